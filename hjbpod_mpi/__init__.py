@@ -1,0 +1,71 @@
+"""Near-optimal feedback controllers for large nonlinear systems, by POD and Hamilton-Jacobi-Bellman.
+
+The names in `__all__` are the public interface; every submodule is private. They load on first use, so
+that `Controller` works where only NumPy is installed.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from ._version import __version__
+
+if TYPE_CHECKING:
+    from .cases import load_case
+    from .controller import Controller
+    from .errors import InputError, Interrupted, SimulationError
+    from .files.problem_file import load_problem
+    from .files.results import save_result
+    from .pipeline.main import solve
+    from .pipeline.result import Result
+    from .pipeline.settings import Settings
+    from .pipeline.tabulate import solve_hjb
+    from .problem.controls import ControlBox, ControlList
+    from .problem.cost import FunctionCost, QuadraticCost
+    from .problem.model import FunctionModel, Model
+    from .problem.nonlinearity import Pointwise, Polynomial
+    from .problem.problem import Problem
+    from .reduction.basis import Basis
+    from .reduction.galerkin import reduce
+    from .reduction.pod import pod
+    from .reduction.snapshots import Snapshots, collect_snapshots
+    from .simulation.plant import Trajectory, simulate
+
+__all__ = [
+    "Basis", "ControlBox", "ControlList", "Controller", "FunctionCost", "FunctionModel", "InputError",
+    "Interrupted", "Model", "Pointwise", "Polynomial", "Problem", "QuadraticCost", "Result", "Settings",
+    "SimulationError", "Snapshots", "Trajectory", "__version__", "collect_snapshots", "load_case",
+    "load_problem", "pod", "reduce", "save_result", "simulate", "solve", "solve_hjb",
+]  # fmt: skip
+
+_NAMES_BY_MODULE = {
+    "cases": "load_case",
+    "controller": "Controller",
+    "errors": "InputError Interrupted SimulationError",
+    "files.problem_file": "load_problem",
+    "files.results": "save_result",
+    "pipeline.main": "solve",
+    "pipeline.result": "Result",
+    "pipeline.settings": "Settings",
+    "pipeline.tabulate": "solve_hjb",
+    "problem.controls": "ControlBox ControlList",
+    "problem.cost": "FunctionCost QuadraticCost",
+    "problem.model": "FunctionModel Model",
+    "problem.nonlinearity": "Pointwise Polynomial",
+    "problem.problem": "Problem",
+    "reduction.basis": "Basis",
+    "reduction.galerkin": "reduce",
+    "reduction.pod": "pod",
+    "reduction.snapshots": "Snapshots collect_snapshots",
+    "simulation.plant": "Trajectory simulate",
+}
+
+
+def __getattr__(name: str) -> Any:
+    for module, names in _NAMES_BY_MODULE.items():
+        if name in names.split():
+            return getattr(import_module(f".{module}", __name__), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

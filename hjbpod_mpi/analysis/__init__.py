@@ -1,0 +1,1 @@
+"""Baselines, error terms and the verdict on a controller."""

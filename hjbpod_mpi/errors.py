@@ -1,0 +1,13 @@
+"""The exceptions that the package raises on purpose."""
+
+
+class InputError(ValueError):
+    """Bad input. The message names the cause and what to change."""
+
+
+class SimulationError(InputError):
+    """A simulation gave NaN, blew up, or could not take a step."""
+
+
+class Interrupted(RuntimeError):
+    """A solve received SIGTERM and stopped after writing its checkpoint."""

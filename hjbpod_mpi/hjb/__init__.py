@@ -1,0 +1,1 @@
+"""A low-dimensional problem and a grid -> Bellman operator -> value and policy."""

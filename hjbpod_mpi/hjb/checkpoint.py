@@ -1,0 +1,122 @@
+"""Checkpoints of the value, which resume on any number of ranks.
+
+The iteration converges from any start, and its bound is checked afresh. So each rank overwrites its own
+rows of one file whenever it likes: a write cut short leaves a mixture of two iterates, which serves as well.
+"""
+
+import json
+import os
+import signal
+import threading
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+import numpy as np
+
+from .._types import Array, Comm
+from ..errors import InputError, Interrupted
+from ..runtime.collective import on_each, on_root
+from ..runtime.rows import max_over_ranks
+from ..runtime.tables import write_rows
+
+_FORMAT_VERSION = 1
+_HEADER = "checkpoint.json"
+
+
+class Checkpoints:
+    """A folder with one file of values for each solve of a run that has lasted `interval` seconds."""
+
+    def __init__(self, folder: Path, fingerprint: str, interval: float, restart: bool, comm: Comm) -> None:
+        self._folder, self._fingerprint, self._interval, self._comm = folder, fingerprint, interval, comm
+        self._solves = 0
+        self._name = ""
+        self._last_written = time.monotonic()
+        if restart:
+            self.remove()
+        on_root(comm, self._require_same_problem)
+
+    def _require_same_problem(self) -> None:
+        path = self._folder / _HEADER
+        if not path.exists():
+            return
+        advice = "Use another output folder, or discard the checkpoint with --restart."
+        try:
+            header = json.loads(path.read_text())
+            version, fingerprint = int(header["format_version"]), header["fingerprint"]
+        except (OSError, ValueError, KeyError, TypeError):
+            raise InputError(f"{path}: not a readable checkpoint. {advice}") from None
+        if version > _FORMAT_VERSION:
+            raise InputError(f"{path}: checkpoint format {version} is newer than this release. Upgrade hjbpod-mpi.")
+        if fingerprint != self._fingerprint:
+            raise InputError(f"{path}: this checkpoint is from another problem or other settings. {advice}")
+
+    def begin_solve(self, shape: tuple[int, ...], owned: slice) -> Array | None:
+        """Move on to the run's next solve; returns this rank's saved values for it, if there are any."""
+        self._solves += 1
+        self._name = f"values-{self._solves}-{'x'.join(map(str, shape))}.npy"
+        values = None
+        with suppress(OSError, ValueError, EOFError):  # none yet, or killed while it was being created
+            if (self._folder / _HEADER).exists():
+                saved = np.load(self._folder / self._name, mmap_mode="r")
+                values = np.array(saved[owned], dtype=float) if saved.shape == (np.prod(shape),) else None
+        usable = values is not None and np.isfinite(values).all()
+        return None if max_over_ranks(not usable, self._comm) else values
+
+    def _write(self, values: Array, owned: slice, total: int, durable: bool) -> None:
+        header = self._folder / _HEADER
+        try:
+            if not header.exists():
+                self._folder.mkdir(parents=True, exist_ok=True)
+                draft = self._folder / f"{_HEADER}.{self._comm.rank}.part"
+                draft.write_text(json.dumps({"format_version": _FORMAT_VERSION, "fingerprint": self._fingerprint}))
+                os.replace(draft, header)
+        except OSError as error:
+            raise InputError(f"{header}: cannot write ({error.strerror}). Use another output folder.") from None
+        write_rows(self._folder / self._name, values, owned.start, total, durable)
+
+    @contextmanager
+    def watching(self, values: Array, owned: slice, total: int) -> Iterator[Callable[[], None]]:
+        """Gives a collective function to call after each iteration; it saves when due and stops on SIGTERM."""
+        signalled = writing = False
+
+        def write(durable: bool) -> None:
+            nonlocal writing
+            writing = True
+            self._write(values, owned, total, durable)
+            writing = False
+
+        def on_sigterm(*_: object) -> None:
+            nonlocal signalled
+            # At once and alone: some launchers kill a second later, before the iteration can end.
+            first, signalled = not signalled, True
+            if first and not writing:
+                write(durable=False)
+
+        def after_iteration() -> None:
+            due, stop = max_over_ranks([time.monotonic() - self._last_written >= self._interval, signalled], self._comm)
+            if due or stop:
+                on_each(self._comm, lambda: write(durable=True))
+                self._last_written = time.monotonic()
+            if stop:
+                raise Interrupted(f"stopped by SIGTERM. Run the same command to resume from {self._folder}.")
+
+        can_listen = threading.current_thread() is threading.main_thread()
+        previous = signal.signal(signal.SIGTERM, on_sigterm) if can_listen else None
+        try:
+            yield after_iteration
+        finally:
+            if can_listen:
+                signal.signal(signal.SIGTERM, signal.SIG_DFL if previous is None else previous)
+
+    def remove(self) -> None:
+        """Delete the checkpoint's own files, and the folder if nothing else is in it."""
+        self._comm.Barrier()
+        if self._comm.rank == 0:
+            with suppress(OSError):
+                for pattern in ("values-[0-9]*-[0-9]*.npy", f"{_HEADER}.[0-9]*.part", _HEADER):
+                    for path in self._folder.glob(pattern):
+                        path.unlink()
+                self._folder.rmdir()
+        self._comm.Barrier()

@@ -1,0 +1,76 @@
+"""Policy evaluation: bring the values close to those of the current policy."""
+
+import numpy as np
+
+from .._types import Array
+from ..runtime.libraries import petsc
+from ..runtime.rows import max_over_ranks
+from . import relaxation
+from .operators import Operator
+
+_MOST_CYCLES = 200
+_MOST_KRYLOV_STEPS = 500
+_OUT_OF_STEPS = -3  # KSP_DIVERGED_ITS, whose Python name differs between versions
+
+
+class PolicySystem:
+    """This rank's rows of the current policy's matrix. Only rows whose control changes are rewritten."""
+
+    def __init__(self, operator: Operator) -> None:
+        self._operator, self._halo, self._comm = operator, operator.halo, operator.comm
+        count, width = operator.nodes.count, operator.nodes.stencils.grid.dimension + 1
+        self._policy = np.full(count, -1, dtype=np.int16)
+        self._rows = np.empty((count, width), dtype=np.uint32), np.empty((count, width)), np.empty(count)
+
+    def set_policy(self, policy: Array) -> None:
+        nodes, halo = self._operator.nodes, self._halo
+        for part in nodes.parts():
+            changed = np.flatnonzero(policy[part] != self._policy[part])
+            if changed.size:
+                stencil = nodes.under(part, changed, policy[part].take(changed))
+                relaxation.set_rows(
+                    changed + part.start, *stencil, nodes.scheme.discount_factor, halo.start, halo.offset, *self._rows
+                )
+        self._policy[:] = policy
+
+    def evaluate(self, accuracy: float) -> None:
+        """Iterate until the values change by less than `accuracy`: by a PETSc KSP if `-ksp_type` is set."""
+        if petsc(self._comm).Options().hasName("ksp_type"):
+            self._solve_by_ksp(accuracy)
+            return
+        halo = self._halo
+        for _ in range(_MOST_CYCLES):
+            # Both directions, since the flow runs up the numbering in some places and down in others.
+            halo.exchange()
+            relaxation.gauss_seidel(*self._rows, halo.window, halo.offset, False)
+            halo.exchange()
+            change = relaxation.gauss_seidel(*self._rows, halo.window, halo.offset, True)
+            if max_over_ranks(change, self._comm) <= accuracy:
+                return
+
+    def _solve_by_ksp(self, accuracy: float) -> None:
+        PETSc, halo = petsc(self._comm), self._halo
+        columns, weights, constants = self._rows
+        count, width = columns.shape
+        pointers = np.arange(count + 1, dtype=PETSc.IntType) * width
+        csr = pointers, columns.ravel().astype(PETSc.IntType) + halo.start, -weights.ravel()
+        matrix = PETSc.Mat().createAIJ((halo.vector.getSizes(),) * 2, csr=csr, comm=self._comm)
+        with_diagonal = PETSc.Mat().createAIJ(matrix.getSizes(), nnz=(1, 0), comm=self._comm)
+        with_diagonal.assemble()
+        with_diagonal.shift(1.0)
+        with_diagonal.axpy(1.0, matrix)
+        right_side = halo.vector.duplicate()
+        right_side.array[:] = constants
+        ksp = PETSc.KSP().create(self._comm)
+        ksp.setOperators(with_diagonal)
+        ksp.setTolerances(rtol=0.0, atol=accuracy, max_it=_MOST_KRYLOV_STEPS)
+        ksp.setInitialGuessNonzero(PETSc.Options().getString("ksp_type") != "preonly")
+        ksp.setFromOptions()
+        solution = halo.vector.duplicate()
+        solution.array[:] = halo.own
+        ksp.solve(right_side, solution)
+        # An unfinished solve still helps; a broken one is dropped, and the sweeps carry on alone.
+        if ksp.getConvergedReason() > 0 or ksp.getConvergedReason() == _OUT_OF_STEPS:
+            halo.own[:] = solution.array_r
+        for held in (ksp, matrix, with_diagonal, right_side, solution):
+            held.destroy()

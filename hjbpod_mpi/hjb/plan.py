@@ -1,0 +1,86 @@
+"""Choose the operators, and estimate their memory before anything is allocated."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._types import Comm
+from ..errors import InputError
+from ..runtime.libraries import petsc
+from ..runtime.memory import available_per_rank, readable_bytes
+
+_USABLE_SHARE = 0.85
+
+
+@dataclass(frozen=True)
+class Workload:
+    """What the memory and the speed of a solve depend on."""
+
+    shape: tuple[int, ...]
+    dimension: int
+    controls: int
+    separable: bool
+    solver: str
+    tensor: bool = True
+
+    @property
+    def nodes(self) -> int:
+        return math.prod(self.shape)
+
+    def bytes_per_rank(self, operators: str, ranks: int, index_bytes: int) -> int:
+        width = self.dimension + 1
+        per_node = 8 + 8 + 2  # values, their update, the policy
+        if self.solver == "policy":
+            per_node += 12 * width + 8 + 2  # the current policy's rows
+        if self.separable:
+            per_node += 8 * width  # kept arrivals and costs
+        if operators == "assembled":
+            pointers = 3 * index_bytes * (1 if ranks == 1 else 2)  # PETSc keeps three arrays a block
+            per_node += self.controls * ((8 + index_bytes) * width + pointers + (0 if self.separable else 8)) + 16
+        halo = 0 if ranks == 1 or not self.tensor else 4 * 8 * (self.nodes // self.shape[0])
+        return per_node * -(-self.nodes // ranks) + halo
+
+
+@dataclass(frozen=True)
+class Plan:
+    operators: str
+    reason: str
+    bytes_per_rank: int
+
+
+def make_plan(workload: Workload, requested: str, comm: Comm, ranks: int | None = None) -> Plan:
+    """The plan for `comm`, refusing what cannot fit; or, with `ranks`, for that many ranks on other machines."""
+    index_type = np.dtype(petsc(comm).IntType)
+    free = _USABLE_SHARE * available_per_rank(comm) if ranks is None else math.inf
+    ranks = ranks or comm.size
+    grid = f"the grid of {' x '.join(map(str, workload.shape))} = {workload.nodes:,} nodes"
+    smaller = "Use a larger spacing, or fewer nodes or modes"
+    if workload.nodes > np.iinfo(index_type).max:
+        raise InputError(
+            f"{grid} is too big for PETSc's {8 * index_type.itemsize}-bit indices (at most "
+            f"{np.iinfo(index_type).max:,}). {smaller}; or a PETSc built with 64-bit indices and enough memory."
+        )
+    needs = {kind: workload.bytes_per_rank(kind, ranks, index_type.itemsize) for kind in ("assembled", "matrix-free")}
+    indexable = -(-workload.nodes // ranks) * (workload.dimension + 1) <= np.iinfo(index_type).max
+
+    if requested != "auto":
+        operators, reason = requested, "as asked"
+    elif not workload.tensor:
+        operators, reason = "assembled", "a triangulation has no matrix-free form"
+    elif needs["assembled"] > free or not indexable:
+        operators, reason = "matrix-free", f"the matrices would need {readable_bytes(needs['assembled'])} a rank"
+    elif workload.separable and workload.solver == "policy" and not petsc(comm).Options().hasName("mat_type"):
+        operators, reason = "matrix-free", "assembly would take longer than the few sweeps that it speeds up"
+    else:
+        operators, reason = "assembled", "the matrices fit in memory"
+
+    if needs[operators] > free:
+        other_way = ", operators = 'matrix-free'" if needs["matrix-free"] <= free and workload.tensor else ""
+        raise InputError(
+            f"{grid} needs {readable_bytes(needs[operators])} of memory a rank with {operators} operators, but "
+            f"{readable_bytes(free)} is free. {smaller}{other_way}, or more machines."
+        )
+    if operators == "assembled" and not indexable:
+        raise InputError(f"{grid} has too many matrix entries a rank for PETSc's indices. {smaller}, or more ranks.")
+    return Plan(operators, reason, needs[operators])

@@ -1,0 +1,31 @@
+"""Minimisers between the control levels."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from .._types import Array
+from .operators import Operator
+
+
+def refined_controls(operator: Operator, policy: Array, levels: Sequence[Array]) -> Array:
+    """Move each input to the lowest point of the parabola through the three levels nearest to its best."""
+    nodes, counts = operator.nodes, [len(values) for values in levels]
+    controls = nodes.scheme.controls[policy]
+    for part in nodes.parts():
+        rows, best = np.arange(part.stop - part.start), policy[part].astype(np.int64)
+        for axis, (values, place) in enumerate(zip(levels, np.unravel_index(best, counts), strict=True)):
+            if len(values) < 3:
+                continue
+            middle, stride = np.clip(place, 1, len(values) - 2), int(np.prod(counts[axis + 1 :]))
+            totals = []
+            for offset in (-1, 0, 1):
+                vertices, weights, costs = nodes.under(part, rows, best + (middle + offset - place) * stride)
+                totals.append(costs + nodes.scheme.discount_factor * operator.halo.interpolate(vertices, weights))
+            low, centre, high = values[middle - 1], values[middle], values[middle + 1]
+            slope = (totals[1] - totals[0]) / (centre - low)
+            curvature = ((totals[2] - totals[1]) / (high - centre) - slope) / (high - low)
+            convex = curvature > 0
+            lowest = (low + centre) / 2 - slope / (2 * np.where(convex, curvature, 1))
+            controls[part, axis] = np.where(convex, np.clip(lowest, low, high), values[place])
+    return controls

@@ -1,0 +1,140 @@
+"""Solve `v = min over u of (g_u + beta P_u v)` to a proven error bound."""
+
+from collections.abc import Callable, Sequence
+from contextlib import nullcontext
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._types import Array, Comm
+from ..grids import Grid, TensorGrid
+from ..runtime.collective import on_each
+from ..runtime.progress import Progress
+from ..runtime.rows import blocks, max_over_ranks, owned_rows
+from . import kernels
+from .checkpoint import Checkpoints
+from .evaluation import PolicySystem
+from .halo import ForeignNodes, Halo
+from .operators import Assembled, MatrixFree, Operator
+from .refinement import refined_controls
+from .schemes import Scheme
+from .stencils import BLOCK, Stencils
+
+_COARSEST_NODES = 3000
+_EVALUATION_SHARE = 0.1  # of the last sweep's change
+_PATIENCE = 50  # iterations without a better bound, after which rounding is taken to rule
+
+
+@dataclass(frozen=True)
+class Method:
+    solver: str
+    operators: str
+    tolerance: float
+    max_iterations: int | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """Values and minimisers at this rank's nodes. `bounds[k]` bounds the error in `v` after sweep `k`."""
+
+    values: Array
+    controls: Array
+    bounds: list[float]
+    converged: bool
+    resumed: bool
+
+
+def _iterate(operator: Operator, method: Method, progress: Progress, after_iteration: Callable[[], None]) -> tuple[Array, list[float]]:
+    """Sweep until the bound meets the tolerance; the values are left in the operator's halo."""
+    values, discount = operator.halo.own, operator.nodes.scheme.discount_factor
+    updated, policy = np.empty(len(values)), np.zeros(len(values), dtype=np.int16)
+    system = PolicySystem(operator) if method.solver == "policy" else None
+    limit = method.max_iterations or (500 if system else int(60 / (1 - discount)))
+    bounds: list[float] = []
+    best_sweep = 0
+    while True:
+        operator.sweep(updated, policy)
+        change = float(max_over_ranks(kernels.replace_values(values, updated), operator.comm))
+        # The spacing of floats limits what a sweep can reveal, so a change of zero proves no more than that.
+        bounds.append(change * discount / (1 - discount))
+        if bounds[-1] <= method.tolerance:
+            size = max_over_ranks(max(values.max(initial=0), -values.min(initial=0)), operator.comm)
+            bounds[-1] = max(bounds[-1], float(np.spacing(size)) / (1 - discount))
+        if bounds[-1] < bounds[best_sweep]:
+            best_sweep = len(bounds) - 1
+        progress.update(f"sweep {len(bounds)}: error bound {bounds[-1]:.2e}, tolerance {method.tolerance:.2e}")
+        stuck = len(bounds) - best_sweep > (_PATIENCE if system else 2 / (1 - discount)) or not np.isfinite(change)
+        if bounds[-1] <= method.tolerance or len(bounds) >= limit or stuck:
+            return policy, bounds
+        if system:
+            system.set_policy(policy)
+            system.evaluate(max(_EVALUATION_SHARE * change, 0.3 * method.tolerance * (1 - discount)))
+        after_iteration()
+
+
+def _interpolated(coarse: TensorGrid, coarse_values: Array, fine: TensorGrid, comm: Comm) -> Array:
+    """This rank's values on `fine`, from the distributed values on `coarse`."""
+    owned, sources, targets = owned_rows(fine.size, comm), Stencils(coarse), Stencils(fine)
+    foreign = ForeignNodes(owned_rows(coarse.size, comm))
+    if owned.stop > owned.start:
+        ends = fine.axes[0][np.array([owned.start, owned.stop - 1]) // fine.strides[0]]
+        first, last = np.clip(np.searchsorted(coarse.axes[0], ends) + [-2, 2], 0, coarse.shape[0]) * coarse.strides[0]
+        foreign.add(np.arange(first, last))
+    halo = Halo(owned_rows(coarse.size, comm), foreign.indices(), comm)
+    halo.own[:] = coarse_values
+    halo.exchange()
+    values = np.empty(owned.stop - owned.start)
+    for part in blocks(owned.start, owned.stop, BLOCK):
+        values[part.start - owned.start : part.stop - owned.start] = halo.interpolate(*sources.locate(targets.nodes(part)))
+    halo.destroy()
+    return values
+
+
+def _coarse_start(scheme: Scheme, grid: Grid, method: Method, comm: Comm, progress: Progress) -> Array | None:
+    if method.solver != "policy" or not isinstance(grid, TensorGrid) or grid.size <= _COARSEST_NODES:
+        return None
+    coarse = grid.coarsened()
+    if coarse.size > grid.size / 1.5:
+        return None
+    # The coarse value is only a guess at the fine one, so a loose tolerance will do.
+    loose = Method("policy", "matrix-free" if scheme.separable else method.operators, 1000 * method.tolerance, 30)
+    return _interpolated(coarse, solve_bellman(scheme, coarse, loose, comm, progress).values, grid, comm)
+
+
+def solve_bellman(
+    scheme: Scheme,
+    grid: Grid,
+    method: Method,
+    comm: Comm,
+    progress: Progress,
+    levels: Sequence[Array] | None = None,
+    checkpoints: Checkpoints | None = None,
+) -> Solution:
+    """After a sweep over all controls that changes `v` by `d`, its error is at most `d beta / (1 - beta)`.
+
+    If the controls are all combinations of `levels`, giving those refines the minimisers between them.
+    """
+    owned = owned_rows(grid.size, comm)
+    with progress.stage("solve"):
+        start = checkpoints.begin_solve(grid.shape, owned) if checkpoints else None
+        resumed = start is not None
+        if resumed:
+            progress.say("resuming from the checkpoint")
+        else:
+            start = _coarse_start(scheme, grid, method, comm, progress)
+        with progress.stage("assembly"):
+            operator: Operator = (
+                Assembled(scheme, grid, comm, progress.update) if method.operators == "assembled" else MatrixFree(scheme, grid, comm)
+            )
+        values = operator.halo.own
+        if start is not None:
+            values[:] = start
+        del start
+        with checkpoints.watching(values, owned, grid.size) if checkpoints else nullcontext(lambda: None) as after_iteration:
+            policy, bounds = _iterate(operator, method, progress, after_iteration)
+        controls = scheme.controls.take(policy, axis=0)
+        if levels is not None:
+            operator.halo.exchange()
+            controls = on_each(comm, lambda: refined_controls(operator, policy, levels))
+        operator.destroy()
+    return Solution(values, controls, bounds, bounds[-1] <= method.tolerance, resumed)

@@ -1,0 +1,1 @@
+"""A user's matrices or functions -> model, cost, control set."""

@@ -1,0 +1,120 @@
+"""Turn what users pass into checked float64 numbers, vectors and matrices."""
+
+import numbers
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sparse
+from scipy.sparse.linalg import splu
+
+from .._types import Array, Matrix
+from ..errors import InputError
+
+
+def positive_number(value: Any, name: str) -> float:
+    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not 0 < float(value) < np.inf:
+        raise InputError(f"{name} must be a positive number, not {value!r}.")
+    return float(value)
+
+
+def whole_number(value: Any, name: str, least: int = 1) -> int:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
+        raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+    return int(value)
+
+
+def _from_petsc(value: Any) -> Any:
+    """The whole of a PETSc Mat or Vec on every rank; collective on the object's communicator."""
+    comm = value.getComm().tompi4py()
+    if type(value).__name__ == "Vec":
+        return np.concatenate(comm.allgather(np.array(value.array_r)))
+    if "dense" in value.getType():
+        return np.vstack(comm.allgather(np.array(value.getDenseArray())))
+    in_rows = value if value.getType() in ("seqaij", "mpiaij") else value.copy().convert("aij")
+    indptr, indices, data = in_rows.getValuesCSR()
+    local = sparse.csr_array((data, indices, indptr), shape=(len(indptr) - 1, value.getSize()[1]))
+    return sparse.vstack(comm.allgather(local))
+
+
+def real_array(value: Any, name: str) -> Matrix:
+    """A finite float64 array, kept sparse if it came sparse."""
+    if type(value).__module__.startswith("petsc4py"):
+        value = _from_petsc(value)
+    try:
+        array = sparse.csr_array(value) if sparse.issparse(value) else np.asarray(value)
+    except ValueError:
+        raise InputError(f"{name} has rows of different lengths. Give a rectangular array.") from None
+    if array.dtype.kind == "c":
+        raise InputError(f"{name} is complex. Give real data; split a complex model into real and imaginary parts.")
+    if array.dtype.kind not in "biuf":
+        raise InputError(f"{name} must hold numbers, not {value!r:.60}.")
+    array = array.astype(float, copy=False)
+    entries = array.data if sparse.issparse(array) else array
+    if entries.size and not np.isfinite([entries.min(), entries.max()]).all():
+        raise InputError(f"{name} holds NaN or infinity. Replace those entries with numbers.")
+    return array
+
+
+def dense(matrix: Matrix) -> Array:
+    return matrix.toarray() if sparse.issparse(matrix) else np.asarray(matrix)
+
+
+def shape_text(array: Matrix) -> str:
+    return " x ".join(map(str, array.shape)) or "a single number"
+
+
+def as_vector(value: Any, name: str, size: int | None = None) -> Array:
+    """A flat vector from a row or a column."""
+    array = real_array(value, name)
+    length = int(np.prod(array.shape))
+    if max(array.shape, default=1) != length and length or size not in (None, length):
+        wanted = "a vector" if size is None else f"a vector of {size} entries"
+        raise InputError(f"{name} must be {wanted}, but is {shape_text(array)}.")
+    return dense(array).flatten()
+
+
+def as_matrix(value: Any, name: str) -> Matrix:
+    array = real_array(value, name)
+    if array.ndim > 2 or 0 in array.shape:
+        raise InputError(f"{name} must be a matrix with at least one entry, but is {shape_text(array)}.")
+    return array if array.ndim == 2 else np.atleast_2d(array)
+
+
+def as_square(value: Any, name: str, size: int) -> Matrix:
+    """A size x size matrix from a matrix, its diagonal, or a multiple of the identity."""
+    matrix = as_matrix(value, name)
+    if matrix.shape == (size, size):
+        return matrix
+    if matrix.shape in ((1, 1), (1, size), (size, 1)):
+        return sparse.diags_array(dense(matrix).ravel() * np.ones(size), format="csr")
+    raise InputError(f"{name} must be {size} x {size}, its diagonal or one number, but is {shape_text(matrix)}.")
+
+
+def as_columns(value: Any, name: str, size: int) -> Array:
+    """A dense matrix of `size` rows, transposed if that is the only way it fits."""
+    matrix = as_matrix(value, name)
+    if size not in matrix.shape:
+        raise InputError(f"{name} must have {size} rows, one for each unknown, but is {shape_text(matrix)}.")
+    return np.ascontiguousarray(dense(matrix if matrix.shape[0] == size else matrix.T))
+
+
+def require_definite(matrix: Matrix, name: str, allow_singular: bool = False) -> None:
+    """Refuse a matrix that is not symmetric positive definite (or semidefinite)."""
+    matrix = sparse.csc_array(matrix)
+    scale = abs(matrix).max()
+    if abs(matrix - matrix.T).max() > 1e-6 * scale:  # wide enough for data saved in single precision
+        raise InputError(f"{name} is not symmetric. If only one triangle was saved, give the whole matrix.")
+    if allow_singular:
+        matrix = matrix + (1e-6 * scale or 1.0) * sparse.eye_array(matrix.shape[0], format="csc")
+    if np.all(2 * matrix.diagonal() > abs(matrix).sum(axis=1) * (1 + 1e-12)):
+        return
+    try:
+        # Without pivoting, the pivots are all positive exactly when the matrix is definite.
+        factors = splu(matrix, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
+        pivots = factors.U.diagonal()[factors.perm_c]
+        definite = np.array_equal(factors.perm_r, factors.perm_c) and np.all(pivots > 1e-14 * abs(matrix.diagonal()))
+    except RuntimeError:
+        definite = False
+    if not definite:
+        kind = "semidefinite" if allow_singular else "definite"
+        raise InputError(f"{name} is not positive {kind}. Check its sign, and rows zeroed for boundary conditions.")

@@ -1,0 +1,74 @@
+"""Sets of admissible controls."""
+
+import math
+from collections.abc import Sequence
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from .._types import Array
+from ..errors import InputError
+from .arrays import as_vector, dense, real_array, whole_number
+
+MOST_CONTROLS = 4096
+
+
+def _require_few(count: int, origin: str) -> None:
+    if count > MOST_CONTROLS:
+        raise InputError(
+            f"{origin} {count:,} controls; the limit is {MOST_CONTROLS:,}, since each is one matrix. "
+            "Use fewer levels, combine inputs, or list the controls that matter."
+        )
+
+
+def all_combinations(levels: Sequence[Array]) -> Array:
+    """One row for each choice of one level an input; the last input varies fastest."""
+    return np.stack(np.meshgrid(*levels, indexing="ij"), axis=-1).reshape(-1, len(levels))
+
+
+class ControlBox:
+    """Controls between `lower` and `upper`, one entry an input.
+
+    The solve tries `levels` evenly spaced values of each input, in all combinations. Without `levels`
+    it chooses their number and places.
+    """
+
+    def __init__(self, lower: Any, upper: Any, levels: int | Sequence[int] | None = None) -> None:
+        self.lower = as_vector(lower, "lower")
+        self.upper = as_vector(upper, "upper", len(self.lower))
+        inputs = len(self.lower)
+        if inputs == 0 or np.any(self.lower > self.upper):
+            raise InputError("the control set is empty. Give each input a lower bound that is at most its upper.")
+        self._levels_given = levels is not None
+        wanted: Any = {1: 21, 2: 7, 3: 5}.get(inputs, 3) if levels is None else levels
+        counts = list(wanted) if np.ndim(wanted) else [wanted] * inputs
+        if len(counts) != inputs:
+            raise InputError(f"levels must be one number, or one for each of the {inputs} inputs.")
+        self._counts = [
+            1 if low == high else whole_number(count, "levels (both bounds are in the control set)", least=2)
+            for count, low, high in zip(counts, self.lower, self.upper, strict=True)
+        ]
+        _require_few(math.prod(self._counts), f"{inputs} input(s) with these levels make")
+        self._levels = [np.linspace(*axis) for axis in zip(self.lower, self.upper, self._counts, strict=True)]
+        self.values = all_combinations(self._levels)
+
+    def _nearest(self, control: Array) -> Array:
+        return np.minimum(np.maximum(control, self.lower), self.upper)
+
+
+class ControlList:
+    """A finite set of controls: numbers for one input, or one row a control. Nothing between them is used."""
+
+    def __init__(self, values: Any) -> None:
+        array = dense(real_array(values, "values"))
+        if array.size == 0 or array.ndim > 2:
+            raise InputError("the control set is empty or not a table. List at least one control in values.")
+        self.values = array.reshape(-1, 1) if array.ndim < 2 else array
+        _require_few(len(self.values), "values lists")
+        self.lower, self.upper = self.values.min(axis=0), self.values.max(axis=0)
+
+    def _nearest(self, control: Array) -> Array:
+        return self.values[np.argmin(((self.values - control) ** 2).sum(axis=1))]
+
+
+ControlSet: TypeAlias = ControlBox | ControlList

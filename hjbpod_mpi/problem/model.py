@@ -1,0 +1,109 @@
+"""Models `M y' = f(y, u)`, from matrices or from a function."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from .._types import Array, Matrix
+from ..errors import InputError
+from .arrays import as_columns, as_matrix, as_square, as_vector, require_definite, shape_text, whole_number
+from .functions import ColumnFunction, difference_jacobians, like
+from .nonlinearity import Pointwise, Term
+
+_LARGEST_DIFFERENCED = 3000
+
+
+def _checked_mass(mass: Any, size: int) -> Matrix:
+    if mass is None:
+        return None
+    matrix = as_square(mass, "mass", size)
+    require_definite(matrix, "mass")
+    return matrix
+
+
+class Model:
+    """`mass @ y' = operator @ y + input @ u + source + nonlinearity(y)`.
+
+    Matrices may be NumPy, SciPy sparse or PETSc; every rank keeps them whole. `nonlinearity` is a
+    `Polynomial`, a `Pointwise`, or a list of them.
+    """
+
+    def __init__(
+        self,
+        operator: Any,
+        input: Any,
+        *,
+        mass: Any = None,
+        nonlinearity: Pointwise | Sequence[Pointwise] = (),
+        source: Any = None,
+    ) -> None:
+        self.operator = as_matrix(operator, "operator")
+        self.size: int = self.operator.shape[0]
+        if self.operator.shape[1] != self.size:
+            raise InputError(f"operator must be square, but is {shape_text(self.operator)}.")
+        self.input = as_columns(input, "input", self.size)
+        self.inputs: int = self.input.shape[1]
+        self.mass = _checked_mass(mass, self.size)
+        self.source = None if source is None else as_vector(source, "source", self.size)
+        terms = list(nonlinearity) if isinstance(nonlinearity, Sequence) else [nonlinearity]
+        if not all(isinstance(term, Pointwise) for term in terms):
+            raise InputError("nonlinearity must be Polynomial([...]), Pointwise(function), or a list of them.")
+        self._terms: list[Term] = [term._bound(self.size, self.mass) for term in terms]
+
+    def rate(self, states: Array, controls: Array) -> Array:
+        """`f(y, u)` for one state and control, or for matching columns."""
+        return self.operator @ states + self._explicit_rate(states, controls)
+
+    def _explicit_rate(self, states: Array, controls: Array) -> Array:
+        rate = np.dot(self.input, controls)
+        if self.source is not None:
+            rate += like(self.source, states)
+        for term in self._terms:
+            rate += term._evaluate(states)
+        return rate
+
+    def _jacobians(self, state: Array, control: Array) -> tuple[Matrix, Array]:
+        return sum((term._jacobian(state) for term in self._terms), self.operator), self.input
+
+
+class FunctionModel:
+    """`mass @ y' = function(y, u)`, with `size` unknowns and `inputs` controls.
+
+    A function that also works on columns (`y` of shape `(size, k)`, `u` of `(inputs, k)`) is detected
+    and is far faster. `jacobian(y, u)` gives the derivative in `y`, dense or sparse.
+    """
+
+    def __init__(
+        self,
+        function: Callable[[Array, Array], Any],
+        size: int,
+        inputs: int = 1,
+        *,
+        mass: Any = None,
+        jacobian: Callable[[Array, Array], Any] | None = None,
+    ) -> None:
+        self.size = whole_number(size, "size")
+        self.inputs = whole_number(inputs, "inputs")
+        self.mass = _checked_mass(mass, self.size)
+        if jacobian is None and self.size > _LARGEST_DIFFERENCED:
+            raise InputError(f"a FunctionModel of more than {_LARGEST_DIFFERENCED} unknowns needs a sparse jacobian.")
+        self._function = ColumnFunction(function, "the model function", (self.size,))
+        self._jacobian = jacobian
+
+    def rate(self, states: Array, controls: Array) -> Array:
+        """`f(y, u)` for one state and control, or for matching columns."""
+        return self._function(states, controls)
+
+    def _jacobians(self, state: Array, control: Array) -> tuple[Matrix, Array]:
+        if self._jacobian is None:
+            return difference_jacobians(self.rate, state, control)
+
+        def rate_at_state(_: Array, controls: Array) -> Array:
+            return self.rate(np.tile(state[:, None], controls.shape[1]), controls)
+
+        by_control = difference_jacobians(rate_at_state, np.ones(1), control)[1]
+        return as_square(self._jacobian(state, control), "jacobian", self.size), by_control
+
+
+AnyModel: TypeAlias = Model | FunctionModel

@@ -1,0 +1,1 @@
+"""Snapshots -> POD basis -> reduced model."""

@@ -1,0 +1,55 @@
+"""A reduced space, with the maps to and from it."""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from .._types import Array
+from ..problem.functions import like
+
+
+@dataclass(frozen=True, eq=False)
+class Basis:
+    """The states `centre + modes @ x`; a state `y` has the coordinates `x = projector @ (y - centre)`.
+
+    `singular_values` is the whole spectrum of the weighted snapshots, down to their numerical rank.
+    `coordinates` holds the projected snapshots, one a column.
+    """
+
+    modes: Array
+    projector: Array
+    centre: Array
+    singular_values: Array
+    coordinates: Array
+
+    def project(self, states: Array) -> Array:
+        """Coordinates of one state, or of columns of states."""
+        return self.projector @ states - like(self.projector @ self.centre, states)
+
+    def lift(self, coordinates: Array) -> Array:
+        """The full state for one coordinate vector, or for each column."""
+        return self.modes @ coordinates + like(self.centre, coordinates)
+
+    def _rotated(self, rotation: Array) -> Self:
+        """The same space, with the orthonormal columns of `rotation` as its axes."""
+        return replace(
+            self,
+            modes=self.modes @ rotation,
+            projector=rotation.T @ self.projector,
+            coordinates=rotation.T @ self.coordinates,
+        )
+
+    def _within(self, outer: "Basis") -> Self:
+        """This basis, which is given in the coordinates of `outer`, as a basis of `outer`'s full space."""
+        return replace(
+            self,
+            modes=outer.modes @ self.modes,
+            projector=self.projector @ outer.projector,
+            centre=outer.lift(self.centre),
+        )
+
+
+def identity_basis(size: int) -> Basis:
+    """No reduction."""
+    return Basis(np.eye(size), np.eye(size), np.zeros(size), np.empty(0), np.empty((size, 0)))

@@ -1,0 +1,96 @@
+"""Project a problem on a basis."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from .._types import Array, Comm
+from ..errors import InputError
+from ..problem.cost import AnyCost, FunctionCost, QuadraticCost
+from ..problem.model import AnyModel, FunctionModel, Model
+from ..problem.nonlinearity import Pointwise, Polynomial, Term
+from ..problem.problem import Problem
+from ..runtime.collective import collective
+from ..runtime.rows import blocks
+from .basis import Basis
+from .deim import interpolated
+from .monomials import Monomials, monomial_count
+
+_MOST_MONOMIALS = 2000
+_DEIM_POINTS = 48
+_DEIM_POINTS_TO_REDUCE_AGAIN = 160
+
+
+def _reduce_term(term: Term, basis: Basis, test: Array, comm: Comm, final: bool) -> Term:
+    if not isinstance(term, Pointwise):
+        raise InputError("this problem is reduced already. Reduce the full problem instead.")
+    inner = basis.modes if term._inner is None else term._inner @ basis.modes
+    outer = test if term._outer is None else test @ term._outer
+    offset = term._arguments(basis.centre)
+    if final and isinstance(term, Polynomial):
+        if monomial_count(inner.shape[1], len(term._coefficients) - 1) <= _MOST_MONOMIALS:
+            return Monomials(term._coefficients, inner, outer, offset)
+    points = _DEIM_POINTS if final else _DEIM_POINTS_TO_REDUCE_AGAIN
+    if len(inner) <= points or not basis.coordinates.size:
+        return term._between(inner, outer, offset)
+    return interpolated(term, inner, outer, offset, basis.coordinates, points, comm)
+
+
+def _through_full_space(function: Callable[[Array, Array], Array], basis: Basis) -> Callable[[Array, Array], Array]:
+    width = 1 + 500_000 // len(basis.centre)  # bounds the memory of the lifted states
+
+    def reduced(states: Array, controls: Array) -> Array:
+        if states.ndim == 1:
+            return function(basis.lift(states), controls)
+        parts = blocks(0, states.shape[1], width)
+        return np.concatenate([function(basis.lift(states[:, part]), controls[:, part]) for part in parts], axis=-1)
+
+    return reduced
+
+
+def _reduce_model(model: AnyModel, basis: Basis, comm: Comm, final: bool) -> AnyModel:
+    modes = basis.modes
+    test = basis.projector if model.mass is None else np.linalg.solve(modes.T @ (model.mass @ modes), modes.T)
+    if isinstance(model, FunctionModel):
+        rate = _through_full_space(lambda states, controls: test @ model.rate(states, controls), basis)
+        return FunctionModel(rate, modes.shape[1], model.inputs)
+    source = test @ (model.operator @ basis.centre + (0 if model.source is None else model.source))
+    reduced = Model(test @ (model.operator @ modes), test @ model.input, source=source if source.any() else None)
+    reduced._terms = [_reduce_term(term, basis, test, comm, final) for term in model._terms]
+    return reduced
+
+
+def _reduce_cost(cost: AnyCost, basis: Basis) -> AnyCost:
+    target = basis.project(cost._target)
+    if isinstance(cost, FunctionCost):
+        return FunctionCost(_through_full_space(cost._evaluate, basis), target=target)
+    weighted = cost._weigh(basis.modes)
+    weight = (basis.modes.T @ weighted + weighted.T @ basis.modes) / 2
+    target = target + np.linalg.lstsq(weight, weighted.T @ (cost._target - basis.lift(target)), rcond=1e-12)[0]
+    reduced = QuadraticCost(weight, cost._control_weight, target=target)
+    reduced._constant = float(cost._of_state(basis.lift(target)))
+    return reduced
+
+
+def galerkin(problem: Problem, basis: Basis, comm: Comm, final: bool = True) -> Problem:
+    """The reduced problem. One that is not `final` keeps its terms in a form that can be reduced again."""
+    model = _reduce_model(problem.model, basis, comm, final)
+    return problem._replace(
+        model=model,
+        cost=_reduce_cost(problem.cost, basis)._bound(model.size, model.inputs),
+        initial_state=basis.project(problem.initial_state),
+        other_starts=None if problem.other_starts is None else basis.project(problem.other_starts.T).T,
+        coordinates=None,
+    )
+
+
+@collective
+def reduce(problem: Problem, basis: Basis, *, comm: Comm) -> Problem:
+    """The Galerkin projection of a problem: a `Problem` in the coordinates of `basis`.
+
+    Linear and polynomial terms and quadratic costs are projected exactly, other pointwise terms by DEIM;
+    none then costs more for a larger full model. Function models and costs are evaluated in full.
+    """
+    if len(basis.centre) != problem.model.size:
+        raise InputError(f"the basis has {len(basis.centre)} rows, but the model has {problem.model.size} unknowns.")
+    return galerkin(problem, basis, comm)

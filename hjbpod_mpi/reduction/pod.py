@@ -1,0 +1,182 @@
+"""Proper orthogonal decomposition by SLEPc."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from scipy.linalg import solve_triangular
+
+from .._types import Array, Comm, Matrix
+from ..errors import InputError
+from ..problem.arrays import as_square, positive_number, require_definite, whole_number
+from ..runtime.collective import collective
+from ..runtime.libraries import petsc, slepc
+from ..runtime.rows import gather_rows, sum_over_ranks
+from . import gram
+from .basis import Basis
+from .snapshots import Snapshots, distributed
+
+_LARGEST_SHORT_SIDE = 10_000
+DEFAULT_ENERGY = 0.9999
+_DIRECT_UP_TO = 5_000_000  # entries; beyond, one Gram product is faster than Lanczos's many passes
+_SPARE_VECTORS = 4
+
+
+def require_energy(energy: Any) -> None:
+    if positive_number(energy, "energy") > 1:
+        raise InputError(f"energy is the share to keep, at most 1 (such as 0.9999), not {energy}.")
+
+
+def require_short_side(size: int, count: int) -> None:
+    if min(size, count) > _LARGEST_SHORT_SIDE:
+        raise InputError(f"{count:,} snapshots are more than the limit of {_LARGEST_SHORT_SIDE:,}. Thin them out.")
+
+
+def _slepc_right_vectors(rows: Array, count: int, comm: Comm) -> Array:
+    """The leading right singular vectors of a row-distributed matrix, whole on every rank."""
+    PETSc, SLEPc = petsc(comm), slepc(comm)
+    if rows.shape[1] == 1:
+        return np.ones((1, 1))
+    entries = np.asfortranarray(rows).ravel(order="F")
+    sizes = (len(rows), comm.allreduce(len(rows))), (PETSc.DECIDE, rows.shape[1])
+    matrix = PETSc.Mat().createDense(sizes, array=entries if len(rows) else None, comm=comm)
+    matrix.assemble()
+    svd = SLEPc.SVD().create(comm)
+    svd.setOperators(matrix)
+    svd.setType("trlanczos")
+    svd.setImplicitTranspose(True)
+    svd.setDimensions(nsv=count)
+    svd.setTolerances(tol=1e-12)
+    svd.setFromOptions()
+    svd.solve()
+    if svd.getConverged() < count:
+        raise InputError(
+            f"SLEPc's {svd.getType()} solver found {svd.getConverged()} of {count} modes. "
+            "Raise -svd_max_it or -svd_ncv, or choose another -svd_type."
+        )
+    right, left = matrix.createVecs()
+    vectors = np.empty((right.getLocalSize(), count))
+    for index in range(count):
+        svd.getSingularTriplet(index, left, right)
+        vectors[:, index] = right.array_r
+    for held in (svd, matrix, left, right):
+        held.destroy()
+    return gather_rows(vectors, comm)
+
+
+def _count_for_energy(values: Array, energy: float) -> int:
+    discarded = np.cumsum(values[::-1] ** 2)[::-1]
+    return int(np.sum(discarded > (1 - energy) * discarded[0]))
+
+
+def _fix_signs(modes: Array, comm: Comm) -> None:
+    """Make each mode's first large entry positive. The largest would not do: symmetric modes have two."""
+    largest = np.max(comm.allgather(np.abs(modes).max(axis=0, initial=0)), axis=0)
+    large = np.abs(modes) > 0.6180339 * largest
+    signs = np.zeros(modes.shape[1])
+    if len(modes):
+        signs = np.sign(modes[large.argmax(axis=0), np.arange(len(signs))]) * large.any(axis=0)
+    by_rank = np.array(comm.allgather(signs))
+    modes *= by_rank[(by_rank != 0).argmax(axis=0), np.arange(len(signs))]
+
+
+def _ranked_spectrum(
+    rows: Array, scales: Array, size: int, product: gram.InnerProduct, count_for: Callable[[Array], int]
+) -> tuple[Array, Array]:
+    """Singular values down to the numerical rank, and right vectors; sharp wherever modes are wanted."""
+    values, vectors = gram.spectrum(rows, scales, product)
+    if values[0] == 0:
+        raise InputError("the snapshots are all zero, so their rank is 0. Use other controls or another start.")
+    resolved = np.sum(values > gram.RESOLVED_BY_ONE_PASS * values[0])
+    if size * len(values) > _DIRECT_UP_TO and count_for(values) <= resolved:
+        return values[: gram.numerical_rank(values**2, size)], vectors
+    values, vectors = gram.sharpen(rows, scales, product, values, vectors)
+    return values[: gram.numerical_rank(values, size)], vectors
+
+
+def local_modes(
+    snapshots: Snapshots, product: gram.InnerProduct, modes: int | None, energy: float | None, at_most: int | None = None
+) -> tuple[Array, Array]:
+    """This rank's rows of the modes, and the spectrum."""
+    comm, rows, size = product.comm, snapshots.rows, snapshots.size
+    require_short_side(size, rows.shape[1])
+    scales = np.ones(rows.shape[1]) if snapshots.weights is None else np.sqrt(snapshots.weights)
+    if rows.shape[1] > size:
+        rows, scales = gram.squared_up(rows, scales, comm), np.ones(size)
+
+    def count_for(values: Array) -> int:
+        return modes or min(_count_for_energy(values, energy or DEFAULT_ENERGY), at_most or size)
+
+    values, vectors = _ranked_spectrum(rows, scales, size, product, count_for)
+    count = count_for(values)
+    if count > len(values):
+        raise InputError(
+            f"{count} modes were asked for, but the snapshots have rank {len(values)}. "
+            f"Ask for at most {len(values)} modes, or add snapshots."
+        )
+
+    # SLEPc takes the snapshots themselves, or their combinations along the leading right vectors:
+    # that is faster for large ones, and Lanczos breaks down where the rank is below its search space.
+    scales = scales / values[0]
+    lanczos_suits = size * rows.shape[1] <= _DIRECT_UP_TO and len(values) >= min(rows.shape[1], 2 * count + 10)
+    if product.is_euclidean and (lanczos_suits or petsc(comm).Options().hasName("svd_type")):
+        columns = np.multiply(rows, scales, order="F")
+    else:
+        leading = scales[:, None] * vectors[:, : min(count + _SPARE_VECTORS, len(values))]
+        columns = (leading.T @ rows.T).T
+    operand = columns if product.is_euclidean else gram.triangular_factor(columns, product)
+    found = columns @ _slepc_right_vectors(operand, count, comm)
+
+    # Rounding leaves a trace of the strong modes in the weak ones; orthogonalising in order takes it out.
+    factor = np.linalg.cholesky(product.gram(found))
+    found = found @ solve_triangular(factor, np.eye(count), lower=True).T
+    values[:count] = np.diag(factor) * values[0]
+    _fix_signs(found, comm)
+    if not np.abs(product.gram(found) - np.eye(count)).max() < 1e-8:
+        raise RuntimeError("the POD modes did not come out orthonormal. Ask for fewer modes.")
+    return found, values
+
+
+def compute_basis(
+    snapshots: Snapshots,
+    comm: Comm,
+    modes: int | None = None,
+    energy: float | None = None,
+    product: Matrix = None,
+    at_most: int | None = None,
+) -> Basis:
+    """`pod` for arguments that are checked already, with a cap on the modes that `energy` gives."""
+    inner_product = gram.InnerProduct(product, len(snapshots.rows), comm)
+    rows, values = local_modes(snapshots, inner_product, modes, energy, at_most)
+    weighted = inner_product.apply(rows)
+    whole = gather_rows(rows, comm)
+    projector = (whole if product is None else gather_rows(weighted, comm)).T
+    return Basis(whole, projector, np.zeros(snapshots.size), values, sum_over_ranks(weighted.T @ snapshots.rows, comm))
+
+
+def checked_product(product: Any, size: int) -> Matrix:
+    if product is None:
+        return None
+    matrix = as_square(product, "product", size)
+    require_definite(matrix, "product")
+    return matrix
+
+
+@collective
+def pod(
+    snapshots: Any, modes: int | None = None, *, comm: Comm, energy: float | None = None, product: Any = None
+) -> Basis:
+    """The POD basis of `Snapshots`, or of a matrix with one snapshot a column that every rank holds.
+
+    The modes minimise the weighted sum of squared projection errors, which then equals the sum of the
+    squares of the discarded singular values. They are orthonormal in `product` (a symmetric positive
+    definite matrix; Euclidean by default) and have the same signs on any number of ranks. Give their
+    number, or the share `energy` of the squared singular values to keep (0.9999 by default).
+    """
+    if modes is not None and energy is not None:
+        raise InputError("give either modes or energy, not both.")
+    if energy is not None:
+        require_energy(energy)
+    checked = distributed(snapshots, comm)
+    count = None if modes is None else whole_number(modes, "modes")
+    return compute_basis(checked, comm, count, energy, checked_product(product, checked.size))

@@ -1,0 +1,143 @@
+"""Row-distributed snapshot matrices, and their collection from simulations."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .._types import Array, Comm
+from ..errors import InputError, SimulationError
+from ..problem.arrays import as_matrix, as_vector, dense, real_array
+from ..problem.controls import ControlList, ControlSet, all_combinations
+from ..problem.problem import Problem, as_rows
+from ..runtime.collective import collective, on_each
+from ..runtime.memory import available_per_rank, readable_bytes
+from ..runtime.rows import owned_rows
+from ..simulation.plant import Law, Plant, as_law, open_loop
+
+
+@dataclass(frozen=True, eq=False)
+class Snapshots:
+    """This rank's `rows` of a matrix of `size` rows, one snapshot a column; `weights` has one entry a column.
+
+    The ranks' rows follow one another in rank order, in any split.
+    """
+
+    rows: Array
+    size: int
+    weights: Array | None = None
+
+
+def distributed(snapshots: Any, comm: Comm) -> Snapshots:
+    """Checked snapshots, from `Snapshots` or from a whole matrix that every rank holds."""
+    if not isinstance(snapshots, Snapshots):
+        matrix = dense(as_matrix(snapshots, "snapshots"))
+        return Snapshots(matrix[owned_rows(len(matrix), comm)], len(matrix))
+    rows = on_each(comm, lambda: dense(real_array(snapshots.rows, "snapshots")))
+    shapes = comm.allgather(rows.shape)
+    if any(len(shape) != 2 or shape[1] != shapes[0][1] or not shape[1] for shape in shapes):
+        raise InputError("each rank's snapshot rows must be a matrix with the same number of columns.")
+    if sum(shape[0] for shape in shapes) != snapshots.size:
+        raise InputError(f"the ranks' snapshot rows must add up to size = {snapshots.size}.")
+    weights = None if snapshots.weights is None else as_vector(snapshots.weights, "weights", rows.shape[1])
+    if weights is not None and weights.min() < 0:
+        raise InputError("snapshot weights must not be negative.")
+    return Snapshots(rows, snapshots.size, weights)
+
+
+def trapezoidal_weights(times: Array) -> Array:
+    halves = np.diff(times) / 2
+    return np.append(halves, 0) + np.append(0, halves)
+
+
+def extreme_controls(controls: ControlSet) -> Array:
+    """The bounds and their midpoint: all combinations for up to two inputs, else one input at a time."""
+    low, middle, high = controls.lower, (controls.lower + controls.upper) / 2, controls.upper
+    if len(low) <= 2:
+        chosen = all_combinations(list(np.column_stack([low, middle, high])))
+    else:
+        reach = np.diag(high - middle)
+        chosen = np.vstack([low, middle, high, middle - reach, middle + reach])
+    if isinstance(controls, ControlList):
+        chosen = np.array([controls._nearest(control) for control in chosen])
+    return np.unique(chosen, axis=0)
+
+
+def random_controls(problem: Problem, random: np.random.Generator) -> Array:
+    """Admissible controls, one row a step, each held for a random time from one step to a fifth of the run."""
+    steps = len(problem.times) - 1
+    holds = np.exp(random.uniform(0, np.log(max(steps / 5, 2)), steps)).astype(int)
+    choices = random.integers(len(problem.controls.values), size=steps)
+    return problem.controls.values[choices[np.searchsorted(np.cumsum(holds), np.arange(steps), side="right")]]
+
+
+def record_rows(plant: Plant, law: Law, start: Array, kept: Array, rows: slice, reach: float | None = None) -> Array:
+    """These rows of the states at the step numbers `kept`, one state a column.
+
+    With `reach`, a run that fails, or strays that far from the target, ends there and is returned short.
+    """
+    wanted, columns = set(kept.tolist()), [start[rows].copy()]
+    target = plant.problem._target
+
+    def visit(index: int, _: Array, arrival: Array) -> bool:
+        if reach is not None and np.abs(arrival - target).max() > reach:
+            return True
+        if index + 1 in wanted:
+            columns.append(arrival[rows].copy())
+        return False
+
+    try:
+        plant.march(law, start, visit)
+    except SimulationError:
+        if reach is None:
+            raise
+    return np.array(columns).T
+
+
+def sample_runs(plant: Plant, runs: Sequence[tuple[Law, Array]], weights: str, derivatives: bool, comm: Comm) -> Snapshots:
+    """Every state of each run (a law and a start), and the difference quotients if asked."""
+    times, size = plant.problem.times, plant.problem.model.size
+    state_weights = trapezoidal_weights(times) if weights == "trapezoidal" else np.ones(len(times))
+    rate_weights = np.diff(times) if weights == "trapezoidal" else np.ones(len(times) - 1)
+    run_weights = np.concatenate([state_weights, rate_weights]) if derivatives else state_weights
+    needed = 8 * len(runs) * len(run_weights) * -(-size // comm.size)
+    if needed > available_per_rank(comm):
+        raise InputError(
+            f"the snapshots need {readable_bytes(needed)} a rank, more than is free. "
+            "Use fewer snapshot controls, a longer time step, or more machines."
+        )
+    rows = owned_rows(size, comm)
+    matrix = np.empty((rows.stop - rows.start, len(runs) * len(run_weights)), order="F")
+    for block, (law, start) in zip(np.split(matrix, len(runs), axis=1), runs, strict=True):
+        block[:, : len(times)] = states = record_rows(plant, law, start, np.arange(len(times)), rows)
+        if derivatives:
+            block[:, len(times) :] = np.diff(states, axis=1) / np.diff(times)
+    return Snapshots(matrix, size, np.tile(run_weights, len(runs)))
+
+
+@collective
+def collect_snapshots(
+    problem: Problem,
+    controls: Sequence[Any] | None = None,
+    *,
+    comm: Comm,
+    initial_states: Any = None,
+    weights: str = "unit",
+    derivatives: bool = False,
+) -> Snapshots:
+    """Simulate each control from each initial state (one a row), keeping this rank's rows of every state.
+
+    A control is whatever `simulate` takes; the default is the bounds and their midpoint, held constant.
+    `weights` is "unit" or "trapezoidal". `derivatives` adds the difference quotients in time.
+    """
+    if weights not in ("unit", "trapezoidal"):
+        raise InputError(f"weights must be 'unit' or 'trapezoidal', not {weights!r}.")
+    if controls is None:
+        laws = [open_loop(control) for control in extreme_controls(problem.controls)]
+    else:
+        laws = [as_law(problem, control) for control in controls]
+    if not laws:
+        raise InputError("the list of snapshot controls is empty. Give at least one, or None for the default.")
+    starts = as_rows(problem.initial_state if initial_states is None else initial_states, "initial_states", problem.model.size)
+    return sample_runs(Plant(problem, comm), [(law, start) for start in starts for law in laws], weights, derivatives, comm)

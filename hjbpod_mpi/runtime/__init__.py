@@ -1,0 +1,1 @@
+"""MPI, PETSc and the machine: what every collective part stands on."""

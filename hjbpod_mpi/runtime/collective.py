@@ -1,0 +1,102 @@
+"""Run code on all ranks so that an error on one of them never leaves the others waiting."""
+
+import functools
+import inspect
+import sys
+import time
+import traceback
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import Any, ParamSpec, TypeVar
+
+from .._types import Comm
+from ..errors import InputError
+from .threads import one_thread
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+_PATIENCE_SECONDS = 5.0
+_guarded: ContextVar[bool] = ContextVar("guarded", default=False)
+
+
+def describe(error: BaseException) -> str:
+    """One line for bad input; the traceback for anything else, which may be a bug in a user's function."""
+    if isinstance(error, InputError):
+        return f"error: {error}"
+    return "".join(traceback.format_exception(error)).rstrip()
+
+
+def _all_ranks_failed(side_channel: Comm) -> bool:
+    request = side_channel.Ibarrier()
+    # Higher ranks wait longer, so that only the lowest failing one speaks.
+    deadline = time.monotonic() + _PATIENCE_SECONDS + 2.0 * side_channel.rank.bit_length()
+    while time.monotonic() < deadline:
+        if request.Test():
+            return True
+        time.sleep(0.01)
+    return False
+
+
+@contextmanager
+def guard(comm: Comm) -> Iterator[None]:
+    """An exception that every rank meets propagates; one that only some meet is printed and ends the job."""
+    if _guarded.get():
+        yield
+        return
+    side_channel = comm.Dup()
+    token = _guarded.set(True)
+    try:
+        with one_thread():
+            yield
+    except BaseException as error:
+        if comm.size > 1 and not _all_ranks_failed(side_channel):
+            print(f"{describe(error)}\n(on rank {comm.rank}; ending all ranks)", file=sys.stderr, flush=True)
+            time.sleep(0.2)  # lets the launcher forward the message before it kills the job
+            comm.Abort(2 if isinstance(error, InputError) else 1)
+        raise
+    finally:
+        _guarded.reset(token)
+        side_channel.Free()
+
+
+def collective(function: Callable[P, T]) -> Callable[P, T]:
+    """Run a public function under `guard` on its `comm` argument."""
+    signature = inspect.signature(function)
+
+    @functools.wraps(function)
+    def guarded(*args: P.args, **kwargs: P.kwargs) -> T:
+        comm = signature.bind(*args, **kwargs).arguments["comm"]
+        if not hasattr(comm, "Ibarrier") or not comm:
+            raise InputError("comm must be an mpi4py communicator that this rank belongs to, such as MPI.COMM_WORLD.")
+        with guard(comm):
+            return function(*args, **kwargs)
+
+    return guarded
+
+
+def on_each(comm: Comm, work: Callable[[], T]) -> T:
+    """Do rank-local work; if it meets bad input on any rank, raise that error on all."""
+    result: Any = None
+    failure = None
+    try:
+        result = work()
+    except InputError as error:
+        failure = error
+    for error_of_rank in comm.allgather(failure):
+        if error_of_rank is not None:
+            raise error_of_rank
+    return result
+
+
+def on_root(comm: Comm, work: Callable[[], T]) -> T:
+    """Do the work on rank 0 and give every rank its result."""
+    return comm.bcast(on_each(comm, lambda: work() if comm.rank == 0 else None))
+
+
+def shared_map(comm: Comm, work: Callable[[Any], T], items: Sequence[Any]) -> list[T]:
+    """`[work(item) for item in items]` on every rank, with the items dealt out among the ranks."""
+    mine = on_each(comm, lambda: [work(item) for item in items[comm.rank :: comm.size]])
+    by_rank = comm.allgather(mine)
+    return [by_rank[index % comm.size][index // comm.size] for index in range(len(items))]

@@ -1,0 +1,38 @@
+"""Start PETSc and SLEPc on first use, and report library versions."""
+
+import platform
+import sys
+from importlib import import_module
+from typing import Any
+
+from .._types import Comm
+from .._version import __version__
+
+
+def petsc(comm: Comm, arguments: list[str] | None = None) -> Any:
+    """The `PETSc` module, started on `comm` with the script's arguments unless it is running already.
+
+    Starting is collective. Doing it at import, on all of `COMM_WORLD`, would hang a program in which
+    only a sub-communicator calls this package.
+    """
+    if "petsc4py.PETSc" not in sys.modules:
+        import_module("petsc4py").init(sys.argv if arguments is None else arguments, comm=comm)
+    return import_module("petsc4py.PETSc")
+
+
+def slepc(comm: Comm) -> Any:
+    petsc(comm)
+    return import_module("slepc4py.SLEPc")
+
+
+def versions(comm: Comm) -> dict[str, str]:
+    from mpi4py import MPI
+
+    found = {"hjbpod_mpi": __version__, "python": platform.python_version()}
+    found["petsc"] = ".".join(map(str, petsc(comm).Sys.getVersion()))
+    found["slepc"] = ".".join(map(str, slepc(comm).Sys.getVersion()))
+    vendor, release = MPI.get_vendor()
+    found["mpi"] = f"{vendor} {'.'.join(map(str, release))}"
+    for name in ("petsc4py", "slepc4py", "mpi4py", "numpy", "scipy", "numba", "matplotlib"):
+        found[name] = import_module(name).__version__
+    return found

@@ -1,0 +1,60 @@
+"""Write `.npy` files with each rank writing its own rows."""
+
+import atexit
+import io
+import os
+import shutil
+import tempfile
+from pathlib import Path
+
+import numpy as np
+
+from .._types import Array, Comm
+from ..errors import InputError
+from .collective import on_each, on_root
+from .memory import ranks_on_this_node
+
+
+def write_rows(path: Path, rows: Array, first_row: int, total_rows: int, durable: bool = True) -> None:
+    """Put `rows` in their place in a `.npy` file, creating it if need be. Not collective."""
+    shape = (total_rows, *rows.shape[1:])
+    header = io.BytesIO()
+    np.lib.format.write_array_header_1_0(header, {"descr": "<f8", "fortran_order": False, "shape": shape})
+    row_bytes = 8 * int(np.prod(shape[1:]))
+    try:
+        with open(os.open(path, os.O_RDWR | os.O_CREAT, 0o666), "r+b") as file:
+            file.write(header.getvalue())
+            file.truncate(header.tell() + total_rows * row_bytes)
+            file.seek(header.tell() + first_row * row_bytes)
+            file.write(np.ascontiguousarray(rows, dtype="<f8").ravel().data)
+            file.flush()
+            if durable:
+                os.fsync(file.fileno())
+    except OSError as error:
+        raise InputError(f"{path}: cannot write ({error.strerror}). Free some space or use another folder.") from None
+
+
+def share_rows(rows: Array, first_row: int, total_rows: int, comm: Comm) -> Array:
+    """Let every rank read a row-distributed table without gathering it: through a memory-mapped file."""
+    if comm.size == 1:
+        return rows
+    one_node = ranks_on_this_node(comm) == comm.size
+    parent = os.environ.get("HJBPOD_SCRATCH") or (None if one_node else os.getcwd())
+
+    def make_folder() -> str:
+        try:
+            return tempfile.mkdtemp(prefix=".hjbpod-", dir=parent)
+        except OSError as error:
+            raise InputError(f"no scratch folder ({error}). Set HJBPOD_SCRATCH to one that all ranks see.") from None
+
+    path = Path(on_root(comm, make_folder)) / "table.npy"
+    try:
+        on_each(comm, lambda: write_rows(path, rows, first_row, total_rows, durable=not one_node))
+        table = np.asarray(np.load(path, mmap_mode="r"))
+        comm.Barrier()
+    finally:
+        if comm.rank == 0 and one_node:
+            shutil.rmtree(path.parent)
+        elif comm.rank == 0:  # a network file system drops a removed file even while it is mapped
+            atexit.register(shutil.rmtree, path.parent, ignore_errors=True)
+    return table

@@ -1,0 +1,1 @@
+"""A model and a control law -> a trajectory and its cost."""

@@ -1,0 +1,82 @@
+"""Repeated solves with one matrix of the full model."""
+
+from typing import Protocol
+
+import numpy as np
+import scipy.sparse as sparse
+from scipy.sparse.linalg import splu
+
+from .._types import Array, Comm, Matrix
+from ..errors import SimulationError
+from ..runtime.libraries import petsc
+from ..runtime.rows import distribute, gather_rows, owned_rows
+
+DISTRIBUTED_FROM = 20_000
+_INVERTED_UP_TO = 128
+_SINGULAR = "the matrix of a time step is singular or its solver failed. Change the time step, or check the operator."
+
+
+class LinearSolver(Protocol):
+    def solve(self, right_side: Array, transpose: bool = False) -> Array: ...
+
+
+class _Inverse:
+    """For small matrices one product beats two triangular solves."""
+
+    def __init__(self, matrix: Matrix) -> None:
+        self._inverse = np.linalg.inv(matrix.toarray() if sparse.issparse(matrix) else matrix)
+
+    def solve(self, right_side: Array, transpose: bool = False) -> Array:
+        return (self._inverse.T if transpose else self._inverse) @ right_side
+
+
+class _SparseFactors:
+    def __init__(self, matrix: Matrix) -> None:
+        self._factors = splu(sparse.csc_array(matrix))
+
+    def solve(self, right_side: Array, transpose: bool = False) -> Array:
+        return self._factors.solve(right_side, "T" if transpose else "N")
+
+
+class _Distributed:
+    """A PETSc KSP with the option prefix `plant_`; a direct solve unless options say otherwise."""
+
+    def __init__(self, matrix: Matrix, comm: Comm) -> None:
+        PETSc = petsc(comm)
+        self._comm, self._rows = comm, owned_rows(matrix.shape[0], comm)
+        operator = distribute(matrix, comm, self._rows)
+        self._solution, self._right_side = operator.createVecs()
+        self._ksp = PETSc.KSP().create(comm)
+        self._ksp.setOptionsPrefix("plant_")
+        self._ksp.setOperators(operator)
+        self._ksp.setTolerances(rtol=1e-10)
+        if not PETSc.Options().hasName("plant_pc_type"):
+            self._ksp.setType("preonly")
+            factorisation = self._ksp.getPC()
+            parallel = comm.size > 1 and PETSc.Sys.hasExternalPackage("mumps")
+            factorisation.setType("lu" if parallel or comm.size == 1 else "redundant")
+            if parallel:
+                factorisation.setFactorSolverType("mumps")
+        self._ksp.setFromOptions()
+
+    def solve(self, right_side: Array, transpose: bool = False) -> Array:
+        if right_side.ndim == 2:
+            return np.column_stack([self.solve(column, transpose) for column in right_side.T])
+        if not np.isfinite(right_side).all():
+            return right_side
+        self._right_side.array[:] = right_side[self._rows]
+        (self._ksp.solveTranspose if transpose else self._ksp.solve)(self._right_side, self._solution)
+        if self._ksp.getConvergedReason() < 0:
+            raise SimulationError(_SINGULAR)
+        return gather_rows(self._solution.array_r, self._comm)
+
+
+def factorise(matrix: Matrix, comm: Comm | None = None) -> LinearSolver:
+    """A solver for a matrix that every rank holds. With `comm`, a large one is shared and solves are collective."""
+    size = matrix.shape[0]
+    if comm is not None and size >= DISTRIBUTED_FROM:
+        return _Distributed(matrix, comm)
+    try:
+        return _Inverse(matrix) if size <= _INVERTED_UP_TO else _SparseFactors(matrix)
+    except (np.linalg.LinAlgError, RuntimeError):
+        raise SimulationError(_SINGULAR) from None

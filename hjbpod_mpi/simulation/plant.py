@@ -1,0 +1,134 @@
+"""Run a model under a control law."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from .._types import Array, Comm
+from ..errors import InputError, SimulationError
+from ..problem.arrays import as_vector, dense, real_array, whole_number
+from ..problem.problem import Problem
+from ..runtime.collective import collective
+from ..runtime.rows import blocks
+from .steppers import make_stepper
+
+Law: TypeAlias = Callable[[int, Array], Array]  # (step number, state) -> control
+
+_BLOW_UP = 1e12  # times the size of the start and of the first step
+
+
+@dataclass(frozen=True, eq=False)
+class Trajectory:
+    """`states[k]` at `times[k]`; `controls[k]` is held from there to the next time. `cost` is discounted."""
+
+    times: Array
+    states: Array
+    controls: Array
+    cost: float
+
+
+def quadrature_weights(problem: Problem) -> tuple[Array, Array]:
+    """Discounted trapezoidal weights of the start and of the end of each step."""
+    discounts, halves = np.exp(-problem.discount * problem.times), np.diff(problem.times) / 2
+    return halves * discounts[:-1], halves * discounts[1:]
+
+
+def open_loop(controls: Array) -> Law:
+    """The law that applies one control throughout, or one row a step."""
+    return (lambda _, __: controls) if controls.ndim == 1 else (lambda index, _: controls[index])
+
+
+def feedback(controller: Callable[[Array], Array]) -> Law:
+    return lambda _, state: controller(state)
+
+
+def require_noise_level(noise: Any) -> None:
+    if isinstance(noise, bool) or not isinstance(noise, int | float) or not 0 <= noise <= 1:
+        raise InputError(f"noise is a fraction from 0 to 1 (0.5 for 50 %), not {noise!r}.")
+
+
+class Plant:
+    """A problem's model with its factorisations. With `comm`, runs of a large model are collective."""
+
+    def __init__(self, problem: Problem, comm: Comm | None = None) -> None:
+        self.problem = problem
+        self.stepper = make_stepper(problem, comm)
+
+    def march(self, law: Law, start: Array, visit: Callable[[int, Array, Array], bool | None], noise: float = 0.0, seed: int = 0) -> None:
+        """Call `visit(step number, control, arrival)` after each step, until it returns True."""
+        times = self.problem.times
+        random = np.random.default_rng(seed) if noise else None
+        state, limit = start, np.inf
+        with np.errstate(all="ignore"):
+            for index, step in enumerate(np.diff(times).tolist()):
+                if random is not None:
+                    state = state * (1 + random.uniform(-noise, noise, len(state)))
+                control = law(index, state)
+                state = self.stepper.advance(state, control, step)
+                size = float(np.abs(state).max())
+                if not size < limit:
+                    cause = "gave NaN, or a Newton step failed," if np.isnan(size) else "blew up"
+                    raise SimulationError(
+                        f"the simulation {cause} at t = {times[index + 1]:.4g}. Use a smaller time step or "
+                        "stepping = 'implicit', narrow the controls, or check the signs in the model."
+                    )
+                if limit == np.inf and size:
+                    limit = _BLOW_UP * max(size, np.abs(start).max(), 1.0)
+                if visit(index, control, state):
+                    return
+
+    def run(self, law: Law, start: Array | None = None, noise: float = 0.0, seed: int = 0) -> Trajectory:
+        problem = self.problem
+        states = np.empty((len(problem.times), problem.model.size))
+        controls = np.empty((len(states) - 1, problem.model.inputs))
+        states[0] = problem.initial_state if start is None else start
+
+        def record(index: int, control: Array, arrival: Array) -> None:
+            controls[index], states[index + 1] = control, arrival
+
+        self.march(law, states[0].copy(), record, noise, seed)
+        at_start, at_end = quadrature_weights(problem)
+        cost = 0.0
+        for part in blocks(0, len(controls), 1 + 1_000_000 // problem.model.size):
+            cost += at_start[part] @ problem.cost._evaluate(states[:-1][part].T, controls[part].T)
+            cost += at_end[part] @ problem.cost._evaluate(states[1:][part].T, controls[part].T)
+        if not np.isfinite(cost):
+            raise SimulationError("the running cost is NaN or infinite along a simulation. Check the cost function.")
+        return Trajectory(problem.times, states, controls, float(cost))
+
+    def try_run(self, law: Law, start: Array | None = None, noise: float = 0.0, seed: int = 0) -> Trajectory | None:
+        """Like `run`, but None if the law lets the model blow up."""
+        try:
+            return self.run(law, start, noise, seed)
+        except SimulationError:
+            return None
+
+
+def as_law(problem: Problem, control: Any) -> Law:
+    """A law from what users pass: nothing, a function of the state, one control, or one a step."""
+    inputs, steps = problem.model.inputs, len(problem.times) - 1
+    if callable(control):
+        return lambda _, state: as_vector(control(state), "the control that the law returned", inputs)
+    values = np.zeros(inputs) if control is None else dense(real_array(control, "control"))
+    if values.size == inputs:
+        return open_loop(values.ravel())
+    if values.shape == (steps, inputs) or (inputs == 1 and values.size == steps):
+        return open_loop(values.reshape(steps, inputs))
+    raise InputError(f"control must have {inputs} entries, or be {steps} x {inputs} (one row a step).")
+
+
+@collective
+def simulate(
+    problem: Problem, control: Any = None, *, comm: Comm, initial_state: Any = None, noise: float = 0.0, seed: int = 0
+) -> Trajectory:
+    """Run the problem's model on its time grid; every rank gets the trajectory.
+
+    `control` is a function of the state (such as a `Controller`), one control, one control a step, or
+    None for zero. With `noise`, each entry of the state is multiplied before each step by `1 + eta`,
+    `eta` uniform within `noise` of 0. Raises `SimulationError` on NaN or blow-up.
+    """
+    require_noise_level(noise)
+    start = None if initial_state is None else as_vector(initial_state, "initial_state", problem.model.size)
+    return Plant(problem, comm).run(as_law(problem, control), start, noise, whole_number(seed, "seed", least=0))
