@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from .pipeline.main import solve
     from .pipeline.result import Result
     from .pipeline.settings import Settings
-    from .pipeline.tabulate import solve_hjb
+    from .pipeline.single import solve_hjb
     from .problem.controls import ControlBox, ControlList
     from .problem.cost import FunctionCost, QuadraticCost
     from .problem.model import FunctionModel, Model
@@ -46,7 +46,7 @@ _NAMES_BY_MODULE = {
     "pipeline.main": "solve",
     "pipeline.result": "Result",
     "pipeline.settings": "Settings",
-    "pipeline.tabulate": "solve_hjb",
+    "pipeline.single": "solve_hjb",
     "problem.controls": "ControlBox ControlList",
     "problem.cost": "FunctionCost QuadraticCost",
     "problem.model": "FunctionModel Model",

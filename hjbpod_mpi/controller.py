@@ -40,6 +40,7 @@ class _Parts:
     offset: Array
     local_form: Array
     handover: Array
+    error_bound: Array
 
 
 class Controller:
@@ -62,6 +63,11 @@ class Controller:
     def inputs(self) -> int:
         """The length of a control."""
         return self._policy.shape[1]
+
+    @property
+    def error_bound(self) -> float:
+        """The proven bound on the error of the values against the exact solution of the grid's equation."""
+        return float(self._parts.error_bound)
 
     def _checked(self, state: Any) -> Array:
         states = np.asarray(state)
@@ -95,17 +101,25 @@ class Controller:
         coordinates = self._project(states)
         return self._finish(self._interpolate(self._policy, coordinates), states, coordinates)
 
+    def _nearness(self, coordinates: Array) -> Array:
+        """Distance from the resting point in hand-over radii: the Riccati law rules below 1/2, and ends at 1."""
+        if not self._handover:
+            return np.full(coordinates.shape[:-1], np.inf)
+        offsets = coordinates - self._parts.guide_centre
+        return np.abs(((offsets @ self._parts.local_form) * offsets).sum(axis=-1)) ** 0.5 / self._handover
+
     def _finish(self, control: Array, states: Array, coordinates: Array) -> Array:
         parts = self._parts
         if self._handover:
-            offsets = coordinates - parts.guide_centre
-            distance = np.sqrt(np.abs(((offsets @ parts.local_form) * offsets).sum(axis=-1))) / self._handover
+            distance = self._nearness(coordinates)
             if (distance if states.ndim == 1 else distance.min(initial=1)) < 1:
                 ramp = np.minimum(2 * np.maximum(1 - distance, 0), 1)
                 local = np.minimum(np.maximum(parts.offset - states @ parts.gain.T, parts.lower), parts.upper)
                 control = control + ((local - control).T * (ramp * ramp * (3 - 2 * ramp))).T
         if parts.choices.size:
-            return parts.choices.take(((control[..., None, :] - parts.choices) ** 2).sum(axis=-1).argmin(axis=-1), axis=0)
+            return parts.choices.take(
+                ((control[..., None, :] - parts.choices) ** 2).sum(axis=-1).argmin(axis=-1), axis=0
+            )
         return np.minimum(np.maximum(control, parts.lower), parts.upper)
 
     def _guide(self, coordinates: Array) -> Array:
@@ -178,7 +192,17 @@ class Controller:
             raise
         except (FileNotFoundError, NotADirectoryError):
             raise InputError(f"{file}: not found. Give the folder that a solve wrote, with all its files.") from None
-        except (OSError, ValueError, KeyError, TypeError, IndexError, EOFError, MemoryError, zipfile.BadZipFile, tokenize.TokenError) as error:
+        except (
+            OSError,
+            ValueError,
+            KeyError,
+            TypeError,
+            IndexError,
+            EOFError,
+            MemoryError,
+            zipfile.BadZipFile,
+            tokenize.TokenError,
+        ) as error:
             raise InputError(f"{file}: damaged or truncated ({error}). Copy the controller again.") from None
         return cls(grid, value, policy, parts)
 

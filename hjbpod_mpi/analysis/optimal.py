@@ -32,7 +32,9 @@ def _bounded_step(curvature: Array, slope: Array, coupling: Array, low: Array, h
     if np.any(change < low) or np.any(change > high):
         root = np.linalg.cholesky(curvature).T
         root /= np.abs(root).max()
-        change = lsq_linear(root, root @ change, (low, np.maximum(high, np.nextafter(low, np.inf))), "bvls", tol=1e-14).x
+        change = lsq_linear(
+            root, root @ change, (low, np.maximum(high, np.nextafter(low, np.inf))), "bvls", tol=1e-14
+        ).x
     margin = 1e-12 * (high - low)
     free = (change > low + margin) & (change < high - margin)
     gain[free] = -np.linalg.solve(curvature[free][:, free], coupling[free])
@@ -57,7 +59,9 @@ class _Optimiser:
 
     def cost_slopes(self, path: Trajectory) -> tuple[Array, Array]:
         """Partial derivatives of the total cost in each state and each control."""
-        starts, ends = (self.problem.cost._gradients(states.T, path.controls.T) for states in (path.states[:-1], path.states[1:]))
+        starts, ends = (
+            self.problem.cost._gradients(states.T, path.controls.T) for states in (path.states[:-1], path.states[1:])
+        )
         by_state = np.zeros_like(path.states)
         by_state[:-1] += (starts[0] * self.at_start).T
         by_state[1:] += (ends[0] * self.at_end).T
@@ -74,7 +78,12 @@ class _Optimiser:
         return np.vstack([-np.einsum("ku,kux->kx", totals, gains), np.zeros(gains.shape[2])]), totals
 
     def backward(
-        self, path: Trajectory, jacobians: list[tuple[Array, Array]], by_state: Array, by_control: Array, damping: float
+        self,
+        path: Trajectory,
+        jacobians: list[tuple[Array, Array]],
+        by_state: Array,
+        by_control: Array,
+        damping: float,
     ) -> tuple[Array, Array, float]:
         """Control changes, gains, and the decrease of the cost that they promise."""
         state_hessian, control_hessian = self.hessians
@@ -139,9 +148,15 @@ def optimise(
             return Optimum(path, gains, True, iteration)
         fraction = min(1.0, 4 * fraction)
         while fraction > 1e-4:
-            law = tracking(plant.problem, path.states, path.controls + fraction * changes, gains, basis and basis.projector)
-            trial = plant.try_run(law, path.states[0])
-            if trial is not None and trial.cost < path.cost - 0.1 * fraction * promised:
+            law = tracking(
+                plant.problem,
+                path.states,
+                path.controls + fraction * changes,
+                gains,
+                basis and basis.projector,
+            )
+            trial = plant.run(law, path.states[0], strict=False)
+            if trial.cost < path.cost - 0.1 * fraction * promised:
                 path, damping = trial, max(damping / 100, 1e-9)
                 break
             fraction /= 2.5

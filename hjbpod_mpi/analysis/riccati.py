@@ -14,21 +14,24 @@ from ..simulation.steppers import make_stepper
 
 
 @dataclass(frozen=True, eq=False)
-class LocalLaw:
-    """`u = offset - gain @ y`, under which the linearisation comes to rest at `centre`.
-
-    Up to a constant its value is `d @ form @ d + slope @ d`, with `d = y - centre`.
-    """
+class LinearLaw:
+    """`u = offset - gain @ y`."""
 
     gain: Array
     offset: Array
+
+    def clipped(self, controls: ControlSet) -> Law:
+        return lambda _, state: controls._nearest(self.offset - self.gain @ state)
+
+
+@dataclass(frozen=True, eq=False)
+class LocalLaw(LinearLaw):
+    """Under it the linearisation rests at `centre`; its value is `d @ form @ d + slope @ d`, `d = y - centre`."""
+
     centre: Array
     form: Array
     slope: Array
     stabilising: bool
-
-    def clipped(self, controls: ControlSet) -> Law:
-        return lambda _, state: controls._nearest(self.offset - self.gain @ state)
 
 
 def _quadratic_cost(problem: Problem) -> tuple[Array, Array, Array, Array]:
@@ -66,8 +69,8 @@ def sampled_law(problem: Problem) -> LocalLaw | None:
     return LocalLaw(gain, offset + gain @ target, target + rest, form, 2 * (slope + form @ rest), stabilising)
 
 
-def lqr_law(problem: Problem) -> Law | None:
-    """The continuous-time gain with `A - discount / 2`, clipped to the controls; None if there is none."""
+def lqr_law(problem: Problem) -> LinearLaw | None:
+    """The continuous-time law, with `A - discount / 2` for the discount; None if there is none."""
     model, target, zero = problem.model, problem._target, np.zeros(problem.model.inputs)
     try:
         a, b = map(dense, model._jacobians(target, zero))
@@ -76,15 +79,13 @@ def lqr_law(problem: Problem) -> Law | None:
             a, b, drift = (np.linalg.solve(dense(model.mass), part) for part in (a, b, drift))
         q, r, q_slope, r_slope = _quadratic_cost(problem)
         identity = np.eye(model.size)
-        form = _solve_continuous_riccati(a - problem.discount / 2 * identity, b, q, r)
+        form = scipy.linalg.solve_continuous_are(a - problem.discount / 2 * identity, b, q, r)
         gain = np.linalg.solve(r, b.T @ form)
         # A target that is no equilibrium needs a steady control as well.
-        slope = np.linalg.solve(problem.discount * identity - (a - b @ gain).T, q_slope - gain.T @ r_slope + form @ drift)
+        slope = np.linalg.solve(
+            problem.discount * identity - (a - b @ gain).T, q_slope - gain.T @ r_slope + form @ drift
+        )
         offset = -np.linalg.solve(r, r_slope + b.T @ slope)
     except (np.linalg.LinAlgError, ValueError):
         return None
-    return lambda _, state: problem.controls._nearest(offset - gain @ (state - target))
-
-
-def _solve_continuous_riccati(a: Array, b: Array, q: Array, r: Array) -> Array:
-    return scipy.linalg.solve_continuous_are(a, b, q, r)
+    return LinearLaw(gain, offset + gain @ target)

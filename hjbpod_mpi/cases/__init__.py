@@ -1,0 +1,29 @@
+"""The built-in problems. They use only the public interface."""
+
+from collections.abc import Callable
+
+from .. import InputError, Problem
+from . import one_dimensional
+from .aircraft import aircraft
+from .two_dimensional import reaction_2d
+
+CASES: dict[str, Callable[[], Problem]] = {
+    "advection-diffusion": one_dimensional.advection_diffusion,
+    "semilinear": one_dimensional.semilinear,
+    "semilinear-noise": one_dimensional.semilinear_noise,
+    "allen-cahn": one_dimensional.allen_cahn,
+    "burgers": one_dimensional.burgers,
+    "aircraft": aircraft,
+    "reaction-2d": reaction_2d,
+}
+
+
+def load_case(name: str, *, mesh: int | None = None) -> Problem:
+    """A built-in problem. `mesh` sets the nodes along a side of "reaction-2d"."""
+    if name not in CASES:
+        raise InputError(f"there is no case {name!r}. The cases are: {', '.join(CASES)}.")
+    if mesh is None:
+        return CASES[name]()
+    if CASES[name] is not reaction_2d:
+        raise InputError(f"{name} has a fixed mesh; only reaction-2d takes mesh.")
+    return reaction_2d(mesh)

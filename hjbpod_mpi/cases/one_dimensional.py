@@ -32,24 +32,24 @@ def advection_diffusion() -> Problem:
     )  # fmt: skip
 
 
-def _semilinear(velocity: float, name: str) -> Problem:
+def _semilinear(velocity: float, noise: float, name: str) -> Problem:
     x = 0.01 * np.arange(1, 100)
     start = 2 * (x - x**2)
     operator = 0.1 * second_difference(99, 0.01) - velocity * first_difference(99, 0.01)
     return Problem(
         Model(operator, start, nonlinearity=Polynomial([0, 1, 0, -1])), QuadraticCost(0.01, 0.01),
-        ControlBox(-1, 1, 21), start, discount=1, step=0.05, horizon=3, coordinates=x, name=name,
+        ControlBox(-1, 1, 21), start, discount=1, step=0.05, horizon=3, noise=noise, coordinates=x, name=name,
     )  # fmt: skip
 
 
 def semilinear() -> Problem:
     """Test 2 of the paper: a cubic reaction keeps the state from decaying."""
-    return _semilinear(0.1, "semilinear")
+    return _semilinear(0.1, 0.0, "semilinear")
 
 
 def semilinear_noise() -> Problem:
     """Test 3 of the paper: test 2 without advection; noise acts on the closed loop."""
-    return _semilinear(0.0, "semilinear-noise")
+    return _semilinear(0.0, 0.5, "semilinear-noise")
 
 
 def allen_cahn() -> Problem:
@@ -64,7 +64,11 @@ def allen_cahn() -> Problem:
 
 
 def burgers() -> Problem:
-    """Viscous Burgers with the destabilising source 1.5 w exp(-0.1 w)."""
+    """Viscous Burgers with the destabilising source 1.5 w exp(-0.1 w).
+
+    Equation, actuator and weights follow the Burgers example of T. Nakamura-Zimmerer's HJB_NN code;
+    mesh, start, bounds and discount are ours.
+    """
     x = -1 + 0.02 * np.arange(1, 100)
     convection = Polynomial([0, 0, 0.5], outer=first_difference(99, 0.02))
     source = Pointwise(lambda w: 1.5 * w * np.exp(-0.1 * w), lambda w: (1.5 - 0.15 * w) * np.exp(-0.1 * w))

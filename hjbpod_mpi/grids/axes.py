@@ -6,7 +6,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from .._types import Array
+from ..errors import InputError
 from .tensor import TensorGrid
+
+_LONGEST_AXIS = 5_000_000
 
 
 def shape_for_spacing(lower: Array, upper: Array, spacing: float) -> tuple[int, ...]:
@@ -14,6 +17,11 @@ def shape_for_spacing(lower: Array, upper: Array, spacing: float) -> tuple[int, 
 
 
 def uniform_grid(lower: Array, upper: Array, shape: Sequence[int]) -> TensorGrid:
+    if max(shape) > _LONGEST_AXIS:
+        raise InputError(
+            f"a grid of {math.prod(shape):.3g} nodes is too big for memory and for PETSc's indices: an axis may "
+            f"have {_LONGEST_AXIS:,} nodes. Use a larger spacing, or fewer nodes."
+        )
     return TensorGrid([np.linspace(*axis) for axis in zip(lower, upper, shape, strict=True)])
 
 
@@ -22,6 +30,7 @@ def graded_axis(low: float, high: float, count: int, centre: float, core: float)
 
     `centre` is itself a node where it lies inside, so that a state at rest there is not smeared.
     """
+    count = min(count, _LONGEST_AXIS)
     start, end = np.arcsinh((np.array([low, high]) - centre) / core)
     places = np.linspace(start, end, count)
     if start < 0 < end and count > 2:

@@ -31,11 +31,13 @@ class TensorGrid:
 
     def nodes(self, indices: Array) -> Array:
         """Coordinates, one node a column."""
-        return np.array([axis[index] for axis, index in zip(self.axes, np.unravel_index(indices, self.shape), strict=True)])
+        return np.array(
+            [axis[index] for axis, index in zip(self.axes, np.unravel_index(indices, self.shape), strict=True)]
+        )
 
     def contains(self, points: Array) -> Array:
         slack = 1e-9 * (self.upper - self.lower)
-        return np.all((points.T >= self.lower - slack) & (points.T <= self.upper + slack), axis=-1)
+        return np.all((self.lower - slack <= points.T) & (self.upper + slack >= points.T), axis=-1)
 
     def locate(self, points: Array) -> tuple[Array, Array]:
         """Vertices (increasing) and weights, one row for each column of `points`."""

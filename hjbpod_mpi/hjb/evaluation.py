@@ -29,7 +29,12 @@ class PolicySystem:
             if changed.size:
                 stencil = nodes.under(part, changed, policy[part].take(changed))
                 relaxation.set_rows(
-                    changed + part.start, *stencil, nodes.scheme.discount_factor, halo.start, halo.offset, *self._rows
+                    changed + part.start,
+                    *stencil,
+                    nodes.scheme.discount_factor,
+                    halo.start,
+                    halo.offset,
+                    *self._rows,
                 )
         self._policy[:] = policy
 

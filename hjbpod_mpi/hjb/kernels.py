@@ -16,7 +16,9 @@ _helper = numba.njit(error_model="numpy", fastmath={"contract"})
 
 
 @_helper
-def _cells_on_uniform_axis(coordinates: Array, shift: float, axis: Array, stride: float, corners: Array, fraction: Array) -> None:
+def _cells_on_uniform_axis(
+    coordinates: Array, shift: float, axis: Array, stride: float, corners: Array, fraction: Array
+) -> None:
     cells = len(axis) - 1.0
     scale, offset, last = cells / (axis[-1] - axis[0]), shift - axis[0], cells - 1.0
     for i in range(len(coordinates)):
@@ -29,7 +31,9 @@ def _cells_on_uniform_axis(coordinates: Array, shift: float, axis: Array, stride
 
 
 @_helper
-def _cells_on_any_axis(coordinates: Array, shift: float, axis: Array, stride: float, corners: Array, fraction: Array) -> None:
+def _cells_on_any_axis(
+    coordinates: Array, shift: float, axis: Array, stride: float, corners: Array, fraction: Array
+) -> None:
     cell, one = np.uint64(0), np.uint64(1)
     for i in range(len(coordinates)):
         place = min(max(coordinates[i] + shift, axis[0]), axis[-1])
@@ -78,7 +82,14 @@ def _locate_tile(
 
 @numba.njit(inline="always")
 def _interpolate(
-    dimension: int, count: int, corners: Array, fractions: Array, moves: Array, values: Array, window_start: int, out: Array
+    dimension: int,
+    count: int,
+    corners: Array,
+    fractions: Array,
+    moves: Array,
+    values: Array,
+    window_start: int,
+    out: Array,
 ) -> None:
     for i in range(count):
         vertex = np.uint64(np.int64(corners[i]) - window_start)
@@ -162,7 +173,9 @@ def minimise(
 
 
 @kernel("void(f8[::1], f8[::1], f8, f8, i2, f8[::1], i2[::1])")
-def keep_minimum(expected: Array, costs: Array, fee: float, discount: float, control: int, best: Array, policy: Array) -> None:
+def keep_minimum(
+    expected: Array, costs: Array, fee: float, discount: float, control: int, best: Array, policy: Array
+) -> None:
     """The pointwise minimum of `best` and one control's `costs + fee + discount * expected`."""
     for i in range(len(best)):
         candidate = costs[i] + fee + discount * expected[i]
@@ -183,7 +196,12 @@ def replace_values(values: Array, updated: Array) -> float:
     return largest
 
 
-@kernel(*(f"void(i8[:, ::1], f8[:, ::1], i8, i8, {i}[::1], {i}[::1], f8[::1], {i}[::1], {i}[::1], f8[::1])" for i in ("i4", "i8")))
+@kernel(
+    *(
+        f"void(i8[:, ::1], f8[:, ::1], i8, i8, {i}[::1], {i}[::1], f8[::1], {i}[::1], {i}[::1], f8[::1])"
+        for i in ("i4", "i8")
+    )
+)
 def split_rows(
     vertices: Array, weights: Array, start: int, stop: int, own_pointers: Array, own_columns: Array,
     own_weights: Array, other_pointers: Array, other_columns: Array, other_weights: Array,

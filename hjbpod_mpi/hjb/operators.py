@@ -42,7 +42,9 @@ class LocalNodes:
     def under(self, part: slice, rows: Array, controls: Array) -> tuple[Array, Array, Array]:
         """Vertices, weights and costs for some rows of one part, each under its own control number."""
         if self._kept is None:
-            points, costs = self.scheme.move(self.points(part).take(rows, axis=1), self.scheme.controls.T.take(controls, axis=1))
+            points, costs = self.scheme.move(
+                self.points(part).take(rows, axis=1), self.scheme.controls.T.take(controls, axis=1)
+            )
         else:
             kept = self._kept[part.start // BLOCK]
             points = kept.points[0].take(rows, axis=1) + kept.shifts.T.take(controls, axis=1)
@@ -57,7 +59,10 @@ class LocalNodes:
         for _, (points, _, shifts, _) in self:
             first_axis = points[:, 0].min() + shifts[:, 0].min(), points[:, 0].max() + shifts[:, 0].max()
             below, above = np.searchsorted(grid.axes[0], first_axis) + [-2, 2]
-            if max(below, 0) * grid.strides[0] < self.owned.start or min(above * grid.strides[0], grid.size) > self.owned.stop:
+            if (
+                max(below, 0) * grid.strides[0] < self.owned.start
+                or min(above * grid.strides[0], grid.size) > self.owned.stop
+            ):
                 for control, shift in enumerate(shifts):
                     found.add(self.stencils.locate(points[min(control, len(points) - 1)], shift)[0])
         return found.indices()
@@ -106,7 +111,10 @@ class _RowWriter:
         kernels.split_rows(vertices, weights, self._owned.start, self._owned.stop, *own, *other)
 
     def blocks(self) -> list[tuple[Array, Array, Array]]:
-        return [(pointers, columns[: pointers[-1]], entries[: pointers[-1]]) for pointers, columns, entries in (self.own, self.other)]
+        return [
+            (pointers, columns[: pointers[-1]], entries[: pointers[-1]])
+            for pointers, columns, entries in (self.own, self.other)
+        ]
 
 
 class Assembled:

@@ -1,6 +1,7 @@
 """Choose the operators, and estimate their memory before anything is allocated."""
 
 import math
+import os
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,7 +9,7 @@ import numpy as np
 from .._types import Comm
 from ..errors import InputError
 from ..runtime.libraries import petsc
-from ..runtime.memory import available_per_rank, readable_bytes
+from ..runtime.memory import available_per_rank, ranks_on_this_node, readable_bytes
 
 _USABLE_SHARE = 0.85
 
@@ -47,12 +48,19 @@ class Plan:
     operators: str
     reason: str
     bytes_per_rank: int
+    fits: bool
 
 
 def make_plan(workload: Workload, requested: str, comm: Comm, ranks: int | None = None) -> Plan:
-    """The plan for `comm`, refusing what cannot fit; or, with `ranks`, for that many ranks on other machines."""
+    """The plan for `comm`, refusing what cannot fit.
+
+    With `ranks` it is a forecast: for that many ranks on this machine if it has the cores, else on a cluster
+    with this machine's memory a core.
+    """
     index_type = np.dtype(petsc(comm).IntType)
-    free = _USABLE_SHARE * available_per_rank(comm) if ranks is None else math.inf
+    free, forecast = _USABLE_SHARE * available_per_rank(comm), ranks is not None
+    if ranks is not None:
+        free *= ranks_on_this_node(comm) / min(ranks, max(os.cpu_count() or 1, ranks_on_this_node(comm)))
     ranks = ranks or comm.size
     grid = f"the grid of {' x '.join(map(str, workload.shape))} = {workload.nodes:,} nodes"
     smaller = "Use a larger spacing, or fewer nodes or modes"
@@ -69,13 +77,16 @@ def make_plan(workload: Workload, requested: str, comm: Comm, ranks: int | None 
     elif not workload.tensor:
         operators, reason = "assembled", "a triangulation has no matrix-free form"
     elif needs["assembled"] > free or not indexable:
-        operators, reason = "matrix-free", f"the matrices would need {readable_bytes(needs['assembled'])} a rank"
+        operators, reason = (
+            "matrix-free",
+            f"the matrices would need {readable_bytes(needs['assembled'])} a rank",
+        )
     elif workload.separable and workload.solver == "policy" and not petsc(comm).Options().hasName("mat_type"):
         operators, reason = "matrix-free", "assembly would take longer than the few sweeps that it speeds up"
     else:
         operators, reason = "assembled", "the matrices fit in memory"
 
-    if needs[operators] > free:
+    if needs[operators] > free and not forecast:
         other_way = ", operators = 'matrix-free'" if needs["matrix-free"] <= free and workload.tensor else ""
         raise InputError(
             f"{grid} needs {readable_bytes(needs[operators])} of memory a rank with {operators} operators, but "
@@ -83,4 +94,4 @@ def make_plan(workload: Workload, requested: str, comm: Comm, ranks: int | None 
         )
     if operators == "assembled" and not indexable:
         raise InputError(f"{grid} has too many matrix entries a rank for PETSc's indices. {smaller}, or more ranks.")
-    return Plan(operators, reason, needs[operators])
+    return Plan(operators, reason, needs[operators], needs[operators] <= free)

@@ -31,7 +31,9 @@ def set_rows(
 
 
 @numba.njit(inline="always")
-def _relax(width: int, columns: Array, weights: Array, constants: Array, values: Array, own: Array, backward: bool) -> float:
+def _relax(
+    width: int, columns: Array, weights: Array, constants: Array, values: Array, own: Array, backward: bool
+) -> float:
     largest, last = 0.0, len(constants) - 1
     for j in range(last + 1):
         row = np.uint64(last - j if backward else j)

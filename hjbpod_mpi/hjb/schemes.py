@@ -9,10 +9,11 @@ import numpy as np
 from .._types import Array
 from ..errors import InputError
 from ..problem.cost import QuadraticCost
-from ..problem.functions import like
 from ..problem.model import Model
 from ..problem.problem import Problem
 from ..simulation.steppers import make_stepper
+
+_MOST_SUBSTEPS = 8
 
 
 class Arrivals(NamedTuple):
@@ -67,8 +68,8 @@ class Scheme:
 def require_contraction(discount: float, step: float) -> None:
     if discount * step >= 1:
         raise InputError(
-            f"discount x step is {discount * step:g}, but the paper's scheme needs it below 1. "
-            f"Set hjb_step below {1 / discount:g}; by default it is a tenth of the spacing."
+            f"discount x step (lambda h) is {discount * step:g}, but must be below 1. Make the step shorter than "
+            f"{1 / discount:g}: it is hjb_step, by default spacing / 10 in the paper's schemes, else the time step."
         )
 
 
@@ -88,12 +89,12 @@ def explicit_euler(problem: Problem, controls: Array, step: float) -> Scheme:
 
 def plant_steps(problem: Problem, controls: Array, step: float, lower: Array, upper: Array) -> Scheme:
     """The simulator's own steps and trapezoidal cost, repeated for the time `step`; exact discount."""
-    repeats = max(1, round(step / problem._typical_step))
+    repeats = min(max(1, round(step / problem._typical_step)), _MOST_SUBSTEPS)
     short, cost = step / repeats, problem.cost
     weights = short * np.exp(-problem.discount * short * np.arange(repeats + 1))
     weights[[0, -1]] /= 2
     stepper = make_stepper(problem)
-    # Corners of the box can lie where the explicit terms are unstable; fencing them in keeps them finite.
+    # From corners of the box a step may blow up or fail. It then ends on this fence, far outside.
     fence = (1.5 * lower - 0.5 * upper)[:, None], (1.5 * upper - 0.5 * lower)[:, None]
 
     def advance(points: Array, applied: Array) -> tuple[Array, Array]:
@@ -102,20 +103,42 @@ def plant_steps(problem: Problem, controls: Array, step: float, lower: Array, up
         for index, weight in enumerate(weights):
             if index:
                 points = stepper.advance(points, applied, short)
-                np.clip(points, *fence, out=points)
+                np.fmax(np.fmin(points, fence[1], out=points), fence[0], out=points)
             total = total + weight * (cost._of_state(points) if quadratic else cost._evaluate(points, applied))
         return points, total
 
     return Scheme(advance, controls, step, float(np.exp(-problem.discount * step)))
 
 
-def relative_to(scheme: Scheme, guide: Callable[[Array], Array], lower: Array, upper: Array, share: float) -> Scheme:
-    """The scheme for `v - share * guide`, with a charge for leaving the box."""
+@dataclass(frozen=True, eq=False)
+class Quadratic:
+    """`d @ form @ d + slope @ d`, with `d = x - centre`."""
+
+    form: Array
+    slope: Array
+    centre: Array
+
+    def __call__(self, points: Array) -> Array:
+        offsets = points - self.centre[:, None]
+        return np.einsum("ij,ij->j", self.form @ offsets + self.slope[:, None], offsets)
+
+
+def with_exit_charge(scheme: Scheme, estimate: Quadratic, lower: Array, upper: Array) -> Scheme:
+    """Moving an arrival back into the box would be a free jump; charge what it gains by `estimate` of `v`."""
 
     def advance(points: Array, applied: Array) -> tuple[Array, Array]:
         arrivals, costs = scheme.advance(points, applied)
-        inside = guide(np.clip(arrivals, like(lower, points), like(upper, points)))
-        charge = np.maximum(guide(arrivals) - inside, 0)
-        return arrivals, costs + scheme.discount_factor * (charge + share * inside) - share * guide(points)
+        inside = np.clip(arrivals, lower[:, None], upper[:, None])
+        return inside, costs + scheme.discount_factor * np.maximum(estimate(arrivals) - estimate(inside), 0)
+
+    return replace(scheme, advance=advance, separable=None)
+
+
+def relative_to(scheme: Scheme, guide: Quadratic) -> Scheme:
+    """The scheme for `v - guide`. Only that difference is interpolated, so a good guide leaves little error."""
+
+    def advance(points: Array, applied: Array) -> tuple[Array, Array]:
+        arrivals, costs = scheme.advance(points, applied)
+        return arrivals, costs + scheme.discount_factor * guide(arrivals) - guide(points)
 
     return replace(scheme, advance=advance, separable=None)

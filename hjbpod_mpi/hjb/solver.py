@@ -44,7 +44,9 @@ class Solution:
     resumed: bool
 
 
-def _iterate(operator: Operator, method: Method, progress: Progress, after_iteration: Callable[[], None]) -> tuple[Array, list[float]]:
+def _iterate(
+    operator: Operator, method: Method, progress: Progress, after_iteration: Callable[[], None]
+) -> tuple[Array, list[float]]:
     """Sweep until the bound meets the tolerance; the values are left in the operator's halo."""
     values, discount = operator.halo.own, operator.nodes.scheme.discount_factor
     updated, policy = np.empty(len(values)), np.zeros(len(values), dtype=np.int16)
@@ -55,9 +57,8 @@ def _iterate(operator: Operator, method: Method, progress: Progress, after_itera
     while True:
         operator.sweep(updated, policy)
         change = float(max_over_ranks(kernels.replace_values(values, updated), operator.comm))
-        # The spacing of floats limits what a sweep can reveal, so a change of zero proves no more than that.
         bounds.append(change * discount / (1 - discount))
-        if bounds[-1] <= method.tolerance:
+        if bounds[-1] <= method.tolerance:  # no sweep reveals an error below the spacing of floats
             size = max_over_ranks(max(values.max(initial=0), -values.min(initial=0)), operator.comm)
             bounds[-1] = max(bounds[-1], float(np.spacing(size)) / (1 - discount))
         if bounds[-1] < bounds[best_sweep]:
@@ -85,7 +86,9 @@ def _interpolated(coarse: TensorGrid, coarse_values: Array, fine: TensorGrid, co
     halo.exchange()
     values = np.empty(owned.stop - owned.start)
     for part in blocks(owned.start, owned.stop, BLOCK):
-        values[part.start - owned.start : part.stop - owned.start] = halo.interpolate(*sources.locate(targets.nodes(part)))
+        values[part.start - owned.start : part.stop - owned.start] = halo.interpolate(
+            *sources.locate(targets.nodes(part))
+        )
     halo.destroy()
     return values
 
@@ -124,13 +127,19 @@ def solve_bellman(
             start = _coarse_start(scheme, grid, method, comm, progress)
         with progress.stage("assembly"):
             operator: Operator = (
-                Assembled(scheme, grid, comm, progress.update) if method.operators == "assembled" else MatrixFree(scheme, grid, comm)
+                Assembled(scheme, grid, comm, progress.update)
+                if method.operators == "assembled"
+                else MatrixFree(scheme, grid, comm)
             )
         values = operator.halo.own
         if start is not None:
             values[:] = start
         del start
-        with checkpoints.watching(values, owned, grid.size) if checkpoints else nullcontext(lambda: None) as after_iteration:
+        with (
+            checkpoints.watching(values, owned, grid.size)
+            if checkpoints
+            else nullcontext(lambda: None) as after_iteration
+        ):
             policy, bounds = _iterate(operator, method, progress, after_iteration)
         controls = scheme.controls.take(policy, axis=0)
         if levels is not None:

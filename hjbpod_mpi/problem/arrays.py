@@ -23,6 +23,12 @@ def whole_number(value: Any, name: str, least: int = 1) -> int:
     return int(value)
 
 
+def fraction(value: Any, name: str) -> float:
+    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not 0 <= float(value) <= 1:
+        raise InputError(f"{name} must be a fraction from 0 to 1 (0.5 for 50 %), not {value!r}.")
+    return float(value)
+
+
 def _from_petsc(value: Any) -> Any:
     """The whole of a PETSc Mat or Vec on every rank; collective on the object's communicator."""
     comm = value.getComm().tompi4py()

@@ -59,7 +59,9 @@ class ColumnFunction:
         return self._takes_columns
 
 
-def difference_jacobians(function: Callable[[Array, Array], Array], state: Array, control: Array) -> tuple[Array, Array]:
+def difference_jacobians(
+    function: Callable[[Array, Array], Array], state: Array, control: Array
+) -> tuple[Array, Array]:
     """Central-difference derivatives with respect to state and control; the last axis is the variable."""
     size = len(state)
     steps = np.concatenate([np.full(len(v), 1e-5 * max(np.abs(v).max(), 1e-2)) for v in (state, control)])

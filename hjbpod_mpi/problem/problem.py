@@ -7,7 +7,7 @@ import numpy as np
 
 from .._types import Array
 from ..errors import InputError
-from .arrays import as_matrix, as_vector, dense, positive_number, shape_text
+from .arrays import as_matrix, as_vector, dense, fraction, positive_number, shape_text
 from .controls import ControlBox, ControlList, ControlSet
 from .cost import AnyCost, FunctionCost, QuadraticCost
 from .model import AnyModel, FunctionModel, Model
@@ -43,7 +43,8 @@ class Problem:
     Simulations run on `times`, or up to `horizon` in steps of `step`. `stepping` is "semi-implicit"
     (the operator implicit, the rest explicit; the default for a `Model`) or "implicit" (Newton).
     `other_starts` lists further initial states that the controller must serve, one a row; without it
-    they are variations of `initial_state`. `coordinates` places the unknowns in figures.
+    they are variations of `initial_state`. `noise` disturbs the closed loop, as in `simulate`; the
+    controller is computed without it. `coordinates` places the unknowns in figures.
     """
 
     def __init__(
@@ -59,6 +60,7 @@ class Problem:
         times: Any = None,
         stepping: str | None = None,
         other_starts: Any = None,
+        noise: float = 0.0,
         coordinates: Any = None,
         name: str = "problem",
     ) -> None:
@@ -88,6 +90,7 @@ class Problem:
         self.stepping = stepping or allowed[0]
         self.other_starts = None if other_starts is None else as_rows(other_starts, "other_starts", model.size)
         self.coordinates = None if coordinates is None else as_rows(coordinates, "coordinates", model.size)
+        self.noise = fraction(noise, "noise")
         self.name = str(name)
 
     @property

@@ -31,13 +31,14 @@ class Basis:
         """The full state for one coordinate vector, or for each column."""
         return self.modes @ coordinates + like(self.centre, coordinates)
 
-    def _rotated(self, rotation: Array) -> Self:
-        """The same space, with the orthonormal columns of `rotation` as its axes."""
+    def _with_axes(self, axes: Array) -> Self:
+        """The same space and projection, with `modes @ axes` as its modes."""
+        inverse = np.linalg.inv(axes)
         return replace(
             self,
-            modes=self.modes @ rotation,
-            projector=rotation.T @ self.projector,
-            coordinates=rotation.T @ self.coordinates,
+            modes=self.modes @ axes,
+            projector=inverse @ self.projector,
+            coordinates=inverse @ self.coordinates,
         )
 
     def _within(self, outer: "Basis") -> Self:

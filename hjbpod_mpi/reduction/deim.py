@@ -21,7 +21,9 @@ def _sample_points(coordinates: Array) -> Array:
     return np.hstack([coordinates[:, random.permutation(coordinates.shape[1])[:_SAMPLES]], around])
 
 
-def interpolated(term: Pointwise, inner: Array, outer: Array, offset: Array, coordinates: Array, points: int, comm: Comm) -> Pointwise:
+def interpolated(
+    term: Pointwise, inner: Array, outer: Array, offset: Array, coordinates: Array, points: int, comm: Comm
+) -> Pointwise:
     """`outer @ function(offset + inner @ x)` from at most `points` entries, chosen by pivoted QR."""
     rows = owned_rows(len(inner), comm)
     with np.errstate(all="ignore"):

@@ -74,6 +74,8 @@ def _reduce_cost(cost: AnyCost, basis: Basis) -> AnyCost:
 
 def galerkin(problem: Problem, basis: Basis, comm: Comm, final: bool = True) -> Problem:
     """The reduced problem. One that is not `final` keeps its terms in a form that can be reduced again."""
+    if not basis.singular_values.size and isinstance(problem.model, FunctionModel) and problem.model.mass is None:
+        return problem  # no reduction, and a wrapper would only slow the function down
     model = _reduce_model(problem.model, basis, comm, final)
     return problem._replace(
         model=model,

@@ -16,20 +16,24 @@ from . import gram
 from .basis import Basis
 from .snapshots import Snapshots, distributed
 
-_LARGEST_SHORT_SIDE = 10_000
+MOST_SNAPSHOTS = 10_000
 DEFAULT_ENERGY = 0.9999
 _DIRECT_UP_TO = 5_000_000  # entries; beyond, one Gram product is faster than Lanczos's many passes
 _SPARE_VECTORS = 4
 
 
-def require_energy(energy: Any) -> None:
-    if positive_number(energy, "energy") > 1:
+def require_count(modes: Any, energy: Any) -> None:
+    if modes is not None and energy is not None:
+        raise InputError("give either modes or energy, not both.")
+    if modes is not None:
+        whole_number(modes, "modes")
+    if energy is not None and positive_number(energy, "energy") > 1:
         raise InputError(f"energy is the share to keep, at most 1 (such as 0.9999), not {energy}.")
 
 
 def require_short_side(size: int, count: int) -> None:
-    if min(size, count) > _LARGEST_SHORT_SIDE:
-        raise InputError(f"{count:,} snapshots are more than the limit of {_LARGEST_SHORT_SIDE:,}. Thin them out.")
+    if min(size, count) > MOST_SNAPSHOTS:
+        raise InputError(f"{count:,} snapshots are more than the limit of {MOST_SNAPSHOTS:,}. Thin them out.")
 
 
 def _slepc_right_vectors(rows: Array, count: int, comm: Comm) -> Array:
@@ -95,7 +99,11 @@ def _ranked_spectrum(
 
 
 def local_modes(
-    snapshots: Snapshots, product: gram.InnerProduct, modes: int | None, energy: float | None, at_most: int | None = None
+    snapshots: Snapshots,
+    product: gram.InnerProduct,
+    modes: int | None,
+    energy: float | None,
+    at_most: int | None = None,
 ) -> tuple[Array, Array]:
     """This rank's rows of the modes, and the spectrum."""
     comm, rows, size = product.comm, snapshots.rows, snapshots.size
@@ -154,11 +162,11 @@ def compute_basis(
     return Basis(whole, projector, np.zeros(snapshots.size), values, sum_over_ranks(weighted.T @ snapshots.rows, comm))
 
 
-def checked_product(product: Any, size: int) -> Matrix:
+def checked_product(product: Any, size: int, name: str) -> Matrix:
     if product is None:
         return None
-    matrix = as_square(product, "product", size)
-    require_definite(matrix, "product")
+    matrix = as_square(product, name, size)
+    require_definite(matrix, name)
     return matrix
 
 
@@ -173,10 +181,6 @@ def pod(
     definite matrix; Euclidean by default) and have the same signs on any number of ranks. Give their
     number, or the share `energy` of the squared singular values to keep (0.9999 by default).
     """
-    if modes is not None and energy is not None:
-        raise InputError("give either modes or energy, not both.")
-    if energy is not None:
-        require_energy(energy)
+    require_count(modes, energy)
     checked = distributed(snapshots, comm)
-    count = None if modes is None else whole_number(modes, "modes")
-    return compute_basis(checked, comm, count, energy, checked_product(product, checked.size))
+    return compute_basis(checked, comm, modes, energy, checked_product(product, checked.size, "product"))

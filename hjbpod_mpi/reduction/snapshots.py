@@ -29,6 +29,11 @@ class Snapshots:
     weights: Array | None = None
 
 
+def own_rows(snapshots: Snapshots, comm: Comm) -> slice:
+    first = sum(comm.allgather(len(snapshots.rows))[: comm.rank])
+    return slice(first, first + len(snapshots.rows))
+
+
 def distributed(snapshots: Any, comm: Comm) -> Snapshots:
     """Checked snapshots, from `Snapshots` or from a whole matrix that every rank holds."""
     if not isinstance(snapshots, Snapshots):
@@ -95,7 +100,9 @@ def record_rows(plant: Plant, law: Law, start: Array, kept: Array, rows: slice, 
     return np.array(columns).T
 
 
-def sample_runs(plant: Plant, runs: Sequence[tuple[Law, Array]], weights: str, derivatives: bool, comm: Comm) -> Snapshots:
+def sample_runs(
+    plant: Plant, runs: Sequence[tuple[Law, Array]], weights: str, derivatives: bool, comm: Comm
+) -> Snapshots:
     """Every state of each run (a law and a start), and the difference quotients if asked."""
     times, size = plant.problem.times, plant.problem.model.size
     state_weights = trapezoidal_weights(times) if weights == "trapezoidal" else np.ones(len(times))
@@ -119,7 +126,7 @@ def sample_runs(plant: Plant, runs: Sequence[tuple[Law, Array]], weights: str, d
 @collective
 def collect_snapshots(
     problem: Problem,
-    controls: Sequence[Any] | None = None,
+    controls: Any = None,
     *,
     comm: Comm,
     initial_states: Any = None,
@@ -139,5 +146,11 @@ def collect_snapshots(
         laws = [as_law(problem, control) for control in controls]
     if not laws:
         raise InputError("the list of snapshot controls is empty. Give at least one, or None for the default.")
-    starts = as_rows(problem.initial_state if initial_states is None else initial_states, "initial_states", problem.model.size)
-    return sample_runs(Plant(problem, comm), [(law, start) for start in starts for law in laws], weights, derivatives, comm)
+    starts = as_rows(
+        problem.initial_state if initial_states is None else initial_states,
+        "initial_states",
+        problem.model.size,
+    )
+    return sample_runs(
+        Plant(problem, comm), [(law, start) for start in starts for law in laws], weights, derivatives, comm
+    )

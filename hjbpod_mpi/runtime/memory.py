@@ -16,7 +16,9 @@ _CGROUP_FILES = (
 )
 
 
-def container_headroom(root: Path = Path("/sys/fs/cgroup"), membership: Path = Path("/proc/self/cgroup")) -> Iterator[int]:
+def container_headroom(
+    root: Path = Path("/sys/fs/cgroup"), membership: Path = Path("/proc/self/cgroup")
+) -> Iterator[int]:
     """Bytes left under each control-group limit (v2 or v1) on this process, its parents' included."""
     try:
         groups = {Path(line.split(":", 2)[2].lstrip("/")) for line in membership.read_text().splitlines()}

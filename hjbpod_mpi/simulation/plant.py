@@ -8,7 +8,7 @@ import numpy as np
 
 from .._types import Array, Comm
 from ..errors import InputError, SimulationError
-from ..problem.arrays import as_vector, dense, real_array, whole_number
+from ..problem.arrays import as_vector, dense, fraction, real_array, whole_number
 from ..problem.problem import Problem
 from ..runtime.collective import collective
 from ..runtime.rows import blocks
@@ -44,11 +44,6 @@ def feedback(controller: Callable[[Array], Array]) -> Law:
     return lambda _, state: controller(state)
 
 
-def require_noise_level(noise: Any) -> None:
-    if isinstance(noise, bool) or not isinstance(noise, int | float) or not 0 <= noise <= 1:
-        raise InputError(f"noise is a fraction from 0 to 1 (0.5 for 50 %), not {noise!r}.")
-
-
 class Plant:
     """A problem's model with its factorisations. With `comm`, runs of a large model are collective."""
 
@@ -56,7 +51,14 @@ class Plant:
         self.problem = problem
         self.stepper = make_stepper(problem, comm)
 
-    def march(self, law: Law, start: Array, visit: Callable[[int, Array, Array], bool | None], noise: float = 0.0, seed: int = 0) -> None:
+    def march(
+        self,
+        law: Law,
+        start: Array,
+        visit: Callable[[int, Array, Array], bool | None],
+        noise: float = 0.0,
+        seed: int = 0,
+    ) -> None:
         """Call `visit(step number, control, arrival)` after each step, until it returns True."""
         times = self.problem.times
         random = np.random.default_rng(seed) if noise else None
@@ -79,31 +81,38 @@ class Plant:
                 if visit(index, control, state):
                     return
 
-    def run(self, law: Law, start: Array | None = None, noise: float = 0.0, seed: int = 0) -> Trajectory:
+    def run(
+        self, law: Law, start: Array | None = None, noise: float = 0.0, seed: int = 0, strict: bool = True
+    ) -> Trajectory:
+        """Unless `strict`, a run that fails ends early with infinite cost instead of raising."""
         problem = self.problem
         states = np.empty((len(problem.times), problem.model.size))
         controls = np.empty((len(states) - 1, problem.model.inputs))
         states[0] = problem.initial_state if start is None else start
+        done = 0
 
         def record(index: int, control: Array, arrival: Array) -> None:
-            controls[index], states[index + 1] = control, arrival
+            nonlocal done
+            controls[index], states[index + 1], done = control, arrival, index + 1
 
-        self.march(law, states[0].copy(), record, noise, seed)
-        at_start, at_end = quadrature_weights(problem)
-        cost = 0.0
-        for part in blocks(0, len(controls), 1 + 1_000_000 // problem.model.size):
-            cost += at_start[part] @ problem.cost._evaluate(states[:-1][part].T, controls[part].T)
-            cost += at_end[part] @ problem.cost._evaluate(states[1:][part].T, controls[part].T)
-        if not np.isfinite(cost):
-            raise SimulationError("the running cost is NaN or infinite along a simulation. Check the cost function.")
-        return Trajectory(problem.times, states, controls, float(cost))
-
-    def try_run(self, law: Law, start: Array | None = None, noise: float = 0.0, seed: int = 0) -> Trajectory | None:
-        """Like `run`, but None if the law lets the model blow up."""
         try:
-            return self.run(law, start, noise, seed)
+            self.march(law, states[0].copy(), record, noise, seed)
+            return Trajectory(problem.times, states, controls, self._cost(states, controls))
         except SimulationError:
-            return None
+            if strict:
+                raise
+            return Trajectory(problem.times[: done + 1], states[: done + 1], controls[:done], np.inf)
+
+    def _cost(self, states: Array, controls: Array) -> float:
+        at_start, at_end = quadrature_weights(self.problem)
+        total, running = 0.0, self.problem.cost._evaluate
+        with np.errstate(all="ignore"):
+            for part in blocks(0, len(controls), 1 + 1_000_000 // states.shape[1]):
+                total += at_start[part] @ running(states[:-1][part].T, controls[part].T)
+                total += at_end[part] @ running(states[1:][part].T, controls[part].T)
+        if not np.isfinite(total):
+            raise SimulationError("the running cost is NaN or infinite along a simulation. Check the cost function.")
+        return float(total)
 
 
 def as_law(problem: Problem, control: Any) -> Law:
@@ -121,14 +130,21 @@ def as_law(problem: Problem, control: Any) -> Law:
 
 @collective
 def simulate(
-    problem: Problem, control: Any = None, *, comm: Comm, initial_state: Any = None, noise: float = 0.0, seed: int = 0
+    problem: Problem,
+    control: Any = None,
+    *,
+    comm: Comm,
+    initial_state: Any = None,
+    noise: float | None = None,
+    seed: int = 0,
 ) -> Trajectory:
     """Run the problem's model on its time grid; every rank gets the trajectory.
 
     `control` is a function of the state (such as a `Controller`), one control, one control a step, or
-    None for zero. With `noise`, each entry of the state is multiplied before each step by `1 + eta`,
-    `eta` uniform within `noise` of 0. Raises `SimulationError` on NaN or blow-up.
+    None for zero. With `noise` (the problem's by default), each entry of the state is multiplied before
+    each step by `1 + eta`, `eta` uniform within `noise` of 0.
+    Raises `SimulationError` on NaN or blow-up.
     """
-    require_noise_level(noise)
+    noise = problem.noise if noise is None else fraction(noise, "noise")
     start = None if initial_state is None else as_vector(initial_state, "initial_state", problem.model.size)
     return Plant(problem, comm).run(as_law(problem, control), start, noise, whole_number(seed, "seed", least=0))

@@ -112,7 +112,10 @@ class Implicit:
             residual = self._residual(guess, *fixed)
             nudges = 1e-7 * scale * np.eye(len(states))
             slopes = [(self._residual(guess + nudge[:, None], *fixed) - residual) / (1e-7 * scale) for nudge in nudges]
-            inverses = np.linalg.inv(np.transpose(slopes, (2, 1, 0)) + 1e-14 * np.eye(len(states)))
+            matrices = np.transpose(slopes, (2, 1, 0))
+            singular = ~(np.abs(np.linalg.det(matrices)) > 0) | ~np.isfinite(matrices).all(axis=(1, 2))
+            matrices[singular], guess[:, singular] = np.eye(len(states)), np.nan
+            inverses = np.linalg.inv(matrices)
             for repeat in range(3):
                 update = np.einsum("kij,jk->ik", inverses, self._residual(guess, *fixed) if repeat else residual)
                 guess = guess - update

@@ -1,0 +1,66 @@
+"""The `hjbpod` program. Exit status: 0 done, 2 bad input, 143 stopped by SIGTERM, 1 any other failure."""
+
+import sys
+from importlib import import_module
+
+from .._types import Comm
+from ..errors import InputError, Interrupted
+from ..runtime.collective import describe, guard
+from ..runtime.libraries import petsc
+from ..runtime.threads import default_to_one_thread
+from .arguments import parse
+from .launch import launched_as
+
+_PETSC_OPTION_ERRORS = (62, 63, 86)  # wrong argument, out of range, unknown type
+
+
+def _world() -> Comm:
+    try:
+        from mpi4py import MPI
+    except (ImportError, RuntimeError) as error:
+        raise OSError(f"mpi4py does not load ({error}). Run `hjbpod doctor`.") from None
+    ranks = launched_as()[1]
+    if ranks > 1 and MPI.COMM_WORLD.size == 1:
+        raise OSError(
+            f"the launcher started {ranks} lone copies, since it belongs to another MPI than mpi4py's "
+            f"({MPI.get_vendor()[0]}). Use that MPI's own launcher; `hjbpod doctor` looks for it."
+        )
+    return MPI.COMM_WORLD
+
+
+def _explain(error: BaseException, petsc_options: list[str]) -> tuple[str, int]:
+    if isinstance(error, Interrupted):
+        return str(error), 143
+    if isinstance(error, KeyboardInterrupt):
+        return "interrupted", 130
+    if isinstance(error, ModuleNotFoundError) and error.name in ("petsc4py", "slepc4py", "scipy", "numba"):
+        return f"error: {error.name} is not installed. Run `hjbpod doctor`.", 1
+    if type(error) is OSError:
+        return f"error: {error}", 1
+    if getattr(error, "ierr", None) in _PETSC_OPTION_ERRORS:
+        return (
+            f"error: PETSc refused an option; check {' '.join(petsc_options) or 'PETSC_OPTIONS'}.\n{str(error).splitlines()[-1]}",
+            2,
+        )
+    return describe(error), 2 if isinstance(error, InputError) else 1
+
+
+def main() -> int:
+    default_to_one_thread()
+    comm, petsc_options = None, []
+    try:
+        arguments, petsc_options = parse(sys.argv[1:], quiet=launched_as()[0] > 0)
+        if arguments.command == "doctor":
+            return import_module(".doctor", __name__).run()
+        comm = _world()
+        with guard(comm):
+            petsc(comm, [sys.argv[0], *petsc_options])
+            return import_module(f".{arguments.command}", __name__).run(arguments, comm)
+    except (Exception, KeyboardInterrupt) as error:
+        message, status = _explain(error, petsc_options)
+        speaks = (launched_as()[0] if comm is None else comm.rank) == 0
+        if speaks:
+            print(message, file=sys.stderr, flush=True)
+        if comm is not None:
+            comm.Barrier()  # a launcher kills every rank as soon as one fails, perhaps before the message is out
+        return status if speaks or comm is not None else 0

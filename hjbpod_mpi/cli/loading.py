@@ -1,0 +1,46 @@
+"""From a command's arguments to a problem and its settings."""
+
+import re
+from argparse import Namespace
+from dataclasses import fields, replace
+from pathlib import Path
+from typing import Any
+
+from .._types import Comm
+from ..cases import CASES, load_case
+from ..errors import InputError
+from ..files.formats.stored import suggestion
+from ..files.problem_file import load_problem
+from ..pipeline.settings import RIVALS, Settings
+from ..problem.arrays import fraction
+from ..problem.problem import Problem
+
+
+def load(name: str, mesh: int | None, noise: float | None, comm: Comm) -> tuple[Problem, Settings]:
+    if name in CASES:
+        problem, settings = load_case(name, mesh=mesh), Settings()
+    elif not Path(name).suffix and not Path(name).exists():
+        raise InputError(
+            f"{name!r} is neither a problem file nor a case.{suggestion(name, list(CASES))} The cases are: {', '.join(CASES)}."
+        )
+    elif mesh is not None:
+        raise InputError("--mesh is for the case reaction-2d; in a problem file, set mesh under [model].")
+    else:
+        problem, settings = load_problem(name, comm=comm)
+    return (problem if noise is None else problem._replace(noise=fraction(noise, "--noise"))), settings
+
+
+def overridden(settings: Settings, changes: dict[str, Any]) -> Settings:
+    """Options that were given win over the file's settings, and over their rivals there."""
+    given = {field.name: changes[field.name] for field in fields(Settings) if changes.get(field.name) is not None}
+    cleared: dict[str, Any] = {name: None for rivals in RIVALS if set(rivals) & set(given) for name in rivals}
+    return replace(settings, **(cleared | given))
+
+
+def from_arguments(arguments: Namespace, comm: Comm) -> tuple[Problem, Settings]:
+    problem, settings = load(arguments.problem, arguments.mesh, arguments.noise, comm)
+    return problem, overridden(settings, vars(arguments))
+
+
+def default_folder(name: str, suffix: str = "") -> Path:
+    return Path("results") / (re.sub(r"[^\w-]+", "_", Path(name).stem) + suffix)

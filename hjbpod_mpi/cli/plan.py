@@ -1,0 +1,48 @@
+"""`hjbpod plan`."""
+
+from argparse import Namespace
+
+from .._types import Comm
+from ..hjb.plan import make_plan
+from ..pipeline.job import Job
+from ..pipeline.main import largest_draft
+from ..problem.arrays import whole_number
+from ..report.text import aligned
+from ..runtime.memory import peak_of_this_rank, readable_bytes
+from ..runtime.progress import Progress
+from .loading import from_arguments
+
+
+def run(arguments: Namespace, comm: Comm) -> int:
+    ranks = comm.size if arguments.ranks is None else whole_number(arguments.ranks, "--ranks")
+    job = Job(*from_arguments(arguments, comm), comm, Progress())
+    workload = largest_draft(job).workload(job.settings.solver)
+    plan = make_plan(workload, job.settings.operators, comm, ranks)
+    # The libraries, the model and the snapshots are in memory by now, as they will be in the solve.
+    base = max(comm.allgather(peak_of_this_rank()))
+    total = plan.bytes_per_rank + base
+    rows = [
+        (
+            "grid",
+            f"{' x '.join(map(str, workload.shape))} = {workload.nodes:,} nodes, {workload.controls} controls",
+        ),
+        ("nodes a rank", f"{-(-workload.nodes // ranks):,} on {ranks} rank(s)"),
+        ("operators", f"{plan.operators}: {plan.reason}"),
+        (
+            "memory a rank",
+            f"{readable_bytes(total)}, of which {readable_bytes(base)} for libraries and model",
+        ),
+        ("memory in all", f"{readable_bytes(total * ranks)} ({total * ranks} bytes)"),
+    ]
+    if not plan.fits:
+        rows.append(("note", "this is more memory a core than the machine that made the plan has free"))
+    if job.settings.scheme == "default" and not (job.settings.modes and job.settings.spacing):
+        rows.append(
+            (
+                "note",
+                "this is the largest grid that the search may try; it stops early if a smaller one will do",
+            )
+        )
+    if comm.rank == 0:
+        print(aligned(rows))
+    return 0

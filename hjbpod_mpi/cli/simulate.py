@@ -1,0 +1,100 @@
+"""`hjbpod simulate`."""
+
+import json
+from argparse import Namespace
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from .._types import Comm
+from ..controller import Controller
+from ..errors import InputError
+from ..files.data import read_array
+from ..files.publishing import publishing, require_writable
+from ..files.results import write_json, write_trajectory
+from ..pipeline.judging import run_record
+from ..problem.arrays import as_vector
+from ..problem.problem import Problem
+from ..report.figures import control_figure, state_figure
+from ..report.panels import png
+from ..report.text import aligned, number
+from ..runtime.collective import on_each, on_root
+from ..simulation.plant import Plant, feedback, open_loop
+from .loading import load
+
+_FILES = ("summary.json", "trajectory.csv", "state.png", "control.png")
+
+
+def _source(folder: Path) -> tuple[str, int | None]:
+    """The case or problem file that a result was solved for, and its mesh."""
+    folder = folder.parent if (folder / "controller.json").exists() else folder
+    try:
+        source = json.loads((folder / "summary.json").read_bytes())["source"]
+        if "case" in source:
+            return source["case"], source["mesh"]
+        return str(
+            next(path for path in (folder / source["relative_file"], Path(source["file"])) if path.exists())
+        ), None
+    except (OSError, ValueError, KeyError, TypeError, StopIteration):
+        raise InputError(
+            f"{folder / 'summary.json'} leads to no problem file. Name the plant with --problem CASE|FILE.toml."
+        ) from None
+
+
+def _start(reference: str, problem: Problem) -> np.ndarray:
+    values = read_array(reference, Path(), lambda shape: sorted(shape) == [1, problem.model.size])
+    return as_vector(values, f"{reference}: the initial state", problem.model.size)
+
+
+def run(arguments: Namespace, comm: Comm) -> int:
+    controller = on_each(comm, lambda: Controller.load(arguments.result))
+    name, mesh = (arguments.problem, None) if arguments.problem else on_root(comm, lambda: _source(arguments.result))
+    problem, settings = load(name, mesh, arguments.noise, comm)
+    seed = settings.seed if arguments.seed is None else replace(settings, seed=arguments.seed).seed
+    if (problem.model.size, problem.model.inputs) != (controller.size, controller.inputs):
+        raise InputError(
+            f"{arguments.result}: the controller is for {controller.size} unknowns and {controller.inputs} input(s), "
+            f"but {name} has {problem.model.size} and {problem.model.inputs}. Name the right plant with --problem."
+        )
+    start = (
+        on_each(comm, lambda: _start(arguments.initial_state, problem))
+        if arguments.initial_state
+        else problem.initial_state
+    )
+    folder = arguments.out or arguments.result / "simulation"
+    if on_root(comm, (folder / "controller").exists):
+        raise InputError(f"{folder} holds the result of a solve, which this would overwrite. Choose another --out.")
+    on_root(comm, lambda: require_writable(folder, _FILES))
+
+    plant = Plant(problem, comm)
+    laws = {"this controller": feedback(controller), "no control": open_loop(np.zeros(controller.inputs))}
+    runs = {label: plant.run(law, start, problem.noise, seed, strict=False) for label, law in laws.items()}
+    closed = runs["this controller"]
+    warnings = ["The plant blows up under the controller. Solve again with this start in other_starts."] * (
+        closed.cost == np.inf
+    )
+    record = run_record(problem, controller, closed)
+    if record["steps_outside_box"] or not controller.contains(start):
+        warnings.append(
+            "The state is outside what the controller was built for. Solve again with this start in other_starts."
+        )
+    record |= {
+        "uncontrolled_cost": runs["no control"].cost,
+        "value_at_initial_state": float(controller.value(start)),
+    }
+    record |= {"noise": problem.noise, "seed": seed, "warnings": warnings}
+
+    with publishing(folder, comm) as staging:
+        if comm.rank == 0:
+            write_json(staging / "summary.json", record)
+            write_trajectory(staging / "trajectory.csv", problem, controller, closed)
+            (staging / "state.png").write_bytes(png(state_figure(problem, runs)))
+            (staging / "control.png").write_bytes(png(control_figure(runs)))
+    if comm.rank == 0:
+        rows = [
+            (key.replace("_", " "), number(record[key]))
+            for key in ("cost", "uncontrolled_cost", "final_distance", "steps_outside_box")
+        ]
+        print(aligned(rows), *(f"warning: {text}" for text in warnings), f"Written to {folder}.", sep="\n")
+    return 0

@@ -1,0 +1,52 @@
+"""`hjbpod solve`."""
+
+import os
+import sys
+from argparse import Namespace
+from pathlib import Path
+
+from .._types import Comm
+from ..cases import CASES
+from ..files.publishing import require_writable
+from ..files.results import RESULT_FILES, save_result
+from ..pipeline import main as pipeline
+from ..pipeline.job import Job
+from ..report.text import terminal_summary
+from ..runtime.collective import on_root
+from ..runtime.progress import Progress
+from .loading import default_folder, from_arguments
+
+
+def _source(arguments: Namespace, folder: Path) -> dict[str, object]:
+    """Where `simulate` finds the plant again, also after the result and the problem file moved together."""
+    if arguments.problem in CASES:
+        return {"case": arguments.problem, "mesh": arguments.mesh}
+    path = Path(arguments.problem).resolve()
+    return {"file": str(path), "relative_file": os.path.relpath(path, folder.resolve())}
+
+
+def run(arguments: Namespace, comm: Comm) -> int:
+    job = Job(*from_arguments(arguments, comm), comm, Progress(comm.rank == 0))
+    folder = arguments.out or default_folder(arguments.problem)
+    on_root(comm, lambda: require_writable(folder, RESULT_FILES))
+    checkpoints = pipeline.keep_checkpoints(job, folder / "checkpoint", arguments.restart)
+    result = pipeline.run(job)
+
+    if not result.converged and on_root(comm, (folder / "summary.json").exists):
+        folder = folder / "unconverged"  # the earlier result stays whole
+    result.summary["source"] = _source(arguments, folder)
+    if comm.rank == 0:
+        print(terminal_summary(result.summary), flush=True)
+    save_result(result, folder, comm=comm)
+    if result.converged:
+        checkpoints.remove()
+    if comm.rank == 0:
+        print(f"Written to {folder}; open report.html there.", flush=True)
+        if not result.converged:
+            print(
+                "error: the solve did not converge. Raise --max-iterations or --tolerance.",
+                file=sys.stderr,
+                flush=True,
+            )
+    comm.Barrier()
+    return 0 if result.converged else 1

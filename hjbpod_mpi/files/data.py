@@ -1,0 +1,127 @@
+"""Read matrices, vectors and snapshots from `FILE` or `FILE:VARIABLE`. The format is told by the content."""
+
+import gzip
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from .._types import Comm, Matrix
+from ..errors import InputError
+from ..problem.arrays import dense, real_array
+from ..reduction.pod import MOST_SNAPSHOTS, require_short_side
+from ..reduction.snapshots import Snapshots
+from ..runtime.collective import on_each
+from ..runtime.memory import available_per_rank, readable_bytes
+from ..runtime.rows import owned_rows
+from .formats.decoding import decode
+from .formats.matlab_and_hdf5 import open_hdf5, open_mat
+from .formats.matrix_market import is_matrix_market, parse_matrix_market
+from .formats.numpy_files import open_npy, open_npz
+from .formats.petsc_binary import index_type, open_petsc
+from .formats.stored import Stored, in_memory, suggestion
+from .formats.text_table import parse_table
+
+Fits = Callable[[tuple[int, ...]], bool]
+LAYOUTS = ("columns", "rows")
+_HDF5 = b"\x89HDF\r\n\x1a\n"
+
+
+@contextmanager
+def reading(path: Path) -> Iterator[None]:
+    """Name the file in every error. Parsers report damage with all kinds of exception, so all are caught."""
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            yield
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+    except FileNotFoundError:
+        neighbours = [entry.name for entry in path.parent.iterdir()] if path.parent.is_dir() else []
+        raise InputError(f"{path}: no such file.{suggestion(path.name, neighbours)}") from None
+    except (IsADirectoryError, PermissionError) as error:
+        raise InputError(f"{path}: cannot be read ({error.strerror}).") from None
+    except Exception as error:
+        cause = " ".join(str(error).split())[:200] or type(error).__name__
+        raise InputError(f"{path}: it is truncated or damaged ({cause}). Copy or save it again.") from None
+
+
+def _locate(reference: str, folder: Path) -> tuple[Path, str | None]:
+    reference = reference.strip().replace("\\", "/")
+    name, _, variable = reference.rpartition(":")
+    whole = folder / Path(reference).expanduser()
+    if not name or whole.exists():
+        return whole, None
+    return folder / Path(name.strip()).expanduser(), variable.strip()
+
+
+def _open(path: Path, variable: str | None, fits: Fits) -> Stored:
+    with open(path, "rb") as file:
+        start = file.read(520)
+    if not start:
+        raise InputError("it is empty.")
+    if _HDF5 in (start[:8], start[512:]):
+        return open_hdf5(path, variable, from_matlab=start.startswith(b"MATLAB"))
+    if start.startswith(b"PK\x03\x04"):
+        return open_npz(path, variable)
+    if start.startswith(b"MATLAB ") or (path.suffix.lower() == ".mat" and b"\0" in start):
+        return open_mat(path, variable)
+    if integers := index_type(start):
+        return open_petsc(path, variable, integers)
+    if variable is not None:
+        raise InputError(f"this format holds one array without a name. Leave out ':{variable}'.")
+    if start.startswith(b"\x93NUMPY"):
+        return open_npy(path)
+    data = path.read_bytes()
+    text = decode(gzip.decompress(data) if start.startswith(b"\x1f\x8b") else data)
+    return parse_matrix_market(text) if is_matrix_market(text) else in_memory(parse_table(text, fits))
+
+
+def read_array(reference: str, folder: Path, fits: Fits = lambda _: True) -> Matrix:
+    """The whole array, real and finite. A relative path starts from `folder`."""
+    path, variable = _locate(reference, folder)
+    with reading(path):
+        return real_array(_open(path, variable, fits).read(slice(None), slice(None)), variable or "it")
+
+
+def _oriented(stored: Stored, size: int | None, layout: str | None, how_to_say: str) -> Stored:
+    """With one snapshot a column."""
+    options = dict(zip(LAYOUTS, (stored, stored.transposed()), strict=True))
+    options = {
+        name: option for name, option in options.items() if layout in (None, name) and size in (None, option.shape[0])
+    }
+    if len(options) == 2:
+        options = {name: option for name, option in options.items() if option.shape[1] <= MOST_SNAPSHOTS} or options
+    described = f"it is {stored.shape[0]} x {stored.shape[1]}"
+    if not options:
+        raise InputError(
+            f"{described}, but each of its {layout or 'rows or columns'} should be a state of {size} entries."
+        )
+    if len(options) == 2:
+        raise InputError(
+            f"{described}, and nothing tells whether the snapshots are its columns or its rows. Say which: {how_to_say}."
+        )
+    return options.popitem()[1]
+
+
+def read_snapshots(
+    reference: str, folder: Path, size: int | None, layout: str | None, how_to_say: str, comm: Comm
+) -> Snapshots:
+    """Each rank's rows. From `.npy`, HDF5 and dense PETSc files, it reads no others."""
+    path, variable = _locate(reference, folder)
+    free = available_per_rank(comm)
+
+    def read() -> Snapshots:
+        with reading(path):
+            stored = _open(path, variable, lambda shape: min(shape) > 1 and (size is None or size in shape))
+            stored = _oriented(stored, size, layout, how_to_say)
+            require_short_side(*stored.shape)
+            if (needed := 8 * stored.shape[0] * stored.shape[1] / comm.size) > free:
+                raise InputError(
+                    f"its {stored.shape[0]:,} x {stored.shape[1]:,} entries need {readable_bytes(needed)} a rank, but "
+                    f"{readable_bytes(free)} is free. If its header is not damaged, use more machines."
+                )
+            rows = stored.read(owned_rows(stored.shape[0], comm), slice(None))
+            return Snapshots(dense(real_array(rows, variable or "it")), stored.shape[0])
+
+    return on_each(comm, read)

@@ -1,0 +1,36 @@
+"""Bytes -> text, however an editor or a spreadsheet saved it."""
+
+import codecs
+import re
+
+from ...errors import InputError
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_LOOKALIKES = str.maketrans({"\u00a0": " ", "\u202f": " ", "\u2212": "-", "\ufeff": None, "\u200b": None, "\x1a": None})
+
+
+def decode(data: bytes) -> str:
+    """With plain newlines, spaces and minus signs. A legacy code page can only garble names and comments."""
+    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8")
+    if encoding == "utf-8" and b"\0" in data[:4]:
+        encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
+    try:
+        text = data.decode(encoding)
+    except UnicodeDecodeError:
+        text = data.decode("cp1252", errors="replace") if encoding == "utf-8" else "\0"
+    if re.search(r"[\x00-\x08]", text):
+        raise InputError(
+            "it is cut short, or neither text nor a known format (.mat, .mtx, .npy, .npz, HDF5, PETSc binary). "
+            "Pickles are never read."
+        )
+    return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n").translate(_LOOKALIKES)
+
+
+def fortran_exponents(numbers: str) -> str:
+    """1.5D+02 as 1.5e+02."""
+    return re.sub(r"(?<=[\d.])[dD](?=[-+]?\d)", "e", numbers)

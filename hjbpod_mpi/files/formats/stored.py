@@ -1,0 +1,113 @@
+"""An array in a file, whose rows can be read without the rest."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from difflib import get_close_matches
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import psutil
+import scipy.sparse as sparse
+
+from ..._types import Array, Matrix
+from ...errors import InputError
+from ...runtime.memory import container_headroom, readable_bytes
+from ...runtime.rows import blocks
+
+_CHUNK_ENTRIES = 4_000_000
+
+
+@dataclass(frozen=True)
+class Stored:
+    """`read(rows, columns)` gives that block. Vectors and numbers are given two dimensions."""
+
+    shape: tuple[int, int]
+    read: Callable[[slice, slice], Matrix]
+
+    def transposed(self) -> "Stored":
+        return Stored((self.shape[1], self.shape[0]), lambda rows, columns: self.read(columns, rows).T)
+
+
+def two_dimensional(shape: Sequence[int]) -> tuple[int, int]:
+    """A vector counts as a column; further axes must have length 1."""
+    sides = list(shape) if len(shape) <= 2 else [side for side in shape if side != 1]
+    if len(sides) > 2 or min(sides, default=1) < 1:
+        raise InputError(f"it has shape {tuple(shape)}, but a vector or a matrix with entries is needed.")
+    rows, columns = [*sides, 1, 1][:2]
+    return int(rows), int(columns)
+
+
+def require_real(dtype: np.dtype[Any]) -> None:
+    if dtype.kind == "c" or dtype.names in (("real", "imag"), ("r", "i")):
+        raise InputError("it holds complex numbers. Save real data.")
+    if dtype.kind not in "biuf":
+        kind = "Python objects, cells or structs, which are never unpickled" if dtype.hasobject else f"{dtype} data"
+        raise InputError(f"it holds {kind}. Save a plain numeric array.")
+
+
+def require_room(entries: int, shape: Sequence[int]) -> None:
+    free = min([psutil.virtual_memory().available, *container_headroom()])
+    if 8 * entries > free:
+        raise InputError(
+            f"it claims a size of {' x '.join(map(str, shape))}, which needs {readable_bytes(8 * entries)} where "
+            f"{readable_bytes(free)} is free. If its header is not damaged, use a larger machine or more of them."
+        )
+
+
+def in_memory(array: Matrix) -> Stored:
+    require_real(array.dtype)
+    shape = two_dimensional(array.shape)
+    if sparse.issparse(array):
+        require_room(8 * max(shape), shape)
+        if hasattr(array, "check_format"):
+            array.check_format(full_check=True)  # bad indices would crash the conversion
+        array = sparse.csr_array(array)
+    else:
+        array = array.reshape(shape)
+    return Stored(shape, lambda rows, columns: array[rows, columns])
+
+
+def raw_rows(path: Path, offset: int, shape: tuple[int, int], dtype: np.dtype[Any]) -> Stored:
+    """A row-major array at a byte offset. It is read in pieces, so no more than the result is ever held."""
+    present, needed = path.stat().st_size - offset, math.prod(shape) * dtype.itemsize
+    if present < needed:
+        raise InputError(
+            f"it is truncated or its header is damaged: {shape[0]} x {shape[1]} entries need {needed:,} bytes, "
+            f"but {present:,} are there. Copy or save it again."
+        )
+
+    def read(rows: slice, columns: slice) -> Array:
+        down, across = range(shape[0])[rows], range(shape[1])[columns]
+        require_room(len(down) * len(across), shape)
+        block = np.empty((len(down), len(across)))
+        at_a_time = 1 + _CHUNK_ENTRIES // shape[1] if len(across) == shape[1] else 1
+        with open(path, "rb") as file:
+            for part in blocks(0, len(down) if len(across) else 0, at_a_time):
+                file.seek(offset + (down[part.start] * shape[1] + across.start) * dtype.itemsize)
+                piece = block[part] if dtype == block.dtype else np.empty(block[part].shape, dtype)
+                if file.readinto(piece.view(np.uint8).data) != piece.nbytes:
+                    raise InputError("it is truncated. Copy or save it again.")
+                if dtype != block.dtype:
+                    block[part] = piece
+        return block
+
+    return Stored(shape, read)
+
+
+def suggestion(word: str, known: Sequence[str]) -> str:
+    lowered = {name.lower(): name for name in known}
+    close = get_close_matches(word.lower(), lowered, n=1)
+    return f" Did you mean {lowered[close[0]]!r}?" if close else ""
+
+
+def choose_variable(wanted: str | None, present: Sequence[str]) -> str:
+    if wanted is None and len(present) == 1:
+        return present[0]
+    if wanted is not None and wanted in present:
+        return wanted
+    listed = ", ".join(present) or "none"
+    if wanted is None:
+        raise InputError(f"name one of its variables after a colon, as FILE:NAME. It holds: {listed}.")
+    raise InputError(f"it has no variable {wanted!r}. It holds: {listed}.{suggestion(wanted, present)}")

@@ -1,0 +1,182 @@
+"""A TOML problem file -> problem and settings."""
+
+import os
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .._types import Comm
+from ..cases import load_case
+from ..errors import InputError
+from ..pipeline.settings import CHOICES, Settings
+from ..problem.arrays import as_vector, dense
+from ..problem.controls import ControlBox, ControlList, ControlSet
+from ..problem.cost import AnyCost, FunctionCost, QuadraticCost
+from ..problem.model import AnyModel, FunctionModel, Model
+from ..problem.nonlinearity import Pointwise, Polynomial
+from ..problem.problem import Problem, as_rows
+from ..runtime.collective import collective, on_each
+from .data import LAYOUTS, read_snapshots
+from .sections import TERM_KEYS, ProblemFile, checked_keys
+
+_MATRIX_KEYS = ("operator", "input", "source", "polynomial", "pointwise", "derivative", "terms")
+
+
+def _is_vector(shape: tuple[int, ...]) -> bool:
+    return min(shape) == 1
+
+
+def _is_weight(shape: tuple[int, ...]) -> bool:
+    return min(shape) == 1 or shape[0] == shape[1]
+
+
+def _require(table: dict[str, Any], name: str, *keys: str) -> None:
+    if missing := [key for key in keys if key not in table]:
+        raise InputError(f"[{name}] needs {' and '.join(missing)}. `hjbpod init semilinear` writes an example.")
+
+
+def _exclude(table: dict[str, Any], key: str, rivals: tuple[str, ...]) -> None:
+    if key in table and (clash := [rival for rival in rivals if rival in table]):
+        raise InputError(f"give either {key} or {clash[0]}, not both.")
+
+
+def _lowered(value: Any) -> Any:
+    return value.strip().lower() if isinstance(value, str) else value
+
+
+def _controls(file: ProblemFile) -> ControlSet:
+    table = file.tables["controls"]
+    _exclude(table, "values", ("lower", "upper", "levels"))
+    if "values" in table:
+        return ControlList(file.array(table, "values"))
+    _require(table, "controls", "lower", "upper")
+    return ControlBox(
+        file.array(table, "lower", _is_vector), file.array(table, "upper", _is_vector), table.get("levels")
+    )
+
+
+def _terms(file: ProblemFile) -> Iterator[Pointwise]:
+    model = file.tables["model"]
+    listed = model.get("terms", [])
+    tables = [
+        checked_keys(table, TERM_KEYS, "[[model.terms]]")
+        for table in (listed if isinstance(listed, list) else [listed])
+    ]
+    for table in (model, *tables):
+        matrices = {key: file.array(table, key) for key in ("inner", "outer")}
+        if "polynomial" in table:
+            yield Polynomial(file.array(table, "polynomial", _is_vector), **matrices)
+        if function := file.function(table, "pointwise"):
+            yield Pointwise(function, file.function(table, "derivative"), **matrices)
+        elif "derivative" in table or (table is not model and "polynomial" not in table):
+            raise InputError("a term needs polynomial or pointwise, and derivative goes with pointwise.")
+
+
+def _model(file: ProblemFile, start: Any, inputs: int) -> AnyModel:
+    table = file.tables["model"]
+    _exclude(table, "function", _MATRIX_KEYS)
+    _exclude(table, "operator", ("jacobian", "mesh"))
+    mass = file.array(table, "mass", _is_weight)
+    if function := file.function(table, "function"):
+        size = len(as_vector(start, "initial_state"))
+        return FunctionModel(function, size, inputs, mass=mass, jacobian=file.function(table, "jacobian"))
+    _require(table, "model", "operator", "input")
+    return Model(
+        file.array(table, "operator", lambda shape: shape[0] == shape[1]),
+        file.array(table, "input", lambda shape: inputs in shape),
+        mass=mass,
+        nonlinearity=list(_terms(file)),
+        source=file.array(table, "source", _is_vector),
+    )
+
+
+def _cost(file: ProblemFile, size: int) -> AnyCost:
+    table = file.tables["cost"]
+    _exclude(table, "function", ("state_weight", "control_weight", "output"))
+    target = file.array(table, "target", _is_vector)
+    if function := file.function(table, "function"):
+        return FunctionCost(function, target=target)
+    _require(table, "cost", "control_weight")
+    weights = {key: file.array(table, key, _is_weight) for key in ("state_weight", "control_weight") if key in table}
+    return QuadraticCost(**weights, output=file.array(table, "output", lambda shape: size in shape), target=target)
+
+
+def _problem(file: ProblemFile) -> Problem:
+    table, time = file.tables["model"], file.tables["time"]
+    controls = _controls(file)
+    start = file.array(table, "initial_state", _is_vector)
+    extras = {key: file.array(table, key) for key in ("other_starts", "coordinates", "noise") if key in table}
+    if "case" in table:
+        _exclude(table, "case", (*_MATRIX_KEYS, "mass", "function", "jacobian"))
+        case = load_case(str(_lowered(table["case"])), mesh=table.get("mesh"))
+        model, start = case.model, case.initial_state if start is None else start
+        extras = {"coordinates": case.coordinates, "noise": case.noise} | extras
+    else:
+        _require(table, "model", "initial_state")
+        model = _model(file, start, len(controls.lower))
+    _require(file.tables["cost"], "cost", "discount")
+    if "times" not in time:
+        _require(time, "time", "step", "horizon")
+    return Problem(
+        model,
+        _cost(file, model.size),
+        controls,
+        np.full(model.size, start) if isinstance(start, int | float) else start,
+        discount=file.tables["cost"]["discount"],
+        step=time.get("step"),
+        horizon=time.get("horizon"),
+        times=file.array(time, "times", _is_vector),
+        stepping=_lowered(time.get("stepping")),
+        name=file.top.get("name", file.path.stem),
+        **extras,
+    )
+
+
+@contextmanager
+def _blaming(file: ProblemFile) -> Iterator[None]:
+    """Name the problem file, and the data file of the key that the message starts with."""
+    try:
+        yield
+    except InputError as error:
+        key = re.split(r"\W", str(error))[0]
+        origin = f"{file.sources[key]}: " if key in file.sources else ""
+        raise InputError(f"{file.path}: {origin}{error}") from None
+
+
+def _settings(file: ProblemFile, problem: Problem, comm: Comm) -> Settings:
+    table = dict(file.tables["settings"])
+    table |= {key: _lowered(table[key]) for key in (*CHOICES, "spacing", "snapshots_layout") if key in table}
+    layout = table.pop("snapshots_layout", None)
+    if layout not in (None, *LAYOUTS):
+        raise InputError(f"snapshots_layout must be 'columns' or 'rows', not {layout!r}.")
+    for key, width in (
+        ("snapshot_controls", problem.model.inputs),
+        ("vertices", problem.model.size),
+        ("box", problem.model.size),
+    ):
+        if key in table:
+            table[key] = dense(as_rows(on_each(comm, lambda key=key: file.array(table, key)), key, width))  # type: ignore[misc]
+    if isinstance(table.get("snapshots"), str):
+        how_to_say = 'snapshots_layout = "columns" or "rows" under [settings]'
+        table["snapshots"] = read_snapshots(
+            table["snapshots"], file.path.parent, problem.model.size, layout, how_to_say, comm
+        )
+    return Settings(**table)
+
+
+@collective
+def load_problem(path: str | os.PathLike[str], *, comm: Comm) -> tuple[Problem, Settings]:
+    """Read a problem file (docs/problem-file.md). It runs no code unless it gives `python_module`."""
+    file = on_each(comm, lambda: ProblemFile(Path(path)))
+
+    def build() -> Problem:
+        with _blaming(file):
+            return _problem(file)
+
+    problem = on_each(comm, build)
+    with _blaming(file):
+        return problem, _settings(file, problem, comm)

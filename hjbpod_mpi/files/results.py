@@ -1,0 +1,88 @@
+"""The result folder of a solve."""
+
+import csv
+import json
+import os
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from typing import Any
+
+from .._types import Array, Comm
+from ..analysis.distances import distances_to_target
+from ..analysis.verdict import outside_grid
+from ..controller import _FILES, Controller
+from ..pipeline.judging import finite_only
+from ..pipeline.result import Result
+from ..problem.problem import Problem
+from ..report.figures import FIGURES, draw_figures
+from ..report.page import report_page
+from ..runtime.collective import collective, on_each, on_root
+from ..runtime.rows import owned_rows
+from ..runtime.tables import write_rows
+from ..simulation.plant import Trajectory
+from .publishing import publishing
+
+RESULT_FILES = (
+    "summary.json",
+    "trajectory.csv",
+    "report.html",
+    *FIGURES,
+    *(f"controller/{name}" for name in _FILES),
+)
+
+
+def write_json(path: Path, content: dict[str, Any]) -> None:
+    path.write_text(json.dumps(finite_only(content), indent=2, allow_nan=False) + "\n")
+
+
+def write_csv(path: Path, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+    with open(path, "w", newline="", encoding="utf-8") as file:
+        csv.writer(file, lineterminator="\n").writerows([header, *rows])
+
+
+def write_trajectory(path: Path, problem: Problem, controller: Controller, run: Trajectory) -> None:
+    points, distances = controller._project(run.states[:-1]), distances_to_target(problem, run)
+    header = [
+        "t",
+        *(f"u{index}" for index in range(controller.inputs)),
+        "distance",
+        "distance_after",
+        "outside_box",
+    ]
+    header += [f"x{index}" for index in range(points.shape[1])]
+    columns = zip(
+        run.times, run.controls, distances, distances[1:], outside_grid(controller, run), points, strict=False
+    )
+    write_csv(
+        path,
+        header,
+        (
+            [f"{t:.12g}", *u.tolist(), float(d), float(after), int(out), *x.tolist()]
+            for t, u, d, after, out, x in columns
+        ),
+    )
+
+
+@collective
+def save_result(result: Result, path: str | os.PathLike[str], *, comm: Comm) -> None:
+    """Write summary, trajectory, controller, figures and report into a folder (docs/results.md).
+
+    An earlier result there is replaced only once the new one is complete; other files are left alone.
+    """
+
+    def write_own_rows(file: Path, table: Array) -> None:
+        rows = owned_rows(len(table), comm)
+        write_rows(file, table[rows], rows.start, len(table))
+
+    def write_the_rest() -> None:
+        write_trajectory(staging / "trajectory.csv", result.problem, result.controller, result.trajectory)
+        images = draw_figures(result)
+        for name, image in images.items():
+            (staging / name).write_bytes(image)
+        (staging / "report.html").write_text(report_page(result.summary, images), encoding="utf-8")
+        write_json(staging / "summary.json", result.summary)
+
+    with publishing(Path(path), comm) as staging:
+        on_root(comm, (staging / "controller").mkdir)
+        on_each(comm, lambda: result.controller._write(staging / "controller", write_own_rows, comm.rank == 0))
+        on_root(comm, write_the_rest)

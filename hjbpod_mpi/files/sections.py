@@ -1,0 +1,117 @@
+"""The tables of a problem file: their keys, and values that may name data files or Python functions."""
+
+import importlib.util
+import re
+import sys
+import tomllib
+from collections.abc import Callable
+from dataclasses import fields
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+
+from ..errors import InputError
+from ..pipeline.settings import Settings
+from .data import Fits, read_array, reading
+from .formats.decoding import decode
+from .formats.stored import suggestion
+
+_FORMAT_VERSION = 1
+_TOP_LEVEL = ("format_version", "name", "python_module")
+TERM_KEYS = ("polynomial", "pointwise", "derivative", "inner", "outer")
+KEYS = {
+    "model": (
+        "operator", "input", "mass", "source", "initial_state", "other_starts", "coordinates", "noise",
+        "polynomial", "pointwise", "derivative", "terms", "function", "jacobian", "case", "mesh",
+    ),
+    "cost": ("state_weight", "control_weight", "output", "target", "discount", "function"),
+    "controls": ("lower", "upper", "levels", "values"),
+    "time": ("step", "horizon", "times", "stepping"),
+    "settings": (*(field.name for field in fields(Settings)), "snapshots_layout"),
+}  # fmt: skip
+
+
+def checked_keys(table: Any, known: tuple[str, ...], where: str) -> dict[str, Any]:
+    """The table with its keys in plain spelling; case and hyphens do not matter."""
+    if not isinstance(table, dict):
+        raise InputError(f"{where} must be a table, with its name in square brackets on a line of its own.")
+    entries: dict[str, Any] = {}
+    for written, value in table.items():
+        key = written.strip().lower().replace("-", "_")
+        if key in entries:
+            raise InputError(f"{where} gives {key} twice. Keep one.")
+        if key not in known:
+            homes = [name for name, keys in KEYS.items() if key in keys]
+            hint = f" It belongs in [{homes[0]}]." if homes else suggestion(key, known)
+            raise InputError(f"unknown key {written!r} in {where}.{hint or ' The keys are: ' + ', '.join(known) + '.'}")
+        entries[key] = value
+    return entries
+
+
+def _parse(text: str) -> dict[str, Any]:
+    try:
+        return tomllib.loads(text)
+    except tomllib.TOMLDecodeError as error:
+        place = re.search(r"line (\d+)", str(error))
+        line = f" in {text.split(chr(10))[int(place[1]) - 1].strip()[:80]!r}" if place else ""
+        raise InputError(
+            f"not valid TOML: {error}{line}. Write key = value, with decimal points, straight quotes round text, "
+            "and / in paths."
+        ) from None
+
+
+class ProblemFile:
+    """`sources` notes the data file that each key was read from, for messages."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self.sources: dict[str, str] = {}
+        self._module: ModuleType | None = None
+        with reading(path):
+            content = _parse(decode(path.read_bytes()))
+            version = content.get("format_version", _FORMAT_VERSION)
+            if not isinstance(version, int) or version > _FORMAT_VERSION:
+                raise InputError(f"format_version {version!r} is not one that this release reads. Upgrade hjbpod-mpi.")
+            self.top = checked_keys(content, (*KEYS, *_TOP_LEVEL), "the file's top level")
+            self.tables = {name: checked_keys(self.top.get(name, {}), keys, f"[{name}]") for name, keys in KEYS.items()}
+
+    def array(self, table: dict[str, Any], key: str, fits: Fits = lambda _: True) -> Any:
+        """The value as written, or the array in the file that it names; None if it is absent."""
+        value = table.get(key)
+        if not isinstance(value, str):
+            return value
+        if re.fullmatch(r"[-+\d.,eE ]+", value) and not (self.path.parent / value).exists():
+            raise InputError(
+                f"{key} = {value!r} is in quotes, which makes it a file name. Write a number without them."
+            )
+        array = read_array(value, self.path.parent, fits)
+        self.sources[key] = value
+        return array
+
+    def function(self, table: dict[str, Any], key: str) -> Callable[..., Any] | None:
+        """The function of that name in `python_module`, which is the only code that a problem file can run."""
+        name = table.get(key)
+        if name is None:
+            return None
+        if not isinstance(self.top.get("python_module"), str):
+            raise InputError(
+                f'{key} = {name!r} names a Python function. Allow that with python_module = "FILE.py" at the top of the file.'
+            )
+        module = self._module = self._module or _import(self.path.parent / self.top["python_module"])
+        functions = [entry for entry, value in vars(module).items() if callable(value) and not entry.startswith("__")]
+        if name not in functions:
+            raise InputError(f"{module.__file__} has no function {name!r}. It has: {', '.join(functions) or 'none'}.")
+        return getattr(module, name)
+
+
+def _import(path: Path) -> ModuleType:
+    specification = importlib.util.spec_from_file_location("_hjbpod_user_module", path)
+    if specification is None or specification.loader is None or not path.is_file():
+        raise InputError(f"python_module must name a .py file, relative to the problem file; {path} is none.")
+    module = sys.modules[specification.name] = importlib.util.module_from_spec(specification)
+    sys.path.append(str(path.parent))  # lets it import its neighbours
+    try:
+        specification.loader.exec_module(module)
+    except Exception as error:
+        raise InputError(f"running {path} raised {type(error).__name__}: {error}") from error
+    return module

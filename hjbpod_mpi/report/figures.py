@@ -1,0 +1,121 @@
+"""The figures of one solve."""
+
+from typing import Any
+
+import numpy as np
+
+from ..analysis.distances import distances_to_target
+from ..pipeline.result import Result
+from ..problem.problem import Problem
+from ..simulation.plant import Trajectory
+from .panels import draw_control, draw_spectrum, draw_states, new_figure, png
+
+FIGURES = {
+    "state.png": "The state without and with the controller, and its distance from the target.",
+    "control.png": "The control along the closed loop, beside the baselines.",
+    "singular_values.png": "Singular values of the snapshots.",
+    "value_and_policy.png": "Value and control on the first two reduced coordinates, the others at the target.",
+    "convergence.png": "The proven error bound after each sweep over all controls.",
+}
+STYLES = {
+    "this controller": {"color": "C0"},
+    "no control": {"color": "0.5", "linestyle": ":"},
+    "clipped LQR": {"color": "C1", "linestyle": "-."},
+    "open-loop optimum": {"color": "k", "linestyle": "--"},
+}
+
+
+def compared_runs(result: Result) -> dict[str, Trajectory]:
+    known = result._baselines
+    runs = (
+        result.trajectory,
+        known.uncontrolled,
+        known.lqr,
+        known.optimum.trajectory if known.optimum else None,
+    )
+    return {label: run for label, run in zip(STYLES, runs, strict=True) if run is not None}
+
+
+def state_figure(problem: Problem, runs: dict[str, Trajectory]) -> Any:
+    figure, (without, controlled, distance) = new_figure(3)
+    limit = max((max(run.states.max(), -run.states.min()) for run in runs.values() if run.cost < np.inf), default=None)
+    for axes, label, title in (
+        (without, "no control", "Without control"),
+        (controlled, "this controller", "With control"),
+    ):
+        draw_states(axes, problem, runs[label].times, runs[label].states, title, limit)
+    for label, run in runs.items():
+        sizes = distances_to_target(problem, run)
+        distance.plot(run.times, np.maximum(sizes, 1e-6 * sizes.max() or 1e-16), label=label, **STYLES[label])
+    distance.set(xlabel="t", yscale="log", title="Distance from the target")
+    distance.legend(fontsize="small")
+    return figure
+
+
+def control_figure(runs: dict[str, Trajectory]) -> Any:
+    inputs = min(runs["this controller"].controls.shape[1], 4)
+    figure, panels = new_figure(inputs)
+    for index, axes in enumerate(panels):
+        for label, run in runs.items():
+            if label != "no control" and len(run.controls):
+                draw_control(axes, run.times, run.controls[:, index], label=label, **STYLES[label])
+        axes.set_title(f"Control u{index}")
+    if panels[0].patches:
+        panels[0].legend()
+    return figure
+
+
+def spectrum_figure(values: np.ndarray, kept: int) -> Any:
+    figure, (axes,) = new_figure(1)
+    if values.size:
+        draw_spectrum(axes, values, kept)
+    else:
+        axes.text(0.5, 0.5, "The model was not reduced.", ha="center")
+        axes.set_axis_off()
+    return figure
+
+
+def _slice_figure(result: Result) -> Any:
+    controller, basis = result.controller, result.basis
+    grid, shown = controller._grid, min(controller._grid.dimension, 2)
+    lines = [np.linspace(low, high, 120) for low, high in zip(grid.lower[:shown], grid.upper[:shown], strict=True)]
+    points = np.tile(np.clip(basis.project(result.problem._target), grid.lower, grid.upper), (120**shown, 1))
+    points[:, :shown] = np.stack(np.meshgrid(*lines), axis=-1).reshape(-1, shown)
+    fields = {"Value": controller._interpolate(controller._value, points) + controller._guide(points)}
+    fields["Control u0"] = controller._interpolate(controller._policy, points)[:, 0]
+    path = basis.project(result.trajectory.states.T)
+    figure, panels = new_figure(2)
+    for axes, (title, field), colours in zip(panels, fields.items(), ("viridis", "coolwarm"), strict=True):
+        axes.set(title=title, xlabel="x0")
+        if shown == 1:
+            axes.plot(points[:, 0], field)
+            continue
+        figure.colorbar(axes.pcolormesh(*lines, field.reshape(120, 120), cmap=colours), ax=axes)
+        axes.plot(*path[:2], color="k", linewidth=1.2, marker="o", markevery=[0], label="closed loop, projected")
+        axes.set(ylabel="x1", xlim=lines[0][[0, -1]], ylim=lines[1][[0, -1]])
+    if shown == 2:
+        panels[1].legend(fontsize="small")
+    return figure
+
+
+def _convergence_figure(summary: dict[str, Any]) -> Any:
+    figure, (axes,) = new_figure(1)
+    bounds = np.array(summary["error_bounds"], dtype=float)
+    axes.semilogy(np.arange(1, len(bounds) + 1), bounds, marker="o" if len(bounds) < 50 else None, label="error bound")
+    axes.axhline(summary["settings"]["tolerance"], color="k", linestyle="--", label="tolerance")
+    axes.set_xlabel("sweep")
+    axes.locator_params(axis="x", integer=True)
+    axes.legend()
+    return figure
+
+
+def draw_figures(result: Result) -> dict[str, bytes]:
+    runs = compared_runs(result)
+    figures = (
+        state_figure(result.problem, runs),
+        control_figure(runs),
+        spectrum_figure(result.basis.singular_values, result.basis.modes.shape[1]),
+        _slice_figure(result),
+        _convergence_figure(result.summary),
+    )
+    return {name: png(figure) for name, figure in zip(FIGURES, figures, strict=True)}

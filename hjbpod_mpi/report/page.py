@@ -1,0 +1,52 @@
+"""The self-contained `report.html`."""
+
+import base64
+from html import escape
+from typing import Any
+
+from . import text
+from .figures import FIGURES
+
+_STYLE = """
+body { font: 16px/1.5 system-ui, sans-serif; color: #1c2330; background: #fff; max-width: 60rem; margin: 2rem auto; padding: 0 1rem; }
+h1 { overflow-wrap: anywhere; }
+h2 { margin-top: 2rem; font-size: 1.2rem; }
+.verdict { padding: .6rem 1rem; border-left: 5px solid #2a7d46; background: #edf7f0; }
+.verdict.warned { border-color: #b3401f; background: #fdf0eb; }
+table { border-collapse: collapse; width: 100%; }
+th, td { text-align: left; padding: .3rem .6rem; border-bottom: 1px solid #dde1e8; vertical-align: top; }
+th { width: 11rem; font-weight: 600; }
+figure { margin: 1.5rem 0; } img { max-width: 100%; } figcaption { color: #4d5668; }
+"""
+
+
+def _table(title: str, rows: text.Rows) -> str:
+    body = "".join(f'<tr><th scope="row">{escape(label)}</th><td>{escape(value)}</td></tr>' for label, value in rows)
+    return f"<h2>{title}</h2>\n<table>{body}</table>"
+
+
+def report_page(summary: dict[str, Any], images: dict[str, bytes]) -> str:
+    name, warnings = escape(text.printable(summary["problem"])), summary["warnings"]
+    listed = f"<ul>{''.join(f'<li>{escape(warning)}</li>' for warning in warnings)}</ul>" if warnings else ""
+    figures = [
+        f'<figure><img alt="{FIGURES[file]}" src="data:image/png;base64,{base64.b64encode(image).decode()}">'
+        f"<figcaption>{FIGURES[file]}</figcaption></figure>"
+        for file, image in images.items()
+    ]
+    settings = ", ".join(f"{key} = {value}" for key, value in summary["settings"].items() if value is not None)
+    versions = ", ".join(f"{library} {version}" for library, version in summary["versions"].items())
+    return "\n".join([
+        '<!doctype html>\n<html lang="en"><head><meta charset="utf-8">',
+        '<meta name="viewport" content="width=device-width, initial-scale=1">',
+        f"<title>Controller for {name}</title><style>{_STYLE}</style></head><body>",
+        f"<h1>Controller for {name}</h1>",
+        f'<div class="verdict{" warned" if warnings else ""}"><strong>{escape(text.headline(summary))}</strong>{listed}</div>',
+        _table("Cost on the full model", text.cost_rows(summary)),
+        _table("Checks along the closed loop", text.check_rows(summary)),
+        "<h2>Figures</h2>",
+        *figures,
+        _table("The solve", text.solve_rows(summary)),
+        _table("A-priori error terms", text.error_term_rows(summary)),
+        _table("To repeat it", [("settings", settings), ("versions", versions)]),
+        "</body></html>\n",
+    ])  # fmt: skip

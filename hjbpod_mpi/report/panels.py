@@ -1,0 +1,75 @@
+"""Pieces that several figures share."""
+
+import io
+from typing import Any
+
+import numpy as np
+
+from .._types import Array
+from ..problem.problem import Problem
+
+_MOST_LINES = 8
+_MOST_PIXELS = 400
+
+
+def new_figure(columns: int, rows: int = 1) -> tuple[Any, list[Any]]:
+    from matplotlib.figure import Figure  # slow to import, and only one rank draws
+
+    figure = Figure(figsize=(max(4.0 * columns, 6.5), 3.3 * rows), layout="constrained")
+    return figure, list(figure.subplots(rows, columns, squeeze=False).ravel())
+
+
+def png(figure: Any) -> bytes:
+    buffer = io.BytesIO()
+    figure.savefig(buffer, format="png", dpi=110)
+    return buffer.getvalue()
+
+
+def draw_states(
+    axes: Any, problem: Problem, times: Array, states: Array, title: str, limit: float | None = None
+) -> None:
+    """Lines for a few unknowns; a map over time for many; the last state for a mesh in two dimensions."""
+    places = problem.coordinates
+    axes.set_title(title)
+    if states.shape[1] <= _MOST_LINES:
+        axes.plot(times, states, label=[f"y{index}" for index in range(states.shape[1])])
+        axes.set_xlabel("t")
+        axes.legend()
+        return
+    limit = limit or float(np.abs(states).max()) or 1.0
+    style = {"cmap": "RdBu_r", "vmin": -limit, "vmax": limit, "rasterized": True}
+    if places is not None and len(places) > 1:
+        shown = np.random.default_rng(0).permutation(states.shape[1])[:20_000]
+        picture = axes.scatter(
+            *places[:2, shown],
+            c=states[-1, shown],
+            s=max(8, 45_000 / len(shown)),
+            marker="s",
+            linewidths=0,
+            **style,
+        )
+        axes.set(xlabel="x", ylabel="y", title=f"{title}, t = {times[-1]:.4g}")
+    else:
+        along = np.arange(states.shape[1]) if places is None else places[0]
+        shown, moments = (
+            np.argsort(along)[:: 1 + len(along) // _MOST_PIXELS],
+            slice(None, None, 1 + len(times) // _MOST_PIXELS),
+        )
+        picture = axes.pcolormesh(times[moments], along[shown], states[moments, shown].T, shading="nearest", **style)
+        axes.set(xlabel="t", ylabel="unknown" if places is None else "x")
+    axes.figure.colorbar(picture, ax=axes)
+
+
+def draw_control(axes: Any, times: Array, control: Array, **style: Any) -> None:
+    axes.stairs(control, times, baseline=None, linewidth=1.6, **style)
+    axes.set_xlabel("t")
+
+
+def draw_spectrum(axes: Any, values: Array, kept: int | None = None) -> None:
+    shown = values[:40]
+    axes.semilogy(np.arange(1, len(shown) + 1), shown, "o", color="0.6", label="discarded")
+    if kept:
+        axes.semilogy(np.arange(1, len(shown[:kept]) + 1), shown[:kept], "o", color="C0", label="kept")
+        axes.legend()
+    axes.set(xlabel="mode", ylabel="singular value")
+    axes.locator_params(axis="x", integer=True)

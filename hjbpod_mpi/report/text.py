@@ -1,0 +1,153 @@
+"""A summary as labelled lines, for the terminal and the page."""
+
+import textwrap
+from typing import Any
+
+from ..runtime.memory import readable_bytes
+
+Rows = list[tuple[str, str]]
+_FAILED_HYPOTHESES = {
+    "scheme_is_the_papers": "the theorems are for the paper's schemes",
+    "discount_above_lipschitz_f": "the discount is not above L_f",
+    "discount_above_lipschitz_g": "the discount is not above L_g",
+    "domain_invariant": "steps leave the domain",
+}
+
+
+def number(value: float | None, digits: int = 7) -> str:
+    return "blows up" if value is None else f"{value:.{digits}g}"
+
+
+def percent(share: float) -> str:
+    return f"{100 * share:.3f} %" if abs(share) < 0.1 else f"{100 * share:.1f} %"
+
+
+def cost_rows(summary: dict[str, Any]) -> Rows:
+    known, noise = summary["baselines"], summary["settings"]["noise"]
+    best = known["optimum"]
+
+    def with_gap(cost: float | None) -> str:
+        return number(cost) + (f"  (gap {percent((cost - best) / abs(best))})" if best and cost is not None else "")
+
+    rows = [("this controller", with_gap(summary["noise_free_cost"]))]
+    if summary["settings"]["feedback"] == "minimise":
+        rows = [
+            ("minimising afresh", rows[0][1]),
+            ("saved controller", with_gap(summary["saved_controller_cost"])),
+        ]
+    if noise:
+        rows.append(
+            (
+                f"with {100 * noise:g} % noise",
+                f"{number(summary['cost'])}, ends {summary['under_noise']['final_distance']:.3g} from the target",
+            )
+        )
+    rows.append(("no control", with_gap(known["uncontrolled"])))
+    rows.append(
+        (
+            "clipped LQR",
+            f"skipped: {known['skipped']['lqr']}" if "lqr" in known["skipped"] else with_gap(known["lqr"]),
+        )
+    )
+    if best is None:
+        return [*rows, ("open-loop optimum", f"skipped: {known['skipped']['optimum']}")]
+    notes = "converged" if known["optimum_converged"] else "not converged"
+    notes += "; a local optimum" + ("; may use controls between the listed ones" if known["optimum_is_relaxed"] else "")
+    return [*rows, ("open-loop optimum", f"{number(best)}  ({notes})")]
+
+
+def check_rows(summary: dict[str, Any]) -> Rows:
+    rows = [
+        (
+            "predicted cost",
+            f"{number(summary['predicted_cost'], 5)}, realised {number(summary['realised_cost'], 5)}, on the reduced model {number(summary['reduced_cost'], 5)}",
+        ),
+        ("projection error", f"at most {100 * summary['projection_error']:.1f} % of the state"),
+        ("outside the box", f"{summary['steps_outside_box']} steps (time {summary['time_outside_box']:.3g})"),
+        (
+            "state settles",
+            f"{'yes' if summary['settles'] else 'no'}; ends {number(summary['final_distance'], 3)} from the target",
+        ),
+    ]
+    if summary["steps_under_riccati_law"]:
+        rows.append(
+            (
+                "local Riccati law",
+                f"in charge for {summary['steps_under_riccati_law']} of {summary['steps']} steps",
+            )
+        )
+    if gaps := summary["other_start_gaps"]:
+        worst = "one blows up" if None in gaps else f"worst gap {percent(max(gaps))}"
+        rows.append(("other starts", f"{len(gaps)} tried on the surrogate model; {worst}"))
+    return rows
+
+
+def solve_rows(summary: dict[str, Any]) -> Rows:
+    used, state = summary["settings"], "converged" if summary["converged"] else "NOT converged"
+    return [
+        (
+            "grid",
+            f"{used['modes']} modes, {' x '.join(map(str, summary['grid_shape']))} = {summary['nodes']:,} nodes, {summary['controls']} controls",
+        ),
+        ("operators", f"{used['operators']}: {summary['operators_reason']}"),
+        (
+            "solver",
+            f"{state} in {summary['sweeps']} sweeps; error at most {number(summary['error_bound'], 2)} (tolerance {used['tolerance']:.2g})",
+        ),
+        (
+            "time and memory",
+            f"{sum(summary['seconds'].values()):.1f} s, {readable_bytes(summary['peak_memory_bytes'])} on {summary['ranks']} rank(s)",
+        ),
+    ]
+
+
+def error_term_rows(summary: dict[str, Any]) -> Rows:
+    terms = summary["error_terms"]
+    if terms is None:
+        return [("error terms", "skipped: the model is too large to sample")]
+    listed = f"h {terms['h']:.3g}, grid {terms['grid_term']:.3g}, projection / h {terms['projection_over_h']:.3g}"
+    if terms["vertex_projection_error"] is not None:
+        listed += f", vertex projection {terms['vertex_projection_error']:.3g}"
+    failed = [_FAILED_HYPOTHESES[name] for name, holds in terms["hypotheses"].items() if not holds]
+    return [
+        ("error terms", listed),
+        ("sampled constants", f"L_f {terms['lipschitz_f']:.3g}, L_g {terms['lipschitz_g']:.3g}"),
+        (
+            "hypotheses",
+            f"fail, so the terms only show trends: {'; '.join(failed)}"
+            if failed
+            else f"hold on the sample; a-priori bound {terms['bound']:.3g}",
+        ),
+    ]
+
+
+def headline(summary: dict[str, Any]) -> str:
+    if summary["warnings"]:
+        return "Do not rely on this controller before reading the warnings."
+    if summary["gap"] is None:
+        return "No sign of trouble, but there is no optimum to compare with."
+    return f"No warnings: the cost is within {percent(max(summary['gap'], 0))} of the open-loop optimum."
+
+
+def printable(text: str) -> str:
+    return "".join(character if character.isprintable() else "?" for character in text)
+
+
+def aligned(rows: Rows) -> str:
+    return "\n".join(f"  {label:<19}{text}" for label, text in rows)
+
+
+def terminal_summary(summary: dict[str, Any]) -> str:
+    scheme = summary["settings"]["scheme"]
+    parts = [
+        f"\n{printable(summary['problem'])}: {summary['unknowns']:,} unknowns, {scheme} scheme",
+        aligned(solve_rows(summary)),
+    ]
+    parts += ["Cost", aligned(cost_rows(summary)), "Checks", aligned(check_rows(summary))]
+    if scheme != "default":
+        parts.append(aligned(error_term_rows(summary)))
+    parts += [
+        headline(summary),
+        *(textwrap.fill(f"warning: {text}", 110, subsequent_indent="  ") for text in summary["warnings"]),
+    ]
+    return "\n".join(parts)
