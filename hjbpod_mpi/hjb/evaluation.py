@@ -3,12 +3,14 @@
 import numpy as np
 
 from .._types import Array
+from ..grids import TensorGrid
 from ..runtime.libraries import petsc
 from ..runtime.rows import max_over_ranks
 from . import relaxation
 from .operators import Operator
 
-_MOST_CYCLES = 200
+_SLAB = 256  # rows, where the grid has no planes
+_MOST_CYCLES = 100
 _MOST_KRYLOV_STEPS = 500
 _OUT_OF_STEPS = -3  # KSP_DIVERGED_ITS, whose Python name differs between versions
 
@@ -21,13 +23,16 @@ class PolicySystem:
         count, width = operator.nodes.count, operator.nodes.stencils.grid.dimension + 1
         self._policy = np.full(count, -1, dtype=np.int16)
         self._rows = np.empty((count, width), dtype=np.uint32), np.empty((count, width)), np.empty(count)
+        grid, first = operator.nodes.stencils.grid, operator.nodes.owned.start
+        slab = grid.strides[0] if isinstance(grid, TensorGrid) and grid.dimension > 1 else _SLAB
+        self._cuts = np.unique(np.clip([*range(-(first % slab), count, slab), count], 0, count))
 
     def set_policy(self, policy: Array) -> None:
         nodes, halo = self._operator.nodes, self._halo
         for part in nodes.parts():
             changed = np.flatnonzero(policy[part] != self._policy[part])
             if changed.size:
-                stencil = nodes.under(part, changed, policy[part].take(changed))
+                stencil = self._operator.under(part, changed, policy[part].take(changed))
                 relaxation.set_rows(
                     changed + part.start,
                     *stencil,
@@ -45,11 +50,10 @@ class PolicySystem:
             return
         halo = self._halo
         for _ in range(_MOST_CYCLES):
-            # Both directions, since the flow runs up the numbering in some places and down in others.
             halo.exchange()
-            relaxation.gauss_seidel(*self._rows, halo.window, halo.offset, False)
+            relaxation.gauss_seidel(*self._rows, halo.window, halo.offset, self._cuts, False)
             halo.exchange()
-            change = relaxation.gauss_seidel(*self._rows, halo.window, halo.offset, True)
+            change = relaxation.gauss_seidel(*self._rows, halo.window, halo.offset, self._cuts, True)
             if max_over_ranks(change, self._comm) <= accuracy:
                 return
 

@@ -36,11 +36,11 @@ class Halo:
     vector that shares its memory with `own`.
     """
 
-    def __init__(self, owned: slice, foreign: Array, comm: Comm) -> None:
+    def __init__(self, owned: slice, foreign: Array, comm: Comm, margin: int = 0) -> None:
         PETSc = petsc(comm)
-        self.start = int(foreign.min(initial=owned.start))
+        self.start = int(foreign.min(initial=owned.start)) - margin
         self.offset = owned.start - self.start
-        self.window = np.zeros(int(foreign.max(initial=owned.stop - 1)) + 1 - self.start)
+        self.window = np.zeros(int(foreign.max(initial=owned.stop - 1)) + 1 + margin - self.start)
         self.own = self.window[self.offset : owned.stop - self.start]
         self.vector = PETSc.Vec().createWithArray(self.own, size=(len(self.own), PETSc.DECIDE), comm=comm)
         self._received = PETSc.Vec().createSeq(len(foreign), comm=PETSc.COMM_SELF)

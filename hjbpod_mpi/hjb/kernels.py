@@ -2,6 +2,10 @@
 
 A tensor grid is passed as `axes` (padded to one length), `shape` and `uniform`. Points are located a tile
 at a time, one short loop a stage, so that the compiler can vectorise each.
+
+Kuhn's simplex needs a point's fractions in falling order, each with its axis. A key holds both: the float
+`1 + fraction` with the axis in its last four bits. Keys sort by minimum and maximum alone, without
+branches, and a fraction loses less than 4e-15.
 """
 
 import numba
@@ -10,14 +14,16 @@ import numpy as np
 from .._types import Array
 from ..runtime.compiled import kernel
 
-_TILE = 256
+_TILE = 504  # no power of two, whose rows would compete for the same cache sets
 _GRID = "f8[:, ::1], i8[::1], b1"
-_helper = numba.njit(error_model="numpy", fastmath={"contract"})
+_AXIS_BITS = np.uint64(15)
+# Without reference counts, whose atomic updates on each slice would cost as much as the loops.
+_helper = numba.njit(_nrt=False, error_model="numpy", fastmath={"contract"})
 
 
 @_helper
 def _cells_on_uniform_axis(
-    coordinates: Array, shift: float, axis: Array, stride: float, corners: Array, fraction: Array
+    coordinates: Array, shift: float, axis: Array, stride: float, corners: Array, keys: Array
 ) -> None:
     cells = len(axis) - 1.0
     scale, offset, last = cells / (axis[-1] - axis[0]), shift - axis[0], cells - 1.0
@@ -26,13 +32,13 @@ def _cells_on_uniform_axis(
         place = place if place > 0.0 else 0.0
         place = place if place < cells else cells
         cell = float(np.int32(place if place < last else last))
-        fraction[i] = place - cell
+        keys[i] = 1.0 + (place - cell)
         corners[i] += cell * stride
 
 
 @_helper
 def _cells_on_any_axis(
-    coordinates: Array, shift: float, axis: Array, stride: float, corners: Array, fraction: Array
+    coordinates: Array, shift: float, axis: Array, stride: float, corners: Array, keys: Array
 ) -> None:
     cell, one = np.uint64(0), np.uint64(1)
     for i in range(len(coordinates)):
@@ -42,69 +48,61 @@ def _cells_on_any_axis(
             cell -= one
         while place > axis[cell + one]:
             cell += one
-        fraction[i] = (place - axis[cell]) / (axis[cell + one] - axis[cell])
+        keys[i] = 1.0 + (place - axis[cell]) / (axis[cell + one] - axis[cell])
         corners[i] += cell * stride
 
 
 @_helper
-def _larger_first(above: Array, below: Array, move_above: Array, move_below: Array, count: int) -> None:
+def _larger_first(above: Array, below: Array, count: int) -> None:
+    """On the keys' bits: positive floats and their bit patterns have the same order."""
     for i in range(count):
-        high, low, high_move, low_move = above[i], below[i], move_above[i], move_below[i]
-        swap = low > high
-        above[i] = low if swap else high
-        below[i] = high if swap else low
-        move_above[i] = low_move if swap else high_move
-        move_below[i] = high_move if swap else low_move
+        first, second = above[i], below[i]
+        above[i], below[i] = max(first, second), min(first, second)
 
 
 @_helper
 def _locate_tile(
     points: Array, first: int, count: int, shift: Array, axes: Array, shape: Array, uniform: bool,
-    corners: Array, fractions: Array, moves: Array,
+    strides: Array, corners: Array, keys: Array, bits: Array,
 ) -> None:  # fmt: skip
-    """Each point's cell corner, and its fractions in falling order with the index moves that go with them."""
+    """Each point's cell corner, and its keys in falling order. `bits` is `keys` seen as integers."""
     for i in range(count):
         corners[i] = 0.0
-    stride = 1
-    for a in range(len(shape) - 1, -1, -1):
-        coordinates, axis, move = points[a][first : first + count], axes[a][: shape[a]], moves[a]
+    for a in range(len(shape)):
+        coordinates, axis, tagged = points[a][first : first + count], axes[a][: shape[a]], bits[a]
         if uniform:
-            _cells_on_uniform_axis(coordinates, shift[a], axis, float(stride), corners, fractions[a])
+            _cells_on_uniform_axis(coordinates, shift[a], axis, float(strides[a]), corners, keys[a])
         else:
-            _cells_on_any_axis(coordinates, shift[a], axis, float(stride), corners, fractions[a])
+            _cells_on_any_axis(coordinates, shift[a], axis, float(strides[a]), corners, keys[a])
         for i in range(count):
-            move[i] = stride
-        stride *= shape[a]
-    for last in range(1, len(shape)):
-        for a in range(last, 0, -1):
-            _larger_first(fractions[a - 1], fractions[a], moves[a - 1], moves[a], count)
+            tagged[i] = (tagged[i] & ~_AXIS_BITS) | np.uint64(a)
+        for b in range(a, 0, -1):
+            _larger_first(bits[b - 1], bits[b], count)
+
+
+@numba.njit
+def _tile_buffers(shape: Array) -> tuple[Array, Array, Array, Array]:
+    strides = np.ones(len(shape), np.uint64)
+    for a in range(len(shape) - 1, 0, -1):
+        strides[a - 1] = strides[a] * np.uint64(shape[a])
+    keys = np.empty((len(shape), _TILE))
+    return strides, np.empty(_TILE), keys, keys.view(np.uint64)
 
 
 @numba.njit(inline="always")
 def _interpolate(
-    dimension: int,
-    count: int,
-    corners: Array,
-    fractions: Array,
-    moves: Array,
-    values: Array,
-    window_start: int,
-    out: Array,
-) -> None:
+    dimension: int, count: int, strides: Array, corners: Array, keys: Array, bits: Array, values: Array,
+    window_start: int, out: Array,
+) -> None:  # fmt: skip
     for i in range(count):
         vertex = np.uint64(np.int64(corners[i]) - window_start)
         total = previous = values[vertex]
         for a in range(dimension):
-            vertex += moves[a, i]
+            vertex += strides[bits[a, i] & _AXIS_BITS]
             current = values[vertex]
-            total += fractions[a, i] * (current - previous)
+            total += (keys[a, i] - 1.0) * (current - previous)
             previous = current
         out[i] = total
-
-
-@_helper
-def _tile_buffers(dimension: int) -> tuple[Array, Array, Array]:
-    return np.empty(_TILE), np.empty((dimension, _TILE)), np.empty((dimension, _TILE), np.uint64)
 
 
 @kernel("void(i8, i8[::1], f8[:, ::1], f8[:, ::1])")
@@ -128,16 +126,17 @@ def fill_stencils(
 ) -> None:
     """Vertices (increasing) and weights for the columns of `points + shift`."""
     dimension = len(shape)
-    corners, fractions, moves = _tile_buffers(dimension)
+    strides, corners, keys, bits = _tile_buffers(shape)
     for first in range(0, len(vertices), _TILE):
         count = min(_TILE, len(vertices) - first)
-        _locate_tile(points, first, count, shift, axes, shape, uniform, corners, fractions, moves)
+        _locate_tile(points, first, count, shift, axes, shape, uniform, strides, corners, keys, bits)
         tile_vertices, tile_weights = vertices[first:], weights[first:]
         for i in range(count):
             vertex, previous = np.uint64(np.int64(corners[i])), 1.0
             for a in range(dimension):
-                tile_vertices[i, a], tile_weights[i, a] = vertex, previous - fractions[a, i]
-                vertex, previous = vertex + moves[a, i], fractions[a, i]
+                fraction = min(keys[a, i] - 1.0, 1.0)
+                tile_vertices[i, a], tile_weights[i, a] = vertex, previous - fraction
+                vertex, previous = vertex + strides[bits[a, i] & _AXIS_BITS], fraction
             tile_vertices[i, dimension], tile_weights[i, dimension] = vertex, previous
 
 
@@ -148,7 +147,7 @@ def minimise(
 ) -> None:  # fmt: skip
     """The Bellman minimum over all controls without matrices; `values` starts at node `window_start`."""
     dimension = len(shape)
-    corners, fractions, moves = _tile_buffers(dimension)
+    strides, corners, keys, bits = _tile_buffers(shape)
     interpolated = np.empty(_TILE)
     for first in range(0, len(best), _TILE):
         count = min(_TILE, len(best) - first)
@@ -156,14 +155,16 @@ def minimise(
         tile_best[:count] = np.inf
         for control in range(len(fees)):
             layer = min(control, len(points) - 1)
-            _locate_tile(points[layer], first, count, shifts[control], axes, shape, uniform, corners, fractions, moves)
+            _locate_tile(
+                points[layer], first, count, shifts[control], axes, shape, uniform, strides, corners, keys, bits
+            )
             # A constant dimension lets the compiler unroll the walk through the simplex.
             if dimension == 3:
-                _interpolate(3, count, corners, fractions, moves, values, window_start, interpolated)
+                _interpolate(3, count, strides, corners, keys, bits, values, window_start, interpolated)
             elif dimension == 4:
-                _interpolate(4, count, corners, fractions, moves, values, window_start, interpolated)
+                _interpolate(4, count, strides, corners, keys, bits, values, window_start, interpolated)
             else:
-                _interpolate(dimension, count, corners, fractions, moves, values, window_start, interpolated)
+                _interpolate(dimension, count, strides, corners, keys, bits, values, window_start, interpolated)
             tile_costs, fee = costs[layer][first:], fees[control]
             for i in range(count):
                 candidate = tile_costs[i] + fee + discount * interpolated[i]
@@ -194,27 +195,3 @@ def replace_values(values: Array, updated: Array) -> float:
             largest = change if change == change else np.inf
         values[i] = updated[i]
     return largest
-
-
-@kernel(
-    *(
-        f"void(i8[:, ::1], f8[:, ::1], i8, i8, {i}[::1], {i}[::1], f8[::1], {i}[::1], {i}[::1], f8[::1])"
-        for i in ("i4", "i8")
-    )
-)
-def split_rows(
-    vertices: Array, weights: Array, start: int, stop: int, own_pointers: Array, own_columns: Array,
-    own_weights: Array, other_pointers: Array, other_columns: Array, other_weights: Array,
-) -> None:  # fmt: skip
-    """Append rows to PETSc's two CSR blocks: the columns from `start` to `stop`, and all others."""
-    own, other = np.uint64(own_pointers[0]), np.uint64(other_pointers[0])
-    for i in range(len(vertices)):
-        for k in range(vertices.shape[1]):
-            column = vertices[i, k]
-            if start <= column < stop:
-                own_columns[own], own_weights[own] = column - start, weights[i, k]
-                own += np.uint64(1)
-            else:
-                other_columns[other], other_weights[other] = column, weights[i, k]
-                other += np.uint64(1)
-        own_pointers[i + 1], other_pointers[i + 1] = own, other

@@ -29,13 +29,18 @@ class Workload:
     def nodes(self) -> int:
         return math.prod(self.shape)
 
+    @property
+    def sweeps_are_cheaper(self) -> bool:
+        """Whether matrix-free is measurably faster: few sweeps, cheap arrivals, and a grid that takes any time."""
+        return self.separable and self.solver == "policy" and self.nodes * self.controls > 1_000_000
+
     def bytes_per_rank(self, operators: str, ranks: int, index_bytes: int) -> int:
         width = self.dimension + 1
         per_node = 8 + 8 + 2  # values, their update, the policy
         if self.solver == "policy":
             per_node += 12 * width + 8 + 2  # the current policy's rows
         if self.separable:
-            per_node += 8 * width  # kept arrivals and costs
+            per_node += 8 * (width if operators == "matrix-free" else 1)  # kept arrivals and costs
         if operators == "assembled":
             pointers = 3 * index_bytes * (1 if ranks == 1 else 2)  # PETSc keeps three arrays a block
             per_node += self.controls * ((8 + index_bytes) * width + pointers + (0 if self.separable else 8)) + 16
@@ -81,7 +86,7 @@ def make_plan(workload: Workload, requested: str, comm: Comm, ranks: int | None 
             "matrix-free",
             f"the matrices would need {readable_bytes(needs['assembled'])} a rank",
         )
-    elif workload.separable and workload.solver == "policy" and not petsc(comm).Options().hasName("mat_type"):
+    elif workload.sweeps_are_cheaper and not petsc(comm).Options().hasName("mat_type"):
         operators, reason = "matrix-free", "assembly would take longer than the few sweeps that it speeds up"
     else:
         operators, reason = "assembled", "the matrices fit in memory"

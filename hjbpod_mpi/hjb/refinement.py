@@ -20,7 +20,7 @@ def refined_controls(operator: Operator, policy: Array, levels: Sequence[Array])
             middle, stride = np.clip(place, 1, len(values) - 2), int(np.prod(counts[axis + 1 :]))
             totals = []
             for offset in (-1, 0, 1):
-                vertices, weights, costs = nodes.under(part, rows, best + (middle + offset - place) * stride)
+                vertices, weights, costs = operator.under(part, rows, best + (middle + offset - place) * stride)
                 totals.append(costs + nodes.scheme.discount_factor * operator.halo.interpolate(vertices, weights))
             low, centre, high = values[middle - 1], values[middle], values[middle + 1]
             slope = (totals[1] - totals[0]) / (centre - low)

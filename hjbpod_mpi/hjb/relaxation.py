@@ -32,11 +32,11 @@ def set_rows(
 
 @numba.njit(inline="always")
 def _relax(
-    width: int, columns: Array, weights: Array, constants: Array, values: Array, own: Array, backward: bool
+    width: int, columns: Array, weights: Array, constants: Array, values: Array, own: Array, rows: range
 ) -> float:
-    largest, last = 0.0, len(constants) - 1
-    for j in range(last + 1):
-        row = np.uint64(last - j if backward else j)
+    largest = 0.0
+    for signed_row in rows:
+        row = np.uint64(signed_row)
         total = constants[row]
         for k in range(width):
             total += weights[row, k] * values[columns[row, k]]
@@ -46,12 +46,26 @@ def _relax(
     return largest
 
 
-@kernel(f"f8({_SYSTEM}, f8[::1], i8, b1)")
-def gauss_seidel(columns: Array, weights: Array, constants: Array, values: Array, offset: int, backward: bool) -> float:
-    """One pass over the rows; returns the largest change."""
-    # A constant width lets the compiler unroll the row.
-    if columns.shape[1] == 4:
-        return _relax(4, columns, weights, constants, values, values[offset:], backward)
-    if columns.shape[1] == 5:
-        return _relax(5, columns, weights, constants, values, values[offset:], backward)
-    return _relax(columns.shape[1], columns, weights, constants, values, values[offset:], backward)
+@kernel(f"f8({_SYSTEM}, f8[::1], i8, i8[::1], b1)")
+def gauss_seidel(
+    columns: Array, weights: Array, constants: Array, values: Array, offset: int, cuts: Array, backward: bool
+) -> float:
+    """Visit the slabs of rows between `cuts` in turn, each there and back; returns the largest change.
+
+    With both orders of the slabs, that follows the flow in four directions, and the way back finds the
+    slab in cache.
+    """
+    largest, own, width = 0.0, values[offset:], columns.shape[1]
+    for visit in range(2 * (len(cuts) - 1)):
+        slab = len(cuts) - 2 - visit // 2 if backward else visit // 2
+        first, last = cuts[slab], cuts[slab + 1] - 1
+        rows = range(last, first - 1, -1) if (visit % 2 == 1) != backward else range(first, last + 1, 1)
+        # A constant width lets the compiler unroll the row.
+        if width == 4:
+            change = _relax(4, columns, weights, constants, values, own, rows)
+        elif width == 5:
+            change = _relax(5, columns, weights, constants, values, own, rows)
+        else:
+            change = _relax(width, columns, weights, constants, values, own, rows)
+        largest = max(largest, change)
+    return largest

@@ -35,7 +35,7 @@ class Trial:
     @property
     def score(self) -> float:
         """The gap from the problem's own start, plus a tenth of the mean gap from the others."""
-        gaps = self.gaps.clip(0)
+        gaps = self.gaps.clip(0) if self.table.converged else np.array([np.inf])
         return float(gaps[0] + 0.1 * np.minimum(gaps[1:], 1).sum() / max(len(gaps) - 1, 1))
 
     @property

@@ -60,7 +60,7 @@ def train(job: Job, several_starts: bool, given: Snapshots | None = None) -> Tra
     extra_runs: list[Law] = []
     while True:
         surrogate = build_surrogate(job, extra_runs, several_starts, given)
-        small, basis = surrogate.problem, surrogate.basis
+        small = surrogate.problem
         others = list(small.other_starts) if several_starts and small.other_starts is not None else []
         if several_starts:
             progress.say(f"optimising from {1 + len(others)} starts on a surrogate of {small.model.size} unknowns")

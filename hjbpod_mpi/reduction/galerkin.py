@@ -27,9 +27,9 @@ def _reduce_term(term: Term, basis: Basis, test: Array, comm: Comm, final: bool)
     inner = basis.modes if term._inner is None else term._inner @ basis.modes
     outer = test if term._outer is None else test @ term._outer
     offset = term._arguments(basis.centre)
-    if final and isinstance(term, Polynomial):
-        if monomial_count(inner.shape[1], len(term._coefficients) - 1) <= _MOST_MONOMIALS:
-            return Monomials(term._coefficients, inner, outer, offset)
+    series = term._coefficients if final and isinstance(term, Polynomial) else None
+    if series is not None and monomial_count(inner.shape[1], len(series) - 1) <= _MOST_MONOMIALS:
+        return Monomials(series, inner, outer, offset)
     points = _DEIM_POINTS if final else _DEIM_POINTS_TO_REDUCE_AGAIN
     if len(inner) <= points or not basis.coordinates.size:
         return term._between(inner, outer, offset)

@@ -24,7 +24,7 @@ def container_headroom(
         groups = {Path(line.split(":", 2)[2].lstrip("/")) for line in membership.read_text().splitlines()}
     except OSError:
         return
-    for group in {ancestor for group in groups for ancestor in (group, *group.parents)}:
+    for group in {ancestor for own in groups for ancestor in (own, *own.parents)}:
         for mount, limit, usage, reclaimable in _CGROUP_FILES:
             folder = root / mount / group
             try:

@@ -105,13 +105,15 @@ class Implicit:
 
     def _advance_columns(self, states: Array, controls: Array, step: float) -> Array:
         arrivals = states.copy()
-        scale = np.abs(states).max() or 1.0
+        # Each column has its own scale, so that its result does not depend on the others.
+        scales = np.abs([states, self._residual(states, states, controls, step)]).max(axis=(0, 1)) + 1e-100
         unsettled = np.arange(states.shape[1])
         for _ in range(_NEWTON_STEPS // 3):
             guess, fixed = arrivals[:, unsettled], (states[:, unsettled], controls[:, unsettled], step)
             residual = self._residual(guess, *fixed)
-            nudges = 1e-7 * scale * np.eye(len(states))
-            slopes = [(self._residual(guess + nudge[:, None], *fixed) - residual) / (1e-7 * scale) for nudge in nudges]
+            nudge = 1e-7 * scales[unsettled]
+            units = np.eye(len(states))[:, :, None]
+            slopes = [(self._residual(guess + nudge * unit, *fixed) - residual) / nudge for unit in units]
             matrices = np.transpose(slopes, (2, 1, 0))
             singular = ~(np.abs(np.linalg.det(matrices)) > 0) | ~np.isfinite(matrices).all(axis=(1, 2))
             matrices[singular], guess[:, singular] = np.eye(len(states)), np.nan
@@ -120,7 +122,7 @@ class Implicit:
                 update = np.einsum("kij,jk->ik", inverses, self._residual(guess, *fixed) if repeat else residual)
                 guess = guess - update
             arrivals[:, unsettled] = guess
-            unsettled = unsettled[np.abs(update).max(axis=0) > 1e-6 * scale]
+            unsettled = unsettled[np.abs(update).max(axis=0) > 1e-6 * scales[unsettled]]
             if not unsettled.size:
                 break
         arrivals[:, unsettled] = np.nan

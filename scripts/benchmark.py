@@ -1,0 +1,179 @@
+"""Measure this package beside QuantEcon and pyMOR, on the same data in the same run.
+
+    source .venv/mpi-env.sh
+    .venv/bin/python scripts/benchmark.py [PART ...] [--repeats N]
+
+Run it without mpirun: it starts its own ranks. The parts `solve` and `pod` need the `benchmark` extra.
+"""
+
+import argparse
+import json
+import os
+import subprocess
+import sys
+import tempfile
+from collections.abc import Iterator
+from pathlib import Path
+from statistics import median
+from typing import Any
+
+import numpy as np
+
+Row = tuple[str, str, str]  # what, measured, target
+WORKERS = str(Path(__file__).with_name("benchmark_workers.py"))
+PAPER = ["solve", "advection-diffusion", "--scheme", "paper", "--tolerance", "1e-6", "--no-baselines"]
+
+
+class Bench:
+    def __init__(self, folder: Path, repeats: int) -> None:
+        self.folder, self.repeats = folder, repeats
+
+    def launch(self, ranks: int, *arguments: str) -> str:
+        command = [os.environ.get("HJBPOD_LAUNCHER", "mpiexec"), "-n", str(ranks), sys.executable, *arguments]
+        environment = os.environ | dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"), "1")
+        return subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True, env=environment).stdout
+
+    def worker(self, ranks: int, name: str) -> Any:
+        return json.loads(self.launch(ranks, WORKERS, name, str(self.folder), str(self.repeats)).splitlines()[-1])
+
+    def program(self, ranks: int, *arguments: str) -> dict[str, Any]:
+        """The summary of one run of `hjbpod` in fresh processes."""
+        self.launch(ranks, "-m", "hjbpod_mpi", *arguments, "--out", str(self.folder / arguments[0]))
+        return json.loads((self.folder / arguments[0] / "summary.json").read_text())
+
+    def paper(self, ranks: int, modes: int, spacing: float, operators: str = "auto") -> dict[str, Any]:
+        return self.program(ranks, *PAPER, "--modes", str(modes), "--spacing", str(spacing), "--operators", operators)
+
+    def medians(self, stages: tuple[str, ...], *runs: tuple[Any, ...]) -> list[float]:
+        """Median seconds of each paper run; they take turns, so that a busy moment hits all alike."""
+        rounds = [[self.paper(*run)["seconds"] for run in runs] for _ in range(self.repeats)]
+        return [median(sum(turn[k][stage] for stage in stages) for turn in rounds) for k in range(len(runs))]
+
+
+def agree(what: str, difference: float, limit: float) -> Row:
+    if not difference <= limit:
+        sys.exit(f"{what}: the answers differ by {difference:.2e}, more than {limit:.0e}")
+    return what, f"{difference:.1e}", f"<= {limit:.0e}"
+
+
+def solve(bench: Bench) -> Iterator[Row]:
+    peer = bench.worker(1, "quantecon")
+    yield "QuantEcon", f"{peer['solve']:.3f} s at k = {peer['k']}, after {peer['assembly']:.3f} s of NumPy assembly", ""
+    for ranks, seconds in enumerate(bench.medians(("solve",), (1, 3, 0.1, "assembled"), (2, 3, 0.1, "assembled")), 1):
+        yield (
+            f"solve, assembled, {ranks} rank(s)",
+            f"{seconds:.3f} s, {peer['solve'] / seconds:.1f}x",
+            f">= {2 * ranks + 1}x",
+        )
+    paths = ("assembled", "matrix-free")
+    for path, seconds in zip(
+        paths, bench.medians(("assembly", "solve"), *((2, 3, 0.1, p) for p in paths)), strict=True
+    ):
+        ratio = (peer["assembly"] + peer["solve"]) / seconds
+        yield f"assembly plus solve, {path}, 2 ranks", f"{seconds:.3f} s, {ratio:.1f}x", ">= 10x for the better"
+        bench.paper(2, 3, 0.1, path)
+        difference = np.abs(np.load(bench.folder / "solve/controller/value.npy") - np.load(bench.folder / "peer.npy"))
+        yield agree(f"value against QuantEcon's, {path}", difference.max(), 2e-6)
+
+
+def sweep(bench: Bench) -> Iterator[Row]:
+    for ranks in (1, 2):
+        found = bench.worker(ranks, "sweep")
+        shares = [f"{found[key] / found['triad']:.0%}" for key in ("sweep", "sweep_matrices_only")]
+        text = f"{found['seconds'] * 1e3:.1f} ms, {shares[0]} of a triad's {found['triad'] / 1e9:.0f} GB/s"
+        yield f"one plain sweep, {ranks} rank(s)", f"{text} ({shares[1]} counting the matrices alone)", ">= 70%"
+
+
+def scaling(bench: Bench) -> Iterator[Row]:
+    for path in ("matrix-free", "assembled"):
+        one, two = bench.medians(("assembly", "solve"), (1, 4, 0.1, path), (2, 4, 0.1, path))
+        yield f"4 modes, K = 0.1, {path}", f"{one:.2f} s on 1 rank, {two:.2f} s on 2: {one / two:.2f}x", ">= 1.7x"
+
+
+def large(bench: Bench) -> Iterator[Row]:
+    (coarse,) = bench.medians(("assembly", "solve"), (2, 4, 0.1))
+    coarse_nodes, found = bench.paper(2, 4, 0.1)["nodes"], bench.paper(2, 4, 0.05)
+    seconds, nodes, peak = (
+        found["seconds"]["assembly"] + found["seconds"]["solve"],
+        found["nodes"],
+        found["peak_memory_bytes"],
+    )
+    yield (
+        "4 modes, K = 0.05, 2 ranks",
+        f"{nodes:,} nodes, {seconds:.0f} s, {peak / nodes:.0f} bytes a node",
+        "<= 200 bytes",
+    )
+    yield "its time a node against K = 0.1", f"{seconds / nodes / (coarse / coarse_nodes):.2f}x", "<= 2x"
+
+
+def plan(bench: Bench) -> Iterator[Row]:
+    for ranks, modes, spacing, path in ((1, 3, 0.1, "assembled"), (2, 4, 0.1, "assembled"), (2, 4, 0.07, "auto")):
+        options = ["--modes", str(modes), "--spacing", str(spacing), "--operators", path, "--ranks", str(ranks)]
+        planned = int(
+            bench.launch(1, "-m", "hjbpod_mpi", "plan", *PAPER[1:], *options).split(" bytes)")[0].split("(")[-1]
+        )
+        peak = bench.paper(ranks, modes, spacing, path)["peak_memory_bytes"]
+        yield f"plan against peak, {modes} modes, K = {spacing}, {path}", f"{planned / peak - 1:+.0%}", "within 25%"
+
+
+def pod(bench: Bench) -> Iterator[Row]:
+    peer, ours = bench.worker(1, "pymor"), bench.worker(2, "pod")
+    text = f"{ours['seconds']:.2f} s against pyMOR's {peer['seconds']:.2f} s: {peer['seconds'] / ours['seconds']:.2f}x"
+    yield "10 modes of 200,000 x 500, 2 ranks", text, "> 1x"
+    for name, values in (("pyMOR's", peer["values"]), ("LAPACK's", peer["lapack"])):
+        yield agree(f"singular values against {name}", np.abs(np.divide(ours["values"], values) - 1).max(), 1e-10)
+
+
+def pod_file(bench: Bench) -> Iterator[Row]:
+    bench.worker(1, "write_large_file")
+    path = bench.folder / "snapshots.npy"
+    found = bench.program(2, "pod", str(path), "--modes", "10")
+    ratio, seconds = found["peak_memory_bytes"] / path.stat().st_size, sum(found["seconds"].values())
+    path.unlink()
+    yield "POD of a 2,000,000 x 500 file, 2 ranks", f"{seconds:.0f} s, peak memory {ratio:.2f}x the data", "<= 1.3x"
+
+
+def controller(bench: Bench) -> Iterator[Row]:
+    bench.program(2, "solve", "allen-cahn", "--modes", "4", "--no-baselines")
+    far, near = bench.worker(1, "controller")
+    yield (
+        "one controller call, n = 100, 4 modes",
+        f"{far * 1e6:.0f} us; {near * 1e6:.0f} us in the hand-over",
+        "<= 50 us",
+    )
+
+
+def model(bench: Bench) -> Iterator[Row]:
+    small, big = (bench.program(2, "solve", "reaction-2d", "--mesh", mesh, "--no-baselines") for mesh in ("158", "500"))
+    for found, solves in zip((small, big), bench.worker(2, "sparse_solves"), strict=True):
+        text = f"{sum(found['seconds'].values()):.1f} s, {found['peak_memory_bytes'] / 1e9:.2f} GB"
+        yield (
+            f"reaction-2d, {found['unknowns']:,} unknowns, 2 ranks",
+            f"{text}; one sparse solve {solves * 1e3:.1f} ms",
+            "",
+        )
+
+
+def halo(bench: Bench) -> Iterator[Row]:
+    for ranks, mean, most, balance in bench.worker(1, "halo"):
+        text = f"halo {mean:.2f}x the owned nodes on average, {most:.2f}x at most; load {balance:.5f}x the mean at most"
+        yield f"4 modes, K = 0.05, {ranks} ranks (computed)", text, ""
+
+
+def main() -> None:
+    parts = {f.__name__: f for f in (solve, sweep, scaling, large, plan, pod, pod_file, controller, model, halo)}
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("parts", nargs="*", metavar="PART", help=f"any of {', '.join(parts)}; all by default")
+    parser.add_argument("--repeats", type=int, default=5)
+    arguments = parser.parse_args()
+    if unknown := set(arguments.parts) - set(parts):
+        parser.error(f"no part is called {unknown.pop()}")
+    print("| what | measured | target |\n| --- | --- | --- |")
+    with tempfile.TemporaryDirectory() as folder:
+        for name in arguments.parts or parts:
+            for row in parts[name](Bench(Path(folder), arguments.repeats)):
+                print(f"| {' | '.join(row)} |", flush=True)
+
+
+if __name__ == "__main__":
+    main()

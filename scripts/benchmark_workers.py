@@ -1,0 +1,169 @@
+"""The measurements that `benchmark.py` starts under MPI. Each prints one line of JSON."""
+
+import json
+import sys
+import time
+from collections.abc import Callable
+from pathlib import Path
+from statistics import median
+from typing import Any
+
+import numba
+import numpy as np
+import scipy.linalg
+import scipy.sparse as sparse
+from mpi4py import MPI
+
+import hjbpod_mpi as hjb
+from hjbpod_mpi.hjb import kernels
+from hjbpod_mpi.hjb.nodes import LocalNodes
+from hjbpod_mpi.hjb.operators import Assembled
+from hjbpod_mpi.pipeline.draft import Draft
+from hjbpod_mpi.pipeline.job import Job
+from hjbpod_mpi.pipeline.main import largest_draft
+from hjbpod_mpi.runtime.progress import Progress
+from hjbpod_mpi.runtime.rows import owned_rows, row_range
+from hjbpod_mpi.simulation.plant import Plant
+
+COMM = MPI.COMM_WORLD
+FOLDER, REPEATS = Path(sys.argv[2]), int(sys.argv[3])
+
+
+def timed(work: Callable[[], Any], repeats: int = REPEATS) -> tuple[float, Any]:
+    """Median seconds of the slowest rank after one run to warm up, and the result."""
+    result, seconds = work(), []
+    for _ in range(repeats):
+        COMM.Barrier()
+        started = time.perf_counter()
+        work()
+        seconds.append(COMM.allreduce(time.perf_counter() - started, op=MPI.MAX))
+    return median(seconds), result
+
+
+def reference(modes: int = 3, spacing: float = 0.1) -> Draft:
+    settings = hjb.Settings(scheme="paper", modes=modes, spacing=spacing)
+    return largest_draft(Job(hjb.load_case("advection-diffusion"), settings, COMM, Progress()))
+
+
+def quantecon() -> dict[str, float]:
+    from quantecon.markov import DiscreteDP
+
+    draft = reference()
+    grid, scheme = draft.grid, draft.scheme
+
+    def assemble() -> tuple[np.ndarray, Any]:
+        nodes = grid.nodes(np.arange(grid.size))
+        shape = grid.size, len(scheme.controls), grid.dimension + 1
+        columns, weights, costs = np.empty(shape, np.int32), np.empty(shape), np.empty(shape[:2])
+        spacings, last = (grid.upper - grid.lower) / (np.array(grid.shape) - 1), np.array(grid.shape) - 1
+        for index, control in enumerate(scheme.controls):
+            arrivals, costs[:, index] = scheme.move(nodes, control)
+            places = np.clip((arrivals.T - grid.lower) / spacings, 0, last)
+            cells = np.minimum(places.astype(int), last - 1)
+            order = np.argsort(cells - places, axis=1)
+            columns[:, index] = np.cumsum(np.column_stack([cells @ grid.strides, np.take(grid.strides, order)]), axis=1)
+            weights[:, index] = -np.diff(np.take_along_axis(places - cells, order, axis=1), prepend=1, append=0)
+        pointers = np.arange(0, weights.size + 1, shape[2], dtype=np.int32)
+        return costs, sparse.csr_matrix((weights.ravel(), columns.ravel(), pointers), shape=(costs.size, grid.size))
+
+    assembly, (costs, matrix) = timed(assemble)
+    states, actions = np.divmod(np.arange(costs.size), costs.shape[1])
+    program = DiscreteDP(-costs.ravel(), matrix, scheme.discount_factor, states, actions)
+    # Its value is within epsilon / 2, so this matches our tolerance of 1e-6.
+    runs = {k: timed(lambda k=k: program.solve("mpi", epsilon=2e-6, k=k, max_iter=5000)) for k in (20, 35, 50, 75, 100)}
+    best = min(runs, key=lambda k: runs[k][0])
+    np.save(FOLDER / "peer.npy", -runs[best][1].v)
+    return {"assembly": assembly, "solve": runs[best][0], "k": best}
+
+
+@numba.njit
+def _triad(result: np.ndarray, left: np.ndarray, right: np.ndarray) -> None:
+    for i in range(len(result)):
+        result[i] = left[i] + 3.0 * right[i]
+
+
+def sweep() -> dict[str, float]:
+    """Bytes are counted as STREAM does: each array once for each time that it is read or written."""
+    draft = reference()
+    operator = Assembled(draft.scheme, draft.grid, COMM, lambda _: None)
+    best, policy = np.empty(operator.nodes.count), np.zeros(operator.nodes.count, dtype=np.int16)
+    seconds, _ = timed(
+        lambda: (operator.sweep(best, policy), kernels.replace_values(operator.halo.own, best)), 10 * REPEATS
+    )
+    arrays = [np.ones(30_000_000) for _ in range(3)]
+    triad = 24 * len(arrays[0]) * COMM.size / timed(lambda: _triad(*arrays), 3 * REPEATS)[0]
+    rows = draft.grid.size * len(operator.matrices)
+    matrix_bytes = 12 * (draft.grid.dimension + 1) + 4
+    vector_bytes = 8 + 8 + 8 + 8 + 16  # the product reads v and writes P v; the minimum reads that, g and itself
+    return {
+        "seconds": seconds,
+        "triad": triad,
+        "sweep": rows * (matrix_bytes + vector_bytes) / seconds,
+        "sweep_matrices_only": rows * matrix_bytes / seconds,
+    }
+
+
+def _snapshot_rows(rows: range) -> np.ndarray:
+    """Rows of a matrix of 500 columns and full rank, whose spectrum falls by a tenth a mode."""
+    mixing = np.linalg.qr(np.random.default_rng(0).standard_normal((500, 500)))[0] * (0.9 ** np.arange(500) + 1e-4)
+    return np.vstack(
+        [np.random.default_rng(first).standard_normal((10_000, 500)) @ mixing.T for first in rows[::10_000]]
+    )
+
+
+def pod() -> dict[str, Any]:
+    snapshots = hjb.Snapshots(_snapshot_rows(range(200_000)[owned_rows(200_000, COMM)]), 200_000)
+    seconds, basis = timed(lambda: hjb.pod(snapshots, 10, comm=COMM))
+    return {"seconds": seconds, "values": basis.singular_values[:10].tolist()}
+
+
+def pymor() -> dict[str, Any]:
+    from pymor.algorithms.svd_va import method_of_snapshots
+    from pymor.core.logger import set_log_levels
+    from pymor.vectorarrays.numpy import NumpyVectorSpace
+
+    set_log_levels({"pymor": "ERROR"})
+    matrix = _snapshot_rows(range(200_000))
+    vectors = NumpyVectorSpace.from_numpy(matrix)
+    assert vectors.dim == 200_000, "this pyMOR keeps its vectors as rows; use 2025.1 or newer"
+    seconds, (_, values, _) = timed(lambda: method_of_snapshots(vectors, modes=10))
+    return {"seconds": seconds, "values": values.tolist(), "lapack": scipy.linalg.svdvals(matrix)[:10].tolist()}
+
+
+def write_large_file() -> None:
+    with open(FOLDER / "snapshots.npy", "wb") as file:
+        np.lib.format.write_array_header_1_0(file, {"descr": "<f8", "fortran_order": False, "shape": (2_000_000, 500)})
+        for first in range(0, 2_000_000, 50_000):
+            _snapshot_rows(range(first, first + 50_000)).tofile(file)
+
+
+def controller() -> list[float]:
+    law, start = hjb.Controller.load(FOLDER / "solve"), hjb.load_case("allen-cahn").initial_state
+    return [timed(lambda y=y: [law(y) for _ in range(2000)])[0] / 2000 for y in (start, 1e-4 * start)]
+
+
+def sparse_solves() -> list[float]:
+    def one_solve(mesh: int) -> float:
+        problem = hjb.load_case("reaction-2d", mesh=mesh)
+        solver = Plant(problem, COMM).stepper._solver_for(problem.times[1])
+        return timed(lambda: solver.solve(problem.initial_state), 4 * REPEATS)[0]
+
+    return [one_solve(158), one_solve(500)]
+
+
+def halo() -> list[tuple[int, float, float, float]]:
+    """From the partition and the halo code that a solve on that many ranks would use."""
+    draft, found = reference(4, 0.05), []
+    for ranks in (64, 1024):
+        parts = (
+            LocalNodes(draft.scheme, draft.grid, row_range(draft.grid.size, r, ranks), False) for r in range(ranks)
+        )
+        counts, halos = np.array([(part.count, len(part.foreign())) for part in parts]).T
+        found.append((ranks, halos.sum() / counts.sum(), (halos / counts).max(), counts.max() / counts.mean()))
+    return found
+
+
+if __name__ == "__main__":
+    measured = globals()[sys.argv[1]]()
+    if COMM.rank == 0:
+        print(json.dumps(measured))
