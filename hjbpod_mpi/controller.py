@@ -83,7 +83,7 @@ class Controller:
         return states
 
     def _project(self, states: Array) -> Array:
-        coordinates = states @ self._parts.projector.T - self._origin
+        coordinates: Array = states @ self._parts.projector.T - self._origin
         if not math.isfinite(coordinates.sum()):
             raise InputError("the state holds NaN or infinity, so there is no control for it.")
         return coordinates

@@ -1,6 +1,6 @@
 #!/usr/bin/env bash
 # Make the virtual environment VENV with PETSc, SLEPc, MPI and this package; do nothing if it is current.
-#   usage: setup_env.sh VENV
+#   usage: setup_env.sh VENV [--petsc-only]     (--petsc-only leaves out this package)
 #   HJBPOD_ROUTE=existing|apt|source forces a route; PYTHON names the interpreter to start from.
 set -euo pipefail
 
@@ -51,9 +51,11 @@ route_existing() {
 import pathlib, mpi4py, numpy, petsc4py, slepc4py
 print(*dict.fromkeys(pathlib.Path(m.__file__).parents[1] for m in (mpi4py, numpy, petsc4py, slepc4py)), sep="\n")
 PY
-    local bin candidate
-    bin=$("$python" -c 'import sys; print(sys.prefix)')/bin
-    for candidate in "${HJBPOD_LAUNCHER:-}" "$bin/mpiexec" mpiexec mpirun srun; do
+    local prefix candidate
+    prefix=$("$python" -c 'import sys; print(sys.prefix)')
+    # mpi4py's wheels look for MPI beside the interpreter first, and would otherwise take the system's.
+    find "$prefix/lib" -maxdepth 1 -name 'libmpi.*' -exec ln -sf {} "$venv/lib/" \;
+    for candidate in "${HJBPOD_LAUNCHER:-}" "$prefix/bin/mpiexec" mpiexec mpirun srun; do
         launcher=$(command -v "$candidate") && return
     done
     fail "no mpiexec, mpirun or srun found. Load the MPI that PETSc was built with, or set HJBPOD_LAUNCHER."
@@ -101,6 +103,7 @@ apt_is_usable() {
 }
 
 write_mpi_env() {
+    # shellcheck disable=SC2016
     printf 'export HJBPOD_LAUNCHER=${HJBPOD_LAUNCHER:-%q}\n' "$launcher"
     cat <<'SH'
 # Open MPI asks for leave to run as root and on more ranks than cores; other MPIs ignore these.
@@ -135,9 +138,14 @@ if [[ ! -f $venv/mpi-env.sh ]] || ! has_bindings "$venv/bin/python"; then
     write_mpi_env >"$venv/mpi-env.sh"
 fi
 
-say "installing the Python packages"
 # The bindings work only with the major version of NumPy that they were built for.
 numpy_limit=$("$venv/bin/python" -c 'import numpy; print(int(numpy.__version__.split(".")[0]) + 1)')
-pip_install "numpy<$numpy_limit" --editable "$root[dev]"
+echo "numpy<$numpy_limit" >"$venv/constraints.txt"
+[[ ${2:-} != --petsc-only ]] || exit 0
+
+say "installing the Python packages"
+pip_install "numpy<$numpy_limit" --editable "${root}[dev]"
+say "compiling the kernels"
+"$venv/bin/python" -c 'import mpi4py; mpi4py.rc.initialize = False; import hjbpod_mpi.hjb.solver'
 echo "$wanted" >"$venv/setup-stamp"
 say "ready: $venv"

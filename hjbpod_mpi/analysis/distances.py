@@ -13,7 +13,7 @@ from ..simulation.plant import Trajectory
 def _norm(problem: Problem, difference: Array) -> float:
     """The state weight's norm (for the built-in cases, that of L2); Euclidean for a function cost."""
     weighted = problem.cost._weigh(difference) if isinstance(problem.cost, QuadraticCost) else difference
-    return float(np.sqrt(max(difference @ weighted, 0.0)))
+    return max(float(difference @ weighted), 0.0) ** 0.5
 
 
 def distances_to_target(problem: Problem, run: Trajectory) -> Array:

@@ -42,7 +42,7 @@ def _bounded_step(curvature: Array, slope: Array, coupling: Array, low: Array, h
 
 
 class _Optimiser:
-    """Gauss-Newton steps. Curvature comes from a small model; gradients are the plant's own, so its optimum is found."""
+    """Gauss-Newton steps. Curvature comes from a small model; the gradient is the plant's, and so is the optimum."""
 
     def __init__(self, plant: Plant, small: Problem, basis: Basis | None) -> None:
         self.plant, self.problem, self.basis = plant, plant.problem, basis
@@ -115,12 +115,12 @@ class _Optimiser:
         return self.backward(path, jacobians, by_state, by_control, damping)
 
 
-def tracking(problem: Problem, states: Array, controls: Array, gains: Array, projector: Array | None = None) -> Law:
-    """The law that follows a trajectory; with `projector`, the gains act on the projected deviation."""
+def tracking(problem: Problem, states: Array, controls: Array, gains: Array, projector: Array) -> Law:
+    """The law that follows a trajectory; the gains act on the projected deviation."""
     lower, upper = problem.controls.lower, problem.controls.upper
 
     def law(index: int, state: Array) -> Array:
-        deviation = state - states[index] if projector is None else projector @ (state - states[index])
+        deviation = projector @ (state - states[index])
         return np.minimum(np.maximum(controls[index] + gains[index] @ deviation, lower), upper)
 
     return law
@@ -153,7 +153,7 @@ def optimise(
                 path.states,
                 path.controls + fraction * changes,
                 gains,
-                basis and basis.projector,
+                optimiser.projector,
             )
             trial = plant.run(law, path.states[0], strict=False)
             if trial.cost < path.cost - 0.1 * fraction * promised:

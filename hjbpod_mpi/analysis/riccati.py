@@ -57,7 +57,7 @@ def sampled_law(problem: Problem) -> LocalLaw | None:
             form = scipy.linalg.solve_discrete_are(np.sqrt(discount) * a, np.sqrt(discount) * b, q, r)
             curvature = r + discount * b.T @ form @ b
             gain = np.linalg.solve(curvature, discount * b.T @ form @ a)
-            closed = a - b @ gain
+            closed: Array = a - b @ gain
             pull = q_slope - gain.T @ r_slope + discount * closed.T @ form @ drift
             slope = np.linalg.solve(np.eye(len(a)) - discount * closed.T, pull)
             offset = -np.linalg.solve(curvature, r_slope + discount * b.T @ (form @ drift + slope))

@@ -23,6 +23,7 @@ class Checks:
     """Measurements on the noise-free closed loop; docs/results.md defines each."""
 
     gap: float | None
+    gap_for_all_time: float | None
     predicted_cost: float
     realised_cost: float
     projection_error: float
@@ -33,9 +34,18 @@ class Checks:
     settles: bool
     unstable_mode_missed: float | None
 
+    @property
+    def gap_is_large(self) -> bool:
+        return (self.gap or 0) > POOR_GAP
+
+    @property
+    def horizon_explains_gap(self) -> bool:
+        """The optimum may let the state go before the horizon; a controller for all time may not."""
+        return self.gap_is_large and self.settles and (self.gap_for_all_time or 0) < POOR_GAP / 2
+
 
 def _settles(problem: Problem, run: Trajectory, baselines: Baselines) -> bool:
-    """Near the target over the last tenth of the run, or no farther off than the optimum or a state at rest."""
+    """Near the target over the last tenth of the run, or not much farther off than the optimum."""
     if run.cost == np.inf:
         return False
     distances = distances_to_target(problem, run)
@@ -53,23 +63,31 @@ def unstable_modes(small: Problem, basis: Basis) -> Array:
     return (basis.modes @ (growing.real + growing.imag)).T
 
 
+def _gap(cost: float, optimum: float) -> float | None:
+    return (cost - optimum) / abs(optimum) if optimum else None
+
+
 def outside_grid(controller: Controller, run: Trajectory) -> Array:
     """For each step, whether it starts outside the grid."""
     return ~controller._grid.contains(controller._project(run.states[:-1]).T)
 
 
 def check(problem: Problem, controller: Controller, basis: Basis, run: Trajectory, baselines: Baselines) -> Checks:
-    best = None if baselines.optimum is None else baselines.optimum.trajectory.cost
+    best = None if baselines.optimum is None else baselines.optimum.trajectory
     outside = outside_grid(controller, run)
     deviations = run.states[:: 1 + len(run.states) // 200] - basis.centre
     missed, unstable = None, baselines.unstable_modes
     if unstable is not None and len(unstable):
         missed = float(np.max(missed_by(basis, unstable) / np.linalg.norm(unstable, axis=1)))
-    # The value is for all time, but the run ends at the horizon.
-    beyond = np.exp(-problem.discount * run.times[-1]) * controller.value(run.states[-1])
+
+    def beyond(path: Trajectory) -> float:
+        """The value is for all time, but a run ends at the horizon."""
+        return float(np.exp(-problem.discount * path.times[-1]) * controller.value(path.states[-1]))
+
     return Checks(
-        gap=(run.cost - best) / abs(best) if best else None,
-        predicted_cost=float(controller.value(run.states[0]) - beyond),
+        gap=_gap(run.cost, best.cost) if best else None,
+        gap_for_all_time=_gap(run.cost + beyond(run), best.cost + beyond(best)) if best else None,
+        predicted_cost=float(controller.value(run.states[0]) - beyond(run)),
         realised_cost=run.cost,
         projection_error=float(missed_by(basis, deviations).max() / (np.linalg.norm(deviations, axis=1).max() or 1.0)),
         steps_outside_box=int(outside.sum()),
@@ -87,7 +105,7 @@ def _faults(problem: Problem, checks: Checks, baselines: Baselines) -> list[str]
     if cost == np.inf:
         return ["the plant blows up under it"]
     # The optimum may use any control between the listed ones, so a list is not expected to reach it.
-    if checks.gap is not None and checks.gap > POOR_GAP and not isinstance(problem.controls, ControlList):
+    if checks.gap_is_large and not checks.horizon_explains_gap and not isinstance(problem.controls, ControlList):
         found.append(f"it costs {checks.gap:.1%} more than the open-loop optimum")
     if baselines.lqr is not None and cost > baselines.lqr.cost + POOR_GAP * abs(cost):
         found.append("clipped LQR does better")
@@ -136,6 +154,11 @@ def warnings_for(problem: Problem, checks: Checks, baselines: Baselines, default
     if faults:
         advice = "Try more nodes, more modes or more control levels." if default_scheme else "Try the default scheme."
         warnings.append(f"The controller is poor: {'; '.join(faults)}. {advice}")
+    elif checks.horizon_explains_gap:
+        warnings.append(
+            f"The horizon is too short to judge the controller. Its gap of {checks.gap:.1%} comes from the optimum "
+            "neglecting what follows the horizon. Lengthen the horizon."
+        )
     elif not checks.settles:
         warnings.append(
             f"The state ends {checks.final_distance:.3g} from the target, and no optimum is known to tell whether that "

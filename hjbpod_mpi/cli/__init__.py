@@ -38,16 +38,15 @@ def _explain(error: BaseException, petsc_options: list[str]) -> tuple[str, int]:
     if type(error) is OSError:
         return f"error: {error}", 1
     if getattr(error, "ierr", None) in _PETSC_OPTION_ERRORS:
-        return (
-            f"error: PETSc refused an option; check {' '.join(petsc_options) or 'PETSC_OPTIONS'}.\n{str(error).splitlines()[-1]}",
-            2,
-        )
+        options, cause = " ".join(petsc_options) or "PETSC_OPTIONS", str(error).splitlines()[-1]
+        return f"error: PETSc refused an option; check {options}. {cause}", 2
     return describe(error), 2 if isinstance(error, InputError) else 1
 
 
 def main() -> int:
     default_to_one_thread()
-    comm, petsc_options = None, []
+    comm = None
+    petsc_options: list[str] = []
     try:
         arguments, petsc_options = parse(sys.argv[1:], quiet=launched_as()[0] > 0)
         if arguments.command == "doctor":

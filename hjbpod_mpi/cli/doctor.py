@@ -12,16 +12,25 @@ from .launch import launched_as
 
 _SET_UP = "Run ./run_mpi.sh in a checkout, or load your cluster's modules; see docs/install.md."
 _PIP = "Install it with pip into this environment."
+_MPI_PROBE = """
+import mpi4py
+from mpi4py import MPI
+vendor, release = MPI.get_vendor()
+print(mpi4py.__version__, "on", vendor, ".".join(map(str, release)))
+"""
+_PETSC_PROBE = """
+import numpy, petsc4py
+from petsc4py import PETSc
+assert PETSc.ScalarType is numpy.float64, "this PETSc does not use real doubles"
+print(f"{petsc4py.__version__} with {8 * numpy.dtype(PETSc.IntType).itemsize}-bit indices")
+"""
+_FROM_PIP = ("numpy", "scipy", "numba", "matplotlib", "h5py", "psutil", "threadpoolctl")
 _LIBRARIES = {
-    "mpi4py": ("import mpi4py; from mpi4py import MPI; v = MPI.get_vendor(); print(mpi4py.__version__, 'on', v[0], '.'.join(map(str, v[1])))", _SET_UP),
-    "petsc4py": (
-        "import petsc4py, numpy; from petsc4py import PETSc; assert PETSc.ScalarType is numpy.float64, 'PETSc must use real doubles';"
-        "print(petsc4py.__version__, 'with', 8 * numpy.dtype(PETSc.IntType).itemsize, 'bit indices')",
-        f"If it is installed, NumPy must have the major version that it was built for. {_SET_UP}",
-    ),
+    "mpi4py": (_MPI_PROBE, _SET_UP),
+    "petsc4py": (_PETSC_PROBE, f"If it is installed, NumPy needs the major version it was built for. {_SET_UP}"),
     "slepc4py": ("import slepc4py; from slepc4py import SLEPc; print(slepc4py.__version__)", _SET_UP),
-    **{name: (f"import {name}; print({name}.__version__)", _PIP) for name in ("numpy", "scipy", "numba", "matplotlib", "h5py")},
-}  # fmt: skip
+    **{name: (f"import {name}; print({name}.__version__)", _PIP) for name in _FROM_PIP},
+}
 _RANKS = "import os; from mpi4py import MPI; os.write(1, b'size=%d ' % MPI.COMM_WORLD.size)"
 # Set by a launcher that started this program; they would confuse the one that it starts.
 _INHERITED = ("OMPI_COMM", "OMPI_UNIVERSE", "OMPI_MCA_ess", "OMPI_MCA_orte", "OMPI_MCA_pmix", "PMI", "HYDRA")

@@ -20,9 +20,8 @@ def load(name: str, mesh: int | None, noise: float | None, comm: Comm) -> tuple[
     if name in CASES:
         problem, settings = load_case(name, mesh=mesh), Settings()
     elif not Path(name).suffix and not Path(name).exists():
-        raise InputError(
-            f"{name!r} is neither a problem file nor a case.{suggestion(name, list(CASES))} The cases are: {', '.join(CASES)}."
-        )
+        hint = f"{suggestion(name, list(CASES))} The cases are: {', '.join(CASES)}."
+        raise InputError(f"{name!r} is neither a problem file nor a case.{hint}")
     elif mesh is not None:
         raise InputError("--mesh is for the case reaction-2d; in a problem file, set mesh under [model].")
     else:

@@ -3,6 +3,7 @@
 from argparse import Namespace
 
 from .._types import Comm
+from ..grids import describe_shape
 from ..hjb.plan import make_plan
 from ..pipeline.job import Job
 from ..pipeline.main import largest_draft
@@ -24,7 +25,7 @@ def run(arguments: Namespace, comm: Comm) -> int:
     rows = [
         (
             "grid",
-            f"{' x '.join(map(str, workload.shape))} = {workload.nodes:,} nodes, {workload.controls} controls",
+            f"{describe_shape(workload.shape)}, {workload.controls} controls",
         ),
         ("nodes a rank", f"{-(-workload.nodes // ranks):,} on {ranks} rank(s)"),
         ("operators", f"{plan.operators}: {plan.reason}"),

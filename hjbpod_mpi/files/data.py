@@ -98,9 +98,7 @@ def _oriented(stored: Stored, size: int | None, layout: str | None, how_to_say: 
             f"{described}, but each of its {layout or 'rows or columns'} should be a state of {size} entries."
         )
     if len(options) == 2:
-        raise InputError(
-            f"{described}, and nothing tells whether the snapshots are its columns or its rows. Say which: {how_to_say}."
-        )
+        raise InputError(f"{described}, and the snapshots could be its columns or its rows. Say which: {how_to_say}.")
     return options.popitem()[1]
 
 

@@ -109,7 +109,9 @@ def _problem(file: ProblemFile) -> Problem:
     table, time = file.tables["model"], file.tables["time"]
     controls = _controls(file)
     start = file.array(table, "initial_state", _is_vector)
-    extras = {key: file.array(table, key) for key in ("other_starts", "coordinates", "noise") if key in table}
+    extras: dict[str, Any] = {
+        key: file.array(table, key) for key in ("other_starts", "coordinates", "noise") if key in table
+    }
     if "case" in table:
         _exclude(table, "case", (*_MATRIX_KEYS, "mass", "function", "jacobian"))
         case = load_case(str(_lowered(table["case"])), mesh=table.get("mesh"))

@@ -95,7 +95,7 @@ class ProblemFile:
             return None
         if not isinstance(self.top.get("python_module"), str):
             raise InputError(
-                f'{key} = {name!r} names a Python function. Allow that with python_module = "FILE.py" at the top of the file.'
+                f'{key} = {name!r} names a Python function. Allow that with python_module = "FILE.py" at the top.'
             )
         module = self._module = self._module or _import(self.path.parent / self.top["python_module"])
         functions = [entry for entry, value in vars(module).items() if callable(value) and not entry.startswith("__")]

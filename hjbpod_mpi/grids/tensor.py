@@ -68,9 +68,10 @@ class TensorGrid:
 
     def coarsened(self) -> "TensorGrid":
         """The same box and grading with about half the cells on each axis."""
-        return TensorGrid([
-            np.interp(np.linspace(0, len(axis) - 1, len(axis) // 2 + 1), np.arange(len(axis)), axis) for axis in self.axes
-        ])  # fmt: skip
+        places = (np.linspace(0, count - 1, count // 2 + 1) for count in self.shape)
+        return TensorGrid(
+            [np.interp(at, np.arange(len(axis)), axis) for at, axis in zip(places, self.axes, strict=True)]
+        )
 
     def arrays(self) -> dict[str, Array]:
         return {"grid_shape": np.array(self.shape), "grid_axes": np.concatenate(self.axes)}

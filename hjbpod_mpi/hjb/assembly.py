@@ -16,10 +16,11 @@ from .nodes import LocalNodes
 from .stencils import BLOCK
 
 _Block = tuple[Array, Array, Array]  # row pointers, columns, weights
+_STENCILS = "i8[:, ::1], f8[:, ::1]"
 _INDEX_TYPES = ("i4", "i8")
 
 
-@kernel(*(f"void(i8[:, ::1], f8[:, ::1], i8, i8, {f'{i}[::1], {i}[::1], f8[::1], ' * 2})" for i in _INDEX_TYPES))
+@kernel(*(f"void({_STENCILS}, i8, i8, {f'{i}[::1], {i}[::1], f8[::1], ' * 2})" for i in _INDEX_TYPES))
 def _split_rows(
     vertices: Array, weights: Array, start: int, stop: int, own_pointers: Array, own_columns: Array,
     own_weights: Array, other_pointers: Array, other_columns: Array, other_weights: Array,
@@ -38,7 +39,7 @@ def _split_rows(
 
 
 @kernel(*(
-    f"void(i8[::1], i8[::1], i8, {i}[:, ::1], {i}[:, ::1], f8[:, ::1], i8[::1], {i}[::1], f8[::1], i8[:, ::1], f8[:, ::1])"
+    f"void(i8[::1], i8[::1], i8, {i}[:, ::1], {i}[:, ::1], f8[:, ::1], i8[::1], {i}[::1], f8[::1], {_STENCILS})"
     for i in _INDEX_TYPES
 ))  # fmt: skip
 def _copy_rows(

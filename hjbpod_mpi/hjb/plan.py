@@ -8,6 +8,7 @@ import numpy as np
 
 from .._types import Comm
 from ..errors import InputError
+from ..grids import describe_shape
 from ..runtime.libraries import petsc
 from ..runtime.memory import available_per_rank, ranks_on_this_node, readable_bytes
 
@@ -67,7 +68,7 @@ def make_plan(workload: Workload, requested: str, comm: Comm, ranks: int | None 
     if ranks is not None:
         free *= ranks_on_this_node(comm) / min(ranks, max(os.cpu_count() or 1, ranks_on_this_node(comm)))
     ranks = ranks or comm.size
-    grid = f"the grid of {' x '.join(map(str, workload.shape))} = {workload.nodes:,} nodes"
+    grid = f"the grid of {describe_shape(workload.shape)}"
     smaller = "Use a larger spacing, or fewer nodes or modes"
     if workload.nodes > np.iinfo(index_type).max:
         raise InputError(

@@ -98,14 +98,13 @@ def plant_steps(problem: Problem, controls: Array, step: float, lower: Array, up
     fence = (1.5 * lower - 0.5 * upper)[:, None], (1.5 * upper - 0.5 * lower)[:, None]
 
     def advance(points: Array, applied: Array) -> tuple[Array, Array]:
-        quadratic = isinstance(cost, QuadraticCost)
-        total = weights.sum() * cost._of_control(applied) if isinstance(cost, QuadraticCost) else 0.0
-        for index, weight in enumerate(weights):
-            if index:
-                points = stepper.advance(points, applied, short)
-                np.fmax(np.fmin(points, fence[1], out=points), fence[0], out=points)
-            total = total + weight * (cost._of_state(points) if quadratic else cost._evaluate(points, applied))
-        return points, total
+        states = [points]
+        for _ in range(repeats):
+            arrivals = stepper.advance(states[-1], applied, short)
+            states.append(np.fmax(np.fmin(arrivals, fence[1], out=arrivals), fence[0], out=arrivals))
+        if isinstance(cost, QuadraticCost):
+            return states[-1], weights @ [cost._of_state(x) for x in states] + weights.sum() * cost._of_control(applied)
+        return states[-1], weights @ [cost._evaluate(x, applied) for x in states]
 
     return Scheme(advance, controls, step, float(np.exp(-problem.discount * step)))
 

@@ -34,6 +34,7 @@ class Levers:
     exit_charge: bool = True
     riccati_guide: bool = True
     refined_controls: bool = True
+    retuning: bool = True
     enrichment: bool = True
     handover: bool = True
 

@@ -31,7 +31,7 @@ _WORK = 5_000_000  # node-control pairs of the largest automatic grid
 _MOST_NODES_AN_AXIS = 150
 
 
-def automatic_budget(problem: Problem, dimension: int) -> int:
+def automatic_budget(problem: Problem, dimension: int, modest: bool = True) -> int:
     """Nodes for a solve of some seconds. Functions are slower than matrices, and slower still one state at a time."""
     slowness = 1.0
     for part in (problem.model, problem.cost):
@@ -41,7 +41,8 @@ def automatic_budget(problem: Problem, dimension: int) -> int:
             fast = function.takes_columns(problem.initial_state, problem._rest_control)
             slowness += calls * (problem.model.size / 25 + (0 if fast else 30))
     nodes = _WORK / slowness / max(len(problem.controls.values), 10)
-    return int(min(max(nodes, 4**dimension, 1500), max(_MOST_NODES_AN_AXIS**dimension, 2000)))
+    enough = max(_MOST_NODES_AN_AXIS**dimension, 2000) if modest else np.inf
+    return int(min(max(nodes, 4**dimension, 1500), enough))
 
 
 def value_estimate(problem: Problem, local: LocalLaw | None) -> Quadratic:
@@ -84,13 +85,24 @@ def samples_of(runs: list[Trajectory], job: Job) -> Samples:
     return Samples(states, np.concatenate(weights), np.hstack(rates), np.concatenate([part[1:] for part in weights]))
 
 
+@dataclass(frozen=True, eq=False)
+class Recipe:
+    """What the search varies. `step_share` shortens the natural step."""
+
+    samples: Samples
+    modes: int
+    budget: int
+    levers: Levers
+    step_share: float = 1.0
+
+
 class Drafter:
-    def __init__(self, job: Job, training: Training, given: Snapshots | None, levers: Levers) -> None:
-        self._job, self._levers, self._outer = job, levers, training.surrogate.basis
+    def __init__(self, job: Job, training: Training, given: Snapshots | None) -> None:
+        self._job, self._outer = job, training.surrogate.basis
         self.small = training.surrogate.problem
         self.estimate = value_estimate(self.small, training.local)
         self.samples = samples_of(training.optima, job)
-        self._step = job.settings.hjb_step or self._natural_step()
+        self.steps_a_move = self._natural_step()
         # A guide far above the value would leave a concave remainder, whose interpolation rewards jitter.
         predicted = self.estimate(np.array([run.states[0] for run in training.optima]).T)
         self._guided = training.local is not None and bool(
@@ -108,28 +120,28 @@ class Drafter:
             )
             self.samples = unweighted + Samples(states, weights / weights.sum(), states[:, :0], weights[:0])
 
-    def _natural_step(self) -> float:
+    def _natural_step(self) -> int:
         """A whole number of time steps, short against the time in which the optimal states move their own size."""
         samples, step = self.samples, self.small._typical_step
         size = ((samples.states - self.estimate.centre[:, None]) ** 2).sum(axis=0) @ samples.weights
         speed = (samples.rates**2).sum(axis=0) @ samples.rate_weights
         scale = min(np.sqrt(size / speed) if speed else np.inf, 1 / self.small.discount, self.small.times[-1])
-        return step * max(1, round(scale / _STEPS_A_TIME_SCALE / step))
+        return max(1, round(scale / _STEPS_A_TIME_SCALE / step))
 
-    def _product(self) -> Array:
+    def _product(self, levers: Levers) -> Array:
         """The inner product of the POD: the plant's, plus the Riccati form, which says what an error costs."""
         settings, mass, form = self._job.settings, self._job.problem.model.mass, self.estimate.form
         modes = self._outer.modes
         product = modes.T @ (modes if mass is None or settings.product == "euclidean" else mass @ modes)
         largest = np.abs(np.linalg.eigvals(np.linalg.solve(product, form))).max()
-        if settings.product == "auto" and self._levers.value_product and largest > 0:
+        if settings.product == "auto" and levers.value_product and largest > 0:
             values, vectors = np.linalg.eigh(form)
             product = product + _VALUE_EMPHASIS / largest * (vectors * values.clip(0)) @ vectors.T
         return dense(product + product.T) / 2
 
-    def pod(self, samples: Samples, modes: int | None, at_most: int | None = None) -> Basis:
+    def pod(self, recipe: Recipe, modes: int | None, at_most: int | None = None) -> Basis:
         """With `modes` None: as many as the settings' energy asks for, or else as the samples hold."""
-        job, centre = self._job, self.small._target
+        job, centre, samples = self._job, self.small._target, recipe.samples
         columns, weights = samples.states - centre[:, None], samples.weights
         if job.settings.derivatives:
             columns, weights = (
@@ -137,16 +149,19 @@ class Drafter:
                 np.concatenate([weights, samples.rate_weights]),
             )
         snapshots = Snapshots(columns[owned_rows(len(centre), job.comm)], len(centre), weights)
-        basis = compute_basis(snapshots, job.comm, modes, job.settings.energy or 1 - 1e-14, self._product(), at_most)
+        basis = compute_basis(
+            snapshots, job.comm, modes, job.settings.energy or 1 - 1e-14, self._product(recipe.levers), at_most
+        )
         return replace(basis, centre=centre, coordinates=basis.coordinates[:, : len(samples.weights)])
 
-    def _basis(self, samples: Samples, modes: int) -> Basis:
+    def _basis(self, recipe: Recipe) -> Basis:
+        modes = recipe.modes
         if not self._job.settings.reduction:
-            return replace(identity_basis(modes), coordinates=samples.states)
-        basis = self.pod(samples, modes)
+            return replace(identity_basis(modes), coordinates=recipe.samples.states)
+        basis = self.pod(recipe, modes)
         require_low_dimension(modes)
         axes = np.eye(modes)
-        if self._levers.aligned_axes:  # along the value's principal directions, so that a few axes carry its curvature
+        if recipe.levers.aligned_axes:  # along the value's principal directions, so that a few axes carry its curvature
             axes = np.linalg.eigh(restricted(self.estimate, basis).form)[1][:, ::-1]
             axes = axes * np.sign(axes[np.abs(axes).argmax(axis=0), np.arange(modes)])
         # Unit modes give `spacing` the meaning that it has in the paper's scheme.
@@ -157,20 +172,21 @@ class Drafter:
         given = node_budget(self._job.settings, modes, len(self.small.controls.values), separable=False)
         return given or automatic_budget(self._job.problem, modes)
 
-    def draft(self, samples: Samples, modes: int, budget: int) -> Draft:
+    def draft(self, recipe: Recipe) -> Draft:
         job, settings = self._job, self._job.settings
         with job.progress.stage("pod"):
-            basis = self._basis(samples, modes)
+            basis = self._basis(recipe)
             reduced = galerkin(self.small, basis, job.comm)
         estimate = restricted(self.estimate, basis)
         box = bounding_box(np.column_stack([basis.coordinates, estimate.centre]), PADDING)
-        box = box if settings.box is None else checked_box(settings.box, modes)
+        box = box if settings.box is None else checked_box(settings.box, recipe.modes)
         spacing = settings.spacing
         if spacing == "balanced":
             spacing = balanced_spacing(job.plant, basis._within(self._outer), settings.seed)
         if spacing is None:
-            grid = graded_grid(box, basis.coordinates, samples.weights, estimate, budget, self._levers)
+            grid = graded_grid(box, basis.coordinates, recipe.samples.weights, estimate, recipe.budget, recipe.levers)
         else:
             grid = uniform_grid(*box, shape_for_spacing(*box, float(spacing)))
-        draft = default_draft(basis, reduced, job.comm.bcast(grid), self._step, estimate, self._guided, self._levers)
+        step = settings.hjb_step or self.small._typical_step * max(1, round(recipe.step_share * self.steps_a_move))
+        draft = default_draft(basis, reduced, job.comm.bcast(grid), step, estimate, self._guided, recipe.levers)
         return replace(draft, spacing=None if spacing is None else float(spacing))

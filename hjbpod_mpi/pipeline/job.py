@@ -3,6 +3,7 @@
 import hashlib
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -92,7 +93,7 @@ class Job:
         state = problem.initial_state + 0.1 * scale * random.random(problem.model.size)
         control = problem.controls.lower + 0.3 * (problem.controls.upper - problem.controls.lower)
         with np.errstate(all="ignore"):
-            facts = [problem.model.rate(state, control), problem.cost._evaluate(state, control)]
+            facts: list[Any] = [problem.model.rate(state, control), problem.cost._evaluate(state, control)]
         facts += [
             times_mass(problem.model, state),
             problem.initial_state,

@@ -131,7 +131,7 @@ def judge(job: Job, design: Design, domain_errors: Array | None) -> Result:
                 domain_errors,
             )
 
-    used = {"modes": draft.grid.dimension, "spacing": draft.spacing, "hjb_step": draft.scheme.step}
+    used: dict[str, Any] = {"modes": draft.grid.dimension, "spacing": draft.spacing, "hjb_step": draft.scheme.step}
     used |= {"operators": table.plan.operators, "tolerance": table.tolerance, "noise": problem.noise}
     summary = {
         "format_version": _SUMMARY_VERSION,

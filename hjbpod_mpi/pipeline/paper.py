@@ -12,14 +12,14 @@ from ..problem.problem import as_rows
 from ..reduction.basis import Basis, identity_basis
 from ..reduction.galerkin import galerkin
 from ..reduction.pod import compute_basis
-from ..reduction.snapshots import Snapshots, distributed, own_rows, random_controls, sample_runs
+from ..reduction.snapshots import Snapshots, distributed, extreme_controls, own_rows, random_controls, sample_runs
 from ..runtime.rows import gather_rows, sum_over_ranks
 from ..simulation.plant import open_loop
 from .draft import PAPER_SPACING, Draft, bounding_box, checked_box, paper_draft, paper_step
 from .job import Job
 from .settings import require_low_dimension
 
-_PAPER_MODES = 3
+_USUAL_MODES = {"paper": 3, "vertices": 2}  # a flat cloud of vertices in more dimensions gives slivers
 _VERTICES = 2000
 
 
@@ -29,14 +29,12 @@ def _vertices(job: Job) -> Snapshots:
     if settings.vertices is not None:
         return distributed(as_rows(settings.vertices, "vertices", problem.model.size).T, job.comm)
     random = np.random.default_rng(settings.seed)
-    laws = [
-        open_loop(problem._rest_control),
-        open_loop(problem.controls.lower),
-        open_loop(problem.controls.upper),
-    ]
-    runs = max(len(laws), (settings.nodes or _VERTICES) // len(problem.times))
-    laws += [open_loop(random_controls(problem, random)) for _ in range(runs - len(laws))]
-    return sample_runs(job.plant, [(law, problem.initial_state) for law in laws], "unit", False, job.comm)
+    runs = [(open_loop(control), problem.initial_state) for control in extreme_controls(problem.controls)]
+    # Starts between the target and the initial state, so that the hull reaches where the controller leads.
+    for share in np.linspace(-0.25, 1.1, max(3, (settings.nodes or _VERTICES) // len(problem.times) - len(runs))):
+        start = problem._target + share * (problem.initial_state - problem._target)
+        runs.append((open_loop(random_controls(problem, random)), start))
+    return sample_runs(job.plant, runs, "unit", False, job.comm)
 
 
 def _basis(job: Job, snapshots: Snapshots) -> Basis:
@@ -45,7 +43,7 @@ def _basis(job: Job, snapshots: Snapshots) -> Basis:
         return replace(identity_basis(snapshots.size), coordinates=gather_rows(snapshots.rows, job.comm))
     product = problem.model.mass if settings.product == "mass" else None
     if settings.modes is None and settings.energy is None:
-        return compute_basis(snapshots, job.comm, energy=1.0, product=product, at_most=_PAPER_MODES)
+        return compute_basis(snapshots, job.comm, energy=1.0, product=product, at_most=_USUAL_MODES[settings.scheme])
     return compute_basis(snapshots, job.comm, settings.modes, settings.energy, product)
 
 

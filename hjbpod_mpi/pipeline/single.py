@@ -70,7 +70,7 @@ def solve_hjb(
             budget = node_budget(settings, size, len(problem.controls.values), False) or automatic_budget(problem, size)
             grid = graded_grid(box, basis.coordinates, np.ones(basis.coordinates.shape[1]), estimate, budget, Levers())
         else:
-            grid = uniform_grid(*box, shape_for_spacing(*box, settings.spacing))
+            grid = uniform_grid(box[0], box[1], shape_for_spacing(box[0], box[1], settings.spacing))
         draft = default_draft(
             basis, problem, grid, settings.hjb_step or problem._typical_step, estimate, False, Levers()
         )

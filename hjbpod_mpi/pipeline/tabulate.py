@@ -8,6 +8,7 @@ import numpy as np
 from .._types import Array
 from ..analysis.riccati import LocalLaw
 from ..controller import Controller, _Parts
+from ..grids import describe_shape
 from ..hjb.plan import Plan, make_plan
 from ..hjb.schemes import Quadratic
 from ..hjb.solver import Method, solve_bellman
@@ -53,7 +54,7 @@ def tabulate(draft: Draft, job: Job) -> Table:
     settings, comm, grid = job.settings, job.comm, draft.grid
     plan = make_plan(draft.workload(settings.solver), settings.operators, comm)
     job.progress.say(
-        f"solving on {' x '.join(map(str, grid.shape))} = {grid.size:,} nodes, {len(draft.scheme.controls)} controls: "
+        f"solving on {describe_shape(grid.shape)}, {len(draft.scheme.controls)} controls: "
         f"{plan.operators}, {readable_bytes(plan.bytes_per_rank)} a rank"
     )
     tolerance = settings.tolerance or comm.bcast(_default_tolerance(draft))

@@ -16,6 +16,7 @@ from .surrogate import Surrogate, build_surrogate
 
 _TOLERANCE = 1e-5
 _MOST_ITERATIONS = 80
+_ATTEMPTS = 3
 _FAITHFUL = 2e-3  # the relative difference in cost up to which the surrogate stands for the plant
 
 
@@ -42,6 +43,13 @@ def _optimum_from(problem: Problem, local: LocalLaw | None, start: Array, requir
     return optimise(plant, first, _TOLERANCE, _MOST_ITERATIONS)
 
 
+def improved(problem: Problem, optimum: Trajectory, run: Trajectory) -> Trajectory:
+    """A closed loop that beats an optimum shows it to be a local one; optimise again from there."""
+    if run.cost > optimum.cost - 10 * _TOLERANCE * abs(optimum.cost):
+        return optimum
+    return optimise(Plant(problem), run, _TOLERANCE, _MOST_ITERATIONS).trajectory
+
+
 def _held_back(problem: Problem, laws: list[Law], start: Array) -> Trajectory:
     """A finite run where the simple laws blow up: hold an extreme control for a while, then hand over."""
     plant, steps = Plant(problem), len(problem.times) - 1
@@ -54,31 +62,35 @@ def _held_back(problem: Problem, laws: list[Law], start: Array) -> Trajectory:
     return min((plant.run(law, start, strict=False) for law in candidates), key=lambda run: run.cost)
 
 
+def _train_once(job: Job, surrogate: Surrogate, last_chance: bool) -> tuple[Training, Law]:
+    small = surrogate.problem
+    starts = [small.initial_state, *(() if small.other_starts is None else small.other_starts)]
+    job.progress.say(f"optimising from {len(starts)} start(s) on a surrogate of {small.model.size} unknowns")
+    with job.progress.stage("snapshots"):
+        local = on_root(job.comm, lambda: sampled_law(small))
+        found = shared_map(
+            job.comm, lambda index: _optimum_from(small, local, starts[index], index == 0), range(len(starts))
+        )
+        optima = [optimum for optimum in found if optimum is not None]
+        law = _replaying(job.problem, surrogate, optima[0])
+        replayed = job.plant.run(law, strict=last_chance)
+    return Training(surrogate, local, [optimum.trajectory for optimum in optima], replayed), law
+
+
 def train(job: Job, several_starts: bool, given: Snapshots | None = None) -> Training:
     """Optimise on a surrogate, and enrich that with the plant's response until the two agree."""
-    comm, progress = job.comm, job.progress
     extra_runs: list[Law] = []
-    while True:
+    for attempt in range(1, _ATTEMPTS + 1):
         surrogate = build_surrogate(job, extra_runs, several_starts, given)
-        small = surrogate.problem
-        others = list(small.other_starts) if several_starts and small.other_starts is not None else []
-        if several_starts:
-            progress.say(f"optimising from {1 + len(others)} starts on a surrogate of {small.model.size} unknowns")
-        with progress.stage("snapshots"):
-            local = on_root(comm, lambda small=small: sampled_law(small))  # type: ignore[misc]
-            starts = [
-                (small, local, small.initial_state, True),
-                *((small, local, start, False) for start in others),
-            ]
-            optima = [found for found in shared_map(comm, lambda task: _optimum_from(*task), starts) if found]
-            best = optima[0].trajectory
-            law = _replaying(job.problem, surrogate, optima[0])
-            replayed = job.plant.run(law, strict=len(extra_runs) == 2)
-        if abs(replayed.cost - best.cost) <= _FAITHFUL * abs(best.cost) or len(extra_runs) == 2:
-            return Training(surrogate, local, [optimum.trajectory for optimum in optima], replayed)
+        training, law = _train_once(job, surrogate, last_chance=attempt == _ATTEMPTS)
+        promised = training.optima[0].cost
+        if abs(training.replayed.cost - promised) <= _FAITHFUL * abs(promised):
+            break
         extra_runs.append(law)
+    return training
 
 
 def _replaying(problem: Problem, surrogate: Surrogate, optimum: Optimum) -> Law:
-    follow = tracking(problem, optimum.trajectory.states, optimum.trajectory.controls, optimum.gains)
+    path = optimum.trajectory
+    follow = tracking(problem, path.states, path.controls, optimum.gains, np.eye(path.states.shape[1]))
     return lambda index, state: follow(index, surrogate.basis.project(state))

@@ -55,7 +55,7 @@ def real_array(value: Any, name: str) -> Matrix:
     if array.dtype.kind not in "biuf":
         raise InputError(f"{name} must hold numbers, not {value!r:.60}.")
     array = array.astype(float, copy=False)
-    entries = array.data if sparse.issparse(array) else array
+    entries: Any = array.data if sparse.issparse(array) else array
     if entries.size and not np.isfinite([entries.min(), entries.max()]).all():
         raise InputError(f"{name} holds NaN or infinity. Replace those entries with numbers.")
     return array

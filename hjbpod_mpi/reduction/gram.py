@@ -74,7 +74,7 @@ def squared_up(rows: Array, scales: Array, comm: Comm) -> Array:
     """This rank's rows of a square matrix with the left singular pairs of the wide `rows * scales`."""
     counts = comm.allgather(len(rows))
     size, first = sum(counts), sum(counts[: comm.rank])
-    triangle = np.empty((0, size))
+    triangle: Matrix = np.empty((0, size))
     for part in blocks(0, rows.shape[1], 4 * size):
         triangle = np.linalg.qr(np.vstack([triangle, gather_rows(rows[:, part] * scales[part], comm).T]), mode="r")
     return comm.bcast(triangle).T[first : first + len(rows)].copy()

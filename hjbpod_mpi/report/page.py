@@ -8,7 +8,8 @@ from . import text
 from .figures import FIGURES
 
 _STYLE = """
-body { font: 16px/1.5 system-ui, sans-serif; color: #1c2330; background: #fff; max-width: 60rem; margin: 2rem auto; padding: 0 1rem; }
+body { font: 16px/1.5 system-ui, sans-serif; color: #1c2330; background: #fff; }
+body { max-width: 60rem; margin: 2rem auto; padding: 0 1rem; }
 h1 { overflow-wrap: anywhere; }
 h2 { margin-top: 2rem; font-size: 1.2rem; }
 .verdict { padding: .6rem 1rem; border-left: 5px solid #2a7d46; background: #edf7f0; }
@@ -40,7 +41,8 @@ def report_page(summary: dict[str, Any], images: dict[str, bytes]) -> str:
         '<meta name="viewport" content="width=device-width, initial-scale=1">',
         f"<title>Controller for {name}</title><style>{_STYLE}</style></head><body>",
         f"<h1>Controller for {name}</h1>",
-        f'<div class="verdict{" warned" if warnings else ""}"><strong>{escape(text.headline(summary))}</strong>{listed}</div>',
+        f'<div class="verdict{" warned" if warnings else ""}">',
+        f"<strong>{escape(text.headline(summary))}</strong>{listed}</div>",
         _table("Cost on the full model", text.cost_rows(summary)),
         _table("Checks along the closed loop", text.check_rows(summary)),
         "<h2>Figures</h2>",

@@ -67,7 +67,7 @@ def draw_control(axes: Any, times: Array, control: Array, **style: Any) -> None:
 
 def draw_spectrum(axes: Any, values: Array, kept: int | None = None) -> None:
     shown = values[:40]
-    axes.semilogy(np.arange(1, len(shown) + 1), shown, "o", color="0.6", label="discarded")
+    axes.semilogy(np.arange(1, len(shown) + 1), shown, "o", color="0.6" if kept else "C0", label="discarded")
     if kept:
         axes.semilogy(np.arange(1, len(shown[:kept]) + 1), shown[:kept], "o", color="C0", label="kept")
         axes.legend()

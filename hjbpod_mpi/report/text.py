@@ -3,6 +3,7 @@
 import textwrap
 from typing import Any
 
+from ..grids import describe_shape
 from ..runtime.memory import readable_bytes
 
 Rows = list[tuple[str, str]]
@@ -57,17 +58,13 @@ def cost_rows(summary: dict[str, Any]) -> Rows:
 
 
 def check_rows(summary: dict[str, Any]) -> Rows:
+    predicted, realised, reduced = (number(summary[f"{kind}_cost"], 5) for kind in ("predicted", "realised", "reduced"))
+    settles, distance = "yes" if summary["settles"] else "no", number(summary["final_distance"], 3)
     rows = [
-        (
-            "predicted cost",
-            f"{number(summary['predicted_cost'], 5)}, realised {number(summary['realised_cost'], 5)}, on the reduced model {number(summary['reduced_cost'], 5)}",
-        ),
+        ("predicted cost", f"{predicted}, realised {realised}, on the reduced model {reduced}"),
         ("projection error", f"at most {100 * summary['projection_error']:.1f} % of the state"),
         ("outside the box", f"{summary['steps_outside_box']} steps (time {summary['time_outside_box']:.3g})"),
-        (
-            "state settles",
-            f"{'yes' if summary['settles'] else 'no'}; ends {number(summary['final_distance'], 3)} from the target",
-        ),
+        ("state settles", f"{settles}; ends {distance} from the target"),
     ]
     if summary["steps_under_riccati_law"]:
         rows.append(
@@ -84,20 +81,13 @@ def check_rows(summary: dict[str, Any]) -> Rows:
 
 def solve_rows(summary: dict[str, Any]) -> Rows:
     used, state = summary["settings"], "converged" if summary["converged"] else "NOT converged"
+    error = f"error at most {number(summary['error_bound'], 2)} (tolerance {used['tolerance']:.2g})"
+    seconds, memory = sum(summary["seconds"].values()), readable_bytes(summary["peak_memory_bytes"])
     return [
-        (
-            "grid",
-            f"{used['modes']} modes, {' x '.join(map(str, summary['grid_shape']))} = {summary['nodes']:,} nodes, {summary['controls']} controls",
-        ),
+        ("grid", f"{used['modes']} modes, {describe_shape(summary['grid_shape'])}, {summary['controls']} controls"),
         ("operators", f"{used['operators']}: {summary['operators_reason']}"),
-        (
-            "solver",
-            f"{state} in {summary['sweeps']} sweeps; error at most {number(summary['error_bound'], 2)} (tolerance {used['tolerance']:.2g})",
-        ),
-        (
-            "time and memory",
-            f"{sum(summary['seconds'].values()):.1f} s, {readable_bytes(summary['peak_memory_bytes'])} on {summary['ranks']} rank(s)",
-        ),
+        ("solver", f"{state} in {summary['sweeps']} sweeps; {error}"),
+        ("time and memory", f"{seconds:.1f} s, {memory} on {summary['ranks']} rank(s)"),
     ]
 
 

@@ -39,7 +39,7 @@ def open_petsc(path: Path, variable: str | None, integers: str) -> Stored:
     index, size, offset = np.dtype(integers), path.stat().st_size, 0
     objects: list[Callable[[], Stored]] = []
     while offset < size:
-        kind, *header = [*np.fromfile(path, index, 4, offset=offset).tolist(), 0, 0, 0, 0]
+        kind, *header = [*map(int, np.fromfile(path, index, 4, offset=offset)), 0, 0, 0, 0]
         if kind not in (_MATRIX, _VECTOR):
             raise InputError("it has more data than its header says: complex numbers, or damage. Save real doubles.")
         shape = two_dimensional(header[: 1 if kind == _VECTOR else 2])

@@ -1,0 +1,78 @@
+"""`hjbpod reproduce`."""
+
+from argparse import Namespace
+from itertools import product
+from pathlib import Path
+
+import numpy as np
+
+from .._types import Comm
+from ..analysis.riccati import lqr_law
+from ..cases import load_case
+from ..files.publishing import publishing, require_writable
+from ..files.records import RecordFolder, write_table
+from ..pipeline.main import largest_draft
+from ..pipeline.settings import Settings
+from ..pipeline.sweep import COLUMNS, Record, Sweep
+from ..report.paper_figures import PAPER_FIGURES, PaperTest, paper_figures
+from ..report.study import terminal_table
+from ..runtime.collective import on_root
+from ..runtime.progress import Progress
+from ..simulation.plant import Plant, open_loop
+
+_TESTS = ("advection-diffusion", "semilinear", "semilinear-noise")
+_MODES, _SPACINGS, _NOISE_LEVELS = (2, 3, 4), (0.1, 0.05), (0.5, 0.9)
+_QUICK_NODES = 300_000
+
+
+def _paper_runs(sweep: Sweep, quick: bool) -> list[Record]:
+    variants = [Settings(scheme="paper", modes=modes, spacing=spacing) for spacing, modes in product(_SPACINGS, _MODES)]
+    if quick:
+        variants = [settings for settings in variants if largest_draft(sweep.job(settings)).grid.size <= _QUICK_NODES]
+    return [sweep.try_record(settings) for settings in variants]
+
+
+def run(arguments: Namespace, comm: Comm) -> int:
+    folder = arguments.out or Path("results/paper")
+    on_root(comm, lambda: require_writable(folder, ("results.csv", *PAPER_FIGURES)))
+    store, progress = RecordFolder(folder / "runs", comm), Progress(comm.rank == 0)
+    tests, table = [], []
+    for number, name in enumerate(_TESTS, 1):
+        progress.say(f"test {number}: {name}")
+        case = load_case(name)
+        problem = case._replace(noise=0.0)
+        sweep, plant = Sweep(problem, store, comm, progress), Plant(problem)
+        attempted = _paper_runs(sweep, arguments.quick)
+        by_scheme = {"paper": attempted, "default": [sweep.try_record(Settings(modes=modes)) for modes in _MODES]}
+        table += [
+            record | {"test": number, "scheme": scheme, "noise": 0.0}
+            for scheme, records in by_scheme.items()
+            for record in records
+        ]
+
+        records = [record for record in attempted if "cost" in record]
+        # The finest spacing that every mode count has, so that the differences are due to the modes alone.
+        shown = max(reversed(_SPACINGS), key=lambda spacing: sum(record["spacing"] == spacing for record in records))
+        runs = {r["modes"]: plant.run(open_loop(np.array(r["controls"]))) for r in records if r["spacing"] == shown}
+        others = {"no control": plant.run(open_loop(np.zeros(1)))}
+        if number == 1 and (law := lqr_law(problem)):
+            others["LQR"] = plant.run(law.clipped(problem.controls))
+        for noise in _NOISE_LEVELS if case.noise else ():
+            noisy = Sweep(problem._replace(noise=noise), store, comm, progress)
+            for settings in (Settings(modes=max(runs)), Settings(scheme="paper", modes=max(runs), spacing=shown)):
+                table.append(noisy.record(settings) | {"test": number, "scheme": settings.scheme, "noise": noise})
+            others[f"{100 * noise:g} % noise"] = plant.run(open_loop(np.array(table[-1]["controls"])), noise=noise)
+        tests.append(PaperTest(problem, records, runs, others))
+
+    with publishing(folder, comm) as staging:
+        if comm.rank == 0:
+            kept = tuple(column for column in COLUMNS if "order" not in column and column != "vertex_projection_error")
+            write_table(staging / "results.csv", ("test", "scheme", "noise", *kept), table)
+            for name, image in paper_figures(*tests).items():
+                (staging / name).write_bytes(image)
+    if comm.rank == 0:
+        for number, name in enumerate(_TESTS, 1):
+            print(f"\nTest {number}: {name}; rows without K are the default scheme")
+            print(terminal_table([record for record in table if record["test"] == number and not record["noise"]]))
+        print(f"Written to {folder}.", flush=True)
+    return 0 if all(record.get("converged") for record in table) else 1

@@ -1,0 +1,14 @@
+#!/usr/bin/env bash
+# Solve on a Slurm cluster, from the checkout: sbatch scripts/slurm.sbatch problem.toml --modes 4
+# Load your site's PETSc, SLEPc and Python modules and run `./run_mpi.sh doctor` once before submitting.
+# At the time limit the job writes a checkpoint; submit it again, on any number of tasks, to go on.
+#SBATCH --job-name=hjbpod
+#SBATCH --nodes=2
+#SBATCH --ntasks-per-node=32
+#SBATCH --time=01:00:00
+#SBATCH --signal=TERM@120
+#SBATCH --output=hjbpod-%j.log
+set -euo pipefail
+
+# The output folder and the working directory must be on a file system that all nodes see.
+srun "${HJBPOD_VENV:-.venv}/bin/python" -m hjbpod_mpi solve "$@"

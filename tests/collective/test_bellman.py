@@ -1,0 +1,92 @@
+"""Every operator and solver against dense policy iteration on independently built matrices."""
+
+import numpy as np
+import pytest
+from references import exact_value, kuhn_row
+
+import hjbpod_mpi as hjb
+from hjbpod_mpi.grids import TensorGrid
+from hjbpod_mpi.hjb.schemes import Quadratic, explicit_euler, plant_steps, with_exit_charge
+from hjbpod_mpi.hjb.solver import Method, solve_bellman
+from hjbpod_mpi.runtime.libraries import petsc
+from hjbpod_mpi.runtime.progress import Progress
+from hjbpod_mpi.runtime.rows import gather_rows
+
+PATHS = [(solver, operators) for solver in ("value", "policy") for operators in ("assembled", "matrix-free")]
+
+
+def random_case(shape, graded, seed=0):
+    random, size = np.random.default_rng(seed), len(shape)
+    model = hjb.Model(
+        random.standard_normal((size, size)), random.standard_normal(size), nonlinearity=hjb.Polynomial([0, 0, 0, -1])
+    )
+    problem = hjb.Problem(
+        model, hjb.QuadraticCost(1, 0.1), hjb.ControlBox(-1, 1, 3), np.ones(size), discount=1, step=0.1, horizon=1
+    )
+    grid = TensorGrid([np.sinh(np.linspace(-1, 0.8, n)) if graded else np.linspace(-1, 1, n) for n in shape])
+    if graded:
+        return plant_steps(problem, problem.controls.values, 0.3, grid.lower, grid.upper), grid
+    return explicit_euler(problem, problem.controls.values, 0.3), grid
+
+
+def reference(scheme, grid):
+    moves = [scheme.move(grid.nodes(np.arange(grid.size)), control) for control in scheme.controls]
+    matrices = [[kuhn_row(grid.axes, point) for point in arrivals.T] for arrivals, _ in moves]
+    return exact_value(matrices, [costs for _, costs in moves], scheme.discount_factor)
+
+
+def solved(scheme, grid, comm, *method):
+    solution = solve_bellman(scheme, grid, Method(*method), comm, Progress())
+    return solution, gather_rows(solution.values, comm)
+
+
+@pytest.mark.parametrize("graded", [False, True])
+@pytest.mark.parametrize("shape", [(2,), (17,), (7, 6), (5, 4, 3), (3, 3, 2, 3), (2, 2, 2, 2, 2)])
+def test_all_paths_meet_their_bound(comm, shape, graded):
+    """The grid of two nodes leaves a third rank without rows."""
+    scheme, grid = random_case(shape, graded, seed=len(shape))
+    expected = reference(scheme, grid)
+    for solver, operators in PATHS:
+        solution, values = solved(scheme, grid, comm, solver, operators, 1e-5)
+        assert solution.converged
+        assert np.abs(values - expected).max() <= solution.bounds[-1] + 1e-12 <= 1e-5
+
+
+@pytest.mark.parametrize("graded", [False, True])
+def test_coarse_start_and_halos_agree_with_plain_value_iteration_on_one_rank(comm, graded):
+    from mpi4py import MPI
+
+    scheme, grid = random_case((31, 24, 13), graded)
+    expected = solved(scheme, grid, MPI.COMM_SELF, "value", "assembled", 1e-9)[1]
+    for operators in ("assembled", "matrix-free"):
+        assert np.abs(solved(scheme, grid, comm, "policy", operators, 1e-7)[1] - expected).max() < 1.01e-7
+
+
+@pytest.mark.parametrize(("option", "value"), [("ksp_type", "bcgs"), ("mat_type", "sell"), ("mat_type", "aij")])
+def test_petsc_options_keep_the_answer(comm, option, value):
+    scheme, grid = random_case((9, 8), False)
+    options = petsc(comm).Options()
+    options[option] = value
+    try:
+        values = solved(scheme, grid, comm, "policy", "assembled", 1e-8)[1]
+    finally:
+        del options[option]
+    assert np.abs(values - reference(scheme, grid)).max() <= 1e-8
+
+
+@pytest.mark.parametrize("solver", ["value", "policy"])
+@pytest.mark.parametrize(("tolerance", "sweeps"), [(1e-9, 2), (1e-30, None)])
+def test_running_out_of_sweeps_or_digits_is_no_success(comm, solver, tolerance, sweeps):
+    assert not solved(*random_case((7, 6), False), comm, solver, "assembled", tolerance, sweeps)[0].converged
+
+
+def test_leaving_the_box_earns_nothing(comm):
+    """For y' = 0.2 y the value is y^2 / 0.6; clamping alone makes the edge far too cheap."""
+    problem = hjb.Problem(
+        hjb.Model([[0.2]], [[0]]), hjb.QuadraticCost(), hjb.ControlList([0]), [1], discount=1, step=0.01, horizon=1
+    )
+    grid = TensorGrid([np.linspace(-1, 1, 201)])
+    clamped = plant_steps(problem, problem.controls.values, 0.05, grid.lower, grid.upper)
+    charged = with_exit_charge(clamped, Quadratic(np.eye(1) / 0.6, np.zeros(1), np.zeros(1)), grid.lower, grid.upper)
+    edges = [solved(scheme, grid, comm, "policy", "assembled", 1e-8)[1][-1] for scheme in (clamped, charged)]
+    assert edges == pytest.approx([1, 1 / 0.6], rel=0.02)

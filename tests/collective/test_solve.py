@@ -1,0 +1,70 @@
+import numpy as np
+import pytest
+from references import COSTS, gap
+
+import hjbpod_mpi as hjb
+
+PAPER = {"scheme": "paper", "modes": 2, "spacing": 0.1, "baselines": False}
+
+
+@pytest.mark.parametrize("settings", [PAPER, {"modes": 2}, {"scheme": "vertices", "nodes": 400}], ids=str)
+def test_any_number_of_ranks_agrees_with_one(comm, settings):
+    from mpi4py import MPI
+
+    problem, settings = hjb.load_case("semilinear"), hjb.Settings(**settings)
+    together, alone = (hjb.solve(problem, settings, comm=on) for on in (comm, MPI.COMM_SELF))
+    values = [result.summary["value_at_initial_state"] for result in (together, alone)]
+    assert abs(values[0] - values[1]) <= 2 * together.summary["settings"]["tolerance"]
+    assert together.cost == pytest.approx(alone.cost, rel=1e-5)
+    assert gap(together.cost, "semilinear") < 1e-3
+
+
+def test_saved_result_gives_the_same_controller(comm, shared_folder):
+    result = hjb.solve(hjb.load_case("semilinear"), comm=comm)
+    hjb.save_result(result, shared_folder, comm=comm)
+    loaded = hjb.Controller.load(shared_folder / "controller")
+    assert hjb.simulate(result.problem, loaded, comm=comm).cost == pytest.approx(result.cost, rel=1e-12)
+    assert np.array_equal(loaded.value(result.trajectory.states), result.controller.value(result.trajectory.states))
+
+
+def test_steps_called_alone_make_the_papers_controller(comm):
+    problem = hjb.load_case("semilinear")
+    basis = hjb.pod(hjb.collect_snapshots(problem, comm=comm), 2, comm=comm)
+    controller = hjb.solve_hjb(hjb.reduce(problem, basis, comm=comm), hjb.Settings(**PAPER), comm=comm, basis=basis)
+    whole = hjb.solve(problem, hjb.Settings(**PAPER), comm=comm)
+    assert hjb.simulate(problem, controller, comm=comm).cost == pytest.approx(whole.cost, rel=1e-9)
+    assert whole.summary["baselines"]["uncontrolled"] == pytest.approx(COSTS["semilinear"][0], rel=1e-7)
+
+
+@pytest.mark.parametrize(
+    ("settings", "message"),
+    [
+        ({"scheme": "paper", "hjb_step": 1.0}, "lambda h.*hjb_step"),
+        ({"scheme": "paper", "spacing": 10}, "lambda h.*spacing"),
+        ({"scheme": "paper", "modes": 4, "spacing": 0.0016}, "memory.*spacing|indices.*spacing"),
+        ({"scheme": "paper", "modes": 4, "spacing": 1e-4}, "indices.*spacing|memory.*spacing"),
+        ({"modes": 2, "spacing": 1e-12}, "indices.*spacing"),
+        ({"scheme": "paper", "modes": 90}, "rank"),
+    ],
+)
+def test_refusals_reach_every_rank(comm, settings, message):
+    with pytest.raises(hjb.InputError, match=message):
+        hjb.solve(hjb.load_case("semilinear"), hjb.Settings(**settings), comm=comm)
+
+
+def test_auto_goes_matrix_free_when_the_matrices_do_not_fit(comm, monkeypatch):
+    monkeypatch.setattr("hjbpod_mpi.hjb.plan.available_per_rank", lambda _: 250_000 // comm.size)
+    summary = hjb.solve(hjb.load_case("semilinear"), hjb.Settings(**PAPER), comm=comm).summary
+    assert summary["settings"]["operators"] == "matrix-free"
+    assert "would need" in summary["operators_reason"]
+
+
+@pytest.mark.parametrize("scheme", ["default", "paper"])
+@pytest.mark.parametrize(("source", "cause"), [(lambda y: 50 * y**3, "blew up"), (lambda y: np.sqrt(y - 2), "NaN")])
+def test_a_failing_simulation_is_refused(comm, scheme, source, cause):
+    model = hjb.Model(-np.eye(40), np.ones(40), nonlinearity=hjb.Pointwise(source))
+    problem = hjb.Problem(
+        model, hjb.QuadraticCost(), hjb.ControlBox(-1, 1), np.ones(40), discount=1, step=0.1, horizon=2
+    )
+    with pytest.raises(hjb.InputError, match=cause):
+        hjb.solve(problem, hjb.Settings(scheme=scheme), comm=comm)

@@ -1,0 +1,61 @@
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parents[1]
+# Taken before MPI starts in this process and adds variables that would confuse a launcher.
+ENVIRONMENT = dict(os.environ)
+
+
+@pytest.fixture(scope="session")
+def comm():
+    from mpi4py import MPI
+
+    return MPI.COMM_WORLD
+
+
+def command(ranks, *arguments):
+    launcher = [ENVIRONMENT.get("HJBPOD_LAUNCHER", "mpiexec"), "-n", str(ranks)] if ranks else []
+    return [*launcher, sys.executable, *map(str, arguments)]
+
+
+@pytest.fixture
+def python(tmp_path):
+    """Runs Python on that many ranks (0: no launcher) in a scratch folder, with a time limit."""
+
+    def run(ranks, *arguments, status=0, env=None, timeout=200):
+        options = {"cwd": tmp_path, "env": ENVIRONMENT | (env or {}), "text": True, "stdin": subprocess.DEVNULL}
+        process = subprocess.Popen(
+            command(ranks, *arguments), stdout=subprocess.PIPE, stderr=subprocess.PIPE, **options
+        )
+        try:
+            out, errors = process.communicate(timeout=timeout)
+        finally:
+            process.terminate()  # not kill, so that the launcher takes its ranks along
+        assert process.returncode == status or (status is None and process.returncode), out + errors
+        return subprocess.CompletedProcess(arguments, process.returncode, out, errors)
+
+    return run
+
+
+@pytest.fixture
+def hjbpod(python):
+    return lambda ranks, *arguments, **options: python(ranks, "-m", "hjbpod_mpi", *arguments, **options)
+
+
+@pytest.fixture
+def shared_folder(comm, tmp_path):
+    """A scratch folder that is the same on all ranks."""
+    yield comm.bcast(tmp_path)
+    comm.Barrier()
+
+
+@pytest.fixture
+def steel_file():
+    path = ROOT.parent / "shared" / "data" / "steel_profile.toml"
+    if not path.exists():
+        pytest.skip("the steel profile's data is not beside the checkout, in ../shared/data")
+    return path

@@ -1,0 +1,182 @@
+import gzip
+import io
+import pickle
+
+import h5py
+import numpy as np
+import pytest
+import scipy.io
+import scipy.sparse as sparse
+
+import hjbpod_mpi as hjb
+from hjbpod_mpi.files.data import read_array, read_snapshots
+from hjbpod_mpi.problem.arrays import dense
+from hjbpod_mpi.runtime.libraries import petsc
+
+TABLE = np.array([[1.5, 0, -2.25], [0, 4, 0.125]])
+CSV = "1.5,0,-2.25\n0,4,0.125\n"
+
+
+def save_matlab_73(path, matrix):
+    with h5py.File(path, "w", userblock_size=512) as file:
+        if sparse.issparse(matrix):
+            group, columns = file.create_group("A"), sparse.csc_array(matrix)
+            group.attrs["MATLAB_sparse"] = np.uint64(matrix.shape[0])
+            group["data"], group["ir"], group["jc"] = (
+                columns.data,
+                np.uint64(columns.indices),
+                np.uint64(columns.indptr),
+            )
+        else:
+            file["A"] = matrix.T
+    with open(path, "r+b") as file:
+        file.write(b"MATLAB 7.3 MAT-file")
+
+
+def save_hdf5(path, matrix):
+    with h5py.File(path, "w") as file:
+        file["model/A"] = matrix
+
+
+def save_petsc(path, matrix, native=False):
+    from mpi4py import MPI
+
+    PETSc = petsc(MPI.COMM_WORLD)
+    viewer = PETSc.Viewer().createBinary(str(path), "w", comm=PETSc.COMM_SELF)
+    stored = PETSc.Mat().createDense(matrix.shape, array=matrix, comm=PETSc.COMM_SELF)
+    stored.assemble()
+    if native:
+        viewer.pushFormat(PETSc.Viewer.Format.NATIVE)
+    (stored if native else stored.convert("aij")).view(viewer)
+    viewer.destroy()
+
+
+def through(save):
+    def write(path, matrix):
+        with open(path, "wb") as file:
+            save(file, matrix)
+
+    return write
+
+
+WRITERS = {
+    "npy": through(np.save),
+    "npy by columns, float32": through(lambda f, m: np.save(f, np.asfortranarray(m, dtype=">f4"))),
+    "npz": through(lambda f, m: np.savez_compressed(f, A=m)),
+    "sparse npz": through(lambda f, m: sparse.save_npz(f, sparse.csc_matrix(m))),
+    "mat": through(lambda f, m: scipy.io.savemat(f, {"A": m})),
+    "sparse mat": through(lambda f, m: scipy.io.savemat(f, {"A": sparse.csc_matrix(m)}, do_compression=True)),
+    "mat 7.3": save_matlab_73,
+    "sparse mat 7.3": lambda p, m: save_matlab_73(p, sparse.csc_array(m)),
+    "hdf5": save_hdf5,
+    "mtx": through(scipy.io.mmwrite),
+    "sparse mtx": through(lambda f, m: scipy.io.mmwrite(f, sparse.coo_matrix(m))),
+    "petsc": save_petsc,
+    "dense petsc": lambda p, m: save_petsc(p, m, native=True),
+}
+
+
+@pytest.mark.parametrize("kind", WRITERS)
+def test_binary_formats_whole_and_cut_short(tmp_path, comm, kind):
+    path = tmp_path / "data"
+    WRITERS[kind](path, TABLE)
+    assert np.array_equal(dense(read_array("data", tmp_path)), TABLE)
+    assert np.array_equal(read_snapshots("data", tmp_path, 3, None, "", comm).rows, TABLE.T)
+    whole = path.read_bytes()
+    for share in (0.3, 0.6, 0.8):
+        path.write_bytes(whole[: int(share * len(whole))])
+        with pytest.raises(hjb.InputError, match="data: "):
+            read_array("data", tmp_path)
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        CSV.encode("utf-8-sig"),
+        CSV.replace("\n", "\r\n").encode("utf-16"),
+        CSV.encode("utf-16-le"),
+        gzip.compress(CSV.encode()),
+        b"1,5;0;-2,25\r0;4;0,125",
+        b"1,5\t0\t-2,25\n0\t4\t0,125\n",
+        b'"1,5","0","-2,25"\n"0","4","0,125"\n',
+        "Messung 3\nsep=;\nx 1;y;T °C\n;;\n1.5;0;-2.25;\n\n0;4;0.125;\n;;;\n".encode("cp1252"),
+        "# comment\n  1.5D0   0  \u22122.25\n 0 4 1.25e-1  # more\n".encode(),
+        b",0,1,2\n0,1.5,0,-2.25\n1,0,4,0.125\n",
+        b"0,1,2\n1.5,0,-2.25\n0,4,0.125\n",
+        b'"","a","b","c"\n"1",1.5,0,-2.25\n"2",0,4,0.125\n',
+        "%%matrixmarket MATRIX Coordinate Real General\r\n%\r\n\r\n2 3 4\r\n1 1 1.5\r\n1 3 -2.25\r\n\r\n2 2 +4\r\n2 3 .125".encode(
+            "utf-16"
+        ),
+    ],
+)
+def test_text_as_people_save_it(tmp_path, content):
+    (tmp_path / "data").write_bytes(content)
+    assert np.array_equal(dense(read_array("data", tmp_path)), TABLE)
+
+
+def test_symmetric_matrix_market_storage(tmp_path):
+    (tmp_path / "m.mtx").write_text("%%MatrixMarket matrix coordinate integer symmetric\n2 2 2\n1 1 3\n2 1 5\n")
+    assert np.array_equal(dense(read_array("m.mtx", tmp_path)), [[3, 5], [5, 0]])
+
+
+def test_a_column_of_decimal_commas_is_decided_by_the_shape_or_refused(tmp_path):
+    (tmp_path / "v.csv").write_text("1,5\n2,25\n3,0\n")
+    assert read_array("v.csv", tmp_path, lambda shape: min(shape) == 1).ravel().tolist() == [1.5, 2.25, 3]
+    with pytest.raises(hjb.InputError, match="decimal commas"):
+        read_array("v.csv", tmp_path)
+
+
+class Trap:
+    def __reduce__(self):
+        return pytest.fail, ("a pickle was loaded",)
+
+
+def npy(array, shape=None):
+    buffer = io.BytesIO()
+    np.save(buffer, array)
+    header = io.BytesIO()
+    np.lib.format.write_array_header_1_0(header, {"descr": "<f8", "fortran_order": False, "shape": shape or ()})
+    return header.getvalue() + bytes(64) if shape else buffer.getvalue()
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        (b"", "empty"),
+        (b"a,b\n", "no numbers"),
+        (b"1.0,2\n3,x\n", "line 2 has 'x'"),
+        (b"1.0,oops,3\n3,4,5\n", "line 1 has 'oops'"),
+        (b"1.0,2,3\n3,,5\n", "empty cell"),
+        (b"1.0,2\n3\n", "line 2 has 1 values"),
+        (b"1.0,nan\n", "NaN"),
+        (b"1.0,2+3i\n", "complex"),
+        (b"1.234,5;2\n", "thousands"),
+        (npy(1j * TABLE), "complex"),
+        (npy(np.array([Trap()])), "never unpickled"),
+        (pickle.dumps(Trap()), "Pickles are never read"),
+        (npy(TABLE, shape=(10**9, 10**9)), "header is damaged"),
+        (b"%%MatrixMarket matrix coordinate real general\n999999999999 999999999999 1\n1 1 1\n", "claims a size"),
+        (b"%%MatrixMarket matrix array real general\n99999999 99999999\n1\n", "promises"),
+        (b"%%MatrixMarket matrix coordinate real general\n2 2 1\n1 1 1.5x\n", "not a Matrix Market entry"),
+        (np.array([1211216, 2**30, 2**30, 2**30], ">i4").tobytes(), "header is damaged"),
+    ],
+    ids=lambda value: value if isinstance(value, str) else "",
+)
+def test_bad_files_are_named_with_the_cause(tmp_path, content, message):
+    (tmp_path / "data").write_bytes(content)
+    with pytest.raises(hjb.InputError, match=f"data: .*{message}"):
+        read_array("data", tmp_path)
+
+
+def test_a_missing_variable_lists_those_present(tmp_path):
+    scipy.io.savemat(tmp_path / "m.mat", {"Mass": TABLE, "B": TABLE})
+    with pytest.raises(hjb.InputError, match="holds: Mass, B. Did you mean 'Mass'"):
+        read_array("m.mat:mass", tmp_path)
+
+
+def test_snapshot_orientation_is_asked_for_where_nothing_decides_it(tmp_path, comm):
+    np.save(tmp_path / "s.npy", np.arange(9.0).reshape(3, 3))
+    for size in (3, None):
+        with pytest.raises(hjb.InputError, match="Say which: like this"):
+            read_snapshots("s.npy", tmp_path, size, None, "like this", comm)
+    assert read_snapshots("s.npy", tmp_path, 3, "rows", "", comm).rows[:, 0].tolist() == [0, 1, 2]

@@ -1,0 +1,101 @@
+import numpy as np
+import pytest
+import scipy.io
+
+import hjbpod_mpi as hjb
+from hjbpod_mpi.cases import CASES
+from hjbpod_mpi.files.template import template
+
+FILE = """
+[model]
+operator = "data/model.mat:A"
+input = "data/model.mat:B"
+initial_state = "data/start.csv"
+polynomial = [0, 1, 0, -1]
+[cost]
+state_weight = 0.01
+control_weight = 0.01
+discount = 1
+[controls]
+lower = -1
+upper = 1
+[time]
+step = 0.05
+horizon = 3
+"""
+
+
+@pytest.fixture
+def load(tmp_path, comm):
+    case = hjb.load_case("semilinear")
+    (tmp_path / "data").mkdir()
+    scipy.io.savemat(tmp_path / "data/model.mat", {"A": case.model.operator, "B": case.model.input.T})
+    (tmp_path / "data/start.csv").write_text(
+        "w\n" + "\n".join(repr(v).replace(".", ",") for v in case.initial_state.tolist())
+    )
+
+    def write_and_load(text, encoding="utf-8"):
+        (tmp_path / "problem.toml").write_text(text, encoding=encoding)
+        return hjb.load_problem(tmp_path / "problem.toml", comm=comm)
+
+    return write_and_load
+
+
+def cost(problem, comm):
+    return hjb.simulate(problem, 0.01 * np.ones(problem.model.inputs), comm=comm).cost
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
+def test_a_file_states_the_same_problem_as_the_case(load, comm, encoding):
+    problem, _ = load(FILE.replace("[cost]", "[Cost]").replace("state_weight", "State-Weight"), encoding)
+    assert cost(problem, comm) == pytest.approx(cost(hjb.load_case("semilinear"), comm), rel=1e-12)
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_init_states_each_case(load, comm, name):
+    case = hjb.load_case(name)
+    problem, _ = load(template(case))
+    assert cost(problem, comm) == pytest.approx(cost(case, comm), rel=1e-9)
+    assert np.array_equal(problem.controls.values, case.controls.values)
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ("discount", "discont", "Did you mean 'discount'"),
+        ("[time]", "[tme]", "Did you mean 'time'"),
+        ("horizon = 3", "horizon = 3\nmodes = 2", r"belongs in \[settings\]"),
+        ("step = 0.05", "step = 0,05", "line 15.*decimal points"),
+        ("step = 0.05", "step = -1", "step must be a positive"),
+        ("discount = 1", "", "needs discount"),
+        ("model.mat:A", "model.mat:B", "model.mat:B: operator must be square"),
+        ("start.csv", "Start.CSV", "no such file. Did you mean 'start.csv'"),
+        ("polynomial", 'mass = "data/model.mat:A"\npolynomial', "model.mat:A: mass is not symmetric"),
+        ("lower = -1\nupper = 1", "values = []", "empty"),
+        ("[model]", "format_version = 2\n[model]", "Upgrade"),
+        ("polynomial = [0, 1, 0, -1]", 'pointwise = "os.system"', "python_module"),
+    ],
+)
+def test_mistakes_name_the_file_and_the_fix(load, old, new, message):
+    with pytest.raises(hjb.InputError, match=f"problem.toml: .*{message}"):
+        load(FILE.replace(old, new))
+
+
+def test_functions_come_from_the_named_module(load, tmp_path, comm):
+    (tmp_path / "mine.py").write_text("def reaction(w):\n    return w - w**3\n")
+    problem, _ = load(
+        'python_module = "mine.py"' + FILE.replace("polynomial = [0, 1, 0, -1]", 'pointwise = "reaction"')
+    )
+    assert cost(problem, comm) == pytest.approx(cost(hjb.load_case("semilinear"), comm), rel=1e-12)
+
+
+@pytest.mark.parametrize("scheme", ["default", "paper"])
+def test_ready_made_snapshots_in_either_orientation(load, tmp_path, comm, scheme):
+    snapshots, costs = hjb.collect_snapshots(hjb.load_case("semilinear"), comm=comm).rows, []
+    for matrix in (snapshots, snapshots.T):
+        np.save(tmp_path / "s.npy", matrix)
+        problem, settings = load(FILE + f'[settings]\nscheme = "{scheme}"\nmodes = 2\nsnapshots = "s.npy"')
+        result = hjb.solve(problem, settings, comm=comm)
+        assert result.gap < 1e-3
+        costs.append(result.cost)
+    assert costs[0] == pytest.approx(costs[1], rel=1e-8)

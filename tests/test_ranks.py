@@ -1,0 +1,21 @@
+"""`collective/` runs on one rank with the other tests; here it runs on two and on three."""
+
+import pytest
+from conftest import ROOT
+
+PROGRAMS = ROOT / "tests" / "programs"
+
+
+@pytest.mark.parametrize("ranks", [2, 3])
+def test_collective_tests(python, tmp_path, ranks):
+    python(ranks, PROGRAMS / "run_pytest.py", ROOT / "tests" / "collective", timeout=280)
+
+
+@pytest.mark.parametrize("ranks", [2, 3])
+def test_an_exception_on_one_rank_ends_the_job_with_one_message(python, ranks):
+    done = python(ranks, PROGRAMS / "fails_on_last_rank.py", status=None, timeout=90)
+    assert done.stderr.count("RuntimeError: the sensor is unplugged") == 1
+
+
+def test_only_a_sub_communicator_calls_the_package(python):
+    assert "gap below 0.03 %: True" in python(3, PROGRAMS / "on_sub_communicator.py").stdout

@@ -1,0 +1,106 @@
+import numpy as np
+import pytest
+from references import COSTS
+from scipy.optimize import brentq
+
+import hjbpod_mpi as hjb
+from hjbpod_mpi.simulation.steppers import make_stepper
+
+
+def scalar(model, **options):
+    options = {"discount": 1, "times": [0, 0.1, 0.3, 0.35, 0.8]} | options
+    return hjb.Problem(model, hjb.QuadraticCost(), hjb.ControlBox(-1, 1), [1.5], **options)
+
+
+@pytest.mark.parametrize("name", [name for name in COSTS if name != "steel"])
+def test_uncontrolled_costs(comm, name):
+    assert hjb.simulate(hjb.load_case(name), comm=comm, noise=0).cost == pytest.approx(COSTS[name][0], rel=1e-7)
+
+
+def test_both_steppers_solve_their_equations_on_an_uneven_grid(comm):
+    model = hjb.Model([[-1]], [[1]], mass=2, nonlinearity=hjb.Polynomial([0, 0, 0, -1]))
+    as_function = hjb.FunctionModel(lambda y, u: u - y - 2 * y**3, 1, mass=2)
+    semi, implicit = [1.5], [1.5]
+    for dt in np.diff(scalar(model).times):
+        semi.append((2 * (semi[-1] - dt * semi[-1] ** 3) + dt * 0.5) / (2 + dt))
+        implicit.append(brentq(lambda y, dt=dt: 2 * (y - implicit[-1]) - dt * (0.5 - y - 2 * y**3), -5, 5, xtol=1e-14))
+    for problem, expected in (
+        (scalar(model), semi),
+        (scalar(model, stepping="implicit"), implicit),
+        (scalar(as_function), implicit),
+    ):
+        assert hjb.simulate(problem, 0.5, comm=comm).states[:, 0] == pytest.approx(expected, rel=1e-9)
+
+
+@pytest.mark.parametrize("stepping", ["semi-implicit", "implicit"])
+def test_derivatives_of_a_step_match_differences_and_columns_match_single_states(stepping):
+    random = np.random.default_rng(1)
+    model = hjb.Model(
+        random.standard_normal((4, 4)),
+        random.standard_normal((4, 2)),
+        mass=[1, 2, 3, 4],
+        nonlinearity=hjb.Pointwise(np.sin),
+    )
+    problem = hjb.Problem(
+        model,
+        hjb.QuadraticCost(),
+        hjb.ControlBox([-1, -1], [1, 1]),
+        np.ones(4),
+        discount=1,
+        step=0.1,
+        horizon=1,
+        stepping=stepping,
+    )
+    stepper, (y, dy, p), (u, du) = make_stepper(problem), random.standard_normal((3, 4)), random.standard_normal((2, 2))
+    arrival = stepper.advance(y, u, 0.1)
+    a, b = stepper.jacobians(y, u, arrival, 0.1)
+    ahead, behind = (stepper.advance(y + s * dy, u + s * du, 0.1) for s in (1e-4, -1e-4))
+    assert (ahead - behind) / 2e-4 == pytest.approx(a @ dy + b @ du, rel=1e-5)
+    assert np.concatenate(stepper.adjoint(p, y, u, arrival, 0.1)) == pytest.approx(np.concatenate([p @ a, p @ b]))
+    assert stepper.advance(np.column_stack([y, dy]), np.column_stack([u, du]), 0.1)[:, 0] == pytest.approx(arrival)
+
+
+def test_noise_follows_its_seed(comm):
+    costs = [hjb.simulate(hjb.load_case("semilinear-noise"), comm=comm, seed=seed).cost for seed in (1, 1, 2)]
+    assert costs[0] == costs[1] != costs[2]
+
+
+@pytest.mark.parametrize(
+    "function", [lambda y, u: -y * y.sum() + u[0], lambda y, u: [-y[0] * float(y[1]), u[0]], lambda y, u: u - y]
+)
+def test_functions_for_single_states_are_not_misused_on_columns(function):
+    states, controls = np.arange(8.0).reshape(2, 4), np.ones((1, 4))
+    expected = np.transpose([function(state, np.ones(1)) for state in states.T])
+    assert hjb.FunctionModel(function, 2).rate(states, controls) == pytest.approx(expected)
+
+
+EYE = np.eye(3)
+
+
+@pytest.mark.parametrize(
+    ("build", "message"),
+    [
+        (lambda: hjb.Model(np.ones((3, 2)), np.ones(3)), "square"),
+        (lambda: hjb.Model(EYE, np.ones(4)), "3 rows"),
+        (lambda: hjb.Model(1j * EYE, np.ones(3)), "complex"),
+        (lambda: hjb.Model(np.nan * EYE, np.ones(3)), "NaN"),
+        (lambda: hjb.Model(EYE, np.ones(3), mass=[[1, 2, 0], [2, 1, 0], [0, 0, 1]]), "not positive definite"),
+        (lambda: hjb.Model(EYE, np.ones(3), mass=[1, 0, 1]), "not positive definite"),
+        (lambda: hjb.Model(EYE, np.ones(3), mass=np.tri(3)), "not symmetric"),
+        (lambda: hjb.Model(EYE, np.ones(3), nonlinearity=np.sin), "Pointwise"),
+        (lambda: hjb.Model(EYE, np.ones(3), nonlinearity=hjb.Pointwise(np.cumsum)), "entry by entry"),
+        (lambda: hjb.ControlBox(1, -1), "empty"),
+        (lambda: hjb.ControlList([]), "empty"),
+        (lambda: hjb.ControlBox([-1] * 10, [1] * 10, 21), "limit is 4,096"),
+        (lambda: scalar(hjb.Model([[1]], [[1]]), times=None, step=0, horizon=1), "step must be a positive"),
+        (lambda: scalar(hjb.Model([[1]], [[1]]), times=[0, 1, 1]), "increase"),
+        (lambda: scalar(hjb.Model([[1]], [[1]]), discount=0), "discount"),
+        (lambda: scalar(hjb.Model([[1]], [[1, 1]])), "each input"),
+        (lambda: hjb.Settings(spacing=-1), "spacing"),
+        (lambda: hjb.Settings(spacing=1, nodes=10), "not both"),
+        (lambda: hjb.Settings(solver="fast"), "policy, value"),
+    ],
+)
+def test_bad_input_names_its_cause(build, message):
+    with pytest.raises(hjb.InputError, match=message):
+        build()
