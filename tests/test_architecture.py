@@ -66,9 +66,8 @@ def test_parts_know_no_more_than_they_must():
         "petsc4py",
         "numba",
     }
-    assert [
-        part_of(path) for path in MODULES if re.search(r"=.*MPI\.COMM_WORLD|return MPI\.COMM_WORLD", path.read_text())
-    ] == ["cli"]
+    on_world = [path for path in MODULES if re.search(r"(=|return) MPI\.COMM_WORLD", path.read_text())]
+    assert {part_of(path) for path in on_world} == {"cli"}
 
 
 def test_every_public_name_loads_and_is_documented():

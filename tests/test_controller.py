@@ -40,8 +40,9 @@ def test_bad_states_are_refused(result, state, message):
 
 
 def test_it_loads_and_runs_with_numpy_alone(result, saved, python):
+    absent = ["scipy", "numba", "petsc4py", "slepc4py", "mpi4py", "matplotlib", "h5py", "psutil", "threadpoolctl"]
     code = (
-        "import sys; sys.modules.update(dict.fromkeys('scipy numba petsc4py slepc4py mpi4py matplotlib h5py psutil'.split()));"
+        f"import sys; sys.modules.update(dict.fromkeys({absent}));"
         f"from hjbpod_mpi import Controller; print(Controller.load({str(saved)!r})([0.02] * 99)[0])"
     )
     assert float(python(0, "-c", code).stdout) == pytest.approx(result.controller(np.full(99, 0.02))[0], abs=1e-9)

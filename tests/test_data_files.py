@@ -104,9 +104,8 @@ def test_binary_formats_whole_and_cut_short(tmp_path, comm, kind):
         b",0,1,2\n0,1.5,0,-2.25\n1,0,4,0.125\n",
         b"0,1,2\n1.5,0,-2.25\n0,4,0.125\n",
         b'"","a","b","c"\n"1",1.5,0,-2.25\n"2",0,4,0.125\n',
-        "%%matrixmarket MATRIX Coordinate Real General\r\n%\r\n\r\n2 3 4\r\n1 1 1.5\r\n1 3 -2.25\r\n\r\n2 2 +4\r\n2 3 .125".encode(
-            "utf-16"
-        ),
+        "%%matrixmarket MATRIX Coordinate Real General\r\n%\r\n\r\n2 3 4\r\n"
+        "1 1 1.5\r\n1 3 -2.25\r\n\r\n2 2 +4\r\n2 3 .125".encode("utf-16"),
     ],
 )
 def test_text_as_people_save_it(tmp_path, content):
@@ -148,7 +147,8 @@ def npy(array, shape=None):
         (b"1.0,oops,3\n3,4,5\n", "line 1 has 'oops'"),
         (b"1.0,2,3\n3,,5\n", "empty cell"),
         (b"1.0,2\n3\n", "line 2 has 1 values"),
-        (b"1.0,nan\n", "NaN"),
+        (b"1.0,nan\n", r"NaN or infinity at entry \(1, 2\)"),
+        (b"#DIV/0!\n2.5\n", "line 1 has '#DIV/0!'"),
         (b"1.0,2+3i\n", "complex"),
         (b"1.234,5;2\n", "thousands"),
         (npy(1j * TABLE), "complex"),

@@ -1,5 +1,7 @@
 """Controllers and baselines against the reference values."""
 
+import json
+
 import numpy as np
 import pytest
 from references import COSTS, gap
@@ -82,8 +84,6 @@ def test_steel_profile(comm, steel_file):
 
 
 def test_allen_cahn_from_its_own_start_and_others(hjbpod, tmp_path, comm):
-    import json
-
     hjbpod(2, "solve", "allen-cahn", "--out", "out")
     summary = json.loads((tmp_path / "out/summary.json").read_text())
     assert gap(summary["cost"], "allen-cahn") <= 0.01
@@ -121,7 +121,7 @@ def lag(controls, cost=None, start=1.0, horizon=12):
 
 def test_scalar_value_and_feedback_match_riccati(comm):
     """With A - discount / 2 = 0 and unit weights, P = 1."""
-    controller = hjb.solve(lag(hjb.ControlBox(-3, 3)), comm=comm).controller
+    controller = hjb.solve(lag(hjb.ControlBox(-3, 3, 121)), comm=comm).controller
     states = np.array([[-1.0], [0.3], [1.1]])
     assert controller.value(states) == pytest.approx(states[:, 0] ** 2, rel=0.03)
     assert controller(states) == pytest.approx(-states, rel=0.08)
@@ -164,6 +164,13 @@ def test_units_do_not_matter(comm):
     result = hjb.solve(problem, comm=comm)
     assert 0 <= gap(result.cost / money, "semilinear") <= 3e-4
     assert result.warnings == []
+
+
+def test_a_tiny_discount_converges_and_saves(comm, tmp_path):
+    result = hjb.solve(hjb.load_case("semilinear")._replace(discount=1e-6), comm=comm)
+    hjb.save_result(result, tmp_path, comm=comm)
+    assert json.loads((tmp_path / "summary.json").read_text())["converged"] is True
+    assert result.gap < 1e-3
 
 
 def test_a_baseline_that_is_too_large_is_skipped_with_the_reason(comm):

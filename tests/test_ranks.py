@@ -7,14 +7,20 @@ PROGRAMS = ROOT / "tests" / "programs"
 
 
 @pytest.mark.parametrize("ranks", [2, 3])
-def test_collective_tests(python, tmp_path, ranks):
-    python(ranks, PROGRAMS / "run_pytest.py", ROOT / "tests" / "collective", timeout=280)
+def test_collective_tests(python, ranks):
+    python(ranks, PROGRAMS / "run_pytest.py", ROOT / "tests" / "collective", timeout=200)
 
 
 @pytest.mark.parametrize("ranks", [2, 3])
 def test_an_exception_on_one_rank_ends_the_job_with_one_message(python, ranks):
     done = python(ranks, PROGRAMS / "fails_on_last_rank.py", status=None, timeout=90)
     assert done.stderr.count("RuntimeError: the sensor is unplugged") == 1
+
+
+def test_an_exception_in_the_users_own_code_ends_the_job(python):
+    script = "import hjbpod_mpi as hjb; from mpi4py import MPI; case = hjb.load_case('semilinear')\n"
+    script += "assert MPI.COMM_WORLD.rank == 0, 'no data ' + 'here'; hjb.solve(case, comm=MPI.COMM_WORLD)"
+    assert python(2, "-c", script, status=None, timeout=60).stderr.count("no data here") == 1
 
 
 def test_only_a_sub_communicator_calls_the_package(python):

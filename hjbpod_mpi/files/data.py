@@ -120,6 +120,6 @@ def read_snapshots(
                     f"{readable_bytes(free)} is free. If its header is not damaged, use more machines."
                 )
             rows = stored.read(owned_rows(stored.shape[0], comm), slice(None))
-            return Snapshots(dense(real_array(rows, variable or "it")), stored.shape[0])
+            return Snapshots(dense(real_array(rows, variable or "it", located=False)), stored.shape[0])
 
     return on_each(comm, read)

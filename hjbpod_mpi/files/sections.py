@@ -12,6 +12,7 @@ from typing import Any
 
 from ..errors import InputError
 from ..pipeline.settings import Settings
+from ..problem.arrays import whole_number
 from .data import Fits, read_array, reading
 from .formats.decoding import decode
 from .formats.stored import suggestion
@@ -70,8 +71,8 @@ class ProblemFile:
         with reading(path):
             content = _parse(decode(path.read_bytes()))
             version = content.get("format_version", _FORMAT_VERSION)
-            if not isinstance(version, int) or version > _FORMAT_VERSION:
-                raise InputError(f"format_version {version!r} is not one that this release reads. Upgrade hjbpod-mpi.")
+            if whole_number(version, "format_version") > _FORMAT_VERSION:
+                raise InputError(f"format_version {version} is newer than this release reads. Upgrade hjbpod-mpi.")
             self.top = checked_keys(content, (*KEYS, *_TOP_LEVEL), "the file's top level")
             self.tables = {name: checked_keys(self.top.get(name, {}), keys, f"[{name}]") for name, keys in KEYS.items()}
 

@@ -113,7 +113,7 @@ class Checkpoints:
     def remove(self) -> None:
         """Delete the checkpoint's own files, and the folder if nothing else is in it."""
         self._comm.Barrier()
-        if self._comm.rank == 0:
+        if self._comm.rank == 0 and (self._folder / _HEADER).exists():
             with suppress(OSError):
                 for pattern in ("values-[0-9]*-[0-9]*.npy", f"{_HEADER}.[0-9]*.part", _HEADER):
                     for path in self._folder.glob(pattern):

@@ -4,6 +4,8 @@ import math
 from dataclasses import asdict
 from typing import Any
 
+import numpy as np
+
 from .._types import Array
 from ..analysis import verdict
 from ..analysis.baselines import Baselines, add_lqr, add_optimum, too_large_to_repeat
@@ -55,7 +57,9 @@ def _baselines(job: Job, design: Design, run: Trajectory) -> Baselines:
 
 
 def finite_only(value: Any) -> Any:
-    """JSON has no infinity."""
+    """Plain Python values for JSON, which has no infinity."""
+    if isinstance(value, np.generic):
+        value = value.item()
     if isinstance(value, dict):
         return {key: finite_only(entry) for key, entry in value.items()}
     if isinstance(value, list):

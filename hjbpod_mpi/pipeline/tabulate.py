@@ -57,7 +57,7 @@ def tabulate(draft: Draft, job: Job) -> Table:
         f"solving on {describe_shape(grid.shape)}, {len(draft.scheme.controls)} controls: "
         f"{plan.operators}, {readable_bytes(plan.bytes_per_rank)} a rank"
     )
-    tolerance = settings.tolerance or comm.bcast(_default_tolerance(draft))
+    tolerance = settings.tolerance or comm.bcast(float(_default_tolerance(draft)))
     method = Method(settings.solver, plan.operators, tolerance, settings.max_iterations)
     solution = solve_bellman(draft.scheme, grid, method, comm, job.progress, draft.levels, job.checkpoints)
     first = owned_rows(grid.size, comm).start

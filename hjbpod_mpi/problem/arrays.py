@@ -42,8 +42,8 @@ def _from_petsc(value: Any) -> Any:
     return sparse.vstack(comm.allgather(local))
 
 
-def real_array(value: Any, name: str) -> Matrix:
-    """A finite float64 array, kept sparse if it came sparse."""
+def real_array(value: Any, name: str, located: bool = True) -> Matrix:
+    """A finite float64 array, kept sparse if it came sparse. A part of a larger array is not `located`."""
     if type(value).__module__.startswith("petsc4py"):
         value = _from_petsc(value)
     try:
@@ -57,7 +57,11 @@ def real_array(value: Any, name: str) -> Matrix:
     array = array.astype(float, copy=False)
     entries: Any = array.data if sparse.issparse(array) else array
     if entries.size and not np.isfinite([entries.min(), entries.max()]).all():
-        raise InputError(f"{name} holds NaN or infinity. Replace those entries with numbers.")
+        listed = array.tocoo() if sparse.issparse(array) else None
+        first = np.argmin(np.isfinite(entries if listed is None else listed.data))
+        place = np.unravel_index(first, array.shape) if listed is None else (listed.row[first], listed.col[first])
+        where = ", ".join(str(index + 1) for index in place)
+        raise InputError(f"{name} holds NaN or infinity{f' at entry ({where})' * located}. Replace it with a number.")
     return array
 
 

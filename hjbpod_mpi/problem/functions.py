@@ -25,7 +25,7 @@ class ColumnFunction:
         if states.ndim == 1:
             return self._single(states, controls)
         if self.takes_columns(states[:, 0], controls[:, 0]):
-            return np.asarray(self._function(states, controls), dtype=float)
+            return np.array(self._function(states, controls), dtype=float)
         return self._one_by_one(states, controls)
 
     def _single(self, state: Array, control: Array) -> Array:
@@ -33,7 +33,7 @@ class ColumnFunction:
         if value.dtype.kind not in "biuf" or value.size != (self._shape or (1,))[0]:
             wanted = f"{self._shape[0]} real numbers" if self._shape else "one real number"
             raise InputError(f"{self._name} must return {wanted}, but returned {value.dtype} of shape {value.shape}.")
-        return value.astype(float, copy=False).reshape(self._shape)
+        return value.astype(float).reshape(self._shape)  # a copy, in case the function reuses its buffer
 
     def _one_by_one(self, states: Array, controls: Array) -> Array:
         return np.array([self._single(*pair) for pair in zip(states.T.copy(), controls.T.copy(), strict=True)]).T

@@ -43,7 +43,7 @@ def _slepc_right_vectors(rows: Array, count: int, comm: Comm) -> Array:
         return np.ones((1, 1))
     entries = np.asfortranarray(rows).ravel(order="F")
     sizes = (len(rows), comm.allreduce(len(rows))), (PETSc.DECIDE, rows.shape[1])
-    matrix = PETSc.Mat().createDense(sizes, array=entries if len(rows) else None, comm=comm)
+    matrix = PETSc.Mat().createDense(sizes, array=entries, comm=comm)
     matrix.assemble()
     svd = SLEPc.SVD().create(comm)
     svd.setOperators(matrix)

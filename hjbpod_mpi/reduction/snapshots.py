@@ -39,7 +39,7 @@ def distributed(snapshots: Any, comm: Comm) -> Snapshots:
     if not isinstance(snapshots, Snapshots):
         matrix = dense(as_matrix(snapshots, "snapshots"))
         return Snapshots(matrix[owned_rows(len(matrix), comm)], len(matrix))
-    rows = on_each(comm, lambda: dense(real_array(snapshots.rows, "snapshots")))
+    rows = on_each(comm, lambda: dense(real_array(snapshots.rows, "snapshots", located=False)))
     shapes = comm.allgather(rows.shape)
     if any(len(shape) != 2 or shape[1] != shapes[0][1] or not shape[1] for shape in shapes):
         raise InputError("each rank's snapshot rows must be a matrix with the same number of columns.")

@@ -1,6 +1,7 @@
 """Start PETSc and SLEPc on first use, and report library versions."""
 
 import platform
+import re
 import sys
 from importlib import import_module
 from typing import Any
@@ -16,7 +17,9 @@ def petsc(comm: Comm, arguments: list[str] | None = None) -> Any:
     only a sub-communicator calls this package.
     """
     if "petsc4py.PETSc" not in sys.modules:
-        import_module("petsc4py").init(sys.argv if arguments is None else arguments, comm=comm)
+        if arguments is None:  # PETSc would warn of a script's own options as unused
+            arguments = sys.argv if any(re.match(r"-[a-z]+_", word) for word in sys.argv) else sys.argv[:1]
+        import_module("petsc4py").init(arguments, comm=comm.Dup())  # a copy, since the caller may free theirs
     return import_module("petsc4py.PETSc")
 
 

@@ -48,6 +48,7 @@ def gather_rows(local: Array, comm: Comm) -> Array:
 def distribute(matrix: Matrix, comm: Comm, owned: slice) -> Any:
     """A PETSc matrix from a square matrix that every rank holds."""
     PETSc = petsc(comm)
+    PETSc.garbage_cleanup(comm)  # earlier matrices and factors that Python has dropped are freed only here
     size = matrix.shape[0]
     rows = sparse.csr_array(matrix)[owned]
     rows.sum_duplicates()

@@ -7,7 +7,7 @@ import hjbpod_mpi as hjb
 PAPER = {"scheme": "paper", "modes": 2, "spacing": 0.1, "baselines": False}
 
 
-@pytest.mark.parametrize("settings", [PAPER, {"modes": 2}, {"scheme": "vertices", "nodes": 400}], ids=str)
+@pytest.mark.parametrize("settings", [PAPER, {"modes": 2}, {"scheme": "vertices"}], ids=str)
 def test_any_number_of_ranks_agrees_with_one(comm, settings):
     from mpi4py import MPI
 

@@ -8,4 +8,5 @@ if world.rank > 0:
     result = hjb.solve(hjb.load_case("semilinear"), comm=part)
     if part.rank == 0:
         print("gap below 0.03 %:", result.gap < 3e-4 and result.summary["ranks"] == world.size - 1)
+part.Free()
 world.Barrier()

@@ -13,7 +13,7 @@ _NUMBER = r"[-+]?(?:\d+\.?\d*(?:e[-+]?\d+)?|\.\d+(?:e[-+]?\d+)?|nan|inf|infinity
 
 
 def is_matrix_market(text: str) -> bool:
-    return re.match(r"\s*%+\s*matrixmarket", text, re.IGNORECASE) is not None
+    return re.match(r"\s*.{0,20}%\s*matrixmarket", text, re.IGNORECASE) is not None
 
 
 def parse_matrix_market(text: str) -> Stored:

@@ -3,6 +3,7 @@
 import csv
 import re
 from collections.abc import Callable
+from unicodedata import normalize
 
 import numpy as np
 
@@ -13,12 +14,15 @@ from .decoding import fortran_exponents
 _Rows = list[tuple[int, list[str]]]  # line number and cells
 _NUMERIC = re.compile(r"[-+(]?(\d|[.,]\d|nan$|inf$|infinity$)", re.IGNORECASE)
 _WHOLE_CELL = re.compile(r"[-+(]?([\d.,]+([ed][-+]?\d+)?[-+\d.eij)]*|nan|inf|infinity)", re.IGNORECASE)
+_MISSING = re.compile(r"n/a|na|null|none|#[A-Z/0!?]+", re.IGNORECASE)
 
 
 def _is_heading(line: str) -> bool:
     """A title or a row of names. A row that starts with a number, or is mostly numbers, is data, even if faulty."""
     cells = [cell for cell in re.split(r"""[\s;,|"']+""", line) if cell]
     numbers = sum(_WHOLE_CELL.fullmatch(cell) is not None for cell in cells)
+    if cells and _MISSING.fullmatch(cells[0]):
+        return False
     return not cells or (not _WHOLE_CELL.fullmatch(cells[0]) and 2 * numbers <= len(cells))
 
 
@@ -87,7 +91,10 @@ def _without_labels(table: Array, heading: str | None) -> Array:
 
 def parse_table(text: str, fits: Callable[[tuple[int, ...]], bool]) -> Array:
     """`fits` tells which shapes the caller can use; it decides between readings where the text does not."""
-    numbered = ((number, re.split(r"#(?![A-Z/]{3})|^\s*%", line)[0]) for number, line in enumerate(text.split("\n"), 1))
+    numbered = (
+        (number, re.split(r"#(?![A-Z/]{3})|^\s*%", line)[0])
+        for number, line in enumerate(normalize("NFKC", text).split("\n"), 1)
+    )
     lines = [(number, line) for number, line in numbered if line.strip(' \t,;|"')]
     heading = None
     while lines and (

@@ -1,0 +1,52 @@
+"""Measure what each part of the default scheme is worth, by turning it off.
+
+    source .venv/mpi-env.sh
+    $HJBPOD_LAUNCHER -n 2 .venv/bin/python scripts/levers.py [PROBLEM ...]
+
+Each cell is the gap in percent from the problem's own start / the worst gap from three unseen starts.
+"""
+
+import sys
+from dataclasses import fields
+
+import numpy as np
+from mpi4py import MPI
+
+import hjbpod_mpi as hjb
+from hjbpod_mpi.pipeline.draft import Levers
+from hjbpod_mpi.pipeline.job import Job
+from hjbpod_mpi.pipeline.search import Search
+from hjbpod_mpi.pipeline.surrogate import varied_starts
+from hjbpod_mpi.runtime.collective import guard
+from hjbpod_mpi.runtime.progress import Progress
+from hjbpod_mpi.simulation.plant import Plant, feedback
+
+COMM = MPI.COMM_WORLD
+
+
+def weak_pendulum() -> hjb.Problem:
+    """Its motor is barely strong enough for a quick swing-up, so the value is close to discontinuous."""
+    model = hjb.Model([[0, 1], [0, -0.1]], [0, 1], nonlinearity=hjb.Pointwise(np.sin, inner=[[1, 0]], outer=[[0], [1]]))
+    cost, controls = hjb.QuadraticCost([1, 0.1], 0.1), hjb.ControlBox(-0.5, 0.5)
+    return hjb.Problem(model, cost, controls, [np.pi, 0], discount=0.1, step=0.1, horizon=25)
+
+
+def column(problem: hjb.Problem) -> list[str]:
+    starts = [problem.initial_state, *varied_starts(Plant(problem), np.random.default_rng(99))[[2, 3, 8]]]
+    costs = []
+    for levers in (Levers(), *(Levers(**{field.name: False}) for field in fields(Levers))):
+        controller = Search(Job(problem, hjb.Settings(), COMM, Progress()), levers).run().controller
+        costs.append([Plant(problem).run(feedback(controller), start, strict=False).cost for start in starts])
+    solved = [hjb.solve(problem._replace(initial_state=start), comm=COMM).summary for start in starts]
+    optima = np.min([[summary["baselines"]["optimum"] for summary in solved], *costs], axis=0)
+    return [f"{gaps[0]:.3f} / {gaps[1:].max():.2f}" for gaps in 100 * (costs / optima - 1)]
+
+
+if __name__ == "__main__":
+    names = sys.argv[1:] or ["advection-diffusion", "reaction-2d", "allen-cahn", "burgers", "weak-pendulum"]
+    with guard(COMM):
+        columns = [column(weak_pendulum() if name == "weak-pendulum" else hjb.load_case(name)) for name in names]
+    if COMM.rank == 0:
+        labels = ["nothing", *(field.name.replace("_", " ") for field in fields(Levers))]
+        for row in (["turned off", *names], ["---"] * (1 + len(names)), *zip(labels, *columns, strict=True)):
+            print(f"| {' | '.join(row)} |")
