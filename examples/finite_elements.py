@@ -26,7 +26,9 @@ problem = hjb.Problem(
     coordinates=[x, y],
     name="plate",
 )
-result = hjb.solve(problem, comm=MPI.COMM_WORLD, verbose=True)
-hjb.save_result(result, "results/plate", comm=MPI.COMM_WORLD)
-if MPI.COMM_WORLD.rank == 0:
-    print(result)
+
+if __name__ == "__main__":
+    result = hjb.solve(problem, comm=MPI.COMM_WORLD, verbose=True)
+    hjb.save_result(result, "results/plate", comm=MPI.COMM_WORLD)
+    if MPI.COMM_WORLD.rank == 0:
+        print(result)

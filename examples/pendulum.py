@@ -26,7 +26,9 @@ problem = hjb.Problem(
     horizon=20,
     name="pendulum",
 )
-result = hjb.solve(problem, hjb.Settings(reduction=False, box=([-6, -3], [6, 3])), comm=MPI.COMM_WORLD)
-hjb.save_result(result, "results/pendulum", comm=MPI.COMM_WORLD)
-if MPI.COMM_WORLD.rank == 0:
-    print(result)
+
+if __name__ == "__main__":
+    result = hjb.solve(problem, hjb.Settings(reduction=False, box=([-6, -3], [6, 3])), comm=MPI.COMM_WORLD)
+    hjb.save_result(result, "results/pendulum", comm=MPI.COMM_WORLD)
+    if MPI.COMM_WORLD.rank == 0:
+        print(result)

@@ -6,8 +6,10 @@
 Each cell is the gap in percent from the problem's own start / the worst gap from three unseen starts.
 """
 
+import runpy
 import sys
 from dataclasses import fields
+from pathlib import Path
 
 import numpy as np
 from mpi4py import MPI
@@ -24,11 +26,14 @@ from hjbpod_mpi.simulation.plant import Plant, feedback
 COMM = MPI.COMM_WORLD
 
 
-def weak_pendulum() -> hjb.Problem:
-    """Its motor is barely strong enough for a quick swing-up, so the value is close to discontinuous."""
-    model = hjb.Model([[0, 1], [0, -0.1]], [0, 1], nonlinearity=hjb.Pointwise(np.sin, inner=[[1, 0]], outer=[[0], [1]]))
-    cost, controls = hjb.QuadraticCost([1, 0.1], 0.1), hjb.ControlBox(-0.5, 0.5)
-    return hjb.Problem(model, cost, controls, [np.pi, 0], discount=0.1, step=0.1, horizon=25)
+def load(name: str) -> hjb.Problem:
+    examples = Path(__file__).parents[1] / "examples"
+    if name == "plate":
+        return runpy.run_path(str(examples / "finite_elements.py"))["problem"]
+    if name == "weak-pendulum":  # barely strong enough for a quick swing-up, so its value is close to discontinuous
+        problem = runpy.run_path(str(examples / "pendulum.py"))["problem"]
+        return problem._replace(controls=hjb.ControlBox(-0.5, 0.5), other_starts=None)
+    return hjb.load_case(name)
 
 
 def column(problem: hjb.Problem) -> list[str]:
@@ -43,9 +48,9 @@ def column(problem: hjb.Problem) -> list[str]:
 
 
 if __name__ == "__main__":
-    names = sys.argv[1:] or ["advection-diffusion", "reaction-2d", "allen-cahn", "burgers", "weak-pendulum"]
+    names = sys.argv[1:] or ["advection-diffusion", "allen-cahn", "burgers", "plate", "weak-pendulum"]
     with guard(COMM):
-        columns = [column(weak_pendulum() if name == "weak-pendulum" else hjb.load_case(name)) for name in names]
+        columns = [column(load(name)) for name in names]
     if COMM.rank == 0:
         labels = ["nothing", *(field.name.replace("_", " ") for field in fields(Levers))]
         for row in (["turned off", *names], ["---"] * (1 + len(names)), *zip(labels, *columns, strict=True)):

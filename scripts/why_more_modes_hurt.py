@@ -26,23 +26,39 @@ def column(modes: int) -> dict[str, str]:
     reduced = hjb.reduce(problem, basis, comm=COMM)
     low, high = basis.coordinates.min(axis=1), basis.coordinates.max(axis=1)
 
-    def solved(lower: np.ndarray, upper: np.ndarray) -> hjb.Controller:
-        return hjb.solve_hjb(reduced, hjb.Settings(scheme="paper"), comm=COMM, basis=basis, box=(lower, upper))
+    def solved(lower: np.ndarray, upper: np.ndarray, **changes: object) -> hjb.Controller:
+        return hjb.solve_hjb(
+            reduced,
+            hjb.Settings(**({"scheme": "paper", "spacing": 0.1, "hjb_step": 0.01} | changes)),
+            comm=COMM,
+            basis=basis,
+            box=(lower, upper),
+        )
 
     tight = solved(low, high)
-    run = hjb.simulate(problem, tight, comm=COMM)
-    path = basis.project(run.states.T).T
-    outside = ((path < low - 1e-9) | (path > high + 1e-9))[:-1].sum(axis=0)
     gridless = sampled_law(reduced).clipped(problem.controls)
-    cells = {
-        "the paper's tight box: gap": gap(tight),
-        "its steps outside the box, by axis": ", ".join(map(str, outside)),
-        "its value at the start over the optimal cost": f"{tight.value(problem.initial_state) / optimum:.2f}",
-        "no grid (Riccati on the reduced model): gap": gap(lambda y: gridless(0, basis.project(y))),
-    }
-    padded = solved(low - 0.25 * (high - low), high + 0.25 * (high - low))
-    cells["box padded 25 % a side: gap"] = gap(padded)
-    cells["its value over the optimal cost"] = f"{padded.value(problem.initial_state) / optimum:.2f}"
+
+    def without_grid(state: np.ndarray) -> np.ndarray:
+        return gridless(0, basis.project(state))
+
+    def nearest_face(law: object) -> str:
+        """Of the closed loop after its first step, in cells; negative if it is outside."""
+        path = basis.project(hjb.simulate(problem, law, comm=COMM).states[1:].T).T
+        distances = np.minimum(path - low, high - path).min(axis=0) / 0.1
+        return ", ".join(f"{distance:.1f}" for distance in distances)
+
+    cells = {"the paper's tight box": gap(tight), "no grid: Riccati on the reduced model": gap(without_grid)}
+    padded = 1.25 * low - 0.25 * high, 1.25 * high - 0.25 * low
+    cells["box padded 25 % a side"] = gap(solved(*padded))
+    for label, changes in (
+        ("padded, K = 0.05", {"spacing": 0.05}),
+        ("padded, h = 0.002", {"hjb_step": 0.002}),
+        ("padded, K = 0.05, h = 0.002", {"spacing": 0.05, "hjb_step": 0.002}),
+        ("padded, the default scheme's step: the plant's own", {"scheme": "default", "hjb_step": 0.05}),
+    ):
+        cells[label] = gap(solved(*padded, **changes)) if modes < 4 else "not run"
+    cells["cells from the near-optimal path to the tight box's faces, by axis"] = nearest_face(without_grid)
+    cells["the same for the tight box's closed loop"] = nearest_face(tight)
     return cells
 
 

@@ -21,27 +21,24 @@ _PROBES = 12  # states at which derivatives are taken
 _CHECKED_NODES = 20_000
 
 
-def reachable_states(plant: Plant, seed: int) -> Array:
-    """States, one a column, along random admissible control sequences: a sample of the paper's Omega."""
+def sample_domain(plant: Plant, basis: Basis, seed: int) -> tuple[float, Array]:
+    """`sup |y - P y|` along random admissible control sequences, and some of their states, one a column."""
     problem, random = plant.problem, np.random.default_rng(seed)
     kept = np.unique(np.linspace(1, len(problem.times) - 1, _STATES_A_RUN).astype(int))
     starts = [problem.initial_state, *([] if problem.other_starts is None else problem.other_starts)]
     reach = 1e3 * (np.abs(np.array(starts) - problem._target).max() or 1.0)
-    runs = [
-        (open_loop(random_controls(problem, random)), starts[k % len(starts)])
-        for k in range(max(_RANDOM_RUNS, len(starts)))
-    ]
-    return np.hstack([record_rows(plant, law, start, kept, slice(None), reach) for law, start in runs])
-
-
-def projection_errors(basis: Basis, states: Array) -> Array:
-    return np.linalg.norm(states - basis.lift(basis.project(states)), axis=0)
+    error, examples = 0.0, []
+    for run in range(max(_RANDOM_RUNS, len(starts))):
+        law, start = open_loop(random_controls(problem, random)), starts[run % len(starts)]
+        states = record_rows(plant, law, start, kept, slice(None), reach)
+        error = max(error, float(np.linalg.norm(states - basis.lift(basis.project(states)), axis=0).max()))
+        examples.append(states[:, [np.linalg.norm(states - problem._target[:, None], axis=0).argmax(), -1]])
+    return error, np.hstack(examples)
 
 
 def balanced_spacing(plant: Plant, basis: Basis, seed: int) -> float:
     """The paper's rule: the simplex diameter `K` equals `sup |y - P y|`."""
-    states = reachable_states(plant, seed)
-    error = float(projection_errors(basis, states).max())
+    error, states = sample_domain(plant, basis, seed)
     if error <= 1e-9 * np.abs(states).max():
         raise InputError("the basis loses nothing, so the balanced spacing would be zero. Give spacing as a number.")
     return error / np.sqrt(basis.modes.shape[1])
@@ -95,20 +92,21 @@ def share_leaving(scheme: Scheme, grid: Grid) -> float:
 
 
 def error_terms(
-    problem: Problem, basis: Basis, grid: Grid, scheme: Scheme, states: Array, domain_errors: Array | None
+    plant: Plant, basis: Basis, grid: Grid, scheme: Scheme, seed: int, domain_errors: Array | None
 ) -> dict[str, Any]:
     """The estimate's terms for one solve. `bound` is None unless every hypothesis that can be checked holds.
 
-    `states` samples the domain. `domain_errors` are the projection errors of the snapshots or vertices that
-    mark it out; the default scheme has none, and the theorems do not cover it.
+    `domain_errors` are the projection errors of the snapshots or vertices that mark out the domain; the
+    default scheme has none, and the theorems do not cover it.
     """
+    problem = plant.problem
     h, discount = scheme.step, problem.discount
     basis_norm = float(np.linalg.norm(basis.modes, 2))
     marked = np.zeros(0) if domain_errors is None else domain_errors
-    sampled = float(projection_errors(basis, states).max())
+    sampled, states = sample_domain(plant, basis, seed)
     projection = max(sampled, float(marked.max(initial=0)))
-    nodes = grid.nodes(np.unique(np.linspace(0, grid.size - 1, 50).astype(np.int64)))
-    marks = basis.coordinates[:, np.argsort(-np.linalg.norm(basis.coordinates, axis=0))[:50]]
+    nodes = grid.nodes(np.unique(np.linspace(0, grid.size - 1, _PROBES).astype(np.int64)))
+    marks = basis.coordinates[:, np.argsort(-np.linalg.norm(basis.coordinates, axis=0))[:_PROBES]]
     found = estimate_constants(problem, np.hstack([states, basis.lift(nodes), basis.lift(marks)]))
     hypotheses = {
         "scheme_is_the_papers": domain_errors is not None,

@@ -124,7 +124,7 @@ def _causes(checks: Checks, default_scheme: bool) -> list[str]:
         if default_scheme
         else "Raise modes, or use the default scheme, whose snapshots follow the controlled system."
     )
-    if (checks.unstable_mode_missed or 0) > 0.3:
+    if (checks.unstable_mode_missed or 0) > 0.3 and not checks.settles:
         found.append(
             f"The basis misses {checks.unstable_mode_missed:.0%} of an unstable mode, so the controller "
             f"cannot see it grow. {better_basis}"

@@ -28,7 +28,6 @@ class Levers:
     optimal_snapshots: bool = True
     several_starts: bool = True
     value_product: bool = True
-    aligned_axes: bool = True
     graded_axes: bool = True
     shared_nodes: bool = True
     exit_charge: bool = True

@@ -160,13 +160,8 @@ class Drafter:
             return replace(identity_basis(modes), coordinates=recipe.samples.states)
         basis = self.pod(recipe, modes)
         require_low_dimension(modes)
-        axes = np.eye(modes)
-        if recipe.levers.aligned_axes:  # along the value's principal directions, so that a few axes carry its curvature
-            axes = np.linalg.eigh(restricted(self.estimate, basis).form)[1][:, ::-1]
-            axes = axes * np.sign(axes[np.abs(axes).argmax(axis=0), np.arange(modes)])
         # Unit modes give `spacing` the meaning that it has in the paper's scheme.
-        axes = axes / np.linalg.norm(self._outer.modes @ (basis.modes @ axes), axis=0)
-        return basis._with_axes(self._job.comm.bcast(axes))
+        return basis._scaled(1 / np.linalg.norm(self._outer.modes @ basis.modes, axis=0))
 
     def budget(self, modes: int) -> int:
         given = node_budget(self._job.settings, modes, len(self.small.controls.values), separable=False)

@@ -109,7 +109,9 @@ class Job:
         ]
         if settings.snapshots is not None and (snapshots := self.given_snapshots()):
             facts.append(sum_over_ranks(np.einsum("ij,ij->j", snapshots.rows, snapshots.rows), self.comm))
-        chosen = {name: value for name, value in settings._record().items() if name not in _NOT_IN_FINGERPRINT}
+        # Only what was changed, so that a setting added later leaves older checkpoints valid.
+        changed = settings._record().items() - Settings()._record().items()
+        chosen = {name: value for name, value in changed if name not in _NOT_IN_FINGERPRINT}
         digest = hashlib.sha256(
             repr((sorted(chosen.items()), problem.stepping, type(problem.controls).__name__)).encode()
         )

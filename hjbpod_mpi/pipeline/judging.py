@@ -10,7 +10,7 @@ from .._types import Array
 from ..analysis import verdict
 from ..analysis.baselines import Baselines, add_lqr, add_optimum, too_large_to_repeat
 from ..analysis.distances import distances_to_target, trajectory_distance
-from ..analysis.error_terms import error_terms, reachable_states
+from ..analysis.error_terms import error_terms
 from ..controller import Controller
 from ..errors import SimulationError
 from ..problem.controls import ControlList
@@ -90,22 +90,22 @@ def _baseline_record(job: Job, baselines: Baselines) -> dict[str, Any]:
     }
 
 
-def _solve_warnings(job: Job, design: Design) -> list[str]:
+def _solve_warnings(job: Job, design: Design, baselines: Baselines) -> list[str]:
     table, found = design.table, []
     if not table.converged:
         found.append(
             f"The solve did not converge: after {len(table.bounds)} sweeps the error bound is {table.bounds[-1]:.2e}, "
             f"above the tolerance {table.tolerance:.2e}. Raise max_iterations or tolerance."
         )
-    worst = max(design.other_gaps, default=0)
-    if (
-        job.problem.other_starts is not None
-        and worst > 2 * verdict.POOR_GAP
-        and not isinstance(job.problem.controls, ControlList)
-    ):
+    own, *others = design.surrogate_gaps or (0.0,)
+    if isinstance(job.problem.controls, ControlList):  # the optima may use controls between the listed ones
+        return found
+    if baselines.optimum is None and own > verdict.POOR_GAP:
         found.append(
-            f"From one of other_starts the controller costs {worst:.1%} more than the optimum. Raise nodes or modes."
+            f"On the surrogate model the controller costs {own:.1%} more than the optimum. Raise nodes or modes."
         )
+    if job.problem.other_starts is not None and (worst := max(others, default=0)) > 2 * verdict.POOR_GAP:
+        found.append(f"From one of other_starts it costs {worst:.1%} more than the optimum. Raise nodes or modes.")
     return found
 
 
@@ -126,14 +126,7 @@ def judge(job: Job, design: Design, domain_errors: Array | None) -> Result:
         checks = verdict.check(problem, controller, basis, clean, baselines)
         terms = None
         if not too_large_to_repeat(problem):
-            terms = error_terms(
-                problem,
-                basis,
-                draft.grid,
-                draft.scheme,
-                reachable_states(job.plant, settings.seed),
-                domain_errors,
-            )
+            terms = error_terms(job.plant, basis, draft.grid, draft.scheme, settings.seed, domain_errors)
 
     used: dict[str, Any] = {"modes": draft.grid.dimension, "spacing": draft.spacing, "hjb_step": draft.scheme.step}
     used |= {"operators": table.plan.operators, "tolerance": table.tolerance, "noise": problem.noise}
@@ -160,12 +153,12 @@ def judge(job: Job, design: Design, domain_errors: Array | None) -> Result:
         "baselines": _baseline_record(job, baselines),
         **asdict(checks),
         "under_noise": run_record(problem, controller, run) if problem.noise else None,
-        "other_start_gaps": list(design.other_gaps),
+        "surrogate_gaps": list(design.surrogate_gaps),
         "distance_to_reduced_loop": trajectory_distance(problem, clean, reduced, basis),
         "distance_under_same_control": trajectory_distance(problem, clean, driven, basis),
         "distance_to_lqr": trajectory_distance(problem, clean, baselines.lqr),
         "error_terms": terms,
-        "warnings": _solve_warnings(job, design)
+        "warnings": _solve_warnings(job, design, baselines)
         + verdict.warnings_for(problem, checks, baselines, settings.scheme == "default"),
         "seconds": {stage: progress.seconds[stage] for stage in _STAGES},
         "peak_memory_bytes": job.comm.allreduce(peak_of_this_rank()),

@@ -47,12 +47,15 @@ class Trial:
 
 @dataclass(frozen=True, eq=False)
 class Design:
-    """A controller for the full model, with the table behind it. Its draft's basis is of the full space."""
+    """A controller for the full model, with the table behind it. Its draft's basis is of the full space.
+
+    `surrogate_gaps` has one for each start, the problem's own first.
+    """
 
     table: Table
     controller: Controller
     training: Training | None = None
-    other_gaps: tuple[float, ...] = ()
+    surrogate_gaps: tuple[float, ...] = ()
 
 
 class Search:
@@ -209,4 +212,4 @@ class Search:
             other_starts=outer.lift(np.array([run.states[0] for run in best.runs]).T).T
         )
         controller = make_controller(table, table.draft.basis, problem, local, best.handover)
-        return Design(table, controller, self._training, tuple(self._gaps(best)[1:].tolist()))
+        return Design(table, controller, self._training, tuple(self._gaps(best).tolist()))

@@ -57,7 +57,7 @@ def real_array(value: Any, name: str, located: bool = True) -> Matrix:
     array = array.astype(float, copy=False)
     entries: Any = array.data if sparse.issparse(array) else array
     if entries.size and not np.isfinite([entries.min(), entries.max()]).all():
-        listed = array.tocoo() if sparse.issparse(array) else None
+        listed = sparse.coo_array(array) if sparse.issparse(array) else None
         first = np.argmin(np.isfinite(entries if listed is None else listed.data))
         place = np.unravel_index(first, array.shape) if listed is None else (listed.row[first], listed.col[first])
         where = ", ".join(str(index + 1) for index in place)

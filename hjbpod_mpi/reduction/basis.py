@@ -31,15 +31,10 @@ class Basis:
         """The full state for one coordinate vector, or for each column."""
         return self.modes @ coordinates + like(self.centre, coordinates)
 
-    def _with_axes(self, axes: Array) -> Self:
-        """The same space and projection, with `modes @ axes` as its modes."""
-        inverse = np.linalg.inv(axes)
-        return replace(
-            self,
-            modes=self.modes @ axes,
-            projector=inverse @ self.projector,
-            coordinates=inverse @ self.coordinates,
-        )
+    def _scaled(self, factors: Array) -> Self:
+        """The same space and projection, with each mode multiplied by its factor."""
+        projector, coordinates = self.projector / factors[:, None], self.coordinates / factors[:, None]
+        return replace(self, modes=self.modes * factors, projector=projector, coordinates=coordinates)
 
     def _within(self, outer: "Basis") -> Self:
         """This basis, which is given in the coordinates of `outer`, as a basis of `outer`'s full space."""

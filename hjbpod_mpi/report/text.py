@@ -73,9 +73,9 @@ def check_rows(summary: dict[str, Any]) -> Rows:
                 f"in charge for {summary['steps_under_riccati_law']} of {summary['steps']} steps",
             )
         )
-    if gaps := summary["other_start_gaps"]:
-        worst = "one blows up" if None in gaps else f"worst gap {percent(max(gaps))}"
-        rows.append(("other starts", f"{len(gaps)} tried on the surrogate model; {worst}"))
+    if gaps := summary["surrogate_gaps"]:
+        own, worst = ("infinite" if None in some else percent(max(some)) for some in (gaps[:1], gaps))
+        rows.append(("on the surrogate", f"gap {own}; the worst from {len(gaps)} starts is {worst}"))
     return rows
 
 

@@ -52,11 +52,8 @@ class _Distributed:
         self._ksp.setTolerances(rtol=1e-10)
         if not PETSc.Options().hasName("plant_pc_type"):
             self._ksp.setType("preonly")
-            factorisation = self._ksp.getPC()
-            parallel = comm.size > 1 and PETSc.Sys.hasExternalPackage("mumps")
-            factorisation.setType("lu" if parallel or comm.size == 1 else "redundant")
-            if parallel:
-                factorisation.setFactorSolverType("mumps")
+            # Each rank factors the whole matrix: on a few ranks that solves far faster than MUMPS does.
+            self._ksp.getPC().setType("redundant" if comm.size > 1 else "lu")
         self._ksp.setFromOptions()
 
     def solve(self, right_side: Array, transpose: bool = False) -> Array:
