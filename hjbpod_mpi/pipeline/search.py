@@ -107,9 +107,9 @@ class Search:
         return range(least, most + 1)
 
     def _gaps(self, trial: Trial) -> Array:
-        """Starts that cost almost nothing are judged against the dearer ones."""
+        """A start that costs almost nothing is judged against the dearer ones."""
         costs, best = (np.array([run.cost for run in runs]) for runs in (trial.runs, self._optima))
-        return (costs - best) / np.maximum(np.abs(best), 0.05 * np.abs(best).max() or 1.0)
+        return (costs - best) / np.maximum(np.abs(best), 0.01 * np.median(np.abs(best)) or 1.0)
 
     def _score(self, trial: Trial) -> float:
         """The gap from the problem's own start, plus a tenth of the mean gap from the others."""

@@ -6,15 +6,10 @@ from typing import Any, Self, TypeAlias
 
 import numpy as np
 
-from .._types import Array, Matrix
+from .._types import Array
 from ..errors import InputError
 from .arrays import as_columns, as_matrix, as_square, as_vector, dense, require_definite
 from .functions import ColumnFunction, difference_jacobians, like
-
-
-def quadratic_form(matrix: Matrix, vectors: Array) -> Array:
-    """`x @ matrix @ x` for one vector or for each column."""
-    return np.einsum("i...,i...->...", vectors, matrix @ vectors)
 
 
 def _target(target: Array | None, size: int) -> Array:

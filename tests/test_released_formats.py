@@ -1,0 +1,30 @@
+"""Files that a release wrote must open in every later one. Never rewrite `released/`; add a folder to it."""
+
+import json
+import shutil
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from conftest import ROOT
+
+import hjbpod_mpi as hjb
+
+V1 = ROOT / "tests/released/v1"
+EXPECTED = json.loads((V1 / "expected.json").read_text())
+
+
+@pytest.mark.parametrize("name", ["graded", "vertices"])
+def test_controllers_of_format_1(name):
+    controller, states, expected = hjb.Controller.load(V1 / name), EXPECTED["states"], EXPECTED[name]
+    assert controller(states) == pytest.approx(np.array(expected["control"]), abs=1e-9)
+    assert controller.value(states) == pytest.approx(expected["value"], abs=1e-9)
+    assert controller.contains(states).tolist() == expected["contains"]
+
+
+def test_problem_file_and_checkpoint_of_format_1(comm, tmp_path):
+    problem, settings = hjb.load_problem(V1 / "problem.toml", comm=comm)
+    assert hjb.simulate(problem, comm=comm).cost == pytest.approx(EXPECTED["uncontrolled_cost"], rel=1e-12)
+    checkpoint = shutil.copytree(V1 / "checkpoint", tmp_path / "checkpoint")
+    result = hjb.solve(problem, replace(settings, scheme="paper"), comm=comm, checkpoint=checkpoint)
+    assert result.summary["resumed"] and result.converged
