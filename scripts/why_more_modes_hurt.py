@@ -23,42 +23,32 @@ def gap(law: object) -> str:
 
 def column(modes: int) -> dict[str, str]:
     basis = hjb.pod(snapshots, modes, comm=COMM)
-    reduced = hjb.reduce(problem, basis, comm=COMM)
+    reduced, start = hjb.reduce(problem, basis, comm=COMM), problem.initial_state
     low, high = basis.coordinates.min(axis=1), basis.coordinates.max(axis=1)
+    wider = 1.25 * low - 0.25 * high, 1.25 * high - 0.25 * low
 
-    def solved(lower: np.ndarray, upper: np.ndarray, **changes: object) -> hjb.Controller:
-        return hjb.solve_hjb(
-            reduced,
-            hjb.Settings(**({"scheme": "paper", "spacing": 0.1, "hjb_step": 0.01} | changes)),
-            comm=COMM,
-            basis=basis,
-            box=(lower, upper),
-        )
+    def solved(box: tuple[np.ndarray, np.ndarray], **changes: object) -> hjb.Controller:
+        settings = hjb.Settings(**({"scheme": "paper", "spacing": 0.1, "hjb_step": 0.01} | changes))
+        return hjb.solve_hjb(reduced, settings, comm=COMM, basis=basis, box=box)
 
-    tight = solved(low, high)
+    tight, padded = solved((low, high)), solved(wider)
     gridless = sampled_law(reduced).clipped(problem.controls)
-
-    def without_grid(state: np.ndarray) -> np.ndarray:
-        return gridless(0, basis.project(state))
-
-    def nearest_face(law: object) -> str:
-        """Of the closed loop after its first step, in cells; negative if it is outside."""
-        path = basis.project(hjb.simulate(problem, law, comm=COMM).states[1:].T).T
-        distances = np.minimum(path - low, high - path).min(axis=0) / 0.1
-        return ", ".join(f"{distance:.1f}" for distance in distances)
-
-    cells = {"the paper's tight box": gap(tight), "no grid: Riccati on the reduced model": gap(without_grid)}
-    padded = 1.25 * low - 0.25 * high, 1.25 * high - 0.25 * low
-    cells["box padded 25 % a side"] = gap(solved(*padded))
+    room = np.minimum(reduced.initial_state - low, high - reduced.initial_state) / 0.1
+    cells = {
+        "the paper's scheme": gap(tight),
+        "no grid: Riccati on the same reduced model": gap(lambda y: gridless(0, basis.project(y))),
+        "cells between the start and the nearest face": f"{room.min():.2f}",
+        "first control: tight box, padded box": f"{tight(start)[0]:.2f}, {padded(start)[0]:.2f}",
+        "only the first control from the padded box": gap(
+            lambda y: padded(y) if np.array_equal(y, start) else tight(y)
+        ),
+        "box padded by 25 % a side": gap(padded),
+    }
     for label, changes in (
-        ("padded, K = 0.05", {"spacing": 0.05}),
-        ("padded, h = 0.002", {"hjb_step": 0.002}),
         ("padded, K = 0.05, h = 0.002", {"spacing": 0.05, "hjb_step": 0.002}),
-        ("padded, the default scheme's step: the plant's own", {"scheme": "default", "hjb_step": 0.05}),
+        ("padded, with the default scheme's step", {"scheme": "default", "hjb_step": 0.05}),
     ):
-        cells[label] = gap(solved(*padded, **changes)) if modes < 4 else "not run"
-    cells["cells from the near-optimal path to the tight box's faces, by axis"] = nearest_face(without_grid)
-    cells["the same for the tight box's closed loop"] = nearest_face(tight)
+        cells[label] = gap(solved(wider, **changes)) if modes < 4 else "not run"
     return cells
 
 

@@ -16,7 +16,7 @@ h2 { margin-top: 2rem; font-size: 1.2rem; }
 .verdict.warned { border-color: #b3401f; background: #fdf0eb; }
 table { border-collapse: collapse; width: 100%; }
 th, td { text-align: left; padding: .3rem .6rem; border-bottom: 1px solid #dde1e8; vertical-align: top; }
-th { width: 11rem; font-weight: 600; }
+th { width: 12rem; font-weight: 600; }
 figure { margin: 1.5rem 0; } img { max-width: 100%; } figcaption { color: #4d5668; }
 """
 

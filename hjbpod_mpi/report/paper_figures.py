@@ -55,9 +55,9 @@ def _states_and_controls(test: PaperTest) -> Any:
         draw_control(panels[3 + index], run.times, run.controls[:, 0])
         panels[3 + index].set_title(f"Control, {modes} modes")
         if modes != most:
-            draw_states(
-                panels[1 + index], test.problem, run.times, best.states - run.states, f"{most} modes less {modes} modes"
-            )
+            difference = best.states - run.states
+            limit = max(abs(difference).max(), 1e-12)  # so that rounding is not drawn as a pattern
+            draw_states(panels[1 + index], test.problem, run.times, difference, f"{most} less {modes} modes", limit)
     for axes in panels:
         if not axes.get_title():
             axes.text(0.5, 0.5, "left out by --quick", ha="center")

@@ -10,8 +10,8 @@ STUDY_FIGURES = ("results.png", "error_terms.png", "refinement.png")
 TITLES = {
     "cost": "Cost",
     "gap": "Gap to the optimum",
-    "distance_to_reduced_loop": "Full against reduced closed loop",
-    "distance_under_same_control": "Full against reduced state, same control",
+    "distance_to_reduced_loop": "Full vs reduced closed loop",
+    "distance_under_same_control": "Full vs reduced, same control",
     "distance_to_lqr": "Distance to the LQR trajectory",
     "grid_term": "Grid term: diameter / h",
     "projection_over_h": "sup |y - Py| / h",
@@ -45,6 +45,7 @@ def draw_curves(axes: Any, records: Sequence[Record], quantity: str, along: str,
         axes.set_xscale("log")
     axes.set_xticks(places, [f"{place:.3g}" for place in places])
     axes.set_xticks([], minor=True)
+    axes.ticklabel_format(axis="y", useOffset=False)
     if quantity not in _LINEAR and all(value > 0 for points in curves.values() for _, value in points):
         axes.set_yscale("log")
     axes.legend(fontsize="x-small")
