@@ -8,7 +8,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from ._version import __version__
-from .runtime.uncaught import end_all_ranks_on_uncaught_exception
+from .runtime.uncaught import end_all_ranks_on_uncaught_exception as _end_all_ranks_on_uncaught_exception
 
 if TYPE_CHECKING:
     from .cases import load_case
@@ -65,7 +65,7 @@ def __getattr__(name: str) -> Any:
     for module, names in _NAMES_BY_MODULE.items():
         if name in names.split():
             if module not in ("controller", "errors"):
-                end_all_ranks_on_uncaught_exception()
+                _end_all_ranks_on_uncaught_exception()
             return getattr(import_module(f".{module}", __name__), name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 

@@ -77,24 +77,31 @@ class Checkpoints:
         write_rows(self._folder / self._name, values, owned.start, total, durable)
 
     @contextmanager
-    def watching(self, values: Array, owned: slice, total: int) -> Iterator[Callable[[], None]]:
-        """Gives a collective function to call after each iteration; it saves when due and stops on SIGTERM."""
+    def watching(self, owned: slice, total: int) -> Iterator[Callable[[Array], None]]:
+        """Gives a collective function to call with the values after each stage of a solve.
+
+        It saves them when that is due, and stops the solve after SIGTERM.
+        """
         signalled = writing = False
+        latest: Array | None = None
 
         def write(durable: bool) -> None:
             nonlocal writing
-            writing = True
-            self._write(values, owned, total, durable)
-            writing = False
+            if latest is not None and not writing:
+                writing = True
+                self._write(latest, owned, total, durable)
+                writing = False
 
         def on_sigterm(*_: object) -> None:
             nonlocal signalled
-            # At once and alone: some launchers kill a second later, before the iteration can end.
+            # At once and alone: some launchers kill a second later, before the stage can end.
             first, signalled = not signalled, True
-            if first and not writing:
+            if first:
                 write(durable=False)
 
-        def after_iteration() -> None:
+        def reached(values: Array) -> None:
+            nonlocal latest
+            latest = values
             due, stop = max_over_ranks([time.monotonic() - self._last_written >= self._interval, signalled], self._comm)
             if due or stop:
                 on_each(self._comm, lambda: write(durable=True))
@@ -105,7 +112,7 @@ class Checkpoints:
         can_listen = threading.current_thread() is threading.main_thread()
         previous = signal.signal(signal.SIGTERM, on_sigterm) if can_listen else None
         try:
-            yield after_iteration
+            yield reached
         finally:
             if can_listen:
                 signal.signal(signal.SIGTERM, signal.SIG_DFL if previous is None else previous)

@@ -45,7 +45,7 @@ class Solution:
 
 
 def _iterate(
-    operator: Operator, method: Method, progress: Progress, after_iteration: Callable[[], None]
+    operator: Operator, method: Method, progress: Progress, reached: Callable[[Array], None]
 ) -> tuple[Array, list[float]]:
     """Sweep until the bound meets the tolerance; the values are left in the operator's halo."""
     values, discount = operator.halo.own, operator.nodes.scheme.discount_factor
@@ -70,7 +70,7 @@ def _iterate(
         if system:
             system.set_policy(policy)
             system.evaluate(max(_EVALUATION_SHARE * change, 0.3 * method.tolerance * (1 - discount)))
-        after_iteration()
+        reached(values)
 
 
 def _interpolated(coarse: TensorGrid, coarse_values: Array, fine: TensorGrid, comm: Comm) -> Array:
@@ -118,13 +118,14 @@ def solve_bellman(
     If the controls are all combinations of `levels`, giving those refines the minimisers between them.
     """
     owned = owned_rows(grid.size, comm)
-    with progress.stage("solve"):
+    watching = checkpoints.watching(owned, grid.size) if checkpoints else nullcontext(lambda _: None)
+    with progress.stage("solve"), watching as reached:
         start = checkpoints.begin_solve(grid.shape, owned) if checkpoints else None
         resumed = start is not None
         if resumed:
             progress.say("resuming from the checkpoint")
-        else:
-            start = _coarse_start(scheme, grid, method, comm, progress)
+        elif (start := _coarse_start(scheme, grid, method, comm, progress)) is not None:
+            reached(start)
         with progress.stage("assembly"):
             operator: Operator = (
                 Assembled(scheme, grid, comm, progress.update)
@@ -133,17 +134,13 @@ def solve_bellman(
             )
         values = operator.halo.own
         if start is not None:
-            values[:] = start
-        del start
-        with (
-            checkpoints.watching(values, owned, grid.size)
-            if checkpoints
-            else nullcontext(lambda: None) as after_iteration
-        ):
-            policy, bounds = _iterate(operator, method, progress, after_iteration)
+            values[:], start = start, None
+            reached(values)
+        policy, bounds = _iterate(operator, method, progress, reached)
         controls = scheme.controls.take(policy, axis=0)
         if levels is not None:
             operator.halo.exchange()
             controls = on_each(comm, lambda: refined_controls(operator, policy, levels))
         operator.destroy()
+        reached(values)  # a SIGTERM during the last sweep must not be lost
     return Solution(values, controls, bounds, bounds[-1] <= method.tolerance, resumed)

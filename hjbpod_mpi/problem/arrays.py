@@ -18,6 +18,7 @@ def positive_number(value: Any, name: str) -> float:
 
 
 def whole_number(value: Any, name: str, least: int = 1) -> int:
+    value = int(value) if isinstance(value, float) and value.is_integer() else value  # people write 2e5
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
         raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}.")
     return int(value)

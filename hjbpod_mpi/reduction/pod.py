@@ -183,4 +183,4 @@ def pod(
     """
     require_count(modes, energy)
     checked = distributed(snapshots, comm)
-    return compute_basis(checked, comm, modes, energy, checked_product(product, checked.size, "product"))
+    return compute_basis(checked, comm, modes and int(modes), energy, checked_product(product, checked.size, "product"))
