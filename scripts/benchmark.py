@@ -85,9 +85,14 @@ def sweep(bench: Bench) -> Iterator[Row]:
 
 
 def scaling(bench: Bench) -> Iterator[Row]:
-    for path in ("matrix-free", "assembled"):
-        one, two = bench.medians(("assembly", "solve"), (1, 4, 0.1, path), (2, 4, 0.1, path))
-        yield f"4 modes, K = 0.1, {path}", f"{one:.2f} s on 1 rank, {two:.2f} s on 2: {one / two:.2f}x", ">= 1.7x"
+    both = ("assembly", "solve")
+    for label, path, stages in (
+        ("auto", "auto", both),
+        ("assembled", "assembled", both),
+        ("assembled, solve alone", "assembled", both[1:]),
+    ):
+        one, two = bench.medians(stages, (1, 4, 0.1, path), (2, 4, 0.1, path))
+        yield f"4 modes, K = 0.1, {label}", f"{one:.2f} s on 1 rank, {two:.2f} s on 2: {one / two:.2f}x", ">= 1.7x"
 
 
 def large(bench: Bench) -> Iterator[Row]:

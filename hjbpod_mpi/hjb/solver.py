@@ -44,8 +44,17 @@ class Solution:
     resumed: bool
 
 
+@dataclass
+class _Start:
+    """A guess at the values, and perhaps a policy to evaluate first, with the change expected of a sweep."""
+
+    values: Array | None = None
+    policy: Array | None = None
+    change: float = 0.0
+
+
 def _iterate(
-    operator: Operator, method: Method, progress: Progress, reached: Callable[[Array], None]
+    operator: Operator, method: Method, start: _Start, progress: Progress, reached: Callable[[Array], None]
 ) -> tuple[Array, list[float]]:
     """Sweep until the bound meets the tolerance; the values are left in the operator's halo."""
     values, discount = operator.halo.own, operator.nodes.scheme.discount_factor
@@ -54,7 +63,13 @@ def _iterate(
     limit = method.max_iterations or (500 if system else int(60 / (1 - discount)))
     bounds: list[float] = []
     best_sweep = 0
+    known, change = start.policy, start.change
     while True:
+        if system and known is not None:
+            system.set_policy(known)
+            system.evaluate(max(_EVALUATION_SHARE * change, 0.3 * method.tolerance * (1 - discount)))
+        if bounds:
+            reached(values)
         operator.sweep(updated, policy)
         change = float(max_over_ranks(kernels.replace_values(values, updated), operator.comm))
         bounds.append(change * discount / (1 - discount))
@@ -67,41 +82,48 @@ def _iterate(
         stuck = len(bounds) - best_sweep > (_PATIENCE if system else 2 / (1 - discount)) or not np.isfinite(change)
         if bounds[-1] <= method.tolerance or len(bounds) >= limit or stuck:
             return policy, bounds
-        if system:
-            system.set_policy(policy)
-            system.evaluate(max(_EVALUATION_SHARE * change, 0.3 * method.tolerance * (1 - discount)))
-        reached(values)
+        known = policy
 
 
-def _interpolated(coarse: TensorGrid, coarse_values: Array, fine: TensorGrid, comm: Comm) -> Array:
-    """This rank's values on `fine`, from the distributed values on `coarse`."""
+def _interpolated(coarse: TensorGrid, fields: list[Array], fine: TensorGrid, comm: Comm) -> list[Array]:
+    """This rank's part on `fine` of each field that is distributed on `coarse`."""
     owned, sources, targets = owned_rows(fine.size, comm), Stencils(coarse), Stencils(fine)
     foreign = ForeignNodes(owned_rows(coarse.size, comm))
     if owned.stop > owned.start:
         ends = fine.axes[0][np.array([owned.start, owned.stop - 1]) // fine.strides[0]]
         first, last = np.clip(np.searchsorted(coarse.axes[0], ends) + [-2, 2], 0, coarse.shape[0]) * coarse.strides[0]
         foreign.add(np.arange(first, last))
-    halo = Halo(owned_rows(coarse.size, comm), foreign.indices(), comm)
-    halo.own[:] = coarse_values
-    halo.exchange()
-    values = np.empty(owned.stop - owned.start)
+    halos = [Halo(owned_rows(coarse.size, comm), foreign.indices(), comm) for _ in fields]
+    for halo, field in zip(halos, fields, strict=True):
+        halo.own[:] = field
+        halo.exchange()
+    results = [np.empty(owned.stop - owned.start) for _ in fields]
     for part in blocks(owned.start, owned.stop, BLOCK):
-        values[part.start - owned.start : part.stop - owned.start] = halo.interpolate(
-            *sources.locate(targets.nodes(part))
-        )
-    halo.destroy()
-    return values
+        stencil = sources.locate(targets.nodes(part))
+        for halo, result in zip(halos, results, strict=True):
+            result[part.start - owned.start : part.stop - owned.start] = halo.interpolate(*stencil)
+    for halo in halos:
+        halo.destroy()
+    return results
 
 
-def _coarse_start(scheme: Scheme, grid: Grid, method: Method, comm: Comm, progress: Progress) -> Array | None:
+def _coarse_start(scheme: Scheme, grid: Grid, method: Method, comm: Comm, progress: Progress) -> _Start:
     if method.solver != "policy" or not isinstance(grid, TensorGrid) or grid.size <= _COARSEST_NODES:
-        return None
+        return _Start()
     coarse = grid.coarsened()
     if coarse.size > grid.size / 1.5:
-        return None
+        return _Start()
     # The coarse value is only a guess at the fine one, so a loose tolerance will do.
     loose = Method("policy", "matrix-free" if scheme.separable else method.operators, 1000 * method.tolerance, 30)
-    return _interpolated(coarse, solve_bellman(scheme, coarse, loose, comm, progress).values, grid, comm)
+    solution = solve_bellman(scheme, coarse, loose, comm, progress)
+    if scheme.controls.shape[1] > 1 or np.any(np.diff(scheme.controls[:, 0]) <= 0):
+        return _Start(*_interpolated(coarse, [solution.values], grid, comm))
+    # Ordered controls can be interpolated too, which does the work of the first sweep.
+    numbers = np.searchsorted(scheme.controls[:, 0], solution.controls[:, 0])
+    values, policy = _interpolated(coarse, [solution.values, numbers], grid, comm)
+    return _Start(
+        values, np.rint(policy, out=policy).astype(np.int16), solution.bounds[0] * (1 - scheme.discount_factor)
+    )
 
 
 def solve_bellman(
@@ -120,12 +142,14 @@ def solve_bellman(
     owned = owned_rows(grid.size, comm)
     watching = checkpoints.watching(owned, grid.size) if checkpoints else nullcontext(lambda _: None)
     with progress.stage("solve"), watching as reached:
-        start = checkpoints.begin_solve(grid.shape, owned) if checkpoints else None
-        resumed = start is not None
+        start = _Start(checkpoints.begin_solve(grid.shape, owned) if checkpoints else None)
+        resumed = start.values is not None
         if resumed:
             progress.say("resuming from the checkpoint")
-        elif (start := _coarse_start(scheme, grid, method, comm, progress)) is not None:
-            reached(start)
+        else:
+            start = _coarse_start(scheme, grid, method, comm, progress)
+        if start.values is not None:
+            reached(start.values)
         with progress.stage("assembly"):
             operator: Operator = (
                 Assembled(scheme, grid, comm, progress.update)
@@ -133,10 +157,10 @@ def solve_bellman(
                 else MatrixFree(scheme, grid, comm)
             )
         values = operator.halo.own
-        if start is not None:
-            values[:], start = start, None
+        if start.values is not None:
+            values[:], start.values = start.values, None
             reached(values)
-        policy, bounds = _iterate(operator, method, progress, reached)
+        policy, bounds = _iterate(operator, method, start, progress, reached)
         controls = scheme.controls.take(policy, axis=0)
         if levels is not None:
             operator.halo.exchange()
