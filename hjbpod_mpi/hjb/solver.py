@@ -117,7 +117,7 @@ def _coarse_start(scheme: Scheme, grid: Grid, method: Method, comm: Comm, progre
     loose = Method("policy", "matrix-free" if scheme.separable else method.operators, 1000 * method.tolerance, 30)
     solution = solve_bellman(scheme, coarse, loose, comm, progress)
     if scheme.controls.shape[1] > 1 or np.any(np.diff(scheme.controls[:, 0]) <= 0):
-        return _Start(*_interpolated(coarse, [solution.values], grid, comm))
+        return _Start(_interpolated(coarse, [solution.values], grid, comm)[0])
     # Ordered controls can be interpolated too, which does the work of the first sweep.
     numbers = np.searchsorted(scheme.controls[:, 0], solution.controls[:, 0])
     values, policy = _interpolated(coarse, [solution.values, numbers], grid, comm)
