@@ -48,13 +48,14 @@ route_existing() {
     "$python" -m venv --system-site-packages "$venv"
     # --system-site-packages does not reach a parent that is itself a venv, or modules on PYTHONPATH.
     "$python" - >"$(site_packages)/petsc-bindings.pth" <<'PY'
-import pathlib, mpi4py, numpy, petsc4py, slepc4py
+import pathlib, sys, mpi4py, numpy, petsc4py, slepc4py
 print(*dict.fromkeys(pathlib.Path(m.__file__).parents[1] for m in (mpi4py, numpy, petsc4py, slepc4py)), sep="\n")
+# mpi4py's wheels look for MPI beside the running interpreter, and would otherwise take the system's.
+for library in sorted(pathlib.Path(sys.prefix, "lib").glob("libmpi.so.*"))[:1]:
+    print(f"import os; os.environ.setdefault('MPI4PY_LIBMPI', {str(library)!r})")
 PY
     local prefix candidate
     prefix=$("$python" -c 'import sys; print(sys.prefix)')
-    # mpi4py's wheels look for MPI beside the interpreter first, and would otherwise take the system's.
-    find "$prefix/lib" -maxdepth 1 -name 'libmpi.*' -exec ln -sf {} "$venv/lib/" \;
     for candidate in "${HJBPOD_LAUNCHER:-}" "$prefix/bin/mpiexec" mpiexec mpirun srun; do
         launcher=$(command -v "$candidate") && return
     done
