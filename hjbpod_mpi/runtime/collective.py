@@ -12,6 +12,7 @@ from typing import Any, ParamSpec, TypeVar
 
 from .._types import Comm
 from ..errors import InputError
+from .libraries import catch_up_with_petsc, free_dropped_objects
 from .threads import one_thread
 
 P = ParamSpec("P")
@@ -46,10 +47,12 @@ def guard(comm: Comm) -> Iterator[None]:
         yield
         return
     side_channel = comm.Dup()
+    catch_up_with_petsc(comm)
     token = _guarded.set(True)
     try:
         with one_thread():
             yield
+        free_dropped_objects(comm)
     except BaseException as error:
         if comm.size > 1 and not _all_ranks_failed(side_channel):
             print(f"{describe(error)}\n(on rank {comm.rank}; ending all ranks)", file=sys.stderr, flush=True)

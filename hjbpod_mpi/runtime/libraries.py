@@ -19,8 +19,23 @@ def petsc(comm: Comm, arguments: list[str] | None = None) -> Any:
     if "petsc4py.PETSc" not in sys.modules:
         if arguments is None:  # PETSc would warn of a script's own options as unused
             arguments = sys.argv if any(re.match(r"-[a-z]+_", word) for word in sys.argv) else sys.argv[:1]
-        import_module("petsc4py").init(arguments, comm=comm.Dup())  # a copy, since the caller may free theirs
+        # PETSc keeps this one until exit, and a caller may free any but the predefined one.
+        import_module("petsc4py").init(arguments, comm=comm if comm.Get_name() == "MPI_COMM_WORLD" else comm.Dup())
     return import_module("petsc4py.PETSc")
+
+
+def catch_up_with_petsc(comm: Comm) -> None:
+    """If some ranks started PETSc earlier on a sub-communicator, the others must start it alone."""
+    from mpi4py import MPI
+
+    if any(comm.allgather("petsc4py.PETSc" in sys.modules)):
+        petsc(MPI.COMM_SELF)
+
+
+def free_dropped_objects(comm: Comm) -> None:
+    """PETSc frees a parallel object that Python has dropped only in this collective call."""
+    if "petsc4py.PETSc" in sys.modules:
+        petsc(comm).garbage_cleanup(comm)
 
 
 def slepc(comm: Comm) -> Any:

@@ -8,7 +8,7 @@ import scipy.sparse as sparse
 from mpi4py import MPI
 
 from .._types import Array, Comm, Matrix
-from .libraries import petsc
+from .libraries import free_dropped_objects, petsc
 
 
 def row_range(total: int, rank: int, ranks: int) -> slice:
@@ -48,7 +48,7 @@ def gather_rows(local: Array, comm: Comm) -> Array:
 def distribute(matrix: Matrix, comm: Comm, owned: slice) -> Any:
     """A PETSc matrix from a square matrix that every rank holds."""
     PETSc = petsc(comm)
-    PETSc.garbage_cleanup(comm)  # earlier matrices and factors that Python has dropped are freed only here
+    free_dropped_objects(comm)  # earlier matrices and factors
     size = matrix.shape[0]
     rows = sparse.csr_array(matrix)[owned]
     rows.sum_duplicates()

@@ -9,4 +9,5 @@ if world.rank > 0:
     if part.rank == 0:
         print("gap below 0.03 %:", result.gap < 3e-4 and result.summary["ranks"] == world.size - 1)
 part.Free()
-world.Barrier()
+# Now all ranks, of which only some have started PETSc.
+assert hjb.solve(hjb.load_case("semilinear"), comm=world).converged
