@@ -28,3 +28,22 @@ def test_problem_file_and_checkpoint_of_format_1(comm, tmp_path):
     checkpoint = shutil.copytree(V1 / "checkpoint", tmp_path / "checkpoint")
     result = hjb.solve(problem, replace(settings, scheme="paper"), comm=comm, checkpoint=checkpoint)
     assert result.summary["resumed"] and result.converged
+
+
+@pytest.mark.parametrize("name", ["handover", "listed"])
+def test_controllers_of_format_1_with_a_hand_over_and_saved_again(name, tmp_path):
+    expected = json.loads((V1 / name / "expected.json").read_text())
+    hjb.Controller.load(V1 / name).save(tmp_path)
+    for controller in map(hjb.Controller.load, (V1 / name, tmp_path)):
+        assert controller(expected["states"]) == pytest.approx(np.array(expected["control"]), abs=1e-12)
+        assert [controller(state).tolist() for state in expected["states"]] == pytest.approx(
+            np.array(expected["control"]), abs=1e-12
+        )
+        assert controller.value(expected["states"]) == pytest.approx(expected["value"], abs=1e-12)
+        assert controller.contains(expected["states"]).tolist() == expected["contains"]
+
+
+def test_checkpoint_of_format_1_from_the_default_scheme(comm, tmp_path):
+    checkpoint = shutil.copytree(V1 / "default-checkpoint", tmp_path / "checkpoint")
+    result = hjb.solve(*hjb.load_problem(V1 / "problem.toml", comm=comm), comm=comm, checkpoint=checkpoint)
+    assert result.converged and not checkpoint.exists()

@@ -1,0 +1,81 @@
+"""A program written against a release keeps working. `released/` records what each one offered."""
+
+import argparse
+import inspect
+import json
+from dataclasses import replace
+from functools import reduce
+
+import pytest
+from conftest import ROOT
+from references import COSTS
+
+import hjbpod_mpi as hjb
+from hjbpod_mpi.cli.arguments import _parser
+from hjbpod_mpi.files.sections import KEYS
+
+V1 = ROOT / "tests/released/v1"
+INTERFACE = json.loads((V1 / "interface.json").read_text())
+
+
+@pytest.fixture(scope="module")
+def result(comm):
+    problem, settings = hjb.load_problem(V1 / "problem.toml", comm=comm)
+    return hjb.solve(problem, replace(settings, baselines=True), comm=comm)
+
+
+def test_names_flags_and_keys():
+    assert set(INTERFACE["names"]) <= set(hjb.__all__)
+    commands = next(action for action in _parser()._actions if isinstance(action, argparse._SubParsersAction)).choices
+    for command, flags in INTERFACE["flags"].items():
+        assert set(flags) <= {flag for action in commands[command]._actions for flag in action.option_strings}
+    for table, keys in INTERFACE["problem_file"].items():
+        assert set(keys) <= set(KEYS[table])
+
+
+@pytest.mark.parametrize("name", INTERFACE["signatures"])
+def test_arguments_keep_their_names_places_and_defaults(name):
+    parameters = inspect.signature(reduce(getattr, name.split("."), hjb)).parameters.values()
+    today = [[p.name, p.kind.name, None if p.default is p.empty else repr(p.default)] for p in parameters]
+    released = INTERFACE["signatures"][name]
+    positional = [parameter for parameter in released if parameter[1] != "KEYWORD_ONLY"]
+    assert today[: len(positional)] == positional
+    assert all(parameter in today for parameter in released)
+    assert all(parameter[2] is not None for parameter in today if parameter not in released)
+
+
+def test_attributes(result):
+    problem = result.problem
+    objects = [result, result.controller, result.basis, result.trajectory, problem, problem.model, problem.controls]
+    objects += [hjb.ControlList([0, 1]), hjb.load_case("aircraft").model]
+    by_type = {type(item).__name__: item for item in objects}
+    for name, attributes in INTERFACE["attributes"].items():
+        assert [attribute for attribute in attributes if not hasattr(by_type[name], attribute)] == []
+
+
+def changed_types(released, today, path=""):
+    if isinstance(released, dict) and isinstance(today, dict):
+        return [p for key in released for p in changed_types(released[key], today.get(key, ...), f"{path}/{key}")]
+    may_be_anything = released is None and today is not ...
+    return [] if may_be_anything or type(released) is type(today) else [path]
+
+
+def test_summary_keys_keep_their_types(result):
+    assert changed_types(json.loads((V1 / "summary.json").read_text()), result.summary) == []
+
+
+@pytest.mark.parametrize(("script", "name"), [("own_matrices", "heat"), ("finite_elements", "plate")])
+def test_released_example(python, tmp_path, script, name):
+    python(2, V1 / "examples" / f"{script}.py")
+    summary = json.loads((tmp_path / "results" / name / "summary.json").read_text())
+    assert summary["gap"] < 0.01 and summary["warnings"] == []
+
+
+def test_released_steps(python):
+    cost = float(python(0, V1 / "examples/step_by_step.py").stdout.split()[1])
+    assert cost == pytest.approx(COSTS["semilinear"][2], rel=1e-3)
+
+
+def test_released_pendulum(python):
+    assert "warnings=[]" in python(2, V1 / "examples/pendulum.py").stdout
+    assert abs(float(python(0, V1 / "examples/in_solve_ivp.py").stdout.split()[-1])) < 0.01
