@@ -12,14 +12,13 @@ from .runtime.uncaught import end_all_ranks_on_uncaught_exception as _end_all_ra
 
 if TYPE_CHECKING:
     from .cases import load_case
-    from .controller import Controller
+    from .controller.feedback import Controller
     from .errors import InputError, Interrupted, SimulationError
     from .files.problem_file import load_problem
     from .files.results import save_result
-    from .pipeline.main import solve
+    from .pipeline.one_grid import solve_hjb
     from .pipeline.result import Result
-    from .pipeline.settings import Settings
-    from .pipeline.single import solve_hjb
+    from .pipeline.solve import solve
     from .problem.controls import ControlBox, ControlList
     from .problem.cost import FunctionCost, QuadraticCost
     from .problem.model import FunctionModel, Model
@@ -29,6 +28,7 @@ if TYPE_CHECKING:
     from .reduction.galerkin import reduce
     from .reduction.pod import pod
     from .reduction.snapshots import Snapshots, collect_snapshots
+    from .settings import Settings
     from .simulation.plant import Trajectory, simulate
 
 __all__ = [
@@ -40,14 +40,14 @@ __all__ = [
 
 _NAMES_BY_MODULE = {
     "cases": "load_case",
-    "controller": "Controller",
+    "controller.feedback": "Controller",
     "errors": "InputError Interrupted SimulationError",
     "files.problem_file": "load_problem",
     "files.results": "save_result",
-    "pipeline.main": "solve",
+    "pipeline.solve": "solve",
     "pipeline.result": "Result",
-    "pipeline.settings": "Settings",
-    "pipeline.single": "solve_hjb",
+    "settings": "Settings",
+    "pipeline.one_grid": "solve_hjb",
     "problem.controls": "ControlBox ControlList",
     "problem.cost": "FunctionCost QuadraticCost",
     "problem.model": "FunctionModel Model",
@@ -64,7 +64,7 @@ _NAMES_BY_MODULE = {
 def __getattr__(name: str) -> Any:
     for module, names in _NAMES_BY_MODULE.items():
         if name in names.split():
-            if module not in ("controller", "errors"):
+            if module not in ("controller.feedback", "errors"):
                 _end_all_ranks_on_uncaught_exception()
             return getattr(import_module(f".{module}", __name__), name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

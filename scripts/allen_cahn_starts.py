@@ -7,9 +7,8 @@ import numpy as np
 from mpi4py import MPI
 
 import hjbpod_mpi as hjb
-from hjbpod_mpi.analysis.optimal import optimise
-from hjbpod_mpi.pipeline.job import Job
-from hjbpod_mpi.pipeline.surrogate import build_surrogate
+from hjbpod_mpi.optimisation.training import train
+from hjbpod_mpi.optimisation.trajectories import optimise
 from hjbpod_mpi.runtime.collective import shared_map
 from hjbpod_mpi.runtime.progress import Progress
 from hjbpod_mpi.simulation.plant import Plant, feedback
@@ -17,7 +16,7 @@ from hjbpod_mpi.simulation.plant import Plant, feedback
 COMM, STARTS = MPI.COMM_WORLD, 40
 problem = hjb.load_case("allen-cahn")
 controller = hjb.solve(problem, hjb.Settings(baselines=False), comm=COMM).controller
-surrogate = build_surrogate(Job(problem, hjb.Settings(), COMM, Progress()), [], True, None)
+surrogate = train(Plant(problem), hjb.Settings(), COMM, Progress()).surrogate
 
 
 def gap(seed: int) -> float:

@@ -18,12 +18,11 @@ import hjbpod_mpi as hjb
 from hjbpod_mpi.hjb import kernels
 from hjbpod_mpi.hjb.nodes import LocalNodes
 from hjbpod_mpi.hjb.operators import Assembled
-from hjbpod_mpi.pipeline.draft import Draft
-from hjbpod_mpi.pipeline.job import Job
-from hjbpod_mpi.pipeline.main import largest_draft
+from hjbpod_mpi.pipeline.solve import largest_equation, make_task
 from hjbpod_mpi.runtime.progress import Progress
 from hjbpod_mpi.runtime.rows import owned_rows, row_range
 from hjbpod_mpi.simulation.plant import Plant
+from hjbpod_mpi.synthesis.grid.equation import Equation
 
 COMM = MPI.COMM_WORLD
 FOLDER, REPEATS = Path(sys.argv[2]), int(sys.argv[3])
@@ -40,16 +39,16 @@ def timed(work: Callable[[], Any], repeats: int = REPEATS) -> tuple[float, Any]:
     return median(seconds), result
 
 
-def reference(modes: int = 3, spacing: float = 0.1) -> Draft:
+def reference(modes: int = 3, spacing: float = 0.1) -> Equation:
     settings = hjb.Settings(scheme="paper", modes=modes, spacing=spacing)
-    return largest_draft(Job(hjb.load_case("advection-diffusion"), settings, COMM, Progress()))
+    return largest_equation(make_task(hjb.load_case("advection-diffusion"), settings, COMM, Progress()))
 
 
 def quantecon() -> dict[str, float]:
     from quantecon.markov import DiscreteDP
 
-    draft = reference()
-    grid, scheme = draft.grid, draft.scheme
+    equation = reference()
+    grid, scheme = equation.grid, equation.scheme
 
     def assemble() -> tuple[np.ndarray, Any]:
         nodes = grid.nodes(np.arange(grid.size))
@@ -84,16 +83,16 @@ def _triad(result: np.ndarray, left: np.ndarray, right: np.ndarray) -> None:
 
 def sweep() -> dict[str, float]:
     """Bytes are counted as STREAM does: each array once for each time that it is read or written."""
-    draft = reference()
-    operator = Assembled(draft.scheme, draft.grid, COMM, lambda _: None)
+    equation = reference()
+    operator = Assembled(equation.scheme, equation.grid, COMM, lambda _: None)
     best, policy = np.empty(operator.nodes.count), np.zeros(operator.nodes.count, dtype=np.int16)
     seconds, _ = timed(
         lambda: (operator.sweep(best, policy), kernels.replace_values(operator.halo.own, best)), 10 * REPEATS
     )
     arrays = [np.ones(30_000_000) for _ in range(3)]
     triad = 24 * len(arrays[0]) * COMM.size / timed(lambda: _triad(*arrays), 3 * REPEATS)[0]
-    rows = draft.grid.size * len(operator.matrices)
-    matrix_bytes = 12 * (draft.grid.dimension + 1) + 4
+    rows = equation.grid.size * len(operator.matrices)
+    matrix_bytes = 12 * (equation.grid.dimension + 1) + 4
     vector_bytes = 8 + 8 + 8 + 8 + 16  # the product reads v and writes P v; the minimum reads that, g and itself
     return {
         "seconds": seconds,
@@ -153,10 +152,11 @@ def sparse_solves() -> list[float]:
 
 def halo() -> list[tuple[int, float, float, float]]:
     """From the partition and the halo code that a solve on that many ranks would use."""
-    draft, found = reference(4, 0.05), []
+    equation, found = reference(4, 0.05), []
     for ranks in (64, 1024):
         parts = (
-            LocalNodes(draft.scheme, draft.grid, row_range(draft.grid.size, r, ranks), False) for r in range(ranks)
+            LocalNodes(equation.scheme, equation.grid, row_range(equation.grid.size, r, ranks), False)
+            for r in range(ranks)
         )
         counts, halos = np.array([(part.count, len(part.foreign())) for part in parts]).T
         found.append((ranks, halos.sum() / counts.sum(), (halos / counts).max(), counts.max() / counts.mean()))

@@ -15,13 +15,15 @@ import numpy as np
 from mpi4py import MPI
 
 import hjbpod_mpi as hjb
-from hjbpod_mpi.pipeline.draft import Levers
-from hjbpod_mpi.pipeline.job import Job
-from hjbpod_mpi.pipeline.search import Search
-from hjbpod_mpi.pipeline.surrogate import varied_starts
+from hjbpod_mpi.optimisation.starts import varied_starts
+from hjbpod_mpi.optimisation.training import train
+from hjbpod_mpi.pipeline.solve import make_task
 from hjbpod_mpi.runtime.collective import guard
 from hjbpod_mpi.runtime.progress import Progress
 from hjbpod_mpi.simulation.plant import Plant, feedback
+from hjbpod_mpi.synthesis.grid.equation import Levers
+from hjbpod_mpi.synthesis.grid.tuning import GridTuner
+from hjbpod_mpi.synthesis.snapshots import constant_control_snapshots
 
 COMM = MPI.COMM_WORLD
 
@@ -32,7 +34,7 @@ def load(name: str) -> hjb.Problem:
         return runpy.run_path(str(examples / "finite_elements.py"))["problem"]
     if name == "weak-pendulum":  # barely strong enough for a quick swing-up, so its value is close to discontinuous
         problem = runpy.run_path(str(examples / "pendulum.py"))["problem"]
-        return problem._replace(controls=hjb.ControlBox(-0.5, 0.5), other_starts=None)
+        return problem.replaced(controls=hjb.ControlBox(-0.5, 0.5), other_starts=None)
     return hjb.load_case(name)
 
 
@@ -40,9 +42,12 @@ def column(problem: hjb.Problem) -> list[str]:
     starts = [problem.initial_state, *varied_starts(Plant(problem), np.random.default_rng(99))[[2, 3, 8]]]
     costs = []
     for levers in (Levers(), *(Levers(**{field.name: False}) for field in fields(Levers))):
-        controller = Search(Job(problem, hjb.Settings(), COMM, Progress()), levers).run().controller
+        task = make_task(problem, hjb.Settings(), COMM, Progress())
+        given = None if levers.optimal_snapshots else constant_control_snapshots(problem, task.settings, COMM)
+        training = train(task.plant, task.settings, COMM, task.progress, given, levers.several_starts)
+        controller = GridTuner(task, training, levers).run().controller
         costs.append([Plant(problem).run(feedback(controller), start, strict=False).cost for start in starts])
-    solved = [hjb.solve(problem._replace(initial_state=start), comm=COMM).summary for start in starts]
+    solved = [hjb.solve(problem.replaced(initial_state=start), comm=COMM).summary for start in starts]
     optima = np.min([[summary["baselines"]["optimum"] for summary in solved], *costs], axis=0)
     return [f"{gaps[0]:.3f} / {gaps[1:].max():.2f}" for gaps in 100 * (costs / optima - 1)]
 

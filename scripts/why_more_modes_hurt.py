@@ -9,7 +9,7 @@ import numpy as np
 from mpi4py import MPI
 
 import hjbpod_mpi as hjb
-from hjbpod_mpi.analysis.riccati import sampled_law
+from hjbpod_mpi.optimisation.riccati import sampled_law
 
 COMM = MPI.COMM_WORLD
 problem = hjb.load_case("advection-diffusion")

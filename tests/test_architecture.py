@@ -13,11 +13,15 @@ FLOW = [
     "problem",
     "simulation",
     "reduction",
+    "settings",
+    "optimisation",
     "grids",
     "hjb",
     "controller",
-    "analysis",
+    "synthesis",
+    "verdict",
     "pipeline",
+    "studies",
     "cases",
     "report",
     "files",
@@ -68,6 +72,22 @@ def test_parts_know_no_more_than_they_must():
     }
     on_world = [path for path in MODULES if re.search(r"(=|return) MPI\.COMM_WORLD", path.read_text())]
     assert {part_of(path) for path in on_world} == {"cli"}
+
+
+def test_no_module_reaches_into_anothers_private_members():
+    found = [
+        f"{path.name}:{node.lineno}"
+        for path in MODULES
+        for node in ast.walk(ast.parse(path.read_text()))
+        if isinstance(node, ast.Attribute) and re.match("_[a-z]", node.attr) and ast.unparse(node.value) != "self"
+    ]
+    assert found == []
+
+
+def test_only_the_makers_of_laws_know_their_kinds():
+    for path in MODULES:
+        if part_of(path) not in ("controller", "synthesis"):
+            assert not re.search(r"controller\.(table|riccati|fitted)\b", path.read_text()), path
 
 
 def test_every_public_name_loads_and_is_documented():

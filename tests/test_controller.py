@@ -49,8 +49,8 @@ def test_it_loads_and_runs_with_numpy_alone(result, saved, python):
 
 
 def test_large_tables_are_memory_mapped(saved, monkeypatch):
-    monkeypatch.setattr("hjbpod_mpi.controller._MAPPED_FROM_BYTES", 1000)
-    assert isinstance(hjb.Controller.load(saved)._value.base, np.memmap)
+    monkeypatch.setattr("hjbpod_mpi.controller.storage._MAPPED_FROM_BYTES", 1000)
+    assert isinstance(hjb.Controller.load(saved).law.values.base, np.memmap)
 
 
 @pytest.mark.parametrize("name", ["value.npy", "policy.npy", "arrays.npz", "controller.json"])

@@ -9,7 +9,7 @@ from references import exact_value, kuhn_row
 from scipy.interpolate import LinearNDInterpolator
 
 import hjbpod_mpi as hjb
-from hjbpod_mpi.analysis.orders import order_from_three
+from hjbpod_mpi.studies.orders import order_from_three
 
 A, B, DISCOUNT = np.array([[-1.0, 0.1], [-0.1, -1.0]]), np.array([[0.8], [0.0]]), 3.0
 RICCATI = scipy.linalg.solve_continuous_are(A - DISCOUNT / 2 * np.eye(2), B, 0.5 * np.eye(2), [[0.5]])
@@ -76,7 +76,7 @@ def test_all_modes_give_the_unreduced_solve_on_the_same_nodes(comm, scheme):
     result = hjb.solve(
         small, hjb.Settings(scheme=scheme, modes=2, hjb_step=step, tolerance=1e-10, baselines=False, **where), comm=comm
     )
-    basis, grid = result.basis, result.controller._grid
+    basis, grid = result.basis, result.controller.law.grid
     nodes = cloud.T if scheme == "vertices" else basis.lift(grid.nodes(np.arange(grid.size)))
     assert abs(basis.modes[0, 1]) > 1e-3  # the axes really are turned
 

@@ -7,8 +7,7 @@ import pytest
 from references import COSTS, gap
 
 import hjbpod_mpi as hjb
-from hjbpod_mpi.pipeline.job import Job
-from hjbpod_mpi.pipeline.main import largest_draft
+from hjbpod_mpi.pipeline.solve import largest_equation, make_task
 from hjbpod_mpi.runtime.progress import Progress
 
 
@@ -34,11 +33,11 @@ def assert_baselines(summary, name):
     ],
 )
 def test_the_papers_grids(comm, name, spacing, shape):
-    draft = largest_draft(
-        Job(hjb.load_case(name), hjb.Settings(scheme="paper", modes=4, spacing=spacing), comm, Progress())
+    equation = largest_equation(
+        make_task(hjb.load_case(name), hjb.Settings(scheme="paper", modes=4, spacing=spacing), comm, Progress())
     )
-    assert draft.grid.shape == shape
-    assert (draft.scheme.step, draft.scheme.discount_factor) == pytest.approx((spacing / 10, 1 - spacing / 10))
+    assert equation.grid.shape == shape
+    assert (equation.scheme.step, equation.scheme.discount_factor) == pytest.approx((spacing / 10, 1 - spacing / 10))
 
 
 @pytest.mark.parametrize("spacing", [0.1, 0.05])
@@ -167,7 +166,7 @@ def test_units_do_not_matter(comm):
 
 
 def test_a_tiny_discount_converges_and_saves(comm, tmp_path):
-    result = hjb.solve(hjb.load_case("semilinear")._replace(discount=1e-6), comm=comm)
+    result = hjb.solve(hjb.load_case("semilinear").replaced(discount=1e-6), comm=comm)
     hjb.save_result(result, tmp_path, comm=comm)
     assert json.loads((tmp_path / "summary.json").read_text())["converged"] is True
     assert result.gap < 1e-3

@@ -11,9 +11,9 @@ from ..cases import CASES, load_case
 from ..errors import InputError
 from ..files.formats.stored import suggestion
 from ..files.problem_file import load_problem
-from ..pipeline.settings import RIVALS, Settings
 from ..problem.arrays import fraction
 from ..problem.problem import Problem
+from ..settings import RIVALS, Settings
 
 
 def load(name: str, mesh: int | None, noise: float | None, comm: Comm) -> tuple[Problem, Settings]:
@@ -26,7 +26,7 @@ def load(name: str, mesh: int | None, noise: float | None, comm: Comm) -> tuple[
         raise InputError("--mesh is for the case reaction-2d; in a problem file, set mesh under [model].")
     else:
         problem, settings = load_problem(name, comm=comm)
-    return (problem if noise is None else problem._replace(noise=fraction(noise, "--noise"))), settings
+    return (problem if noise is None else problem.replaced(noise=fraction(noise, "--noise"))), settings
 
 
 def overridden(settings: Settings, changes: dict[str, Any]) -> Settings:

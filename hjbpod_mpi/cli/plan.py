@@ -5,8 +5,7 @@ from argparse import Namespace
 from .._types import Comm
 from ..grids import describe_shape
 from ..hjb.plan import make_plan
-from ..pipeline.job import Job
-from ..pipeline.main import largest_draft
+from ..pipeline.solve import largest_equation, make_task
 from ..problem.arrays import whole_number
 from ..report.text import aligned
 from ..runtime.memory import peak_of_this_rank, readable_bytes
@@ -16,9 +15,9 @@ from .loading import from_arguments
 
 def run(arguments: Namespace, comm: Comm) -> int:
     ranks = comm.size if arguments.ranks is None else whole_number(arguments.ranks, "--ranks")
-    job = Job(*from_arguments(arguments, comm), comm, Progress())
-    workload = largest_draft(job).workload(job.settings.solver)
-    plan = make_plan(workload, job.settings.operators, comm, ranks)
+    task = make_task(*from_arguments(arguments, comm), comm, Progress())
+    workload = largest_equation(task).workload(task.settings.solver)
+    plan = make_plan(workload, task.settings.operators, comm, ranks)
     # The libraries, the model and the snapshots are in memory by now, as they will be in the solve.
     base = max(comm.allgather(peak_of_this_rank()))
     total = plan.bytes_per_rank + base
@@ -37,7 +36,7 @@ def run(arguments: Namespace, comm: Comm) -> int:
     ]
     if not plan.fits:
         rows.append(("note", "this is more memory a core than the machine that made the plan has free"))
-    if job.settings.scheme == "default" and not (job.settings.modes and job.settings.spacing):
+    if task.settings.scheme == "default" and not (task.settings.modes and task.settings.spacing):
         rows.append(
             (
                 "note",

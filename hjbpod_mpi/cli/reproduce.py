@@ -7,29 +7,31 @@ from pathlib import Path
 import numpy as np
 
 from .._types import Comm
-from ..analysis.riccati import lqr_law
 from ..cases import load_case
 from ..files.publishing import publishing, require_writable
 from ..files.records import RecordFolder, write_table
-from ..pipeline.main import largest_draft
-from ..pipeline.settings import Settings
-from ..pipeline.sweep import COLUMNS, Record, Sweep
+from ..optimisation.riccati import lqr_law
+from ..pipeline.solve import largest_equation
 from ..report.paper_figures import PAPER_FIGURES, PaperTest, paper_figures
 from ..report.study import terminal_table
 from ..runtime.collective import on_root
 from ..runtime.progress import Progress
+from ..settings import Settings
 from ..simulation.plant import Plant, open_loop
+from ..studies.study import COLUMNS, Record, Study
 
 _TESTS = ("advection-diffusion", "semilinear", "semilinear-noise")
 _MODES, _SPACINGS, _NOISE_LEVELS = (2, 3, 4), (0.1, 0.05), (0.5, 0.9)
 _QUICK_NODES = 300_000
 
 
-def _paper_runs(sweep: Sweep, quick: bool) -> list[Record]:
+def _paper_runs(study: Study, quick: bool) -> list[Record]:
     variants = [Settings(scheme="paper", modes=modes, spacing=spacing) for spacing, modes in product(_SPACINGS, _MODES)]
     if quick:
-        variants = [settings for settings in variants if largest_draft(sweep.job(settings)).grid.size <= _QUICK_NODES]
-    return [sweep.try_record(settings) for settings in variants]
+        variants = [
+            settings for settings in variants if largest_equation(study.task(settings)).grid.size <= _QUICK_NODES
+        ]
+    return [study.try_record(settings) for settings in variants]
 
 
 def run(arguments: Namespace, comm: Comm) -> int:
@@ -40,10 +42,10 @@ def run(arguments: Namespace, comm: Comm) -> int:
     for number, name in enumerate(_TESTS, 1):
         progress.say(f"test {number}: {name}")
         case = load_case(name)
-        problem = case._replace(noise=0.0)
-        sweep, plant = Sweep(problem, store, comm, progress), Plant(problem)
-        attempted = _paper_runs(sweep, arguments.quick)
-        by_scheme = {"paper": attempted, "default": [sweep.try_record(Settings(modes=modes)) for modes in _MODES]}
+        problem = case.replaced(noise=0.0)
+        study, plant = Study(problem, store, comm, progress), Plant(problem)
+        attempted = _paper_runs(study, arguments.quick)
+        by_scheme = {"paper": attempted, "default": [study.try_record(Settings(modes=modes)) for modes in _MODES]}
         table += [
             record | {"test": number, "scheme": scheme, "noise": 0.0}
             for scheme, records in by_scheme.items()
@@ -58,7 +60,7 @@ def run(arguments: Namespace, comm: Comm) -> int:
         if number == 1 and (law := lqr_law(problem)):
             others["LQR"] = plant.run(law.clipped(problem.controls))
         for noise in _NOISE_LEVELS if case.noise else ():
-            noisy = Sweep(problem._replace(noise=noise), store, comm, progress)
+            noisy = Study(problem.replaced(noise=noise), store, comm, progress)
             for settings in (Settings(modes=max(runs)), Settings(scheme="paper", modes=max(runs), spacing=shown)):
                 table.append(noisy.record(settings) | {"test": number, "scheme": settings.scheme, "noise": noise})
             others[f"{100 * noise:g} % noise"] = plant.run(open_loop(np.array(table[-1]["controls"])), noise=noise)

@@ -8,12 +8,11 @@ from pathlib import Path
 import numpy as np
 
 from .._types import Comm
-from ..controller import Controller
+from ..controller.feedback import Controller
 from ..errors import InputError
 from ..files.data import read_array
 from ..files.publishing import publishing, require_writable
 from ..files.results import write_json, write_trajectory
-from ..pipeline.judging import run_record
 from ..problem.arrays import as_vector
 from ..problem.problem import Problem
 from ..report.figures import control_figure, state_figure
@@ -21,6 +20,7 @@ from ..report.panels import png
 from ..report.text import aligned, number
 from ..runtime.collective import on_each, on_root
 from ..simulation.plant import Plant, feedback, open_loop
+from ..verdict.checks import run_record
 from .loading import load
 
 _FILES = ("summary.json", "trajectory.csv", "state.png", "control.png")

@@ -9,8 +9,7 @@ from .._types import Comm
 from ..cases import CASES
 from ..files.publishing import require_writable
 from ..files.results import RESULT_FILES, save_result
-from ..pipeline import main as pipeline
-from ..pipeline.job import Job
+from ..pipeline import solve as pipeline
 from ..report.text import terminal_summary
 from ..runtime.collective import on_root
 from ..runtime.progress import Progress
@@ -26,11 +25,12 @@ def _source(arguments: Namespace, folder: Path) -> dict[str, object]:
 
 
 def run(arguments: Namespace, comm: Comm) -> int:
-    job = Job(*from_arguments(arguments, comm), comm, Progress(comm.rank == 0))
+    progress = Progress(comm.rank == 0)
+    problem, settings = from_arguments(arguments, comm)
     folder = arguments.out or default_folder(arguments.problem)
     on_root(comm, lambda: require_writable(folder, RESULT_FILES))
-    checkpoints = pipeline.keep_checkpoints(job, folder / "checkpoint", arguments.restart)
-    result = pipeline.run(job)
+    task = pipeline.make_task(problem, settings, comm, progress, folder / "checkpoint", arguments.restart)
+    result = pipeline.run(task)
 
     if not result.converged and on_root(comm, (folder / "summary.json").exists):
         folder = folder / "unconverged"  # the earlier result stays whole
@@ -38,8 +38,8 @@ def run(arguments: Namespace, comm: Comm) -> int:
     if comm.rank == 0:
         print(terminal_summary(result.summary), flush=True)
     save_result(result, folder, comm=comm)
-    if result.converged:
-        checkpoints.remove()
+    if result.converged and task.checkpoints:
+        task.checkpoints.remove()
     if comm.rank == 0:
         print(f"Written to {folder}; open report.html there.", flush=True)
         if not result.converged:

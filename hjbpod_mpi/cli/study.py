@@ -9,12 +9,12 @@ from .._types import Comm
 from ..errors import InputError
 from ..files.publishing import publishing, require_writable
 from ..files.records import RecordFolder, write_table
-from ..pipeline.main import largest_draft
-from ..pipeline.settings import Settings
-from ..pipeline.sweep import COLUMNS, Sweep, sweep_all
+from ..pipeline.solve import largest_equation
 from ..report.study import STUDY_FIGURES, study_figures, terminal_table
 from ..runtime.collective import on_root
 from ..runtime.progress import Progress
+from ..settings import Settings
+from ..studies.study import COLUMNS, Study, run_all
 from .loading import default_folder, load, overridden
 
 _SWEPT = ("modes", "spacing", "hjb_step")
@@ -25,14 +25,16 @@ def _coarse_to_fine(values: list[Any] | None) -> list[Any]:
     return sorted(set(values or [None]), key=lambda value: -value if isinstance(value, float) else 0)
 
 
-def _automatic(sweep: Sweep, settings: Settings, modes: int | None) -> tuple[list[Any], list[Any]]:
+def _automatic(study: Study, settings: Settings, modes: int | None) -> tuple[list[Any], list[Any]]:
     """Three spacings and three steps on the problem's own scales, rounded so that a resumed study meets them again."""
-    step = sweep.problem._typical_step
+    step = study.problem.typical_step
     steps = (4 * step if settings.scheme == "default" else step) * _HALVINGS
-    steps *= min(1, 0.5 / (steps[0] * sweep.problem.discount))
+    steps *= min(1, 0.5 / (steps[0] * study.problem.discount))
     if settings.scheme == "vertices":
         return [None], steps.tolist()
-    grid = largest_draft(sweep.job(overridden(settings, {"modes": modes, "nodes": 5000, "hjb_step": steps[0]}))).grid
+    grid = largest_equation(
+        study.task(overridden(settings, {"modes": modes, "nodes": 5000, "hjb_step": steps[0]}))
+    ).grid
     return (float(f"{(grid.upper - grid.lower).max() / 16:.1g}") * _HALVINGS).tolist(), [
         float(f"{h:.6g}") for h in steps
     ]
@@ -44,13 +46,13 @@ def run(arguments: Namespace, comm: Comm) -> int:
     settings = overridden(settings, vars(arguments) | dict.fromkeys(_SWEPT) | {"scheme": scheme})
     folder = arguments.out or default_folder(arguments.problem, "-study")
     on_root(comm, lambda: require_writable(folder, ("study.csv", *STUDY_FIGURES)))
-    sweep = Sweep(problem, RecordFolder(folder / "runs", comm), comm, Progress(comm.rank == 0))
+    study = Study(problem, RecordFolder(folder / "runs", comm), comm, Progress(comm.rank == 0))
 
     usual_modes = sorted({min(count, problem.model.size) for count in (2, 3)}) if settings.reduction else [None]
     modes: list[Any] = sorted(set(arguments.modes)) if arguments.modes else usual_modes
     spacings, steps = _coarse_to_fine(arguments.spacing), _coarse_to_fine(arguments.hjb_step)
     if not arguments.spacing:
-        spacings, automatic_steps = _automatic(sweep, settings, modes[0])
+        spacings, automatic_steps = _automatic(study, settings, modes[0])
         steps = steps if arguments.hjb_step else automatic_steps
     variants = [
         [
@@ -59,7 +61,7 @@ def run(arguments: Namespace, comm: Comm) -> int:
         ]
         for count in modes
     ]
-    records = sweep_all(sweep, variants)
+    records = run_all(study, variants)
     if not any("cost" in record for record in records):
         raise InputError(f"no run of the study could be solved: {records[0]['note']}")
 

@@ -12,7 +12,6 @@ import numpy as np
 from .._types import Comm
 from ..cases import load_case
 from ..errors import InputError
-from ..pipeline.settings import CHOICES, Settings
 from ..problem.arrays import as_vector, dense
 from ..problem.controls import ControlBox, ControlList, ControlSet
 from ..problem.cost import AnyCost, FunctionCost, QuadraticCost
@@ -20,6 +19,7 @@ from ..problem.model import AnyModel, FunctionModel, Model
 from ..problem.nonlinearity import Pointwise, Polynomial
 from ..problem.problem import Problem, as_rows
 from ..runtime.collective import collective, on_each
+from ..settings import CHOICES, Settings
 from .data import LAYOUTS, read_snapshots
 from .sections import TERM_KEYS, ProblemFile, checked_keys
 

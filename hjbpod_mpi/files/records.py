@@ -6,8 +6,8 @@ from pathlib import Path
 
 from .._types import Comm
 from .._version import __version__
-from ..pipeline.sweep import Record
 from ..runtime.collective import on_root
+from ..studies.study import Record
 from .results import write_csv, write_json
 
 

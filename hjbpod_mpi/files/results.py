@@ -8,11 +8,10 @@ from pathlib import Path
 from typing import Any
 
 from .._types import Array, Comm
-from ..analysis.distances import distances_to_target
-from ..analysis.verdict import outside_grid
-from ..controller import _FILES, Controller
-from ..pipeline.judging import finite_only
+from ..controller import storage
+from ..controller.feedback import Controller
 from ..pipeline.result import Result
+from ..pipeline.summary import finite_only
 from ..problem.problem import Problem
 from ..report.figures import FIGURES, draw_figures
 from ..report.page import report_page
@@ -20,6 +19,7 @@ from ..runtime.collective import collective, on_each, on_root
 from ..runtime.rows import owned_rows
 from ..runtime.tables import write_rows
 from ..simulation.plant import Trajectory
+from ..verdict.distances import distances_to_target
 from .publishing import publishing
 
 RESULT_FILES = (
@@ -27,7 +27,7 @@ RESULT_FILES = (
     "trajectory.csv",
     "report.html",
     *FIGURES,
-    *(f"controller/{name}" for name in _FILES),
+    *(f"controller/{name}" for name in storage.FILES),
 )
 
 
@@ -41,7 +41,7 @@ def write_csv(path: Path, header: Sequence[str], rows: Iterable[Sequence[Any]]) 
 
 
 def write_trajectory(path: Path, problem: Problem, controller: Controller, run: Trajectory) -> None:
-    points, distances = controller._project(run.states[:-1]), distances_to_target(problem, run)
+    (points, outside, _), distances = controller.law.trace(run.states[:-1]), distances_to_target(problem, run)
     header = [
         "t",
         *(f"u{index}" for index in range(controller.inputs)),
@@ -50,9 +50,7 @@ def write_trajectory(path: Path, problem: Problem, controller: Controller, run: 
         "outside_box",
     ]
     header += [f"x{index}" for index in range(points.shape[1])]
-    columns = zip(
-        run.times, run.controls, distances, distances[1:], outside_grid(controller, run), points, strict=False
-    )
+    columns = zip(run.times, run.controls, distances, distances[1:], outside, points, strict=False)
     write_csv(
         path,
         header,
@@ -75,6 +73,7 @@ def save_result(result: Result, path: str | os.PathLike[str], *, comm: Comm) -> 
         write_rows(file, table[rows], rows.start, len(table))
 
     def write_the_rest() -> None:
+        storage.write_the_rest(staging / "controller", result.controller.law, result.controller.limits)
         write_trajectory(staging / "trajectory.csv", result.problem, result.controller, result.trajectory)
         images = draw_figures(result)
         for name, image in images.items():
@@ -84,5 +83,5 @@ def save_result(result: Result, path: str | os.PathLike[str], *, comm: Comm) -> 
 
     with publishing(Path(path), comm) as staging:
         on_root(comm, (staging / "controller").mkdir)
-        on_each(comm, lambda: result.controller._write(staging / "controller", write_own_rows, comm.rank == 0))
+        on_each(comm, lambda: storage.write_tables(staging / "controller", result.controller.law, write_own_rows))
         on_root(comm, write_the_rest)

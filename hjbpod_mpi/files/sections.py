@@ -11,8 +11,8 @@ from types import ModuleType
 from typing import Any
 
 from ..errors import InputError
-from ..pipeline.settings import Settings
 from ..problem.arrays import whole_number
+from ..settings import Settings
 from .data import Fits, read_array, reading
 from .formats.decoding import decode
 from .formats.stored import suggestion

@@ -9,7 +9,7 @@ def template(case: Problem) -> str:
     """A file that states this built-in case, and shows where a user's own model goes."""
     cost, controls = case.cost, case.controls
     assert isinstance(cost, QuadraticCost) and isinstance(controls, ControlBox)
-    levels = f"{'' if controls._levels_given else '# '}levels = {controls._counts}"
+    levels = f"{'' if controls.levels_given else '# '}levels = {controls.counts}"
     return f"""\
 # A problem for hjbpod. Run it with: hjbpod solve THIS_FILE
 # Any matrix or vector may be written out, or named as "FILE" or "FILE:VARIABLE", relative to this file.
@@ -25,8 +25,8 @@ case = "{case.name}"  # for your own model, replace this line by those below
 # other_starts = "starts.csv"   # further states that the controller must serve, one a row
 
 [cost]  # the integral of exp(-discount t) ((y - target) state_weight (y - target) + u control_weight u)
-state_weight = {float(cost._state_weight.diagonal()[0])!r}  # a number, a diagonal or a matrix
-control_weight = {float(cost._control_weight[0, 0])!r}
+state_weight = {float(cost.state_weight.diagonal()[0])!r}  # a number, a diagonal or a matrix
+control_weight = {float(cost.control_weight[0, 0])!r}
 discount = {case.discount!r}
 # target = "target.csv"
 
@@ -36,7 +36,7 @@ upper = {controls.upper.tolist()}
 {levels}  # evenly spaced values that the solve tries
 
 [time]  # of the simulations; the controller itself is for all time
-step = {case._typical_step:.10g}
+step = {case.typical_step:.10g}
 horizon = {case.times[-1]:.10g}
 
 [settings]  # whatever is left out is chosen automatically

@@ -12,8 +12,6 @@ from .._types import Array
 class TensorGrid:
     """Nodes are numbered with the last axis fastest. A point outside is moved to the nearest point of the box."""
 
-    kind = "tensor"
-
     def __init__(self, axes: Sequence[Array]) -> None:
         self.axes = [np.asarray(axis, dtype=float) for axis in axes]
         self.shape = tuple(len(axis) for axis in self.axes)

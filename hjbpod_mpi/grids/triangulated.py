@@ -17,8 +17,6 @@ class TriangulatedGrid:
     it meets the hull. `finder` is a faster search than trying every simplex, which needs NumPy alone.
     """
 
-    kind = "triangulated"
-
     def __init__(self, points: Array, simplices: Array, facets: Array, finder: Any = None) -> None:
         self.points, self.simplices, self.facets, self._finder = points, simplices, facets, finder
         self.size, self.dimension = points.shape

@@ -79,17 +79,17 @@ def explicit_euler(problem: Problem, controls: Array, step: float) -> Scheme:
     model, cost = problem.model, problem.cost
 
     def advance(points: Array, applied: Array) -> tuple[Array, Array]:
-        return points + step * model.rate(points, applied), step * cost._evaluate(points, applied)
+        return points + step * model.rate(points, applied), step * cost.evaluate(points, applied)
 
     separable = None
     if isinstance(model, Model) and isinstance(cost, QuadraticCost):
-        separable = step * controls @ model.input.T, step * cost._of_control(controls.T)
+        separable = step * controls @ model.input.T, step * cost.of_control(controls.T)
     return Scheme(advance, controls, step, 1 - problem.discount * step, separable)
 
 
 def plant_steps(problem: Problem, controls: Array, step: float, lower: Array, upper: Array) -> Scheme:
     """The simulator's own steps and trapezoidal cost, repeated for the time `step`; exact discount."""
-    repeats = min(max(1, round(step / problem._typical_step)), _MOST_SUBSTEPS)
+    repeats = min(max(1, round(step / problem.typical_step)), _MOST_SUBSTEPS)
     short, cost = step / repeats, problem.cost
     weights = short * np.exp(-problem.discount * short * np.arange(repeats + 1))
     weights[[0, -1]] /= 2
@@ -103,8 +103,8 @@ def plant_steps(problem: Problem, controls: Array, step: float, lower: Array, up
             arrivals = stepper.advance(states[-1], applied, short)
             states.append(np.fmax(np.fmin(arrivals, fence[1], out=arrivals), fence[0], out=arrivals))
         if isinstance(cost, QuadraticCost):
-            return states[-1], weights @ [cost._of_state(x) for x in states] + weights.sum() * cost._of_control(applied)
-        return states[-1], weights @ [cost._evaluate(x, applied) for x in states]
+            return states[-1], weights @ [cost.of_state(x) for x in states] + weights.sum() * cost.of_control(applied)
+        return states[-1], weights @ [cost.evaluate(x, applied) for x in states]
 
     return Scheme(advance, controls, step, float(np.exp(-problem.discount * step)))
 

@@ -5,11 +5,12 @@ from dataclasses import dataclass
 from typing import Any
 
 from .._types import Array
-from ..analysis.baselines import Baselines
-from ..controller import Controller
+from ..controller.feedback import Controller
 from ..problem.problem import Problem
 from ..reduction.basis import Basis
 from ..simulation.plant import Trajectory
+from ..synthesis.task import Design
+from ..verdict.judge import Verdict
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -23,13 +24,29 @@ class Result:
     """
 
     problem: Problem
-    controller: Controller
-    minimising_law: Callable[[Array], Array]
-    basis: Basis
-    trajectory: Trajectory
-    reduced_trajectory: Trajectory
+    design: Design
+    verdict: Verdict
     summary: dict[str, Any]
-    _baselines: Baselines
+
+    @property
+    def controller(self) -> Controller:
+        return self.design.controller
+
+    @property
+    def minimising_law(self) -> Callable[[Array], Array]:
+        return self.design.minimising_law or self.controller
+
+    @property
+    def basis(self) -> Basis:
+        return self.design.basis
+
+    @property
+    def trajectory(self) -> Trajectory:
+        return self.verdict.loops.noisy
+
+    @property
+    def reduced_trajectory(self) -> Trajectory:
+        return self.verdict.loops.reduced
 
     @property
     def cost(self) -> float:

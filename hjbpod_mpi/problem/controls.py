@@ -39,20 +39,20 @@ class ControlBox:
         inputs = len(self.lower)
         if inputs == 0 or np.any(self.lower > self.upper):
             raise InputError("the control set is empty. Give each input a lower bound that is at most its upper.")
-        self._levels_given = levels is not None
+        self.levels_given = levels is not None
         wanted: Any = {1: 21, 2: 7, 3: 5}.get(inputs, 3) if levels is None else levels
         counts = list(wanted) if np.ndim(wanted) else [wanted] * inputs
         if len(counts) != inputs:
             raise InputError(f"levels must be one number, or one for each of the {inputs} inputs.")
-        self._counts = [
+        self.counts = [
             1 if low == high else whole_number(count, "levels (both bounds are in the control set)", least=2)
             for count, low, high in zip(counts, self.lower, self.upper, strict=True)
         ]
-        _require_few(math.prod(self._counts), f"{inputs} input(s) with these levels make")
-        self._levels = [np.linspace(*axis) for axis in zip(self.lower, self.upper, self._counts, strict=True)]
-        self.values = all_combinations(self._levels)
+        _require_few(math.prod(self.counts), f"{inputs} input(s) with these levels make")
+        self.levels = [np.linspace(*axis) for axis in zip(self.lower, self.upper, self.counts, strict=True)]
+        self.values = all_combinations(self.levels)
 
-    def _nearest(self, control: Array) -> Array:
+    def nearest(self, control: Array) -> Array:
         return np.minimum(np.maximum(control, self.lower), self.upper)
 
 
@@ -67,7 +67,7 @@ class ControlList:
         _require_few(len(self.values), "values lists")
         self.lower, self.upper = self.values.min(axis=0), self.values.max(axis=0)
 
-    def _nearest(self, control: Array) -> Array:
+    def nearest(self, control: Array) -> Array:
         return self.values[np.argmin(((self.values - control) ** 2).sum(axis=1))]
 
 

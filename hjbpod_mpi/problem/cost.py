@@ -12,7 +12,7 @@ from .arrays import as_columns, as_matrix, as_square, as_vector, dense, require_
 from .functions import ColumnFunction, difference_jacobians, like
 
 
-def _target(target: Array | None, size: int) -> Array:
+def _full_target(target: Array | None, size: int) -> Array:
     if target is None or target.size == 1:
         return np.full(size, 0.0 if target is None else target[0])
     return as_vector(target, "target", size)
@@ -28,76 +28,76 @@ class QuadraticCost:
     def __init__(
         self, state_weight: Any = 1.0, control_weight: Any = 1.0, *, output: Any = None, target: Any = None
     ) -> None:
-        self._state_weight = as_matrix(state_weight, "state_weight")
-        self._control_weight = as_matrix(control_weight, "control_weight")
-        self._output = None if output is None else as_matrix(output, "output")
+        self.state_weight = as_matrix(state_weight, "state_weight")
+        self.control_weight = as_matrix(control_weight, "control_weight")
+        self.output = None if output is None else as_matrix(output, "output")
         self._given_target = None if target is None else as_vector(target, "target")
-        self._constant = 0.0  # what a reduced cost pays for the part of the target that it cannot reach
+        self.constant = 0.0  # what a reduced cost pays for the part of the target that it cannot reach
 
-    def _bound(self, size: int, inputs: int) -> Self:
+    def fitted_to(self, size: int, inputs: int) -> Self:
         """This cost with its shapes checked against a model."""
         cost = copy.copy(self)
-        cost._target = _target(self._given_target, size)
-        if self._output is not None and self._output.shape[1] != size:
-            if self._output.shape[0] != size:
-                raise InputError(f"output must have {size} columns, but has {self._output.shape[1]}.")
-            cost._output = as_columns(self._output, "output", size).T
-        weighted = size if cost._output is None else cost._output.shape[0]
-        cost._state_weight = as_square(self._state_weight, "state_weight", weighted)
-        cost._control_weight = dense(as_square(self._control_weight, "control_weight", inputs))
-        require_definite(cost._state_weight, "state_weight", allow_singular=True)
-        require_definite(cost._control_weight, "control_weight", allow_singular=True)
+        cost.target = _full_target(self._given_target, size)
+        if self.output is not None and self.output.shape[1] != size:
+            if self.output.shape[0] != size:
+                raise InputError(f"output must have {size} columns, but has {self.output.shape[1]}.")
+            cost.output = as_columns(self.output, "output", size).T
+        weighted = size if cost.output is None else cost.output.shape[0]
+        cost.state_weight = as_square(self.state_weight, "state_weight", weighted)
+        cost.control_weight = dense(as_square(self.control_weight, "control_weight", inputs))
+        require_definite(cost.state_weight, "state_weight", allow_singular=True)
+        require_definite(cost.control_weight, "control_weight", allow_singular=True)
         return cost
 
-    _target: Array
+    target: Array
 
-    def _weigh(self, deviations: Array) -> Array:
-        if self._output is None:
-            return self._state_weight @ deviations
-        return self._output.T @ (self._state_weight @ (self._output @ deviations))
+    def weigh(self, deviations: Array) -> Array:
+        if self.output is None:
+            return self.state_weight @ deviations
+        return self.output.T @ (self.state_weight @ (self.output @ deviations))
 
-    def _of_state(self, states: Array) -> Array:
-        deviations = states - like(self._target, states)
-        return np.einsum("i...,i...->...", deviations, self._weigh(deviations)) + self._constant
+    def of_state(self, states: Array) -> Array:
+        deviations = states - like(self.target, states)
+        return np.einsum("i...,i...->...", deviations, self.weigh(deviations)) + self.constant
 
-    def _of_control(self, controls: Array) -> Array:
-        return np.einsum("i...,i...->...", controls, np.dot(self._control_weight, controls))
+    def of_control(self, controls: Array) -> Array:
+        return np.einsum("i...,i...->...", controls, np.dot(self.control_weight, controls))
 
-    def _evaluate(self, states: Array, controls: Array) -> Array:
-        return self._of_state(states) + self._of_control(controls)
+    def evaluate(self, states: Array, controls: Array) -> Array:
+        return self.of_state(states) + self.of_control(controls)
 
-    def _gradients(self, states: Array, controls: Array) -> tuple[Array, Array]:
-        return 2 * self._weigh(states - like(self._target, states)), 2 * self._control_weight @ controls
+    def gradients(self, states: Array, controls: Array) -> tuple[Array, Array]:
+        return 2 * self.weigh(states - like(self.target, states)), 2 * self.control_weight @ controls
 
-    def _hessians(self, state: Array, control: Array) -> tuple[Array, Array]:
-        return 2 * self._weigh(np.eye(len(state))), 2 * self._control_weight
+    def hessians(self, state: Array, control: Array) -> tuple[Array, Array]:
+        return 2 * self.weigh(np.eye(len(state))), 2 * self.control_weight
 
 
 class FunctionCost:
     """Any running cost `function(y, u)`. `target` is the state at which it is least; 0 by default."""
 
     def __init__(self, function: Callable[[Array, Array], Any], *, target: Any = None) -> None:
-        self._evaluate = ColumnFunction(function, "the cost function", ())
+        self.evaluate = ColumnFunction(function, "the cost function", ())
         self._given_target = None if target is None else as_vector(target, "target")
 
-    _target: Array
+    target: Array
 
-    def _bound(self, size: int, inputs: int) -> Self:
+    def fitted_to(self, size: int, inputs: int) -> Self:
         cost = copy.copy(self)
-        cost._target = _target(self._given_target, size)
+        cost.target = _full_target(self._given_target, size)
         return cost
 
-    def _gradients(self, states: Array, controls: Array) -> tuple[Array, Array]:
-        pairs = [difference_jacobians(self._evaluate, *pair) for pair in zip(states.T, controls.T, strict=True)]
+    def gradients(self, states: Array, controls: Array) -> tuple[Array, Array]:
+        pairs = [difference_jacobians(self.evaluate, *pair) for pair in zip(states.T, controls.T, strict=True)]
         return np.array([pair[0] for pair in pairs]).T, np.array([pair[1] for pair in pairs]).T
 
-    def _hessians(self, state: Array, control: Array) -> tuple[Array, Array]:
+    def hessians(self, state: Array, control: Array) -> tuple[Array, Array]:
         """The positive parts of the second derivatives in the state and in the control."""
         size = len(state)
         point = np.concatenate([state, control])[:, None]
         step = 1e-2 * max(np.abs(point).max(), 1.0)
         ahead, behind = (
-            np.vstack(self._gradients(shifted[:size], shifted[size:]))
+            np.vstack(self.gradients(shifted[:size], shifted[size:]))
             for shifted in (point + step * np.eye(len(point)), point - step * np.eye(len(point)))
         )
         hessian = (ahead - behind) / (2 * step)

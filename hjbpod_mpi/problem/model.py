@@ -49,22 +49,22 @@ class Model:
         terms = list(nonlinearity) if isinstance(nonlinearity, Sequence) else [nonlinearity]
         if not all(isinstance(term, Pointwise) for term in terms):
             raise InputError("nonlinearity must be Polynomial([...]), Pointwise(function), or a list of them.")
-        self._terms: list[Term] = [term._bound(self.size, self.mass) for term in terms]
+        self.terms: list[Term] = [term.fitted_to(self.size, self.mass) for term in terms]
 
     def rate(self, states: Array, controls: Array) -> Array:
         """`f(y, u)` for one state and control, or for matching columns."""
-        return self.operator @ states + self._explicit_rate(states, controls)
+        return self.operator @ states + self.explicit_rate(states, controls)
 
-    def _explicit_rate(self, states: Array, controls: Array) -> Array:
+    def explicit_rate(self, states: Array, controls: Array) -> Array:
         rate = np.dot(self.input, controls)
         if self.source is not None:
             rate += like(self.source, states)
-        for term in self._terms:
-            rate += term._evaluate(states)
+        for term in self.terms:
+            rate += term.evaluate(states)
         return rate
 
-    def _jacobians(self, state: Array, control: Array) -> tuple[Matrix, Array]:
-        return sum((term._jacobian(state) for term in self._terms), self.operator), self.input
+    def jacobians(self, state: Array, control: Array) -> tuple[Matrix, Array]:
+        return sum((term.jacobian(state) for term in self.terms), self.operator), self.input
 
 
 class FunctionModel:
@@ -88,22 +88,22 @@ class FunctionModel:
         self.mass = _checked_mass(mass, self.size)
         if jacobian is None and self.size > _LARGEST_DIFFERENCED:
             raise InputError(f"a FunctionModel of more than {_LARGEST_DIFFERENCED} unknowns needs a sparse jacobian.")
-        self._function = ColumnFunction(function, "the model function", (self.size,))
-        self._jacobian = jacobian
+        self.function = ColumnFunction(function, "the model function", (self.size,))
+        self.jacobian = jacobian
 
     def rate(self, states: Array, controls: Array) -> Array:
         """`f(y, u)` for one state and control, or for matching columns."""
-        return self._function(states, controls)
+        return self.function(states, controls)
 
-    def _jacobians(self, state: Array, control: Array) -> tuple[Matrix, Array]:
-        if self._jacobian is None:
+    def jacobians(self, state: Array, control: Array) -> tuple[Matrix, Array]:
+        if self.jacobian is None:
             return difference_jacobians(self.rate, state, control)
 
         def rate_at_state(_: Array, controls: Array) -> Array:
             return self.rate(np.tile(state[:, None], controls.shape[1]), controls)
 
         by_control = difference_jacobians(rate_at_state, np.ones(1), control)[1]
-        return as_square(self._jacobian(state, control), "jacobian", self.size), by_control
+        return as_square(self.jacobian(state, control), "jacobian", self.size), by_control
 
 
 AnyModel: TypeAlias = Model | FunctionModel

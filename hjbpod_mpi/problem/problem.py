@@ -82,7 +82,7 @@ class Problem:
         if stepping not in (None, *allowed):
             raise InputError(f"stepping must be {' or '.join(allowed)} for this model, not {stepping!r}.")
         self.model = model
-        self.cost = cost._bound(model.size, model.inputs)
+        self.cost = cost.fitted_to(model.size, model.inputs)
         self.controls = controls
         self.initial_state = as_vector(initial_state, "initial_state", model.size)
         self.discount = positive_number(discount, "discount")
@@ -94,19 +94,19 @@ class Problem:
         self.name = str(name)
 
     @property
-    def _target(self) -> Array:
-        return self.cost._target
+    def target(self) -> Array:
+        return self.cost.target
 
     @property
-    def _rest_control(self) -> Array:
+    def rest_control(self) -> Array:
         """The admissible control nearest to none."""
-        return self.controls._nearest(np.zeros(self.model.inputs))
+        return self.controls.nearest(np.zeros(self.model.inputs))
 
     @property
-    def _typical_step(self) -> float:
+    def typical_step(self) -> float:
         return float(np.median(np.diff(self.times)))
 
-    def _replace(self, **checked: Any) -> Self:
+    def replaced(self, **checked: Any) -> Self:
         problem = copy.copy(self)
         vars(problem).update(checked)
         return problem

@@ -31,12 +31,12 @@ class Basis:
         """The full state for one coordinate vector, or for each column."""
         return self.modes @ coordinates + like(self.centre, coordinates)
 
-    def _scaled(self, factors: Array) -> Self:
+    def scaled(self, factors: Array) -> Self:
         """The same space and projection, with each mode multiplied by its factor."""
         projector, coordinates = self.projector / factors[:, None], self.coordinates / factors[:, None]
         return replace(self, modes=self.modes * factors, projector=projector, coordinates=coordinates)
 
-    def _within(self, outer: "Basis") -> Self:
+    def within(self, outer: "Basis") -> Self:
         """This basis, which is given in the coordinates of `outer`, as a basis of `outer`'s full space."""
         return replace(
             self,

@@ -49,15 +49,15 @@ def interpolated(
     values = np.empty((rows.stop - rows.start, samples.shape[1]), order="F")
     with np.errstate(all="ignore"):
         for part in blocks(0, samples.shape[1], 16):  # keeps the function's temporaries small
-            values[:, part] = term._function(offset[rows, None] + inner[rows] @ samples[:, part])
+            values[:, part] = term.function(offset[rows, None] + inner[rows] @ samples[:, part])
     unusable = max_over_ranks(~np.isfinite(values).all(axis=0), comm) > 0
     if unusable.all():
         raise InputError("the pointwise function is NaN or infinite on the reduced space. Check its domain.")
     values[:, unusable] = 0
     if not comm.allreduce(int(values.any())):
-        return term._between(inner[:1], 0 * outer[:, :1], offset[:1])
+        return term.between(inner[:1], 0 * outer[:, :1], offset[:1])
     product = InnerProduct(None, len(values), comm)
     modes, _ = local_modes(Snapshots(values, len(inner)), product, None, 1 - 1e-13, at_most=points)
     entries, at_entries = _pivots(modes, rows.start, comm)
     weights = np.linalg.solve(at_entries.T, sum_over_ranks(outer[:, rows] @ modes, comm).T).T
-    return term._between(inner[entries], weights, offset[entries])
+    return term.between(inner[entries], weights, offset[entries])

@@ -24,15 +24,15 @@ _DEIM_POINTS_TO_REDUCE_AGAIN = 160
 def _reduce_term(term: Term, basis: Basis, test: Array, comm: Comm, final: bool) -> Term:
     if not isinstance(term, Pointwise):
         raise InputError("this problem is reduced already. Reduce the full problem instead.")
-    inner = basis.modes if term._inner is None else term._inner @ basis.modes
-    outer = test if term._outer is None else test @ term._outer
-    offset = term._arguments(basis.centre)
-    series = term._coefficients if final and isinstance(term, Polynomial) else None
+    inner = basis.modes if term.inner is None else term.inner @ basis.modes
+    outer = test if term.outer is None else test @ term.outer
+    offset = term.arguments(basis.centre)
+    series = term.coefficients if final and isinstance(term, Polynomial) else None
     if series is not None and monomial_count(inner.shape[1], len(series) - 1) <= _MOST_MONOMIALS:
         return Monomials(series, inner, outer, offset)
     points = _DEIM_POINTS if final else _DEIM_POINTS_TO_REDUCE_AGAIN
     if len(inner) <= points or not basis.coordinates.size:
-        return term._between(inner, outer, offset)
+        return term.between(inner, outer, offset)
     return interpolated(term, inner, outer, offset, basis.coordinates, points, comm)
 
 
@@ -56,19 +56,19 @@ def _reduce_model(model: AnyModel, basis: Basis, comm: Comm, final: bool) -> Any
         return FunctionModel(rate, modes.shape[1], model.inputs)
     source = test @ (model.operator @ basis.centre + (0 if model.source is None else model.source))
     reduced = Model(test @ (model.operator @ modes), test @ model.input, source=source if source.any() else None)
-    reduced._terms = [_reduce_term(term, basis, test, comm, final) for term in model._terms]
+    reduced.terms = [_reduce_term(term, basis, test, comm, final) for term in model.terms]
     return reduced
 
 
 def _reduce_cost(cost: AnyCost, basis: Basis) -> AnyCost:
-    target = basis.project(cost._target)
+    target = basis.project(cost.target)
     if isinstance(cost, FunctionCost):
-        return FunctionCost(_through_full_space(cost._evaluate, basis), target=target)
-    weighted = cost._weigh(basis.modes)
+        return FunctionCost(_through_full_space(cost.evaluate, basis), target=target)
+    weighted = cost.weigh(basis.modes)
     weight = (basis.modes.T @ weighted + weighted.T @ basis.modes) / 2
-    target = target + np.linalg.lstsq(weight, weighted.T @ (cost._target - basis.lift(target)), rcond=1e-12)[0]
-    reduced = QuadraticCost(weight, cost._control_weight, target=target)
-    reduced._constant = float(cost._of_state(basis.lift(target)))
+    target = target + np.linalg.lstsq(weight, weighted.T @ (cost.target - basis.lift(target)), rcond=1e-12)[0]
+    reduced = QuadraticCost(weight, cost.control_weight, target=target)
+    reduced.constant = float(cost.of_state(basis.lift(target)))
     return reduced
 
 
@@ -77,9 +77,9 @@ def galerkin(problem: Problem, basis: Basis, comm: Comm, final: bool = True) -> 
     if not basis.singular_values.size and isinstance(problem.model, FunctionModel) and problem.model.mass is None:
         return problem  # no reduction, and a wrapper would only slow the function down
     model = _reduce_model(problem.model, basis, comm, final)
-    return problem._replace(
+    return problem.replaced(
         model=model,
-        cost=_reduce_cost(problem.cost, basis)._bound(model.size, model.inputs),
+        cost=_reduce_cost(problem.cost, basis).fitted_to(model.size, model.inputs),
         initial_state=basis.project(problem.initial_state),
         other_starts=None if problem.other_starts is None else basis.project(problem.other_starts.T).T,
         coordinates=None,

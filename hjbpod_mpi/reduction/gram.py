@@ -4,7 +4,7 @@ import numpy as np
 
 from .._types import Array, Comm, Matrix
 from ..runtime.collective import on_root
-from ..runtime.rows import blocks, distribute, gather_rows, owned_rows, sum_over_ranks
+from ..runtime.rows import blocks, distribute, gather_rows, held_rows, owned_rows, sum_over_ranks
 
 _EPSILON = float(np.finfo(float).eps)
 RESOLVED_BY_ONE_PASS = 1e-4  # singular values below this share of the largest need `sharpen`
@@ -17,8 +17,7 @@ class InnerProduct:
         self.comm = comm
         self.is_euclidean = matrix is None
         if matrix is not None:
-            first = sum(comm.allgather(local_rows)[: comm.rank])
-            self._matrix = distribute(matrix, comm, slice(first, first + local_rows))
+            self._matrix = distribute(matrix, comm, held_rows(local_rows, comm))
             self._argument, self._image = self._matrix.createVecs()
 
     def apply(self, columns: Array) -> Array:
@@ -72,12 +71,11 @@ def numerical_rank(values: Array, size: int) -> int:
 
 def squared_up(rows: Array, scales: Array, comm: Comm) -> Array:
     """This rank's rows of a square matrix with the left singular pairs of the wide `rows * scales`."""
-    counts = comm.allgather(len(rows))
-    size, first = sum(counts), sum(counts[: comm.rank])
+    size = comm.allreduce(len(rows))
     triangle: Matrix = np.empty((0, size))
     for part in blocks(0, rows.shape[1], 4 * size):
         triangle = np.linalg.qr(np.vstack([triangle, gather_rows(rows[:, part] * scales[part], comm).T]), mode="r")
-    return comm.bcast(triangle).T[first : first + len(rows)].copy()
+    return comm.bcast(triangle).T[held_rows(len(rows), comm)].copy()
 
 
 def triangular_factor(columns: Array, product: InnerProduct) -> Array:

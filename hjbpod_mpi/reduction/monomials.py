@@ -27,20 +27,20 @@ class Monomials:
         self._exponents = np.array([np.bincount(np.array(f, dtype=int), minlength=variables) for f in factors])
         series = np.polynomial.Polynomial(polynomial)
         derivatives = [series.deriv(order)(offset) for order in range(len(polynomial))]
-        self._coefficients = np.column_stack([
+        self.coefficients = np.column_stack([
             outer @ (derivatives[len(f)] * inner[:, list(f)].prod(axis=1)) / math.prod(map(math.factorial, powers))
             for f, powers in zip(factors, self._exponents, strict=True)
         ])  # fmt: skip
 
-    def _evaluate(self, states: Array) -> Array:
+    def evaluate(self, states: Array) -> Array:
         if states.ndim == 1:
-            return self._coefficients @ (states**self._exponents).prod(axis=1)
+            return self.coefficients @ (states**self._exponents).prod(axis=1)
         values = np.empty((len(self._exponents), states.shape[1]))
         values[0] = 1
         for row, (earlier, variable) in zip(values[1:], self._recipe, strict=True):
             np.multiply(values[earlier], states[variable], out=row)
-        return self._coefficients @ values
+        return self.coefficients @ values
 
-    def _jacobian(self, state: Array) -> Array:
+    def jacobian(self, state: Array) -> Array:
         lowered = (self._exponents[:, None, :] - np.eye(len(state), dtype=int)).clip(0)
-        return self._coefficients @ (self._exponents * (state**lowered).prod(axis=2))
+        return self.coefficients @ (self._exponents * (state**lowered).prod(axis=2))

@@ -14,7 +14,7 @@ from ..problem.problem import Problem, as_rows
 from ..runtime.collective import collective, on_each
 from ..runtime.memory import available_per_rank, readable_bytes
 from ..runtime.rows import owned_rows
-from ..simulation.plant import Law, Plant, as_law, open_loop
+from ..simulation.plant import Plant, Steering, as_law, open_loop
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,11 +27,6 @@ class Snapshots:
     rows: Array
     size: int
     weights: Array | None = None
-
-
-def own_rows(snapshots: Snapshots, comm: Comm) -> slice:
-    first = sum(comm.allgather(len(snapshots.rows))[: comm.rank])
-    return slice(first, first + len(snapshots.rows))
 
 
 def distributed(snapshots: Any, comm: Comm) -> Snapshots:
@@ -65,7 +60,7 @@ def extreme_controls(controls: ControlSet) -> Array:
         reach = np.diag(high - middle)
         chosen = np.vstack([low, middle, high, middle - reach, middle + reach])
     if isinstance(controls, ControlList):
-        chosen = np.array([controls._nearest(control) for control in chosen])
+        chosen = np.array([controls.nearest(control) for control in chosen])
     return np.unique(chosen, axis=0)
 
 
@@ -77,13 +72,15 @@ def random_controls(problem: Problem, random: np.random.Generator) -> Array:
     return problem.controls.values[choices[np.searchsorted(np.cumsum(holds), np.arange(steps), side="right")]]
 
 
-def record_rows(plant: Plant, law: Law, start: Array, kept: Array, rows: slice, reach: float | None = None) -> Array:
+def record_rows(
+    plant: Plant, law: Steering, start: Array, kept: Array, rows: slice, reach: float | None = None
+) -> Array:
     """These rows of the states at the step numbers `kept`, one state a column.
 
     With `reach`, a run that fails, or strays that far from the target, ends there and is returned short.
     """
     wanted, columns = set(kept.tolist()), [start[rows].copy()]
-    target = plant.problem._target
+    target = plant.problem.target
 
     def visit(index: int, _: Array, arrival: Array) -> bool:
         if reach is not None and np.abs(arrival - target).max() > reach:
@@ -101,7 +98,7 @@ def record_rows(plant: Plant, law: Law, start: Array, kept: Array, rows: slice, 
 
 
 def sample_runs(
-    plant: Plant, runs: Sequence[tuple[Law, Array]], weights: str, derivatives: bool, comm: Comm
+    plant: Plant, runs: Sequence[tuple[Steering, Array]], weights: str, derivatives: bool, comm: Comm
 ) -> Snapshots:
     """Every state of each run (a law and a start), and the difference quotients if asked."""
     times, size = plant.problem.times, plant.problem.model.size

@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from ..analysis.distances import distances_to_target
 from ..pipeline.result import Result
 from ..problem.problem import Problem
 from ..simulation.plant import Trajectory
+from ..verdict.distances import distances_to_target
 from .panels import draw_control, draw_spectrum, draw_states, new_figure, png
 
 FIGURES = {
@@ -26,7 +26,7 @@ STYLES = {
 
 
 def compared_runs(result: Result) -> dict[str, Trajectory]:
-    known = result._baselines
+    known = result.verdict.baselines
     runs = (
         result.trajectory,
         known.uncontrolled,
@@ -75,22 +75,18 @@ def spectrum_figure(values: np.ndarray, kept: int) -> Any:
     return figure
 
 
-def _slice_figure(result: Result) -> Any:
-    controller, basis = result.controller, result.basis
-    grid, shown = controller._grid, min(controller._grid.dimension, 2)
-    lines = [np.linspace(low, high, 120) for low, high in zip(grid.lower[:shown], grid.upper[:shown], strict=True)]
-    points = np.tile(np.clip(basis.project(result.problem._target), grid.lower, grid.upper), (120**shown, 1))
-    points[:, :shown] = np.stack(np.meshgrid(*lines), axis=-1).reshape(-1, shown)
-    fields = {"Value": controller._interpolate(controller._value, points) + controller._guide(points)}
-    fields["Control u0"] = controller._interpolate(controller._policy, points)[:, 0]
-    path = basis.project(result.trajectory.states.T)
+def _section_figure(result: Result) -> Any:
+    assert result.design.section is not None
+    lines, value, control = result.design.section
+    fields, shown = {"Value": value, "Control u0": control}, len(lines)
+    path = result.basis.project(result.trajectory.states.T)
     figure, panels = new_figure(2)
     for axes, (title, field), colours in zip(panels, fields.items(), ("viridis", "coolwarm"), strict=True):
         axes.set(title=title, xlabel="x0")
         if shown == 1:
-            axes.plot(points[:, 0], field)
+            axes.plot(lines[0], field)
             continue
-        figure.colorbar(axes.pcolormesh(*lines, field.reshape(120, 120), cmap=colours), ax=axes)
+        figure.colorbar(axes.pcolormesh(*lines, field, cmap=colours), ax=axes)
         axes.plot(*path[:2], color="k", linewidth=1.2, marker="o", markevery=[0], label="closed loop, projected")
         axes.set(ylabel="x1", xlim=lines[0][[0, -1]], ylim=lines[1][[0, -1]])
     if shown == 2:
@@ -115,7 +111,7 @@ def draw_figures(result: Result) -> dict[str, bytes]:
         state_figure(result.problem, runs),
         control_figure(runs),
         spectrum_figure(result.basis.singular_values, result.basis.modes.shape[1]),
-        _slice_figure(result),
+        _section_figure(result),
         _convergence_figure(result.summary),
     )
     return {name: png(figure) for name, figure in zip(FIGURES, figures, strict=True)}

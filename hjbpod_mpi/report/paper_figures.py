@@ -3,9 +3,9 @@
 from dataclasses import dataclass
 from typing import Any
 
-from ..pipeline.sweep import Record
 from ..problem.problem import Problem
 from ..simulation.plant import Trajectory
+from ..studies.study import Record
 from .panels import draw_control, draw_spectrum, draw_states, new_figure, png
 from .study import draw_curves
 

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from typing import Any
 
-from ..pipeline.sweep import Record
+from ..studies.study import Record
 from .panels import new_figure, png
 
 STUDY_FIGURES = ("results.png", "error_terms.png", "refinement.png")

@@ -21,6 +21,12 @@ def owned_rows(total: int, comm: Comm) -> slice:
     return row_range(total, comm.rank, comm.size)
 
 
+def held_rows(count: int, comm: Comm) -> slice:
+    """Where this rank's `count` rows lie, in a split that is not PETSc's own."""
+    first = sum(comm.allgather(count)[: comm.rank])
+    return slice(first, first + count)
+
+
 def blocks(start: int, stop: int, size: int) -> Iterator[slice]:
     return (slice(first, min(first + size, stop)) for first in range(start, stop, size))
 

@@ -9,13 +9,16 @@ import numpy as np
 from .._types import Array, Comm
 from ..errors import InputError, SimulationError
 from ..problem.arrays import as_vector, dense, fraction, real_array, whole_number
+from ..problem.cost import FunctionCost
+from ..problem.model import FunctionModel
 from ..problem.problem import Problem
 from ..runtime.collective import collective
 from ..runtime.rows import blocks
 from .steppers import make_stepper
 
-Law: TypeAlias = Callable[[int, Array], Array]  # (step number, state) -> control
+Steering: TypeAlias = Callable[[int, Array], Array]  # (step number, state) -> control
 
+_MOST_WORK = 5_000_000  # unknowns times steps, times the unknowns again where derivatives are differenced
 _BLOW_UP = 1e12  # times the size of the start and of the first step
 
 
@@ -35,12 +38,24 @@ def quadrature_weights(problem: Problem) -> tuple[Array, Array]:
     return halves * discounts[:-1], halves * discounts[1:]
 
 
-def open_loop(controls: Array) -> Law:
+def too_large_to_repeat(problem: Problem) -> str | None:
+    """Why the many full simulations of an optimisation would take too long, if they would."""
+    model, steps = problem.model, len(problem.times) - 1
+    differenced = isinstance(problem.cost, FunctionCost) or (
+        isinstance(model, FunctionModel) and model.jacobian is None
+    )
+    if model.size * steps * (model.size if differenced else 1) <= _MOST_WORK:
+        return None
+    how = ", with derivatives by differences," if differenced else ""
+    return f"{model.size:,} unknowns over {steps:,} steps{how} are too many to simulate again and again"
+
+
+def open_loop(controls: Array) -> Steering:
     """The law that applies one control throughout, or one row a step."""
     return (lambda _, __: controls) if controls.ndim == 1 else (lambda index, _: controls[index])
 
 
-def feedback(controller: Callable[[Array], Array]) -> Law:
+def feedback(controller: Callable[[Array], Array]) -> Steering:
     return lambda _, state: controller(state)
 
 
@@ -53,7 +68,7 @@ class Plant:
 
     def march(
         self,
-        law: Law,
+        law: Steering,
         start: Array,
         visit: Callable[[int, Array, Array], bool | None],
         noise: float = 0.0,
@@ -82,7 +97,7 @@ class Plant:
                     return
 
     def run(
-        self, law: Law, start: Array | None = None, noise: float = 0.0, seed: int = 0, strict: bool = True
+        self, law: Steering, start: Array | None = None, noise: float = 0.0, seed: int = 0, strict: bool = True
     ) -> Trajectory:
         """Unless `strict`, a run that fails ends early with infinite cost instead of raising."""
         problem = self.problem
@@ -105,7 +120,7 @@ class Plant:
 
     def _cost(self, states: Array, controls: Array) -> float:
         at_start, at_end = quadrature_weights(self.problem)
-        total, running = 0.0, self.problem.cost._evaluate
+        total, running = 0.0, self.problem.cost.evaluate
         with np.errstate(all="ignore"):
             for part in blocks(0, len(controls), 1 + 1_000_000 // states.shape[1]):
                 total += at_start[part] @ running(states[:-1][part].T, controls[part].T)
@@ -115,7 +130,7 @@ class Plant:
         return float(total)
 
 
-def as_law(problem: Problem, control: Any) -> Law:
+def as_law(problem: Problem, control: Any) -> Steering:
     """A law from what users pass: nothing, a function of the state, one control, or one a step."""
     inputs, steps = problem.model.inputs, len(problem.times) - 1
     if callable(control):

@@ -41,7 +41,7 @@ class SemiImplicit:
 
     def advance(self, states: Array, controls: Array, step: float) -> Array:
         """The next state, for one state or for columns."""
-        right_side = self._model._explicit_rate(states, controls)
+        right_side = self._model.explicit_rate(states, controls)
         right_side *= step
         right_side += times_mass(self._model, states)
         return self._solver_for(step).solve(right_side)
@@ -50,15 +50,15 @@ class SemiImplicit:
         """Dense derivatives of the arrival in state and control; for small models."""
         model, solver = self._model, self._solver_for(step)
         explicit = times_mass(model, np.eye(model.size))
-        for term in model._terms:
-            explicit = explicit + step * dense(term._jacobian(state))
+        for term in model.terms:
+            explicit = explicit + step * dense(term.jacobian(state))
         return solver.solve(explicit), solver.solve(step * model.input)
 
     def adjoint(self, costate: Array, state: Array, control: Array, arrival: Array, step: float) -> tuple[Array, Array]:
         """The transposes of `jacobians` applied to `costate`; for models of any size."""
         model = self._model
         pulled = self._solver_for(step).solve(costate, transpose=True)
-        by_state = sum((step * (pulled @ term._jacobian(state)) for term in model._terms), times_mass(model, pulled))
+        by_state = sum((step * (pulled @ term.jacobian(state)) for term in model.terms), times_mass(model, pulled))
         return by_state, step * (pulled @ model.input)
 
 
@@ -73,7 +73,7 @@ class Implicit:
         return times_mass(self._model, guess - states) - step * self._model.rate(guess, controls)
 
     def _linearised(self, state: Array, control: Array, step: float) -> tuple[LinearSolver, Array]:
-        by_state, by_control = self._model._jacobians(state, control)
+        by_state, by_control = self._model.jacobians(state, control)
         return factorise(step_matrix(self._model, by_state, step), self._comm), by_control
 
     def advance(self, states: Array, controls: Array, step: float) -> Array:

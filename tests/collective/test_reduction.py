@@ -31,7 +31,7 @@ def test_polynomial_terms_and_costs_are_projected_exactly(comm):
     states = basis.lift(points)
     assert reduced.model.rate(points, controls) == pytest.approx(basis.modes.T @ problem.model.rate(states, controls))
     assert reduced.model.rate(points[:, 0], controls[:, 0]) == pytest.approx(reduced.model.rate(points, controls)[:, 0])
-    assert reduced.cost._evaluate(points, controls) == pytest.approx(problem.cost._evaluate(states, controls))
+    assert reduced.cost.evaluate(points, controls) == pytest.approx(problem.cost.evaluate(states, controls))
 
 
 @pytest.mark.parametrize("size", [300, 3000])
@@ -53,7 +53,7 @@ def test_deim_is_accurate_from_a_bounded_number_of_entries(comm, size):
 
 def test_a_reduced_polynomial_model_keeps_nothing_of_full_size(comm):
     _, reduced = reduce(build(2000, hjb.Polynomial([0, 1, 0, -1])), comm)
-    held = [*vars(reduced.model).values(), *vars(reduced.model._terms[0]).values(), *vars(reduced.cost).values()]
+    held = [*vars(reduced.model).values(), *vars(reduced.model.terms[0]).values(), *vars(reduced.cost).values()]
     assert max(array.size for array in held if isinstance(array, np.ndarray)) <= 60
 
 

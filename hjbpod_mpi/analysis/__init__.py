@@ -1,1 +1,0 @@
-"""Baselines, error terms and the verdict on a controller."""

@@ -1,0 +1,91 @@
+"""The controller that users get: a law, with its input checked and its output made admissible."""
+
+import math
+import os
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .._types import Array
+from ..errors import InputError
+from . import storage
+from .law import Law, Limits
+
+
+class Controller:
+    """A feedback law: `controller(y)` is the control for the full state `y`.
+
+    Every method takes one state, or a batch with one state a row. Get one from `solve` or from `load`.
+    """
+
+    def __init__(self, law: Law, limits: Limits) -> None:
+        self.law, self.limits, self._size = law, limits, law.size
+
+    @property
+    def size(self) -> int:
+        """The length of a state."""
+        return self._size
+
+    @property
+    def inputs(self) -> int:
+        """The length of a control."""
+        return len(self.limits.lower)
+
+    @property
+    def error_bound(self) -> float:
+        """The proven bound on the error of the values against the exact solution of the grid's equation."""
+        return self.law.error_bound
+
+    def checked(self, state: Any) -> Array:
+        states, size = np.asarray(state), self._size
+        if states.dtype.kind not in "biuf":
+            raise InputError(f"a state must hold real numbers, not {states.dtype}.")
+        if states.shape == (size, 1) and size > 1:
+            states = states[:, 0]
+        if states.ndim not in (1, 2) or states.shape[-1] != size:
+            raise InputError(
+                f"the controller takes a state of {size} entries, or a batch with one a row, "
+                f"not an array of shape {states.shape}."
+            )
+        states = states.astype(float, copy=False)
+        if not math.isfinite(states.sum()):
+            raise InputError("the state holds NaN or infinity, so there is no control for it.")
+        return states
+
+    def __call__(self, state: Any) -> Array:
+        """The control, which is always admissible."""
+        return self.limits.nearest(self.law.control(self.checked(state)))
+
+    def value(self, state: Any) -> Any:
+        """The discounted cost to come from this state, as the law in charge there predicts it."""
+        return self.law.value(self.checked(state))
+
+    def contains(self, state: Any) -> Any:
+        """Whether the state is of the kind the controller was built for."""
+        states = self.checked(state)
+        covered = self.law.covers(states)
+        return bool(covered) if states.ndim == 1 else covered
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the controller into the folder `path`, replacing an earlier one. Call it on one rank."""
+        import tempfile
+
+        folder = Path(path)
+        if not (folder / storage.HEADER).exists() and any((folder / name).exists() for name in storage.FILES):
+            raise InputError(f"{folder} holds other files under a controller's names. Save to another folder.")
+        folder.mkdir(parents=True, exist_ok=True)
+        with tempfile.TemporaryDirectory(dir=folder, prefix=".hjbpod-") as name:
+            staging = Path(name)
+            storage.write_tables(staging, self.law, np.save)
+            storage.write_the_rest(staging, self.law, self.limits)
+            for file in storage.FILES:
+                os.replace(staging / file, folder / file)
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str]) -> "Controller":
+        """Read a controller folder, or the result folder that holds one. Large tables are memory-mapped."""
+        folder = Path(path)
+        if (folder / "controller").is_dir() and not (folder / storage.HEADER).exists():
+            folder = folder / "controller"
+        return cls(*storage.read(folder))

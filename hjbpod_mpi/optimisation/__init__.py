@@ -1,0 +1,1 @@
+"""A model and starts -> the Riccati solution, and optimal trajectories."""

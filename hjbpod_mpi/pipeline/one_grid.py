@@ -1,0 +1,85 @@
+"""The HJB step on its own, for a problem that is small or reduced already."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from .._types import Comm
+from ..controller.feedback import Controller
+from ..errors import InputError
+from ..grids.axes import shape_for_spacing, uniform_grid
+from ..optimisation.riccati import sampled_law
+from ..problem.problem import Problem
+from ..reduction.basis import Basis, identity_basis
+from ..runtime.collective import collective, on_root
+from ..runtime.progress import Progress
+from ..settings import Settings, require_low_dimension
+from ..synthesis.grid.default import PADDING, automatic_budget, value_estimate
+from ..synthesis.grid.equation import (
+    PAPER_SPACING,
+    Levers,
+    bounding_box,
+    checked_box,
+    default_equation,
+    graded_grid,
+    node_budget,
+    paper_equation,
+)
+from ..synthesis.grid.table import table_law, tabulate
+from ..synthesis.task import controller_for
+from .solve import make_task
+
+
+@collective
+def solve_hjb(
+    problem: Problem,
+    settings: Settings | None = None,
+    *,
+    comm: Comm,
+    basis: Basis | None = None,
+    box: Any = None,
+) -> Controller:
+    """One solve on one grid, with no search and no verdict; raises `RuntimeError` if it does not converge.
+
+    `problem` is low-dimensional, such as the result of `reduce`. With that reduction's `basis`, the
+    controller takes full states, and `box` (lower and upper corner) defaults to one round its snapshots.
+    The settings for the grid, the step and the solver apply.
+    """
+    task = make_task(problem, settings or Settings(), comm, Progress())
+    settings, size = task.settings, problem.model.size
+    require_low_dimension(size)
+    if settings.scheme == "vertices" or isinstance(settings.spacing, str):
+        raise InputError("scheme = 'vertices' and spacing = 'balanced' need the full model. Use solve.")
+    if basis is not None and basis.modes.shape[1] != size:
+        raise InputError(
+            f"the basis has {basis.modes.shape[1]} modes, but the problem has {size} unknowns. Reduce it first."
+        )
+    if (box := settings.box if box is None else box) is not None:
+        box = checked_box(box, size)
+    elif basis is not None:
+        box = bounding_box(basis.coordinates, 0.0 if settings.scheme == "paper" else PADDING)
+    else:
+        raise InputError("solve_hjb needs a box, or a basis whose snapshots mark one out.")
+    basis = basis or replace(identity_basis(size), coordinates=np.column_stack(box))
+
+    if settings.scheme == "paper":
+        equation = paper_equation(basis, problem, box, settings.spacing or PAPER_SPACING, settings)
+    else:
+        estimate = value_estimate(problem, on_root(comm, lambda: sampled_law(problem)))
+        if settings.spacing is None:
+            budget = node_budget(settings, size, len(problem.controls.values), False) or automatic_budget(problem, size)
+            grid = graded_grid(box, basis.coordinates, np.ones(basis.coordinates.shape[1]), estimate, budget, Levers())
+        else:
+            grid = uniform_grid(box[0], box[1], shape_for_spacing(box[0], box[1], settings.spacing))
+        equation = default_equation(
+            basis, problem, grid, settings.hjb_step or problem.typical_step, estimate, False, Levers()
+        )
+    table = tabulate(equation, task)
+    if not table.converged:
+        raise RuntimeError(
+            f"the solve stopped at an error bound of {table.bounds[-1]:.2e}, above the tolerance "
+            f"{table.tolerance:.2e}. Raise max_iterations or tolerance."
+        )
+    full_start = problem.replaced(initial_state=basis.lift(problem.initial_state), other_starts=None)
+    return controller_for(table_law(table, full_start), problem.controls)

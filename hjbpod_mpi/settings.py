@@ -1,0 +1,97 @@
+"""Every choice that a solve leaves to its user."""
+
+from dataclasses import dataclass, fields
+from typing import Any
+
+from .errors import InputError
+from .problem.arrays import positive_number, whole_number
+from .reduction.pod import require_count
+
+MOST_MODES = 12
+CHOICES = {
+    "scheme": ("default", "paper", "vertices"),
+    "solver": ("policy", "value"),
+    "operators": ("auto", "assembled", "matrix-free"),
+    "feedback": ("interpolate", "minimise"),
+    "product": ("auto", "euclidean", "mass"),
+    "weights": ("auto", "unit", "trapezoidal"),
+    "basis_from": ("snapshots", "vertices"),
+}
+RIVALS = (("modes", "energy"), ("spacing", "nodes", "memory_gb"), ("snapshots", "snapshot_controls"))
+ARRAYS = ("snapshots", "snapshot_controls", "vertices", "box")
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Settings:
+    """How to solve; whatever is None is chosen automatically. docs/problem-file.md explains each field."""
+
+    scheme: str = "default"
+    modes: int | None = None
+    energy: float | None = None
+    reduction: bool = True
+    product: str = "auto"
+    weights: str = "auto"
+    derivatives: bool = False
+    snapshot_controls: Any = None
+    snapshots: Any = None
+    vertices: Any = None
+    basis_from: str = "snapshots"
+    box: Any = None
+    spacing: float | str | None = None
+    nodes: int | None = None
+    memory_gb: float | None = None
+    hjb_step: float | None = None
+    solver: str = "policy"
+    operators: str = "auto"
+    tolerance: float | None = None
+    max_iterations: int | None = None
+    feedback: str = "interpolate"
+    baselines: bool = True
+    seed: int = 0
+    checkpoint_seconds: float = 30.0
+
+    def __post_init__(self) -> None:
+        for name, allowed in CHOICES.items():
+            if not isinstance(getattr(self, name), str) or getattr(self, name) not in allowed:
+                raise InputError(f"{name} must be one of {', '.join(allowed)}, not {getattr(self, name)!r}.")
+        for name in ("reduction", "derivatives", "baselines"):
+            if not isinstance(getattr(self, name), bool):
+                raise InputError(f"{name} must be true or false, not {getattr(self, name)!r}.")
+        for name in ("modes", "nodes", "max_iterations"):
+            if getattr(self, name) is not None:
+                object.__setattr__(self, name, whole_number(getattr(self, name), name))
+        for name in ("memory_gb", "hjb_step", "tolerance", "spacing"):
+            if getattr(self, name) is not None and (name, getattr(self, name)) != ("spacing", "balanced"):
+                object.__setattr__(self, name, positive_number(getattr(self, name), name))
+        object.__setattr__(self, "seed", whole_number(self.seed, "seed", least=0))
+        if self.checkpoint_seconds != 0:
+            positive_number(self.checkpoint_seconds, "checkpoint_seconds")
+        require_count(self.modes, self.energy)
+        self._require_consistent()
+
+    def _require_consistent(self) -> None:
+        for rivals in RIVALS:
+            given = [name for name in rivals if getattr(self, name) is not None]
+            if len(given) > 1:
+                raise InputError(f"give either {given[0]} or {given[1]}, not both.")
+        if self.reduction and self.box is not None:
+            raise InputError("box is in the model's own unknowns, so it needs reduction = false.")
+        if not self.reduction and (self.modes or self.energy):
+            raise InputError("modes and energy have no meaning with reduction = false. Leave them out.")
+        if self.scheme != "vertices" and (self.vertices is not None or self.basis_from == "vertices"):
+            raise InputError("vertices and basis_from = 'vertices' need scheme = 'vertices'.")
+        if self.scheme == "vertices" and (self.operators == "matrix-free" or self.box is not None or self.memory_gb):
+            raise InputError("scheme = 'vertices' has no matrix-free operators, box or memory_gb. Leave those out.")
+
+    def record(self) -> dict[str, Any]:
+        """For a summary: arrays are only noted as given."""
+        record = {field.name: getattr(self, field.name) for field in fields(self)}
+        return record | {name: "given" for name in ARRAYS if record[name] is not None}
+
+
+def require_low_dimension(dimension: int) -> None:
+    if dimension > MOST_MODES:
+        raise InputError(
+            f"a grid in {dimension} dimensions is out of reach; the limit is {MOST_MODES}, and 2 to 5 is "
+            "practical. Use fewer modes, a lower energy, or reduction = true."
+        )

@@ -1,0 +1,1 @@
+"""Many solves of one problem, and the orders of convergence that they show."""

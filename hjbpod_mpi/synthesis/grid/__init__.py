@@ -1,0 +1,1 @@
+"""Laws that are tables on a grid, from the HJB equation."""

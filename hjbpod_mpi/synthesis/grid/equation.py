@@ -1,0 +1,171 @@
+"""A discretised HJB equation, ready to solve, and the two ways to set one up."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..._types import Array
+from ...errors import InputError
+from ...grids import Grid, TensorGrid
+from ...grids.axes import graded_axis, shape_for_spacing, share_nodes, uniform_grid
+from ...hjb.plan import Workload
+from ...hjb.schemes import (
+    Quadratic,
+    Scheme,
+    explicit_euler,
+    plant_steps,
+    relative_to,
+    require_contraction,
+    with_exit_charge,
+)
+from ...problem.arrays import as_vector
+from ...problem.controls import ControlBox, ControlSet, all_combinations
+from ...problem.problem import Problem
+from ...reduction.basis import Basis
+from ...settings import Settings, require_low_dimension
+
+PAPER_SPACING = 0.1
+_CORE = 0.05  # of the farthest sample: within it the nodes are evenly spaced
+_CONTROL_CORE = 0.15  # the same for the control levels, of the box's width
+
+
+@dataclass(frozen=True)
+class Levers:
+    """The parts of the default scheme; `scripts/levers.py` turns each off to measure its worth."""
+
+    optimal_snapshots: bool = True
+    several_starts: bool = True
+    value_product: bool = True
+    graded_axes: bool = True
+    shared_nodes: bool = True
+    exit_charge: bool = True
+    riccati_guide: bool = True
+    refined_controls: bool = True
+    retuning: bool = True
+    enrichment: bool = True
+    handover: bool = True
+
+
+@dataclass(frozen=True, eq=False)
+class Equation:
+    """`reduced` is a problem in the coordinates of `basis`; `scheme` is for its value less `guide`."""
+
+    basis: Basis
+    reduced: Problem
+    grid: Grid
+    scheme: Scheme
+    spacing: float | None = None
+    levels: list[Array] | None = None
+    guide: Quadratic | None = None
+
+    def workload(self, solver: str) -> Workload:
+        grid, scheme = self.grid, self.scheme
+        tensor = isinstance(grid, TensorGrid)
+        return Workload(grid.shape, grid.dimension, len(scheme.controls), scheme.separable is not None, solver, tensor)
+
+
+def checked_box(box: object, size: int) -> tuple[Array, Array]:
+    if not isinstance(box, tuple | list | np.ndarray) or len(box) != 2:
+        raise InputError("box must be a pair: the lower corner and the upper corner.")
+    lower, upper = (as_vector(corner, "each corner of box", size) for corner in box)
+    if np.any(lower >= upper):
+        raise InputError("box is empty. Make each entry of its first corner less than that of the second.")
+    return lower, upper
+
+
+def require_valid_grid(problem: Problem, settings: Settings, step: float | None) -> None:
+    """`step` is the scheme's own choice of `hjb_step`: None for the plant's, 0 if it is not known yet."""
+    if not settings.reduction:
+        require_low_dimension(problem.model.size)
+    if settings.box is not None:
+        checked_box(settings.box, problem.model.size)
+    require_contraction(problem.discount, settings.hjb_step or (problem.typical_step if step is None else step))
+
+
+def bounding_box(samples: Array, padding: float = 0.0) -> tuple[Array, Array]:
+    """Of the columns. An axis on which they all agree gets a little width."""
+    lower, upper = samples.min(axis=1), samples.max(axis=1)
+    widths, scale = upper - lower, np.abs(samples).max() or 1.0
+    margin = np.where(widths > 1e-13 * scale, padding * widths, 1e-3 * scale)
+    return lower - margin, upper + margin
+
+
+def node_budget(settings: Settings, dimension: int, controls: int, separable: bool) -> int | None:
+    """The most nodes that the settings allow, if they set a budget."""
+    budget = settings.nodes
+    if settings.memory_gb is not None:
+        lean = settings.operators == "matrix-free" or (settings.operators == "auto" and separable)
+        one_node = Workload((1,), dimension, controls, separable, settings.solver)
+        budget = int(1e9 * settings.memory_gb / one_node.bytes_per_rank("matrix-free" if lean else "assembled", 2, 4))
+    if budget is not None and budget < 2**dimension:
+        raise InputError(f"{dimension} modes need at least {2**dimension} nodes. Raise nodes or memory_gb.")
+    return budget
+
+
+def paper_step(settings: Settings, spacing: float) -> float:
+    return settings.hjb_step or spacing / 10
+
+
+def paper_equation(
+    basis: Basis, reduced: Problem, box: tuple[Array, Array], spacing: float, settings: Settings
+) -> Equation:
+    """A uniform grid on the box, explicit Euler steps, the given controls, and clamping at the boundary."""
+    controls, widths = reduced.controls.values, box[1] - box[0]
+    budget = node_budget(settings, len(widths), len(controls), separable=True)
+    shape = shape_for_spacing(*box, spacing) if budget is None else share_nodes(widths, budget, least=2)
+    if budget is not None:
+        spacing = float(np.max(widths / (np.array(shape) - 1)))
+    return Equation(
+        basis,
+        reduced,
+        uniform_grid(*box, shape),
+        explicit_euler(reduced, controls, paper_step(settings, spacing)),
+        spacing,
+    )
+
+
+def _control_levels(controls: ControlSet) -> list[Array] | None:
+    """Levels that the user left open crowd round zero, where a settling state needs fine control."""
+    if not isinstance(controls, ControlBox):
+        return None
+    if controls.levels_given:
+        return controls.levels
+    return [
+        graded_axis(even[0], even[-1], len(even), rest, _CONTROL_CORE * (even[-1] - even[0])) if len(even) > 2 else even
+        for even, rest in zip(controls.levels, controls.nearest(0 * controls.lower), strict=True)
+    ]
+
+
+def graded_grid(
+    box: tuple[Array, Array], samples: Array, weights: Array, estimate: Quadratic, budget: int, levers: Levers
+) -> TensorGrid:
+    """Dense near the estimate's centre; an axis gets more nodes the more the value varies along it."""
+    lower, upper = box
+    centre = np.clip(estimate.centre, lower, upper)
+    offsets = samples - centre[:, None]
+    cores = (_CORE if levers.graded_axes else 100) * np.maximum(np.abs(offsets).max(axis=1), 0.25 * (upper - lower))
+    variation = (offsets**2 @ weights) * np.diag(estimate.form)
+    needs = np.maximum(variation, 1e-8 * variation.max() or 1.0) ** 0.25 if levers.shared_nodes else np.ones(len(lower))
+    spans = np.arcsinh((upper - centre) / cores) - np.arcsinh((lower - centre) / cores)
+    shape = share_nodes(needs * spans, budget)
+    return TensorGrid([graded_axis(*axis) for axis in zip(lower, upper, shape, centre, cores, strict=True)])
+
+
+def default_equation(
+    basis: Basis,
+    reduced: Problem,
+    grid: TensorGrid,
+    step: float,
+    estimate: Quadratic,
+    guided: bool,
+    levers: Levers,
+) -> Equation:
+    """The plant's own steps, a charge for leaving the box, and `estimate` as the guide if `guided`."""
+    levels = _control_levels(reduced.controls)
+    controls = reduced.controls.values if levels is None else all_combinations(levels)
+    scheme = plant_steps(reduced, controls, step, grid.lower, grid.upper)
+    charge = estimate if levers.exit_charge else replace(estimate, form=0 * estimate.form, slope=0 * estimate.slope)
+    scheme = with_exit_charge(scheme, charge, grid.lower, grid.upper)
+    guide = estimate if guided and levers.riccati_guide else None
+    scheme = scheme if guide is None else relative_to(scheme, guide)
+    return Equation(basis, reduced, grid, scheme, None, levels if levers.refined_controls else None, guide)

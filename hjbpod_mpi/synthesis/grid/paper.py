@@ -1,0 +1,130 @@
+"""The paper's two schemes: a uniform grid round the projected snapshots, or projected vertices."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from ..._types import Array
+from ...grids.triangulated import triangulate
+from ...hjb.schemes import explicit_euler
+from ...problem.problem import Problem, as_rows
+from ...reduction.basis import Basis, identity_basis
+from ...reduction.galerkin import galerkin
+from ...reduction.pod import compute_basis
+from ...reduction.snapshots import Snapshots, distributed, extreme_controls, random_controls, sample_runs
+from ...runtime.rows import gather_rows, held_rows, sum_over_ranks
+from ...settings import Settings, require_low_dimension
+from ...simulation.plant import open_loop
+from ..snapshots import constant_control_snapshots, given_snapshots
+from ..task import Advice, Design, Task
+from .equation import PAPER_SPACING, Equation, bounding_box, checked_box, paper_equation, paper_step, require_valid_grid
+from .error_terms import balanced_spacing
+from .table import REFINE, table_design, table_law, tabulate
+
+EquationMaker = Callable[[Task], tuple[Equation, Array]]  # also gives the projection errors of the domain's states
+
+_ADVICE = Advice(
+    poor="Try the default scheme.",
+    basis="Raise modes, or use the default scheme, whose snapshots follow the controlled system.",
+    outside="Widen the snapshots, or use the default scheme, whose box grows.",
+    value=REFINE,
+)
+_USUAL_MODES = 3
+_USUAL_MODES_FOR_VERTICES = 2  # a flat cloud of vertices in more dimensions gives slivers
+_VERTICES = 2000
+
+
+def _vertices(task: Task) -> Snapshots:
+    """The user's, or states along random admissible control sequences."""
+    problem, settings = task.problem, task.settings
+    if settings.vertices is not None:
+        return distributed(as_rows(settings.vertices, "vertices", problem.model.size).T, task.comm)
+    random = np.random.default_rng(settings.seed)
+    runs = [(open_loop(control), problem.initial_state) for control in extreme_controls(problem.controls)]
+    # Starts between the target and the initial state, so that the hull reaches where the controller leads.
+    for share in np.linspace(-0.25, 1.1, max(3, (settings.nodes or _VERTICES) // len(problem.times) - len(runs))):
+        start = problem.target + share * (problem.initial_state - problem.target)
+        runs.append((open_loop(random_controls(problem, random)), start))
+    return sample_runs(task.plant, runs, "unit", False, task.comm)
+
+
+def _basis(task: Task, snapshots: Snapshots, usual_modes: int) -> Basis:
+    problem, settings = task.problem, task.settings
+    if not settings.reduction:
+        return replace(identity_basis(snapshots.size), coordinates=gather_rows(snapshots.rows, task.comm))
+    product = problem.model.mass if settings.product == "mass" else None
+    if settings.modes is None and settings.energy is None:
+        return compute_basis(snapshots, task.comm, energy=1.0, product=product, at_most=usual_modes)
+    return compute_basis(snapshots, task.comm, settings.modes, settings.energy, product)
+
+
+def _project(basis: Basis, points: Snapshots, task: Task) -> tuple[Array, Array]:
+    """Coordinates of the columns, and the Euclidean lengths of what the projection loses."""
+    rows = held_rows(len(points.rows), task.comm)
+    coordinates = sum_over_ranks(basis.projector[:, rows] @ points.rows, task.comm)
+    lost = [
+        np.sum((column - basis.modes[rows] @ x) ** 2) for column, x in zip(points.rows.T, coordinates.T, strict=True)
+    ]
+    return coordinates, np.sqrt(sum_over_ranks(lost, task.comm))
+
+
+def _states_only(task: Task, snapshots: Snapshots) -> Array:
+    """Which columns are states; difference quotients shape the basis but not the box."""
+    columns, steps = np.arange(snapshots.rows.shape[1]), len(task.problem.times)
+    simulated_rates = task.settings.derivatives and task.settings.snapshots is None
+    return columns % (2 * steps - 1) < steps if simulated_rates else columns >= 0
+
+
+def _snapshots(task: Task) -> Snapshots:
+    arguments = task.problem, task.settings, task.comm
+    with task.progress.stage("snapshots"):
+        return given_snapshots(*arguments) or constant_control_snapshots(*arguments)
+
+
+def _reduction(task: Task, snapshots: Snapshots, usual_modes: int) -> tuple[Basis, Problem, float]:
+    """The basis, the reduced problem and the spacing."""
+    settings = task.settings
+    with task.progress.stage("pod"):
+        basis = _basis(task, snapshots, usual_modes)
+        require_low_dimension(basis.modes.shape[1])
+        reduced = galerkin(task.problem, basis, task.comm)
+    task.progress.say(f"{basis.modes.shape[1]} modes from {snapshots.rows.shape[1]} snapshots")
+    if settings.spacing == "balanced":
+        return basis, reduced, balanced_spacing(task.plant, basis, settings.seed)
+    return basis, reduced, float(settings.spacing or PAPER_SPACING)
+
+
+def on_uniform_grid(task: Task) -> tuple[Equation, Array]:
+    settings, snapshots = task.settings, _snapshots(task)
+    basis, reduced, spacing = _reduction(task, snapshots, _USUAL_MODES)
+    with task.progress.stage("pod"):
+        points, errors = _project(basis, snapshots, task)
+    states = _states_only(task, snapshots)
+    box = bounding_box(points[:, states]) if settings.box is None else checked_box(settings.box, len(points))
+    return paper_equation(basis, reduced, task.comm.bcast(box), spacing, settings), errors[states]
+
+
+def on_vertices(task: Task) -> tuple[Equation, Array]:
+    with task.progress.stage("snapshots"):
+        vertices = _vertices(task)
+    snapshots = vertices if task.settings.basis_from == "vertices" else _snapshots(task)
+    basis, reduced, spacing = _reduction(task, snapshots, _USUAL_MODES_FOR_VERTICES)
+    with task.progress.stage("pod"):
+        points, errors = _project(basis, vertices, task)
+    with task.progress.stage("assembly"):
+        grid = triangulate(task.comm.bcast(points.T))
+    scheme = explicit_euler(reduced, reduced.controls.values, paper_step(task.settings, spacing))
+    return Equation(basis, reduced, grid, scheme, spacing), errors
+
+
+def require_valid(problem: Problem, settings: Settings) -> None:
+    spacing_is_open = settings.spacing == "balanced" or settings.nodes or settings.memory_gb
+    step = 0.0 if spacing_is_open else paper_step(settings, float(settings.spacing or PAPER_SPACING))
+    require_valid_grid(problem, settings, step)
+
+
+def design(task: Task, make_equation: EquationMaker) -> Design:
+    equation, domain_errors = make_equation(task)
+    table = tabulate(equation, task)
+    return table_design(task, table, table_law(table, task.problem), _ADVICE, domain_errors)

@@ -1,0 +1,176 @@
+"""Solve an equation, and make a law of the solution."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..._types import Array
+from ...controller.feedback import Controller
+from ...controller.table import TableLaw, TableParts
+from ...grids import describe_shape
+from ...hjb.plan import Plan, make_plan
+from ...hjb.schemes import Quadratic, Scheme
+from ...hjb.solver import Method, solve_bellman
+from ...optimisation.riccati import LocalLaw
+from ...problem.problem import Problem
+from ...reduction.basis import Basis
+from ...runtime.memory import readable_bytes
+from ...runtime.rows import owned_rows
+from ...runtime.tables import share_rows
+from ...simulation.plant import too_large_to_repeat
+from ..task import Advice, Design, Section, Task, controller_for
+from .equation import Equation
+from .error_terms import error_terms
+
+REFINE = "Refine the grid (more nodes or a smaller spacing), or raise modes."
+_RELATIVE_TOLERANCE = 1e-6
+_SECTION_POINTS = 120
+_RESIDUAL_SHARE = 0.2  # of the farthest state
+_RESIDUAL_MARGIN = 1.5  # times the largest residual of a start
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    """A solved equation. `value` and `policy` cover the whole grid; on several ranks they are memory-mapped."""
+
+    equation: Equation
+    value: Array
+    policy: Array
+    plan: Plan
+    tolerance: float
+    bounds: list[float]
+    converged: bool
+    resumed: bool
+
+
+def _default_tolerance(equation: Equation) -> float:
+    """A millionth of what it would cost to stay at the start (or, failing that, at the grid's edge)."""
+    reduced = equation.reduced
+    duration = min(1 / reduced.discount, reduced.times[-1])
+    at_target = float(reduced.cost.evaluate(reduced.target, reduced.rest_control))
+    start, edge = (
+        abs(float(reduced.cost.evaluate(x, reduced.rest_control)) - at_target)
+        for x in (reduced.initial_state, equation.grid.upper)
+    )
+    return _RELATIVE_TOLERANCE * duration * (max(start, 1e-3 * edge, 1e-3 * abs(at_target)) or 1.0)
+
+
+def tabulate(equation: Equation, task: Task) -> Table:
+    settings, comm, grid = task.settings, task.comm, equation.grid
+    plan = make_plan(equation.workload(settings.solver), settings.operators, comm)
+    task.progress.say(
+        f"solving on {describe_shape(grid.shape)}, {len(equation.scheme.controls)} controls: "
+        f"{plan.operators}, {readable_bytes(plan.bytes_per_rank)} a rank"
+    )
+    tolerance = settings.tolerance or comm.bcast(float(_default_tolerance(equation)))
+    method = Method(settings.solver, plan.operators, tolerance, settings.max_iterations)
+    solution = solve_bellman(equation.scheme, grid, method, comm, task.progress, equation.levels, task.checkpoints)
+    first = owned_rows(grid.size, comm).start
+    value, policy = (share_rows(rows, first, grid.size, comm) for rows in (solution.values, solution.controls))
+    return Table(equation, value, policy, plan, tolerance, solution.bounds, solution.converged, solution.resumed)
+
+
+def _residual_limit(basis: Basis, starts: Array) -> float:
+    """How far from the modes a state may lie and still count as known."""
+    lengths = np.einsum("ij,ij->j", basis.coordinates, (basis.modes.T @ basis.modes) @ basis.coordinates)
+    farthest = max(np.sqrt(lengths.max(initial=0)), np.linalg.norm(starts - basis.centre, axis=1).max())
+    return max(
+        _RESIDUAL_SHARE * farthest,
+        _RESIDUAL_MARGIN * np.linalg.norm(starts.T - basis.lift(basis.project(starts.T)), axis=0).max(),
+    )
+
+
+def table_law(table: Table, problem: Problem, local: LocalLaw | None = None, handover: float = 0.0) -> TableLaw:
+    """A law for the states of `problem`, which the equation's basis maps to the grid.
+
+    `local` acts on those states, and has its form and centre in the grid's coordinates.
+    """
+    basis = table.equation.basis
+    controls, size, dimension = problem.controls, *basis.modes.shape
+    nothing = Quadratic(np.zeros((dimension, dimension)), np.zeros(dimension), np.zeros(dimension))
+    guide = table.equation.guide or (nothing if local is None else replace(nothing, centre=local.centre))
+    starts = np.vstack([problem.initial_state, *([] if problem.other_starts is None else problem.other_starts)])
+    parts = TableParts(
+        modes=basis.modes,
+        projector=np.ascontiguousarray(basis.projector),
+        centre=basis.centre,
+        residual_limit=np.array(_residual_limit(basis, starts)),
+        lower=controls.lower,
+        upper=controls.upper,
+        guide=guide.form,
+        guide_centre=guide.centre,
+        guide_slope=guide.slope,
+        gain=np.zeros((0, size)) if local is None else local.gain,
+        offset=np.zeros(0) if local is None else local.offset,
+        local_form=nothing.form if local is None else local.form,
+        handover=np.array(handover),
+        error_bound=np.array(table.bounds[-1]),
+    )
+    return TableLaw(table.equation.grid, table.value, table.policy, parts)
+
+
+def _minimising_law(scheme: Scheme, law: TableLaw, controller: Controller) -> Callable[[Array], Array]:
+    """The other feedback law: minimise the Bellman expression afresh at the projected state."""
+
+    def control(state: Array) -> Array:
+        state = controller.checked(state).reshape(controller.size)
+        point = law.project(state)
+        inside = np.clip(point, law.grid.lower, law.grid.upper)
+        arrivals, costs = scheme.move(np.repeat(inside[:, None], len(scheme.controls), axis=1), scheme.controls.T)
+        totals = costs + scheme.discount_factor * law.interpolate(law.values, arrivals.T)
+        return controller.limits.nearest(law.handed_over(scheme.controls[totals.argmin()], state, point))
+
+    return control
+
+
+def _section(law: TableLaw, target: Array) -> Section:
+    grid, shown = law.grid, min(law.grid.dimension, 2)
+    lines = [np.linspace(*ends, _SECTION_POINTS) for ends in zip(grid.lower[:shown], grid.upper[:shown], strict=True)]
+    points = np.tile(np.clip(law.project(target), grid.lower, grid.upper), (_SECTION_POINTS**shown, 1))
+    points[:, :shown] = np.stack(np.meshgrid(*lines), axis=-1).reshape(-1, shown)
+    fields = law.value_on_grid(points), law.interpolate(law.policy, points)[:, 0]
+    return Section(lines, *(field.reshape((_SECTION_POINTS,) * shown) for field in fields))
+
+
+def table_design(task: Task, table: Table, law: TableLaw, advice: Advice, domain_errors: Array | None) -> Design:
+    """`table` and `law` are for the full model. `domain_errors` are as for `error_terms`."""
+    equation, controller = table.equation, controller_for(law, task.problem.controls)
+    grid, scheme, terms = equation.grid, equation.scheme, None
+    with task.progress.stage("baselines"):
+        if not too_large_to_repeat(task.problem):
+            terms = error_terms(task.plant, equation.basis, grid, scheme, task.settings.seed, domain_errors)
+    facts = {
+        "converged": table.converged,
+        "error_bound": table.bounds[-1],
+        "error_bounds": table.bounds,
+        "sweeps": len(table.bounds),
+        "resumed": table.resumed,
+        "nodes": grid.size,
+        "grid_shape": list(grid.shape),
+        "controls": len(scheme.controls),
+        "operators_reason": table.plan.reason,
+        "error_terms": terms,
+    }
+    used = {
+        "modes": grid.dimension,
+        "spacing": equation.spacing,
+        "hjb_step": scheme.step,
+        "operators": table.plan.operators,
+        "tolerance": table.tolerance,
+    }
+    unconverged = (
+        f"The solve did not converge: after {len(table.bounds)} sweeps the error bound is {table.bounds[-1]:.2e}, "
+        f"above the tolerance {table.tolerance:.2e}. Raise max_iterations or tolerance."
+    )
+    return Design(
+        controller,
+        equation.basis,
+        advice,
+        facts,
+        used,
+        warnings=() if table.converged else (unconverged,),
+        reduced=equation.reduced,
+        minimising_law=_minimising_law(scheme, law, controller),
+        section=_section(law, task.problem.target),
+    )

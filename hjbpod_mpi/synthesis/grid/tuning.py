@@ -1,0 +1,207 @@
+"""The default scheme's grid: solve on several, close the loop from every start, and keep the best."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..._types import Array
+from ...optimisation.riccati import LocalLaw
+from ...optimisation.training import Training, improved
+from ...runtime.collective import shared_map
+from ...simulation.plant import Plant, Trajectory, feedback
+from ..scoring import costs_of, gaps_between, score_of
+from ..task import Advice, Design, Task, controller_for
+from .default import EquationBuilder, GridChoice, automatic_budget, restricted
+from .equation import Equation, Levers
+from .table import REFINE, Table, table_design, table_law, tabulate
+
+_ADVICE = Advice(
+    poor="Try more nodes, more modes or more control levels.",
+    basis="Raise modes, or give other_starts or snapshots like these states.",
+    outside="Widen box, or add other_starts farther out.",
+    value=REFINE,
+)
+_FEWEST_AUTOMATIC_MODES, _MOST_AUTOMATIC_MODES = 2, 5
+_FEWEST_NODES_AN_AXIS = 4
+_PILOT_SHARE = 8  # a pilot grid has this many times fewer nodes
+_FRUITLESS_PILOTS = 2  # in a row, after which more modes are not tried
+_EXCELLENT, _GOOD, _ENRICH_ABOVE, _RETUNE_ABOVE = 2e-4, 1e-3, 2e-3, 1e-2  # scores
+_CLEARLY_BETTER, _HARDLY_WORSE, _CLEARLY_WORSE = 0.85, 1.1, 2.0  # ratios of scores
+_LEAST_GROWTH, _MOST_GROWTH = 2, 8  # of the node budget, when retuning
+_SHORTER_STEP = 1 / 3
+_ENRICHMENTS = 3
+_MARGIN = 0.03  # of the box's width: a closed loop that comes nearer to the boundary is not well inside
+_NEAR_RADII = (0.01, 0.03, 0.1, 0.3)  # of the farthest optimal state, in the Riccati norm
+_FAR_RADIUS = 2.0
+
+
+@dataclass(frozen=True, eq=False)
+class Trial:
+    """A solved choice, with its closed loop on the surrogate from each start."""
+
+    choice: GridChoice
+    table: Table
+    runs: list[Trajectory]
+    handover: float = 0.0
+
+    @property
+    def finite_runs(self) -> list[Trajectory]:
+        return [run for run in self.runs if run.cost < np.inf]
+
+    def well_inside(self) -> bool:
+        grid, basis = self.table.equation.grid, self.table.equation.basis
+        margin = _MARGIN * (grid.upper - grid.lower)
+        paths = (basis.project(run.states.T).T for run in self.finite_runs)
+        return all(np.all((path > grid.lower + margin) & (path < grid.upper - margin)) for path in paths)
+
+
+class GridTuner:
+    def __init__(self, task: Task, training: Training, levers: Levers) -> None:
+        self._task, self._settings, self._training, self._levers = task, task.settings, training, levers
+        self._builder = EquationBuilder(task, training)
+        self._best_known = list(training.optima)
+        settings = task.settings
+        self._size_is_ours = settings.spacing is None and settings.nodes is None and settings.memory_gb is None
+
+    def run(self) -> Design:
+        counts = self._mode_counts()
+        best = self._pilot(counts) if self._size_is_ours or len(counts) > 1 else None
+        if best is None:
+            best = self._try(self._choice(counts[0]))
+        elif self._settings.spacing is None and not (self._size_is_ours and self._score(best) < _EXCELLENT):
+            best = self._at_full_size(best, counts)
+        return self._for_full_model(self._with_handover(self._enriched(self._retuned(best))))
+
+    def largest_equation(self) -> Equation:
+        return self._builder.equation(self._choice(self._mode_counts()[-1]))
+
+    def _choice(self, modes: int) -> GridChoice:
+        return GridChoice(self._builder.samples, modes, self._builder.budget(modes), self._levers)
+
+    def _mode_counts(self) -> range:
+        settings, builder = self._settings, self._builder
+        if not settings.reduction or settings.modes:
+            fixed = settings.modes or self._training.surrogate.problem.model.size
+            return range(fixed, fixed + 1)
+        held = builder.pod(self._choice(1), None, None if settings.energy else _MOST_AUTOMATIC_MODES).modes.shape[1]
+        least = most = held if settings.energy else min(_FEWEST_AUTOMATIC_MODES, held)
+        # A small budget cannot feed many axes, and each axis multiplies a grid of fixed spacing.
+        while most < held and builder.budget(most) >= _FEWEST_NODES_AN_AXIS ** (most + 1):
+            choice = self._choice(most + 1)
+            if settings.spacing is not None and builder.equation(choice).grid.size > choice.budget:
+                break
+            most += 1
+        return range(least, most + 1)
+
+    def _gaps(self, trial: Trial) -> Array:
+        return gaps_between(costs_of(trial.runs), costs_of(self._best_known))
+
+    def _score(self, trial: Trial) -> float:
+        return score_of(self._gaps(trial)) if trial.table.converged else np.inf
+
+    def _local(self, equation: Equation) -> LocalLaw | None:
+        """The Riccati law, if it stabilises, with its form and centre in the grid's coordinates."""
+        local = self._training.local
+        if local is None or not local.stabilising or not self._levers.handover:
+            return None
+        on_grid = restricted(self._builder.estimate, equation.basis)
+        return replace(local, form=on_grid.form, centre=on_grid.centre)
+
+    def _close_loops(self, choice: GridChoice, table: Table, handover: float = 0.0) -> Trial:
+        surrogate, comm = self._training.surrogate.problem, self._task.comm
+        law = table_law(table, surrogate, self._local(table.equation), handover)
+        control = feedback(controller_for(law, surrogate.controls))
+        with self._task.progress.stage("closed_loop"):
+            runs = shared_map(
+                comm, lambda best: Plant(surrogate).run(control, best.states[0], strict=False), self._best_known
+            )
+            self._best_known = shared_map(
+                comm, lambda pair: improved(surrogate, *pair), list(zip(self._best_known, runs, strict=True))
+            )
+        return Trial(choice, table, runs, handover)
+
+    def _try(self, choice: GridChoice) -> Trial:
+        trial = self._close_loops(choice, tabulate(self._builder.equation(choice), self._task))
+        gaps = self._gaps(trial)
+        own, worst = ("blows up" if gap == np.inf else f"{gap:.3%}" for gap in (gaps[0], gaps.max()))
+        self._task.progress.say(f"  {choice.modes} modes on the surrogate: gap {own}; worst start: {worst}")
+        return trial
+
+    def _better(self, best: Trial, choice: GridChoice) -> Trial:
+        trial = self._try(choice)
+        return trial if self._score(trial) < _CLEARLY_BETTER * self._score(best) else best
+
+    def _pilot(self, counts: range) -> Trial:
+        """Small grids, with more modes until they bring nothing."""
+        first, *rest = (replace(c, budget=max(c.budget // _PILOT_SHARE, 2**c.modes)) for c in map(self._choice, counts))
+        best = self._try(first)
+        for choice in rest:
+            fruitless = choice.modes > best.choice.modes + _FRUITLESS_PILOTS and self._score(best) < np.inf
+            if self._score(best) < _EXCELLENT or fruitless:
+                break
+            best = self._better(best, choice)
+        return best
+
+    def _at_full_size(self, pilot: Trial, counts: range) -> Trial:
+        # The pilots may have led to better optima than the training found.
+        self._builder = EquationBuilder(self._task, replace(self._training, optima=self._best_known))
+        modes = pilot.choice.modes
+        best = self._try(self._choice(modes))
+        if self._score(best) > _GOOD and modes + 1 in counts:  # a finer grid can carry one mode more
+            best = self._better(best, self._choice(modes + 1))
+        return pilot if self._size_is_ours and self._score(pilot) < _CLEARLY_BETTER * self._score(best) else best
+
+    def _retuned(self, best: Trial) -> Trial:
+        """Where the usual choices do badly, try the others: even axes, a shorter step, all the nodes we can afford."""
+        settings, budget = self._settings, best.choice.budget
+        affordable = min(automatic_budget(self._task.problem, best.choice.modes, modest=False), _MOST_GROWTH * budget)
+        changes = (
+            (settings.spacing is None, {"levers": replace(self._levers, graded_axes=False, shared_nodes=False)}),
+            (self._size_is_ours and affordable > _LEAST_GROWTH * budget, {"budget": affordable}),
+            (settings.hjb_step is None and self._builder.steps_a_move > 1, {"step_share": _SHORTER_STEP}),
+        )
+        for allowed, change in changes:
+            if allowed and self._levers.retuning and best.table.converged and self._score(best) > _RETUNE_ABOVE:
+                best = self._better(best, replace(best.choice, **change))
+        return best
+
+    def _enriched(self, best: Trial) -> Trial:
+        """Add the closed loops to the samples and solve again: the basis gains what it missed, and the box grows."""
+        for _ in range(_ENRICHMENTS if self._levers.enrichment else 0):
+            inside = best.well_inside() or self._settings.box is not None
+            if not best.finite_runs or not best.table.converged or (inside and self._score(best) < _ENRICH_ABOVE):
+                break
+            samples = best.choice.samples + self._builder.samples_of(best.finite_runs)
+            trial = self._try(replace(best.choice, samples=samples))
+            allowed = _CLEARLY_BETTER * self._score(best) if inside else _HARDLY_WORSE * self._score(best) + _EXCELLENT
+            if self._score(trial) > allowed:
+                break
+            best = trial
+        return best
+
+    def _with_handover(self, best: Trial) -> Trial:
+        """The hand-over radius that does best. The Riccati law takes over everywhere only if it clearly wins."""
+        local = self._local(best.table.equation)
+        if local is None:
+            return best
+        offsets = best.table.equation.basis.coordinates - local.centre[:, None]
+        farthest = float(np.sqrt(np.abs(np.einsum("ij,ij->j", offsets, local.form @ offsets)).max()))
+        for radius in (*_NEAR_RADII, _FAR_RADIUS):
+            trial = self._close_loops(best.choice, best.table, radius * farthest)
+            if self._score(trial) < self._score(best) - (_GOOD if radius == _FAR_RADIUS else 0):
+                best = trial
+            elif self._score(trial) > _CLEARLY_WORSE * (self._score(best) + _GOOD):
+                break
+        return best
+
+    def _for_full_model(self, best: Trial) -> Design:
+        outer, equation = self._training.surrogate.basis, best.table.equation
+        table = replace(best.table, equation=replace(equation, basis=equation.basis.within(outer)))
+        local = self._local(equation) if best.handover else None
+        if local is not None:
+            gain = local.gain @ outer.projector
+            local = replace(local, gain=gain, offset=local.offset + gain @ outer.centre)
+        starts = outer.lift(np.array([run.states[0] for run in best.runs]).T).T
+        law = table_law(table, self._task.problem.replaced(other_starts=starts), local, best.handover)
+        design = table_design(self._task, table, law, _ADVICE, None)
+        return replace(design, surrogate_gaps=tuple(self._gaps(best).tolist()))

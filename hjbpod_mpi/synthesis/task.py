@@ -1,0 +1,71 @@
+"""What a way of making a law is given, and what it gives back."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+from .._types import Array, Comm
+from ..controller.feedback import Controller
+from ..controller.law import Law, Limits
+from ..hjb.checkpoint import Checkpoints
+from ..problem.controls import ControlList, ControlSet
+from ..problem.problem import Problem
+from ..reduction.basis import Basis
+from ..runtime.progress import Progress
+from ..settings import Settings
+from ..simulation.plant import Plant
+
+
+@dataclass(frozen=True, eq=False)
+class Task:
+    plant: Plant
+    settings: Settings
+    comm: Comm
+    progress: Progress
+    checkpoints: Checkpoints | None = None
+
+    @property
+    def problem(self) -> Problem:
+        return self.plant.problem
+
+
+class Advice(NamedTuple):
+    """What to tell the user if the law is poor, if its basis or its range is too small, or if its value is off."""
+
+    poor: str
+    basis: str
+    outside: str
+    value: str
+
+
+class Section(NamedTuple):
+    """Value and first control over `lines`, which run along the first one or two reduced coordinates."""
+
+    lines: list[Array]
+    value: Array
+    control: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    """A controller for the full model, and what only its maker knows of it.
+
+    `facts` and `used` are entries for the summary and for its settings. `reduced` is the problem that the law
+    was made on, in the coordinates of `basis`. `surrogate_gaps` has one for each start, the problem's own first.
+    """
+
+    controller: Controller
+    basis: Basis
+    advice: Advice
+    facts: dict[str, Any] = field(default_factory=dict)
+    used: dict[str, Any] = field(default_factory=dict)
+    warnings: tuple[str, ...] = ()
+    surrogate_gaps: tuple[float, ...] = ()
+    reduced: Problem | None = None
+    minimising_law: Callable[[Array], Array] | None = None
+    section: Section | None = None
+
+
+def controller_for(law: Law, controls: ControlSet) -> Controller:
+    choices = controls.values if isinstance(controls, ControlList) else controls.values[:0]
+    return Controller(law, Limits(controls.lower, controls.upper, choices))

@@ -1,0 +1,1 @@
+"""Any controller -> baselines, checks and warnings."""

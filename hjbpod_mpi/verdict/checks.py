@@ -1,0 +1,105 @@
+"""Measurements on a closed loop."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .._types import Array
+from ..controller.feedback import Controller
+from ..problem.arrays import dense
+from ..problem.problem import Problem
+from ..reduction.basis import Basis
+from ..simulation.plant import Trajectory
+from .baselines import Baselines
+from .distances import distances_to_target, missed_by
+
+POOR_GAP = 0.02
+_SETTLED = 0.05  # of the largest distance from the target
+_LAST_PART = 10  # a run is settled if it stays near over its last tenth
+_AS_NEAR_AS_OPTIMUM = 1.25
+_PROJECTED_STATES = 200
+
+
+@dataclass(frozen=True)
+class Checks:
+    """Measurements on the noise-free closed loop; docs/results.md defines each."""
+
+    gap: float | None
+    gap_for_all_time: float | None
+    predicted_cost: float
+    realised_cost: float
+    projection_error: float
+    steps_outside_box: int
+    time_outside_box: float
+    steps_under_riccati_law: int
+    final_distance: float
+    settles: bool
+    unstable_mode_missed: float | None
+
+    @property
+    def gap_is_large(self) -> bool:
+        return (self.gap or 0) > POOR_GAP
+
+    @property
+    def horizon_explains_gap(self) -> bool:
+        """The optimum may let the state go before the horizon; a controller for all time may not."""
+        return self.gap_is_large and self.settles and (self.gap_for_all_time or 0) < POOR_GAP / 2
+
+
+def _settles(problem: Problem, run: Trajectory, baselines: Baselines) -> bool:
+    """Near the target over the last tenth of the run, or not much farther off than the optimum."""
+    if run.cost == np.inf:
+        return False
+    distances = distances_to_target(problem, run)
+    tail = len(distances) - 1 - len(distances) // _LAST_PART
+    allowed = _SETTLED * distances.max()
+    if baselines.optimum is not None:  # the target may be out of reach, or the horizon short
+        allowed += _AS_NEAR_AS_OPTIMUM * distances_to_target(problem, baselines.optimum.trajectory)[tail:].max()
+    return bool(distances[tail:].max() <= allowed)
+
+
+def unstable_modes(small: Problem, basis: Basis) -> Array:
+    """Real vectors, one a row, that span the growing modes at the target; from a faithful small model."""
+    rates, vectors = np.linalg.eig(dense(small.model.jacobians(small.target, small.rest_control)[0]))
+    growing = vectors[:, rates.real > 1e-9 * np.abs(rates).max()]
+    return (basis.modes @ (growing.real + growing.imag)).T
+
+
+def _gap(cost: float, optimum: float) -> float | None:
+    return (cost - optimum) / abs(optimum) if optimum else None
+
+
+def run_record(problem: Problem, controller: Controller, run: Trajectory) -> dict[str, Any]:
+    return {
+        "cost": run.cost,
+        "final_distance": float(distances_to_target(problem, run)[-1]),
+        "steps_outside_box": int(controller.law.trace(run.states[:-1]).outside.sum()),
+    }
+
+
+def check(problem: Problem, controller: Controller, basis: Basis, run: Trajectory, baselines: Baselines) -> Checks:
+    best = None if baselines.optimum is None else baselines.optimum.trajectory
+    _, outside, under_riccati_law = controller.law.trace(run.states[:-1])
+    deviations = run.states[:: 1 + len(run.states) // _PROJECTED_STATES] - basis.centre
+    missed, unstable = None, baselines.unstable_modes
+    if unstable is not None and len(unstable):
+        missed = float(np.max(missed_by(basis, unstable) / np.linalg.norm(unstable, axis=1)))
+
+    def beyond(path: Trajectory) -> float:
+        """The value is for all time, but a run ends at the horizon."""
+        return float(np.exp(-problem.discount * path.times[-1]) * controller.value(path.states[-1]))
+
+    return Checks(
+        gap=_gap(run.cost, best.cost) if best else None,
+        gap_for_all_time=_gap(run.cost + beyond(run), best.cost + beyond(best)) if best else None,
+        predicted_cost=float(controller.value(run.states[0]) - beyond(run)),
+        realised_cost=run.cost,
+        projection_error=float(missed_by(basis, deviations).max() / (np.linalg.norm(deviations, axis=1).max() or 1.0)),
+        steps_outside_box=int(outside.sum()),
+        time_outside_box=float(np.diff(run.times) @ outside),
+        steps_under_riccati_law=int(under_riccati_law.sum()),
+        final_distance=float(distances_to_target(problem, run)[-1]),
+        settles=_settles(problem, run, baselines),
+        unstable_mode_missed=missed,
+    )

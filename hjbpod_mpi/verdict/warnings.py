@@ -1,0 +1,94 @@
+"""Say in plain words what is wrong with a controller, and what to change."""
+
+import numpy as np
+
+from ..problem.controls import ControlList
+from ..problem.problem import Problem
+from ..synthesis.task import Advice, Design
+from .baselines import Baselines
+from .checks import POOR_GAP, Checks
+
+_POOR_GAP_FROM_OTHERS = 2 * POOR_GAP
+_MUCH_MISSED = 0.3  # of a state or an unstable mode
+_MISPREDICTED = 0.25  # of the cost
+
+
+def _from_training(problem: Problem, design: Design, baselines: Baselines) -> list[str]:
+    (own, *others), found = design.surrogate_gaps or (0.0,), []
+    if isinstance(problem.controls, ControlList):  # the optima may use controls between the listed ones
+        return []
+    if baselines.optimum is None and own > POOR_GAP:
+        found.append(
+            f"On the surrogate model the controller costs {own:.1%} more than the optimum. {design.advice.poor}"
+        )
+    if problem.other_starts is not None and (worst := max(others, default=0)) > _POOR_GAP_FROM_OTHERS:
+        found.append(f"From one of other_starts it costs {worst:.1%} more than the optimum. {design.advice.poor}")
+    return found
+
+
+def _faults(problem: Problem, checks: Checks, baselines: Baselines) -> list[str]:
+    """What is wrong with the outcome."""
+    cost, found = checks.realised_cost, []
+    if cost == np.inf:
+        return ["the plant blows up under it"]
+    # The optimum may use any control between the listed ones, so a list is not expected to reach it.
+    if checks.gap_is_large and not checks.horizon_explains_gap and not isinstance(problem.controls, ControlList):
+        found.append(f"it costs {checks.gap:.1%} more than the open-loop optimum")
+    if baselines.lqr is not None and cost > baselines.lqr.cost + POOR_GAP * abs(cost):
+        found.append("clipped LQR does better")
+    if cost > baselines.uncontrolled.cost + POOR_GAP * abs(cost) and not problem.rest_control.any():
+        found.append("no control at all does better")
+    if not checks.settles and (baselines.optimum is not None or found):
+        found.append(f"the state does not settle (it ends {checks.final_distance:.3g} from the target)")
+    return found
+
+
+def _causes(checks: Checks, advice: Advice) -> list[str]:
+    """Signs that the reduced problem does not stand for the plant."""
+    found = []
+    if (checks.unstable_mode_missed or 0) > _MUCH_MISSED and not checks.settles:
+        found.append(
+            f"The basis misses {checks.unstable_mode_missed:.0%} of an unstable mode, so the controller "
+            f"cannot see it grow. {advice.basis}"
+        )
+    if checks.projection_error > _MUCH_MISSED:
+        found.append(f"The basis misses up to {checks.projection_error:.0%} of the closed-loop state. {advice.basis}")
+    if checks.steps_outside_box:
+        found.append(
+            f"The state is outside what the law was built for during {checks.steps_outside_box} steps, where the "
+            f"control is a guess. {advice.outside}"
+        )
+    if abs(checks.predicted_cost - checks.realised_cost) > _MISPREDICTED * abs(checks.realised_cost):
+        found.append(
+            f"The value predicts a cost of {checks.predicted_cost:.4g}, but the plant pays {checks.realised_cost:.4g}. "
+            + advice.value
+        )
+    return found
+
+
+def warnings_for(problem: Problem, design: Design, checks: Checks, baselines: Baselines) -> list[str]:
+    """Causes are named only if the outcome is poor or cannot be checked: a near-optimal cost outweighs them."""
+    faults, warnings = (
+        _faults(problem, checks, baselines),
+        [*design.warnings, *_from_training(problem, design, baselines)],
+    )
+    if faults:
+        warnings.append(f"The controller is poor: {'; '.join(faults)}. {design.advice.poor}")
+    elif checks.horizon_explains_gap:
+        warnings.append(
+            f"The horizon is too short to judge the controller. Its gap of {checks.gap:.1%} comes from the optimum "
+            "neglecting what follows the horizon. Lengthen the horizon."
+        )
+    elif not checks.settles:
+        warnings.append(
+            f"The state ends {checks.final_distance:.3g} from the target, and no optimum is known to tell whether that "
+            "can be bettered. Lengthen the horizon, widen the controls, or lower control_weight."
+        )
+    if faults or baselines.optimum is None:
+        warnings += _causes(checks, design.advice)
+    if baselines.optimum is not None and not baselines.optimum.converged:
+        warnings.append(
+            "The open-loop optimiser did not converge, so the true gap may be larger than the one given. "
+            "A smooth cost, a positive control_weight or a smaller time step helps it."
+        )
+    return warnings
