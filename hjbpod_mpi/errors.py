@@ -9,5 +9,9 @@ class SimulationError(InputError):
     """A simulation gave NaN, blew up, or could not take a step."""
 
 
+class SurrogateError(InputError):
+    """A reduced model failed where the user's own does not."""
+
+
 class Interrupted(RuntimeError):
     """A solve received SIGTERM and stopped after writing its checkpoint."""

@@ -9,6 +9,7 @@ from .reduction.pod import require_count
 
 MOST_MODES = 12
 CHOICES = {
+    "law": ("auto", "grid", "riccati"),
     "scheme": ("default", "paper", "vertices"),
     "solver": ("policy", "value"),
     "operators": ("auto", "assembled", "matrix-free"),
@@ -19,6 +20,11 @@ CHOICES = {
 }
 RIVALS = (("modes", "energy"), ("spacing", "nodes", "memory_gb"), ("snapshots", "snapshot_controls"))
 ARRAYS = ("snapshots", "snapshot_controls", "vertices", "box")
+_NOT_OF_A_GRID = ("law", "scheme", "baselines", "seed", "checkpoint_seconds")
+
+
+class _Unstated(str):
+    """A default that can be told from the same word given by the user."""
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -26,6 +32,7 @@ class Settings:
     """How to solve; whatever is None is chosen automatically. docs/problem-file.md explains each field."""
 
     scheme: str = "default"
+    law: str = _Unstated("auto")
     modes: int | None = None
     energy: float | None = None
     reduction: bool = True
@@ -41,8 +48,8 @@ class Settings:
     nodes: int | None = None
     memory_gb: float | None = None
     hjb_step: float | None = None
-    solver: str = "policy"
-    operators: str = "auto"
+    solver: str = _Unstated("policy")
+    operators: str = _Unstated("auto")
     tolerance: float | None = None
     max_iterations: int | None = None
     feedback: str = "interpolate"
@@ -74,6 +81,8 @@ class Settings:
             given = [name for name in rivals if getattr(self, name) is not None]
             if len(given) > 1:
                 raise InputError(f"give either {given[0]} or {given[1]}, not both.")
+        if self.scheme != "default" and self.law not in ("auto", "grid"):
+            raise InputError(f"scheme = {self.scheme!r} solves on a grid, so it cannot have law = {self.law!r}.")
         if self.reduction and self.box is not None:
             raise InputError("box is in the model's own unknowns, so it needs reduction = false.")
         if not self.reduction and (self.modes or self.energy):
@@ -83,9 +92,21 @@ class Settings:
         if self.scheme == "vertices" and (self.operators == "matrix-free" or self.box is not None or self.memory_gb):
             raise InputError("scheme = 'vertices' has no matrix-free operators, box or memory_gb. Leave those out.")
 
+    @property
+    def chosen_law(self) -> str:
+        """`law`, or "grid" if that is left out and some other setting describes a grid."""
+        if not isinstance(self.law, _Unstated):
+            return self.law
+        for field in fields(self):
+            value = getattr(self, field.name)
+            if field.name not in _NOT_OF_A_GRID and (type(value) is not type(field.default) or value != field.default):
+                return "grid"
+        return "auto"
+
     def record(self) -> dict[str, Any]:
         """For a summary: arrays are only noted as given."""
         record = {field.name: getattr(self, field.name) for field in fields(self)}
+        record |= {name: str(record[name]) for name in CHOICES}
         return record | {name: "given" for name in ARRAYS if record[name] is not None}
 
 

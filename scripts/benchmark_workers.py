@@ -144,7 +144,7 @@ def controller() -> list[float]:
 def sparse_solves() -> list[float]:
     def one_solve(mesh: int) -> float:
         problem = hjb.load_case("reaction-2d", mesh=mesh)
-        solver = Plant(problem, COMM).stepper._solver_for(problem.times[1])
+        solver = Plant(problem, COMM).stepper.solver_for(problem.times[1])
         return timed(lambda: solver.solve(problem.initial_state), 4 * REPEATS)[0]
 
     return [one_solve(158), one_solve(500)]

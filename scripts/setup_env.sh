@@ -147,6 +147,6 @@ echo "numpy<$numpy_limit" >"$venv/constraints.txt"
 say "installing the Python packages"
 pip_install "numpy<$numpy_limit" --editable "${root}[dev]"
 say "compiling the kernels"
-"$venv/bin/python" -c 'import mpi4py; mpi4py.rc.initialize = False; import hjbpod_mpi.hjb.solver'
+"$venv/bin/python" -c 'import mpi4py; mpi4py.rc.initialize = False; import hjbpod_mpi.pipeline.solve'
 echo "$wanted" >"$venv/setup-stamp"
 say "ready: $venv"

@@ -10,6 +10,7 @@ from mpi4py import MPI
 
 import hjbpod_mpi as hjb
 from hjbpod_mpi.optimisation.riccati import sampled_law
+from hjbpod_mpi.simulation.plant import Plant
 
 COMM = MPI.COMM_WORLD
 problem = hjb.load_case("advection-diffusion")
@@ -32,7 +33,7 @@ def column(modes: int) -> dict[str, str]:
         return hjb.solve_hjb(reduced, settings, comm=COMM, basis=basis, box=box)
 
     tight, padded = solved((low, high)), solved(wider)
-    gridless = sampled_law(reduced).clipped(problem.controls)
+    gridless = sampled_law(Plant(reduced)).clipped(problem.controls)
     room = np.minimum(reduced.initial_state - low, high - reduced.initial_state) / 0.1
     cells = {
         "the paper's scheme": gap(tight),

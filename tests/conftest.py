@@ -54,8 +54,13 @@ def shared_folder(comm, tmp_path):
 
 
 @pytest.fixture
-def steel_file():
-    path = ROOT.parent / "shared" / "data" / "steel_profile.toml"
-    if not path.exists():
-        pytest.skip("the steel profile's data is not beside the checkout, in ../shared/data")
-    return path
+def field_data():
+    folder = ROOT.parent / "shared" / "data"
+    if not folder.exists():
+        pytest.skip("the benchmark data is not beside the checkout, in ../shared/data")
+    return folder
+
+
+@pytest.fixture
+def steel_file(field_data):
+    return field_data / "steel_profile.toml"

@@ -3,6 +3,7 @@
 import itertools
 
 import numpy as np
+import scipy.linalg
 
 COSTS = {  # no control, clipped LQR, optimum
     "advection-diffusion": (0.07276130, 0.04995836, 0.04978162),
@@ -42,3 +43,40 @@ def exact_value(matrices, costs, discount):
         values = np.linalg.solve(np.eye(len(nodes)) - discount * matrices[policy, nodes], costs[policy, nodes])
         if np.abs(values - previous).max() < 1e-12:
             return values
+
+
+class ExactPlant:
+    """`y' = A y + B u` under held controls, with the cost integral of `exp(-discount t) (y Q y + u R u)`."""
+
+    def __init__(self, a, b, q, r, discount, step):
+        size, inputs = b.shape
+        rate = np.block([[a, b], [np.zeros((inputs, size + inputs))]])
+        shifted, zero = rate - discount / 2 * np.eye(size + inputs), np.zeros_like(rate)
+        doublings = max(0, int(np.ceil(np.log2(np.linalg.norm(a, 1) * step + 1e-9))))
+        weights = scipy.linalg.block_diag(q, r)
+        scale = np.abs(weights).max()
+        block = scipy.linalg.expm(np.block([[-shifted.T, weights / scale], [zero, shifted]]) * step / 2**doublings)
+        flow = block[size + inputs :, size + inputs :]
+        cost = scale * flow.T @ block[: size + inputs, size + inputs :]
+        for _ in range(doublings):
+            cost, flow = cost + flow.T @ cost @ flow, flow @ flow
+        self.size, self.factor = size, np.exp(-discount * step)
+        self.motion, self.cost = flow[:size] / np.sqrt(self.factor), (cost + cost.T) / 2
+
+    def riccati(self):
+        """Form and gain, from SciPy."""
+        n, cost = self.size, self.cost / np.abs(self.cost).max()
+        a, b = np.hsplit(np.sqrt(self.factor) * self.motion, [n])
+        form = scipy.linalg.solve_discrete_are(a, b, cost[:n, :n], cost[n:, n:], s=cost[:n, n:])
+        gain = np.linalg.solve(cost[n:, n:] + b.T @ form @ b, cost[n:, :n] + b.T @ form @ a)
+        return form * np.abs(self.cost).max(), gain
+
+    def run(self, law, start, steps, final_form=None):
+        """The cost, with `final_form` for what follows, and the largest control."""
+        state, total, largest = np.asarray(start, dtype=float), 0.0, 0.0
+        for index in range(steps):
+            control = law(state)
+            point = np.concatenate([state, control])
+            total, state = total + self.factor**index * point @ self.cost @ point, self.motion @ point
+            largest = max(largest, np.abs(control).max())
+        return total + (0 if final_form is None else self.factor**steps * state @ final_form @ state), largest

@@ -31,7 +31,7 @@ def test_init_solve_and_simulate(hjbpod, tmp_path, comm):
     hjbpod(0, "init", "semilinear", "--out", "my problem.toml")
     assert "not written" in hjbpod(0, "init", "semilinear", "--out", "my problem.toml", status=2).stderr
     file, out = tmp_path / "my problem.toml", tmp_path / "my results"
-    file.write_text('name = "<script>$x_$"\n' + file.read_text())
+    file.write_text('name = "<script>$x_$"\n' + file.read_text().replace('= "accurate"', '= "semi-implicit"'))
     done = hjbpod(2, "solve", file.name, "--out", out.name)
     assert done.stdout.count("solving on") == 1 and "\r" not in done.stdout
 

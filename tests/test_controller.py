@@ -6,9 +6,9 @@ import pytest
 import hjbpod_mpi as hjb
 
 
-@pytest.fixture(scope="module", params=["default", "vertices"])
+@pytest.fixture(scope="module", params=[{}, {"scheme": "vertices"}, {"law": "riccati"}], ids=str)
 def result(request, comm):
-    return hjb.solve(hjb.load_case("semilinear"), hjb.Settings(scheme=request.param, baselines=False), comm=comm)
+    return hjb.solve(hjb.load_case("semilinear"), hjb.Settings(**request.param, baselines=False), comm=comm)
 
 
 @pytest.fixture
@@ -28,7 +28,8 @@ def test_batches_match_single_states(result):
 def test_it_tells_states_that_it_was_not_built_for(result):
     inside = result.trajectory.states[0]
     rough = inside + 0.5 * (-1) ** np.arange(99)
-    assert result.controller.contains([inside, 10 * inside, rough]).tolist() == [True, False, False]
+    has_modes = result.basis.modes.size > 0
+    assert result.controller.contains([inside, 10 * inside, rough]).tolist() == [True, False, not has_modes]
 
 
 @pytest.mark.parametrize(
@@ -49,19 +50,41 @@ def test_it_loads_and_runs_with_numpy_alone(result, saved, python):
 
 
 def test_large_tables_are_memory_mapped(saved, monkeypatch):
+    if not (saved / "value.npy").exists():
+        pytest.skip("this law has no table")
     monkeypatch.setattr("hjbpod_mpi.controller.storage._MAPPED_FROM_BYTES", 1000)
     assert isinstance(hjb.Controller.load(saved).law.values.base, np.memmap)
 
 
-@pytest.mark.parametrize("name", ["value.npy", "policy.npy", "arrays.npz", "controller.json"])
-def test_a_truncated_file_is_named(saved, name):
-    (saved / name).write_bytes((saved / name).read_bytes()[:-20])
-    with pytest.raises(hjb.InputError, match=f"{name}: damaged or truncated"):
-        hjb.Controller.load(saved)
+def flipped_bit(content):
+    return content[:-20] + bytes([content[-20] ^ 1]) + content[-19:]
+
+
+@pytest.mark.parametrize("damage", [lambda content: content[:-20], flipped_bit])
+def test_a_damaged_file_is_named(saved, damage):
+    for file in saved.iterdir():
+        content = file.read_bytes()
+        file.write_bytes(damage(content))
+        with pytest.raises(
+            hjb.InputError, match=f"damaged or truncated.*{file.name}|{file.name}: damaged or truncated"
+        ):
+            hjb.Controller.load(saved)
+        file.write_bytes(content)
+    assert hjb.Controller.load(saved).size == 99
+
+
+def test_another_kind_of_law_replaces_a_saved_one_whole(result, tmp_path, comm):
+    riccati = hjb.solve(result.problem, hjb.Settings(law="riccati", baselines=False), comm=comm)
+    for one in (result, riccati):
+        one.controller.save(tmp_path / "alone")
+        hjb.save_result(one, tmp_path, comm=comm)
+    for folder in (tmp_path / "alone", tmp_path / "controller"):
+        assert {file.name for file in folder.iterdir()} == {"arrays.npz", "controller.json"}
+        assert hjb.simulate(result.problem, hjb.Controller.load(folder), comm=comm).cost == pytest.approx(riccati.cost)
 
 
 def test_a_newer_format_is_refused(saved):
     header = json.loads((saved / "controller.json").read_text())
-    (saved / "controller.json").write_text(json.dumps(header | {"format_version": 2}))
-    with pytest.raises(hjb.InputError, match="version 2 is newer.*Upgrade"):
+    (saved / "controller.json").write_text(json.dumps(header | {"format_version": 3}))
+    with pytest.raises(hjb.InputError, match="version 3 is newer.*Upgrade"):
         hjb.Controller.load(saved)

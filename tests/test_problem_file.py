@@ -55,7 +55,8 @@ def test_a_file_states_the_same_problem_as_the_case(load, comm, encoding):
 def test_init_states_each_case(load, comm, name):
     case = hjb.load_case(name)
     problem, _ = load(template(case))
-    assert cost(problem, comm) == pytest.approx(cost(case, comm), rel=1e-9)
+    assert problem.stepping == "accurate" and case.stepping_is_stated
+    assert cost(problem.replaced(stepping=case.stepping), comm) == pytest.approx(cost(case, comm), rel=1e-9)
     assert np.array_equal(problem.controls.values, case.controls.values)
 
 
@@ -79,6 +80,13 @@ def test_init_states_each_case(load, comm, name):
 def test_mistakes_name_the_file_and_the_fix(load, old, new, message):
     with pytest.raises(hjb.InputError, match=f"problem.toml: .*{message}"):
         load(FILE.replace(old, new))
+
+
+def test_no_bounds_and_no_discount(load, tmp_path):
+    (tmp_path / "upper.csv").write_text("Inf\n")
+    text = FILE.replace("lower = -1", "lower = -inf").replace("upper = 1", 'upper = "upper.csv"')
+    problem, _ = load(text.replace("discount = 1", "discount = 0"))
+    assert (problem.controls.lower, problem.controls.upper, problem.discount) == (-np.inf, np.inf, 0)
 
 
 def test_functions_come_from_the_named_module(load, tmp_path, comm):

@@ -4,6 +4,7 @@ import json
 
 import numpy as np
 import pytest
+import scipy.linalg
 from references import COSTS, gap
 
 import hjbpod_mpi as hjb
@@ -172,7 +173,14 @@ def test_a_tiny_discount_converges_and_saves(comm, tmp_path):
     assert result.gap < 1e-3
 
 
-def test_a_baseline_that_is_too_large_is_skipped_with_the_reason(comm):
-    summary = hjb.solve(hjb.load_case("reaction-2d", mesh=25), hjb.Settings(modes=2), comm=comm).summary
-    assert "500 unknowns" in summary["baselines"]["skipped"]["lqr"]
-    assert summary["gap"] < 0.005
+def test_lqr_of_a_large_model_comes_from_the_surrogate(comm):
+    problem = hjb.load_case("reaction-2d", mesh=23)
+    summary = hjb.solve(problem, hjb.Settings(modes=2), comm=comm).summary
+    a = problem.model.jacobians(problem.target, np.zeros(2))[0].toarray() - 0.5 * np.eye(529)
+    b, weight = problem.model.input, 1 / 24**2
+    hamiltonian = np.block([[a, -100 * b @ b.T], [-weight * np.eye(529), -a.T]])
+    upper, lower = np.vsplit(scipy.linalg.schur(hamiltonian, sort="lhp")[1][:, :529], 2)
+    gain = 100 * b.T @ lower @ np.linalg.inv(upper)
+    expected = hjb.simulate(problem, lambda y: np.clip(-gain @ y, -3, 3), comm=comm).cost
+    assert summary["baselines"]["lqr"] == pytest.approx(expected, rel=1e-4)
+    assert summary["baselines"]["lqr_unknowns"] < 50 and summary["gap"] < 0.005

@@ -13,6 +13,7 @@ from references import COSTS
 import hjbpod_mpi as hjb
 from hjbpod_mpi.cli.arguments import _parser
 from hjbpod_mpi.files.sections import KEYS
+from hjbpod_mpi.settings import CHOICES
 
 V1 = ROOT / "tests/released/v1"
 INTERFACE = json.loads((V1 / "interface.json").read_text())
@@ -60,8 +61,10 @@ def changed_types(released, today, path=""):
     return [] if may_be_anything or type(released) is type(today) else [path]
 
 
-def test_summary_keys_keep_their_types(result):
-    assert changed_types(json.loads((V1 / "summary.json").read_text()), result.summary) == []
+@pytest.mark.parametrize("law", CHOICES["law"])
+def test_summary_keys_keep_their_types(result, law, comm):
+    summary = hjb.solve(result.problem, hjb.Settings(law=law, modes=2, nodes=150), comm=comm).summary
+    assert changed_types(json.loads((V1 / "summary.json").read_text()), summary) == []
 
 
 @pytest.mark.parametrize(("script", "name"), [("own_matrices", "heat"), ("finite_elements", "plate")])

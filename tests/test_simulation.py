@@ -32,8 +32,8 @@ def test_both_steppers_solve_their_equations_on_an_uneven_grid(comm):
         assert hjb.simulate(problem, 0.5, comm=comm).states[:, 0] == pytest.approx(expected, rel=1e-9)
 
 
-@pytest.mark.parametrize("stepping", ["semi-implicit", "implicit"])
-def test_derivatives_of_a_step_match_differences_and_columns_match_single_states(stepping):
+@pytest.mark.parametrize("stepping", ["semi-implicit", "implicit", "accurate"])
+def test_derivatives_of_a_step_match_differences_and_columns_match_single_states(comm, stepping):
     random = np.random.default_rng(1)
     model = hjb.Model(
         random.standard_normal((4, 4)),
@@ -52,12 +52,16 @@ def test_derivatives_of_a_step_match_differences_and_columns_match_single_states
         stepping=stepping,
     )
     stepper, (y, dy, p), (u, du) = make_stepper(problem), random.standard_normal((3, 4)), random.standard_normal((2, 2))
-    arrival = stepper.advance(y, u, 0.1)
-    a, b = stepper.jacobians(y, u, arrival, 0.1)
-    ahead, behind = (stepper.advance(y + s * dy, u + s * du, 0.1) for s in (1e-4, -1e-4))
-    assert (ahead - behind) / 2e-4 == pytest.approx(a @ dy + b @ du, rel=1e-5)
-    assert np.concatenate(stepper.adjoint(p, y, u, arrival, 0.1)) == pytest.approx(np.concatenate([p @ a, p @ b]))
-    assert stepper.advance(np.column_stack([y, dy]), np.column_stack([u, du]), 0.1)[:, 0] == pytest.approx(arrival)
+    start = problem.replaced(initial_state=y, times=np.array([0, 0.1]))
+    arrival = stepper.advance(y, u, 0.1)[0]
+    (motion,), (slope,) = stepper.linearise(y[:, None], u[:, None], arrival[:, None], 0.1)
+    ahead, behind = (hjb.simulate(start, u + s * du, comm=comm, initial_state=y + s * dy) for s in (1e-4, -1e-4))
+    nudge = np.append(dy, du)
+    assert (ahead.states[1] - behind.states[1]) / 2e-4 == pytest.approx(motion @ nudge, rel=1e-5)
+    assert (ahead.cost - behind.cost) / 2e-4 == pytest.approx(slope @ nudge, rel=1e-5)
+    assert np.concatenate(stepper.adjoint(p, 2, y, u, arrival, 0.1)) == pytest.approx(p @ motion + 2 * slope, rel=1e-5)
+    together = stepper.advance(np.column_stack([y, dy]), np.column_stack([u, du]), 0.1)[0]
+    assert together[:, 0] == pytest.approx(arrival)
 
 
 def test_noise_follows_its_seed(comm):
@@ -94,7 +98,11 @@ EYE = np.eye(3)
         (lambda: hjb.ControlBox([-1] * 10, [1] * 10, 21), "limit is 4,096"),
         (lambda: scalar(hjb.Model([[1]], [[1]]), times=None, step=0, horizon=1), "step must be a positive"),
         (lambda: scalar(hjb.Model([[1]], [[1]]), times=[0, 1, 1]), "increase"),
-        (lambda: scalar(hjb.Model([[1]], [[1]]), discount=0), "discount"),
+        (lambda: scalar(hjb.Model([[1]], [[1]]), discount=-1), "discount"),
+        (lambda: hjb.ControlBox([-1] * 65, [1] * 65), "limit is 64"),
+        (lambda: hjb.ControlBox(np.inf, np.inf), "empty"),
+        (lambda: hjb.ControlBox(np.nan, 1), "NaN"),
+        (lambda: hjb.Settings(scheme="paper", law="riccati"), "on a grid"),
         (lambda: scalar(hjb.Model([[1]], [[1, 1]])), "each input"),
         (lambda: hjb.Settings(spacing=-1), "spacing"),
         (lambda: hjb.Settings(spacing=1, nodes=10), "not both"),

@@ -15,6 +15,7 @@ CASES: dict[str, Callable[[], Problem]] = {
     "burgers": one_dimensional.burgers,
     "aircraft": aircraft,
     "reaction-2d": reaction_2d,
+    "wave": one_dimensional.wave,
 }
 
 

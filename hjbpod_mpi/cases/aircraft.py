@@ -28,5 +28,5 @@ def aircraft() -> Problem:
     """
     return Problem(
         FunctionModel(_flight, size=3), QuadraticCost(0.125, 0.5), ControlBox(-0.2, 0.2), [np.radians(27), 0, 0],
-        discount=0.1, step=0.04, horizon=12, name="aircraft",
+        discount=0.1, step=0.04, horizon=12, stepping="implicit", name="aircraft",
     )  # fmt: skip

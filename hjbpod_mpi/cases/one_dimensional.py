@@ -1,4 +1,4 @@
-"""Reaction-advection-diffusion on an interval, by central differences."""
+"""Equations on an interval, by central differences."""
 
 import numpy as np
 import scipy.sparse as sparse
@@ -28,7 +28,7 @@ def advection_diffusion() -> Problem:
     model = Model(0.1 * second_difference(199, 0.01) - first_difference(199, 0.01), _strictly_inside(x, 0.5, 1.0))
     return Problem(
         model, QuadraticCost(0.01, 0.01), ControlBox(-2.2, 0, 23), 0.5 * np.sin(np.pi * x),
-        discount=1, step=0.05, horizon=3, coordinates=x, name="advection-diffusion",
+        discount=1, step=0.05, horizon=3, stepping="semi-implicit", coordinates=x, name="advection-diffusion",
     )  # fmt: skip
 
 
@@ -38,7 +38,8 @@ def _semilinear(velocity: float, noise: float, name: str) -> Problem:
     operator = 0.1 * second_difference(99, 0.01) - velocity * first_difference(99, 0.01)
     return Problem(
         Model(operator, start, nonlinearity=Polynomial([0, 1, 0, -1])), QuadraticCost(0.01, 0.01),
-        ControlBox(-1, 1, 21), start, discount=1, step=0.05, horizon=3, noise=noise, coordinates=x, name=name,
+        ControlBox(-1, 1, 21), start, discount=1, step=0.05, horizon=3, noise=noise,
+        stepping="semi-implicit", coordinates=x, name=name,
     )  # fmt: skip
 
 
@@ -59,7 +60,7 @@ def allen_cahn() -> Problem:
     model = Model(operator, _strictly_inside(x, -0.5, 0.2), nonlinearity=Polynomial([0, 1, 0, -1]))
     return Problem(
         model, QuadraticCost(0.02, 0.1), ControlBox(-8, 8), 2 + np.cos(2 * np.pi * x) * np.cos(np.pi * x),
-        discount=0.1, step=0.02, horizon=20, coordinates=x, name="allen-cahn",
+        discount=0.1, step=0.02, horizon=20, stepping="semi-implicit", coordinates=x, name="allen-cahn",
     )  # fmt: skip
 
 
@@ -75,5 +76,16 @@ def burgers() -> Problem:
     model = Model(0.2 * second_difference(99, 0.02), _strictly_inside(x, -0.5, -0.2), nonlinearity=[convection, source])
     return Problem(
         model, QuadraticCost(0.01, 0.05), ControlBox(-20, 20), 2 * (1 - x**2) ** 2,
-        discount=0.1, step=0.02, horizon=8, coordinates=x, name="burgers",
+        discount=0.1, step=0.02, horizon=8, stepping="semi-implicit", coordinates=x, name="burgers",
+    )  # fmt: skip
+
+
+def wave() -> Problem:
+    """`w_tt = w_xx - 0.05 w_t + b u`; the unknowns are `w`, then `w_t`, and the cost is the energy."""
+    x, laplacian, identity = np.arange(1, 51) / 51, second_difference(50, 1 / 51), sparse.eye_array(50)
+    operator = sparse.block_array([[None, identity], [laplacian, -0.05 * identity]])
+    return Problem(
+        Model(operator, np.append(0 * x, _strictly_inside(x, 0.1, 0.4))),
+        QuadraticCost(sparse.block_diag([-laplacian, identity]) / 51, 0.1), ControlBox(-1, 1),
+        np.append(np.sin(np.pi * x), 0 * x), discount=0.01, step=0.05, horizon=20, stepping="accurate", name="wave",
     )  # fmt: skip

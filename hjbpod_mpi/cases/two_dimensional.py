@@ -21,5 +21,5 @@ def reaction_2d(mesh: int = 50) -> Problem:
     return Problem(
         Model(operator, np.column_stack(actuators), nonlinearity=Polynomial([0, 2, 0, -2])),
         QuadraticCost(spacing**2, 0.01), ControlBox([-3, -3], [3, 3]), np.sin(np.pi * x) * np.sin(np.pi * y),
-        discount=1, step=0.05, horizon=3, coordinates=[x, y], name="reaction-2d",
+        discount=1, step=0.05, horizon=3, stepping="semi-implicit", coordinates=[x, y], name="reaction-2d",
     )  # fmt: skip

@@ -11,7 +11,7 @@ from typing import Any, NoReturn
 from .._version import __version__
 from ..errors import InputError
 
-_CASES = "advection-diffusion, semilinear, semilinear-noise, allen-cahn, burgers, aircraft, reaction-2d"
+_CASES = "advection-diffusion, semilinear, semilinear-noise, allen-cahn, burgers, aircraft, reaction-2d, wave"
 _PETSC_SWITCHES = re.compile(r"-(log_view|options_left|options_view|info|\w+_(view|monitor|converged_reason))")
 
 
@@ -43,6 +43,7 @@ def _add_problem(parser: argparse.ArgumentParser, several: str | None = None) ->
     add("--spacing", type=_spacing, nargs=several, metavar="K", help="step of a uniform grid, or 'balanced'")
     add("--hjb-step", type=float, nargs=several, metavar="H", help="time step of the HJB scheme")
     if not several:
+        add("--law", choices=("auto", "grid", "riccati"), help="the kind of law; options of a grid select the grid")
         add("--energy", type=float, metavar="E", help="choose the modes by the share of energy kept")
         add("--nodes", type=int, metavar="N", help="most grid nodes")
         add("--memory-gb", type=float, metavar="GB", help="most memory for the grid, over all ranks")

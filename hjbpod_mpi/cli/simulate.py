@@ -4,6 +4,7 @@ import json
 from argparse import Namespace
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -26,11 +27,20 @@ from .loading import load
 _FILES = ("summary.json", "trajectory.csv", "state.png", "control.png")
 
 
-def _source(folder: Path) -> tuple[str, int | None]:
-    """The case or problem file that a result was solved for, and its mesh."""
+def _summary(folder: Path) -> tuple[Path, dict[str, Any]]:
+    """The result's own folder, and its summary; empty if there is none to read."""
     folder = folder.parent if (folder / "controller.json").exists() else folder
     try:
-        source = json.loads((folder / "summary.json").read_bytes())["source"]
+        return folder, dict(json.loads((folder / "summary.json").read_bytes()))
+    except (OSError, ValueError, TypeError):
+        return folder, {}
+
+
+def _source(folder: Path) -> tuple[str, int | None]:
+    """The case or problem file that a result was solved for, and its mesh."""
+    folder, summary = _summary(folder)
+    try:
+        source = summary["source"]
         if "case" in source:
             return source["case"], source["mesh"]
         return str(
@@ -51,6 +61,10 @@ def run(arguments: Namespace, comm: Comm) -> int:
     controller = on_each(comm, lambda: Controller.load(arguments.result))
     name, mesh = (arguments.problem, None) if arguments.problem else on_root(comm, lambda: _source(arguments.result))
     problem, settings = load(name, mesh, arguments.noise, comm)
+    if not problem.stepping_is_stated and not arguments.problem:  # the solve may have chosen accurate steps
+        problem = problem.replaced(
+            stepping=on_root(comm, lambda: _summary(arguments.result)[1].get("stepping", problem.stepping))
+        )
     seed = settings.seed if arguments.seed is None else replace(settings, seed=arguments.seed).seed
     if (problem.model.size, problem.model.inputs) != (controller.size, controller.inputs):
         raise InputError(

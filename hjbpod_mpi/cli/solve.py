@@ -30,7 +30,7 @@ def run(arguments: Namespace, comm: Comm) -> int:
     folder = arguments.out or default_folder(arguments.problem)
     on_root(comm, lambda: require_writable(folder, RESULT_FILES))
     task = pipeline.make_task(problem, settings, comm, progress, folder / "checkpoint", arguments.restart)
-    result = pipeline.run(task)
+    result = pipeline.run_on_adequate_steps(task)
 
     if not result.converged and on_root(comm, (folder / "summary.json").exists):
         folder = folder / "unconverged"  # the earlier result stays whole

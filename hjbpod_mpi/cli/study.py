@@ -29,7 +29,7 @@ def _automatic(study: Study, settings: Settings, modes: int | None) -> tuple[lis
     """Three spacings and three steps on the problem's own scales, rounded so that a resumed study meets them again."""
     step = study.problem.typical_step
     steps = (4 * step if settings.scheme == "default" else step) * _HALVINGS
-    steps *= min(1, 0.5 / (steps[0] * study.problem.discount))
+    steps /= max(1, 2 * steps[0] * study.problem.discount)
     if settings.scheme == "vertices":
         return [None], steps.tolist()
     grid = largest_equation(
@@ -43,7 +43,7 @@ def _automatic(study: Study, settings: Settings, modes: int | None) -> tuple[lis
 def run(arguments: Namespace, comm: Comm) -> int:
     problem, settings = load(arguments.problem, arguments.mesh, arguments.noise, comm)
     scheme = arguments.scheme or ("vertices" if settings.scheme == "vertices" else "paper")
-    settings = overridden(settings, vars(arguments) | dict.fromkeys(_SWEPT) | {"scheme": scheme})
+    settings = overridden(settings, vars(arguments) | dict.fromkeys(_SWEPT) | {"scheme": scheme, "law": "grid"})
     folder = arguments.out or default_folder(arguments.problem, "-study")
     on_root(comm, lambda: require_writable(folder, ("study.csv", *STUDY_FIGURES)))
     study = Study(problem, RecordFolder(folder / "runs", comm), comm, Progress(comm.rank == 0))

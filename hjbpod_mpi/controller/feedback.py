@@ -80,7 +80,10 @@ class Controller:
             storage.write_tables(staging, self.law, np.save)
             storage.write_the_rest(staging, self.law, self.limits)
             for file in storage.FILES:
-                os.replace(staging / file, folder / file)
+                if (staging / file).exists():
+                    os.replace(staging / file, folder / file)
+                else:  # an earlier controller's table
+                    (folder / file).unlink(missing_ok=True)
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> "Controller":

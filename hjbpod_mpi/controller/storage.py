@@ -1,5 +1,6 @@
 """The folder of a controller."""
 
+import hashlib
 import json
 import tokenize
 import zipfile
@@ -11,11 +12,14 @@ import numpy as np
 
 from .._types import Array
 from ..errors import InputError
+from .format_1 import migrated
 from .law import Law, Limits
+from .riccati import RiccatiLaw
 from .table import TableLaw
 
 _FORMAT = "hjbpod-controller"
-_FORMAT_VERSION = 1
+_FORMAT_VERSION = 2
+_KINDS: dict[str, type[Law]] = {kind.kind: kind for kind in (RiccatiLaw, TableLaw)}
 _MAPPED_FROM_BYTES = 16_000_000
 _TABLES = ("value", "policy")  # a file each, so that ranks can write their own rows and readers can map them
 HEADER = "controller.json"
@@ -39,11 +43,17 @@ def write_tables(folder: Path, law: Law, write_table: Callable[[Path, Array], No
             write_table(folder / f"{name}.npy", array)
 
 
+def _checksum(file: Path) -> str:
+    with open(file, "rb") as stream:
+        return hashlib.file_digest(stream, "sha256").hexdigest()
+
+
 def write_the_rest(folder: Path, law: Law, limits: Limits) -> None:
+    """Into a new folder, once the tables are complete."""
     arrays: dict[str, Any] = {name: array for name, array in law.arrays().items() if name not in _TABLES}
     np.savez(folder / "arrays.npz", **(arrays | vars(limits)))
-    header = {"format": _FORMAT, "format_version": _FORMAT_VERSION}
-    header["grid"] = "tensor" if "grid_axes" in arrays else "triangulated"
+    checksums = {name: _checksum(folder / name) for name in FILES if (folder / name).exists()}
+    header = {"format": _FORMAT, "format_version": _FORMAT_VERSION, "law": law.kind, "sha256": checksums}
     (folder / HEADER).write_text(json.dumps(header, indent=2) + "\n")
 
 
@@ -65,12 +75,24 @@ def read(folder: Path) -> tuple[Law, Limits]:
                 f"{file}: format version {header['format_version']} is newer than this release reads "
                 f"({_FORMAT_VERSION}). Upgrade hjbpod-mpi."
             )
+        if header["format_version"] == 1:
+            header |= {"law": TableLaw.kind, "sha256": dict.fromkeys(FILES[:-1])}
+        if header["law"] not in _KINDS:
+            raise InputError(f"{file}: this release has no law of the kind {header['law']!r}. Upgrade hjbpod-mpi.")
         arrays = {}
-        for name in _TABLES:
-            arrays[name] = _read_table(file := folder / f"{name}.npy")
-        with open(file := folder / "arrays.npz", "rb") as stream, np.load(stream, allow_pickle=False) as archive:
-            arrays |= dict(archive)
-        return TableLaw.from_arrays(arrays), Limits(arrays["lower"], arrays["upper"], arrays["choices"])
+        for name in FILES:
+            if name not in header["sha256"]:
+                continue
+            file = folder / name
+            if header["format_version"] > 1 and _checksum(file) != header["sha256"][name]:
+                raise ValueError(f"its checksum is not the one in {HEADER}")
+            if file.stem in _TABLES:
+                arrays[file.stem] = _read_table(file)
+            else:
+                with open(file, "rb") as stream, np.load(stream, allow_pickle=False) as archive:
+                    arrays |= dict(archive)
+        law = _KINDS[header["law"]].from_arrays(migrated(arrays) if header["format_version"] == 1 else arrays)
+        return law, Limits(arrays["lower"], arrays["upper"], arrays["choices"])
     except InputError:
         raise
     except (FileNotFoundError, NotADirectoryError):

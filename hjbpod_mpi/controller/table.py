@@ -8,8 +8,7 @@ import numpy as np
 from .._types import Array
 from ..grids import Grid, TensorGrid, TriangulatedGrid
 from .law import Trace
-
-_IN_CHARGE = 0.75  # hand-over radii, at which the blend is half and half
+from .riccati import RiccatiLaw
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,27 +19,28 @@ class TableParts:
     projector: Array
     centre: Array
     residual_limit: Array
-    lower: Array
-    upper: Array
+    units: Array
     guide: Array
     guide_centre: Array
     guide_slope: Array
-    gain: Array
-    offset: Array
     local_form: Array
     handover: Array
+    falls_back: Array
     error_bound: Array
 
 
 class TableLaw:
-    """Interpolates the stored minimisers, and blends into the Riccati law near the resting point."""
+    """Interpolates the stored minimisers, and blends into the Riccati law near the resting point.
+
+    If it `falls_back`, the states that it does not cover get the Riccati law too. With an infinite `handover`, all do.
+    """
 
     kind: ClassVar[str] = "grid"
 
-    def __init__(self, grid: Grid, values: Array, policy: Array, parts: TableParts) -> None:
+    def __init__(self, grid: Grid, values: Array, policy: Array, parts: TableParts, riccati: RiccatiLaw | None) -> None:
         self.grid, self.values, self.policy, self._parts = grid, values, policy, parts
         self._origin = parts.projector @ parts.centre
-        self._handover = float(parts.handover)
+        self._riccati, self._handover, self._falls_back = riccati, float(parts.handover), bool(parts.falls_back)
 
     @property
     def size(self) -> int:
@@ -67,16 +67,21 @@ class TableLaw:
         offsets = coordinates - self._parts.guide_centre
         return np.abs(((offsets @ self._parts.local_form) * offsets).sum(axis=-1)) ** 0.5 / self._handover
 
+    def _covers(self, states: Array, coordinates: Array) -> Array:
+        parts = self._parts
+        residuals = (states - parts.centre - coordinates @ parts.modes.T) / parts.units
+        return self.grid.contains(coordinates.T) & ((residuals * residuals).sum(axis=-1) <= parts.residual_limit**2)
+
+    def _riccati_share(self, states: Array, coordinates: Array) -> Array:
+        ramp = np.minimum(2 * np.maximum(1 - self._nearness(coordinates), 0), 1)
+        share = ramp * ramp * (3 - 2 * ramp)
+        return np.maximum(share, ~self._covers(states, coordinates)) if self._falls_back else share
+
     def handed_over(self, control: Array, states: Array, coordinates: Array) -> Array:
         """The table's `control`, with the Riccati law's wherever that is in charge."""
-        parts = self._parts
-        if self._handover:
-            distance = self._nearness(coordinates)
-            if (distance if states.ndim == 1 else distance.min(initial=1)) < 1:
-                ramp = np.minimum(2 * np.maximum(1 - distance, 0), 1)
-                local = np.minimum(np.maximum(parts.offset - states @ parts.gain.T, parts.lower), parts.upper)
-                control = control + ((local - control).T * (ramp * ramp * (3 - 2 * ramp))).T
-        return control
+        if self._riccati is None or not (share := self._riccati_share(states, coordinates)).any():
+            return control
+        return ((1 - share) * control.T + share * self._riccati.control(states).T).T
 
     def control(self, states: Array) -> Array:
         coordinates = self.project(states)
@@ -88,25 +93,39 @@ class TableLaw:
         return self.interpolate(self.values, coordinates) + guide
 
     def value(self, states: Array) -> Array:
-        return self.value_on_grid(self.project(states))
+        coordinates = self.project(states)
+        if self._riccati is not None and self._handover == np.inf:
+            return self._riccati.value(states)
+        values = self.value_on_grid(coordinates)
+        if self._riccati is None or not self._falls_back:
+            return values
+        return np.where(self._covers(states, coordinates), values, self._riccati.value(states))[()]
 
     def covers(self, states: Array) -> Array:
-        parts, coordinates = self._parts, self.project(states)
-        residual = np.linalg.norm(states - parts.centre - coordinates @ parts.modes.T, axis=-1)
-        return self.grid.contains(coordinates.T) & (residual <= parts.residual_limit)
+        if self._riccati is not None and self._handover == np.inf:
+            return self._riccati.covers(states)
+        return self._covers(states, self.project(states))
 
     def trace(self, states: Array) -> Trace:
         coordinates = self.project(states)
-        return Trace(coordinates, ~self.grid.contains(coordinates.T), self._nearness(coordinates) < _IN_CHARGE)
+        outside = ~(self.covers(states) if self._handover == np.inf else self.grid.contains(coordinates.T))
+        return Trace(coordinates, outside, self._riccati_share(states, coordinates) > 0.5)
 
     def arrays(self) -> dict[str, Array]:
-        return vars(self._parts) | self.grid.arrays() | {"value": self.values, "policy": self.policy}
+        riccati = {} if self._riccati is None else self._riccati.arrays()
+        return vars(self._parts) | riccati | self.grid.arrays() | {"value": self.values, "policy": self.policy}
 
     @classmethod
     def from_arrays(cls, arrays: dict[str, Array]) -> Self:
         grid = (TensorGrid if "grid_axes" in arrays else TriangulatedGrid).from_arrays(arrays)
         parts = TableParts(**{field.name: arrays[field.name] for field in fields(TableParts)})
         shapes = parts.projector.shape, arrays["value"].shape, arrays["policy"].shape
-        if shapes != ((grid.dimension, len(parts.centre)), (grid.size,), (grid.size, len(parts.lower))):
+        if shapes != ((grid.dimension, len(parts.centre)), (grid.size,), (grid.size, len(arrays["lower"]))):
             raise ValueError("its arrays do not fit together")
-        return cls(grid, arrays["value"], arrays["policy"], parts)
+        return cls(
+            grid,
+            arrays["value"],
+            arrays["policy"],
+            parts,
+            RiccatiLaw.from_arrays(arrays) if "riccati_gain" in arrays else None,
+        )

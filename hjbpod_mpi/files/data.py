@@ -77,11 +77,13 @@ def _open(path: Path, variable: str | None, fits: Fits) -> Stored:
     return parse_matrix_market(text) if is_matrix_market(text) else in_memory(parse_table(text, fits))
 
 
-def read_array(reference: str, folder: Path, fits: Fits = lambda _: True) -> Matrix:
-    """The whole array, real and finite. A relative path starts from `folder`."""
+def read_array(reference: str, folder: Path, fits: Fits = lambda _: True, unbounded: bool = False) -> Matrix:
+    """The whole array, real, and finite unless `unbounded`. A relative path starts from `folder`."""
     path, variable = _locate(reference, folder)
     with reading(path):
-        return real_array(_open(path, variable, fits).read(slice(None), slice(None)), variable or "it")
+        return real_array(
+            _open(path, variable, fits).read(slice(None), slice(None)), variable or "it", unbounded=unbounded
+        )
 
 
 def _oriented(stored: Stored, size: int | None, layout: str | None, how_to_say: str) -> Stored:

@@ -20,7 +20,7 @@ from ..problem.nonlinearity import Pointwise, Polynomial
 from ..problem.problem import Problem, as_rows
 from ..runtime.collective import collective, on_each
 from ..settings import CHOICES, Settings
-from .data import LAYOUTS, read_snapshots
+from .data import LAYOUTS, Fits, read_snapshots
 from .sections import TERM_KEYS, ProblemFile, checked_keys
 
 _MATRIX_KEYS = ("operator", "input", "source", "polynomial", "pointwise", "derivative", "terms")
@@ -94,14 +94,21 @@ def _model(file: ProblemFile, start: Any, inputs: int) -> AnyModel:
     )
 
 
-def _cost(file: ProblemFile, size: int) -> AnyCost:
+def _cost(file: ProblemFile, size: int, case: Problem | None) -> AnyCost:
     table = file.tables["cost"]
     _exclude(table, "function", ("state_weight", "control_weight", "output"))
-    target = file.array(table, "target", _is_vector)
+
+    def array(key: str, fits: Fits) -> Any:
+        """The word "case" stands for the built-in case's own, unless a file has that name."""
+        if case is not None and _lowered(table.get(key)) == "case" and not (file.path.parent / table[key]).exists():
+            return getattr(case.cost, key)
+        return file.array(table, key, fits)
+
+    target = array("target", _is_vector)
     if function := file.function(table, "function"):
         return FunctionCost(function, target=target)
     _require(table, "cost", "control_weight")
-    weights = {key: file.array(table, key, _is_weight) for key in ("state_weight", "control_weight") if key in table}
+    weights = {key: array(key, _is_weight) for key in ("state_weight", "control_weight") if key in table}
     return QuadraticCost(**weights, output=file.array(table, "output", lambda shape: size in shape), target=target)
 
 
@@ -112,6 +119,7 @@ def _problem(file: ProblemFile) -> Problem:
     extras: dict[str, Any] = {
         key: file.array(table, key) for key in ("other_starts", "coordinates", "noise") if key in table
     }
+    case = None
     if "case" in table:
         _exclude(table, "case", (*_MATRIX_KEYS, "mass", "function", "jacobian"))
         case = load_case(str(_lowered(table["case"])), mesh=table.get("mesh"))
@@ -125,7 +133,7 @@ def _problem(file: ProblemFile) -> Problem:
         _require(time, "time", "step", "horizon")
     return Problem(
         model,
-        _cost(file, model.size),
+        _cost(file, model.size, case),
         controls,
         np.full(model.size, start) if isinstance(start, int | float) else start,
         discount=file.tables["cost"]["discount"],

@@ -56,22 +56,28 @@ def _signals_held() -> Iterator[None]:
             signal.raise_signal(number)
 
 
-def _move_in(staging: Path, folder: Path) -> None:
+def _move_in(staging: Path, folder: Path, replaced: Iterable[str]) -> None:
     names = sorted(
         (path.relative_to(staging).as_posix() for path in staging.rglob("*") if path.is_file()),
         key=lambda n: n == "summary.json",
     )
     require_writable(folder, names)
-    (staging / _MANIFEST).write_text(json.dumps(sorted(_ours(folder) | set(names))))
+    outdated = _ours(folder).intersection(replaced).difference(names)
+    (staging / _MANIFEST).write_text(json.dumps(sorted((_ours(folder) | set(names)) - outdated)))
     with _signals_held():
         for name in (_MANIFEST, *names):
             (folder / name).parent.mkdir(exist_ok=True)
             os.replace(staging / name, folder / name)
+        for name in outdated:
+            (folder / name).unlink(missing_ok=True)
 
 
 @contextmanager
-def publishing(folder: Path, comm: Comm) -> Iterator[Path]:
-    """Gives a folder to write into. Its files are renamed into `folder` only if the block succeeds."""
+def publishing(folder: Path, comm: Comm, replaced: Iterable[str] = ()) -> Iterator[Path]:
+    """Gives a folder to write into. Its files are renamed into `folder` only if the block succeeds.
+
+    Earlier files of ours that are named in `replaced` go even if there is no new one.
+    """
 
     def make_staging() -> Path:
         require_writable(folder, [".hjbpod-staging"])
@@ -81,7 +87,7 @@ def publishing(folder: Path, comm: Comm) -> Iterator[Path]:
     try:
         yield staging
         comm.Barrier()
-        on_root(comm, lambda: _move_in(staging, folder))
+        on_root(comm, lambda: _move_in(staging, folder, replaced))
     finally:
         if comm.rank == 0:
             shutil.rmtree(staging, ignore_errors=True)

@@ -81,7 +81,7 @@ def save_result(result: Result, path: str | os.PathLike[str], *, comm: Comm) -> 
         (staging / "report.html").write_text(report_page(result.summary, images), encoding="utf-8")
         write_json(staging / "summary.json", result.summary)
 
-    with publishing(Path(path), comm) as staging:
+    with publishing(Path(path), comm, RESULT_FILES) as staging:
         on_root(comm, (staging / "controller").mkdir)
         on_each(comm, lambda: storage.write_tables(staging / "controller", result.controller.law, write_own_rows))
         on_root(comm, write_the_rest)

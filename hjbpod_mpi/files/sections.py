@@ -81,11 +81,11 @@ class ProblemFile:
         value = table.get(key)
         if not isinstance(value, str):
             return value
-        if re.fullmatch(r"[-+\d.,eE ]+", value) and not (self.path.parent / value).exists():
+        if re.fullmatch(r"[-+\d.,eE ]+|[-+]?inf", value, re.IGNORECASE) and not (self.path.parent / value).exists():
             raise InputError(
                 f"{key} = {value!r} is in quotes, which makes it a file name. Write a number without them."
             )
-        array = read_array(value, self.path.parent, fits)
+        array = read_array(value, self.path.parent, fits, unbounded=key in ("lower", "upper"))
         self.sources[key] = value
         return array
 

@@ -1,5 +1,7 @@
 """The commented problem file that `hjbpod init` writes."""
 
+import scipy.sparse as sparse
+
 from ..problem.controls import ControlBox
 from ..problem.cost import QuadraticCost
 from ..problem.problem import Problem
@@ -9,7 +11,11 @@ def template(case: Problem) -> str:
     """A file that states this built-in case, and shows where a user's own model goes."""
     cost, controls = case.cost, case.controls
     assert isinstance(cost, QuadraticCost) and isinstance(controls, ControlBox)
+    first = float(cost.state_weight.diagonal()[0])
+    is_number = abs(cost.state_weight - first * sparse.eye_array(case.model.size)).max() == 0
+    target = 'target = "case"  # or a vector' if case.target.any() else '# target = "target.csv"'
     levels = f"{'' if controls.levels_given else '# '}levels = {controls.counts}"
+    own_steps = "" if case.stepping == "accurate" else f'; the built-in case has "{case.stepping}"'
     return f"""\
 # A problem for hjbpod. Run it with: hjbpod solve THIS_FILE
 # Any matrix or vector may be written out, or named as "FILE" or "FILE:VARIABLE", relative to this file.
@@ -25,12 +31,12 @@ case = "{case.name}"  # for your own model, replace this line by those below
 # other_starts = "starts.csv"   # further states that the controller must serve, one a row
 
 [cost]  # the integral of exp(-discount t) ((y - target) state_weight (y - target) + u control_weight u)
-state_weight = {float(cost.state_weight.diagonal()[0])!r}  # a number, a diagonal or a matrix
+state_weight = {repr(first) if is_number else '"case"'}  # a number, a diagonal or a matrix
 control_weight = {float(cost.control_weight[0, 0])!r}
 discount = {case.discount!r}
-# target = "target.csv"
+{target}
 
-[controls]  # one entry for each input; or a finite set, as values = [-1, 0, 1]
+[controls]  # one entry for each input, inf for no bound; or a finite set, as values = [-1, 0, 1]
 lower = {controls.lower.tolist()}
 upper = {controls.upper.tolist()}
 {levels}  # evenly spaced values that the solve tries
@@ -38,8 +44,10 @@ upper = {controls.upper.tolist()}
 [time]  # of the simulations; the controller itself is for all time
 step = {case.typical_step:.10g}
 horizon = {case.times[-1]:.10g}
+stepping = "accurate"  # the differential equation itself{own_steps}
 
 [settings]  # whatever is left out is chosen automatically
+# law = "grid"
 # scheme = "paper"
 # modes = 3
 # nodes = 200000

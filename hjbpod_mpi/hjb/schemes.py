@@ -7,11 +7,13 @@ from typing import NamedTuple
 import numpy as np
 
 from .._types import Array
-from ..errors import InputError
+from ..errors import InputError, SurrogateError
 from ..problem.cost import QuadraticCost
 from ..problem.model import Model
 from ..problem.problem import Problem
+from ..problem.quadratic import Quadratic
 from ..simulation.steppers import make_stepper
+from ..simulation.substeps import ROUGH
 
 _MOST_SUBSTEPS = 8
 
@@ -50,7 +52,7 @@ class Scheme:
             arrivals, costs = self.advance(points, controls)
             finite = np.isfinite(arrivals.sum() + costs.sum())
         if not finite:
-            raise InputError(
+            raise SurrogateError(
                 "the reduced model or the cost is NaN or infinite at some grid nodes. "
                 "Use a smaller box or time step, or make the functions finite on the whole box."
             )
@@ -88,38 +90,33 @@ def explicit_euler(problem: Problem, controls: Array, step: float) -> Scheme:
 
 
 def plant_steps(problem: Problem, controls: Array, step: float, lower: Array, upper: Array) -> Scheme:
-    """The simulator's own steps and trapezoidal cost, repeated for the time `step`; exact discount."""
-    repeats = min(max(1, round(step / problem.typical_step)), _MOST_SUBSTEPS)
+    """The simulator's own steps and cost, for the time `step`; exact discount."""
+    repeats = 1 if problem.stepping == "accurate" else min(max(1, round(step / problem.typical_step)), _MOST_SUBSTEPS)
     short, cost = step / repeats, problem.cost
     weights = short * np.exp(-problem.discount * short * np.arange(repeats + 1))
     weights[[0, -1]] /= 2
-    stepper = make_stepper(problem)
+    stepper = make_stepper(problem, precision=ROUGH)
     # From corners of the box a step may blow up or fail. It then ends on this fence, far outside.
     fence = (1.5 * lower - 0.5 * upper)[:, None], (1.5 * upper - 0.5 * lower)[:, None]
+
+    def trapezoidal(states: list[Array], applied: Array) -> Array:
+        if isinstance(cost, QuadraticCost):
+            return weights @ [cost.of_state(x) for x in states] + weights.sum() * cost.of_control(applied)
+        return weights @ [cost.evaluate(x, applied) for x in states]
 
     def advance(points: Array, applied: Array) -> tuple[Array, Array]:
         states = [points]
         for _ in range(repeats):
-            arrivals = stepper.advance(states[-1], applied, short)
-            states.append(np.fmax(np.fmin(arrivals, fence[1], out=arrivals), fence[0], out=arrivals))
-        if isinstance(cost, QuadraticCost):
-            return states[-1], weights @ [cost.of_state(x) for x in states] + weights.sum() * cost.of_control(applied)
-        return states[-1], weights @ [cost.evaluate(x, applied) for x in states]
+            arrivals, paid = stepper.advance(states[-1], applied, short)
+            states.append(np.fmax(np.fmin(arrivals, fence[1]), fence[0]))
+        if paid is None:
+            return states[-1], trapezoidal(states, applied)
+        fenced = (states[-1] != arrivals).any(axis=0)
+        if fenced.any():
+            paid[fenced] = trapezoidal([x[:, fenced] for x in states], applied[:, fenced])
+        return states[-1], paid
 
     return Scheme(advance, controls, step, float(np.exp(-problem.discount * step)))
-
-
-@dataclass(frozen=True, eq=False)
-class Quadratic:
-    """`d @ form @ d + slope @ d`, with `d = x - centre`."""
-
-    form: Array
-    slope: Array
-    centre: Array
-
-    def __call__(self, points: Array) -> Array:
-        offsets = points - self.centre[:, None]
-        return np.einsum("ij,ij->j", self.form @ offsets + self.slope[:, None], offsets)
 
 
 def with_exit_charge(scheme: Scheme, estimate: Quadratic, lower: Array, upper: Array) -> Scheme:

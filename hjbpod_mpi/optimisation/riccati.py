@@ -1,16 +1,20 @@
-"""Linear-quadratic laws for a problem linearised at its target."""
+"""Linear-quadratic laws for a small problem, linearised at its target."""
 
 from dataclasses import dataclass
 
 import numpy as np
-import scipy.linalg
 
 from .._types import Array
-from ..problem.arrays import dense
+from ..errors import SimulationError
 from ..problem.controls import ControlSet
 from ..problem.problem import Problem
-from ..simulation.plant import Steering
-from ..simulation.steppers import make_stepper
+from ..problem.quadratic import Quadratic
+from ..reduction.basis import Basis
+from ..simulation.plant import Plant, Steering
+from .doubling import continuous_riccati, discrete_riccati
+
+_LEAST_PRICE = 1e-12  # of an input, relative to its effect: a free one has no Riccati law
+_CAYLEY_RATE = 2**0.5  # over the step; irrational, so as to miss the rates that people type
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,71 +25,86 @@ class LinearLaw:
     offset: Array
 
     def clipped(self, controls: ControlSet) -> Steering:
-        return lambda _, state: controls.nearest(self.offset - self.gain @ state)
+        """For one state, or for each row."""
+        return lambda _, states: controls.nearest(self.offset - states @ self.gain.T)
+
+    def lifted(self, basis: Basis) -> "LinearLaw":
+        """The law for the full states, if this one is for the coordinates of `basis`."""
+        gain = self.gain @ basis.projector
+        return LinearLaw(gain, self.offset + gain @ basis.centre)
 
 
 @dataclass(frozen=True, eq=False)
 class LocalLaw(LinearLaw):
-    """Under it the linearisation rests at `centre`; its value is `d @ form @ d + slope @ d`, `d = y - centre`."""
+    """Under it the linearisation has the value `value + constant`, and modes that grow at most at the rate `growth`.
 
-    centre: Array
-    form: Array
-    slope: Array
-    stabilising: bool
+    If it is stabilising, the value's centre is where the state comes to rest; otherwise that is the target.
+    """
 
+    value: Quadratic
+    constant: float
+    growth: float
 
-def _quadratic_cost(problem: Problem) -> tuple[Array, Array, Array, Array]:
-    """`Q, R, q, r` with `g = d Q d + u R u + 2 q d + 2 r u + constant`, where `d = y - target`."""
-    target, zero = problem.target, np.zeros(problem.model.inputs)
-    by_state, by_control = problem.cost.hessians(target, zero)
-    state_slope, control_slope = problem.cost.gradients(target[:, None], zero[:, None])
-    return (by_state + by_state.T) / 4, by_control / 2, state_slope[:, 0] / 2, control_slope[:, 0] / 2
+    @property
+    def stabilising(self) -> bool:
+        return self.growth < 0
 
 
-def sampled_law(problem: Problem) -> LocalLaw | None:
-    """The optimal unconstrained law for the linearised time step and its trapezoidal cost; for small models."""
-    target, zero, step = problem.target, np.zeros(problem.model.inputs), problem.typical_step
-    stepper, discount = make_stepper(problem), np.exp(-problem.discount * step)
-    try:
-        with np.errstate(all="ignore"):
-            arrival = stepper.advance(target, zero, step)
-            a, b = stepper.jacobians(target, zero, arrival, step)
-            q, r, q_slope, r_slope = (step * part for part in _quadratic_cost(problem))
-            r, r_slope, drift = r * (1 + discount) / 2, r_slope * (1 + discount) / 2, arrival - target
-            r = r + 1e-9 * np.trace(b.T @ q @ b) * np.eye(len(r))  # a free control has no Riccati law
-            # With half of the first state cost added to the value, the trapezoidal rule becomes a plain sum.
-            form = scipy.linalg.solve_discrete_are(np.sqrt(discount) * a, np.sqrt(discount) * b, q, r)
-            curvature = r + discount * b.T @ form @ b
-            gain = np.linalg.solve(curvature, discount * b.T @ form @ a)
-            closed: Array = a - b @ gain
-            pull = q_slope - gain.T @ r_slope + discount * closed.T @ form @ drift
-            slope = np.linalg.solve(np.eye(len(a)) - discount * closed.T, pull)
-            offset = -np.linalg.solve(curvature, r_slope + discount * b.T @ (form @ drift + slope))
-            stabilising = bool(np.abs(np.linalg.eigvals(closed)).max() < 1)
-            rest = np.linalg.solve(np.eye(len(a)) - closed, drift + b @ offset) if stabilising else 0 * drift
-    except (np.linalg.LinAlgError, ValueError):
-        return None
-    form, slope = form - q / 2, slope - q_slope / 2
-    return LocalLaw(gain, offset + gain @ target, target + rest, form, 2 * (slope + form @ rest), stabilising)
+def sampled_law(plant: Plant, ignored: Array | None = None) -> LocalLaw | None:
+    """The optimal law without bounds for the plant's own step and cost; None if there is none.
+
+    `ignored` has orthonormal rows, which measure modes that no law can hold. They are taken to vanish, and
+    the value is infinite.
+    """
+    problem = plant.problem
+    size, step = problem.model.size, problem.typical_step
+    discount = np.exp(-problem.discount * step)
+    with np.errstate(all="ignore"):
+        try:
+            motion, cost = plant.stepper.local_model(step)
+            a, b, drift = motion[:, :size], motion[:, size:-1], motion[:, -1]
+            if ignored is not None:
+                a = a - (a @ ignored.T) @ ignored
+            weights = cost[:-1, :-1].copy()
+            prices = weights.diagonal()[size:]
+            weights[size:, size:] += np.diag(_LEAST_PRICE * np.where(prices > 0, prices, prices.max() or 1.0))
+            found = discrete_riccati(np.sqrt(discount) * a, np.sqrt(discount) * b, weights)
+            if found is None:
+                return None
+            form, gain = found
+            closed = a - b @ gain
+            # A target that is no equilibrium, or not the cheapest state, needs a steady control as well.
+            pull = cost[:size, -1] - gain.T @ cost[size:-1, -1] + discount * closed.T @ form @ drift
+            slope = np.linalg.solve(np.eye(size) - discount * closed.T, pull) if pull.any() else pull
+            push = cost[size:-1, -1] + discount * b.T @ (form @ drift + slope)
+            offset = -np.linalg.solve(weights[size:, size:] + discount * b.T @ form @ b, push)
+            growth, steady = float(np.log(np.abs(np.linalg.eigvals(closed)).max()) / step), drift + b @ offset
+            rest = np.linalg.solve(np.eye(size) - closed, steady) if growth < 0 and steady.any() else 0 * steady
+        except (np.linalg.LinAlgError, SimulationError):
+            return None
+        parts = np.array([cost[-1, -1], discount * drift @ (form @ drift + 2 * slope), push @ offset])
+        endless = abs(parts.sum()) > 1e-9 * np.abs(parts).sum()  # without a discount, a steady cost adds up for ever
+        constant = parts.sum() / (1 - discount) if discount < 1 else np.inf if endless else 0.0
+    constant = np.inf if ignored is not None else constant + rest @ (form @ rest + 2 * slope)
+    value = Quadratic(form, 2 * (slope + form @ rest), problem.target + rest)
+    return LocalLaw(gain, offset + gain @ problem.target, value, float(constant), growth)
 
 
 def lqr_law(problem: Problem) -> LinearLaw | None:
     """The continuous-time law, with `A - discount / 2` for the discount; None if there is none."""
-    model, target, zero = problem.model, problem.target, np.zeros(problem.model.inputs)
+    size, identity = problem.model.size, np.eye(problem.model.size)
     try:
-        a, b = map(dense, model.jacobians(target, zero))
-        drift = model.rate(target, zero)
-        if model.mass is not None:
-            a, b, drift = (np.linalg.solve(dense(model.mass), part) for part in (a, b, drift))
-        q, r, q_slope, r_slope = _quadratic_cost(problem)
-        identity = np.eye(model.size)
-        form = scipy.linalg.solve_continuous_are(a - problem.discount / 2 * identity, b, q, r)
+        with np.errstate(all="ignore"):
+            rate, cost = problem.linearised_rate(), problem.quadratic_cost()
+        a, b, drift = rate[:, :size], rate[:, size:-1], rate[:, -1]
+        q, r, q_slope, r_slope = cost[:size, :size], cost[size:-1, size:-1], cost[:size, -1], cost[size:-1, -1]
+        form = continuous_riccati(a - problem.discount / 2 * identity, b, q, r, _CAYLEY_RATE / problem.typical_step)
+        if form is None:
+            return None
         gain = np.linalg.solve(r, b.T @ form)
-        # A target that is no equilibrium needs a steady control as well.
-        slope = np.linalg.solve(
-            problem.discount * identity - (a - b @ gain).T, q_slope - gain.T @ r_slope + form @ drift
-        )
+        pull = q_slope - gain.T @ r_slope + form @ drift
+        slope = np.linalg.solve(problem.discount * identity - (a - b @ gain).T, pull) if pull.any() else pull
         offset = -np.linalg.solve(r, r_slope + b.T @ slope)
-    except (np.linalg.LinAlgError, ValueError):
+    except np.linalg.LinAlgError:
         return None
-    return LinearLaw(gain, offset + gain @ target)
+    return LinearLaw(gain, offset + gain @ problem.target)

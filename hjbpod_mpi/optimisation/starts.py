@@ -1,22 +1,40 @@
 """The initial states that a controller is trained on."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from .._types import Array
 from ..errors import SimulationError
+from ..problem.cost import QuadraticCost
+from ..problem.problem import Problem
 from ..simulation.plant import Plant, open_loop
 
 _VARIATION = 0.35  # of the start's distance from the target
+_DEAR, _LEAST_SHARE = 4.0, 0.05
 _SCALES = (1.3, -1.3, 0.7, -0.7, 1.0, -1.0, 1.15, -0.85)
 
 
-def varied_starts(plant: Plant, random: np.random.Generator) -> Array:
+def _affordable_share(problem: Problem, offset: Array, shape: Array) -> float:
+    """Ripples that the model does not smooth out can cost far more than the start, and would rule the training."""
+    if not isinstance(problem.cost, QuadraticCost):
+        return 1.0
+    usual, price = (float(vector @ problem.cost.weigh(vector)) for vector in (offset, shape))
+    return max(np.sqrt(usual / price), _LEAST_SHARE) if price > _DEAR * usual > 0 else 1.0
+
+
+def varied_starts(
+    plant: Plant, random: np.random.Generator, variation: float = _VARIATION, scales: Sequence[float] = _SCALES
+) -> Array:
     """The start mirrored about the target, scaled, and disturbed by noise that the model has smoothed."""
     problem = plant.problem
-    target, size = problem.target, problem.model.size
+    target, size, units = problem.target, problem.model.size, problem.scales
     offset = problem.initial_state - target
-    amplitude = np.linalg.norm(offset) or np.sqrt(size)
+    amplitude = np.linalg.norm(offset / units) or np.sqrt(size)
     smoothing_steps = max(3, len(problem.times) // 50)
+
+    # Backward Euler steps take out the ripples that a wave equation would keep.
+    smoother = Plant(problem.replaced(stepping="implicit"), plant.comm) if problem.stepping == "accurate" else plant
 
     def drifted(start: Array) -> Array:
         latest = start
@@ -26,15 +44,17 @@ def varied_starts(plant: Plant, random: np.random.Generator) -> Array:
             latest = arrival
             return index + 1 >= smoothing_steps
 
-        plant.march(open_loop(problem.rest_control), start, visit)
+        smoother.march(open_loop(problem.rest_control), start, visit)
         return latest
 
-    starts = [target - offset]
-    for scale in _SCALES:
-        noise = random.standard_normal(size)
+    starts, undisturbed = [target - offset], None
+    for scale in scales:
+        noise = units * random.standard_normal(size)
         try:
-            shape = drifted(target + 1e-3 * amplitude * noise / np.sqrt(size)) - drifted(target)
+            undisturbed = drifted(target) if undisturbed is None else undisturbed
+            shape = drifted(target + 1e-3 * amplitude * noise / np.sqrt(size)) - undisturbed
         except SimulationError:
             shape = noise
-        starts.append(target + scale * offset + _VARIATION * amplitude * shape / (np.linalg.norm(shape) or 1.0))
+        shape *= amplitude / (np.linalg.norm(shape / units) or 1.0)
+        starts.append(target + scale * offset + variation * _affordable_share(problem, offset, shape) * shape)
     return np.array(starts)

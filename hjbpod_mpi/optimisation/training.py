@@ -1,107 +1,162 @@
-"""Optimal trajectories from several starts: where the controlled system goes, and what that costs."""
+"""A surrogate that is faithful to the plant, and the optimal trajectories on it."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
 from .._types import Array, Comm
+from ..errors import SurrogateError
 from ..problem.problem import Problem
-from ..reduction.snapshots import Snapshots, extreme_controls
-from ..reduction.surrogate import Surrogate, build_surrogate
-from ..runtime.collective import on_root, shared_map
+from ..reduction.snapshots import Snapshots, random_controls
+from ..reduction.surrogate import (
+    Surrogate,
+    deviations_along,
+    evenly_weighted,
+    explore,
+    reduced_model,
+    whole_model,
+    with_given,
+)
+from ..runtime.collective import on_root
 from ..runtime.progress import Progress
 from ..settings import Settings
-from ..simulation.plant import Plant, Steering, Trajectory, open_loop
+from ..simulation.bundle import Bundle, joined, run_bundle
+from ..simulation.plant import Plant, Steering, Trajectory, open_loop, too_large_to_repeat
+from ..simulation.steppers import DENSE_UP_TO
+from .guesses import optima_from, simple_steerings
 from .riccati import LocalLaw, sampled_law
-from .starts import varied_starts
-from .trajectories import Optimum, optimise, tracking
+from .trajectories import Optima, tracking
 
-_TOLERANCE = 1e-5
-_MOST_ITERATIONS = 80
-_ATTEMPTS = 3
+_SIZES = (32, 32, 64, 128, 256)  # of successive surrogates; each has seen the runs that the last got wrong
+_NEARLY_ALL = 1.5  # a model with no more than this many times the unknowns is not reduced
+_EXPLORED_STARTS, _CHECKED_STARTS, _CHECKED_IF_LARGE = 40, 10, 3
+_SMALL_COST = 0.01  # of the dearest start's
 _FAITHFUL = 2e-3  # the relative difference in cost up to which the surrogate stands for the plant
+_LEEWAY_OF_OTHERS = 5.0  # times that, from the other starts
 
 
 @dataclass(frozen=True, eq=False)
 class Training:
-    """`optima` are on the surrogate, the one from the initial state first. `replayed` is that one on the plant."""
+    """`optima` are on the surrogate, one for each start, and infinite where no finite run was found.
+
+    `replayed` follows the first of them on the plant. `mismatch` is the relative difference in cost between the two.
+    """
 
     surrogate: Surrogate
     local: LocalLaw | None
-    optima: list[Trajectory]
+    optima: Bundle
     replayed: Trajectory
+    mismatch: float
     given: Snapshots | None
 
-
-def _optimum_from(problem: Problem, local: LocalLaw | None, start: Array, required: bool) -> Optimum | None:
-    plant = Plant(problem)
-    laws = [open_loop(problem.rest_control), *([] if local is None else [local.clipped(problem.controls)])]
-    first = min((plant.run(law, start, strict=False) for law in laws), key=lambda run: run.cost)
-    if first.cost == np.inf:
-        first = _held_back(problem, laws, start)
-    if first.cost == np.inf:
-        if required:
-            plant.run(laws[-1], start)  # raises, with the time and the cause
-        return None
-    return optimise(plant, first, _TOLERANCE, _MOST_ITERATIONS)
+    @property
+    def faithful(self) -> bool:
+        return self.mismatch <= _FAITHFUL
 
 
-def improved(problem: Problem, optimum: Trajectory, run: Trajectory) -> Trajectory:
-    """A closed loop that beats an optimum shows it to be a local one; optimise again from there."""
-    if run.cost > optimum.cost - 10 * _TOLERANCE * abs(optimum.cost):
-        return optimum
-    return optimise(Plant(problem), run, _TOLERANCE, _MOST_ITERATIONS).trajectory
+@dataclass(frozen=True, eq=False)
+class _Attempt:
+    """`optima` are from the checked starts, or None if the surrogate was checked under its Riccati law.
+
+    `deviations` are snapshots of the plant's runs that the surrogate got wrong.
+    """
+
+    surrogate: Surrogate
+    local: LocalLaw | None
+    optima: Optima | None
+    mismatch: float
+    deviations: list[Array]
 
 
-def _held_back(problem: Problem, laws: list[Steering], start: Array) -> Trajectory:
-    """A finite run where the simple laws blow up: hold an extreme control for a while, then hand over."""
-    plant, steps = Plant(problem), len(problem.times) - 1
+def _following(problem: Problem, surrogate: Surrogate, optima: Optima, index: int) -> Steering:
+    follow = tracking(problem, optima.runs.states, optima.runs.controls[:, index], optima.gains, index)
+    return lambda step, state: follow(step, surrogate.project(state))
 
-    def switching(control: Array, switch: int) -> Steering:
-        return lambda index, state: control if index < switch else laws[-1](index, state)
 
-    switches = np.unique(np.geomspace(1, steps, 10).astype(int))
-    candidates = (switching(control, switch) for control in extreme_controls(problem.controls) for switch in switches)
-    return min((plant.run(law, start, strict=False) for law in candidates), key=lambda run: run.cost)
+def _require_survivable(plant: Plant, surrogate: Surrogate, local: LocalLaw | None) -> None:
+    """The surrogate found no finite run. Raises the plant's own error if the plant has none either."""
+    problem = plant.problem
+    laws = [*map(open_loop, problem.working_box), open_loop(problem.rest_control)]
+    if local is not None:
+        laws.append(local.lifted(surrogate.basis).clipped(problem.controls))
+    if all(plant.run(law, strict=False).cost == np.inf for law in laws):
+        plant.run(laws[-1])
+
+
+def _attempt(plant: Plant, surrogate: Surrogate, starts: Array, comm: Comm, progress: Progress) -> _Attempt:
+    """Steer surrogate and plant alike from a few starts, and compare what they pay."""
+    problem, points, optima = plant.problem, surrogate.project(starts), None
+    local = on_root(comm, lambda: sampled_law(surrogate.plant))
+    if surrogate.is_whole:
+        return _Attempt(surrogate, local, None, 0.0, [])
+    if problem.model.is_linear and local is not None:  # any law that excites it will do, and this one is cheap
+        promised = comm.bcast(run_bundle(surrogate.plant, local.clipped(problem.controls), points).costs)
+        laws = [local.lifted(surrogate.basis).clipped(problem.controls)] * len(starts)
+    else:
+        optima = optima_from(surrogate.plant, simple_steerings(surrogate.plant, local), points, comm, progress)
+        promised, laws = optima.runs.costs, [_following(problem, surrogate, optima, k) for k in range(len(starts))]
+        if promised[0] == np.inf:
+            _require_survivable(plant, surrogate, local)
+            return _Attempt(surrogate, local, optima, np.inf, [])
+    checked = 1 if too_large_to_repeat(problem) else _CHECKED_IF_LARGE if problem.model.size > DENSE_UP_TO else None
+    finite = np.flatnonzero(promised < np.inf)[:checked]
+    mismatch, deviations = 0.0, []
+    for k in finite:
+        run, size = plant.run(laws[k], starts[k], strict=False), abs(promised[k])
+        if k:
+            size = _LEEWAY_OF_OTHERS * (size + _SMALL_COST * np.abs(promised[finite]).max())
+        mismatch = max(mismatch, error := comm.bcast(abs(run.cost - promised[k]) / (size or 1.0)))
+        if error > _FAITHFUL:
+            deviations.append(deviations_along(problem, run, 2 * len(points.T), comm))
+    return _Attempt(surrogate, local, optima, float(mismatch), deviations)
+
+
+def _best_attempt(
+    plant: Plant, starts: Array, settings: Settings, given: Snapshots | None, comm: Comm, progress: Progress
+) -> _Attempt:
+    problem, random = plant.problem, np.random.default_rng([settings.seed, 1])
+    constants = np.unique([*problem.working_box, problem.rest_control], axis=0)
+    runs = [(open_loop(control), starts[0]) for control in constants]
+    runs += [(open_loop(random_controls(problem, random)), start) for start in starts[:_EXPLORED_STARTS]]
+    attempts: list[_Attempt] = []
+    explored = None
+    for size in _SIZES:
+        if problem.model.size <= _NEARLY_ALL * size:
+            surrogate = whole_model(problem, comm)
+        else:
+            explored = explore(plant.rough(), runs, comm, progress) if explored is None else explored
+            snapshots = evenly_weighted(problem, explored, comm)
+            with progress.stage("pod"):
+                snapshots = snapshots if given is None else with_given(snapshots, given, size, comm)
+                by_cost = bool(attempts) and problem.model.is_linear
+                surrogate = reduced_model(problem, snapshots, size, settings.product != "euclidean", by_cost, comm)
+        progress.say(
+            f"optimising from {len(starts)} start(s) on a surrogate of {surrogate.problem.model.size} unknowns"
+        )
+        attempts.append(last := _attempt(plant, surrogate, starts[:_CHECKED_STARTS], comm, progress))
+        if last.mismatch <= _FAITHFUL or explored is None:
+            break
+        explored = np.hstack([explored, *last.deviations])
+        if size > _SIZES[0] and surrogate.problem.model.size <= size // 2:  # the snapshots hold no more
+            break
+    return min(attempts, key=lambda attempt: attempt.mismatch)
 
 
 def train(
-    plant: Plant,
-    settings: Settings,
-    comm: Comm,
-    progress: Progress,
-    given: Snapshots | None = None,
-    several_starts: bool = True,
+    plant: Plant, starts: Array, settings: Settings, given: Snapshots | None, comm: Comm, progress: Progress
 ) -> Training:
-    """Optimise on a surrogate, and enrich that with the plant's response until the two agree."""
-    problem = plant.problem
-    extra_runs: list[Steering] = []
-    product = None if settings.product == "euclidean" else problem.model.mass
-    for attempt in range(1, _ATTEMPTS + 1):
-        random = np.random.default_rng(settings.seed)
-        with progress.stage("snapshots"):
-            others = problem.other_starts if several_starts else np.empty((0, problem.model.size))
-            others = varied_starts(plant, random) if others is None else others
-            surrogate = build_surrogate(plant, others, extra_runs, given, product, random, comm, progress)
-            local, optima = _optima(surrogate.problem, comm, progress)
-            law = _replaying(problem, surrogate, optima[0])
-            replayed = plant.run(law, strict=attempt == _ATTEMPTS)
-        promised = optima[0].trajectory.cost
-        if abs(replayed.cost - promised) <= _FAITHFUL * abs(promised):
-            break
-        extra_runs.append(law)
-    return Training(surrogate, local, [optimum.trajectory for optimum in optima], replayed, given)
-
-
-def _optima(reduced: Problem, comm: Comm, progress: Progress) -> tuple[LocalLaw | None, list[Optimum]]:
-    starts = [reduced.initial_state, *(() if reduced.other_starts is None else reduced.other_starts)]
-    progress.say(f"optimising from {len(starts)} start(s) on a surrogate of {reduced.model.size} unknowns")
-    local = on_root(comm, lambda: sampled_law(reduced))
-    found = shared_map(comm, lambda index: _optimum_from(reduced, local, starts[index], index == 0), range(len(starts)))
-    return local, [optimum for optimum in found if optimum is not None]
-
-
-def _replaying(problem: Problem, surrogate: Surrogate, optimum: Optimum) -> Steering:
-    path = optimum.trajectory
-    follow = tracking(problem, path.states, path.controls, optimum.gains, np.eye(path.states.shape[1]))
-    return lambda index, state: follow(index, surrogate.basis.project(state))
+    """Grow a surrogate until it pays what the plant pays, and optimise on it. The problem's own start comes first."""
+    with progress.stage("snapshots"):
+        best = _best_attempt(plant, starts, settings, given, comm, progress)
+        surrogate, steerings = best.surrogate, simple_steerings(best.surrogate.plant, best.local)
+        points = surrogate.project(starts)
+        first = best.optima or optima_from(surrogate.plant, steerings, points[:_CHECKED_STARTS], comm, progress)
+        if first.runs.costs[0] == np.inf:
+            _require_survivable(plant, surrogate, best.local)
+            raise SurrogateError(
+                f"no reduced model of up to {_SIZES[-1]} unknowns follows this one, though the model itself runs "
+                "well. Give snapshots of its controlled runs, or its energy matrix as mass."
+            )
+        rest = optima_from(surrogate.plant, steerings, points[_CHECKED_STARTS:], comm, progress)
+        replayed = plant.run(_following(plant.problem, surrogate, first, 0), strict=False)
+    return Training(surrogate, best.local, joined([first.runs, rest.runs]), replayed, best.mismatch, given)

@@ -1,167 +1,151 @@
-"""The open-loop optimum, by iterative LQR with control bounds. It is a local optimum."""
+"""Open-loop optima, by iterative LQR with control bounds, from many starts at once. They are local optima."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
-from scipy.optimize import lsq_linear
 
 from .._types import Array
 from ..problem.problem import Problem
-from ..reduction.basis import Basis
-from ..simulation.plant import Plant, Steering, Trajectory, quadrature_weights
-from ..simulation.steppers import make_stepper
+from ..problem.quadratic import Quadratic
+from ..reduction.surrogate import Surrogate
+from ..simulation.bundle import Bundle, BundleSteering, joined, run_bundle
+from ..simulation.plant import Plant
+from .directions import Direction, direction, guided_direction
+
+_LEAST_DAMPING, _SLIGHT_DAMPING, _FIRST_DAMPING, _MOST_DAMPING = 1e-9, 1e-3, 1e-2, 1e4
+_DAMPING_FACTOR = 100.0
+_SHRINK, _REGROW, _SHORTEST = 2.5, 4.0, 1e-4  # the line search's share of the full step
+_ENOUGH = 0.1  # of the promised decrease
+_ENTRIES_FOR_FREE = 1000  # states of a time step that cost no more than NumPy's overhead
 
 
 @dataclass(frozen=True, eq=False)
-class Optimum:
-    """`gains[k]` turns a deviation from the trajectory at step `k` into the best change of control."""
+class Optima:
+    """`gains[k, i]` turns a deviation from run `i` at step `k` into the best change of control.
 
-    trajectory: Trajectory
+    `promised` is the decrease of each cost that one more step is expected to bring.
+    """
+
+    runs: Bundle
     gains: Array
-    converged: bool
-    iterations: int
+    promised: Array
+    converged: Array
+    iterations: Array
+
+    def __getitem__(self, chosen: Any) -> "Optima":
+        lists = (array[chosen] for array in (self.promised, self.converged, self.iterations))
+        return Optima(self.runs[chosen], self.gains[:, chosen], *lists)
 
 
-def _bounded_step(curvature: Array, slope: Array, coupling: Array, low: Array, high: Array) -> tuple[Array, Array]:
-    """The minimiser of the quadratic within the bounds, and its derivative in the state."""
-    if len(slope) == 1:
-        free_step = -slope[0] / curvature[0, 0]
-        inside = low[0] < free_step < high[0]
-        return np.array([min(max(free_step, low[0]), high[0])]), coupling * (-float(inside) / curvature[0, 0])
-    change, gain = -np.linalg.solve(curvature, slope), np.zeros_like(coupling)
-    if np.any(change < low) or np.any(change > high):
-        root = np.linalg.cholesky(curvature).T
-        root /= np.abs(root).max()
-        change = lsq_linear(
-            root, root @ change, (low, np.maximum(high, np.nextafter(low, np.inf))), "bvls", tol=1e-14
-        ).x
-    margin = 1e-12 * (high - low)
-    free = (change > low + margin) & (change < high - margin)
-    gain[free] = -np.linalg.solve(curvature[free][:, free], coupling[free])
-    return change, gain
+def joined_optima(parts: Sequence[Optima]) -> Optima:
+    runs, gains, *lists = zip(*(vars(part).values() for part in parts), strict=True)
+    return Optima(joined(runs), np.concatenate(gains, axis=1), *map(np.concatenate, lists))
+
+
+def tracking(
+    problem: Problem,
+    states: Array,
+    controls: Array,
+    gains: Array,
+    chosen: Any = slice(None),
+    projector: Array | None = None,
+) -> BundleSteering:
+    """The steering that follows the `chosen` runs; `controls` are theirs alone.
+
+    The gains act on the projected deviation.
+    """
+    lower, upper = problem.controls.lower, problem.controls.upper
+
+    def steering(index: int, current: Array) -> Array:
+        deviations = current - states[index, chosen]
+        if projector is not None:
+            deviations = deviations @ projector.T
+        steered = controls[index] + (gains[index, chosen] @ deviations[..., None])[..., 0]
+        return np.minimum(np.maximum(steered, lower), upper)
+
+    return steering
 
 
 class _Optimiser:
-    """Gauss-Newton steps. Curvature comes from a small model; the gradient is the plant's, and so is the optimum."""
+    """Each run has its own damping and line search, so its result does not depend on the others."""
 
-    def __init__(self, plant: Plant, small: Problem, basis: Basis | None) -> None:
-        self.plant, self.problem, self.basis = plant, plant.problem, basis
-        self.small_stepper = make_stepper(small)
-        self.steps = np.diff(small.times).tolist()
-        self.at_start, self.at_end = quadrature_weights(small)
-        self.hessians = small.cost.hessians(small.target, small.rest_control)
-        self.projector = np.eye(small.model.size) if basis is None else basis.projector
+    def __init__(self, plant: Plant, runs: Bundle, surrogate: Surrogate | None, terminal: Quadratic | None) -> None:
+        self._plant, self._surrogate, self._terminal, self.runs = plant, surrogate, terminal, runs.copy()
+        size, count = (plant if surrogate is None else surrogate.plant).problem.model.size, len(runs)
+        self.found = Direction(np.zeros(runs.controls.shape), np.zeros((*runs.controls.shape, size)), np.zeros(count))
+        self.dampings, self._shares = np.full(count, _LEAST_DAMPING), np.ones(count)
 
-    def linearise(self, path: Trajectory) -> list[tuple[Array, Array]]:
-        points = path.states if self.basis is None else self.basis.project(path.states.T).T
-        steps = zip(points, path.controls, points[1:], self.steps, strict=False)
-        return [self.small_stepper.jacobians(*step) for step in steps]
+    def _final_costs(self, states: Array) -> Array:
+        assert self._terminal is not None
+        return self._terminal(states if self._surrogate is None else self._surrogate.basis.project(states))
 
-    def cost_slopes(self, path: Trajectory) -> tuple[Array, Array]:
-        """Partial derivatives of the total cost in each state and each control."""
-        starts, ends = (
-            self.problem.cost.gradients(states.T, path.controls.T) for states in (path.states[:-1], path.states[1:])
-        )
-        by_state = np.zeros_like(path.states)
-        by_state[:-1] += (starts[0] * self.at_start).T
-        by_state[1:] += (ends[0] * self.at_end).T
-        return by_state, (starts[1] * self.at_start + ends[1] * self.at_end).T
+    def aim(self, chosen: Array) -> None:
+        arguments = self.runs[chosen], self.dampings[chosen], self._terminal
+        with np.errstate(all="ignore"):
+            if self._surrogate is None:
+                aimed = direction(self._plant, *arguments)
+            else:
+                aimed = guided_direction(self._plant, self._surrogate, *arguments)
+        self.found.changes[:, chosen], self.found.gains[:, chosen], self.found.promised[chosen] = aimed
 
-    def exact_slopes(self, path: Trajectory, by_state: Array, by_control: Array, gains: Array) -> tuple[Array, Array]:
-        """Slopes for the small model that give the plant's gradient. The feedback keeps the adjoint stable."""
-        costate, totals = by_state[-1], np.empty_like(by_control)
-        for k in reversed(range(len(totals))):
-            step = path.states[k], path.controls[k], path.states[k + 1], self.steps[k]
-            pulled, through_control = self.plant.stepper.adjoint(costate, *step)
-            totals[k] = by_control[k] + through_control
-            costate = by_state[k] + pulled + (totals[k] @ gains[k]) @ self.projector
-        return np.vstack([-np.einsum("ku,kux->kx", totals, gains), np.zeros(gains.shape[2])]), totals
-
-    def backward(
-        self,
-        path: Trajectory,
-        jacobians: list[tuple[Array, Array]],
-        by_state: Array,
-        by_control: Array,
-        damping: float,
-    ) -> tuple[Array, Array, float]:
-        """Control changes, gains, and the decrease of the cost that they promise."""
-        state_hessian, control_hessian = self.hessians
-        state_weights = np.append(self.at_start, 0) + np.append(0, self.at_end)
-        control_weights = self.at_start + self.at_end
-        lows, highs = self.problem.controls.lower - path.controls, self.problem.controls.upper - path.controls
-        changes, gains = np.empty_like(path.controls), np.empty((*path.controls.shape, len(state_hessian)))
-        slope, form, promised = by_state[-1], state_weights[-1] * state_hessian, 0.0
-        identity = np.eye(len(control_hessian))
-        for k in reversed(range(len(changes))):
-            a, b = jacobians[k]
-            weighted = b.T @ form
-            curvature, coupling = control_weights[k] * control_hessian + weighted @ b, weighted @ a
-            control_slope = by_control[k] + slope @ b
-            damped = curvature + (damping * curvature.trace() or control_weights[k] or 1.0) * identity
-            changes[k], gains[k] = change, gain = _bounded_step(damped, control_slope, coupling, lows[k], highs[k])
-            pushed = curvature @ change
-            promised -= change @ (control_slope + pushed / 2)
-            slope = by_state[k] + slope @ a + (control_slope + pushed) @ gain + change @ coupling
-            form = state_weights[k] * state_hessian + a.T @ form @ a + gain.T @ (curvature @ gain + 2 * coupling)
-            form = (form + form.T) / 2
-        return changes, gains, promised
-
-    def direction(self, path: Trajectory, damping: float) -> tuple[Array, Array, float]:
-        jacobians, (by_state, by_control) = self.linearise(path), self.cost_slopes(path)
-        if self.basis is not None:
-            gains = self.backward(path, jacobians, by_state @ self.basis.modes, by_control, damping)[1]
-            by_state, by_control = self.exact_slopes(path, by_state, by_control, gains)
-        return self.backward(path, jacobians, by_state, by_control, damping)
-
-
-def tracking(problem: Problem, states: Array, controls: Array, gains: Array, projector: Array) -> Steering:
-    """The law that follows a trajectory; the gains act on the projected deviation."""
-    lower, upper = problem.controls.lower, problem.controls.upper
-
-    def law(index: int, state: Array) -> Array:
-        deviation = projector @ (state - states[index])
-        return np.minimum(np.maximum(controls[index] + gains[index] @ deviation, lower), upper)
-
-    return law
+    def move(self, chosen: Array) -> None:
+        """Take the longest step that pays. Where none does, raise the damping."""
+        runs, found, shares = self.runs, self.found, self._shares
+        projector = None if self._surrogate is None else self._surrogate.basis.projector
+        shares[chosen] = np.minimum(1.0, _REGROW * shares[chosen])
+        while chosen.size:
+            tries = (
+                int(np.clip(_ENTRIES_FOR_FREE // (chosen.size * runs.states.shape[2]), 1, 4))
+                if projector is None
+                else 1
+            )
+            each, lengths = np.repeat(chosen, tries), np.outer(shares[chosen], _SHRINK ** -np.arange(tries)).ravel()
+            controls = runs.controls[:, each] + lengths[:, None] * found.changes[:, each]
+            steering = tracking(self._plant.problem, runs.states, controls, found.gains, each, projector)
+            trials = run_bundle(self._plant, steering, runs.states[0, each], self._terminal and self._final_costs)
+            pays = (trials.costs < runs.costs[each] - _ENOUGH * lengths * found.promised[each]) & (lengths > _SHORTEST)
+            moved = pays.reshape(-1, tries).any(axis=1)
+            taken = (pays.reshape(-1, tries).argmax(axis=1) + tries * np.arange(chosen.size))[moved]
+            runs[chosen[moved]], shares[chosen[moved]] = trials[taken], lengths[taken]
+            self.dampings[chosen[moved]] = np.maximum(self.dampings[chosen[moved]] / _DAMPING_FACTOR, _LEAST_DAMPING)
+            chosen = chosen[~moved]
+            shares[chosen] /= _SHRINK**tries
+            stuck, chosen = chosen[shares[chosen] <= _SHORTEST], chosen[shares[chosen] > _SHORTEST]
+            self.dampings[stuck], shares[stuck] = (
+                np.maximum(_DAMPING_FACTOR * self.dampings[stuck], _FIRST_DAMPING),
+                1.0,
+            )
 
 
 def optimise(
     plant: Plant,
-    start: Trajectory,
+    runs: Bundle,
     tolerance: float,
     max_iterations: int,
-    small: Problem | None = None,
-    basis: Basis | None = None,
-) -> Optimum:
-    """Improve the controls of `start` until the promised decrease is below `tolerance` times the cost.
+    surrogate: Surrogate | None = None,
+    terminal: Quadratic | None = None,
+    report: Callable[[str], None] = lambda _: None,
+) -> Optima:
+    """Improve the controls of each finite run until the promised decrease is below `tolerance` times its cost.
 
-    A model too large for dense matrices needs `small`, its reduction on `basis`. A finite control set is
-    relaxed to its bounding box.
+    A model too large for dense matrices needs a `surrogate`. `terminal` prices the last state, in the surrogate's
+    coordinates if there is one; the costs of `runs` must include it. A finite control set is relaxed to its box.
     """
-    optimiser = _Optimiser(plant, small or plant.problem, basis)
-    path, damping, fraction = start, 1e-9, 1.0
+    optimiser = _Optimiser(plant, runs, surrogate, terminal)
+    tolerance = max(tolerance, plant.stepper.accuracy)
+    converged, iterations = np.zeros(len(runs), bool), np.zeros(len(runs), int)
+    active = np.flatnonzero(runs.costs < np.inf)
     for iteration in range(1, max_iterations + 1):
-        with np.errstate(all="ignore"):
-            changes, gains, promised = optimiser.direction(path, damping)
-        if promised <= tolerance * abs(path.cost) and damping < 1e-3:
-            return Optimum(path, gains, True, iteration)
-        fraction = min(1.0, 4 * fraction)
-        while fraction > 1e-4:
-            law = tracking(
-                plant.problem,
-                path.states,
-                path.controls + fraction * changes,
-                gains,
-                optimiser.projector,
-            )
-            trial = plant.run(law, path.states[0], strict=False)
-            if trial.cost < path.cost - 0.1 * fraction * promised:
-                path, damping = trial, max(damping / 100, 1e-9)
-                break
-            fraction /= 2.5
-        else:
-            damping, fraction = max(100 * damping, 1e-2), 1.0
-            if damping > 1e4:
-                break
-    return Optimum(path, gains, False, iteration)
+        if not active.size:
+            break
+        report(f"optimising: iteration {iteration}, {active.size} of {len(runs)} run(s) left")
+        optimiser.aim(active)
+        promised, iterations[active] = optimiser.found.promised[active], iteration
+        flat = promised <= tolerance * np.abs(optimiser.runs.costs[active])
+        converged[active] = flat & (optimiser.dampings[active] < _SLIGHT_DAMPING)
+        active = active[~converged[active] & np.isfinite(promised)]
+        optimiser.move(active)
+        active = active[optimiser.dampings[active] <= _MOST_DAMPING]
+    return Optima(optimiser.runs, np.nan_to_num(optimiser.found.gains), optimiser.found.promised, converged, iterations)

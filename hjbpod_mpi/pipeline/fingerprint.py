@@ -9,7 +9,7 @@ from .._types import Comm
 from ..problem.problem import Problem
 from ..runtime.rows import sum_over_ranks
 from ..settings import Settings
-from ..simulation.steppers import times_mass
+from ..simulation.stepping import times_mass
 from ..synthesis.snapshots import given_snapshots
 
 # These change how the equation is solved or judged, but not the equation.
@@ -29,13 +29,14 @@ def fingerprint(problem: Problem, settings: Settings, comm: Comm) -> str:
     random = np.random.default_rng(0)
     scale = np.abs(problem.initial_state).max() or 1.0
     state = problem.initial_state + 0.1 * scale * random.random(problem.model.size)
-    control = problem.controls.lower + 0.3 * (problem.controls.upper - problem.controls.lower)
+    lower, upper = problem.working_box
+    control = lower + 0.3 * (upper - lower)
     with np.errstate(all="ignore"):
         facts: list[Any] = [problem.model.rate(state, control), problem.cost.evaluate(state, control)]
     facts += [
         times_mass(problem.model, state),
         problem.initial_state,
-        problem.controls.values,
+        problem.controls.values if problem.controls.values.size else [problem.controls.lower, problem.controls.upper],
         problem.times,
     ]
     facts += [

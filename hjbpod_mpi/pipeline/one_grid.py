@@ -26,6 +26,7 @@ from ..synthesis.grid.equation import (
     node_budget,
     paper_equation,
 )
+from ..synthesis.grid.levels import control_count
 from ..synthesis.grid.table import table_law, tabulate
 from ..synthesis.task import controller_for
 from .solve import make_task
@@ -66,9 +67,11 @@ def solve_hjb(
     if settings.scheme == "paper":
         equation = paper_equation(basis, problem, box, settings.spacing or PAPER_SPACING, settings)
     else:
-        estimate = value_estimate(problem, on_root(comm, lambda: sampled_law(problem)))
+        estimate = value_estimate(problem, on_root(comm, lambda: sampled_law(task.plant)))
         if settings.spacing is None:
-            budget = node_budget(settings, size, len(problem.controls.values), False) or automatic_budget(problem, size)
+            budget = node_budget(settings, size, control_count(problem.controls), False) or automatic_budget(
+                problem, size
+            )
             grid = graded_grid(box, basis.coordinates, np.ones(basis.coordinates.shape[1]), estimate, budget, Levers())
         else:
             grid = uniform_grid(box[0], box[1], shape_for_spacing(box[0], box[1], settings.spacing))
@@ -81,5 +84,5 @@ def solve_hjb(
             f"the solve stopped at an error bound of {table.bounds[-1]:.2e}, above the tolerance "
             f"{table.tolerance:.2e}. Raise max_iterations or tolerance."
         )
-    full_start = problem.replaced(initial_state=basis.lift(problem.initial_state), other_starts=None)
-    return controller_for(table_law(table, full_start), problem.controls)
+    starts = basis.lift(problem.initial_state)[None]
+    return controller_for(table_law(table, starts, np.ones(len(basis.centre))), problem.controls)

@@ -1,10 +1,12 @@
 """The whole method: design a law, close the loop on the full model, judge it."""
 
+import math
 import os
+from dataclasses import replace
 from pathlib import Path
 
 from .._types import Comm
-from ..errors import InputError
+from ..errors import InputError, SimulationError
 from ..hjb.checkpoint import Checkpoints
 from ..problem.problem import Problem
 from ..runtime.collective import collective
@@ -15,7 +17,8 @@ from ..synthesis.grid.equation import Equation
 from ..synthesis.schemes import SCHEMES
 from ..synthesis.task import Task
 from ..verdict.baselines import Baselines
-from ..verdict.judge import judge
+from ..verdict.continuous import KEPT_LOSS, ContinuousCheck, check_continuous
+from ..verdict.judge import close_loops, judge, steering_of
 from .fingerprint import fingerprint
 from .result import Result
 from .summary import summarise
@@ -40,11 +43,49 @@ def make_task(
     return Task(Plant(problem, comm), settings, comm, progress, checkpoints)
 
 
-def run(task: Task, baselines: Baselines | None = None) -> Result:
-    """`baselines` from an earlier run of the same problem save computing them again."""
-    design, training = SCHEMES[task.settings.scheme].design(task)
-    verdict = judge(task, design, training, baselines)
+class _StepsTooCoarse(Exception):
+    """Its text says what Euler steps got wrong."""
+
+
+def _objection(continuous: ContinuousCheck) -> str:
+    if continuous.cost is None or continuous.cost == math.inf:
+        return "blew up" if continuous.cost is None else "blew up on the continuous plant"
+    if continuous.loss is not None and continuous.loss >= KEPT_LOSS:
+        return f"lost {continuous.loss:.1%} on the continuous plant"
+    return f"paid {continuous.misreported:.1%} more or less on the continuous plant"
+
+
+def run(
+    task: Task, baselines: Baselines | None = None, notes: tuple[str, ...] = (), may_object: bool = False
+) -> Result:
+    """On the task's own plant. `baselines` from an earlier run of the same problem save computing them again."""
+    scheme = SCHEMES[task.settings.scheme]
+    groundwork = scheme.groundwork(task)
+    design = scheme.design(task, groundwork)
+    with task.progress.stage("closed_loop"):
+        loops = close_loops(task, design)
+    with task.progress.stage("baselines"):
+        continuous = check_continuous(task, groundwork, design, steering_of(task, design), loops.clean)
+        if may_object and design.converged and not continuous.steps_will_do:
+            raise _StepsTooCoarse(_objection(continuous))
+        verdict = judge(task, groundwork, replace(design, notes=notes + design.notes), loops, continuous, baselines)
     return Result(task.problem, design, verdict, summarise(task, design, verdict))
+
+
+def run_on_adequate_steps(task: Task) -> Result:
+    """`run`; but Euler steps that the user did not ask for give way to accurate ones if they prove too coarse."""
+    problem = task.problem
+    if problem.stepping_is_stated:
+        return run(task)
+    try:
+        return run(task, may_object=True)
+    except (_StepsTooCoarse, SimulationError) as error:
+        objection = f"a controller for {problem.stepping} steps {error}"
+        if isinstance(error, SimulationError):
+            objection = f"the simulation failed with {problem.stepping} steps"
+    note = f"The design is on accurate steps, since {objection}. State stepping = 'accurate' to skip that trial."
+    task.progress.say(note)
+    return run(replace(task, plant=Plant(problem.replaced(stepping="accurate"), task.comm)), notes=(note,))
 
 
 def largest_equation(task: Task) -> Equation:
@@ -68,7 +109,7 @@ def solve(
     """
     folder = None if checkpoint is None else Path(checkpoint)
     task = make_task(problem, settings or Settings(), comm, Progress(verbose and comm.rank == 0), folder)
-    result = run(task)
+    result = run_on_adequate_steps(task)
     if task.checkpoints and result.converged:
         task.checkpoints.remove()
     return result

@@ -17,6 +17,12 @@ def positive_number(value: Any, name: str) -> float:
     return float(value)
 
 
+def nonnegative_number(value: Any, name: str) -> float:
+    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not 0 <= float(value) < np.inf:
+        raise InputError(f"{name} must be a positive number or 0, not {value!r}.")
+    return float(value)
+
+
 def whole_number(value: Any, name: str, least: int = 1) -> int:
     value = int(value) if isinstance(value, float) and value.is_integer() else value  # people write 2e5
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
@@ -43,8 +49,8 @@ def _from_petsc(value: Any) -> Any:
     return sparse.vstack(comm.allgather(local))
 
 
-def real_array(value: Any, name: str, located: bool = True) -> Matrix:
-    """A finite float64 array, kept sparse if it came sparse. A part of a larger array is not `located`."""
+def real_array(value: Any, name: str, located: bool = True, unbounded: bool = False) -> Matrix:
+    """A float64 array, finite unless `unbounded`, and sparse if it came sparse. A part of one is not `located`."""
     if type(value).__module__.startswith("petsc4py"):
         value = _from_petsc(value)
     try:
@@ -57,12 +63,15 @@ def real_array(value: Any, name: str, located: bool = True) -> Matrix:
         raise InputError(f"{name} must hold numbers, not {value!r:.60}.")
     array = array.astype(float, copy=False)
     entries: Any = array.data if sparse.issparse(array) else array
+    if unbounded:
+        entries = np.clip(entries, -1, 1)
     if entries.size and not np.isfinite([entries.min(), entries.max()]).all():
         listed = sparse.coo_array(array) if sparse.issparse(array) else None
         first = np.argmin(np.isfinite(entries if listed is None else listed.data))
         place = np.unravel_index(first, array.shape) if listed is None else (listed.row[first], listed.col[first])
         where = ", ".join(str(index + 1) for index in place)
-        raise InputError(f"{name} holds NaN or infinity{f' at entry ({where})' * located}. Replace it with a number.")
+        what = "NaN" if unbounded else "NaN or infinity"
+        raise InputError(f"{name} holds {what}{f' at entry ({where})' * located}. Replace it with a number.")
     return array
 
 
@@ -74,9 +83,9 @@ def shape_text(array: Matrix) -> str:
     return " x ".join(map(str, array.shape)) or "a single number"
 
 
-def as_vector(value: Any, name: str, size: int | None = None) -> Array:
+def as_vector(value: Any, name: str, size: int | None = None, unbounded: bool = False) -> Array:
     """A flat vector from a row or a column."""
-    array = real_array(value, name)
+    array = real_array(value, name, unbounded=unbounded)
     length = int(np.prod(array.shape))
     if max(array.shape, default=1) != length and length or size not in (None, length):
         wanted = "a vector" if size is None else f"a vector of {size} entries"

@@ -2,6 +2,8 @@
 
 import math
 from collections.abc import Sequence
+from functools import cached_property
+from itertools import product
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -11,6 +13,7 @@ from ..errors import InputError
 from .arrays import as_vector, dense, real_array, whole_number
 
 MOST_CONTROLS = 4096
+MOST_INPUTS = 64
 
 
 def _require_few(count: int, origin: str) -> None:
@@ -23,22 +26,24 @@ def _require_few(count: int, origin: str) -> None:
 
 def all_combinations(levels: Sequence[Array]) -> Array:
     """One row for each choice of one level an input; the last input varies fastest."""
-    return np.stack(np.meshgrid(*levels, indexing="ij"), axis=-1).reshape(-1, len(levels))
+    return np.array(list(product(*levels)), dtype=float)
 
 
 class ControlBox:
-    """Controls between `lower` and `upper`, one entry an input.
+    """Controls between `lower` and `upper`, one entry an input. A bound may be infinite.
 
-    The solve tries `levels` evenly spaced values of each input, in all combinations. Without `levels`
+    A grid tries `levels` evenly spaced values of each input, in all combinations. Without `levels`
     it chooses their number and places.
     """
 
     def __init__(self, lower: Any, upper: Any, levels: int | Sequence[int] | None = None) -> None:
-        self.lower = as_vector(lower, "lower")
-        self.upper = as_vector(upper, "upper", len(self.lower))
+        self.lower = as_vector(lower, "lower", unbounded=True)
+        self.upper = as_vector(upper, "upper", len(self.lower), unbounded=True)
         inputs = len(self.lower)
-        if inputs == 0 or np.any(self.lower > self.upper):
+        if inputs == 0 or np.any((self.lower > self.upper) | (self.lower == np.inf) | (self.upper == -np.inf)):
             raise InputError("the control set is empty. Give each input a lower bound that is at most its upper.")
+        if (free := int(np.sum(self.lower < self.upper))) > MOST_INPUTS:
+            raise InputError(f"there are {free:,} inputs; the limit is {MOST_INPUTS}. Combine some, or fix them.")
         self.levels_given = levels is not None
         wanted: Any = {1: 21, 2: 7, 3: 5}.get(inputs, 3) if levels is None else levels
         counts = list(wanted) if np.ndim(wanted) else [wanted] * inputs
@@ -48,12 +53,18 @@ class ControlBox:
             1 if low == high else whole_number(count, "levels (both bounds are in the control set)", least=2)
             for count, low, high in zip(counts, self.lower, self.upper, strict=True)
         ]
-        _require_few(math.prod(self.counts), f"{inputs} input(s) with these levels make")
-        self.levels = [np.linspace(*axis) for axis in zip(self.lower, self.upper, self.counts, strict=True)]
-        self.values = all_combinations(self.levels)
+        if self.levels_given:
+            _require_few(math.prod(self.counts), f"{inputs} input(s) with these levels make")
 
-    def nearest(self, control: Array) -> Array:
-        return np.minimum(np.maximum(control, self.lower), self.upper)
+    @cached_property
+    def values(self) -> Array:
+        """All combinations of the levels, one a row; none if they are too many, or if a bound is infinite."""
+        if math.prod(self.counts) > MOST_CONTROLS or not np.isfinite([self.lower, self.upper]).all():
+            return np.empty((0, len(self.lower)))
+        return all_combinations([np.linspace(*axis) for axis in zip(self.lower, self.upper, self.counts, strict=True)])
+
+    def nearest(self, controls: Array) -> Array:
+        return np.minimum(np.maximum(controls, self.lower), self.upper)
 
 
 class ControlList:
@@ -67,8 +78,9 @@ class ControlList:
         _require_few(len(self.values), "values lists")
         self.lower, self.upper = self.values.min(axis=0), self.values.max(axis=0)
 
-    def nearest(self, control: Array) -> Array:
-        return self.values[np.argmin(((self.values - control) ** 2).sum(axis=1))]
+    def nearest(self, controls: Array) -> Array:
+        """For one control, or for each row."""
+        return self.values[((controls[..., None, :] - self.values) ** 2).sum(axis=-1).argmin(axis=-1)]
 
 
 ControlSet: TypeAlias = ControlBox | ControlList

@@ -5,11 +5,12 @@ from collections.abc import Callable
 from typing import Any, Self, TypeAlias
 
 import numpy as np
+import scipy.sparse as sparse
 
 from .._types import Array
 from ..errors import InputError
 from .arrays import as_columns, as_matrix, as_square, as_vector, dense, require_definite
-from .functions import ColumnFunction, difference_jacobians, like
+from .functions import ColumnFunction, column_jacobians, like
 
 
 def _full_target(target: Array | None, size: int) -> Array:
@@ -56,6 +57,13 @@ class QuadraticCost:
             return self.state_weight @ deviations
         return self.output.T @ (self.state_weight @ (self.output @ deviations))
 
+    def state_weights(self) -> Array:
+        """What a unit deviation of each entry costs on its own."""
+        if self.output is None:
+            return self.state_weight.diagonal()
+        output = sparse.csr_array(self.output)
+        return np.asarray(output.multiply(self.state_weight @ output).sum(axis=0)).ravel()
+
     def of_state(self, states: Array) -> Array:
         deviations = states - like(self.target, states)
         return np.einsum("i...,i...->...", deviations, self.weigh(deviations)) + self.constant
@@ -88,8 +96,8 @@ class FunctionCost:
         return cost
 
     def gradients(self, states: Array, controls: Array) -> tuple[Array, Array]:
-        pairs = [difference_jacobians(self.evaluate, *pair) for pair in zip(states.T, controls.T, strict=True)]
-        return np.array([pair[0] for pair in pairs]).T, np.array([pair[1] for pair in pairs]).T
+        by_state, by_control = column_jacobians(self.evaluate, states, controls)
+        return by_state.T, by_control.T
 
     def hessians(self, state: Array, control: Array) -> tuple[Array, Array]:
         """The positive parts of the second derivatives in the state and in the control."""

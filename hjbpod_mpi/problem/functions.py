@@ -8,6 +8,8 @@ import numpy as np
 from .._types import Array
 from ..errors import InputError
 
+_ENTRIES_A_CALL = 500_000
+
 
 class ColumnFunction:
     """Evaluates `function(y, u)` for one pair of vectors or for matching columns.
@@ -59,16 +61,26 @@ class ColumnFunction:
         return self._takes_columns
 
 
+def column_jacobians(function: Callable[[Array, Array], Array], states: Array, controls: Array) -> tuple[Array, Array]:
+    """Central-difference derivatives in state and control. The first axis is the column, the last the variable."""
+    size, points = len(states), np.vstack([states, controls])
+    width, count = points.shape
+    steps = np.vstack([np.tile(1e-5 * np.abs(v).max(axis=0).clip(1e-2), (len(v), 1)) for v in (states, controls)])
+    signs, slopes = np.hstack([np.eye(width), -np.eye(width)])[:, None], []
+    for part in np.array_split(np.arange(count), min(count, 1 + count * width**2 // _ENTRIES_A_CALL)):
+        nudged = (points[:, part, None] + signs * steps[:, part, None]).reshape(width, -1)
+        values = function(nudged[:size], nudged[size:])
+        values = values.reshape(*values.shape[:-1], len(part), 2, width)
+        slopes.append(np.moveaxis((values[..., 0, :] - values[..., 1, :]) / (2 * steps[:, part].T), -2, 0))
+    whole = np.concatenate(slopes)
+    return whole[..., :size], whole[..., size:]
+
+
 def difference_jacobians(
     function: Callable[[Array, Array], Array], state: Array, control: Array
 ) -> tuple[Array, Array]:
-    """Central-difference derivatives with respect to state and control; the last axis is the variable."""
-    size = len(state)
-    steps = np.concatenate([np.full(len(v), 1e-5 * max(np.abs(v).max(), 1e-2)) for v in (state, control)])
-    points = np.concatenate([state, control])[:, None] + np.hstack([np.diag(steps), -np.diag(steps)])
-    values = function(points[:size], points[size:])
-    slopes = (values[..., : len(steps)] - values[..., len(steps) :]) / (2 * steps)
-    return slopes[..., :size], slopes[..., size:]
+    by_state, by_control = column_jacobians(function, state[:, None], control[:, None])
+    return by_state[0], by_control[0]
 
 
 def like(vector: Array, states: Array) -> Array:

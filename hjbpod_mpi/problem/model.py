@@ -1,14 +1,15 @@
 """Models `M y' = f(y, u)`, from matrices or from a function."""
 
 from collections.abc import Callable, Sequence
+from functools import cached_property
 from typing import Any, TypeAlias
 
 import numpy as np
 
 from .._types import Array, Matrix
 from ..errors import InputError
-from .arrays import as_columns, as_matrix, as_square, as_vector, require_definite, shape_text, whole_number
-from .functions import ColumnFunction, difference_jacobians, like
+from .arrays import as_columns, as_matrix, as_square, as_vector, dense, require_definite, shape_text, whole_number
+from .functions import ColumnFunction, column_jacobians, difference_jacobians, like
 from .nonlinearity import Pointwise, Term
 
 _LARGEST_DIFFERENCED = 3000
@@ -51,6 +52,10 @@ class Model:
             raise InputError("nonlinearity must be Polynomial([...]), Pointwise(function), or a list of them.")
         self.terms: list[Term] = [term.fitted_to(self.size, self.mass) for term in terms]
 
+    @property
+    def is_linear(self) -> bool:
+        return not self.terms
+
     def rate(self, states: Array, controls: Array) -> Array:
         """`f(y, u)` for one state and control, or for matching columns."""
         return self.operator @ states + self.explicit_rate(states, controls)
@@ -66,6 +71,30 @@ class Model:
     def jacobians(self, state: Array, control: Array) -> tuple[Matrix, Array]:
         return sum((term.jacobian(state) for term in self.terms), self.operator), self.input
 
+    def explicit_jacobians(self, states: Array, controls: Array) -> Array:
+        """Of `explicit_rate` in (state, control), for each column; a single one if they are all the same."""
+        jacobians = np.zeros((1 if self.is_linear else states.shape[1], self.size, self.size + self.inputs))
+        jacobians[:, :, self.size :] = self.input
+        for term in self.terms:
+            jacobians[:, :, : self.size] += term.column_jacobians(states)
+        return jacobians
+
+    def column_jacobians(self, states: Array, controls: Array) -> tuple[Array, Array]:
+        explicit = self.explicit_jacobians(states, controls)
+        return explicit[:, :, : self.size] + dense(self.operator), explicit[:, :, self.size :]
+
+    def explicit_pull(self, costate: Array, state: Array, control: Array) -> tuple[Array, Array]:
+        return sum((term.pull(costate, state) for term in self.terms), np.zeros(self.size)), costate @ self.input
+
+    def pull(self, costate: Array, state: Array, control: Array) -> tuple[Array, Array]:
+        """`costate` times each of `jacobians`, without forming them."""
+        by_state, by_control = self.explicit_pull(costate, state, control)
+        return by_state + self._transposed @ costate, by_control
+
+    @cached_property
+    def _transposed(self) -> Matrix:
+        return self.operator.T
+
 
 class FunctionModel:
     """`mass @ y' = function(y, u)`, with `size` unknowns and `inputs` controls.
@@ -73,6 +102,8 @@ class FunctionModel:
     A function that also works on columns (`y` of shape `(size, k)`, `u` of `(inputs, k)`) is detected
     and is far faster. `jacobian(y, u)` gives the derivative in `y`, dense or sparse.
     """
+
+    is_linear = False
 
     def __init__(
         self,
@@ -104,6 +135,16 @@ class FunctionModel:
 
         by_control = difference_jacobians(rate_at_state, np.ones(1), control)[1]
         return as_square(self.jacobian(state, control), "jacobian", self.size), by_control
+
+    def column_jacobians(self, states: Array, controls: Array) -> tuple[Array, Array]:
+        if self.jacobian is None:
+            return column_jacobians(self.rate, states, controls)
+        pairs = [self.jacobians(*pair) for pair in zip(states.T, controls.T, strict=True)]
+        return np.array([dense(pair[0]) for pair in pairs]), np.array([pair[1] for pair in pairs])
+
+    def pull(self, costate: Array, state: Array, control: Array) -> tuple[Array, Array]:
+        by_state, by_control = self.jacobians(state, control)
+        return costate @ by_state, costate @ by_control
 
 
 AnyModel: TypeAlias = Model | FunctionModel

@@ -9,7 +9,7 @@ import scipy.sparse as sparse
 
 from .._types import Array, Matrix
 from ..errors import InputError
-from .arrays import as_matrix, as_vector, shape_text
+from .arrays import as_matrix, as_vector, dense, shape_text
 from .functions import like
 
 
@@ -19,6 +19,12 @@ class Term(Protocol):
     def evaluate(self, states: Array) -> Array: ...
 
     def jacobian(self, state: Array) -> Matrix: ...
+
+    def column_jacobians(self, states: Array) -> Array:
+        """A dense Jacobian for each column."""
+
+    def pull(self, costate: Array, state: Array) -> Array:
+        """`costate @ jacobian(state)`."""
 
 
 class Pointwise:
@@ -79,13 +85,26 @@ class Pointwise:
         values = self.function(self.arguments(states))
         return values if self.outer is None else self.outer @ values
 
+    def _slopes(self, states: Array) -> Array:
+        arguments = self.arguments(states)
+        if self._derivative is not None:
+            return self._derivative(arguments) * np.ones_like(arguments)
+        step = 1e-5 * np.abs(arguments).max(axis=0).clip(1e-2)
+        return (self.function(arguments + step) - self.function(arguments - step)) / (2 * step)
+
+    def column_jacobians(self, states: Array) -> Array:
+        slopes = self._slopes(states).T
+        scaled = (np.eye(slopes.shape[1]) if self.outer is None else dense(self.outer)) * slopes[:, None]
+        if self.inner is None:
+            return scaled
+        return (scaled.reshape(-1, slopes.shape[1]) @ self.inner).reshape(len(slopes), -1, len(states))
+
+    def pull(self, costate: Array, state: Array) -> Array:
+        pulled = self._slopes(state) * (costate if self.outer is None else costate @ self.outer)
+        return pulled if self.inner is None else pulled @ self.inner
+
     def jacobian(self, state: Array) -> Matrix:
-        arguments = self.arguments(state)
-        if self._derivative is None:
-            step = 1e-5 * max(np.abs(arguments).max(), 1e-2)
-            slopes = (self.function(arguments + step) - self.function(arguments - step)) / (2 * step)
-        else:
-            slopes = self._derivative(arguments) * np.ones_like(arguments)
+        slopes = self._slopes(state)
         if isinstance(self.outer, np.ndarray):
             scaled = self.outer * slopes
         else:

@@ -1,16 +1,19 @@
 """An optimal control problem: model, cost, controls, start and time grid."""
 
 import copy
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
+import scipy.sparse as sparse
 
 from .._types import Array
 from ..errors import InputError
-from .arrays import as_matrix, as_vector, dense, fraction, positive_number, shape_text
+from .arrays import as_matrix, as_vector, dense, fraction, nonnegative_number, positive_number, shape_text
 from .controls import ControlBox, ControlList, ControlSet
 from .cost import AnyCost, FunctionCost, QuadraticCost
 from .model import AnyModel, FunctionModel, Model
+from .scaling import balancing_scales
 
 _MOST_STEPS = 1_000_000
 
@@ -40,8 +43,10 @@ def as_rows(value: Any, name: str, width: int) -> Array:
 class Problem:
     """Minimise the integral of `exp(-discount t) cost(y, u)` over all time, from `initial_state`.
 
-    Simulations run on `times`, or up to `horizon` in steps of `step`. `stepping` is "semi-implicit"
-    (the operator implicit, the rest explicit; the default for a `Model`) or "implicit" (Newton).
+    Simulations run on `times`, or up to `horizon` in steps of `step`, with the control held over each step.
+    `stepping` is "accurate" (the differential equation itself, and the cost as an integral), or one backward
+    Euler step: "semi-implicit" (the operator implicit, the rest explicit) or "implicit" (Newton). Without it a
+    `Model` is semi-implicit and a `FunctionModel` implicit, unless `solve` finds that too coarse.
     `other_starts` lists further initial states that the controller must serve, one a row; without it
     they are variations of `initial_state`. `noise` disturbs the closed loop, as in `simulate`; the
     controller is computed without it. `coordinates` places the unknowns in figures.
@@ -78,16 +83,17 @@ class Problem:
                 f"input has {model.inputs} column(s), but the controls have {len(controls.lower)} entries each. "
                 "Give one bound or value for each input."
             )
-        allowed = ("semi-implicit", "implicit") if isinstance(model, Model) else ("implicit",)
+        allowed = ("semi-implicit", "implicit", "accurate") if isinstance(model, Model) else ("implicit", "accurate")
         if stepping not in (None, *allowed):
             raise InputError(f"stepping must be {' or '.join(allowed)} for this model, not {stepping!r}.")
         self.model = model
         self.cost = cost.fitted_to(model.size, model.inputs)
         self.controls = controls
         self.initial_state = as_vector(initial_state, "initial_state", model.size)
-        self.discount = positive_number(discount, "discount")
+        self.discount = nonnegative_number(discount, "discount")
         self.times = _time_grid(step, horizon, times)
         self.stepping = stepping or allowed[0]
+        self.stepping_is_stated = stepping is not None
         self.other_starts = None if other_starts is None else as_rows(other_starts, "other_starts", model.size)
         self.coordinates = None if coordinates is None else as_rows(coordinates, "coordinates", model.size)
         self.noise = fraction(noise, "noise")
@@ -106,7 +112,78 @@ class Problem:
     def typical_step(self) -> float:
         return float(np.median(np.diff(self.times)))
 
+    @property
+    def given_starts(self) -> Array:
+        """The initial state and `other_starts`, one a row."""
+        return np.vstack([self.initial_state, *([] if self.other_starts is None else [self.other_starts])])
+
+    @property
+    def duration(self) -> float:
+        """The time over which the cost counts."""
+        return float(self.times[-1] / max(self.discount * self.times[-1], 1))
+
+    @property
+    def is_linear_quadratic(self) -> bool:
+        return self.model.is_linear and isinstance(self.cost, QuadraticCost)
+
+    @cached_property
+    def control_scales(self) -> Array:
+        """A usual size of each input: its range, or else what costs as much as the start, or moves the state as far."""
+        widths = self.controls.upper - self.controls.lower
+        if np.isfinite(widths).all():
+            return np.where(widths > 0, widths, 1.0)
+        rest, start = self.rest_control, self.initial_state
+        with np.errstate(all="ignore"):
+            at_rest = self.cost.evaluate(self.target, rest)
+            prices = np.array([self.cost.evaluate(self.target, rest + unit) - at_rest for unit in np.eye(len(rest))])
+            by_cost = np.sqrt((self.cost.evaluate(start, rest) - at_rest) / prices)
+            moved = start - self.target if self.model.mass is None else self.model.mass @ (start - self.target)
+            strengths = np.linalg.norm(self.model.jacobians(start, rest)[1], axis=0)
+            by_motion = np.linalg.norm(moved) / (strengths * self.typical_step)
+            guesses = np.fmin(*(np.where(guess > 0, guess, np.nan) for guess in (by_cost, by_motion)))
+        return np.where(np.isfinite(widths) & (widths > 0), widths, np.where(np.isfinite(guesses), guesses, 1.0))
+
+    @property
+    def working_box(self) -> tuple[Array, Array]:
+        """The bounds, with a usual size in place of an infinite one."""
+        lower, upper, rest, usual = self.controls.lower, self.controls.upper, self.rest_control, self.control_scales
+        return np.where(np.isinf(lower), rest - usual, lower), np.where(np.isinf(upper), rest + usual, upper)
+
+    @cached_property
+    def scales(self) -> Array:
+        """`y / scales` has comparable entries, in the norm of the mass matrix. All 1 for a well-scaled problem."""
+        model, offset, duration = self.model, self.initial_state - self.target, self.duration
+        roots = np.ones(model.size) if model.mass is None else np.sqrt(model.mass.diagonal())
+        with np.errstate(all="ignore"):
+            by_state, by_control = model.jacobians(self.target, self.rest_control)
+            drives = np.abs(offset) * roots / duration + np.abs(by_control) @ self.control_scales / roots
+            effects = np.zeros(model.size)
+            if isinstance(self.cost, QuadraticCost):
+                effects = np.sqrt(self.cost.state_weights().clip(0)) / roots
+                effects /= duration**2 * (effects @ drives) or 1.0  # the loop through the outside is a slow one
+            unit = sparse.diags_array(1 / roots)
+            return balancing_scales(unit @ sparse.csr_array(by_state) @ unit, drives, effects, 1 / duration)
+
+    def linearised_rate(self) -> Array:
+        """`y'` at the target, as a dense matrix that acts on `(y - target, u, 1)`."""
+        model, zero = self.model, np.zeros(self.model.inputs)
+        rate = np.column_stack([*map(dense, model.jacobians(self.target, zero)), model.rate(self.target, zero)])
+        return rate if model.mass is None else np.linalg.solve(dense(model.mass), rate)
+
+    def quadratic_cost(self) -> Array:
+        """The running cost at the target, as a dense form in `(y - target, u, 1)`."""
+        size, zero = self.model.size, np.zeros(self.model.inputs)
+        form = np.zeros((size + len(zero) + 1,) * 2)
+        form[:size, :size], form[size:-1, size:-1] = (part / 2 for part in self.cost.hessians(self.target, zero))
+        form[:-1, -1] = np.vstack(self.cost.gradients(self.target[:, None], zero[:, None]))[:, 0]
+        form[-1, -1] = self.cost.evaluate(self.target, zero)
+        return (form + form.T) / 2
+
     def replaced(self, **checked: Any) -> Self:
         problem = copy.copy(self)
+        if checked.keys() & {"model", "cost"}:
+            vars(problem).pop("scales", None)
+        if "controls" in checked:
+            vars(problem).pop("control_scales", None)
         vars(problem).update(checked)
         return problem

@@ -46,6 +46,15 @@ class Basis:
         )
 
 
+def diagonal_basis(scales: Array) -> Basis:
+    """No reduction, only other units."""
+    return Basis(np.diag(scales), np.diag(1 / scales), np.zeros(len(scales)), np.empty(0), np.empty((len(scales), 0)))
+
+
 def identity_basis(size: int) -> Basis:
-    """No reduction."""
-    return Basis(np.eye(size), np.eye(size), np.zeros(size), np.empty(0), np.empty((size, 0)))
+    return diagonal_basis(np.ones(size))
+
+
+def empty_basis(size: int) -> Basis:
+    """For a law that has no modes."""
+    return Basis(np.empty((size, 0)), np.empty((0, size)), np.zeros(size), np.empty(0), np.empty((0, 0)))

@@ -18,7 +18,7 @@ from .monomials import Monomials, monomial_count
 
 _MOST_MONOMIALS = 2000
 _DEIM_POINTS = 48
-_DEIM_POINTS_TO_REDUCE_AGAIN = 160
+_DEIM_POINTS_TO_REDUCE_AGAIN = 160  # or, for a large surrogate, twice its unknowns
 
 
 def _reduce_term(term: Term, basis: Basis, test: Array, comm: Comm, final: bool) -> Term:
@@ -30,7 +30,7 @@ def _reduce_term(term: Term, basis: Basis, test: Array, comm: Comm, final: bool)
     series = term.coefficients if final and isinstance(term, Polynomial) else None
     if series is not None and monomial_count(inner.shape[1], len(series) - 1) <= _MOST_MONOMIALS:
         return Monomials(series, inner, outer, offset)
-    points = _DEIM_POINTS if final else _DEIM_POINTS_TO_REDUCE_AGAIN
+    points = _DEIM_POINTS if final else max(_DEIM_POINTS_TO_REDUCE_AGAIN, 2 * inner.shape[1])
     if len(inner) <= points or not basis.coordinates.size:
         return term.between(inner, outer, offset)
     return interpolated(term, inner, outer, offset, basis.coordinates, points, comm)
@@ -48,14 +48,24 @@ def _through_full_space(function: Callable[[Array, Array], Array], basis: Basis)
     return reduced
 
 
-def _reduce_model(model: AnyModel, basis: Basis, comm: Comm, final: bool) -> AnyModel:
+def galerkin_test(model: AnyModel, basis: Basis) -> Array:
+    """Galerkin's: it turns the model's `f(y, u)` into the rate of the coordinates."""
     modes = basis.modes
-    test = basis.projector if model.mass is None else np.linalg.solve(modes.T @ (model.mass @ modes), modes.T)
+    return basis.projector if model.mass is None else np.linalg.solve(modes.T @ (model.mass @ modes), modes.T)
+
+
+def _reduce_model(
+    model: AnyModel, basis: Basis, test: Array, damping: Array | None, comm: Comm, final: bool
+) -> AnyModel:
+    modes = basis.modes
     if isinstance(model, FunctionModel):
         rate = _through_full_space(lambda states, controls: test @ model.rate(states, controls), basis)
-        return FunctionModel(rate, modes.shape[1], model.inputs)
+        return FunctionModel(
+            rate if damping is None else lambda x, u: rate(x, u) + damping @ x, len(test), model.inputs
+        )
     source = test @ (model.operator @ basis.centre + (0 if model.source is None else model.source))
-    reduced = Model(test @ (model.operator @ modes), test @ model.input, source=source if source.any() else None)
+    operator = test @ (model.operator @ modes) + (0 if damping is None else damping)
+    reduced = Model(operator, test @ model.input, source=source if source.any() else None)
     reduced.terms = [_reduce_term(term, basis, test, comm, final) for term in model.terms]
     return reduced
 
@@ -66,17 +76,30 @@ def _reduce_cost(cost: AnyCost, basis: Basis) -> AnyCost:
         return FunctionCost(_through_full_space(cost.evaluate, basis), target=target)
     weighted = cost.weigh(basis.modes)
     weight = (basis.modes.T @ weighted + weighted.T @ basis.modes) / 2
-    target = target + np.linalg.lstsq(weight, weighted.T @ (cost.target - basis.lift(target)), rcond=1e-12)[0]
+    if (missed := cost.target - basis.lift(target)).any():
+        target = target + np.linalg.lstsq(weight, weighted.T @ missed, rcond=1e-12)[0]
     reduced = QuadraticCost(weight, cost.control_weight, target=target)
     reduced.constant = float(cost.of_state(basis.lift(target)))
     return reduced
 
 
-def galerkin(problem: Problem, basis: Basis, comm: Comm, final: bool = True) -> Problem:
-    """The reduced problem. One that is not `final` keeps its terms in a form that can be reduced again."""
-    if not basis.singular_values.size and isinstance(problem.model, FunctionModel) and problem.model.mass is None:
-        return problem  # no reduction, and a wrapper would only slow the function down
-    model = _reduce_model(problem.model, basis, comm, final)
+def galerkin(
+    problem: Problem,
+    basis: Basis,
+    comm: Comm,
+    final: bool = True,
+    test: Array | None = None,
+    damping: Array | None = None,
+) -> Problem:
+    """The reduced problem. One that is not `final` keeps its terms in a form that can be reduced again.
+
+    `test` stands in for `galerkin_test`, and `damping` is added to the reduced operator.
+    """
+    model = problem.model
+    unchanged = not basis.singular_values.size and np.array_equal(basis.modes, np.eye(basis.modes.shape[1]))
+    if unchanged and isinstance(model, FunctionModel) and model.mass is None and not basis.centre.any():
+        return problem  # a wrapper would only slow the function down
+    model = _reduce_model(model, basis, galerkin_test(model, basis) if test is None else test, damping, comm, final)
     return problem.replaced(
         model=model,
         cost=_reduce_cost(problem.cost, basis).fitted_to(model.size, model.inputs),

@@ -44,3 +44,9 @@ class Monomials:
     def jacobian(self, state: Array) -> Array:
         lowered = (self._exponents[:, None, :] - np.eye(len(state), dtype=int)).clip(0)
         return self.coefficients @ (self._exponents * (state**lowered).prod(axis=2))
+
+    def column_jacobians(self, states: Array) -> Array:
+        return np.array([self.jacobian(state) for state in states.T])
+
+    def pull(self, costate: Array, state: Array) -> Array:
+        return costate @ self.jacobian(state)

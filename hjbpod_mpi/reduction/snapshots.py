@@ -9,7 +9,7 @@ import numpy as np
 from .._types import Array, Comm
 from ..errors import InputError, SimulationError
 from ..problem.arrays import as_matrix, as_vector, dense, real_array
-from ..problem.controls import ControlList, ControlSet, all_combinations
+from ..problem.controls import ControlList, all_combinations
 from ..problem.problem import Problem, as_rows
 from ..runtime.collective import collective, on_each
 from ..runtime.memory import available_per_rank, readable_bytes
@@ -51,16 +51,17 @@ def trapezoidal_weights(times: Array) -> Array:
     return np.append(halves, 0) + np.append(0, halves)
 
 
-def extreme_controls(controls: ControlSet) -> Array:
+def extreme_controls(problem: Problem) -> Array:
     """The bounds and their midpoint: all combinations for up to two inputs, else one input at a time."""
-    low, middle, high = controls.lower, (controls.lower + controls.upper) / 2, controls.upper
+    controls, (low, high) = problem.controls, problem.working_box
+    middle = (low + high) / 2
     if len(low) <= 2:
         chosen = all_combinations(list(np.column_stack([low, middle, high])))
     else:
         reach = np.diag(high - middle)
         chosen = np.vstack([low, middle, high, middle - reach, middle + reach])
     if isinstance(controls, ControlList):
-        chosen = np.array([controls.nearest(control) for control in chosen])
+        chosen = controls.nearest(chosen)
     return np.unique(chosen, axis=0)
 
 
@@ -68,12 +69,16 @@ def random_controls(problem: Problem, random: np.random.Generator) -> Array:
     """Admissible controls, one row a step, each held for a random time from one step to a fifth of the run."""
     steps = len(problem.times) - 1
     holds = np.exp(random.uniform(0, np.log(max(steps / 5, 2)), steps)).astype(int)
-    choices = random.integers(len(problem.controls.values), size=steps)
-    return problem.controls.values[choices[np.searchsorted(np.cumsum(holds), np.arange(steps), side="right")]]
+    listed = problem.controls.values
+    if listed.size:
+        choices = listed[random.integers(len(listed), size=steps)]
+    else:
+        choices = random.uniform(*problem.working_box, (steps, problem.model.inputs))
+    return choices[np.searchsorted(np.cumsum(holds), np.arange(steps), side="right")]
 
 
 def record_rows(
-    plant: Plant, law: Steering, start: Array, kept: Array, rows: slice, reach: float | None = None
+    plant: Plant, law: Steering, start: Array, kept: Array, rows: slice, reach: Array | float | None = None
 ) -> Array:
     """These rows of the states at the step numbers `kept`, one state a column.
 
@@ -83,7 +88,7 @@ def record_rows(
     target = plant.problem.target
 
     def visit(index: int, _: Array, arrival: Array) -> bool:
-        if reach is not None and np.abs(arrival - target).max() > reach:
+        if reach is not None and np.any(np.abs(arrival - target) > reach):
             return True
         if index + 1 in wanted:
             columns.append(arrival[rows].copy())
@@ -138,7 +143,7 @@ def collect_snapshots(
     if weights not in ("unit", "trapezoidal"):
         raise InputError(f"weights must be 'unit' or 'trapezoidal', not {weights!r}.")
     if controls is None:
-        laws = [open_loop(control) for control in extreme_controls(problem.controls)]
+        laws = [open_loop(control) for control in extreme_controls(problem)]
     else:
         laws = [as_law(problem, control) for control in controls]
     if not laws:

@@ -1,83 +1,102 @@
-"""A stand-in of a few dozen unknowns, on which many simulations and optimisations are cheap."""
+"""A small stand-in for the model, on which many simulations and optimisations are cheap."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
-from .._types import Array, Comm, Matrix
+from .._types import Array, Comm
 from ..problem.problem import Problem
 from ..runtime.progress import Progress
 from ..runtime.rows import owned_rows, sum_over_ranks
-from ..simulation.plant import Plant, Steering, open_loop
-from .basis import Basis, identity_basis
+from ..simulation.plant import Plant, Steering, Trajectory
+from .basis import Basis, diagonal_basis
 from .galerkin import galerkin
 from .pod import compute_basis
-from .snapshots import Snapshots, random_controls, record_rows
+from .snapshots import Snapshots, record_rows
+from .stable import stable_projection
 
-LARGEST_SURROGATE = 32
 _STATES_A_RUN = 30
+_STRAYED = 1e3  # times the farthest start's distance from the target
+_TINY_STATE = 1e-2  # differences take steps that suit larger ones
 
 
 @dataclass(frozen=True, eq=False)
 class Surrogate:
-    """`problem` is the full problem reduced on `basis`; its `other_starts` are always given."""
+    """`problem` is the full problem in the coordinates of `basis`."""
 
     problem: Problem
     basis: Basis
 
+    @cached_property
+    def plant(self) -> Plant:
+        return Plant(self.problem)
 
-def _explore(plant: Plant, runs: list[tuple[Steering, Array]], comm: Comm, progress: Progress) -> Snapshots:
-    """States of the runs less the target, early ones densely. Each has the same weight, whatever its size."""
+    @property
+    def is_whole(self) -> bool:
+        return self.basis.modes.shape[0] == self.basis.modes.shape[1]
+
+    def project(self, states: Array) -> Array:
+        """The last axis is the state's."""
+        return states @ self.basis.projector.T - self.basis.projector @ self.basis.centre
+
+    def lift(self, coordinates: Array) -> Array:
+        return coordinates @ self.basis.modes.T + self.basis.centre
+
+
+def whole_model(problem: Problem, comm: Comm) -> Surrogate:
+    """No reduction, but dense, without a mass matrix, and in units that make the states comparable."""
+    scales = problem.scales
+    size = np.abs(np.array([problem.initial_state, problem.target]) / scales).max() or 1.0
+    basis = diagonal_basis(scales * size if size < _TINY_STATE or np.any(scales != 1) else scales)
+    return Surrogate(galerkin(problem, basis, comm, final=False), basis)
+
+
+def _sampled_steps(problem: Problem, count: int) -> Array:
+    """Early ones densely."""
+    return np.unique(np.geomspace(1, len(problem.times) - 1, count).round().astype(int))
+
+
+def explore(plant: Plant, runs: list[tuple[Steering, Array]], comm: Comm, progress: Progress) -> Array:
+    """This rank's rows of some states of the runs, one a column, less the target."""
     problem = plant.problem
-    target, rows = problem.target, owned_rows(problem.model.size, comm)
-    kept = np.unique(np.geomspace(1, len(problem.times) - 1, _STATES_A_RUN).round().astype(int))
-    reach = 1e3 * (max(np.abs(start - target).max() for _, start in runs) or 1.0)
+    target, rows, kept = problem.target, owned_rows(problem.model.size, comm), _sampled_steps(problem, _STATES_A_RUN)
+    reach = _STRAYED * (max(np.abs((start - target) / problem.scales).max() for _, start in runs) or 1.0)
     matrix, count = np.empty((rows.stop - rows.start, len(runs) * (len(kept) + 1)), order="F"), 0
     for number, (law, start) in enumerate(runs, 1):
-        states = record_rows(plant, law, start, kept, rows, reach)
+        states = record_rows(plant, law, start, kept, rows, reach * problem.scales)
         matrix[:, count : count + states.shape[1]] = states - target[rows, None]
         count += states.shape[1]
         progress.update(f"snapshots: run {number} of {len(runs)}")
-    squares = sum_over_ranks(np.einsum("ij,ij->j", matrix[:, :count], matrix[:, :count]), comm)
-    return Snapshots(matrix[:, :count], len(target), 1 / (squares + 1e-4 * squares.max() + 1e-300))
+    return matrix[:, :count]
 
 
-def _joined(explored: Snapshots, given: Snapshots, target: Array, comm: Comm) -> Snapshots:
-    """Both sets with equal total weight. The given ones are compressed first, since they may be many."""
-    basis = compute_basis(given, comm, energy=1 - 1e-12, at_most=LARGEST_SURROGATE)
-    rows = owned_rows(len(target), comm)
-    strengths = basis.singular_values[: basis.modes.shape[1]]
+def deviations_along(problem: Problem, run: Trajectory, count: int, comm: Comm) -> Array:
+    """Like `explore`, for about `count` states of a run that is at hand."""
+    rows, kept = owned_rows(problem.model.size, comm), np.append(0, _sampled_steps(problem, count))
+    return (run.states[kept[kept < len(run.states)], rows] - problem.target[rows]).T
+
+
+def evenly_weighted(problem: Problem, deviations: Array, comm: Comm) -> Snapshots:
+    """Each column counts the same, whatever its size, unless it is tiny beside the others."""
+    weights = problem.scales[owned_rows(problem.model.size, comm)] ** -2.0
+    squares = sum_over_ranks(np.einsum("ij,ij,i->j", deviations, deviations, weights), comm)
+    return Snapshots(deviations, problem.model.size, 1 / (squares + 1e-4 * squares.max() + 1e-300))
+
+
+def with_given(explored: Snapshots, given: Snapshots, size: int, comm: Comm) -> Snapshots:
+    """Both sets with equal total weight. The given ones are compressed to `size` first, since they may be many."""
+    basis = compute_basis(given, comm, energy=1 - 1e-12, at_most=size)
+    rows, strengths = owned_rows(given.size, comm), basis.singular_values[: basis.modes.shape[1]]
     weights = np.concatenate(
         [np.asarray(explored.weights), explored.rows.shape[1] * strengths**2 / np.sum(strengths**2)]
     )
-    return Snapshots(np.hstack([explored.rows, basis.modes[rows]]), len(target), weights)
+    return Snapshots(np.hstack([explored.rows, basis.modes[rows]]), given.size, weights)
 
 
-def build_surrogate(
-    plant: Plant,
-    other_starts: Array,
-    extra_runs: list[Steering],
-    given: Snapshots | None,
-    product: Matrix,
-    random: np.random.Generator,
-    comm: Comm,
-    progress: Progress,
+def reduced_model(
+    problem: Problem, snapshots: Snapshots, size: int, with_mass: bool, by_cost: bool, comm: Comm
 ) -> Surrogate:
-    """Explore with constant and random admissible controls, and with `extra_runs` from the initial state."""
-    problem = plant.problem.replaced(other_starts=other_starts)
-    with progress.stage("snapshots"):
-        if problem.model.size <= LARGEST_SURROGATE:
-            basis = identity_basis(problem.model.size)
-            return Surrogate(galerkin(problem, basis, comm, final=False), basis)
-        constants = np.unique([problem.controls.lower, problem.rest_control, problem.controls.upper], axis=0)
-        runs = [(law, problem.initial_state) for law in (*map(open_loop, constants), *extra_runs)]
-        runs += [
-            (open_loop(random_controls(problem, random)), start) for start in (problem.initial_state, *other_starts)
-        ]
-        snapshots = _explore(plant, runs, comm, progress)
-    with progress.stage("pod"):
-        if given is not None:
-            snapshots = _joined(snapshots, given, problem.target, comm)
-        basis = compute_basis(snapshots, comm, energy=1 - 1e-12, product=product, at_most=LARGEST_SURROGATE)
-        basis = replace(basis, centre=problem.target)
-        return Surrogate(galerkin(problem, basis, comm, final=False), basis)
+    """The arguments are those of `stable_projection`."""
+    basis, test, damping = stable_projection(problem, snapshots, size, with_mass, by_cost, comm)
+    return Surrogate(galerkin(problem, basis, comm, final=False, test=test, damping=damping), basis)

@@ -65,18 +65,25 @@ def control_figure(runs: dict[str, Trajectory]) -> Any:
     return figure
 
 
-def spectrum_figure(values: np.ndarray, kept: int) -> Any:
+def _in_place_of_a_figure(text: str) -> Any:
     figure, (axes,) = new_figure(1)
-    if values.size:
-        draw_spectrum(axes, values, kept)
-    else:
-        axes.text(0.5, 0.5, "The model was not reduced.", ha="center")
-        axes.set_axis_off()
+    figure.set_figheight(0.6)
+    axes.text(0.5, 0.5, text, ha="center", va="center")
+    axes.set_axis_off()
+    return figure
+
+
+def spectrum_figure(values: np.ndarray, kept: int) -> Any:
+    if not values.size:
+        return _in_place_of_a_figure("The law acts on the model's own unknowns.")
+    figure, (axes,) = new_figure(1)
+    draw_spectrum(axes, values, kept)
     return figure
 
 
 def _section_figure(result: Result) -> Any:
-    assert result.design.section is not None
+    if result.design.section is None:
+        return _in_place_of_a_figure("The law has no reduced coordinates to draw it on.")
     lines, value, control = result.design.section
     fields, shown = {"Value": value, "Control u0": control}, len(lines)
     path = result.basis.project(result.trajectory.states.T)
@@ -95,6 +102,8 @@ def _section_figure(result: Result) -> Any:
 
 
 def _convergence_figure(summary: dict[str, Any]) -> Any:
+    if not summary["sweeps"]:
+        return _in_place_of_a_figure("The law needed no sweeps over a grid.")
     figure, (axes,) = new_figure(1)
     bounds = np.array(summary["error_bounds"], dtype=float)
     axes.semilogy(np.arange(1, len(bounds) + 1), bounds, marker="o" if len(bounds) < 50 else None, label="error bound")

@@ -50,6 +50,8 @@ def cost_rows(summary: dict[str, Any]) -> Rows:
             f"skipped: {known['skipped']['lqr']}" if "lqr" in known["skipped"] else with_gap(known["lqr"]),
         )
     )
+    if 0 < known["lqr_unknowns"] < summary["unknowns"]:
+        rows[-1] = rows[-1][0], f"{rows[-1][1]}, from the surrogate of {known['lqr_unknowns']} unknowns"
     if best is None:
         return [*rows, ("open-loop optimum", f"skipped: {known['skipped']['optimum']}")]
     notes = "converged" if known["optimum_converged"] else "not converged"
@@ -57,16 +59,31 @@ def cost_rows(summary: dict[str, Any]) -> Rows:
     return [*rows, ("open-loop optimum", f"{number(best)}  ({notes})")]
 
 
+def _steps_text(summary: dict[str, Any]) -> str:
+    stepping, (cost, loss, _, skipped) = summary["stepping"], summary["continuous"].values()
+    if stepping == "accurate":
+        return "accurate: the differential equation itself"
+    if cost is None:
+        return f"{stepping}; " + (
+            f"not checked on the continuous plant: {skipped}" if skipped else "the continuous plant blows up"
+        )
+    lost = f"not compared with its optimum: {skipped}" if loss is None else f"a loss of {100 * loss:.1f} %"
+    return f"{stepping}; the continuous plant pays {number(cost, 5)}, {lost}"
+
+
 def check_rows(summary: dict[str, Any]) -> Rows:
     predicted, realised, reduced = (number(summary[f"{kind}_cost"], 5) for kind in ("predicted", "realised", "reduced"))
     settles, distance = "yes" if summary["settles"] else "no", number(summary["final_distance"], 3)
-    rows = [
-        ("predicted cost", f"{predicted}, realised {realised}, on the reduced model {reduced}"),
-        ("projection error", f"at most {100 * summary['projection_error']:.1f} % of the state"),
-        ("outside the box", f"{summary['steps_outside_box']} steps (time {summary['time_outside_box']:.3g})"),
+    rows = [("predicted cost", f"{predicted}, realised {realised}")]
+    if summary["nodes"]:
+        rows[0] = rows[0][0], f"{rows[0][1]}, on the reduced model {reduced}"
+        rows.append(("projection error", f"at most {100 * summary['projection_error']:.1f} % of the state"))
+    rows += [
+        ("outside its range", f"{summary['steps_outside_box']} steps (time {summary['time_outside_box']:.3g})"),
         ("state settles", f"{settles}; ends {distance} from the target"),
+        ("time steps", _steps_text(summary)),
     ]
-    if summary["steps_under_riccati_law"]:
+    if summary["steps_under_riccati_law"] and summary["nodes"]:
         rows.append(
             (
                 "local Riccati law",
@@ -83,16 +100,20 @@ def solve_rows(summary: dict[str, Any]) -> Rows:
     used, state = summary["settings"], "converged" if summary["converged"] else "NOT converged"
     error = f"error at most {number(summary['error_bound'], 2)} (tolerance {used['tolerance']:.2g})"
     seconds, memory = sum(summary["seconds"].values()), readable_bytes(summary["peak_memory_bytes"])
-    return [
-        ("grid", f"{used['modes']} modes, {describe_shape(summary['grid_shape'])}, {summary['controls']} controls"),
-        ("operators", f"{used['operators']}: {summary['operators_reason']}"),
-        ("solver", f"{state} in {summary['sweeps']} sweeps; {error}"),
-        ("time and memory", f"{seconds:.1f} s, {memory} on {summary['ranks']} rank(s)"),
-    ]
+    rows = [("law", f"{summary['law']}: {summary['law_reason']}")]
+    if summary["nodes"]:
+        rows += [
+            ("grid", f"{used['modes']} modes, {describe_shape(summary['grid_shape'])}, {summary['controls']} controls"),
+            ("operators", f"{used['operators']}: {summary['operators_reason']}"),
+            ("solver", f"{state} in {summary['sweeps']} sweeps; {error}"),
+        ]
+    return [*rows, ("time and memory", f"{seconds:.1f} s, {memory} on {summary['ranks']} rank(s)")]
 
 
 def error_term_rows(summary: dict[str, Any]) -> Rows:
     terms = summary["error_terms"]
+    if not summary["nodes"]:
+        return [("error terms", "none: they are for a grid")]
     if terms is None:
         return [("error terms", "skipped: the model is too large to sample")]
     listed = f"h {terms['h']:.3g}, grid {terms['grid_term']:.3g}, projection / h {terms['projection_over_h']:.3g}"
@@ -114,6 +135,9 @@ def error_term_rows(summary: dict[str, Any]) -> Rows:
 def headline(summary: dict[str, Any]) -> str:
     if summary["warnings"]:
         return "Do not rely on this controller before reading the warnings."
+    if summary["law_is_optimal"]:
+        steps = "" if summary["stepping"] == "accurate" else f" for {summary['stepping']} steps"
+        return f"No warnings: this law is optimal{steps} from every start that reaches no bound."
     if summary["gap"] is None:
         return "No sign of trouble, but there is no optimum to compare with."
     return f"No warnings: the cost is within {percent(max(summary['gap'], 0))} of the open-loop optimum."
@@ -139,5 +163,6 @@ def terminal_summary(summary: dict[str, Any]) -> str:
     parts += [
         headline(summary),
         *(textwrap.fill(f"warning: {text}", 110, subsequent_indent="  ") for text in summary["warnings"]),
+        *(textwrap.fill(f"note: {text}", 110, subsequent_indent="  ") for text in summary["notes"]),
     ]
     return "\n".join(parts)

@@ -5,12 +5,14 @@ import inspect
 import sys
 import time
 import traceback
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any, ParamSpec, TypeVar
 
-from .._types import Comm
+import numpy as np
+
+from .._types import Array, Comm
 from ..errors import InputError
 from .libraries import catch_up_with_petsc, free_dropped_objects
 from .threads import one_thread
@@ -98,8 +100,10 @@ def on_root(comm: Comm, work: Callable[[], T]) -> T:
     return comm.bcast(on_each(comm, lambda: work() if comm.rank == 0 else None))
 
 
-def shared_map(comm: Comm, work: Callable[[Any], T], items: Sequence[Any]) -> list[T]:
-    """`[work(item) for item in items]` on every rank, with the items dealt out among the ranks."""
-    mine = on_each(comm, lambda: [work(item) for item in items[comm.rank :: comm.size]])
-    by_rank = comm.allgather(mine)
-    return [by_rank[index % comm.size][index // comm.size] for index in range(len(items))]
+def dealt_out(comm: Comm, work: Callable[[Array], T], count: int) -> tuple[list[T], Array]:
+    """Deal the numbers below `count` out among the ranks, which each call `work` once with theirs.
+
+    Gives every rank's result, and the order that sorts their joined entries by number.
+    """
+    hands = [np.arange(rank, count, comm.size) for rank in range(comm.size)]
+    return comm.allgather(on_each(comm, lambda: work(hands[comm.rank]))), np.argsort(np.concatenate(hands))

@@ -12,8 +12,11 @@ def _chosen_by_user() -> bool:
 
 
 def default_to_one_thread() -> None:
-    """For a program of ours, before it loads NumPy."""
+    """For a program of ours, which may have loaded some libraries and not yet others."""
+    from threadpoolctl import threadpool_limits
+
     if not _chosen_by_user():
+        threadpool_limits(1)
         os.environ.update(dict.fromkeys(THREAD_VARIABLES, "1"))
 
 

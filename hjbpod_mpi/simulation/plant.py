@@ -1,5 +1,7 @@
 """Run a model under a control law."""
 
+import copy
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, TypeAlias
@@ -15,11 +17,12 @@ from ..problem.problem import Problem
 from ..runtime.collective import collective
 from ..runtime.rows import blocks
 from .steppers import make_stepper
+from .substeps import Substepping
 
 Steering: TypeAlias = Callable[[int, Array], Array]  # (step number, state) -> control
 
 _MOST_WORK = 5_000_000  # unknowns times steps, times the unknowns again where derivatives are differenced
-_BLOW_UP = 1e12  # times the size of the start and of the first step
+BLOW_UP = 1e12  # times the size of the start and of the first step
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,22 +35,34 @@ class Trajectory:
     cost: float
 
 
-def quadrature_weights(problem: Problem) -> tuple[Array, Array]:
-    """Discounted trapezoidal weights of the start and of the end of each step."""
+def trapezoidal_costs(problem: Problem, states: Array, controls: Array) -> Array:
+    """Of each run, for states and controls indexed by step and run; a step's control counts at both its ends."""
     discounts, halves = np.exp(-problem.discount * problem.times), np.diff(problem.times) / 2
-    return halves * discounts[:-1], halves * discounts[1:]
+    totals = np.zeros(states.shape[1])
+    for part in blocks(0, len(controls), 1 + 1_000_000 // states[0].size):
+        held = controls[part].reshape(-1, controls.shape[2]).T
+        for end in (slice(-1), slice(1, None)):
+            running = problem.cost.evaluate(states[end][part].reshape(-1, states.shape[2]).T, held)
+            totals += (halves * discounts[end])[part] @ running.reshape(-1, len(totals))
+    return totals
+
+
+def differenced_too_often(problem: Problem) -> bool:
+    """Whether a gradient along one run would take too long, because it comes from differences."""
+    model = problem.model
+    differenced = isinstance(problem.cost, FunctionCost) or (
+        isinstance(model, FunctionModel) and model.jacobian is None
+    )
+    return differenced and model.size**2 * (len(problem.times) - 1) > _MOST_WORK
 
 
 def too_large_to_repeat(problem: Problem) -> str | None:
     """Why the many full simulations of an optimisation would take too long, if they would."""
-    model, steps = problem.model, len(problem.times) - 1
-    differenced = isinstance(problem.cost, FunctionCost) or (
-        isinstance(model, FunctionModel) and model.jacobian is None
-    )
-    if model.size * steps * (model.size if differenced else 1) <= _MOST_WORK:
+    size, steps = problem.model.size, len(problem.times) - 1
+    how = ", with derivatives by differences," if differenced_too_often(problem) else ""
+    if not how and size * steps <= _MOST_WORK:
         return None
-    how = ", with derivatives by differences," if differenced else ""
-    return f"{model.size:,} unknowns over {steps:,} steps{how} are too many to simulate again and again"
+    return f"{size:,} unknowns over {steps:,} steps{how} are too many to simulate again and again"
 
 
 def open_loop(controls: Array) -> Steering:
@@ -63,8 +78,15 @@ class Plant:
     """A problem's model with its factorisations. With `comm`, runs of a large model are collective."""
 
     def __init__(self, problem: Problem, comm: Comm | None = None) -> None:
-        self.problem = problem
+        self.problem, self.comm = problem, comm
         self.stepper = make_stepper(problem, comm)
+
+    def rough(self) -> "Plant":
+        """For runs that only explore: it lets ripples die that would take many substeps to follow."""
+        plant = copy.copy(self)
+        if isinstance(self.stepper, Substepping):
+            plant.stepper = self.stepper.rough()
+        return plant
 
     def march(
         self,
@@ -73,28 +95,41 @@ class Plant:
         visit: Callable[[int, Array, Array], bool | None],
         noise: float = 0.0,
         seed: int = 0,
-    ) -> None:
-        """Call `visit(step number, control, arrival)` after each step, until it returns True."""
+    ) -> float | None:
+        """Call `visit(step number, control, arrival)` after each step, until it returns True.
+
+        Gives the cost so far if the stepper integrates it.
+        """
         times = self.problem.times
         random = np.random.default_rng(seed) if noise else None
-        state, limit = start, np.inf
+        state, limit, paid, total = start, np.inf, None, 0.0
         with np.errstate(all="ignore"):
             for index, step in enumerate(np.diff(times).tolist()):
                 if random is not None:
                     state = state * (1 + random.uniform(-noise, noise, len(state)))
                 control = law(index, state)
-                state = self.stepper.advance(state, control, step)
+                state, paid = self.stepper.advance(state, control, step)
+                if paid is not None:
+                    total += math.exp(-self.problem.discount * times[index]) * float(paid)
                 size = float(np.abs(state).max())
                 if not size < limit:
-                    cause = "gave NaN, or a Newton step failed," if np.isnan(size) else "blew up"
-                    raise SimulationError(
-                        f"the simulation {cause} at t = {times[index + 1]:.4g}. Use a smaller time step or "
-                        "stepping = 'implicit', narrow the controls, or check the signs in the model."
-                    )
+                    raise self._failure(size, times[index + 1])
                 if limit == np.inf and size:
-                    limit = _BLOW_UP * max(size, np.abs(start).max(), 1.0)
+                    limit = BLOW_UP * max(size, np.abs(start).max(), 1.0)
                 if visit(index, control, state):
-                    return
+                    break
+        return None if paid is None else total
+
+    def _failure(self, size: float, time: float) -> SimulationError:
+        cause, remedy = "blew up", "Narrow the controls"
+        if self.problem.stepping != "accurate":
+            cause = "gave NaN, or a Newton step failed," if np.isnan(size) else cause
+            remedy = "Use a smaller time step or stepping = 'accurate', narrow the controls"
+        elif np.isnan(size):
+            cause = "gave NaN"
+        elif size == np.inf:
+            cause = "blew up, or changed too fast to follow,"
+        return SimulationError(f"the simulation {cause} at t = {time:.4g}. {remedy}, or check the signs in the model.")
 
     def run(
         self, law: Steering, start: Array | None = None, noise: float = 0.0, seed: int = 0, strict: bool = True
@@ -111,23 +146,19 @@ class Plant:
             controls[index], states[index + 1], done = control, arrival, index + 1
 
         try:
-            self.march(law, states[0].copy(), record, noise, seed)
-            return Trajectory(problem.times, states, controls, self._cost(states, controls))
+            cost = self.march(law, states[0].copy(), record, noise, seed)
+            if cost is None:
+                with np.errstate(all="ignore"):
+                    cost = float(trapezoidal_costs(problem, states[:, None], controls[:, None])[0])
+            if not math.isfinite(cost):
+                raise SimulationError(
+                    "the running cost is NaN or infinite along a simulation. Check the cost function."
+                )
+            return Trajectory(problem.times, states, controls, cost)
         except SimulationError:
             if strict:
                 raise
             return Trajectory(problem.times[: done + 1], states[: done + 1], controls[:done], np.inf)
-
-    def _cost(self, states: Array, controls: Array) -> float:
-        at_start, at_end = quadrature_weights(self.problem)
-        total, running = 0.0, self.problem.cost.evaluate
-        with np.errstate(all="ignore"):
-            for part in blocks(0, len(controls), 1 + 1_000_000 // states.shape[1]):
-                total += at_start[part] @ running(states[:-1][part].T, controls[part].T)
-                total += at_end[part] @ running(states[1:][part].T, controls[part].T)
-        if not np.isfinite(total):
-            raise SimulationError("the running cost is NaN or infinite along a simulation. Check the cost function.")
-        return float(total)
 
 
 def as_law(problem: Problem, control: Any) -> Steering:

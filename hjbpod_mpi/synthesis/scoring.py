@@ -1,18 +1,13 @@
 """Score a law by its closed loops from the training starts."""
 
-from collections.abc import Sequence
-
 import numpy as np
 
 from .._types import Array
-from ..simulation.plant import Trajectory
 
 _SMALL_COST = 0.01  # of the median: a start that costs less is judged against the dearer ones
 _WEIGHT_OF_OTHERS = 0.1
-
-
-def costs_of(runs: Sequence[Trajectory]) -> Array:
-    return np.array([run.cost for run in runs])
+_BLOWN_UP = 1e3  # the gap that stands for an infinite one in a mean
+_TIE = 2e-4  # a grid that does this well keeps its place
 
 
 def gaps_between(costs: Array, best: Array) -> Array:
@@ -23,3 +18,24 @@ def score_of(gaps: Array) -> float:
     """The gap from the problem's own start, plus a tenth of the mean gap from the others."""
     own, *others = gaps.clip(0)
     return own + _WEIGHT_OF_OTHERS * np.minimum(others, 1).sum() / max(len(others), 1)
+
+
+def mean_gaps(first: Array, second: Array) -> tuple[float, float]:
+    """Of two laws' costs, each against the lower of the two from every start that either survives."""
+    best = np.minimum(first, second)
+    if not (kept := best < np.inf).any():
+        return 0.0, 0.0
+    one, other = (gaps_between(costs[kept], best[kept]).clip(max=_BLOWN_UP).mean() for costs in (first, second))
+    return float(one), float(other)
+
+
+def is_no_worse(costs: Array, rival: Array) -> bool:
+    """In score, in the mean gap and in total. The total counts only if it loses no fewer starts to a blow-up."""
+    best = np.minimum(costs, rival)
+    kept, both = best < np.inf, np.isfinite(costs + rival)
+    if not kept.any():
+        return True
+    scores = [score_of(gaps_between(some[kept], best[kept])) for some in (costs, rival)]
+    means, saves_more = mean_gaps(costs, rival), np.sum(costs == np.inf) < np.sum(rival == np.inf)
+    in_total = saves_more or costs[both].sum() <= rival[both].sum() + _TIE * np.abs(rival[both]).sum()
+    return bool(in_total and means[0] <= means[1] + _TIE and scores[0] <= scores[1] + _TIE)

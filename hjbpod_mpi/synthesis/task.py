@@ -4,6 +4,8 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from .._types import Array, Comm
 from ..controller.feedback import Controller
 from ..controller.law import Law, Limits
@@ -13,6 +15,7 @@ from ..problem.problem import Problem
 from ..reduction.basis import Basis
 from ..runtime.progress import Progress
 from ..settings import Settings
+from ..simulation.bundle import Bundle
 from ..simulation.plant import Plant
 
 
@@ -52,6 +55,8 @@ class Design:
 
     `facts` and `used` are entries for the summary and for its settings. `reduced` is the problem that the law
     was made on, in the coordinates of `basis`. `surrogate_gaps` has one for each start, the problem's own first.
+    `optima` are the training's, bettered on the way. `last_word` says why no other kind of law need be tried, and
+    `reason` why this one was chosen. `giving_way` is this design with the Riccati law in charge everywhere.
     """
 
     controller: Controller
@@ -60,12 +65,22 @@ class Design:
     facts: dict[str, Any] = field(default_factory=dict)
     used: dict[str, Any] = field(default_factory=dict)
     warnings: tuple[str, ...] = ()
+    notes: tuple[str, ...] = ()
+    reason: str = "as asked"
+    last_word: str = ""
+    is_optimal: bool = False
+    giving_way: "Design | None" = None
+    optima: Bundle | None = None
     surrogate_gaps: tuple[float, ...] = ()
     reduced: Problem | None = None
     minimising_law: Callable[[Array], Array] | None = None
     section: Section | None = None
 
+    @property
+    def converged(self) -> bool:
+        return self.facts.get("converged", True)
+
 
 def controller_for(law: Law, controls: ControlSet) -> Controller:
-    choices = controls.values if isinstance(controls, ControlList) else controls.values[:0]
+    choices = controls.values if isinstance(controls, ControlList) else np.empty((0, len(controls.lower)))
     return Controller(law, Limits(controls.lower, controls.upper, choices))

@@ -1,46 +1,107 @@
 """What a controller is measured against on the full model: no control, clipped LQR, the open-loop optimum."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from .._types import Array, Comm
+from .._types import Array
+from ..errors import SimulationError, SurrogateError
+from ..optimisation.groundwork import Groundwork
 from ..optimisation.riccati import lqr_law
-from ..optimisation.trajectories import Optimum, optimise
-from ..problem.problem import Problem
-from ..reduction.basis import Basis
+from ..optimisation.trajectories import optimise
+from ..reduction.growth import growing_modes, least_growth
+from ..reduction.surrogate import Surrogate
 from ..runtime.collective import on_root
-from ..simulation.plant import Plant, Trajectory
+from ..simulation.bundle import bundle_of
+from ..simulation.plant import Plant, Trajectory, open_loop, too_large_to_repeat
+from ..synthesis.task import Task
 
-_LARGEST_RICCATI = 500
+_TOLERANCE = 1e-8
+_MOST_ITERATIONS = 60
+
+
+@dataclass(frozen=True, eq=False)
+class Optimum:
+    trajectory: Trajectory
+    promised: float
+    converged: bool
+    iterations: int
 
 
 @dataclass(eq=False)
 class Baselines:
-    """`skipped` gives the reason for each one that is missing. `unstable_modes` has one a row, if known."""
+    """`skipped` gives the reason for each one that is missing. `lqr_unknowns` is the size of the LQR's own model.
+
+    `unstable_modes` has one a row, if they are known; `unreachable_rates` are those of them that no input moves.
+    """
 
     uncontrolled: Trajectory
     lqr: Trajectory | None = None
+    lqr_unknowns: int = 0
     optimum: Optimum | None = None
     unstable_modes: Array | None = None
+    unreachable_rates: tuple[complex, ...] = ()
     skipped: dict[str, str] = field(default_factory=dict)
 
 
-def add_lqr(baselines: Baselines, plant: Plant, comm: Comm) -> None:
-    problem = plant.problem
-    if problem.model.size > _LARGEST_RICCATI:
-        reason = f"a dense Riccati equation is solved for up to {_LARGEST_RICCATI} unknowns, not {problem.model.size:,}"
-        baselines.skipped["lqr"] = reason
-    elif law := on_root(comm, lambda: lqr_law(problem)):
-        baselines.lqr = plant.run(law.clipped(problem.controls), strict=False)
+def best_from(plant: Plant, run: Trajectory, surrogate: Surrogate, tolerance: float, max_iterations: int) -> Optimum:
+    """The plant's own local optimum near `run`."""
+    if surrogate.is_whole:
+        start = bundle_of(replace(run, states=surrogate.project(run.states)))
+        found = optimise(surrogate.plant, start, tolerance, max_iterations)
+        best = replace(found.runs.trajectory(0, run.times), states=surrogate.lift(found.runs.states[:, 0]))
     else:
-        baselines.skipped["lqr"] = "the Riccati equation of the linearisation has no stabilising solution"
+        found = optimise(plant, bundle_of(run), tolerance, max_iterations, surrogate)
+        best = found.runs.trajectory(0, run.times)
+    return Optimum(best, float(found.promised[0]), bool(found.converged[0]), int(found.iterations[0]))
 
 
-def add_optimum(baselines: Baselines, plant: Plant, starts: list[Trajectory], small: Problem, basis: Basis) -> None:
+def _add_lqr(baselines: Baselines, task: Task, model: Surrogate) -> None:
+    if law := on_root(task.comm, lambda: lqr_law(model.problem)):
+        baselines.lqr = task.plant.run(law.lifted(model.basis).clipped(task.problem.controls), strict=False)
+        baselines.lqr_unknowns = model.problem.model.size
+    else:
+        baselines.skipped["lqr"] = "the Riccati equation of the linearisation has no solution"
+
+
+def _add_optimum(baselines: Baselines, task: Task, groundwork: Groundwork, run: Trajectory) -> None:
     """Optimise from the cheapest trajectory known, so that the optimum is below them all."""
-    start = min(starts + ([baselines.lqr] if baselines.lqr else []), key=lambda run: run.cost)
+    surrogate = groundwork.model_to_optimise_on
+    known = [run, baselines.lqr, groundwork.training.replayed if groundwork.is_trained else None]
+    start = min(filter(None, known), key=lambda trajectory: trajectory.cost)
     if start.cost == np.inf:
         baselines.skipped["optimum"] = "no control was found that keeps the model finite"
     else:
-        baselines.optimum = optimise(plant, start, 1e-8, 60, small, basis)
+        baselines.optimum = best_from(task.plant, start, surrogate, _TOLERANCE, _MOST_ITERATIONS)
+
+
+def _add_modes(baselines: Baselines, groundwork: Groundwork) -> None:
+    model = groundwork.largest_model
+    with np.errstate(all="ignore"):
+        jacobian = np.nan_to_num(model.problem.linearised_rate()[:, : model.problem.model.size], posinf=0, neginf=0)
+    baselines.unstable_modes = (model.basis.modes @ growing_modes(jacobian, least_growth(model.problem)).space).T
+    if len(baselines.unstable_modes):
+        baselines.unreachable_rates = tuple(groundwork.unreachable.rates.tolist())
+
+
+def compute_baselines(task: Task, groundwork: Groundwork, run: Trajectory) -> Baselines:
+    """`run` is the controller's closed loop."""
+    baselines = Baselines(task.plant.run(open_loop(0 * task.problem.rest_control), strict=False))
+    if not task.settings.baselines:
+        baselines.skipped = dict.fromkeys(("lqr", "optimum"), "baselines are turned off")
+        if groundwork.has_largest_model:
+            _add_modes(baselines, groundwork)
+        return baselines
+    task.progress.say("computing the baselines")
+    try:
+        _add_lqr(baselines, task, groundwork.largest_model)
+        _add_modes(baselines, groundwork)
+        if reason := too_large_to_repeat(task.problem):
+            baselines.skipped["optimum"] = reason
+        else:
+            _add_optimum(baselines, task, groundwork, run)
+    except (SimulationError, SurrogateError) as error:
+        baselines.skipped = (
+            dict.fromkeys(["optimum"] if baselines.lqr else ["lqr", "optimum"], str(error)) | baselines.skipped
+        )
+    return baselines

@@ -5,12 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from .._types import Array
 from ..controller.feedback import Controller
-from ..problem.arrays import dense
 from ..problem.problem import Problem
-from ..reduction.basis import Basis
 from ..simulation.plant import Trajectory
+from ..synthesis.task import Design
 from .baselines import Baselines
 from .distances import distances_to_target, missed_by
 
@@ -59,13 +57,6 @@ def _settles(problem: Problem, run: Trajectory, baselines: Baselines) -> bool:
     return bool(distances[tail:].max() <= allowed)
 
 
-def unstable_modes(small: Problem, basis: Basis) -> Array:
-    """Real vectors, one a row, that span the growing modes at the target; from a faithful small model."""
-    rates, vectors = np.linalg.eig(dense(small.model.jacobians(small.target, small.rest_control)[0]))
-    growing = vectors[:, rates.real > 1e-9 * np.abs(rates).max()]
-    return (basis.modes @ (growing.real + growing.imag)).T
-
-
 def _gap(cost: float, optimum: float) -> float | None:
     return (cost - optimum) / abs(optimum) if optimum else None
 
@@ -78,13 +69,14 @@ def run_record(problem: Problem, controller: Controller, run: Trajectory) -> dic
     }
 
 
-def check(problem: Problem, controller: Controller, basis: Basis, run: Trajectory, baselines: Baselines) -> Checks:
+def check(problem: Problem, design: Design, run: Trajectory, baselines: Baselines) -> Checks:
+    controller, basis, units = design.controller, design.basis, problem.scales
     best = None if baselines.optimum is None else baselines.optimum.trajectory
     _, outside, under_riccati_law = controller.law.trace(run.states[:-1])
     deviations = run.states[:: 1 + len(run.states) // _PROJECTED_STATES] - basis.centre
     missed, unstable = None, baselines.unstable_modes
     if unstable is not None and len(unstable):
-        missed = float(np.max(missed_by(basis, unstable) / np.linalg.norm(unstable, axis=1)))
+        missed = max(missed_by(basis, mode[None], units) for mode in unstable) if basis.modes.size else 0.0
 
     def beyond(path: Trajectory) -> float:
         """The value is for all time, but a run ends at the horizon."""
@@ -95,7 +87,7 @@ def check(problem: Problem, controller: Controller, basis: Basis, run: Trajector
         gap_for_all_time=_gap(run.cost + beyond(run), best.cost + beyond(best)) if best else None,
         predicted_cost=float(controller.value(run.states[0]) - beyond(run)),
         realised_cost=run.cost,
-        projection_error=float(missed_by(basis, deviations).max() / (np.linalg.norm(deviations, axis=1).max() or 1.0)),
+        projection_error=missed_by(basis, deviations, units) if basis.modes.size else 0.0,
         steps_outside_box=int(outside.sum()),
         time_outside_box=float(np.diff(run.times) @ outside),
         steps_under_riccati_law=int(under_riccati_law.sum()),

@@ -26,12 +26,15 @@ def trajectory_distance(
     """In L2 over time; `other` is lifted by `basis` if one is given. None unless both runs are finite."""
     if other is None or np.inf in (run.cost, other.cost):
         return None
+    if not other.times.size:
+        return 0.0
     pairs = zip(run.states, other.states, strict=True)
     squares = [_norm(problem, state - (basis.lift(x) if basis else x)) ** 2 for state, x in pairs]
     return float(np.sqrt(trapezoidal_weights(run.times) @ squares))
 
 
-def missed_by(basis: Basis, deviations: Array) -> Array:
-    """For each row, the Euclidean distance from the span of the modes."""
-    orthonormal = np.linalg.qr(basis.modes)[0]
-    return np.array([np.linalg.norm(row - orthonormal @ (row @ orthonormal)) for row in deviations])
+def missed_by(basis: Basis, deviations: Array, units: Array) -> float:
+    """The rows' largest distance from the span of the modes, over their largest length; in `units`."""
+    orthonormal, rows = np.linalg.qr(basis.modes / units[:, None])[0], deviations / units
+    missed = np.array([np.linalg.norm(row - orthonormal @ (row @ orthonormal)) for row in rows])
+    return float(missed.max() / (np.linalg.norm(rows, axis=1).max() or 1.0))

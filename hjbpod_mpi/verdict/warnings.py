@@ -2,11 +2,14 @@
 
 import numpy as np
 
+from ..optimisation.groundwork import Groundwork
 from ..problem.controls import ControlList
 from ..problem.problem import Problem
+from ..reduction.growth import describe_unreachable, least_growth
 from ..synthesis.task import Advice, Design
 from .baselines import Baselines
 from .checks import POOR_GAP, Checks
+from .continuous import WARNED_LOSS, ContinuousCheck
 
 _POOR_GAP_FROM_OTHERS = 2 * POOR_GAP
 _MUCH_MISSED = 0.3  # of a state or an unstable mode
@@ -43,6 +46,14 @@ def _faults(problem: Problem, checks: Checks, baselines: Baselines) -> list[str]
     return found
 
 
+def _mispredicts(checks: Checks) -> bool:
+    return abs(checks.predicted_cost - checks.realised_cost) > _MISPREDICTED * abs(checks.realised_cost)
+
+
+def _misprediction(checks: Checks) -> str:
+    return f"The value predicts a cost of {checks.predicted_cost:.4g}, but the plant pays {checks.realised_cost:.4g}."
+
+
 def _causes(checks: Checks, advice: Advice) -> list[str]:
     """Signs that the reduced problem does not stand for the plant."""
     found = []
@@ -58,20 +69,71 @@ def _causes(checks: Checks, advice: Advice) -> list[str]:
             f"The state is outside what the law was built for during {checks.steps_outside_box} steps, where the "
             f"control is a guess. {advice.outside}"
         )
-    if abs(checks.predicted_cost - checks.realised_cost) > _MISPREDICTED * abs(checks.realised_cost):
-        found.append(
-            f"The value predicts a cost of {checks.predicted_cost:.4g}, but the plant pays {checks.realised_cost:.4g}. "
-            + advice.value
-        )
+    if _mispredicts(checks):
+        found.append(f"{_misprediction(checks)} {advice.value}")
     return found
 
 
-def warnings_for(problem: Problem, design: Design, checks: Checks, baselines: Baselines) -> list[str]:
+def _unreachable(problem: Problem, baselines: Baselines) -> list[str]:
+    """Away from an equilibrium, the linearisation of a nonlinear model says little."""
+    at_rest = problem.model.is_linear or not problem.model.rate(problem.target, problem.rest_control).any()
+    return [describe_unreachable(baselines.unreachable_rates)] if baselines.unreachable_rates and at_rest else []
+
+
+def _coarse_steps(problem: Problem, continuous: ContinuousCheck, stepped_cost: float) -> list[str]:
+    if continuous.cost == np.inf:
+        outcome = "it blows up"
+    elif (continuous.loss or 0) > WARNED_LOSS:
+        outcome = f"it pays {continuous.cost:.4g}, and loses up to {continuous.loss:.1%} against the optimum"
+    elif continuous.cost_is_misleading:
+        outcome = f"it pays {continuous.cost:.4g}"
+    else:
+        return []
+    return [
+        f"The controller was designed and judged on {problem.stepping} steps, where it pays {stepped_cost:.4g}. On the "
+        f"continuous plant {outcome}. Use stepping = 'accurate', or a smaller time step."
+    ]
+
+
+def notes_for(design: Design, groundwork: Groundwork, checks: Checks, warned: bool) -> list[str]:
+    """What the user should know, though nothing is wrong."""
+    notes = list(design.notes)
+    if (
+        design.is_optimal
+        and (local := groundwork.riccati)
+        and local.growth > least_growth(groundwork.largest_model.problem)
+    ):
+        notes.append(
+            f"The optimal law lets a mode grow at the rate {local.growth:.3g}, since the cost ignores it or the "
+            "discount outweighs it. To have it stabilised, give it weight or lower the discount."
+        )
+    if design.is_optimal and checks.gap_is_large:
+        notes.append(
+            "The gap is no fault: the open-loop optimum ignores what follows the horizon, and the law does not."
+        )
+    if not warned and not design.is_optimal and _mispredicts(checks):
+        notes.append(f"{_misprediction(checks)} {design.advice.value}")
+    if groundwork.is_trained and not groundwork.training.faithful:
+        notes.append(
+            f"The best surrogate, of {groundwork.training.surrogate.problem.model.size} unknowns, still differs from "
+            f"the model by {groundwork.training.mismatch:.1%} in cost, so the gaps on it are rough."
+        )
+    return notes
+
+
+def warnings_for(
+    problem: Problem, design: Design, checks: Checks, baselines: Baselines, continuous: ContinuousCheck
+) -> list[str]:
+    unreachable = _unreachable(problem, baselines)
+    # An optimal law cannot be poor, and no setting mends a plant that cannot be held.
+    settled = design.is_optimal or (unreachable and problem.model.is_linear)
+    outcome = [] if settled else _of_the_outcome(problem, design, checks, baselines)
+    return [*unreachable, *design.warnings, *outcome, *_coarse_steps(problem, continuous, checks.realised_cost)]
+
+
+def _of_the_outcome(problem: Problem, design: Design, checks: Checks, baselines: Baselines) -> list[str]:
     """Causes are named only if the outcome is poor or cannot be checked: a near-optimal cost outweighs them."""
-    faults, warnings = (
-        _faults(problem, checks, baselines),
-        [*design.warnings, *_from_training(problem, design, baselines)],
-    )
+    faults, warnings = _faults(problem, checks, baselines), _from_training(problem, design, baselines)
     if faults:
         warnings.append(f"The controller is poor: {'; '.join(faults)}. {design.advice.poor}")
     elif checks.horizon_explains_gap:

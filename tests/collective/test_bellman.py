@@ -6,8 +6,9 @@ from references import exact_value, kuhn_row
 
 import hjbpod_mpi as hjb
 from hjbpod_mpi.grids import TensorGrid
-from hjbpod_mpi.hjb.schemes import Quadratic, explicit_euler, plant_steps, with_exit_charge
+from hjbpod_mpi.hjb.schemes import explicit_euler, plant_steps, with_exit_charge
 from hjbpod_mpi.hjb.solver import Method, solve_bellman
+from hjbpod_mpi.problem.quadratic import Quadratic
 from hjbpod_mpi.runtime.libraries import petsc
 from hjbpod_mpi.runtime.progress import Progress
 from hjbpod_mpi.runtime.rows import gather_rows

@@ -68,3 +68,23 @@ def test_a_failing_simulation_is_refused(comm, scheme, source, cause):
     )
     with pytest.raises(hjb.InputError, match=cause):
         hjb.solve(problem, hjb.Settings(scheme=scheme), comm=comm)
+
+
+@pytest.mark.parametrize(("stepping", "bound"), [(None, np.inf), ("accurate", 1)])
+def test_a_wave_on_any_number_of_ranks(comm, shared_folder, stepping, bound):
+    """With bounds the surrogate has to grow; without, Euler steps have to give way."""
+    from mpi4py import MPI
+
+    case = hjb.load_case("wave")
+    problem = hjb.Problem(
+        case.model, case.cost, hjb.ControlBox(-bound, bound), case.initial_state, discount=0.01, step=0.1, horizon=10,
+        stepping=stepping,
+    )  # fmt: skip
+    settings = hjb.Settings(law="auto", modes=2, nodes=400)
+    together, alone = (hjb.solve(problem, settings, comm=on) for on in (comm, MPI.COMM_SELF))
+    assert together.summary["stepping"] == "accurate" and together.cost == pytest.approx(alone.cost, rel=2e-3)
+    together.controller.save(shared_folder / str(comm.rank))
+    assert (
+        hjb.simulate(together.problem, hjb.Controller.load(shared_folder / str(comm.rank)), comm=comm).cost
+        == together.cost
+    )

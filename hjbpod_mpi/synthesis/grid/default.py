@@ -6,27 +6,30 @@ import numpy as np
 
 from ..._types import Array
 from ...grids.axes import shape_for_spacing, uniform_grid
-from ...hjb.schemes import Quadratic
 from ...optimisation.riccati import LocalLaw
 from ...optimisation.training import Training
 from ...problem.arrays import dense
 from ...problem.cost import FunctionCost
 from ...problem.model import FunctionModel
 from ...problem.problem import Problem
-from ...reduction.basis import Basis, identity_basis
+from ...problem.quadratic import Quadratic
+from ...reduction.basis import Basis, diagonal_basis
 from ...reduction.galerkin import galerkin
 from ...reduction.pod import compute_basis
 from ...reduction.snapshots import Snapshots
+from ...reduction.stable import own_product
 from ...runtime.rows import owned_rows
 from ...settings import require_low_dimension
-from ...simulation.plant import Trajectory
+from ...simulation.bundle import Bundle
 from ..task import Task
 from .equation import Equation, Levers, bounding_box, checked_box, default_equation, graded_grid, node_budget
 from .error_terms import balanced_spacing
+from .levels import control_count
 from .samples import Samples, samples_of
 
 PADDING = 0.2
 _VALUE_EMPHASIS = 100.0  # how much more the costliest direction counts in the POD than a free one
+_LEAST_VALUE_SHARE = 3.0  # and how much more the value counts, at least, over the samples
 _GUIDE_EXCESS = 1.5  # times the optimal cost, up to which the Riccati value serves as a guide
 _STEPS_A_TIME_SCALE = 8
 _WORK = 5_000_000  # node-control pairs of the largest automatic grid
@@ -42,7 +45,7 @@ def automatic_budget(problem: Problem, dimension: int, modest: bool = True) -> i
             calls = dimension + 4 if isinstance(part, FunctionModel) else 1
             fast = function.takes_columns(problem.initial_state, problem.rest_control)
             slowness += calls * (problem.model.size / 25 + (0 if fast else 30))
-    nodes = _WORK / slowness / max(len(problem.controls.values), 10)
+    nodes = _WORK / slowness / max(control_count(problem.controls), 10)
     enough = max(_MOST_NODES_AN_AXIS**dimension, 2000) if modest else np.inf
     return int(min(max(nodes, 4**dimension, 1500), enough))
 
@@ -50,9 +53,9 @@ def automatic_budget(problem: Problem, dimension: int, modest: bool = True) -> i
 def value_estimate(problem: Problem, local: LocalLaw | None) -> Quadratic:
     """The Riccati value, or failing that the cost of staying put."""
     if local is not None:
-        return Quadratic(local.form, local.slope, local.centre if local.stabilising else problem.target)
+        return local.value
     form = problem.cost.hessians(problem.target, problem.rest_control)[0] / 2
-    return Quadratic(form * min(1 / problem.discount, problem.times[-1]), np.zeros(len(form)), problem.target)
+    return Quadratic(form * problem.duration, np.zeros(len(form)), problem.target)
 
 
 def restricted(estimate: Quadratic, basis: Basis) -> Quadratic:
@@ -73,40 +76,50 @@ class GridChoice:
 
 
 class EquationBuilder:
-    def __init__(self, task: Task, training: Training) -> None:
+    def __init__(self, task: Task, training: Training, optima: Bundle) -> None:
+        """`optima` are the finite ones."""
         self._task, self._outer = task, training.surrogate.basis
         self._surrogate = training.surrogate.problem
         self.estimate = value_estimate(self._surrogate, training.local)
-        self.samples = self.samples_of(training.optima)
+        self.samples = self.samples_of(optima)
+        self._used_controls = optima.controls.reshape(-1, optima.controls.shape[2])
         self.steps_a_move = self._natural_step()
         # A guide far above the value would leave a concave remainder, whose interpolation rewards jitter.
-        predicted = self.estimate(np.array([run.states[0] for run in training.optima]).T)
-        self._guided = training.local is not None and bool(
-            np.all(predicted <= [_GUIDE_EXCESS * run.cost for run in training.optima])
-        )
+        predicted = self.estimate(optima.states[0].T)
+        self._guided = training.local is not None and bool(np.all(predicted <= _GUIDE_EXCESS * optima.costs))
         if training.given is not None:
             self.samples = self.samples.weighted_as(training.given, self._outer, task.comm)
 
-    def samples_of(self, runs: list[Trajectory]) -> Samples:
-        return samples_of(runs, self._task.settings.weights, self._task.problem.discount)
+    def samples_of(self, runs: Bundle) -> Samples:
+        return samples_of(runs, self._surrogate.times, self._task.settings.weights, self._task.problem.discount)
 
     def _natural_step(self) -> int:
         """A whole number of time steps, short against the time in which the optimal states move their own size."""
         samples, step = self.samples, self._surrogate.typical_step
         size = ((samples.states - self.estimate.centre[:, None]) ** 2).sum(axis=0) @ samples.weights
         speed = (samples.rates**2).sum(axis=0) @ samples.rate_weights
-        scale = min(np.sqrt(size / speed) if speed else np.inf, 1 / self._surrogate.discount, self._surrogate.times[-1])
+        scale = min(np.sqrt(size / speed) if speed else np.inf, self._surrogate.duration)
         return max(1, round(scale / _STEPS_A_TIME_SCALE / step))
 
     def _product(self, levers: Levers) -> Array:
         """The inner product of the POD: the plant's, plus the Riccati form, which says what an error costs."""
-        settings, mass, form = self._task.settings, self._task.problem.model.mass, self.estimate.form
+        settings, form = self._task.settings, self.estimate.form
+        plain = own_product(self._task.problem, settings.product != "euclidean")
         modes = self._outer.modes
-        product = modes.T @ (modes if mass is None or settings.product == "euclidean" else mass @ modes)
+        product = modes.T @ (modes if plain is None else plain @ modes)
         largest = np.abs(np.linalg.eigvals(np.linalg.solve(product, form))).max()
         if settings.product == "auto" and levers.value_product and largest > 0:
             values, vectors = np.linalg.eigh(form)
-            product = product + _VALUE_EMPHASIS / largest * (vectors * values.clip(0)) @ vectors.T
+            offsets, positive = (
+                self.samples.states - self.estimate.centre[:, None],
+                (vectors * values.clip(0)) @ vectors.T,
+            )
+            usual, costly = (
+                np.einsum("ij,ij,j", offsets, m @ offsets, self.samples.weights) for m in (product, positive)
+            )
+            product = (
+                product + max(_VALUE_EMPHASIS / largest, _LEAST_VALUE_SHARE * usual / (costly or np.inf)) * positive
+            )
         return dense(product + product.T) / 2
 
     def pod(self, choice: GridChoice, modes: int | None, at_most: int | None = None) -> Basis:
@@ -127,14 +140,15 @@ class EquationBuilder:
     def _basis(self, choice: GridChoice) -> Basis:
         modes = choice.modes
         if not self._task.settings.reduction:
-            return replace(identity_basis(modes), coordinates=choice.samples.states)
+            own_units = diagonal_basis(1 / self._outer.modes.diagonal())
+            return replace(own_units, coordinates=own_units.project(choice.samples.states))
         basis = self.pod(choice, modes)
         require_low_dimension(modes)
         # Unit modes give `spacing` the meaning that it has in the paper's scheme.
         return basis.scaled(1 / np.linalg.norm(self._outer.modes @ basis.modes, axis=0))
 
     def budget(self, modes: int) -> int:
-        given = node_budget(self._task.settings, modes, len(self._surrogate.controls.values), separable=False)
+        given = node_budget(self._task.settings, modes, control_count(self._surrogate.controls), separable=False)
         return given or automatic_budget(self._task.problem, modes)
 
     def equation(self, choice: GridChoice) -> Equation:
@@ -153,5 +167,7 @@ class EquationBuilder:
         else:
             grid = uniform_grid(*box, shape_for_spacing(*box, float(spacing)))
         step = settings.hjb_step or self._surrogate.typical_step * max(1, round(choice.step_share * self.steps_a_move))
-        equation = default_equation(basis, reduced, task.comm.bcast(grid), step, estimate, self._guided, choice.levers)
+        equation = default_equation(
+            basis, reduced, task.comm.bcast(grid), step, estimate, self._guided, choice.levers, self._used_controls
+        )
         return replace(equation, spacing=None if spacing is None else float(spacing))

@@ -10,7 +10,6 @@ from ...grids import Grid, TensorGrid
 from ...grids.axes import graded_axis, shape_for_spacing, share_nodes, uniform_grid
 from ...hjb.plan import Workload
 from ...hjb.schemes import (
-    Quadratic,
     Scheme,
     explicit_euler,
     plant_steps,
@@ -19,14 +18,14 @@ from ...hjb.schemes import (
     with_exit_charge,
 )
 from ...problem.arrays import as_vector
-from ...problem.controls import ControlBox, ControlSet, all_combinations
 from ...problem.problem import Problem
+from ...problem.quadratic import Quadratic
 from ...reduction.basis import Basis
 from ...settings import Settings, require_low_dimension
+from .levels import control_count, grid_controls, with_discount
 
 PAPER_SPACING = 0.1
 _CORE = 0.05  # of the farthest sample: within it the nodes are evenly spaced
-_CONTROL_CORE = 0.15  # the same for the control levels, of the box's width
 
 
 @dataclass(frozen=True)
@@ -57,6 +56,7 @@ class Equation:
     spacing: float | None = None
     levels: list[Array] | None = None
     guide: Quadratic | None = None
+    notes: tuple[str, ...] = ()
 
     def workload(self, solver: str) -> Workload:
         grid, scheme = self.grid, self.scheme
@@ -106,34 +106,23 @@ def paper_step(settings: Settings, spacing: float) -> float:
     return settings.hjb_step or spacing / 10
 
 
+def euler_equation(basis: Basis, reduced: Problem, grid: Grid, spacing: float, settings: Settings) -> Equation:
+    """Explicit Euler steps, evenly spaced controls, and clamping at the boundary."""
+    (discounted, notes), controls = with_discount(reduced), grid_controls(reduced, graded=False)
+    scheme = explicit_euler(discounted, controls.values, paper_step(settings, spacing))
+    return Equation(basis, reduced, grid, scheme, spacing, notes=notes + controls.notes)
+
+
 def paper_equation(
     basis: Basis, reduced: Problem, box: tuple[Array, Array], spacing: float, settings: Settings
 ) -> Equation:
-    """A uniform grid on the box, explicit Euler steps, the given controls, and clamping at the boundary."""
-    controls, widths = reduced.controls.values, box[1] - box[0]
-    budget = node_budget(settings, len(widths), len(controls), separable=True)
+    """`euler_equation` on a uniform grid."""
+    widths = box[1] - box[0]
+    budget = node_budget(settings, len(widths), control_count(reduced.controls), separable=True)
     shape = shape_for_spacing(*box, spacing) if budget is None else share_nodes(widths, budget, least=2)
     if budget is not None:
         spacing = float(np.max(widths / (np.array(shape) - 1)))
-    return Equation(
-        basis,
-        reduced,
-        uniform_grid(*box, shape),
-        explicit_euler(reduced, controls, paper_step(settings, spacing)),
-        spacing,
-    )
-
-
-def _control_levels(controls: ControlSet) -> list[Array] | None:
-    """Levels that the user left open crowd round zero, where a settling state needs fine control."""
-    if not isinstance(controls, ControlBox):
-        return None
-    if controls.levels_given:
-        return controls.levels
-    return [
-        graded_axis(even[0], even[-1], len(even), rest, _CONTROL_CORE * (even[-1] - even[0])) if len(even) > 2 else even
-        for even, rest in zip(controls.levels, controls.nearest(0 * controls.lower), strict=True)
-    ]
+    return euler_equation(basis, reduced, uniform_grid(*box, shape), spacing, settings)
 
 
 def graded_grid(
@@ -159,13 +148,14 @@ def default_equation(
     estimate: Quadratic,
     guided: bool,
     levers: Levers,
+    used_controls: Array | None = None,
 ) -> Equation:
     """The plant's own steps, a charge for leaving the box, and `estimate` as the guide if `guided`."""
-    levels = _control_levels(reduced.controls)
-    controls = reduced.controls.values if levels is None else all_combinations(levels)
-    scheme = plant_steps(reduced, controls, step, grid.lower, grid.upper)
+    (discounted, notes), controls = with_discount(reduced), grid_controls(reduced, True, used_controls)
+    scheme = plant_steps(discounted, controls.values, step, grid.lower, grid.upper)
     charge = estimate if levers.exit_charge else replace(estimate, form=0 * estimate.form, slope=0 * estimate.slope)
     scheme = with_exit_charge(scheme, charge, grid.lower, grid.upper)
     guide = estimate if guided and levers.riccati_guide else None
     scheme = scheme if guide is None else relative_to(scheme, guide)
-    return Equation(basis, reduced, grid, scheme, None, levels if levers.refined_controls else None, guide)
+    levels = controls.levels if levers.refined_controls else None
+    return Equation(basis, reduced, grid, scheme, None, levels, guide, notes + controls.notes)

@@ -16,6 +16,7 @@ from ...simulation.linear import factorise
 from ...simulation.plant import Plant, open_loop
 
 _RANDOM_RUNS = 12
+_MOST_STARTS = 40
 _STATES_A_RUN = 40
 _PROBES = 12  # states at which derivatives are taken
 _CHECKED_NODES = 20_000
@@ -25,12 +26,12 @@ def sample_domain(plant: Plant, basis: Basis, seed: int) -> tuple[float, Array]:
     """`sup |y - P y|` along random admissible control sequences, and some of their states, one a column."""
     problem, random = plant.problem, np.random.default_rng(seed)
     kept = np.unique(np.linspace(1, len(problem.times) - 1, _STATES_A_RUN).astype(int))
-    starts = [problem.initial_state, *([] if problem.other_starts is None else problem.other_starts)]
-    reach = 1e3 * (np.abs(np.array(starts) - problem.target).max() or 1.0)
+    starts = problem.given_starts[:_MOST_STARTS]
+    reach = 1e3 * (np.abs(starts - problem.target).max() or 1.0)
     error, examples = 0.0, []
     for run in range(max(_RANDOM_RUNS, len(starts))):
         law, start = open_loop(random_controls(problem, random)), starts[run % len(starts)]
-        states = record_rows(plant, law, start, kept, slice(None), reach)
+        states = record_rows(plant.rough(), law, start, kept, slice(None), reach)
         error = max(error, float(np.linalg.norm(states - basis.lift(basis.project(states)), axis=0).max()))
         examples.append(states[:, [np.linalg.norm(states - problem.target[:, None], axis=0).argmax(), -1]])
     return error, np.hstack(examples)
@@ -64,7 +65,7 @@ def estimate_constants(problem: Problem, states: Array) -> Constants:
     order = np.argsort(-np.linalg.norm(states - problem.target[:, None], axis=0))
     probes = states[:, np.unique([*order[: _PROBES // 2], *order[:: 1 + 2 * len(order) // _PROBES]])]
     slope_f = slope_g = size_f = 0.0
-    for control in (problem.controls.lower, problem.controls.upper):
+    for control in problem.working_box:
         slopes = problem.cost.gradients(probes, np.repeat(control[:, None], probes.shape[1], axis=1))[0]
         slope_g = max(slope_g, float(np.linalg.norm(slopes, axis=0).max()))
         rates = model.rate(states, np.repeat(control[:, None], states.shape[1], axis=1))

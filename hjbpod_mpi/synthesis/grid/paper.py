@@ -7,7 +7,6 @@ import numpy as np
 
 from ..._types import Array
 from ...grids.triangulated import triangulate
-from ...hjb.schemes import explicit_euler
 from ...problem.problem import Problem, as_rows
 from ...reduction.basis import Basis, identity_basis
 from ...reduction.galerkin import galerkin
@@ -18,7 +17,16 @@ from ...settings import Settings, require_low_dimension
 from ...simulation.plant import open_loop
 from ..snapshots import constant_control_snapshots, given_snapshots
 from ..task import Advice, Design, Task
-from .equation import PAPER_SPACING, Equation, bounding_box, checked_box, paper_equation, paper_step, require_valid_grid
+from .equation import (
+    PAPER_SPACING,
+    Equation,
+    bounding_box,
+    checked_box,
+    euler_equation,
+    paper_equation,
+    paper_step,
+    require_valid_grid,
+)
 from .error_terms import balanced_spacing
 from .table import REFINE, table_design, table_law, tabulate
 
@@ -41,7 +49,7 @@ def _vertices(task: Task) -> Snapshots:
     if settings.vertices is not None:
         return distributed(as_rows(settings.vertices, "vertices", problem.model.size).T, task.comm)
     random = np.random.default_rng(settings.seed)
-    runs = [(open_loop(control), problem.initial_state) for control in extreme_controls(problem.controls)]
+    runs = [(open_loop(control), problem.initial_state) for control in extreme_controls(problem)]
     # Starts between the target and the initial state, so that the hull reaches where the controller leads.
     for share in np.linspace(-0.25, 1.1, max(3, (settings.nodes or _VERTICES) // len(problem.times) - len(runs))):
         start = problem.target + share * (problem.initial_state - problem.target)
@@ -114,8 +122,7 @@ def on_vertices(task: Task) -> tuple[Equation, Array]:
         points, errors = _project(basis, vertices, task)
     with task.progress.stage("assembly"):
         grid = triangulate(task.comm.bcast(points.T))
-    scheme = explicit_euler(reduced, reduced.controls.values, paper_step(task.settings, spacing))
-    return Equation(basis, reduced, grid, scheme, spacing), errors
+    return euler_equation(basis, reduced, grid, spacing, task.settings), errors
 
 
 def require_valid(problem: Problem, settings: Settings) -> None:
@@ -127,4 +134,6 @@ def require_valid(problem: Problem, settings: Settings) -> None:
 def design(task: Task, make_equation: EquationMaker) -> Design:
     equation, domain_errors = make_equation(task)
     table = tabulate(equation, task)
-    return table_design(task, table, table_law(table, task.problem), _ADVICE, domain_errors)
+    return table_design(
+        task, table, table_law(table, task.problem.given_starts, task.problem.scales), _ADVICE, domain_errors
+    )

@@ -8,7 +8,7 @@ from ..._types import Array, Comm
 from ...reduction.basis import Basis
 from ...reduction.snapshots import Snapshots, trapezoidal_weights
 from ...runtime.rows import held_rows, sum_over_ranks
-from ...simulation.plant import Trajectory
+from ...simulation.bundle import Bundle
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,14 +32,15 @@ class Samples:
         return unweighted + Samples(states, weights / weights.sum(), states[:, :0], weights[:0])
 
 
-def samples_of(runs: list[Trajectory], weighting: str, discount: float) -> Samples:
+def samples_of(runs: Bundle, times: Array, weighting: str, discount: float) -> Samples:
     """The first run, from the problem's own start, counts for a third. `weighting` is the setting `weights`."""
-    weights = []
-    for index, run in enumerate(runs):
-        in_time = np.ones(len(run.times)) if weighting == "unit" else trapezoidal_weights(run.times)
-        if weighting == "auto":
-            in_time = in_time * np.exp(-discount * run.times)
-        weights.append(in_time / in_time.sum() * (max(1, (len(runs) - 1) / 2) if index == 0 else 1))
-    rates = [np.diff(run.states, axis=0).T / np.diff(run.times) for run in runs]
-    states = np.hstack([run.states.T for run in runs])
-    return Samples(states, np.concatenate(weights), np.hstack(rates), np.concatenate([part[1:] for part in weights]))
+    in_time = np.ones(len(times)) if weighting == "unit" else trapezoidal_weights(times)
+    if weighting == "auto":
+        in_time = in_time * np.exp(-discount * times)
+    weights = np.tile(in_time / in_time.sum(), (len(runs), 1))
+    weights[0] *= max(1, (len(runs) - 1) / 2)
+    states = runs.states.T
+    rates = np.diff(states, axis=2) / np.diff(times)
+    return Samples(
+        states.reshape(len(states), -1), weights.ravel(), rates.reshape(len(states), -1), weights[:, 1:].ravel()
+    )

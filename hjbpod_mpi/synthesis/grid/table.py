@@ -7,13 +7,13 @@ import numpy as np
 
 from ..._types import Array
 from ...controller.feedback import Controller
+from ...controller.riccati import RiccatiLaw
 from ...controller.table import TableLaw, TableParts
 from ...grids import describe_shape
 from ...hjb.plan import Plan, make_plan
-from ...hjb.schemes import Quadratic, Scheme
+from ...hjb.schemes import Scheme
 from ...hjb.solver import Method, solve_bellman
-from ...optimisation.riccati import LocalLaw
-from ...problem.problem import Problem
+from ...problem.quadratic import Quadratic
 from ...reduction.basis import Basis
 from ...runtime.memory import readable_bytes
 from ...runtime.rows import owned_rows
@@ -47,13 +47,12 @@ class Table:
 def _default_tolerance(equation: Equation) -> float:
     """A millionth of what it would cost to stay at the start (or, failing that, at the grid's edge)."""
     reduced = equation.reduced
-    duration = min(1 / reduced.discount, reduced.times[-1])
     at_target = float(reduced.cost.evaluate(reduced.target, reduced.rest_control))
     start, edge = (
         abs(float(reduced.cost.evaluate(x, reduced.rest_control)) - at_target)
         for x in (reduced.initial_state, equation.grid.upper)
     )
-    return _RELATIVE_TOLERANCE * duration * (max(start, 1e-3 * edge, 1e-3 * abs(at_target)) or 1.0)
+    return _RELATIVE_TOLERANCE * reduced.duration * (max(start, 1e-3 * edge, 1e-3 * abs(at_target)) or 1.0)
 
 
 def tabulate(equation: Equation, task: Task) -> Table:
@@ -71,43 +70,47 @@ def tabulate(equation: Equation, task: Task) -> Table:
     return Table(equation, value, policy, plan, tolerance, solution.bounds, solution.converged, solution.resumed)
 
 
-def _residual_limit(basis: Basis, starts: Array) -> float:
+def _residual_limit(basis: Basis, starts: Array, units: Array) -> float:
     """How far from the modes a state may lie and still count as known."""
-    lengths = np.einsum("ij,ij->j", basis.coordinates, (basis.modes.T @ basis.modes) @ basis.coordinates)
-    farthest = max(np.sqrt(lengths.max(initial=0)), np.linalg.norm(starts - basis.centre, axis=1).max())
-    return max(
-        _RESIDUAL_SHARE * farthest,
-        _RESIDUAL_MARGIN * np.linalg.norm(starts.T - basis.lift(basis.project(starts.T)), axis=0).max(),
-    )
+    modes = basis.modes / units[:, None]
+    lengths = np.einsum("ij,ij->j", basis.coordinates, (modes.T @ modes) @ basis.coordinates)
+    farthest = max(np.sqrt(lengths.max(initial=0)), np.linalg.norm((starts - basis.centre) / units, axis=1).max())
+    residuals = (starts - basis.lift(basis.project(starts.T)).T) / units
+    return max(_RESIDUAL_SHARE * farthest, _RESIDUAL_MARGIN * np.linalg.norm(residuals, axis=1).max())
 
 
-def table_law(table: Table, problem: Problem, local: LocalLaw | None = None, handover: float = 0.0) -> TableLaw:
-    """A law for the states of `problem`, which the equation's basis maps to the grid.
+@dataclass(frozen=True, eq=False)
+class Handover:
+    """Where a table gives way to `law`: within `radius` in the norm of `value`, which is in the grid's coordinates,
+    and if it `falls_back` wherever it does not cover the state."""
 
-    `local` acts on those states, and has its form and centre in the grid's coordinates.
-    """
-    basis = table.equation.basis
-    controls, size, dimension = problem.controls, *basis.modes.shape
+    law: RiccatiLaw
+    value: Quadratic
+    radius: float = 0.0
+    falls_back: bool = False
+
+
+def table_law(table: Table, starts: Array, units: Array, handover: Handover | None = None) -> TableLaw:
+    """A law for the states that the basis maps to the grid. It covers `starts`; `units` scale the entries."""
+    basis, dimension = table.equation.basis, table.equation.grid.dimension
     nothing = Quadratic(np.zeros((dimension, dimension)), np.zeros(dimension), np.zeros(dimension))
-    guide = table.equation.guide or (nothing if local is None else replace(nothing, centre=local.centre))
-    starts = np.vstack([problem.initial_state, *([] if problem.other_starts is None else problem.other_starts)])
+    near = nothing if handover is None else handover.value
+    guide = table.equation.guide or replace(nothing, centre=near.centre)
     parts = TableParts(
         modes=basis.modes,
         projector=np.ascontiguousarray(basis.projector),
         centre=basis.centre,
-        residual_limit=np.array(_residual_limit(basis, starts)),
-        lower=controls.lower,
-        upper=controls.upper,
+        residual_limit=np.array(_residual_limit(basis, starts, units)),
+        units=units,
         guide=guide.form,
         guide_centre=guide.centre,
         guide_slope=guide.slope,
-        gain=np.zeros((0, size)) if local is None else local.gain,
-        offset=np.zeros(0) if local is None else local.offset,
-        local_form=nothing.form if local is None else local.form,
-        handover=np.array(handover),
+        local_form=near.form,
+        handover=np.array(0.0 if handover is None else handover.radius),
+        falls_back=np.array(handover is not None and handover.falls_back),
         error_bound=np.array(table.bounds[-1]),
     )
-    return TableLaw(table.equation.grid, table.value, table.policy, parts)
+    return TableLaw(table.equation.grid, table.value, table.policy, parts, None if handover is None else handover.law)
 
 
 def _minimising_law(scheme: Scheme, law: TableLaw, controller: Controller) -> Callable[[Array], Array]:
@@ -135,7 +138,7 @@ def _section(law: TableLaw, target: Array) -> Section:
 
 def table_design(task: Task, table: Table, law: TableLaw, advice: Advice, domain_errors: Array | None) -> Design:
     """`table` and `law` are for the full model. `domain_errors` are as for `error_terms`."""
-    equation, controller = table.equation, controller_for(law, task.problem.controls)
+    equation = table.equation
     grid, scheme, terms = equation.grid, equation.scheme, None
     with task.progress.stage("baselines"):
         if not too_large_to_repeat(task.problem):
@@ -163,14 +166,23 @@ def table_design(task: Task, table: Table, law: TableLaw, advice: Advice, domain
         f"The solve did not converge: after {len(table.bounds)} sweeps the error bound is {table.bounds[-1]:.2e}, "
         f"above the tolerance {table.tolerance:.2e}. Raise max_iterations or tolerance."
     )
-    return Design(
-        controller,
+    design = Design(
+        controller_for(law, task.problem.controls),
         equation.basis,
         advice,
         facts,
         used,
         warnings=() if table.converged else (unconverged,),
+        notes=equation.notes,
         reduced=equation.reduced,
-        minimising_law=_minimising_law(scheme, law, controller),
         section=_section(law, task.problem.target),
+    )
+    return with_law(design, table, law)
+
+
+def with_law(design: Design, table: Table, law: TableLaw) -> Design:
+    """The same table under another hand-over."""
+    controller = Controller(law, design.controller.limits)
+    return replace(
+        design, controller=controller, minimising_law=_minimising_law(table.equation.scheme, law, controller)
     )

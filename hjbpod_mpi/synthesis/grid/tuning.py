@@ -5,15 +5,16 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..._types import Array
-from ...optimisation.riccati import LocalLaw
-from ...optimisation.training import Training, improved
-from ...runtime.collective import shared_map
-from ...simulation.plant import Plant, Trajectory, feedback
-from ..scoring import costs_of, gaps_between, score_of
+from ...optimisation.groundwork import Groundwork
+from ...optimisation.guesses import bettered, shared_runs
+from ...optimisation.starts import varied_starts
+from ...simulation.bundle import Bundle, run_bundle
+from ..riccati import full_riccati_law, riccati_law
+from ..scoring import gaps_between, is_no_worse, mean_gaps, score_of
 from ..task import Advice, Design, Task, controller_for
 from .default import EquationBuilder, GridChoice, automatic_budget, restricted
 from .equation import Equation, Levers
-from .table import REFINE, Table, table_design, table_law, tabulate
+from .table import REFINE, Handover, Table, table_design, table_law, tabulate, with_law
 
 _ADVICE = Advice(
     poor="Try more nodes, more modes or more control levels.",
@@ -31,8 +32,9 @@ _LEAST_GROWTH, _MOST_GROWTH = 2, 8  # of the node budget, when retuning
 _SHORTER_STEP = 1 / 3
 _ENRICHMENTS = 3
 _MARGIN = 0.03  # of the box's width: a closed loop that comes nearer to the boundary is not well inside
-_NEAR_RADII = (0.01, 0.03, 0.1, 0.3)  # of the farthest optimal state, in the Riccati norm
-_FAR_RADIUS = 2.0
+_NEAR_RADII = (0.01, 0.03, 0.1, 0.3, 0.6, 1.0)  # of the farthest optimal state, in the Riccati norm
+_FAR_SCALES, _FAR_VARIATION = (2.5, -2.5, 1.8, -1.8, 0.5, -0.5), 1.5  # of starts that the table does not cover
+_MOST_TUNING_STARTS = 40
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,25 +43,27 @@ class Trial:
 
     choice: GridChoice
     table: Table
-    runs: list[Trajectory]
-    handover: float = 0.0
+    runs: Bundle
+    radius: float = 0.0  # of the hand-over
 
     @property
-    def finite_runs(self) -> list[Trajectory]:
-        return [run for run in self.runs if run.cost < np.inf]
+    def finite_runs(self) -> Bundle:
+        return self.runs[self.runs.costs < np.inf]
 
     def well_inside(self) -> bool:
         grid, basis = self.table.equation.grid, self.table.equation.basis
         margin = _MARGIN * (grid.upper - grid.lower)
-        paths = (basis.project(run.states.T).T for run in self.finite_runs)
-        return all(np.all((path > grid.lower + margin) & (path < grid.upper - margin)) for path in paths)
+        points = basis.project(self.finite_runs.states.reshape(-1, len(basis.centre)).T).T
+        return bool(np.all((points > grid.lower + margin) & (points < grid.upper - margin)))
 
 
 class GridTuner:
-    def __init__(self, task: Task, training: Training, levers: Levers) -> None:
-        self._task, self._settings, self._training, self._levers = task, task.settings, training, levers
-        self._builder = EquationBuilder(task, training)
-        self._best_known = list(training.optima)
+    def __init__(self, task: Task, groundwork: Groundwork, levers: Levers) -> None:
+        self._task, self._settings, self._groundwork, self._levers = task, task.settings, groundwork, levers
+        self._training = training = groundwork.training
+        self._served = np.flatnonzero(training.optima.costs < np.inf)[:_MOST_TUNING_STARTS]
+        self._optima = training.optima[self._served]
+        self._builder = EquationBuilder(task, training, self._optima)
         settings = task.settings
         self._size_is_ours = settings.spacing is None and settings.nodes is None and settings.memory_gb is None
 
@@ -94,34 +98,35 @@ class GridTuner:
         return range(least, most + 1)
 
     def _gaps(self, trial: Trial) -> Array:
-        return gaps_between(costs_of(trial.runs), costs_of(self._best_known))
+        return gaps_between(trial.runs.costs, self._optima.costs)
 
     def _score(self, trial: Trial) -> float:
         return score_of(self._gaps(trial)) if trial.table.converged else np.inf
 
-    def _local(self, equation: Equation) -> LocalLaw | None:
-        """The Riccati law, if it stabilises, with its form and centre in the grid's coordinates."""
-        local = self._training.local
-        if local is None or not local.stabilising or not self._levers.handover:
-            return None
-        on_grid = restricted(self._builder.estimate, equation.basis)
-        return replace(local, form=on_grid.form, centre=on_grid.centre)
-
-    def _close_loops(self, choice: GridChoice, table: Table, handover: float = 0.0) -> Trial:
-        surrogate, comm = self._training.surrogate.problem, self._task.comm
-        law = table_law(table, surrogate, self._local(table.equation), handover)
-        control = feedback(controller_for(law, surrogate.controls))
+    def _close_loops(self, choice: GridChoice, table: Table, radius: float = 0.0) -> Trial:
+        surrogate, local, starts = self._training.surrogate, self._training.local, self._optima.states[0]
+        handover = None
+        if radius and local is not None:
+            riccati = riccati_law(local, surrogate.problem, None, starts)
+            handover = Handover(riccati, restricted(self._builder.estimate, table.equation.basis), radius)
+        law = table_law(table, starts, np.ones(starts.shape[1]), handover)
+        controller = controller_for(law, surrogate.problem.controls)
         with self._task.progress.stage("closed_loop"):
-            runs = shared_map(
-                comm, lambda best: Plant(surrogate).run(control, best.states[0], strict=False), self._best_known
+            runs = shared_runs(
+                self._task.comm,
+                lambda some: run_bundle(surrogate.plant, lambda _, x: controller(x), starts[some]),
+                len(starts),
             )
-            self._best_known = shared_map(
-                comm, lambda pair: improved(surrogate, *pair), list(zip(self._best_known, runs, strict=True))
-            )
-        return Trial(choice, table, runs, handover)
+        return Trial(choice, table, runs, radius)
+
+    def _learn_from(self, trial: Trial) -> None:
+        """A grid sees basins that the optimiser missed. This is the one place where the optima change."""
+        with self._task.progress.stage("snapshots"):
+            self._optima = bettered(self._training.surrogate.plant, self._optima, trial.runs, self._task.comm)
 
     def _try(self, choice: GridChoice) -> Trial:
         trial = self._close_loops(choice, tabulate(self._builder.equation(choice), self._task))
+        self._learn_from(trial)
         gaps = self._gaps(trial)
         own, worst = ("blows up" if gap == np.inf else f"{gap:.3%}" for gap in (gaps[0], gaps.max()))
         self._task.progress.say(f"  {choice.modes} modes on the surrogate: gap {own}; worst start: {worst}")
@@ -144,7 +149,7 @@ class GridTuner:
 
     def _at_full_size(self, pilot: Trial, counts: range) -> Trial:
         # The pilots may have led to better optima than the training found.
-        self._builder = EquationBuilder(self._task, replace(self._training, optima=self._best_known))
+        self._builder = EquationBuilder(self._task, self._training, self._optima)
         modes = pilot.choice.modes
         best = self._try(self._choice(modes))
         if self._score(best) > _GOOD and modes + 1 in counts:  # a finer grid can carry one mode more
@@ -180,28 +185,54 @@ class GridTuner:
         return best
 
     def _with_handover(self, best: Trial) -> Trial:
-        """The hand-over radius that does best. The Riccati law takes over everywhere only if it clearly wins."""
-        local = self._local(best.table.equation)
-        if local is None:
+        """The radius round the resting point within which the Riccati law does best."""
+        local, basis = self._training.local, best.table.equation.basis
+        if local is None or not local.stabilising or not self._levers.handover:
             return best
-        offsets = best.table.equation.basis.coordinates - local.centre[:, None]
-        farthest = float(np.sqrt(np.abs(np.einsum("ij,ij->j", offsets, local.form @ offsets)).max()))
-        for radius in (*_NEAR_RADII, _FAR_RADIUS):
+        near = restricted(local.value, basis)
+        offsets = basis.coordinates - near.centre[:, None]
+        farthest = float(np.sqrt(np.abs(np.einsum("ij,ij->j", offsets, near.form @ offsets)).max()))
+        for radius in _NEAR_RADII:
             trial = self._close_loops(best.choice, best.table, radius * farthest)
-            if self._score(trial) < self._score(best) - (_GOOD if radius == _FAR_RADIUS else 0):
+            if self._score(trial) < self._score(best):
                 best = trial
             elif self._score(trial) > _CLEARLY_WORSE * (self._score(best) + _GOOD):
                 break
         return best
 
+    def _falls_back(self, table: Table, handover: Handover) -> bool:
+        """Whether the states that the table does not cover get the Riccati law: unless clamping does better."""
+        task, starts, problem = self._task, self._groundwork.starts[self._served], self._task.problem
+        clamping, falling = (
+            controller_for(
+                table_law(table, starts, problem.scales, replace(handover, falls_back=flag)), problem.controls
+            )
+            for flag in (False, True)
+        )
+        far = varied_starts(task.plant, np.random.default_rng([task.settings.seed, 2]), _FAR_VARIATION, _FAR_SCALES)
+        tried = np.vstack([starts, far[~clamping.contains(far)]])
+        clamped, fallen = (self._groundwork.costs(controller, tried) for controller in (clamping, falling))
+        by_clamping, by_falling = mean_gaps(clamped, fallen)
+        return by_falling <= by_clamping and is_no_worse(fallen[: len(starts)], clamped[: len(starts)])
+
     def _for_full_model(self, best: Trial) -> Design:
-        outer, equation = self._training.surrogate.basis, best.table.equation
-        table = replace(best.table, equation=replace(equation, basis=equation.basis.within(outer)))
-        local = self._local(equation) if best.handover else None
-        if local is not None:
-            gain = local.gain @ outer.projector
-            local = replace(local, gain=gain, offset=local.offset + gain @ outer.centre)
-        starts = outer.lift(np.array([run.states[0] for run in best.runs]).T).T
-        law = table_law(table, self._task.problem.replaced(other_starts=starts), local, best.handover)
-        design = table_design(self._task, table, law, _ADVICE, None)
-        return replace(design, surrogate_gaps=tuple(self._gaps(best).tolist()))
+        task, equation, optima = self._task, best.table.equation, self._training.optima.copy()
+        optima[self._served] = self._optima
+        table = replace(
+            best.table, equation=replace(equation, basis=equation.basis.within(self._training.surrogate.basis))
+        )
+        riccati, handover = full_riccati_law(task, self._groundwork), None
+        if riccati is not None and self._levers.handover:
+            handover = Handover(riccati, restricted(self._builder.estimate, equation.basis), best.radius)
+            handover = replace(handover, falls_back=self._falls_back(table, handover))
+        covered = self._groundwork.starts[self._served], task.problem.scales
+        design = replace(table_design(task, table, table_law(table, *covered, handover), _ADVICE, None), optima=optima)
+        if handover is None:
+            return design
+        return replace(
+            design, giving_way=with_law(design, table, table_law(table, *covered, replace(handover, radius=np.inf)))
+        )
+
+
+def design(task: Task, groundwork: Groundwork, earlier: list[Design]) -> Design:
+    return GridTuner(task, groundwork, Levers()).run()

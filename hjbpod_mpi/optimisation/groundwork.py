@@ -1,0 +1,121 @@
+"""What the makers of laws and the verdict all draw on."""
+
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+
+from .._types import Array, Comm
+from ..reduction.growth import Modes, least_growth, unreachable_modes
+from ..reduction.snapshots import Snapshots
+from ..reduction.surrogate import Surrogate, whole_model
+from ..runtime.collective import dealt_out, on_root
+from ..runtime.progress import Progress
+from ..runtime.rows import blocks
+from ..settings import Settings
+from ..simulation.bundle import run_bundle
+from ..simulation.linear import DISTRIBUTED_FROM
+from ..simulation.plant import Plant
+from ..simulation.steppers import DENSE_UP_TO
+from .riccati import LocalLaw, sampled_law
+from .starts import varied_starts
+from .training import Training, train
+
+_NONLINEAR_WHOLE_UP_TO = 500  # unknowns, for the Riccati equation; a linear model may have `DENSE_UP_TO`
+_DENSE_OPTIMISATION = 5e10  # unknowns cubed times steps
+_FULL_MODEL_ENTRIES = 1e8  # unknowns times steps times starts
+_ENTRIES_AT_ONCE = 20_000_000
+
+
+class Groundwork:
+    """Each part is computed when it is first asked for, by all ranks together, and never changes."""
+
+    def __init__(
+        self,
+        plant: Plant,
+        settings: Settings,
+        comm: Comm,
+        progress: Progress,
+        snapshots: Callable[[], Snapshots | None] = lambda: None,
+        several_starts: bool = True,
+    ) -> None:
+        self._plant, self._problem, self._settings = plant, plant.problem, settings
+        self._comm, self._progress = comm, progress
+        self._snapshots, self._several_starts = snapshots, several_starts
+
+    @cached_property
+    def starts(self) -> Array:
+        """One a row, the problem's own first."""
+        others = self._problem.other_starts if self._several_starts else np.empty((0, self._problem.model.size))
+        if others is None:
+            with self._progress.stage("snapshots"):
+                others = varied_starts(self._plant, np.random.default_rng(self._settings.seed))
+        return np.vstack([self._problem.initial_state, others])
+
+    @cached_property
+    def training(self) -> Training:
+        with self._progress.stage("snapshots"):
+            given = self._snapshots()
+        return train(self._plant, self.starts, self._settings, given, self._comm, self._progress)
+
+    @property
+    def is_trained(self) -> bool:
+        return "training" in vars(self)
+
+    @property
+    def has_largest_model(self) -> bool:
+        return "largest_model" in vars(self)
+
+    @cached_property
+    def largest_model(self) -> Surrogate:
+        """The largest on which Riccati equations are affordable: the whole model, or else the surrogate."""
+        model = self._problem.model
+        if model.size > (DENSE_UP_TO if model.is_linear else _NONLINEAR_WHOLE_UP_TO):
+            return self.training.surrogate
+        with self._progress.stage("snapshots"):
+            return whole_model(self._problem, self._comm)
+
+    @property
+    def model_to_optimise_on(self) -> Surrogate:
+        """The surrogate; but none is made only for this if the model is linear and small enough."""
+        model = self._problem.model
+        affordable = model.size**3 * len(self._problem.times) <= _DENSE_OPTIMISATION and model.size <= DENSE_UP_TO
+        return self.largest_model if model.is_linear and affordable and not self.is_trained else self.training.surrogate
+
+    @cached_property
+    def riccati(self) -> LocalLaw | None:
+        """On `largest_model`. If modes out of the inputs' reach make every cost infinite, it is for the others."""
+        model = self.largest_model
+
+        def solve() -> LocalLaw | None:
+            if (law := sampled_law(model.plant)) is not None:
+                return law
+            hopeless = unreachable_modes(model.problem, self._problem.discount / 2 - least_growth(self._problem))
+            return sampled_law(model.plant, hopeless.space.T) if len(hopeless.rates) else None
+
+        with self._progress.stage("snapshots"):
+            return on_root(self._comm, solve)
+
+    @cached_property
+    def unreachable(self) -> Modes:
+        """The growing modes of `largest_model` that no input moves."""
+        model = self.largest_model.problem
+        return on_root(self._comm, lambda: unreachable_modes(model, least_growth(model)))
+
+    def costs(self, controller: Callable[[Array], Array], starts: Array) -> Array:
+        """Of the closed loop from each start: on the full model, or on the surrogate if that is too dear."""
+        size, steps = self._problem.model.size, len(self._problem.times)
+        plant, law = self._plant, controller
+        if size >= DISTRIBUTED_FROM or size * steps * len(starts) > _FULL_MODEL_ENTRIES:
+            surrogate = self.training.surrogate
+            plant, starts, law = surrogate.plant, surrogate.project(starts), lambda x: controller(surrogate.lift(x))
+
+        def work(chosen: Array) -> Array:
+            parts = blocks(0, len(chosen), 1 + _ENTRIES_AT_ONCE // (size * steps))
+            return np.concatenate(
+                [[], *(run_bundle(plant, lambda _, y: law(y), starts[chosen[p]]).costs for p in parts)]
+            )
+
+        with self._progress.stage("closed_loop"):
+            costs, order = dealt_out(self._comm, work, len(starts))
+        return np.concatenate(costs)[order]

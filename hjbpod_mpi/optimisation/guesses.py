@@ -1,0 +1,85 @@
+"""Optimal runs from given starts: first guesses, and the work shared among the ranks."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from .._types import Array, Comm
+from ..problem.quadratic import Quadratic
+from ..reduction.snapshots import extreme_controls
+from ..runtime.collective import dealt_out
+from ..runtime.progress import Progress
+from ..simulation.bundle import Bundle, BundleSteering, joined, run_bundle
+from ..simulation.plant import Plant, open_loop
+from .riccati import LocalLaw
+from .trajectories import Optima, joined_optima, optimise
+
+TOLERANCE = 1e-5
+_MOST_ITERATIONS = 80
+_SWITCHING_TIMES = 10
+
+
+def simple_steerings(plant: Plant, local: LocalLaw | None) -> list[BundleSteering]:
+    """No control, then the clipped Riccati law if there is one."""
+    problem = plant.problem
+    return [open_loop(problem.rest_control), *([] if local is None else [local.clipped(problem.controls)])]
+
+
+def _held_back(plant: Plant, steering: BundleSteering, start: Array, terminal: Quadratic | None) -> Bundle:
+    """A finite run where the simple laws blow up: hold an extreme control for a while, then hand over."""
+    extremes = extreme_controls(plant.problem)
+    times = np.unique(np.geomspace(1, len(plant.problem.times) - 1, _SWITCHING_TIMES).astype(int))
+    held, switches = np.repeat(extremes, len(times), axis=0), np.tile(times, len(extremes))[:, None]
+    runs = run_bundle(
+        plant,
+        lambda index, states: np.where(index < switches, held, steering(index, states)),
+        np.tile(start, (len(held), 1)),
+        terminal,
+    )
+    return runs[[runs.costs.argmin()]]
+
+
+def first_guesses(
+    plant: Plant, steerings: Sequence[BundleSteering], starts: Array, terminal: Quadratic | None = None
+) -> Bundle:
+    """The cheapest run from each start."""
+    best, *others = (run_bundle(plant, steering, starts, terminal) for steering in steerings)
+    for other in others:
+        best.keep_cheaper(other)
+    for index in np.flatnonzero(best.costs == np.inf):
+        best[[index]] = _held_back(plant, steerings[-1], starts[index], terminal)
+    return best
+
+
+def shared_runs(comm: Comm, work: Callable[[Array], Bundle], count: int) -> Bundle:
+    """`work` gives the runs with the numbers that it is handed; every rank gets them all."""
+    parts, order = dealt_out(comm, work, count)
+    return joined(parts)[order]
+
+
+def optima_from(
+    plant: Plant, steerings: Sequence[BundleSteering], starts: Array, comm: Comm, progress: Progress
+) -> Optima:
+    """Infinite for a start from which no finite run is found."""
+
+    def work(chosen: Array) -> Optima:
+        guesses = first_guesses(plant, steerings, starts[chosen])
+        return optimise(plant, guesses, TOLERANCE, _MOST_ITERATIONS, report=progress.update)
+
+    parts, order = dealt_out(comm, work, len(starts))
+    return joined_optima(parts)[order]
+
+
+def bettered(plant: Plant, optima: Bundle, runs: Bundle, comm: Comm, terminal: Quadratic | None = None) -> Bundle:
+    """A closed loop that beats an optimum shows it to be a local one; optimise again from there."""
+    with np.errstate(invalid="ignore"):
+        beaten = np.flatnonzero(runs.costs + 10 * TOLERANCE * np.abs(runs.costs) < optima.costs)
+    if not beaten.size:
+        return optima
+    optima = optima.copy()
+    optima[beaten] = shared_runs(
+        comm,
+        lambda chosen: optimise(plant, runs[beaten[chosen]], TOLERANCE, _MOST_ITERATIONS, None, terminal).runs,
+        len(beaten),
+    )
+    return optima

@@ -1,0 +1,161 @@
+"""The backward pass of iterative LQR, compiled. It takes plain arrays and decides nothing."""
+
+import numba
+import numpy as np
+
+from .._types import Array
+from ..runtime.compiled import kernel
+
+_helper = numba.njit(error_model="numpy")
+
+
+@_helper
+def _factor(curvature: Array, free: Array, count: int, factor: Array) -> None:
+    """Cholesky's factor of the free rows and columns."""
+    for i in range(count):
+        for j in range(i + 1):
+            total = curvature[free[i], free[j]]
+            for k in range(j):
+                total -= factor[i, k] * factor[j, k]
+            if i == j:
+                factor[i, i] = np.sqrt(max(total, 1e-14 * curvature[free[i], free[i]]))
+            else:
+                factor[i, j] = total / factor[j, j]
+
+
+@_helper
+def _solve(factor: Array, count: int, rows: Array, width: int) -> None:
+    """In place, for the first `width` columns."""
+    for i in range(count):
+        for k in range(i):
+            for j in range(width):
+                rows[i, j] -= factor[i, k] * rows[k, j]
+        for j in range(width):
+            rows[i, j] /= factor[i, i]
+    for i in range(count - 1, -1, -1):
+        for k in range(i + 1, count):
+            for j in range(width):
+                rows[i, j] -= factor[k, i] * rows[k, j]
+        for j in range(width):
+            rows[i, j] /= factor[i, i]
+
+
+@_helper
+def _slope_at(curvature: Array, slope: Array, change: Array, i: int) -> float:
+    total = slope[i]
+    for j in range(len(change)):
+        total += curvature[i, j] * change[j]
+    return total
+
+
+@_helper
+def _bounded_step(
+    curvature: Array, slope: Array, low: Array, high: Array, change: Array, held: Array, free: Array,
+    factor: Array, work: Array,
+) -> int:  # fmt: skip
+    """Minimise the quadratic within the bounds by an active-set method, from 0, which is admissible.
+
+    Gives the number of free inputs; they are listed in `free`, and `factor` is theirs.
+    """
+    inputs, count = len(slope), 0
+    for i in range(inputs):
+        change[i] = 0.0
+        held[i] = (low[i] >= 0 and slope[i] >= 0) or (high[i] <= 0 and slope[i] <= 0)
+    for _ in range(5 * inputs + 5):
+        count = 0
+        for i in range(inputs):
+            if not held[i]:
+                free[count], work[count, 0] = i, -_slope_at(curvature, slope, change, i)
+                count += 1
+        _factor(curvature, free, count, factor)
+        _solve(factor, count, work, 1)
+        share, blocking = 1.0, -1
+        for k in range(count):
+            room = (high[free[k]] if work[k, 0] > 0 else low[free[k]]) - change[free[k]]
+            if abs(room) < share * abs(work[k, 0]):
+                share, blocking = abs(room / work[k, 0]), k
+        for k in range(count):
+            change[free[k]] += share * work[k, 0]
+        if blocking >= 0:
+            i = free[blocking]
+            held[i], change[i] = True, high[i] if work[blocking, 0] > 0 else low[i]
+            continue
+        gain, released = 0.0, -1
+        for i in range(inputs):
+            if held[i]:
+                inward = _slope_at(curvature, slope, change, i)
+                movable = change[i] > low[i] if inward > 0 else change[i] < high[i]
+                if movable and inward * inward / curvature[i, i] > gain:
+                    gain, released = inward * inward / curvature[i, i], i
+        if released < 0:
+            break
+        held[released] = False
+    return count
+
+
+@kernel(
+    "void(f8[:, :, :, ::1], f8[:, :, ::1], f8[:, ::1], f8[:, ::1], f8, f8[:, :, ::1], f8[:, :, ::1], f8[::1], "
+    "f8[:, :, ::1], f8[:, ::1], f8[::1], f8[:, :, ::1], f8[:, :, :, ::1])"
+)
+def backward(
+    motions: Array, slopes: Array, at_start: Array, at_end: Array, discount: float, lows: Array, highs: Array,
+    dampings: Array, forms: Array, costates: Array, promised: Array, changes: Array, gains: Array,
+) -> None:  # fmt: skip
+    """Carry each run's quadratic model of the value (`forms`, `costates`) back over some steps of equal length.
+
+    Arrays are indexed by step and run; `motions` may have one entry for all. `at_start` and `at_end` are a
+    stepper's `curvature`. `promised` gains the decrease of the cost that `changes` and `gains` promise.
+    """
+    steps, runs, inputs = changes.shape
+    size, width = motions.shape[2:]
+    ahead, carried, total = np.empty((size, size)), np.empty((size, width)), np.empty((width, width))
+    slope, damped, factor = np.empty(width), np.empty((inputs, inputs)), np.empty((inputs, inputs))
+    work, mixed = np.empty((inputs, size)), np.empty((inputs, size))
+    held, free = np.empty(inputs, np.bool_), np.empty(inputs, np.int64)
+    for run in range(runs):
+        form, costate = forms[run], costates[run]
+        for k in range(steps - 1, -1, -1):
+            motion = motions[min(k, motions.shape[0] - 1), min(run, motions.shape[1] - 1)]
+            change, gain = changes[k, run], gains[k, run]
+            for i in range(size):
+                for j in range(size):
+                    ahead[i, j] = 0.5 * discount * (form[i, j] + form[j, i]) + at_end[i, j]
+            np.dot(ahead, motion, carried)
+            np.dot(motion.T, carried, total)
+            np.dot(costate, motion, slope)
+            for i in range(width):
+                slope[i] = discount * slope[i] + slopes[k, run, i]
+                for j in range(width):
+                    total[i, j] += at_start[i, j]
+            for i in range(inputs):
+                for j in range(inputs):
+                    damped[i, j] = total[size + i, size + j]
+                damped[i, i] = (1 + dampings[run]) * damped[i, i] if damped[i, i] > 0 else 1.0
+            count = _bounded_step(damped, slope[size:], lows[k, run], highs[k, run], change, held, free, factor, work)
+            for i in range(count):
+                for j in range(size):
+                    work[i, j] = -total[size + free[i], j]
+            _solve(factor, count, work, size)
+            gain.fill(0.0)
+            for i in range(count):
+                for j in range(size):
+                    gain[free[i], j] = work[i, j]
+
+            promised[run] *= discount
+            for j in range(size):
+                costate[j] = slope[j]
+            for i in range(inputs):
+                pushed = 0.0
+                for j in range(size):
+                    mixed[i, j] = 2 * total[size + i, j]
+                for other in range(inputs):
+                    pushed += total[size + i, size + other] * change[other]
+                    for j in range(size):
+                        mixed[i, j] += total[size + i, size + other] * gain[other, j]
+                promised[run] -= change[i] * (slope[size + i] + pushed / 2)
+                for j in range(size):
+                    costate[j] += (slope[size + i] + pushed) * gain[i, j] + change[i] * total[size + i, j]
+            np.dot(gain.T, mixed, form)
+            for i in range(size):
+                for j in range(size):
+                    form[i, j] += total[i, j]

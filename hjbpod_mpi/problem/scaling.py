@@ -1,0 +1,41 @@
+"""Units in which a problem's states are comparable."""
+
+import numpy as np
+import scipy.sparse as sparse
+
+from .._types import Array, Matrix
+
+_UNBALANCED = 3.0  # ratio of what flows into a state to what flows out
+_BALANCED = 1.01
+_HARMLESS_SPREAD = 16.0
+_MOST_SWEEPS, _MOST_WORK = 3000, 3e8  # the second in matrix entries visited
+
+
+def balancing_scales(jacobian: Matrix, drives: Array, effects: Array, slowest_rate: float) -> Array:
+    """Scales `s` such that each entry of `y / s` is driven about as strongly as it drives the others.
+
+    This is Osborne's balancing, with one more node for the outside, which `drives` each state and feels its
+    `effects`. Scales that hardly differ are all given as 1, which leaves a well-scaled model as it is.
+    """
+    links = abs(sparse.csr_array(jacobian))
+    own = np.append(links.diagonal(), 0) + slowest_rate
+    links = links - sparse.diags_array(links.diagonal())
+    scales = np.ones(len(drives))
+    # Balancing spreads slowly along a mesh. A cost that sees every state gives their units at once.
+    if effects.min() > 0:
+        coupling = [
+            (links @ s / s).sum() + 2 * np.sqrt((drives / s).sum() * (effects @ s)) for s in (scales, 1 / effects)
+        ]
+        scales = 1 / effects if coupling[1] < coupling[0] else scales
+    outside = np.sqrt((effects @ scales) / (drives / scales).sum()) if effects.any() and drives.any() else 1.0
+    links = sparse.csr_array(sparse.block_array([[links, drives[:, None]], [effects[None], None]]))
+    scales, allowed, transposed = np.append(scales, outside), _UNBALANCED, links.T.tocsr()
+    for _ in range(min(_MOST_SWEEPS, int(_MOST_WORK / (links.nnz + len(own))))):
+        ratios = (links @ scales / scales + own) / (transposed @ (1 / scales) * scales + own)
+        if max(ratios[:-1].max(), 1 / ratios[:-1].min()) < allowed:
+            break
+        scales, allowed = scales * ratios**0.25, _BALANCED  # half of the full correction, since all move at once
+    scales = scales[:-1]
+    if not np.isfinite(scales).all() or scales.max() < _HARMLESS_SPREAD * scales.min():
+        return np.ones(len(scales))
+    return scales / np.exp(np.log(scales).mean())

@@ -1,0 +1,118 @@
+"""The growing modes of a model at its target, and which of them the inputs cannot reach."""
+
+from collections.abc import Sequence
+from contextlib import suppress
+from typing import NamedTuple
+
+import numpy as np
+import scipy.linalg
+import scipy.sparse as sparse
+from scipy.sparse.linalg import splu
+
+from .._types import Array, Matrix
+from ..problem.problem import Problem
+
+_SLOWEST_GROWTH = 1e-3  # over the horizon
+_NEARLY_A_MODE = 0.05  # residual of an eigenpair, relative to its growth rate
+_INVERSE_ITERATIONS = 12
+_MOST_REFINED = 24
+_SAME_RATE = 1e-7
+_CANCELLED, _ROUNDED = 1e-8, 1e-13
+
+
+class Modes(NamedTuple):
+    """Eigenvalues, and orthonormal real columns that span their vectors."""
+
+    rates: Array
+    space: Array
+
+
+def least_growth(problem: Problem) -> float:
+    """Rates below this do not count as growth: conserved quantities and undamped waves are stable enough."""
+    return _SLOWEST_GROWTH / problem.times[-1]
+
+
+def ordered_schur(matrix: Array, threshold: float) -> tuple[Array, Array, int]:
+    """The real Schur form and its vectors, with the eigenvalues right of `threshold` first, and their number."""
+    return scipy.linalg.schur(matrix, sort=lambda real, _: real > threshold)
+
+
+def growing_modes(jacobian: Array, threshold: float) -> Modes:
+    triangle, vectors, count = ordered_schur(jacobian, threshold)
+    return Modes(np.linalg.eigvals(triangle[:count, :count]), vectors[:, :count])
+
+
+def _nearest_mode(jacobian: Matrix, mass: Matrix, rate: complex, vector: Array) -> tuple[complex, Array] | None:
+    """The eigenpair near a guess, by inverse iteration unless the guess is one already."""
+    factors = None
+    for _ in range(_INVERSE_ITERATIONS):
+        weighted, moved = mass @ vector, jacobian @ vector
+        if factors is not None:
+            rate = np.vdot(weighted, moved) / np.vdot(weighted, weighted)
+        if np.linalg.norm(moved - rate * weighted) <= _NEARLY_A_MODE * abs(rate.real) * np.linalg.norm(weighted):
+            return rate, vector
+        factors = factors or splu(sparse.csc_array(jacobian - complex(rate) * mass))
+        vector = factors.solve(weighted.astype(complex))
+        vector /= vector[np.abs(vector).argmax()]
+    return None
+
+
+def confirmed_modes(problem: Problem, rates: Array, vectors: Array) -> Modes:
+    """Of the growing modes that a reduced model shows, those that the large model has too."""
+    model, threshold, scales = problem.model, least_growth(problem), problem.scales
+    into, back = sparse.diags_array(1 / scales), sparse.diags_array(scales)
+    jacobian = into @ sparse.csr_array(model.jacobians(problem.target, problem.rest_control)[0]) @ back
+    mass = sparse.eye_array(model.size) if model.mass is None else into @ sparse.csr_array(model.mass) @ back
+    found: list[complex] = []
+    space = np.empty((model.size, 0))
+    for index in np.flatnonzero((rates.real > threshold) & (rates.imag >= 0))[:_MOST_REFINED]:
+        mode = None
+        with suppress(RuntimeError):  # an exactly singular shift
+            mode = _nearest_mode(jacobian, mass, rates[index], vectors[:, index] / scales)
+        if mode is None or mode[0].real <= threshold:
+            continue
+        rate, vector = mode
+        oscillates = abs(rate.imag) > _NEARLY_A_MODE * rate.real
+        columns = np.column_stack([vector.real, vector.imag][: 1 + oscillates]) / np.linalg.norm(vector)
+        wider = scipy.linalg.orth(np.hstack([space, columns]), rcond=_NEARLY_A_MODE**2)
+        if wider.shape[1] > space.shape[1]:
+            found, space = [*found, *[rate, np.conj(rate)][: wider.shape[1] - space.shape[1]]], wider
+    return Modes(np.array(found), np.linalg.qr(scales[:, None] * space)[0])
+
+
+def unreachable_modes(problem: Problem, threshold: float) -> Modes:
+    """Of a small model: the modes that grow faster than `threshold` and that no input moves, by Hautus's test.
+
+    The space is that of their left vectors, which measure them.
+    """
+    size = problem.model.size
+    with np.errstate(all="ignore"):
+        rate = problem.linearised_rate()
+    if not np.isfinite(rate).all():
+        return Modes(np.empty(0), np.empty((size, 0)))
+    triangle, vectors, count = ordered_schur(rate[:, :size].T, threshold)
+    block, inputs = triangle[:count, :count], rate[:, size:-1]
+    rates: list[complex] = []
+    seen: list[complex] = []
+    lefts, alike = [np.empty((size, 0))], _SAME_RATE * max(np.abs(block).max(initial=0), abs(threshold))
+    for value in np.linalg.eigvals(block):
+        if any(abs(value - other) <= alike for other in seen):
+            continue
+        seen.append(value)
+        _, sizes, right = np.linalg.svd(block - value * np.eye(count))
+        left = vectors[:, :count] @ right[sizes <= max(alike, sizes[-1])].conj().T
+        # What rounding leaves of a sum that cancels, or of an entry that is zero.
+        noise = _CANCELLED * np.abs(left).max(axis=1) @ np.abs(inputs) + _ROUNDED * np.abs(inputs).max(axis=0)
+        combinations, strengths, _ = np.linalg.svd(left.T @ inputs / np.where(noise > 0, noise, 1))
+        missed = left @ combinations[:, int(np.sum(strengths > 1)) :].conj()
+        rates += [value] * missed.shape[1]
+        lefts += [missed.real, missed.imag]
+    return Modes(np.array(rates), scipy.linalg.orth(np.hstack(lefts), rcond=1e-6) if rates else lefts[0])
+
+
+def describe_unreachable(rates: Sequence[complex]) -> str:
+    modes = "An unstable mode" if len(rates) == 1 else f"{len(rates)} unstable modes"
+    return (
+        f"{modes} (growth rate {np.real(rates).max():.3g}) cannot be reached by the inputs, so no controller can "
+        "stabilise the target: whatever excites it diverges. Add or move an actuator."
+    )

@@ -1,0 +1,81 @@
+"""Runs from many starts at once, which shares NumPy's overhead among them."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from .._types import Array
+from .plant import BLOW_UP, Plant, Trajectory, trapezoidal_costs
+
+BundleSteering: TypeAlias = Callable[[int, Array], Array]  # (step number, states as rows) -> controls as rows
+
+
+@dataclass(frozen=True, eq=False)
+class Bundle:
+    """`states[k, i]` is run `i` at step `k`. A run that failed has infinite cost, and states without meaning."""
+
+    states: Array
+    controls: Array
+    costs: Array
+
+    def __len__(self) -> int:
+        return len(self.costs)
+
+    def __getitem__(self, chosen: Any) -> "Bundle":
+        return Bundle(self.states[:, chosen], self.controls[:, chosen], self.costs[chosen])
+
+    def __setitem__(self, chosen: Any, other: "Bundle") -> None:
+        self.states[:, chosen], self.controls[:, chosen], self.costs[chosen] = other.states, other.controls, other.costs
+
+    def copy(self) -> "Bundle":
+        return self[np.arange(len(self))]
+
+    def keep_cheaper(self, other: "Bundle") -> None:
+        cheaper = other.costs < self.costs
+        self[cheaper] = other[cheaper]
+
+    def trajectory(self, index: int, times: Array) -> Trajectory:
+        return Trajectory(times, self.states[:, index], self.controls[:, index], float(self.costs[index]))
+
+
+def bundle_of(run: Trajectory) -> Bundle:
+    return Bundle(run.states[:, None], run.controls[:, None], np.array([run.cost]))
+
+
+def joined(bundles: Sequence[Bundle]) -> Bundle:
+    states, controls, costs = zip(*(vars(bundle).values() for bundle in bundles), strict=True)
+    return Bundle(np.concatenate(states, axis=1), np.concatenate(controls, axis=1), np.concatenate(costs))
+
+
+def run_bundle(
+    plant: Plant, steering: BundleSteering, starts: Array, terminal: Callable[[Array], Array] | None = None
+) -> Bundle:
+    """One run from each row of `starts`, without noise. `terminal` prices the last states, which it gets as columns."""
+    problem, count = plant.problem, len(starts)
+    steps, discounts = np.diff(problem.times).tolist(), np.exp(-problem.discount * problem.times)
+    states = np.empty((len(steps) + 1, count, problem.model.size))
+    controls, costs = np.zeros((len(steps), count, problem.model.inputs)), np.zeros(count)
+    states[0], paid = starts, None
+    if not count:
+        return Bundle(states, controls, costs)
+    limit = BLOW_UP * max(np.abs(starts).max(), np.abs(problem.target).max(), 1.0)
+    with np.errstate(all="ignore"):
+        for index, step in enumerate(steps):
+            controls[index] = steering(index, states[index])
+            arrivals, paid = plant.stepper.advance(states[index].T, controls[index].T, step)
+            states[index + 1] = arrivals.T
+            if paid is not None:
+                costs += discounts[index] * paid
+            if not np.abs(arrivals).max() < limit:  # such runs go on from the target, where they do no harm
+                failed = ~(np.abs(arrivals).max(axis=0) < limit)
+                states[index + 1, failed], costs[failed] = problem.target, np.inf
+                if not np.any(costs < np.inf):
+                    states[index + 1 :] = problem.target
+                    break
+        if paid is None:
+            costs += trapezoidal_costs(problem, states, controls)
+        if terminal is not None:
+            costs += discounts[-1] * terminal(states[-1].T)
+    return Bundle(states, controls, np.where(np.isfinite(costs), costs, np.inf))

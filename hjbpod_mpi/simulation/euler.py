@@ -1,0 +1,184 @@
+"""Backward Euler steps, with the cost by the trapezoidal rule."""
+
+from functools import cached_property
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from .._types import Array, Comm
+from ..problem.arrays import dense
+from ..problem.model import Model
+from ..problem.problem import Problem
+from .linear import LinearSolver, factorise
+from .stepping import LocalModel, step_matrix, times_mass
+
+_NEWTON_STEPS = 40
+_TOGETHER_UP_TO = 64  # unknowns; Newton's method takes the columns of larger models one by one
+
+
+class _Euler:
+    """The part of a stepper that deals with the cost. Subclasses give the arrival and its derivatives."""
+
+    accuracy = 0.0
+
+    def __init__(self, problem: Problem, comm: Comm | None) -> None:
+        self._problem, self._comm = problem, comm
+
+    def _arrivals(self, states: Array, controls: Array, step: float) -> Array:
+        raise NotImplementedError
+
+    def _motions(self, states: Array, controls: Array, arrivals: Array, step: float) -> Array:
+        raise NotImplementedError
+
+    def _pull(self, costate: Array, state: Array, control: Array, arrival: Array, step: float) -> tuple[Array, Array]:
+        raise NotImplementedError
+
+    def _weights(self, step: float) -> Array:
+        return step / 2 * np.array([1, np.exp(-self._problem.discount * step)])
+
+    def advance(self, states: Array, controls: Array, step: float) -> tuple[Array, None]:
+        return self._arrivals(states, controls, step), None
+
+    def adjoint(
+        self, costate: Array, weight: float, state: Array, control: Array, arrival: Array, step: float
+    ) -> tuple[Array, Array]:
+        slopes = self._problem.cost.gradients(np.array([state, arrival]).T, np.array([control, control]).T)
+        in_states, in_controls = (weight * self._weights(step) * slope for slope in slopes)
+        by_state, by_control = self._pull(costate + in_states[:, 1], state, control, arrival, step)
+        return by_state + in_states[:, 0], by_control + in_controls.sum(axis=1)
+
+    def linearise(self, states: Array, controls: Array, arrivals: Array, step: float) -> tuple[Array, Array]:
+        motions, (early, late) = self._motions(states, controls, arrivals, step), self._weights(step)
+        before, after = (self._problem.cost.gradients(ends, controls) for ends in (states, arrivals))
+        slopes = np.vstack([early * before[0], early * before[1] + late * after[1]]).T
+        return motions, slopes + late * (after[0].T[:, None] @ motions)[:, 0]
+
+    @cached_property
+    def _running_cost(self) -> Array:
+        return self._problem.quadratic_cost()
+
+    def curvature(self, step: float) -> tuple[Array, Array]:
+        size, (early, late) = self._problem.model.size, self._weights(step)
+        in_state, in_control = 2 * self._running_cost[:size, :size], 2 * self._running_cost[size:-1, size:-1]
+        return block_diag(early * in_state, (early + late) * in_control), late * in_state
+
+    def local_model(self, step: float) -> LocalModel:
+        target, zero = self._problem.target, np.zeros(self._problem.model.inputs)
+        arrival, (early, late) = self._arrivals(target, zero, step), self._weights(step)
+        derivative = self._motions(target[:, None], zero[:, None], arrival[:, None], step)[0]
+        motion = np.column_stack([derivative, arrival - target])
+        onward = np.vstack([motion, np.eye(motion.shape[1])[len(target) :]])
+        return LocalModel(motion, early * self._running_cost + late * onward.T @ self._running_cost @ onward)
+
+
+class SemiImplicit(_Euler):
+    """`(M - dt A) y+ = M y + dt (N(y) + B u)`."""
+
+    def __init__(self, problem: Problem, model: Model, comm: Comm | None = None) -> None:
+        super().__init__(problem, comm)
+        self._model = model
+        self._factored_step = np.inf
+        self._solver: LinearSolver
+
+    def solver_for(self, step: float) -> LinearSolver:
+        if abs(step - self._factored_step) > 1e-9 * step:
+            self._solver = factorise(step_matrix(self._model, self._model.operator, step), self._comm)
+            self._factored_step = step
+        return self._solver
+
+    def _arrivals(self, states: Array, controls: Array, step: float) -> Array:
+        right_side = self._model.explicit_rate(states, controls)
+        right_side *= step
+        right_side += times_mass(self._model, states)
+        return self.solver_for(step).solve(right_side)
+
+    def _motions(self, states: Array, controls: Array, arrivals: Array, step: float) -> Array:
+        model = self._model
+        explicit = step * model.explicit_jacobians(states, controls)
+        explicit[:, :, : model.size] += times_mass(model, np.eye(model.size))
+        return self.solver_for(step).solve(np.eye(model.size)) @ explicit
+
+    def _pull(self, costate: Array, state: Array, control: Array, arrival: Array, step: float) -> tuple[Array, Array]:
+        pulled = self.solver_for(step).solve(costate, transpose=True)
+        by_state, by_control = self._model.explicit_pull(step * pulled, state, control)
+        return by_state + times_mass(self._model, pulled), by_control
+
+
+class Implicit(_Euler):
+    """`M y+ = M y + dt f(y+, u)` by Newton's method. A step that does not converge gives NaN."""
+
+    def __init__(self, problem: Problem, comm: Comm | None = None) -> None:
+        super().__init__(problem, comm)
+        self._model = problem.model
+        self._kept: tuple[float, LinearSolver] | None = None
+
+    def _residual(self, guess: Array, states: Array, controls: Array, step: float) -> Array:
+        return times_mass(self._model, guess - states) - step * self._model.rate(guess, controls)
+
+    def _linearised(self, state: Array, control: Array, step: float) -> tuple[LinearSolver, Array]:
+        by_state, by_control = self._model.jacobians(state, control)
+        return factorise(step_matrix(self._model, by_state, step), self._comm), by_control
+
+    def _arrivals(self, states: Array, controls: Array, step: float) -> Array:
+        if states.ndim == 2 and (states.shape[1] == 1 or len(states) > min(_TOGETHER_UP_TO, 4 * states.shape[1])):
+            return np.array([self._arrivals(*pair, step) for pair in zip(states.T, controls.T, strict=True)]).T
+        if states.ndim == 2:
+            return self._advance_columns(states, controls, step)
+        # Factors from earlier steps serve for as long as they make the updates shrink fast.
+        if self._kept is not None and abs(self._kept[0] - step) > 1e-9 * step:
+            self._kept = None
+        guess, last_size = states, np.inf
+        for _ in range(_NEWTON_STEPS):
+            residual = self._residual(guess, states, controls, step)
+            if not np.isfinite(residual).all():
+                break
+            fresh = self._kept is None
+            self._kept = self._kept or (step, self._linearised(guess, controls, step)[0])
+            update = self._kept[1].solve(residual)
+            size = np.abs(update).max()
+            if size <= 1e-11 * max(np.abs(guess).max(), np.abs(states).max()):
+                return guess - update
+            if size > 0.1 * last_size:
+                self._kept = None
+                if size > last_size and not fresh:
+                    guess, last_size = states, np.inf
+                    continue
+            guess, last_size = guess - update, size
+        self._kept = None
+        return np.full_like(states, np.nan)
+
+    def _advance_columns(self, states: Array, controls: Array, step: float) -> Array:
+        arrivals = states.copy()
+        # Each column has its own scale, so that its result does not depend on the others.
+        scales = np.abs([states, self._residual(states, states, controls, step)]).max(axis=(0, 1)) + 1e-100
+        unsettled = np.arange(states.shape[1])
+        for _ in range(_NEWTON_STEPS // 3):
+            guess, fixed = arrivals[:, unsettled], (states[:, unsettled], controls[:, unsettled], step)
+            residual = self._residual(guess, *fixed)
+            nudge = 1e-7 * scales[unsettled]
+            units = np.eye(len(states))[:, :, None]
+            slopes = [(self._residual(guess + nudge * unit, *fixed) - residual) / nudge for unit in units]
+            matrices = np.transpose(slopes, (2, 1, 0))
+            singular = ~(np.abs(np.linalg.det(matrices)) > 0) | ~np.isfinite(matrices).all(axis=(1, 2))
+            matrices[singular], guess[:, singular] = np.eye(len(states)), np.nan
+            inverses = np.linalg.inv(matrices)
+            for repeat in range(3):
+                update = np.einsum("kij,jk->ik", inverses, self._residual(guess, *fixed) if repeat else residual)
+                guess = guess - update
+            arrivals[:, unsettled] = guess
+            unsettled = unsettled[np.abs(update).max(axis=0) > 1e-6 * scales[unsettled]]
+            if not unsettled.size:
+                break
+        arrivals[:, unsettled] = np.nan
+        return arrivals
+
+    def _motions(self, states: Array, controls: Array, arrivals: Array, step: float) -> Array:
+        model = self._model
+        by_state, by_control = model.column_jacobians(arrivals, controls)
+        mass = np.broadcast_to(dense(times_mass(model, np.eye(model.size))), by_state.shape)
+        return np.linalg.solve(mass - step * by_state, np.concatenate([mass, step * by_control], axis=2))
+
+    def _pull(self, costate: Array, state: Array, control: Array, arrival: Array, step: float) -> tuple[Array, Array]:
+        solver, by_control = self._linearised(arrival, control, step)
+        pulled = solver.solve(costate, transpose=True)
+        return times_mass(self._model, pulled), step * (pulled @ by_control)

@@ -1,0 +1,64 @@
+"""One substep with the linear part taken exactly: the exponential Runge-Kutta method of order 3 of Cox and Matthews.
+
+Fast waves then need no short substeps, as they would under a rational method. A linear model has no error at all.
+"""
+
+import numpy as np
+
+from .._types import Array, Comm, Matrix
+from ..problem.problem import Problem
+from .phi import DensePhi, SeriesPhi
+from .rosenbrock import Rosenbrock, Substep, split_off_stiff
+
+
+class Exponential:
+    def __init__(self, problem: Problem, jacobian: Matrix, phi: DensePhi | SeriesPhi, comm: Comm | None) -> None:
+        self._problem, self._model, self._comm = problem, problem.model, comm
+        self._jacobian, self._transposed, self._phi = jacobian, jacobian.T, phi
+
+    def __call__(self, states: Array, controls: Array, step: float) -> Substep:
+        model, phi = self._model, self._phi
+        rate = model.rate(states, controls)
+        if model.is_linear:
+            moved = phi.combine(step, [rate])
+            return Substep(
+                states + moved, np.zeros_like(moved), lambda costate: self._pull(costate, [states], controls, step)
+            )
+
+        def defect(moved: Array) -> Array:
+            """How far the rate has left its linear prediction."""
+            return model.rate(states + moved, controls) - rate - self._jacobian @ moved
+
+        halfway = phi.combine(step / 2, [rate])
+        early = defect(halfway)
+        predicted = phi.combine(step, [rate + 2 * early])
+        late = defect(predicted)
+        errors = phi.combine(step, [None, 4 * early - 2 * late, 4 * late - 8 * early])
+        arrivals = states + phi.combine(step, [rate, late]) + errors
+        points = [states, states + halfway, states + predicted]
+        return Substep(arrivals, errors, lambda costate: self._pull(costate, points, controls, step))
+
+    def _pull(self, costate: Array, points: list[Array], controls: Array, step: float) -> tuple[Array, Array]:
+        by_rate, *weighed = self._phi.transposed(step, costate, len(points))
+        by_state, by_control = costate, np.zeros(len(controls))
+        if weighed:
+            by_defect = 4 * weighed[1] - weighed[0]
+            for point, length in ((points[2], step), (points[1], step / 2)):
+                through_state, through_control = self._model.pull(by_defect, point[:, 0], controls[:, 0])
+                by_move = self._phi.transposed(length, through_state - self._transposed @ by_defect, 1)[0]
+                by_state, by_control = by_state + through_state, by_control + through_control
+                by_rate, by_defect = by_rate + by_move - by_defect, 4 * weighed[0] - 8 * weighed[1] + 2 * by_move
+        through_state, through_control = self._model.pull(by_rate, points[0][:, 0], controls[:, 0])
+        return by_state + through_state, by_control + through_control
+
+    def damped(self, errors: Array, step: float) -> Array:
+        return errors
+
+    def for_groups(self, chosen: Array) -> "Exponential":
+        return self
+
+    def refreshed(self, states: Array, controls: Array, step: float) -> list[tuple[Array, "Exponential | Rosenbrock"]]:
+        if self._model.is_linear:
+            return [(np.arange(states.shape[1]), self)]
+        mild, stiff = split_off_stiff(self._problem, self._jacobian, states, controls, step, self._comm)
+        return [(mild, self), *stiff]

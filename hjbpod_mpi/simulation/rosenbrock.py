@@ -1,0 +1,127 @@
+"""One substep of a stiff model, by the Rosenbrock-W method ROS34PW2 of Rang and Angermann.
+
+It is L-stable, and has order 3 whatever matrix stands in for the Jacobian, so one set of factors serves many
+steps and there is no Newton iteration. An embedded method of order 2 estimates the error.
+"""
+
+from collections.abc import Callable
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from .._types import Array, Comm, Matrix
+from ..problem.arrays import dense
+from ..problem.problem import Problem
+from .linear import LinearSolver, factorise
+from .stepping import step_matrix, times_mass, without_rounding
+
+_DIAGONAL = 0.435866521508459
+_ALPHA = np.array([
+    [0, 0, 0, 0], [0.87173304301691801, 0, 0, 0], [0.84457060015369423, -0.11299064236484185, 0, 0], [0, 0, 1, 0]
+])  # fmt: skip
+_GAMMA = _DIAGONAL * np.eye(4) + np.array([
+    [0, 0, 0, 0], [-0.87173304301691801, 0, 0, 0], [-0.90338057013044082, 0.054180672388095326, 0, 0],
+    [0.24212380706095346, -1.2232505839045147, 0.54526025533510214, 0],
+])  # fmt: skip
+_ORDER_3 = np.array([0.24212380706095346, -1.2232505839045147, 1.5452602553351020, _DIAGONAL])
+_ORDER_2 = np.array([0.37810903145369372, -0.096042292212423178, 0.5, 0.2179332607542295])
+
+# In these variables the method needs no product with the matrix, only solves.
+_INVERSE = np.linalg.inv(_GAMMA)
+_POINTS, _CARRIED = _ALPHA @ _INVERSE, np.eye(4) - _DIAGONAL * _INVERSE
+_COMBINATIONS = np.stack([_POINTS, _CARRIED], axis=1)
+_ENDS = np.array([_ORDER_3, _ORDER_3 - _ORDER_2]) @ _INVERSE
+
+_COLUMNWISE_UP_TO = 400  # unknowns; larger models come one state at a time
+_FACTORED_UNKNOWNS = 1_000_000  # over all the factorisations that are kept
+_FEWEST_KEPT, _MOST_KEPT = 4, 64
+
+
+class Substep(NamedTuple):
+    """`pull` maps a gradient in the arrival to those in state and control; for a single column."""
+
+    arrivals: Array
+    errors: Array
+    pull: Callable[[Array], tuple[Array, Array]]
+
+
+class _EachColumn:
+    """Solves with its own matrix for each group of columns."""
+
+    def __init__(self, matrices: Array) -> None:
+        unusable = ~np.isfinite(matrices).all(axis=(1, 2))
+        matrices[unusable] = np.eye(matrices.shape[1])
+        try:
+            self._inverses = np.linalg.inv(matrices)
+        except np.linalg.LinAlgError:
+            self._inverses = np.linalg.pinv(matrices)
+
+    def solve(self, right_side: Array, transpose: bool = False) -> Array:
+        inverses = self._inverses.transpose(0, 2, 1) if transpose else self._inverses
+        grouped = right_side.reshape(len(right_side), len(inverses), -1).transpose(1, 0, 2)
+        return (inverses @ grouped).transpose(1, 0, 2).reshape(right_side.shape)
+
+
+class Rosenbrock:
+    """`jacobian` is one matrix for all columns, or a stack with one for each group of columns."""
+
+    def __init__(self, problem: Problem, jacobian: Matrix, comm: Comm | None) -> None:
+        self._problem, self._model, self._jacobian, self._comm = problem, problem.model, jacobian, comm
+        kept = min(max(_FACTORED_UNKNOWNS // problem.model.size, _FEWEST_KEPT), _MOST_KEPT)
+        model = problem.model
+
+        def solver_for(step: float) -> LinearSolver:
+            matrix = step_matrix(model, jacobian, _DIAGONAL * step)
+            return _EachColumn(matrix) if matrix.ndim == 3 else factorise(matrix, comm)
+
+        self._solver_for = lru_cache(kept)(solver_for)
+
+    def __call__(self, states: Array, controls: Array, step: float) -> Substep:
+        model, solver = self._model, self._solver_for(without_rounding(step))
+        stages, points = np.empty((4, *states.shape)), [states]
+        flat = stages.reshape(4, -1)
+        stages[0] = solver.solve(_DIAGONAL * step * model.rate(states, controls))
+        for i in (1, 2, 3):
+            moved, carried = (_COMBINATIONS[i, :, :i] @ flat[:i]).reshape(2, *states.shape)
+            points.append(states + moved)
+            stages[i] = solver.solve(_DIAGONAL * step * model.rate(points[i], controls) + times_mass(model, carried))
+        moved, errors = (_ENDS @ flat).reshape(2, *states.shape)
+
+        def pull(costate: Array) -> tuple[Array, Array]:
+            by_stage, by_state, by_control = np.outer(_ENDS[0], costate), costate, np.zeros(len(controls))
+            for i in (3, 2, 1, 0):
+                pulled = solver.solve(by_stage[i], transpose=True)
+                through_state, through_control = model.pull(_DIAGONAL * step * pulled, points[i][:, 0], controls[:, 0])
+                by_stage[:i] += _COMBINATIONS[i, :, :i].T @ [through_state, times_mass(model, pulled)]
+                by_state, by_control = by_state + through_state, by_control + through_control
+            return by_state, by_control
+
+        return Substep(states + moved, errors, pull)
+
+    def damped(self, errors: Array, step: float) -> Array:
+        """The embedded method is not L-stable, so it overstates the error of components that have died out."""
+        return self._solver_for(without_rounding(step)).solve(times_mass(self._model, errors))
+
+    def for_groups(self, chosen: Array) -> "Rosenbrock":
+        return self if self._jacobian.ndim == 2 else Rosenbrock(self._problem, self._jacobian[chosen], self._comm)
+
+    def refreshed(self, states: Array, controls: Array, step: float) -> list[tuple[Array, "Rosenbrock"]]:
+        mild, stiff = split_off_stiff(self._problem, self._jacobian, states, controls, step, self._comm)
+        return [(mild, self.for_groups(mild)), *stiff]
+
+
+def split_off_stiff(
+    problem: Problem, jacobian: Matrix, states: Array, controls: Array, step: float, comm: Comm | None
+) -> tuple[Array, list[tuple[Array, Rosenbrock]]]:
+    """The columns that `jacobian` still serves; and the others, whose own has moved far from it, with theirs."""
+    model, scales, count = problem.model, problem.scales, states.shape[1]
+    allowed = (scales if model.mass is None else abs(model.mass) @ scales) / step
+    if model.size > _COLUMNWISE_UP_TO:
+        own = [model.jacobians(*pair)[0] for pair in zip(states.T, controls.T, strict=True)]
+        is_stiff = np.array([np.any(abs(fresh - jacobian) @ scales > allowed) for fresh in own])
+        parts = [(np.array([column]), Rosenbrock(problem, own[column], comm)) for column in np.flatnonzero(is_stiff)]
+        return np.flatnonzero(~is_stiff), parts
+    fresh = np.broadcast_to(model.column_jacobians(states, controls)[0], (count, model.size, model.size))
+    is_stiff = np.any(np.abs(fresh - dense(jacobian)) @ scales > allowed, axis=1)
+    return np.flatnonzero(~is_stiff), [(np.flatnonzero(is_stiff), Rosenbrock(problem, fresh[is_stiff], comm))]

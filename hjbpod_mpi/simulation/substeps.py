@@ -1,0 +1,175 @@
+"""Accurate steps of any model: halve a step until the estimated errors of state and cost are small.
+
+Each column is halved on its own and no history is kept, so a result depends on its state and control alone.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+
+from .._types import Array
+from ..problem.problem import Problem
+from .exact import Exact
+from .exponential import Exponential
+from .rosenbrock import Rosenbrock, Substep
+from .stepping import LocalModel
+
+_QUIET = 1e-3  # of the start's distance from the target: smaller states need no more digits
+_REFRESH_EVERY = 3  # halvings between looks at the Jacobian
+_MOST_PAIRS = 20_000  # in one step
+_NUDGE = 1e-7
+
+
+@dataclass(frozen=True)
+class Precision:
+    """`state` bounds the order-2 estimate of a substep's relative error, and `cost` the relative difference of
+    Simpson's rule from the trapezoidal one; the true errors are far smaller. After `halvings`, the step fails, or
+    if `lenient` is taken as it is."""
+
+    state: float = 1e-5
+    cost: float = 3e-3
+    halvings: int = 36
+    lenient: bool = False
+
+
+FINE = Precision()
+ROUGH = Precision(state=2e-3, cost=5e-2, halvings=5, lenient=True)  # for grid nodes, and for snapshots
+
+
+Method = Rosenbrock | Exponential
+
+
+@dataclass
+class _Step:
+    """One step in progress. Columns come in groups of `group`, each of which follows its first column's halvings.
+
+    `tape`, if it is a list, gets each accepted pair of substeps, with its states and its weights in the cost.
+    """
+
+    length: float
+    group: int = 1
+    tape: list[tuple[Substep, Substep, Array, Array]] | None = None
+    pairs: int = field(default=0, init=False)
+
+
+class Substepping:
+    accuracy = 1e-6
+
+    def __init__(self, problem: Problem, method: Method, precision: Precision) -> None:
+        self._problem, self._method, self._precision = problem, method, precision
+        self._weights, self._target = problem.scales**-2.0, problem.target[:, None]
+        start = problem.initial_state[:, None]
+        self._quiet_state = max(_QUIET * self._norms(start - self._target)[0], 1e-9 * self._norms(start)[0], 1e-150)
+        with np.errstate(all="ignore"):
+            usual = abs(float(problem.cost.evaluate(problem.initial_state, problem.rest_control)))
+        self._quiet_cost = _QUIET**2 * usual if math.isfinite(usual) else 0.0
+
+    def rough(self) -> "Substepping":
+        """With the same factors."""
+        return Substepping(self._problem, self._method, ROUGH)
+
+    def _norms(self, columns: Array) -> Array:
+        return np.sqrt(self._weights @ (columns * columns))
+
+    def _pair(
+        self, method: Method, states: Array, controls: Array, since: float, length: float, step: _Step
+    ) -> tuple[Array, Array, Array]:
+        """Two substeps and Simpson's rule over them: arrivals, costs, and for each group whether they will do."""
+        first = method(states, controls, length / 2)
+        second = method(first.arrivals, controls, length / 2)
+        nodes = np.concatenate([states, first.arrivals, second.arrivals], axis=1)
+        running = self._problem.cost.evaluate(nodes, np.concatenate([controls] * 3, axis=1)).reshape(3, -1)
+        discounts = length / 6 * np.exp(-self._problem.discount * (since + length * np.array([0, 0.5, 1])))
+        costs, difference = (discounts * [[1, 4, 1], [0.5, -1, 0.5]]) @ running
+
+        leaders = slice(None, None, step.group)
+        errors = self._norms(method.damped(first.errors + second.errors, length / 2)[:, leaders])
+        sizes = self._norms(nodes[:, leaders] - self._target).reshape(3, -1).max(axis=0)
+        # The share of the whole step lets a jump in the cost pass, once it is narrowed down.
+        allowed = np.abs(costs) + step.length * (_QUIET * np.abs(running).min(axis=0) + self._quiet_cost)
+        allowed += _QUIET**2 * step.length * np.abs(running).max(axis=0)
+        good = (errors <= self._precision.state * (sizes + self._quiet_state)) & np.isfinite(sizes)
+        good &= np.abs(difference[leaders]) <= self._precision.cost * allowed[leaders]
+        if step.tape is not None and good[0]:
+            step.tape.append((first, second, nodes, discounts * [1, 4, 1]))
+        step.pairs += 1
+        return second.arrivals, costs, good
+
+    def _integrate(
+        self, method: Method, states: Array, controls: Array, since: float, depth: int, step: _Step
+    ) -> tuple[Array, Array]:
+        length = step.length / 2**depth
+        arrivals, costs, good = self._pair(method, states, controls, since, length, step)
+        if good.all():
+            return arrivals, costs
+        leaders = np.ascontiguousarray(states[:, :: step.group])
+        failing = np.flatnonzero(~good & np.isfinite(leaders).all(axis=0))
+
+        def columns_of(groups: Array) -> Array:
+            return (groups[:, None] * step.group + np.arange(step.group)).ravel()
+
+        if depth >= self._precision.halvings or step.pairs > _MOST_PAIRS:
+            if not self._precision.lenient:  # a finite state that no substep can follow is running away
+                lost = columns_of(failing)
+                arrivals[:, lost] = np.where(
+                    np.isnan(self._problem.model.rate(states, controls)[:, lost]), np.nan, np.inf
+                )
+            return arrivals, costs
+        if not failing.size:
+            return arrivals, costs
+        method = method.for_groups(failing)
+        parts: Sequence[tuple[Array, Method]] = [(np.arange(len(failing)), method)]
+        if depth % _REFRESH_EVERY == 1:
+            parts = method.refreshed(leaders[:, failing], controls[:, failing * step.group], length / 4)
+        for groups, chosen in parts:
+            if groups.size:
+                some = columns_of(failing[groups])
+                held = controls[:, some]
+                middle, early = self._integrate(chosen, states[:, some], held, since, depth + 1, step)
+                ends, late = self._integrate(chosen, middle, held, since + length / 2, depth + 1, step)
+                arrivals[:, some], costs[some] = np.where(np.isinf(middle), middle, ends), early + late
+        return arrivals, costs
+
+    def advance(self, states: Array, controls: Array, step: float) -> tuple[Array, Array]:
+        columns = states.reshape(len(states), -1), controls.reshape(len(controls), -1)
+        arrivals, costs = self._integrate(self._method, *columns, 0.0, 0, _Step(step))
+        return arrivals.reshape(states.shape), costs.reshape(states.shape[1:])
+
+    def adjoint(
+        self, costate: Array, weight: float, state: Array, control: Array, arrival: Array, step: float
+    ) -> tuple[Array, Array]:
+        recorded, by_control = _Step(step, tape=[]), np.zeros(len(control))
+        self._integrate(self._method, state[:, None], control[:, None], 0.0, 0, recorded)
+        for first, second, nodes, weights in reversed(recorded.tape or []):
+            slopes = self._problem.cost.gradients(nodes, np.repeat(control[:, None], 3, axis=1))
+            in_states, in_controls = (weight * weights * slope for slope in slopes)
+            costate, late = second.pull(costate + in_states[:, 2])
+            costate, early = first.pull(costate + in_states[:, 1])
+            costate, by_control = costate + in_states[:, 0], by_control + early + late + in_controls.sum(axis=1)
+        return costate, by_control
+
+    def linearise(self, states: Array, controls: Array, arrivals: Array, step: float) -> tuple[Array, Array]:
+        """By differences, with every nudged column taking the substeps of the one that it is compared with."""
+        size, points = len(states), np.vstack([states, controls])
+        width, count = points.shape
+        nudges = np.empty((count, width))
+        nudges[:, :size] = _NUDGE * np.outer(self._norms(states) + self._quiet_state, self._problem.scales)
+        nudges[:, size:] = _NUDGE * (np.abs(controls.T) + _QUIET * self._problem.control_scales)
+        nudged = (points[:, :, None] + np.eye(width, width + 1, 1)[:, None] * nudges.T[:, :, None]).reshape(width, -1)
+        ends, costs = self._integrate(self._method, nudged[:size], nudged[size:], 0.0, 0, _Step(step, width + 1))
+        results = np.vstack([ends, costs]).reshape(size + 1, count, width + 1)
+        slopes = ((results[:, :, 1:] - results[:, :, :1]) / nudges).transpose(1, 0, 2)
+        return slopes[:, :size], slopes[:, size]
+
+    @cached_property
+    def _at_target(self) -> Exact:
+        return Exact(self._problem)
+
+    def curvature(self, step: float) -> tuple[Array, Array]:
+        return self._at_target.curvature(step)
+
+    def local_model(self, step: float) -> LocalModel:
+        return self._at_target.local_model(step)

@@ -1,0 +1,110 @@
+"""What a controller that was designed on Euler steps loses on the differential equation itself."""
+
+import math
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from ..errors import SimulationError, SurrogateError
+from ..optimisation.groundwork import Groundwork
+from ..optimisation.riccati import sampled_law
+from ..reduction.surrogate import Surrogate
+from ..runtime.collective import on_root
+from ..simulation.bundle import run_bundle
+from ..simulation.plant import Plant, Steering, Trajectory, differenced_too_often, too_large_to_repeat
+from ..synthesis.task import Design, Task
+from .baselines import best_from
+
+KEPT_LOSS, WARNED_LOSS = 0.01, 0.02
+_MISREPORTED = 0.25  # of the cost
+_TOLERANCE = 1e-3
+_MOST_ITERATIONS = 12
+_NOISY_STARTS, _NOISE_SIZE = 10, 0.1
+
+
+@dataclass(frozen=True)
+class ContinuousCheck:
+    """`loss` is by how much the ratio of cost to optimum is worse on the continuous plant than on the stepped one.
+
+    `misreported` is the relative difference of the two plants' costs. `skipped` says why any of them is missing.
+    """
+
+    cost: float | None = None
+    loss: float | None = None
+    misreported: float | None = None
+    skipped: str | None = None
+
+    @property
+    def cost_is_misleading(self) -> bool:
+        return (self.misreported or 0) > _MISREPORTED
+
+    @property
+    def steps_will_do(self) -> bool:
+        """Without a measure of the loss, the two plants have to agree."""
+        doubt = self.misreported if self.loss is None else self.loss
+        return doubt is not None and doubt < KEPT_LOSS and not self.cost_is_misleading
+
+
+def _ratio_to_optimum(plant: Plant, run: Trajectory, surrogate: Surrogate) -> float:
+    optimum = best_from(plant, run, surrogate, _TOLERANCE, _MOST_ITERATIONS)
+    least = optimum.trajectory.cost - (optimum.promised if optimum.converged else 0)
+    return 1 + (run.cost - least) / (abs(least) or 1.0)
+
+
+def _loss_of_an_optimal_law(task: Task, groundwork: Groundwork, law: Steering) -> float | None:
+    """It claims every start, so it is priced from many, by the Riccati law of the continuous plant."""
+    problem, model, starts = task.problem, _with_accurate_steps(groundwork.largest_model), groundwork.starts
+    if problem.other_starts is None:
+        noise = problem.scales * np.random.default_rng(task.settings.seed).standard_normal(
+            (_NOISY_STARTS, len(starts.T))
+        )
+        size = np.linalg.norm((starts[1] - problem.target) / problem.scales) / np.sqrt(len(starts.T))
+        starts = np.vstack([starts, problem.target + _NOISE_SIZE * size * noise])
+    if (best := sampled_law(model.plant)) is None:
+        return None
+    paid, least = (
+        run_bundle(model.plant, steering, model.project(starts), best.value).costs
+        for steering in (lambda index, x: law(index, model.lift(x)), best.clipped(problem.controls))
+    )
+    return float(np.max((paid - least) / np.where(least != 0, np.abs(least), 1), where=least < np.inf, initial=0))
+
+
+def _with_accurate_steps(model: Surrogate) -> Surrogate:
+    return Surrogate(model.problem.replaced(stepping="accurate"), model.basis)
+
+
+def check_continuous(
+    task: Task, groundwork: Groundwork, design: Design, law: Steering, stepped: Trajectory
+) -> ContinuousCheck:
+    """`stepped` is the closed loop under `law` on the task's own plant."""
+    problem = task.problem
+    if problem.stepping == "accurate":
+        return ContinuousCheck(stepped.cost, 0.0, 0.0)
+    if stepped.cost == math.inf:
+        return ContinuousCheck(skipped="the stepped plant blows up")
+    if problem.stepping_is_stated:
+        reason = too_large_to_repeat(problem) if task.settings.baselines else "baselines are turned off"
+        if reason:
+            return ContinuousCheck(skipped=reason)
+    task.progress.say("checking the controller on the continuous plant")
+    try:
+        plant = Plant(problem.replaced(stepping="accurate"), task.comm)
+        run = plant.run(law)
+    except SimulationError:
+        return ContinuousCheck(math.inf, math.inf, math.inf)
+    misreported = abs(run.cost - stepped.cost) / (max(abs(run.cost), abs(stepped.cost)) or 1.0)
+    if design.is_optimal and groundwork.largest_model.is_whole:
+        loss = on_root(task.comm, partial(_loss_of_an_optimal_law, task, groundwork, law))
+        if loss is not None:
+            return task.comm.bcast(ContinuousCheck(run.cost, loss, misreported))
+    if differenced_too_often(problem):
+        return ContinuousCheck(run.cost, None, misreported, too_large_to_repeat(problem))
+    try:
+        surrogate = groundwork.model_to_optimise_on
+    except (SimulationError, SurrogateError) as error:
+        return ContinuousCheck(run.cost, None, misreported, str(error))
+    ratio = _ratio_to_optimum(plant, run, _with_accurate_steps(surrogate))
+    if ratio > 1 + _TOLERANCE:  # the part that it loses on its own plant too is not the steps' doing
+        ratio /= _ratio_to_optimum(task.plant, stepped, surrogate)
+    return task.comm.bcast(ContinuousCheck(run.cost, max(ratio - 1, 0.0), misreported))
