@@ -9,7 +9,7 @@ from .reduction.pod import require_count
 
 MOST_MODES = 12
 CHOICES = {
-    "law": ("auto", "grid", "riccati"),
+    "law": ("auto", "grid", "fitted", "riccati"),
     "scheme": ("default", "paper", "vertices"),
     "solver": ("policy", "value"),
     "operators": ("auto", "assembled", "matrix-free"),

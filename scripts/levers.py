@@ -15,8 +15,8 @@ import numpy as np
 from mpi4py import MPI
 
 import hjbpod_mpi as hjb
+from hjbpod_mpi.optimisation.groundwork import Groundwork
 from hjbpod_mpi.optimisation.starts import varied_starts
-from hjbpod_mpi.optimisation.training import train
 from hjbpod_mpi.pipeline.solve import make_task
 from hjbpod_mpi.runtime.collective import guard
 from hjbpod_mpi.runtime.progress import Progress
@@ -25,7 +25,7 @@ from hjbpod_mpi.synthesis.grid.equation import Levers
 from hjbpod_mpi.synthesis.grid.tuning import GridTuner
 from hjbpod_mpi.synthesis.snapshots import constant_control_snapshots
 
-COMM = MPI.COMM_WORLD
+COMM, GRID = MPI.COMM_WORLD, hjb.Settings(law="grid")
 
 
 def load(name: str) -> hjb.Problem:
@@ -42,12 +42,14 @@ def column(problem: hjb.Problem) -> list[str]:
     starts = [problem.initial_state, *varied_starts(Plant(problem), np.random.default_rng(99))[[2, 3, 8]]]
     costs = []
     for levers in (Levers(), *(Levers(**{field.name: False}) for field in fields(Levers))):
-        task = make_task(problem, hjb.Settings(), COMM, Progress())
+        task = make_task(problem, GRID, COMM, Progress())
         given = None if levers.optimal_snapshots else constant_control_snapshots(problem, task.settings, COMM)
-        training = train(task.plant, task.settings, COMM, task.progress, given, levers.several_starts)
-        controller = GridTuner(task, training, levers).run().controller
+        groundwork = Groundwork(
+            task.plant, task.settings, COMM, task.progress, lambda g=given: g, levers.several_starts
+        )
+        controller = GridTuner(task, groundwork, levers).run().controller
         costs.append([Plant(problem).run(feedback(controller), start, strict=False).cost for start in starts])
-    solved = [hjb.solve(problem.replaced(initial_state=start), comm=COMM).summary for start in starts]
+    solved = [hjb.solve(problem.replaced(initial_state=start), GRID, comm=COMM).summary for start in starts]
     optima = np.min([[summary["baselines"]["optimum"] for summary in solved], *costs], axis=0)
     return [f"{gaps[0]:.3f} / {gaps[1:].max():.2f}" for gaps in 100 * (costs / optima - 1)]
 

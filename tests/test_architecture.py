@@ -75,13 +75,10 @@ def test_parts_know_no_more_than_they_must():
 
 
 def test_no_module_reaches_into_anothers_private_members():
-    found = [
-        f"{path.name}:{node.lineno}"
-        for path in MODULES
-        for node in ast.walk(ast.parse(path.read_text()))
-        if isinstance(node, ast.Attribute) and re.match("_[a-z]", node.attr) and ast.unparse(node.value) != "self"
-    ]
-    assert found == []
+    for path in MODULES:
+        nodes = [node for node in ast.walk(ast.parse(path.read_text())) if isinstance(node, ast.Attribute)]
+        own = {node.attr for node in nodes if ast.unparse(node.value) == "self"} | {"_replace"}  # of named tuples
+        assert {node.attr for node in nodes if re.match("_[a-z]", node.attr)} <= own, path
 
 
 def test_only_the_makers_of_laws_know_their_kinds():

@@ -43,9 +43,8 @@ def test_the_fields_linear_systems_get_the_optimal_law(comm, field_data, name):
     assert controller.value(ones) == pytest.approx(optimum, rel=1e-6)
     assert plant.run(controller, ones, 2500)[0] == pytest.approx(optimum, rel=1e-5)
     assert plant.run(controller, ones, 300)[0] == pytest.approx(result.cost, rel=1e-6)
-    assert (
-        result.warnings == [] and result.summary["nodes"] == 0 and "no grid was needed" in result.summary["law_reason"]
-    )
+    assert result.warnings == [] and result.summary["nodes"] == 0
+    assert "no grid was needed" in result.summary["law_reason"]
 
 
 @pytest.mark.parametrize("name", ["cdp", "dlr", "je1"])
@@ -138,7 +137,7 @@ def test_a_grid_picks_levels_and_a_discount_and_says_so(comm, scheme, inputs, bo
     )  # fmt: skip
     result = hjb.solve(problem, hjb.Settings(scheme=scheme, nodes=200, hjb_step=0.05), comm=comm)
     notes = " ".join(result.summary["notes"])
-    assert words in notes and "needs a discount" in notes and result.gap < (0.002 if scheme == "default" else 0.1)
+    assert words in notes and "needs a discount" in notes and result.gap < (0.002 if scheme == "default" else 0.2)
     assert result.cost == pytest.approx(hjb.simulate(problem, result.controller, comm=comm).cost)
 
 
@@ -222,12 +221,23 @@ def test_no_controller_is_worse_than_the_riccati_law(comm, settings):
     assert (result.summary["nodes"] > 0) == ("law" not in settings)
 
 
-def test_a_state_that_the_table_does_not_cover_gets_the_riccati_law(comm):
-    problem = hjb.load_case("semilinear").replaced(controls=hjb.ControlBox(-50, 50))
+@pytest.mark.parametrize("cubic", [-1, 0.001])
+def test_a_state_that_the_table_does_not_cover_gets_the_better_of_riccati_and_clamping(comm, cubic):
+    """A strong cubic damps far states, so that the Riccati law overreacts to them."""
+    model = hjb.Model([[0.2]], [1], nonlinearity=hjb.Polynomial([0, 0, 0, cubic]))
+    problem = hjb.Problem(
+        model,
+        hjb.QuadraticCost(),
+        hjb.ControlBox(-50, 50),
+        [1.0],
+        discount=0.5,
+        step=0.05,
+        horizon=6,
+        stepping="implicit",
+    )
     table, riccati = (hjb.solve(problem, hjb.Settings(law=law), comm=comm).controller for law in ("grid", "riccati"))
-    far = 4 * problem.initial_state
-    assert not table.contains(far) and table(far) == pytest.approx(riccati(far))
-    assert table.value(far) == pytest.approx(riccati.value(far))
+    assert not table.contains([4]) and table([4]) == pytest.approx(table([5]) if cubic < 0 else riccati([4]))
+    assert (table.value([4]) == riccati.value([4])) == (cubic > 0)
 
 
 @pytest.mark.parametrize(

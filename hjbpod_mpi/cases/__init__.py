@@ -3,7 +3,7 @@
 from collections.abc import Callable
 
 from .. import InputError, Problem
-from . import one_dimensional
+from . import one_dimensional, spectral
 from .aircraft import aircraft
 from .two_dimensional import reaction_2d
 
@@ -16,6 +16,10 @@ CASES: dict[str, Callable[[], Problem]] = {
     "aircraft": aircraft,
     "reaction-2d": reaction_2d,
     "wave": one_dimensional.wave,
+    "burgers-2": spectral.burgers_2,
+    "kuramoto": spectral.kuramoto,
+    "interface": spectral.interface,
+    "fokker-planck": one_dimensional.fokker_planck,
 }
 
 

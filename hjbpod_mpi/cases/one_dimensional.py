@@ -2,6 +2,7 @@
 
 import numpy as np
 import scipy.sparse as sparse
+from scipy.special import exprel
 
 from .. import ControlBox, Model, Pointwise, Polynomial, Problem, QuadraticCost
 from .._types import Array, Matrix
@@ -88,4 +89,29 @@ def wave() -> Problem:
         Model(operator, np.append(0 * x, _strictly_inside(x, 0.1, 0.4))),
         QuadraticCost(sparse.block_diag([-laplacian, identity]) / 51, 0.1), ControlBox(-1, 1),
         np.append(np.sin(np.pi * x), 0 * x), discount=0.01, step=0.05, horizon=20, stepping="accurate", name="wave",
+    )  # fmt: skip
+
+
+def fokker_planck() -> Problem:
+    """A density in a triple well, which the control tilts; after Dolgov, Kalise and Kunisch (arXiv:1908.01533).
+
+    Finite volumes with Scharfetter-Gummel fluxes conserve the mass and make `exp(-W)` exactly stationary.
+    """
+    size, width = 255, 12 / 255
+    x = -6 + width * (np.arange(size) + 0.5)
+    potential = np.polynomial.Polynomial([0.14, 1.19, 0, -0.3, 0, 0.015]).integ()(x)
+    rise = np.diff(potential)
+
+    def on_faces(left: Array | float, right: Array | float) -> Matrix:
+        return sparse.diags_array(
+            [left * np.ones(size - 1), right * np.ones(size - 1)], offsets=[0, 1], shape=(size - 1, size)
+        )
+
+    divergence = -on_faces(-1, 1).T / width
+    operator = divergence @ on_faces(-1 / exprel(rise), 1 / exprel(-rise)) / width
+    start, target = (density / (width * density.sum()) for density in (np.exp(-2 * (x - 3.8) ** 2), np.exp(-potential)))
+    return Problem(
+        Model(operator, None, bilinear=divergence @ on_faces(0.5, 0.5) / 12), QuadraticCost(width, 0.01, target=target),
+        ControlBox(-20, 20), start, discount=0.01, step=0.05, horizon=20, stepping="semi-implicit", coordinates=x,
+        name="fokker-planck",
     )  # fmt: skip

@@ -11,7 +11,10 @@ from typing import Any, NoReturn
 from .._version import __version__
 from ..errors import InputError
 
-_CASES = "advection-diffusion, semilinear, semilinear-noise, allen-cahn, burgers, aircraft, reaction-2d, wave"
+_CASES = (
+    "advection-diffusion, semilinear, semilinear-noise, allen-cahn, burgers, aircraft, reaction-2d, wave, "
+    "burgers-2, kuramoto, interface, fokker-planck"
+)
 _PETSC_SWITCHES = re.compile(r"-(log_view|options_left|options_view|info|\w+_(view|monitor|converged_reason))")
 
 
@@ -43,7 +46,11 @@ def _add_problem(parser: argparse.ArgumentParser, several: str | None = None) ->
     add("--spacing", type=_spacing, nargs=several, metavar="K", help="step of a uniform grid, or 'balanced'")
     add("--hjb-step", type=float, nargs=several, metavar="H", help="time step of the HJB scheme")
     if not several:
-        add("--law", choices=("auto", "grid", "riccati"), help="the kind of law; options of a grid select the grid")
+        add(
+            "--law",
+            choices=("auto", "grid", "fitted", "riccati"),
+            help="the kind of law; options of a grid select the grid",
+        )
         add("--energy", type=float, metavar="E", help="choose the modes by the share of energy kept")
         add("--nodes", type=int, metavar="N", help="most grid nodes")
         add("--memory-gb", type=float, metavar="GB", help="most memory for the grid, over all ranks")

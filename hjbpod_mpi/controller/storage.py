@@ -12,6 +12,7 @@ import numpy as np
 
 from .._types import Array
 from ..errors import InputError
+from .fitted import FittedLaw
 from .format_1 import migrated
 from .law import Law, Limits
 from .riccati import RiccatiLaw
@@ -19,7 +20,7 @@ from .table import TableLaw
 
 _FORMAT = "hjbpod-controller"
 _FORMAT_VERSION = 2
-_KINDS: dict[str, type[Law]] = {kind.kind: kind for kind in (RiccatiLaw, TableLaw)}
+_KINDS: dict[str, type[Law]] = {kind.kind: kind for kind in (RiccatiLaw, TableLaw, FittedLaw)}
 _MAPPED_FROM_BYTES = 16_000_000
 _TABLES = ("value", "policy")  # a file each, so that ranks can write their own rows and readers can map them
 HEADER = "controller.json"

@@ -23,7 +23,7 @@ from ..settings import CHOICES, Settings
 from .data import LAYOUTS, Fits, read_snapshots
 from .sections import TERM_KEYS, ProblemFile, checked_keys
 
-_MATRIX_KEYS = ("operator", "input", "source", "polynomial", "pointwise", "derivative", "terms")
+_MATRIX_KEYS = ("operator", "input", "source", "polynomial", "pointwise", "derivative", "terms", "bilinear")
 
 
 def _is_vector(shape: tuple[int, ...]) -> bool:
@@ -76,6 +76,16 @@ def _terms(file: ProblemFile) -> Iterator[Pointwise]:
             raise InputError("a term needs polynomial or pointwise, and derivative goes with pointwise.")
 
 
+def _bilinear(file: ProblemFile) -> Any:
+    """One matrix, or a list of them in which 0 stands for none."""
+
+    def read(value: Any) -> Any:
+        return None if value == 0 else file.array({"bilinear": value}, "bilinear", lambda shape: shape[0] == shape[1])
+
+    given = file.tables["model"].get("bilinear")
+    return [read(entry) for entry in given] if isinstance(given, list) else read(given)
+
+
 def _model(file: ProblemFile, start: Any, inputs: int) -> AnyModel:
     table = file.tables["model"]
     _exclude(table, "function", _MATRIX_KEYS)
@@ -84,13 +94,14 @@ def _model(file: ProblemFile, start: Any, inputs: int) -> AnyModel:
     if function := file.function(table, "function"):
         size = len(as_vector(start, "initial_state"))
         return FunctionModel(function, size, inputs, mass=mass, jacobian=file.function(table, "jacobian"))
-    _require(table, "model", "operator", "input")
+    _require(table, "model", "operator", *(() if "bilinear" in table else ("input",)))
     return Model(
         file.array(table, "operator", lambda shape: shape[0] == shape[1]),
         file.array(table, "input", lambda shape: inputs in shape),
         mass=mass,
         nonlinearity=list(_terms(file)),
         source=file.array(table, "source", _is_vector),
+        bilinear=_bilinear(file),
     )
 
 
@@ -124,7 +135,7 @@ def _problem(file: ProblemFile) -> Problem:
         _exclude(table, "case", (*_MATRIX_KEYS, "mass", "function", "jacobian"))
         case = load_case(str(_lowered(table["case"])), mesh=table.get("mesh"))
         model, start = case.model, case.initial_state if start is None else start
-        extras = {"coordinates": case.coordinates, "noise": case.noise} | extras
+        extras = {"coordinates": case.coordinates, "noise": case.noise, "other_starts": case.other_starts} | extras
     else:
         _require(table, "model", "initial_state")
         model = _model(file, start, len(controls.lower))

@@ -23,7 +23,7 @@ TERM_KEYS = ("polynomial", "pointwise", "derivative", "inner", "outer")
 KEYS = {
     "model": (
         "operator", "input", "mass", "source", "initial_state", "other_starts", "coordinates", "noise",
-        "polynomial", "pointwise", "derivative", "terms", "function", "jacobian", "case", "mesh",
+        "polynomial", "pointwise", "derivative", "terms", "function", "jacobian", "case", "mesh", "bilinear",
     ),
     "cost": ("state_weight", "control_weight", "output", "target", "discount", "function"),
     "controls": ("lower", "upper", "levels", "values"),

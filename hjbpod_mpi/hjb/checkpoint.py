@@ -1,4 +1,4 @@
-"""Checkpoints of the value, which resume on any number of ranks.
+"""Checkpoints of the value and of a fit, which resume on any number of ranks.
 
 The iteration converges from any start, and its bound is checked afresh. So each rank overwrites its own
 rows of one file whenever it likes: a write cut short leaves a mixture of two iterates, which serves as well.
@@ -9,9 +9,11 @@ import os
 import signal
 import threading
 import time
+import zipfile
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -64,7 +66,7 @@ class Checkpoints:
         usable = values is not None and np.isfinite(values).all()
         return None if max_over_ranks(not usable, self._comm) else values
 
-    def _write(self, values: Array, owned: slice, total: int, durable: bool) -> None:
+    def _write_header(self) -> None:
         header = self._folder / _HEADER
         try:
             if not header.exists():
@@ -74,6 +76,65 @@ class Checkpoints:
                 os.replace(draft, header)
         except OSError as error:
             raise InputError(f"{header}: cannot write ({error.strerror}). Use another output folder.") from None
+
+    def keep_fit(self, name: str, arrays: dict[str, Any]) -> None:
+        """Collective. The arrays replace those under this name whole, or not at all."""
+
+        def write() -> None:
+            self._write_header()
+            draft = self._folder / f"fit-{name}.part"
+            try:
+                with open(draft, "wb") as file:
+                    np.savez(file, **arrays)
+                    file.flush()
+                    os.fsync(file.fileno())
+                os.replace(draft, draft.with_suffix(".npz"))
+            except OSError as error:
+                raise InputError(f"{draft}: cannot write ({error.strerror}). Free some space.") from None
+
+        on_root(self._comm, write)
+
+    def kept_fit(self, name: str) -> dict[str, Array] | None:
+        def read() -> dict[str, Array] | None:
+            with suppress(OSError, ValueError, EOFError, zipfile.BadZipFile):
+                if (self._folder / _HEADER).exists():
+                    with open(self._folder / f"fit-{name}.npz", "rb") as file, np.load(file) as archive:
+                        return dict(archive)
+            return None
+
+        return on_root(self._comm, read)
+
+    @contextmanager
+    def stoppable(self) -> Iterator[Callable[[], None]]:
+        """Gives a collective function that raises `Interrupted` once SIGTERM has come."""
+        with self._listening(lambda: None) as signalled:
+            yield lambda: self._stop_if(bool(max_over_ranks(signalled(), self._comm)))
+
+    def _stop_if(self, stop: bool) -> None:
+        if stop:
+            raise Interrupted(f"stopped by SIGTERM. Run the same command to resume from {self._folder}.")
+
+    @contextmanager
+    def _listening(self, on_first: Callable[[], None]) -> Iterator[Callable[[], bool]]:
+        """Gives a function that tells whether SIGTERM has come."""
+        signalled = False
+
+        def on_sigterm(*_: object) -> None:
+            nonlocal signalled
+            first, signalled = not signalled, True
+            if first:
+                on_first()
+
+        can_listen = threading.current_thread() is threading.main_thread()
+        previous = signal.signal(signal.SIGTERM, on_sigterm) if can_listen else None
+        try:
+            yield lambda: signalled
+        finally:
+            if can_listen:
+                signal.signal(signal.SIGTERM, signal.SIG_DFL if previous is None else previous)
+
+    def _write(self, values: Array, owned: slice, total: int, durable: bool) -> None:
+        self._write_header()
         write_rows(self._folder / self._name, values, owned.start, total, durable)
 
     @contextmanager
@@ -82,7 +143,7 @@ class Checkpoints:
 
         It saves them when that is due, and stops the solve after SIGTERM.
         """
-        signalled = writing = False
+        writing = False
         latest: Array | None = None
 
         def write(durable: bool) -> None:
@@ -92,37 +153,33 @@ class Checkpoints:
                 self._write(latest, owned, total, durable)
                 writing = False
 
-        def on_sigterm(*_: object) -> None:
-            nonlocal signalled
-            # At once and alone: some launchers kill a second later, before the stage can end.
-            first, signalled = not signalled, True
-            if first:
-                write(durable=False)
-
         def reached(values: Array) -> None:
             nonlocal latest
             latest = values
-            due, stop = max_over_ranks([time.monotonic() - self._last_written >= self._interval, signalled], self._comm)
+            due, stop = max_over_ranks(
+                [time.monotonic() - self._last_written >= self._interval, signalled()], self._comm
+            )
             if due or stop:
                 on_each(self._comm, lambda: write(durable=True))
                 self._last_written = time.monotonic()
-            if stop:
-                raise Interrupted(f"stopped by SIGTERM. Run the same command to resume from {self._folder}.")
+            self._stop_if(bool(stop))
 
-        can_listen = threading.current_thread() is threading.main_thread()
-        previous = signal.signal(signal.SIGTERM, on_sigterm) if can_listen else None
-        try:
+        # At once and alone: some launchers kill a second later, before the stage can end.
+        with self._listening(lambda: write(durable=False)) as signalled:
             yield reached
-        finally:
-            if can_listen:
-                signal.signal(signal.SIGTERM, signal.SIG_DFL if previous is None else previous)
 
     def remove(self) -> None:
         """Delete the checkpoint's own files, and the folder if nothing else is in it."""
         self._comm.Barrier()
         if self._comm.rank == 0 and (self._folder / _HEADER).exists():
             with suppress(OSError):
-                for pattern in ("values-[0-9]*-[0-9]*.npy", f"{_HEADER}.[0-9]*.part", _HEADER):
+                for pattern in (
+                    "values-[0-9]*-[0-9]*.npy",
+                    "fit-*.npz",
+                    "fit-*.part",
+                    f"{_HEADER}.[0-9]*.part",
+                    _HEADER,
+                ):
                     for path in self._folder.glob(pattern):
                         path.unlink()
                 self._folder.rmdir()

@@ -84,7 +84,7 @@ def explicit_euler(problem: Problem, controls: Array, step: float) -> Scheme:
         return points + step * model.rate(points, applied), step * cost.evaluate(points, applied)
 
     separable = None
-    if isinstance(model, Model) and isinstance(cost, QuadraticCost):
+    if isinstance(model, Model) and not model.couplings and isinstance(cost, QuadraticCost):
         separable = step * controls @ model.input.T, step * cost.of_control(controls.T)
     return Scheme(advance, controls, step, 1 - problem.discount * step, separable)
 

@@ -44,13 +44,19 @@ def _linearised(plant: Plant, states: Array, controls: Array) -> Iterator[_Chunk
 
 
 def _backward(
-    plant: Plant, chunks: Iterator[_Chunk], controls: Array, dampings: Array, ends: tuple[Array, Array]
+    plant: Plant,
+    chunks: Iterator[_Chunk],
+    controls: Array,
+    dampings: Array,
+    ends: tuple[Array, Array],
+    models: Array | None = None,
 ) -> Direction:
     """`ends` are the Hessian of the final cost, and its gradient for each run."""
     problem, count = plant.problem, controls.shape[1]
     lows, highs = (np.ascontiguousarray(bound - controls) for bound in (problem.controls.lower, problem.controls.upper))
     found = Direction(np.empty(controls.shape), np.empty((*controls.shape, problem.model.size)), np.zeros(count))
     forms, costates = np.tile(ends[0], (count, 1, 1)), np.array(ends[1], order="C")
+    models = np.empty((len(controls), 0, 0, 0)) if models is None else models
     curvatures: dict[float, list[Array]] = {}
     for part, step, motions, slopes in chunks:
         if (key := without_rounding(step)) not in curvatures:
@@ -58,6 +64,7 @@ def _backward(
         kernels.backward(
             motions, np.ascontiguousarray(slopes), *curvatures[key], np.exp(-problem.discount * step), lows[part],
             highs[part], dampings, forms, costates, found.promised, found.changes[part], found.gains[part],
+            models[part],
         )  # fmt: skip
     return found
 
@@ -72,6 +79,18 @@ def direction(plant: Plant, runs: Bundle, dampings: Array, terminal: Quadratic |
     """For a plant that is small enough for dense Jacobians."""
     ends = _final_model(runs.states[-1], terminal)
     return _backward(plant, _linearised(plant, runs.states, runs.controls), runs.controls, dampings, ends)
+
+
+def control_models(plant: Plant, runs: Bundle, terminal: Quadratic | None) -> Array:
+    """For each step and run, the slope of the least cost to go in the control, near the run.
+
+    It is a matrix that acts on the changes of (state, control) and on 1, and is discounted from its own step.
+    """
+    models = np.empty((*runs.controls.shape, runs.states.shape[2] + runs.controls.shape[2] + 1))
+    chunks, ends = _linearised(plant, runs.states, runs.controls), _final_model(runs.states[-1], terminal)
+    with np.errstate(all="ignore"):
+        _backward(plant, chunks, runs.controls, np.full(len(runs), 1e-9), ends, models)
+    return models
 
 
 def guided_direction(

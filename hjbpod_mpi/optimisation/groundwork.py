@@ -11,20 +11,19 @@ from ..reduction.snapshots import Snapshots
 from ..reduction.surrogate import Surrogate, whole_model
 from ..runtime.collective import dealt_out, on_root
 from ..runtime.progress import Progress
-from ..runtime.rows import blocks
 from ..settings import Settings
-from ..simulation.bundle import run_bundle
+from ..simulation.bundle import costs_only
 from ..simulation.linear import DISTRIBUTED_FROM
-from ..simulation.plant import Plant
+from ..simulation.plant import Plant, feedback
 from ..simulation.steppers import DENSE_UP_TO
+from .family import Family
 from .riccati import LocalLaw, sampled_law
-from .starts import varied_starts
 from .training import Training, train
 
 _NONLINEAR_WHOLE_UP_TO = 500  # unknowns, for the Riccati equation; a linear model may have `DENSE_UP_TO`
 _DENSE_OPTIMISATION = 5e10  # unknowns cubed times steps
 _FULL_MODEL_ENTRIES = 1e8  # unknowns times steps times starts
-_ENTRIES_AT_ONCE = 20_000_000
+_FIRST_STARTS = 40
 
 
 class Groundwork:
@@ -44,19 +43,22 @@ class Groundwork:
         self._snapshots, self._several_starts = snapshots, several_starts
 
     @cached_property
+    def family(self) -> Family:
+        with self._progress.stage("snapshots"):
+            return Family(self._plant, self._settings.seed, self._comm)
+
+    @property
     def starts(self) -> Array:
-        """One a row, the problem's own first."""
-        others = self._problem.other_starts if self._several_starts else np.empty((0, self._problem.model.size))
-        if others is None:
-            with self._progress.stage("snapshots"):
-                others = varied_starts(self._plant, np.random.default_rng(self._settings.seed))
-        return np.vstack([self._problem.initial_state, others])
+        """Those to train on, one a row, the problem's own first."""
+        return self.family.training if self._several_starts else self._problem.initial_state[None]
 
     @cached_property
     def training(self) -> Training:
         with self._progress.stage("snapshots"):
             given = self._snapshots()
-        return train(self._plant, self.starts, self._settings, given, self._comm, self._progress)
+        # A grid has to hold every start. A fit optimises from them all itself.
+        starts = self.starts if self._settings.chosen_law == "grid" else self.starts[:_FIRST_STARTS]
+        return train(self._plant, starts, self._settings, given, self._comm, self._progress)
 
     @property
     def is_trained(self) -> bool:
@@ -102,20 +104,19 @@ class Groundwork:
         model = self.largest_model.problem
         return on_root(self._comm, lambda: unreachable_modes(model, least_growth(model)))
 
+    def affords(self, count: int) -> bool:
+        """Whether so many closed loops on the full model are affordable."""
+        size = self._problem.model.size
+        return size < DISTRIBUTED_FROM and size * len(self._problem.times) * count <= _FULL_MODEL_ENTRIES
+
     def costs(self, controller: Callable[[Array], Array], starts: Array) -> Array:
         """Of the closed loop from each start: on the full model, or on the surrogate if that is too dear."""
-        size, steps = self._problem.model.size, len(self._problem.times)
         plant, law = self._plant, controller
-        if size >= DISTRIBUTED_FROM or size * steps * len(starts) > _FULL_MODEL_ENTRIES:
+        if not self.affords(len(starts)):
             surrogate = self.training.surrogate
             plant, starts, law = surrogate.plant, surrogate.project(starts), lambda x: controller(surrogate.lift(x))
-
-        def work(chosen: Array) -> Array:
-            parts = blocks(0, len(chosen), 1 + _ENTRIES_AT_ONCE // (size * steps))
-            return np.concatenate(
-                [[], *(run_bundle(plant, lambda _, y: law(y), starts[chosen[p]]).costs for p in parts)]
-            )
-
         with self._progress.stage("closed_loop"):
-            costs, order = dealt_out(self._comm, work, len(starts))
+            costs, order = dealt_out(
+                self._comm, lambda some: costs_only(plant, lambda _: feedback(law), starts[some]), len(starts)
+            )
         return np.concatenate(costs)[order]

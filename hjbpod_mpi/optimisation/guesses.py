@@ -9,14 +9,16 @@ from ..problem.quadratic import Quadratic
 from ..reduction.snapshots import extreme_controls
 from ..runtime.collective import dealt_out
 from ..runtime.progress import Progress
+from ..runtime.rows import blocks
 from ..simulation.bundle import Bundle, BundleSteering, joined, run_bundle
 from ..simulation.plant import Plant, open_loop
 from .riccati import LocalLaw
 from .trajectories import Optima, joined_optima, optimise
 
 TOLERANCE = 1e-5
-_MOST_ITERATIONS = 80
+MOST_ITERATIONS = 80
 _SWITCHING_TIMES = 10
+_HELD_BACK_ENTRIES = 300_000
 
 
 def simple_steerings(plant: Plant, local: LocalLaw | None) -> list[BundleSteering]:
@@ -25,29 +27,31 @@ def simple_steerings(plant: Plant, local: LocalLaw | None) -> list[BundleSteerin
     return [open_loop(problem.rest_control), *([] if local is None else [local.clipped(problem.controls)])]
 
 
-def _held_back(plant: Plant, steering: BundleSteering, start: Array, terminal: Quadratic | None) -> Bundle:
-    """A finite run where the simple laws blow up: hold an extreme control for a while, then hand over."""
+def _held_back(plant: Plant, steering: BundleSteering, starts: Array, terminal: Quadratic | None) -> Bundle:
+    """Finite runs where the simple laws blow up: hold an extreme control for a while, then hand over."""
     extremes = extreme_controls(plant.problem)
     times = np.unique(np.geomspace(1, len(plant.problem.times) - 1, _SWITCHING_TIMES).astype(int))
-    held, switches = np.repeat(extremes, len(times), axis=0), np.tile(times, len(extremes))[:, None]
-    runs = run_bundle(
-        plant,
-        lambda index, states: np.where(index < switches, held, steering(index, states)),
-        np.tile(start, (len(held), 1)),
-        terminal,
-    )
-    return runs[[runs.costs.argmin()]]
+    tries = len(extremes) * len(times)
+    held = np.tile(np.repeat(extremes, len(times), axis=0), (len(starts), 1))
+    switches = np.tile(times, len(extremes) * len(starts))[:, None]
+
+    def switching(index: int, states: Array) -> Array:
+        return np.where(index < switches, held, steering(index, states))
+
+    runs = run_bundle(plant, switching, np.repeat(starts, tries, axis=0), terminal)
+    return runs[runs.costs.reshape(-1, tries).argmin(axis=1) + tries * np.arange(len(starts))]
 
 
 def first_guesses(
     plant: Plant, steerings: Sequence[BundleSteering], starts: Array, terminal: Quadratic | None = None
 ) -> Bundle:
-    """The cheapest run from each start."""
+    """The cheapest run from each start. The last of `steerings` must be a feedback law that takes any rows."""
     best, *others = (run_bundle(plant, steering, starts, terminal) for steering in steerings)
     for other in others:
         best.keep_cheaper(other)
-    for index in np.flatnonzero(best.costs == np.inf):
-        best[[index]] = _held_back(plant, steerings[-1], starts[index], terminal)
+    lost = np.flatnonzero(best.costs == np.inf)
+    for part in blocks(0, len(lost), 1 + _HELD_BACK_ENTRIES // (best.states[:, :1].size * best.controls.shape[2] or 1)):
+        best[lost[part]] = _held_back(plant, steerings[-1], starts[lost[part]], terminal)
     return best
 
 
@@ -64,7 +68,7 @@ def optima_from(
 
     def work(chosen: Array) -> Optima:
         guesses = first_guesses(plant, steerings, starts[chosen])
-        return optimise(plant, guesses, TOLERANCE, _MOST_ITERATIONS, report=progress.update)
+        return optimise(plant, guesses, TOLERANCE, MOST_ITERATIONS, report=progress.update)
 
     parts, order = dealt_out(comm, work, len(starts))
     return joined_optima(parts)[order]
@@ -79,7 +83,7 @@ def bettered(plant: Plant, optima: Bundle, runs: Bundle, comm: Comm, terminal: Q
     optima = optima.copy()
     optima[beaten] = shared_runs(
         comm,
-        lambda chosen: optimise(plant, runs[beaten[chosen]], TOLERANCE, _MOST_ITERATIONS, None, terminal).runs,
+        lambda chosen: optimise(plant, runs[beaten[chosen]], TOLERANCE, MOST_ITERATIONS, None, terminal).runs,
         len(beaten),
     )
     return optima

@@ -95,16 +95,19 @@ def _bounded_step(
 
 @kernel(
     "void(f8[:, :, :, ::1], f8[:, :, ::1], f8[:, ::1], f8[:, ::1], f8, f8[:, :, ::1], f8[:, :, ::1], f8[::1], "
-    "f8[:, :, ::1], f8[:, ::1], f8[::1], f8[:, :, ::1], f8[:, :, :, ::1])"
+    "f8[:, :, ::1], f8[:, ::1], f8[::1], f8[:, :, ::1], f8[:, :, :, ::1], f8[:, :, :, ::1])"
 )
 def backward(
     motions: Array, slopes: Array, at_start: Array, at_end: Array, discount: float, lows: Array, highs: Array,
     dampings: Array, forms: Array, costates: Array, promised: Array, changes: Array, gains: Array,
+    models: Array,
 ) -> None:  # fmt: skip
     """Carry each run's quadratic model of the value (`forms`, `costates`) back over some steps of equal length.
 
     Arrays are indexed by step and run; `motions` may have one entry for all. `at_start` and `at_end` are a
     stepper's `curvature`. `promised` gains the decrease of the cost that `changes` and `gains` promise.
+    Unless it has no runs, `models` gets the slope of the cost to go in the control, as a matrix that acts on the
+    changes of (state, control) and on 1.
     """
     steps, runs, inputs = changes.shape
     size, width = motions.shape[2:]
@@ -131,6 +134,11 @@ def backward(
                 for j in range(inputs):
                     damped[i, j] = total[size + i, size + j]
                 damped[i, i] = (1 + dampings[run]) * damped[i, i] if damped[i, i] > 0 else 1.0
+            if models.shape[1]:
+                for i in range(inputs):
+                    models[k, run, i, width] = slope[size + i]
+                    for j in range(width):
+                        models[k, run, i, j] = total[size + i, j]
             count = _bounded_step(damped, slope[size:], lows[k, run], highs[k, run], change, held, free, factor, work)
             for i in range(count):
                 for j in range(size):

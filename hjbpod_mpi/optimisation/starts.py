@@ -12,7 +12,7 @@ from ..simulation.plant import Plant, open_loop
 
 _VARIATION = 0.35  # of the start's distance from the target
 _DEAR, _LEAST_SHARE = 4.0, 0.05
-_SCALES = (1.3, -1.3, 0.7, -0.7, 1.0, -1.0, 1.15, -0.85)
+SCALES = (1.3, -1.3, 0.7, -0.7, 1.0, -1.0, 1.15, -0.85)
 
 
 def _affordable_share(problem: Problem, offset: Array, shape: Array) -> float:
@@ -24,7 +24,7 @@ def _affordable_share(problem: Problem, offset: Array, shape: Array) -> float:
 
 
 def varied_starts(
-    plant: Plant, random: np.random.Generator, variation: float = _VARIATION, scales: Sequence[float] = _SCALES
+    plant: Plant, random: np.random.Generator, variation: float = _VARIATION, scales: Sequence[float] = SCALES
 ) -> Array:
     """The start mirrored about the target, scaled, and disturbed by noise that the model has smoothed."""
     problem = plant.problem

@@ -18,6 +18,7 @@ _LEAST_DAMPING, _SLIGHT_DAMPING, _FIRST_DAMPING, _MOST_DAMPING = 1e-9, 1e-3, 1e-
 _DAMPING_FACTOR = 100.0
 _SHRINK, _REGROW, _SHORTEST = 2.5, 4.0, 1e-4  # the line search's share of the full step
 _ENOUGH = 0.1  # of the promised decrease
+_MOST_TRIES, _PASSES_AN_ITERATION = 5, 3
 _ENTRIES_FOR_FREE = 1000  # states of a time step that cost no more than NumPy's overhead
 
 
@@ -90,33 +91,29 @@ class _Optimiser:
                 aimed = guided_direction(self._plant, self._surrogate, *arguments)
         self.found.changes[:, chosen], self.found.gains[:, chosen], self.found.promised[chosen] = aimed
 
-    def move(self, chosen: Array) -> None:
-        """Take the longest step that pays. Where none does, raise the damping."""
+    def move(self, chosen: Array) -> Array:
+        """Try the next few step lengths and take the longest that pays. Gives the runs that have to go on trying.
+
+        Where no length pays, the damping rises.
+        """
         runs, found, shares = self.runs, self.found, self._shares
         projector = None if self._surrogate is None else self._surrogate.basis.projector
-        shares[chosen] = np.minimum(1.0, _REGROW * shares[chosen])
-        while chosen.size:
-            tries = (
-                int(np.clip(_ENTRIES_FOR_FREE // (chosen.size * runs.states.shape[2]), 1, 4))
-                if projector is None
-                else 1
-            )
-            each, lengths = np.repeat(chosen, tries), np.outer(shares[chosen], _SHRINK ** -np.arange(tries)).ravel()
-            controls = runs.controls[:, each] + lengths[:, None] * found.changes[:, each]
-            steering = tracking(self._plant.problem, runs.states, controls, found.gains, each, projector)
-            trials = run_bundle(self._plant, steering, runs.states[0, each], self._terminal and self._final_costs)
-            pays = (trials.costs < runs.costs[each] - _ENOUGH * lengths * found.promised[each]) & (lengths > _SHORTEST)
-            moved = pays.reshape(-1, tries).any(axis=1)
-            taken = (pays.reshape(-1, tries).argmax(axis=1) + tries * np.arange(chosen.size))[moved]
-            runs[chosen[moved]], shares[chosen[moved]] = trials[taken], lengths[taken]
-            self.dampings[chosen[moved]] = np.maximum(self.dampings[chosen[moved]] / _DAMPING_FACTOR, _LEAST_DAMPING)
-            chosen = chosen[~moved]
-            shares[chosen] /= _SHRINK**tries
-            stuck, chosen = chosen[shares[chosen] <= _SHORTEST], chosen[shares[chosen] > _SHORTEST]
-            self.dampings[stuck], shares[stuck] = (
-                np.maximum(_DAMPING_FACTOR * self.dampings[stuck], _FIRST_DAMPING),
-                1.0,
-            )
+        affordable = _ENTRIES_FOR_FREE // (chosen.size * runs.states.shape[2]) if projector is None else 1
+        tries = int(np.clip(affordable, 1, _MOST_TRIES))
+        each, lengths = np.repeat(chosen, tries), np.outer(shares[chosen], _SHRINK ** -np.arange(tries)).ravel()
+        controls = runs.controls[:, each] + lengths[:, None] * found.changes[:, each]
+        steering = tracking(self._plant.problem, runs.states, controls, found.gains, each, projector)
+        trials = run_bundle(self._plant, steering, runs.states[0, each], self._terminal and self._final_costs)
+        pays = (trials.costs < runs.costs[each] - _ENOUGH * lengths * found.promised[each]) & (lengths > _SHORTEST)
+        paying = pays.reshape(-1, tries).any(axis=1)
+        taken = (pays.reshape(-1, tries).argmax(axis=1) + tries * np.arange(chosen.size))[paying]
+        moved, left = chosen[paying], chosen[~paying]
+        runs[moved], shares[moved] = trials[taken], np.minimum(1.0, _REGROW * lengths[taken])
+        self.dampings[moved] = np.maximum(self.dampings[moved] / _DAMPING_FACTOR, _LEAST_DAMPING)
+        shares[left] /= _SHRINK**tries
+        stuck, trying = left[shares[left] <= _SHORTEST], left[shares[left] > _SHORTEST]
+        self.dampings[stuck], shares[stuck] = np.maximum(_DAMPING_FACTOR * self.dampings[stuck], _FIRST_DAMPING), 1.0
+        return trying
 
 
 def optimise(
@@ -132,20 +129,25 @@ def optimise(
 
     A model too large for dense matrices needs a `surrogate`. `terminal` prices the last state, in the surrogate's
     coordinates if there is one; the costs of `runs` must include it. A finite control set is relaxed to its box.
+    A run gets at most `max_iterations` directions and a few simulations for each, so the time is bounded.
     """
     optimiser = _Optimiser(plant, runs, surrogate, terminal)
     tolerance = max(tolerance, plant.stepper.accuracy)
     converged, iterations = np.zeros(len(runs), bool), np.zeros(len(runs), int)
-    active = np.flatnonzero(runs.costs < np.inf)
-    for iteration in range(1, max_iterations + 1):
-        if not active.size:
+    aiming, trying = np.flatnonzero(runs.costs < np.inf), np.empty(0, int)
+    for _ in range(_PASSES_AN_ITERATION * max_iterations):
+        if aiming.size:
+            report(
+                f"optimising: iteration {iterations.max() + 1}, {aiming.size + trying.size} of {len(runs)} run(s) left"
+            )
+            optimiser.aim(aiming)
+            promised, iterations[aiming] = optimiser.found.promised[aiming], iterations[aiming] + 1
+            flat = promised <= tolerance * np.abs(optimiser.runs.costs[aiming])
+            converged[aiming] = flat & (optimiser.dampings[aiming] < _SLIGHT_DAMPING)
+            trying = np.union1d(trying, aiming[~converged[aiming] & np.isfinite(promised)])
+        if not trying.size:
             break
-        report(f"optimising: iteration {iteration}, {active.size} of {len(runs)} run(s) left")
-        optimiser.aim(active)
-        promised, iterations[active] = optimiser.found.promised[active], iteration
-        flat = promised <= tolerance * np.abs(optimiser.runs.costs[active])
-        converged[active] = flat & (optimiser.dampings[active] < _SLIGHT_DAMPING)
-        active = active[~converged[active] & np.isfinite(promised)]
-        optimiser.move(active)
-        active = active[optimiser.dampings[active] <= _MOST_DAMPING]
+        aiming, trying = trying, optimiser.move(trying)
+        aiming = np.setdiff1d(aiming, trying)
+        aiming = aiming[(optimiser.dampings[aiming] <= _MOST_DAMPING) & (iterations[aiming] < max_iterations)]
     return Optima(optimiser.runs, np.nan_to_num(optimiser.found.gains), optimiser.found.promised, converged, iterations)

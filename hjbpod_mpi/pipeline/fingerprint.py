@@ -46,6 +46,8 @@ def fingerprint(problem: Problem, settings: Settings, comm: Comm) -> str:
         settings.vertices,
         settings.box,
     ]
+    if problem.sampler is not None:
+        facts.append(problem.sampled_starts(random, 2))
     if settings.snapshots is not None and (snapshots := given_snapshots(problem, settings, comm)):
         facts.append(sum_over_ranks(np.einsum("ij,ij->j", snapshots.rows, snapshots.rows), comm))
     # Only what was changed, so that a setting added later leaves older checkpoints valid.

@@ -30,6 +30,7 @@ _FACTS_WITHOUT_A_GRID = {
     "grid_shape": [],
     "controls": 0,
     "operators_reason": "",
+    "fit": None,
     "error_terms": dict.fromkeys(_TERMS + _CONSTANTS, 0.0)
     | dict.fromkeys(("vertex_projection_error", "share_leaving", "bound"))
     | {"hypotheses": dict.fromkeys(_HYPOTHESES, False)},
@@ -86,6 +87,7 @@ def summarise(task: Task, design: Design, verdict: Verdict) -> dict[str, Any]:
         "distance_under_same_control": trajectory_distance(problem, loops.clean, loops.driven, design.basis),
         "distance_to_lqr": trajectory_distance(problem, loops.clean, baselines.lqr),
         "continuous": asdict(verdict.continuous),
+        "unseen_starts": verdict.unseen and asdict(verdict.unseen),
         "warnings": verdict.warnings,
         "notes": verdict.notes,
         "seconds": {stage: task.progress.seconds[stage] for stage in _STAGES},

@@ -23,11 +23,29 @@ def _checked_mass(mass: Any, size: int) -> Matrix:
     return matrix
 
 
+def _listed_matrices(value: Any) -> list[Any]:
+    """A list of rows of numbers is one matrix; any other list, or a stack, is several."""
+    if value is None:
+        return []
+    if isinstance(value, list | tuple):
+        is_row = [isinstance(row, list | tuple) and not any(isinstance(x, list | tuple) for x in row) for row in value]
+        return [value] if value and all(is_row) else list(value)
+    return list(value) if isinstance(value, np.ndarray) and value.ndim == 3 else [value]
+
+
+def _coupling(value: Any, size: int) -> Matrix:
+    matrix = as_matrix(value, "bilinear")
+    if matrix.shape != (size, size):
+        raise InputError(f"bilinear must hold {size} x {size} matrices, but one is {shape_text(matrix)}.")
+    return matrix
+
+
 class Model:
-    """`mass @ y' = operator @ y + input @ u + source + nonlinearity(y)`.
+    """`mass @ y' = operator @ y + input @ u + source + nonlinearity(y) + sum of u[i] bilinear[i] @ y`.
 
     Matrices may be NumPy, SciPy sparse or PETSc; every rank keeps them whole. `nonlinearity` is a
-    `Polynomial`, a `Pointwise`, or a list of them.
+    `Polynomial`, a `Pointwise`, or a list of them. `bilinear` is a list with a square matrix or None for each
+    input, or the one matrix of a single input; with it, `input` may be None.
     """
 
     def __init__(
@@ -38,13 +56,22 @@ class Model:
         mass: Any = None,
         nonlinearity: Pointwise | Sequence[Pointwise] = (),
         source: Any = None,
+        bilinear: Any = None,
     ) -> None:
         self.operator = as_matrix(operator, "operator")
         self.size: int = self.operator.shape[0]
         if self.operator.shape[1] != self.size:
             raise InputError(f"operator must be square, but is {shape_text(self.operator)}.")
-        self.input = as_columns(input, "input", self.size)
+        couplings = _listed_matrices(bilinear)
+        self.input = as_columns(
+            np.zeros((self.size, len(couplings))) if input is None and couplings else input, "input", self.size
+        )
         self.inputs: int = self.input.shape[1]
+        if len(couplings) not in (0, self.inputs):
+            raise InputError(
+                f"bilinear has {len(couplings)} matrices, but input has {self.inputs} column(s). Give one for each."
+            )
+        self.couplings = {i: _coupling(matrix, self.size) for i, matrix in enumerate(couplings) if matrix is not None}
         self.mass = _checked_mass(mass, self.size)
         self.source = None if source is None else as_vector(source, "source", self.size)
         terms = list(nonlinearity) if isinstance(nonlinearity, Sequence) else [nonlinearity]
@@ -54,7 +81,7 @@ class Model:
 
     @property
     def is_linear(self) -> bool:
-        return not self.terms
+        return not self.terms and not self.couplings
 
     def rate(self, states: Array, controls: Array) -> Array:
         """`f(y, u)` for one state and control, or for matching columns."""
@@ -66,10 +93,20 @@ class Model:
             rate += like(self.source, states)
         for term in self.terms:
             rate += term.evaluate(states)
+        for index, matrix in self.couplings.items():
+            rate += controls[index] * (matrix @ states)
         return rate
 
     def jacobians(self, state: Array, control: Array) -> tuple[Matrix, Array]:
-        return sum((term.jacobian(state) for term in self.terms), self.operator), self.input
+        parts = [term.jacobian(state) for term in self.terms]
+        parts += [control[index] * matrix for index, matrix in self.couplings.items()]
+        return sum(parts, self.operator), self._input_at(state)
+
+    def _input_at(self, state: Array) -> Array:
+        columns = self.input.copy() if self.couplings else self.input
+        for index, matrix in self.couplings.items():
+            columns[:, index] += matrix @ state
+        return columns
 
     def explicit_jacobians(self, states: Array, controls: Array) -> Array:
         """Of `explicit_rate` in (state, control), for each column; a single one if they are all the same."""
@@ -77,6 +114,9 @@ class Model:
         jacobians[:, :, self.size :] = self.input
         for term in self.terms:
             jacobians[:, :, : self.size] += term.column_jacobians(states)
+        for index, matrix in self.couplings.items():
+            jacobians[:, :, : self.size] += controls[index, :, None, None] * dense(matrix)
+            jacobians[:, :, self.size + index] += (matrix @ states).T
         return jacobians
 
     def column_jacobians(self, states: Array, controls: Array) -> tuple[Array, Array]:
@@ -84,7 +124,9 @@ class Model:
         return explicit[:, :, : self.size] + dense(self.operator), explicit[:, :, self.size :]
 
     def explicit_pull(self, costate: Array, state: Array, control: Array) -> tuple[Array, Array]:
-        return sum((term.pull(costate, state) for term in self.terms), np.zeros(self.size)), costate @ self.input
+        parts = [term.pull(costate, state) for term in self.terms]
+        parts += [control[index] * (costate @ matrix) for index, matrix in self.couplings.items()]
+        return sum(parts, np.zeros(self.size)), costate @ self._input_at(state)
 
     def pull(self, costate: Array, state: Array, control: Array) -> tuple[Array, Array]:
         """`costate` times each of `jacobians`, without forming them."""

@@ -85,26 +85,31 @@ class Pointwise:
         values = self.function(self.arguments(states))
         return values if self.outer is None else self.outer @ values
 
-    def _slopes(self, states: Array) -> Array:
+    def slopes(self, states: Array) -> Array:
         arguments = self.arguments(states)
         if self._derivative is not None:
             return self._derivative(arguments) * np.ones_like(arguments)
         step = 1e-5 * np.abs(arguments).max(axis=0).clip(1e-2)
         return (self.function(arguments + step) - self.function(arguments - step)) / (2 * step)
 
+    def jacobian_factors(self, size: int) -> Array:
+        """A dense matrix for each of the `slopes`, whose sum with those as weights is the Jacobian."""
+        inner, outer = (np.eye(size) if matrix is None else dense(matrix) for matrix in (self.inner, self.outer))
+        return outer.T[:, :, None] * inner[:, None]
+
     def column_jacobians(self, states: Array) -> Array:
-        slopes = self._slopes(states).T
+        slopes = np.ascontiguousarray(self.slopes(states).T)
         scaled = (np.eye(slopes.shape[1]) if self.outer is None else dense(self.outer)) * slopes[:, None]
         if self.inner is None:
             return scaled
         return (scaled.reshape(-1, slopes.shape[1]) @ self.inner).reshape(len(slopes), -1, len(states))
 
     def pull(self, costate: Array, state: Array) -> Array:
-        pulled = self._slopes(state) * (costate if self.outer is None else costate @ self.outer)
+        pulled = self.slopes(state) * (costate if self.outer is None else costate @ self.outer)
         return pulled if self.inner is None else pulled @ self.inner
 
     def jacobian(self, state: Array) -> Matrix:
-        slopes = self._slopes(state)
+        slopes = self.slopes(state)
         if isinstance(self.outer, np.ndarray):
             scaled = self.outer * slopes
         else:

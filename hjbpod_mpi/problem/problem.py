@@ -47,8 +47,9 @@ class Problem:
     `stepping` is "accurate" (the differential equation itself, and the cost as an integral), or one backward
     Euler step: "semi-implicit" (the operator implicit, the rest explicit) or "implicit" (Newton). Without it a
     `Model` is semi-implicit and a `FunctionModel` implicit, unless `solve` finds that too coarse.
-    `other_starts` lists further initial states that the controller must serve, one a row; without it
-    they are variations of `initial_state`. `noise` disturbs the closed loop, as in `simulate`; the
+    `other_starts` lists further initial states that the controller must serve, one a row, or is a function
+    that draws one with the NumPy generator that it is passed; without it they are variations of `initial_state`.
+    `noise` disturbs the closed loop, as in `simulate`; the
     controller is computed without it. `coordinates` places the unknowns in figures.
     """
 
@@ -94,7 +95,9 @@ class Problem:
         self.times = _time_grid(step, horizon, times)
         self.stepping = stepping or allowed[0]
         self.stepping_is_stated = stepping is not None
-        self.other_starts = None if other_starts is None else as_rows(other_starts, "other_starts", model.size)
+        self.sampler = other_starts if callable(other_starts) else None
+        listed = other_starts is not None and self.sampler is None
+        self.other_starts = as_rows(other_starts, "other_starts", model.size) if listed else None
         self.coordinates = None if coordinates is None else as_rows(coordinates, "coordinates", model.size)
         self.noise = fraction(noise, "noise")
         self.name = str(name)
@@ -111,6 +114,18 @@ class Problem:
     @property
     def typical_step(self) -> float:
         return float(np.median(np.diff(self.times)))
+
+    @property
+    def has_family(self) -> bool:
+        """Whether the user said from which starts the controller must serve."""
+        return self.other_starts is not None or self.sampler is not None
+
+    def sampled_starts(self, random: np.random.Generator, count: int) -> Array:
+        """From the sampler, one a row."""
+        name, size = "a start that other_starts drew", self.model.size
+        return np.array([as_vector(self.sampler(random), name, size) for _ in range(count) if self.sampler]).reshape(
+            -1, size
+        )
 
     @property
     def given_starts(self) -> Array:

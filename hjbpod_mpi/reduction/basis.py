@@ -8,6 +8,9 @@ import numpy as np
 from .._types import Array
 from ..problem.functions import like
 
+_RESIDUAL_SHARE = 0.2  # of the farthest state
+_RESIDUAL_MARGIN = 1.5  # times the largest residual of a start
+
 
 @dataclass(frozen=True, eq=False)
 class Basis:
@@ -44,6 +47,15 @@ class Basis:
             projector=self.projector @ outer.projector,
             centre=outer.lift(self.centre),
         )
+
+
+def residual_limit(basis: Basis, starts: Array, units: Array) -> float:
+    """How far from the modes a state may lie and still count as known."""
+    modes = basis.modes / units[:, None]
+    lengths = np.einsum("ij,ij->j", basis.coordinates, (modes.T @ modes) @ basis.coordinates)
+    farthest = max(np.sqrt(lengths.max(initial=0)), np.linalg.norm((starts - basis.centre) / units, axis=1).max())
+    residuals = (starts - basis.lift(basis.project(starts.T)).T) / units
+    return max(_RESIDUAL_SHARE * farthest, _RESIDUAL_MARGIN * np.linalg.norm(residuals, axis=1).max())
 
 
 def diagonal_basis(scales: Array) -> Basis:

@@ -65,7 +65,9 @@ def _reduce_model(
         )
     source = test @ (model.operator @ basis.centre + (0 if model.source is None else model.source))
     operator = test @ (model.operator @ modes) + (0 if damping is None else damping)
-    reduced = Model(operator, test @ model.input, source=source if source.any() else None)
+    inputs = test @ model.jacobians(basis.centre, np.zeros(model.inputs))[1] if model.couplings else test @ model.input
+    reduced = Model(operator, inputs, source=source if source.any() else None)
+    reduced.couplings = {index: test @ (matrix @ modes) for index, matrix in model.couplings.items()}
     reduced.terms = [_reduce_term(term, basis, test, comm, final) for term in model.terms]
     return reduced
 
@@ -105,6 +107,7 @@ def galerkin(
         cost=_reduce_cost(problem.cost, basis).fitted_to(model.size, model.inputs),
         initial_state=basis.project(problem.initial_state),
         other_starts=None if problem.other_starts is None else basis.project(problem.other_starts.T).T,
+        sampler=None,
         coordinates=None,
     )
 
@@ -113,7 +116,7 @@ def galerkin(
 def reduce(problem: Problem, basis: Basis, *, comm: Comm) -> Problem:
     """The Galerkin projection of a problem: a `Problem` in the coordinates of `basis`.
 
-    Linear and polynomial terms and quadratic costs are projected exactly, other pointwise terms by DEIM;
+    Linear, bilinear and polynomial terms and quadratic costs are projected exactly, other pointwise terms by DEIM;
     none then costs more for a larger full model. Function models and costs are evaluated in full.
     """
     if len(basis.centre) != problem.model.size:

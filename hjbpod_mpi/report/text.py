@@ -7,6 +7,12 @@ from ..grids import describe_shape
 from ..runtime.memory import readable_bytes
 
 Rows = list[tuple[str, str]]
+_ORIGINS = {
+    "varied": "variations of the start",
+    "other_starts": "kept back from other_starts",
+    "drawn": "drawn like other_starts",
+    "sampler": "from the sampler",
+}
 _FAILED_HYPOTHESES = {
     "scheme_is_the_papers": "the theorems are for the paper's schemes",
     "discount_above_lipschitz_f": "the discount is not above L_f",
@@ -77,6 +83,7 @@ def check_rows(summary: dict[str, Any]) -> Rows:
     rows = [("predicted cost", f"{predicted}, realised {realised}")]
     if summary["nodes"]:
         rows[0] = rows[0][0], f"{rows[0][1]}, on the reduced model {reduced}"
+    if summary["settings"]["modes"]:
         rows.append(("projection error", f"at most {100 * summary['projection_error']:.1f} % of the state"))
     rows += [
         ("outside its range", f"{summary['steps_outside_box']} steps (time {summary['time_outside_box']:.3g})"),
@@ -93,7 +100,22 @@ def check_rows(summary: dict[str, Any]) -> Rows:
     if gaps := summary["surrogate_gaps"]:
         own, worst = ("infinite" if None in some else percent(max(some)) for some in (gaps[:1], gaps))
         rows.append(("on the surrogate", f"gap {own}; the worst from {len(gaps)} starts is {worst}"))
+    if unseen := summary["unseen_starts"]:
+        where = "" if unseen["on_full_model"] else ", on the surrogate"
+        lost = f"; {unseen['unrecoverable']} more cannot be recovered" if unseen["unrecoverable"] else ""
+        rows.append(
+            ("unseen starts", f"{len(unseen['gaps'])} {_ORIGINS[unseen['origin']]}{where}: {_spread(unseen)}{lost}")
+        )
+        if unseen["lqr_gaps"]:
+            rows.append(("LQR from those", _spread(unseen, "lqr_")))
     return rows
+
+
+def _spread(unseen: dict[str, Any], prefix: str = "") -> str:
+    median, worst = (
+        "infinite" if gap is None else percent(gap) for gap in (unseen[f"{prefix}{k}_gap"] for k in ("median", "worst"))
+    )
+    return f"median gap {median}, worst {worst}"
 
 
 def solve_rows(summary: dict[str, Any]) -> Rows:
@@ -107,6 +129,10 @@ def solve_rows(summary: dict[str, Any]) -> Rows:
             ("operators", f"{used['operators']}: {summary['operators_reason']}"),
             ("solver", f"{state} in {summary['sweeps']} sweeps; {error}"),
         ]
+    if fit := summary["fit"]:
+        layers = " x ".join(map(str, fit["layers"]))
+        rounds = f"{fit['rounds']} round(s) of {fit['starts_a_round']} starts"
+        rows.append(("fit", f"{used['modes']} modes, layers of {layers}; {rounds}; no proven bound"))
     return [*rows, ("time and memory", f"{seconds:.1f} s, {memory} on {summary['ranks']} rank(s)")]
 
 
@@ -140,7 +166,8 @@ def headline(summary: dict[str, Any]) -> str:
         return f"No warnings: this law is optimal{steps} from every start that reaches no bound."
     if summary["gap"] is None:
         return "No sign of trouble, but there is no optimum to compare with."
-    return f"No warnings: the cost is within {percent(max(summary['gap'], 0))} of the open-loop optimum."
+    unseen = f" From unseen starts: {_spread(summary['unseen_starts'])}." if summary["unseen_starts"] else ""
+    return f"No warnings: the cost is within {percent(max(summary['gap'], 0))} of the open-loop optimum.{unseen}"
 
 
 def printable(text: str) -> str:
@@ -148,7 +175,7 @@ def printable(text: str) -> str:
 
 
 def aligned(rows: Rows) -> str:
-    return "\n".join(f"  {label:<19}{text}" for label, text in rows)
+    return "\n".join(textwrap.fill(f"  {label:<19}{text}", 120, subsequent_indent=" " * 21) for label, text in rows)
 
 
 def terminal_summary(summary: dict[str, Any]) -> str:

@@ -7,9 +7,12 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from .._types import Array
+from ..runtime.rows import blocks
 from .plant import BLOW_UP, Plant, Trajectory, trapezoidal_costs
 
 BundleSteering: TypeAlias = Callable[[int, Array], Array]  # (step number, states as rows) -> controls as rows
+
+_ENTRIES_AT_ONCE = 20_000_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,3 +82,29 @@ def run_bundle(
         if terminal is not None:
             costs += discounts[-1] * terminal(states[-1].T)
     return Bundle(states, controls, np.where(np.isfinite(costs), costs, np.inf))
+
+
+def costs_only(
+    plant: Plant,
+    steering_for: Callable[[slice], BundleSteering],
+    starts: Array,
+    terminal: Callable[[Array], Array] | None = None,
+) -> Array:
+    """The costs of `run_bundle`, a few starts at a time so that the states of a large model fit."""
+    parts = blocks(0, len(starts), 1 + _ENTRIES_AT_ONCE // (starts.shape[1] * len(plant.problem.times)))
+    return np.concatenate(
+        [[], *(run_bundle(plant, steering_for(part), starts[part], terminal).costs for part in parts)]
+    )
+
+
+def costs_to_go(plant: Plant, runs: Bundle) -> Array:
+    """What each finite run has still to pay at each step, discounted to the start."""
+    problem, paid = plant.problem, np.empty(runs.controls.shape[:2])
+    discounts = np.exp(-problem.discount * problem.times)
+    for index, step in enumerate(np.diff(problem.times).tolist()):
+        held, ends = runs.controls[index].T, runs.states[index : index + 2]
+        if problem.stepping == "accurate":
+            paid[index] = discounts[index] * plant.stepper.advance(ends[0].T, held, step)[1]
+        else:
+            paid[index] = step / 2 * discounts[index : index + 2] @ [problem.cost.evaluate(end.T, held) for end in ends]
+    return runs.costs - np.cumsum(paid, axis=0) + paid

@@ -8,11 +8,14 @@ from scipy.linalg import block_diag
 from .._types import Array, Comm
 from ..problem.arrays import dense
 from ..problem.model import Model
+from ..problem.nonlinearity import Pointwise
 from ..problem.problem import Problem
 from .linear import LinearSolver, factorise
 from .stepping import LocalModel, step_matrix, times_mass
 
 _NEWTON_STEPS = 40
+_ONE_CALL_ENTRIES = 20_000  # beyond, several smaller calls stay in cache
+_FACTOR_ENTRIES = 1_000_000
 _TOGETHER_UP_TO = 64  # unknowns; Newton's method takes the columns of larger models one by one
 
 
@@ -79,11 +82,12 @@ class SemiImplicit(_Euler):
         self._model = model
         self._factored_step = np.inf
         self._solver: LinearSolver
+        self._factors: Array | None = None
 
     def solver_for(self, step: float) -> LinearSolver:
         if abs(step - self._factored_step) > 1e-9 * step:
             self._solver = factorise(step_matrix(self._model, self._model.operator, step), self._comm)
-            self._factored_step = step
+            self._factored_step, self._factors = step, None
         return self._solver
 
     def _arrivals(self, states: Array, controls: Array, step: float) -> Array:
@@ -93,10 +97,21 @@ class SemiImplicit(_Euler):
         return self.solver_for(step).solve(right_side)
 
     def _motions(self, states: Array, controls: Array, arrivals: Array, step: float) -> Array:
-        model = self._model
-        explicit = step * model.explicit_jacobians(states, controls)
-        explicit[:, :, : model.size] += times_mass(model, np.eye(model.size))
-        return self.solver_for(step).solve(np.eye(model.size)) @ explicit
+        model, size = self._model, self._model.size
+        inverse, terms = self.solver_for(step).solve(np.eye(size)), [t for t in model.terms if isinstance(t, Pointwise)]
+        points = sum(size if term.inner is None else term.inner.shape[0] for term in terms)
+        if model.couplings or len(terms) < len(model.terms) or not 0 < points * size**2 <= _FACTOR_ENTRIES:
+            explicit = step * model.explicit_jacobians(states, controls)
+            explicit[:, :, :size] += times_mass(model, np.eye(size))
+            return inverse @ explicit
+        # The derivative is affine in the terms' slopes, so one product gives it for all columns.
+        if self._factors is None:
+            factors = np.zeros((points + 1, size, size + model.inputs))
+            factors[:-1, :, :size] = step * np.concatenate([term.jacobian_factors(size) for term in terms])
+            factors[-1] = np.hstack([times_mass(model, np.eye(size)), step * model.input])
+            self._factors = (inverse @ factors).reshape(points + 1, -1)
+        slopes = np.vstack([*(term.slopes(states) for term in terms), np.ones(states.shape[1])])
+        return (slopes.T @ self._factors).reshape(-1, size, size + model.inputs)
 
     def _pull(self, costate: Array, state: Array, control: Array, arrival: Array, step: float) -> tuple[Array, Array]:
         pulled = self.solver_for(step).solve(costate, transpose=True)
@@ -120,10 +135,34 @@ class Implicit(_Euler):
         return factorise(step_matrix(self._model, by_state, step), self._comm), by_control
 
     def _arrivals(self, states: Array, controls: Array, step: float) -> Array:
-        if states.ndim == 2 and (states.shape[1] == 1 or len(states) > min(_TOGETHER_UP_TO, 4 * states.shape[1])):
-            return np.array([self._arrivals(*pair, step) for pair in zip(states.T, controls.T, strict=True)]).T
-        if states.ndim == 2:
-            return self._advance_columns(states, controls, step)
+        columns, held = states.reshape(len(states), -1), controls.reshape(len(controls), -1)
+        if columns.shape[1] == 1 or len(states) > min(_TOGETHER_UP_TO, 4 * columns.shape[1]):
+            arrivals = np.array([self._advance_one(*pair, step) for pair in zip(columns.T, held.T, strict=True)]).T
+        else:
+            arrivals = self._advance_columns(columns, held, step)
+        if not self._model.is_linear and len(states) <= _TOGETHER_UP_TO:
+            arrivals[:, self._spurious(columns, held, arrivals, step)] = np.nan
+        return arrivals.reshape(states.shape)
+
+    def _spurious(self, states: Array, controls: Array, arrivals: Array, step: float) -> Array:
+        """Where a state runs away, the step's own root ends at a fold, and Newton may land on another.
+
+        Such a root lies far off, and the model grows there by more than its own size in a step.
+        """
+        far = np.flatnonzero(np.abs(arrivals - states).max(axis=0) > np.abs(states).max(axis=0))
+        if not far.size:
+            return far
+        model, target = self._model, self._problem.target[:, None]
+        points = (
+            np.hstack([arrivals[:, far], target]),
+            np.hstack([controls[:, far], self._problem.rest_control[:, None]]),
+        )
+        jacobians = np.nan_to_num(model.column_jacobians(*points)[0], posinf=0, neginf=0)
+        jacobians = jacobians if model.mass is None else np.linalg.solve(dense(model.mass)[None], jacobians)
+        folded = step * np.linalg.eigvals(jacobians).real.max(axis=1) > 1
+        return far[folded[:-1] & ~folded[-1]]
+
+    def _advance_one(self, states: Array, controls: Array, step: float) -> Array:
         # Factors from earlier steps serve for as long as they make the updates shrink fast.
         if self._kept is not None and abs(self._kept[0] - step) > 1e-9 * step:
             self._kept = None
@@ -153,17 +192,20 @@ class Implicit(_Euler):
         scales = np.abs([states, self._residual(states, states, controls, step)]).max(axis=(0, 1)) + 1e-100
         unsettled = np.arange(states.shape[1])
         for _ in range(_NEWTON_STEPS // 3):
-            guess, fixed = arrivals[:, unsettled], (states[:, unsettled], controls[:, unsettled], step)
-            residual = self._residual(guess, *fixed)
-            nudge = 1e-7 * scales[unsettled]
-            units = np.eye(len(states))[:, :, None]
-            slopes = [(self._residual(guess + nudge * unit, *fixed) - residual) / nudge for unit in units]
-            matrices = np.transpose(slopes, (2, 1, 0))
+            guess, fixed = arrivals[:, unsettled], (states[:, unsettled], controls[:, unsettled])
+            nudge, size = 1e-7 * scales[unsettled], len(states)
+            nudged = (guess[:, None] + nudge * np.eye(size, size + 1, 1)[:, :, None]).reshape(size, -1)
+            if nudged.size <= _ONE_CALL_ENTRIES:
+                residuals = self._residual(nudged, np.tile(fixed[0], size + 1), np.tile(fixed[1], size + 1), step)
+            else:
+                residuals = np.hstack([self._residual(part, *fixed, step) for part in np.hsplit(nudged, size + 1)])
+            residual, *others = residuals.reshape(size, size + 1, -1).transpose(1, 0, 2)
+            matrices = np.transpose((others - residual) / nudge, (2, 1, 0))
             singular = ~(np.abs(np.linalg.det(matrices)) > 0) | ~np.isfinite(matrices).all(axis=(1, 2))
             matrices[singular], guess[:, singular] = np.eye(len(states)), np.nan
             inverses = np.linalg.inv(matrices)
             for repeat in range(3):
-                update = np.einsum("kij,jk->ik", inverses, self._residual(guess, *fixed) if repeat else residual)
+                update = np.einsum("kij,jk->ik", inverses, self._residual(guess, *fixed, step) if repeat else residual)
                 guess = guess - update
             arrivals[:, unsettled] = guess
             unsettled = unsettled[np.abs(update).max(axis=0) > 1e-6 * scales[unsettled]]

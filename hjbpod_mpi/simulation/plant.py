@@ -88,6 +88,12 @@ class Plant:
             plant.stepper = self.stepper.rough()
         return plant
 
+    def shortened(self, steps: int) -> "Plant":
+        """With the same factors, for the first steps only."""
+        plant = copy.copy(self)
+        plant.problem = self.problem.replaced(times=self.problem.times[: steps + 1])
+        return plant
+
     def march(
         self,
         law: Steering,

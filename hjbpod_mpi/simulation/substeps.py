@@ -19,6 +19,7 @@ from .stepping import LocalModel
 
 _QUIET = 1e-3  # of the start's distance from the target: smaller states need no more digits
 _REFRESH_EVERY = 3  # halvings between looks at the Jacobian
+_BEND = 20.0
 _MOST_PAIRS = 20_000  # in one step
 _NUDGE = 1e-7
 
@@ -93,6 +94,9 @@ class Substepping:
         allowed += _QUIET**2 * step.length * np.abs(running).max(axis=0)
         good = (errors <= self._precision.state * (sizes + self._quiet_state)) & np.isfinite(sizes)
         good &= np.abs(difference[leaders]) <= self._precision.cost * allowed[leaders]
+        # Three costs may lie on a line by chance; three states that bend this much show it.
+        bends = self._norms((states - 2 * first.arrivals + second.arrivals)[:, leaders])
+        good &= bends <= _BEND * self._precision.cost * (sizes + self._quiet_state) * (step.length / length) ** 0.5
         if step.tape is not None and good[0]:
             step.tape.append((first, second, nodes, discounts * [1, 4, 1]))
         step.pairs += 1

@@ -16,11 +16,13 @@ from ..simulation.plant import feedback
 from .task import Advice, Design, Task, controller_for
 
 _ADVICE = Advice(
-    poor="It is the clipped Riccati law, which knows nothing of bounds or nonlinear terms. Widen the bounds.",
+    poor="It is the clipped Riccati law, which knows nothing of bounds or nonlinear terms. Leave law out, "
+    "or widen the bounds.",
     basis="",
     outside="Add other_starts farther out.",
     value="The Riccati value leaves out bounds and nonlinear terms.",
 )
+NO_LAW = "the linearisation at the target has no Riccati law"
 _COVERED = 1.5**2  # times the Riccati form of the farthest start
 
 
@@ -46,17 +48,16 @@ def full_riccati_law(task: Task, groundwork: Groundwork) -> RiccatiLaw | None:
     return riccati_law(groundwork.riccati, task.problem, groundwork.largest_model.basis, groundwork.starts)
 
 
-def _reaches_a_bound(task: Task, law: RiccatiLaw) -> bool:
+def _reaches_a_bound(task: Task, groundwork: Groundwork, law: RiccatiLaw) -> bool:
     """From the starts that the user gave; if that is only one, from its mirror image too."""
-    problem, reached = task.problem, False
-    mirrored = [2 * problem.target - problem.initial_state] if problem.other_starts is None else []
+    family, reached = groundwork.family, False
 
     def visit(_: int, control: Array, __: Array) -> bool:
         nonlocal reached
         reached = bool(np.any(control < law.lower) or np.any(control > law.upper))
         return reached
 
-    for start in (*problem.given_starts, *mirrored):
+    for start in (*family.training, *family.unseen) if task.problem.has_family else family.training[:2]:
         try:
             task.plant.march(feedback(law.unclipped), start, visit)
         except SimulationError:
@@ -66,10 +67,10 @@ def _reaches_a_bound(task: Task, law: RiccatiLaw) -> bool:
     return reached
 
 
-def design(task: Task, groundwork: Groundwork, earlier: list[Design]) -> Design | None:
+def design(task: Task, groundwork: Groundwork, earlier: list[Design]) -> Design | str:
     problem, law = task.problem, full_riccati_law(task, groundwork)
     if law is None:
-        return None
+        return NO_LAW
     found = Design(controller_for(law, problem.controls), empty_basis(problem.model.size), _ADVICE)
     if not problem.is_linear_quadratic:
         return found
@@ -78,7 +79,9 @@ def design(task: Task, groundwork: Groundwork, earlier: list[Design]) -> Design 
     whole = groundwork.largest_model.is_whole
     faithful = whole or groundwork.training.faithful
     with task.progress.stage("closed_loop"):
-        if not (faithful and isinstance(problem.controls, ControlBox)) or task.comm.bcast(_reaches_a_bound(task, law)):
+        if not (faithful and isinstance(problem.controls, ControlBox)) or task.comm.bcast(
+            _reaches_a_bound(task, groundwork, law)
+        ):
             return found
     optimal = "optimal" if whole else "optimal for the surrogate"
     reason = f"the problem is linear-quadratic and no bound is reached, so this law is {optimal} and no grid was needed"

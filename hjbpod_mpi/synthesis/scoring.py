@@ -7,7 +7,7 @@ from .._types import Array
 _SMALL_COST = 0.01  # of the median: a start that costs less is judged against the dearer ones
 _WEIGHT_OF_OTHERS = 0.1
 _BLOWN_UP = 1e3  # the gap that stands for an infinite one in a mean
-_TIE = 2e-4  # a grid that does this well keeps its place
+TIE = 2e-4  # a grid that does this well keeps its place
 
 
 def gaps_between(costs: Array, best: Array) -> Array:
@@ -37,5 +37,5 @@ def is_no_worse(costs: Array, rival: Array) -> bool:
         return True
     scores = [score_of(gaps_between(some[kept], best[kept])) for some in (costs, rival)]
     means, saves_more = mean_gaps(costs, rival), np.sum(costs == np.inf) < np.sum(rival == np.inf)
-    in_total = saves_more or costs[both].sum() <= rival[both].sum() + _TIE * np.abs(rival[both]).sum()
-    return bool(in_total and means[0] <= means[1] + _TIE and scores[0] <= scores[1] + _TIE)
+    in_total = saves_more or costs[both].sum() <= rival[both].sum() + TIE * np.abs(rival[both]).sum()
+    return bool(in_total and means[0] <= means[1] + TIE and scores[0] <= scores[1] + TIE)

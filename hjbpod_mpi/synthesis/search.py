@@ -1,94 +1,225 @@
-"""Try the ways of making a law from cheap to dear, and keep the one whose closed loops are best."""
+"""Try the ways of making a law from cheap to dear, judge each by the same closed loops, and stop at a good one."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from .._types import Array
 from ..errors import InputError, SimulationError, SurrogateError
 from ..optimisation.groundwork import Groundwork
-from ..optimisation.guesses import bettered, shared_runs
+from ..problem.controls import ControlList
 from ..reduction.growth import describe_unreachable
-from ..simulation.bundle import run_bundle
+from ..simulation.bundle import Bundle
 from . import riccati
+from .fitted import rounds
 from .grid import tuning
-from .scoring import gaps_between, is_no_worse
-from .task import Design, Task
+from .scoring import TIE, is_no_worse, score_of
+from .task import Design, Task, Unseen
+from .trial import Outcome, try_out
 
-Maker = Callable[[Task, Groundwork, list[Design]], Design | None]  # also gets the designs made before it
+Maker = Callable[
+    [Task, Groundwork, list[Design]], Design | str
+]  # gets the earlier designs; a text says why it has none
 
 FLOOR = "riccati"
-MAKERS: dict[str, Maker] = {FLOOR: riccati.design, "grid": tuning.design}
+MAKERS: dict[str, Maker] = {FLOOR: riccati.design, "grid": tuning.design, "fitted": rounds.design}
+
+_OWN_GOAL, _WORST_VARIED_GOAL = 1.5e-3, 2e-2
+_FAMILY_MEDIAN_GOAL, _FAMILY_WORST_GOAL = 1e-3, 1e-2
+_CLEARLY_BETTER = 0.85
+_WORTH_MORE_EFFORT = 5.0  # times the best score
 
 
 @dataclass(frozen=True, eq=False)
 class _Candidate:
+    """`outcome` is from the problem's own start and the unseen ones; `training_costs` are from the training starts."""
+
     design: Design
-    costs: Array
+    outcome: Outcome
+    training_costs: Array
 
     @property
     def kind(self) -> str:
         return self.design.controller.law.kind
 
 
-def _comparison(winner: _Candidate, loser: _Candidate) -> str:
-    lost = int(np.sum((loser.costs == np.inf) & (winner.costs < np.inf)))
-    if lost:
-        return f"the {loser.kind} law blows up from {lost} of the {len(loser.costs)} training starts"
-    both = np.isfinite(winner.costs + loser.costs)
-    excess = (loser.costs[both].sum() - winner.costs[both].sum()) / (abs(winner.costs[both].sum()) or 1.0)
-    return f"over the {len(loser.costs)} training starts the {loser.kind} law costs {100 * excess:+.3f} % beside it"
+class _Search:
+    def __init__(self, task: Task, groundwork: Groundwork, floor: Design | None) -> None:
+        self._task, self._groundwork, self._has_family = task, groundwork, task.problem.has_family
+        self._floor = floor
+        self._candidates: list[_Candidate] = []
+        self.remarks: list[str] = []
+
+    @cached_property
+    def _floor_costs(self) -> Array | None:
+        return None if self._floor is None else self._groundwork.costs(self._floor.controller, self._groundwork.starts)
+
+    @property
+    def designs(self) -> list[Design]:
+        return [*filter(None, [self._floor]), *(c.design for c in self._candidates if c.design is not self._floor)]
+
+    def _known(self, design: Design) -> Bundle:
+        found = (other.optima for other in reversed([*self.designs, design]) if other.optima)
+        return next(found, self._groundwork.training.optima)
+
+    def add(self, design: Design) -> None:
+        task, groundwork = self._task, self._groundwork
+        starts = np.vstack([task.problem.initial_state, groundwork.family.unseen])
+        afresh = self._has_family and not self._candidates
+        outcome = try_out(task, groundwork, design.controller, starts, self._known(design)[:1], True, afresh)
+        costs = self._floor_costs if design is self._floor else groundwork.costs(design.controller, groundwork.starts)
+        self._candidates.append(_Candidate(design, outcome, np.asarray(costs)))
+        task.progress.say(f"the {self._figures(self._candidates[-1])}")
+
+    def _gaps(self, candidate: _Candidate) -> Array:
+        """Against the best that any candidate led to."""
+        gaps = candidate.outcome.against([other.outcome for other in self._candidates]).gaps
+        return gaps if gaps.size else np.array([np.inf])
+
+    def _score(self, candidate: _Candidate) -> float:
+        gaps = self._gaps(candidate)
+        return float(gaps.clip(0, 10).mean()) if self._has_family else score_of(gaps)
+
+    def _meets_the_goal(self, candidate: _Candidate) -> bool:
+        gaps = self._gaps(candidate)
+        if self._has_family:
+            return bool(
+                max(gaps[0] / _OWN_GOAL, np.median(gaps) / _FAMILY_MEDIAN_GOAL, gaps.max() / _FAMILY_WORST_GOAL) <= 1
+            )
+        return bool(gaps[0] <= _OWN_GOAL and gaps.max() <= _WORST_VARIED_GOAL)
+
+    def _is_below_the_floor(self, candidate: _Candidate) -> bool:
+        return self._floor_costs is not None and not is_no_worse(candidate.training_costs, self._floor_costs)
+
+    def _figures(self, candidate: _Candidate) -> str:
+        gaps = self._gaps(candidate).clip(0)
+        typical = (
+            f"a median gap of {_percent(np.median(gaps))}" if self._has_family else f"a gap of {_percent(gaps[0])}"
+        )
+        worst = (
+            f"blows up from {np.sum(gaps == np.inf)} start(s)"
+            if gaps.max() == np.inf
+            else f"at worst {_percent(gaps.max())}"
+        )
+        return f"{candidate.kind} law has {typical} and {worst}"
+
+    def best(self) -> _Candidate:
+        """The floor gives way to any law that is no worse than it; a dearer law has to be clearly better."""
+        eligible = [c for c in self._candidates if c.design.converged and not self._is_below_the_floor(c)]
+        if not eligible and self._floor is not None:
+            self.add(self._floor)
+            return self._candidates[-1]
+        best, *others = eligible or self._candidates
+        for other in others:
+            if (
+                best.design is self._floor
+                or self._meets_the_goal(other)
+                or self._score(other) < _CLEARLY_BETTER * self._score(best) - TIE
+            ):
+                best = other
+        return best
+
+    @property
+    def is_finished(self) -> bool:
+        return self._meets_the_goal(self.best())
+
+    def try_harder(self) -> None:
+        """Makers that stopped early, in the hope that a later one would do better, go on."""
+        for candidate in list(self._candidates):
+            promising = self._score(candidate) <= _WORTH_MORE_EFFORT * self._score(self.best())
+            if candidate.design.with_more_effort and promising and not self.is_finished:
+                self.add(candidate.design.with_more_effort())
+
+    def chosen(self) -> Design:
+        best = self.best()
+        others = [
+            f"the {self._figures(other)}"
+            + ", and loses to the Riccati law over the training starts" * self._is_below_the_floor(other)
+            for other in self._candidates
+            if other is not best
+        ]
+        goal = "meets the goal" if self._meets_the_goal(best) else "is the best found"
+        return self._reported(best, "; ".join([f"the {self._figures(best)}, which {goal}", *others, *self.remarks]))
+
+    def as_asked(self, design: Design) -> Design:
+        """The user's own choice is solved and reported even if it has to give way to the floor."""
+        if design is not self._floor and design.converged and self._floor is not None:
+            costs = self._groundwork.costs(design.controller, self._groundwork.starts)
+            if self._floor_costs is not None and not is_no_worse(costs, self._floor_costs):
+                kept, note = (
+                    design.giving_way or self._floor,
+                    "The Riccati law is in charge everywhere, since it does better over the training starts.",
+                )
+                design = replace(kept, advice=self._floor.advice, notes=(*kept.notes, note), optima=design.optima)
+        if not self._task.settings.baselines:
+            return self._with_training_gaps(design)
+        self.add(design)
+        return self._reported(self._candidates[-1], "as asked")
+
+    def _with_training_gaps(self, design: Design) -> Design:
+        outcome = try_out(
+            self._task, self._groundwork, design.controller, self._groundwork.starts, self._known(design), False
+        )
+        lost = int(np.sum(~outcome.recoverable)) if self._has_family else 0
+        warning = f"No control was found that keeps the model finite from {lost} of other_starts. Widen the bounds."
+        warnings = (*design.warnings, warning) if lost else design.warnings
+        return replace(design, surrogate_gaps=tuple(outcome.gaps.tolist()), warnings=warnings, with_more_effort=None)
+
+    def _reported(self, candidate: _Candidate, reason: str) -> Design:
+        outcome, groundwork = candidate.outcome.against([other.outcome for other in self._candidates]), self._groundwork
+        on_full_model = groundwork.training.surrogate.is_whole or groundwork.affords(len(outcome.costs))
+        unseen = Unseen(
+            groundwork.family.unseen, groundwork.family.origin, on_full_model, outcome.costs[1:], outcome.least[1:]
+        )
+        return replace(self._with_training_gaps(candidate.design), reason=reason, unseen=unseen)
 
 
-def _with_gaps(task: Task, groundwork: Groundwork, chosen: Design, designs: list[Design]) -> Design:
-    """Its gaps on the surrogate, against the best optima that any maker found."""
-    surrogate = groundwork.training.surrogate
-    optima = next((design.optima for design in reversed(designs) if design.optima), groundwork.training.optima)
+def _percent(share: float) -> str:
+    return f"{100 * share:.3g} %" if share >= 1e-5 else "under 0.001 %"
 
-    def steering(_: int, points: Array) -> Array:
-        return chosen.controller(surrogate.lift(points))
 
-    with task.progress.stage("closed_loop"):
-        starts = optima.states[0]
-        runs = shared_runs(task.comm, lambda some: run_bundle(surrogate.plant, steering, starts[some]), len(starts))
-        best = bettered(surrogate.plant, optima, runs, task.comm).costs
-    return replace(chosen, surrogate_gaps=tuple(gaps_between(runs.costs[best < np.inf], best[best < np.inf]).tolist()))
+def _search(task: Task, groundwork: Groundwork) -> Design:
+    asked, floor = task.settings.chosen_law, MAKERS[FLOOR](task, groundwork, [])
+    if isinstance(floor, Design) and floor.last_word and asked in ("auto", FLOOR):
+        return replace(floor, reason=floor.last_word)
+    found = _Search(task, groundwork, floor if isinstance(floor, Design) else None)
+    if asked != "auto":
+        design = floor if asked == FLOOR else MAKERS[asked](task, groundwork, found.designs)
+        if isinstance(design, str):
+            raise InputError(f"law = {asked!r} cannot be made: {design}. Leave law out.")
+        return found.as_asked(design)
+    for name, make in MAKERS.items():
+        if name == FLOOR:
+            continue
+        try:
+            design = make(task, groundwork, found.designs)
+        except SurrogateError as error:
+            if isinstance(floor, str):
+                raise
+            if not groundwork.is_trained:
+                return replace(
+                    floor, reason="no other law could be made", warnings=(f"Only the Riccati law was tried: {error}",)
+                )
+            design = str(error)
+        if isinstance(design, str):
+            found.remarks.append(f"no {name} law was made, since {design}")
+            continue
+        found.add(design)
+        if found.is_finished or isinstance(
+            task.problem.controls, ControlList
+        ):  # a list cannot meet the optimum of its box
+            break
+    found.try_harder()
+    return found.chosen()
 
 
 def search(task: Task, groundwork: Groundwork) -> Design:
     """No design that it gives is worse than the Riccati law over the training starts."""
-    asked = task.settings.chosen_law
-    floor = MAKERS[FLOOR](task, groundwork, [])
-    if floor is not None and (asked == FLOOR or (asked == "auto" and floor.last_word)):
-        return replace(floor, reason=floor.last_word or "as asked")
-    if asked == FLOOR:
-        raise InputError("the linearisation at the target has no Riccati law. Leave law out, or give another target.")
-
-    designs = [] if floor is None else [floor]
-    for name, make in MAKERS.items():
-        if name != FLOOR and asked in ("auto", name):
-            try:
-                designs += filter(None, [make(task, groundwork, designs)])
-            except SimulationError as error:
-                if not (groundwork.has_largest_model and (rates := groundwork.unreachable.rates.tolist())):
-                    raise
-                raise SimulationError(f"{error} {describe_unreachable(rates)}") from None
-            except SurrogateError as error:
-                if floor is None or asked != "auto":
-                    raise
-                return replace(floor, reason="no other law could be made", warnings=(f"No grid was solved: {error}",))
-    best, *others = (_Candidate(design, groundwork.costs(design.controller, groundwork.starts)) for design in designs)
-    chosen = replace(best.design, reason="there is no Riccati law to compare with")
-    for other in others:
-        if other.design.converged and is_no_worse(other.costs, best.costs):
-            best, chosen = other, replace(other.design, reason=_comparison(other, best))
-        elif asked == "auto":
-            chosen = replace(best.design, reason=_comparison(best, other))
-        else:  # the user's own choice is still solved and reported
-            kept = other.design.giving_way if other.design.converged else None
-            chosen = replace(kept or other.design, reason="as asked")
-            if kept:
-                note = f"The Riccati law is in charge everywhere, since {_comparison(best, other)}."
-                chosen = replace(chosen, advice=best.design.advice, notes=(*chosen.notes, note))
-    return _with_gaps(task, groundwork, chosen, designs)
+    try:
+        return _search(task, groundwork)
+    except SimulationError as error:
+        if not (groundwork.has_largest_model and (rates := groundwork.unreachable.rates.tolist())):
+            raise
+        raise SimulationError(f"{error} {describe_unreachable(rates)}") from None

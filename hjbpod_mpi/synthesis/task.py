@@ -49,6 +49,16 @@ class Section(NamedTuple):
     control: Array
 
 
+class Unseen(NamedTuple):
+    """Starts that were kept out of training, what the law pays from each, and the least that is known."""
+
+    starts: Array
+    origin: str
+    on_full_model: bool
+    costs: Array
+    least: Array
+
+
 @dataclass(frozen=True, eq=False)
 class Design:
     """A controller for the full model, and what only its maker knows of it.
@@ -57,6 +67,7 @@ class Design:
     was made on, in the coordinates of `basis`. `surrogate_gaps` has one for each start, the problem's own first.
     `optima` are the training's, bettered on the way. `last_word` says why no other kind of law need be tried, and
     `reason` why this one was chosen. `giving_way` is this design with the Riccati law in charge everywhere.
+    A maker that stopped early offers `with_more_effort`.
     """
 
     controller: Controller
@@ -70,7 +81,9 @@ class Design:
     last_word: str = ""
     is_optimal: bool = False
     giving_way: "Design | None" = None
+    with_more_effort: "Callable[[], Design] | None" = None
     optima: Bundle | None = None
+    unseen: Unseen | None = None
     surrogate_gaps: tuple[float, ...] = ()
     reduced: Problem | None = None
     minimising_law: Callable[[Array], Array] | None = None

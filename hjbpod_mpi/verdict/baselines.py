@@ -13,7 +13,7 @@ from ..reduction.growth import growing_modes, least_growth
 from ..reduction.surrogate import Surrogate
 from ..runtime.collective import on_root
 from ..simulation.bundle import bundle_of
-from ..simulation.plant import Plant, Trajectory, open_loop, too_large_to_repeat
+from ..simulation.plant import Plant, Steering, Trajectory, open_loop, too_large_to_repeat
 from ..synthesis.task import Task
 
 _TOLERANCE = 1e-8
@@ -38,6 +38,7 @@ class Baselines:
     uncontrolled: Trajectory
     lqr: Trajectory | None = None
     lqr_unknowns: int = 0
+    lqr_law: Steering | None = None
     optimum: Optimum | None = None
     unstable_modes: Array | None = None
     unreachable_rates: tuple[complex, ...] = ()
@@ -58,7 +59,8 @@ def best_from(plant: Plant, run: Trajectory, surrogate: Surrogate, tolerance: fl
 
 def _add_lqr(baselines: Baselines, task: Task, model: Surrogate) -> None:
     if law := on_root(task.comm, lambda: lqr_law(model.problem)):
-        baselines.lqr = task.plant.run(law.lifted(model.basis).clipped(task.problem.controls), strict=False)
+        baselines.lqr_law = law.lifted(model.basis).clipped(task.problem.controls)
+        baselines.lqr = task.plant.run(baselines.lqr_law, strict=False)
         baselines.lqr_unknowns = model.problem.model.size
     else:
         baselines.skipped["lqr"] = "the Riccati equation of the linearisation has no solution"

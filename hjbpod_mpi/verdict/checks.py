@@ -58,7 +58,7 @@ def _settles(problem: Problem, run: Trajectory, baselines: Baselines) -> bool:
 
 
 def _gap(cost: float, optimum: float) -> float | None:
-    return (cost - optimum) / abs(optimum) if optimum else None
+    return (cost - optimum) / abs(optimum) if 0 < abs(optimum) < np.inf else None
 
 
 def run_record(problem: Problem, controller: Controller, run: Trajectory) -> dict[str, Any]:
@@ -85,7 +85,7 @@ def check(problem: Problem, design: Design, run: Trajectory, baselines: Baseline
     return Checks(
         gap=_gap(run.cost, best.cost) if best else None,
         gap_for_all_time=_gap(run.cost + beyond(run), best.cost + beyond(best)) if best else None,
-        predicted_cost=float(controller.value(run.states[0]) - beyond(run)),
+        predicted_cost=float(controller.value(run.states[0])) - beyond(run),
         realised_cost=run.cost,
         projection_error=missed_by(basis, deviations, units) if basis.modes.size else 0.0,
         steps_outside_box=int(outside.sum()),

@@ -55,7 +55,7 @@ def _ratio_to_optimum(plant: Plant, run: Trajectory, surrogate: Surrogate) -> fl
 def _loss_of_an_optimal_law(task: Task, groundwork: Groundwork, law: Steering) -> float | None:
     """It claims every start, so it is priced from many, by the Riccati law of the continuous plant."""
     problem, model, starts = task.problem, _with_accurate_steps(groundwork.largest_model), groundwork.starts
-    if problem.other_starts is None:
+    if not problem.has_family:
         noise = problem.scales * np.random.default_rng(task.settings.seed).standard_normal(
             (_NOISY_STARTS, len(starts.T))
         )

@@ -11,6 +11,7 @@ from ..synthesis.task import Design, Task
 from .baselines import Baselines, compute_baselines
 from .checks import Checks, check
 from .continuous import ContinuousCheck
+from .unseen import UnseenGaps, unseen_gaps
 from .warnings import notes_for, warnings_for
 
 
@@ -35,6 +36,7 @@ class Verdict:
     baselines: Baselines
     checks: Checks
     continuous: ContinuousCheck
+    unseen: UnseenGaps | None
     warnings: list[str]
     notes: list[str]
 
@@ -69,7 +71,8 @@ def judge(
     """`baselines` from an earlier run of the same problem save computing them again."""
     baselines = baselines or compute_baselines(task, groundwork, loops.clean)
     checks = check(task.problem, design, loops.clean, baselines)
-    warnings = warnings_for(task.problem, design, checks, baselines, continuous)
+    unseen = unseen_gaps(task, groundwork, design, baselines)
+    warnings = warnings_for(task.problem, design, checks, baselines, continuous, unseen)
     return Verdict(
-        loops, baselines, checks, continuous, warnings, notes_for(design, groundwork, checks, bool(warnings))
+        loops, baselines, checks, continuous, unseen, warnings, notes_for(design, groundwork, checks, bool(warnings))
     )

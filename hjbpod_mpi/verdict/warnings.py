@@ -10,23 +10,32 @@ from ..synthesis.task import Advice, Design
 from .baselines import Baselines
 from .checks import POOR_GAP, Checks
 from .continuous import WARNED_LOSS, ContinuousCheck
+from .unseen import UnseenGaps
 
 _POOR_GAP_FROM_OTHERS = 2 * POOR_GAP
 _MUCH_MISSED = 0.3  # of a state or an unstable mode
 _MISPREDICTED = 0.25  # of the cost
 
 
-def _from_training(problem: Problem, design: Design, baselines: Baselines) -> list[str]:
-    (own, *others), found = design.surrogate_gaps or (0.0,), []
-    if isinstance(problem.controls, ControlList):  # the optima may use controls between the listed ones
+def _from_other_starts(problem: Problem, design: Design, unseen: UnseenGaps | None) -> list[str]:
+    """Only starts that the user gave can be a fault; the summary has the others."""
+    gaps = [*design.surrogate_gaps[1:], *(unseen.gaps if unseen and unseen.origin != "drawn" else [])]
+    poor = [gap for gap in gaps if gap > _POOR_GAP_FROM_OTHERS]
+    if not poor or not problem.has_family or isinstance(problem.controls, ControlList):
         return []
-    if baselines.optimum is None and own > POOR_GAP:
-        found.append(
-            f"On the surrogate model the controller costs {own:.1%} more than the optimum. {design.advice.poor}"
-        )
-    if problem.other_starts is not None and (worst := max(others, default=0)) > _POOR_GAP_FROM_OTHERS:
-        found.append(f"From one of other_starts it costs {worst:.1%} more than the optimum. {design.advice.poor}")
-    return found
+    worst = "blows up" if max(poor) == np.inf else f"costs {max(poor):.1%} more"
+    return [
+        f"From {len(poor)} of {len(gaps)} other_starts it is more than {_POOR_GAP_FROM_OTHERS:.0%} above the "
+        f"optimum; at worst it {worst}. {design.advice.poor}"
+    ]
+
+
+def _on_the_surrogate(problem: Problem, design: Design, baselines: Baselines) -> list[str]:
+    """Stands in for the gap where the full model has no optimum. A list is not expected to reach that of its box."""
+    own = (design.surrogate_gaps or (0.0,))[0]
+    if baselines.optimum is not None or own <= POOR_GAP or isinstance(problem.controls, ControlList):
+        return []
+    return [f"On the surrogate model the controller costs {own:.1%} more than the optimum. {design.advice.poor}"]
 
 
 def _faults(problem: Problem, checks: Checks, baselines: Baselines) -> list[str]:
@@ -122,18 +131,27 @@ def notes_for(design: Design, groundwork: Groundwork, checks: Checks, warned: bo
 
 
 def warnings_for(
-    problem: Problem, design: Design, checks: Checks, baselines: Baselines, continuous: ContinuousCheck
+    problem: Problem,
+    design: Design,
+    checks: Checks,
+    baselines: Baselines,
+    continuous: ContinuousCheck,
+    unseen: UnseenGaps | None,
 ) -> list[str]:
     unreachable = _unreachable(problem, baselines)
     # An optimal law cannot be poor, and no setting mends a plant that cannot be held.
     settled = design.is_optimal or (unreachable and problem.model.is_linear)
-    outcome = [] if settled else _of_the_outcome(problem, design, checks, baselines)
+    outcome = (
+        []
+        if settled
+        else _of_the_outcome(problem, design, checks, baselines) + _from_other_starts(problem, design, unseen)
+    )
     return [*unreachable, *design.warnings, *outcome, *_coarse_steps(problem, continuous, checks.realised_cost)]
 
 
 def _of_the_outcome(problem: Problem, design: Design, checks: Checks, baselines: Baselines) -> list[str]:
     """Causes are named only if the outcome is poor or cannot be checked: a near-optimal cost outweighs them."""
-    faults, warnings = _faults(problem, checks, baselines), _from_training(problem, design, baselines)
+    faults, warnings = _faults(problem, checks, baselines), _on_the_surrogate(problem, design, baselines)
     if faults:
         warnings.append(f"The controller is poor: {'; '.join(faults)}. {design.advice.poor}")
     elif checks.horizon_explains_gap:

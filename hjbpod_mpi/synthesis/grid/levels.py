@@ -81,10 +81,13 @@ def grid_controls(problem: Problem, graded: bool, used: Array | None = None) -> 
         )
     if math.prod(controls.counts) > MOST_CONTROLS:
         random = np.random.default_rng(0)
-        candidates = (
-            random.uniform(lower, upper, (_CANDIDATES, len(rest))) if used is None else random.permutation(used)
-        )
-        values = _spread_out(candidates[:_CANDIDATES], rest)
+        if used is None:  # in many dimensions, uniform draws miss the corners and the middle
+            leanings = random.uniform(0.05, 1, (2, _CANDIDATES, 1))
+            shares = random.beta(leanings[0], leanings[1], (_CANDIDATES, len(rest)))
+            candidates = rest + random.random((_CANDIDATES, 1)) ** 0.5 * (lower + shares * (upper - lower) - rest)
+        else:
+            candidates = random.permutation(used)[:_CANDIDATES]
+        values = _spread_out(candidates, rest)
         origin = "random admissible" if used is None else "optimal"
         notes.append(
             f"The {len(rest)} inputs have too many combinations, so the grid tries {len(values)} {origin} controls."

@@ -14,7 +14,7 @@ from ...hjb.plan import Plan, make_plan
 from ...hjb.schemes import Scheme
 from ...hjb.solver import Method, solve_bellman
 from ...problem.quadratic import Quadratic
-from ...reduction.basis import Basis
+from ...reduction.basis import residual_limit
 from ...runtime.memory import readable_bytes
 from ...runtime.rows import owned_rows
 from ...runtime.tables import share_rows
@@ -26,8 +26,6 @@ from .error_terms import error_terms
 REFINE = "Refine the grid (more nodes or a smaller spacing), or raise modes."
 _RELATIVE_TOLERANCE = 1e-6
 _SECTION_POINTS = 120
-_RESIDUAL_SHARE = 0.2  # of the farthest state
-_RESIDUAL_MARGIN = 1.5  # times the largest residual of a start
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,15 +68,6 @@ def tabulate(equation: Equation, task: Task) -> Table:
     return Table(equation, value, policy, plan, tolerance, solution.bounds, solution.converged, solution.resumed)
 
 
-def _residual_limit(basis: Basis, starts: Array, units: Array) -> float:
-    """How far from the modes a state may lie and still count as known."""
-    modes = basis.modes / units[:, None]
-    lengths = np.einsum("ij,ij->j", basis.coordinates, (modes.T @ modes) @ basis.coordinates)
-    farthest = max(np.sqrt(lengths.max(initial=0)), np.linalg.norm((starts - basis.centre) / units, axis=1).max())
-    residuals = (starts - basis.lift(basis.project(starts.T)).T) / units
-    return max(_RESIDUAL_SHARE * farthest, _RESIDUAL_MARGIN * np.linalg.norm(residuals, axis=1).max())
-
-
 @dataclass(frozen=True, eq=False)
 class Handover:
     """Where a table gives way to `law`: within `radius` in the norm of `value`, which is in the grid's coordinates,
@@ -100,7 +89,7 @@ def table_law(table: Table, starts: Array, units: Array, handover: Handover | No
         modes=basis.modes,
         projector=np.ascontiguousarray(basis.projector),
         centre=basis.centre,
-        residual_limit=np.array(_residual_limit(basis, starts, units)),
+        residual_limit=np.array(residual_limit(basis, starts, units)),
         units=units,
         guide=guide.form,
         guide_centre=guide.centre,

@@ -8,6 +8,7 @@ from ..._types import Array
 from ...optimisation.groundwork import Groundwork
 from ...optimisation.guesses import bettered, shared_runs
 from ...optimisation.starts import varied_starts
+from ...problem.controls import ControlBox
 from ...simulation.bundle import Bundle, run_bundle
 from ..riccati import full_riccati_law, riccati_law
 from ..scoring import gaps_between, is_no_worse, mean_gaps, score_of
@@ -27,6 +28,8 @@ _FEWEST_NODES_AN_AXIS = 4
 _PILOT_SHARE = 8  # a pilot grid has this many times fewer nodes
 _FRUITLESS_PILOTS = 2  # in a row, after which more modes are not tried
 _EXCELLENT, _GOOD, _ENRICH_ABOVE, _RETUNE_ABOVE = 2e-4, 1e-3, 2e-3, 1e-2  # scores
+_HOPELESS_PILOT = 0.025
+_MOST_MISSED = 0.02
 _CLEARLY_BETTER, _HARDLY_WORSE, _CLEARLY_WORSE = 0.85, 1.1, 2.0  # ratios of scores
 _LEAST_GROWTH, _MOST_GROWTH = 2, 8  # of the node budget, when retuning
 _SHORTER_STEP = 1 / 3
@@ -34,7 +37,6 @@ _ENRICHMENTS = 3
 _MARGIN = 0.03  # of the box's width: a closed loop that comes nearer to the boundary is not well inside
 _NEAR_RADII = (0.01, 0.03, 0.1, 0.3, 0.6, 1.0)  # of the farthest optimal state, in the Riccati norm
 _FAR_SCALES, _FAR_VARIATION = (2.5, -2.5, 1.8, -1.8, 0.5, -0.5), 1.5  # of starts that the table does not cover
-_MOST_TUNING_STARTS = 40
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,20 +63,40 @@ class GridTuner:
     def __init__(self, task: Task, groundwork: Groundwork, levers: Levers) -> None:
         self._task, self._settings, self._groundwork, self._levers = task, task.settings, groundwork, levers
         self._training = training = groundwork.training
-        self._served = np.flatnonzero(training.optima.costs < np.inf)[:_MOST_TUNING_STARTS]
+        self._served = np.flatnonzero(training.optima.costs < np.inf)
         self._optima = training.optima[self._served]
         self._builder = EquationBuilder(task, training, self._optima)
         settings = task.settings
         self._size_is_ours = settings.spacing is None and settings.nodes is None and settings.memory_gb is None
 
-    def run(self) -> Design:
+    def run(self, may_stop_early: bool = False) -> Design:
+        """If it `may_stop_early`, it does so once the grid is far from the goal, and leaves the rest for later."""
         counts = self._mode_counts()
-        best = self._pilot(counts) if self._size_is_ours or len(counts) > 1 else None
-        if best is None:
-            best = self._try(self._choice(counts[0]))
-        elif self._settings.spacing is None and not (self._size_is_ours and self._score(best) < _EXCELLENT):
-            best = self._at_full_size(best, counts)
-        return self._for_full_model(self._with_handover(self._enriched(self._retuned(best))))
+        pilot = self._pilot(counts) if self._size_is_ours or len(counts) > 1 else None
+        if pilot is not None and may_stop_early and self._score(pilot) > _HOPELESS_PILOT:
+            return replace(self._finished(pilot), with_more_effort=lambda: self._tuned(self._first(pilot, counts)))
+        first = self._first(pilot, counts)
+        if may_stop_early and self._score(first) > _RETUNE_ABOVE:
+            return replace(self._finished(first), with_more_effort=lambda: self._tuned(first))
+        return self._tuned(first)
+
+    def _first(self, pilot: Trial | None, counts: range) -> Trial:
+        if pilot is None:
+            return self._try(self._choice(counts[0]))
+        if self._settings.spacing is None and not (self._size_is_ours and self._score(pilot) < _EXCELLENT):
+            return self._at_full_size(pilot, counts)
+        return pilot
+
+    def _tuned(self, first: Trial) -> Design:
+        return self._finished(self._enriched(self._retuned(first)))
+
+    def _finished(self, best: Trial) -> Design:
+        return self._for_full_model(self._with_handover(best))
+
+    def missed_share(self) -> float:
+        """Of the optimal states, in the POD's own measure, by the most modes that a grid can have."""
+        values = self._builder.pod(self._choice(1), None, _MOST_AUTOMATIC_MODES).singular_values
+        return float(np.sum(values[_MOST_AUTOMATIC_MODES:] ** 2) / np.sum(values**2))
 
     def largest_equation(self) -> Equation:
         return self._builder.equation(self._choice(self._mode_counts()[-1]))
@@ -234,5 +256,12 @@ class GridTuner:
         )
 
 
-def design(task: Task, groundwork: Groundwork, earlier: list[Design]) -> Design:
-    return GridTuner(task, groundwork, Levers()).run()
+def design(task: Task, groundwork: Groundwork, earlier: list[Design]) -> Design | str:
+    """Under `auto`, a fit can follow where there is a Riccati law, so a grid that does badly need not take long."""
+    tuner = GridTuner(task, groundwork, Levers())
+    others_follow = (
+        task.settings.chosen_law == "auto" and bool(earlier) and isinstance(task.problem.controls, ControlBox)
+    )
+    if others_follow and task.settings.reduction and (missed := tuner.missed_share()) > _MOST_MISSED:
+        return f"{_MOST_AUTOMATIC_MODES} modes miss {100 * missed:.0f} % of the optimal states"
+    return tuner.run(others_follow)

@@ -1,0 +1,88 @@
+"""The starts that a controller must serve: some to train on, some to judge it by, and a way to draw more."""
+
+from functools import cached_property
+
+import numpy as np
+
+from .._types import Array, Comm
+from ..runtime.collective import on_root
+from ..simulation.plant import Plant
+from .starts import SCALES, varied_starts
+
+_ENOUGH_TO_SPARE = 16  # starts, from which an eighth is kept out of training
+_MOST_UNSEEN, _DRAWN_UNSEEN, _SAMPLED_FOR_TRAINING = 32, 8, 64
+_UNSEEN_SCALES = (1.2, -1.2, 0.8, -0.8, 1.05, -0.95, 0.9)
+_FARTHEST = 1.15  # times the farthest given start's distance from the target
+_NEAR_OWN_SHARE, _NEAR = 0.3, 0.25  # of the draws that stay near the problem's own start, and how near
+
+
+class Family:
+    """`training` has one start a row, the problem's own first. Drawing is collective."""
+
+    def __init__(self, plant: Plant, seed: int, comm: Comm) -> None:
+        self._plant, self._problem, self._seed, self._comm = plant, plant.problem, seed, comm
+        problem, others = plant.problem, plant.problem.other_starts
+        self._spared = np.empty((0, problem.model.size))
+        if problem.sampler is not None:
+            others = self.draw(np.random.default_rng([seed, 3]), _SAMPLED_FOR_TRAINING)
+        elif others is None:
+            others = self._varied
+        elif len(others) >= _ENOUGH_TO_SPARE:
+            # In random order, since the first of them build the surrogate.
+            others = np.random.default_rng([seed, 3]).permutation(others)
+            self._spared, others = np.split(others, [min(len(others) // 8, _MOST_UNSEEN)])
+        self.training = np.vstack([problem.initial_state, others])
+
+    @property
+    def origin(self) -> str:
+        """Of the unseen starts."""
+        if self._problem.sampler is not None:
+            return "sampler"
+        return "other_starts" if len(self._spared) else "drawn" if self._problem.has_family else "varied"
+
+    @cached_property
+    def unseen(self) -> Array:
+        random = np.random.default_rng([self._seed, 4])
+        if not self._problem.has_family:
+            return varied_starts(self._plant, random, scales=_UNSEEN_SCALES)[1:]
+        if len(self._spared):
+            return self._spared
+        return self.draw(random, _DRAWN_UNSEEN if self._problem.sampler is None else _MOST_UNSEEN)
+
+    @cached_property
+    def _varied(self) -> Array:
+        return varied_starts(self._plant, np.random.default_rng(self._seed))
+
+    def _disturbances(self, random: np.random.Generator, count: int) -> Array:
+        """Of the kind and size that the varied starts have."""
+        problem = self._problem
+        shapes = self._varied[1:] - problem.target - np.outer(SCALES, problem.initial_state - problem.target)
+        mixtures = random.standard_normal((count, len(shapes))) @ shapes
+        sizes = np.linalg.norm(mixtures / problem.scales, axis=1, keepdims=True)
+        return mixtures * (np.linalg.norm(shapes / problem.scales, axis=1).mean() / np.where(sizes > 0, sizes, 1))
+
+    def _like_the_given(self, random: np.random.Generator, count: int) -> Array:
+        """Between one of them and a Gaussian with their mean and covariance; both of which it keeps."""
+        problem, mean = self._problem, self.training.mean(axis=0)
+        centred, kept = self.training - mean, random.random((count, 1)) ** 0.5
+        gaussian = random.standard_normal((count, len(centred))) @ centred / np.sqrt(len(centred))
+        offsets = mean - problem.target + kept * random.choice(centred, count) + np.sqrt(1 - kept**2) * gaussian
+        if len(centred) <= _ENOUGH_TO_SPARE // 2:  # so few span too thin a sheet
+            offsets += 0.5 * random.random((count, 1)) * self._disturbances(random, count)
+        reach = _FARTHEST * np.linalg.norm((self.training - problem.target) / problem.scales, axis=1).max()
+        sizes = np.linalg.norm(offsets / problem.scales, axis=1, keepdims=True)
+        return problem.target + offsets * np.minimum(1, reach / np.where(sizes > 0, sizes, 1))
+
+    def _like_the_varied(self, random: np.random.Generator, count: int) -> Array:
+        problem, near = self._problem, random.random((count, 1)) < _NEAR_OWN_SHARE
+        spread = np.where(near, _NEAR, 1.0)
+        signs = np.where(near, 1, random.choice([-1, 1], (count, 1)))
+        scales = signs * (1 + (max(SCALES) - 1) * spread * random.uniform(-1.1, 1.1, (count, 1)))
+        disturbances = spread * _FARTHEST * random.random((count, 1)) ** 0.5 * self._disturbances(random, count)
+        return problem.target + scales * (problem.initial_state - problem.target) + disturbances
+
+    def draw(self, random: np.random.Generator, count: int) -> Array:
+        """More starts of the same kind, one a row."""
+        if self._problem.sampler is not None:
+            return on_root(self._comm, lambda: self._problem.sampled_starts(random, count))
+        return (self._like_the_given if self._problem.has_family else self._like_the_varied)(random, count)

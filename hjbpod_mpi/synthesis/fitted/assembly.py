@@ -1,0 +1,59 @@
+"""From trained networks to a law."""
+
+import numpy as np
+
+from ..._types import Array
+from ...controller.fitted import FittedLaw, FittedParts, nearest_distances, network
+from ...controller.riccati import RiccatiLaw
+from ...reduction.basis import Basis, residual_limit
+
+_LANDMARKS, _CANDIDATES = 400, 8000
+_RADIUS = 1.5  # times the farthest point of the data
+_REACH, _LEAST_REACH = 1.3, 0.1  # times the data's largest distance from a landmark, and from the centre
+_TINY = 1e-20  # an imaginary step, which gives a derivative without cancellation
+
+
+def _centred(matrices: list[Array], scales: Array) -> tuple[list[Array], Array]:
+    """In double precision, with scaled outputs that are zero at the centre; and the slope there."""
+    matrices = [matrix.astype(float) for matrix in matrices]
+    matrices[-1] *= scales
+    outputs = network([(m[:-1], m[-1]) for m in matrices], 1j * _TINY * np.eye(len(matrices[0]) - 1))
+    matrices[-1][-1] -= outputs[0].real
+    return matrices, outputs.imag / _TINY
+
+
+def _landmarks(points: Array) -> Array:
+    """Some of the rows, each the farthest from those before it."""
+    points = points[:: 1 + len(points) // _CANDIDATES]
+    chosen, distances = [np.zeros(points.shape[1])], np.linalg.norm(points, axis=1)
+    for _ in range(_LANDMARKS - 1):
+        chosen.append(points[distances.argmax()])
+        distances = np.minimum(distances, np.linalg.norm(points - chosen[-1], axis=1))
+    return np.array(chosen)
+
+
+def fitted_law(
+    riccati: RiccatiLaw,
+    basis: Basis,
+    policy: list[Array],
+    scales: Array,
+    value: tuple[list[Array], Array] | None = None,
+    covered: tuple[Array, Array] | None = None,
+) -> FittedLaw:
+    """The coordinates of `basis` are the data. `value` is a network and its scales; `covered` are starts and units.
+
+    Without those two the law gives controls only.
+    """
+    points, size = basis.coordinates.T, len(basis.centre)
+    policy, tangent = _centred(policy, scales)
+    farthest = np.linalg.norm(points, axis=1).max()
+    landmarks, reach, units, limit = points[:0], 0.0, np.ones(size), 0.0
+    if covered is not None:
+        landmarks, units, limit = _landmarks(points), covered[1], residual_limit(basis, *covered)
+        parts_of_data = np.array_split(points, 1 + len(points) // _CANDIDATES)
+        reach = max(_LEAST_REACH * farthest, _REACH * max(nearest_distances(p, landmarks).max() for p in parts_of_data))
+    parts = FittedParts(
+        np.ascontiguousarray(basis.projector), basis.centre, basis.modes, units, np.array(limit),
+        np.array(_RADIUS * farthest), landmarks, np.array(reach), tangent, value[1] if value else np.zeros(2),
+    )  # fmt: skip
+    return FittedLaw(riccati, policy, _centred(value[0], np.ones(2))[0] if value else [], parts)

@@ -1,0 +1,133 @@
+"""The starts of each round of a fit, and the optimal runs from them."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..._types import Array
+from ...optimisation.groundwork import Groundwork
+from ...optimisation.guesses import first_guesses, simple_steerings
+from ...optimisation.riccati import LocalLaw
+from ...optimisation.trajectories import Optima, joined_optima, optimise, tracking
+from ...problem.model import FunctionModel
+from ...problem.problem import Problem
+from ...runtime.collective import dealt_out, on_each
+from ...simulation.bundle import Bundle, BundleSteering, costs_to_go, run_bundle
+from ...simulation.plant import feedback
+from ..task import Design, Task
+
+_TOLERANCE = 1e-4
+_FIRST_ITERATIONS, _LATER_ITERATIONS = 20, 8
+_SETTLED, _SETTLED_RUNS = 1e-4, 0.95  # the runs are cut where this share of the cost is left in that share of them
+_SPARE_STEPS, _FEWEST_STEPS = 1.2, 10
+_WORK_A_ROUND, _FEWEST_STARTS = 1.5e6, 48
+_ACCURATE_WORK, _NEWTON_WORK, _ONE_BY_ONE_WORK = 12, 12, 20  # times that of a semi-implicit step
+_JITTER = 0.2  # of the way from a hard start to a new one
+
+
+@dataclass(frozen=True, eq=False)
+class Round:
+    """For each start, what the law paid and the least that was found; infinite if nothing finite was.
+
+    The first `trained` starts are training starts, and those from `fresh` on are variations of hard ones.
+    `runs` are this rank's finite optima, from the starts with the numbers `mine`.
+    """
+
+    starts: Array
+    trained: int
+    fresh: int
+    paid: Array
+    least: Array
+    runs: Bundle
+    mine: Array
+
+
+def _affordable_starts(problem: Problem, steps: int) -> float:
+    model = problem.model
+    work = steps * (1 + (model.size + model.inputs) ** 3 / 8000)
+    if not problem.is_linear_quadratic:
+        work *= {"accurate": _ACCURATE_WORK, "implicit": _NEWTON_WORK}.get(problem.stepping, 1)
+    if isinstance(model, FunctionModel) and not model.function.takes_columns(
+        problem.initial_state, problem.rest_control
+    ):
+        work *= _ONE_BY_ONE_WORK
+    return _WORK_A_ROUND / work
+
+
+class Explorer:
+    """Works on the surrogate, over a horizon that ends where the Riccati value can stand for the rest."""
+
+    def __init__(
+        self, task: Task, groundwork: Groundwork, local: LocalLaw, earlier: list[Design], most_starts: int
+    ) -> None:
+        self._task, self._comm, self._family, self._local = task, task.comm, groundwork.family, local
+        self._surrogate = surrogate = groundwork.training.surrogate
+        self.training = surrogate.project(groundwork.starts)
+        self._earlier_laws = [self._lifted(design) for design in earlier if design.basis.modes.size]
+        known = next((design.optima for design in reversed(earlier) if design.optima), groundwork.training.optima)
+        known = known[known.costs < np.inf]
+        to_go = np.vstack([costs_to_go(surrogate.plant, known), np.zeros(len(known))])
+        left = np.quantile(np.abs(to_go) / (np.abs(known.costs) + 1e-300), _SETTLED_RUNS, axis=1)
+        steps = self._comm.bcast(
+            min(max(int(_SPARE_STEPS * np.argmax(left <= _SETTLED)), _FEWEST_STEPS), len(known.controls))
+        )
+        self.plant = surrogate.plant.shortened(steps)
+        self.count = self._comm.bcast(
+            int(np.clip(_affordable_starts(surrogate.problem, steps), _FEWEST_STARTS, most_starts))
+        )
+        final = np.exp(-task.problem.discount * task.problem.times[steps]) * local.value(known.states[steps].T)
+        cut = Bundle(known.states[: steps + 1], known.controls[:steps], known.costs - to_go[steps] + final)
+        parts, order = dealt_out(self._comm, lambda some: self._optimised(cut[some], 1), len(cut))
+        self._known = joined_optima(parts)[order]
+
+    def _lifted(self, design: Design) -> BundleSteering:
+        return feedback(lambda points: design.controller(self._surrogate.lift(points)))
+
+    def _optimised(self, guesses: Bundle, iterations: int) -> Optima:
+        return optimise(
+            self.plant, guesses, _TOLERANCE, iterations, None, self._local.value, self._task.progress.update
+        )
+
+    def _following_the_nearest(self, starts: Array) -> BundleSteering:
+        """A known optimum's feedback keeps a start near it in the same basin."""
+        known, form = self._known.runs, self._local.value.form
+        offsets = starts[:, None] - known.states[0]
+        nearest = np.einsum("skn,skn->sk", offsets @ form, offsets).argmin(axis=1)
+        return tracking(self.plant.problem, known.states, known.controls[:, nearest], self._known.gains, nearest)
+
+    def starts(self, number: int, hard: Array) -> tuple[Array, int, int]:
+        """The problem's own, other training starts in turn, new ones, and variations of `hard`; as in a `Round`."""
+        total = self.count if number else self.count // 2
+        turn, again = min(len(self.training) - 1, self.count // 4), total // 4 if len(hard) else 0
+        others = np.roll(self.training[1:], -number * turn, axis=0)[:turn]
+        random = np.random.default_rng([self._task.settings.seed, 5, number])
+        new = self._surrogate.project(self._family.draw(random, total - turn))
+        repeated = hard[np.arange(again) % max(len(hard), 1)]
+        new[len(new) - again :] = repeated + _JITTER * random.random((again, 1)) ** 3 * (
+            new[len(new) - again :] - repeated
+        )
+        return np.vstack([self.training[0], others, new]), 1 + turn, 1 + total - again
+
+    def _optima(self, starts: Array, law: BundleSteering | None) -> tuple[Array, Optima]:
+        """What the law pays, and the optima from the best of it and the other guesses."""
+        terminal, following = self._local.value, self._following_the_nearest(starts)
+        simple = simple_steerings(self.plant, self._local)
+        if law is None:
+            guesses = first_guesses(self.plant, [*self._earlier_laws, following, *simple], starts, terminal)
+            return np.full(len(starts), np.inf), self._optimised(guesses, _FIRST_ITERATIONS)
+        guesses = run_bundle(self.plant, law, starts, terminal)
+        paid = guesses.costs.copy()
+        for steering in (following, simple[-1]):
+            guesses.keep_cheaper(run_bundle(self.plant, steering, starts, terminal))
+        return paid, self._optimised(guesses, _LATER_ITERATIONS)
+
+    def explore(self, number: int, law: BundleSteering | None, hard: Array) -> Round:
+        starts, trained, fresh = self.starts(number, hard)
+        mine = np.arange(self._comm.rank, len(starts), self._comm.size)
+        paid, optima = on_each(self._comm, lambda: self._optima(starts[mine], law))
+        costs = np.empty((2, len(starts)))
+        own = mine, [paid, optima.runs.costs - np.where(optima.converged, optima.promised, 0)]
+        for numbers, part in self._comm.allgather(own):
+            costs[:, numbers] = part
+        finite = optima.runs.costs < np.inf
+        return Round(starts, trained, fresh, costs[0], costs[1], optima.runs[finite], mine[finite])

@@ -1,0 +1,116 @@
+"""Train the networks of a fitted law, in single precision, with each batch shared among the ranks."""
+
+from collections.abc import Callable, Sequence
+from itertools import pairwise
+
+import numpy as np
+from mpi4py import MPI
+
+from ..._types import Array, Comm
+
+_MOMENTUM, _MEMORY = 0.95, 0.99
+_REFRESH_EVERY = 25  # steps between new eigenvectors
+_WARM_UP = 40  # steps
+_CLIP = 3.0  # times the usual length of the gradient
+
+# (random, count) -> the inputs of a batch, and a function from its outputs to the loss's gradient in them
+Batches = Callable[[np.random.Generator, int], tuple[Array, Callable[[Array], Array]]]
+
+
+def new_network(sizes: Sequence[int], random: np.random.Generator) -> list[Array]:
+    """Matrices with the bias as last row. The last one is zero, so that training starts from no correction."""
+    matrices = [random.standard_normal((rows + 1, columns)) / np.sqrt(2 * rows) for rows, columns in pairwise(sizes)]
+    for matrix in matrices:
+        matrix[-1] = 0.3 * random.standard_normal(matrix.shape[1])
+    matrices[-1][:] = 0
+    return [matrix.astype(np.float32) for matrix in matrices]
+
+
+def _gradients(matrices: list[Array], points: Array, slope_of: Callable[[Array], Array], out: list[Array]) -> None:
+    """Backpropagation through `controller.fitted.network`."""
+    inputs, slopes = [points], []
+    for matrix in matrices[:-1]:
+        sums = inputs[-1] @ matrix[:-1]
+        sums += matrix[-1]
+        gates = np.tanh(sums)
+        slope = 1 - gates
+        gates += 1
+        sums *= gates
+        slope *= sums
+        slope += gates
+        inputs.append(sums)
+        slopes.append(slope)
+    pulled = slope_of(inputs[-1] @ matrices[-1][:-1] + matrices[-1][-1])
+    ones = np.ones(len(points), np.float32)
+    for index in reversed(range(len(matrices))):
+        np.matmul(inputs[index].T, pulled, out=out[index][:-1])
+        np.matmul(ones, pulled, out=out[index][-1])
+        if index:
+            pulled = pulled @ matrices[index][:-1].T
+            pulled *= slopes[index - 1]
+
+
+class _Soap:
+    """Adam in the eigenvectors of the gradient's two covariances (Vyas et al., SOAP, 2024), for one matrix."""
+
+    def __init__(self, shape: tuple[int, ...]) -> None:
+        self._covariances = [np.zeros((side, side), np.float32) for side in shape]
+        self._left, self._right = (np.eye(side, dtype=np.float32) for side in shape)
+        self._mean, self._square, self._steps = np.zeros(shape, np.float32), np.zeros(shape, np.float32), 0
+
+    def _refresh(self) -> None:
+        mean = self._left @ self._mean @ self._right.T
+        left, right = (np.linalg.eigh(c / (c.max() or 1))[1] for c in self._covariances)
+        self._square = (left.T @ self._left) ** 2 @ self._square @ (self._right.T @ right) ** 2
+        self._left, self._right, self._mean = left, right, left.T @ mean @ right
+
+    def direction(self, gradient: Array) -> Array:
+        if self._steps % 2 == 0:
+            for covariance, product in zip(
+                self._covariances, (gradient @ gradient.T, gradient.T @ gradient), strict=True
+            ):
+                covariance += (1 - _MEMORY) * (product - covariance)
+        if self._steps % _REFRESH_EVERY == 4:
+            self._refresh()
+        turned = self._left.T @ gradient @ self._right
+        self._steps += 1
+        self._mean += (1 - _MOMENTUM) * (turned - self._mean)
+        self._square += (1 - _MEMORY) * (turned * turned - self._square)
+        unbiased = (1 - _MEMORY**self._steps) ** 0.5 / (1 - _MOMENTUM**self._steps)
+        return self._left @ (self._mean * unbiased / (np.sqrt(self._square) + 1e-8)) @ self._right.T
+
+
+def trained(
+    matrices: list[Array],
+    batches: Batches,
+    steps: int,
+    batch: int,
+    rate: float,
+    seed: Sequence[int],
+    comm: Comm,
+    pause: Callable[[int], None],
+) -> list[Array]:
+    """After so many steps, with a learning rate that falls from `rate` to 0.
+
+    `pause` is collective, and is called now and then with the step's number.
+    """
+    matrices, random = [matrix.copy() for matrix in matrices], np.random.default_rng([*seed, comm.rank])
+    flat = np.empty(sum(matrix.size for matrix in matrices), np.float32)
+    parts = np.split(flat, np.cumsum([matrix.size for matrix in matrices])[:-1])
+    gradients = [part.reshape(matrix.shape) for part, matrix in zip(parts, matrices, strict=True)]
+    optimisers, usual = [_Soap(matrix.shape) for matrix in matrices], 0.0
+    for step in range(steps):
+        if step % 100 == 0:
+            pause(step)
+        with np.errstate(all="ignore"):
+            _gradients(matrices, *batches(random, -(-batch // comm.size)), gradients)
+        comm.Allreduce(MPI.IN_PLACE, flat)
+        length = float(np.linalg.norm(flat.astype(float)))
+        if not 0 < length < np.inf:
+            continue
+        usual = usual + 0.02 * (min(length, _CLIP * usual) - usual) if usual else length
+        flat *= min(1 / usual, _CLIP / length)  # also keeps single precision clear of the loss's own scale
+        pace = rate * min((step + 1) / _WARM_UP, 1 - step / steps)
+        for matrix, optimiser, gradient in zip(matrices, optimisers, gradients, strict=True):
+            matrix -= pace * optimiser.direction(gradient)
+    return comm.bcast(matrices)

@@ -1,0 +1,238 @@
+"""Fit a law in rounds: optimise from its closed loops on new starts, learn from those runs, and train again."""
+
+from collections.abc import Callable
+from contextlib import nullcontext
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..._types import Array
+from ...optimisation.groundwork import Groundwork
+from ...optimisation.riccati import LocalLaw
+from ...reduction.basis import Basis
+from ...simulation.bundle import BundleSteering, run_bundle
+from ..riccati import NO_LAW, full_riccati_law, riccati_law
+from ..task import Advice, Design, Task, controller_for
+from .assembly import fitted_law
+from .explorer import Explorer, Round
+from .lessons import (
+    Lessons,
+    correction_scales,
+    fitting_basis,
+    joined_lessons,
+    lessons_from,
+    pick_steps,
+    policy_batches,
+)
+from .network import new_network, trained
+from .state import FitState
+from .value import fitted_value
+
+_ADVICE = Advice(
+    poor="Give more other_starts like those it fails from, or try another seed.",
+    basis="Give other_starts like these states.",
+    outside="Add other_starts like these states.",
+    value="The fitted value is only an estimate.",
+)
+_NOTE = "A fitted law has no proven bound: what is known of it was measured on closed loops."
+_SMALL_COST = 0.02  # of the median: a cheaper start counts as if it cost this much
+_HARD_SHARE, _HARD_GAP = 0.03, 2e-3  # the starts that are varied in the next round: the worst few, if this far off
+_USUAL_QUANTILE, _MOST_EMPHASIS = 0.8, 10.0
+_TRAINING_SHARE = 0.15  # of the lessons, for the training starts of a problem without a family
+_LESSON_ENTRIES, _BASIS_POINTS = 60_000_000, 20_000
+_NUDGE_OF_SPACING = 0.4
+_SLACK = 1.2  # scores are noisy, so a later network has to be this much worse to be dropped
+_DONE_BELOW, _HARD_ABOVE, _WIDEN_ABOVE = 1.2e-4, 1e-2, 3e-2  # scores
+_TAIL, _WORST_TAIL = 0.997, 0.05  # the quantile of the gaps that stands for the worst, and the most that it counts
+_PROGRESS = 0.97
+
+
+@dataclass(frozen=True)
+class FitPlan:
+    """The ansatz and the effort, which is counted and not timed, so that a fit repeats."""
+
+    layers: tuple[int, ...] = (96, 96, 96)
+    wide_layers: tuple[int, ...] = (160, 160, 160)  # if the first network does badly
+    steps: int = 2000
+    batch: int = 1024
+    rate: float = 6e-3
+    nudge: float = 0.08
+    starts: int = 768
+    lessons: int = 30_000
+    remembered_rounds: int = 4
+    usual_rounds: int = 4
+    most_rounds: int = 16
+
+
+def _relative(found: Round) -> tuple[Array, Array]:
+    """Each start's gap, NaN if it is lost; and the cost that the gap is relative to."""
+    finite = found.least < np.inf
+    sizes = np.maximum(np.abs(found.least), _SMALL_COST * np.median(np.abs(found.least[finite]))) + 1e-300
+    with np.errstate(invalid="ignore"):
+        return np.maximum((found.paid - found.least) / sizes, 0), sizes
+
+
+class Fitter:
+    def __init__(
+        self, task: Task, groundwork: Groundwork, local: LocalLaw, earlier: list[Design], plan: FitPlan
+    ) -> None:
+        self._task, self._comm, self._groundwork, self._local, self._plan = task, task.comm, groundwork, local, plan
+        with task.progress.stage("snapshots"):
+            self._explorer = Explorer(task, groundwork, local, earlier, plan.starts)
+        self._plant, self._limits, self._seed = self._explorer.plant, task.problem.controls, task.settings.seed
+        self._riccati = riccati_law(local, self._plant.problem, None, self._explorer.training)
+
+    def _steering(self, state: FitState, policy: list[Array]) -> BundleSteering:
+        law = fitted_law(self._riccati, state.basis, policy, state.scales)
+        return lambda _, points: np.clip(law.control(points), self._limits.lower, self._limits.upper)
+
+    def _lessons(self, found: Round, basis: Basis, number: int) -> Lessons:
+        (gaps, sizes), plan, inputs = _relative(found), self._plan, len(self._limits.lower)
+        # Where the law does badly there is most to learn.
+        gaps = np.nan_to_num(gaps, posinf=1.0).clip(1e-9, 1)
+        weights = np.clip(gaps / np.quantile(gaps[: found.fresh], _USUAL_QUANTILE), 1, _MOST_EMPHASIS) ** 0.5 / sizes
+        width = (basis.modes.shape[1] + inputs + 3) * (inputs + 1)
+        total = min(plan.lessons, _LESSON_ENTRIES / (width * plan.remembered_rounds))
+        groups = [(np.ones(len(found.mine), bool), 1.0, total / len(found.starts))]
+        if not self._task.problem.has_family:  # the verdict rests on these few
+            share = _TRAINING_SHARE * len(found.starts) / found.trained
+            groups.append((found.mine < found.trained, share, share * total / len(found.starts)))
+        random, new = np.random.default_rng([self._seed, 6, number, self._comm.rank]), []
+        for chosen, share, count in groups:
+            emphasis = share * weights[found.mine[chosen]]
+            new += lessons_from(
+                self._plant, self._local, basis, found.runs[chosen], emphasis, max(int(count), 2), random
+            )
+        return joined_lessons([part for parts in self._comm.allgather(new) for part in parts])
+
+    def _new_network(self, basis: Basis, layers: tuple[int, ...]) -> list[Array]:
+        sizes = basis.modes.shape[1], *layers, len(self._limits.lower)
+        return new_network(sizes, np.random.default_rng([self._seed, 7]))
+
+    def _first_state(self) -> FitState:
+        none = np.empty((0, self._plant.problem.model.size))
+        found = self._explorer.explore(0, None, none)
+        runs, random = found.runs, np.random.default_rng([self._seed, 7, self._comm.rank])
+        steps = pick_steps(self._plant, runs, 2 + _BASIS_POINTS // len(found.starts), random)[0]
+        states = np.vstack(self._comm.allgather(runs.states[steps, np.arange(len(runs))].reshape(-1, none.shape[1])))
+        with self._task.progress.stage("pod"):
+            basis = fitting_basis(states, self._local.value.form, self._plant.problem.target, self._comm)
+        lessons, policy = self._lessons(found, basis, 0), self._new_network(basis, self._plan.layers)
+        scales = correction_scales(lessons, self._limits.lower, self._limits.upper)
+        return FitState(basis, scales, policy, policy, [np.inf], lessons, none)
+
+    def _score(self, gaps: Array, found: Round) -> float:
+        """About the mean gap. Without a family the training starts count most, and the own one above all."""
+        fresh = gaps[: found.fresh][~np.isnan(gaps[: found.fresh])].clip(0, 1)
+        tail = np.quantile(fresh, _TAIL)
+        if self._task.problem.has_family:
+            return float(fresh.clip(max=np.quantile(fresh, 0.99)).mean() + 0.01 * min(tail, _WORST_TAIL))
+        worst_trained = min(np.nanmax(gaps[: found.trained]), 1)
+        return float((fresh[0] + np.median(fresh)) / 4 + 0.008 * worst_trained + 0.002 * min(tail, _WORST_TAIL))
+
+    def _next_state(self, state: FitState) -> FitState:
+        """Judge the latest network on new starts, and add the lessons of their optima."""
+        number = len(state.scores)
+        found = self._explorer.explore(number, self._steering(state, state.policy), state.hard_starts)
+        gaps = _relative(found)[0]
+        score, fresh = self._score(gaps, found), gaps[: found.fresh]
+        worst = "blows up" if np.nanmax(fresh) == np.inf else f"{np.nanmax(fresh):.2%}"
+        self._task.progress.say(
+            f"  fit {number} on the surrogate: median gap {np.nanmedian(fresh):.3%}; worst start: {worst}"
+        )
+        ranked = np.nan_to_num(gaps, posinf=1e9)
+        hard = np.argsort(-ranked, kind="stable")[: 1 + int(_HARD_SHARE * len(gaps))]
+        if not self._task.problem.has_family:
+            hard = np.concatenate(
+                [np.repeat(np.flatnonzero(ranked[: found.trained] > _HARD_GAP), len(hard) // 2), hard]
+            )
+        new = self._lessons(found, state.basis, number)
+        lessons = joined_lessons([new, state.lessons[: (self._plan.remembered_rounds - 1) * len(new.points)]])
+        return replace(
+            state,
+            basis=replace(
+                state.basis, coordinates=lessons.points[:: 1 + len(lessons.points) // _BASIS_POINTS].T.astype(float)
+            ),
+            best_policy=state.policy if score < _SLACK * min(state.scores) else state.best_policy,
+            scores=[*state.scores, score],
+            lessons=lessons,
+            hard_starts=found.starts[hard[ranked[hard] > _HARD_GAP]],
+        )
+
+    def _is_finished(self, scores: list[float]) -> bool:
+        """A hard problem goes on for as long as it makes progress."""
+        plan, rounds, best = self._plan, len(scores) - 1, min(scores)
+        improving = best < _PROGRESS * min(scores[: -plan.usual_rounds - 2], default=np.inf)
+        return best < _DONE_BELOW or rounds >= (
+            plan.most_rounds if best > _HARD_ABOVE and improving else plan.usual_rounds
+        )
+
+    def _trained(self, state: FitState, stop_if_asked: Callable[[], None]) -> FitState:
+        plan, number, limits, modes = self._plan, len(state.scores), self._limits, state.basis.modes
+
+        def pause(step: int) -> None:
+            stop_if_asked()
+            self._task.progress.update(f"fit {number}: step {step} of {plan.steps}")
+
+        # Nudges fill the gaps between the runs. Longer ones would only leave the range of the lessons' models.
+        nudge = min(plan.nudge, _NUDGE_OF_SPACING * self._explorer.count ** (-1 / max(modes.shape[1] - 1, 1)))
+        batches = policy_batches(
+            state.lessons, self._local.gain @ modes, state.scales, limits.lower, limits.upper, nudge
+        )
+        policy = state.policy
+        if len(state.scores) == 2 and state.scores[1] > _WIDEN_ABOVE:
+            policy = self._new_network(state.basis, plan.wide_layers)
+        effort = plan.steps, plan.batch, plan.rate / number**0.5
+        with self._task.progress.stage("solve"):
+            return replace(state, policy=trained(policy, batches, *effort, (self._seed, 8, number), self._comm, pause))
+
+    def _rounds(self) -> tuple[FitState, bool]:
+        """The last state, and whether the fit was resumed."""
+        progress, checkpoints, name = self._task.progress, self._task.checkpoints, self._task.problem.stepping
+        state = FitState.from_arrays(checkpoints.kept_fit(name)) if checkpoints else None
+        resumed = state is not None
+        progress.say(
+            "resuming the fit from the checkpoint"
+            if resumed
+            else f"fitting a law on {self._explorer.count} starts a round"
+        )
+        with (
+            checkpoints.stoppable() if checkpoints else nullcontext(lambda: None) as stop_if_asked,
+            progress.stage("snapshots"),
+        ):
+            while state is None or not self._is_finished(state.scores):
+                state = self._first_state() if state is None else self._next_state(self._trained(state, stop_if_asked))
+                if checkpoints:
+                    checkpoints.keep_fit(name, state.arrays())
+                stop_if_asked()
+        return state, resumed
+
+    def run(self) -> Design:
+        task, groundwork, (state, resumed) = self._task, self._groundwork, self._rounds()
+        with task.progress.stage("solve"):
+            starts = self._explorer.starts(len(state.scores), state.hard_starts[:0])[0][
+                task.comm.rank :: task.comm.size
+            ]
+            runs = run_bundle(self._plant, self._steering(state, state.best_policy), starts, self._local.value)
+            value = fitted_value(
+                self._plant, runs[runs.costs < np.inf], self._riccati, state.basis, self._seed, task.comm
+            )
+        basis, riccati = state.basis.within(groundwork.training.surrogate.basis), full_riccati_law(task, groundwork)
+        assert riccati is not None
+        law = fitted_law(
+            riccati, basis, state.best_policy, state.scales, value, (groundwork.starts, task.problem.scales)
+        )
+        fit = {
+            "rounds": len(state.scores) - 1,
+            "starts_a_round": self._explorer.count,
+            "layers": [matrix.shape[1] for matrix in state.best_policy[:-1]],
+        }
+        facts, used = {"resumed": resumed, "fit": fit}, {"modes": basis.modes.shape[1]}
+        return Design(controller_for(law, task.problem.controls), basis, _ADVICE, facts, used, notes=(_NOTE,))
+
+
+def design(task: Task, groundwork: Groundwork, earlier: list[Design]) -> Design | str:
+    local = groundwork.training.local
+    if local is None or groundwork.riccati is None:
+        return NO_LAW
+    return Fitter(task, groundwork, local, earlier, FitPlan()).run()

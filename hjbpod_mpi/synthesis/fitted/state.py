@@ -1,0 +1,51 @@
+"""Where a fit stands between two rounds, which is also its checkpoint."""
+
+from dataclasses import dataclass, fields
+
+import numpy as np
+
+from ..._types import Array
+from ...reduction.basis import Basis
+from .lessons import Lessons
+
+_LAYOUT = 1
+
+
+@dataclass(frozen=True, eq=False)
+class FitState:
+    """`scores` has one for each network so far, the untrained one first. `policy` is the last of them."""
+
+    basis: Basis
+    scales: Array
+    policy: list[Array]
+    best_policy: list[Array]
+    scores: list[float]
+    lessons: Lessons
+    hard_starts: Array
+
+    def arrays(self) -> dict[str, Array]:
+        arrays = {"layout": np.array(_LAYOUT), "scales": self.scales, "scores": np.array(self.scores)}
+        arrays["hard_starts"] = self.hard_starts
+        arrays |= {f"basis_{name}": array for name, array in vars(self.basis).items()}
+        arrays |= {f"lessons_{name}": array for name, array in vars(self.lessons).items()}
+        for name, network in (("latest", self.policy), ("best", self.best_policy)):
+            arrays |= {f"{name}_{index}": matrix for index, matrix in enumerate(network)}
+        return arrays
+
+    @classmethod
+    def from_arrays(cls, arrays: dict[str, Array] | None) -> "FitState | None":
+        if arrays is None or arrays.get("layout") != _LAYOUT:
+            return None
+        latest, best = (
+            [arrays[f"{name}_{index}"] for index in range(sum(key.startswith(name) for key in arrays))]
+            for name in ("latest", "best")
+        )
+        return cls(
+            Basis(*(arrays[f"basis_{field.name}"] for field in fields(Basis))),
+            arrays["scales"],
+            latest,
+            best,
+            arrays["scores"].tolist(),
+            Lessons(*(arrays[f"lessons_{field.name}"] for field in fields(Lessons))),
+            arrays["hard_starts"],
+        )

@@ -1,0 +1,68 @@
+"""The value of a fitted law, from a network that is fitted to what its own closed loops pay."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from ..._types import Array, Comm
+from ...controller.riccati import RiccatiLaw
+from ...reduction.basis import Basis
+from ...simulation.bundle import Bundle
+from ...simulation.plant import Plant
+from .lessons import pick_steps
+from .network import Batches, new_network, trained
+
+_LAYERS, _STEPS, _BATCH, _RATE = (64, 64), 1200, 512, 6e-3
+_SAMPLES = 20_000
+_OUTLIER = 0.3  # errors of the logarithm beyond this count linearly
+_FLAT = 1e-2  # of the median cost: below it, differences count and not ratios
+_LEAST_RATIO = 1e-2
+_FIRST_SLOPES = 0.05  # of the second output, which enters squared and so could not leave zero
+
+
+def _batches(points: Array, heights: Array, wanted: Array) -> Batches:
+    """Least squares in the logarithm of `heights * exp(a) + (b |x|)^2`, where `a` and `b` are the network's outputs
+    less those at the centre. The first term alone could not fill the narrow valleys of a Riccati value."""
+    points, heights, wanted = (array.astype(np.float32) for array in (points, heights, wanted))
+    squares = np.einsum("ij,ij->i", points, points)
+
+    def batch(random: np.random.Generator, count: int) -> tuple[Array, Callable[[Array], Array]]:
+        chosen = random.integers(len(points), size=count)
+
+        def slope_of(outputs: Array) -> Array:
+            exponents, roots = (outputs[:count] - outputs[count]).T
+            scaled, added = heights[chosen] * np.exp(exponents), squares[chosen] * roots
+            totals = scaled + added * roots
+            errors = np.clip(np.log(totals / wanted[chosen]), -_OUTLIER, _OUTLIER) / totals
+            slopes = np.column_stack([errors * scaled, 2 * errors * added])
+            return np.vstack([slopes, -slopes.sum(axis=0)])
+
+        return np.vstack([points[chosen], np.zeros_like(points[:1])]), slope_of
+
+    return batch
+
+
+def fitted_value(
+    plant: Plant, runs: Bundle, riccati: RiccatiLaw, basis: Basis, seed: int, comm: Comm
+) -> tuple[list[Array], Array]:
+    """The network, and the law's `value_scales`.
+
+    `runs` are this rank's finite closed loops. Their costs end with the Riccati value, less its constant.
+    """
+    problem, count = plant.problem, 2 + _SAMPLES // max(comm.allreduce(len(runs)), 1)
+    steps, _, to_go = pick_steps(plant, runs, count, np.random.default_rng([seed, 9, comm.rank]))
+    steps[0], to_go[0] = 0, runs.costs
+    constant = float(riccati.constant) if riccati.constant < np.inf else 0.0
+    to_go += constant * np.exp(-problem.discount * (problem.times[-1] - problem.times[steps]))
+    states = runs.states[steps, np.arange(len(runs))].reshape(-1, problem.model.size)
+    states, to_go = (np.concatenate(comm.allgather(array)) for array in (states, to_go.ravel()))
+    heights, random = riccati.height(states), np.random.default_rng([seed, 10])
+    network = new_network((basis.modes.shape[1], *_LAYERS, 2), random)
+    if not len(states) or riccati.constant == np.inf:
+        return network, np.zeros(2)
+    usual = float(np.median(np.abs(to_go))) or 1.0
+    floor = abs(constant) + _FLAT * usual
+    wanted = np.maximum(to_go - riccati.value(states) + heights + floor, _LEAST_RATIO * floor)
+    network[-1][:, 1] = _FIRST_SLOPES * random.standard_normal(len(network[-1]))
+    batches = _batches(basis.project(states.T).T, (heights + floor) / usual, wanted / usual)
+    return trained(network, batches, _STEPS, _BATCH, _RATE, (seed, 11), comm, lambda _: None), np.array([floor, usual])

@@ -1,0 +1,125 @@
+"""Try a controller from some starts, against the best that is found from each."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._types import Array
+from ..controller.feedback import Controller
+from ..optimisation.groundwork import Groundwork
+from ..optimisation.guesses import MOST_ITERATIONS, TOLERANCE, first_guesses, simple_steerings
+from ..optimisation.trajectories import Optima, optimise, tracking
+from ..problem.quadratic import Quadratic
+from ..reduction.surrogate import Surrogate
+from ..runtime.collective import dealt_out
+from ..simulation.bundle import Bundle, BundleSteering, costs_only, run_bundle
+from ..simulation.plant import Steering, feedback
+from .scoring import gaps_between
+from .task import Task
+
+
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    """For each start, what a law pays, and the least that is known.
+
+    The Riccati value prices what follows the horizon.
+    """
+
+    costs: Array
+    least: Array
+
+    @property
+    def recoverable(self) -> Array:
+        return self.least < np.inf
+
+    @property
+    def gaps(self) -> Array:
+        """From the recoverable starts."""
+        return gaps_between(self.costs[self.recoverable], self.least[self.recoverable])
+
+    def against(self, others: Sequence["Outcome"]) -> "Outcome":
+        return Outcome(self.costs, np.min([self.least, *(other.least for other in others)], axis=0))
+
+
+def _terminal(groundwork: Groundwork) -> Quadratic | None:
+    local = groundwork.training.local
+    return local.value if local is not None and local.constant < np.inf else None
+
+
+def full_model_costs(task: Task, groundwork: Groundwork, law: Steering, starts: Array) -> Array:
+    """As in an `Outcome`; on the surrogate if the full model is too dear."""
+    surrogate, terminal = groundwork.training.surrogate, _terminal(groundwork)
+
+    def work(some: Array) -> Array:
+        if not groundwork.affords(len(starts)):
+            points = surrogate.project(starts[some])
+            return run_bundle(surrogate.plant, lambda k, x: law(k, surrogate.lift(x)), points, terminal).costs
+        return costs_only(task.plant, lambda _: law, starts[some], terminal and _on_full_states(terminal, surrogate))
+
+    costs, order = dealt_out(task.comm, work, len(starts))
+    return np.concatenate(costs)[order]
+
+
+def _on_full_states(terminal: Quadratic, surrogate: Surrogate) -> Callable[[Array], Array]:
+    return lambda states: terminal(surrogate.basis.project(states))
+
+
+def _replayed(task: Task, groundwork: Groundwork, optima: Optima, starts: Array) -> Array:
+    """What the full model pays for following the surrogate's optima."""
+    surrogate, terminal, runs = groundwork.training.surrogate, _terminal(groundwork), optima.runs
+
+    def following(part: slice) -> BundleSteering:
+        follow = tracking(task.problem, runs.states, runs.controls[:, part], optima.gains, part)
+        return lambda index, states: follow(index, surrogate.project(states))
+
+    return costs_only(task.plant, following, starts, terminal and _on_full_states(terminal, surrogate))
+
+
+def try_out(
+    task: Task,
+    groundwork: Groundwork,
+    controller: Controller,
+    starts: Array,
+    known: Bundle,
+    on_full_model: bool,
+    afresh: bool = False,
+) -> Outcome:
+    """The optimiser starts from the closed loop or, for the first starts, from `known` if that is better.
+
+    If `afresh`, it also starts from the simple laws alone, whose optimum may lie in another basin.
+    """
+    surrogate, terminal = groundwork.training.surrogate, _terminal(groundwork)
+    plant, simple = surrogate.plant, simple_steerings(surrogate.plant, groundwork.training.local)
+    on_full_model = on_full_model and not surrogate.is_whole and groundwork.affords(len(starts))
+
+    def work(some: Array) -> Array:
+        points = surrogate.project(starts[some])
+        guesses = run_bundle(plant, lambda _, x: controller(surrogate.lift(x)), points, terminal)
+        paid, earlier = guesses.costs.copy(), np.flatnonzero(some < len(known))
+        better = known[some[earlier]]
+        if terminal is not None:
+            better.costs[:] += np.exp(-task.problem.discount * task.problem.times[-1]) * terminal(better.states[-1].T)
+        better.keep_cheaper(guesses[earlier])
+        guesses[earlier] = better
+        least = np.full(len(some), np.inf)
+        for runs in to_start_from(guesses, points):
+            optima = optimise(plant, runs, TOLERANCE, MOST_ITERATIONS, None, terminal, task.progress.update)
+            least = np.minimum(
+                least, _replayed(task, groundwork, optima, starts[some]) if on_full_model else optima.runs.costs
+            )
+        return np.array([paid, least])
+
+    def to_start_from(best: Bundle, points: Array) -> list[Bundle]:
+        if afresh:
+            return [best, first_guesses(plant, simple, points, terminal)]
+        if (lost := np.flatnonzero(best.costs == np.inf)).size:
+            best[lost] = first_guesses(plant, simple, points[lost], terminal)
+        return [best]
+
+    with task.progress.stage("closed_loop"):
+        parts, order = dealt_out(task.comm, work, len(starts))
+        costs, least = np.hstack(parts)[:, order]
+        if on_full_model:
+            costs = full_model_costs(task, groundwork, feedback(controller), starts)
+    return Outcome(costs, np.minimum(costs, least))
