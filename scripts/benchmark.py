@@ -1,9 +1,9 @@
-"""Measure this package beside QuantEcon and pyMOR, on the same data in the same run.
+"""Measure this package beside QuantEcon, pyMOR and CasADi, on the same data in the same run.
 
     source .venv/mpi-env.sh
     .venv/bin/python scripts/benchmark.py [PART ...] [--repeats N]
 
-Run it without mpirun: it starts its own ranks. The parts `solve` and `pod` need the `benchmark` extra.
+Run it without mpirun: it starts its own ranks. The parts `solve`, `pod` and `trajectory` need the `benchmark` extra.
 """
 
 import argparse
@@ -148,6 +148,14 @@ def controller(bench: Bench) -> Iterator[Row]:
     )
 
 
+def trajectory(bench: Bench) -> Iterator[Row]:
+    ours, peer = bench.worker(1, "trajectories"), bench.worker(1, "casadi")
+    for label, key in (("one at a time", "alone"), ("64 together", "together")):
+        text = f"{ours[key] * 1e3:.0f} ms against IPOPT's {peer['seconds']:.2f} s: {peer['seconds'] / ours[key]:.0f}x"
+        yield f"an optimal trajectory of burgers-2, one core, {label}", text, ">= 10x"
+    yield agree("costs against IPOPT's", np.abs(np.divide(ours["costs"], peer["costs"]) - 1).max(), 1e-5)
+
+
 def model(bench: Bench) -> Iterator[Row]:
     small, big = (bench.program(2, "solve", "reaction-2d", "--mesh", mesh, "--no-baselines") for mesh in ("158", "500"))
     for found, solves in zip((small, big), bench.worker(2, "sparse_solves"), strict=True):
@@ -166,7 +174,8 @@ def halo(bench: Bench) -> Iterator[Row]:
 
 
 def main() -> None:
-    parts = {f.__name__: f for f in (solve, sweep, scaling, large, plan, pod, pod_file, controller, model, halo)}
+    listed = solve, sweep, scaling, large, plan, pod, pod_file, controller, trajectory, model, halo
+    parts = {part.__name__: part for part in listed}
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("parts", nargs="*", metavar="PART", help=f"any of {', '.join(parts)}; all by default")
     parser.add_argument("--repeats", type=int, default=5)

@@ -18,14 +18,19 @@ import hjbpod_mpi as hjb
 from hjbpod_mpi.hjb import kernels
 from hjbpod_mpi.hjb.nodes import LocalNodes
 from hjbpod_mpi.hjb.operators import Assembled
+from hjbpod_mpi.optimisation.riccati import sampled_law
+from hjbpod_mpi.optimisation.trajectories import optimise
 from hjbpod_mpi.pipeline.solve import largest_equation, make_task
+from hjbpod_mpi.reduction.surrogate import whole_model
 from hjbpod_mpi.runtime.progress import Progress
 from hjbpod_mpi.runtime.rows import owned_rows, row_range
+from hjbpod_mpi.simulation.bundle import Bundle, run_bundle
 from hjbpod_mpi.simulation.plant import Plant
 from hjbpod_mpi.synthesis.grid.equation import Equation
 
 COMM = MPI.COMM_WORLD
 FOLDER, REPEATS = Path(sys.argv[2]), int(sys.argv[3])
+PEER_STARTS = 4
 
 
 def timed(work: Callable[[], Any], repeats: int = REPEATS) -> tuple[float, Any]:
@@ -139,6 +144,47 @@ def write_large_file() -> None:
 def controller() -> list[float]:
     law, start = hjb.Controller.load(FOLDER / "solve"), hjb.load_case("allen-cahn").initial_state
     return [timed(lambda y=y: [law(y) for _ in range(2000)])[0] / 2000 for y in (start, 1e-4 * start)]
+
+
+def _first_guesses(count: int) -> tuple[Plant, Bundle]:
+    """The clipped Riccati law's runs, from which both optimisers start."""
+    problem = hjb.load_case("burgers-2")
+    plant = whole_model(problem, COMM).plant
+    return plant, run_bundle(plant, sampled_law(plant).clipped(problem.controls), problem.other_starts[:count])
+
+
+def trajectories() -> dict[str, Any]:
+    plant, runs = _first_guesses(64)
+    alone, optima = timed(lambda: [optimise(plant, runs[[k]], 1e-6, 80) for k in range(PEER_STARTS)])
+    together = timed(lambda: optimise(plant, runs, 1e-6, 80))[0]
+    return {"alone": alone / PEER_STARTS, "together": together / 64, "costs": [one.runs.costs[0] for one in optima]}
+
+
+def casadi() -> dict[str, Any]:
+    """Multiple shooting with exact second derivatives. Building the solver is not counted."""
+    import casadi as ca
+
+    problem, runs = hjb.load_case("burgers-2"), _first_guesses(PEER_STARTS)[1]
+    model, steps, step = problem.model, len(problem.times) - 1, problem.typical_step
+    convection, source = (ca.sparsify(ca.DM(term.outer)) for term in model.terms)
+    y, later, u = ca.SX.sym("y", 32), ca.SX.sym("later", 32), ca.SX.sym("u", 2)
+    explicit = -0.5 * convection @ y**2 + source @ (y * ca.exp(-0.1 * y)) + ca.DM(model.input) @ u
+    defect = ca.Function("defect", [y, later, u], [later - y - step * (ca.DM(model.operator) @ later + explicit)])
+    running = ca.Function("running", [y, u], [ca.dot(problem.cost.state_weight.diagonal(), y**2) + 0.5 * ca.sumsqr(u)])
+    start, states, controls = ca.MX.sym("start", 32), ca.MX.sym("states", 32, steps), ca.MX.sym("controls", 2, steps)
+    before, weights = ca.horzcat(start, states[:, :-1]), step / 2 * np.exp(-problem.discount * problem.times)
+    cost = running.map(steps)(before, controls) @ weights[:-1] + running.map(steps)(states, controls) @ weights[1:]
+    program = {"x": ca.veccat(states, controls), "p": start, "f": cost}
+    program["g"] = ca.vec(defect.map(steps)(before, states, controls))
+    options = {"print_time": False, "ipopt": {"print_level": 0, "sb": "yes", "tol": 1e-6, "mu_strategy": "adaptive"}}
+    solver, bounds = ca.nlpsol("solver", "ipopt", program, options), np.repeat([np.inf, 10], [32 * steps, 2 * steps])
+
+    def solved(k: int) -> float:
+        guess = np.append(runs.states[1:, k], runs.controls[:, k])
+        return float(solver(x0=guess, p=runs.states[0, k], lbx=-bounds, ubx=bounds, lbg=0, ubg=0)["f"])
+
+    seconds, costs = timed(lambda: [solved(k) for k in range(PEER_STARTS)], 1)
+    return {"seconds": seconds / PEER_STARTS, "costs": costs}
 
 
 def sparse_solves() -> list[float]:

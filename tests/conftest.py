@@ -1,7 +1,9 @@
 import os
 import subprocess
 import sys
+from functools import partial
 from pathlib import Path
+from unittest import mock
 
 import pytest
 
@@ -15,6 +17,15 @@ def comm():
     from mpi4py import MPI
 
     return MPI.COMM_WORLD
+
+
+def quick_fits(**changes):
+    """A context in which a fit takes a second or two."""
+    from hjbpod_mpi.synthesis.fitted import rounds
+
+    plan = {"layers": (32, 32), "wide_layers": (48, 48), "steps": 400, "batch": 256, "starts": 64, "lessons": 3000}
+    plan |= {"usual_rounds": 2, "most_rounds": 2} | changes
+    return mock.patch.object(rounds, "FitPlan", partial(rounds.FitPlan, **plan))
 
 
 def command(ranks, *arguments):

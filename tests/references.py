@@ -4,6 +4,7 @@ import itertools
 
 import numpy as np
 import scipy.linalg
+import scipy.optimize
 
 COSTS = {  # no control, clipped LQR, optimum
     "advection-diffusion": (0.07276130, 0.04995836, 0.04978162),
@@ -80,3 +81,17 @@ class ExactPlant:
             total, state = total + self.factor**index * point @ self.cost @ point, self.motion @ point
             largest = max(largest, np.abs(control).max())
         return total + (0 if final_form is None else self.factor**steps * state @ final_form @ state), largest
+
+
+def bounded_optimum(plant, start, steps, bound):
+    """The least cost of an `ExactPlant` with `|u| <= bound`, as one bounded least-squares problem."""
+    inputs = plant.motion.shape[1] - plant.size
+    values, vectors = np.linalg.eigh(plant.cost)
+    root, unknowns = (vectors * np.sqrt(values.clip(0))).T, np.eye(steps * inputs + 1)
+    state, rows = np.outer(start, unknowns[-1]), []
+    for index in range(steps):
+        point = np.vstack([state, unknowns[index * inputs : (index + 1) * inputs]])
+        rows.append(plant.factor ** (index / 2) * root @ point)
+        state = plant.motion @ point
+    matrix = np.vstack(rows)
+    return 2 * scipy.optimize.lsq_linear(matrix[:, :-1], -matrix[:, -1], (-bound, bound), "bvls", tol=1e-12).cost

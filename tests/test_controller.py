@@ -2,13 +2,15 @@ import json
 
 import numpy as np
 import pytest
+from conftest import quick_fits
 
 import hjbpod_mpi as hjb
 
 
-@pytest.fixture(scope="module", params=[{}, {"scheme": "vertices"}, {"law": "riccati"}], ids=str)
+@pytest.fixture(scope="module", params=[{}, {"scheme": "vertices"}, {"law": "riccati"}, {"law": "fitted"}], ids=str)
 def result(request, comm):
-    return hjb.solve(hjb.load_case("semilinear"), hjb.Settings(**request.param, baselines=False), comm=comm)
+    with quick_fits():
+        return hjb.solve(hjb.load_case("semilinear"), hjb.Settings(**request.param, baselines=False), comm=comm)
 
 
 @pytest.fixture

@@ -89,6 +89,15 @@ def test_no_bounds_and_no_discount(load, tmp_path):
     assert (problem.controls.lower, problem.controls.upper, problem.discount) == (-np.inf, np.inf, 0)
 
 
+@pytest.mark.parametrize("written", ['"data/model.mat:A"', '["data/model.mat:A"]'])
+def test_a_bilinear_term_needs_no_input(load, written):
+    model = load(FILE.replace('input = "data/model.mat:B"', f"bilinear = {written}").replace("0, 1, 0, -1", "0"))[
+        0
+    ].model
+    state = np.cos(np.arange(99.0))
+    assert model.rate(state, np.array([0.5])) == pytest.approx(1.5 * model.operator @ state)
+
+
 def test_functions_come_from_the_named_module(load, tmp_path, comm):
     (tmp_path / "mine.py").write_text("def reaction(w):\n    return w - w**3\n")
     problem, _ = load(

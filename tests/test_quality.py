@@ -55,7 +55,7 @@ def test_paper_scheme_on_advection_diffusion(comm):
 def test_default_settings(comm, name):
     result = hjb.solve(hjb.load_case(name), comm=comm)
     assert gap(result.summary["noise_free_cost"], name) <= 3e-4
-    assert result.warnings == []
+    assert result.warnings == [] and result.summary["law"] == "grid"
     assert_baselines(result.summary, name)
 
 
@@ -87,7 +87,7 @@ def test_allen_cahn_from_its_own_start_and_others(hjbpod, tmp_path, comm):
     hjbpod(2, "solve", "allen-cahn", "--out", "out")
     summary = json.loads((tmp_path / "out/summary.json").read_text())
     assert gap(summary["cost"], "allen-cahn") <= 0.01
-    assert summary["warnings"] == []
+    assert summary["warnings"] == [] and summary["law"] == "grid"
     assert_baselines(summary, "allen-cahn")
     problem, controller = hjb.load_case("allen-cahn"), hjb.Controller.load(tmp_path / "out")
     x = problem.coordinates[0]

@@ -68,7 +68,8 @@ def test_fine_euler_steps_are_kept(comm):
 
 def test_simulate_takes_the_steps_that_the_solve_chose(hjbpod, tmp_path):
     (tmp_path / "p.toml").write_text(
-        "[model]\noperator = [[0, 1], [-400, -0.1]]\ninput = [0, 1]\ninitial_state = [1, 0]\n[cost]\ncontrol_weight = 1\n"
+        "[model]\noperator = [[0, 1], [-400, -0.1]]\ninput = [0, 1]\ninitial_state = [1, 0]\n"
+        "[cost]\ncontrol_weight = 1\n"
         "discount = 0\n[controls]\nlower = -inf\nupper = inf\n[time]\nstep = 0.1\nhorizon = 20\n"
     )
     assert "no grid was needed" in hjbpod(2, "solve", "p.toml", "--out", "out").stdout
@@ -113,8 +114,8 @@ def test_doubling_agrees_with_scipy(seed):
 
 def test_a_target_that_is_no_equilibrium_has_the_right_value(comm):
     problem = hjb.Problem(
-        hjb.Model([[0, 1], [-1, -0.3]], [0, 1]), hjb.QuadraticCost(target=[1, 0]), hjb.ControlBox(-np.inf, np.inf), [0, 2],
-        discount=1, step=0.1, horizon=25, stepping="accurate",
+        hjb.Model([[0, 1], [-1, -0.3]], [0, 1]), hjb.QuadraticCost(target=[1, 0]), hjb.ControlBox(-np.inf, np.inf),
+        [0, 2], discount=1, step=0.1, horizon=25, stepping="accurate",
     )  # fmt: skip
     result = hjb.solve(problem, comm=comm)
     assert result.controller.value([0, 2]) == pytest.approx(result.cost, rel=1e-9) and result.gap < 1e-8
@@ -137,7 +138,7 @@ def test_a_grid_picks_levels_and_a_discount_and_says_so(comm, scheme, inputs, bo
     )  # fmt: skip
     result = hjb.solve(problem, hjb.Settings(scheme=scheme, nodes=200, hjb_step=0.05), comm=comm)
     notes = " ".join(result.summary["notes"])
-    assert words in notes and "needs a discount" in notes and result.gap < (0.002 if scheme == "default" else 0.2)
+    assert words in notes and "needs a discount" in notes and result.gap < (0.002 if scheme == "default" else 0.1)
     assert result.cost == pytest.approx(hjb.simulate(problem, result.controller, comm=comm).cost)
 
 
@@ -159,7 +160,8 @@ def test_each_state_in_its_own_unit(comm):
     term = hjb.Polynomial([0, 1, 0, -1], inner=back, outer=into)
     problem = hjb.Problem(
         hjb.Model(into @ case.model.operator @ back, into @ case.model.input, nonlinearity=term),
-        hjb.QuadraticCost(0.01 / units**2, 0.01), case.controls, units * case.initial_state, discount=1, times=case.times,
+        hjb.QuadraticCost(0.01 / units**2, 0.01), case.controls, units * case.initial_state, discount=1,
+        times=case.times,
     )  # fmt: skip
     scaled, plain = (hjb.solve(one, comm=comm) for one in (problem, case))
     assert scaled.cost == pytest.approx(plain.cost, rel=1e-5) and scaled.warnings == []
@@ -242,8 +244,9 @@ def test_a_state_that_the_table_does_not_cover_gets_the_better_of_riccati_and_cl
 
 @pytest.mark.parametrize(
     ("settings", "law"),
-    [({}, "auto"), ({"seed": 1, "baselines": False}, "auto"), ({"solver": "policy"}, "grid"), ({"tolerance": 1}, "grid"),
-     ({"box": ([0], [1]), "reduction": False}, "grid"), ({"law": "auto", "modes": 2}, "auto")],
+    [({}, "auto"), ({"seed": 1, "baselines": False}, "auto"), ({"solver": "policy"}, "grid"),
+     ({"tolerance": 1}, "grid"), ({"box": ([0], [1]), "reduction": False}, "grid"),
+     ({"law": "auto", "modes": 2}, "auto")],
 )  # fmt: skip
 def test_settings_of_a_grid_select_the_grid(settings, law):
     assert hjb.Settings(**settings).chosen_law == law

@@ -46,4 +46,4 @@ def test_controllers_of_format_1_with_a_hand_over_and_saved_again(name, tmp_path
 def test_checkpoint_of_format_1_from_the_default_scheme(comm, tmp_path):
     checkpoint = shutil.copytree(V1 / "default-checkpoint", tmp_path / "checkpoint")
     result = hjb.solve(*hjb.load_problem(V1 / "problem.toml", comm=comm), comm=comm, checkpoint=checkpoint)
-    assert result.converged and not checkpoint.exists()
+    assert result.summary["resumed"] and result.converged and not checkpoint.exists()

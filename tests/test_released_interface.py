@@ -7,7 +7,7 @@ from dataclasses import replace
 from functools import reduce
 
 import pytest
-from conftest import ROOT
+from conftest import ROOT, quick_fits
 from references import COSTS
 
 import hjbpod_mpi as hjb
@@ -63,7 +63,8 @@ def changed_types(released, today, path=""):
 
 @pytest.mark.parametrize("law", CHOICES["law"])
 def test_summary_keys_keep_their_types(result, law, comm):
-    summary = hjb.solve(result.problem, hjb.Settings(law=law, modes=2, nodes=150), comm=comm).summary
+    with quick_fits():
+        summary = hjb.solve(result.problem, hjb.Settings(law=law, modes=2, nodes=150), comm=comm).summary
     assert changed_types(json.loads((V1 / "summary.json").read_text()), summary) == []
 
 

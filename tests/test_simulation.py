@@ -32,14 +32,16 @@ def test_both_steppers_solve_their_equations_on_an_uneven_grid(comm):
         assert hjb.simulate(problem, 0.5, comm=comm).states[:, 0] == pytest.approx(expected, rel=1e-9)
 
 
+@pytest.mark.parametrize("bilinear", [False, True])
 @pytest.mark.parametrize("stepping", ["semi-implicit", "implicit", "accurate"])
-def test_derivatives_of_a_step_match_differences_and_columns_match_single_states(comm, stepping):
+def test_derivatives_of_a_step_match_differences_and_columns_match_single_states(comm, stepping, bilinear):
     random = np.random.default_rng(1)
     model = hjb.Model(
         random.standard_normal((4, 4)),
         random.standard_normal((4, 2)),
         mass=[1, 2, 3, 4],
         nonlinearity=hjb.Pointwise(np.sin),
+        bilinear=[None, random.standard_normal((4, 4))] if bilinear else None,
     )
     problem = hjb.Problem(
         model,
@@ -62,6 +64,12 @@ def test_derivatives_of_a_step_match_differences_and_columns_match_single_states
     assert np.concatenate(stepper.adjoint(p, 2, y, u, arrival, 0.1)) == pytest.approx(p @ motion + 2 * slope, rel=1e-5)
     together = stepper.advance(np.column_stack([y, dy]), np.column_stack([u, du]), 0.1)[0]
     assert together[:, 0] == pytest.approx(arrival)
+
+
+def test_newton_does_not_jump_to_a_root_that_is_no_step(comm):
+    """From this stall the root of the step ends at a fold; the one that is left has the opposite sign."""
+    with pytest.raises(hjb.SimulationError, match="Newton step failed"):
+        hjb.simulate(hjb.load_case("aircraft"), -0.2, comm=comm, initial_state=[1.0227, -0.068, -0.83])
 
 
 def test_noise_follows_its_seed(comm):
@@ -93,6 +101,8 @@ EYE = np.eye(3)
         (lambda: hjb.Model(EYE, np.ones(3), mass=np.tri(3)), "not symmetric"),
         (lambda: hjb.Model(EYE, np.ones(3), nonlinearity=np.sin), "Pointwise"),
         (lambda: hjb.Model(EYE, np.ones(3), nonlinearity=hjb.Pointwise(np.cumsum)), "entry by entry"),
+        (lambda: hjb.Model(EYE, np.ones(3), bilinear=[EYE, EYE]), "one for each"),
+        (lambda: hjb.Model(EYE, np.ones(3), bilinear=np.eye(2)), "3 x 3"),
         (lambda: hjb.ControlBox(1, -1), "empty"),
         (lambda: hjb.ControlList([]), "empty"),
         (lambda: hjb.ControlBox([-1] * 10, [1] * 10, 21), "limit is 4,096"),

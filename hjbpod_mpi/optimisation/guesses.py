@@ -74,7 +74,7 @@ def optima_from(
     return joined_optima(parts)[order]
 
 
-def bettered(plant: Plant, optima: Bundle, runs: Bundle, comm: Comm, terminal: Quadratic | None = None) -> Bundle:
+def bettered(plant: Plant, optima: Bundle, runs: Bundle, comm: Comm, progress: Progress) -> Bundle:
     """A closed loop that beats an optimum shows it to be a local one; optimise again from there."""
     with np.errstate(invalid="ignore"):
         beaten = np.flatnonzero(runs.costs + 10 * TOLERANCE * np.abs(runs.costs) < optima.costs)
@@ -83,7 +83,7 @@ def bettered(plant: Plant, optima: Bundle, runs: Bundle, comm: Comm, terminal: Q
     optima = optima.copy()
     optima[beaten] = shared_runs(
         comm,
-        lambda chosen: optimise(plant, runs[beaten[chosen]], TOLERANCE, MOST_ITERATIONS, None, terminal).runs,
+        lambda chosen: optimise(plant, runs[beaten[chosen]], TOLERANCE, MOST_ITERATIONS, report=progress.update).runs,
         len(beaten),
     )
     return optima

@@ -122,7 +122,8 @@ def solve_rows(summary: dict[str, Any]) -> Rows:
     used, state = summary["settings"], "converged" if summary["converged"] else "NOT converged"
     error = f"error at most {number(summary['error_bound'], 2)} (tolerance {used['tolerance']:.2g})"
     seconds, memory = sum(summary["seconds"].values()), readable_bytes(summary["peak_memory_bytes"])
-    rows = [("law", f"{summary['law']}: {summary['law_reason']}")]
+    first, *others = summary["law_reason"].split("; ")
+    rows = [("law", f"{summary['law']}: {first}"), *(("", reason) for reason in others)]
     if summary["nodes"]:
         rows += [
             ("grid", f"{used['modes']} modes, {describe_shape(summary['grid_shape'])}, {summary['controls']} controls"),
@@ -175,7 +176,7 @@ def printable(text: str) -> str:
 
 
 def aligned(rows: Rows) -> str:
-    return "\n".join(textwrap.fill(f"  {label:<19}{text}", 120, subsequent_indent=" " * 21) for label, text in rows)
+    return "\n".join(f"  {label:<19}{text}" for label, text in rows)
 
 
 def terminal_summary(summary: dict[str, Any]) -> str:

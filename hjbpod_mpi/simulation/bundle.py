@@ -101,7 +101,7 @@ def costs_to_go(plant: Plant, runs: Bundle) -> Array:
     """What each finite run has still to pay at each step, discounted to the start."""
     problem, paid = plant.problem, np.empty(runs.controls.shape[:2])
     discounts = np.exp(-problem.discount * problem.times)
-    for index, step in enumerate(np.diff(problem.times).tolist()):
+    for index, step in enumerate(np.diff(problem.times).tolist() if len(runs) else []):
         held, ends = runs.controls[index].T, runs.states[index : index + 2]
         if problem.stepping == "accurate":
             paid[index] = discounts[index] * plant.stepper.advance(ends[0].T, held, step)[1]

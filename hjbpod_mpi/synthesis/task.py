@@ -18,6 +18,8 @@ from ..settings import Settings
 from ..simulation.bundle import Bundle
 from ..simulation.plant import Plant
 
+_SECTION_POINTS = 120
+
 
 @dataclass(frozen=True, eq=False)
 class Task:
@@ -92,6 +94,18 @@ class Design:
     @property
     def converged(self) -> bool:
         return self.facts.get("converged", True)
+
+
+def section_through(
+    centre: Array, lower: Array, upper: Array, fields: Callable[[Array], tuple[Array, Array]]
+) -> Section:
+    """`fields` gives value and control for rows of reduced coordinates."""
+    shown = min(len(centre), 2)
+    lines = [np.linspace(*ends, _SECTION_POINTS) for ends in zip(lower[:shown], upper[:shown], strict=True)]
+    points = np.tile(np.clip(centre, lower, upper), (_SECTION_POINTS**shown, 1))
+    points[:, :shown] = np.stack(np.meshgrid(*lines), axis=-1).reshape(-1, shown)
+    value, control = fields(points)
+    return Section(lines, *(field.reshape((_SECTION_POINTS,) * shown) for field in (value, control[:, 0])))
 
 
 def controller_for(law: Law, controls: ControlSet) -> Controller:

@@ -12,6 +12,7 @@ from ..optimisation.trajectories import optimise
 from ..reduction.growth import growing_modes, least_growth
 from ..reduction.surrogate import Surrogate
 from ..runtime.collective import on_root
+from ..runtime.progress import Progress
 from ..simulation.bundle import bundle_of
 from ..simulation.plant import Plant, Steering, Trajectory, open_loop, too_large_to_repeat
 from ..synthesis.task import Task
@@ -45,14 +46,16 @@ class Baselines:
     skipped: dict[str, str] = field(default_factory=dict)
 
 
-def best_from(plant: Plant, run: Trajectory, surrogate: Surrogate, tolerance: float, max_iterations: int) -> Optimum:
-    """The plant's own local optimum near `run`."""
+def best_from(
+    plant: Plant, run: Trajectory, surrogate: Surrogate, effort: tuple[float, int], progress: Progress
+) -> Optimum:
+    """The plant's own local optimum near `run`. `effort` is the tolerance and the most iterations."""
     if surrogate.is_whole:
         start = bundle_of(replace(run, states=surrogate.project(run.states)))
-        found = optimise(surrogate.plant, start, tolerance, max_iterations)
+        found = optimise(surrogate.plant, start, *effort, report=progress.update)
         best = replace(found.runs.trajectory(0, run.times), states=surrogate.lift(found.runs.states[:, 0]))
     else:
-        found = optimise(plant, bundle_of(run), tolerance, max_iterations, surrogate)
+        found = optimise(plant, bundle_of(run), *effort, surrogate, report=progress.update)
         best = found.runs.trajectory(0, run.times)
     return Optimum(best, float(found.promised[0]), bool(found.converged[0]), int(found.iterations[0]))
 
@@ -74,7 +77,7 @@ def _add_optimum(baselines: Baselines, task: Task, groundwork: Groundwork, run: 
     if start.cost == np.inf:
         baselines.skipped["optimum"] = "no control was found that keeps the model finite"
     else:
-        baselines.optimum = best_from(task.plant, start, surrogate, _TOLERANCE, _MOST_ITERATIONS)
+        baselines.optimum = best_from(task.plant, start, surrogate, (_TOLERANCE, _MOST_ITERATIONS), task.progress)
 
 
 def _add_modes(baselines: Baselines, groundwork: Groundwork) -> None:

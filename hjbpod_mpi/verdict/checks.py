@@ -45,15 +45,15 @@ class Checks:
         return self.gap_is_large and self.settles and (self.gap_for_all_time or 0) < POOR_GAP / 2
 
 
-def _settles(problem: Problem, run: Trajectory, baselines: Baselines) -> bool:
-    """Near the target over the last tenth of the run, or not much farther off than the optimum."""
+def comes_to_rest(problem: Problem, run: Trajectory, optimum: Trajectory | None = None) -> bool:
+    """Near the target over the last tenth of the run, or not much farther off than `optimum`."""
     if run.cost == np.inf:
         return False
     distances = distances_to_target(problem, run)
     tail = len(distances) - 1 - len(distances) // _LAST_PART
     allowed = _SETTLED * distances.max()
-    if baselines.optimum is not None:  # the target may be out of reach, or the horizon short
-        allowed += _AS_NEAR_AS_OPTIMUM * distances_to_target(problem, baselines.optimum.trajectory)[tail:].max()
+    if optimum is not None:  # the target may be out of reach, or the horizon short
+        allowed += _AS_NEAR_AS_OPTIMUM * distances_to_target(problem, optimum)[tail:].max()
     return bool(distances[tail:].max() <= allowed)
 
 
@@ -92,6 +92,6 @@ def check(problem: Problem, design: Design, run: Trajectory, baselines: Baseline
         time_outside_box=float(np.diff(run.times) @ outside),
         steps_under_riccati_law=int(under_riccati_law.sum()),
         final_distance=float(distances_to_target(problem, run)[-1]),
-        settles=_settles(problem, run, baselines),
+        settles=comes_to_rest(problem, run, best),
         unstable_mode_missed=missed,
     )

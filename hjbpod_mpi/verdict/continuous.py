@@ -11,6 +11,7 @@ from ..optimisation.groundwork import Groundwork
 from ..optimisation.riccati import sampled_law
 from ..reduction.surrogate import Surrogate
 from ..runtime.collective import on_root
+from ..runtime.progress import Progress
 from ..simulation.bundle import run_bundle
 from ..simulation.plant import Plant, Steering, Trajectory, differenced_too_often, too_large_to_repeat
 from ..synthesis.task import Design, Task
@@ -46,8 +47,8 @@ class ContinuousCheck:
         return doubt is not None and doubt < KEPT_LOSS and not self.cost_is_misleading
 
 
-def _ratio_to_optimum(plant: Plant, run: Trajectory, surrogate: Surrogate) -> float:
-    optimum = best_from(plant, run, surrogate, _TOLERANCE, _MOST_ITERATIONS)
+def _ratio_to_optimum(plant: Plant, run: Trajectory, surrogate: Surrogate, progress: Progress) -> float:
+    optimum = best_from(plant, run, surrogate, (_TOLERANCE, _MOST_ITERATIONS), progress)
     least = optimum.trajectory.cost - (optimum.promised if optimum.converged else 0)
     return 1 + (run.cost - least) / (abs(least) or 1.0)
 
@@ -104,7 +105,7 @@ def check_continuous(
         surrogate = groundwork.model_to_optimise_on
     except (SimulationError, SurrogateError) as error:
         return ContinuousCheck(run.cost, None, misreported, str(error))
-    ratio = _ratio_to_optimum(plant, run, _with_accurate_steps(surrogate))
+    ratio = _ratio_to_optimum(plant, run, _with_accurate_steps(surrogate), task.progress)
     if ratio > 1 + _TOLERANCE:  # the part that it loses on its own plant too is not the steps' doing
-        ratio /= _ratio_to_optimum(task.plant, stepped, surrogate)
+        ratio /= _ratio_to_optimum(task.plant, stepped, surrogate, task.progress)
     return task.comm.bcast(ContinuousCheck(run.cost, max(ratio - 1, 0.0), misreported))

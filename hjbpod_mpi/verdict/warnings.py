@@ -4,11 +4,13 @@ import numpy as np
 
 from ..optimisation.groundwork import Groundwork
 from ..problem.controls import ControlList
+from ..problem.model import Model
 from ..problem.problem import Problem
 from ..reduction.growth import describe_unreachable, least_growth
+from ..simulation.plant import Trajectory
 from ..synthesis.task import Advice, Design
 from .baselines import Baselines
-from .checks import POOR_GAP, Checks
+from .checks import POOR_GAP, Checks, comes_to_rest
 from .continuous import WARNED_LOSS, ContinuousCheck
 from .unseen import UnseenGaps
 
@@ -83,10 +85,11 @@ def _causes(checks: Checks, advice: Advice) -> list[str]:
     return found
 
 
-def _unreachable(problem: Problem, baselines: Baselines) -> list[str]:
-    """Away from an equilibrium, the linearisation of a nonlinear model says little."""
-    at_rest = problem.model.is_linear or not problem.model.rate(problem.target, problem.rest_control).any()
-    return [describe_unreachable(baselines.unreachable_rates)] if baselines.unreachable_rates and at_rest else []
+def _unreachable(problem: Problem, run: Trajectory, baselines: Baselines) -> list[str]:
+    """Inputs may hold a nonlinear model in ways that its linearisation does not show."""
+    is_bilinear = isinstance(problem.model, Model) and problem.model.couplings
+    proven = problem.model.is_linear or not (is_bilinear or comes_to_rest(problem, run))
+    return [describe_unreachable(baselines.unreachable_rates)] if baselines.unreachable_rates and proven else []
 
 
 def _coarse_steps(problem: Problem, continuous: ContinuousCheck, stepped_cost: float) -> list[str]:
@@ -133,12 +136,13 @@ def notes_for(design: Design, groundwork: Groundwork, checks: Checks, warned: bo
 def warnings_for(
     problem: Problem,
     design: Design,
+    run: Trajectory,
     checks: Checks,
     baselines: Baselines,
     continuous: ContinuousCheck,
     unseen: UnseenGaps | None,
 ) -> list[str]:
-    unreachable = _unreachable(problem, baselines)
+    unreachable = _unreachable(problem, run, baselines)
     # An optimal law cannot be poor, and no setting mends a plant that cannot be held.
     settled = design.is_optimal or (unreachable and problem.model.is_linear)
     outcome = (

@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import scipy.sparse as sparse
@@ -20,13 +22,14 @@ def reduce(problem, comm, **options):
     return basis, hjb.reduce(problem, basis, comm=comm)
 
 
-def test_polynomial_terms_and_costs_are_projected_exactly(comm):
+def test_polynomial_and_bilinear_terms_and_costs_are_projected_exactly(comm):
     random = np.random.default_rng(0)
     mass, output = np.diag(random.uniform(1, 2, 70)), random.standard_normal((2, 70))
     terms = [hjb.Polynomial([0.1, 1, 0.3, -1]), hjb.Polynomial([0, 0, 0.01], inner=output, outer=output.T)]
     cost = hjb.QuadraticCost([1, 3], 0.1, output=output, target=random.random(70))
-    problem = build(70, terms, cost, mass=mass, source=random.random(70))
-    basis, reduced = reduce(problem, comm, product=mass)
+    problem = build(70, terms, cost, mass=mass, source=random.random(70), bilinear=random.random((2, 70, 70)))
+    basis = replace(reduce(build(70, terms, mass=mass), comm, product=mass)[0], centre=random.random(70))
+    reduced = hjb.reduce(problem, basis, comm=comm)
     points, controls = random.standard_normal((3, 6)), random.standard_normal((2, 6))
     states = basis.lift(points)
     assert reduced.model.rate(points, controls) == pytest.approx(basis.modes.T @ problem.model.rate(states, controls))

@@ -12,7 +12,7 @@ from ...optimisation.riccati import LocalLaw
 from ...reduction.basis import Basis
 from ...simulation.bundle import BundleSteering, run_bundle
 from ..riccati import NO_LAW, full_riccati_law, riccati_law
-from ..task import Advice, Design, Task, controller_for
+from ..task import Advice, Design, Section, Task, controller_for, section_through
 from .assembly import fitted_law
 from .explorer import Explorer, Round
 from .lessons import (
@@ -42,7 +42,7 @@ _TRAINING_SHARE = 0.15  # of the lessons, for the training starts of a problem w
 _LESSON_ENTRIES, _BASIS_POINTS = 60_000_000, 20_000
 _NUDGE_OF_SPACING = 0.4
 _SLACK = 1.2  # scores are noisy, so a later network has to be this much worse to be dropped
-_DONE_BELOW, _HARD_ABOVE, _WIDEN_ABOVE = 1.2e-4, 1e-2, 3e-2  # scores
+_HARD_ABOVE, _WIDEN_ABOVE = 1e-2, 3e-2  # scores
 _TAIL, _WORST_TAIL = 0.997, 0.05  # the quantile of the gaps that stands for the worst, and the most that it counts
 _PROGRESS = 0.97
 
@@ -62,6 +62,7 @@ class FitPlan:
     remembered_rounds: int = 4
     usual_rounds: int = 4
     most_rounds: int = 16
+    done_below: float = 1.2e-4  # a score
 
 
 def _relative(found: Round) -> tuple[Array, Array]:
@@ -163,7 +164,7 @@ class Fitter:
         """A hard problem goes on for as long as it makes progress."""
         plan, rounds, best = self._plan, len(scores) - 1, min(scores)
         improving = best < _PROGRESS * min(scores[: -plan.usual_rounds - 2], default=np.inf)
-        return best < _DONE_BELOW or rounds >= (
+        return best < plan.done_below or rounds >= (
             plan.most_rounds if best > _HARD_ABOVE and improving else plan.usual_rounds
         )
 
@@ -207,6 +208,18 @@ class Fitter:
                 stop_if_asked()
         return state, resumed
 
+    def _section(self, state: FitState, value: tuple[list[Array], Array]) -> Section:
+        law, data = (
+            fitted_law(self._riccati, state.basis, state.best_policy, state.scales, value),
+            state.basis.coordinates,
+        )
+
+        def fields(points: Array) -> tuple[Array, Array]:
+            states = state.basis.lift(points.T).T
+            return law.value(states), np.clip(law.control(states), self._limits.lower, self._limits.upper)
+
+        return section_through(np.zeros(len(data)), data.min(axis=1), data.max(axis=1), fields)
+
     def run(self) -> Design:
         task, groundwork, (state, resumed) = self._task, self._groundwork, self._rounds()
         with task.progress.stage("solve"):
@@ -227,8 +240,11 @@ class Fitter:
             "starts_a_round": self._explorer.count,
             "layers": [matrix.shape[1] for matrix in state.best_policy[:-1]],
         }
+        section = self._section(state, value)
         facts, used = {"resumed": resumed, "fit": fit}, {"modes": basis.modes.shape[1]}
-        return Design(controller_for(law, task.problem.controls), basis, _ADVICE, facts, used, notes=(_NOTE,))
+        return Design(
+            controller_for(law, task.problem.controls), basis, _ADVICE, facts, used, notes=(_NOTE,), section=section
+        )
 
 
 def design(task: Task, groundwork: Groundwork, earlier: list[Design]) -> Design | str:

@@ -16,7 +16,6 @@ _LAYERS, _STEPS, _BATCH, _RATE = (64, 64), 1200, 512, 6e-3
 _SAMPLES = 20_000
 _OUTLIER = 0.3  # errors of the logarithm beyond this count linearly
 _FLAT = 1e-2  # of the median cost: below it, differences count and not ratios
-_LEAST_RATIO = 1e-2
 _FIRST_SLOPES = 0.05  # of the second output, which enters squared and so could not leave zero
 
 
@@ -32,8 +31,8 @@ def _batches(points: Array, heights: Array, wanted: Array) -> Batches:
         def slope_of(outputs: Array) -> Array:
             exponents, roots = (outputs[:count] - outputs[count]).T
             scaled, added = heights[chosen] * np.exp(exponents), squares[chosen] * roots
-            totals = scaled + added * roots
-            errors = np.clip(np.log(totals / wanted[chosen]), -_OUTLIER, _OUTLIER) / totals
+            totals = scaled + added * roots + _FLAT
+            errors = np.clip(np.log(totals / (wanted[chosen] + _FLAT)), -_OUTLIER, _OUTLIER) / totals
             slopes = np.column_stack([errors * scaled, 2 * errors * added])
             return np.vstack([slopes, -slopes.sum(axis=0)])
 
@@ -61,8 +60,8 @@ def fitted_value(
     if not len(states) or riccati.constant == np.inf:
         return network, np.zeros(2)
     usual = float(np.median(np.abs(to_go))) or 1.0
-    floor = abs(constant) + _FLAT * usual
-    wanted = np.maximum(to_go - riccati.value(states) + heights + floor, _LEAST_RATIO * floor)
+    floor = abs(constant)
+    wanted = np.maximum(to_go - riccati.value(states) + heights + floor, 0)
     network[-1][:, 1] = _FIRST_SLOPES * random.standard_normal(len(network[-1]))
     batches = _batches(basis.project(states.T).T, (heights + floor) / usual, wanted / usual)
     return trained(network, batches, _STEPS, _BATCH, _RATE, (seed, 11), comm, lambda _: None), np.array([floor, usual])

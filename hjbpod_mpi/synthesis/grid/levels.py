@@ -15,6 +15,7 @@ _MARGIN = 1.5  # times the largest optimal control
 _FAR_BOUND = 10.0  # times that control: levels up to such a bound would be wasted
 _SAMPLED_CONTROLS = 200
 _CANDIDATES = 5000
+_STRONGEST_PUSH = 2.0  # times the width of the bounds, before clipping
 _LEAST_DISCOUNT = 0.02  # over the horizon
 
 
@@ -65,6 +66,16 @@ def _spread_out(candidates: Array, rest: Array) -> Array:
     return np.array(chosen)
 
 
+def _cheapest_pushes(problem: Problem, lower: Array, upper: Array, random: np.random.Generator) -> Array:
+    """Controls that move the state in random directions at the least cost, from gentle to saturated."""
+    rest, start = problem.rest_control, problem.initial_state
+    prices, effects = problem.cost.hessians(problem.target, rest)[1], problem.model.jacobians(start, rest)[1]
+    aims = np.linalg.pinv(prices) @ effects.T if prices.any() else effects.T
+    pushes = random.standard_normal((_CANDIDATES, len(start))) @ aims.T
+    reach = np.abs(pushes / np.where(upper > lower, upper - lower, np.inf)).max(axis=1, keepdims=True) + 1e-300
+    return np.clip(rest + pushes / reach * _STRONGEST_PUSH * random.random((_CANDIDATES, 1)) ** 3, lower, upper)
+
+
 def grid_controls(problem: Problem, graded: bool, used: Array | None = None) -> GridControls:
     """`used` has optimal controls, one a row, if any are known.
 
@@ -81,14 +92,8 @@ def grid_controls(problem: Problem, graded: bool, used: Array | None = None) -> 
         )
     if math.prod(controls.counts) > MOST_CONTROLS:
         random = np.random.default_rng(0)
-        if used is None:  # in many dimensions, uniform draws miss the corners and the middle
-            leanings = random.uniform(0.05, 1, (2, _CANDIDATES, 1))
-            shares = random.beta(leanings[0], leanings[1], (_CANDIDATES, len(rest)))
-            candidates = rest + random.random((_CANDIDATES, 1)) ** 0.5 * (lower + shares * (upper - lower) - rest)
-        else:
-            candidates = random.permutation(used)[:_CANDIDATES]
-        values = _spread_out(candidates, rest)
-        origin = "random admissible" if used is None else "optimal"
+        candidates = _cheapest_pushes(problem, lower, upper, random) if used is None else random.permutation(used)
+        values, origin = _spread_out(candidates[:_CANDIDATES], rest), "well-aimed" if used is None else "optimal"
         notes.append(
             f"The {len(rest)} inputs have too many combinations, so the grid tries {len(values)} {origin} controls."
         )

@@ -19,13 +19,12 @@ from ...runtime.memory import readable_bytes
 from ...runtime.rows import owned_rows
 from ...runtime.tables import share_rows
 from ...simulation.plant import too_large_to_repeat
-from ..task import Advice, Design, Section, Task, controller_for
+from ..task import Advice, Design, Section, Task, controller_for, section_through
 from .equation import Equation
 from .error_terms import error_terms
 
 REFINE = "Refine the grid (more nodes or a smaller spacing), or raise modes."
 _RELATIVE_TOLERANCE = 1e-6
-_SECTION_POINTS = 120
 
 
 @dataclass(frozen=True, eq=False)
@@ -117,12 +116,10 @@ def _minimising_law(scheme: Scheme, law: TableLaw, controller: Controller) -> Ca
 
 
 def _section(law: TableLaw, target: Array) -> Section:
-    grid, shown = law.grid, min(law.grid.dimension, 2)
-    lines = [np.linspace(*ends, _SECTION_POINTS) for ends in zip(grid.lower[:shown], grid.upper[:shown], strict=True)]
-    points = np.tile(np.clip(law.project(target), grid.lower, grid.upper), (_SECTION_POINTS**shown, 1))
-    points[:, :shown] = np.stack(np.meshgrid(*lines), axis=-1).reshape(-1, shown)
-    fields = law.value_on_grid(points), law.interpolate(law.policy, points)[:, 0]
-    return Section(lines, *(field.reshape((_SECTION_POINTS,) * shown) for field in fields))
+    def fields(points: Array) -> tuple[Array, Array]:
+        return law.value_on_grid(points), law.interpolate(law.policy, points)
+
+    return section_through(law.project(target), law.grid.lower, law.grid.upper, fields)
 
 
 def table_design(task: Task, table: Table, law: TableLaw, advice: Advice, domain_errors: Array | None) -> Design:

@@ -28,8 +28,8 @@ _FEWEST_NODES_AN_AXIS = 4
 _PILOT_SHARE = 8  # a pilot grid has this many times fewer nodes
 _FRUITLESS_PILOTS = 2  # in a row, after which more modes are not tried
 _EXCELLENT, _GOOD, _ENRICH_ABOVE, _RETUNE_ABOVE = 2e-4, 1e-3, 2e-3, 1e-2  # scores
-_HOPELESS_PILOT = 0.025
-_MOST_MISSED = 0.02
+_HOPELESS_PILOT, _HOPELESS = 0.025, 0.005  # scores from which a grid seldom reaches the search's goal
+_MOST_MISSED = 0.02  # of the squared singular values
 _CLEARLY_BETTER, _HARDLY_WORSE, _CLEARLY_WORSE = 0.85, 1.1, 2.0  # ratios of scores
 _LEAST_GROWTH, _MOST_GROWTH = 2, 8  # of the node budget, when retuning
 _SHORTER_STEP = 1 / 3
@@ -76,7 +76,7 @@ class GridTuner:
         if pilot is not None and may_stop_early and self._score(pilot) > _HOPELESS_PILOT:
             return replace(self._finished(pilot), with_more_effort=lambda: self._tuned(self._first(pilot, counts)))
         first = self._first(pilot, counts)
-        if may_stop_early and self._score(first) > _RETUNE_ABOVE:
+        if may_stop_early and self._score(first) > _HOPELESS:
             return replace(self._finished(first), with_more_effort=lambda: self._tuned(first))
         return self._tuned(first)
 
@@ -144,7 +144,8 @@ class GridTuner:
     def _learn_from(self, trial: Trial) -> None:
         """A grid sees basins that the optimiser missed. This is the one place where the optima change."""
         with self._task.progress.stage("snapshots"):
-            self._optima = bettered(self._training.surrogate.plant, self._optima, trial.runs, self._task.comm)
+            plant, task = self._training.surrogate.plant, self._task
+            self._optima = bettered(plant, self._optima, trial.runs, task.comm, task.progress)
 
     def _try(self, choice: GridChoice) -> Trial:
         trial = self._close_loops(choice, tabulate(self._builder.equation(choice), self._task))
@@ -260,7 +261,9 @@ def design(task: Task, groundwork: Groundwork, earlier: list[Design]) -> Design 
     """Under `auto`, a fit can follow where there is a Riccati law, so a grid that does badly need not take long."""
     tuner = GridTuner(task, groundwork, Levers())
     others_follow = (
-        task.settings.chosen_law == "auto" and bool(earlier) and isinstance(task.problem.controls, ControlBox)
+        task.settings.chosen_law == "auto"
+        and groundwork.training.local is not None
+        and isinstance(task.problem.controls, ControlBox)
     )
     if others_follow and task.settings.reduction and (missed := tuner.missed_share()) > _MOST_MISSED:
         return f"{_MOST_AUTOMATIC_MODES} modes miss {100 * missed:.0f} % of the optimal states"
