@@ -157,13 +157,14 @@ def test_a_function_model_takes_the_fitted_law(comm):
 
 
 def test_a_bilinear_input_that_has_no_effect_at_the_target(comm):
-    """The linearisation cannot be stabilised, but the plant can. Holding it at `y` costs `y^2 + 1`."""
+    """The linearisation cannot be stabilised, but the plant can. In `log y` the problem is convex, and
+    holding the start with `u = -1` meets the conditions of an optimum."""
     model, bounds = hjb.Model([[1]], None, bilinear=[[1]]), hjb.ControlBox(-4, 4)
     problem = hjb.Problem(
         model, hjb.QuadraticCost(), bounds, [1], discount=1, step=0.05, horizon=10, stepping="accurate"
     )
     result = hjb.solve(problem, comm=comm)
-    assert result.gap < 0.02 and result.cost < 2 and result.warnings == []
+    assert result.cost == pytest.approx(2, rel=1e-3) and result.warnings == []
 
 
 @pytest.mark.parametrize(("sent", "ranks"), [(signal.SIGKILL, 1), (signal.SIGTERM, 2)])

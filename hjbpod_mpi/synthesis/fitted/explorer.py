@@ -109,12 +109,19 @@ class Explorer:
         return np.vstack([self.training[0], others, new]), 1 + turn, 1 + total - again
 
     def _optima(self, starts: Array, law: BundleSteering | None) -> tuple[Array, Optima]:
-        """What the law pays, and the optima from the best of it and the other guesses."""
+        """What the law pays (without one: the earlier laws), and the optima from the best of it and the other guesses."""
         terminal, following = self._local.value, self._following_the_nearest(starts)
         simple = simple_steerings(self.plant, self._local)
         if law is None:
-            guesses = first_guesses(self.plant, [*self._earlier_laws, following, *simple], starts, terminal)
-            return np.full(len(starts), np.inf), self._optimised(guesses, _FIRST_ITERATIONS)
+            guesses, paid = (
+                first_guesses(self.plant, [following, *simple], starts, terminal),
+                np.full(len(starts), np.inf),
+            )
+            for earlier in self._earlier_laws:
+                runs = run_bundle(self.plant, earlier, starts, terminal)
+                guesses.keep_cheaper(runs)
+                paid = np.minimum(paid, runs.costs)
+            return paid, self._optimised(guesses, _FIRST_ITERATIONS)
         guesses = run_bundle(self.plant, law, starts, terminal)
         paid = guesses.costs.copy()
         for steering in (following, simple[-1]):

@@ -44,7 +44,7 @@ _NUDGE_OF_SPACING = 0.4
 _SLACK = 1.2  # scores are noisy, so a later network has to be this much worse to be dropped
 _HARD_ABOVE, _WIDEN_ABOVE = 1e-2, 3e-2  # scores
 _TAIL, _WORST_TAIL = 0.997, 0.05  # the quantile of the gaps that stands for the worst, and the most that it counts
-_PROGRESS = 0.97
+_PROGRESS, _WORTH_MORE_ROUNDS = 0.97, 0.3  # ratios of scores
 
 
 @dataclass(frozen=True)
@@ -90,7 +90,7 @@ class Fitter:
     def _lessons(self, found: Round, basis: Basis, number: int) -> Lessons:
         (gaps, sizes), plan, inputs = _relative(found), self._plan, len(self._limits.lower)
         # Where the law does badly there is most to learn.
-        gaps = np.nan_to_num(gaps, posinf=1.0).clip(1e-9, 1)
+        gaps = np.nan_to_num(gaps, posinf=1.0).clip(1e-9, 1) if number else np.ones(len(gaps))
         weights = np.clip(gaps / np.quantile(gaps[: found.fresh], _USUAL_QUANTILE), 1, _MOST_EMPHASIS) ** 0.5 / sizes
         width = (basis.modes.shape[1] + inputs + 3) * (inputs + 1)
         total = min(plan.lessons, _LESSON_ENTRIES / (width * plan.remembered_rounds))
@@ -120,7 +120,7 @@ class Fitter:
             basis = fitting_basis(states, self._local.value.form, self._plant.problem.target, self._comm)
         lessons, policy = self._lessons(found, basis, 0), self._new_network(basis, self._plan.layers)
         scales = correction_scales(lessons, self._limits.lower, self._limits.upper)
-        return FitState(basis, scales, policy, policy, [np.inf], lessons, none)
+        return FitState(basis, scales, policy, policy, [np.inf], lessons, none, self._score(_relative(found)[0], found))
 
     def _score(self, gaps: Array, found: Round) -> float:
         """About the mean gap. Without a family the training starts count most, and the own one above all."""
@@ -160,10 +160,12 @@ class Fitter:
             hard_starts=found.starts[hard[ranked[hard] > _HARD_GAP]],
         )
 
-    def _is_finished(self, scores: list[float]) -> bool:
-        """A hard problem goes on for as long as it makes progress."""
+    def _is_finished(self, state: FitState) -> bool:
+        """A hard problem goes on for as long as it makes progress, unless a grid serves it about as well."""
+        scores = state.scores
         plan, rounds, best = self._plan, len(scores) - 1, min(scores)
         improving = best < _PROGRESS * min(scores[: -plan.usual_rounds - 2], default=np.inf)
+        improving = improving and best < _WORTH_MORE_ROUNDS * state.rival_score
         return best < plan.done_below or rounds >= (
             plan.most_rounds if best > _HARD_ABOVE and improving else plan.usual_rounds
         )
@@ -201,7 +203,7 @@ class Fitter:
             checkpoints.stoppable() if checkpoints else nullcontext(lambda: None) as stop_if_asked,
             progress.stage("snapshots"),
         ):
-            while state is None or not self._is_finished(state.scores):
+            while state is None or not self._is_finished(state):
                 state = self._first_state() if state is None else self._next_state(self._trained(state, stop_if_asked))
                 if checkpoints:
                     checkpoints.keep_fit(name, state.arrays())

@@ -13,7 +13,10 @@ _LAYOUT = 1
 
 @dataclass(frozen=True, eq=False)
 class FitState:
-    """`scores` has one for each network so far, the untrained one first. `policy` is the last of them."""
+    """`scores` has one for each network so far, the untrained one first. `policy` is the last of them.
+
+    `rival_score` is that of the laws that were made before the fit.
+    """
 
     basis: Basis
     scales: Array
@@ -22,10 +25,11 @@ class FitState:
     scores: list[float]
     lessons: Lessons
     hard_starts: Array
+    rival_score: float
 
     def arrays(self) -> dict[str, Array]:
         arrays = {"layout": np.array(_LAYOUT), "scales": self.scales, "scores": np.array(self.scores)}
-        arrays["hard_starts"] = self.hard_starts
+        arrays |= {"hard_starts": self.hard_starts, "rival_score": np.array(self.rival_score)}
         arrays |= {f"basis_{name}": array for name, array in vars(self.basis).items()}
         arrays |= {f"lessons_{name}": array for name, array in vars(self.lessons).items()}
         for name, network in (("latest", self.policy), ("best", self.best_policy)):
@@ -48,4 +52,5 @@ class FitState:
             arrays["scores"].tolist(),
             Lessons(*(arrays[f"lessons_{field.name}"] for field in fields(Lessons))),
             arrays["hard_starts"],
+            float(arrays["rival_score"]),
         )

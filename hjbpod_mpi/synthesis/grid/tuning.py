@@ -29,6 +29,7 @@ _PILOT_SHARE = 8  # a pilot grid has this many times fewer nodes
 _FRUITLESS_PILOTS = 2  # in a row, after which more modes are not tried
 _EXCELLENT, _GOOD, _ENRICH_ABOVE, _RETUNE_ABOVE = 2e-4, 1e-3, 2e-3, 1e-2  # scores
 _HOPELESS_PILOT, _HOPELESS = 0.025, 0.005  # scores from which a grid seldom reaches the search's goal
+_GRIDS_OWN_GROUND = 2  # unknowns: there a grid loses nothing, and follows jumps of the policy that a fit cannot
 _MOST_MISSED = 0.02  # of the squared singular values
 _CLEARLY_BETTER, _HARDLY_WORSE, _CLEARLY_WORSE = 0.85, 1.1, 2.0  # ratios of scores
 _LEAST_GROWTH, _MOST_GROWTH = 2, 8  # of the node budget, when retuning
@@ -267,4 +268,4 @@ def design(task: Task, groundwork: Groundwork, earlier: list[Design]) -> Design 
     )
     if others_follow and task.settings.reduction and (missed := tuner.missed_share()) > _MOST_MISSED:
         return f"{_MOST_AUTOMATIC_MODES} modes miss {100 * missed:.0f} % of the optimal states"
-    return tuner.run(others_follow)
+    return tuner.run(others_follow and groundwork.training.surrogate.problem.model.size > _GRIDS_OWN_GROUND)
