@@ -201,6 +201,19 @@ def test_the_surrogate_has_the_plants_growing_modes_and_no_others(comm, monkeypa
     assert np.sum(full.real > 1e-3) == bool(growth)
 
 
+def test_a_surrogate_that_blows_up_is_not_blamed_on_the_model(comm, monkeypatch):
+    def exploding(*arguments):
+        basis, test, _ = stable.stable_projection(*arguments)
+        return basis, test, 19 * np.eye(len(test))
+
+    monkeypatch.setattr("hjbpod_mpi.reduction.surrogate.stable_projection", exploding)
+    case = hjb.load_case("semilinear")
+    assert hjb.solve(case, comm=comm).gap < 1e-4  # it grows to the whole model
+    monkeypatch.setattr("hjbpod_mpi.optimisation.training._SIZES", (32,))
+    result = hjb.solve(case, comm=comm)
+    assert "though the model itself runs well" in result.warnings[0] and result.summary["law"] == "riccati"
+
+
 @pytest.mark.parametrize("settings", [{"modes": 1, "nodes": 20}, {"law": "auto", "modes": 1, "nodes": 20}])
 def test_no_controller_is_worse_than_the_riccati_law(comm, settings):
     random = np.random.default_rng(3)

@@ -61,10 +61,9 @@ def run(arguments: Namespace, comm: Comm) -> int:
     controller = on_each(comm, lambda: Controller.load(arguments.result))
     name, mesh = (arguments.problem, None) if arguments.problem else on_root(comm, lambda: _source(arguments.result))
     problem, settings = load(name, mesh, arguments.noise, comm)
-    if not problem.stepping_is_stated and not arguments.problem:  # the solve may have chosen accurate steps
-        problem = problem.replaced(
-            stepping=on_root(comm, lambda: _summary(arguments.result)[1].get("stepping", problem.stepping))
-        )
+    solved_with = on_root(comm, lambda: _summary(arguments.result)[1].get("stepping"))
+    if solved_with == "accurate" and not problem.stepping_is_stated:
+        problem = problem.replaced(stepping=solved_with)
     seed = settings.seed if arguments.seed is None else replace(settings, seed=arguments.seed).seed
     if (problem.model.size, problem.model.inputs) != (controller.size, controller.inputs):
         raise InputError(

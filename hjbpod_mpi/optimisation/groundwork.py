@@ -6,15 +6,16 @@ from functools import cached_property
 import numpy as np
 
 from .._types import Array, Comm
+from ..problem.quadratic import Quadratic
 from ..reduction.growth import Modes, least_growth, unreachable_modes
 from ..reduction.snapshots import Snapshots
 from ..reduction.surrogate import Surrogate, whole_model
 from ..runtime.collective import dealt_out, on_root
 from ..runtime.progress import Progress
 from ..settings import Settings
-from ..simulation.bundle import costs_only
+from ..simulation.bundle import costs_only, run_bundle
 from ..simulation.linear import DISTRIBUTED_FROM
-from ..simulation.plant import Plant, feedback
+from ..simulation.plant import Plant, Steering
 from ..simulation.steppers import DENSE_UP_TO
 from .family import Family
 from .riccati import LocalLaw, sampled_law
@@ -109,14 +110,18 @@ class Groundwork:
         size = self._problem.model.size
         return size < DISTRIBUTED_FROM and size * len(self._problem.times) * count <= _FULL_MODEL_ENTRIES
 
-    def costs(self, controller: Callable[[Array], Array], starts: Array) -> Array:
-        """Of the closed loop from each start: on the full model, or on the surrogate if that is too dear."""
-        plant, law = self._plant, controller
-        if not self.affords(len(starts)):
-            surrogate = self.training.surrogate
-            plant, starts, law = surrogate.plant, surrogate.project(starts), lambda x: controller(surrogate.lift(x))
+    def costs(self, law: Steering, starts: Array, terminal: Quadratic | None = None) -> Array:
+        """Of the closed loop from each start: on the full model, or on the surrogate if that is too dear.
+
+        `terminal` prices the last state, in the surrogate's coordinates.
+        """
+        surrogate = self.training.surrogate
+
+        def work(some: Array) -> Array:
+            if self.affords(len(starts)):
+                return costs_only(self._plant, lambda _: law, starts[some], surrogate.for_full_states(terminal))
+            return run_bundle(surrogate.plant, surrogate.steering(law), surrogate.project(starts[some]), terminal).costs
+
         with self._progress.stage("closed_loop"):
-            costs, order = dealt_out(
-                self._comm, lambda some: costs_only(plant, lambda _: feedback(law), starts[some]), len(starts)
-            )
+            costs, order = dealt_out(self._comm, work, len(starts))
         return np.concatenate(costs)[order]

@@ -37,9 +37,13 @@ def ordered_schur(matrix: Array, threshold: float) -> tuple[Array, Array, int]:
     return scipy.linalg.schur(matrix, sort=lambda real, _: real > threshold)
 
 
-def growing_modes(jacobian: Array, threshold: float) -> Modes:
-    triangle, vectors, count = ordered_schur(jacobian, threshold)
-    return Modes(np.linalg.eigvals(triangle[:count, :count]), vectors[:, :count])
+def growing_modes(problem: Problem) -> Modes:
+    """Of a model that can be held densely."""
+    scales = problem.scales
+    with np.errstate(all="ignore"):
+        jacobian = np.nan_to_num(problem.linearised_rate()[:, : len(scales)], posinf=0, neginf=0)
+    triangle, vectors, count = ordered_schur(jacobian * scales / scales[:, None], least_growth(problem))
+    return Modes(np.linalg.eigvals(triangle[:count, :count]), np.linalg.qr(scales[:, None] * vectors[:, :count])[0])
 
 
 def _nearest_mode(jacobian: Matrix, mass: Matrix, rate: complex, vector: Array) -> tuple[complex, Array] | None:

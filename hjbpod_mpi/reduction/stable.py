@@ -161,10 +161,7 @@ def stable_projection(
         if unknowns > _EIGENVALUES_UP_TO:
             kept = rates.real > threshold
             return confirmed_modes(problem, rates[kept], basis.modes @ vectors[:, kept])
-        with np.errstate(all="ignore"):
-            jacobian = np.nan_to_num(problem.linearised_rate()[:, :unknowns], posinf=0, neginf=0)
-        found = growing_modes(jacobian * problem.scales / problem.scales[:, None], threshold)
-        return Modes(found.rates, np.linalg.qr(problem.scales[:, None] * found.space)[0])
+        return growing_modes(problem)
 
     growing = on_root(comm, plants_growth)
     invented = _invented(rates, growing, threshold)

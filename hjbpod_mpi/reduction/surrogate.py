@@ -1,5 +1,6 @@
 """A small stand-in for the model, on which many simulations and optimisations are cheap."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -7,6 +8,7 @@ import numpy as np
 
 from .._types import Array, Comm
 from ..problem.problem import Problem
+from ..problem.quadratic import Quadratic
 from ..runtime.progress import Progress
 from ..runtime.rows import owned_rows, sum_over_ranks
 from ..simulation.plant import Plant, Steering, Trajectory
@@ -42,6 +44,14 @@ class Surrogate:
 
     def lift(self, coordinates: Array) -> Array:
         return coordinates @ self.basis.modes.T + self.basis.centre
+
+    def steering(self, law: Steering) -> Steering:
+        """A law for the full states, as one for the coordinates."""
+        return lambda index, coordinates: law(index, self.lift(coordinates))
+
+    def for_full_states(self, price: Quadratic | None) -> Callable[[Array], Array] | None:
+        """A function of columns of coordinates, as one of columns of full states."""
+        return None if price is None else lambda states: price(self.basis.project(states))
 
 
 def whole_model(problem: Problem, comm: Comm) -> Surrogate:

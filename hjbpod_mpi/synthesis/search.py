@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 
@@ -12,6 +11,7 @@ from ..optimisation.groundwork import Groundwork
 from ..problem.controls import ControlList
 from ..reduction.growth import describe_unreachable
 from ..simulation.bundle import Bundle
+from ..simulation.plant import feedback
 from . import riccati
 from .fitted import rounds
 from .grid import tuning
@@ -19,26 +19,25 @@ from .scoring import TIE, is_no_worse, score_of
 from .task import Design, Task, Unseen
 from .trial import Outcome, try_out
 
-Maker = Callable[
-    [Task, Groundwork, list[Design]], Design | str
-]  # gets the earlier designs; a text says why it has none
+# It also gets the designs that were made before it. A text in place of a design says why there is none.
+Maker = Callable[[Task, Groundwork, list[Design]], Design | str]
 
 FLOOR = "riccati"
 MAKERS: dict[str, Maker] = {FLOOR: riccati.design, "grid": tuning.design, "fitted": rounds.design}
 
 _OWN_GOAL, _WORST_VARIED_GOAL = 1.5e-3, 2e-2
 _FAMILY_MEDIAN_GOAL, _FAMILY_WORST_GOAL = 1e-3, 1e-2
+_GAVE_WAY = "The Riccati law is in charge everywhere, since it does better over the training starts."
 _CLEARLY_BETTER = 0.85
 _WORTH_MORE_EFFORT = 5.0  # times the best score
 
 
 @dataclass(frozen=True, eq=False)
 class _Candidate:
-    """`outcome` is from the problem's own start and the unseen ones; `training_costs` are from the training starts."""
+    """`outcome` is from the problem's own start and the unseen ones."""
 
     design: Design
     outcome: Outcome
-    training_costs: Array
 
     @property
     def kind(self) -> str:
@@ -50,11 +49,13 @@ class _Search:
         self._task, self._groundwork, self._has_family = task, groundwork, task.problem.has_family
         self._floor = floor
         self._candidates: list[_Candidate] = []
+        self._costs: dict[Design, Array] = {}
         self.remarks: list[str] = []
 
-    @cached_property
-    def _floor_costs(self) -> Array | None:
-        return None if self._floor is None else self._groundwork.costs(self._floor.controller, self._groundwork.starts)
+    def _training_costs(self, design: Design) -> Array:
+        if design not in self._costs:
+            self._costs[design] = self._groundwork.costs(feedback(design.controller), self._groundwork.starts)
+        return self._costs[design]
 
     @property
     def designs(self) -> list[Design]:
@@ -69,8 +70,7 @@ class _Search:
         starts = np.vstack([task.problem.initial_state, groundwork.family.unseen])
         afresh = self._has_family and not self._candidates
         outcome = try_out(task, groundwork, design.controller, starts, self._known(design)[:1], True, afresh)
-        costs = self._floor_costs if design is self._floor else groundwork.costs(design.controller, groundwork.starts)
-        self._candidates.append(_Candidate(design, outcome, np.asarray(costs)))
+        self._candidates.append(_Candidate(design, outcome))
         task.progress.say(f"the {self._figures(self._candidates[-1])}")
 
     def _gaps(self, candidate: _Candidate) -> Array:
@@ -90,8 +90,10 @@ class _Search:
             )
         return bool(gaps[0] <= _OWN_GOAL and gaps.max() <= _WORST_VARIED_GOAL)
 
-    def _is_below_the_floor(self, candidate: _Candidate) -> bool:
-        return self._floor_costs is not None and not is_no_worse(candidate.training_costs, self._floor_costs)
+    def _is_below_the_floor(self, design: Design) -> bool:
+        if self._floor is None or design is self._floor:
+            return False
+        return not is_no_worse(self._training_costs(design), self._training_costs(self._floor))
 
     def _figures(self, candidate: _Candidate) -> str:
         gaps = self._gaps(candidate).clip(0)
@@ -107,7 +109,7 @@ class _Search:
 
     def best(self) -> _Candidate:
         """The floor gives way to any law that is no worse than it; a dearer law has to be clearly better."""
-        eligible = [c for c in self._candidates if c.design.converged and not self._is_below_the_floor(c)]
+        eligible = [c for c in self._candidates if c.design.converged and not self._is_below_the_floor(c.design)]
         if not eligible and self._floor is not None:
             self.add(self._floor)
             return self._candidates[-1]
@@ -136,7 +138,7 @@ class _Search:
         best = self.best()
         others = [
             f"the {self._figures(other)}"
-            + ", and loses to the Riccati law over the training starts" * self._is_below_the_floor(other)
+            + ", and loses to the Riccati law over the training starts" * self._is_below_the_floor(other.design)
             for other in self._candidates
             if other is not best
         ]
@@ -145,14 +147,9 @@ class _Search:
 
     def as_asked(self, design: Design) -> Design:
         """The user's own choice is solved and reported even if it has to give way to the floor."""
-        if design is not self._floor and design.converged and self._floor is not None:
-            costs = self._groundwork.costs(design.controller, self._groundwork.starts)
-            if self._floor_costs is not None and not is_no_worse(costs, self._floor_costs):
-                kept, note = (
-                    design.giving_way or self._floor,
-                    "The Riccati law is in charge everywhere, since it does better over the training starts.",
-                )
-                design = replace(kept, advice=self._floor.advice, notes=(*kept.notes, note), optima=design.optima)
+        if self._floor is not None and design.converged and self._is_below_the_floor(design):
+            kept = design.giving_way or self._floor
+            design = replace(kept, advice=self._floor.advice, notes=(*kept.notes, _GAVE_WAY), optima=design.optima)
         if not self._task.settings.baselines:
             return self._with_training_gaps(design)
         self.add(design)
@@ -207,9 +204,8 @@ def _search(task: Task, groundwork: Groundwork) -> Design:
             found.remarks.append(f"no {name} law was made, since {design}")
             continue
         found.add(design)
-        if found.is_finished or isinstance(
-            task.problem.controls, ControlList
-        ):  # a list cannot meet the optimum of its box
+        # A finite set cannot meet the optimum of its box, so a miss says nothing.
+        if found.is_finished or isinstance(task.problem.controls, ControlList):
             break
     found.try_harder()
     return found.chosen()

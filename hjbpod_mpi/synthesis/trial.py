@@ -1,6 +1,6 @@
 """Try a controller from some starts, against the best that is found from each."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,10 +11,9 @@ from ..optimisation.groundwork import Groundwork
 from ..optimisation.guesses import MOST_ITERATIONS, TOLERANCE, first_guesses, simple_steerings
 from ..optimisation.trajectories import Optima, optimise, tracking
 from ..problem.quadratic import Quadratic
-from ..reduction.surrogate import Surrogate
 from ..runtime.collective import dealt_out
 from ..simulation.bundle import Bundle, BundleSteering, costs_only, run_bundle
-from ..simulation.plant import Steering, feedback
+from ..simulation.plant import feedback
 from .scoring import gaps_between
 from .task import Task
 
@@ -42,38 +41,20 @@ class Outcome:
         return Outcome(self.costs, np.min([self.least, *(other.least for other in others)], axis=0))
 
 
-def _terminal(groundwork: Groundwork) -> Quadratic | None:
+def final_price(groundwork: Groundwork) -> Quadratic | None:
     local = groundwork.training.local
     return local.value if local is not None and local.constant < np.inf else None
 
 
-def full_model_costs(task: Task, groundwork: Groundwork, law: Steering, starts: Array) -> Array:
-    """As in an `Outcome`; on the surrogate if the full model is too dear."""
-    surrogate, terminal = groundwork.training.surrogate, _terminal(groundwork)
-
-    def work(some: Array) -> Array:
-        if not groundwork.affords(len(starts)):
-            points = surrogate.project(starts[some])
-            return run_bundle(surrogate.plant, lambda k, x: law(k, surrogate.lift(x)), points, terminal).costs
-        return costs_only(task.plant, lambda _: law, starts[some], terminal and _on_full_states(terminal, surrogate))
-
-    costs, order = dealt_out(task.comm, work, len(starts))
-    return np.concatenate(costs)[order]
-
-
-def _on_full_states(terminal: Quadratic, surrogate: Surrogate) -> Callable[[Array], Array]:
-    return lambda states: terminal(surrogate.basis.project(states))
-
-
 def _replayed(task: Task, groundwork: Groundwork, optima: Optima, starts: Array) -> Array:
     """What the full model pays for following the surrogate's optima."""
-    surrogate, terminal, runs = groundwork.training.surrogate, _terminal(groundwork), optima.runs
+    surrogate, terminal, runs = groundwork.training.surrogate, final_price(groundwork), optima.runs
 
     def following(part: slice) -> BundleSteering:
         follow = tracking(task.problem, runs.states, runs.controls[:, part], optima.gains, part)
         return lambda index, states: follow(index, surrogate.project(states))
 
-    return costs_only(task.plant, following, starts, terminal and _on_full_states(terminal, surrogate))
+    return costs_only(task.plant, following, starts, surrogate.for_full_states(terminal))
 
 
 def try_out(
@@ -89,13 +70,13 @@ def try_out(
 
     If `afresh`, it also starts from the simple laws alone, whose optimum may lie in another basin.
     """
-    surrogate, terminal = groundwork.training.surrogate, _terminal(groundwork)
+    surrogate, terminal = groundwork.training.surrogate, final_price(groundwork)
     plant, simple = surrogate.plant, simple_steerings(surrogate.plant, groundwork.training.local)
     on_full_model = on_full_model and not surrogate.is_whole and groundwork.affords(len(starts))
 
     def work(some: Array) -> Array:
         points = surrogate.project(starts[some])
-        guesses = run_bundle(plant, lambda _, x: controller(surrogate.lift(x)), points, terminal)
+        guesses = run_bundle(plant, surrogate.steering(feedback(controller)), points, terminal)
         paid, earlier = guesses.costs.copy(), np.flatnonzero(some < len(known))
         better = known[some[earlier]]
         if terminal is not None:
@@ -121,5 +102,5 @@ def try_out(
         parts, order = dealt_out(task.comm, work, len(starts))
         costs, least = np.hstack(parts)[:, order]
         if on_full_model:
-            costs = full_model_costs(task, groundwork, feedback(controller), starts)
+            costs = groundwork.costs(feedback(controller), starts, terminal)
     return Outcome(costs, np.minimum(costs, least))

@@ -9,7 +9,7 @@ from ..errors import SimulationError, SurrogateError
 from ..optimisation.groundwork import Groundwork
 from ..optimisation.riccati import lqr_law
 from ..optimisation.trajectories import optimise
-from ..reduction.growth import growing_modes, least_growth
+from ..reduction.growth import growing_modes
 from ..reduction.surrogate import Surrogate
 from ..runtime.collective import on_root
 from ..runtime.progress import Progress
@@ -82,9 +82,7 @@ def _add_optimum(baselines: Baselines, task: Task, groundwork: Groundwork, run: 
 
 def _add_modes(baselines: Baselines, groundwork: Groundwork) -> None:
     model = groundwork.largest_model
-    with np.errstate(all="ignore"):
-        jacobian = np.nan_to_num(model.problem.linearised_rate()[:, : model.problem.model.size], posinf=0, neginf=0)
-    baselines.unstable_modes = (model.basis.modes @ growing_modes(jacobian, least_growth(model.problem)).space).T
+    baselines.unstable_modes = (model.basis.modes @ growing_modes(model.problem).space).T
     if len(baselines.unstable_modes):
         baselines.unreachable_rates = tuple(groundwork.unreachable.rates.tolist())
 

@@ -66,7 +66,7 @@ def _loss_of_an_optimal_law(task: Task, groundwork: Groundwork, law: Steering) -
         return None
     paid, least = (
         run_bundle(model.plant, steering, model.project(starts), best.value).costs
-        for steering in (lambda index, x: law(index, model.lift(x)), best.clipped(problem.controls))
+        for steering in (model.steering(law), best.clipped(problem.controls))
     )
     return float(np.max((paid - least) / np.where(least != 0, np.abs(least), 1), where=least < np.inf, initial=0))
 

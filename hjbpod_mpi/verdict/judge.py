@@ -71,7 +71,7 @@ def judge(
     """`baselines` from an earlier run of the same problem save computing them again."""
     baselines = baselines or compute_baselines(task, groundwork, loops.clean)
     checks = check(task.problem, design, loops.clean, baselines)
-    unseen = unseen_gaps(task, groundwork, design, baselines)
+    unseen = unseen_gaps(groundwork, design, baselines)
     warnings = warnings_for(task.problem, design, loops.clean, checks, baselines, continuous, unseen)
     return Verdict(
         loops, baselines, checks, continuous, unseen, warnings, notes_for(design, groundwork, checks, bool(warnings))

@@ -6,8 +6,8 @@ import numpy as np
 
 from .._types import Array
 from ..optimisation.groundwork import Groundwork
-from ..synthesis.task import Design, Task
-from ..synthesis.trial import Outcome, full_model_costs
+from ..synthesis.task import Design
+from ..synthesis.trial import Outcome, final_price
 from .baselines import Baselines
 
 
@@ -30,13 +30,13 @@ def _described(gaps: Array) -> tuple[list[float], float, float]:
     return gaps.tolist(), float(np.median(gaps)), float(gaps.max())
 
 
-def unseen_gaps(task: Task, groundwork: Groundwork, design: Design, baselines: Baselines) -> UnseenGaps | None:
+def unseen_gaps(groundwork: Groundwork, design: Design, baselines: Baselines) -> UnseenGaps | None:
     if design.unseen is None or not np.any(design.unseen.least < np.inf):
         return None
     starts, origin, on_full_model, costs, least = design.unseen
     of_lqr: tuple[list[float], float | None, float | None] = [], None, None
     if baselines.lqr_law is not None:
-        lqr = full_model_costs(task, groundwork, baselines.lqr_law, starts)
+        lqr = groundwork.costs(baselines.lqr_law, starts, final_price(groundwork))
         least = np.minimum(least, lqr)
         of_lqr = _described(Outcome(lqr, least).gaps)
     return UnseenGaps(

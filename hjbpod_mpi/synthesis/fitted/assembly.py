@@ -6,6 +6,7 @@ from ..._types import Array
 from ...controller.fitted import FittedLaw, FittedParts, nearest_distances, network
 from ...controller.riccati import RiccatiLaw
 from ...reduction.basis import Basis, residual_limit
+from ..spreading import farthest_first
 
 _LANDMARKS, _CANDIDATES = 400, 8000
 _RADIUS = 1.5  # times the farthest point of the data
@@ -23,13 +24,8 @@ def _centred(matrices: list[Array], scales: Array) -> tuple[list[Array], Array]:
 
 
 def _landmarks(points: Array) -> Array:
-    """Some of the rows, each the farthest from those before it."""
-    points = points[:: 1 + len(points) // _CANDIDATES]
-    chosen, distances = [np.zeros(points.shape[1])], np.linalg.norm(points, axis=1)
-    for _ in range(_LANDMARKS - 1):
-        chosen.append(points[distances.argmax()])
-        distances = np.minimum(distances, np.linalg.norm(points - chosen[-1], axis=1))
-    return np.array(chosen)
+    some = points[:: 1 + len(points) // _CANDIDATES]
+    return np.vstack([np.zeros(some.shape[1]), some[farthest_first(some, _LANDMARKS - 1)]])
 
 
 def fitted_law(

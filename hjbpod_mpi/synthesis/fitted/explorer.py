@@ -63,7 +63,9 @@ class Explorer:
         self._task, self._comm, self._family, self._local = task, task.comm, groundwork.family, local
         self._surrogate = surrogate = groundwork.training.surrogate
         self.training = surrogate.project(groundwork.starts)
-        self._earlier_laws = [self._lifted(design) for design in earlier if design.basis.modes.size]
+        self._earlier_laws = [
+            surrogate.steering(feedback(design.controller)) for design in earlier if design.basis.modes.size
+        ]
         known = next((design.optima for design in reversed(earlier) if design.optima), groundwork.training.optima)
         known = known[known.costs < np.inf]
         to_go = np.vstack([costs_to_go(surrogate.plant, known), np.zeros(len(known))])
@@ -79,9 +81,6 @@ class Explorer:
         cut = Bundle(known.states[: steps + 1], known.controls[:steps], known.costs - to_go[steps] + final)
         parts, order = dealt_out(self._comm, lambda some: self._optimised(cut[some], 1), len(cut))
         self._known = joined_optima(parts)[order]
-
-    def _lifted(self, design: Design) -> BundleSteering:
-        return feedback(lambda points: design.controller(self._surrogate.lift(points)))
 
     def _optimised(self, guesses: Bundle, iterations: int) -> Optima:
         return optimise(
@@ -109,7 +108,7 @@ class Explorer:
         return np.vstack([self.training[0], others, new]), 1 + turn, 1 + total - again
 
     def _optima(self, starts: Array, law: BundleSteering | None) -> tuple[Array, Optima]:
-        """What the law pays (without one: the earlier laws), and the optima from the best of it and the other guesses."""
+        """What the law pays (without one: the earlier laws), and the optima from the best guess."""
         terminal, following = self._local.value, self._following_the_nearest(starts)
         simple = simple_steerings(self.plant, self._local)
         if law is None:

@@ -9,6 +9,7 @@ from ..._types import Array
 from ...grids.axes import graded_axis
 from ...problem.controls import MOST_CONTROLS, ControlBox, ControlSet, all_combinations
 from ...problem.problem import Problem
+from ..spreading import farthest_first
 
 _CONTROL_CORE = 0.15  # of the box's width: within it the levels are evenly spaced
 _MARGIN = 1.5  # times the largest optimal control
@@ -56,14 +57,10 @@ def _range(problem: Problem, used: Array | None, narrow: bool) -> tuple[Array, A
 
 
 def _spread_out(candidates: Array, rest: Array) -> Array:
-    """Some of the rows, each the farthest from those before it. Roots crowd them round the resting control."""
+    """The resting control and some of the rows. Roots crowd them round it."""
     offsets = (candidates - rest) / (np.abs(candidates - rest).max(axis=0) + 1e-300)
     offsets /= np.sqrt(np.linalg.norm(offsets, axis=1, keepdims=True)) + 1e-300
-    chosen, distances = [rest], np.linalg.norm(offsets, axis=1)
-    while len(chosen) < _SAMPLED_CONTROLS and distances.max() > 0:
-        chosen.append(candidates[index := distances.argmax()])
-        distances = np.minimum(distances, np.linalg.norm(offsets - offsets[index], axis=1))
-    return np.array(chosen)
+    return np.vstack([rest, candidates[farthest_first(offsets, _SAMPLED_CONTROLS - 1)]])
 
 
 def _cheapest_pushes(problem: Problem, lower: Array, upper: Array, random: np.random.Generator) -> Array:
