@@ -119,10 +119,12 @@ def _best_attempt(
     runs = [(open_loop(control), starts[0]) for control in constants]
     runs += [(open_loop(random_controls(problem, random)), start) for start in starts[:_EXPLORED_STARTS]]
     attempts: list[_Attempt] = []
-    explored = None
+    explored, exhausted = None, False
     for size in _SIZES:
         if problem.model.size <= _NEARLY_ALL * size:
             surrogate = whole_model(problem, comm)
+        elif exhausted:  # the snapshots hold no more modes, so only the whole model could do better
+            continue
         else:
             explored = explore(plant.rough(), runs, comm, progress) if explored is None else explored
             snapshots = evenly_weighted(problem, explored, comm)
@@ -137,8 +139,7 @@ def _best_attempt(
         if last.mismatch <= _FAITHFUL or explored is None:
             break
         explored = np.hstack([explored, *last.deviations])
-        if size > _SIZES[0] and surrogate.problem.model.size <= size // 2:  # the snapshots hold no more
-            break
+        exhausted = size > _SIZES[0] and surrogate.problem.model.size <= size // 2
     return min(attempts, key=lambda attempt: attempt.mismatch)
 
 

@@ -58,14 +58,19 @@ def _objection(continuous: ContinuousCheck) -> str:
 def run(
     task: Task, baselines: Baselines | None = None, notes: tuple[str, ...] = (), may_object: bool = False
 ) -> Result:
-    """On the task's own plant. `baselines` from an earlier run of the same problem save computing them again."""
+    """On the task's own plant. `baselines` from an earlier run of the same problem save computing them again.
+
+    That run has also checked the time steps.
+    """
     scheme = SCHEMES[task.settings.scheme]
     groundwork = scheme.groundwork(task)
     design = scheme.design(task, groundwork)
     with task.progress.stage("closed_loop"):
         loops = close_loops(task, design)
     with task.progress.stage("baselines"):
-        continuous = check_continuous(task, groundwork, design, steering_of(task, design), loops.clean)
+        continuous = ContinuousCheck(skipped="an earlier run of the problem was checked")
+        if baselines is None:
+            continuous = check_continuous(task, groundwork, design, steering_of(task, design), loops.clean)
         if may_object and design.converged and not continuous.steps_will_do:
             raise _StepsTooCoarse(_objection(continuous))
         verdict = judge(task, groundwork, replace(design, notes=notes + design.notes), loops, continuous, baselines)

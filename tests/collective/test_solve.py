@@ -64,10 +64,25 @@ def test_auto_goes_matrix_free_when_the_matrices_do_not_fit(comm, monkeypatch):
 def test_a_failing_simulation_is_refused(comm, scheme, source, cause):
     model = hjb.Model(-np.eye(40), np.ones(40), nonlinearity=hjb.Pointwise(source))
     problem = hjb.Problem(
-        model, hjb.QuadraticCost(), hjb.ControlBox(-1, 1), np.ones(40), discount=1, step=0.1, horizon=2
+        model,
+        hjb.QuadraticCost(),
+        hjb.ControlBox(-1, 1),
+        np.ones(40),
+        discount=1,
+        step=0.1,
+        horizon=2,
+        stepping="semi-implicit",
     )
     with pytest.raises(hjb.InputError, match=cause):
         hjb.solve(problem, hjb.Settings(scheme=scheme), comm=comm)
+
+
+def test_a_failure_of_unstated_steps_is_not_blamed_on_the_model(comm):
+    """The explicit cubic overshoots, though it only damps."""
+    model = hjb.Model([[0]], [1], nonlinearity=hjb.Polynomial([0, 0, 0, -50]))
+    problem = hjb.Problem(model, hjb.QuadraticCost(), hjb.ControlBox(-1, 1), [2], discount=1, step=0.1, horizon=1)
+    result = hjb.solve(problem, hjb.Settings(nodes=50), comm=comm)
+    assert "the simulation failed with semi-implicit steps" in result.summary["notes"][0] and result.gap < 0.02
 
 
 @pytest.mark.parametrize(("stepping", "bound"), [(None, np.inf), ("accurate", 1)])
@@ -80,7 +95,7 @@ def test_a_wave_on_any_number_of_ranks(comm, shared_folder, stepping, bound):
         case.model, case.cost, hjb.ControlBox(-bound, bound), case.initial_state, discount=0.01, step=0.1, horizon=10,
         stepping=stepping,
     )  # fmt: skip
-    settings = hjb.Settings(law="auto", modes=2, nodes=400)
+    settings = hjb.Settings(modes=2, nodes=400) if bound == 1 else None
     together, alone = (hjb.solve(problem, settings, comm=on) for on in (comm, MPI.COMM_SELF))
     assert together.summary["stepping"] == "accurate" and together.cost == pytest.approx(alone.cost, rel=2e-3)
     together.controller.save(shared_folder / str(comm.rank))
