@@ -55,7 +55,7 @@ def column(problem: hjb.Problem) -> list[str]:
 
 
 if __name__ == "__main__":
-    names = sys.argv[1:] or ["advection-diffusion", "allen-cahn", "burgers", "plate", "weak-pendulum"]
+    names = sys.argv[1:] or ["advection-diffusion", "allen-cahn"]
     with guard(COMM):
         columns = [column(load(name)) for name in names]
     if COMM.rank == 0:

@@ -43,6 +43,7 @@ _LESSON_ENTRIES, _BASIS_POINTS = 60_000_000, 20_000
 _NUDGE_OF_SPACING = 0.4
 _SLACK = 1.2  # scores are noisy, so a later network has to be this much worse to be dropped
 _HARD_ABOVE, _WIDEN_ABOVE = 1e-2, 3e-2  # scores
+_ROUNDS_TO_CATCH_UP = 2
 _TAIL, _WORST_TAIL = 0.997, 0.05  # the quantile of the gaps that stands for the worst, and the most that it counts
 _PROGRESS, _WORTH_MORE_ROUNDS = 0.97, 0.3  # ratios of scores
 
@@ -164,6 +165,8 @@ class Fitter:
         """A hard problem goes on for as long as it makes progress, unless a grid serves it about as well."""
         scores = state.scores
         plan, rounds, best = self._plan, len(scores) - 1, min(scores)
+        if rounds >= _ROUNDS_TO_CATCH_UP and best > state.rival_score:
+            return True
         improving = best < _PROGRESS * min(scores[: -plan.usual_rounds - 2], default=np.inf)
         improving = improving and best < _WORTH_MORE_ROUNDS * state.rival_score
         return best < plan.done_below or rounds >= (
