@@ -8,12 +8,12 @@ from .._types import Array
 from ..errors import SimulationError, SurrogateError
 from ..optimisation.groundwork import Groundwork
 from ..optimisation.riccati import lqr_law
-from ..optimisation.trajectories import optimise
+from ..optimisation.trajectories import Optima, optimise
 from ..reduction.growth import growing_modes
 from ..reduction.surrogate import Surrogate
 from ..runtime.collective import on_root
 from ..runtime.progress import Progress
-from ..simulation.bundle import bundle_of
+from ..simulation.bundle import Bundle, bundle_of
 from ..simulation.plant import Plant, Steering, Trajectory, open_loop, too_large_to_repeat
 from ..synthesis.task import Task
 
@@ -46,13 +46,31 @@ class Baselines:
     skipped: dict[str, str] = field(default_factory=dict)
 
 
+def _in_one_step(plant: Plant, start: Bundle, tolerance: float) -> Optima | None:
+    """Away from the bounds, a linear-quadratic problem is the optimiser's own model: one full step solves it."""
+    bounds = plant.problem.controls
+
+    def is_inside(runs: Bundle) -> bool:
+        return bool(np.all((runs.controls > bounds.lower) & (runs.controls < bounds.upper)))
+
+    if not plant.problem.is_linear_quadratic or not is_inside(start):
+        return None
+    found = optimise(plant, start, tolerance, 1)
+    left = found.promised - (start.costs - found.runs.costs)
+    if is_inside(found.runs) and np.all(np.abs(left) <= tolerance * np.abs(found.runs.costs)):
+        return replace(found, promised=left.clip(0), converged=np.ones(1, bool))
+    return None
+
+
 def best_from(
     plant: Plant, run: Trajectory, surrogate: Surrogate, effort: tuple[float, int], progress: Progress
 ) -> Optimum:
     """The plant's own local optimum near `run`. `effort` is the tolerance and the most iterations."""
     if surrogate.is_whole:
         start = bundle_of(replace(run, states=surrogate.project(run.states)))
-        found = optimise(surrogate.plant, start, *effort, report=progress.update)
+        found = _in_one_step(surrogate.plant, start, effort[0]) or optimise(
+            surrogate.plant, start, *effort, report=progress.update
+        )
         best = replace(found.runs.trajectory(0, run.times), states=surrogate.lift(found.runs.states[:, 0]))
     else:
         found = optimise(plant, bundle_of(run), *effort, surrogate, report=progress.update)
