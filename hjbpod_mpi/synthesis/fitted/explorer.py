@@ -22,6 +22,7 @@ _SETTLED, _SETTLED_RUNS = 1e-4, 0.95  # the runs are cut where this share of the
 _SPARE_STEPS, _FEWEST_STEPS = 1.2, 10
 _WORK_A_ROUND, _FEWEST_STARTS = 1.5e6, 48
 _ACCURATE_WORK, _NEWTON_WORK, _ONE_BY_ONE_WORK = 12, 12, 20  # times that of a semi-implicit step
+_VALUE_STARTS_FACTOR, _MOST_VALUE_STARTS = 6, 1500
 _JITTER = 0.2  # of the way from a hard start to a new one
 
 
@@ -94,7 +95,13 @@ class Explorer:
         nearest = np.einsum("skn,skn->sk", offsets @ form, offsets).argmin(axis=1)
         return tracking(self.plant.problem, known.states, known.controls[:, nearest], self._known.gains, nearest)
 
-    def starts(self, number: int, hard: Array) -> tuple[Array, int, int]:
+    def starts_for_the_value(self) -> Array:
+        """More than for a round, since they need no optimising."""
+        random = np.random.default_rng([self._task.settings.seed, 12])
+        new = self._family.draw(random, min(_VALUE_STARTS_FACTOR * self.count, _MOST_VALUE_STARTS))
+        return np.vstack([self.training[: self.count], self._surrogate.project(new)])
+
+    def _starts(self, number: int, hard: Array) -> tuple[Array, int, int]:
         """The problem's own, other training starts in turn, new ones, and variations of `hard`; as in a `Round`."""
         total = self.count if number else self.count // 2
         turn, again = min(len(self.training) - 1, self.count // 4), total // 4 if len(hard) else 0
@@ -128,7 +135,7 @@ class Explorer:
         return paid, self._optimised(guesses, _LATER_ITERATIONS)
 
     def explore(self, number: int, law: BundleSteering | None, hard: Array) -> Round:
-        starts, trained, fresh = self.starts(number, hard)
+        starts, trained, fresh = self._starts(number, hard)
         mine = np.arange(self._comm.rank, len(starts), self._comm.size)
         paid, optima = on_each(self._comm, lambda: self._optima(starts[mine], law))
         costs = np.empty((2, len(starts)))

@@ -228,9 +228,7 @@ class Fitter:
     def run(self) -> Design:
         task, groundwork, (state, resumed) = self._task, self._groundwork, self._rounds()
         with task.progress.stage("solve"):
-            starts = self._explorer.starts(len(state.scores), state.hard_starts[:0])[0][
-                task.comm.rank :: task.comm.size
-            ]
+            starts = self._explorer.starts_for_the_value()[task.comm.rank :: task.comm.size]
             runs = run_bundle(self._plant, self._steering(state, state.best_policy), starts, self._local.value)
             value = fitted_value(
                 self._plant, runs[runs.costs < np.inf], self._riccati, state.basis, self._seed, task.comm
