@@ -55,7 +55,7 @@ def column(problem: hjb.Problem) -> list[str]:
 
 
 if __name__ == "__main__":
-    names = sys.argv[1:] or ["advection-diffusion", "allen-cahn"]
+    names = sys.argv[1:] or ["advection-diffusion", "allen-cahn", "burgers", "plate"]
     with guard(COMM):
         columns = [column(load(name)) for name in names]
     if COMM.rank == 0:

@@ -30,11 +30,11 @@ def test_problem_file_and_checkpoint_of_format_1(comm, tmp_path):
     assert result.summary["resumed"] and result.converged
 
 
-@pytest.mark.parametrize("name", ["handover", "listed"])
-def test_controllers_of_format_1_with_a_hand_over_and_saved_again(name, tmp_path):
-    expected = json.loads((V1 / name / "expected.json").read_text())
-    hjb.Controller.load(V1 / name).save(tmp_path)
-    for controller in map(hjb.Controller.load, (V1 / name, tmp_path)):
+@pytest.mark.parametrize("name", ["v1/handover", "v1/listed", "v2/riccati", "v2/grid", "v2/fitted"])
+def test_controllers_as_stored_and_saved_again(name, tmp_path):
+    expected = json.loads((V1.parent / name / "expected.json").read_text())
+    hjb.Controller.load(V1.parent / name).save(tmp_path)
+    for controller in map(hjb.Controller.load, (V1.parent / name, tmp_path)):
         assert controller(expected["states"]) == pytest.approx(np.array(expected["control"]), abs=1e-12)
         assert [controller(state).tolist() for state in expected["states"]] == pytest.approx(
             np.array(expected["control"]), abs=1e-12
