@@ -22,7 +22,7 @@ if TYPE_CHECKING:
     from .problem.controls import ControlBox, ControlList
     from .problem.cost import FunctionCost, QuadraticCost
     from .problem.model import FunctionModel, Model
-    from .problem.nonlinearity import Pointwise, Polynomial
+    from .problem.nonlinearity import CubicModulus, Pointwise, Polynomial
     from .problem.problem import Problem
     from .reduction.basis import Basis
     from .reduction.galerkin import reduce
@@ -32,7 +32,7 @@ if TYPE_CHECKING:
     from .simulation.plant import Trajectory, simulate
 
 __all__ = [
-    "Basis", "ControlBox", "ControlList", "Controller", "FunctionCost", "FunctionModel", "InputError",
+    "Basis", "ControlBox", "ControlList", "Controller", "CubicModulus", "FunctionCost", "FunctionModel", "InputError",
     "Interrupted", "Model", "Pointwise", "Polynomial", "Problem", "QuadraticCost", "Result", "Settings",
     "SimulationError", "Snapshots", "Trajectory", "__version__", "collect_snapshots", "load_case",
     "load_problem", "pod", "reduce", "save_result", "simulate", "solve", "solve_hjb",
@@ -51,7 +51,7 @@ _NAMES_BY_MODULE = {
     "problem.controls": "ControlBox ControlList",
     "problem.cost": "FunctionCost QuadraticCost",
     "problem.model": "FunctionModel Model",
-    "problem.nonlinearity": "Pointwise Polynomial",
+    "problem.nonlinearity": "CubicModulus Pointwise Polynomial",
     "problem.problem": "Problem",
     "reduction.basis": "Basis",
     "reduction.galerkin": "reduce",

@@ -24,7 +24,7 @@ from petsc4py import PETSc
 assert PETSc.ScalarType is numpy.float64, "this PETSc does not use real doubles"
 print(f"{petsc4py.__version__} with {8 * numpy.dtype(PETSc.IntType).itemsize}-bit indices")
 """
-_FROM_PIP = ("numpy", "scipy", "numba", "matplotlib", "h5py", "psutil", "threadpoolctl")
+_FROM_PIP = ("numpy", "scipy", "numba", "matplotlib", "h5py", "psutil", "threadpoolctl", "cloudpickle")
 _LIBRARIES = {
     "mpi4py": (_MPI_PROBE, _SET_UP),
     "petsc4py": (_PETSC_PROBE, f"If it is installed, NumPy needs the major version it was built for. {_SET_UP}"),

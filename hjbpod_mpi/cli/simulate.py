@@ -14,7 +14,6 @@ from ..errors import InputError
 from ..files.data import read_array
 from ..files.publishing import publishing, require_writable
 from ..files.results import write_json, write_trajectory
-from ..problem.arrays import as_vector
 from ..problem.problem import Problem
 from ..report.figures import control_figure, state_figure
 from ..report.panels import png
@@ -53,8 +52,9 @@ def _source(folder: Path) -> tuple[str, int | None]:
 
 
 def _start(reference: str, problem: Problem) -> np.ndarray:
-    values = read_array(reference, Path(), lambda shape: sorted(shape) == [1, problem.model.size])
-    return as_vector(values, f"{reference}: the initial state", problem.model.size)
+    size, stacked = problem.model.size, problem.model.is_complex
+    values = read_array(reference, Path(), lambda shape: sorted(shape) in ([1, size], [1, size // (1 + stacked)]))
+    return problem.as_start(values, f"{reference}: the initial state")
 
 
 def run(arguments: Namespace, comm: Comm) -> int:

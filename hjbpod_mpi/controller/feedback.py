@@ -11,6 +11,7 @@ from .._types import Array
 from ..errors import InputError
 from . import storage
 from .law import Law, Limits
+from .reading import Reading
 
 
 class Controller:
@@ -19,8 +20,13 @@ class Controller:
     Every method takes one state, or a batch with one state a row. Get one from `solve` or from `load`.
     """
 
-    def __init__(self, law: Law, limits: Limits) -> None:
-        self.law, self.limits, self._size = law, limits, law.size
+    def __init__(self, law: Law, limits: Limits, reading: Reading | None = None, pricing: Law | None = None) -> None:
+        """`pricing` gives the value, where the law's own is not what its closed loops pay."""
+        self.law, self.limits, self.reading, self.pricing, self._size = law, limits, reading, pricing, law.size
+
+    @property
+    def parts(self) -> storage.Parts:
+        return storage.Parts(self.law, self.limits, self.reading, self.pricing)
 
     @property
     def size(self) -> int:
@@ -35,10 +41,12 @@ class Controller:
     @property
     def error_bound(self) -> float:
         """The proven bound on the error of the values against the exact solution of the grid's equation."""
-        return self.law.error_bound
+        return (self.pricing or self.law).error_bound
 
     def checked(self, state: Any) -> Array:
         states, size = np.asarray(state), self._size
+        if self.reading is not None and self.reading.stacked and states.shape[-1:] == (size // 2,):
+            states = np.concatenate([states.real, states.imag], axis=-1)
         if states.dtype.kind not in "biuf":
             raise InputError(f"a state must hold real numbers, not {states.dtype}.")
         if states.shape == (size, 1) and size > 1:
@@ -51,7 +59,7 @@ class Controller:
         states = states.astype(float, copy=False)
         if not math.isfinite(states.sum()):
             raise InputError("the state holds NaN or infinity, so there is no control for it.")
-        return states
+        return states if self.reading is None else self.reading.wrapped(states)
 
     def __call__(self, state: Any) -> Array:
         """The control, which is always admissible."""
@@ -59,7 +67,7 @@ class Controller:
 
     def value(self, state: Any) -> Any:
         """The discounted cost to come from this state, as the law in charge there predicts it."""
-        return self.law.value(self.checked(state))
+        return (self.pricing or self.law).value(self.checked(state))
 
     def contains(self, state: Any) -> Any:
         """Whether the state is of the kind the controller was built for."""
@@ -78,7 +86,7 @@ class Controller:
         with tempfile.TemporaryDirectory(dir=folder, prefix=".hjbpod-") as name:
             staging = Path(name)
             storage.write_tables(staging, self.law, np.save)
-            storage.write_the_rest(staging, self.law, self.limits)
+            storage.write_the_rest(staging, self.parts)
             for file in storage.FILES:
                 if (staging / file).exists():
                     os.replace(staging / file, folder / file)

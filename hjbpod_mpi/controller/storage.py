@@ -6,7 +6,7 @@ import tokenize
 import zipfile
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,11 +15,14 @@ from ..errors import InputError
 from .fitted import FittedLaw
 from .format_1 import migrated
 from .law import Law, Limits
+from .reading import Reading
 from .riccati import RiccatiLaw
 from .table import TableLaw
 
 _FORMAT = "hjbpod-controller"
-_FORMAT_VERSION = 2
+_FORMAT_VERSION = 3
+_PLAIN_VERSION = 2  # written for a law and its limits alone, so that earlier releases read those
+_PRICING = "pricing_"
 _KINDS: dict[str, type[Law]] = {kind.kind: kind for kind in (RiccatiLaw, TableLaw, FittedLaw)}
 _MAPPED_FROM_BYTES = 16_000_000
 _TABLES = ("value", "policy")  # a file each, so that ranks can write their own rows and readers can map them
@@ -38,6 +41,13 @@ _DAMAGE = (
 )
 
 
+class Parts(NamedTuple):
+    law: Law
+    limits: Limits
+    reading: Reading | None
+    pricing: Law | None
+
+
 def write_tables(folder: Path, law: Law, write_table: Callable[[Path, Array], None]) -> None:
     for name, array in law.arrays().items():
         if name in _TABLES:
@@ -49,12 +59,16 @@ def _checksum(file: Path) -> str:
         return hashlib.file_digest(stream, "sha256").hexdigest()
 
 
-def write_the_rest(folder: Path, law: Law, limits: Limits) -> None:
+def write_the_rest(folder: Path, parts: Parts) -> None:
     """Into a new folder, once the tables are complete."""
+    law, limits, reading, pricing = parts
+    extras = {} if pricing is None else {_PRICING + name: array for name, array in pricing.arrays().items()}
+    extras |= {} if reading is None else reading.arrays()
     arrays: dict[str, Any] = {name: array for name, array in law.arrays().items() if name not in _TABLES}
-    np.savez(folder / "arrays.npz", **(arrays | vars(limits)))
+    np.savez(folder / "arrays.npz", **(arrays | vars(limits) | extras))
     checksums = {name: _checksum(folder / name) for name in FILES if (folder / name).exists()}
-    header = {"format": _FORMAT, "format_version": _FORMAT_VERSION, "law": law.kind, "sha256": checksums}
+    version = _FORMAT_VERSION if extras else _PLAIN_VERSION
+    header = {"format": _FORMAT, "format_version": version, "law": law.kind, "sha256": checksums}
     (folder / HEADER).write_text(json.dumps(header, indent=2) + "\n")
 
 
@@ -65,7 +79,7 @@ def _read_table(file: Path) -> Array:
     return np.asarray(table) if table.nbytes >= _MAPPED_FROM_BYTES else np.array(table)
 
 
-def read(folder: Path) -> tuple[Law, Limits]:
+def read(folder: Path) -> Parts:
     file = folder / HEADER
     try:
         header = json.loads(file.read_bytes())
@@ -93,7 +107,9 @@ def read(folder: Path) -> tuple[Law, Limits]:
                 with open(file, "rb") as stream, np.load(stream, allow_pickle=False) as archive:
                     arrays |= dict(archive)
         law = _KINDS[header["law"]].from_arrays(migrated(arrays) if header["format_version"] == 1 else arrays)
-        return law, Limits(arrays["lower"], arrays["upper"], arrays["choices"])
+        priced = {name.removeprefix(_PRICING): array for name, array in arrays.items() if name.startswith(_PRICING)}
+        limits = Limits(arrays["lower"], arrays["upper"], arrays["choices"])
+        return Parts(law, limits, Reading.from_arrays(arrays), FittedLaw.from_arrays(priced) if priced else None)
     except InputError:
         raise
     except (FileNotFoundError, NotADirectoryError):

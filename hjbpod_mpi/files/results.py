@@ -73,7 +73,7 @@ def save_result(result: Result, path: str | os.PathLike[str], *, comm: Comm) -> 
         write_rows(file, table[rows], rows.start, len(table))
 
     def write_the_rest() -> None:
-        storage.write_the_rest(staging / "controller", result.controller.law, result.controller.limits)
+        storage.write_the_rest(staging / "controller", result.controller.parts)
         write_trajectory(staging / "trajectory.csv", result.problem, result.controller, result.trajectory)
         images = draw_figures(result)
         for name, image in images.items():

@@ -81,11 +81,12 @@ def explicit_euler(problem: Problem, controls: Array, step: float) -> Scheme:
     model, cost = problem.model, problem.cost
 
     def advance(points: Array, applied: Array) -> tuple[Array, Array]:
-        return points + step * model.rate(points, applied), step * cost.evaluate(points, applied)
+        return problem.wrapped((points + step * model.rate(points, applied)).T).T, step * cost.evaluate(points, applied)
 
     separable = None
-    if isinstance(model, Model) and not model.couplings and isinstance(cost, QuadraticCost):
-        separable = step * controls @ model.input.T, step * cost.of_control(controls.T)
+    if isinstance(model, Model) and not model.couplings and isinstance(cost, QuadraticCost) and not problem.turns:
+        fees = cost.of_control(controls.T) - cost.of_control(np.zeros(model.inputs))
+        separable = step * controls @ model.input.T, step * fees
     return Scheme(advance, controls, step, 1 - problem.discount * step, separable)
 
 
@@ -108,6 +109,7 @@ def plant_steps(problem: Problem, controls: Array, step: float, lower: Array, up
         states = [points]
         for _ in range(repeats):
             arrivals, paid = stepper.advance(states[-1], applied, short)
+            arrivals = problem.wrapped(arrivals.T).T
             states.append(np.fmax(np.fmin(arrivals, fence[1]), fence[0]))
         if paid is None:
             return states[-1], trapezoidal(states, applied)

@@ -57,4 +57,4 @@ def varied_starts(
             shape = noise
         shape *= amplitude / (np.linalg.norm(shape / units) or 1.0)
         starts.append(target + scale * offset + variation * _affordable_share(problem, offset, shape) * shape)
-    return np.array(starts)
+    return problem.wrapped(np.array(starts))

@@ -6,7 +6,6 @@ import numpy as np
 
 from .._types import Array, Comm
 from ..errors import SurrogateError
-from ..problem.problem import Problem
 from ..reduction.snapshots import Snapshots, random_controls
 from ..reduction.surrogate import (
     Surrogate,
@@ -68,8 +67,8 @@ class _Attempt:
     deviations: list[Array]
 
 
-def _following(problem: Problem, surrogate: Surrogate, optima: Optima, index: int) -> Steering:
-    follow = tracking(problem, optima.runs.states, optima.runs.controls[:, index], optima.gains, index)
+def _following(surrogate: Surrogate, optima: Optima, index: int) -> Steering:
+    follow = tracking(surrogate.problem, optima.runs.states, optima.runs.controls[:, index], optima.gains, index)
     return lambda step, state: follow(step, surrogate.project(state))
 
 
@@ -94,7 +93,7 @@ def _attempt(plant: Plant, surrogate: Surrogate, starts: Array, comm: Comm, prog
         laws = [local.lifted(surrogate.basis).clipped(problem.controls)] * len(starts)
     else:
         optima = optima_from(surrogate.plant, simple_steerings(surrogate.plant, local), points, comm, progress)
-        promised, laws = optima.runs.costs, [_following(problem, surrogate, optima, k) for k in range(len(starts))]
+        promised, laws = optima.runs.costs, [_following(surrogate, optima, k) for k in range(len(starts))]
         if promised[0] == np.inf:
             _require_survivable(plant, surrogate, local)
             return _Attempt(surrogate, local, optima, np.inf, [])
@@ -159,5 +158,5 @@ def train(
                 "well. Give snapshots of its controlled runs, or its energy matrix as mass."
             )
         rest = optima_from(surrogate.plant, steerings, points[_CHECKED_STARTS:], comm, progress)
-        replayed = plant.run(_following(plant.problem, surrogate, first, 0), strict=False)
+        replayed = plant.run(_following(surrogate, first, 0), strict=False)
     return Training(surrogate, best.local, joined([first.runs, rest.runs]), replayed, best.mismatch, given)

@@ -61,6 +61,8 @@ def tracking(
 
     def steering(index: int, current: Array) -> Array:
         deviations = current - states[index, chosen]
+        if problem.turns is not None:
+            deviations = problem.turns.shortest(deviations)
         if projector is not None:
             deviations = deviations @ projector.T
         steered = controls[index] + (gains[index, chosen] @ deviations[..., None])[..., 0]

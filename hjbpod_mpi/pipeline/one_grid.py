@@ -28,7 +28,7 @@ from ..synthesis.grid.equation import (
 )
 from ..synthesis.grid.levels import control_count
 from ..synthesis.grid.table import table_law, tabulate
-from ..synthesis.task import controller_for
+from ..synthesis.task import controller_for, for_users_states
 from .solve import make_task
 
 
@@ -85,4 +85,5 @@ def solve_hjb(
             f"{table.tolerance:.2e}. Raise max_iterations or tolerance."
         )
     starts = basis.lift(problem.initial_state)[None]
-    return controller_for(table_law(table, starts, np.ones(len(basis.centre))), problem.controls)
+    controller = controller_for(table_law(table, starts, np.ones(len(basis.centre))), problem.controls)
+    return for_users_states(controller, problem) if controller.size == size else controller

@@ -4,6 +4,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
+import cloudpickle
+
 from .._types import Array
 from ..controller.feedback import Controller
 from ..problem.problem import Problem
@@ -66,5 +68,13 @@ class Result:
     def warnings(self) -> list[str]:
         return self.summary["warnings"]
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        # Laws and users' functions are often closures, which plain pickle refuses.
+        return _restored, (cloudpickle.dumps(vars(self)),)
+
     def __repr__(self) -> str:
         return f"Result(cost={self.cost:.6g}, gap={self.gap}, converged={self.converged}, warnings={self.warnings})"
+
+
+def _restored(fields: bytes) -> Result:
+    return Result(**cloudpickle.loads(fields))

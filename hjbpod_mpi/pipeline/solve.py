@@ -15,7 +15,7 @@ from ..settings import Settings
 from ..simulation.plant import Plant
 from ..synthesis.grid.equation import Equation
 from ..synthesis.schemes import SCHEMES
-from ..synthesis.task import Task
+from ..synthesis.task import Task, handed_out
 from ..verdict.baselines import Baselines
 from ..verdict.continuous import KEPT_LOSS, ContinuousCheck, check_continuous
 from ..verdict.judge import close_loops, judge, steering_of
@@ -64,7 +64,7 @@ def run(
     """
     scheme = SCHEMES[task.settings.scheme]
     groundwork = scheme.groundwork(task)
-    design = scheme.design(task, groundwork)
+    design = handed_out(scheme.design(task, groundwork), task.problem)
     with task.progress.stage("closed_loop"):
         loops = close_loops(task, design)
     with task.progress.stage("baselines"):

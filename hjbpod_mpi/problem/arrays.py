@@ -1,6 +1,7 @@
 """Turn what users pass into checked float64 numbers, vectors and matrices."""
 
 import numbers
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -49,16 +50,25 @@ def _from_petsc(value: Any) -> Any:
     return sparse.vstack(comm.allgather(local))
 
 
+def is_complex(value: Any) -> bool:
+    try:
+        return not type(value).__module__.startswith("petsc4py") and bool(np.iscomplexobj(value))
+    except ValueError:  # ragged, which `real_array` explains
+        return False
+
+
 def real_array(value: Any, name: str, located: bool = True, unbounded: bool = False) -> Matrix:
     """A float64 array, finite unless `unbounded`, and sparse if it came sparse. A part of one is not `located`."""
     if type(value).__module__.startswith("petsc4py"):
         value = _from_petsc(value)
+    if sparse.issparse(value) and value.ndim == 1:
+        value = value.toarray()
     try:
         array = sparse.csr_array(value) if sparse.issparse(value) else np.asarray(value)
     except ValueError:
         raise InputError(f"{name} has rows of different lengths. Give a rectangular array.") from None
     if array.dtype.kind == "c":
-        raise InputError(f"{name} is complex. Give real data; split a complex model into real and imaginary parts.")
+        raise InputError(f"{name} is complex. Give real data; only a Model with a complex operator takes such.")
     if array.dtype.kind not in "biuf":
         raise InputError(f"{name} must hold numbers, not {value!r:.60}.")
     array = array.astype(float, copy=False)
@@ -73,6 +83,14 @@ def real_array(value: Any, name: str, located: bool = True, unbounded: bool = Fa
         what = "NaN" if unbounded else "NaN or infinity"
         raise InputError(f"{name} holds {what}{f' at entry ({where})' * located}. Replace it with a number.")
     return array
+
+
+def numeric_array(value: Any, name: str, check: Callable[[Any, str], Matrix] = real_array) -> Matrix:
+    """`check`, but a complex array passes too, part by part."""
+    if not is_complex(value):
+        return check(value, name)
+    array = value if sparse.issparse(value) else np.asarray(value)
+    return check(array.real, name) + 1j * check(array.imag, name)
 
 
 def dense(matrix: Matrix) -> Array:
@@ -118,23 +136,34 @@ def as_columns(value: Any, name: str, size: int) -> Array:
     return np.ascontiguousarray(dense(matrix if matrix.shape[0] == size else matrix.T))
 
 
-def require_definite(matrix: Matrix, name: str, allow_singular: bool = False) -> None:
-    """Refuse a matrix that is not symmetric positive definite (or semidefinite)."""
+def is_symmetric(matrix: Matrix) -> bool:
+    """To single precision, in which data may have been saved; measured against the diagonal, so in any units."""
+    matrix = sparse.csr_array(matrix)
+    unit = sparse.diags_array((np.abs(matrix.diagonal()) + (1e-9 * abs(matrix).max() or 1.0)) ** -0.5)
+    return bool(abs(unit @ (matrix - matrix.T) @ unit).max() <= 1e-5)
+
+
+def is_definite(matrix: Matrix) -> bool:
+    """Of a symmetric matrix."""
     matrix = sparse.csc_array(matrix)
-    scale = abs(matrix).max()
-    if abs(matrix - matrix.T).max() > 1e-6 * scale:  # wide enough for data saved in single precision
-        raise InputError(f"{name} is not symmetric. If only one triangle was saved, give the whole matrix.")
-    if allow_singular:
-        matrix = matrix + (1e-6 * scale or 1.0) * sparse.eye_array(matrix.shape[0], format="csc")
     if np.all(2 * matrix.diagonal() > abs(matrix).sum(axis=1) * (1 + 1e-12)):
-        return
+        return True
     try:
         # Without pivoting, the pivots are all positive exactly when the matrix is definite.
         factors = splu(matrix, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
-        pivots = factors.U.diagonal()[factors.perm_c]
-        definite = np.array_equal(factors.perm_r, factors.perm_c) and np.all(pivots > 1e-14 * abs(matrix.diagonal()))
     except RuntimeError:
-        definite = False
-    if not definite:
+        return False
+    pivots = factors.U.diagonal()[factors.perm_c]
+    return np.array_equal(factors.perm_r, factors.perm_c) and bool(np.all(pivots > 1e-14 * abs(matrix.diagonal())))
+
+
+def require_definite(matrix: Matrix, name: str, allow_singular: bool = False) -> None:
+    """Refuse a matrix that is not symmetric positive definite (or semidefinite)."""
+    matrix = sparse.csc_array(matrix)
+    if not is_symmetric(matrix):
+        raise InputError(f"{name} is not symmetric. If only one triangle was saved, give the whole matrix.")
+    if allow_singular:
+        matrix = matrix + sparse.diags_array(1e-5 * np.abs(matrix.diagonal()) + (1e-14 * abs(matrix).max() or 1.0))
+    if not is_definite(matrix):
         kind = "semidefinite" if allow_singular else "definite"
         raise InputError(f"{name} is not positive {kind}. Check its sign, and rows zeroed for boundary conditions.")

@@ -1,6 +1,8 @@
 """Call and differentiate a user's function of state and control."""
 
+import inspect
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -9,56 +11,117 @@ from .._types import Array
 from ..errors import InputError
 
 _ENTRIES_A_CALL = 500_000
+_SENTINELS = 2
+_PROBE_SIZES = np.repeat([0.1, 1.0, 3.0, 10.0, 100.0, 1e-3], 4)  # times the size of the first state
+_SAME = 1e-8
+
+
+def require_time_invariant(function: Any, name: str) -> None:
+    if not callable(function):
+        raise InputError(f"{name} must be a function of (y, u), not {function!r:.60}.")
+    try:
+        parameters = list(inspect.signature(function).parameters.values())
+    except (TypeError, ValueError):  # compiled code
+        return
+    names = [p.name for p in parameters if p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD)]
+    needed = [p for p in parameters if p.name in names and p.default is p.empty]
+    if len(needed) > 2 or (len(names) > 1 and names[0] in ("t", "time") and names[1] in ("y", "x", "state")):
+        raise InputError(
+            f"{name} takes ({', '.join(names)}), but must take (y, u): problems are time-invariant. If it does not "
+            "use the time, pass `lambda y, u: f(0, y, u)`; if it does, make the time a state with rate 1."
+        )
+
+
+def _agree(found: Array, expected: Array) -> bool:
+    """Each column to its own size, where that is finite."""
+    found, expected = np.atleast_2d(found), np.atleast_2d(expected)
+    close = np.abs(found - expected) <= _SAME * np.abs(expected).max(axis=0)
+    return bool(close[:, np.isfinite(expected).all(axis=0)].all())
 
 
 class ColumnFunction:
-    """Evaluates `function(y, u)` for one pair of vectors or for matching columns.
+    """Evaluates `function(y, u)` for one pair of vectors or for matching columns. The function gets copies.
 
-    Columns go through in one call if a trial shows that this gives what column-by-column calls give.
+    Columns go through in one call for as long as that gives what single calls give. A term such as `max(y[1])`
+    mixes the columns only where it is active, so every batch carries sentinel columns whose values are known.
+    A `trusted` function is one of our own, which takes columns and leaves them alone.
     """
 
-    def __init__(self, function: Callable[[Array, Array], Any], name: str, shape: tuple[int, ...]) -> None:
-        if not callable(function):
-            raise InputError(f"{name} must be a function of (y, u), not {function!r:.60}.")
-        self._function, self._name, self._shape = function, name, shape
-        self._takes_columns: bool | None = None
+    def __init__(
+        self, function: Callable[[Array, Array], Any], name: str, shape: tuple[int, ...], trusted: bool = False
+    ) -> None:
+        require_time_invariant(function, name)
+        self._function, self._name, self._shape, self._trusted = function, name, shape, trusted
+        self._takes_columns: bool | None = trusted or None
+        self._refuted, self._batches = False, 0
+        self._sentinels: tuple[Array, Array, Array, Array]  # states, controls, values, and their tolerances
 
     def __call__(self, states: Array, controls: Array) -> Array:
+        if self._trusted:
+            return self._function(states, controls)
         if states.ndim == 1:
             return self._single(states, controls)
-        if self.takes_columns(states[:, 0], controls[:, 0]):
-            return np.array(self._function(states, controls), dtype=float)
+        if self.takes_columns(states[:, 0], controls[:, 0]) and not self._refuted:
+            with suppress(Exception):  # a branch for single vectors; any other fault is raised again below
+                if (values := self._together(states, controls)) is not None:
+                    return values
+            self._refuted = True
         return self._one_by_one(states, controls)
 
     def _single(self, state: Array, control: Array) -> Array:
-        value = np.asarray(self._function(state, control))
+        value = np.asarray(self._function(state.copy(), control.copy()))
         if value.dtype.kind not in "biuf" or value.size != (self._shape or (1,))[0]:
             wanted = f"{self._shape[0]} real numbers" if self._shape else "one real number"
             raise InputError(f"{self._name} must return {wanted}, but returned {value.dtype} of shape {value.shape}.")
         return value.astype(float).reshape(self._shape)  # a copy, in case the function reuses its buffer
 
     def _one_by_one(self, states: Array, controls: Array) -> Array:
-        return np.array([self._single(*pair) for pair in zip(states.T.copy(), controls.T.copy(), strict=True)]).T
+        return np.array([self._single(*pair) for pair in zip(states.T, controls.T, strict=True)]).T
+
+    def _together(self, states: Array, controls: Array) -> Array | None:
+        """None if the columns were seen to affect one another."""
+        known_states, known_controls, known_values, tolerances = self._sentinels
+        arguments = np.concatenate([states, known_states], axis=1), np.concatenate([controls, known_controls], axis=1)
+        values = np.asarray(self._function(*arguments), dtype=float)
+        if not (np.abs(values[..., -_SENTINELS:] - known_values) <= tolerances).all():
+            return None
+        self._batches += 1
+        if self._batches.bit_count() <= 2:  # ever more rarely: a sentinel can also switch a term off
+            ends = np.append(np.abs(states).max(axis=0).argmax(), self._batches % states.shape[1])
+            if not _agree(values[..., ends], self._one_by_one(states[:, ends], controls[:, ends])):
+                return None
+        return values[..., :-_SENTINELS].copy()
 
     def takes_columns(self, state: Array, control: Array) -> bool:
+        """As found by the first trial. It never changes, so ranks that meet different states still agree on it."""
         if self._takes_columns is None:
-            # A count unlike both sizes exposes broadcasting along the wrong axis.
-            count = next(k for k in (3, 5, 7) if k not in (len(state), len(control)))
-            random = np.random.default_rng(0)
-            states, controls = (
-                vector[:, None] + 0.1 * (np.abs(vector).max() or 1.0) * random.random((len(vector), count))
-                for vector in (state, control)
-            )
             with np.errstate(all="ignore"):
-                expected = self._one_by_one(states, controls)
-                try:
-                    together = np.asarray(self._function(states, controls), dtype=float)
-                    self._takes_columns = together.shape == expected.shape and bool(
-                        np.abs(together - expected).max() <= 1e-10 * np.abs(expected).max()
-                    )
-                except Exception:  # it was written for single vectors
-                    self._takes_columns = False
+                self._takes_columns = self._passes_trial(state, control)
         return self._takes_columns
+
+    def _passes_trial(self, state: Array, control: Array) -> bool:
+        # A count unlike both sizes exposes broadcasting along the wrong axis.
+        count = next(k for k in (3, 5, 7) if k not in (len(state), len(control)))
+        random, sizes = np.random.default_rng(0), [np.abs(vector).max() or 1.0 for vector in (state, control)]
+        pairs = list(zip((state[:, None], control[:, None]), sizes, strict=True))
+        near = [vector + 0.1 * size * random.random((len(vector), count)) for vector, size in pairs]
+        far = [size * _PROBE_SIZES * random.uniform(-1, 1, (len(vector), len(_PROBE_SIZES))) for vector, size in pairs]
+        expected = self._one_by_one(*near)
+        try:
+            together = np.asarray(self._function(near[0].copy(), near[1].copy()), dtype=float)
+        except Exception:  # it was written for single vectors
+            return False
+        if together.shape != expected.shape or not np.isfinite(expected).all() or not _agree(together, expected):
+            return False
+        tolerances = _SAME * (np.abs(expected).max(axis=-1, keepdims=True) + 1e-5 * np.abs(expected).max())
+        self._sentinels = near[0][:, :_SENTINELS], near[1][:, :_SENTINELS], expected[..., :_SENTINELS], tolerances
+        try:
+            expected = self._one_by_one(*far)
+        except Exception:  # outside its domain
+            return True
+        with suppress(Exception):
+            return _agree(np.asarray(self._function(*far), dtype=float), expected)
+        return False
 
 
 def column_jacobians(function: Callable[[Array, Array], Array], states: Array, controls: Array) -> tuple[Array, Array]:

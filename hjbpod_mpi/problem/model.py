@@ -1,26 +1,48 @@
 """Models `M y' = f(y, u)`, from matrices or from a function."""
 
 from collections.abc import Callable, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, TypeAlias
 
 import numpy as np
 
 from .._types import Array, Matrix
 from ..errors import InputError
-from .arrays import as_columns, as_matrix, as_square, as_vector, dense, require_definite, shape_text, whole_number
-from .functions import ColumnFunction, column_jacobians, difference_jacobians, like
-from .nonlinearity import Pointwise, Term
+from .arrays import (
+    as_columns,
+    as_matrix,
+    as_square,
+    as_vector,
+    dense,
+    is_complex,
+    numeric_array,
+    shape_text,
+    whole_number,
+)
+from .functions import ColumnFunction, column_jacobians, difference_jacobians, like, require_time_invariant
+from .mass import energy_of
+from .nonlinearity import CubicModulus, Pointwise, Term
+from .stacking import stacked_matrix, stacked_vectors
 
 _LARGEST_DIFFERENCED = 3000
 
 
-def _checked_mass(mass: Any, size: int) -> Matrix:
-    if mass is None:
-        return None
-    matrix = as_square(mass, "mass", size)
-    require_definite(matrix, "mass")
-    return matrix
+def _listed_terms(nonlinearity: Any) -> list[Any]:
+    terms = list(nonlinearity) if isinstance(nonlinearity, Sequence) else [nonlinearity]
+    if not all(term is None or isinstance(term, Pointwise | CubicModulus) for term in terms):
+        raise InputError("nonlinearity must be Polynomial([...]), Pointwise(function), or a list of them.")
+    return [term for term in terms if term is not None]
+
+
+def _stacked_term(term: Pointwise | CubicModulus, size: int, mass: Matrix) -> Pointwise:
+    if isinstance(term, CubicModulus):
+        return term.stacked(size, mass)
+    if term.inner is None or term.inner.shape[1] != 2 * size:
+        raise InputError(
+            f"a pointwise term is real, but this model is complex. Use CubicModulus for |y|^2 y, or give the term an "
+            f"inner of {2 * size} columns, for the real parts and then the imaginary ones."
+        )
+    return term
 
 
 def _listed_matrices(value: Any) -> list[Any]:
@@ -34,7 +56,7 @@ def _listed_matrices(value: Any) -> list[Any]:
 
 
 def _coupling(value: Any, size: int) -> Matrix:
-    matrix = as_matrix(value, "bilinear")
+    matrix = numeric_array(value, "bilinear", as_matrix)
     if matrix.shape != (size, size):
         raise InputError(f"bilinear must hold {size} x {size} matrices, but one is {shape_text(matrix)}.")
     return matrix
@@ -46,7 +68,12 @@ class Model:
     Matrices may be NumPy, SciPy sparse or PETSc; every rank keeps them whole. `nonlinearity` is a
     `Polynomial`, a `Pointwise`, or a list of them. `bilinear` is a list with a square matrix or None for each
     input, or the one matrix of a single input; with it, `input` may be None.
+
+    `mass` is any invertible matrix, or has zero rows for algebraic equations. A complex model is stacked: its state
+    is the real parts followed by the imaginary ones, and its controls are real.
     """
+
+    is_constrained = False
 
     def __init__(
         self,
@@ -54,30 +81,39 @@ class Model:
         input: Any,
         *,
         mass: Any = None,
-        nonlinearity: Pointwise | Sequence[Pointwise] = (),
+        nonlinearity: Pointwise | CubicModulus | Sequence[Pointwise | CubicModulus] | None = (),
         source: Any = None,
         bilinear: Any = None,
     ) -> None:
-        self.operator = as_matrix(operator, "operator")
-        self.size: int = self.operator.shape[0]
-        if self.operator.shape[1] != self.size:
+        self.operator = numeric_array(operator, "operator", as_matrix)
+        size: int = self.operator.shape[0]
+        if self.operator.shape[1] != size:
             raise InputError(f"operator must be square, but is {shape_text(self.operator)}.")
-        couplings = _listed_matrices(bilinear)
-        self.input = as_columns(
-            np.zeros((self.size, len(couplings))) if input is None and couplings else input, "input", self.size
-        )
+        couplings, terms = _listed_matrices(bilinear), _listed_terms(nonlinearity)
+        input = np.zeros((size, len(couplings))) if input is None and couplings else input
+        self.input = numeric_array(input, "input", partial(as_columns, size=size))
         self.inputs: int = self.input.shape[1]
         if len(couplings) not in (0, self.inputs):
             raise InputError(
                 f"bilinear has {len(couplings)} matrices, but input has {self.inputs} column(s). Give one for each."
             )
-        self.couplings = {i: _coupling(matrix, self.size) for i, matrix in enumerate(couplings) if matrix is not None}
-        self.mass = _checked_mass(mass, self.size)
-        self.source = None if source is None else as_vector(source, "source", self.size)
-        terms = list(nonlinearity) if isinstance(nonlinearity, Sequence) else [nonlinearity]
-        if not all(isinstance(term, Pointwise) for term in terms):
-            raise InputError("nonlinearity must be Polynomial([...]), Pointwise(function), or a list of them.")
+        self.couplings = {i: _coupling(matrix, size) for i, matrix in enumerate(couplings) if matrix is not None}
+        self.mass = None if mass is None else numeric_array(mass, "mass", partial(as_square, size=size))
+        self.source = None if source is None else numeric_array(source, "source", partial(as_vector, size=size))
+        parts = self.operator, self.input, self.mass, self.source, *self.couplings.values()
+        self.is_complex = any(map(is_complex, parts)) or any(isinstance(term, CubicModulus) for term in terms)
+        self.size = 2 * size if self.is_complex else size
+        if self.is_complex:
+            self._stack()
+            terms = [_stacked_term(term, size, self.mass) for term in terms]
+        self.energy = energy_of(self.mass)
         self.terms: list[Term] = [term.fitted_to(self.size, self.mass) for term in terms]
+
+    def _stack(self) -> None:
+        self.operator, self.input = stacked_matrix(self.operator), np.vstack([self.input.real, self.input.imag])
+        self.couplings = {index: stacked_matrix(matrix) for index, matrix in self.couplings.items()}
+        self.mass = None if self.mass is None else stacked_matrix(self.mass)
+        self.source = None if self.source is None else stacked_vectors(self.source, "source", self.size)
 
     @property
     def is_linear(self) -> bool:
@@ -145,7 +181,7 @@ class FunctionModel:
     and is far faster. `jacobian(y, u)` gives the derivative in `y`, dense or sparse.
     """
 
-    is_linear = False
+    is_linear = is_complex = is_constrained = False
 
     def __init__(
         self,
@@ -158,7 +194,10 @@ class FunctionModel:
     ) -> None:
         self.size = whole_number(size, "size")
         self.inputs = whole_number(inputs, "inputs")
-        self.mass = _checked_mass(mass, self.size)
+        self.mass = None if mass is None else as_square(mass, "mass", self.size)
+        self.energy = energy_of(self.mass)
+        if jacobian is not None:
+            require_time_invariant(jacobian, "jacobian")
         if jacobian is None and self.size > _LARGEST_DIFFERENCED:
             raise InputError(f"a FunctionModel of more than {_LARGEST_DIFFERENCED} unknowns needs a sparse jacobian.")
         self.function = ColumnFunction(function, "the model function", (self.size,))
@@ -176,7 +215,7 @@ class FunctionModel:
             return self.rate(np.tile(state[:, None], controls.shape[1]), controls)
 
         by_control = difference_jacobians(rate_at_state, np.ones(1), control)[1]
-        return as_square(self.jacobian(state, control), "jacobian", self.size), by_control
+        return as_square(self.jacobian(state.copy(), control.copy()), "jacobian", self.size).copy(), by_control
 
     def column_jacobians(self, states: Array, controls: Array) -> tuple[Array, Array]:
         if self.jacobian is None:

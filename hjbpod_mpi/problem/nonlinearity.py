@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Callable
+from functools import partial
 from typing import Any, Protocol, Self
 
 import numpy as np
@@ -9,8 +10,9 @@ import scipy.sparse as sparse
 
 from .._types import Array, Matrix
 from ..errors import InputError
-from .arrays import as_matrix, as_vector, dense, shape_text
+from .arrays import as_matrix, as_vector, dense, numeric_array, shape_text
 from .functions import like
+from .stacking import stacked_matrix
 
 
 class Term(Protocol):
@@ -25,6 +27,11 @@ class Term(Protocol):
 
     def pull(self, costate: Array, state: Array) -> Array:
         """`costate @ jacobian(state)`."""
+
+
+def _on_a_copy(function: Callable[[Array], Array], arguments: Array) -> Array:
+    """A user's function may write into its argument, or reuse the array that it returns."""
+    return np.array(function(arguments.copy()))
 
 
 class Pointwise:
@@ -44,8 +51,10 @@ class Pointwise:
     ) -> None:
         if not callable(function) or not (derivative is None or callable(derivative)):
             raise InputError("a pointwise term and its derivative must be functions, such as numpy.sin.")
-        self.function = function
-        self._derivative = derivative
+        self.function = function if isinstance(self, Polynomial) else partial(_on_a_copy, function)
+        self._derivative = (
+            derivative if isinstance(self, Polynomial) else derivative and partial(_on_a_copy, derivative)
+        )
         self.inner = None if inner is None else as_matrix(inner, "inner")
         self.outer = None if outer is None else as_matrix(outer, "outer")
         self.offset: Array | None = None
@@ -63,19 +72,26 @@ class Pointwise:
             raise InputError(f"inner must have {size} columns, but is {shape_text(self.inner)}.")
         if ((size, size) if outer is None else outer.shape) != (size, points):
             raise InputError(f"outer must be a {size} x {points} matrix, to fit the model and inner.")
-        trial = np.linspace(0.25, 0.75, 6).reshape(2, 3)
-        try:
-            with np.errstate(all="ignore"):
-                whole, corner = np.asarray(self.function(trial)), self.function(trial[1:, 2])
-            pointwise = whole.shape == trial.shape and np.allclose(whole[1, 2], corner, equal_nan=True)
-        except (TypeError, ValueError):
-            pointwise = False
-        if not pointwise or whole.dtype.kind == "c":
+        if not self._acts_entry_by_entry():
             raise InputError(
                 "a pointwise function must map a real array of any shape entry by entry (numpy.sin, not "
                 "math.sin). Put coefficients that vary in space into outer, or use FunctionModel."
             )
         return self.between(self.inner, outer, self.offset)
+
+    def _acts_entry_by_entry(self) -> bool:
+        """Tried near and far, since a term such as `max(y)` may be inactive near. Far may be outside its domain."""
+        far = np.outer([1, -1], np.geomspace(1e-3, 1e3, 7))
+        for trial in (np.linspace(0.25, 0.75, 6).reshape(2, 3), far):
+            try:
+                with np.errstate(all="ignore"):
+                    whole = self.function(trial)
+                    alone = np.reshape([self.function(entry) for entry in trial.reshape(-1, 1)], trial.shape)
+            except (TypeError, ValueError):
+                return trial is far
+            if whole.shape != trial.shape or whole.dtype.kind == "c" or not np.allclose(whole, alone, equal_nan=True):
+                return False
+        return True
 
     def arguments(self, states: Array) -> Array:
         arguments = states if self.inner is None else self.inner @ states
@@ -117,18 +133,22 @@ class Pointwise:
         return scaled if self.inner is None else scaled @ self.inner
 
 
-def _horner(coefficients: Array) -> Callable[[Array], Array]:
-    highest, *lower = coefficients[::-1].tolist()
+def _horner(descending: list[float], arguments: Array) -> Array:
+    values = np.full_like(arguments, descending[0])
+    for coefficient in descending[1:]:
+        values *= arguments
+        if coefficient:
+            values += coefficient
+    return values
 
-    def evaluate(arguments: Array) -> Array:
-        values = np.full_like(arguments, highest)
-        for coefficient in lower:
-            values *= arguments
-            if coefficient:
-                values += coefficient
-        return values
 
-    return evaluate
+def _ascending(coefficients: Any) -> Any:
+    """NumPy's polynomial objects have their own orders, domains and bases."""
+    if isinstance(coefficients, np.poly1d):
+        return coefficients.coefficients[::-1]
+    if type(coefficients).__module__.startswith("numpy.polynomial"):
+        return coefficients.convert(kind=np.polynomial.Polynomial).coef
+    return coefficients
 
 
 class Polynomial(Pointwise):
@@ -138,8 +158,26 @@ class Polynomial(Pointwise):
     """
 
     def __init__(self, coefficients: Any, *, inner: Any = None, outer: Any = None) -> None:
-        self.coefficients = as_vector(coefficients, "polynomial")
+        self.coefficients = as_vector(_ascending(coefficients), "polynomial")
         if not self.coefficients.size:
             raise InputError("polynomial is empty. List its coefficients from the constant up, as in [0, 1, 0, -1].")
         slope = np.polynomial.polynomial.polyder(self.coefficients)
-        super().__init__(_horner(self.coefficients), _horner(slope), inner=inner, outer=outer)
+        function, derivative = (partial(_horner, series[::-1].tolist()) for series in (self.coefficients, slope))
+        super().__init__(function, derivative, inner=inner, outer=outer)
+
+
+class CubicModulus:
+    """The term `mass @ (coefficient * |y|**2 * y)` of a complex model; `coefficient` is a number or one an entry."""
+
+    def __init__(self, coefficient: Any = 1.0) -> None:
+        self.coefficient = numeric_array(coefficient, "coefficient", as_vector)
+
+    def stacked(self, size: int, mass: Matrix) -> Polynomial:
+        """For `y = a + i b` of `size` entries: the cubes of `a`, `b`, `a + b` and `a - b` make up both its parts."""
+        if len(self.coefficient) not in (1, size):
+            raise InputError(f"coefficient must be one number or {size}, not {len(self.coefficient)}.")
+        identity = sparse.eye_array(size)
+        inner = sparse.kron(np.array([[1, 0], [0, 1], [1, 1], [1, -1]]), identity, format="csr")
+        parts = sparse.kron(np.array([[4, 0, 1, 1], [0, 4, 1, -1]]) / 6, identity, format="csr")
+        outer = stacked_matrix(sparse.diags_array(self.coefficient * np.ones(size), format="csr")) @ parts
+        return Polynomial([0, 0, 0, 1], inner=inner, outer=outer if mass is None else mass @ outer)

@@ -7,13 +7,17 @@ from typing import Any, Self
 import numpy as np
 import scipy.sparse as sparse
 
-from .._types import Array
+from .._types import Array, Matrix
 from ..errors import InputError
 from .arrays import as_matrix, as_vector, dense, fraction, nonnegative_number, positive_number, shape_text
+from .constraints import with_constraints
 from .controls import ControlBox, ControlList, ControlSet
 from .cost import AnyCost, FunctionCost, QuadraticCost
+from .mass import remarks_on, rough_inverse
 from .model import AnyModel, FunctionModel, Model
+from .periods import checked_periods, turns_of
 from .scaling import balancing_scales
+from .stacking import stacked_vectors
 
 _MOST_STEPS = 1_000_000
 
@@ -51,6 +55,8 @@ class Problem:
     that draws one with the NumPy generator that it is passed; without it they are variations of `initial_state`.
     `noise` disturbs the closed loop, as in `simulate`; the
     controller is computed without it. `coordinates` places the unknowns in figures.
+    `periodic` maps the entries that repeat, such as angles, to their periods; they are kept within half a period
+    of the target.
     """
 
     def __init__(
@@ -69,6 +75,7 @@ class Problem:
         noise: float = 0.0,
         coordinates: Any = None,
         name: str = "problem",
+        periodic: Any = None,
     ) -> None:
         for value, argument, kinds in (
             (model, "model", (Model, FunctionModel)),
@@ -88,19 +95,51 @@ class Problem:
         if stepping not in (None, *allowed):
             raise InputError(f"stepping must be {' or '.join(allowed)} for this model, not {stepping!r}.")
         self.model = model
-        self.cost = cost.fitted_to(model.size, model.inputs)
+        self.cost = cost.fitted_to(model)
         self.controls = controls
-        self.initial_state = as_vector(initial_state, "initial_state", model.size)
         self.discount = nonnegative_number(discount, "discount")
         self.times = _time_grid(step, horizon, times)
+        self.periodic = checked_periods(periodic, model, self.target, self.rest_control)
+        self.turns = None if self.periodic is None else turns_of(self.periodic)
+        seen = self.cost.state_weights() > 0 if isinstance(self.cost, QuadraticCost) else np.ones(model.size, bool)
+        self.constraints = with_constraints(model, self.target, self.rest_control, self.typical_step, seen)
+        self.model = model if self.constraints is None else self.constraints.model
+        self.initial_state = self.as_start(initial_state, "initial_state")
+        self.notes = remarks_on(model.mass) if model.energy is None else []
+        if self.constraints is not None:
+            given = self.wrapped(self._as_states(initial_state, "initial_state")[0])
+            if (moved := np.abs(self.initial_state - given).max()) > 1e-6 * np.abs(given).max():
+                self.notes.append(f"initial_state violates the constraints, and was moved by {moved:.3g} to meet them.")
         self.stepping = stepping or allowed[0]
         self.stepping_is_stated = stepping is not None
         self.sampler = other_starts if callable(other_starts) else None
         listed = other_starts is not None and self.sampler is None
-        self.other_starts = as_rows(other_starts, "other_starts", model.size) if listed else None
+        self.other_starts = self.as_starts(other_starts, "other_starts") if listed else None
+        if coordinates is not None and model.is_complex and model.size not in np.shape(coordinates):
+            coordinates = None  # figures show the real and the imaginary parts side by side
         self.coordinates = None if coordinates is None else as_rows(coordinates, "coordinates", model.size)
         self.noise = fraction(noise, "noise")
         self.name = str(name)
+
+    def _as_states(self, value: Any, name: str) -> Array:
+        size = self.model.size
+        return as_rows(stacked_vectors(value, name, size) if self.model.is_complex else value, name, size)
+
+    def as_starts(self, value: Any, name: str) -> Array:
+        """One a row: real, within half a period of the target, and meeting the constraints."""
+        starts = self.wrapped(self._as_states(value, name))
+        if self.constraints is None:
+            return starts.copy()
+        return np.array([self.constraints.consistent(start, self.rest_control, name) for start in starts])
+
+    def as_start(self, value: Any, name: str) -> Array:
+        size = self.model.size
+        vector = as_vector(stacked_vectors(value, name, size) if self.model.is_complex else value, name, size)
+        return self.as_starts(vector, name)[0]
+
+    def wrapped(self, states: Array) -> Array:
+        """With periodic entries within half a period of the target. The last axis is the state's."""
+        return states if self.turns is None else self.target + self.turns.shortest(states - self.target)
 
     @property
     def target(self) -> Array:
@@ -108,8 +147,8 @@ class Problem:
 
     @property
     def rest_control(self) -> Array:
-        """The admissible control nearest to none."""
-        return self.controls.nearest(np.zeros(self.model.inputs))
+        """The admissible control nearest to the cheapest."""
+        return self.controls.nearest(self.cost.control_target)
 
     @property
     def typical_step(self) -> float:
@@ -122,10 +161,9 @@ class Problem:
 
     def sampled_starts(self, random: np.random.Generator, count: int) -> Array:
         """From the sampler, one a row."""
-        name, size = "a start that other_starts drew", self.model.size
-        return np.array([as_vector(self.sampler(random), name, size) for _ in range(count) if self.sampler]).reshape(
-            -1, size
-        )
+        drawn = (self.sampler(random) for _ in range(count) if self.sampler)
+        starts = [self.as_start(start, "a start that other_starts drew") for start in drawn]
+        return np.array(starts).reshape(-1, self.model.size)
 
     @property
     def given_starts(self) -> Array:
@@ -139,7 +177,7 @@ class Problem:
 
     @property
     def is_linear_quadratic(self) -> bool:
-        return self.model.is_linear and isinstance(self.cost, QuadraticCost)
+        return self.model.is_linear and isinstance(self.cost, QuadraticCost) and self.turns is None
 
     @cached_property
     def control_scales(self) -> Array:
@@ -165,39 +203,54 @@ class Problem:
         return np.where(np.isinf(lower), rest - usual, lower), np.where(np.isinf(upper), rest + usual, upper)
 
     @cached_property
+    def energy_roots(self) -> Array:
+        """The length of each unit vector in the model's own inner product."""
+        return np.ones(self.model.size) if self.model.energy is None else np.sqrt(self.model.energy.diagonal())
+
+    def roughly_unmassed(self, jacobian: Matrix) -> Matrix:
+        """A sparse stand-in for `mass^-1 jacobian`, for unknowns that have length 1 in the model's inner product."""
+        roots, inverse = self.energy_roots, rough_inverse(self.model.mass, self.model.size)
+        return sparse.diags_array(roots) @ inverse @ sparse.csr_array(jacobian) @ sparse.diags_array(1 / roots)
+
+    @cached_property
     def scales(self) -> Array:
         """`y / scales` has comparable entries, in the norm of the mass matrix. All 1 for a well-scaled problem."""
-        model, offset, duration = self.model, self.initial_state - self.target, self.duration
-        roots = np.ones(model.size) if model.mass is None else np.sqrt(model.mass.diagonal())
+        model, offset, duration, roots = self.model, self.initial_state - self.target, self.duration, self.energy_roots
+        if model.is_constrained:  # algebraic unknowns have no rates of their own to balance
+            return np.ones(model.size)
         with np.errstate(all="ignore"):
             by_state, by_control = model.jacobians(self.target, self.rest_control)
-            drives = np.abs(offset) * roots / duration + np.abs(by_control) @ self.control_scales / roots
-            effects = np.zeros(model.size)
+            pushes = np.abs(rough_inverse(model.mass, model.size) @ by_control) @ self.control_scales
+            drives, effects = roots * (np.abs(offset) / duration + pushes), np.zeros(model.size)
             if isinstance(self.cost, QuadraticCost):
                 effects = np.sqrt(self.cost.state_weights().clip(0)) / roots
                 effects /= duration**2 * (effects @ drives) or 1.0  # the loop through the outside is a slow one
-            unit = sparse.diags_array(1 / roots)
-            return balancing_scales(unit @ sparse.csr_array(by_state) @ unit, drives, effects, 1 / duration)
+            return balancing_scales(self.roughly_unmassed(by_state), drives, effects, 1 / duration)
 
     def linearised_rate(self) -> Array:
-        """`y'` at the target, as a dense matrix that acts on `(y - target, u, 1)`."""
-        model, zero = self.model, np.zeros(self.model.inputs)
-        rate = np.column_stack([*map(dense, model.jacobians(self.target, zero)), model.rate(self.target, zero)])
+        """`y'` at the targets of state and control, as a dense matrix that acts on `(y - target, u, 1)`."""
+        model, held = self.model, self.cost.control_target
+        by_state, by_control = model.jacobians(self.target, held)
+        rate = np.column_stack([dense(by_state), by_control, model.rate(self.target, held) - by_control @ held])
         return rate if model.mass is None else np.linalg.solve(dense(model.mass), rate)
 
     def quadratic_cost(self) -> Array:
-        """The running cost at the target, as a dense form in `(y - target, u, 1)`."""
-        size, zero = self.model.size, np.zeros(self.model.inputs)
-        form = np.zeros((size + len(zero) + 1,) * 2)
-        form[:size, :size], form[size:-1, size:-1] = (part / 2 for part in self.cost.hessians(self.target, zero))
-        form[:-1, -1] = np.vstack(self.cost.gradients(self.target[:, None], zero[:, None]))[:, 0]
-        form[-1, -1] = self.cost.evaluate(self.target, zero)
-        return (form + form.T) / 2
+        """The running cost at those targets, as a dense form in `(y - target, u, 1)`."""
+        size, held = self.model.size, self.cost.control_target
+        form = np.zeros((size + len(held) + 1,) * 2)
+        form[:size, :size], form[size:-1, size:-1] = (part / 2 for part in self.cost.hessians(self.target, held))
+        form[:-1, -1] = np.vstack(self.cost.gradients(self.target[:, None], held[:, None]))[:, 0]
+        form[-1, -1] = self.cost.evaluate(self.target, held)
+        form = (form + form.T) / 2
+        form[-1] -= held @ form[size:-1]
+        form[:, -1] -= form[:, size:-1] @ held
+        return form
 
     def replaced(self, **checked: Any) -> Self:
         problem = copy.copy(self)
         if checked.keys() & {"model", "cost"}:
             vars(problem).pop("scales", None)
+            vars(problem).pop("energy_roots", None)
         if "controls" in checked:
             vars(problem).pop("control_scales", None)
         vars(problem).update(checked)

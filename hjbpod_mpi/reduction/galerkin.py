@@ -7,11 +7,14 @@ import numpy as np
 from .._types import Array, Comm
 from ..errors import InputError
 from ..problem.cost import AnyCost, FunctionCost, QuadraticCost
+from ..problem.functions import ColumnFunction
 from ..problem.model import AnyModel, FunctionModel, Model
 from ..problem.nonlinearity import Pointwise, Polynomial, Term
+from ..problem.periods import Turns
 from ..problem.problem import Problem
 from ..runtime.collective import collective
 from ..runtime.rows import blocks
+from ..simulation.linear import factorise
 from .basis import Basis
 from .deim import interpolated
 from .monomials import Monomials, monomial_count
@@ -48,10 +51,16 @@ def _through_full_space(function: Callable[[Array, Array], Array], basis: Basis)
     return reduced
 
 
+def oblique_test(model: AnyModel, basis: Basis) -> Array:
+    """It turns the model's `f(y, u)` into the projection of `y'`."""
+    return basis.projector if model.mass is None else factorise(model.mass).solve(basis.projector.T, transpose=True).T
+
+
 def galerkin_test(model: AnyModel, basis: Basis) -> Array:
-    """Galerkin's: it turns the model's `f(y, u)` into the rate of the coordinates."""
-    modes = basis.modes
-    return basis.projector if model.mass is None else np.linalg.solve(modes.T @ (model.mass @ modes), modes.T)
+    """Galerkin's, if the mass matrix is an inner product: it turns `f(y, u)` into the rate of the coordinates."""
+    if model.mass is None or model.mass is not model.energy:
+        return oblique_test(model, basis)
+    return np.linalg.solve(basis.modes.T @ (model.mass @ basis.modes), basis.modes.T)
 
 
 def _reduce_model(
@@ -60,9 +69,10 @@ def _reduce_model(
     modes = basis.modes
     if isinstance(model, FunctionModel):
         rate = _through_full_space(lambda states, controls: test @ model.rate(states, controls), basis)
-        return FunctionModel(
-            rate if damping is None else lambda x, u: rate(x, u) + damping @ x, len(test), model.inputs
-        )
+        damped = rate if damping is None else lambda x, u: rate(x, u) + damping @ x
+        projected = FunctionModel(damped, len(test), model.inputs)
+        projected.function = ColumnFunction(damped, "the reduced model", (len(test),), trusted=True)
+        return projected
     source = test @ (model.operator @ basis.centre + (0 if model.source is None else model.source))
     operator = test @ (model.operator @ modes) + (0 if damping is None else damping)
     inputs = test @ model.jacobians(basis.centre, np.zeros(model.inputs))[1] if model.couplings else test @ model.input
@@ -75,12 +85,14 @@ def _reduce_model(
 def _reduce_cost(cost: AnyCost, basis: Basis) -> AnyCost:
     target = basis.project(cost.target)
     if isinstance(cost, FunctionCost):
-        return FunctionCost(_through_full_space(cost.evaluate, basis), target=target)
+        return FunctionCost(
+            _through_full_space(cost.evaluate, basis), target=target, control_target=cost.control_target
+        )
     weighted = cost.weigh(basis.modes)
     weight = (basis.modes.T @ weighted + weighted.T @ basis.modes) / 2
     if (missed := cost.target - basis.lift(target)).any():
         target = target + np.linalg.lstsq(weight, weighted.T @ missed, rcond=1e-12)[0]
-    reduced = QuadraticCost(weight, cost.control_weight, target=target)
+    reduced = QuadraticCost(weight, cost.control_weight, target=target, control_target=cost.control_target)
     reduced.constant = float(cost.of_state(basis.lift(target)))
     return reduced
 
@@ -102,9 +114,13 @@ def galerkin(
     if unchanged and isinstance(model, FunctionModel) and model.mass is None and not basis.centre.any():
         return problem  # a wrapper would only slow the function down
     model = _reduce_model(model, basis, galerkin_test(model, basis) if test is None else test, damping, comm, final)
+    turns = problem.turns if model.size == problem.model.size else None  # a period need not lie in a smaller space
     return problem.replaced(
         model=model,
-        cost=_reduce_cost(problem.cost, basis).fitted_to(model.size, model.inputs),
+        cost=_reduce_cost(problem.cost, basis).fitted_to(model, checked=False),
+        turns=turns and Turns(basis.modes.T @ turns.counters, turns.shifts @ basis.projector.T),
+        periodic=None,
+        constraints=None,
         initial_state=basis.project(problem.initial_state),
         other_starts=None if problem.other_starts is None else basis.project(problem.other_starts.T).T,
         sampler=None,

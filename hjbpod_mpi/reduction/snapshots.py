@@ -10,7 +10,7 @@ from .._types import Array, Comm
 from ..errors import InputError, SimulationError
 from ..problem.arrays import as_matrix, as_vector, dense, real_array
 from ..problem.controls import ControlList, all_combinations
-from ..problem.problem import Problem, as_rows
+from ..problem.problem import Problem
 from ..runtime.collective import collective, on_each
 from ..runtime.memory import available_per_rank, readable_bytes
 from ..runtime.rows import owned_rows
@@ -148,10 +148,8 @@ def collect_snapshots(
         laws = [as_law(problem, control) for control in controls]
     if not laws:
         raise InputError("the list of snapshot controls is empty. Give at least one, or None for the default.")
-    starts = as_rows(
-        problem.initial_state if initial_states is None else initial_states,
-        "initial_states",
-        problem.model.size,
+    starts = (
+        problem.initial_state[None] if initial_states is None else problem.as_starts(initial_states, "initial_states")
     )
     return sample_runs(
         Plant(problem, comm), [(law, start) for start in starts for law in laws], weights, derivatives, comm

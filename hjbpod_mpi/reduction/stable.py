@@ -17,10 +17,9 @@ from ..problem.cost import QuadraticCost
 from ..problem.problem import Problem
 from ..runtime.collective import on_root
 from ..runtime.rows import gather_rows, held_rows, owned_rows, sum_over_ranks
-from ..simulation.linear import factorise
 from ..simulation.steppers import DENSE_UP_TO
 from .basis import Basis
-from .galerkin import galerkin_test
+from .galerkin import galerkin_test, oblique_test
 from .growth import Modes, confirmed_modes, growing_modes, least_growth, ordered_schur
 from .pod import compute_basis
 from .snapshots import Snapshots
@@ -42,7 +41,7 @@ class Projection(NamedTuple):
 
 def own_product(problem: Problem, with_mass: bool) -> Matrix:
     """That of the mass matrix or the Euclidean one, in comparable units; None if it is the identity."""
-    mass = problem.model.mass if with_mass else None
+    mass = problem.model.energy if with_mass else None
     if np.all(problem.scales == 1):
         return mass
     into = sparse.diags_array(1 / problem.scales)
@@ -50,8 +49,7 @@ def own_product(problem: Problem, with_mass: bool) -> Matrix:
 
 
 def _oblique(problem: Problem, basis: Basis) -> Projection:
-    mass = problem.model.mass
-    return Projection(basis, basis.projector if mass is None else factorise(mass).solve(basis.projector.T).T)
+    return Projection(basis, oblique_test(problem.model, basis))
 
 
 def _reduced_jacobian(problem: Problem, projection: Projection) -> Array:
@@ -153,7 +151,7 @@ def stable_projection(
     """
     plain, threshold, unknowns = own_product(problem, with_mass), least_growth(problem), problem.model.size
     basis = compute_basis(snapshots, comm, energy=_ENERGY, product=plain, at_most=size)
-    galerkin = plain is problem.model.mass
+    galerkin = plain is problem.model.energy
     projection = Projection(basis, galerkin_test(problem.model, basis)) if galerkin else _oblique(problem, basis)
     rates, vectors = comm.bcast(np.linalg.eig(_reduced_jacobian(problem, projection)))
 

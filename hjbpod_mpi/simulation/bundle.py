@@ -60,7 +60,7 @@ def run_bundle(
     steps, discounts = np.diff(problem.times).tolist(), np.exp(-problem.discount * problem.times)
     states = np.empty((len(steps) + 1, count, problem.model.size))
     controls, costs = np.zeros((len(steps), count, problem.model.inputs)), np.zeros(count)
-    states[0], paid = starts, None
+    states[0], paid = problem.wrapped(starts), None
     if not count:
         return Bundle(states, controls, costs)
     limit = BLOW_UP * max(np.abs(starts).max(), np.abs(problem.target).max(), 1.0)
@@ -68,7 +68,7 @@ def run_bundle(
         for index, step in enumerate(steps):
             controls[index] = steering(index, states[index])
             arrivals, paid = plant.stepper.advance(states[index].T, controls[index].T, step)
-            states[index + 1] = arrivals.T
+            states[index + 1] = problem.wrapped(arrivals.T)
             if paid is not None:
                 costs += discounts[index] * paid
             if not np.abs(arrivals).max() < limit:  # such runs go on from the target, where they do no harm

@@ -66,10 +66,10 @@ class _Euler:
         return block_diag(early * in_state, (early + late) * in_control), late * in_state
 
     def local_model(self, step: float) -> LocalModel:
-        target, zero = self._problem.target, np.zeros(self._problem.model.inputs)
-        arrival, (early, late) = self._arrivals(target, zero, step), self._weights(step)
-        derivative = self._motions(target[:, None], zero[:, None], arrival[:, None], step)[0]
-        motion = np.column_stack([derivative, arrival - target])
+        target, held = self._problem.target, self._problem.cost.control_target
+        arrival, (early, late) = self._arrivals(target, held, step), self._weights(step)
+        derivative = self._motions(target[:, None], held[:, None], arrival[:, None], step)[0]
+        motion = np.column_stack([derivative, arrival - target - derivative[:, len(target) :] @ held])
         onward = np.vstack([motion, np.eye(motion.shape[1])[len(target) :]])
         return LocalModel(motion, early * self._running_cost + late * onward.T @ self._running_cost @ onward)
 
@@ -116,7 +116,7 @@ class SemiImplicit(_Euler):
     def _pull(self, costate: Array, state: Array, control: Array, arrival: Array, step: float) -> tuple[Array, Array]:
         pulled = self.solver_for(step).solve(costate, transpose=True)
         by_state, by_control = self._model.explicit_pull(step * pulled, state, control)
-        return by_state + times_mass(self._model, pulled), by_control
+        return by_state + times_mass(self._model, pulled, transpose=True), by_control
 
 
 class Implicit(_Euler):
@@ -223,4 +223,4 @@ class Implicit(_Euler):
     def _pull(self, costate: Array, state: Array, control: Array, arrival: Array, step: float) -> tuple[Array, Array]:
         solver, by_control = self._linearised(arrival, control, step)
         pulled = solver.solve(costate, transpose=True)
-        return times_mass(self._model, pulled), step * (pulled @ by_control)
+        return times_mass(self._model, pulled, transpose=True), step * (pulled @ by_control)

@@ -8,11 +8,13 @@ from scipy.sparse.linalg import splu
 
 from .._types import Array, Comm, Matrix
 from ..errors import SimulationError
+from ..problem.mass import row_sizes
 from ..runtime.libraries import petsc
 from ..runtime.rows import distribute, gather_rows, owned_rows
 
 DISTRIBUTED_FROM = 20_000
 _INVERTED_UP_TO = 128
+_SOUND = 1e-8  # backward error of a trial solve
 _SINGULAR = "the matrix of a time step is singular or its solver failed. Change the time step, or check the operator."
 
 
@@ -38,19 +40,26 @@ class _SparseFactors:
         return self._factors.solve(right_side, "T" if transpose else "N")
 
 
+def _has_chosen_solver(comm: Comm) -> bool:
+    return petsc(comm).Options().hasName("plant_pc_type")
+
+
 class _Distributed:
     """A PETSc KSP with the option prefix `plant_`; a direct solve unless options say otherwise."""
 
     def __init__(self, matrix: Matrix, comm: Comm) -> None:
         PETSc = petsc(comm)
         self._comm, self._rows = comm, owned_rows(matrix.shape[0], comm)
-        operator = distribute(matrix, comm, self._rows)
+        # PETSc takes any pivot below a fixed size for zero. Scaling both sides keeps a matrix symmetric.
+        self._units = np.where((sizes := row_sizes(matrix)) > 0, sizes, 1) ** -0.5
+        units = sparse.diags_array(self._units)
+        operator = distribute(units @ sparse.csr_array(matrix) @ units, comm, self._rows)
         self._solution, self._right_side = operator.createVecs()
         self._ksp = PETSc.KSP().create(comm)
         self._ksp.setOptionsPrefix("plant_")
         self._ksp.setOperators(operator)
         self._ksp.setTolerances(rtol=1e-10)
-        if not PETSc.Options().hasName("plant_pc_type"):
+        if not _has_chosen_solver(comm):
             self._ksp.setType("preonly")
             # Each rank factors the whole matrix: on a few ranks that solves far faster than MUMPS does.
             self._ksp.getPC().setType("redundant" if comm.size > 1 else "lu")
@@ -61,18 +70,30 @@ class _Distributed:
             return np.column_stack([self.solve(column, transpose) for column in right_side.T])
         if not np.isfinite(right_side).all():
             return right_side
-        self._right_side.array[:] = right_side[self._rows]
+        self._right_side.array[:] = right_side[self._rows] * self._units[self._rows]
         (self._ksp.solveTranspose if transpose else self._ksp.solve)(self._right_side, self._solution)
         if self._ksp.getConvergedReason() < 0:
             raise SimulationError(_SINGULAR)
-        return gather_rows(self._solution.array_r, self._comm)
+        return self._units * gather_rows(self._solution.array_r, self._comm)
+
+
+def _is_sound(solver: LinearSolver, matrix: Matrix) -> bool:
+    right_side = matrix @ np.random.default_rng(0).standard_normal(matrix.shape[0])
+    try:
+        solution = solver.solve(right_side)
+    except SimulationError:
+        return False
+    return bool(np.all(np.abs(matrix @ solution - right_side) <= _SOUND * abs(matrix).sum(axis=1)))
 
 
 def factorise(matrix: Matrix, comm: Comm | None = None) -> LinearSolver:
     """A solver for a matrix that every rank holds. With `comm`, a large one is shared and solves are collective."""
     size = matrix.shape[0]
-    if comm is not None and size >= DISTRIBUTED_FROM:
-        return _Distributed(matrix, comm)
+    if comm is not None and size >= DISTRIBUTED_FROM and (matrix.diagonal().all() or _has_chosen_solver(comm)):
+        shared = _Distributed(matrix, comm)
+        # PETSc's own LU does not pivot, which a saddle point needs.
+        if _has_chosen_solver(comm) or comm.bcast(_is_sound(shared, sparse.csr_array(matrix))):
+            return shared
     try:
         return _Inverse(matrix) if size <= _INVERTED_UP_TO else _SparseFactors(matrix)
     except (np.linalg.LinAlgError, RuntimeError):

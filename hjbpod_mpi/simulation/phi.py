@@ -64,7 +64,8 @@ class SeriesPhi:
         self._forward, self._backward = sparse.csr_array(jacobian), sparse.csr_array(jacobian.T)
         self._mass, self._norm, self._scales = None if mass is None else factorise(mass), norm, scales[:, None]
 
-    def _integrate(self, jacobian: Matrix, units: Array, step: float, vectors: Sequence[Array | None]) -> Array:
+    def _integrate(self, transpose: bool, step: float, vectors: Sequence[Array | None]) -> Array:
+        jacobian, units = (self._backward, 1 / self._scales) if transpose else (self._forward, self._scales)
         given = [(order, vector) for order, vector in enumerate(vectors) if vector is not None]
         parts = max(1, math.ceil(self._norm * step / _SERIES_NORM))
         total = np.zeros_like(given[0][1])
@@ -77,15 +78,15 @@ class SeriesPhi:
                         rate += vector * (
                             part ** (order - n) / parts**order / math.factorial(order - n) / math.factorial(n)
                         )
-                term = (rate if self._mass is None else self._mass.solve(rate)) * (step / parts / (n + 1))
+                term = (rate if self._mass is None else self._mass.solve(rate, transpose)) * (step / parts / (n + 1))
                 total = total + term
                 if n % 4 == 3 and not np.abs(term / units).max() > _NEGLIGIBLE * np.abs(total / units).max():
                     break
         return total
 
     def combine(self, step: float, vectors: Sequence[Array | None]) -> Array:
-        return self._integrate(self._forward, self._scales, step, vectors)
+        return self._integrate(False, step, vectors)
 
     def transposed(self, step: float, costate: Array, count: int) -> Array:
         alone = [np.outer(costate, unit) for unit in np.eye(count)]
-        return self._integrate(self._backward, 1 / self._scales, step, alone).T
+        return self._integrate(True, step, alone).T

@@ -14,6 +14,7 @@ from ..problem.arrays import as_vector, dense, fraction, real_array, whole_numbe
 from ..problem.cost import FunctionCost
 from ..problem.model import FunctionModel
 from ..problem.problem import Problem
+from ..problem.stacking import unstacked
 from ..runtime.collective import collective
 from ..runtime.rows import blocks
 from .steppers import make_stepper
@@ -108,13 +109,14 @@ class Plant:
         """
         times = self.problem.times
         random = np.random.default_rng(seed) if noise else None
-        state, limit, paid, total = start, np.inf, None, 0.0
+        state, limit, paid, total = self.problem.wrapped(start), np.inf, None, 0.0
         with np.errstate(all="ignore"):
             for index, step in enumerate(np.diff(times).tolist()):
                 if random is not None:
                     state = state * (1 + random.uniform(-noise, noise, len(state)))
                 control = law(index, state)
                 state, paid = self.stepper.advance(state, control, step)
+                state = self.problem.wrapped(state)
                 if paid is not None:
                     total += math.exp(-self.problem.discount * times[index]) * float(paid)
                 size = float(np.abs(state).max())
@@ -144,7 +146,7 @@ class Plant:
         problem = self.problem
         states = np.empty((len(problem.times), problem.model.size))
         controls = np.empty((len(states) - 1, problem.model.inputs))
-        states[0] = problem.initial_state if start is None else start
+        states[0] = problem.initial_state if start is None else problem.wrapped(start)
         done = 0
 
         def record(index: int, control: Array, arrival: Array) -> None:
@@ -171,7 +173,8 @@ def as_law(problem: Problem, control: Any) -> Steering:
     """A law from what users pass: nothing, a function of the state, one control, or one a step."""
     inputs, steps = problem.model.inputs, len(problem.times) - 1
     if callable(control):
-        return lambda _, state: as_vector(control(state), "the control that the law returned", inputs)
+        as_given = unstacked if problem.model.is_complex else np.copy
+        return lambda _, state: as_vector(control(as_given(state)), "the control that the law returned", inputs)
     values = np.zeros(inputs) if control is None else dense(real_array(control, "control"))
     if values.size == inputs:
         return open_loop(values.ravel())
@@ -198,5 +201,5 @@ def simulate(
     Raises `SimulationError` on NaN or blow-up.
     """
     noise = problem.noise if noise is None else fraction(noise, "noise")
-    start = None if initial_state is None else as_vector(initial_state, "initial_state", problem.model.size)
+    start = None if initial_state is None else problem.as_start(initial_state, "initial_state")
     return Plant(problem, comm).run(as_law(problem, control), start, noise, whole_number(seed, "seed", least=0))

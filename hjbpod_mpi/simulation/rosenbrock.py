@@ -5,7 +5,6 @@ steps and there is no Newton iteration. An embedded method of order 2 estimates 
 """
 
 from collections.abc import Callable
-from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -68,14 +67,16 @@ class Rosenbrock:
 
     def __init__(self, problem: Problem, jacobian: Matrix, comm: Comm | None) -> None:
         self._problem, self._model, self._jacobian, self._comm = problem, problem.model, jacobian, comm
-        kept = min(max(_FACTORED_UNKNOWNS // problem.model.size, _FEWEST_KEPT), _MOST_KEPT)
-        model = problem.model
+        self._solvers: dict[float, LinearSolver] = {}  # the last used comes last
 
-        def solver_for(step: float) -> LinearSolver:
-            matrix = step_matrix(model, jacobian, _DIAGONAL * step)
-            return _EachColumn(matrix) if matrix.ndim == 3 else factorise(matrix, comm)
-
-        self._solver_for = lru_cache(kept)(solver_for)
+    def _solver_for(self, step: float) -> LinearSolver:
+        if (solver := self._solvers.pop(step, None)) is None:
+            if len(self._solvers) >= min(max(_FACTORED_UNKNOWNS // self._model.size, _FEWEST_KEPT), _MOST_KEPT):
+                del self._solvers[next(iter(self._solvers))]
+            matrix = step_matrix(self._model, self._jacobian, _DIAGONAL * step)
+            solver = _EachColumn(matrix) if matrix.ndim == 3 else factorise(matrix, self._comm)
+        self._solvers[step] = solver
+        return solver
 
     def __call__(self, states: Array, controls: Array, step: float) -> Substep:
         model, solver = self._model, self._solver_for(without_rounding(step))
@@ -93,7 +94,7 @@ class Rosenbrock:
             for i in (3, 2, 1, 0):
                 pulled = solver.solve(by_stage[i], transpose=True)
                 through_state, through_control = model.pull(_DIAGONAL * step * pulled, points[i][:, 0], controls[:, 0])
-                by_stage[:i] += _COMBINATIONS[i, :, :i].T @ [through_state, times_mass(model, pulled)]
+                by_stage[:i] += _COMBINATIONS[i, :, :i].T @ [through_state, times_mass(model, pulled, True)]
                 by_state, by_control = by_state + through_state, by_control + through_control
             return by_state, by_control
 
@@ -101,6 +102,8 @@ class Rosenbrock:
 
     def damped(self, errors: Array, step: float) -> Array:
         """The embedded method is not L-stable, so it overstates the error of components that have died out."""
+        if self._problem.constraints is not None and self._problem.constraints.curved:
+            return errors  # one matrix cannot tell how far the state is from such a constraint
         return self._solver_for(without_rounding(step)).solve(times_mass(self._model, errors))
 
     def for_groups(self, chosen: Array) -> "Rosenbrock":

@@ -36,12 +36,10 @@ def _substep_method(problem: Problem, comm: Comm | None) -> Method:
     model, jacobian = problem.model, _frozen_jacobian(problem)
     if model.is_linear and model.size <= DENSE_UP_TO:
         return Exponential(problem, jacobian, DensePhi(jacobian, model.mass), comm)
-    roots = np.ones(model.size) if model.mass is None else np.sqrt(model.mass.diagonal())
-    balanced = (
-        sparse.diags_array(1 / (roots * problem.scales))
-        @ sparse.csr_array(jacobian)
-        @ sparse.diags_array(problem.scales / roots)
-    )
+    if model.is_constrained:
+        return Rosenbrock(problem, jacobian, comm)
+    balanced = sparse.diags_array(1 / problem.scales) @ problem.roughly_unmassed(jacobian)
+    balanced = balanced @ sparse.diags_array(problem.scales)
     norm, skew = (float(abs(matrix).sum(axis=1).max()) for matrix in (balanced, (balanced - balanced.T) / 2))
     if skew > _WAVY * norm and skew * problem.typical_step > 1:
         if model.size <= min(DENSE_UP_TO, _DENSE_PER_TERM * np.sqrt(norm * problem.typical_step)):

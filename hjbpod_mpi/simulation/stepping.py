@@ -43,8 +43,10 @@ class Stepper(Protocol):
     def local_model(self, step: float) -> LocalModel: ...
 
 
-def times_mass(model: AnyModel, states: Array) -> Array:
-    return states if model.mass is None else model.mass @ states
+def times_mass(model: AnyModel, states: Array, transpose: bool = False) -> Array:
+    if model.mass is None:
+        return states
+    return (model.mass.T if transpose and model.mass is not model.energy else model.mass) @ states
 
 
 def step_matrix(model: AnyModel, operator: Matrix, step: float) -> Matrix:

@@ -1,7 +1,7 @@
 """What a way of making a law is given, and what it gives back."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,6 +9,7 @@ import numpy as np
 from .._types import Array, Comm
 from ..controller.feedback import Controller
 from ..controller.law import Law, Limits
+from ..controller.reading import Reading
 from ..hjb.checkpoint import Checkpoints
 from ..problem.controls import ControlList, ControlSet
 from ..problem.problem import Problem
@@ -111,3 +112,21 @@ def section_through(
 def controller_for(law: Law, controls: ControlSet) -> Controller:
     choices = controls.values if isinstance(controls, ControlList) else np.empty((0, len(controls.lower)))
     return Controller(law, Limits(controls.lower, controls.upper, choices))
+
+
+def for_users_states(controller: Controller, problem: Problem) -> Controller:
+    """Our own simulations hand a law real states within half a period of the target. Users need not."""
+    if problem.periodic is None and not problem.model.is_complex:
+        return controller
+    periods = np.zeros(problem.model.size) if problem.periodic is None else problem.periodic
+    reading = Reading(periods, problem.target, np.array(problem.model.is_complex))
+    return Controller(*controller.parts._replace(reading=reading))
+
+
+def handed_out(design: Design, problem: Problem) -> Design:
+    controller, minimising = for_users_states(design.controller, problem), design.minimising_law
+    return replace(
+        design,
+        controller=controller,
+        minimising_law=minimising and (lambda state: minimising(controller.checked(state))),
+    )

@@ -51,7 +51,7 @@ def _replayed(task: Task, groundwork: Groundwork, optima: Optima, starts: Array)
     surrogate, terminal, runs = groundwork.training.surrogate, final_price(groundwork), optima.runs
 
     def following(part: slice) -> BundleSteering:
-        follow = tracking(task.problem, runs.states, runs.controls[:, part], optima.gains, part)
+        follow = tracking(surrogate.problem, runs.states, runs.controls[:, part], optima.gains, part)
         return lambda index, states: follow(index, surrogate.project(states))
 
     return costs_only(task.plant, following, starts, surrogate.for_full_states(terminal))

@@ -59,8 +59,8 @@ def estimate_constants(problem: Problem, states: Array) -> Constants:
     model, random = problem.model, np.random.default_rng(0)
     mass = None if model.mass is None else factorise(model.mass)
 
-    def unmassed(vector: Array) -> Array:
-        return vector if mass is None else mass.solve(vector)
+    def unmassed(vector: Array, transpose: bool = False) -> Array:
+        return vector if mass is None else mass.solve(vector, transpose)
 
     order = np.argsort(-np.linalg.norm(states - problem.target[:, None], axis=0))
     probes = states[:, np.unique([*order[: _PROBES // 2], *order[:: 1 + 2 * len(order) // _PROBES]])]
@@ -76,7 +76,7 @@ def estimate_constants(problem: Problem, states: Array) -> Constants:
             transposed = jacobian.T
             for _ in range(30):  # power iteration, carried on from the last state's direction
                 image = unmassed(jacobian @ (direction / (np.linalg.norm(direction) or 1.0)))
-                direction = transposed @ unmassed(image)
+                direction = transposed @ unmassed(image, transpose=True)
             slope_f = max(slope_f, float(np.linalg.norm(image)))
     return Constants(slope_f, slope_g, size_f)
 

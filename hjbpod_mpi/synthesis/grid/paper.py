@@ -61,7 +61,7 @@ def _basis(task: Task, snapshots: Snapshots, usual_modes: int) -> Basis:
     problem, settings = task.problem, task.settings
     if not settings.reduction:
         return replace(identity_basis(snapshots.size), coordinates=gather_rows(snapshots.rows, task.comm))
-    product = problem.model.mass if settings.product == "mass" else None
+    product = problem.model.energy if settings.product == "mass" else None
     if settings.modes is None and settings.energy is None:
         return compute_basis(snapshots, task.comm, energy=1.0, product=product, at_most=usual_modes)
     return compute_basis(snapshots, task.comm, settings.modes, settings.energy, product)

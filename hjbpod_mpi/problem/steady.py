@@ -1,0 +1,70 @@
+"""States at which a model can rest."""
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sparse
+from scipy.sparse.linalg import splu
+
+from .._types import Array, Matrix
+from .mass import row_sizes
+from .model import AnyModel
+
+_ITERATIONS, _HALVINGS = 40, 12
+_REGULARISATION = 1e-14
+
+
+class Rest(NamedTuple):
+    state: Array
+    control: Array
+
+
+def shortest_solution(matrix: Matrix, right_side: Array) -> Array:
+    """The shortest of the least-squares solutions, for a matrix with entries of about 1."""
+    rows, columns = matrix.shape
+    system = [[sparse.eye_array(columns), matrix.T], [matrix, -_REGULARISATION * sparse.eye_array(rows)]]
+    factors, solution = splu(sparse.csc_array(sparse.block_array(system))), np.zeros(columns)
+    for _ in range(3):  # takes the regularisation out again
+        solution += factors.solve(np.append(np.zeros(columns), right_side - matrix @ solution))[:columns]
+    return solution
+
+
+def rest_with_outputs(model: AnyModel, output: Matrix, wanted: Array, guess: Rest) -> Rest:
+    """Where `output @ y` is `wanted` and the model rests, or as nearly as it can; by Gauss-Newton from `guess`."""
+    size, output, point = model.size, sparse.csr_array(output), np.concatenate(guess)
+
+    def residual(point: Array) -> Array:
+        return np.append(model.rate(point[:size], point[size:]), output @ point[:size] - wanted)
+
+    with np.errstate(all="ignore"):
+        for _ in range(_ITERATIONS):
+            by_state, by_control = model.jacobians(point[:size], point[size:])
+            blocks = [[sparse.csr_array(by_state), sparse.csr_array(by_control)], [output, None]]
+            matrix = sparse.csr_array(sparse.block_array(blocks))
+            if not np.isfinite(matrix.data).all():
+                break
+            weights = 1 / np.where((sizes := row_sizes(matrix)) > 0, sizes, 1)
+            left = weights * residual(point)
+            change = shortest_solution(sparse.diags_array(weights) @ matrix, -left)
+            tried = (point + change / 2**halvings for halvings in range(_HALVINGS))
+            better = next(
+                (p for p in tried if np.linalg.norm(weights * residual(p)) < 0.99 * np.linalg.norm(left)), None
+            )
+            if better is None:
+                break
+            point = better
+    return Rest(point[:size], point[size:])
+
+
+def holding_control(model: AnyModel, state: Array, control: Array) -> Array | None:
+    """The control nearest to `control` under which the model rests at `state`; None if there is none."""
+    with np.errstate(all="ignore"):
+        first = model.rate(state, control)
+        for _ in range(_ITERATIONS):
+            rate, by_control = model.rate(state, control), model.jacobians(state, control)[1]
+            if not np.isfinite(rate.sum() + by_control.sum()):
+                break
+            if np.linalg.norm(rate) <= 1e-6 * np.linalg.norm(first):
+                return control
+            control = control - np.linalg.lstsq(by_control, rate, rcond=None)[0]
+    return None
