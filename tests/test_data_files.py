@@ -1,12 +1,15 @@
 import gzip
 import io
 import pickle
+import subprocess
+import sys
 
 import h5py
 import numpy as np
 import pytest
 import scipy.io
 import scipy.sparse as sparse
+from conftest import ROOT
 
 import hjbpod_mpi as hjb
 from hjbpod_mpi.files.data import read_array, read_snapshots
@@ -102,7 +105,12 @@ def test_binary_formats_whole_and_cut_short(tmp_path, comm, kind):
         "Messung 3\nsep=;\nx 1;y;T °C\n;;\n1.5;0;-2.25;\n\n0;4;0.125;\n;;;\n".encode("cp1252"),
         "# comment\n  1.5D0   0  \u22122.25\n 0 4 1.25e-1  # more\n".encode(),
         b",0,1,2\n0,1.5,0,-2.25\n1,0,4,0.125\n",
-        b"0,1,2\n1.5,0,-2.25\n0,4,0.125\n",
+        b'"V1" "V2" "V3"\n"1" 1.5 0 -2.25\n"2" 0 4 0.125\n',
+        b"V1 V2 V3\n1 1.5 0 -2.25\n2 0 4 0.125\n",
+        b'"first" 1.5 0 -2.25\n"second" 0 4 0.125\n',
+        b'"";"V1";"V2";"V3"\n"1";1,5;0;-2,25\n"2";0;4;0,125\n',
+        b"[[1.5, 0, -2.25],\n [0, 4, 0.125]]",
+        b'{"sys": {"A": [[1.5, 0, -2.25], [0, 4, 0.125]]}}',
         b'"","a","b","c"\n"1",1.5,0,-2.25\n"2",0,4,0.125\n',
         "%%matrixmarket MATRIX Coordinate Real General\r\n%\r\n\r\n2 3 4\r\n"
         "1 1 1.5\r\n1 3 -2.25\r\n\r\n2 2 +4\r\n2 3 .125".encode("utf-16"),
@@ -150,6 +158,13 @@ def npy(array, shape=None):
         (b"1.0,nan\n", r"NaN or infinity at entry \(1, 2\)"),
         (b"#DIV/0!\n2.5\n", "line 1 has '#DIV/0!'"),
         (b"1.0,2+3i\n", "complex"),
+        (b"0,1,2\n1.5,0,-2.25\n0,4,0.125\n", "may be data, or the column numbers"),
+        (b"[[1, 2], [3]]", "rows differ"),
+        (b"[[1, 2], [3, null]]", "null"),
+        (b"version https://git-lfs.github.com/spec/v1\noid sha256:4d7a\nsize 12345\n", "git lfs pull"),
+        (b"%%MatrixMarket matrix coordinate real general\n2 2 2\n0 0 1.5\n1 1 1\n", "from 0"),
+        (b"%%MatrixMarket matrix coordinate real symmetric\n2 2 2\n2 1 1.5\n1 2 1.5\n", "lists both"),
+        (b"%%MatrixMarket matrix array real symmetric\n2 2\n1\n2\n2\n1\n", "one triangle only"),
         (b"1.234,5;2\n", "thousands"),
         (npy(1j * TABLE), "complex"),
         (npy(np.array([Trap()])), "never unpickled"),
@@ -180,3 +195,89 @@ def test_snapshot_orientation_is_asked_for_where_nothing_decides_it(tmp_path, co
         with pytest.raises(hjb.InputError, match="Say which: like this"):
             read_snapshots("s.npy", tmp_path, size, None, "like this", comm)
     assert read_snapshots("s.npy", tmp_path, 3, "rows", "", comm).rows[:, 0].tolist() == [0, 1, 2]
+
+
+SAMPLES = ROOT / "tests" / "samples"
+COMPLEX = TABLE + 1j * TABLE[:, ::-1]
+SAVED_BY_OCTAVE = dict.fromkeys(["A", "S", "F", "sys.A", "sys.inner.S"], TABLE) | {
+    "Z": COMPLEX,
+    "SZ": COMPLEX,
+    "L": TABLE > 1,
+    "r": [[0, 0.5, 1]],
+    "tenths": [[0, 0.1, 0.2, 0.3]],
+    "x": [[7]],
+    "D": 2 * np.eye(2),
+    "n": [[1, 2, 3], [4, 5, 6]],
+    "P": np.eye(3)[:, [1, 2, 0]],
+    "last": [[1, 2]],
+}
+
+
+@pytest.mark.parametrize("file", ["octave.txt", "octave.h5", "octave.mat"])
+def test_files_from_octave_are_read_as_saved(file):
+    for name, saved in SAVED_BY_OCTAVE.items():
+        assert np.array_equal(dense(read_array(f"{file}:{name}", SAMPLES, may_be_complex=True)), saved), name
+    for name, cause in (("word", "numeric array"), ("cells", "numeric array"), ("sys", "sys.A|sys/A")):
+        with pytest.raises(hjb.InputError, match=cause):
+            read_array(f"{file}:{name}", SAMPLES)
+
+
+def test_octaves_single_variables_and_its_binary_format():
+    assert np.array_equal(dense(read_array("octave_one.txt", SAMPLES)), TABLE)
+    with pytest.raises(hjb.InputError, match="Octave's own binary format"):
+        read_array("octave.bin:A", SAMPLES)
+
+
+@pytest.mark.parametrize("kind", ["npy", "npz", "sparse npz", "mat", "sparse mat", "hdf5", "mtx", "sparse mtx", "text"])
+def test_complex_data(tmp_path, kind):
+    WRITERS.get(kind, np.savetxt)(tmp_path / "data", COMPLEX)
+    assert np.array_equal(dense(read_array("data", tmp_path, may_be_complex=True)), COMPLEX)
+
+
+def test_a_first_row_that_counts_is_kept_where_only_that_fits(tmp_path):
+    table = np.vstack([[0, 1, 2], TABLE])
+    for style in ("%.18e", "%g"):
+        np.savetxt(tmp_path / "data", table, style, ",")
+        assert np.array_equal(read_array("data", tmp_path, lambda shape: shape == (3, 3)), table)
+    assert np.array_equal(read_array("data", tmp_path, lambda shape: shape == (2, 3)), TABLE)
+
+
+def is_square(shape):
+    return shape[0] == shape[1]
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        "1 1 4\n2 1 -1\n1 2 -1\n2 2 0.1234567-100\n",
+        "% Model: rod.mph\n% Row Column Value\n0,0,4.0\n1,0,-1\n0,1,-1\n1,1,1.234567E-101\n",
+        f"{'rod':80}\n{4:14}{1:14}{1:14}{2:14}\nRSA{2:25}{2:14}{3:14}{0:14}\n{'(3I1)':16}{'(3I1)':16}(1P,2D14.7)\n"
+        "134\n122\n 0.4000000D+01-0.1000000D+01\n 0.1234567-100\n",
+    ],
+)
+def test_triplets_and_harwell_boeing(tmp_path, content):
+    (tmp_path / "data").write_text(content)
+    assert dense(read_array("data", tmp_path, is_square)).tolist() == [[4, -1], [-1, 1.234567e-101]]
+
+
+def test_harwell_boeing_as_scipy_writes_it(tmp_path):
+    matrix = sparse.random(30, 30, 0.2, "csc", random_state=0)
+    scipy.io.hb_write(tmp_path / "data", matrix)
+    assert dense(read_array("data", tmp_path)) == pytest.approx(matrix.toarray(), rel=1e-14)
+
+
+@pytest.mark.parametrize("content", ["1 1 -2.5\n2 2 -1\n3 3 -4\n", "2 2 3\n1 1 1.5\n1 2 1\n2 2 5\n"])
+def test_triplets_that_can_be_read_otherwise_are_refused(tmp_path, content):
+    (tmp_path / "data").write_text(content)
+    with pytest.raises(hjb.InputError, match="may .* or .*Matrix Market"):
+        read_array("data", tmp_path, is_square)
+
+
+def test_a_locked_file_is_not_called_damaged(tmp_path):
+    script = "import h5py; f = h5py.File('data', 'w'); f['A'] = [1.0]; f.flush(); print(flush=True); input()"
+    pipes = dict.fromkeys(("stdin", "stdout"), subprocess.PIPE)
+    with subprocess.Popen([sys.executable, "-c", script], cwd=tmp_path, **pipes) as writer:
+        writer.stdout.readline()
+        with pytest.raises(hjb.InputError, match="locked by another program"):
+            read_array("data", tmp_path)
+        writer.communicate(b"\n")

@@ -52,6 +52,9 @@ def test_errors_stay_under_the_explicit_bound(comm, scheme, modes, cells, step):
     assert terms["lipschitz_f"] == pytest.approx(np.linalg.norm(A, 2), rel=1e-6)
     assert terms["lipschitz_g"] == pytest.approx(np.linalg.norm(HALF_WIDTHS), rel=0.04)
     assert np.abs(values - EXACT).max() <= terms["bound"]
+    # The bound is above the value itself, so it would let any table pass. Euler steps cost a share lambda h.
+    on_the_modes = slice(None) if modes == 2 else np.abs(PROBES[:, 1]) < 0.05
+    assert np.abs(values - EXACT)[on_the_modes].max() <= DISCOUNT * step * EXACT.max()
 
 
 @pytest.mark.parametrize("scheme", ["paper", "vertices"])

@@ -71,7 +71,7 @@ def test_init_states_each_case(load, comm, name):
         ("discount = 1", "", "needs discount"),
         ("model.mat:A", "model.mat:B", "model.mat:B: operator must be square"),
         ("start.csv", "Start.CSV", "no such file. Did you mean 'start.csv'"),
-        ("polynomial", 'mass = "data/model.mat:A"\npolynomial', "model.mat:A: mass is not symmetric"),
+        ("state_weight = 0.01", 'state_weight = "data/model.mat:A"', "model.mat:A: state_weight is not symmetric"),
         ("lower = -1\nupper = 1", "values = []", "empty"),
         ("[model]", "format_version = 2\n[model]", "Upgrade"),
         ("polynomial = [0, 1, 0, -1]", 'pointwise = "os.system"', "python_module"),
@@ -116,3 +116,23 @@ def test_ready_made_snapshots_in_either_orientation(load, tmp_path, comm, scheme
         assert result.gap < 1e-3
         costs.append(result.cost)
     assert costs[0] == pytest.approx(costs[1], rel=1e-8)
+
+
+def test_a_complex_model_and_targets(load, tmp_path):
+    np.savez(tmp_path / "m.npz", A=[[1j, 0], [1, -1]], y=[1j, 2])
+    model = '[model]\noperator = "m.npz:A"\ninput = [1, 0]\ninitial_state = "m.npz:y"\ncubic_modulus = "-1+0.5i"\n'
+    costs = FILE[FILE.index("[cost]") :].replace("[cost]", '[cost]\noutput = [0, 1]\noutput_target = "1j"')
+    problem, _ = load(model + costs.replace("discount", "control_target = 0.5\ndiscount"))
+    y, u = np.array([1j, 2]), np.array([0.25])
+    rate = np.array([[1j, 0], [1, -1]]) @ y + [0.25, 0] + (-1 + 0.5j) * abs(y) ** 2 * y
+    assert problem.model.rate(problem.initial_state, u) == pytest.approx(np.r_[rate.real, rate.imag])
+    assert problem.cost.evaluate(problem.initial_state, u) == pytest.approx(0.01 * (abs(2 - 1j) ** 2 + 0.25**2))
+
+
+def test_triplets_periods_and_a_counting_first_row(load, tmp_path):
+    (tmp_path / "A.txt").write_text("1 2 1\n2 3 1\n3 2 -1\n3 3 -1.5\n")
+    (tmp_path / "Q.csv").write_text("0,1,2\n1.5,0,0\n0,1,0\n0,0,1\n")
+    model = '[model]\noperator = "A.txt"\ninput = [0, 0, 1]\ninitial_state = [361, 0, 0]\nperiodic = {0 = 360}\n'
+    problem, _ = load(model + FILE[FILE.index("[cost]") :].replace("state_weight = 0.01", 'state_weight = "Q.csv"'))
+    assert problem.model.operator.toarray().tolist() == [[0, 1, 0], [0, 0, 1], [0, -1, -1.5]]
+    assert problem.initial_state.tolist() == [1, 0, 0] and problem.cost.state_weight[0, 0] == 1.5

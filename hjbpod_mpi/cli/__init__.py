@@ -1,15 +1,16 @@
 """The `hjbpod` program. Exit status: 0 done, 2 bad input, 143 stopped by SIGTERM, 1 any other failure."""
 
+import io
 import sys
 from importlib import import_module
 
 from .._types import Comm
 from ..errors import InputError, Interrupted
-from ..runtime.collective import describe, guard
+from ..runtime.collective import describe, explained, guard
 from ..runtime.libraries import petsc
 from ..runtime.threads import default_to_one_thread
 from .arguments import parse
-from .launch import launched_as
+from .launch import forget_interactive_step, launched_as
 
 _PETSC_OPTION_ERRORS = (62, 63, 86)  # wrong argument, out of range, unknown type
 
@@ -46,6 +47,10 @@ def _explain(error: BaseException, petsc_options: list[str]) -> tuple[str, int]:
 
 def main() -> int:
     default_to_one_thread()
+    forget_interactive_step()
+    for stream in (sys.stdout, sys.stderr):  # a name that the locale cannot show must not cost the result
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")
     comm = None
     petsc_options: list[str] = []
     try:
@@ -57,7 +62,7 @@ def main() -> int:
             petsc(comm, [sys.argv[0], *petsc_options])
             return import_module(f".{arguments.command}", __name__).run(arguments, comm)
     except (Exception, KeyboardInterrupt) as error:
-        message, status = _explain(error, petsc_options)
+        message, status = _explain(explained(error), petsc_options)
         speaks = (launched_as()[0] if comm is None else comm.rank) == 0
         if speaks:
             print(message, file=sys.stderr, flush=True)

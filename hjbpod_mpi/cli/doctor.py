@@ -7,7 +7,6 @@ import sys
 from collections.abc import Iterator
 from pathlib import Path
 
-from ..runtime.threads import THREAD_VARIABLES
 from .launch import launched_as
 
 _SET_UP = "Run ./run_mpi.sh in a checkout, or load your cluster's modules; see docs/install.md."
@@ -31,6 +30,11 @@ _LIBRARIES = {
     "slepc4py": ("import slepc4py; from slepc4py import SLEPc; print(slepc4py.__version__)", _SET_UP),
     **{name: (f"import {name}; print({name}.__version__)", _PIP) for name in _FROM_PIP},
 }
+_THREADS = """
+import scipy.linalg, threadpoolctl
+pools = sorted({(pool["internal_api"], pool["num_threads"]) for pool in threadpoolctl.threadpool_info()})
+print(", ".join(f"{name}: {count}" for name, count in pools if count > 1) or "one a rank")
+"""
 _RANKS = "import os; from mpi4py import MPI; os.write(1, b'size=%d ' % MPI.COMM_WORLD.size)"
 # Set by a launcher that started this program; they would confuse the one that it starts.
 _INHERITED = ("OMPI_COMM", "OMPI_UNIVERSE", "OMPI_MCA_ess", "OMPI_MCA_orte", "OMPI_MCA_pmix", "PMI", "HYDRA")
@@ -96,12 +100,8 @@ def _findings() -> Iterator[Finding]:
         yield found, name, text if found else f"{text}. {advice}"
         if name == "mpi4py" and found:
             yield _launcher()
-    threads = {name: os.environ[name] for name in THREAD_VARIABLES if name in os.environ}
-    yield (
-        True,
-        "BLAS threads",
-        "one a rank" if set(threads.values()) == {"1"} else ", ".join(f"{k}={v}" for k, v in threads.items()),
-    )
+    measured, threads = _probe(_THREADS)
+    yield True, "BLAS threads", threads if measured else "not known"
 
 
 def run() -> int:

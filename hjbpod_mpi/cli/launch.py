@@ -2,11 +2,30 @@
 
 import os
 
+import psutil
+
 _VARIABLES = (
     ("OMPI_COMM_WORLD_RANK", "OMPI_COMM_WORLD_SIZE"),
     ("PMI_RANK", "PMI_SIZE"),
     ("SLURM_PROCID", "SLURM_STEP_NUM_TASKS"),
 )
+
+
+def forget_interactive_step() -> None:
+    """A shell from `srun --pty` hands its task's variables to every plain run in it, and MPI would believe them."""
+    if "SLURM_PTY_PORT" not in os.environ or os.environ.get("SLURM_PROCID") != "0":
+        return
+    from_mpirun = "OMPI_COMM_WORLD_SIZE" in os.environ or "MPI_LOCALNRANKS" in os.environ
+    if not from_mpirun and not _is_a_task():
+        for name in [name for name in os.environ if name.startswith(("SLURM_", "PMI_", "PMIX_"))]:
+            del os.environ[name]
+
+
+def _is_a_task() -> bool:
+    """Started by `srun` itself or through a script. An `srun` typed in that shell gives its tasks no terminal."""
+    process = psutil.Process()
+    by_slurm = [parent.name().startswith("slurmstepd") for parent in process.parents()]
+    return any(by_slurm[:1]) or any(by_slurm) and process.terminal() is None
 
 
 def launched_as() -> tuple[int, int]:

@@ -28,7 +28,7 @@ def run(arguments: Namespace, comm: Comm) -> int:
     on_root(comm, lambda: require_writable(folder, _FILES))
     mass = None
     if arguments.mass:
-        mass = on_each(comm, lambda: read_array(arguments.mass, Path()))
+        mass = on_each(comm, lambda: read_array(arguments.mass, Path(), lambda shape: min(shape) in (1, max(shape))))
         mass = checked_product(mass, max(mass.shape), f"{arguments.mass}: the mass matrix")
 
     started = time.perf_counter()

@@ -53,7 +53,8 @@ def _source(folder: Path) -> tuple[str, int | None]:
 
 def _start(reference: str, problem: Problem) -> np.ndarray:
     size, stacked = problem.model.size, problem.model.is_complex
-    values = read_array(reference, Path(), lambda shape: sorted(shape) in ([1, size], [1, size // (1 + stacked)]))
+    shapes = [1, size], [1, size // (1 + stacked)]
+    values = read_array(reference, Path(), lambda shape: sorted(shape) in shapes, may_be_complex=stacked)
     return problem.as_start(values, f"{reference}: the initial state")
 
 

@@ -1,30 +1,55 @@
 """Read matrices, vectors and snapshots from `FILE` or `FILE:VARIABLE`. The format is told by the content."""
 
+import errno
 import gzip
+import os
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
 from .._types import Comm, Matrix
 from ..errors import InputError
-from ..problem.arrays import dense, real_array
+from ..problem.arrays import dense, numeric_array, real_array
 from ..reduction.pod import MOST_SNAPSHOTS, require_short_side
 from ..reduction.snapshots import Snapshots
 from ..runtime.collective import on_each
 from ..runtime.memory import available_per_rank, readable_bytes
 from ..runtime.rows import owned_rows
 from .formats.decoding import decode
-from .formats.matlab_and_hdf5 import open_hdf5, open_mat
+from .formats.harwell_boeing import is_harwell_boeing, parse_harwell_boeing
+from .formats.hdf5 import open_hdf5
+from .formats.json_arrays import is_json, parse_json
+from .formats.matlab import open_mat
 from .formats.matrix_market import is_matrix_market, parse_matrix_market
 from .formats.numpy_files import open_npy, open_npz
+from .formats.octave import is_octave_text, parse_octave
 from .formats.petsc_binary import index_type, open_petsc
 from .formats.stored import Stored, in_memory, suggestion
-from .formats.text_table import parse_table
+from .formats.text_table import Fits, parse_table
 
-Fits = Callable[[tuple[int, ...]], bool]
 LAYOUTS = ("columns", "rows")
 _HDF5 = b"\x89HDF\r\n\x1a\n"
+_NOT_DATA = {
+    b"version https://git-lfs": "it is a Git LFS pointer, not the data. Run `git lfs pull` in its repository.",
+    b"/annex/objects/": "it is a git-annex pointer, not the data. Run `git annex get` on it.",
+    b"Octave-1-": "it is in Octave's own binary format. Save it again with -v7, -hdf5 or -text.",
+}
+
+
+def _cause(error: Exception) -> str:
+    code = error.errno if isinstance(error, OSError) else None
+    if code in (errno.EAGAIN, errno.ENOLCK) or isinstance(error, OSError) and "unable to lock" in str(error):
+        return (
+            "it is locked by another program, or its file system has no locks. Close it there, or set "
+            "HDF5_USE_FILE_LOCKING=FALSE."
+        )
+    if code and code != errno.EINVAL:  # which a seek to a damaged offset gives
+        return f"cannot be read ({os.strerror(code)})."
+    if isinstance(error, MemoryError):
+        return "there is not enough memory to read it. If its header is not damaged, use a larger machine."
+    cause = " ".join(str(error).split())[:200] or type(error).__name__
+    return f"it is truncated or damaged ({cause}). Copy or save it again."
 
 
 @contextmanager
@@ -39,11 +64,8 @@ def reading(path: Path) -> Iterator[None]:
     except FileNotFoundError:
         neighbours = [entry.name for entry in path.parent.iterdir()] if path.parent.is_dir() else []
         raise InputError(f"{path}: no such file.{suggestion(path.name, neighbours)}") from None
-    except (IsADirectoryError, PermissionError) as error:
-        raise InputError(f"{path}: cannot be read ({error.strerror}).") from None
     except Exception as error:
-        cause = " ".join(str(error).split())[:200] or type(error).__name__
-        raise InputError(f"{path}: it is truncated or damaged ({cause}). Copy or save it again.") from None
+        raise InputError(f"{path}: {_cause(error)}") from None
 
 
 def _locate(reference: str, folder: Path) -> tuple[Path, str | None]:
@@ -60,6 +82,9 @@ def _open(path: Path, variable: str | None, fits: Fits) -> Stored:
         start = file.read(520)
     if not start:
         raise InputError("it is empty.")
+    for mark, cause in _NOT_DATA.items():
+        if start.startswith(mark):
+            raise InputError(cause)
     if _HDF5 in (start[:8], start[512:]):
         return open_hdf5(path, variable, from_matlab=start.startswith(b"MATLAB"))
     if start.startswith(b"PK\x03\x04"):
@@ -68,22 +93,40 @@ def _open(path: Path, variable: str | None, fits: Fits) -> Stored:
         return open_mat(path, variable)
     if integers := index_type(start):
         return open_petsc(path, variable, integers)
+    if start.startswith(b"\x93NUMPY"):
+        _require_unnamed(variable)
+        return open_npy(path)
+    return _parse(
+        gzip.decompress(path.read_bytes()) if start.startswith(b"\x1f\x8b") else path.read_bytes(), variable, fits
+    )
+
+
+def _require_unnamed(variable: str | None) -> None:
     if variable is not None:
         raise InputError(f"this format holds one array without a name. Leave out ':{variable}'.")
-    if start.startswith(b"\x93NUMPY"):
-        return open_npy(path)
-    data = path.read_bytes()
-    text = decode(gzip.decompress(data) if start.startswith(b"\x1f\x8b") else data)
-    return parse_matrix_market(text) if is_matrix_market(text) else in_memory(parse_table(text, fits))
 
 
-def read_array(reference: str, folder: Path, fits: Fits = lambda _: True, unbounded: bool = False) -> Matrix:
-    """The whole array, real, and finite unless `unbounded`. A relative path starts from `folder`."""
+def _parse(data: bytes, variable: str | None, fits: Fits) -> Stored:
+    if is_matrix_market(data):
+        _require_unnamed(variable)
+        return parse_matrix_market(data)
+    text = decode(data)
+    if is_octave_text(text):
+        return parse_octave(text, variable)
+    if is_json(text):
+        return parse_json(text, variable)
+    _require_unnamed(variable)
+    return parse_harwell_boeing(text) if is_harwell_boeing(text) else in_memory(parse_table(text, fits))
+
+
+def read_array(
+    reference: str, folder: Path, fits: Fits = lambda _: True, unbounded: bool = False, may_be_complex: bool = False
+) -> Matrix:
+    """The whole array, finite unless `unbounded`. A relative path starts from `folder`."""
     path, variable = _locate(reference, folder)
     with reading(path):
-        return real_array(
-            _open(path, variable, fits).read(slice(None), slice(None)), variable or "it", unbounded=unbounded
-        )
+        array, name = _open(path, variable, fits).read(slice(None), slice(None)), variable or "it"
+        return numeric_array(array, name) if may_be_complex else real_array(array, name, unbounded=unbounded)
 
 
 def _oriented(stored: Stored, size: int | None, layout: str | None, how_to_say: str) -> Stored:

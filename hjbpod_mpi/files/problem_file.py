@@ -12,26 +12,46 @@ import numpy as np
 from .._types import Comm
 from ..cases import load_case
 from ..errors import InputError
-from ..problem.arrays import as_vector, dense
+from ..problem.arrays import as_matrix, as_vector, dense, numeric_array
 from ..problem.controls import ControlBox, ControlList, ControlSet
 from ..problem.cost import AnyCost, FunctionCost, QuadraticCost
 from ..problem.model import AnyModel, FunctionModel, Model
-from ..problem.nonlinearity import Pointwise, Polynomial
+from ..problem.nonlinearity import CubicModulus, Pointwise, Polynomial
 from ..problem.problem import Problem, as_rows
 from ..runtime.collective import collective, on_each
 from ..settings import CHOICES, Settings
-from .data import LAYOUTS, Fits, read_snapshots
+from .data import LAYOUTS, read_snapshots
+from .formats.text_table import Fits
 from .sections import TERM_KEYS, ProblemFile, checked_keys
 
-_MATRIX_KEYS = ("operator", "input", "source", "polynomial", "pointwise", "derivative", "terms", "bilinear")
+_MATRIX_KEYS = (
+    "operator",
+    "input",
+    "source",
+    "polynomial",
+    "pointwise",
+    "derivative",
+    "terms",
+    "bilinear",
+    "cubic_modulus",
+)
 
 
 def _is_vector(shape: tuple[int, ...]) -> bool:
     return min(shape) == 1
 
 
-def _is_weight(shape: tuple[int, ...]) -> bool:
-    return min(shape) == 1 or shape[0] == shape[1]
+def _is_square(shape: tuple[int, ...]) -> bool:
+    return shape[0] == shape[1]
+
+
+def _weight_of(*sizes: int) -> Fits:
+    return lambda shape: max(shape) in (1, *sizes) and min(shape) in (1, max(shape))
+
+
+def _sizes(model: AnyModel) -> tuple[int, ...]:
+    """The lengths that a state may have in a file."""
+    return (model.size, model.size // 2) if model.is_complex else (model.size,)
 
 
 def _require(table: dict[str, Any], name: str, *keys: str) -> None:
@@ -59,15 +79,17 @@ def _controls(file: ProblemFile) -> ControlSet:
     )
 
 
-def _terms(file: ProblemFile) -> Iterator[Pointwise]:
+def _terms(file: ProblemFile, size: int) -> Iterator[Pointwise | CubicModulus]:
     model = file.tables["model"]
     listed = model.get("terms", [])
     tables = [
         checked_keys(table, TERM_KEYS, "[[model.terms]]")
         for table in (listed if isinstance(listed, list) else [listed])
     ]
+    if "cubic_modulus" in model:
+        yield CubicModulus(file.array(model, "cubic_modulus", _is_vector))
     for table in (model, *tables):
-        matrices = {key: file.array(table, key) for key in ("inner", "outer")}
+        matrices = {key: file.array(table, key, lambda shape: size in shape) for key in ("inner", "outer")}
         if "polynomial" in table:
             yield Polynomial(file.array(table, "polynomial", _is_vector), **matrices)
         if function := file.function(table, "pointwise"):
@@ -80,7 +102,7 @@ def _bilinear(file: ProblemFile) -> Any:
     """One matrix, or a list of them in which 0 stands for none."""
 
     def read(value: Any) -> Any:
-        return None if value == 0 else file.array({"bilinear": value}, "bilinear", lambda shape: shape[0] == shape[1])
+        return None if value == 0 else file.array({"bilinear": value}, "bilinear", _is_square)
 
     given = file.tables["model"].get("bilinear")
     return [read(entry) for entry in given] if isinstance(given, list) else read(given)
@@ -90,24 +112,27 @@ def _model(file: ProblemFile, start: Any, inputs: int) -> AnyModel:
     table = file.tables["model"]
     _exclude(table, "function", _MATRIX_KEYS)
     _exclude(table, "operator", ("jacobian", "mesh"))
-    mass = file.array(table, "mass", _is_weight)
     if function := file.function(table, "function"):
         size = len(as_vector(start, "initial_state"))
+        mass = file.array(table, "mass", _weight_of(size))
         return FunctionModel(function, size, inputs, mass=mass, jacobian=file.function(table, "jacobian"))
     _require(table, "model", "operator", *(() if "bilinear" in table else ("input",)))
+    entries = 0 if np.isscalar(start) else max(numeric_array(start, "initial_state").shape, default=0)
+    operator = file.array(table, "operator", lambda shape: _is_square(shape) and entries in (0, shape[0], 2 * shape[0]))
+    size = numeric_array(operator, "operator", as_matrix).shape[0]
     return Model(
-        file.array(table, "operator", lambda shape: shape[0] == shape[1]),
-        file.array(table, "input", lambda shape: inputs in shape),
-        mass=mass,
-        nonlinearity=list(_terms(file)),
+        operator,
+        file.array(table, "input", lambda shape: sorted(shape) == sorted((size, inputs))),
+        mass=file.array(table, "mass", _weight_of(size)),
+        nonlinearity=list(_terms(file, size)),
         source=file.array(table, "source", _is_vector),
         bilinear=_bilinear(file),
     )
 
 
-def _cost(file: ProblemFile, size: int, case: Problem | None) -> AnyCost:
+def _cost(file: ProblemFile, model: AnyModel, case: Problem | None) -> AnyCost:
     table = file.tables["cost"]
-    _exclude(table, "function", ("state_weight", "control_weight", "output"))
+    _exclude(table, "function", ("state_weight", "control_weight", "output", "output_target"))
 
     def array(key: str, fits: Fits) -> Any:
         """The word "case" stands for the built-in case's own, unless a file has that name."""
@@ -115,12 +140,22 @@ def _cost(file: ProblemFile, size: int, case: Problem | None) -> AnyCost:
             return getattr(case.cost, key)
         return file.array(table, key, fits)
 
-    target = array("target", _is_vector)
+    targets = {key: array(key, _is_vector) for key in ("target", "output_target", "control_target") if key in table}
     if function := file.function(table, "function"):
-        return FunctionCost(function, target=target)
+        return FunctionCost(function, **targets)
     _require(table, "cost", "control_weight")
-    weights = {key: array(key, _is_weight) for key in ("state_weight", "control_weight") if key in table}
-    return QuadraticCost(**weights, output=file.array(table, "output", lambda shape: size in shape), target=target)
+    output = file.array(table, "output", lambda shape: any(size in shape for size in _sizes(model)))
+    weighted = _sizes(model) if output is None else numeric_array(output, "output", as_matrix).shape
+    fits = {"state_weight": _weight_of(*weighted), "control_weight": _weight_of(model.inputs)}
+    return QuadraticCost(**{key: array(key, fits[key]) for key in fits if key in table}, output=output, **targets)
+
+
+def _periodic(file: ProblemFile) -> Any:
+    """The keys of a TOML table are text."""
+    given = file.array(file.tables["model"], "periodic", _is_vector)
+    if not isinstance(given, dict):
+        return given
+    return {int(entry) if entry.isdecimal() else entry: period for entry, period in given.items()}
 
 
 def _problem(file: ProblemFile) -> Problem:
@@ -144,15 +179,16 @@ def _problem(file: ProblemFile) -> Problem:
         _require(time, "time", "step", "horizon")
     return Problem(
         model,
-        _cost(file, model.size, case),
+        _cost(file, model, case),
         controls,
-        np.full(model.size, start) if isinstance(start, int | float) else start,
+        np.full(_sizes(model)[-1], start) if isinstance(start, int | float | complex) else start,
         discount=file.tables["cost"]["discount"],
         step=time.get("step"),
         horizon=time.get("horizon"),
         times=file.array(time, "times", _is_vector),
         stepping=_lowered(time.get("stepping")),
         name=file.top.get("name", file.path.stem),
+        periodic=_periodic(file),
         **extras,
     )
 

@@ -1,13 +1,15 @@
 """Put a set of files into an output folder all at once, without touching anything of the user's."""
 
+import fcntl
 import json
 import os
 import shutil
 import signal
 import tempfile
 import threading
+import time
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
 from .._types import Comm
@@ -15,6 +17,10 @@ from ..errors import InputError
 from ..runtime.collective import on_root
 
 _MANIFEST = ".hjbpod-files.json"  # the files here that are ours, and so may be replaced
+_STAGING = ".hjbpod-staging-"
+_LOCK = ".lock"  # held by the run that writes into a staging folder, and freed by the system if that run dies
+_LOCKING_SECONDS = 2.0  # from making a staging folder to locking it
+_UNLOCKED_SECONDS = 3600.0  # after which a staging folder that no lock speaks for counts as dead
 
 
 def _ours(folder: Path) -> set[str]:
@@ -22,6 +28,26 @@ def _ours(folder: Path) -> set[str]:
         return set(json.loads((folder / _MANIFEST).read_text()))
     except (OSError, ValueError, TypeError):
         return set()
+
+
+def _is_dead(staging: Path) -> bool:
+    try:
+        with open(staging / _LOCK, "r+b") as lock:
+            fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        return True
+    except BlockingIOError:
+        return False
+    except FileNotFoundError:  # from an earlier release, or only just made
+        return any(staging.iterdir()) or time.time() - staging.stat().st_mtime > _LOCKING_SECONDS
+    except OSError:  # a file system without locks
+        return time.time() - staging.stat().st_mtime > _UNLOCKED_SECONDS
+
+
+def _remove_dead_staging(folder: Path) -> None:
+    for staging in folder.glob(f"{_STAGING}*"):
+        with suppress(OSError):
+            if _is_dead(staging):
+                shutil.rmtree(staging)
 
 
 def require_writable(folder: Path, names: Iterable[str]) -> None:
@@ -58,7 +84,7 @@ def _signals_held() -> Iterator[None]:
 
 def _move_in(staging: Path, folder: Path, replaced: Iterable[str]) -> None:
     names = sorted(
-        (path.relative_to(staging).as_posix() for path in staging.rglob("*") if path.is_file()),
+        (path.relative_to(staging).as_posix() for path in staging.rglob("*") if path.is_file() and path.name != _LOCK),
         key=lambda n: n == "summary.json",
     )
     require_writable(folder, names)
@@ -81,13 +107,16 @@ def publishing(folder: Path, comm: Comm, replaced: Iterable[str] = ()) -> Iterat
 
     def make_staging() -> Path:
         require_writable(folder, [".hjbpod-staging"])
-        return Path(tempfile.mkdtemp(prefix=".hjbpod-staging-", dir=folder))
+        _remove_dead_staging(folder)
+        staging = Path(tempfile.mkdtemp(prefix=_STAGING, dir=folder))
+        cleanup.callback(shutil.rmtree, staging, ignore_errors=True)
+        lock = cleanup.enter_context(open(staging / _LOCK, "wb"))  # noqa: SIM115
+        with suppress(OSError):
+            fcntl.flock(lock, fcntl.LOCK_EX)
+        return staging
 
-    staging = on_root(comm, make_staging)
-    try:
+    with ExitStack() as cleanup:
+        staging = on_root(comm, make_staging)
         yield staging
         comm.Barrier()
         on_root(comm, lambda: _move_in(staging, folder, replaced))
-    finally:
-        if comm.rank == 0:
-            shutil.rmtree(staging, ignore_errors=True)

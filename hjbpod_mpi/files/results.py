@@ -78,7 +78,7 @@ def save_result(result: Result, path: str | os.PathLike[str], *, comm: Comm) -> 
         images = draw_figures(result)
         for name, image in images.items():
             (staging / name).write_bytes(image)
-        (staging / "report.html").write_text(report_page(result.summary, images), encoding="utf-8")
+        (staging / "report.html").write_text(report_page(result.summary, images), "utf-8", "replace")
         write_json(staging / "summary.json", result.summary)
 
     with publishing(Path(path), comm, RESULT_FILES) as staging:

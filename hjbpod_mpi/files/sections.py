@@ -5,6 +5,7 @@ import re
 import sys
 import tomllib
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import fields
 from pathlib import Path
 from types import ModuleType
@@ -13,19 +14,27 @@ from typing import Any
 from ..errors import InputError
 from ..problem.arrays import whole_number
 from ..settings import Settings
-from .data import Fits, read_array, reading
+from .data import read_array, reading
 from .formats.decoding import decode
 from .formats.stored import suggestion
+from .formats.text_table import Fits
 
 _FORMAT_VERSION = 1
 _TOP_LEVEL = ("format_version", "name", "python_module")
 TERM_KEYS = ("polynomial", "pointwise", "derivative", "inner", "outer")
+_MAY_BE_COMPLEX = (
+    "operator", "input", "mass", "source", "bilinear", "cubic_modulus", "initial_state", "other_starts",
+    "state_weight", "output", "target", "output_target",
+)  # fmt: skip
 KEYS = {
     "model": (
         "operator", "input", "mass", "source", "initial_state", "other_starts", "coordinates", "noise",
         "polynomial", "pointwise", "derivative", "terms", "function", "jacobian", "case", "mesh", "bilinear",
+        "cubic_modulus", "periodic",
     ),
-    "cost": ("state_weight", "control_weight", "output", "target", "discount", "function"),
+    "cost": (
+        "state_weight", "control_weight", "output", "target", "output_target", "control_target", "discount", "function",
+    ),
     "controls": ("lower", "upper", "levels", "values"),
     "time": ("step", "horizon", "times", "stepping"),
     "settings": (*(field.name for field in fields(Settings)), "snapshots_layout"),
@@ -81,11 +90,16 @@ class ProblemFile:
         value = table.get(key)
         if not isinstance(value, str):
             return value
+        if key in _MAY_BE_COMPLEX and re.fullmatch(
+            r"([-+]?[\d.]+(e[-+]?\d+)? *[-+] *|[-+])?[\d.]+(e[-+]?\d+)?[ij]", value
+        ):
+            with suppress(ValueError):  # TOML has no complex numbers
+                return complex(value.replace(" ", "").replace("i", "j"))
         if re.fullmatch(r"[-+\d.,eE ]+|[-+]?inf", value, re.IGNORECASE) and not (self.path.parent / value).exists():
             raise InputError(
                 f"{key} = {value!r} is in quotes, which makes it a file name. Write a number without them."
             )
-        array = read_array(value, self.path.parent, fits, unbounded=key in ("lower", "upper"))
+        array = read_array(value, self.path.parent, fits, key in ("lower", "upper"), key in _MAY_BE_COMPLEX)
         self.sources[key] = value
         return array
 

@@ -30,8 +30,8 @@ _HEADER = "checkpoint.json"
 class Checkpoints:
     """A folder with one file of values for each solve of a run that has lasted `interval` seconds."""
 
-    def __init__(self, folder: Path, fingerprint: str, interval: float, restart: bool, comm: Comm) -> None:
-        self._folder, self._fingerprint, self._interval, self._comm = folder, fingerprint, interval, comm
+    def __init__(self, folder: Path, identity: dict[str, str], interval: float, restart: bool, comm: Comm) -> None:
+        self._folder, self._identity, self._interval, self._comm = folder, identity, interval, comm
         self._solves = 0
         self._name = ""
         self._last_written = time.monotonic()
@@ -46,12 +46,12 @@ class Checkpoints:
         advice = "Use another output folder, or discard the checkpoint with --restart."
         try:
             header = json.loads(path.read_text())
-            version, fingerprint = int(header["format_version"]), header["fingerprint"]
+            version, _ = int(header["format_version"]), header["fingerprint"]
         except (OSError, ValueError, KeyError, TypeError):
             raise InputError(f"{path}: not a readable checkpoint. {advice}") from None
         if version > _FORMAT_VERSION:
             raise InputError(f"{path}: checkpoint format {version} is newer than this release. Upgrade hjbpod-mpi.")
-        if fingerprint != self._fingerprint:
+        if any(header.get(key, digest) != digest for key, digest in self._identity.items()):  # earlier ones have fewer
             raise InputError(f"{path}: this checkpoint is from another problem or other settings. {advice}")
 
     def begin_solve(self, shape: tuple[int, ...], owned: slice) -> Array | None:
@@ -72,7 +72,7 @@ class Checkpoints:
             if not header.exists():
                 self._folder.mkdir(parents=True, exist_ok=True)
                 draft = self._folder / f"{_HEADER}.{self._comm.rank}.part"
-                draft.write_text(json.dumps({"format_version": _FORMAT_VERSION, "fingerprint": self._fingerprint}))
+                draft.write_text(json.dumps({"format_version": _FORMAT_VERSION} | self._identity))
                 os.replace(draft, header)
         except OSError as error:
             raise InputError(f"{header}: cannot write ({error.strerror}). Use another output folder.") from None

@@ -4,7 +4,7 @@ import numpy as np
 
 from .._types import Array
 from ..grids import TensorGrid
-from ..runtime.libraries import petsc
+from ..runtime.libraries import configure, has_option, petsc
 from ..runtime.rows import max_over_ranks
 from . import relaxation
 from .operators import Operator
@@ -12,7 +12,7 @@ from .operators import Operator
 _SLAB = 256  # rows, where the grid has no planes
 _MOST_CYCLES = 100
 _MOST_KRYLOV_STEPS = 500
-_OUT_OF_STEPS = -3  # KSP_DIVERGED_ITS, whose Python name differs between versions
+_PREFIX = "hjb_"
 
 
 class PolicySystem:
@@ -25,6 +25,8 @@ class PolicySystem:
         self._rows = np.empty((count, width), dtype=np.uint32), np.empty((count, width)), np.empty(count)
         grid, first = operator.nodes.stencils.grid, operator.nodes.owned.start
         slab = grid.strides[0] if isinstance(grid, TensorGrid) and grid.dimension > 1 else _SLAB
+        self.notes: list[str] = []
+        self._uses_ksp = has_option(self._comm, _PREFIX, "ksp_type")
         self._cuts = np.unique(np.clip([*range(-(first % slab), count, slab), count], 0, count))
 
     def set_policy(self, policy: Array) -> None:
@@ -45,9 +47,14 @@ class PolicySystem:
 
     def evaluate(self, accuracy: float) -> None:
         """Iterate until the values change by less than `accuracy`: by a PETSc KSP if `-ksp_type` is set."""
-        if petsc(self._comm).Options().hasName("ksp_type"):
-            self._solve_by_ksp(accuracy)
-            return
+        if self._uses_ksp:
+            if (failure := self._solve_by_ksp(accuracy)) is None:
+                return
+            self._uses_ksp = False
+            self.notes.append(
+                f"PETSc's KSP {failure}, so Gauss-Seidel took over; the result is unaffected. The matrices are not "
+                f"symmetric: -{_PREFIX}ksp_type bcgs suits them, and wins over -ksp_type."
+            )
         halo = self._halo
         for _ in range(_MOST_CYCLES):
             halo.exchange()
@@ -57,7 +64,8 @@ class PolicySystem:
             if max_over_ranks(change, self._comm) <= accuracy:
                 return
 
-    def _solve_by_ksp(self, accuracy: float) -> None:
+    def _solve_by_ksp(self, accuracy: float) -> str | None:
+        """Says what went wrong, if the true residual did not fall; the values are then left alone."""
         PETSc, halo = petsc(self._comm), self._halo
         columns, weights, constants = self._rows
         count, width = columns.shape
@@ -73,13 +81,25 @@ class PolicySystem:
         ksp = PETSc.KSP().create(self._comm)
         ksp.setOperators(with_diagonal)
         ksp.setTolerances(rtol=0.0, atol=accuracy, max_it=_MOST_KRYLOV_STEPS)
-        ksp.setInitialGuessNonzero(PETSc.Options().getString("ksp_type") != "preonly")
-        ksp.setFromOptions()
-        solution = halo.vector.duplicate()
+        configure(ksp, _PREFIX)
+        ksp.setInitialGuessNonzero(ksp.getType() != "preonly")
+        solution, residual = halo.vector.duplicate(), halo.vector.duplicate()
         solution.array[:] = halo.own
+
+        def residual_size() -> float:
+            with_diagonal.mult(solution, residual)
+            return float(
+                max_over_ranks(
+                    np.nan_to_num(np.abs(residual.array_r - constants), nan=np.inf).max(initial=0), self._comm
+                )
+            )
+
+        before, failure = residual_size(), None
         ksp.solve(right_side, solution)
-        # An unfinished solve still helps; a broken one is dropped, and the sweeps carry on alone.
-        if ksp.getConvergedReason() > 0 or ksp.getConvergedReason() == _OUT_OF_STEPS:
+        if residual_size() <= max(before / 2, accuracy):
             halo.own[:] = solution.array_r
-        for held in (ksp, matrix, with_diagonal, right_side, solution):
+        else:
+            failure = f"{ksp.getType()} did not reduce the residual (its reason: {ksp.getConvergedReason()})"
+        for held in (ksp, matrix, with_diagonal, right_side, solution, residual):
             held.destroy()
+        return failure

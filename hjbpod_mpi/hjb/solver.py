@@ -42,6 +42,7 @@ class Solution:
     bounds: list[float]
     converged: bool
     resumed: bool
+    notes: tuple[str, ...]
 
 
 @dataclass
@@ -55,7 +56,7 @@ class _Start:
 
 def _iterate(
     operator: Operator, method: Method, start: _Start, progress: Progress, reached: Callable[[Array], None]
-) -> tuple[Array, list[float]]:
+) -> tuple[Array, list[float], tuple[str, ...]]:
     """Sweep until the bound meets the tolerance; the values are left in the operator's halo."""
     values, discount = operator.halo.own, operator.nodes.scheme.discount_factor
     updated, policy = np.empty(len(values)), np.zeros(len(values), dtype=np.int16)
@@ -81,7 +82,7 @@ def _iterate(
         progress.update(f"sweep {len(bounds)}: error bound {bounds[-1]:.2e}, tolerance {method.tolerance:.2e}")
         stuck = len(bounds) - best_sweep > (_PATIENCE if system else 2 / (1 - discount)) or not np.isfinite(change)
         if bounds[-1] <= method.tolerance or len(bounds) >= limit or stuck:
-            return policy, bounds
+            return policy, bounds, tuple(system.notes if system else ())
         known = policy
 
 
@@ -160,11 +161,11 @@ def solve_bellman(
         if start.values is not None:
             values[:], start.values = start.values, None
             reached(values)
-        policy, bounds = _iterate(operator, method, start, progress, reached)
+        policy, bounds, notes = _iterate(operator, method, start, progress, reached)
         controls = scheme.controls.take(policy, axis=0)
         if levels is not None:
             operator.halo.exchange()
             controls = on_each(comm, lambda: refined_controls(operator, policy, levels))
         operator.destroy()
         reached(values)  # a SIGTERM during the last sweep must not be lost
-    return Solution(values, controls, bounds, bounds[-1] <= method.tolerance, resumed)
+    return Solution(values, controls, bounds, bounds[-1] <= method.tolerance, resumed, notes)

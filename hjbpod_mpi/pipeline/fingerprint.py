@@ -1,6 +1,7 @@
 """Recognise a problem again, for checkpoints and studies."""
 
 import hashlib
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -22,10 +23,11 @@ _NOT_IN_FINGERPRINT = (
     "baselines",
     "checkpoint_seconds",
 )
+_PROBED_SIZES = (0, 0.01, 0.1, 0.3, 0.5, 1, 1, 1, 1.5, 2, 3, 10)  # times the start's distance from the target
 
 
 def fingerprint(problem: Problem, settings: Settings, comm: Comm) -> str:
-    """Tells one equation from another on any number of ranks. Functions are known by their values."""
+    """Tells one equation from another on any number of ranks. Stored checkpoints hold it, so it cannot change."""
     random = np.random.default_rng(0)
     scale = np.abs(problem.initial_state).max() or 1.0
     state = problem.initial_state + 0.1 * scale * random.random(problem.model.size)
@@ -57,3 +59,16 @@ def fingerprint(problem: Problem, settings: Settings, comm: Comm) -> str:
     for fact in facts:  # single precision forgives another machine's rounding
         digest.update(b"none" if fact is None else np.asarray(fact, dtype="<f4").tobytes())
     return comm.bcast(digest.hexdigest())
+
+
+def probes(problem: Problem, comm: Comm) -> str:
+    """What one point cannot tell: model and cost near and far, with the control at rest and across its range."""
+    random, size, offset = np.random.default_rng(1), problem.model.size, problem.initial_state - problem.target
+    measures, reach = random.standard_normal((2, size)), np.abs(offset / problem.scales).max() or 1.0
+    facts: list[Any] = [problem.target, problem.rest_control, [] if problem.periodic is None else problem.periodic]
+    for share in _PROBED_SIZES:
+        state = problem.target + share * reach * problem.scales * random.uniform(-1, 1, size)
+        for control in (problem.rest_control, *problem.working_box, random.uniform(*problem.working_box)):
+            with np.errstate(all="ignore"), suppress(ArithmeticError, ValueError):  # outside a function's domain
+                facts += [measures @ problem.model.rate(state, control), problem.cost.evaluate(state, control)]
+    return comm.bcast(hashlib.sha256(np.hstack(facts).astype("<f4").tobytes()).hexdigest())

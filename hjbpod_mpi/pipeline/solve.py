@@ -10,6 +10,7 @@ from ..errors import InputError, SimulationError
 from ..hjb.checkpoint import Checkpoints
 from ..problem.problem import Problem
 from ..runtime.collective import collective
+from ..runtime.libraries import petsc
 from ..runtime.progress import Progress
 from ..settings import Settings
 from ..simulation.plant import Plant
@@ -19,7 +20,7 @@ from ..synthesis.task import Task, handed_out
 from ..verdict.baselines import Baselines
 from ..verdict.continuous import KEPT_LOSS, ContinuousCheck, check_continuous
 from ..verdict.judge import close_loops, judge, steering_of
-from .fingerprint import fingerprint
+from .fingerprint import fingerprint, probes
 from .result import Result
 from .summary import summarise
 
@@ -36,9 +37,10 @@ def make_task(
     if not isinstance(problem, Problem) or not isinstance(settings, Settings):
         raise InputError("solve takes a Problem and, optionally, Settings.")
     SCHEMES[settings.scheme].require_valid(problem, settings)
+    petsc(comm)
     checkpoints = None
     if checkpoint is not None:
-        identity = fingerprint(problem, settings, comm)
+        identity = {"fingerprint": fingerprint(problem, settings, comm), "probes": probes(problem, comm)}
         checkpoints = Checkpoints(checkpoint, identity, settings.checkpoint_seconds, restart, comm)
     return Task(Plant(problem, comm), settings, comm, progress, checkpoints)
 

@@ -10,7 +10,7 @@ from .._types import Array, Comm, Matrix
 from ..errors import InputError
 from ..problem.arrays import as_square, positive_number, require_definite, whole_number
 from ..runtime.collective import collective
-from ..runtime.libraries import petsc, slepc
+from ..runtime.libraries import configure, has_option, petsc, slepc
 from ..runtime.rows import gather_rows, sum_over_ranks
 from . import gram
 from .basis import Basis
@@ -20,6 +20,8 @@ MOST_SNAPSHOTS = 10_000
 DEFAULT_ENERGY = 0.9999
 _DIRECT_UP_TO = 5_000_000  # entries; beyond, one Gram product is faster than Lanczos's many passes
 _SPARE_VECTORS = 4
+_PREFIX = "pod_"
+_MISSED = 1e-6  # of a singular value
 
 
 def require_count(modes: Any, energy: Any) -> None:
@@ -36,8 +38,11 @@ def require_short_side(size: int, count: int) -> None:
         raise InputError(f"{count:,} snapshots are more than the limit of {MOST_SNAPSHOTS:,}. Thin them out.")
 
 
-def _slepc_right_vectors(rows: Array, count: int, comm: Comm) -> Array:
-    """The leading right singular vectors of a row-distributed matrix, whole on every rank."""
+def _slepc_right_vectors(rows: Array, count: int, comm: Comm, direct: bool = False) -> Array:
+    """The leading right singular vectors of a row-distributed matrix, whole on every rank.
+
+    A `direct` solve is for a small matrix, and takes no options.
+    """
     PETSc, SLEPc = petsc(comm), slepc(comm)
     if rows.shape[1] == 1:
         return np.ones((1, 1))
@@ -47,11 +52,12 @@ def _slepc_right_vectors(rows: Array, count: int, comm: Comm) -> Array:
     matrix.assemble()
     svd = SLEPc.SVD().create(comm)
     svd.setOperators(matrix)
-    svd.setType("trlanczos")
+    svd.setType("lapack" if direct else "trlanczos")
     svd.setImplicitTranspose(True)
     svd.setDimensions(nsv=count)
     svd.setTolerances(tol=1e-12)
-    svd.setFromOptions()
+    if not direct:
+        configure(svd, _PREFIX)
     svd.solve()
     if svd.getConverged() < count:
         raise InputError(
@@ -98,6 +104,18 @@ def _ranked_spectrum(
     return values[: gram.numerical_rank(values, size)], vectors
 
 
+def _checked_modes(images: Array, expected: Array, product: gram.InnerProduct) -> Array | None:
+    """The images of right singular vectors as modes; None unless their lengths are the `expected` values."""
+    # Rounding leaves a trace of the strong modes in the weak ones; orthogonalising in order takes it out.
+    try:
+        factor = np.linalg.cholesky(product.gram(images))
+    except np.linalg.LinAlgError:
+        return None
+    if not product.comm.bcast(np.allclose(np.diag(factor), expected, rtol=_MISSED, atol=1e-11)):
+        return None
+    return images @ solve_triangular(factor, np.eye(len(factor)), lower=True).T
+
+
 def local_modes(
     snapshots: Snapshots,
     product: gram.InnerProduct,
@@ -126,19 +144,21 @@ def local_modes(
     # SLEPc takes the snapshots themselves, or their combinations along the leading right vectors:
     # that is faster for large ones, and Lanczos breaks down where the rank is below its search space.
     scales = scales / values[0]
+    leading = scales[:, None] * vectors[:, : min(count + _SPARE_VECTORS, len(values))]
     lanczos_suits = size * rows.shape[1] <= _DIRECT_UP_TO and len(values) >= min(rows.shape[1], 2 * count + 10)
-    if product.is_euclidean and (lanczos_suits or petsc(comm).Options().hasName("svd_type")):
+    if product.is_euclidean and (lanczos_suits or has_option(comm, _PREFIX, "svd_type")):
         columns = np.multiply(rows, scales, order="F")
     else:
-        leading = scales[:, None] * vectors[:, : min(count + _SPARE_VECTORS, len(values))]
         columns = (leading.T @ rows.T).T
     operand = columns if product.is_euclidean else gram.triangular_factor(columns, product)
-    found = columns @ _slepc_right_vectors(operand, count, comm)
-
-    # Rounding leaves a trace of the strong modes in the weak ones; orthogonalising in order takes it out.
-    factor = np.linalg.cholesky(product.gram(found))
-    found = found @ solve_triangular(factor, np.eye(count), lower=True).T
-    values[:count] = np.diag(factor) * values[0]
+    expected = values[:count] / values[0]
+    found = _checked_modes(columns @ _slepc_right_vectors(operand, count, comm), expected, product)
+    if found is None:  # Lanczos can miss a copy of a repeated value, as travelling waves have them
+        columns = (leading.T @ rows.T).T
+        right = _slepc_right_vectors(gram.triangular_factor(columns, product), count, comm, direct=True)
+        found = _checked_modes(columns @ right, expected, product)
+    if found is None:
+        raise RuntimeError("the POD modes do not have the snapshots' singular values. Ask for fewer modes.")
     _fix_signs(found, comm)
     if not np.abs(product.gram(found) - np.eye(count)).max() < 1e-8:
         raise RuntimeError("the POD modes did not come out orthonormal. Ask for fewer modes.")

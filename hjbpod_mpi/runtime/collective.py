@@ -1,5 +1,6 @@
 """Run code on all ranks so that an error on one of them never leaves the others waiting."""
 
+import errno
 import functools
 import inspect
 import sys
@@ -24,10 +25,18 @@ _PATIENCE_SECONDS = 5.0
 _guarded: ContextVar[bool] = ContextVar("guarded", default=False)
 
 
+def explained(error: BaseException) -> BaseException:
+    """A full disk is the user's to mend, like bad input."""
+    if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+        where = f"{error.filename}: " if error.filename else ""
+        return InputError(f"{where}cannot write ({error.strerror}). Free some space or use another folder.")
+    return error
+
+
 def describe(error: BaseException) -> str:
     """One line for bad input; the traceback for anything else, which may be a bug in a user's function."""
-    if isinstance(error, InputError):
-        return f"error: {error}"
+    if isinstance(explained(error), InputError):
+        return f"error: {explained(error)}"
     return "".join(traceback.format_exception(error)).rstrip()
 
 
@@ -49,9 +58,9 @@ def guard(comm: Comm) -> Iterator[None]:
         yield
         return
     side_channel = comm.Dup()
-    catch_up_with_petsc(comm)
     token = _guarded.set(True)
     try:
+        catch_up_with_petsc(comm)
         with one_thread():
             yield
         free_dropped_objects(comm)
@@ -59,7 +68,7 @@ def guard(comm: Comm) -> Iterator[None]:
         if comm.size > 1 and not _all_ranks_failed(side_channel):
             print(f"{describe(error)}\n(on rank {comm.rank}; ending all ranks)", file=sys.stderr, flush=True)
             time.sleep(0.2)  # lets the launcher forward the message before it kills the job
-            comm.Abort(2 if isinstance(error, InputError) else 1)
+            comm.Abort(2 if isinstance(explained(error), InputError) else 1)
         raise
     finally:
         _guarded.reset(token)
@@ -87,8 +96,9 @@ def on_each(comm: Comm, work: Callable[[], T]) -> T:
     failure = None
     try:
         result = work()
-    except InputError as error:
-        failure = error
+    except (InputError, OSError) as error:
+        if not isinstance(failure := explained(error), InputError):
+            raise
     for error_of_rank in comm.allgather(failure):
         if error_of_rank is not None:
             raise error_of_rank

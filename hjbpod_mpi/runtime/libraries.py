@@ -6,8 +6,11 @@ import sys
 from importlib import import_module
 from typing import Any
 
+import numpy as np
+
 from .._types import Comm
 from .._version import __version__
+from ..errors import InputError
 
 
 def petsc(comm: Comm, arguments: list[str] | None = None) -> Any:
@@ -21,7 +24,24 @@ def petsc(comm: Comm, arguments: list[str] | None = None) -> Any:
             arguments = sys.argv if any(re.match(r"-[a-z]+_", word) for word in sys.argv) else sys.argv[:1]
         # PETSc keeps this one until exit, and a caller may free any but the predefined one.
         import_module("petsc4py").init(arguments, comm=comm if comm.Get_name() == "MPI_COMM_WORLD" else comm.Dup())
-    return import_module("petsc4py.PETSc")
+    PETSc = import_module("petsc4py.PETSc")
+    if PETSc.ScalarType is not np.float64:
+        raise InputError(
+            f"this PETSc computes in {np.dtype(PETSc.ScalarType).name}, but one built for real doubles is needed; "
+            "complex models run on that too. Point PETSC_DIR and SLEPC_DIR to such a build, or run ./run_mpi.sh."
+        )
+    return PETSc
+
+
+def has_option(comm: Comm, prefix: str, name: str) -> bool:
+    return any(petsc(comm).Options().hasName(start + name) for start in ("", prefix))
+
+
+def configure(solver: Any, prefix: str) -> None:
+    """From the plain options, and then from those with the prefix, which so win over a host program's."""
+    solver.setFromOptions()
+    solver.setOptionsPrefix(prefix)
+    solver.setFromOptions()
 
 
 def catch_up_with_petsc(comm: Comm) -> None:
@@ -35,7 +55,7 @@ def catch_up_with_petsc(comm: Comm) -> None:
 def free_dropped_objects(comm: Comm) -> None:
     """PETSc frees a parallel object that Python has dropped only in this collective call."""
     if "petsc4py.PETSc" in sys.modules:
-        petsc(comm).garbage_cleanup(comm)
+        sys.modules["petsc4py.PETSc"].garbage_cleanup(comm)
 
 
 def slepc(comm: Comm) -> Any:

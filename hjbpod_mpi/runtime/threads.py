@@ -1,27 +1,31 @@
-"""One BLAS thread a rank, unless the user chose otherwise."""
+"""One thread a rank in each library, unless the user chose otherwise for that library."""
 
 import os
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import AbstractContextManager
 from typing import Any
 
-THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
+_FOR_ALL = "OMP_NUM_THREADS"
+_OWN_VARIABLES = {
+    "openblas": "OPENBLAS_NUM_THREADS",
+    "mkl": "MKL_NUM_THREADS",
+    "blis": "BLIS_NUM_THREADS",
+    "accelerate": "VECLIB_MAXIMUM_THREADS",
+}
 
 
-def _chosen_by_user() -> bool:
-    return any(os.environ.get(name) for name in THREAD_VARIABLES)
+def one_thread() -> AbstractContextManager[Any]:
+    """Limits the libraries that are loaded, at once; leaving the context restores them."""
+    from threadpoolctl import ThreadpoolController
+
+    pools = ThreadpoolController()
+    loaded = {pool["internal_api"] for pool in pools.info() if not os.environ.get(_FOR_ALL)}
+    return pools.select(internal_api=[k for k in loaded if not os.environ.get(_OWN_VARIABLES.get(k, _FOR_ALL))]).limit(
+        limits=1
+    )
 
 
 def default_to_one_thread() -> None:
     """For a program of ours, which may have loaded some libraries and not yet others."""
-    from threadpoolctl import threadpool_limits
-
-    if not _chosen_by_user():
-        threadpool_limits(1)
-        os.environ.update(dict.fromkeys(THREAD_VARIABLES, "1"))
-
-
-def one_thread() -> AbstractContextManager[Any]:
-    """For the length of one call from a user's program, whose BLAS is loaded already."""
-    from threadpoolctl import threadpool_limits
-
-    return nullcontext() if _chosen_by_user() else threadpool_limits(1)
+    if not os.environ.get(_FOR_ALL):
+        one_thread()
+        os.environ.update({name: os.environ.get(name) or "1" for name in (_FOR_ALL, *_OWN_VARIABLES.values())})

@@ -9,7 +9,7 @@ import numpy as np
 
 from .._types import Comm
 from ..errors import InputError
-from ..pipeline.fingerprint import fingerprint
+from ..pipeline.fingerprint import fingerprint, probes
 from ..pipeline.solve import make_task, run
 from ..problem.problem import Problem
 from ..runtime.progress import Progress
@@ -48,7 +48,7 @@ class Study:
         """Solve, unless the store has this very run. Only converged runs are stored."""
         task = self.task(settings)
         identity = fingerprint(self.problem, settings, self._comm) + repr((settings.record(), self.problem.noise))
-        key = hashlib.sha256(identity.encode()).hexdigest()[:24]
+        key = hashlib.sha256((identity + probes(self.problem, self._comm)).encode()).hexdigest()[:24]
         record = self._store.get(key)
         origin = "kept from an earlier run" if record else "solved"
         if record is None:
@@ -79,8 +79,8 @@ class Study:
         self._baselines, summary = result.verdict.baselines, result.summary
         terms = summary["error_terms"] or {}
         # States that are the same for every run, so that values can be compared among runs.
-        probes = self._baselines.uncontrolled.states
-        probes = probes[np.unique(np.linspace(0, len(probes) - 1, 20).astype(int))]
+        states = self._baselines.uncontrolled.states
+        states = states[np.unique(np.linspace(0, len(states) - 1, 20).astype(int))]
         record = {name: summary["settings"][name] for name in COLUMNS[:3]}
         record |= {name: summary[name] for name in _COLUMNS_FROM_SUMMARY} | {
             name: terms.get(name) for name in _COLUMNS_FROM_TERMS
@@ -88,7 +88,7 @@ class Study:
         record["seconds"] = summary["seconds"]["assembly"] + summary["seconds"]["solve"]
         record["note"] = " ".join(summary["warnings"][:1])
         record |= {
-            "probe_values": result.controller.value(probes).tolist(),
+            "probe_values": result.controller.value(states).tolist(),
             "controls": result.trajectory.controls.tolist(),
         }
         record |= {name: summary[name] for name in ("singular_values", "baselines", "error_terms", "under_noise")}

@@ -85,3 +85,12 @@ def test_trapezoidal_weights_and_derivatives_on_an_uneven_grid(comm):
     whole = gather_rows(snapshots.rows, comm)
     assert snapshots.weights == pytest.approx([0.05, 0.2, 0.45, 0.3, 0.1, 0.3, 0.6])
     assert whole[:, 4:] == pytest.approx(-whole[:, 1:4])  # implicit Euler for y' = -y
+
+
+@pytest.mark.parametrize(("points", "count", "modes"), [(400, 100, 3), (300, 60, 5), (128, 128, 8)])
+def test_a_travelling_wave_has_its_singular_values_twice(comm, points, count, modes):
+    distances = (np.arange(points)[:, None] / points - np.arange(count) / count + 0.5) % 1 - 0.5
+    snapshots = np.exp(-((distances / 0.1) ** 2))
+    basis, exact = hjb.pod(snapshots, modes, comm=comm), np.linalg.svd(snapshots, compute_uv=False)
+    assert basis.singular_values[:modes] == pytest.approx(exact[:modes], rel=1e-9)
+    assert np.linalg.norm(basis.coordinates, axis=1) == pytest.approx(exact[:modes], rel=1e-8)

@@ -32,5 +32,6 @@ def decode(data: bytes) -> str:
 
 
 def fortran_exponents(numbers: str) -> str:
-    """1.5D+02 as 1.5e+02."""
-    return re.sub(r"(?<=[\d.])[dD](?=[-+]?\d)", "e", numbers)
+    """1.5D+02 as 1.5e+02, and 0.15-100 as 0.15e-100."""
+    numbers = re.sub(r"(?<=[\d.])[dD](?=[-+]?\d)", "e", numbers)
+    return re.sub(r"(\.\d+)([-+][1-9]\d\d)(?![\w.])", r"\1e\2", numbers)

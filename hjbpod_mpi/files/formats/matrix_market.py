@@ -2,45 +2,98 @@
 
 import io
 import re
+from typing import NamedTuple
 
 import scipy.io
 
 from ...errors import InputError
-from .decoding import fortran_exponents
-from .stored import Stored, in_memory, require_room
+from .decoding import decode, fortran_exponents
+from .stored import Stored, in_memory, mirrored, require_room
 
-_NUMBER = r"[-+]?(?:\d+\.?\d*(?:e[-+]?\d+)?|\.\d+(?:e[-+]?\d+)?|nan|inf|infinity)"
+_NUMBER = rb"-?(?:0+\.?0*(?:e[-+]?0+)?|\.0+(?:e[-+]?0+)?|nan|inf|infinity)"
+_DIGITS_AS_ZEROS = bytes.maketrans(b"123456789\t", b"000000000 ")
+_HEADER = re.compile(rb"\s*.{0,20}?%\s*matrixmarket(.*)\n(?:[ \t\r]*(?:%.*)?\n)*(.*)\n?", re.IGNORECASE)
+_CHUNK = 1 << 20
 
 
-def is_matrix_market(text: str) -> bool:
-    return re.match(r"\s*.{0,20}%\s*matrixmarket", text, re.IGNORECASE) is not None
+class _Header(NamedTuple):
+    layout: str
+    field: str
+    symmetry: str
+    sizes: list[int]
+    end: int
 
 
-def parse_matrix_market(text: str) -> Stored:
-    banner, *rest = text.strip().lower().split("\n")
-    layout, field, symmetry = [*banner.split("matrixmarket")[1].split(), "", "", "", ""][1:4]
-    if field == "complex" or symmetry == "hermitian":
-        raise InputError("it holds complex numbers. Save real data.")
-    lines = [" ".join(line.split()) for line in rest if line.strip() and not line.lstrip().startswith("%")]
-    sizes = lines[0].split() if lines else []
+def is_matrix_market(data: bytes) -> bool:
+    return re.match(rb"\s*.{0,20}%\s*matrixmarket", data[:400].replace(b"\0", b""), re.IGNORECASE) is not None
+
+
+def _header(data: bytes) -> _Header | None:
+    if (found := _HEADER.match(data)) is None:
+        return None
+    layout, field, symmetry = [*found[1].decode("ascii", "replace").lower().split(), "", "", "", ""][1:4]
+    sizes = found[2].split()
     if len(sizes) != (3 if layout == "coordinate" else 2) or not all(size.isdigit() for size in sizes):
+        return None
+    return _Header(layout, field, symmetry, [*map(int, sizes)], found.end())
+
+
+def _entries(data: bytes, header: _Header) -> int | bytes:
+    """Their number, or else the first line that is none. Lines differ in little but their digits."""
+    words = [b"0+"] * 2 * (header.layout == "coordinate") + [_NUMBER] * {"pattern": 0, "complex": 2}.get(
+        header.field, 1
+    )
+    entry, count, start = re.compile(rb" *" + rb" +".join(words) + rb" *\r?", re.IGNORECASE), 0, header.end
+    while start < len(data):
+        stop = data.find(b"\n", start + _CHUNK) + 1 or len(data)
+        lines = data[start:stop].translate(_DIGITS_AS_ZEROS).removesuffix(b"\n").split(b"\n")
+        if wrong := [line for line in set(lines) if not entry.fullmatch(line)]:
+            return data[start:stop].split(b"\n")[min(map(lines.index, wrong))]
+        count, start = count + len(lines), stop
+    return count
+
+
+def _tidied(data: bytes) -> bytes:
+    banner, _, rest = decode(data).strip().partition("\n")
+    rest = fortran_exponents(re.sub(r"(?m)^[ \t]*(%.*)?(\n|\Z)|(?<!\S)\+", "", rest))
+    return f"{banner}\n{rest if '.' in rest else rest.replace(',', '.')}".encode()
+
+
+def _checked(data: bytes) -> tuple[bytes, _Header]:
+    header = _header(data)
+    count = header and _entries(data, header)
+    if not isinstance(count, int):
+        header = _header(data := _tidied(data))
+        count = header and _entries(data, header)
+    if header is None:
         raise InputError("its Matrix Market banner or its line of sizes is missing or damaged. Save it again.")
-    rows, columns, *count = map(int, sizes)
-    triangle = rows * (rows + (-1 if symmetry == "skew-symmetric" else 1)) // 2
-    promised = count[0] if count else rows * columns if symmetry == "general" else triangle
-    if promised != len(lines) - 1:
+    rows, columns, *listed = header.sizes
+    triangle = rows * (rows + (-1 if header.symmetry == "skew-symmetric" else 1)) // 2
+    promised = listed[0] if listed else rows * columns if header.symmetry == "general" else triangle
+    if isinstance(count, bytes):
+        raise InputError(f"the line {count[:60].decode(errors='replace')!r} is not a Matrix Market entry. Correct it.")
+    if count != promised:
+        both = f" It is marked {header.symmetry}, which lists one triangle only." * (count == rows * columns)
         raise InputError(
             f"it is truncated or its header is wrong: the header promises {promised:,} entries, "
-            f"but {len(lines) - 1:,} follow. Copy or save it again."
+            f"but {count:,} follow.{both} Copy or save it again."
         )
     require_room(8 * max(rows, columns), (rows, columns))
-    body = fortran_exponents("\n".join(lines[1:]))
-    body = body if "." in body else body.replace(",", ".")
-    entry = r"\d+ \d+" if field == "pattern" else rf"\d+ \d+ {_NUMBER}" if count else _NUMBER
-    if promised and (wrong := re.search(rf"^(?!{entry}$).*", body, re.MULTILINE)):
-        raise InputError(f"the line {wrong.group()[:60]!r} is not a Matrix Market entry. Correct it.")
-    field = "real" if field in ("integer", "double") else field
-    clean = f"%%MatrixMarket matrix {layout} {field} {symmetry}\n{lines[0]}\n{body.replace(' +', ' ')}\n".replace(
-        "\n+", "\n"
-    )
-    return in_memory(scipy.io.mmread(io.BytesIO(clean.encode())))
+    return data, header
+
+
+def parse_matrix_market(data: bytes) -> Stored:
+    data, (layout, field, symmetry, sizes, end) = _checked(data)
+    mirrors = layout == "coordinate" and symmetry in ("symmetric", "skew-symmetric", "hermitian")
+    kind = f"{layout} {'real' if field in ('integer', 'double') else field} {'general' if mirrors else symmetry}"
+    banner = f"%%MatrixMarket matrix {kind}\n".encode()
+    if not (re.match(re.escape(banner) + rb"(%.*\n)*\d", data) and data.endswith(b"\n")):
+        line = " ".join(map(str, sizes)).encode() + b"\n"
+        data = b"".join([banner, line, memoryview(data)[end:], b"" if data.endswith(b"\n") else b"\n"])
+    try:
+        matrix = scipy.io.mmread(io.BytesIO(data))
+    except (ValueError, OverflowError):
+        if layout == "coordinate" and re.search(rb"\n[ \t]*(\d+[ \t]+)?0+[ \t\r\n]", data):
+            raise InputError("it counts rows and columns from 0, but Matrix Market counts from 1. Add 1.") from None
+        raise
+    return in_memory(mirrored(matrix, symmetry) if mirrors else matrix)

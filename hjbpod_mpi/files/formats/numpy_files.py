@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse as sparse
 
 from ...errors import InputError
-from .stored import Stored, choose_variable, in_memory, raw_rows, require_real, require_room, two_dimensional
+from .stored import Stored, choose_variable, in_memory, raw_rows, require_numbers, require_room, two_dimensional
 
 
 def _header(file: IO[bytes]) -> tuple[tuple[int, ...], bool, np.dtype[Any]]:
@@ -21,7 +21,7 @@ def open_npy(path: Path) -> Stored:
     with open(path, "rb") as file:
         shape, by_columns, dtype = _header(file)
         offset = file.tell()
-    require_real(dtype)
+    require_numbers(dtype)
     rows, columns = two_dimensional(shape)
     if by_columns:
         return raw_rows(path, offset, (columns, rows), dtype).transposed()
@@ -38,7 +38,7 @@ def open_npz(path: Path, variable: str | None) -> Stored:
             with archive.open(f"{name}.npy") as member:
                 shape, _, dtype = _header(member)
             if name != "format" or not is_sparse:
-                require_real(dtype)
+                require_numbers(dtype)
             if math.prod(shape) * dtype.itemsize > archive.getinfo(f"{name}.npy").file_size:
                 raise InputError(f"the header of {name} claims shape {shape}, more than is stored. Save it again.")
             require_room(math.prod(shape), shape)

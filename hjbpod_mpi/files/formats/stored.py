@@ -39,10 +39,8 @@ def two_dimensional(shape: Sequence[int]) -> tuple[int, int]:
     return int(rows), int(columns)
 
 
-def require_real(dtype: np.dtype[Any]) -> None:
-    if dtype.kind == "c" or dtype.names in (("real", "imag"), ("r", "i")):
-        raise InputError("it holds complex numbers. Save real data.")
-    if dtype.kind not in "biuf":
+def require_numbers(dtype: np.dtype[Any]) -> None:
+    if dtype.kind not in "biufc" and dtype.names != ("real", "imag"):
         kind = "Python objects, cells or structs, which are never unpickled" if dtype.hasobject else f"{dtype} data"
         raise InputError(f"it holds {kind}. Save a plain numeric array.")
 
@@ -57,7 +55,7 @@ def require_room(entries: int, shape: Sequence[int]) -> None:
 
 
 def in_memory(array: Matrix) -> Stored:
-    require_real(array.dtype)
+    require_numbers(array.dtype)
     shape = two_dimensional(array.shape)
     if sparse.issparse(array):
         require_room(8 * max(shape), shape)
@@ -67,6 +65,21 @@ def in_memory(array: Matrix) -> Stored:
     else:
         array = array.reshape(shape)
     return Stored(shape, lambda rows, columns: array[rows, columns])
+
+
+def mirrored(triangle: Matrix, symmetry: str) -> Matrix:
+    """The whole of a sparse matrix that is "symmetric", "skew-symmetric" or "hermitian", from one triangle."""
+    listed = sparse.coo_array(triangle)
+    off = listed.row != listed.col
+    entries = listed.data[off].conj() if symmetry == "hermitian" else listed.data[off]
+    image = sparse.csr_array((entries, (listed.col[off], listed.row[off])), shape=listed.shape)
+    whole, below = sparse.csr_array(listed), np.count_nonzero(listed.row > listed.col)
+    if 0 < below < len(entries) and whole.multiply(image).count_nonzero():
+        raise InputError(
+            f"its header says {symmetry}, which stores one triangle, but it lists both, so mirroring would double "
+            "them. If it holds the whole matrix, mark it as general."
+        )
+    return whole - image if symmetry == "skew-symmetric" else whole + image
 
 
 def raw_rows(path: Path, offset: int, shape: tuple[int, int], dtype: np.dtype[Any]) -> Stored:
@@ -81,7 +94,7 @@ def raw_rows(path: Path, offset: int, shape: tuple[int, int], dtype: np.dtype[An
     def read(rows: slice, columns: slice) -> Array:
         down, across = range(shape[0])[rows], range(shape[1])[columns]
         require_room(len(down) * len(across), shape)
-        block = np.empty((len(down), len(across)))
+        block = np.empty((len(down), len(across)), complex if dtype.kind == "c" else float)
         at_a_time = 1 + _CHUNK_ENTRIES // shape[1] if len(across) == shape[1] else 1
         with open(path, "rb") as file:
             for part in blocks(0, len(down) if len(across) else 0, at_a_time):

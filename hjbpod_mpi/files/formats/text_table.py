@@ -3,18 +3,28 @@
 import csv
 import re
 from collections.abc import Callable
+from typing import NamedTuple
 from unicodedata import normalize
 
 import numpy as np
+import scipy.sparse as sparse
 
-from ..._types import Array
+from ..._types import Array, Matrix
 from ...errors import InputError
 from .decoding import fortran_exponents
 
+Fits = Callable[[tuple[int, ...]], bool]
 _Rows = list[tuple[int, list[str]]]  # line number and cells
-_NUMERIC = re.compile(r"[-+(]?(\d|[.,]\d|nan$|inf$|infinity$)", re.IGNORECASE)
 _WHOLE_CELL = re.compile(r"[-+(]?([\d.,]+([ed][-+]?\d+)?[-+\d.eij)]*|nan|inf|infinity)", re.IGNORECASE)
 _MISSING = re.compile(r"n/a|na|null|none|#[A-Z/0!?]+", re.IGNORECASE)
+_ROW_NAME = re.compile(r' *"(?![-+]?\d*[,.]\d)[^"]*" *[ ,;\t](?=[^"]+$)')
+
+
+class _Reading(NamedTuple):
+    """`doubt` says what else the text could mean, and how to rule that out."""
+
+    array: Matrix
+    doubt: str = ""
 
 
 def _is_heading(line: str) -> bool:
@@ -49,7 +59,8 @@ def _to_numbers(rows: _Rows) -> Array:
             f"line {with_comma[0]} has {with_comma[1]!r}, but the file uses points too, so it is unclear which marks "
             "the decimals. Save it without thousands separators."
         )
-    table = np.empty((len(rows), width))
+    is_complex = any(cell.endswith(("i", "j", "j)")) for _, cells in rows for cell in cells)
+    table = np.empty((len(rows), width), complex if is_complex else float)
     for values, (number, cells) in zip(table, rows, strict=True):
         if len(cells) != width:
             raise InputError(
@@ -63,33 +74,56 @@ def _to_numbers(rows: _Rows) -> Array:
     return table
 
 
-def _unusual_number(cell: str, line: int) -> float:
+def _unusual_number(cell: str, line: int) -> complex:
+    plain = fortran_exponents(cell.replace(",", "."))
     try:
-        return float(fortran_exponents(cell.replace(",", ".")))
+        return complex(plain.replace("i", "j")) if cell.endswith(("i", "j", "j)")) else float(plain)
     except ValueError:
-        if _NUMERIC.match(cell) and cell.rstrip(")").endswith(("i", "j")):
-            raise InputError(f"line {line} holds the complex number {cell!r}. Save real data.") from None
         raise InputError(
             f"line {line} has {repr(cell[:40]) if cell else 'an empty cell'} where a number belongs."
         ) from None
 
 
-def _without_labels(table: Array, heading: str | None) -> Array:
-    """Drop the row numbers that pandas and R write under an empty name, and pandas' column numbers."""
-    counts_rows = any(np.array_equal(table[:, 0], np.arange(len(table)) + first) for first in (0, 1))
-    if heading is not None and re.match(r'("")?[,;\t]', heading) and counts_rows and table.shape[1] > 1:
-        return table[:, 1:]
-    if (
-        heading is None
-        and table.shape[1] > 2
-        and np.array_equal(table[0], np.arange(table.shape[1]))
-        and np.any(table % 1)
-    ):
-        return table[1:]
-    return table
+def _with_or_without_labels(rows: _Rows, heading: str | None, fits: Fits) -> list[_Reading]:
+    """pandas and R number the rows under an empty name or none, and pandas numbers the columns."""
+    table = _to_numbers(rows)
+    count, width = table.shape
+    if heading is not None and width > 1 and any(np.array_equal(table[:, 0], np.arange(count) + k) for k in (0, 1)):
+        names = re.findall(r'"[^"]*"|[^\s,;|]+', heading)
+        if re.match(r'("")?[,;\t]', heading) or names == [f"V{k}" for k in range(1, width)]:
+            return [_Reading(table[:, 1:])]
+        if len(names) == width - 1 and not fits(table.shape):
+            return [_Reading(table), _Reading(table[:, 1:])]
+    counts_columns = heading is None and min(count, width) > 1 and rows[0][1] == [str(k) for k in range(width)]
+    # Among whole numbers, or in a table of two columns, such a row is too common to doubt.
+    if counts_columns and (not fits(table.shape) or (width > 2 and np.any(table.real % 1))):
+        doubt = "may be data, or the column numbers that pandas writes. Delete it, or write it with decimal points"
+        return [_Reading(table), _Reading(table[1:], doubt)]
+    return [_Reading(table)]
 
 
-def parse_table(text: str, fits: Callable[[tuple[int, ...]], bool]) -> Array:
+def _as_triplets(table: Array, fits: Fits) -> list[_Reading]:
+    """Row, column and value, as for MATLAB's spconvert; unless any number of rows would do as they are."""
+    count, width = table.shape
+    places = table[:, :2].real
+    if width not in (3, 4) or fits(table.shape) and fits((count + 1, width)):
+        return []
+    if not (places.min() >= 0 and places.max() < 2**31 and np.all(places % 1 == 0)):
+        return []
+    values = table[:, 2] if width == 3 else table[:, 2] + 1j * table[:, 3]
+    matrix = sparse.coo_array((values, tuple((places - min(places.min(), 1)).T.astype(np.int64))))
+    if not fits(matrix.shape):
+        return []
+    if fits(table.shape) and (width == 4 or places.min() == 0 or len(np.unique(places, axis=0)) < count):
+        return []  # small whole numbers, with nothing of what a program that writes triplets would give
+    if not fits(table.shape) and table[0, 2] == count - 1 and np.all(places[0] >= places.max(axis=0)):
+        raise InputError("its first line may be an entry, or the sizes and the count. Save it as Matrix Market.")
+    return [
+        _Reading(matrix, "may start a dense matrix, or triplets of row, column and value. Save it as Matrix Market")
+    ]
+
+
+def parse_table(text: str, fits: Fits) -> Matrix:
     """`fits` tells which shapes the caller can use; it decides between readings where the text does not."""
     numbered = (
         (number, re.split(r"#(?![A-Z/]{3})|^\s*%", line)[0])
@@ -97,15 +131,21 @@ def parse_table(text: str, fits: Callable[[tuple[int, ...]], bool]) -> Array:
     )
     lines = [(number, line) for number, line in numbered if line.strip(' \t,;|"')]
     heading = None
-    while lines and (
-        _is_heading(lines[0][1])
-        or re.fullmatch(r"[,;\t]0([,;\t]\d+)*", lines[0][1])
-        and len(lines) > 1
-        and lines[1][1][0] == "0"
+    while (
+        lines
+        and not re.fullmatch(r'"[^"]*"[ ,;\t][-+.\de]+', lines[0][1])
+        and (
+            _is_heading(lines[0][1])
+            or re.fullmatch(r"[,;\t]0([,;\t]\d+)*", lines[0][1])
+            and len(lines) > 1
+            and lines[1][1][0] == "0"
+        )
     ):
         heading = lines.pop(0)[1]
     if not lines:
         raise InputError("it holds no numbers.")
+    if all(_ROW_NAME.match(line) for _, line in lines):  # R quotes the names of rows, and no numbers
+        lines, heading = [(number, _ROW_NAME.sub("", line, 1)) for number, line in lines], ""
     body = "\n".join(line.strip() for _, line in lines)
     marked = next((separator for separator in ";|" if separator in body), None)
     if marked is None and "\t" in body and not re.search(r",\s|\s,", body):
@@ -114,18 +154,21 @@ def parse_table(text: str, fits: Callable[[tuple[int, ...]], bool]) -> Array:
     if marked is None and "," in body:
         separators = [","] if "." in body or '"' in body else [",", None]
 
-    readings, faults = [], []
+    readings: list[_Reading] = []
+    faults = []
     for separator in separators:
         try:
-            readings.append(_without_labels(_to_numbers(_split(lines, separator)), heading))
+            found = _with_or_without_labels(_split(lines, separator), heading, fits)
         except InputError as fault:
             faults.append(fault)
+            continue
+        if readings:
+            doubt = "may hold decimal commas or whole numbers separated by commas. Write the decimals with points"
+            found = [reading._replace(doubt=doubt) for reading in found]
+        readings += found
     if not readings:
         raise faults[0]
-    usable = [table for table in readings if fits(table.shape)]
+    usable = [reading for reading in readings if fits(reading.array.shape)] + _as_triplets(readings[0].array, fits)
     if len(usable) > 1:
-        raise InputError(
-            f"line {lines[0][0]}, {lines[0][1][:40]!r}, may hold decimal commas or whole numbers separated by commas. "
-            "Write the decimals with points."
-        )
-    return (usable or readings)[0]
+        raise InputError(f"line {lines[0][0]}, {lines[0][1][:40]!r}, {usable[-1].doubt}.")
+    return (usable or readings)[0].array

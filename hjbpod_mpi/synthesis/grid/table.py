@@ -64,6 +64,7 @@ def tabulate(equation: Equation, task: Task) -> Table:
     solution = solve_bellman(equation.scheme, grid, method, comm, task.progress, equation.levels, task.checkpoints)
     first = owned_rows(grid.size, comm).start
     value, policy = (share_rows(rows, first, grid.size, comm) for rows in (solution.values, solution.controls))
+    equation = replace(equation, notes=equation.notes + solution.notes)
     return Table(equation, value, policy, plan, tolerance, solution.bounds, solution.converged, solution.resumed)
 
 
