@@ -87,6 +87,6 @@ def test_another_kind_of_law_replaces_a_saved_one_whole(result, tmp_path, comm):
 
 def test_a_newer_format_is_refused(saved):
     header = json.loads((saved / "controller.json").read_text())
-    (saved / "controller.json").write_text(json.dumps(header | {"format_version": 3}))
-    with pytest.raises(hjb.InputError, match="version 3 is newer.*Upgrade"):
+    (saved / "controller.json").write_text(json.dumps(header | {"format_version": 99}))
+    with pytest.raises(hjb.InputError, match="version 99 is newer.*Upgrade"):
         hjb.Controller.load(saved)

@@ -99,7 +99,7 @@ def test_a_growing_mode_that_the_cost_ignores_is_noted(comm):
     result = hjb.solve(linear(np.diag([1.0, -1]), [1, 1], [0, 1], discount=0.5, horizon=8), comm=comm)
     alone = ExactPlant(-np.eye(1), np.eye(1), 1, 1, 0.5, 0.1).riccati()[0]
     assert result.cost == pytest.approx(alone[0, 0], rel=1e-6)
-    assert result.warnings == [] and "lets a mode grow" in result.summary["notes"][0]
+    assert "diverges" in result.warnings[0] and "lets a mode grow" in result.summary["notes"][0]
 
 
 @pytest.mark.parametrize("seed", range(5))

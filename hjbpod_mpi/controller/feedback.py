@@ -11,6 +11,7 @@ from .._types import Array
 from ..errors import InputError
 from . import storage
 from .law import Law, Limits
+from .pricing import Pricing
 from .reading import Reading
 
 
@@ -20,8 +21,9 @@ class Controller:
     Every method takes one state, or a batch with one state a row. Get one from `solve` or from `load`.
     """
 
-    def __init__(self, law: Law, limits: Limits, reading: Reading | None = None, pricing: Law | None = None) -> None:
-        """`pricing` gives the value, where the law's own is not what its closed loops pay."""
+    def __init__(
+        self, law: Law, limits: Limits, reading: Reading | None = None, pricing: Pricing | None = None
+    ) -> None:
         self.law, self.limits, self.reading, self.pricing, self._size = law, limits, reading, pricing, law.size
 
     @property
@@ -41,7 +43,7 @@ class Controller:
     @property
     def error_bound(self) -> float:
         """The proven bound on the error of the values against the exact solution of the grid's equation."""
-        return (self.pricing or self.law).error_bound
+        return self.law.error_bound
 
     def checked(self, state: Any) -> Array:
         states, size = np.asarray(state), self._size
@@ -67,7 +69,10 @@ class Controller:
 
     def value(self, state: Any) -> Any:
         """The discounted cost to come from this state, as the law in charge there predicts it."""
-        return (self.pricing or self.law).value(self.checked(state))
+        states = self.checked(state)
+        return (
+            self.law.value(states) if self.pricing is None else self.pricing.corrected(self.law.value(states), states)
+        )
 
     def contains(self, state: Any) -> Any:
         """Whether the state is of the kind the controller was built for."""

@@ -15,6 +15,7 @@ from ..errors import InputError
 from .fitted import FittedLaw
 from .format_1 import migrated
 from .law import Law, Limits
+from .pricing import Pricing
 from .reading import Reading
 from .riccati import RiccatiLaw
 from .table import TableLaw
@@ -22,7 +23,6 @@ from .table import TableLaw
 _FORMAT = "hjbpod-controller"
 _FORMAT_VERSION = 3
 _PLAIN_VERSION = 2  # written for a law and its limits alone, so that earlier releases read those
-_PRICING = "pricing_"
 _KINDS: dict[str, type[Law]] = {kind.kind: kind for kind in (RiccatiLaw, TableLaw, FittedLaw)}
 _MAPPED_FROM_BYTES = 16_000_000
 _TABLES = ("value", "policy")  # a file each, so that ranks can write their own rows and readers can map them
@@ -45,7 +45,7 @@ class Parts(NamedTuple):
     law: Law
     limits: Limits
     reading: Reading | None
-    pricing: Law | None
+    pricing: Pricing | None
 
 
 def write_tables(folder: Path, law: Law, write_table: Callable[[Path, Array], None]) -> None:
@@ -62,8 +62,7 @@ def _checksum(file: Path) -> str:
 def write_the_rest(folder: Path, parts: Parts) -> None:
     """Into a new folder, once the tables are complete."""
     law, limits, reading, pricing = parts
-    extras = {} if pricing is None else {_PRICING + name: array for name, array in pricing.arrays().items()}
-    extras |= {} if reading is None else reading.arrays()
+    extras = {name: array for part in (reading, pricing) if part for name, array in part.arrays().items()}
     arrays: dict[str, Any] = {name: array for name, array in law.arrays().items() if name not in _TABLES}
     np.savez(folder / "arrays.npz", **(arrays | vars(limits) | extras))
     checksums = {name: _checksum(folder / name) for name in FILES if (folder / name).exists()}
@@ -107,9 +106,8 @@ def read(folder: Path) -> Parts:
                 with open(file, "rb") as stream, np.load(stream, allow_pickle=False) as archive:
                     arrays |= dict(archive)
         law = _KINDS[header["law"]].from_arrays(migrated(arrays) if header["format_version"] == 1 else arrays)
-        priced = {name.removeprefix(_PRICING): array for name, array in arrays.items() if name.startswith(_PRICING)}
         limits = Limits(arrays["lower"], arrays["upper"], arrays["choices"])
-        return Parts(law, limits, Reading.from_arrays(arrays), FittedLaw.from_arrays(priced) if priced else None)
+        return Parts(law, limits, Reading.from_arrays(arrays), Pricing.from_arrays(arrays))
     except InputError:
         raise
     except (FileNotFoundError, NotADirectoryError):

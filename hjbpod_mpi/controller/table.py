@@ -26,6 +26,7 @@ class TableParts:
     local_form: Array
     handover: Array
     falls_back: Array
+    prices_residual: Array
     error_bound: Array
 
 
@@ -97,6 +98,9 @@ class TableLaw:
         if self._riccati is not None and self._handover == np.inf:
             return self._riccati.value(states)
         values = self.value_on_grid(coordinates)
+        if self._riccati is not None and self._parts.prices_residual:
+            residuals = states - self._parts.centre - coordinates @ self._parts.modes.T
+            values = values + self._riccati.height(self._riccati.centre + residuals)
         if self._riccati is None or not self._falls_back:
             return values
         return np.where(self._covers(states, coordinates), values, self._riccati.value(states))[()]
@@ -118,6 +122,7 @@ class TableLaw:
     @classmethod
     def from_arrays(cls, arrays: dict[str, Array]) -> Self:
         grid = (TensorGrid if "grid_axes" in arrays else TriangulatedGrid).from_arrays(arrays)
+        arrays = {"prices_residual": np.array(False)} | arrays  # earlier files have none
         parts = TableParts(**{field.name: arrays[field.name] for field in fields(TableParts)})
         shapes = parts.projector.shape, arrays["value"].shape, arrays["policy"].shape
         if shapes != ((grid.dimension, len(parts.centre)), (grid.size,), (grid.size, len(arrays["lower"]))):

@@ -81,7 +81,7 @@ class PolicySystem:
         ksp = PETSc.KSP().create(self._comm)
         ksp.setOperators(with_diagonal)
         ksp.setTolerances(rtol=0.0, atol=accuracy, max_it=_MOST_KRYLOV_STEPS)
-        configure(ksp, _PREFIX)
+        configure(ksp, _PREFIX, self._comm)
         ksp.setInitialGuessNonzero(ksp.getType() != "preonly")
         solution, residual = halo.vector.duplicate(), halo.vector.duplicate()
         solution.array[:] = halo.own

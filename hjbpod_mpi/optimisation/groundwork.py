@@ -80,10 +80,11 @@ class Groundwork:
 
     @property
     def model_to_optimise_on(self) -> Surrogate:
-        """The surrogate; but none is made only for this if the model is linear and small enough."""
+        """The surrogate; but none is made only for this for a linear-quadratic problem that is small enough."""
         model = self._problem.model
         affordable = model.size**3 * len(self._problem.times) <= _DENSE_OPTIMISATION and model.size <= DENSE_UP_TO
-        return self.largest_model if model.is_linear and affordable and not self.is_trained else self.training.surrogate
+        direct = self._problem.is_linear_quadratic and affordable and not self.is_trained
+        return self.largest_model if direct else self.training.surrogate
 
     @cached_property
     def riccati(self) -> LocalLaw | None:

@@ -22,9 +22,10 @@ from ..settings import Settings
 from ..simulation.bundle import Bundle, joined, run_bundle
 from ..simulation.plant import Plant, Steering, Trajectory, open_loop, too_large_to_repeat
 from ..simulation.steppers import DENSE_UP_TO
-from .guesses import optima_from, simple_steerings
+from .basins import from_unrelated_guesses
+from .guesses import MOST_ITERATIONS, TOLERANCE, bettered, optima_from, shared_runs, simple_steerings
 from .riccati import LocalLaw, sampled_law
-from .trajectories import Optima, tracking
+from .trajectories import Optima, optimise, tracking
 
 _SIZES = (32, 32, 64, 128, 256)  # of successive surrogates; each has seen the runs that the last got wrong
 _NEARLY_ALL = 1.5  # a model with no more than this many times the unknowns is not reduced
@@ -32,6 +33,7 @@ _EXPLORED_STARTS, _CHECKED_STARTS, _CHECKED_IF_LARGE = 40, 10, 3
 _SMALL_COST = 0.01  # of the dearest start's
 _FAITHFUL = 2e-3  # the relative difference in cost up to which the surrogate stands for the plant
 _LEEWAY_OF_OTHERS = 5.0  # times that, from the other starts
+_OTHER_BASIN = 1e-3  # a run that is cheaper by this share lies in another one
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,6 +41,7 @@ class Training:
     """`optima` are on the surrogate, one for each start, and infinite where no finite run was found.
 
     `replayed` follows the first of them on the plant. `mismatch` is the relative difference in cost between the two.
+    `has_basins` says that unrelated guesses beat the simple laws' optimum, and so are worth trying from every start.
     """
 
     surrogate: Surrogate
@@ -47,6 +50,7 @@ class Training:
     replayed: Trajectory
     mismatch: float
     given: Snapshots | None
+    has_basins: bool
 
     @property
     def faithful(self) -> bool:
@@ -142,6 +146,24 @@ def _best_attempt(
     return min(attempts, key=lambda attempt: attempt.mismatch)
 
 
+def _from_another_basin(
+    plant: Plant, attempt: _Attempt, known: Bundle, replayed: Trajectory, seed: int, comm: Comm
+) -> tuple[Bundle, Trajectory] | None:
+    """A better optimum than `known`, with the plant's run along it: far off, the surrogate may promise too much."""
+    surrogate = attempt.surrogate
+    if plant.problem.is_linear_quadratic:
+        return None
+    law = simple_steerings(surrogate.plant, attempt.local)[-1]
+    other = from_unrelated_guesses(surrogate.plant, law, known.states[0], seed, comm=comm)
+    if not other.costs[0] < (
+        known.costs[0] - _OTHER_BASIN * abs(known.costs[0]) if known.costs[0] < np.inf else np.inf
+    ):
+        return None
+    better = on_root(comm, lambda: optimise(surrogate.plant, other, TOLERANCE, MOST_ITERATIONS))
+    run = plant.run(_following(surrogate, better, 0), strict=False)
+    return (better.runs, run) if comm.bcast(run.cost < replayed.cost) else None
+
+
 def train(
     plant: Plant, starts: Array, settings: Settings, given: Snapshots | None, comm: Comm, progress: Progress
 ) -> Training:
@@ -159,4 +181,12 @@ def train(
             )
         rest = optima_from(surrogate.plant, steerings, points[_CHECKED_STARTS:], comm, progress)
         replayed = plant.run(_following(surrogate, first, 0), strict=False)
-    return Training(surrogate, best.local, joined([first.runs, rest.runs]), replayed, best.mismatch, given)
+        optima = joined([first.runs, rest.runs])
+        if other := _from_another_basin(plant, best, optima[:1], replayed, settings.seed, comm):
+            optima[:1], replayed = other
+
+            def guessed(some: Array) -> Bundle:
+                return from_unrelated_guesses(surrogate.plant, steerings[-1], points[some], settings.seed)
+
+            optima = bettered(surrogate.plant, optima, shared_runs(comm, guessed, len(points)), comm, progress)
+    return Training(surrogate, best.local, optima, replayed, best.mismatch, given, other is not None)

@@ -73,7 +73,8 @@ class Result:
         return _restored, (cloudpickle.dumps(vars(self)),)
 
     def __repr__(self) -> str:
-        return f"Result(cost={self.cost:.6g}, gap={self.gap}, converged={self.converged}, warnings={self.warnings})"
+        figures = f"cost={self.cost:.6g}, gap={self.gap}, converged={self.converged}"
+        return f"Result({figures}, headline={self.summary['headline']!r}, warnings={self.warnings})"
 
 
 def _restored(fields: bytes) -> Result:

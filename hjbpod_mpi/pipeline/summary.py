@@ -53,6 +53,7 @@ def summarise(task: Task, design: Design, verdict: Verdict) -> dict[str, Any]:
     problem, loops, baselines = task.problem, verdict.loops, verdict.baselines
     optimum, law = baselines.optimum, design.controller.law.kind
     used = _USED_WITHOUT_A_GRID | design.used | {"law": law, "noise": problem.noise, "stepping": problem.stepping}
+    noisy_runs = asdict(verdict.noisy) if verdict.noisy else {}
     summary = {
         "format_version": _SUMMARY_VERSION,
         "problem": problem.name,
@@ -81,13 +82,15 @@ def summarise(task: Task, design: Design, verdict: Verdict) -> dict[str, Any]:
             "skipped": baselines.skipped,
         },
         **asdict(verdict.checks),
-        "under_noise": run_record(problem, design.controller, loops.noisy) if problem.noise else None,
+        "under_noise": run_record(problem, design.controller, loops.noisy) | noisy_runs if problem.noise else None,
         "surrogate_gaps": list(design.surrogate_gaps),
         "distance_to_reduced_loop": trajectory_distance(problem, loops.clean, loops.reduced, design.basis),
         "distance_under_same_control": trajectory_distance(problem, loops.clean, loops.driven, design.basis),
         "distance_to_lqr": trajectory_distance(problem, loops.clean, baselines.lqr),
         "continuous": asdict(verdict.continuous),
         "unseen_starts": verdict.unseen and asdict(verdict.unseen),
+        "headline": verdict.headline,
+        "unchecked": verdict.unchecked,
         "warnings": verdict.warnings,
         "notes": verdict.notes,
         "seconds": {stage: task.progress.seconds[stage] for stage in _STAGES},

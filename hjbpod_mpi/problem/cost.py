@@ -8,27 +8,25 @@ from typing import Any, Self, TypeAlias
 import numpy as np
 import scipy.sparse as sparse
 
-from .._types import Array
+from .._types import Array, Matrix
 from ..errors import InputError
-from .arrays import as_columns, as_matrix, as_square, as_vector, dense, numeric_array, require_definite
+from .arrays import as_columns, as_matrix, as_square, dense, numeric_array, require_definite
 from .functions import ColumnFunction, column_jacobians, like
-from .mass import row_sizes
 from .model import AnyModel
-from .stacking import on_unstacked, stacked_matrix, stacked_vectors
-from .steady import Rest, rest_with_outputs, shortest_solution
+from .stacking import on_unstacked, stacked_matrix
+from .targets import doubts_about, full_target, given_target, state_with_outputs
 
 
-def _given(vector: Any, name: str) -> Array | None:
-    return None if vector is None else numeric_array(vector, name, as_vector)
-
-
-def _spread(vector: Array | None, name: str, size: int, stacked: bool = False) -> Array:
-    """One number stands for all entries, and none for zeros."""
-    if vector is not None and stacked:
-        vector = stacked_vectors(vector, name, size)
-    if vector is None or vector.size == 1:
-        return np.zeros(size) + (0 if vector is None else as_vector(vector, name))
-    return as_vector(vector, name, size)
+def _stacked(output: Matrix, weight: Matrix, size: int) -> tuple[Matrix, Matrix]:
+    """For `size` complex unknowns. What has the stacked size is left as it is."""
+    if output is not None:
+        if 2 * size in output.shape and output.shape[1] != size:
+            return output, weight
+        output = stacked_matrix(output if output.shape[1] == size else output.T)
+    weighted = size if output is None else output.shape[0] // 2
+    if 2 * weighted in weight.shape:
+        return output, weight
+    return output, stacked_matrix(numeric_array(weight, "state_weight", partial(as_square, size=weighted)))
 
 
 class QuadraticCost:
@@ -53,9 +51,9 @@ class QuadraticCost:
         self.state_weight = numeric_array(state_weight, "state_weight", as_matrix)
         self.control_weight = as_matrix(control_weight, "control_weight")
         self.output = None if output is None else numeric_array(output, "output", as_matrix)
-        self._given_target, self._target_is_a_number = _given(target, "target"), np.isscalar(target)
-        self._output_target = _given(output_target, "output_target")
-        self._given_control = _given(control_target, "control_target")
+        self._given_target, self._target_is_a_number = given_target(target, "target"), np.isscalar(target)
+        self._output_target = given_target(output_target, "output_target")
+        self._given_control = given_target(control_target, "control_target")
         self.constant = 0.0  # what is paid for the part of the target that no state reaches
         self.warnings: list[str] = []
 
@@ -63,7 +61,7 @@ class QuadraticCost:
         """This cost with its shapes, and if `checked` its signs, checked against a model."""
         cost, size = copy.copy(self), model.size
         if model.is_complex:
-            cost._stack(size // 2)
+            cost.output, cost.state_weight = _stacked(self.output, self.state_weight, size // 2)
         if cost.output is not None:
             if size not in cost.output.shape:
                 raise InputError(f"output must have {size} columns, but has {cost.output.shape[1]}.")
@@ -75,53 +73,18 @@ class QuadraticCost:
         if checked:
             require_definite(cost.state_weight, "state_weight", allow_singular=True)
             require_definite(cost.control_weight, "control_weight", allow_singular=True)
-        cost.control_target = _spread(self._given_control, "control_target", model.inputs)
-        cost._check_target_is_a_state(model)
-        cost.target = _spread(self._given_target, "target", size, model.is_complex)
+        cost.control_target = full_target(self._given_control, "control_target", model.inputs)
+        cost.warnings = doubts_about(self._given_target, self._target_is_a_number, cost.output, model)
+        cost.target = full_target(self._given_target, "target", size, model.is_complex)
         if self._output_target is not None:
-            cost._aim_at(_spread(self._output_target, "output_target", weighted, model.is_complex), model)
+            wanted = full_target(self._output_target, "output_target", weighted, model.is_complex)
+            cost.target = state_with_outputs(model, cost.output, cost.state_weight, wanted, cost.control_target)
+            missed = wanted - cost.output @ cost.target
+            cost.constant = float(missed @ (cost.state_weight @ missed))
         return cost
 
     target: Array
     control_target: Array
-
-    def _stack(self, size: int) -> None:
-        """What has the stacked size is left as it is."""
-        if self.output is not None:
-            if 2 * size in self.output.shape and self.output.shape[1] != size:
-                return
-            self.output = stacked_matrix(self.output if self.output.shape[1] == size else self.output.T)
-        weighted = size if self.output is None else self.output.shape[0] // 2
-        if 2 * weighted not in self.state_weight.shape:
-            square = numeric_array(self.state_weight, "state_weight", partial(as_square, size=weighted))
-            self.state_weight = stacked_matrix(square)
-
-    def _check_target_is_a_state(self, model: AnyModel) -> None:
-        """As many entries as there are outputs suggest that it was meant for those."""
-        given, copies = self._given_target, 2 if model.is_complex else 1
-        if given is None or self.output is None or not given.any() or len(given) in (model.size, model.size // copies):
-            return
-        if len(given) * copies != self.output.shape[0]:
-            return
-        if len(given) == 1 and copies == 1 and np.allclose(self.output @ np.ones(model.size), 1):
-            return  # both readings give the same cost
-        advice = f"For a target of the outputs use output_target; a state to reach has {model.size // copies} entries."
-        if not self._target_is_a_number:
-            raise InputError(f"target has {len(given)} entries, as many as there are outputs. {advice}")
-        self.warnings = [f"target is one number, and was taken for every state, not for the output. {advice}"]
-
-    def _aim_at(self, wanted: Array, model: AnyModel) -> None:
-        """Any state with these outputs gives the same cost. One at which the model can rest is best to linearise at."""
-        output, guess = sparse.csr_array(self.output), Rest(self.target, self.control_target)
-        state = rest_with_outputs(model, output, wanted, guess).state
-        # Outputs that depend on one another may not all be met; the weights decide.
-        values, vectors = np.linalg.eigh(dense(self.state_weight))
-        units = 1 / np.where((sizes := row_sizes(output)) > 0, sizes, 1)
-        scaled = sparse.diags_array(units) @ output
-        root, reachable = (vectors * np.sqrt(values.clip(0))).T, dense(scaled @ scaled.T) / units[:, None]
-        missing = reachable @ np.linalg.lstsq(root @ reachable, root @ (wanted - output @ state), rcond=1e-12)[0]
-        self.target = state + shortest_solution(scaled, units * missing)
-        self.constant = float(np.sum((root @ (output @ self.target - wanted)) ** 2))
 
     def weigh(self, deviations: Array) -> Array:
         if self.output is None:
@@ -162,7 +125,10 @@ class FunctionCost:
     ) -> None:
         self._function = function
         self.evaluate = ColumnFunction(function, "the cost function", ())
-        self._given_target, self._given_control = _given(target, "target"), _given(control_target, "control_target")
+        self._given_target, self._given_control = (
+            given_target(target, "target"),
+            given_target(control_target, "control_target"),
+        )
         self.warnings: list[str] = []
 
     target: Array
@@ -173,8 +139,8 @@ class FunctionCost:
         cost = copy.copy(self)
         function = partial(on_unstacked, self._function) if model.is_complex else self._function
         cost.evaluate = ColumnFunction(function, "the cost function", (), trusted=not checked)
-        cost.target = _spread(self._given_target, "target", model.size, model.is_complex)
-        cost.control_target = _spread(self._given_control, "control_target", model.inputs)
+        cost.target = full_target(self._given_target, "target", model.size, model.is_complex)
+        cost.control_target = full_target(self._given_control, "control_target", model.inputs)
         return cost
 
     def gradients(self, states: Array, controls: Array) -> tuple[Array, Array]:

@@ -57,7 +57,7 @@ def _slepc_right_vectors(rows: Array, count: int, comm: Comm, direct: bool = Fal
     svd.setDimensions(nsv=count)
     svd.setTolerances(tol=1e-12)
     if not direct:
-        configure(svd, _PREFIX)
+        configure(svd, _PREFIX, comm)
     svd.solve()
     if svd.getConverged() < count:
         raise InputError(
@@ -113,7 +113,10 @@ def _checked_modes(images: Array, expected: Array, product: gram.InnerProduct) -
         return None
     if not product.comm.bcast(np.allclose(np.diag(factor), expected, rtol=_MISSED, atol=1e-11)):
         return None
-    return images @ solve_triangular(factor, np.eye(len(factor)), lower=True).T
+    modes = images @ solve_triangular(factor, np.eye(len(factor)), lower=True).T
+    if not product.is_euclidean:  # a badly conditioned product needs a second pass
+        modes = modes @ solve_triangular(np.linalg.cholesky(product.gram(modes)), np.eye(len(factor)), lower=True).T
+    return modes
 
 
 def local_modes(

@@ -42,7 +42,7 @@ def report_page(summary: dict[str, Any], images: dict[str, bytes]) -> str:
         f"<title>Controller for {name}</title><style>{_STYLE}</style></head><body>",
         f"<h1>Controller for {name}</h1>",
         f'<div class="verdict{" warned" if warnings else ""}">',
-        f"<strong>{escape(text.headline(summary))}</strong>{listed}</div>",
+        f"<strong>{escape(summary['headline'])}</strong>{listed}</div>",
         *(f"<p>Note: {escape(note)}</p>" for note in summary["notes"]),
         _table("Cost on the full model", text.cost_rows(summary)),
         _table("Checks along the closed loop", text.check_rows(summary)),

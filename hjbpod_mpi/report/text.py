@@ -5,6 +5,7 @@ from typing import Any
 
 from ..grids import describe_shape
 from ..runtime.memory import readable_bytes
+from ..verdict.headline import percent
 
 Rows = list[tuple[str, str]]
 _ORIGINS = {
@@ -23,10 +24,6 @@ _FAILED_HYPOTHESES = {
 
 def number(value: float | None, digits: int = 7) -> str:
     return "blows up" if value is None else f"{value:.{digits}g}"
-
-
-def percent(share: float) -> str:
-    return f"{100 * share:.3f} %" if abs(share) < 0.1 else f"{100 * share:.1f} %"
 
 
 def cost_rows(summary: dict[str, Any]) -> Rows:
@@ -61,7 +58,7 @@ def cost_rows(summary: dict[str, Any]) -> Rows:
     if best is None:
         return [*rows, ("open-loop optimum", f"skipped: {known['skipped']['optimum']}")]
     notes = "converged" if known["optimum_converged"] else "not converged"
-    notes += "; a local optimum" + ("; may use controls between the listed ones" if known["optimum_is_relaxed"] else "")
+    notes += "; the best found" + ("; may use controls between the listed ones" if known["optimum_is_relaxed"] else "")
     return [*rows, ("open-loop optimum", f"{number(best)}  ({notes})")]
 
 
@@ -87,7 +84,7 @@ def check_rows(summary: dict[str, Any]) -> Rows:
         rows.append(("projection error", f"at most {100 * summary['projection_error']:.1f} % of the state"))
     rows += [
         ("outside its range", f"{summary['steps_outside_box']} steps (time {summary['time_outside_box']:.3g})"),
-        ("state settles", f"{settles}; ends {distance} from the target"),
+        ("state settles", f"{settles}: {summary['ending']}; {distance} from the target at the horizon"),
         ("time steps", _steps_text(summary)),
     ]
     if summary["steps_under_riccati_law"] and summary["nodes"]:
@@ -159,18 +156,6 @@ def error_term_rows(summary: dict[str, Any]) -> Rows:
     ]
 
 
-def headline(summary: dict[str, Any]) -> str:
-    if summary["warnings"]:
-        return "Do not rely on this controller before reading the warnings."
-    if summary["law_is_optimal"]:
-        steps = "" if summary["stepping"] == "accurate" else f" for {summary['stepping']} steps"
-        return f"No warnings: this law is optimal{steps} from every start that reaches no bound."
-    if summary["gap"] is None:
-        return "No sign of trouble, but there is no optimum to compare with."
-    unseen = f" From unseen starts: {_spread(summary['unseen_starts'])}." if summary["unseen_starts"] else ""
-    return f"No warnings: the cost is within {percent(max(summary['gap'], 0))} of the open-loop optimum.{unseen}"
-
-
 def printable(text: str) -> str:
     return "".join(character if character.isprintable() else "?" for character in text)
 
@@ -189,7 +174,7 @@ def terminal_summary(summary: dict[str, Any]) -> str:
     if scheme != "default":
         parts.append(aligned(error_term_rows(summary)))
     parts += [
-        headline(summary),
+        textwrap.fill(summary["headline"], 110),
         *(textwrap.fill(f"warning: {text}", 110, subsequent_indent="  ") for text in summary["warnings"]),
         *(textwrap.fill(f"note: {text}", 110, subsequent_indent="  ") for text in summary["notes"]),
     ]

@@ -37,11 +37,12 @@ def has_option(comm: Comm, prefix: str, name: str) -> bool:
     return any(petsc(comm).Options().hasName(start + name) for start in ("", prefix))
 
 
-def configure(solver: Any, prefix: str) -> None:
+def configure(solver: Any, prefix: str, comm: Comm) -> None:
     """From the plain options, and then from those with the prefix, which so win over a host program's."""
     solver.setFromOptions()
-    solver.setOptionsPrefix(prefix)
-    solver.setFromOptions()
+    if any(name.startswith(prefix) for name in petsc(comm).Options().getAll()):  # or -ksp_view would be lost
+        solver.setOptionsPrefix(prefix)
+        solver.setFromOptions()
 
 
 def catch_up_with_petsc(comm: Comm) -> None:

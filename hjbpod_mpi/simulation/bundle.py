@@ -53,9 +53,16 @@ def joined(bundles: Sequence[Bundle]) -> Bundle:
 
 
 def run_bundle(
-    plant: Plant, steering: BundleSteering, starts: Array, terminal: Callable[[Array], Array] | None = None
+    plant: Plant,
+    steering: BundleSteering,
+    starts: Array,
+    terminal: Callable[[Array], Array] | None = None,
+    random: np.random.Generator | None = None,
 ) -> Bundle:
-    """One run from each row of `starts`, without noise. `terminal` prices the last states, which it gets as columns."""
+    """One run from each row of `starts`; with `random`, under the problem's noise.
+
+    `terminal` prices the last states, which it gets as columns.
+    """
     problem, count = plant.problem, len(starts)
     steps, discounts = np.diff(problem.times).tolist(), np.exp(-problem.discount * problem.times)
     states = np.empty((len(steps) + 1, count, problem.model.size))
@@ -66,8 +73,11 @@ def run_bundle(
     limit = BLOW_UP * max(np.abs(starts).max(), np.abs(problem.target).max(), 1.0)
     with np.errstate(all="ignore"):
         for index, step in enumerate(steps):
-            controls[index] = steering(index, states[index])
-            arrivals, paid = plant.stepper.advance(states[index].T, controls[index].T, step)
+            current = states[index]
+            if random is not None:
+                current = current * (1 + random.uniform(-problem.noise, problem.noise, current.shape))
+            controls[index] = steering(index, current)
+            arrivals, paid = plant.stepper.advance(current.T, controls[index].T, step)
             states[index + 1] = problem.wrapped(arrivals.T)
             if paid is not None:
                 costs += discounts[index] * paid

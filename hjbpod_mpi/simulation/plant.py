@@ -95,6 +95,12 @@ class Plant:
         plant.problem = self.problem.replaced(times=self.problem.times[: steps + 1])
         return plant
 
+    def lengthened(self, horizons: int) -> "Plant":
+        """With the same factors, for so many horizons in a row."""
+        plant, steps = copy.copy(self), np.tile(np.diff(self.problem.times), horizons)
+        plant.problem = self.problem.replaced(times=np.append(0, np.cumsum(steps)))
+        return plant
+
     def march(
         self,
         law: Steering,

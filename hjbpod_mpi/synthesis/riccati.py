@@ -22,6 +22,7 @@ _ADVICE = Advice(
     outside="Add other_starts farther out.",
     value="The Riccati value leaves out bounds and nonlinear terms.",
 )
+_NOTHING_BETTER = "It is the clipped Riccati law, and no other did better. Widen the bounds, or give other_starts."
 NO_LAW = "the linearisation at the target has no Riccati law"
 _COVERED = 1.5**2  # times the Riccati form of the farthest start
 
@@ -71,7 +72,8 @@ def design(task: Task, groundwork: Groundwork, earlier: list[Design]) -> Design 
     problem, law = task.problem, full_riccati_law(task, groundwork)
     if law is None:
         return NO_LAW
-    found = Design(controller_for(law, problem.controls), empty_basis(problem.model.size), _ADVICE)
+    advice = _ADVICE._replace(poor=_NOTHING_BETTER) if task.settings.chosen_law == "auto" else _ADVICE
+    found = Design(controller_for(law, problem.controls), empty_basis(problem.model.size), advice)
     if not problem.is_linear_quadratic:
         return found
     if law.constant == np.inf and not law.linear:
@@ -85,4 +87,4 @@ def design(task: Task, groundwork: Groundwork, earlier: list[Design]) -> Design 
             return found
     optimal = "optimal" if whole else "optimal for the surrogate"
     reason = f"the problem is linear-quadratic and no bound is reached, so this law is {optimal} and no grid was needed"
-    return replace(found, last_word=reason, is_optimal=whole)
+    return replace(found, last_word=reason, is_optimal=whole, holds_within_bounds=True)

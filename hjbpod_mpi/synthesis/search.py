@@ -15,6 +15,7 @@ from ..simulation.plant import feedback
 from . import riccati
 from .fitted import rounds
 from .grid import tuning
+from .pricing import repriced
 from .scoring import TIE, is_no_worse, score_of
 from .task import Design, Task, Unseen
 from .trial import Outcome, try_out
@@ -149,7 +150,12 @@ class _Search:
         """The user's own choice is solved and reported even if it has to give way to the floor."""
         if self._floor is not None and design.converged and self._is_below_the_floor(design):
             kept = design.giving_way or self._floor
-            design = replace(kept, advice=self._floor.advice, notes=(*kept.notes, _GAVE_WAY), optima=design.optima)
+            design = replace(
+                kept,
+                advice=kept.advice._replace(value=self._floor.advice.value),
+                notes=(*kept.notes, _GAVE_WAY),
+                optima=design.optima,
+            )
         if not self._task.settings.baselines:
             return self._with_training_gaps(design)
         self.add(design)
@@ -159,10 +165,17 @@ class _Search:
         outcome = try_out(
             self._task, self._groundwork, design.controller, self._groundwork.starts, self._known(design), False
         )
-        lost = int(np.sum(~outcome.recoverable)) if self._has_family else 0
-        warning = f"No control was found that keeps the model finite from {lost} of other_starts. Widen the bounds."
-        warnings = (*design.warnings, warning) if lost else design.warnings
-        return replace(design, surrogate_gaps=tuple(outcome.gaps.tolist()), warnings=warnings, with_more_effort=None)
+        design = replace(
+            design,
+            surrogate_gaps=tuple(outcome.gaps.tolist()),
+            training_costs=outcome.costs,
+            lost_starts=tuple(self._groundwork.starts[~outcome.recoverable]),
+            with_more_effort=None,
+        )
+        if self._task.settings.chosen_law == "grid" and _GAVE_WAY not in design.notes:
+            return replace(design, value_is_as_asked=True)
+        with self._task.progress.stage("closed_loop"):
+            return repriced(self._task, self._groundwork, design)
 
     def _reported(self, candidate: _Candidate, reason: str) -> Design:
         outcome, groundwork = candidate.outcome.against([other.outcome for other in self._candidates]), self._groundwork
@@ -204,7 +217,7 @@ def _search(task: Task, groundwork: Groundwork) -> Design:
             found.remarks.append(f"no {name} law was made, since {design}")
             continue
         found.add(design)
-        # A finite set cannot meet the optimum of its box, so a miss says nothing.
+        # A fit follows the optima of the box, which a finite set cannot.
         if found.is_finished or isinstance(task.problem.controls, ControlList):
             break
     found.try_harder()

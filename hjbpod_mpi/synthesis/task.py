@@ -67,7 +67,8 @@ class Design:
     """A controller for the full model, and what only its maker knows of it.
 
     `facts` and `used` are entries for the summary and for its settings. `reduced` is the problem that the law
-    was made on, in the coordinates of `basis`. `surrogate_gaps` has one for each start, the problem's own first.
+    was made on, in the coordinates of `basis`. `surrogate_gaps` has one for each start, the problem's own first,
+    but for the `lost_starts`, from which no finite run was found. `training_costs` has one for all of them.
     `optima` are the training's, bettered on the way. `last_word` says why no other kind of law need be tried, and
     `reason` why this one was chosen. `giving_way` is this design with the Riccati law in charge everywhere.
     A maker that stopped early offers `with_more_effort`.
@@ -83,11 +84,15 @@ class Design:
     reason: str = "as asked"
     last_word: str = ""
     is_optimal: bool = False
+    holds_within_bounds: bool = False  # it is optimal, if only for the surrogate
+    value_is_as_asked: bool = False  # that of a grid which the user chose, and so left as it is
     giving_way: "Design | None" = None
     with_more_effort: "Callable[[], Design] | None" = None
     optima: Bundle | None = None
     unseen: Unseen | None = None
     surrogate_gaps: tuple[float, ...] = ()
+    training_costs: Array = field(default_factory=lambda: np.empty(0))
+    lost_starts: tuple[Array, ...] = ()
     reduced: Problem | None = None
     minimising_law: Callable[[Array], Array] | None = None
     section: Section | None = None

@@ -7,15 +7,22 @@ import numpy as np
 
 from .._types import Array
 from ..controller.feedback import Controller
+from ..optimisation.basins import from_unrelated_guesses
 from ..optimisation.groundwork import Groundwork
 from ..optimisation.guesses import MOST_ITERATIONS, TOLERANCE, first_guesses, simple_steerings
+from ..optimisation.listed import beam_cost, rounded_costs
 from ..optimisation.trajectories import Optima, optimise, tracking
+from ..problem.controls import ControlList
 from ..problem.quadratic import Quadratic
 from ..runtime.collective import dealt_out
 from ..simulation.bundle import Bundle, BundleSteering, costs_only, run_bundle
 from ..simulation.plant import feedback
 from .scoring import gaps_between
 from .task import Task
+
+_NEAR_ENOUGH = 5e-3  # to the optimum of the box, so that no listed run is sought
+_MOST_BEAMS = 6  # a rank
+_FEW_UNKNOWNS = 4  # then many guesses cost little more than one
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,6 +64,19 @@ def _replayed(task: Task, groundwork: Groundwork, optima: Optima, starts: Array)
     return costs_only(task.plant, following, starts, surrogate.for_full_states(terminal))
 
 
+def _least_listed(groundwork: Groundwork, controller: Controller, relaxed: Optima, paid: Array) -> Array:
+    """On the surrogate, with the controls of the list alone."""
+    surrogate, terminal = groundwork.training.surrogate, final_price(groundwork)
+    least = np.minimum(paid, rounded_costs(surrogate.plant, relaxed, terminal))
+    with np.errstate(invalid="ignore"):
+        doubtful = np.flatnonzero(least - relaxed.runs.costs > _NEAR_ENOUGH * np.abs(relaxed.runs.costs))
+    for run in doubtful[:_MOST_BEAMS]:
+        start = relaxed.runs.states[0, run]
+        found = beam_cost(surrogate.plant, start, lambda points: controller.value(surrogate.lift(points)), terminal)
+        least[run] = min(least[run], found)
+    return least
+
+
 def try_out(
     task: Task,
     groundwork: Groundwork,
@@ -72,6 +92,9 @@ def try_out(
     """
     surrogate, terminal = groundwork.training.surrogate, final_price(groundwork)
     plant, simple = surrogate.plant, simple_steerings(surrogate.plant, groundwork.training.local)
+    is_listed, is_tiny = isinstance(task.problem.controls, ControlList), plant.problem.model.size <= _FEW_UNKNOWNS
+    guesses_pay = groundwork.training.has_basins or (is_tiny and not task.problem.is_linear_quadratic)
+    unrelated = on_full_model and guesses_pay  # the training has tried them from its own starts
     on_full_model = on_full_model and not surrogate.is_whole and groundwork.affords(len(starts))
 
     def work(some: Array) -> Array:
@@ -86,12 +109,17 @@ def try_out(
         least = np.full(len(some), np.inf)
         for runs in to_start_from(guesses, points):
             optima = optimise(plant, runs, TOLERANCE, MOST_ITERATIONS, None, terminal, task.progress.update)
-            least = np.minimum(
-                least, _replayed(task, groundwork, optima, starts[some]) if on_full_model else optima.runs.costs
-            )
+            found = optima.runs.costs
+            if is_listed:
+                found = _least_listed(groundwork, controller, optima, paid)
+            elif on_full_model:
+                found = _replayed(task, groundwork, optima, starts[some])
+            least = np.minimum(least, found)
         return np.array([paid, least])
 
     def to_start_from(best: Bundle, points: Array) -> list[Bundle]:
+        if unrelated:
+            best.keep_cheaper(from_unrelated_guesses(plant, simple[-1], points, task.settings.seed, terminal))
         if afresh:
             return [best, first_guesses(plant, simple, points, terminal)]
         if (lost := np.flatnonzero(best.costs == np.inf)).size:
@@ -102,5 +130,7 @@ def try_out(
         parts, order = dealt_out(task.comm, work, len(starts))
         costs, least = np.hstack(parts)[:, order]
         if on_full_model:
-            costs = groundwork.costs(feedback(controller), starts, terminal)
+            on_surrogate, costs = costs, groundwork.costs(feedback(controller), starts, terminal)
+            if is_listed:  # such runs cannot be followed by feedback, so the saving is carried over
+                least = least + np.where(np.isfinite(costs + on_surrogate), costs - on_surrogate.clip(max=1e300), 0)
     return Outcome(costs, np.minimum(costs, least))

@@ -9,6 +9,7 @@ from ..errors import SimulationError, SurrogateError
 from ..optimisation.groundwork import Groundwork
 from ..optimisation.riccati import lqr_law
 from ..optimisation.trajectories import Optima, optimise
+from ..problem.quadratic import Quadratic
 from ..reduction.growth import growing_modes
 from ..reduction.surrogate import Surrogate
 from ..runtime.collective import on_root
@@ -63,17 +64,24 @@ def _in_one_step(plant: Plant, start: Bundle, tolerance: float) -> Optima | None
 
 
 def best_from(
-    plant: Plant, run: Trajectory, surrogate: Surrogate, effort: tuple[float, int], progress: Progress
+    plant: Plant,
+    run: Trajectory,
+    surrogate: Surrogate,
+    effort: tuple[float, int],
+    progress: Progress,
+    terminal: Quadratic | None = None,
 ) -> Optimum:
-    """The plant's own local optimum near `run`. `effort` is the tolerance and the most iterations."""
+    """The plant's own local optimum near `run`. `effort` is the tolerance and the most iterations.
+
+    `terminal` is as for `optimise`.
+    """
     if surrogate.is_whole:
         start = bundle_of(replace(run, states=surrogate.project(run.states)))
-        found = _in_one_step(surrogate.plant, start, effort[0]) or optimise(
-            surrogate.plant, start, *effort, report=progress.update
-        )
+        direct = _in_one_step(surrogate.plant, start, effort[0]) if terminal is None else None
+        found = direct or optimise(surrogate.plant, start, *effort, None, terminal, progress.update)
         best = replace(found.runs.trajectory(0, run.times), states=surrogate.lift(found.runs.states[:, 0]))
     else:
-        found = optimise(plant, bundle_of(run), *effort, surrogate, report=progress.update)
+        found = optimise(plant, bundle_of(run), *effort, surrogate, terminal, progress.update)
         best = found.runs.trajectory(0, run.times)
     return Optimum(best, float(found.promised[0]), bool(found.converged[0]), int(found.iterations[0]))
 

@@ -11,11 +11,12 @@ from ..simulation.plant import Trajectory
 from ..synthesis.task import Design
 from .baselines import Baselines
 from .distances import distances_to_target, missed_by
+from .fate import Ending, last_part, lengths
+from .long_run import LongRun
 
 POOR_GAP = 0.02
-_SETTLED = 0.05  # of the largest distance from the target
-_LAST_PART = 10  # a run is settled if it stays near over its last tenth
-_AS_NEAR_AS_OPTIMUM = 1.25
+MISPREDICTED = 0.1  # of the cost for all time
+_NEGLIGIBLE = 1e-20  # of what the largest controls would cost
 _PROJECTED_STATES = 200
 
 
@@ -34,31 +35,39 @@ class Checks:
     final_distance: float
     settles: bool
     unstable_mode_missed: float | None
+    listed_gap: float | None
+    ending: str
+    growth_at_rest: float | None
+    cost_for_all_time: float
+    value_error: float | None
 
     @property
     def gap_is_large(self) -> bool:
-        return (self.gap or 0) > POOR_GAP
+        """A list is judged against the best run with its own controls, if it falls short of its box."""
+        return (self.gap or 0) > POOR_GAP and (self.listed_gap is None or self.listed_gap > POOR_GAP)
 
     @property
     def horizon_explains_gap(self) -> bool:
         """The optimum may let the state go before the horizon; a controller for all time may not."""
-        return self.gap_is_large and self.settles and (self.gap_for_all_time or 0) < POOR_GAP / 2
+        return self.gap_is_large and self.gap_for_all_time is not None and self.gap_for_all_time < POOR_GAP / 2
 
 
-def comes_to_rest(problem: Problem, run: Trajectory, optimum: Trajectory | None = None) -> bool:
-    """Near the target over the last tenth of the run, or not much farther off than `optimum`."""
-    if run.cost == np.inf:
-        return False
-    distances = distances_to_target(problem, run)
-    tail = len(distances) - 1 - len(distances) // _LAST_PART
-    allowed = _SETTLED * distances.max()
-    if optimum is not None:  # the target may be out of reach, or the horizon short
-        allowed += _AS_NEAR_AS_OPTIMUM * distances_to_target(problem, optimum)[tail:].max()
-    return bool(distances[tail:].max() <= allowed)
+def negligible_cost(problem: Problem) -> float:
+    """Rounding leaves less than this of a cost that is zero."""
+    with np.errstate(all="ignore"):
+        dearest = max(abs(problem.cost.evaluate(problem.initial_state, control)) for control in problem.working_box)
+    return float(_NEGLIGIBLE * problem.duration * dearest) if dearest < np.inf else 0.0
 
 
-def _gap(cost: float, optimum: float) -> float | None:
+def _gap(cost: float, optimum: float, negligible: float) -> float | None:
+    if abs(cost - optimum) <= negligible:
+        return 0.0
     return (cost - optimum) / abs(optimum) if 0 < abs(optimum) < np.inf else None
+
+
+def ends_much_nearer(problem: Problem, run: Trajectory, other: Trajectory) -> bool:
+    near, far = (lengths(problem, last_part(path.states) - problem.target).max() for path in (run, other))
+    return bool(near < far / 2)
 
 
 def run_record(problem: Problem, controller: Controller, run: Trajectory) -> dict[str, Any]:
@@ -69,7 +78,10 @@ def run_record(problem: Problem, controller: Controller, run: Trajectory) -> dic
     }
 
 
-def check(problem: Problem, design: Design, run: Trajectory, baselines: Baselines) -> Checks:
+def check(
+    problem: Problem, design: Design, run: Trajectory, baselines: Baselines, long_run: LongRun, listed_gap: float | None
+) -> Checks:
+    negligible = negligible_cost(problem)
     controller, basis, units = design.controller, design.basis, problem.scales
     best = None if baselines.optimum is None else baselines.optimum.trajectory
     _, outside, under_riccati_law = controller.law.trace(run.states[:-1])
@@ -82,16 +94,26 @@ def check(problem: Problem, design: Design, run: Trajectory, baselines: Baseline
         """The value is for all time, but a run ends at the horizon."""
         return float(np.exp(-problem.discount * path.times[-1]) * controller.value(path.states[-1]))
 
+    for_all_time, value = long_run.gap, float(controller.value(run.states[0]))
+    if for_all_time is None and best and long_run.fate.settles:
+        for_all_time = _gap(run.cost + beyond(run), best.cost + beyond(best), negligible)
+    gap = _gap(run.cost, best.cost, negligible) if best else None
+    is_stuck = long_run.fate.ending == Ending.ELSEWHERE and (gap or 0) > POOR_GAP and not design.is_optimal
     return Checks(
-        gap=_gap(run.cost, best.cost) if best else None,
-        gap_for_all_time=_gap(run.cost + beyond(run), best.cost + beyond(best)) if best else None,
-        predicted_cost=float(controller.value(run.states[0])) - beyond(run),
+        gap=gap,
+        gap_for_all_time=for_all_time,
+        predicted_cost=value - beyond(run),
         realised_cost=run.cost,
         projection_error=missed_by(basis, deviations, units) if basis.modes.size else 0.0,
         steps_outside_box=int(outside.sum()),
         time_outside_box=float(np.diff(run.times) @ outside),
         steps_under_riccati_law=int(under_riccati_law.sum()),
         final_distance=float(distances_to_target(problem, run)[-1]),
-        settles=comes_to_rest(problem, run, best),
+        settles=long_run.fate.settles and not (is_stuck and best and ends_much_nearer(problem, best, run)),
         unstable_mode_missed=missed,
+        listed_gap=listed_gap,
+        ending=str(long_run.fate.ending),
+        growth_at_rest=long_run.growth,
+        cost_for_all_time=long_run.total,
+        value_error=_gap(value, long_run.total, negligible) if long_run.fate.settles else None,
     )

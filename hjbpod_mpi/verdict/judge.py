@@ -6,12 +6,18 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..optimisation.groundwork import Groundwork
+from ..problem.controls import ControlList
 from ..simulation.plant import Plant, Steering, Trajectory, feedback, open_loop
 from ..synthesis.task import Design, Task
+from ..synthesis.trial import try_out
 from .baselines import Baselines, compute_baselines
 from .checks import Checks, check
 from .continuous import ContinuousCheck
-from .unseen import UnseenGaps, unseen_gaps
+from .evidence import Evidence
+from .headline import headline, unchecked_in
+from .long_run import follow
+from .other_starts import UnseenGaps, unseen_gaps, unsettled_rows
+from .stability import NoisyRuns
 from .warnings import notes_for, warnings_for
 
 
@@ -39,11 +45,17 @@ class Verdict:
     unseen: UnseenGaps | None
     warnings: list[str]
     notes: list[str]
+    noisy: NoisyRuns | None
+    unchecked: list[str]
+    headline: str
 
 
 def steering_of(task: Task, design: Design) -> Steering:
     """The law that the setting `feedback` asks for."""
-    return feedback((design.minimising_law if task.settings.feedback == "minimise" else None) or design.controller)
+    minimising = design.minimising_law
+    if task.settings.feedback != "minimise" or minimising is None:
+        return feedback(design.controller)
+    return lambda _, states: np.apply_along_axis(minimising, -1, states)
 
 
 def close_loops(task: Task, design: Design) -> Loops:
@@ -60,6 +72,18 @@ def close_loops(task: Task, design: Design) -> Loops:
     return Loops(noisy, clean, saved, closed, driven)
 
 
+def _listed_gap(task: Task, groundwork: Groundwork, design: Design, baselines: Baselines) -> float | None:
+    """Against the best run with the listed controls, on the surrogate."""
+    if not isinstance(task.problem.controls, ControlList) or not (baselines.optimum or design.surrogate_gaps):
+        return None
+    if design.surrogate_gaps:
+        return design.surrogate_gaps[0]
+    gaps = try_out(
+        task, groundwork, design.controller, groundwork.starts[:1], groundwork.training.optima[:1], False
+    ).gaps
+    return float(gaps[0]) if gaps.size else None
+
+
 def judge(
     task: Task,
     groundwork: Groundwork,
@@ -69,10 +93,16 @@ def judge(
     baselines: Baselines | None,
 ) -> Verdict:
     """`baselines` from an earlier run of the same problem save computing them again."""
-    baselines = baselines or compute_baselines(task, groundwork, loops.clean)
-    checks = check(task.problem, design, loops.clean, baselines)
-    unseen = unseen_gaps(groundwork, design, baselines)
-    warnings = warnings_for(task.problem, design, loops.clean, checks, baselines, continuous, unseen)
-    return Verdict(
-        loops, baselines, checks, continuous, unseen, warnings, notes_for(design, groundwork, checks, bool(warnings))
+    is_first, baselines = baselines is None, baselines or compute_baselines(task, groundwork, loops.clean)
+    optimised = is_first and baselines.optimum is not None
+    long_run = follow(task, groundwork, design, steering_of(task, design), (loops.clean, loops.noisy), optimised)
+    checks = check(
+        task.problem, design, loops.clean, baselines, long_run, _listed_gap(task, groundwork, design, baselines)
     )
+    unseen, rows = unseen_gaps(task, groundwork, design, baselines), unsettled_rows(task, groundwork, design)
+    needs_a_cause = groundwork.has_largest_model and (not checks.settles or long_run.growth)
+    riccati = groundwork.riccati if needs_a_cause else None
+    found = Evidence(task.problem, design, loops.clean, baselines, checks, continuous, long_run, unseen, rows, riccati)
+    warnings = warnings_for(found)
+    words = warnings, notes_for(found, groundwork), long_run.noisy, unchecked_in(found), headline(found, warnings)
+    return Verdict(loops, baselines, checks, continuous, unseen, *words)

@@ -4,95 +4,108 @@ import numpy as np
 
 from ..optimisation.groundwork import Groundwork
 from ..problem.controls import ControlList
-from ..problem.model import Model
-from ..problem.problem import Problem
-from ..reduction.growth import describe_unreachable, least_growth
-from ..simulation.plant import Trajectory
-from ..synthesis.task import Advice, Design
-from .baselines import Baselines
-from .checks import POOR_GAP, Checks, comes_to_rest
-from .continuous import WARNED_LOSS, ContinuousCheck
-from .unseen import UnseenGaps
+from .checks import MISPREDICTED, POOR_GAP, negligible_cost
+from .continuous import WARNED_LOSS
+from .evidence import Evidence
+from .settling import settling_notes, settling_warnings, unreachable
 
-_POOR_GAP_FROM_OTHERS = 2 * POOR_GAP
 _MUCH_MISSED = 0.3  # of a state or an unstable mode
-_MISPREDICTED = 0.25  # of the cost
+_TABLE_MISPREDICTED = 0.25  # for a grid that the user chose; a smaller error stands in the headline
 
 
-def _from_other_starts(problem: Problem, design: Design, unseen: UnseenGaps | None) -> list[str]:
-    """Only starts that the user gave can be a fault; the summary has the others."""
-    gaps = [*design.surrogate_gaps[1:], *(unseen.gaps if unseen and unseen.origin != "drawn" else [])]
-    poor = [gap for gap in gaps if gap > _POOR_GAP_FROM_OTHERS]
-    if not poor or not problem.has_family or isinstance(problem.controls, ControlList):
+def _from_other_starts(found: Evidence) -> list[str]:
+    """Only starts that the user gave can be a fault; the headline speaks of the others."""
+    unseen, advice, warnings = found.unseen, found.design.advice, []
+    if not found.problem.has_family:
         return []
-    worst = "blows up" if max(poor) == np.inf else f"costs {max(poor):.1%} more"
-    return [
-        f"From {len(poor)} of {len(gaps)} other_starts it is more than {_POOR_GAP_FROM_OTHERS:.0%} above the "
-        f"optimum; at worst it {worst}. {design.advice.poor}"
-    ]
+    given = unseen if unseen and unseen.origin != "drawn" else None
+    gaps = [*found.design.surrogate_gaps[1:], *(given.gaps if given else [])]
+    if poor := [gap for gap in gaps if gap > POOR_GAP]:
+        worst = "blows up" if max(poor) == np.inf else f"costs {max(poor):.1%} more"
+        warnings.append(
+            f"From {len(poor)} of {len(gaps)} other_starts it is more than {POOR_GAP:.0%} above the "
+            f"optimum; at worst it {worst}. {advice.poor}"
+        )
+    if given and (error := given.median_value_error or 0) > MISPREDICTED:
+        warnings.append(f"From half of the unseen starts the value is {error:.0%} off, or more. {advice.value}")
+    return warnings
 
 
-def _on_the_surrogate(problem: Problem, design: Design, baselines: Baselines) -> list[str]:
-    """Stands in for the gap where the full model has no optimum. A list is not expected to reach that of its box."""
-    own = (design.surrogate_gaps or (0.0,))[0]
-    if baselines.optimum is not None or own <= POOR_GAP or isinstance(problem.controls, ControlList):
-        return []
-    return [f"On the surrogate model the controller costs {own:.1%} more than the optimum. {design.advice.poor}"]
-
-
-def _faults(problem: Problem, checks: Checks, baselines: Baselines) -> list[str]:
-    """What is wrong with the outcome."""
-    cost, found = checks.realised_cost, []
+def _faults(found: Evidence) -> list[str]:
+    """What is wrong with the cost."""
+    problem, checks, baselines, faults = found.problem, found.checks, found.baselines, []
+    cost, own = checks.realised_cost, (found.design.surrogate_gaps or (0.0,))[0]
     if cost == np.inf:
         return ["the plant blows up under it"]
-    # The optimum may use any control between the listed ones, so a list is not expected to reach it.
-    if checks.gap_is_large and not checks.horizon_explains_gap and not isinstance(problem.controls, ControlList):
-        found.append(f"it costs {checks.gap:.1%} more than the open-loop optimum")
-    if baselines.lqr is not None and cost > baselines.lqr.cost + POOR_GAP * abs(cost):
-        found.append("clipped LQR does better")
-    if cost > baselines.uncontrolled.cost + POOR_GAP * abs(cost) and not problem.rest_control.any():
-        found.append("no control at all does better")
-    if not checks.settles and (baselines.optimum is not None or found):
-        found.append(f"the state does not settle (it ends {checks.final_distance:.3g} from the target)")
-    return found
+    margin = POOR_GAP * abs(cost) + negligible_cost(problem)
+    if checks.gap_is_large and checks.listed_gap is not None and not checks.horizon_explains_gap:
+        faults.append(f"it costs {checks.listed_gap:.1%} more than a run with the same list of controls")
+    elif checks.gap_is_large and not checks.horizon_explains_gap:
+        faults.append(f"it costs {checks.gap:.1%} more than the open-loop optimum")
+    elif (found.long_run.gap or 0) > POOR_GAP and not isinstance(problem.controls, ControlList):
+        faults.append(f"beyond the horizon it comes to cost {found.long_run.gap:.1%} more than the open-loop optimum")
+    elif baselines.optimum is None and own > POOR_GAP:
+        faults.append(f"on the surrogate model it costs {own:.1%} more than the optimum")
+    if found.long_run.fate.settles and not checks.settles:
+        faults.append(f"the state does not settle at the target (it ends {checks.final_distance:.3g} from it)")
+    if checks.horizon_explains_gap or not checks.settles:  # the others, too, may be cheap only up to the horizon
+        return faults
+    if baselines.lqr is not None and cost > baselines.lqr.cost + margin:
+        faults.append("clipped LQR does better")
+    if cost > baselines.uncontrolled.cost + margin and not problem.rest_control.any():
+        faults.append("no control at all does better")
+    return faults
 
 
-def _mispredicts(checks: Checks) -> bool:
-    return abs(checks.predicted_cost - checks.realised_cost) > _MISPREDICTED * abs(checks.realised_cost)
-
-
-def _misprediction(checks: Checks) -> str:
-    return f"The value predicts a cost of {checks.predicted_cost:.4g}, but the plant pays {checks.realised_cost:.4g}."
-
-
-def _causes(checks: Checks, advice: Advice) -> list[str]:
+def _causes(found: Evidence) -> list[str]:
     """Signs that the reduced problem does not stand for the plant."""
-    found = []
+    checks, advice, causes = found.checks, found.design.advice, []
     if (checks.unstable_mode_missed or 0) > _MUCH_MISSED and not checks.settles:
-        found.append(
+        causes.append(
             f"The basis misses {checks.unstable_mode_missed:.0%} of an unstable mode, so the controller "
             f"cannot see it grow. {advice.basis}"
         )
     if checks.projection_error > _MUCH_MISSED:
-        found.append(f"The basis misses up to {checks.projection_error:.0%} of the closed-loop state. {advice.basis}")
+        causes.append(f"The basis misses up to {checks.projection_error:.0%} of the closed-loop state. {advice.basis}")
     if checks.steps_outside_box:
-        found.append(
+        causes.append(
             f"The state is outside what the law was built for during {checks.steps_outside_box} steps, where the "
             f"control is a guess. {advice.outside}"
         )
-    if _mispredicts(checks):
-        found.append(f"{_misprediction(checks)} {advice.value}")
-    return found
+    return causes
 
 
-def _unreachable(problem: Problem, run: Trajectory, baselines: Baselines) -> list[str]:
-    """Inputs may hold a nonlinear model in ways that its linearisation does not show."""
-    is_bilinear = isinstance(problem.model, Model) and problem.model.couplings
-    proven = problem.model.is_linear or not (is_bilinear or comes_to_rest(problem, run))
-    return [describe_unreachable(baselines.unreachable_rates)] if baselines.unreachable_rates and proven else []
+def _misprediction(found: Evidence) -> str:
+    paid = found.checks.cost_for_all_time
+    value = paid + abs(paid) * (found.checks.value_error or 0)
+    return f"The value predicts a cost of {value:.4g}, but the plant pays {paid:.4g}. {found.design.advice.value}"
 
 
-def _coarse_steps(problem: Problem, continuous: ContinuousCheck, stepped_cost: float) -> list[str]:
+def _of_the_cost(found: Evidence) -> list[str]:
+    """Causes are named only if the outcome is poor or cannot be checked: a near-optimal cost outweighs them."""
+    checks, optimum, advice = found.checks, found.baselines.optimum, found.design.advice
+    faults, warnings = _faults(found), []
+    if faults:
+        warnings.append(f"The controller is poor: {'; '.join(faults)}. {advice.poor}")
+    elif checks.horizon_explains_gap and checks.settles:
+        warnings.append(
+            f"The horizon is too short to judge the controller. Its gap of {checks.gap:.1%} comes from the optimum "
+            "neglecting what follows the horizon. Lengthen the horizon."
+        )
+    if faults or optimum is None:
+        warnings += _causes(found)
+    if abs(checks.value_error or 0) > (_TABLE_MISPREDICTED if found.design.value_is_as_asked else MISPREDICTED):
+        warnings.append(_misprediction(found))
+    if optimum is not None and not optimum.converged and checks.settles:
+        warnings.append(
+            "The open-loop optimiser did not converge, so the true gap may be larger than the one given. "
+            "A smooth cost, a positive control_weight or a smaller time step helps it."
+        )
+    return warnings
+
+
+def _coarse_steps(found: Evidence) -> list[str]:
+    continuous = found.continuous
     if continuous.cost == np.inf:
         outcome = "it blows up"
     elif (continuous.loss or 0) > WARNED_LOSS:
@@ -102,77 +115,31 @@ def _coarse_steps(problem: Problem, continuous: ContinuousCheck, stepped_cost: f
     else:
         return []
     return [
-        f"The controller was designed and judged on {problem.stepping} steps, where it pays {stepped_cost:.4g}. On the "
-        f"continuous plant {outcome}. Use stepping = 'accurate', or a smaller time step."
+        f"The controller was designed and judged on {found.problem.stepping} steps, where it pays "
+        f"{found.run.cost:.4g}. On the continuous plant {outcome}. Use stepping = 'accurate', or a smaller time step."
     ]
 
 
-def notes_for(design: Design, groundwork: Groundwork, checks: Checks, warned: bool) -> list[str]:
+def warnings_for(found: Evidence) -> list[str]:
+    # An optimal law cannot be poor, and no setting mends a plant that cannot be held.
+    beyond_mending = found.design.is_optimal or (unreachable(found) and found.problem.model.is_linear)
+    of_the_cost = [] if beyond_mending else _of_the_cost(found) + _from_other_starts(found)
+    of_the_input = found.problem.cost.warnings
+    return [*of_the_input, *settling_warnings(found), *found.design.warnings, *of_the_cost, *_coarse_steps(found)]
+
+
+def notes_for(found: Evidence, groundwork: Groundwork) -> list[str]:
     """What the user should know, though nothing is wrong."""
-    notes = list(design.notes)
-    if (
-        design.is_optimal
-        and (local := groundwork.riccati)
-        and local.growth > least_growth(groundwork.largest_model.problem)
-    ):
-        notes.append(
-            f"The optimal law lets a mode grow at the rate {local.growth:.3g}, since the cost ignores it or the "
-            "discount outweighs it. To have it stabilised, give it weight or lower the discount."
-        )
-    if design.is_optimal and checks.gap_is_large:
+    notes = [*found.problem.notes, *found.design.notes, *settling_notes(found)]
+    if found.design.value_is_as_asked and MISPREDICTED < abs(found.checks.value_error or 0) <= _TABLE_MISPREDICTED:
+        notes.append(_misprediction(found))
+    if found.design.is_optimal and found.checks.gap_is_large:
         notes.append(
             "The gap is no fault: the open-loop optimum ignores what follows the horizon, and the law does not."
         )
-    if not warned and not design.is_optimal and _mispredicts(checks):
-        notes.append(f"{_misprediction(checks)} {design.advice.value}")
     if groundwork.is_trained and not groundwork.training.faithful:
         notes.append(
             f"The best surrogate, of {groundwork.training.surrogate.problem.model.size} unknowns, still differs from "
             f"the model by {groundwork.training.mismatch:.1%} in cost, so the gaps on it are rough."
         )
     return notes
-
-
-def warnings_for(
-    problem: Problem,
-    design: Design,
-    run: Trajectory,
-    checks: Checks,
-    baselines: Baselines,
-    continuous: ContinuousCheck,
-    unseen: UnseenGaps | None,
-) -> list[str]:
-    unreachable = _unreachable(problem, run, baselines)
-    # An optimal law cannot be poor, and no setting mends a plant that cannot be held.
-    settled = design.is_optimal or (unreachable and problem.model.is_linear)
-    outcome = (
-        []
-        if settled
-        else _of_the_outcome(problem, design, checks, baselines) + _from_other_starts(problem, design, unseen)
-    )
-    return [*unreachable, *design.warnings, *outcome, *_coarse_steps(problem, continuous, checks.realised_cost)]
-
-
-def _of_the_outcome(problem: Problem, design: Design, checks: Checks, baselines: Baselines) -> list[str]:
-    """Causes are named only if the outcome is poor or cannot be checked: a near-optimal cost outweighs them."""
-    faults, warnings = _faults(problem, checks, baselines), _on_the_surrogate(problem, design, baselines)
-    if faults:
-        warnings.append(f"The controller is poor: {'; '.join(faults)}. {design.advice.poor}")
-    elif checks.horizon_explains_gap:
-        warnings.append(
-            f"The horizon is too short to judge the controller. Its gap of {checks.gap:.1%} comes from the optimum "
-            "neglecting what follows the horizon. Lengthen the horizon."
-        )
-    elif not checks.settles:
-        warnings.append(
-            f"The state ends {checks.final_distance:.3g} from the target, and no optimum is known to tell whether that "
-            "can be bettered. Lengthen the horizon, widen the controls, or lower control_weight."
-        )
-    if faults or baselines.optimum is None:
-        warnings += _causes(checks, design.advice)
-    if baselines.optimum is not None and not baselines.optimum.converged:
-        warnings.append(
-            "The open-loop optimiser did not converge, so the true gap may be larger than the one given. "
-            "A smooth cost, a positive control_weight or a smaller time step helps it."
-        )
-    return warnings

@@ -30,6 +30,7 @@ from .samples import Samples, samples_of
 PADDING = 0.2
 _VALUE_EMPHASIS = 100.0  # how much more the costliest direction counts in the POD than a free one
 _LEAST_VALUE_SHARE = 3.0  # and how much more the value counts, at least, over the samples
+_MOST_EMPHASIS = 1e7  # beyond, modes cannot be made orthonormal in double precision
 _GUIDE_EXCESS = 1.5  # times the optimal cost, up to which the Riccati value serves as a guide
 _STEPS_A_TIME_SCALE = 8
 _WORK = 5_000_000  # node-control pairs of the largest automatic grid
@@ -117,9 +118,8 @@ class EquationBuilder:
             usual, costly = (
                 np.einsum("ij,ij,j", offsets, m @ offsets, self.samples.weights) for m in (product, positive)
             )
-            product = (
-                product + max(_VALUE_EMPHASIS / largest, _LEAST_VALUE_SHARE * usual / (costly or np.inf)) * positive
-            )
+            emphasis = _LEAST_VALUE_SHARE * largest * usual / (costly or np.inf)
+            product = product + np.clip(emphasis, _VALUE_EMPHASIS, _MOST_EMPHASIS) / largest * positive
         return dense(product + product.T) / 2
 
     def pod(self, choice: GridChoice, modes: int | None, at_most: int | None = None) -> Basis:

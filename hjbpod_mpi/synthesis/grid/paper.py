@@ -28,15 +28,15 @@ from .equation import (
     require_valid_grid,
 )
 from .error_terms import balanced_spacing
-from .table import REFINE, table_design, table_law, tabulate
+from .table import table_design, table_law, tabulate
 
 EquationMaker = Callable[[Task], tuple[Equation, Array]]  # also gives the projection errors of the domain's states
 
 _ADVICE = Advice(
     poor="Try the default scheme.",
-    basis="Raise modes, or use the default scheme, whose snapshots follow the controlled system.",
+    basis="Use the default scheme, whose snapshots follow the controlled system.",
     outside="Widen the snapshots, or use the default scheme, whose box grows.",
-    value=REFINE,
+    value="Try the default scheme, which takes the plant's own steps.",
 )
 _USUAL_MODES = 3
 _USUAL_MODES_FOR_VERTICES = 2  # a flat cloud of vertices in more dimensions gives slivers
@@ -134,6 +134,5 @@ def require_valid(problem: Problem, settings: Settings) -> None:
 def design(task: Task, make_equation: EquationMaker) -> Design:
     equation, domain_errors = make_equation(task)
     table = tabulate(equation, task)
-    return table_design(
-        task, table, table_law(table, task.problem.given_starts, task.problem.scales), _ADVICE, domain_errors
-    )
+    law = table_law(table, task.problem.given_starts, task.problem.scales)
+    return replace(table_design(task, table, law, _ADVICE, domain_errors), value_is_as_asked=True)

@@ -23,7 +23,6 @@ from ..task import Advice, Design, Section, Task, controller_for, section_throug
 from .equation import Equation
 from .error_terms import error_terms
 
-REFINE = "Refine the grid (more nodes or a smaller spacing), or raise modes."
 _RELATIVE_TOLERANCE = 1e-6
 
 
@@ -97,6 +96,7 @@ def table_law(table: Table, starts: Array, units: Array, handover: Handover | No
         local_form=near.form,
         handover=np.array(0.0 if handover is None else handover.radius),
         falls_back=np.array(handover is not None and handover.falls_back),
+        prices_residual=np.array(True),
         error_bound=np.array(table.bounds[-1]),
     )
     return TableLaw(table.equation.grid, table.value, table.policy, parts, None if handover is None else handover.law)

@@ -16,13 +16,18 @@ from ..scoring import gaps_between, is_no_worse, mean_gaps, score_of
 from ..task import Advice, Design, Task, controller_for
 from .default import EquationBuilder, GridChoice, automatic_budget, restricted
 from .equation import Equation, Levers
-from .table import REFINE, Handover, Table, table_design, table_law, tabulate, with_law
+from .table import Handover, Table, table_design, table_law, tabulate, with_law
 
+_LEAVE_OPEN = (
+    "Leave out law and the settings of the grid (modes, nodes, spacing, box, levels), so that the search chooses "
+    "them, and may fit a law."
+)
+_ADVICE_ON_SETTINGS = Advice(poor=_LEAVE_OPEN, basis=_LEAVE_OPEN, outside=_LEAVE_OPEN, value=_LEAVE_OPEN)
 _ADVICE = Advice(
-    poor="Try more nodes, more modes or more control levels.",
-    basis="Raise modes, or give other_starts or snapshots like these states.",
-    outside="Widen box, or add other_starts farther out.",
-    value=REFINE,
+    poor="The search has tried other grids. Give other_starts like the states that matter, or try another seed.",
+    basis="Give other_starts like these states.",
+    outside="Add other_starts farther out.",
+    value="Take `value` only as a rough estimate.",
 )
 _FEWEST_AUTOMATIC_MODES, _MOST_AUTOMATIC_MODES = 2, 5
 _FEWEST_NODES_AN_AXIS = 4
@@ -251,7 +256,8 @@ class GridTuner:
             handover = Handover(riccati, restricted(self._builder.estimate, equation.basis), best.radius)
             handover = replace(handover, falls_back=self._falls_back(table, handover))
         covered = self._groundwork.starts[self._served], task.problem.scales
-        design = replace(table_design(task, table, table_law(table, *covered, handover), _ADVICE, None), optima=optima)
+        advice = _ADVICE if self._settings.chosen_law == "auto" else _ADVICE_ON_SETTINGS
+        design = replace(table_design(task, table, table_law(table, *covered, handover), advice, None), optima=optima)
         if handover is None:
             return design
         return replace(

@@ -1,0 +1,123 @@
+"""What becomes of closed loops in the long run. No optimum enters: it may diverge too."""
+
+from dataclasses import dataclass
+from enum import StrEnum
+
+import numpy as np
+
+from .._types import Array
+from ..problem.controls import ControlList
+from ..problem.problem import Problem
+from ..runtime.rows import blocks
+from ..simulation.bundle import Bundle, BundleSteering, run_bundle
+from ..simulation.plant import Plant
+
+NEAR = 0.05  # of the largest distance from the target
+MOST_HORIZONS = 8
+_LAST_PART = 10  # a run is near if it stays so over its last tenth
+_STILL = 0.005  # of that distance, over half a horizon
+_CHATTER = 3.0  # times a step's move: a list of controls cannot keep a state stiller
+_RUNAWAY = 10.0  # times the largest distance in the first horizon
+_TREND = 4  # horizons
+_ENTRIES_AT_ONCE = 20_000_000
+
+
+class Ending(StrEnum):
+    AT_TARGET = "at the target"
+    ELSEWHERE = "at rest elsewhere"
+    SLOWING = "settling slowly"
+    MOVING = "keeps moving"
+    DIVERGES = "diverges"
+    UNKNOWN = "unknown"
+
+
+@dataclass(frozen=True, eq=False)
+class Fate:
+    """`costs` has one for each horizon that was followed, discounted to the start; `end` is the state after them.
+
+    `reach` is the largest distance from the target in the first, and `saturated` the share of the last at a bound.
+    """
+
+    ending: Ending
+    costs: list[float]
+    end: Array
+    reach: float
+    saturated: float
+
+    @property
+    def settles(self) -> bool:
+        return self.ending in (Ending.AT_TARGET, Ending.ELSEWHERE, Ending.SLOWING)
+
+
+def lengths(problem: Problem, differences: Array) -> Array:
+    """Over the last axis. Every entry counts, whether the cost sees it or not."""
+    differences = differences if problem.turns is None else problem.turns.shortest(differences)
+    return np.sqrt(np.einsum("...i,...i,i", differences, differences, (problem.energy_roots / problem.scales) ** 2))
+
+
+def last_part(values: Array) -> Array:
+    return values[len(values) - 1 - len(values) // _LAST_PART :]
+
+
+class _Watch:
+    """Follows one run, a horizon at a time."""
+
+    def __init__(self, problem: Problem) -> None:
+        self._problem = problem
+        self._costs: list[float] = []
+        self._distances: list[float] = []  # the largest in each horizon
+        self._motions: list[float] = []  # the root mean square of the steps
+
+    def _trend(self) -> Ending:
+        if len(self._costs) < _TREND:
+            return Ending.UNKNOWN
+        distances, motions = np.array(self._distances[-_TREND:]), np.array(self._motions[-_TREND:])
+        if np.all(np.diff(motions) < 0) and motions[-1] < 0.99 * motions[0] or motions[-1] < self._motions[1] / 3:
+            return Ending.SLOWING
+        return Ending.DIVERGES if np.all(distances[1:] > 1.005 * distances[:-1]) else Ending.MOVING
+
+    def see(self, states: Array, controls: Array, cost: float) -> tuple[Fate, bool]:
+        """The fate as far as it shows, and whether that is certain."""
+        problem, bounds = self._problem, self._problem.controls
+        distances = lengths(problem, states - problem.target)
+        moves = lengths(problem, np.diff(states, axis=0))
+        self._costs.append(
+            cost * np.exp(-problem.discount * problem.times[-1] * len(self._costs)) if cost < np.inf else cost
+        )
+        self._distances.append(float(distances.max()))
+        reach, ending = self._distances[0], None
+        if cost == np.inf or distances.max() > _RUNAWAY * reach:
+            ending = Ending.DIVERGES
+        else:
+            self._motions.append(float(np.sqrt(np.mean(moves**2))))
+            chatter = _CHATTER * last_part(moves).max() * isinstance(bounds, ControlList)
+            chatter *= len(np.unique(controls[len(controls) // 2 :], axis=0)) > 1
+            if last_part(distances).max() <= NEAR * reach + min(chatter, reach / 2):
+                ending = Ending.AT_TARGET
+            elif lengths(problem, states[len(states) // 2 :] - states[-1]).max() <= _STILL * reach + chatter:
+                ending = Ending.ELSEWHERE
+        used = controls[distances[:-1] > 0]  # a bundle puts a run that has failed on the target
+        at_bound = np.any(((used <= bounds.lower) | (used >= bounds.upper)) & (bounds.lower < bounds.upper), axis=1)
+        saturated = float(at_bound.mean()) if len(at_bound) else 1.0
+        return Fate(ending or self._trend(), list(self._costs), states[-1].copy(), reach, saturated), ending is not None
+
+
+def fates_from(
+    plant: Plant, law: BundleSteering, starts: Array, horizons: int = MOST_HORIZONS, first: Bundle | None = None
+) -> list[Fate]:
+    """Each run goes on until its fate is certain, for at most so many horizons. `first` holds the first, if known."""
+    problem, fates = plant.problem, {}
+    for part in blocks(0, len(starts), 1 + _ENTRIES_AT_ONCE // (problem.model.size * len(problem.times))):
+        watches = {number: _Watch(problem) for number in range(len(starts))[part]}
+        runs = run_bundle(plant, law, starts[part]) if first is None else first[part]
+        for horizon in range(1, horizons + 1):
+            for run, number in enumerate(list(watches)):
+                fates[number], certain = watches[number].see(
+                    runs.states[:, run], runs.controls[:, run], runs.costs[run]
+                )
+                if certain or horizon == horizons:
+                    del watches[number]
+            if not watches:
+                break
+            runs = run_bundle(plant, law, np.array([fates[number].end for number in watches]))
+    return [fates[number] for number in range(len(starts))]

@@ -1,0 +1,148 @@
+"""The closed loop beyond the horizon: from the problem's own start, from the others, nudged, and under noise."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from .._types import Array
+from ..optimisation.groundwork import Groundwork
+from ..reduction.growth import least_growth
+from ..reduction.surrogate import Surrogate
+from ..runtime.collective import dealt_out, on_root
+from ..simulation.bundle import bundle_of
+from ..simulation.plant import Steering, Trajectory, feedback, too_large_to_repeat
+from ..synthesis.task import Design, Task
+from .baselines import best_from
+from .fate import MOST_HORIZONS, NEAR, Ending, Fate, fates_from, lengths
+from .stability import NoisyRuns, growth_at_rest, nudge_dies, under_noise
+
+LONG_TAIL = 0.01  # of the cost: if more follows the horizon, the optimum up to it bounds too little
+_MOST_OPTIMISED_HORIZONS = 4
+_FORGOTTEN = 16.0  # discount times time
+_EFFORT = 1e-4, 25  # tolerance and iterations
+
+
+@dataclass(frozen=True, eq=False)
+class LongRun:
+    """`total` is the cost for all time. `growth` is that of a nudge at the resting point; None if it is not known.
+
+    `gap` is over several horizons, if that was needed and affordable. `unchecked` names what could not be done.
+    """
+
+    fate: Fate
+    total: float
+    growth: float | None
+    gap: float | None
+    noisy: NoisyRuns | None
+    unchecked: list[str]
+
+
+def total_cost(task: Task, design: Design, fate: Fate) -> float:
+    """The value stands in for what follows the horizons that were followed."""
+    if fate.costs[-1] == np.inf:
+        return np.inf
+    remaining = np.exp(-task.problem.discount * task.problem.times[-1] * len(fate.costs))
+    return float(sum(fate.costs) + remaining * design.controller.value(fate.end))
+
+
+def _on_the_surrogate(surrogate: Surrogate, law: Steering, starts: Array) -> list[Fate]:
+    fates = fates_from(surrogate.plant, surrogate.steering(law), surrogate.project(starts))
+    return [replace(fate, end=surrogate.lift(fate.end)) for fate in fates]
+
+
+def fates_of(task: Task, groundwork: Groundwork, law: Steering, starts: Array) -> list[Fate]:
+    """On the full model if that is affordable, else on the surrogate."""
+    surrogate = None if groundwork.affords(len(starts)) else groundwork.training.surrogate
+
+    def work(some: Array) -> list[Fate]:
+        return (
+            fates_from(task.plant, law, starts[some])
+            if surrogate is None
+            else _on_the_surrogate(surrogate, law, starts[some])
+        )
+
+    parts, order = dealt_out(task.comm, work, len(starts))
+    fates = [fate for part in parts for fate in part]
+    return [fates[index] for index in order]
+
+
+def _own_fate(task: Task, groundwork: Groundwork, design: Design, law: Steering, run: Trajectory) -> tuple[Fate, bool]:
+    """And whether it is the full model's."""
+    problem, start = task.problem, task.problem.initial_state[None]
+    local = groundwork.riccati if design.is_optimal else None
+    affordable, exact = groundwork.affords(MOST_HORIZONS), local is not None and local.stabilising
+    fate = fates_from(task.plant, law, start, MOST_HORIZONS if affordable and not exact else 1, bundle_of(run))[0]
+    if local is not None and exact:  # a stable linear loop ends at the value's centre
+        away = lengths(problem, groundwork.largest_model.lift(local.value.centre) - problem.target) > NEAR * fate.reach
+        ending = Ending.ELSEWHERE if away else Ending.AT_TARGET if fate.ending == Ending.AT_TARGET else Ending.SLOWING
+        return replace(fate, ending=ending), True
+    if fate.ending != Ending.UNKNOWN or not groundwork.is_trained:
+        return fate, True
+    return replace(fate, ending=_on_the_surrogate(groundwork.training.surrogate, law, start)[0].ending), False
+
+
+def _growth(task: Task, groundwork: Groundwork, design: Design, fate: Fate) -> float | None:
+    if design.is_optimal and (local := groundwork.riccati):
+        return local.growth if local.growth > least_growth(task.problem) else 0.0
+    if not groundwork.has_largest_model:
+        return None
+    model = groundwork.largest_model
+    rest = model.project(fate.end)
+    reach = max(
+        float(lengths(model.problem, model.project(point) - model.problem.target))
+        for point in (task.problem.initial_state, fate.end)
+    )
+    law = model.steering(feedback(design.controller))
+    return on_root(task.comm, lambda: growth_at_rest(model.plant, law, rest, reach or 1.0))
+
+
+def _long_gap(task: Task, groundwork: Groundwork, law: Steering, fate: Fate, total: float) -> float | None:
+    """Against the optimum over as many horizons as hold nearly all the cost."""
+    needed = _MOST_OPTIMISED_HORIZONS
+    if fate.settles:
+        needed = 1 + int(np.sum(np.abs(total - np.cumsum(fate.costs)) > LONG_TAIL * abs(total)))
+    counted = 1 + int(_FORGOTTEN / (task.problem.discount * task.problem.times[-1] + 1e-9))
+    plant = task.plant.lengthened(max(min(needed, counted, _MOST_OPTIMISED_HORIZONS), 2))
+    if too_large_to_repeat(plant.problem):
+        return None
+    run, surrogate = plant.run(law, strict=False), groundwork.model_to_optimise_on
+    if run.cost == np.inf:
+        return None
+    longer = Surrogate(surrogate.problem.replaced(times=plant.problem.times), surrogate.basis)
+    local = groundwork.training.local if groundwork.is_trained else None
+    terminal = local.value if local is not None and local.constant < np.inf else None
+    if terminal is not None:  # or the optimum would let the state go before its own end
+        final = np.exp(-task.problem.discount * run.times[-1]) * terminal(surrogate.project(run.states[-1:]).T)[0]
+        run = replace(run, cost=run.cost + final)
+    least = best_from(plant, run, longer, _EFFORT, task.progress, terminal).trajectory.cost
+    return (run.cost - least) / (abs(least) or 1.0)
+
+
+def follow(
+    task: Task,
+    groundwork: Groundwork,
+    design: Design,
+    law: Steering,
+    runs: tuple[Trajectory, Trajectory],
+    optimised: bool,
+) -> LongRun:
+    """`runs` are those under `law` without and with noise. If `optimised`, an optimum up to the horizon is known."""
+    problem, (clean, noisy), unchecked = task.problem, runs, []
+    fate, on_full_model = task.comm.bcast(_own_fate(task, groundwork, design, law, clean))
+    total, growth, gap, shaken = total_cost(task, design, fate), None, None, None
+    if not on_full_model:
+        unchecked.append("settling beyond the horizon (only on the surrogate)")
+    if fate.settles or design.is_optimal:
+        growth = _growth(task, groundwork, design, fate)
+        proven = growth is not None and groundwork.largest_model.is_whole
+        if not proven and growth == 0 and groundwork.affords(2):
+            proven = task.comm.bcast(nudge_dies(task.plant, law, fate, task.settings.seed))
+        if not proven:
+            unchecked.append("stability at the resting point" + " (only on the surrogate)" * (growth is not None))
+    if fate.settles and problem.noise:
+        shaken = task.comm.bcast(under_noise(task.plant, law, clean, noisy, fate, task.settings.seed))
+    goes_on = abs(total - clean.cost) > LONG_TAIL * abs(total) or not fate.settles
+    if goes_on and optimised and not design.is_optimal and clean.cost < np.inf:
+        gap = task.comm.bcast(_long_gap(task, groundwork, law, fate, total))
+        unchecked += ["the cost beyond the horizon"] * (gap is None)
+    return LongRun(fate, total, growth, gap, shaken, unchecked)

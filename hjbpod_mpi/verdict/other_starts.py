@@ -1,0 +1,74 @@
+"""How a controller does from other starts: those kept out of training, beside LQR, and those that the user gave."""
+
+from dataclasses import dataclass
+from itertools import compress
+
+import numpy as np
+
+from .._types import Array
+from ..optimisation.groundwork import Groundwork
+from ..simulation.plant import feedback
+from ..synthesis.scoring import gaps_between
+from ..synthesis.task import Design, Task
+from ..synthesis.trial import Outcome, final_price
+from .baselines import Baselines
+from .checks import POOR_GAP
+from .long_run import fates_of, total_cost
+
+
+@dataclass(frozen=True)
+class UnseenGaps:
+    """docs/results.md defines each. Starts from which nothing finite was found are only counted."""
+
+    origin: str
+    on_full_model: bool
+    unrecoverable: int
+    gaps: list[float]
+    median_gap: float
+    worst_gap: float
+    lqr_gaps: list[float]
+    lqr_median_gap: float | None
+    lqr_worst_gap: float | None
+    unsettled: int
+    holds_from: int
+    median_value_error: float | None
+    worst_value_error: float | None
+
+
+def _described(gaps: Array) -> tuple[list[float], float, float]:
+    return gaps.tolist(), float(np.median(gaps)), float(gaps.max())
+
+
+def unseen_gaps(task: Task, groundwork: Groundwork, design: Design, baselines: Baselines) -> UnseenGaps | None:
+    if design.unseen is None or not np.any(design.unseen.least < np.inf):
+        return None
+    starts, origin, on_full_model, costs, least = design.unseen
+    of_lqr: tuple[list[float], float | None, float | None] = [], None, None
+    if baselines.lqr_law is not None:
+        lqr = groundwork.costs(baselines.lqr_law, starts, final_price(groundwork))
+        least = np.minimum(least, lqr)
+        of_lqr = _described(Outcome(lqr, least).gaps)
+    outcome, fates = Outcome(costs, least), fates_of(task, groundwork, feedback(design.controller), starts)
+    settles, errors = np.array([fate.settles for fate in fates]), None
+    if (priced := settles & design.controller.contains(starts)).any():
+        totals = np.array([total_cost(task, design, fate) for fate in compress(fates, priced)])
+        errors = np.abs(gaps_between(design.controller.value(starts[priced]), totals))
+    return UnseenGaps(
+        origin,
+        on_full_model,
+        int(np.sum(~outcome.recoverable)),
+        *_described(outcome.gaps),
+        *of_lqr,
+        int(np.sum(~settles)),
+        int(np.sum(settles[outcome.recoverable] & (outcome.gaps <= POOR_GAP))),
+        *((None, None) if errors is None else _described(errors)[1:]),
+    )
+
+
+def unsettled_rows(task: Task, groundwork: Groundwork, design: Design) -> list[int]:
+    """Those of the listed `other_starts` from which the closed loop does not settle."""
+    starts = task.problem.other_starts
+    if starts is None or design.is_optimal or not (groundwork.is_trained or groundwork.affords(len(starts))):
+        return []
+    fates = fates_of(task, groundwork, feedback(design.controller), starts)
+    return [row for row, fate in enumerate(fates) if not fate.settles]

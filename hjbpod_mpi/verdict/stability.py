@@ -1,0 +1,81 @@
+"""Whether a closed loop that comes to rest stays there: when it is nudged, and under the stated noise."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._types import Array
+from ..reduction.growth import least_growth
+from ..simulation.bundle import BundleSteering, run_bundle
+from ..simulation.plant import Plant, Trajectory
+from .fate import MOST_HORIZONS, NEAR, Fate, last_part, lengths
+
+_NUDGE, _PUSH = 1e-5, 1e-3  # of the run's reach: for the derivative, and to see where its worst direction leads
+_AS_PREDICTED = 0.5  # of the predicted growth
+_MOST_NOISY_RUNS, _NOISY_ENTRIES = 32, 5e6
+_SHAKEN = 0.25  # of the reach
+_NOISE_BUILDS_UP = 10.0  # times one step's, round a resting point other than zero
+
+
+@dataclass(frozen=True)
+class NoisyRuns:
+    runs: int
+    blown_up: int
+    unsettled: int
+
+
+def growth_at_rest(plant: Plant, law: BundleSteering, rest: Array, reach: float) -> float:
+    """The rate at which a nudge grows, or 0 if none does; for a small model.
+
+    The Jacobian gives the direction, and a run confirms it: a table's kinks may lead to no more than a tiny cycle.
+    """
+    problem, step = plant.problem, plant.problem.typical_step
+    units = reach * problem.scales / problem.energy_roots
+    points = rest + _NUDGE * np.vstack([np.diag(units), -np.diag(units)])
+    with np.errstate(all="ignore"):
+        ahead, behind = np.hsplit(plant.stepper.advance(points.T, law(0, points).T, step)[0], 2)
+    factors, vectors = np.linalg.eig(
+        np.nan_to_num((ahead - behind) / (2 * _NUDGE * units[:, None]), posinf=0, neginf=0)
+    )
+    worst = np.abs(factors).argmax()
+    if np.abs(factors[worst]) <= np.exp(least_growth(problem) * step):
+        return 0.0
+    rate, push = float(np.log(np.abs(factors[worst])) / step), _PUSH * units * vectors[:, worst].real
+    states = np.array([rest, rest + push, rest - push])
+    first = lengths(problem, push)
+    for horizon in range(1, MOST_HORIZONS + 1):
+        runs = run_bundle(plant, law, states)
+        states, apart = runs.states[-1], lengths(problem, runs.states[:, 1:] - runs.states[:, :1]).max()
+        if np.any(runs.costs == np.inf) or apart > 2 * NEAR * reach:
+            return rate
+        if np.log(apart / first + 1e-300) < _AS_PREDICTED * rate * horizon * problem.times[-1]:
+            return 0.0
+    return rate
+
+
+def nudge_dies(plant: Plant, law: BundleSteering, fate: Fate, seed: int) -> bool:
+    """For a model of any size: whether a random one has shrunk, and is not growing again, a horizon later."""
+    problem = plant.problem
+    push = problem.scales / problem.energy_roots * np.random.default_rng([seed, 16]).standard_normal(len(fate.end))
+    runs = run_bundle(plant, law, np.array([fate.end, fate.end + _PUSH * fate.reach * push / lengths(problem, push)]))
+    early, late = (lengths(problem, half[:, 1] - half[:, 0]).max() for half in np.array_split(runs.states, 2))
+    middle = lengths(problem, np.diff(runs.states[len(runs.states) // 2], axis=0))[0]
+    return bool(np.all(runs.costs < np.inf) and late <= early and late <= max(1.1 * middle, _NUDGE * fate.reach))
+
+
+def under_noise(
+    plant: Plant, law: BundleSteering, clean: Trajectory, stated: Trajectory, fate: Fate, seed: int
+) -> NoisyRuns:
+    """The `stated` run, and as many with other draws as are affordable."""
+    problem = plant.problem
+    count = int(min(_MOST_NOISY_RUNS - 1, _NOISY_ENTRIES // stated.states[0].size // len(problem.times)))
+    starts = np.tile(problem.initial_state, (count, 1))
+    others = run_bundle(plant, law, starts, random=np.random.default_rng([seed, 15]))
+    runs = [stated, *(others.trajectory(run, problem.times) for run in range(count))]
+
+    def strays(run: Trajectory) -> float:
+        return float(lengths(problem, last_part(run.states) - fate.end).max())
+
+    allowed = _SHAKEN * fate.reach + 2 * strays(clean) + _NOISE_BUILDS_UP * problem.noise * lengths(problem, fate.end)
+    finite = [run for run in runs if run.cost < np.inf]
+    return NoisyRuns(len(runs), len(runs) - len(finite), sum(bool(strays(run) > allowed) for run in finite))
