@@ -148,5 +148,6 @@ say "installing the Python packages"
 pip_install "numpy<$numpy_limit" --editable "${root}[dev]"
 say "compiling the kernels"
 "$venv/bin/python" -c 'import mpi4py; mpi4py.rc.initialize = False; import hjbpod_mpi.pipeline.solve'
+"$venv/bin/python" -m compileall -q "$root/hjbpod_mpi" >/dev/null || true # for shells that turn bytecode off
 echo "$wanted" >"$venv/setup-stamp"
 say "ready: $venv"

@@ -1,8 +1,10 @@
 """The `hjbpod` program. Exit status: 0 done, 2 bad input, 143 stopped by SIGTERM, 1 any other failure."""
 
+import gc
 import io
 import sys
 from importlib import import_module
+from types import ModuleType
 
 from .._types import Comm
 from ..errors import InputError, Interrupted
@@ -45,6 +47,16 @@ def _explain(error: BaseException, petsc_options: list[str]) -> tuple[str, int]:
     return describe(error), 2 if isinstance(error, InputError) else 1
 
 
+def _loaded(command: str) -> ModuleType:
+    """Imports make many objects and no garbage, so collecting among them, now or at exit, only takes time."""
+    gc.disable()
+    try:
+        return import_module(f".{command}", __name__)
+    finally:
+        gc.freeze()
+        gc.enable()
+
+
 def main() -> int:
     default_to_one_thread()
     forget_interactive_step()
@@ -60,7 +72,7 @@ def main() -> int:
         comm = _world()
         with guard(comm):
             petsc(comm, [sys.argv[0], *petsc_options])
-            return import_module(f".{arguments.command}", __name__).run(arguments, comm)
+            return _loaded(arguments.command).run(arguments, comm)
     except (Exception, KeyboardInterrupt) as error:
         message, status = _explain(explained(error), petsc_options)
         speaks = (launched_as()[0] if comm is None else comm.rank) == 0

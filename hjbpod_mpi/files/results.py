@@ -15,7 +15,7 @@ from ..pipeline.summary import finite_only
 from ..problem.problem import Problem
 from ..report.figures import FIGURES, draw_figures
 from ..report.page import report_page
-from ..runtime.collective import collective, on_each, on_root
+from ..runtime.collective import collective, dealt_out, on_each, on_root
 from ..runtime.rows import owned_rows
 from ..runtime.tables import write_rows
 from ..simulation.plant import Trajectory
@@ -75,12 +75,13 @@ def save_result(result: Result, path: str | os.PathLike[str], *, comm: Comm) -> 
     def write_the_rest() -> None:
         storage.write_the_rest(staging / "controller", result.controller.parts)
         write_trajectory(staging / "trajectory.csv", result.problem, result.controller, result.trajectory)
-        images = draw_figures(result)
         for name, image in images.items():
             (staging / name).write_bytes(image)
         (staging / "report.html").write_text(report_page(result.summary, images), "utf-8", "replace")
         write_json(staging / "summary.json", result.summary)
 
+    parts = dealt_out(comm, lambda numbers: draw_figures(result, numbers), len(FIGURES))[0]
+    images = {name: part[name] for name in FIGURES for part in parts if name in part}
     with publishing(Path(path), comm, RESULT_FILES) as staging:
         on_root(comm, (staging / "controller").mkdir)
         on_each(comm, lambda: storage.write_tables(staging / "controller", result.controller.law, write_own_rows))

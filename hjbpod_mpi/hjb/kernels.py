@@ -12,16 +12,14 @@ import numba
 import numpy as np
 
 from .._types import Array
-from ..runtime.compiled import kernel
+from ..runtime.compiled import helper, inlined, kernel
 
 _TILE = 504  # no power of two, whose rows would compete for the same cache sets
 _GRID = "f8[:, ::1], i8[::1], b1"
 _AXIS_BITS = np.uint64(15)
-# Without reference counts, whose atomic updates on each slice would cost as much as the loops.
-_helper = numba.njit(_nrt=False, error_model="numpy", fastmath={"contract"})
 
 
-@_helper
+@helper
 def _cells_on_uniform_axis(
     coordinates: Array, shift: float, axis: Array, stride: float, corners: Array, keys: Array
 ) -> None:
@@ -36,23 +34,29 @@ def _cells_on_uniform_axis(
         corners[i] += cell * stride
 
 
-@_helper
+@helper
 def _cells_on_any_axis(
     coordinates: Array, shift: float, axis: Array, stride: float, corners: Array, keys: Array
 ) -> None:
-    cell, one = np.uint64(0), np.uint64(1)
+    low, high, one = axis[0], axis[-1], np.uint64(1)
+    cell, left, right, scale, corner = np.uint64(0), low, axis[1], 1.0 / (axis[1] - low), 0.0
     for i in range(len(coordinates)):
-        place = min(max(coordinates[i] + shift, axis[0]), axis[-1])
-        # Neighbouring nodes arrive close together, so the last cell is a good start.
-        while place < axis[cell]:
-            cell -= one
-        while place > axis[cell + one]:
-            cell += one
-        keys[i] = 1.0 + (place - axis[cell]) / (axis[cell + one] - axis[cell])
-        corners[i] += cell * stride
+        place = coordinates[i] + shift
+        place = place if place > low else low
+        place = place if place < high else high
+        # Neighbouring nodes arrive close together, mostly in the same cell.
+        if place < left or place > right:
+            while place < axis[cell]:
+                cell -= one
+            while place > axis[cell + one]:
+                cell += one
+            left, right, corner = axis[cell], axis[cell + one], float(cell) * stride
+            scale = 1.0 / (right - left)
+        keys[i] = 1.0 + (place - left) * scale
+        corners[i] += corner
 
 
-@_helper
+@helper
 def _larger_first(above: Array, below: Array, count: int) -> None:
     """On the keys' bits: positive floats and their bit patterns have the same order."""
     for i in range(count):
@@ -60,7 +64,7 @@ def _larger_first(above: Array, below: Array, count: int) -> None:
         above[i], below[i] = max(first, second), min(first, second)
 
 
-@_helper
+@helper
 def _locate_tile(
     points: Array, first: int, count: int, shift: Array, axes: Array, shape: Array, uniform: bool,
     strides: Array, corners: Array, keys: Array, bits: Array,
@@ -89,7 +93,7 @@ def _tile_buffers(shape: Array) -> tuple[Array, Array, Array, Array]:
     return strides, np.empty(_TILE), keys, keys.view(np.uint64)
 
 
-@numba.njit(inline="always")
+@inlined
 def _interpolate(
     dimension: int, count: int, strides: Array, corners: Array, keys: Array, bits: Array, values: Array,
     window_start: int, out: Array,

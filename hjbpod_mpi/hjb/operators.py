@@ -14,7 +14,7 @@ from . import kernels
 from .assembly import assemble_rows
 from .halo import ForeignNodes, Halo
 from .nodes import LocalNodes
-from .schemes import Scheme
+from .schemes import Arrivals, Scheme
 
 Report = Callable[[str], None]
 
@@ -34,13 +34,13 @@ class MatrixFree:
 
     def sweep(self, best: Array, policy: Array) -> None:
         """Write the minimum over all controls, for the values in the halo, and its minimisers."""
-        halo, nodes = self.halo, self.nodes
-        halo.exchange()
-        for part, arrivals in nodes:
-            kernels.minimise(
-                *arrivals, nodes.scheme.discount_factor, *(nodes.stencils.compiled or ()),
-                halo.window, halo.start, best[part], policy[part],
-            )  # fmt: skip
+        self.halo.exchange()
+        for part, arrivals in self.nodes:
+            self.minimise(arrivals, best[part], policy[part])
+
+    def minimise(self, arrivals: Arrivals, best: Array, layers: Array) -> None:
+        grid, halo = self.nodes.stencils.compiled or (), self.halo
+        kernels.minimise(*arrivals, self.nodes.scheme.discount_factor, *grid, halo.window, halo.start, best, layers)
 
     def destroy(self) -> None:
         self.halo.destroy()

@@ -3,11 +3,10 @@
 Columns count within the rank's window of values, in which its own rows begin at `offset`.
 """
 
-import numba
 import numpy as np
 
 from .._types import Array
-from ..runtime.compiled import kernel
+from ..runtime.compiled import inlined, kernel
 
 _SYSTEM = "u4[:, ::1], f8[:, ::1], f8[::1]"
 
@@ -30,7 +29,7 @@ def set_rows(
             weights[row, k] = 0.0 if vertices[j, k] == itself else scale * discount * stencil_weights[j, k]
 
 
-@numba.njit(inline="always")
+@inlined
 def _relax(
     width: int, columns: Array, weights: Array, constants: Array, values: Array, own: Array, rows: range
 ) -> float:

@@ -36,6 +36,7 @@ class Scheme:
 
     `advance` maps columns of points and controls to arrivals and costs. `separable` gives each control's
     shift and fee where a control does no more than add those to the step with control zero.
+    `advance_layers` is a compiled form of `move_layers`.
     """
 
     advance: Callable[[Array, Array], tuple[Array, Array]]
@@ -43,6 +44,7 @@ class Scheme:
     step: float
     discount_factor: float
     separable: tuple[Array, Array] | None = None
+    advance_layers: Callable[[Array, Array], tuple[Array, Array]] | None = None
 
     def move(self, points: Array, controls: Array) -> tuple[Array, Array]:
         """`advance`, for one control or a column each, refusing a result that is not finite."""
@@ -62,9 +64,16 @@ class Scheme:
         if self.separable is not None:
             drifted, costs = self.move(points, np.zeros(self.controls.shape[1]))
             return Arrivals(drifted[None], costs[None], *self.separable)
-        moves = [self.move(points, control) for control in self.controls]
-        reached, costs = (np.array(part) for part in zip(*moves, strict=True))
-        return Arrivals(reached, costs, np.zeros((len(moves), len(points))), np.zeros(len(moves)))
+        return self.move_layers(points, self.controls[:, :, None])
+
+    def move_layers(self, points: Array, controls: Array) -> Arrivals:
+        """`move` for each layer of `controls`, which has one column or one for each point."""
+        if self.advance_layers is None:
+            moves = [self.move(points, layer if layer.shape[1] > 1 else layer[:, 0]) for layer in controls]
+            reached, costs = (np.array(part) for part in zip(*moves, strict=True))
+        else:
+            reached, costs = self.advance_layers(points, controls)
+        return Arrivals(reached, costs, np.zeros((len(controls), len(points))), np.zeros(len(controls)))
 
 
 def require_contraction(discount: float, step: float) -> None:
@@ -90,15 +99,23 @@ def explicit_euler(problem: Problem, controls: Array, step: float) -> Scheme:
     return Scheme(advance, controls, step, 1 - problem.discount * step, separable)
 
 
+def substeps_of(problem: Problem, step: float) -> tuple[float, Array]:
+    """Their length, and the discounted trapezoidal weight of each state along them."""
+    repeats = 1 if problem.stepping == "accurate" else min(max(1, round(step / problem.typical_step)), _MOST_SUBSTEPS)
+    weights = step / repeats * np.exp(-problem.discount * step / repeats * np.arange(repeats + 1))
+    weights[[0, -1]] /= 2
+    return step / repeats, weights
+
+
+def fence_of(lower: Array, upper: Array) -> tuple[Array, Array]:
+    """From corners of the box a step may blow up or fail. It then ends on this fence, far outside."""
+    return 1.5 * lower - 0.5 * upper, 1.5 * upper - 0.5 * lower
+
+
 def plant_steps(problem: Problem, controls: Array, step: float, lower: Array, upper: Array) -> Scheme:
     """The simulator's own steps and cost, for the time `step`; exact discount."""
-    repeats = 1 if problem.stepping == "accurate" else min(max(1, round(step / problem.typical_step)), _MOST_SUBSTEPS)
-    short, cost = step / repeats, problem.cost
-    weights = short * np.exp(-problem.discount * short * np.arange(repeats + 1))
-    weights[[0, -1]] /= 2
-    stepper = make_stepper(problem, precision=ROUGH)
-    # From corners of the box a step may blow up or fail. It then ends on this fence, far outside.
-    fence = (1.5 * lower - 0.5 * upper)[:, None], (1.5 * upper - 0.5 * lower)[:, None]
+    (short, weights), cost = substeps_of(problem, step), problem.cost
+    stepper, fence = make_stepper(problem, precision=ROUGH), fence_of(lower[:, None], upper[:, None])
 
     def trapezoidal(states: list[Array], applied: Array) -> Array:
         if isinstance(cost, QuadraticCost):
@@ -107,7 +124,7 @@ def plant_steps(problem: Problem, controls: Array, step: float, lower: Array, up
 
     def advance(points: Array, applied: Array) -> tuple[Array, Array]:
         states = [points]
-        for _ in range(repeats):
+        for _ in weights[1:]:
             arrivals, paid = stepper.advance(states[-1], applied, short)
             arrivals = problem.wrapped(arrivals.T).T
             states.append(np.fmax(np.fmin(arrivals, fence[1]), fence[0]))

@@ -16,12 +16,14 @@ from .checkpoint import Checkpoints
 from .evaluation import PolicySystem
 from .halo import ForeignNodes, Halo
 from .operators import Assembled, MatrixFree, Operator
+from .pruning import pruned_sweeps
 from .refinement import refined_controls
 from .schemes import Scheme
 from .stencils import BLOCK, Stencils
 
 _COARSEST_NODES = 3000
 _EVALUATION_SHARE = 0.1  # of the last sweep's change
+_MOST_PRUNED_SWEEPS = 20  # between two over everything
 _PATIENCE = 50  # iterations without a better bound, after which rounding is taken to rule
 
 
@@ -59,16 +61,26 @@ def _iterate(
 ) -> tuple[Array, list[float], tuple[str, ...]]:
     """Sweep until the bound meets the tolerance; the values are left in the operator's halo."""
     values, discount = operator.halo.own, operator.nodes.scheme.discount_factor
-    updated, policy = np.empty(len(values)), np.zeros(len(values), dtype=np.int16)
+    updated, policy = np.full(len(values), np.inf), np.zeros(len(values), dtype=np.int16)
     system = PolicySystem(operator) if method.solver == "policy" else None
     limit = method.max_iterations or (500 if system else int(60 / (1 - discount)))
     bounds: list[float] = []
     best_sweep = 0
     known, change = start.policy, start.change
+    pruned, enough = pruned_sweeps(operator), method.tolerance * (1 - discount)
+
+    def evaluate(system: PolicySystem, known: Array, change: float) -> None:
+        for remaining in reversed(range(_MOST_PRUNED_SWEEPS + 1)):
+            system.set_policy(known)
+            system.evaluate(max(_EVALUATION_SHARE * change, 0.3 * enough))
+            if pruned is None or not remaining or change <= enough:
+                return
+            change = pruned.sweep(updated, known, change, enough / 2)
+            reached(values)
+
     while True:
         if system and known is not None:
-            system.set_policy(known)
-            system.evaluate(max(_EVALUATION_SHARE * change, 0.3 * method.tolerance * (1 - discount)))
+            evaluate(system, known, change)
         if bounds:
             reached(values)
         operator.sweep(updated, policy)

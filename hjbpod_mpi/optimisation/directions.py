@@ -101,16 +101,15 @@ def guided_direction(
     `terminal` and the gains are in the surrogate's coordinates.
     """
     problem, basis = plant.problem, surrogate.basis
-    points, steps = surrogate.project(runs.states), np.diff(problem.times).tolist()
+    points, discounts = surrogate.project(runs.states), np.exp(-problem.discount * np.diff(problem.times)).tolist()
     ends = _final_model(points[-1], terminal)
     chunks = list(_linearised(surrogate.plant, points, runs.controls))
     gains = _backward(surrogate.plant, iter(chunks), runs.controls, dampings, ends).gains
     totals = np.empty_like(runs.controls)
     for run, costate in enumerate(ends[1] @ basis.projector):
-        states, controls = runs.states[:, run], runs.controls[:, run]
-        for k in reversed(range(len(steps))):
-            later = np.exp(-problem.discount * steps[k]) * costate
-            costate, totals[k, run] = plant.stepper.adjoint(later, 1.0, states[k], controls[k], states[k + 1], steps[k])
+        adjoint = plant.adjoints(runs.states[:, run], runs.controls[:, run])
+        for k in reversed(range(len(discounts))):
+            costate, totals[k, run] = adjoint(k, discounts[k] * costate)
             costate = costate + (totals[k, run] @ gains[k, run]) @ basis.projector  # feedback keeps the adjoint stable
     slopes = np.concatenate([-np.einsum("kru,krux->krx", totals, gains), totals], axis=2)
     exact = ((part, step, motions, slopes[part]) for part, step, motions, _ in chunks)

@@ -6,11 +6,12 @@ import numpy as np
 
 from .._types import Array
 from ..errors import SimulationError
-from ..problem.controls import ControlSet
+from ..problem.controls import ControlBox, ControlSet
 from ..problem.problem import Problem
 from ..problem.quadratic import Quadratic
 from ..reduction.basis import Basis
 from ..simulation.plant import Plant, Steering
+from ..simulation.steering import clipped_gain
 from .doubling import continuous_riccati, discrete_riccati
 
 _LEAST_PRICE = 1e-12  # of an input, relative to its effect: a free one has no Riccati law
@@ -26,6 +27,8 @@ class LinearLaw:
 
     def clipped(self, controls: ControlSet) -> Steering:
         """For one state, or for each row."""
+        if isinstance(controls, ControlBox):
+            return clipped_gain(self.gain, self.offset, controls.lower, controls.upper)
         return lambda _, states: controls.nearest(self.offset - states @ self.gain.T)
 
     def lifted(self, basis: Basis) -> "LinearLaw":

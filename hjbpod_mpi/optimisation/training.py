@@ -72,8 +72,8 @@ class _Attempt:
 
 
 def _following(surrogate: Surrogate, optima: Optima, index: int) -> Steering:
-    follow = tracking(surrogate.problem, optima.runs.states, optima.runs.controls[:, index], optima.gains, index)
-    return lambda step, state: follow(step, surrogate.project(state))
+    runs = optima.runs
+    return tracking(surrogate.problem, runs.states, runs.controls[:, index], optima.gains, index, surrogate.basis)
 
 
 def _require_survivable(plant: Plant, surrogate: Surrogate, local: LocalLaw | None) -> None:

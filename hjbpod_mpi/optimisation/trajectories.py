@@ -9,9 +9,11 @@ import numpy as np
 from .._types import Array
 from ..problem.problem import Problem
 from ..problem.quadratic import Quadratic
+from ..reduction.basis import Basis
 from ..reduction.surrogate import Surrogate
 from ..simulation.bundle import Bundle, BundleSteering, joined, run_bundle
 from ..simulation.plant import Plant
+from ..simulation.steering import Affine
 from .directions import Direction, direction, guided_direction
 
 _LEAST_DAMPING, _SLIGHT_DAMPING, _FIRST_DAMPING, _MOST_DAMPING = 1e-9, 1e-3, 1e-2, 1e4
@@ -51,24 +53,31 @@ def tracking(
     controls: Array,
     gains: Array,
     chosen: Any = slice(None),
-    projector: Array | None = None,
+    basis: Basis | None = None,
 ) -> BundleSteering:
-    """The steering that follows the `chosen` runs; `controls` are theirs alone.
+    """The steering that follows the `chosen` runs of `problem`; `controls` are theirs alone.
 
-    The gains act on the projected deviation.
+    With `basis`, the runs are in its coordinates, and the steering takes full states.
     """
-    lower, upper = problem.controls.lower, problem.controls.upper
+    chosen, held = (
+        np.atleast_1d(np.arange(states.shape[1])[chosen]),
+        controls.reshape(len(controls), -1, gains.shape[2]),
+    )
+    limits, turns = (problem.controls.lower, problem.controls.upper), problem.turns
+    if basis is None:
+        law = Affine(held, gains, states, chosen, np.empty((0, 0)), *limits)
+    else:
+        law = Affine(held, gains, states + basis.projector @ basis.centre, chosen, basis.projector, *limits)
+    if turns is None:
+        return law
+    plain = Affine(held, gains, states, chosen, np.empty((0, 0)), *limits)
 
-    def steering(index: int, current: Array) -> Array:
-        deviations = current - states[index, chosen]
-        if problem.turns is not None:
-            deviations = problem.turns.shortest(deviations)
-        if projector is not None:
-            deviations = deviations @ projector.T
-        steered = controls[index] + (gains[index, chosen] @ deviations[..., None])[..., 0]
-        return np.minimum(np.maximum(steered, lower), upper)
+    def the_short_way(index: int, current: Array) -> Array:
+        points = current if basis is None else basis.project(current.T).T
+        followed = states[index, chosen if current.ndim > 1 else chosen[0]]
+        return plain(index, followed + turns.shortest(points - followed))
 
-    return steering
+    return the_short_way
 
 
 class _Optimiser:
@@ -99,12 +108,16 @@ class _Optimiser:
         Where no length pays, the damping rises.
         """
         runs, found, shares = self.runs, self.found, self._shares
-        projector = None if self._surrogate is None else self._surrogate.basis.projector
-        affordable = _ENTRIES_FOR_FREE // (chosen.size * runs.states.shape[2]) if projector is None else 1
+        surrogate = self._surrogate
+        affordable = _ENTRIES_FOR_FREE // (chosen.size * runs.states.shape[2]) if surrogate is None else 1
         tries = int(np.clip(affordable, 1, _MOST_TRIES))
         each, lengths = np.repeat(chosen, tries), np.outer(shares[chosen], _SHRINK ** -np.arange(tries)).ravel()
         controls = runs.controls[:, each] + lengths[:, None] * found.changes[:, each]
-        steering = tracking(self._plant.problem, runs.states, controls, found.gains, each, projector)
+        if surrogate is None:
+            steering = tracking(self._plant.problem, runs.states, controls, found.gains, each)
+        else:
+            points = surrogate.project(runs.states)
+            steering = tracking(surrogate.problem, points, controls, found.gains, each, surrogate.basis)
         trials = run_bundle(self._plant, steering, runs.states[0, each], self._terminal and self._final_costs)
         pays = (trials.costs < runs.costs[each] - _ENOUGH * lengths * found.promised[each]) & (lengths > _SHORTEST)
         paying = pays.reshape(-1, tries).any(axis=1)

@@ -21,7 +21,7 @@ from .arrays import (
 )
 from .functions import ColumnFunction, column_jacobians, difference_jacobians, like, require_time_invariant
 from .mass import energy_of
-from .nonlinearity import CubicModulus, Pointwise, Term
+from .nonlinearity import CubicModulus, ExpandedTerm, Pointwise
 from .stacking import stacked_matrix, stacked_vectors
 
 _LARGEST_DIFFERENCED = 3000
@@ -107,7 +107,7 @@ class Model:
             self._stack()
             terms = [_stacked_term(term, size, self.mass) for term in terms]
         self.energy = energy_of(self.mass)
-        self.terms: list[Term] = [term.fitted_to(self.size, self.mass) for term in terms]
+        self.terms: list[Pointwise | ExpandedTerm] = [term.fitted_to(self.size, self.mass) for term in terms]
 
     def _stack(self) -> None:
         self.operator, self.input = stacked_matrix(self.operator), np.vstack([self.input.real, self.input.imag])

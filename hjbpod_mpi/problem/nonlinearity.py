@@ -15,8 +15,8 @@ from .functions import like
 from .stacking import stacked_matrix
 
 
-class Term(Protocol):
-    """What a model needs of a nonlinear term."""
+class ExpandedTerm(Protocol):
+    """A nonlinear term as reduction may give it. `Pointwise` has the same methods, but for the last."""
 
     def evaluate(self, states: Array) -> Array: ...
 
@@ -27,6 +27,9 @@ class Term(Protocol):
 
     def pull(self, costate: Array, state: Array) -> Array:
         """`costate @ jacobian(state)`."""
+
+    def monomials(self) -> list[tuple[tuple[int, ...], Array]]:
+        """The variables of each in rising order, and the vector that it multiplies."""
 
 
 def _on_a_copy(function: Callable[[Array], Array], arguments: Array) -> Array:

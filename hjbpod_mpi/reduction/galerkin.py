@@ -9,7 +9,7 @@ from ..errors import InputError
 from ..problem.cost import AnyCost, FunctionCost, QuadraticCost
 from ..problem.functions import ColumnFunction
 from ..problem.model import AnyModel, FunctionModel, Model
-from ..problem.nonlinearity import Pointwise, Polynomial, Term
+from ..problem.nonlinearity import ExpandedTerm, Pointwise, Polynomial
 from ..problem.periods import Turns
 from ..problem.problem import Problem
 from ..runtime.collective import collective
@@ -24,7 +24,9 @@ _DEIM_POINTS = 48
 _DEIM_POINTS_TO_REDUCE_AGAIN = 160  # or, for a large surrogate, twice its unknowns
 
 
-def _reduce_term(term: Term, basis: Basis, test: Array, comm: Comm, final: bool) -> Term:
+def _reduce_term(
+    term: Pointwise | ExpandedTerm, basis: Basis, test: Array, comm: Comm, final: bool
+) -> Pointwise | ExpandedTerm:
     if not isinstance(term, Pointwise):
         raise InputError("this problem is reduced already. Reduce the full problem instead.")
     inner = basis.modes if term.inner is None else term.inner @ basis.modes

@@ -1,5 +1,6 @@
 """The figures of one solve."""
 
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,7 @@ from ..pipeline.result import Result
 from ..problem.problem import Problem
 from ..simulation.plant import Trajectory
 from ..verdict.distances import distances_to_target
-from .panels import draw_control, draw_spectrum, draw_states, new_figure, png
+from .panels import draw_control, draw_spectrum, draw_states, logarithmic, new_figure, png
 
 FIGURES = {
     "state.png": "The state without and with the controller, and its distance from the target.",
@@ -47,7 +48,8 @@ def state_figure(problem: Problem, runs: dict[str, Trajectory]) -> Any:
     for label, run in runs.items():
         sizes = distances_to_target(problem, run)
         distance.plot(run.times, np.maximum(sizes, 1e-6 * sizes.max() or 1e-16), label=label, **STYLES[label])
-    distance.set(xlabel="t", yscale="log", title="Distance from the target")
+    logarithmic(distance)
+    distance.set(xlabel="t", title="Distance from the target")
     distance.legend(fontsize="small")
     return figure
 
@@ -106,21 +108,23 @@ def _convergence_figure(summary: dict[str, Any]) -> Any:
         return _in_place_of_a_figure("The law needed no sweeps over a grid.")
     figure, (axes,) = new_figure(1)
     bounds = np.array(summary["error_bounds"], dtype=float)
-    axes.semilogy(np.arange(1, len(bounds) + 1), bounds, marker="o" if len(bounds) < 50 else None, label="error bound")
+    axes.plot(np.arange(1, len(bounds) + 1), bounds, marker="o" if len(bounds) < 50 else None, label="error bound")
     axes.axhline(summary["settings"]["tolerance"], color="k", linestyle="--", label="tolerance")
+    logarithmic(axes)
     axes.set_xlabel("sweep")
     axes.locator_params(axis="x", integer=True)
     axes.legend()
     return figure
 
 
-def draw_figures(result: Result) -> dict[str, bytes]:
-    runs = compared_runs(result)
-    figures = (
-        state_figure(result.problem, runs),
-        control_figure(runs),
-        spectrum_figure(result.basis.singular_values, result.basis.modes.shape[1]),
-        _section_figure(result),
-        _convergence_figure(result.summary),
+def draw_figures(result: Result, numbers: Iterable[int]) -> dict[str, bytes]:
+    """Those of `FIGURES` with these numbers."""
+    runs, names = compared_runs(result), list(FIGURES)
+    makers = (
+        lambda: state_figure(result.problem, runs),
+        lambda: control_figure(runs),
+        lambda: spectrum_figure(result.basis.singular_values, result.basis.modes.shape[1]),
+        lambda: _section_figure(result),
+        lambda: _convergence_figure(result.summary),
     )
-    return {name: png(figure) for name, figure in zip(FIGURES, figures, strict=True)}
+    return {names[number]: png(makers[number]()) for number in numbers}

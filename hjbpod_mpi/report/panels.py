@@ -15,14 +15,31 @@ _MOST_PIXELS = 400
 def new_figure(columns: int, rows: int = 1) -> tuple[Any, list[Any]]:
     from matplotlib.figure import Figure  # slow to import, and only one rank draws
 
-    figure = Figure(figsize=(max(4.0 * columns, 6.5), 3.3 * rows), layout="constrained")
-    return figure, list(figure.subplots(rows, columns, squeeze=False).ravel())
+    width, height = max(4.4 * columns, 6.5), 3.3 * rows
+    figure = Figure(figsize=(width, height))
+    # Fixed margins, since a layout engine draws every figure twice.
+    sides = {"left": 0.85 / width, "right": 1 - 0.45 / width, "bottom": 0.55 / height, "top": 1 - 0.35 / height}
+    spacing = sides | {"wspace": 0.36, "hspace": 0.45}
+    return figure, list(figure.subplots(rows, columns, squeeze=False, gridspec_kw=spacing).ravel())
+
+
+def logarithmic(axes: Any) -> None:
+    """With plain labels, since typesetting powers takes longer than the rest of a figure."""
+    axes.set_yscale("log")
+    axes.yaxis.set_major_formatter("{x:g}")
+    low, high = axes.get_ylim()
+    if high > 30 * low:
+        axes.minorticks_off()
 
 
 def png(figure: Any) -> bytes:
     buffer = io.BytesIO()
-    figure.savefig(buffer, format="png", dpi=110)
+    figure.savefig(buffer, format="png", dpi=110, pil_kwargs={"compress_level": 3})
     return buffer.getvalue()
+
+
+def _edges(centres: Array) -> Array:
+    return np.concatenate([centres[:1], (centres[1:] + centres[:-1]) / 2, centres[-1:]])
 
 
 def draw_states(
@@ -55,7 +72,7 @@ def draw_states(
             np.argsort(along)[:: 1 + len(along) // _MOST_PIXELS],
             slice(None, None, 1 + len(times) // _MOST_PIXELS),
         )
-        picture = axes.pcolormesh(times[moments], along[shown], states[moments, shown].T, shading="nearest", **style)
+        picture = axes.pcolorfast(_edges(times[moments]), _edges(along[shown]), states[moments, shown].T, **style)
         axes.set(xlabel="t", ylabel="unknown" if places is None else "x")
     axes.figure.colorbar(picture, ax=axes)
 
@@ -67,9 +84,10 @@ def draw_control(axes: Any, times: Array, control: Array, **style: Any) -> None:
 
 def draw_spectrum(axes: Any, values: Array, kept: int | None = None) -> None:
     shown = values[:40]
-    axes.semilogy(np.arange(1, len(shown) + 1), shown, "o", color="0.6" if kept else "C0", label="discarded")
+    axes.plot(np.arange(1, len(shown) + 1), shown, "o", color="0.6" if kept else "C0", label="discarded")
     if kept:
-        axes.semilogy(np.arange(1, len(shown[:kept]) + 1), shown[:kept], "o", color="C0", label="kept")
+        axes.plot(np.arange(1, len(shown[:kept]) + 1), shown[:kept], "o", color="C0", label="kept")
         axes.legend()
+    logarithmic(axes)
     axes.set(xlabel="mode", ylabel="singular value")
     axes.locator_params(axis="x", integer=True)

@@ -5,6 +5,10 @@ from typing import Any
 
 import numba
 
+# For loops that kernels call. Reference counts on each slice would cost as much as the loops.
+helper = numba.njit(_nrt=False, error_model="numpy", fastmath={"contract"})
+inlined = numba.njit(inline="always")
+
 
 def kernel(*signatures: str) -> Callable[[Callable[..., Any]], Any]:
     """Compile at import for these signatures, through the disk cache where that can be used.

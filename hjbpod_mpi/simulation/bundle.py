@@ -71,9 +71,10 @@ def run_bundle(
     if not count:
         return Bundle(states, controls, costs)
     limit = BLOW_UP * max(np.abs(starts).max(), np.abs(problem.target).max(), 1.0)
+    roll, index = plant.roller(steering, limit, states, controls), -1
     with np.errstate(all="ignore"):
-        for index, step in enumerate(steps):
-            current = states[index]
+        while (index := index + 1 if random else roll(index + 1)) < len(steps):
+            current, step = states[index], steps[index]
             if random is not None:
                 current = current * (1 + random.uniform(-problem.noise, problem.noise, current.shape))
             controls[index] = steering(index, current)

@@ -1,5 +1,6 @@
 """Backward Euler steps, with the cost by the trapezoidal rule."""
 
+from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
@@ -10,6 +11,7 @@ from ..problem.arrays import dense
 from ..problem.model import Model
 from ..problem.nonlinearity import Pointwise
 from ..problem.problem import Problem
+from .dense_steps import DenseSteps, dense_steps
 from .linear import LinearSolver, factorise
 from .stepping import LocalModel, step_matrix, times_mass
 
@@ -83,14 +85,40 @@ class SemiImplicit(_Euler):
         self._factored_step = np.inf
         self._solver: LinearSolver
         self._factors: Array | None = None
+        self._dense: DenseSteps | None = None
+        self._is_even = np.ptp(np.diff(problem.times)) <= 1e-9 * problem.typical_step
 
     def solver_for(self, step: float) -> LinearSolver:
         if abs(step - self._factored_step) > 1e-9 * step:
             self._solver = factorise(step_matrix(self._model, self._model.operator, step), self._comm)
             self._factored_step, self._factors = step, None
+            self._dense = dense_steps(self._problem, self._model, self._solver, step) if self._is_even else None
         return self._solver
 
+    def dense_for(self, step: float) -> DenseSteps | None:
+        self.solver_for(step)
+        return self._dense
+
+    def adjoints(
+        self, states: Array, controls: Array, step: float
+    ) -> Callable[[int, Array], tuple[Array, Array]] | None:
+        """`adjoint` with weight 1 for each step of a run, with what does not depend on the costate done at once."""
+        if (steps := self.dense_for(step)) is None:
+            return None
+        (early, late), size, pull = self._weights(step), self._model.size, steps.pulls(states[:-1])
+        before, after = (self._problem.cost.gradients(ends.T, controls.T) for ends in (states[:-1], states[1:]))
+        in_arrival = late * after[0].T
+        direct = np.vstack([early * before[0], early * before[1] + late * after[1], np.zeros(len(controls))]).T.copy()
+
+        def adjoint(index: int, costate: Array) -> tuple[Array, Array]:
+            pulled = pull(index, costate + in_arrival[index]) + direct[index]
+            return pulled[:size], pulled[size:-1]
+
+        return adjoint
+
     def _arrivals(self, states: Array, controls: Array, step: float) -> Array:
+        if (steps := self.dense_for(step)) and (arrivals := steps.arrivals(states, controls)) is not None:
+            return arrivals
         right_side = self._model.explicit_rate(states, controls)
         right_side *= step
         right_side += times_mass(self._model, states)
@@ -98,18 +126,18 @@ class SemiImplicit(_Euler):
 
     def _motions(self, states: Array, controls: Array, arrivals: Array, step: float) -> Array:
         model, size = self._model, self._model.size
-        inverse, terms = self.solver_for(step).solve(np.eye(size)), [t for t in model.terms if isinstance(t, Pointwise)]
+        solver, terms = self.solver_for(step), [term for term in model.terms if isinstance(term, Pointwise)]
         points = sum(size if term.inner is None else term.inner.shape[0] for term in terms)
         if model.couplings or len(terms) < len(model.terms) or not 0 < points * size**2 <= _FACTOR_ENTRIES:
             explicit = step * model.explicit_jacobians(states, controls)
             explicit[:, :, :size] += times_mass(model, np.eye(size))
-            return inverse @ explicit
+            return solver.solve(np.eye(size)) @ explicit
         # The derivative is affine in the terms' slopes, so one product gives it for all columns.
         if self._factors is None:
             factors = np.zeros((points + 1, size, size + model.inputs))
             factors[:-1, :, :size] = step * np.concatenate([term.jacobian_factors(size) for term in terms])
             factors[-1] = np.hstack([times_mass(model, np.eye(size)), step * model.input])
-            self._factors = (inverse @ factors).reshape(points + 1, -1)
+            self._factors = (solver.solve(np.eye(size)) @ factors).reshape(points + 1, -1)
         slopes = np.vstack([*(term.slopes(states) for term in terms), np.ones(states.shape[1])])
         return (slopes.T @ self._factors).reshape(-1, size, size + model.inputs)
 

@@ -17,6 +17,8 @@ from ..problem.problem import Problem
 from ..problem.stacking import unstacked
 from ..runtime.collective import collective
 from ..runtime.rows import blocks
+from .euler import SemiImplicit
+from .steering import Affine, OpenLoop
 from .steppers import make_stepper
 from .substeps import Substepping
 
@@ -68,7 +70,7 @@ def too_large_to_repeat(problem: Problem) -> str | None:
 
 def open_loop(controls: Array) -> Steering:
     """The law that applies one control throughout, or one row a step."""
-    return (lambda _, __: controls) if controls.ndim == 1 else (lambda index, _: controls[index])
+    return OpenLoop(controls)
 
 
 def feedback(controller: Callable[[Array], Array]) -> Steering:
@@ -100,6 +102,22 @@ class Plant:
         plant, steps = copy.copy(self), np.tile(np.diff(self.problem.times), horizons)
         plant.problem = self.problem.replaced(times=np.append(0, np.cumsum(steps)))
         return plant
+
+    def roller(self, law: Steering, limit: float, states: Array, controls: Array) -> Callable[[int], int]:
+        """A function that fills runs from a step on for as far as compiled code can, and gives the step it came to."""
+        problem, stepper = self.problem, self.stepper
+        law = law.as_affine(problem.model.size) if isinstance(law, OpenLoop) else law
+        compilable = isinstance(law, Affine) and isinstance(stepper, SemiImplicit) and problem.turns is None
+        steps = stepper.dense_for(problem.times[1]) if compilable and isinstance(stepper, SemiImplicit) else None
+        return steps.roller(law, limit, states, controls) if steps and isinstance(law, Affine) else lambda first: first
+
+    def adjoints(self, states: Array, controls: Array) -> Callable[[int, Array], tuple[Array, Array]]:
+        """The stepper's `adjoint` with weight 1, as a function of a step of this run and the costate."""
+        stepper, steps = self.stepper, np.diff(self.problem.times).tolist()
+        fast = stepper.adjoints(states, controls, steps[0]) if isinstance(stepper, SemiImplicit) else None
+        return fast or (
+            lambda k, costate: stepper.adjoint(costate, 1.0, states[k], controls[k], states[k + 1], steps[k])
+        )
 
     def march(
         self,
@@ -160,7 +178,9 @@ class Plant:
             controls[index], states[index + 1], done = control, arrival, index + 1
 
         try:
-            cost = self.march(law, states[0].copy(), record, noise, seed)
+            limit = BLOW_UP * max(np.abs(states[0]).max(), 1.0)
+            rolled = not noise and self.roller(law, limit, states[:, None], controls[:, None])(0) == len(controls)
+            cost = None if rolled else self.march(law, states[0].copy(), record, noise, seed)
             if cost is None:
                 with np.errstate(all="ignore"):
                     cost = float(trapezoidal_costs(problem, states[:, None], controls[:, None])[0])

@@ -58,8 +58,7 @@ def _replayed(task: Task, groundwork: Groundwork, optima: Optima, starts: Array)
     surrogate, terminal, runs = groundwork.training.surrogate, final_price(groundwork), optima.runs
 
     def following(part: slice) -> BundleSteering:
-        follow = tracking(surrogate.problem, runs.states, runs.controls[:, part], optima.gains, part)
-        return lambda index, states: follow(index, surrogate.project(states))
+        return tracking(surrogate.problem, runs.states, runs.controls[:, part], optima.gains, part, surrogate.basis)
 
     return costs_only(task.plant, following, starts, surrogate.for_full_states(terminal))
 

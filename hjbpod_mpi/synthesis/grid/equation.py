@@ -8,6 +8,7 @@ from ..._types import Array
 from ...errors import InputError
 from ...grids import Grid, TensorGrid
 from ...grids.axes import graded_axis, shape_for_spacing, share_nodes, uniform_grid
+from ...hjb.compiled_steps import compiled
 from ...hjb.plan import Workload
 from ...hjb.schemes import (
     Scheme,
@@ -157,5 +158,6 @@ def default_equation(
     scheme = with_exit_charge(scheme, charge, grid.lower, grid.upper)
     guide = estimate if guided and levers.riccati_guide else None
     scheme = scheme if guide is None else relative_to(scheme, guide)
+    scheme = compiled(scheme, discounted, np.array([grid.lower, grid.upper]), charge, guide)
     levels = controls.levels if levers.refined_controls else None
     return Equation(basis, reduced, grid, scheme, None, levels, guide, notes + controls.notes)

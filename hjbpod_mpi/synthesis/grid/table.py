@@ -13,6 +13,7 @@ from ...grids import describe_shape
 from ...hjb.plan import Plan, make_plan
 from ...hjb.schemes import Scheme
 from ...hjb.solver import Method, solve_bellman
+from ...hjb.stencils import with_kernels
 from ...problem.quadratic import Quadratic
 from ...reduction.basis import residual_limit
 from ...runtime.memory import readable_bytes
@@ -99,7 +100,9 @@ def table_law(table: Table, starts: Array, units: Array, handover: Handover | No
         prices_residual=np.array(True),
         error_bound=np.array(table.bounds[-1]),
     )
-    return TableLaw(table.equation.grid, table.value, table.policy, parts, None if handover is None else handover.law)
+    return TableLaw(
+        with_kernels(table.equation.grid), table.value, table.policy, parts, None if handover is None else handover.law
+    )
 
 
 def _minimising_law(scheme: Scheme, law: TableLaw, controller: Controller) -> Callable[[Array], Array]:
