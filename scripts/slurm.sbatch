@@ -10,5 +10,15 @@
 #SBATCH --output=hjbpod-%j.log
 set -euo pipefail
 
+venv=${HJBPOD_VENV:-.venv}
+# shellcheck source=/dev/null
+source "$venv/mpi-env.sh"
+
+# Open MPI needs a PMIx server. Set SLURM_MPI_TYPE if your site wants another plugin; without any, its own launcher runs.
+launcher=(srun)
+if [[ -z ${SLURM_MPI_TYPE:-} ]] && "$HJBPOD_LAUNCHER" --version 2>&1 | grep -qi "open *mpi\|openrte"; then
+    if srun --mpi=list 2>&1 | grep -q pmix; then launcher+=(--mpi=pmix); else launcher=("$HJBPOD_LAUNCHER" -n "$SLURM_NTASKS"); fi
+fi
+
 # The output folder and the working directory must be on a file system that all nodes see.
-srun "${HJBPOD_VENV:-.venv}/bin/python" -m hjbpod_mpi solve "$@"
+exec "${launcher[@]}" "$venv/bin/python" -m hjbpod_mpi solve "$@"

@@ -27,6 +27,7 @@ def run(arguments: Namespace, comm: Comm) -> int:
             f"{describe_shape(workload.shape)}, {workload.controls} controls",
         ),
         ("nodes a rank", f"{-(-workload.nodes // ranks):,} on {ranks} rank(s)"),
+        ("halo", f"about {workload.halo(ranks):,} values of other ranks, at most"),
         ("operators", f"{plan.operators}: {plan.reason}"),
         (
             "memory a rank",

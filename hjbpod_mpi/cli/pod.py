@@ -17,7 +17,7 @@ from ..report.panels import png
 from ..runtime.collective import on_each, on_root
 from ..runtime.memory import peak_of_this_rank
 from ..runtime.rows import owned_rows
-from ..runtime.tables import write_rows
+from ..runtime.tables import write_table
 
 _FILES = ("modes.npy", "singular_values.csv", "singular_values.png", "summary.json")
 
@@ -51,10 +51,7 @@ def run(arguments: Namespace, comm: Comm) -> int:
         "peak_memory_bytes": comm.allreduce(peak_of_this_rank()),
     }
     with publishing(folder, comm) as staging:
-        on_each(
-            comm,
-            lambda: write_rows(staging / "modes.npy", modes, owned_rows(snapshots.size, comm).start, snapshots.size),
-        )
+        write_table(staging / "modes.npy", modes, owned_rows(snapshots.size, comm).start, snapshots.size, comm)
         if comm.rank == 0:
             rows = zip(range(1, len(values) + 1), values.tolist(), energy.tolist(), strict=True)
             write_csv(staging / "singular_values.csv", ("mode", "singular_value", "energy_kept"), rows)

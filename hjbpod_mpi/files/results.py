@@ -15,11 +15,11 @@ from ..pipeline.summary import finite_only
 from ..problem.problem import Problem
 from ..report.figures import FIGURES, draw_figures
 from ..report.page import report_page
-from ..runtime.collective import collective, dealt_out, on_each, on_root
+from ..runtime.collective import collective, dealt_out, on_root
 from ..runtime.rows import owned_rows
-from ..runtime.tables import write_rows
+from ..runtime.tables import write_table
 from ..simulation.plant import Trajectory
-from ..verdict.distances import distances_to_target
+from ..verdict.distances import distances_to_target, traced
 from .publishing import publishing
 
 RESULT_FILES = (
@@ -41,7 +41,7 @@ def write_csv(path: Path, header: Sequence[str], rows: Iterable[Sequence[Any]]) 
 
 
 def write_trajectory(path: Path, problem: Problem, controller: Controller, run: Trajectory) -> None:
-    (points, outside, _), distances = controller.law.trace(run.states[:-1]), distances_to_target(problem, run)
+    (points, outside, _), distances = traced(controller, run), distances_to_target(problem, run)
     header = [
         "t",
         *(f"u{index}" for index in range(controller.inputs)),
@@ -70,7 +70,7 @@ def save_result(result: Result, path: str | os.PathLike[str], *, comm: Comm) -> 
 
     def write_own_rows(file: Path, table: Array) -> None:
         rows = owned_rows(len(table), comm)
-        write_rows(file, table[rows], rows.start, len(table))
+        write_table(file, table[rows], rows.start, len(table), comm)
 
     def write_the_rest() -> None:
         storage.write_the_rest(staging / "controller", result.controller.parts)
@@ -84,5 +84,5 @@ def save_result(result: Result, path: str | os.PathLike[str], *, comm: Comm) -> 
     images = {name: part[name] for name in FIGURES for part in parts if name in part}
     with publishing(Path(path), comm, RESULT_FILES) as staging:
         on_root(comm, (staging / "controller").mkdir)
-        on_each(comm, lambda: storage.write_tables(staging / "controller", result.controller.law, write_own_rows))
+        storage.write_tables(staging / "controller", result.controller.law, write_own_rows)
         on_root(comm, write_the_rest)

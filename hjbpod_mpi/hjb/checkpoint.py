@@ -1,7 +1,8 @@
 """Checkpoints of the value and of a fit, which resume on any number of ranks.
 
 The iteration converges from any start, and its bound is checked afresh. So each rank overwrites its own
-rows of one file whenever it likes: a write cut short leaves a mixture of two iterates, which serves as well.
+rows of one file whenever it likes: a write cut short leaves a mixture of two iterates, which serves as well, and
+so does one in which a network file system has lost a page.
 """
 
 import json

@@ -2,6 +2,7 @@
 
 import math
 import os
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,11 +14,12 @@ from ..runtime.libraries import petsc
 from ..runtime.memory import available_per_rank, ranks_on_this_node, readable_bytes
 
 _USABLE_SHARE = 0.85
+_HALO_BYTES = 40  # a value, its copy on arrival, its place, and PETSc's indices
 
 
 @dataclass(frozen=True)
 class Workload:
-    """What the memory and the speed of a solve depend on."""
+    """What the memory and the speed of a solve depend on. `halo` is as `halo_estimate`."""
 
     shape: tuple[int, ...]
     dimension: int
@@ -25,6 +27,7 @@ class Workload:
     separable: bool
     solver: str
     tensor: bool = True
+    halo: Callable[[int], int] = lambda _: 0
 
     @property
     def nodes(self) -> int:
@@ -45,8 +48,7 @@ class Workload:
         if operators == "assembled":
             pointers = 3 * index_bytes * (1 if ranks == 1 else 2)  # PETSc keeps three arrays a block
             per_node += self.controls * ((8 + index_bytes) * width + pointers + (0 if self.separable else 8)) + 16
-        halo = 0 if ranks == 1 or not self.tensor else 4 * 8 * (self.nodes // self.shape[0])
-        return per_node * -(-self.nodes // ranks) + halo
+        return per_node * -(-self.nodes // ranks) + _HALO_BYTES * self.halo(ranks)
 
 
 @dataclass(frozen=True)

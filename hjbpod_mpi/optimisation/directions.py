@@ -9,6 +9,7 @@ import numpy as np
 from .._types import Array
 from ..problem.quadratic import Quadratic
 from ..reduction.surrogate import Surrogate
+from ..runtime.histories import release
 from ..runtime.rows import blocks
 from ..simulation.bundle import Bundle
 from ..simulation.plant import Plant
@@ -110,6 +111,7 @@ def guided_direction(
         adjoint = plant.adjoints(runs.states[:, run], runs.controls[:, run])
         for k in reversed(range(len(discounts))):
             costate, totals[k, run] = adjoint(k, discounts[k] * costate)
+            release(runs.states)
             costate = costate + (totals[k, run] @ gains[k, run]) @ basis.projector  # feedback keeps the adjoint stable
     slopes = np.concatenate([-np.einsum("kru,krux->krx", totals, gains), totals], axis=2)
     exact = ((part, step, motions, slopes[part]) for part, step, motions, _ in chunks)

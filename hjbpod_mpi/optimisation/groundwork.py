@@ -12,6 +12,7 @@ from ..reduction.snapshots import Snapshots
 from ..reduction.surrogate import Surrogate, whole_model
 from ..runtime.collective import dealt_out, on_root
 from ..runtime.progress import Progress
+from ..runtime.rows import blocks
 from ..settings import Settings
 from ..simulation.bundle import costs_only, run_bundle
 from ..simulation.linear import DISTRIBUTED_FROM
@@ -106,22 +107,32 @@ class Groundwork:
         model = self.largest_model.problem
         return on_root(self._comm, lambda: unreachable_modes(model, least_growth(model)))
 
+    @cached_property
+    def length_root(self) -> Array:
+        """`length_root @ x` is as long as the surrogate's state `x`, in comparable units."""
+        modes, scales = self.training.surrogate.basis.modes, self._problem.scales
+        pieces = (modes[part] / scales[part, None] for part in blocks(0, len(modes), 50_000))
+        return np.linalg.cholesky(sum(piece.T @ piece for piece in pieces)).T
+
     def affords(self, count: int) -> bool:
         """Whether so many closed loops on the full model are affordable."""
         size = self._problem.model.size
         return size < DISTRIBUTED_FROM and size * len(self._problem.times) * count <= _FULL_MODEL_ENTRIES
 
-    def costs(self, law: Steering, starts: Array, terminal: Quadratic | None = None) -> Array:
+    def costs(
+        self, law: Steering, starts: Array, terminal: Quadratic | None = None, reduced: Steering | None = None
+    ) -> Array:
         """Of the closed loop from each start: on the full model, or on the surrogate if that is too dear.
 
-        `terminal` prices the last state, in the surrogate's coordinates.
+        `terminal` prices the last state, in the surrogate's coordinates. `reduced` is the law in those.
         """
         surrogate = self.training.surrogate
 
         def work(some: Array) -> Array:
             if self.affords(len(starts)):
                 return costs_only(self._plant, lambda _: law, starts[some], surrogate.for_full_states(terminal))
-            return run_bundle(surrogate.plant, surrogate.steering(law), surrogate.project(starts[some]), terminal).costs
+            steering = reduced or surrogate.steering(law)
+            return run_bundle(surrogate.plant, steering, surrogate.project(starts)[some], terminal).costs
 
         with self._progress.stage("closed_loop"):
             costs, order = dealt_out(self._comm, work, len(starts))

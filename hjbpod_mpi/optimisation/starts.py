@@ -1,6 +1,7 @@
 """The initial states that a controller is trained on."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 
 import numpy as np
 
@@ -8,6 +9,8 @@ from .._types import Array
 from ..errors import SimulationError
 from ..problem.cost import QuadraticCost
 from ..problem.problem import Problem
+from ..runtime.collective import on_each
+from ..runtime.rows import gather_rows, owned_rows
 from ..simulation.plant import Plant, open_loop
 
 _VARIATION = 0.35  # of the start's distance from the target
@@ -47,14 +50,24 @@ def varied_starts(
         smoother.march(open_loop(problem.rest_control), start, visit)
         return latest
 
-    starts, undisturbed = [target - offset], None
-    for scale in scales:
-        noise = units * random.standard_normal(size)
-        try:
-            undisturbed = drifted(target) if undisturbed is None else undisturbed
-            shape = drifted(target + 1e-3 * amplitude * noise / np.sqrt(size)) - undisturbed
-        except SimulationError:
-            shape = noise
+    noises = units * random.standard_normal((len(scales), size))
+    nudged = np.vstack([target, target + 1e-3 * amplitude * noises / np.sqrt(size)])
+
+    def smoothed(chosen: Array) -> Array:
+        ends = np.full((len(chosen), size), np.nan)
+        for end, start in zip(ends, nudged[chosen], strict=True):
+            with suppress(SimulationError):
+                end[:] = drifted(start)
+        return ends
+
+    if plant.comm is not None and smoother.runs_alone:
+        comm = plant.comm
+        ends = gather_rows(on_each(comm, lambda: smoothed(np.arange(len(nudged))[owned_rows(len(nudged), comm)])), comm)
+    else:
+        ends = smoothed(np.arange(len(nudged)))
+    starts = [target - offset]
+    for scale, noise, end in zip(scales, noises, ends[1:], strict=True):
+        shape = noise if np.isnan(end[0] + ends[0, 0]) else end - ends[0]
         shape *= amplitude / (np.linalg.norm(shape / units) or 1.0)
         starts.append(target + scale * offset + variation * _affordable_share(problem, offset, shape) * shape)
     return problem.wrapped(np.array(starts))

@@ -5,7 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._types import Array, Comm
-from ..errors import SurrogateError
+from ..errors import InputError, SurrogateError
+from ..problem.problem import Problem
 from ..reduction.snapshots import Snapshots, random_controls
 from ..reduction.surrogate import (
     Surrogate,
@@ -17,6 +18,7 @@ from ..reduction.surrogate import (
     with_given,
 )
 from ..runtime.collective import on_root
+from ..runtime.memory import available_per_rank, readable_bytes
 from ..runtime.progress import Progress
 from ..settings import Settings
 from ..simulation.bundle import Bundle, joined, run_bundle
@@ -30,6 +32,8 @@ from .trajectories import Optima, optimise, tracking
 _SIZES = (32, 32, 64, 128, 256)  # of successive surrogates; each has seen the runs that the last got wrong
 _NEARLY_ALL = 1.5  # a model with no more than this many times the unknowns is not reduced
 _EXPLORED_STARTS, _CHECKED_STARTS, _CHECKED_IF_LARGE = 40, 10, 3
+_EXPLORED_ENTRIES, _FEWEST_RUNS = 6e7, 4  # the first in unknowns times steps times runs
+_FEWEST_SNAPSHOTS = 200  # with the copies that POD makes
 _SMALL_COST = 0.01  # of the dearest start's
 _FAITHFUL = 2e-3  # the relative difference in cost up to which the surrogate stands for the plant
 _LEEWAY_OF_OTHERS = 5.0  # times that, from the other starts
@@ -61,7 +65,7 @@ class Training:
 class _Attempt:
     """`optima` are from the checked starts, or None if the surrogate was checked under its Riccati law.
 
-    `deviations` are snapshots of the plant's runs that the surrogate got wrong.
+    `deviations` are snapshots of the plant's runs that the surrogate got wrong. `replayed` is as in `Training`.
     """
 
     surrogate: Surrogate
@@ -69,6 +73,7 @@ class _Attempt:
     optima: Optima | None
     mismatch: float
     deviations: list[Array]
+    replayed: Trajectory | None = None
 
 
 def _following(surrogate: Surrogate, optima: Optima, index: int) -> Steering:
@@ -103,15 +108,17 @@ def _attempt(plant: Plant, surrogate: Surrogate, starts: Array, comm: Comm, prog
             return _Attempt(surrogate, local, optima, np.inf, [])
     checked = 1 if too_large_to_repeat(problem) else _CHECKED_IF_LARGE if problem.model.size > DENSE_UP_TO else None
     finite = np.flatnonzero(promised < np.inf)[:checked]
-    mismatch, deviations = 0.0, []
+    mismatch, deviations, replayed = 0.0, [], None
     for k in finite:
         run, size = plant.run(laws[k], starts[k], strict=False), abs(promised[k])
+        if not k and optima is not None:
+            replayed = run
         if k:
             size = _LEEWAY_OF_OTHERS * (size + _SMALL_COST * np.abs(promised[finite]).max())
         mismatch = max(mismatch, error := comm.bcast(abs(run.cost - promised[k]) / (size or 1.0)))
         if error > _FAITHFUL:
             deviations.append(deviations_along(problem, run, 2 * len(points.T), comm))
-    return _Attempt(surrogate, local, optima, float(mismatch), deviations)
+    return _Attempt(surrogate, local, optima, float(mismatch), deviations, replayed)
 
 
 def _best_attempt(
@@ -121,6 +128,10 @@ def _best_attempt(
     constants = np.unique([*problem.working_box, problem.rest_control], axis=0)
     runs = [(open_loop(control), starts[0]) for control in constants]
     runs += [(open_loop(random_controls(problem, random)), start) for start in starts[:_EXPLORED_STARTS]]
+    # Each run of a large model is dear. The starts that get none are snapshots themselves.
+    affordable = max(int(_EXPLORED_ENTRIES / (problem.model.size * len(problem.times))), _FEWEST_RUNS)
+    unexplored = starts[affordable:_EXPLORED_STARTS] if affordable < len(runs) else starts[:0]
+    runs = runs[len(constants) :][:affordable] if affordable < len(runs) else runs
     attempts: list[_Attempt] = []
     explored, exhausted = None, False
     for size in _SIZES:
@@ -129,12 +140,13 @@ def _best_attempt(
         elif exhausted:  # the snapshots hold no more modes, so only the whole model could do better
             continue
         else:
-            explored = explore(plant.rough(), runs, comm, progress) if explored is None else explored
+            if explored is None:
+                explored = explore(plant.rough(), runs, unexplored, comm, progress)
             snapshots = evenly_weighted(problem, explored, comm)
             with progress.stage("pod"):
                 snapshots = snapshots if given is None else with_given(snapshots, given, size, comm)
                 by_cost = bool(attempts) and problem.model.is_linear
-                surrogate = reduced_model(problem, snapshots, size, settings.product != "euclidean", by_cost, comm)
+                surrogate = reduced_model(plant, snapshots, size, settings.product != "euclidean", by_cost, comm)
         progress.say(
             f"optimising from {len(starts)} start(s) on a surrogate of {surrogate.problem.model.size} unknowns"
         )
@@ -164,10 +176,21 @@ def _from_another_basin(
     return (better.runs, run) if comm.bcast(run.cost < replayed.cost) else None
 
 
+def _require_room(problem: Problem, starts: int, comm: Comm) -> None:
+    """For the basis in the forms that it takes, the starts, and this rank's share of the snapshots."""
+    needed = 8 * problem.model.size * (3 * _SIZES[0] + 2 * starts + _FEWEST_SNAPSHOTS / comm.size)
+    if needed > (free := available_per_rank(comm)):
+        raise InputError(
+            f"reducing {problem.model.size:,} unknowns needs about {readable_bytes(needed)} a rank, but "
+            f"{readable_bytes(free)} is free. Every rank holds the basis: use fewer ranks a machine."
+        )
+
+
 def train(
     plant: Plant, starts: Array, settings: Settings, given: Snapshots | None, comm: Comm, progress: Progress
 ) -> Training:
     """Grow a surrogate until it pays what the plant pays, and optimise on it. The problem's own start comes first."""
+    _require_room(plant.problem, len(starts), comm)
     with progress.stage("snapshots"):
         best = _best_attempt(plant, starts, settings, given, comm, progress)
         surrogate, steerings = best.surrogate, simple_steerings(best.surrogate.plant, best.local)
@@ -180,7 +203,7 @@ def train(
                 "well. Give snapshots of its controlled runs, or its energy matrix as mass."
             )
         rest = optima_from(surrogate.plant, steerings, points[_CHECKED_STARTS:], comm, progress)
-        replayed = plant.run(_following(surrogate, first, 0), strict=False)
+        replayed = best.replayed or plant.run(_following(surrogate, first, 0), strict=False)
         optima = joined([first.runs, rest.runs])
         if other := _from_another_basin(plant, best, optima[:1], replayed, settings.seed, comm):
             optima[:1], replayed = other

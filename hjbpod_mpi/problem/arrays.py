@@ -39,15 +39,17 @@ def fraction(value: Any, name: str) -> float:
 
 def _from_petsc(value: Any) -> Any:
     """The whole of a PETSc Mat or Vec on every rank; collective on the object's communicator."""
+    from ..runtime.rows import gather_rows  # starts MPI, which a model from NumPy does not need
+
     comm = value.getComm().tompi4py()
     if type(value).__name__ == "Vec":
-        return np.concatenate(comm.allgather(np.array(value.array_r)))
+        return gather_rows(value.array_r, comm)
     if "dense" in value.getType():
-        return np.vstack(comm.allgather(np.array(value.getDenseArray())))
+        return gather_rows(value.getDenseArray(), comm)
     in_rows = value if value.getType() in ("seqaij", "mpiaij") else value.copy().convert("aij")
     indptr, indices, data = in_rows.getValuesCSR()
     local = sparse.csr_array((data, indices, indptr), shape=(len(indptr) - 1, value.getSize()[1]))
-    return sparse.vstack(comm.allgather(local))
+    return gather_rows(local, comm)
 
 
 def is_complex(value: Any) -> bool:

@@ -11,6 +11,7 @@ from .pod import local_modes
 from .snapshots import Snapshots
 
 _SAMPLES = 150
+_CANDIDATES = 8000  # entries of a large model among which the points are chosen
 
 
 def _sample_points(coordinates: Array) -> Array:
@@ -40,16 +41,28 @@ def _pivots(modes: Array, first_row: int, comm: Comm) -> tuple[list[int], Array]
     return entries, np.array(picked)
 
 
+def _candidates(inner: Array) -> Array:
+    """All entries, or some: half of them evenly, and half where the modes are large."""
+    if len(inner) <= _CANDIDATES:
+        return np.arange(len(inner))
+    sizes = np.einsum("ij,ij->i", inner, inner)
+    shares = np.cumsum(sizes + sizes.mean())
+    marks = (np.arange(_CANDIDATES) + np.random.default_rng(0).random(_CANDIDATES)) / _CANDIDATES
+    return np.unique(np.searchsorted(shares, marks * shares[-1]))
+
+
 def interpolated(
     term: Pointwise, inner: Array, outer: Array, offset: Array, coordinates: Array, points: int, comm: Comm
 ) -> Pointwise:
     """`outer @ function(offset + inner @ x)` from at most `points` entries, chosen by pivoted QR."""
-    rows = owned_rows(len(inner), comm)
-    samples = _sample_points(coordinates)
-    values = np.empty((rows.stop - rows.start, samples.shape[1]), order="F")
-    with np.errstate(all="ignore"):
-        for part in blocks(0, samples.shape[1], 16):  # keeps the function's temporaries small
-            values[:, part] = term.function(offset[rows, None] + inner[rows] @ samples[:, part])
+    samples, candidates = _sample_points(coordinates), comm.bcast(_candidates(inner))
+    rows = owned_rows(len(candidates), comm)
+
+    def sampled(entries: Array | slice) -> Array:
+        with np.errstate(all="ignore"):
+            return term.function(offset[entries, None] + inner[entries] @ samples)
+
+    values = np.asfortranarray(sampled(candidates[rows]))
     unusable = max_over_ranks(~np.isfinite(values).all(axis=0), comm) > 0
     if unusable.all():
         raise InputError("the pointwise function is NaN or infinite on the reduced space. Check its domain.")
@@ -57,7 +70,15 @@ def interpolated(
     if not comm.allreduce(int(values.any())):
         return term.between(inner[:1], 0 * outer[:, :1], offset[:1])
     product = InnerProduct(None, len(values), comm)
-    modes, _ = local_modes(Snapshots(values, len(inner)), product, None, 1 - 1e-13, at_most=points)
-    entries, at_entries = _pivots(modes, rows.start, comm)
-    weights = np.linalg.solve(at_entries.T, sum_over_ranks(outer[:, rows] @ modes, comm).T).T
+    modes, _ = local_modes(Snapshots(values, len(candidates)), product, None, 1 - 1e-13, at_most=points)
+    picked, at_entries = _pivots(modes, rows.start, comm)
+    entries = candidates[picked]
+    if len(candidates) == len(inner):
+        weights = np.linalg.solve(at_entries.T, sum_over_ranks(outer[:, rows] @ modes, comm).T).T
+    else:  # the weights still answer for every entry
+        mine, wanted = owned_rows(len(inner), comm), np.zeros((len(outer), samples.shape[1]))
+        for part in blocks(mine.start, mine.stop, 256):
+            wanted += outer[:, part] @ sampled(part)
+        usable = np.isfinite(wanted := sum_over_ranks(wanted, comm)).all(axis=0) & ~unusable
+        weights = np.linalg.lstsq(sampled(entries)[:, usable].T, wanted[:, usable].T, rcond=1e-13)[0].T
     return term.between(inner[entries], weights, offset[entries])

@@ -11,10 +11,13 @@ from scipy.sparse.linalg import splu
 
 from .._types import Array, Matrix
 from ..problem.problem import Problem
+from ..simulation.linear import DISTRIBUTED_FROM
+from ..simulation.plant import Plant
 
 _SLOWEST_GROWTH = 1e-3  # over the horizon
 _NEARLY_A_MODE = 0.05  # residual of an eigenpair, relative to its growth rate
 _INVERSE_ITERATIONS = 12
+_POWER_STEPS, _NUDGE = 8, 1e-6
 _MOST_REFINED = 24
 _SAME_RATE = 1e-7
 _CANCELLED, _ROUNDED = 1e-8, 1e-13
@@ -61,8 +64,29 @@ def _nearest_mode(jacobian: Matrix, mass: Matrix, rate: complex, vector: Array) 
     return None
 
 
-def confirmed_modes(problem: Problem, rates: Array, vectors: Array) -> Modes:
+def _grows_in_the_plant(plant: Plant, rate: complex, vector: Array) -> bool:
+    """By a few of the plant's own steps, whose factors are at hand. `vector` is in comparable units."""
+    problem, step = plant.problem, plant.problem.typical_step
+    size = _NUDGE * (np.abs((problem.initial_state - problem.target) / problem.scales).max() or 1.0)
+    rest = plant.stepper.advance(problem.target, problem.rest_control, step)[0]
+
+    def stepped(part: Array) -> Array:
+        nudged = problem.target + size * problem.scales * part
+        return (plant.stepper.advance(nudged, problem.rest_control, step)[0] - rest) / (size * problem.scales)
+
+    for _ in range(_POWER_STEPS):
+        vector = vector / np.abs(vector).max()
+        moved = stepped(vector.real) + 1j * stepped(vector.imag) if rate.imag else stepped(vector.real)
+        factor = np.vdot(vector, moved) / np.vdot(vector, vector)
+        if np.linalg.norm(moved - factor * vector) <= _NEARLY_A_MODE * rate.real * step * np.linalg.norm(vector):
+            return bool(abs(np.log(abs(factor)) / step - rate.real) <= rate.real / 2)
+        vector = moved
+    return False
+
+
+def confirmed_modes(plant: Plant, rates: Array, vectors: Array) -> Modes:
     """Of the growing modes that a reduced model shows, those that the large model has too."""
+    problem = plant.problem
     model, threshold, scales = problem.model, least_growth(problem), problem.scales
     into, back = sparse.diags_array(1 / scales), sparse.diags_array(scales)
     jacobian = into @ sparse.csr_array(model.jacobians(problem.target, problem.rest_control)[0]) @ back
@@ -70,9 +94,10 @@ def confirmed_modes(problem: Problem, rates: Array, vectors: Array) -> Modes:
     found: list[complex] = []
     space = np.empty((model.size, 0))
     for index in np.flatnonzero((rates.real > threshold) & (rates.imag >= 0))[:_MOST_REFINED]:
-        mode = None
+        guess, mode = (rates[index], vectors[:, index] / scales), None
         with suppress(RuntimeError):  # an exactly singular shift
-            mode = _nearest_mode(jacobian, mass, rates[index], vectors[:, index] / scales)
+            is_dear = model.size >= DISTRIBUTED_FROM and plant.runs_alone
+            mode = guess if is_dear and _grows_in_the_plant(plant, *guess) else _nearest_mode(jacobian, mass, *guess)
         if mode is None or mode[0].real <= threshold:
             continue
         rate, vector = mode

@@ -17,6 +17,7 @@ from ..problem.cost import QuadraticCost
 from ..problem.problem import Problem
 from ..runtime.collective import on_root
 from ..runtime.rows import gather_rows, held_rows, owned_rows, sum_over_ranks
+from ..simulation.plant import Plant
 from ..simulation.steppers import DENSE_UP_TO
 from .basis import Basis
 from .galerkin import galerkin_test, oblique_test
@@ -143,12 +144,13 @@ def _cost_product(problem: Problem, plain: Matrix) -> Matrix:
 
 
 def stable_projection(
-    problem: Problem, snapshots: Snapshots, size: int, with_mass: bool, by_cost: bool, comm: Comm
+    plant: Plant, snapshots: Snapshots, size: int, with_mass: bool, by_cost: bool, comm: Comm
 ) -> Projection:
     """On at most `size` POD modes of the snapshots, which are deviations from the target, and the growing modes.
 
     With `by_cost`, the plant's own inner product is not tried first.
     """
+    problem = plant.problem
     plain, threshold, unknowns = own_product(problem, with_mass), least_growth(problem), problem.model.size
     basis = compute_basis(snapshots, comm, energy=_ENERGY, product=plain, at_most=size)
     galerkin = plain is problem.model.energy
@@ -158,7 +160,7 @@ def stable_projection(
     def plants_growth() -> Modes:
         if unknowns > _EIGENVALUES_UP_TO:
             kept = rates.real > threshold
-            return confirmed_modes(problem, rates[kept], basis.modes @ vectors[:, kept])
+            return confirmed_modes(plant, rates[kept], basis.modes @ vectors[:, kept])
         return growing_modes(problem)
 
     growing = on_root(comm, plants_growth)

@@ -1,17 +1,20 @@
 """A small stand-in for the model, on which many simulations and optimisations are cheap."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 
 import numpy as np
 
 from .._types import Array, Comm
 from ..problem.problem import Problem
 from ..problem.quadratic import Quadratic
+from ..runtime.collective import on_each
+from ..runtime.histories import by_parts, release
 from ..runtime.progress import Progress
-from ..runtime.rows import owned_rows, sum_over_ranks
+from ..runtime.rows import owned_rows, scatter_columns, sum_over_ranks
 from ..simulation.plant import Plant, Steering, Trajectory
+from ..simulation.steering import Affine
 from .basis import Basis, diagonal_basis
 from .galerkin import galerkin
 from .pod import compute_basis
@@ -40,13 +43,34 @@ class Surrogate:
 
     def project(self, states: Array) -> Array:
         """The last axis is the state's."""
-        return states @ self.basis.projector.T - self.basis.projector @ self.basis.centre
+        if states.ndim == 1:
+            return self.basis.projector @ states - self._origin
+        projector = self.basis.projector
+        return (
+            by_parts(
+                lambda some: (some.reshape(-1, some.shape[-1]) @ projector.T).reshape(*some.shape[:-1], len(projector)),
+                states,
+            )
+            - self._origin
+        )
+
+    @cached_property
+    def _origin(self) -> Array:
+        return self.basis.projector @ self.basis.centre
 
     def lift(self, coordinates: Array) -> Array:
         return coordinates @ self.basis.modes.T + self.basis.centre
 
     def steering(self, law: Steering) -> Steering:
         """A law for the full states, as one for the coordinates."""
+        if (
+            isinstance(law, Affine)
+            and not law.projector.size
+            and law.references.size == len(self.basis.centre)
+            and not law.references.any()
+        ):
+            held, gains = law.controls + law.gains @ self.basis.centre, law.gains @ self.basis.modes
+            return replace(law, controls=held, gains=gains, references=np.zeros((1, 1, gains.shape[-1])))
         return lambda index, coordinates: law(index, self.lift(coordinates))
 
     def for_full_states(self, price: Quadratic | None) -> Callable[[Array], Array] | None:
@@ -67,24 +91,44 @@ def _sampled_steps(problem: Problem, count: int) -> Array:
     return np.unique(np.geomspace(1, len(problem.times) - 1, count).round().astype(int))
 
 
-def explore(plant: Plant, runs: list[tuple[Steering, Array]], comm: Comm, progress: Progress) -> Array:
-    """This rank's rows of some states of the runs, one a column, less the target."""
+def explore(plant: Plant, runs: list[tuple[Steering, Array]], others: Array, comm: Comm, progress: Progress) -> Array:
+    """This rank's rows of the states `others` and of some along the runs, one a column, less the target."""
     problem = plant.problem
-    target, rows, kept = problem.target, owned_rows(problem.model.size, comm), _sampled_steps(problem, _STATES_A_RUN)
+    size, target, kept = problem.model.size, problem.target, _sampled_steps(problem, _STATES_A_RUN)
     reach = _STRAYED * (max(np.abs((start - target) / problem.scales).max() for _, start in runs) or 1.0)
-    matrix, count = np.empty((rows.stop - rows.start, len(runs) * (len(kept) + 1)), order="F"), 0
-    for number, (law, start) in enumerate(runs, 1):
-        states = record_rows(plant, law, start, kept, rows, reach * problem.scales)
-        matrix[:, count : count + states.shape[1]] = states - target[rows, None]
-        count += states.shape[1]
-        progress.update(f"snapshots: run {number} of {len(runs)}")
+    rows, turn = owned_rows(size, comm), comm.size if plant.runs_alone else 1
+    matrix, count = (
+        np.empty((rows.stop - rows.start, len(others) + len(runs) * (len(kept) + 1)), order="F"),
+        len(others),
+    )
+    matrix[:, :count] = (others[:, rows] - target[rows]).T
+    for first in range(0, len(runs), turn):
+        if plant.runs_alone:
+            mine = runs[first + comm.rank : first + comm.rank + 1]
+            whole = on_each(comm, partial(_recorded, plant, mine, kept, reach))
+            pieces = [scatter_columns(whole, owner, size, comm) for owner in range(comm.size)]
+        else:
+            pieces = [record_rows(plant, *runs[first], kept, rows, reach * problem.scales)]
+        for states in pieces:
+            matrix[:, count : count + states.shape[1]] = states - target[rows, None]
+            count += states.shape[1]
+        progress.update(f"snapshots: run {min(first + turn, len(runs))} of {len(runs)}")
     return matrix[:, :count]
+
+
+def _recorded(plant: Plant, runs: list[tuple[Steering, Array]], kept: Array, reach: float) -> Array:
+    """Of the one run, if there is one."""
+    if not runs:
+        return np.empty((plant.problem.model.size, 0))
+    return record_rows(plant, *runs[0], kept, slice(None), reach * plant.problem.scales)
 
 
 def deviations_along(problem: Problem, run: Trajectory, count: int, comm: Comm) -> Array:
     """Like `explore`, for about `count` states of a run that is at hand."""
     rows, kept = owned_rows(problem.model.size, comm), np.append(0, _sampled_steps(problem, count))
-    return (run.states[kept[kept < len(run.states)], rows] - problem.target[rows]).T
+    deviations = (run.states[kept[kept < len(run.states)], rows] - problem.target[rows]).T
+    release(run.states)
+    return deviations
 
 
 def evenly_weighted(problem: Problem, deviations: Array, comm: Comm) -> Snapshots:
@@ -105,8 +149,8 @@ def with_given(explored: Snapshots, given: Snapshots, size: int, comm: Comm) -> 
 
 
 def reduced_model(
-    problem: Problem, snapshots: Snapshots, size: int, with_mass: bool, by_cost: bool, comm: Comm
+    plant: Plant, snapshots: Snapshots, size: int, with_mass: bool, by_cost: bool, comm: Comm
 ) -> Surrogate:
     """The arguments are those of `stable_projection`."""
-    basis, test, damping = stable_projection(problem, snapshots, size, with_mass, by_cost, comm)
-    return Surrogate(galerkin(problem, basis, comm, final=False, test=test, damping=damping), basis)
+    basis, test, damping = stable_projection(plant, snapshots, size, with_mass, by_cost, comm)
+    return Surrogate(galerkin(plant.problem, basis, comm, final=False, test=test, damping=damping), basis)

@@ -7,6 +7,7 @@ import numpy as np
 
 from ..pipeline.result import Result
 from ..problem.problem import Problem
+from ..runtime.histories import by_parts
 from ..simulation.plant import Trajectory
 from ..verdict.distances import distances_to_target
 from .panels import draw_control, draw_spectrum, draw_states, logarithmic, new_figure, png
@@ -39,7 +40,8 @@ def compared_runs(result: Result) -> dict[str, Trajectory]:
 
 def state_figure(problem: Problem, runs: dict[str, Trajectory]) -> Any:
     figure, (without, controlled, distance) = new_figure(3)
-    limit = max((max(run.states.max(), -run.states.min()) for run in runs.values() if run.cost < np.inf), default=None)
+    finite = [run.states for run in runs.values() if run.cost < np.inf]
+    limit = max((by_parts(lambda some: np.abs(some).max(axis=1), states).max() for states in finite), default=None)
     for axes, label, title in (
         (without, "no control", "Without control"),
         (controlled, "this controller", "With control"),
@@ -88,7 +90,7 @@ def _section_figure(result: Result) -> Any:
         return _in_place_of_a_figure("The law has no reduced coordinates to draw it on.")
     lines, value, control = result.design.section
     fields, shown = {"Value": value, "Control u0": control}, len(lines)
-    path = result.basis.project(result.trajectory.states.T)
+    path = by_parts(lambda states: result.basis.project(states.T).T, result.trajectory.states).T
     figure, panels = new_figure(2)
     for axes, (title, field), colours in zip(panels, fields.items(), ("viridis", "coolwarm"), strict=True):
         axes.set(title=title, xlabel="x0")

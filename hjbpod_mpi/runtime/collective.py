@@ -57,11 +57,13 @@ def guard(comm: Comm) -> Iterator[None]:
     if _guarded.get():
         yield
         return
+    from .memory import shared_among  # starts MPI, which `doctor` must do without
+
     side_channel = comm.Dup()
     token = _guarded.set(True)
     try:
         catch_up_with_petsc(comm)
-        with one_thread():
+        with one_thread(), shared_among(comm):
             yield
         free_dropped_objects(comm)
     except BaseException as error:

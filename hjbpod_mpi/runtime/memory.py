@@ -3,6 +3,8 @@
 import resource
 import sys
 from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from pathlib import Path
 
 import psutil
@@ -14,6 +16,7 @@ _CGROUP_FILES = (
     ("", "memory.max", "memory.current", "inactive_file"),
     ("memory", "memory.limit_in_bytes", "memory.usage_in_bytes", "total_inactive_file"),
 )
+_sharers: ContextVar[int] = ContextVar("sharers", default=1)
 
 
 def container_headroom(
@@ -42,9 +45,28 @@ def ranks_on_this_node(comm: Comm) -> int:
     return count
 
 
+@contextmanager
+def shared_among(comm: Comm) -> Iterator[None]:
+    """Within it, `free_for_this_rank` counts the ranks of `comm` that are on this machine."""
+    token = _sharers.set(ranks_on_this_node(comm))
+    try:
+        yield
+    finally:
+        _sharers.reset(token)
+
+
+def _free_on_this_node() -> int:
+    return min([psutil.virtual_memory().available, *container_headroom()])
+
+
+def free_for_this_rank() -> int:
+    """Not collective."""
+    return _free_on_this_node() // _sharers.get()
+
+
 def available_per_rank(comm: Comm) -> int:
     """Bytes that every rank can still take when all ranks of a node take as much."""
-    free = min([psutil.virtual_memory().available, *container_headroom()]) // ranks_on_this_node(comm)
+    free = _free_on_this_node() // ranks_on_this_node(comm)
     address_space = resource.getrlimit(resource.RLIMIT_AS)[0]
     if address_space != resource.RLIM_INFINITY:
         free = min(free, address_space - psutil.Process().memory_info().vms)

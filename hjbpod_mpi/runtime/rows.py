@@ -10,6 +10,8 @@ from mpi4py import MPI
 from .._types import Array, Comm, Matrix
 from .libraries import free_dropped_objects, petsc
 
+_ENTRIES_A_MESSAGE = 2**27
+
 
 def row_range(total: int, rank: int, ranks: int) -> slice:
     """PETSc's own split: the first `total % ranks` ranks get one row more."""
@@ -43,12 +45,35 @@ def max_over_ranks(local: Any, comm: Comm) -> Array:
     return largest
 
 
-def gather_rows(local: Array, comm: Comm) -> Array:
-    """The whole array on every rank."""
-    counts = np.array(comm.allgather(len(local)))
-    whole = np.empty((counts.sum(), *local.shape[1:]))
-    comm.Allgatherv(np.ascontiguousarray(local, dtype=float), [whole, counts * int(np.prod(local.shape[1:]))])
-    return whole
+def gather_rows(local: Matrix, comm: Comm) -> Matrix:
+    """The whole of a dense or sparse matrix on every rank, in pieces that MPI's 32-bit counts can describe."""
+
+    def joined(array: Array) -> Array:
+        ends = np.cumsum([0, *comm.allgather(array.size)])
+        whole = np.empty(ends[-1], array.dtype)
+        whole[ends[comm.rank] : ends[comm.rank + 1]] = array.ravel()
+        for rank in range(comm.size):
+            for part in blocks(ends[rank], ends[rank + 1], _ENTRIES_A_MESSAGE):
+                comm.Bcast(whole[part], root=rank)
+        return whole
+
+    if not sparse.issparse(local):
+        return joined(np.asarray(local, dtype=float)).reshape(comm.allreduce(len(local)), *local.shape[1:])
+    pointers = np.append(0, np.cumsum(joined(np.diff(local.indptr).astype(np.int64))))
+    parts = joined(local.data), joined(local.indices.astype(np.int32 if local.shape[1] < 2**31 else np.int64)), pointers
+    return sparse.csr_array(parts, shape=(len(pointers) - 1, local.shape[1]))
+
+
+def scatter_columns(columns: Array, owner: int, size: int, comm: Comm) -> Array:
+    """Each rank's own rows of the owner's `columns`."""
+    rows, count = owned_rows(size, comm), comm.bcast(columns.shape[1], root=owner)
+    counts = [len(range(size)[row_range(size, rank, comm.size)]) for rank in range(comm.size)]
+    mine = np.empty((count, rows.stop - rows.start))
+    for index in range(count):
+        comm.Scatterv(
+            [np.ascontiguousarray(columns[:, index]), counts] if comm.rank == owner else None, mine[index], owner
+        )
+    return mine.T
 
 
 def distribute(matrix: Matrix, comm: Comm, owned: slice) -> Any:

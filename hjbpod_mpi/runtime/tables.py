@@ -1,10 +1,13 @@
-"""Write `.npy` files with each rank writing its own rows."""
+"""Write `.npy` files whose rows are split among the ranks."""
 
 import atexit
 import io
 import os
 import shutil
 import tempfile
+import zlib
+from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -13,6 +16,9 @@ from .._types import Array, Comm
 from ..errors import InputError
 from .collective import on_each, on_root
 from .memory import ranks_on_this_node
+from .rows import blocks
+
+_BYTES_A_MESSAGE = 2**26
 
 
 def write_rows(path: Path, rows: Array, first_row: int, total_rows: int, durable: bool = True) -> None:
@@ -34,6 +40,38 @@ def write_rows(path: Path, rows: Array, first_row: int, total_rows: int, durable
         raise InputError(f"{path}: cannot write ({error.strerror}). Free some space or use another folder.") from None
 
 
+def _pieces(rows: Array) -> Iterator[slice]:
+    return blocks(0, len(rows), 1 + _BYTES_A_MESSAGE // max(rows[:1].nbytes, 1))
+
+
+def _require_intact(path: Path, rows: Array, first_row: int) -> None:
+    """As this rank's machine sees the file."""
+    try:
+        stored = np.load(path, mmap_mode="r")[first_row:]
+        intact = all(
+            zlib.crc32(np.array(stored[p])) == zlib.crc32(np.ascontiguousarray(rows[p])) for p in _pieces(rows)
+        )
+    except FileNotFoundError:
+        raise InputError(f"{path.parent} is not seen by all ranks. Use a folder on a shared file system.") from None
+    except (OSError, ValueError):
+        intact = False
+    if not intact:
+        raise InputError(f"{path}: another machine does not read what was written. Use another file system.")
+
+
+def write_table(path: Path, rows: Array, first_row: int, total_rows: int, comm: Comm, durable: bool = True) -> None:
+    """Collective `write_rows`. Across machines one rank writes all, since NFS loses pages that two have written to."""
+    if ranks_on_this_node(comm) == comm.size:
+        on_each(comm, lambda: write_rows(path, rows, first_row, total_rows, durable))
+        return
+    for owner in range(comm.size):
+        for part in comm.bcast(list(_pieces(rows)), root=owner):
+            piece = (np.array(rows[part]), first_row + part.start) if comm.rank == owner else None
+            gathered = comm.gather(piece)
+            on_root(comm, partial(write_rows, path, *gathered[owner], total_rows) if gathered else lambda: None)
+    on_each(comm, lambda: _require_intact(path, rows, first_row))
+
+
 def share_rows(rows: Array, first_row: int, total_rows: int, comm: Comm) -> Array:
     """Let every rank read a row-distributed table without gathering it: through a memory-mapped file."""
     if comm.size == 1:
@@ -49,7 +87,7 @@ def share_rows(rows: Array, first_row: int, total_rows: int, comm: Comm) -> Arra
 
     path = Path(on_root(comm, make_folder)) / "table.npy"
     try:
-        on_each(comm, lambda: write_rows(path, rows, first_row, total_rows, durable=not one_node))
+        write_table(path, rows, first_row, total_rows, comm, durable=False)
         table = np.asarray(np.load(path, mmap_mode="r"))
         comm.Barrier()
     finally:

@@ -4,17 +4,22 @@ from typing import Protocol
 
 import numpy as np
 import scipy.sparse as sparse
+from mpi4py import MPI
+from scipy.sparse.csgraph import dijkstra
 from scipy.sparse.linalg import splu
 
 from .._types import Array, Comm, Matrix
-from ..errors import SimulationError
+from ..errors import InputError, SimulationError
 from ..problem.mass import row_sizes
 from ..runtime.libraries import petsc
+from ..runtime.memory import available_per_rank, readable_bytes
 from ..runtime.rows import distribute, gather_rows, owned_rows
 
 DISTRIBUTED_FROM = 20_000
 _INVERTED_UP_TO = 128
-_SOUND = 1e-8  # backward error of a trial solve
+_FACTORS_SHARE = 0.5  # of the free memory
+_KEPT_IF_ACCURATE = 4  # factorisations, for substeps of several lengths
+_SOUND = 1e-7  # backward error of a trial solve
 _SINGULAR = "the matrix of a time step is singular or its solver failed. Change the time step, or check the operator."
 
 
@@ -44,10 +49,24 @@ def _has_chosen_solver(comm: Comm) -> bool:
     return petsc(comm).Options().hasName("plant_pc_type")
 
 
-class _Distributed:
-    """A PETSc KSP with the option prefix `plant_`; a direct solve unless options say otherwise."""
+def factor_bytes(matrix: Matrix) -> float:
+    """An estimate from the width of the matrix's graph: for a band, or for nested dissection of a mesh."""
+    graph, size = abs(sparse.csr_array(matrix)), matrix.shape[0]
+    levels = dijkstra(graph, indices=0, unweighted=True)
+    width = np.bincount(levels[np.isfinite(levels)].astype(np.int64)).max()
+    return 12.0 * max(min(2.0 * size * width, 4 * size * np.log2(size) + 18.0 * width**2), graph.nnz)
 
-    def __init__(self, matrix: Matrix, comm: Comm) -> None:
+
+def is_shared(matrix: Matrix, for_substeps: bool, comm: Comm) -> bool:
+    """Whether solves are to be distributed. Whole factors on each rank are far faster, if they fit."""
+    needed = factor_bytes(matrix) * (_KEPT_IF_ACCURATE if for_substeps else 1)
+    return bool(needed > _FACTORS_SHARE * available_per_rank(comm)) or _has_chosen_solver(comm)
+
+
+class _Ksp:
+    """With the option prefix `plant_`. Unless options say otherwise: LU if `direct`, else GMRES with multigrid."""
+
+    def __init__(self, matrix: Matrix, comm: Comm, direct: bool) -> None:
         PETSc = petsc(comm)
         self._comm, self._rows = comm, owned_rows(matrix.shape[0], comm)
         # PETSc takes any pivot below a fixed size for zero. Scaling both sides keeps a matrix symmetric.
@@ -58,11 +77,12 @@ class _Distributed:
         self._ksp = PETSc.KSP().create(comm)
         self._ksp.setOptionsPrefix("plant_")
         self._ksp.setOperators(operator)
-        self._ksp.setTolerances(rtol=1e-10)
-        if not _has_chosen_solver(comm):
+        self._ksp.setTolerances(rtol=1e-11)
+        if direct:
             self._ksp.setType("preonly")
-            # Each rank factors the whole matrix: on a few ranks that solves far faster than MUMPS does.
-            self._ksp.getPC().setType("redundant" if comm.size > 1 else "lu")
+            self._ksp.getPC().setType("lu")
+        elif not _has_chosen_solver(comm):
+            self._ksp.getPC().setType("gamg")
         self._ksp.setFromOptions()
 
     def solve(self, right_side: Array, transpose: bool = False) -> Array:
@@ -74,7 +94,8 @@ class _Distributed:
         (self._ksp.solveTranspose if transpose else self._ksp.solve)(self._right_side, self._solution)
         if self._ksp.getConvergedReason() < 0:
             raise SimulationError(_SINGULAR)
-        return self._units * gather_rows(self._solution.array_r, self._comm)
+        solution = self._solution.array_r
+        return self._units * (solution if self._comm.size == 1 else gather_rows(solution, self._comm))
 
 
 def _is_sound(solver: LinearSolver, matrix: Matrix) -> bool:
@@ -89,11 +110,20 @@ def _is_sound(solver: LinearSolver, matrix: Matrix) -> bool:
 def factorise(matrix: Matrix, comm: Comm | None = None) -> LinearSolver:
     """A solver for a matrix that every rank holds. With `comm`, a large one is shared and solves are collective."""
     size = matrix.shape[0]
-    if comm is not None and size >= DISTRIBUTED_FROM and (matrix.diagonal().all() or _has_chosen_solver(comm)):
-        shared = _Distributed(matrix, comm)
-        # PETSc's own LU does not pivot, which a saddle point needs.
+    if comm is not None and size >= DISTRIBUTED_FROM:
+        shared = _Ksp(matrix, comm, direct=False)
         if _has_chosen_solver(comm) or comm.bcast(_is_sound(shared, sparse.csr_array(matrix))):
             return shared
+        raise InputError(
+            f"the factors of a time step would need {readable_bytes(factor_bytes(matrix))} a rank, more than is free, "
+            "and multigrid fails on its matrix. Choose a distributed solver, such as -plant_ksp_type preonly "
+            "-plant_pc_type lu -plant_pc_factor_mat_solver_type mumps; or use fewer ranks a machine."
+        )
+    # PETSc's own LU solves fastest, but does not pivot, which a saddle point needs.
+    if size >= DISTRIBUTED_FROM and matrix.diagonal().all():
+        whole = _Ksp(matrix, MPI.COMM_SELF, direct=True)
+        if _is_sound(whole, sparse.csr_array(matrix)):
+            return whole
     try:
         return _Inverse(matrix) if size <= _INVERTED_UP_TO else _SparseFactors(matrix)
     except (np.linalg.LinAlgError, RuntimeError):

@@ -2,7 +2,7 @@
 
 import copy
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
@@ -15,11 +15,13 @@ from ..problem.cost import FunctionCost
 from ..problem.model import FunctionModel
 from ..problem.problem import Problem
 from ..problem.stacking import unstacked
-from ..runtime.collective import collective
-from ..runtime.rows import blocks
+from ..runtime.collective import collective, on_each
+from ..runtime.histories import new_history, parts_of, release
 from .euler import SemiImplicit
+from .linear import DISTRIBUTED_FROM, is_shared
 from .steering import Affine, OpenLoop
 from .steppers import make_stepper
+from .stepping import step_matrix
 from .substeps import Substepping
 
 Steering: TypeAlias = Callable[[int, Array], Array]  # (step number, state) -> control
@@ -42,7 +44,7 @@ def trapezoidal_costs(problem: Problem, states: Array, controls: Array) -> Array
     """Of each run, for states and controls indexed by step and run; a step's control counts at both its ends."""
     discounts, halves = np.exp(-problem.discount * problem.times), np.diff(problem.times) / 2
     totals = np.zeros(states.shape[1])
-    for part in blocks(0, len(controls), 1 + 1_000_000 // states[0].size):
+    for part in parts_of(states[:-1]):
         held = controls[part].reshape(-1, controls.shape[2]).T
         for end in (slice(-1), slice(1, None)):
             running = problem.cost.evaluate(states[end][part].reshape(-1, states.shape[2]).T, held)
@@ -77,12 +79,19 @@ def feedback(controller: Callable[[Array], Array]) -> Steering:
     return lambda _, state: controller(state)
 
 
+def _needs_sharing(problem: Problem, comm: Comm) -> bool:
+    with np.errstate(all="ignore"):
+        jacobian = problem.model.jacobians(problem.initial_state, problem.rest_control)[0]
+    return is_shared(step_matrix(problem.model, jacobian, problem.typical_step), problem.stepping == "accurate", comm)
+
+
 class Plant:
-    """A problem's model with its factorisations. With `comm`, runs of a large model are collective."""
+    """A problem's model with its factorisations. Unless it `runs_alone`, its runs are collective on `comm`."""
 
     def __init__(self, problem: Problem, comm: Comm | None = None) -> None:
         self.problem, self.comm = problem, comm
-        self.stepper = make_stepper(problem, comm)
+        self.runs_alone = comm is None or problem.model.size < DISTRIBUTED_FROM or not _needs_sharing(problem, comm)
+        self.stepper = make_stepper(problem, None if self.runs_alone else comm)
 
     def rough(self) -> "Plant":
         """For runs that only explore: it lets ripples die that would take many substeps to follow."""
@@ -168,7 +177,7 @@ class Plant:
     ) -> Trajectory:
         """Unless `strict`, a run that fails ends early with infinite cost instead of raising."""
         problem = self.problem
-        states = np.empty((len(problem.times), problem.model.size))
+        states = new_history(len(problem.times), problem.model.size)
         controls = np.empty((len(states) - 1, problem.model.inputs))
         states[0] = problem.initial_state if start is None else problem.wrapped(start)
         done = 0
@@ -176,6 +185,7 @@ class Plant:
         def record(index: int, control: Array, arrival: Array) -> None:
             nonlocal done
             controls[index], states[index + 1], done = control, arrival, index + 1
+            release(states)
 
         try:
             limit = BLOW_UP * max(np.abs(states[0]).max(), 1.0)
@@ -193,6 +203,22 @@ class Plant:
             if strict:
                 raise
             return Trajectory(problem.times[: done + 1], states[: done + 1], controls[:done], np.inf)
+
+
+def shared_out(plant: Plant, laws: Sequence[Steering], comm: Comm) -> list[Trajectory]:
+    """One lenient run for each law. If they are dear, the ranks take one each, and pass it on."""
+    if not plant.runs_alone or plant.problem.model.size < DISTRIBUTED_FROM:
+        return [plant.run(law, strict=False) for law in laws]
+    mine = on_each(comm, lambda: [plant.run(law, strict=False) for law in laws[comm.rank :: comm.size]])
+    runs = []
+    for owner in np.arange(len(laws)) % comm.size:
+        own = mine.pop(0) if comm.rank == owner else None
+        times, controls, cost = comm.bcast(own and (own.times, own.controls, own.cost), root=owner)
+        states = own.states if own else new_history(len(times), plant.problem.model.size)
+        for part in parts_of(states):
+            comm.Bcast(states[part], root=owner)
+        runs.append(Trajectory(times, states, controls, cost))
+    return runs
 
 
 def as_law(problem: Problem, control: Any) -> Steering:

@@ -10,15 +10,16 @@ from ..controller.pricing import Pricing, likeness
 from ..optimisation.groundwork import Groundwork
 from ..optimisation.guesses import shared_runs
 from ..simulation.bundle import costs_to_go, run_bundle
-from ..simulation.plant import feedback
+from .closed_loops import on_surrogate
 from .fitted.lessons import fitting_basis
 from .scoring import gaps_between
 from .spreading import farthest_first
 from .task import Design, Task
 
 _OWN_ERROR, _WORST_ERROR = 0.02, 0.07  # up to which the law's own value stays
-_NEW_STARTS, _ENTRIES = 150, 1e7
+_NEW_STARTS, _ENTRIES = 150, 5e6
 _LANDMARKS, _CANDIDATES = 700, 10_000
+_MOST_MODES = 12
 _FLOOR = 0.01  # of the median cost: below it, differences count and not ratios
 _LARGEST_FACTOR = 1e3
 _SMOOTHING = 1e-4
@@ -29,14 +30,14 @@ def _errors(controller: Controller, starts: Array, paid: Array) -> Array:
     return np.abs(gaps_between(controller.value(starts), paid))
 
 
-def _observed(task: Task, groundwork: Groundwork, controller: Controller, starts: Array) -> tuple[Array, Array, int]:
+def _observed(task: Task, groundwork: Groundwork, controller: Controller, points: Array) -> tuple[Array, Array, int]:
     """States of the surrogate, what the law pays from each for all time, and how many of them are the starts."""
     surrogate, times, discount = groundwork.training.surrogate, task.problem.times, task.problem.discount
-    points, steering = surrogate.project(starts), surrogate.steering(feedback(controller))
+    steering, value = on_surrogate(groundwork, controller)
     plant = surrogate.plant.lengthened(2)  # so that the end, which the law's own value prices, counts little
 
     def final(columns: Array) -> Array:
-        return controller.value(surrogate.lift(columns.T))
+        return value(columns.T)
 
     runs = shared_runs(task.comm, lambda some: run_bundle(plant, steering, points[some], final), len(points))
     runs, steps = runs[runs.costs < np.inf], np.flatnonzero(discount * times[:-1] < 5)
@@ -45,26 +46,29 @@ def _observed(task: Task, groundwork: Groundwork, controller: Controller, starts
 
 
 def _pricing(task: Task, groundwork: Groundwork, controller: Controller, starts: Array) -> Pricing | None:
-    """A Gaussian process through the logarithm of paid over predicted."""
+    """A Gaussian process through the logarithm of paid over predicted; `starts` are the surrogate's."""
     surrogate, local = groundwork.training.surrogate, groundwork.training.local
     states, paid, count = _observed(task, groundwork, controller, starts)
     if not count or not np.any(states != surrogate.problem.target):
         return None
     kept = np.unique([*range(count), *np.linspace(0, len(paid) - 1, _CANDIDATES).astype(int)])
     states, paid, form = states[kept], paid[kept], np.eye(states.shape[1]) if local is None else local.value.form
-    basis = fitting_basis(states, form, surrogate.problem.target, task.comm)
+    basis = fitting_basis(states, form, surrogate.problem.target, task.comm, _MOST_MODES)
     points = basis.coordinates.T
     radius = np.median(np.linalg.norm(points[:count], axis=1)) or 1.0
     chosen = np.unique([*range(count), *farthest_first(points, _LANDMARKS - count)])
-    predicted, floor = controller.value(surrogate.lift(states[chosen])), _FLOOR * np.median(np.abs(paid[:count]))
+    predicted, floor = (
+        on_surrogate(groundwork, controller).value(states[chosen]),
+        _FLOOR * np.median(np.abs(paid[:count])),
+    )
     factors = 1 + (paid[chosen] - predicted) / (np.abs(predicted) + floor + 1e-300)
     landmarks = np.vstack([np.zeros(points.shape[1]), points[chosen] / radius])
     exponents = np.append(0, np.log(np.clip(factors, 1 / _LARGEST_FACTOR, _LARGEST_FACTOR)))
     smoothing = np.full(len(landmarks), _SMOOTHING)
     smoothing[:2] *= _SMOOTHING  # the centre and the problem's own start are met exactly
     weights = np.linalg.solve(likeness(landmarks, landmarks) + np.diag(smoothing), exponents)
-    whole = basis.within(surrogate.basis)
-    return task.comm.bcast(Pricing(whole.projector / radius, whole.centre, landmarks, weights, np.array(floor)))
+    projector, *fitted = task.comm.bcast((basis.projector / radius, landmarks, weights, np.array(floor)))
+    return Pricing(projector @ surrogate.basis.projector, surrogate.basis.lift(basis.centre), *fitted)
 
 
 def repriced(task: Task, groundwork: Groundwork, design: Design) -> Design:
@@ -77,9 +81,9 @@ def repriced(task: Task, groundwork: Groundwork, design: Design) -> Design:
         return design
     if errors[0] <= _OWN_ERROR and errors.max() <= _WORST_ERROR:
         return design
-    count = int(min(_NEW_STARTS, _ENTRIES / (len(problem.times) * problem.model.size)))
-    drawn = groundwork.family.draw(np.random.default_rng([task.settings.seed, 14]), count)
-    pricing = _pricing(task, groundwork, controller, np.vstack([starts[:_NEW_STARTS], drawn]))
+    project, random = groundwork.training.surrogate.project, np.random.default_rng([task.settings.seed, 14])
+    drawn = groundwork.family.draw(random, int(min(_NEW_STARTS, _ENTRIES / problem.model.size)))
+    pricing = _pricing(task, groundwork, controller, np.vstack([project(starts[:_NEW_STARTS]), project(drawn)]))
     priced = Controller(*controller.parts._replace(pricing=pricing))
     if not task.comm.bcast(_errors(priced, starts, paid).mean() < errors.mean()):
         return design

@@ -11,8 +11,8 @@ from ..optimisation.groundwork import Groundwork
 from ..problem.controls import ControlList
 from ..reduction.growth import describe_unreachable
 from ..simulation.bundle import Bundle
-from ..simulation.plant import feedback
 from . import riccati
+from .closed_loops import costs_of
 from .fitted import rounds
 from .grid import tuning
 from .pricing import repriced
@@ -55,7 +55,7 @@ class _Search:
 
     def _training_costs(self, design: Design) -> Array:
         if design not in self._costs:
-            self._costs[design] = self._groundwork.costs(feedback(design.controller), self._groundwork.starts)
+            self._costs[design] = costs_of(self._groundwork, design.controller, self._groundwork.starts)
         return self._costs[design]
 
     @property

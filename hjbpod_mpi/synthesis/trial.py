@@ -17,6 +17,7 @@ from ..problem.quadratic import Quadratic
 from ..runtime.collective import dealt_out
 from ..simulation.bundle import Bundle, BundleSteering, costs_only, run_bundle
 from ..simulation.plant import feedback
+from .closed_loops import on_surrogate
 from .scoring import gaps_between
 from .task import Task
 
@@ -66,12 +67,13 @@ def _replayed(task: Task, groundwork: Groundwork, optima: Optima, starts: Array)
 def _least_listed(groundwork: Groundwork, controller: Controller, relaxed: Optima, paid: Array) -> Array:
     """On the surrogate, with the controls of the list alone."""
     surrogate, terminal = groundwork.training.surrogate, final_price(groundwork)
+    value = on_surrogate(groundwork, controller).value
     least = np.minimum(paid, rounded_costs(surrogate.plant, relaxed, terminal))
     with np.errstate(invalid="ignore"):
         doubtful = np.flatnonzero(least - relaxed.runs.costs > _NEAR_ENOUGH * np.abs(relaxed.runs.costs))
     for run in doubtful[:_MOST_BEAMS]:
         start = relaxed.runs.states[0, run]
-        found = beam_cost(surrogate.plant, start, lambda points: controller.value(surrogate.lift(points)), terminal)
+        found = beam_cost(surrogate.plant, start, value, terminal)
         least[run] = min(least[run], found)
     return least
 
@@ -97,8 +99,8 @@ def try_out(
     on_full_model = on_full_model and not surrogate.is_whole and groundwork.affords(len(starts))
 
     def work(some: Array) -> Array:
-        points = surrogate.project(starts[some])
-        guesses = run_bundle(plant, surrogate.steering(feedback(controller)), points, terminal)
+        points = surrogate.project(starts)[some]
+        guesses = run_bundle(plant, on_surrogate(groundwork, controller).steering, points, terminal)
         paid, earlier = guesses.costs.copy(), np.flatnonzero(some < len(known))
         better = known[some[earlier]]
         if terminal is not None:
@@ -129,7 +131,7 @@ def try_out(
         parts, order = dealt_out(task.comm, work, len(starts))
         costs, least = np.hstack(parts)[:, order]
         if on_full_model:
-            on_surrogate, costs = costs, groundwork.costs(feedback(controller), starts, terminal)
+            reduced, costs = costs, groundwork.costs(feedback(controller), starts, terminal)
             if is_listed:  # such runs cannot be followed by feedback, so the saving is carried over
-                least = least + np.where(np.isfinite(costs + on_surrogate), costs - on_surrogate.clip(max=1e300), 0)
+                least = least + np.where(np.isfinite(costs + reduced), costs - reduced.clip(max=1e300), 0)
     return Outcome(costs, np.minimum(costs, least))

@@ -7,6 +7,7 @@ import numpy as np
 from .._types import Array
 from ..errors import SimulationError, SurrogateError
 from ..optimisation.groundwork import Groundwork
+from ..optimisation.large import Optimum, optimum_near
 from ..optimisation.riccati import lqr_law
 from ..optimisation.trajectories import Optima, optimise
 from ..problem.quadratic import Quadratic
@@ -15,19 +16,19 @@ from ..reduction.surrogate import Surrogate
 from ..runtime.collective import on_root
 from ..runtime.progress import Progress
 from ..simulation.bundle import Bundle, bundle_of
-from ..simulation.plant import Plant, Steering, Trajectory, open_loop, too_large_to_repeat
+from ..simulation.plant import (
+    Plant,
+    Steering,
+    Trajectory,
+    differenced_too_often,
+    open_loop,
+    shared_out,
+    too_large_to_repeat,
+)
 from ..synthesis.task import Task
 
 _TOLERANCE = 1e-8
 _MOST_ITERATIONS = 60
-
-
-@dataclass(frozen=True, eq=False)
-class Optimum:
-    trajectory: Trajectory
-    promised: float
-    converged: bool
-    iterations: int
 
 
 @dataclass(eq=False)
@@ -86,13 +87,16 @@ def best_from(
     return Optimum(best, float(found.promised[0]), bool(found.converged[0]), int(found.iterations[0]))
 
 
-def _add_lqr(baselines: Baselines, task: Task, model: Surrogate) -> None:
-    if law := on_root(task.comm, lambda: lqr_law(model.problem)):
-        baselines.lqr_law = law.lifted(model.basis).clipped(task.problem.controls)
-        baselines.lqr = task.plant.run(baselines.lqr_law, strict=False)
-        baselines.lqr_unknowns = model.problem.model.size
-    else:
-        baselines.skipped["lqr"] = "the Riccati equation of the linearisation has no solution"
+def _simple_baselines(task: Task, model: Surrogate | None) -> Baselines:
+    """No control, and LQR for `model` if there is one."""
+    law = model and on_root(task.comm, lambda: lqr_law(model.problem))
+    lqr = [law.lifted(model.basis).clipped(task.problem.controls)] if law and model else []
+    uncontrolled, *runs = shared_out(task.plant, [open_loop(0 * task.problem.rest_control), *lqr], task.comm)
+    if lqr and model:
+        return Baselines(uncontrolled, runs[0], model.problem.model.size, lqr[0])
+    return Baselines(
+        uncontrolled, skipped={"lqr": "the Riccati equation of the linearisation has no solution"} if model else {}
+    )
 
 
 def _add_optimum(baselines: Baselines, task: Task, groundwork: Groundwork, run: Trajectory) -> None:
@@ -102,6 +106,8 @@ def _add_optimum(baselines: Baselines, task: Task, groundwork: Groundwork, run: 
     start = min(filter(None, known), key=lambda trajectory: trajectory.cost)
     if start.cost == np.inf:
         baselines.skipped["optimum"] = "no control was found that keeps the model finite"
+    elif too_large_to_repeat(task.problem) and not surrogate.is_whole:
+        baselines.optimum = optimum_near(task.plant, start, surrogate)
     else:
         baselines.optimum = best_from(task.plant, start, surrogate, (_TOLERANCE, _MOST_ITERATIONS), task.progress)
 
@@ -115,22 +121,24 @@ def _add_modes(baselines: Baselines, groundwork: Groundwork) -> None:
 
 def compute_baselines(task: Task, groundwork: Groundwork, run: Trajectory) -> Baselines:
     """`run` is the controller's closed loop."""
-    baselines = Baselines(task.plant.run(open_loop(0 * task.problem.rest_control), strict=False))
     if not task.settings.baselines:
+        baselines = _simple_baselines(task, None)
         baselines.skipped = dict.fromkeys(("lqr", "optimum"), "baselines are turned off")
         if groundwork.has_largest_model:
             _add_modes(baselines, groundwork)
         return baselines
     task.progress.say("computing the baselines")
     try:
-        _add_lqr(baselines, task, groundwork.largest_model)
+        model = groundwork.largest_model
+    except (SimulationError, SurrogateError) as error:
+        return replace(_simple_baselines(task, None), skipped=dict.fromkeys(("lqr", "optimum"), str(error)))
+    baselines = _simple_baselines(task, model)
+    try:
         _add_modes(baselines, groundwork)
-        if reason := too_large_to_repeat(task.problem):
-            baselines.skipped["optimum"] = reason
+        if differenced_too_often(task.problem):
+            baselines.skipped["optimum"] = str(too_large_to_repeat(task.problem))
         else:
             _add_optimum(baselines, task, groundwork, run)
     except (SimulationError, SurrogateError) as error:
-        baselines.skipped = (
-            dict.fromkeys(["optimum"] if baselines.lqr else ["lqr", "optimum"], str(error)) | baselines.skipped
-        )
+        baselines.skipped["optimum"] = str(error)
     return baselines

@@ -10,8 +10,8 @@ from ..problem.problem import Problem
 from ..simulation.plant import Trajectory
 from ..synthesis.task import Design
 from .baselines import Baselines
-from .distances import distances_to_target, missed_by
-from .fate import Ending, last_part, lengths
+from .distances import final_distance, missed_by, traced
+from .fate import Ending, distances_from, last_part
 from .long_run import LongRun
 
 POOR_GAP = 0.02
@@ -66,15 +66,15 @@ def _gap(cost: float, optimum: float, negligible: float) -> float | None:
 
 
 def ends_much_nearer(problem: Problem, run: Trajectory, other: Trajectory) -> bool:
-    near, far = (lengths(problem, last_part(path.states) - problem.target).max() for path in (run, other))
+    near, far = (distances_from(problem, last_part(path.states), problem.target).max() for path in (run, other))
     return bool(near < far / 2)
 
 
 def run_record(problem: Problem, controller: Controller, run: Trajectory) -> dict[str, Any]:
     return {
         "cost": run.cost,
-        "final_distance": float(distances_to_target(problem, run)[-1]),
-        "steps_outside_box": int(controller.law.trace(run.states[:-1]).outside.sum()),
+        "final_distance": final_distance(problem, run),
+        "steps_outside_box": int(traced(controller, run).outside.sum()),
     }
 
 
@@ -84,11 +84,11 @@ def check(
     negligible = negligible_cost(problem)
     controller, basis, units = design.controller, design.basis, problem.scales
     best = None if baselines.optimum is None else baselines.optimum.trajectory
-    _, outside, under_riccati_law = controller.law.trace(run.states[:-1])
-    deviations = run.states[:: 1 + len(run.states) // _PROJECTED_STATES] - basis.centre
+    _, outside, under_riccati_law = traced(controller, run)
+    sampled = run.states[:: 1 + len(run.states) // _PROJECTED_STATES]
     missed, unstable = None, baselines.unstable_modes
     if unstable is not None and len(unstable):
-        missed = max(missed_by(basis, mode[None], units) for mode in unstable) if basis.modes.size else 0.0
+        missed = max(missed_by(basis, mode[None], 0, units) for mode in unstable) if basis.modes.size else 0.0
 
     def beyond(path: Trajectory) -> float:
         """The value is for all time, but a run ends at the horizon."""
@@ -104,11 +104,11 @@ def check(
         gap_for_all_time=for_all_time,
         predicted_cost=value - beyond(run),
         realised_cost=run.cost,
-        projection_error=missed_by(basis, deviations, units) if basis.modes.size else 0.0,
+        projection_error=missed_by(basis, sampled, basis.centre, units) if basis.modes.size else 0.0,
         steps_outside_box=int(outside.sum()),
         time_outside_box=float(np.diff(run.times) @ outside),
         steps_under_riccati_law=int(under_riccati_law.sum()),
-        final_distance=float(distances_to_target(problem, run)[-1]),
+        final_distance=final_distance(problem, run),
         settles=long_run.fate.settles and not (is_stuck and best and ends_much_nearer(problem, best, run)),
         unstable_mode_missed=missed,
         listed_gap=listed_gap,

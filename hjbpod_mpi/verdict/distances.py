@@ -3,21 +3,28 @@
 import numpy as np
 
 from .._types import Array
+from ..controller.feedback import Controller
+from ..controller.law import Trace
 from ..problem.cost import QuadraticCost
 from ..problem.problem import Problem
 from ..reduction.basis import Basis
 from ..reduction.snapshots import trapezoidal_weights
+from ..runtime.histories import by_parts, parts_of, release
 from ..simulation.plant import Trajectory
 
 
-def _norm(problem: Problem, difference: Array) -> float:
-    """The state weight's norm (for the built-in cases, that of L2); Euclidean for a function cost."""
-    weighted = problem.cost.weigh(difference) if isinstance(problem.cost, QuadraticCost) else difference
-    return max(float(difference @ weighted), 0.0) ** 0.5
+def _norms(problem: Problem, differences: Array) -> Array:
+    """Of rows, in the state weight's norm (for the built-in cases, that of L2); Euclidean for a function cost."""
+    weighted = problem.cost.weigh(differences.T).T if isinstance(problem.cost, QuadraticCost) else differences
+    return np.sqrt(np.einsum("ij,ij->i", differences, weighted).clip(0))
 
 
 def distances_to_target(problem: Problem, run: Trajectory) -> Array:
-    return np.array([_norm(problem, state - problem.target) for state in run.states])
+    return by_parts(lambda states: _norms(problem, states - problem.target), run.states)
+
+
+def final_distance(problem: Problem, run: Trajectory) -> float:
+    return float(_norms(problem, run.states[-1:] - problem.target)[0])
 
 
 def trajectory_distance(
@@ -28,13 +35,28 @@ def trajectory_distance(
         return None
     if not other.times.size:
         return 0.0
-    pairs = zip(run.states, other.states, strict=True)
-    squares = [_norm(problem, state - (basis.lift(x) if basis else x)) ** 2 for state, x in pairs]
-    return float(np.sqrt(trapezoidal_weights(run.times) @ squares))
+    norms = []
+    for part in parts_of(run.states):
+        others = basis.lift(other.states[part].T).T if basis else other.states[part]
+        norms.append(_norms(problem, run.states[part] - others))
+        release(other.states)
+    return float(np.sqrt(trapezoidal_weights(run.times) @ np.concatenate(norms) ** 2))
 
 
-def missed_by(basis: Basis, deviations: Array, units: Array) -> float:
-    """The rows' largest distance from the span of the modes, over their largest length; in `units`."""
-    orthonormal, rows = np.linalg.qr(basis.modes / units[:, None])[0], deviations / units
-    missed = np.array([np.linalg.norm(row - orthonormal @ (row @ orthonormal)) for row in rows])
-    return float(missed.max() / (np.linalg.norm(rows, axis=1).max() or 1.0))
+def traced(controller: Controller, run: Trajectory) -> Trace:
+    """Of the states at which a control was chosen."""
+    states = run.states[:-1]
+    traces = [controller.law.trace(states[part]) for part in parts_of(states)] or [controller.law.trace(states)]
+    return Trace(*map(np.concatenate, zip(*traces, strict=True)))
+
+
+def missed_by(basis: Basis, states: Array, centre: Array | float, units: Array) -> float:
+    """The rows' largest distance from the modes' span through `centre`, over their largest from it; in `units`."""
+    orthonormal = np.linalg.qr(basis.modes / units[:, None])[0]
+
+    def lengths(some: Array) -> Array:
+        rows = (some - centre) / units
+        return np.linalg.norm([rows - (rows @ orthonormal) @ orthonormal.T, rows], axis=2).T
+
+    missed, whole = by_parts(lengths, states).max(axis=0)
+    return float(missed / (whole or 1.0))

@@ -8,6 +8,7 @@ import numpy as np
 from .._types import Array
 from ..problem.controls import ControlList
 from ..problem.problem import Problem
+from ..runtime.histories import by_parts, parts_of
 from ..runtime.rows import blocks
 from ..simulation.bundle import Bundle, BundleSteering, run_bundle
 from ..simulation.plant import Plant
@@ -55,6 +56,10 @@ def lengths(problem: Problem, differences: Array) -> Array:
     return np.sqrt(np.einsum("...i,...i,i", differences, differences, (problem.energy_roots / problem.scales) ** 2))
 
 
+def distances_from(problem: Problem, states: Array, point: Array) -> Array:
+    return by_parts(lambda some: lengths(problem, some - point), states)
+
+
 def last_part(values: Array) -> Array:
     return values[len(values) - 1 - len(values) // _LAST_PART :]
 
@@ -79,8 +84,10 @@ class _Watch:
     def see(self, states: Array, controls: Array, cost: float) -> tuple[Fate, bool]:
         """The fate as far as it shows, and whether that is certain."""
         problem, bounds = self._problem, self._problem.controls
-        distances = lengths(problem, states - problem.target)
-        moves = lengths(problem, np.diff(states, axis=0))
+        distances = distances_from(problem, states, problem.target)
+        moves = np.concatenate(
+            [lengths(problem, states[1:][part] - states[part]) for part in parts_of(states[1:])] or [np.zeros(1)]
+        )
         self._costs.append(
             cost * np.exp(-problem.discount * problem.times[-1] * len(self._costs)) if cost < np.inf else cost
         )
@@ -94,7 +101,7 @@ class _Watch:
             chatter *= len(np.unique(controls[len(controls) // 2 :], axis=0)) > 1
             if last_part(distances).max() <= NEAR * reach + min(chatter, reach / 2):
                 ending = Ending.AT_TARGET
-            elif lengths(problem, states[len(states) // 2 :] - states[-1]).max() <= _STILL * reach + chatter:
+            elif distances_from(problem, states[len(states) // 2 :], states[-1]).max() <= _STILL * reach + chatter:
                 ending = Ending.ELSEWHERE
         used = controls[distances[:-1] > 0]  # a bundle puts a run that has failed on the target
         at_bound = np.any(((used <= bounds.lower) | (used >= bounds.upper)) & (bounds.lower < bounds.upper), axis=1)
@@ -105,11 +112,11 @@ class _Watch:
 def fates_from(
     plant: Plant, law: BundleSteering, starts: Array, horizons: int = MOST_HORIZONS, first: Bundle | None = None
 ) -> list[Fate]:
-    """Each run goes on until its fate is certain, for at most so many horizons. `first` holds the first, if known."""
+    """Each run goes on until its fate is certain, for at most so many horizons. `first` holds one start's first."""
     problem, fates = plant.problem, {}
     for part in blocks(0, len(starts), 1 + _ENTRIES_AT_ONCE // (problem.model.size * len(problem.times))):
         watches = {number: _Watch(problem) for number in range(len(starts))[part]}
-        runs = run_bundle(plant, law, starts[part]) if first is None else first[part]
+        runs = run_bundle(plant, law, starts[part]) if first is None else first
         for horizon in range(1, horizons + 1):
             for run, number in enumerate(list(watches)):
                 fates[number], certain = watches[number].see(

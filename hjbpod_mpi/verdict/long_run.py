@@ -11,6 +11,7 @@ from ..reduction.surrogate import Surrogate
 from ..runtime.collective import dealt_out, on_root
 from ..simulation.bundle import bundle_of
 from ..simulation.plant import Steering, Trajectory, feedback, too_large_to_repeat
+from ..synthesis.closed_loops import on_surrogate
 from ..synthesis.task import Design, Task
 from .baselines import best_from
 from .fate import MOST_HORIZONS, NEAR, Ending, Fate, fates_from, lengths
@@ -45,21 +46,19 @@ def total_cost(task: Task, design: Design, fate: Fate) -> float:
     return float(sum(fate.costs) + remaining * design.controller.value(fate.end))
 
 
-def _on_the_surrogate(surrogate: Surrogate, law: Steering, starts: Array) -> list[Fate]:
-    fates = fates_from(surrogate.plant, surrogate.steering(law), surrogate.project(starts))
+def _on_the_surrogate(groundwork: Groundwork, design: Design, starts: Array) -> list[Fate]:
+    surrogate = groundwork.training.surrogate
+    fates = fates_from(surrogate.plant, on_surrogate(groundwork, design.controller).steering, surrogate.project(starts))
     return [replace(fate, end=surrogate.lift(fate.end)) for fate in fates]
 
 
-def fates_of(task: Task, groundwork: Groundwork, law: Steering, starts: Array) -> list[Fate]:
+def fates_of(task: Task, groundwork: Groundwork, design: Design, starts: Array) -> list[Fate]:
     """On the full model if that is affordable, else on the surrogate."""
-    surrogate = None if groundwork.affords(len(starts)) else groundwork.training.surrogate
+    if not groundwork.affords(len(starts)):
+        return _on_the_surrogate(groundwork, design, starts)
 
     def work(some: Array) -> list[Fate]:
-        return (
-            fates_from(task.plant, law, starts[some])
-            if surrogate is None
-            else _on_the_surrogate(surrogate, law, starts[some])
-        )
+        return fates_from(task.plant, feedback(design.controller), starts[some])
 
     parts, order = dealt_out(task.comm, work, len(starts))
     fates = [fate for part in parts for fate in part]
@@ -78,7 +77,7 @@ def _own_fate(task: Task, groundwork: Groundwork, design: Design, law: Steering,
         return replace(fate, ending=ending), True
     if fate.ending != Ending.UNKNOWN or not groundwork.is_trained:
         return fate, True
-    return replace(fate, ending=_on_the_surrogate(groundwork.training.surrogate, law, start)[0].ending), False
+    return replace(fate, ending=_on_the_surrogate(groundwork, design, start)[0].ending), False
 
 
 def _growth(task: Task, groundwork: Groundwork, design: Design, fate: Fate) -> float | None:
@@ -92,7 +91,11 @@ def _growth(task: Task, groundwork: Groundwork, design: Design, fate: Fate) -> f
         float(lengths(model.problem, model.project(point) - model.problem.target))
         for point in (task.problem.initial_state, fate.end)
     )
-    law = model.steering(feedback(design.controller))
+    law = (
+        model.steering(feedback(design.controller))
+        if model.is_whole
+        else on_surrogate(groundwork, design.controller).steering
+    )
     return on_root(task.comm, lambda: growth_at_rest(model.plant, law, rest, reach or 1.0))
 
 

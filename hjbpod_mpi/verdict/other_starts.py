@@ -7,7 +7,6 @@ import numpy as np
 
 from .._types import Array
 from ..optimisation.groundwork import Groundwork
-from ..simulation.plant import feedback
 from ..synthesis.scoring import gaps_between
 from ..synthesis.task import Design, Task
 from ..synthesis.trial import Outcome, final_price
@@ -48,7 +47,7 @@ def unseen_gaps(task: Task, groundwork: Groundwork, design: Design, baselines: B
         lqr = groundwork.costs(baselines.lqr_law, starts, final_price(groundwork))
         least = np.minimum(least, lqr)
         of_lqr = _described(Outcome(lqr, least).gaps)
-    outcome, fates = Outcome(costs, least), fates_of(task, groundwork, feedback(design.controller), starts)
+    outcome, fates = Outcome(costs, least), fates_of(task, groundwork, design, starts)
     settles, errors = np.array([fate.settles for fate in fates]), None
     if (priced := settles & design.controller.contains(starts)).any():
         totals = np.array([total_cost(task, design, fate) for fate in compress(fates, priced)])
@@ -70,5 +69,5 @@ def unsettled_rows(task: Task, groundwork: Groundwork, design: Design) -> list[i
     starts = task.problem.other_starts
     if starts is None or design.is_optimal or not (groundwork.is_trained or groundwork.affords(len(starts))):
         return []
-    fates = fates_of(task, groundwork, feedback(design.controller), starts)
+    fates = fates_of(task, groundwork, design, starts)
     return [row for row, fate in enumerate(fates) if not fate.settles]

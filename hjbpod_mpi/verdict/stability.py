@@ -8,7 +8,7 @@ from .._types import Array
 from ..reduction.growth import least_growth
 from ..simulation.bundle import BundleSteering, run_bundle
 from ..simulation.plant import Plant, Trajectory
-from .fate import MOST_HORIZONS, NEAR, Fate, last_part, lengths
+from .fate import MOST_HORIZONS, NEAR, Fate, distances_from, last_part, lengths
 
 _NUDGE, _PUSH = 1e-5, 1e-3  # of the run's reach: for the derivative, and to see where its worst direction leads
 _AS_PREDICTED = 0.5  # of the predicted growth
@@ -74,7 +74,7 @@ def under_noise(
     runs = [stated, *(others.trajectory(run, problem.times) for run in range(count))]
 
     def strays(run: Trajectory) -> float:
-        return float(lengths(problem, last_part(run.states) - fate.end).max())
+        return float(distances_from(problem, last_part(run.states), fate.end).max())
 
     allowed = _SHAKEN * fate.reach + 2 * strays(clean) + _NOISE_BUILDS_UP * problem.noise * lengths(problem, fate.end)
     finite = [run for run in runs if run.cost < np.inf]

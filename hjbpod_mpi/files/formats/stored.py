@@ -8,12 +8,11 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import psutil
 import scipy.sparse as sparse
 
 from ..._types import Array, Matrix
 from ...errors import InputError
-from ...runtime.memory import container_headroom, readable_bytes
+from ...runtime.memory import free_for_this_rank, readable_bytes
 from ...runtime.rows import blocks
 
 _CHUNK_ENTRIES = 4_000_000
@@ -46,11 +45,11 @@ def require_numbers(dtype: np.dtype[Any]) -> None:
 
 
 def require_room(entries: int, shape: Sequence[int]) -> None:
-    free = min([psutil.virtual_memory().available, *container_headroom()])
+    free = free_for_this_rank()
     if 8 * entries > free:
         raise InputError(
             f"it claims a size of {' x '.join(map(str, shape))}, which needs {readable_bytes(8 * entries)} where "
-            f"{readable_bytes(free)} is free. If its header is not damaged, use a larger machine or more of them."
+            f"{readable_bytes(free)} is free for each rank. If its header is not damaged, use a larger machine or more of them."
         )
 
 

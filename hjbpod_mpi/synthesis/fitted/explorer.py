@@ -13,7 +13,7 @@ from ...problem.model import FunctionModel
 from ...problem.problem import Problem
 from ...runtime.collective import dealt_out, on_each
 from ...simulation.bundle import Bundle, BundleSteering, costs_to_go, run_bundle
-from ...simulation.plant import feedback
+from ..closed_loops import on_surrogate
 from ..task import Design, Task
 
 _TOLERANCE = 1e-4
@@ -65,7 +65,7 @@ class Explorer:
         self._surrogate = surrogate = groundwork.training.surrogate
         self.training = surrogate.project(groundwork.starts)
         self._earlier_laws = [
-            surrogate.steering(feedback(design.controller)) for design in earlier if design.basis.modes.size
+            on_surrogate(groundwork, design.controller).steering for design in earlier if design.basis.modes.size
         ]
         known = next((design.optima for design in reversed(earlier) if design.optima), groundwork.training.optima)
         known = known[known.costs < np.inf]

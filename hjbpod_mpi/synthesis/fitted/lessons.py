@@ -39,7 +39,7 @@ def pick_steps(plant: Plant, runs: Bundle, count: int, random: np.random.Generat
     return steps, weights, np.take_along_axis(to_go, steps, axis=0) / discounts[steps, 0]
 
 
-def fitting_basis(states: Array, form: Array, target: Array, comm: Comm) -> Basis:
+def fitting_basis(states: Array, form: Array, target: Array, comm: Comm, at_most: int = _MOST_MODES) -> Basis:
     """The POD of the rows in the inner product of the Riccati value, scaled for a network's input.
 
     Weak modes are magnified half of the way to the strongest, as far as logarithms go.
@@ -50,7 +50,7 @@ def fitting_basis(states: Array, form: Array, target: Array, comm: Comm) -> Basi
     into, back = comm.bcast(((axes * roots).T, axes / roots))
     columns = into @ offsets.T / np.sqrt(len(states))
     basis = compute_basis(
-        Snapshots(columns[owned_rows(len(into), comm)], len(into)), comm, energy=1 - 1e-12, at_most=_MOST_MODES
+        Snapshots(columns[owned_rows(len(into), comm)], len(into)), comm, energy=1 - 1e-12, at_most=at_most
     )
     sizes = basis.singular_values[: basis.modes.shape[1]]
     sizes = sizes[sizes >= _WEAKEST_MODE * sizes[0]]

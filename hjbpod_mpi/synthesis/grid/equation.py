@@ -1,6 +1,7 @@
 """A discretised HJB equation, ready to solve, and the two ways to set one up."""
 
 from dataclasses import dataclass, replace
+from functools import cache, partial
 
 import numpy as np
 
@@ -9,6 +10,7 @@ from ...errors import InputError
 from ...grids import Grid, TensorGrid
 from ...grids.axes import graded_axis, shape_for_spacing, share_nodes, uniform_grid
 from ...hjb.compiled_steps import compiled
+from ...hjb.nodes import halo_estimate
 from ...hjb.plan import Workload
 from ...hjb.schemes import (
     Scheme,
@@ -62,7 +64,10 @@ class Equation:
     def workload(self, solver: str) -> Workload:
         grid, scheme = self.grid, self.scheme
         tensor = isinstance(grid, TensorGrid)
-        return Workload(grid.shape, grid.dimension, len(scheme.controls), scheme.separable is not None, solver, tensor)
+        halo = cache(partial(halo_estimate, scheme, grid))
+        return Workload(
+            grid.shape, grid.dimension, len(scheme.controls), scheme.separable is not None, solver, tensor, halo
+        )
 
 
 def checked_box(box: object, size: int) -> tuple[Array, Array]:

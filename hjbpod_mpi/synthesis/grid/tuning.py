@@ -10,7 +10,7 @@ from ...optimisation.guesses import bettered, shared_runs
 from ...optimisation.starts import varied_starts
 from ...problem.controls import ControlBox
 from ...simulation.bundle import Bundle, run_bundle
-from ...simulation.plant import feedback
+from ..closed_loops import costs_of
 from ..riccati import full_riccati_law, riccati_law
 from ..scoring import gaps_between, is_no_worse, mean_gaps, score_of
 from ..task import Advice, Design, Task, controller_for
@@ -239,9 +239,13 @@ class GridTuner:
             )
             for flag in (False, True)
         )
-        far = varied_starts(task.plant, np.random.default_rng([task.settings.seed, 2]), _FAR_VARIATION, _FAR_SCALES)
+        surrogate, random = self._training.surrogate, np.random.default_rng([task.settings.seed, 2])
+        if self._groundwork.affords(len(starts)):
+            far = varied_starts(task.plant, random, _FAR_VARIATION, _FAR_SCALES)
+        else:
+            far = surrogate.lift(varied_starts(surrogate.plant, random, _FAR_VARIATION, _FAR_SCALES))
         tried = np.vstack([starts, far[~clamping.contains(far)]])
-        clamped, fallen = (self._groundwork.costs(feedback(controller), tried) for controller in (clamping, falling))
+        clamped, fallen = (costs_of(self._groundwork, controller, tried) for controller in (clamping, falling))
         by_clamping, by_falling = mean_gaps(clamped, fallen)
         return by_falling <= by_clamping and is_no_worse(fallen[: len(starts)], clamped[: len(starts)])
 

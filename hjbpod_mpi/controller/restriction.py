@@ -1,0 +1,27 @@
+"""A controller as one for the coordinates of a subspace that holds all its vectors."""
+
+import numpy as np
+
+from .._types import Array
+from .feedback import Controller
+from .pricing import Pricing
+
+
+def restricted(controller: Controller, origin: Array, modes: Array, projector: Array, root: Array) -> Controller:
+    """For `root @ x`, where the state is `origin + modes @ x` and `x = projector @ (state - origin)`.
+
+    `root @ x` is as long as `modes @ x` in the law's units, so that distances keep their meaning.
+    """
+    whole = controller.law.arrays() | ({} if controller.pricing is None else controller.pricing.arrays())
+    arrays = whole | vars(controller.limits)
+    for name, array in whole.items():
+        kind = name.removeprefix("riccati_").removeprefix("pricing_")
+        if kind in ("gain", "projector"):
+            arrays[name] = np.linalg.solve(root.T, (array @ modes).T).T
+        elif kind in ("centre", "modes"):
+            arrays[name] = root @ (projector @ (array - origin if kind == "centre" else array))
+        elif kind == "offset":
+            arrays[name] = array - whole["riccati_gain"] @ origin
+        elif kind == "units":
+            arrays[name] = np.ones(len(root))
+    return Controller(type(controller.law).from_arrays(arrays), controller.limits, None, Pricing.from_arrays(arrays))
