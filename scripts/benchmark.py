@@ -1,4 +1,4 @@
-"""Measure this package beside QuantEcon, pyMOR and CasADi, on the same data in the same run.
+"""Measure this package beside its released commit, QuantEcon, pyMOR and CasADi, on the same data in the same run.
 
     source .venv/mpi-env.sh
     .venv/bin/python scripts/benchmark.py [PART ...] [--repeats N]
@@ -12,6 +12,7 @@ import os
 import subprocess
 import sys
 import tempfile
+import time
 from collections.abc import Iterator
 from pathlib import Path
 from statistics import median
@@ -21,6 +22,7 @@ import numpy as np
 
 Row = tuple[str, str, str]  # what, measured, target
 WORKERS = str(Path(__file__).with_name("benchmark_workers.py"))
+RELEASED = "b99cb5e"
 PAPER = ["solve", "advection-diffusion", "--scheme", "paper", "--tolerance", "1e-6", "--no-baselines"]
 
 
@@ -28,18 +30,37 @@ class Bench:
     def __init__(self, folder: Path, repeats: int) -> None:
         self.folder, self.repeats = folder, repeats
 
-    def launch(self, ranks: int, *arguments: str) -> str:
-        command = [os.environ.get("HJBPOD_LAUNCHER", "mpiexec"), "-n", str(ranks), sys.executable, *arguments]
-        environment = os.environ | dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"), "1")
-        return subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True, env=environment).stdout
+    def launch(self, ranks: int, *arguments: str, threads: int = 1, code: Path | None = None) -> str:
+        command = [os.environ.get("HJBPOD_LAUNCHER", "mpiexec"), "-n", str(ranks)] * (threads == 1)
+        environment = os.environ | dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"), str(threads))
+        return subprocess.check_output([*command, sys.executable, *arguments], text=True, env=environment, cwd=code)
 
-    def worker(self, ranks: int, name: str) -> Any:
-        return json.loads(self.launch(ranks, WORKERS, name, str(self.folder), str(self.repeats)).splitlines()[-1])
+    def worker(self, ranks: int, name: str, threads: int = 1) -> Any:
+        arguments = WORKERS, name, str(self.folder), str(self.repeats)
+        return json.loads(self.launch(ranks, *arguments, threads=threads).splitlines()[-1])
 
-    def program(self, ranks: int, *arguments: str) -> dict[str, Any]:
-        """The summary of one run of `hjbpod` in fresh processes."""
-        self.launch(ranks, "-m", "hjbpod_mpi", *arguments, "--out", str(self.folder / arguments[0]))
-        return json.loads((self.folder / arguments[0] / "summary.json").read_text())
+    def released(self) -> Path:
+        """That commit's code, with its kernels and bytecode compiled."""
+        if not (code := self.folder / "released").exists():
+            code.mkdir()
+            archive = subprocess.check_output(["git", "archive", RELEASED], cwd=Path(__file__).parents[1])
+            subprocess.run(["tar", "-x"], input=archive, cwd=code, check=True)
+            self.launch(1, "-m", "compileall", "-q", "hjbpod_mpi", code=code)
+            self.program(2, "solve", "semilinear", code=code)
+        return code
+
+    def beside_released(self, repeats: int, *arguments: str) -> list[dict[str, Any]]:
+        """The runs of median time on 2 ranks, of the released commit and of today's code; they take turns."""
+        rounds = [
+            [self.program(2, "solve", *arguments, code=c) for c in (self.released(), None)] for _ in range(repeats)
+        ]
+        return [sorted(runs, key=lambda run: run["wall"])[repeats // 2] for runs in zip(*rounds, strict=True)]
+
+    def program(self, ranks: int, *arguments: str, code: Path | None = None) -> dict[str, Any]:
+        """The summary of one run of `hjbpod` in fresh processes, with its `wall` time."""
+        out, started = self.folder / (arguments[0] + "-released" * bool(code)), time.perf_counter()
+        self.launch(ranks, "-m", "hjbpod_mpi", *arguments, "--out", str(out), code=code)
+        return {"wall": time.perf_counter() - started} | json.loads((out / "summary.json").read_text())
 
     def paper(self, ranks: int, modes: int, spacing: float, operators: str = "auto") -> dict[str, Any]:
         return self.program(ranks, *PAPER, "--modes", str(modes), "--spacing", str(spacing), "--operators", operators)
@@ -111,20 +132,24 @@ def large(bench: Bench) -> Iterator[Row]:
     yield "its time a node against K = 0.1", f"{seconds / nodes / (coarse / coarse_nodes):.2f}x", "<= 2x"
 
 
+def _planned(bench: Bench, *options: str) -> int:
+    return int(bench.launch(1, "-m", "hjbpod_mpi", "plan", *options).split(" bytes)")[0].split("(")[-1])
+
+
 def plan(bench: Bench) -> Iterator[Row]:
     for ranks, modes, spacing, path in ((1, 3, 0.1, "assembled"), (2, 4, 0.1, "assembled"), (2, 4, 0.07, "auto")):
         options = ["--modes", str(modes), "--spacing", str(spacing), "--operators", path, "--ranks", str(ranks)]
-        planned = int(
-            bench.launch(1, "-m", "hjbpod_mpi", "plan", *PAPER[1:], *options).split(" bytes)")[0].split("(")[-1]
-        )
+        planned = _planned(bench, *PAPER[1:], *options)
         peak = bench.paper(ranks, modes, spacing, path)["peak_memory_bytes"]
         yield f"plan against peak, {modes} modes, K = {spacing}, {path}", f"{planned / peak - 1:+.0%}", "within 25%"
 
 
 def pod(bench: Bench) -> Iterator[Row]:
-    peer, ours = bench.worker(1, "pymor"), bench.worker(2, "pod")
-    text = f"{ours['seconds']:.2f} s against pyMOR's {peer['seconds']:.2f} s: {peer['seconds'] / ours['seconds']:.2f}x"
-    yield "10 modes of 200,000 x 500, 2 ranks", text, "> 1x"
+    for cores in (1, 2):
+        peer, ours = bench.worker(1, "pymor", threads=cores), bench.worker(cores, "pod")
+        ratio = peer["seconds"] / ours["seconds"]
+        text = f"{ours['seconds']:.2f} s against pyMOR's {peer['seconds']:.2f} s: {ratio:.2f}x"
+        yield f"10 modes of 200,000 x 500, {cores} core(s) each", text, ">= 1.5x"
     for name, values in (("pyMOR's", peer["values"]), ("LAPACK's", peer["lapack"])):
         yield agree(f"singular values against {name}", np.abs(np.divide(ours["values"], values) - 1).max(), 1e-10)
 
@@ -156,25 +181,71 @@ def trajectory(bench: Bench) -> Iterator[Row]:
     yield agree("costs against IPOPT's", np.abs(np.divide(ours["costs"], peer["costs"]) - 1).max(), 1e-5)
 
 
-def model(bench: Bench) -> Iterator[Row]:
-    small, big = (bench.program(2, "solve", "reaction-2d", "--mesh", mesh, "--no-baselines") for mesh in ("158", "500"))
-    for found, solves in zip((small, big), bench.worker(2, "sparse_solves"), strict=True):
-        text = f"{sum(found['seconds'].values()):.1f} s, {found['peak_memory_bytes'] / 1e9:.2f} GB"
+def _outcome(run: dict[str, Any]) -> str:
+    gap = "no gap" if run["gap"] is None else f"gap {run['gap']:.4%}"
+    return f"{run['wall']:.1f} s, {run['peak_memory_bytes'] / 1e9:.2f} GB, {gap}"
+
+
+def _grid_seconds(run: dict[str, Any]) -> float:
+    return run["seconds"]["assembly"] + run["seconds"]["solve"]
+
+
+def commands(bench: Bench) -> Iterator[Row]:
+    for case, target in (("allen-cahn", 3), ("burgers", 3), ("semilinear", 2)):
+        old, new = bench.beside_released(min(bench.repeats, 3), case)
         yield (
-            f"reaction-2d, {found['unknowns']:,} unknowns, 2 ranks",
-            f"{text}; one sparse solve {solves * 1e3:.1f} ms",
-            "",
+            f"whole command, {case}",
+            f"{old['wall'] / new['wall']:.2f}x: {_outcome(new)}; was {_outcome(old)}",
+            f">= {target}x",
         )
 
 
+def default_grid(bench: Bench) -> Iterator[Row]:
+    old, new = bench.beside_released(
+        1, "allen-cahn", "--modes", "3", "--nodes", "2000000", "--operators", "matrix-free"
+    )
+    was, now = (1e6 * _grid_seconds(run) / run["nodes"] for run in (old, new))
+    yield (
+        "assembly plus solve a node, allen-cahn, matrix-free",
+        f"{was / now:.1f}x: {now:.1f} us; was {was:.1f} us",
+        ">= 10x",
+    )
+
+
+def huge_grid(bench: Bench) -> Iterator[Row]:
+    options = ["allen-cahn", "--modes", "4", "--nodes", "100000000"]
+    planned, run = _planned(bench, *options, "--ranks", "2"), bench.program(2, "solve", *options)
+    yield (
+        f"allen-cahn, 4 modes, {run['nodes']:,} nodes",
+        f"{_outcome(run)}; grid {_grid_seconds(run):.0f} s",
+        "<= 600 s",
+    )
+    yield "plan against its peak", f"{planned / run['peak_memory_bytes'] - 1:+.0%}", "within 25%"
+
+
+def model(bench: Bench) -> Iterator[Row]:
+    one, two = (bench.program(ranks, "solve", "reaction-2d", "--mesh", "500") for ranks in (1, 2))
+    ratios = (
+        f"{one['wall'] / two['wall']:.2f}x in {two['peak_memory_bytes'] / one['peak_memory_bytes']:.2f}x the memory"
+    )
+    yield "reaction-2d, mesh 500, 2 ranks against 1", f"{ratios}: {_outcome(two)}", ">= 1.6x in <= 1.3x"
+    old, new = bench.beside_released(1, "reaction-2d", "--mesh", "1000")
+    yield (
+        "reaction-2d, mesh 1000",
+        f"{old['wall'] / new['wall']:.2f}x: {_outcome(new)}; was {_outcome(old)}",
+        ">= 2.5x, <= 6 GB",
+    )
+
+
 def halo(bench: Bench) -> Iterator[Row]:
-    for ranks, mean, most, balance in bench.worker(1, "halo"):
-        text = f"halo {mean:.2f}x the owned nodes on average, {most:.2f}x at most; load {balance:.5f}x the mean at most"
-        yield f"4 modes, K = 0.05, {ranks} ranks (computed)", text, ""
+    for scheme, ranks, mean, most, planned in bench.worker(1, "halo"):
+        text = f"halo {mean:.2f}x the owned nodes on average, {most:.2f}x at most; plan counts {planned:.2f}x"
+        yield f"{scheme} scheme, 4 modes, {ranks} ranks (computed)", text, ""
 
 
 def main() -> None:
-    listed = solve, sweep, scaling, large, plan, pod, pod_file, controller, trajectory, model, halo
+    listed = commands, default_grid, huge_grid, model, solve, sweep, scaling, large, plan, pod, pod_file, controller
+    listed += trajectory, halo
     parts = {part.__name__: part for part in listed}
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("parts", nargs="*", metavar="PART", help=f"any of {', '.join(parts)}; all by default")

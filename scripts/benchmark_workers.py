@@ -16,7 +16,7 @@ from mpi4py import MPI
 
 import hjbpod_mpi as hjb
 from hjbpod_mpi.hjb import kernels
-from hjbpod_mpi.hjb.nodes import LocalNodes
+from hjbpod_mpi.hjb.nodes import LocalNodes, halo_estimate
 from hjbpod_mpi.hjb.operators import Assembled
 from hjbpod_mpi.optimisation.riccati import sampled_law
 from hjbpod_mpi.optimisation.trajectories import optimise
@@ -187,25 +187,20 @@ def casadi() -> dict[str, Any]:
     return {"seconds": seconds / PEER_STARTS, "costs": costs}
 
 
-def sparse_solves() -> list[float]:
-    def one_solve(mesh: int) -> float:
-        problem = hjb.load_case("reaction-2d", mesh=mesh)
-        solver = Plant(problem, COMM).stepper.solver_for(problem.times[1])
-        return timed(lambda: solver.solve(problem.initial_state), 4 * REPEATS)[0]
-
-    return [one_solve(158), one_solve(500)]
-
-
-def halo() -> list[tuple[int, float, float, float]]:
-    """From the partition and the halo code that a solve on that many ranks would use."""
-    equation, found = reference(4, 0.05), []
-    for ranks in (64, 1024):
-        parts = (
-            LocalNodes(equation.scheme, equation.grid, row_range(equation.grid.size, r, ranks), False)
-            for r in range(ranks)
-        )
-        counts, halos = np.array([(part.count, len(part.foreign())) for part in parts]).T
-        found.append((ranks, halos.sum() / counts.sum(), (halos / counts).max(), counts.max() / counts.mean()))
+def halo() -> list[tuple[str, int, float, float, float]]:
+    """From the partition and the halo code that a solve on that many ranks would use, for 16 of them."""
+    settings, found = hjb.Settings(modes=4, nodes=32_000_000), []
+    default = largest_equation(make_task(hjb.load_case("allen-cahn"), settings, COMM, Progress()))
+    for name, equation in (("paper", reference(4, 0.05)), ("default", default)):
+        for ranks in (64, 1024):
+            scheme, grid = equation.scheme, equation.grid
+            owned = (row_range(grid.size, rank, ranks) for rank in np.linspace(0, ranks - 1, 16).astype(int))
+            shares = (
+                np.array([len(LocalNodes(scheme, grid, part, False).foreign()) for part in owned]) * ranks / grid.size
+            )
+            found.append(
+                (name, ranks, shares.mean(), shares.max(), halo_estimate(scheme, grid, ranks) * ranks / grid.size)
+            )
     return found
 
 

@@ -17,7 +17,8 @@ source "$venv/mpi-env.sh"
 # Open MPI needs a PMIx server. Set SLURM_MPI_TYPE if your site wants another plugin; without any, its own launcher runs.
 launcher=(srun)
 if [[ -z ${SLURM_MPI_TYPE:-} ]] && "$HJBPOD_LAUNCHER" --version 2>&1 | grep -qi "open *mpi\|openrte"; then
-    if srun --mpi=list 2>&1 | grep -q pmix; then launcher+=(--mpi=pmix); else launcher=("$HJBPOD_LAUNCHER" -n "$SLURM_NTASKS"); fi
+    launcher+=(--mpi=pmix)
+    srun --mpi=pmix --nodes=1 --ntasks=1 true 2>/dev/null || launcher=("$HJBPOD_LAUNCHER" -n "$(srun hostname | wc -l)")
 fi
 
 # The output folder and the working directory must be on a file system that all nodes see.

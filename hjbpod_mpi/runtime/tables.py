@@ -5,7 +5,6 @@ import io
 import os
 import shutil
 import tempfile
-import zlib
 from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
@@ -45,12 +44,10 @@ def _pieces(rows: Array) -> Iterator[slice]:
 
 
 def _require_intact(path: Path, rows: Array, first_row: int) -> None:
-    """As this rank's machine sees the file."""
+    """As this rank's machine sees the file. Comparing the rows themselves is as cheap as a checksum."""
     try:
         stored = np.load(path, mmap_mode="r")[first_row:]
-        intact = all(
-            zlib.crc32(np.array(stored[p])) == zlib.crc32(np.ascontiguousarray(rows[p])) for p in _pieces(rows)
-        )
+        intact = all(np.array_equal(stored[p], rows[p], equal_nan=True) for p in _pieces(rows))
     except FileNotFoundError:
         raise InputError(f"{path.parent} is not seen by all ranks. Use a folder on a shared file system.") from None
     except (OSError, ValueError):
@@ -64,11 +61,11 @@ def write_table(path: Path, rows: Array, first_row: int, total_rows: int, comm: 
     if ranks_on_this_node(comm) == comm.size:
         on_each(comm, lambda: write_rows(path, rows, first_row, total_rows, durable))
         return
+    firsts = comm.allgather(first_row)
     for owner in range(comm.size):
         for part in comm.bcast(list(_pieces(rows)), root=owner):
-            piece = (np.array(rows[part]), first_row + part.start) if comm.rank == owner else None
-            gathered = comm.gather(piece)
-            on_root(comm, partial(write_rows, path, *gathered[owner], total_rows) if gathered else lambda: None)
+            pieces = comm.gather(np.array(rows[part]) if comm.rank == owner else None) or [None] * comm.size
+            on_root(comm, partial(write_rows, path, pieces[owner], firsts[owner] + part.start, total_rows))
     on_each(comm, lambda: _require_intact(path, rows, first_row))
 
 

@@ -5,6 +5,9 @@ import pytest
 import scipy.sparse as sparse
 
 import hjbpod_mpi as hjb
+from hjbpod_mpi.runtime.rows import distribute, gather_rows, owned_rows
+from hjbpod_mpi.runtime.tables import write_table
+from hjbpod_mpi.simulation.plant import Plant
 
 
 def build(size, nonlinearity, cost=None, **model):
@@ -61,8 +64,6 @@ def test_a_reduced_polynomial_model_keeps_nothing_of_full_size(comm):
 
 
 def test_petsc_matrices_make_the_same_model(comm):
-    from hjbpod_mpi.runtime.rows import distribute, owned_rows
-
     model = build(11, ()).model
     operator = distribute(model.operator, comm, owned_rows(11, comm))
     column = operator.createVecLeft()
@@ -71,8 +72,46 @@ def test_petsc_matrices_make_the_same_model(comm):
     assert hjb.Model(operator, column).rate(state, np.ones(1)) == pytest.approx(model.rate(state, np.array([1.0, 0])))
 
 
-def test_distributed_time_steps_match_local_ones(comm, monkeypatch):
-    problem = hjb.load_case("reaction-2d", mesh=12)
+@pytest.fixture
+def as_if_large(monkeypatch):
+    for module in ("simulation.linear", "simulation.plant", "reduction.growth", "optimisation.groundwork"):
+        monkeypatch.setattr(f"hjbpod_mpi.{module}.DISTRIBUTED_FROM", 200)
+    monkeypatch.setattr("hjbpod_mpi.simulation.plant._MOST_WORK", 30_000)
+    monkeypatch.setattr("hjbpod_mpi.runtime.histories.IN_A_FILE_FROM", 10_000)
+    monkeypatch.setattr("hjbpod_mpi.runtime.histories._ENTRIES_AT_ONCE", 5000)
+    monkeypatch.setattr("hjbpod_mpi.synthesis.closed_loops._LIFTED_UP_TO", 200)
+    monkeypatch.setattr("hjbpod_mpi.reduction.deim._CANDIDATES", 400)
+
+
+@pytest.mark.parametrize("factors_fit", [True, False])
+def test_time_steps_of_a_large_model_match_those_of_a_small_one(comm, monkeypatch, request, factors_fit):
+    problem = hjb.load_case("reaction-2d", mesh=15)
     local = hjb.simulate(problem, [1, -1], comm=comm)
-    monkeypatch.setattr("hjbpod_mpi.simulation.linear.DISTRIBUTED_FROM", 1)
-    assert hjb.simulate(problem, [1, -1], comm=comm).states == pytest.approx(local.states, abs=1e-11)
+    request.getfixturevalue("as_if_large")
+    monkeypatch.setattr("hjbpod_mpi.simulation.linear._FACTORS_SHARE", float(factors_fit))
+    assert Plant(problem, comm).runs_alone == factors_fit
+    assert hjb.simulate(problem, [1, -1], comm=comm).states == pytest.approx(local.states, abs=1e-8)
+
+
+def test_a_large_model_gets_the_gap_that_a_small_one_would(comm, as_if_large):
+    problem = hjb.load_case("reaction-2d", mesh=24)
+    result = hjb.solve(problem, hjb.Settings(modes=2, nodes=400), comm=comm)
+    assert 0 <= result.gap < 5e-3 and not result.warnings and not result.summary["unseen_starts"]["on_full_model"]
+    assert result.gap == pytest.approx(result.summary["surrogate_gaps"][0], abs=2e-4)
+    assert hjb.simulate(problem, result.controller, comm=comm).states == pytest.approx(result.trajectory.states)
+
+
+def test_a_model_that_will_not_fit_is_refused_beforehand(comm, monkeypatch):
+    monkeypatch.setattr("hjbpod_mpi.optimisation.training.available_per_rank", lambda _: 10_000)
+    with pytest.raises(hjb.InputError, match="reducing 144 unknowns needs"):
+        hjb.solve(hjb.load_case("reaction-2d", mesh=12), comm=comm)
+
+
+def test_rows_are_gathered_and_written_in_pieces(comm, monkeypatch, shared_folder):
+    monkeypatch.setattr("hjbpod_mpi.runtime.rows._ENTRIES_A_MESSAGE", 3)
+    monkeypatch.setattr("hjbpod_mpi.runtime.tables._BYTES_A_MESSAGE", 40)
+    monkeypatch.setattr("hjbpod_mpi.runtime.tables.ranks_on_this_node", lambda _: 0)
+    table, rows = np.arange(22.0).reshape(11, 2) % 5, owned_rows(11, comm)
+    assert np.array_equal(gather_rows(sparse.csr_array(table[rows]), comm).toarray(), table)
+    write_table(shared_folder / "table.npy", table[rows], rows.start, 11, comm)
+    assert np.array_equal(np.load(shared_folder / "table.npy"), table)

@@ -49,7 +49,7 @@ def require_room(entries: int, shape: Sequence[int]) -> None:
     if 8 * entries > free:
         raise InputError(
             f"it claims a size of {' x '.join(map(str, shape))}, which needs {readable_bytes(8 * entries)} where "
-            f"{readable_bytes(free)} is free for each rank. If its header is not damaged, use a larger machine or more of them."
+            f"{readable_bytes(free)} a rank is free. If its header is not damaged, use more memory or more machines."
         )
 
 

@@ -1,0 +1,72 @@
+"""Compiled steps and pruned sweeps against the plain ones."""
+
+import numpy as np
+import pytest
+
+import hjbpod_mpi as hjb
+from hjbpod_mpi.hjb.nodes import LocalNodes, halo_estimate
+from hjbpod_mpi.pipeline.solve import largest_equation, make_task
+from hjbpod_mpi.runtime.progress import Progress
+from hjbpod_mpi.runtime.rows import row_range
+from hjbpod_mpi.simulation.bundle import run_bundle
+from hjbpod_mpi.simulation.plant import Plant
+from hjbpod_mpi.simulation.steering import clipped_gain
+
+TERMS = {
+    "cubic": {"nonlinearity": hjb.Polynomial([0, 0.5, 0.2, -1]), "source": [0.1, 0, 0]},
+    "sine": {"nonlinearity": hjb.Pointwise(np.sin, inner=np.ones((2, 3)) / 3, outer=np.eye(3, 2))},
+    "bilinear": {"bilinear": [0.3 * np.eye(3), None]},
+    "kinked": {"nonlinearity": hjb.Pointwise(lambda v: -np.abs(v) / 2)},
+}
+
+
+def problem(kind):
+    random = np.random.default_rng(0)
+    model = hjb.Model(0.4 * random.standard_normal((3, 3)) - np.eye(3), random.standard_normal((3, 2)), **TERMS[kind])
+    cost = hjb.QuadraticCost([1, 2, 3], [[0.2, 0.1], [0.1, 0.3]], target=[0.1, 0, 0], control_target=[0, 0.1])
+    times = {"discount": 1, "step": 0.02, "horizon": 2, "stepping": "semi-implicit"}
+    return hjb.Problem(model, cost, hjb.ControlBox([-1, -1], [1, 1]), [1, -1, 0.5], **times)
+
+
+def equation(kind, comm, nodes=3000):
+    return largest_equation(
+        make_task(problem(kind), hjb.Settings(modes=3, nodes=nodes, hjb_step=0.06), comm, Progress())
+    )
+
+
+@pytest.mark.parametrize("kind", TERMS)
+def test_the_kernel_takes_the_schemes_steps(comm, monkeypatch, kind):
+    fast = equation(kind, comm)
+    monkeypatch.setattr("hjbpod_mpi.synthesis.grid.equation.compiled", lambda scheme, *_: scheme)
+    plain, nodes = equation(kind, comm), fast.grid.nodes(np.arange(0, fast.grid.size, 7))
+    assert (fast.scheme.advance_layers is None) == (kind == "kinked")
+    for found, wanted in zip(fast.scheme.arrivals(nodes), plain.scheme.arrivals(nodes), strict=True):
+        assert found == pytest.approx(wanted, abs=1e-9)
+
+
+@pytest.mark.parametrize("kind", TERMS)
+def test_compiled_runs_and_adjoints_match_numpys_also_far_out(monkeypatch, kind):
+    law = clipped_gain(np.ones((2, 3)), np.zeros(2), -np.ones(2), np.ones(2))
+    starts, found = np.outer([1, -3, 40, 1e5], [1, -1, 2]), []
+    for most in (128, 0):
+        monkeypatch.setattr("hjbpod_mpi.simulation.dense_steps._MOST_UNKNOWNS", most)
+        plant = Plant(problem(kind))
+        runs = run_bundle(plant, law, starts)
+        pulled = plant.adjoints(runs.states[:, 0], runs.controls[:, 0])(3, np.ones(3))
+        found.append([*runs.costs, plant.run(law).cost, *np.concatenate(pulled)])
+    assert found[0] == pytest.approx(found[1], rel=1e-9)
+
+
+def test_pruned_sweeps_give_the_assembled_value(comm):
+    box, values = ([-2] * 3, [2] * 3), []
+    for operators in ("assembled", "matrix-free"):
+        settings = hjb.Settings(nodes=8000, operators=operators, tolerance=1e-8)
+        values.append(hjb.solve_hjb(problem("cubic"), settings, comm=comm, box=box).law.values)
+    assert values[0] == pytest.approx(values[1], abs=2e-8)
+
+
+def test_the_planned_halo_is_near_the_true_one(comm):
+    found = equation("cubic", comm, 1_100_000)
+    owned = (row_range(found.grid.size, rank, 64) for rank in (0, 31, 63))
+    largest = max(len(LocalNodes(found.scheme, found.grid, part, False).foreign()) for part in owned)
+    assert 0.7 < halo_estimate(found.scheme, found.grid, 64) / largest < 1.5
