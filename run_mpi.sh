@@ -21,6 +21,9 @@ bash "$root/scripts/setup_env.sh" "$venv" >&2
 # shellcheck source=/dev/null
 source "$venv/mpi-env.sh"
 
+# The ranks cannot tell whether the launcher writes to a terminal.
+[[ ! -t 1 || ${1:-} == test ]] || export HJBPOD_PROGRESS_BAR=${HJBPOD_PROGRESS_BAR:-1}
+
 case ${1:-} in
     test)
         shift
@@ -28,7 +31,7 @@ case ${1:-} in
         exec "$venv/bin/python" -m pytest "$@"
         ;;
     # These start no solve, and doctor has to work when the launcher does not.
-    doctor | init | -h | --help | --version) exec "$venv/bin/python" -m hjbpod_mpi "$@" ;;
+    doctor | init | export | -h | --help | --version) exec "$venv/bin/python" -m hjbpod_mpi "$@" ;;
     "") set -- solve semilinear ;;
 esac
 exec "$HJBPOD_LAUNCHER" -n "$ranks" "$venv/bin/python" -m hjbpod_mpi "$@"

@@ -13,6 +13,7 @@ from .runtime.uncaught import end_all_ranks_on_uncaught_exception as _end_all_ra
 if TYPE_CHECKING:
     from .cases import load_case
     from .controller.feedback import Controller
+    from .controller.observer import Observer
     from .errors import InputError, Interrupted, SimulationError
     from .files.problem_file import load_problem
     from .files.results import save_result
@@ -24,6 +25,7 @@ if TYPE_CHECKING:
     from .problem.model import FunctionModel, Model
     from .problem.nonlinearity import CubicModulus, Pointwise, Polynomial
     from .problem.problem import Problem
+    from .problem.sensors import Sensors
     from .reduction.basis import Basis
     from .reduction.galerkin import reduce
     from .reduction.pod import pod
@@ -33,14 +35,15 @@ if TYPE_CHECKING:
 
 __all__ = [
     "Basis", "ControlBox", "ControlList", "Controller", "CubicModulus", "FunctionCost", "FunctionModel", "InputError",
-    "Interrupted", "Model", "Pointwise", "Polynomial", "Problem", "QuadraticCost", "Result", "Settings",
-    "SimulationError", "Snapshots", "Trajectory", "__version__", "collect_snapshots", "load_case",
+    "Interrupted", "Model", "Observer", "Pointwise", "Polynomial", "Problem", "QuadraticCost", "Result", "Sensors",
+    "Settings", "SimulationError", "Snapshots", "Trajectory", "__version__", "collect_snapshots", "load_case",
     "load_problem", "pod", "reduce", "save_result", "simulate", "solve", "solve_hjb",
 ]  # fmt: skip
 
 _NAMES_BY_MODULE = {
     "cases": "load_case",
     "controller.feedback": "Controller",
+    "controller.observer": "Observer",
     "errors": "InputError Interrupted SimulationError",
     "files.problem_file": "load_problem",
     "files.results": "save_result",
@@ -53,6 +56,7 @@ _NAMES_BY_MODULE = {
     "problem.model": "FunctionModel Model",
     "problem.nonlinearity": "CubicModulus Pointwise Polynomial",
     "problem.problem": "Problem",
+    "problem.sensors": "Sensors",
     "reduction.basis": "Basis",
     "reduction.galerkin": "reduce",
     "reduction.pod": "pod",
@@ -64,7 +68,7 @@ _NAMES_BY_MODULE = {
 def __getattr__(name: str) -> Any:
     for module, names in _NAMES_BY_MODULE.items():
         if name in names.split():
-            if module not in ("controller.feedback", "errors"):
+            if module not in ("controller.feedback", "controller.observer", "errors"):
                 _end_all_ranks_on_uncaught_exception()
             return getattr(import_module(f".{module}", __name__), name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

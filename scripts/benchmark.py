@@ -3,7 +3,8 @@
     source .venv/mpi-env.sh
     .venv/bin/python scripts/benchmark.py [PART ...] [--repeats N]
 
-Run it without mpirun: it starts its own ranks. The parts `solve`, `pod` and `trajectory` need the `benchmark` extra.
+Run it without mpirun: it starts its own ranks. The parts `solve`, `exported` and `trajectory` need the
+`benchmark` extra.
 """
 
 import argparse
@@ -173,6 +174,19 @@ def controller(bench: Bench) -> Iterator[Row]:
     )
 
 
+def exported(bench: Bench) -> Iterator[Row]:
+    bench.program(2, "solve", "allen-cahn")
+    bench.launch(1, "-m", "hjbpod_mpi", "export", str(bench.folder / "solve"))
+    found = bench.worker(1, "c_beside_mpc")
+    text = f"{found['c'] * 1e6:.2f} us, gap {found['c_gap']:.3%}; "
+    text += f"MPC {found['mpc'] * 1e3:.0f} ms, gap {found['mpc_gap']:.3%}"
+    yield (
+        "a call of allen-cahn in C, beside a warm-started step of CasADi MPC",
+        f"{text}: {found['mpc'] / found['c']:,.0f}x",
+        ">= 1,000x",
+    )
+
+
 def trajectory(bench: Bench) -> Iterator[Row]:
     ours, peer = bench.worker(1, "trajectories"), bench.worker(1, "casadi")
     for label, key in (("one at a time", "alone"), ("64 together", "together")):
@@ -245,7 +259,7 @@ def halo(bench: Bench) -> Iterator[Row]:
 
 def main() -> None:
     listed = commands, default_grid, huge_grid, model, solve, sweep, scaling, large, plan, pod, pod_file, controller
-    listed += trajectory, halo
+    listed += exported, trajectory, halo
     parts = {part.__name__: part for part in listed}
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("parts", nargs="*", metavar="PART", help=f"any of {', '.join(parts)}; all by default")

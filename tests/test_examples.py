@@ -1,30 +1,58 @@
+import importlib.util
 import json
 import re
+import shutil
+import subprocess
 
 import pytest
 from conftest import ROOT
 from references import COSTS
 
+import hjbpod_mpi as hjb
+
 EXAMPLES = ROOT / "examples"
+
+
+def changed_since_the_release(script):
+    """The released examples are run with the released interface's tests."""
+    released = ROOT / "tests/released/v1/examples" / f"{script}.py"
+    if released.exists() and released.read_text() == (EXAMPLES / f"{script}.py").read_text():
+        pytest.skip("the same script is run as a released example")
+    return EXAMPLES / f"{script}.py"
 
 
 @pytest.mark.parametrize(
     ("script", "ranks", "result"),
-    [("own_matrices", 0, "heat"), ("own_matrices", 2, "heat"), ("finite_elements", 2, "plate")],
+    [("own_matrices", 0, "heat"), ("finite_elements", 2, "plate"), ("fenicsx", 2, "fenicsx")],
 )
 def test_examples_make_good_controllers(python, tmp_path, script, ranks, result):
-    python(ranks, EXAMPLES / f"{script}.py")
+    if script == "fenicsx" and not importlib.util.find_spec("dolfinx"):
+        pytest.skip("FEniCSx is not installed")
+    python(ranks, changed_since_the_release(script))
     summary = json.loads((tmp_path / "results" / result / "summary.json").read_text())
     assert summary["gap"] < 0.01 and summary["warnings"] == []
 
 
+@pytest.mark.skipif(not shutil.which("cc"), reason="there is no C compiler")
+def test_the_tutorial_leads_to_compiled_c(python, hjbpod, tmp_path):
+    assert "No warnings" in python(2, EXAMPLES / "to_c.py").stdout
+    hjbpod(0, "export", "results/heat", "--to", "c", "--out", "c")
+    subprocess.run(
+        ["cc", "-Ic", EXAMPLES / "to_c_main.c", "c/controller.c", "-lm", "-o", "heat"], cwd=tmp_path, check=True
+    )
+    control = hjb.Controller.load(tmp_path / "results/heat").observer()([0.85, 0.82])
+    assert float(subprocess.check_output([tmp_path / "heat"]).split()[-1]) == pytest.approx(control[0], abs=1e-8)
+    tutorial = (ROOT / "docs/own-model.md").read_text()
+    assert all(line in tutorial for line in (EXAMPLES / "to_c.py").read_text().splitlines()[1:])
+
+
 def test_step_by_step(python):
-    cost = float(re.search(r"cost (\S+)", python(2, EXAMPLES / "step_by_step.py").stdout)[1])
+    cost = float(re.search(r"cost (\S+)", python(2, changed_since_the_release("step_by_step")).stdout)[1])
     assert cost == pytest.approx(COSTS["semilinear"][2], rel=1e-3)
 
 
 def test_the_pendulum_swings_up_inside_solve_ivp(python):
-    assert "warnings=[]" in python(2, EXAMPLES / "pendulum.py").stdout
+    assert "warnings=[]" in python(2, changed_since_the_release("pendulum")).stdout
     assert abs(float(python(0, EXAMPLES / "in_solve_ivp.py").stdout.split()[-1])) < 0.01
 
 

@@ -10,6 +10,7 @@ from .._types import Comm
 from ..errors import InputError, Interrupted
 from ..runtime.collective import describe, explained, guard
 from ..runtime.libraries import petsc
+from ..runtime.progress import progress_shown
 from ..runtime.threads import default_to_one_thread
 from .arguments import parse
 from .launch import forget_interactive_step, launched_as
@@ -70,7 +71,7 @@ def main() -> int:
         if arguments.command == "doctor":
             return import_module(".doctor", __name__).run()
         comm = _world()
-        with guard(comm):
+        with guard(comm), progress_shown():
             petsc(comm, [sys.argv[0], *petsc_options])
             return _loaded(arguments.command).run(arguments, comm)
     except (Exception, KeyboardInterrupt) as error:

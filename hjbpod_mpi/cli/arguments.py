@@ -109,6 +109,15 @@ def _parser() -> argparse.ArgumentParser:
     simulate.add_argument("--problem", metavar="CASE|FILE.toml", help="the plant (default: the one solved for)")
     _add_noise(simulate)
 
+    sensors = command("sensors", "propose where to put point sensors", "results/NAME-sensors")
+    sensors.add_argument("problem", metavar="CASE|FILE.toml", help=f"a problem file, or one of: {_CASES}")
+    sensors.add_argument("--count", type=int, required=True, metavar="N", help="number of sensors")
+    sensors.add_argument("--mesh", type=int, metavar="N", help="nodes along a side of reaction-2d")
+
+    export = command("export", "write a saved controller as C source", "DIR/c")
+    export.add_argument("result", type=Path, metavar="DIR", help="the output folder of a solve, or a controller's")
+    export.add_argument("--to", choices=("c",), default="c", help="the language")
+
     pod = command("pod", "modes and spectrum of a snapshot file", "results/pod")
     pod.add_argument("snapshots", metavar="FILE[:VARIABLE]")
     pod.add_argument("--layout", choices=("columns", "rows"), help="whether a snapshot is a column or a row")

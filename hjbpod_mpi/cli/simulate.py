@@ -1,10 +1,8 @@
 """`hjbpod simulate`."""
 
-import json
 from argparse import Namespace
-from dataclasses import replace
+from dataclasses import asdict, replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -13,31 +11,24 @@ from ..controller.feedback import Controller
 from ..errors import InputError
 from ..files.data import read_array
 from ..files.publishing import publishing, require_writable
-from ..files.results import write_json, write_trajectory
+from ..files.results import read_summary, write_json, write_trajectory
+from ..pipeline.summary import finite_only
 from ..problem.problem import Problem
 from ..report.figures import control_figure, state_figure
 from ..report.panels import png
-from ..report.text import aligned, number
+from ..report.text import aligned, number, sensor_rows
 from ..runtime.collective import on_each, on_root
 from ..simulation.plant import Plant, feedback, open_loop
 from ..verdict.checks import run_record
+from ..verdict.sensors import sensor_warnings, through_sensors
 from .loading import load
 
 _FILES = ("summary.json", "trajectory.csv", "state.png", "control.png")
 
 
-def _summary(folder: Path) -> tuple[Path, dict[str, Any]]:
-    """The result's own folder, and its summary; empty if there is none to read."""
-    folder = folder.parent if (folder / "controller.json").exists() else folder
-    try:
-        return folder, dict(json.loads((folder / "summary.json").read_bytes()))
-    except (OSError, ValueError, TypeError):
-        return folder, {}
-
-
 def _source(folder: Path) -> tuple[str, int | None]:
     """The case or problem file that a result was solved for, and its mesh."""
-    folder, summary = _summary(folder)
+    folder, summary = read_summary(folder)
     try:
         source = summary["source"]
         if "case" in source:
@@ -62,7 +53,7 @@ def run(arguments: Namespace, comm: Comm) -> int:
     controller = on_each(comm, lambda: Controller.load(arguments.result))
     name, mesh = (arguments.problem, None) if arguments.problem else on_root(comm, lambda: _source(arguments.result))
     problem, settings = load(name, mesh, arguments.noise, comm)
-    solved_with = on_root(comm, lambda: _summary(arguments.result)[1].get("stepping"))
+    solved_with = on_root(comm, lambda: read_summary(arguments.result)[1].get("stepping"))
     if solved_with == "accurate" and not problem.stepping_is_stated:
         problem = problem.replaced(stepping=solved_with)
     seed = settings.seed if arguments.seed is None else replace(settings, seed=arguments.seed).seed
@@ -70,6 +61,10 @@ def run(arguments: Namespace, comm: Comm) -> int:
         raise InputError(
             f"{arguments.result}: the controller is for {controller.size} unknowns and {controller.inputs} input(s), "
             f"but {name} has {problem.model.size} and {problem.model.inputs}. Name the right plant with --problem."
+        )
+    if problem.sensors and controller.filter and len(problem.sensors.noise) != len(controller.filter.sensing):
+        raise InputError(
+            f"{name} has other sensors than the controller's {len(controller.filter.sensing)}. Solve it again."
         )
     start = (
         on_each(comm, lambda: _start(arguments.initial_state, problem))
@@ -97,6 +92,13 @@ def run(arguments: Namespace, comm: Comm) -> int:
         "uncontrolled_cost": runs["no control"].cost,
         "value_at_initial_state": float(controller.value(start)),
     }
+    sensed = None
+    if problem.sensors is not None and controller.filter is not None:
+        sensed = through_sensors(plant, controller, start, start[None][:0], None, seed, comm)
+        warnings += sensor_warnings(sensed)
+    elif problem.sensors is not None or controller.filter is not None:
+        warnings.append("The loop had the full state, since only one of the problem and the controller has sensors.")
+    record |= {"sensors": sensed and finite_only(asdict(sensed))}
     record |= {"noise": problem.noise, "seed": seed, "warnings": warnings}
 
     with publishing(folder, comm) as staging:
@@ -110,5 +112,10 @@ def run(arguments: Namespace, comm: Comm) -> int:
             (key.replace("_", " "), number(record[key]))
             for key in ("cost", "uncontrolled_cost", "final_distance", "steps_outside_box")
         ]
-        print(aligned(rows), *(f"warning: {text}" for text in warnings), f"Written to {folder}.", sep="\n")
+        print(
+            aligned(rows + sensor_rows(record["sensors"])),
+            *(f"warning: {text}" for text in warnings),
+            f"Written to {folder}.",
+            sep="\n",
+        )
     return 0

@@ -12,7 +12,7 @@ from ..files.results import RESULT_FILES, save_result
 from ..pipeline import solve as pipeline
 from ..report.text import terminal_summary
 from ..runtime.collective import on_root
-from ..runtime.progress import Progress
+from ..runtime.progress import Progress, clear_bar
 from .loading import default_folder, from_arguments
 
 
@@ -36,6 +36,7 @@ def run(arguments: Namespace, comm: Comm) -> int:
         folder = folder / "unconverged"  # the earlier result stays whole
     result.summary["source"] = _source(arguments, folder)
     if comm.rank == 0:
+        clear_bar()
         print(terminal_summary(result.summary), flush=True)
     save_result(result, folder, comm=comm)
     if result.converged and task.checkpoints:

@@ -12,7 +12,7 @@ from ..files.records import RecordFolder, write_table
 from ..pipeline.solve import largest_equation
 from ..report.study import STUDY_FIGURES, study_figures, terminal_table
 from ..runtime.collective import on_root
-from ..runtime.progress import Progress
+from ..runtime.progress import Progress, clear_bar
 from ..settings import Settings
 from ..studies.study import COLUMNS, Study, run_all
 from .loading import default_folder, load, overridden
@@ -72,6 +72,7 @@ def run(arguments: Namespace, comm: Comm) -> int:
                 (staging / name).write_bytes(image)
     unconverged = sum(record.get("converged") is False for record in records)
     if comm.rank == 0:
+        clear_bar()
         print(terminal_table(records))
         if all(record.get("bound") is None for record in records):
             print(

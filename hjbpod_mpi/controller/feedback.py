@@ -10,9 +10,12 @@ import numpy as np
 from .._types import Array
 from ..errors import InputError
 from . import storage
+from .blocks import observing_block, static_block
 from .law import Law, Limits
+from .observer import Filter, Observer
 from .pricing import Pricing
 from .reading import Reading
+from .riccati import RiccatiLaw
 
 
 class Controller:
@@ -22,13 +25,19 @@ class Controller:
     """
 
     def __init__(
-        self, law: Law, limits: Limits, reading: Reading | None = None, pricing: Pricing | None = None
+        self,
+        law: Law,
+        limits: Limits,
+        reading: Reading | None = None,
+        pricing: Pricing | None = None,
+        filter: Filter | None = None,
     ) -> None:
         self.law, self.limits, self.reading, self.pricing, self._size = law, limits, reading, pricing, law.size
+        self.filter = filter
 
     @property
     def parts(self) -> storage.Parts:
-        return storage.Parts(self.law, self.limits, self.reading, self.pricing)
+        return storage.Parts(self.law, self.limits, self.reading, self.pricing, self.filter)
 
     @property
     def size(self) -> int:
@@ -79,6 +88,33 @@ class Controller:
         states = self.checked(state)
         covered = self.law.covers(states)
         return bool(covered) if states.ndim == 1 else covered
+
+    def _required_filter(self) -> Filter:
+        if self.filter is None:
+            raise InputError("this controller has no observer. Solve again with sensors in the problem.")
+        return self.filter
+
+    def observer(self) -> Observer:
+        """A new one, which turns the readings of the problem's sensors into controls."""
+        return Observer(self._required_filter(), self)
+
+    def as_lqg(self) -> "Controller | None":
+        """The Riccati law that it holds, behind the Kalman filter of the linearisation."""
+        if "riccati_gain" not in (arrays := self.law.arrays()):
+            return None
+        return Controller(
+            RiccatiLaw.from_arrays(arrays), self.limits, self.reading, None, self._required_filter().linearised()
+        )
+
+    def to_control(self, through_sensors: bool = False, **names: Any) -> Any:
+        """A python-control system from the full state, or from the measurements, to the control.
+
+        `names` go to `control.nlsys`, such as `inputs`, `outputs` and `name`; the signals are `y[i]` and `u[i]` by
+        default. The block through the sensors is discrete in time, and starts from the state zero.
+        """
+        if through_sensors:
+            return observing_block(self, self._required_filter(), self.inputs, names)
+        return static_block(self, self.size, self.inputs, names)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the controller into the folder `path`, replacing an earlier one. Call it on one rank."""

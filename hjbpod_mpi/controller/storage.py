@@ -15,6 +15,7 @@ from ..errors import InputError
 from .fitted import FittedLaw
 from .format_1 import migrated
 from .law import Law, Limits
+from .observer import Filter
 from .pricing import Pricing
 from .reading import Reading
 from .riccati import RiccatiLaw
@@ -46,6 +47,7 @@ class Parts(NamedTuple):
     limits: Limits
     reading: Reading | None
     pricing: Pricing | None
+    filter: Filter | None
 
 
 def write_tables(folder: Path, law: Law, write_table: Callable[[Path, Array], None]) -> None:
@@ -61,8 +63,8 @@ def _checksum(file: Path) -> str:
 
 def write_the_rest(folder: Path, parts: Parts) -> None:
     """Into a new folder, once the tables are complete."""
-    law, limits, reading, pricing = parts
-    extras = {name: array for part in (reading, pricing) if part for name, array in part.arrays().items()}
+    law, limits, *optional = parts
+    extras = {name: array for part in optional if part for name, array in part.arrays().items()}
     arrays: dict[str, Any] = {name: array for name, array in law.arrays().items() if name not in _TABLES}
     np.savez(folder / "arrays.npz", **(arrays | vars(limits) | extras))
     checksums = {name: _checksum(folder / name) for name in FILES if (folder / name).exists()}
@@ -107,7 +109,7 @@ def read(folder: Path) -> Parts:
                     arrays |= dict(archive)
         law = _KINDS[header["law"]].from_arrays(migrated(arrays) if header["format_version"] == 1 else arrays)
         limits = Limits(arrays["lower"], arrays["upper"], arrays["choices"])
-        return Parts(law, limits, Reading.from_arrays(arrays), Pricing.from_arrays(arrays))
+        return Parts(law, limits, Reading.from_arrays(arrays), Pricing.from_arrays(arrays), Filter.from_arrays(arrays))
     except InputError:
         raise
     except (FileNotFoundError, NotADirectoryError):

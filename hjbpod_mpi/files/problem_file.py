@@ -18,6 +18,7 @@ from ..problem.cost import AnyCost, FunctionCost, QuadraticCost
 from ..problem.model import AnyModel, FunctionModel, Model
 from ..problem.nonlinearity import CubicModulus, Pointwise, Polynomial
 from ..problem.problem import Problem, as_rows
+from ..problem.sensors import Sensors
 from ..runtime.collective import collective, on_each
 from ..settings import CHOICES, Settings
 from .data import LAYOUTS, read_snapshots
@@ -158,6 +159,14 @@ def _periodic(file: ProblemFile) -> Any:
     return {int(entry) if entry.isdecimal() else entry: period for entry, period in given.items()}
 
 
+def _sensors(file: ProblemFile, model: AnyModel) -> Sensors | None:
+    if not (table := file.tables["sensors"]):
+        return None
+    _require(table, "sensors", "matrix")
+    matrix = file.array(table, "matrix", lambda shape: any(size in shape for size in _sizes(model)))
+    return Sensors(matrix, file.array(table, "noise", _is_vector) if "noise" in table else 0)
+
+
 def _problem(file: ProblemFile) -> Problem:
     table, time = file.tables["model"], file.tables["time"]
     controls = _controls(file)
@@ -189,6 +198,7 @@ def _problem(file: ProblemFile) -> Problem:
         stepping=_lowered(time.get("stepping")),
         name=file.top.get("name", file.path.stem),
         periodic=_periodic(file),
+        sensors=_sensors(file, model),
         **extras,
     )
 

@@ -35,6 +35,15 @@ def write_json(path: Path, content: dict[str, Any]) -> None:
     path.write_text(json.dumps(finite_only(content), indent=2, allow_nan=False) + "\n")
 
 
+def read_summary(folder: Path) -> tuple[Path, dict[str, Any]]:
+    """The result's own folder, and its summary; empty if there is none to read."""
+    folder = folder.parent if (folder / storage.HEADER).exists() else folder
+    try:
+        return folder, dict(json.loads((folder / "summary.json").read_bytes()))
+    except (OSError, ValueError, TypeError):
+        return folder, {}
+
+
 def write_csv(path: Path, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
     with open(path, "w", newline="", encoding="utf-8") as file:
         csv.writer(file, lineterminator="\n").writerows([header, *rows])

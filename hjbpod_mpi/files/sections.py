@@ -24,7 +24,7 @@ _TOP_LEVEL = ("format_version", "name", "python_module")
 TERM_KEYS = ("polynomial", "pointwise", "derivative", "inner", "outer")
 _MAY_BE_COMPLEX = (
     "operator", "input", "mass", "source", "bilinear", "cubic_modulus", "initial_state", "other_starts",
-    "state_weight", "output", "target", "output_target",
+    "state_weight", "output", "target", "output_target", "matrix",
 )  # fmt: skip
 KEYS = {
     "model": (
@@ -37,6 +37,7 @@ KEYS = {
     ),
     "controls": ("lower", "upper", "levels", "values"),
     "time": ("step", "horizon", "times", "stepping"),
+    "sensors": ("matrix", "noise"),
     "settings": (*(field.name for field in fields(Settings)), "snapshots_layout"),
 }  # fmt: skip
 
@@ -52,7 +53,7 @@ def checked_keys(table: Any, known: tuple[str, ...], where: str) -> dict[str, An
             raise InputError(f"{where} gives {key} twice. Keep one.")
         if key not in known:
             homes = [name for name, keys in KEYS.items() if key in keys]
-            hint = f" It belongs in [{homes[0]}]." if homes else suggestion(key, known)
+            hint = f" It belongs in [{'] or ['.join(homes)}]." if homes else suggestion(key, known)
             raise InputError(f"unknown key {written!r} in {where}.{hint or ' The keys are: ' + ', '.join(known) + '.'}")
         entries[key] = value
     return entries

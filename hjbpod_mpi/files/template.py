@@ -46,6 +46,10 @@ step = {case.typical_step:.10g}
 horizon = {case.times[-1]:.10g}
 stepping = "accurate"  # the differential equation itself{own_steps}
 
+# [sensors]  # to control from a few measurements; `hjbpod sensors` proposes places
+# matrix = "sensors.mtx"        # one row for each sensor
+# noise = 0.01                  # their standard deviation
+
 [settings]  # whatever is left out is chosen automatically
 # law = "grid"
 # scheme = "paper"

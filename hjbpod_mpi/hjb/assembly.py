@@ -91,7 +91,7 @@ class MatrixRows:
         return vertices, weights, self.costs[controls if len(self.costs) > 1 else 0, rows] + self.fees[controls]
 
 
-def assemble_rows(nodes: LocalNodes, index_type: Any, report: Callable[[str], None]) -> MatrixRows:
+def assemble_rows(nodes: LocalNodes, index_type: Any, report: Callable[[str, float], None]) -> MatrixRows:
     scheme, count, owned = nodes.scheme, nodes.count, nodes.owned
     controls, width = len(scheme.controls), nodes.stencils.grid.dimension + 1
     pointers = np.zeros((controls, count + 1), index_type)
@@ -108,7 +108,7 @@ def assemble_rows(nodes: LocalNodes, index_type: Any, report: Callable[[str], No
             _split_rows(*stencil, owned.start, owned.stop, *own, *spill)
             if spilled := spill[0][part.stop - part.start]:
                 others[control].append((spill[1][:spilled].copy(), spill[2][:spilled].copy()))
-        report(f"assembling: {100 * part.stop // count} %")
+        report(f"assembling: {100 * part.stop // count} %", part.stop / count)
 
     starts = np.cumsum([0, *(sum(len(piece[0]) for piece in pieces) for pieces in others)])
     other = (np.concatenate([piece[k] for pieces in others for piece in pieces]) for k in (0, 1))

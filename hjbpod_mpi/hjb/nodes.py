@@ -12,7 +12,7 @@ from .schemes import Arrivals, Scheme
 from .stencils import BLOCK, Stencils
 
 _SAMPLED_FROM = 1_000_000  # nodes; a smaller halo takes no memory to speak of
-_SAMPLED_RANKS, _SAMPLED_PAIRS, _LATTICE_CELLS = 9, 20_000, 500
+_SAMPLED_RANKS, _SAMPLED_PAIRS = 7, 150_000
 
 
 class LocalNodes:
@@ -65,17 +65,16 @@ class LocalNodes:
 
 
 def halo_estimate(scheme: Scheme, grid: Grid, ranks: int) -> int:
-    """The most values that a rank reads from others: the cells of a coarse lattice that its sampled nodes lead to."""
+    """The most values that a rank reads from others, from how often sampled steps lead to the same ones."""
     if ranks == 1 or not isinstance(grid, TensorGrid) or grid.size < _SAMPLED_FROM:
         return 0
     random, stencils, largest = np.random.default_rng(0), Stencils(grid), 0.0
-    cells = np.minimum(grid.shape[1:], max(int(_LATTICE_CELLS ** (1 / max(grid.dimension - 1, 1))), 2))
+    count = min(_SAMPLED_PAIRS, grid.size // _SAMPLED_RANKS // 10)
     for rank in np.unique(np.linspace(0, ranks - 1, _SAMPLED_RANKS).astype(int)):
         owned = row_range(grid.size, rank, ranks)
-        points = grid.nodes(random.integers(owned.start, owned.stop, _SAMPLED_PAIRS))
-        vertices = stencils.locate(scheme.move(points, random.choice(scheme.controls, _SAMPLED_PAIRS).T)[0])[0].ravel()
-        plane, *places = np.unravel_index(vertices[(vertices < owned.start) | (vertices >= owned.stop)], grid.shape)
-        coarse = (place * count // length for place, count, length in zip(places, cells, grid.shape[1:], strict=True))
-        reached = np.unique(np.ravel_multi_index((plane, *coarse), (grid.shape[0], *cells)))
-        largest = max(largest, len(reached) * grid.strides[0] / np.prod(cells))
-    return int(largest)
+        points = grid.nodes(np.sort(random.integers(owned.start, owned.stop, count)))
+        vertices = stencils.locate(scheme.move(points, random.choice(scheme.controls, count).T)[0])[0]
+        hits = np.unique(vertices[(vertices < owned.start) | (vertices >= owned.stop)], return_counts=True)[1]
+        once, twice = np.sum(hits == 1), np.sum(hits == 2)
+        largest = max(largest, len(hits) + once * (once - 1) / (2 * twice + 2))  # Chao's estimate of those not hit
+    return int(min(largest, grid.size))

@@ -16,7 +16,7 @@ from .halo import ForeignNodes, Halo
 from .nodes import LocalNodes
 from .schemes import Arrivals, Scheme
 
-Report = Callable[[str], None]
+Report = Callable[[str, float], None]
 
 
 class MatrixFree:

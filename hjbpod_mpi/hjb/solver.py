@@ -76,6 +76,7 @@ def _iterate(
             if pruned is None or not remaining or change <= enough:
                 return
             change = pruned.sweep(updated, known, change, enough / 2)
+            progress.update(f"improving the policy where it may change: the value moved by {change:.2e}")
             reached(values)
 
     while True:
@@ -91,7 +92,10 @@ def _iterate(
             bounds[-1] = max(bounds[-1], float(np.spacing(size)) / (1 - discount))
         if bounds[-1] < bounds[best_sweep]:
             best_sweep = len(bounds) - 1
-        progress.update(f"sweep {len(bounds)}: error bound {bounds[-1]:.2e}, tolerance {method.tolerance:.2e}")
+        with np.errstate(all="ignore"):  # the share of the digits that are gained
+            share = np.nan_to_num(np.log(np.divide(bounds[0], bounds[-1])) / np.log(bounds[0] / method.tolerance))
+        message = f"sweep {len(bounds)}: error bound {bounds[-1]:.2e}, tolerance {method.tolerance:.2e}"
+        progress.update(message, float(np.clip(share, 0, 1)))
         stuck = len(bounds) - best_sweep > (_PATIENCE if system else 2 / (1 - discount)) or not np.isfinite(change)
         if bounds[-1] <= method.tolerance or len(bounds) >= limit or stuck:
             return policy, bounds, tuple(system.notes if system else ())

@@ -43,6 +43,7 @@ class Groundwork:
         self._plant, self._problem, self._settings = plant, plant.problem, settings
         self._comm, self._progress = comm, progress
         self._snapshots, self._several_starts = snapshots, several_starts
+        self.makes_the_laws = settings.scheme == "default"  # so that their vectors lie in the surrogate's span
 
     @cached_property
     def family(self) -> Family:
@@ -53,6 +54,11 @@ class Groundwork:
     def starts(self) -> Array:
         """Those to train on, one a row, the problem's own first."""
         return self.family.training if self._several_starts else self._problem.initial_state[None]
+
+    @cached_property
+    def with_a_family(self) -> "Groundwork":
+        """Itself, unless it is for the problem's own start alone."""
+        return self if self._several_starts else Groundwork(self._plant, self._settings, self._comm, self._progress)
 
     @cached_property
     def training(self) -> Training:

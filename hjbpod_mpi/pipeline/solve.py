@@ -2,6 +2,7 @@
 
 import math
 import os
+from contextlib import nullcontext
 from dataclasses import replace
 from pathlib import Path
 
@@ -11,10 +12,11 @@ from ..hjb.checkpoint import Checkpoints
 from ..problem.problem import Problem
 from ..runtime.collective import collective
 from ..runtime.libraries import petsc
-from ..runtime.progress import Progress
+from ..runtime.progress import Progress, progress_shown
 from ..settings import Settings
 from ..simulation.plant import Plant
 from ..synthesis.grid.equation import Equation
+from ..synthesis.observer.design import with_observer
 from ..synthesis.schemes import SCHEMES
 from ..synthesis.task import Task, handed_out
 from ..verdict.baselines import Baselines
@@ -75,6 +77,7 @@ def run(
             continuous = check_continuous(task, groundwork, design, steering_of(task, design), loops.clean)
         if may_object and design.converged and not continuous.steps_will_do:
             raise _StepsTooCoarse(_objection(continuous))
+        design = with_observer(task, groundwork, design)
         verdict = judge(task, groundwork, replace(design, notes=notes + design.notes), loops, continuous, baselines)
     return Result(task.problem, design, verdict, summarise(task, design, verdict))
 
@@ -113,10 +116,12 @@ def solve(
 
     Collective: every rank of `comm` passes the same problem and settings. With the folder `checkpoint`,
     long solves save their state there and resume from it, and SIGTERM raises `Interrupted`.
+    Progress goes to the logger `hjbpod_mpi`; `verbose` prints it.
     """
     folder = None if checkpoint is None else Path(checkpoint)
-    task = make_task(problem, settings or Settings(), comm, Progress(verbose and comm.rank == 0), folder)
-    result = run_on_adequate_steps(task)
+    task = make_task(problem, settings or Settings(), comm, Progress(comm.rank == 0), folder)
+    with progress_shown() if verbose else nullcontext():
+        result = run_on_adequate_steps(task)
     if task.checkpoints and result.converged:
         task.checkpoints.remove()
     return result

@@ -89,6 +89,7 @@ def summarise(task: Task, design: Design, verdict: Verdict) -> dict[str, Any]:
         "distance_to_lqr": trajectory_distance(problem, loops.clean, baselines.lqr),
         "continuous": asdict(verdict.continuous),
         "unseen_starts": verdict.unseen and asdict(verdict.unseen),
+        "sensors": verdict.sensors and asdict(verdict.sensors),
         "headline": verdict.headline,
         "unchecked": verdict.unchecked,
         "warnings": verdict.warnings,

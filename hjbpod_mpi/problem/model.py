@@ -23,6 +23,7 @@ from .functions import ColumnFunction, column_jacobians, difference_jacobians, l
 from .mass import energy_of
 from .nonlinearity import CubicModulus, ExpandedTerm, Pointwise
 from .stacking import stacked_matrix, stacked_vectors
+from .toolboxes import parts_of_system
 
 _LARGEST_DIFFERENCED = 3000
 
@@ -108,6 +109,15 @@ class Model:
             terms = [_stacked_term(term, size, self.mass) for term in terms]
         self.energy = energy_of(self.mass)
         self.terms: list[Pointwise | ExpandedTerm] = [term.fitted_to(self.size, self.mass) for term in terms]
+
+    @classmethod
+    def from_system(cls, system: Any, **terms: Any) -> "Model | FunctionModel":
+        """From a `StateSpace` of python-control or SciPy, a python-control nonlinear system, or a pyMOR `LTIModel`.
+
+        Only its state equation is taken. `terms` are further arguments of the model, such as `nonlinearity`.
+        """
+        parts = parts_of_system(system) | terms
+        return FunctionModel(**parts) if "function" in parts else cls(**parts)
 
     def _stack(self) -> None:
         self.operator, self.input = stacked_matrix(self.operator), np.vstack([self.input.real, self.input.imag])

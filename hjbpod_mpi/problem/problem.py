@@ -17,6 +17,7 @@ from .mass import remarks_on, rough_inverse
 from .model import AnyModel, FunctionModel, Model
 from .periods import checked_periods, turns_of
 from .scaling import balancing_scales
+from .sensors import Sensors
 from .stacking import stacked_vectors
 
 _MOST_STEPS = 1_000_000
@@ -56,7 +57,7 @@ class Problem:
     `noise` disturbs the closed loop, as in `simulate`; the
     controller is computed without it. `coordinates` places the unknowns in figures.
     `periodic` maps the entries that repeat, such as angles, to their periods; they are kept within half a period
-    of the target.
+    of the target. With `sensors`, the controller also gets an observer that needs only their readings.
     """
 
     def __init__(
@@ -76,6 +77,7 @@ class Problem:
         coordinates: Any = None,
         name: str = "problem",
         periodic: Any = None,
+        sensors: Sensors | None = None,
     ) -> None:
         for value, argument, kinds in (
             (model, "model", (Model, FunctionModel)),
@@ -120,6 +122,14 @@ class Problem:
         self.coordinates = None if coordinates is None else as_rows(coordinates, "coordinates", model.size)
         self.noise = fraction(noise, "noise")
         self.name = str(name)
+        if sensors is not None and not isinstance(sensors, Sensors):
+            raise InputError("sensors must be Sensors(matrix, noise).")
+        if (
+            sensors is not None
+            and np.ptp(np.diff(self.times)[:-1] if len(self.times) > 2 else 0) > 1e-6 * self.typical_step
+        ):
+            raise InputError("an observer takes steps of one length. Give step and horizon in place of times.")
+        self.sensors = sensors and sensors.fitted_to(model)
 
     def _as_states(self, value: Any, name: str) -> Array:
         size = self.model.size

@@ -21,7 +21,7 @@ class Series(NamedTuple):
     radius: float
 
 
-def series_of(term: Pointwise, radius: float) -> Series | None:
+def series_of(term: Pointwise, radius: float, tolerance: float = _EXACT) -> Series | None:
     """None if the function has a kink, a pole or too many waves within `radius` of zero."""
     if isinstance(term, Polynomial):
         return Series(term.coefficients, 1.0, np.inf)
@@ -33,6 +33,6 @@ def series_of(term: Pointwise, radius: float) -> Series | None:
         for degree in _DEGREES if np.isfinite(values).all() else ():
             found = chebyshev.cheb2poly(chebyshev.chebinterpolate(lambda x: term.function(radius * x), degree))
             found[0] = values[len(values) // 2]  # so that a resting point stays one
-            if np.abs(np.polyval(found[::-1], _CHECKED) - values).max() <= _EXACT * np.abs(values).max():
+            if np.abs(np.polyval(found[::-1], _CHECKED) - values).max() <= tolerance * np.abs(values).max():
                 return Series(found, radius, radius)
     return None

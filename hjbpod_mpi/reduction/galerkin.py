@@ -123,6 +123,7 @@ def galerkin(
         turns=turns and Turns(basis.modes.T @ turns.counters, turns.shifts @ basis.projector.T),
         periodic=None,
         constraints=None,
+        sensors=None,
         initial_state=basis.project(problem.initial_state),
         other_starts=None if problem.other_starts is None else basis.project(problem.other_starts.T).T,
         sampler=None,

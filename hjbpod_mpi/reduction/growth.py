@@ -114,13 +114,24 @@ def unreachable_modes(problem: Problem, threshold: float) -> Modes:
 
     The space is that of their left vectors, which measure them.
     """
-    size = problem.model.size
     with np.errstate(all="ignore"):
         rate = problem.linearised_rate()
-    if not np.isfinite(rate).all():
+    return _untouched_modes(rate[:, : len(rate)], rate[:, len(rate) : -1], threshold)
+
+
+def unseen_modes(problem: Problem, sensors: Array) -> Modes:
+    """Of a small model: the growing modes that no row of `sensors` measures."""
+    with np.errstate(all="ignore"):
+        rate = problem.linearised_rate()
+    return _untouched_modes(rate[:, : len(rate)].T, sensors.T, least_growth(problem))
+
+
+def _untouched_modes(jacobian: Array, inputs: Array, threshold: float) -> Modes:
+    size = len(jacobian)
+    if not np.isfinite(jacobian.sum() + inputs.sum()):
         return Modes(np.empty(0), np.empty((size, 0)))
-    triangle, vectors, count = ordered_schur(rate[:, :size].T, threshold)
-    block, inputs = triangle[:count, :count], rate[:, size:-1]
+    triangle, vectors, count = ordered_schur(jacobian.T, threshold)
+    block = triangle[:count, :count]
     rates: list[complex] = []
     seen: list[complex] = []
     lefts, alike = [np.empty((size, 0))], _SAME_RATE * max(np.abs(block).max(initial=0), abs(threshold))

@@ -112,7 +112,9 @@ def explore(plant: Plant, runs: list[tuple[Steering, Array]], others: Array, com
         for states in pieces:
             matrix[:, count : count + states.shape[1]] = states - target[rows, None]
             count += states.shape[1]
-        progress.update(f"snapshots: run {min(first + turn, len(runs))} of {len(runs)}")
+        progress.update(
+            f"snapshots: run {min(first + turn, len(runs))} of {len(runs)}", min((first + turn) / len(runs), 1)
+        )
     return matrix[:, :count]
 
 

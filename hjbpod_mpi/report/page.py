@@ -46,6 +46,7 @@ def report_page(summary: dict[str, Any], images: dict[str, bytes]) -> str:
         *(f"<p>Note: {escape(note)}</p>" for note in summary["notes"]),
         _table("Cost on the full model", text.cost_rows(summary)),
         _table("Checks along the closed loop", text.check_rows(summary)),
+        *([_table("Through the sensors", text.sensor_rows(summary["sensors"]))] if summary["sensors"] else []),
         "<h2>Figures</h2>",
         *figures,
         _table("The solve", text.solve_rows(summary)),

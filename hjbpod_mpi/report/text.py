@@ -1,5 +1,7 @@
 """A summary as labelled lines, for the terminal and the page."""
 
+import math
+import statistics
 import textwrap
 from typing import Any
 
@@ -60,6 +62,26 @@ def cost_rows(summary: dict[str, Any]) -> Rows:
     notes = "converged" if known["optimum_converged"] else "not converged"
     notes += "; the best found" + ("; may use controls between the listed ones" if known["optimum_is_relaxed"] else "")
     return [*rows, ("open-loop optimum", f"{number(best)}  ({notes})")]
+
+
+def sensor_rows(found: dict[str, Any] | None) -> Rows:
+    if found is None:
+        return []
+    seeds = f", the mean over {found['seeds']} draws of the noise" * (found["seeds"] > 1)
+    rows = [("through sensors", number(found["cost"]) + seeds), ("with full state", number(found["full_state_cost"]))]
+    rows.append(
+        (
+            "LQG",
+            number(found["lqg_cost"]) if found["lqg_cost"] or found["lqg_unseen_gaps"] else "blows up, or has no law",
+        )
+    )
+    for label, key in (("from unseen starts", "unseen_gaps"), ("LQG from those", "lqg_unseen_gaps")):
+        if gaps := sorted(math.inf if gap is None else gap for gap in found[key]):
+            median, worst = (
+                "infinite" if gap == math.inf else percent(gap) for gap in (statistics.median(gaps), gaps[-1])
+            )
+            rows.append((label, f"median gap {median}, worst {worst}"))
+    return rows
 
 
 def _steps_text(summary: dict[str, Any]) -> str:
@@ -171,6 +193,8 @@ def terminal_summary(summary: dict[str, Any]) -> str:
         aligned(solve_rows(summary)),
     ]
     parts += ["Cost", aligned(cost_rows(summary)), "Checks", aligned(check_rows(summary))]
+    if summary["sensors"]:
+        parts += ["Sensors", aligned(sensor_rows(summary["sensors"]))]
     if scheme != "default":
         parts.append(aligned(error_term_rows(summary)))
     parts += [

@@ -1,20 +1,77 @@
-"""Progress lines and stage timings."""
+"""Progress, through the logger `hjbpod_mpi`, and stage timings."""
 
+import logging
+import os
+import shutil
+import sys
 import time
 from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-_UPDATE_SECONDS = 3.0
+_LOGGER = logging.getLogger("hjbpod_mpi")
+_UPDATE_SECONDS, _BAR_SECONDS = 3.0, 0.1
+_BAR_WIDTH, _BLOCK_WIDTH = 24, 4
+
+
+class _Terminal(logging.Handler):
+    """Plain lines, which read the same in a batch log. With `bar`, the latest update stands below them."""
+
+    def __init__(self, bar: bool) -> None:
+        super().__init__(logging.DEBUG if bar else logging.INFO)
+        self._bar, self._open = bar, False
+
+    def emit(self, record: logging.LogRecord) -> None:
+        seconds, share = getattr(record, "seconds", 0.0), getattr(record, "share", None)
+        self.clear()
+        if not self._bar or not getattr(record, "passing", False):
+            print(f"[{seconds:6.1f} s] {record.getMessage()}", flush=True)
+            return
+        # Work of unknown length gets a block that travels.
+        travelled = int(10 * seconds) % (_BAR_WIDTH - _BLOCK_WIDTH + 1)
+        filled = " " * travelled + "#" * _BLOCK_WIDTH if share is None else "#" * round(_BAR_WIDTH * share)
+        line = f"[{seconds:6.1f} s] |{filled:<{_BAR_WIDTH}}| {record.getMessage()}"
+        print(line[: shutil.get_terminal_size().columns - 1], end="", flush=True)
+        self._open = True
+
+    def clear(self) -> None:
+        if self._open:
+            print("\r\x1b[K", end="", flush=True)
+        self._open = False
+
+
+def clear_bar() -> None:
+    """Before anything else is printed."""
+    for handler in _LOGGER.handlers:
+        if isinstance(handler, _Terminal):
+            handler.clear()
+
+
+@contextmanager
+def progress_shown() -> Iterator[None]:
+    # Open MPI gives every rank a terminal for its output, but not for its errors.
+    asked = os.environ.get("HJBPOD_PROGRESS_BAR")
+    handler = _Terminal(asked == "1" if asked else sys.stdout.isatty() and sys.stderr.isatty())
+    level, propagate = _LOGGER.level, _LOGGER.propagate
+    _LOGGER.addHandler(handler)
+    _LOGGER.setLevel(handler.level)
+    _LOGGER.propagate = False  # or a host program's handler would repeat each line
+    try:
+        yield
+    finally:
+        handler.clear()
+        _LOGGER.removeHandler(handler)
+        _LOGGER.setLevel(level)
+        _LOGGER.propagate = propagate
 
 
 class Progress:
-    """Prints plain lines, which read the same in a terminal and in a batch log. Give `speak` to one rank."""
+    """Give `speak` to one rank. Steps are logged as INFO, as is an update every few seconds; others as DEBUG."""
 
     def __init__(self, speak: bool = False) -> None:
         self.seconds: dict[str, float] = defaultdict(float)
         self._speak, self._terse = speak, False
-        self._started = self._last_line = time.perf_counter()
+        self._started = self._last_line = self._last_update = time.perf_counter()
         self._inner_seconds = 0.0
 
     def for_part(self) -> "Progress":
@@ -27,17 +84,20 @@ class Progress:
         if self._terse:
             self.update(message)
         else:
-            self._print(message)
+            self._log(logging.INFO, message)
 
-    def _print(self, message: str) -> None:
-        self._last_line = time.perf_counter()
+    def _log(self, level: int, message: str, **extra: object) -> None:
+        self._last_update = time.perf_counter()
+        if level == logging.INFO:
+            self._last_line = self._last_update
         if self._speak:
-            print(f"[{self._last_line - self._started:6.1f} s] {message}", flush=True)
+            _LOGGER.log(level, "%s", message, extra=extra | {"seconds": self._last_update - self._started})
 
-    def update(self, message: str) -> None:
-        """Say it only if nothing has been said for a while."""
-        if time.perf_counter() - self._last_line > _UPDATE_SECONDS:
-            self._print(message)
+    def update(self, message: str, share: float | None = None) -> None:
+        """`share` is how much of the work at hand is done, if that is known."""
+        is_due = time.perf_counter() - self._last_line > _UPDATE_SECONDS
+        if is_due or time.perf_counter() - self._last_update > _BAR_SECONDS:
+            self._log(logging.INFO if is_due else logging.DEBUG, message, passing=True, share=share)
 
     @contextmanager
     def stage(self, name: str) -> Iterator[None]:

@@ -221,9 +221,24 @@ def shared_out(plant: Plant, laws: Sequence[Steering], comm: Comm) -> list[Traje
     return runs
 
 
-def as_law(problem: Problem, control: Any) -> Steering:
+def _through_sensors(problem: Problem, observer: Any, seed: int) -> Steering:
+    if (sensors := problem.sensors) is None or len(sensors.noise) != observer.sensors:
+        raise InputError(f"an observer for {observer.sensors} sensor(s) needs a problem with as many sensors.")
+    random = np.random.default_rng([seed, 1])
+
+    def steering(index: int, state: Array) -> Array:
+        if not index:
+            observer.reset()
+        return observer(sensors.read(state, random))
+
+    return steering
+
+
+def as_law(problem: Problem, control: Any, seed: int = 0) -> Steering:
     """A law from what users pass: nothing, a function of the state, one control, or one a step."""
     inputs, steps = problem.model.inputs, len(problem.times) - 1
+    if hasattr(control, "reset") and hasattr(control, "sensors"):
+        return _through_sensors(problem, control, seed)
     if callable(control):
         as_given = unstacked if problem.model.is_complex else np.copy
         return lambda _, state: as_vector(control(as_given(state)), "the control that the law returned", inputs)
@@ -248,10 +263,12 @@ def simulate(
     """Run the problem's model on its time grid; every rank gets the trajectory.
 
     `control` is a function of the state (such as a `Controller`), one control, one control a step, or
-    None for zero. With `noise` (the problem's by default), each entry of the state is multiplied before
+    None for zero. An `Observer` is reset, and gets the noisy readings of the problem's sensors.
+    With `noise` (the problem's by default), each entry of the state is multiplied before
     each step by `1 + eta`, `eta` uniform within `noise` of 0.
     Raises `SimulationError` on NaN or blow-up.
     """
     noise = problem.noise if noise is None else fraction(noise, "noise")
     start = None if initial_state is None else problem.as_start(initial_state, "initial_state")
-    return Plant(problem, comm).run(as_law(problem, control), start, noise, whole_number(seed, "seed", least=0))
+    seed = whole_number(seed, "seed", least=0)
+    return Plant(problem, comm).run(as_law(problem, control, seed), start, noise, seed)

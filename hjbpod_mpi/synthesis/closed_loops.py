@@ -23,7 +23,7 @@ class OnSurrogate(NamedTuple):
 def on_surrogate(groundwork: Groundwork, controller: Controller) -> OnSurrogate:
     surrogate = groundwork.training.surrogate
     basis = surrogate.basis
-    if len(basis.centre) <= _LIFTED_UP_TO:
+    if len(basis.centre) <= _LIFTED_UP_TO or not groundwork.makes_the_laws:
         return OnSurrogate(surrogate.steering(feedback(controller)), lambda x: controller.value(surrogate.lift(x)))
     root = groundwork.length_root
     small = restricted(controller, basis.centre, basis.modes, basis.projector, root)

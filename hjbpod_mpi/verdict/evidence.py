@@ -11,6 +11,7 @@ from .checks import Checks
 from .continuous import ContinuousCheck
 from .long_run import LongRun
 from .other_starts import UnseenGaps
+from .sensors import ThroughSensors
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,3 +28,4 @@ class Evidence:
     unseen: UnseenGaps | None
     unsettled_rows: list[int]
     riccati: LocalLaw | None
+    sensors: ThroughSensors | None

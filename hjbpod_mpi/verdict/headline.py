@@ -15,6 +15,8 @@ def unchecked_in(found: Evidence) -> list[str]:
         unchecked.append("starts kept out of training")
     elif found.unseen is not None and not found.unseen.on_full_model:
         unchecked.append("starts kept out of training (only on the surrogate)")
+    if found.sensors is not None and not found.sensors.unseen_losses:
+        unchecked.append("the sensors from other starts")
     if found.continuous.loss is None:
         unchecked.append("the loss on the continuous plant")
     return unchecked + found.long_run.unchecked
@@ -58,4 +60,7 @@ def headline(found: Evidence, warnings: list[str]) -> str:
         else:
             sentences.append(f"From all {count} unseen starts it settles, at worst {worst} above the best found.")
         sentences += [f"From those its value is up to {100 * error:.0f} % off."] * (error > MISPREDICTED)
+    if (sensed := found.sensors) is not None:
+        loss = (sensed.cost - sensed.full_state_cost) / (abs(sensed.full_state_cost) or 1.0)
+        sentences.append(f"That is with the full state; through the sensors it pays {percent(max(loss, 0))} more.")
     return " ".join(sentences + [f"Not checked: {'; '.join(unchecked)}."] * bool(unchecked))

@@ -9,7 +9,7 @@ from ..optimisation.groundwork import Groundwork
 from ..problem.controls import ControlList
 from ..simulation.plant import Plant, Steering, Trajectory, feedback, open_loop
 from ..synthesis.task import Design, Task
-from ..synthesis.trial import try_out
+from ..synthesis.trial import Outcome, try_out
 from .baselines import Baselines, compute_baselines
 from .checks import Checks, check
 from .continuous import ContinuousCheck
@@ -17,6 +17,7 @@ from .evidence import Evidence
 from .headline import headline, unchecked_in
 from .long_run import follow
 from .other_starts import UnseenGaps, unseen_gaps, unsettled_rows
+from .sensors import ThroughSensors, through_sensors
 from .stability import NoisyRuns
 from .warnings import notes_for, warnings_for
 
@@ -48,6 +49,7 @@ class Verdict:
     noisy: NoisyRuns | None
     unchecked: list[str]
     headline: str
+    sensors: ThroughSensors | None
 
 
 def steering_of(task: Task, design: Design) -> Steering:
@@ -84,6 +86,20 @@ def _listed_gap(task: Task, groundwork: Groundwork, design: Design, baselines: B
     return float(gaps[0]) if gaps.size else None
 
 
+def _through_sensors(task: Task, groundwork: Groundwork, design: Design) -> ThroughSensors | None:
+    if task.problem.sensors is None:
+        return None
+    task.progress.say("closing the loop through the sensors")
+    others, gaps = groundwork.family.unseen, np.zeros(len(groundwork.family.unseen)) if design.is_optimal else None
+    if design.unseen is not None:
+        outcome = Outcome(design.unseen.costs, design.unseen.least)
+        others, gaps = others[outcome.recoverable], outcome.gaps
+    if not groundwork.affords(len(others)):
+        others, gaps = others[:0], None
+    start, seed = task.problem.initial_state, task.settings.seed
+    return task.comm.bcast(through_sensors(task.plant, design.controller, start, others, gaps, seed, task.comm))
+
+
 def judge(
     task: Task,
     groundwork: Groundwork,
@@ -102,7 +118,10 @@ def judge(
     unseen, rows = unseen_gaps(task, groundwork, design, baselines), unsettled_rows(task, groundwork, design)
     needs_a_cause = groundwork.has_largest_model and (not checks.settles or long_run.growth)
     riccati = groundwork.riccati if needs_a_cause else None
-    found = Evidence(task.problem, design, loops.clean, baselines, checks, continuous, long_run, unseen, rows, riccati)
+    sensed = _through_sensors(task, groundwork, design)
+    found = Evidence(
+        task.problem, design, loops.clean, baselines, checks, continuous, long_run, unseen, rows, riccati, sensed
+    )
     warnings = warnings_for(found)
     words = warnings, notes_for(found, groundwork), long_run.noisy, unchecked_in(found), headline(found, warnings)
-    return Verdict(loops, baselines, checks, continuous, unseen, *words)
+    return Verdict(loops, baselines, checks, continuous, unseen, *words, sensed)

@@ -7,6 +7,7 @@ from ..problem.controls import ControlList
 from .checks import MISPREDICTED, POOR_GAP, negligible_cost
 from .continuous import WARNED_LOSS
 from .evidence import Evidence
+from .sensors import sensor_warnings
 from .settling import settling_notes, settling_warnings, unreachable
 
 _MUCH_MISSED = 0.3  # of a state or an unstable mode
@@ -125,7 +126,14 @@ def warnings_for(found: Evidence) -> list[str]:
     beyond_mending = found.design.is_optimal or (unreachable(found) and found.problem.model.is_linear)
     of_the_cost = [] if beyond_mending else _of_the_cost(found) + _from_other_starts(found)
     of_the_input = found.problem.cost.warnings
-    return [*of_the_input, *settling_warnings(found), *found.design.warnings, *of_the_cost, *_coarse_steps(found)]
+    return [
+        *of_the_input,
+        *settling_warnings(found),
+        *found.design.warnings,
+        *of_the_cost,
+        *_coarse_steps(found),
+        *sensor_warnings(found.sensors),
+    ]
 
 
 def notes_for(found: Evidence, groundwork: Groundwork) -> list[str]:

@@ -178,7 +178,7 @@ class Fitter:
 
         def pause(step: int) -> None:
             stop_if_asked()
-            self._task.progress.update(f"fit {number}: step {step} of {plan.steps}")
+            self._task.progress.update(f"fit {number}: step {step} of {plan.steps}", step / plan.steps)
 
         # Nudges fill the gaps between the runs. Longer ones would only leave the range of the lessons' models.
         nudge = min(plan.nudge, _NUDGE_OF_SPACING * self._explorer.count ** (-1 / max(modes.shape[1] - 1, 1)))

@@ -1,0 +1,81 @@
+#define N HJBPOD_OBSERVER_STATES
+#define WIDTH (N + HJBPOD_INPUTS + 1)
+
+static void lift(hjbpod_observer *observer)
+{
+    for (size_t i = 0; i < HJBPOD_STATES; i++)
+        observer->state[i] = dot(observer_modes + i * N, observer->x, N) + observer_centre[i];
+}
+
+void hjbpod_observer_reset(hjbpod_observer *observer)
+{
+    for (size_t a = 0; a < N; a++) observer->x[a] = observer_prior[a];
+    for (size_t a = 0; a < N * N; a++) observer->covariance[a] = observer_prior_covariance[a];
+    lift(observer);
+}
+
+/* The Kalman update, one sensor after another. */
+static void correct(hjbpod_observer *observer, const double *measurement)
+{
+    double spread[N], *x = observer->x, *covariance = observer->covariance;
+    for (size_t s = 0; s < HJBPOD_SENSORS; s++) {
+        const double *row = observer_sensing + s * N, period = observer_periods[s];
+        double surprise = measurement[s] - observer_baseline[s] - dot(row, x, N);
+        if (!isfinite(surprise)) continue;
+        if (period > 0.0) surprise -= period * rint(surprise / period);
+        for (size_t a = 0; a < N; a++) spread[a] = dot(covariance + a * N, row, N);
+        double root = sqrt(fmax(dot(spread, row, N), 0.0) + observer_variances[s]);
+        for (size_t a = 0; a < N; a++) spread[a] /= root;
+        for (size_t a = 0; a < N; a++) {
+            x[a] += spread[a] * (surprise / root);
+            for (size_t b = 0; b < N; b++) covariance[a * N + b] -= spread[a] * spread[b];
+        }
+    }
+#if TURNS
+    for (size_t a = 0; a < N; a++) spread[a] = x[a] - observer_rest[a];
+    for (size_t t = 0; t < TURNS; t++) {
+        double turns = rint(dot(observer_counters + t * N, spread, N));
+        for (size_t a = 0; a < N; a++) x[a] -= turns * observer_shifts[t * N + a];
+    }
+#endif
+    for (size_t a = 0; a < N; a++) x[a] = clip(x[a], -observer_bounds[a], observer_bounds[a]);
+}
+
+/* One substep of the estimate and of its covariance. */
+static void advance(hjbpod_observer *observer, const double *control)
+{
+    double z[WIDTH], *jacobian = observer->work, *product = observer->work + N * N;
+    for (size_t a = 0; a < WIDTH; a++) z[a] = a < N ? observer->x[a] : a + 1 < WIDTH ? control[a - N] : 1.0;
+    for (size_t a = 0; a < N; a++) {
+        observer->x[a] = dot(observer_motion + a * WIDTH, z, WIDTH);
+        for (size_t b = 0; b < N; b++) jacobian[a * N + b] = observer_motion[a * WIDTH + b];
+    }
+#if TERMS
+    for (size_t t = 0; t < TERMS; t++) {
+        const double *inner = observer_inner + t * WIDTH, *outer = observer_outer + t * N;
+        double argument = clip(dot(inner, z, WIDTH), -observer_reach[t], observer_reach[t]), value = 0.0, slope = 0.0;
+        for (size_t k = 0; k < POWERS; k++) {
+            slope = slope * argument + value;
+            value = value * argument + observer_series[k * TERMS + t];
+        }
+        for (size_t a = 0; a < N; a++) {
+            observer->x[a] += outer[a] * value;
+            for (size_t b = 0; b < N; b++) jacobian[a * N + b] += outer[a] * slope * inner[b];
+        }
+    }
+#endif
+    for (size_t a = 0; a < N; a++)
+        for (size_t b = 0; b < N; b++) product[a * N + b] = dot(jacobian + a * N, observer->covariance + b * N, N);
+    for (size_t a = 0; a < N; a++)
+        for (size_t b = 0; b <= a; b++)
+            observer->covariance[a * N + b] = observer->covariance[b * N + a] = dot(product + a * N, jacobian + b * N, N);
+}
+
+void hjbpod_observer_step(hjbpod_observer *observer, const double *measurement, double *control)
+{
+    correct(observer, measurement);
+    lift(observer);
+    hjbpod_control(observer->state, control);
+    for (size_t repeat = 0; repeat < observer_repeats; repeat++) advance(observer, control);
+    for (size_t a = 0; a < N * N; a++) observer->covariance[a] += observer_drift[a];
+}

@@ -1,0 +1,134 @@
+"""A controller as C99: its arrays as constants, followed by the pieces in `c/` that its parts need."""
+
+import math
+import re
+from dataclasses import dataclass, field
+from importlib.resources import files
+
+import numpy as np
+
+from .._types import Array
+from ..controller.feedback import Controller
+from ..errors import InputError
+
+_MOST_NUMBERS = 20_000_000
+_COUNTS = ("grid_shape", "grid_strides", "widths", "observer_repeats", "falls_back")
+_NUMBERS_A_LINE = 4
+
+
+@dataclass
+class _Program:
+    arrays: dict[str, Array]
+    pieces: list[str] = field(default_factory=lambda: ["common.c"])
+    sizes: dict[str, int] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class CSource:
+    """`constant_bytes` is the size of the tables, and `observer_bytes` that of one observer."""
+
+    header: str
+    code: str
+    constant_bytes: int
+    observer_bytes: int
+
+
+def _add_table(program: _Program) -> None:
+    arrays = program.arrays
+    if "grid_axes" not in arrays:
+        raise InputError("its table is on a triangulation, which cannot be exported. Solve with another scheme.")
+    shape = arrays["grid_shape"]
+    lower, upper = arrays["grid_axes"][np.cumsum(shape) - shape], arrays["grid_axes"][np.cumsum(shape) - 1]
+    arrays["grid_strides"], slack = np.cumprod([1, *shape[:0:-1]])[::-1], 1e-9 * (upper - lower)
+    arrays |= {"box_lower": lower - slack, "box_upper": upper + slack, "inverse_units": 1 / arrays["units"]}
+    blends = "riccati_gain" in arrays
+    program.pieces += ["project.c", "table.c", "blended_law.c" if blends else "table_law.c"]
+
+
+def _add_network(program: _Program) -> None:
+    arrays = program.arrays
+    layers = [arrays[f"policy_{k}"] for k in range(sum(name.startswith("policy_") for name in arrays))]
+    arrays["layers"], arrays["tangent"] = np.concatenate([layer.T.ravel() for layer in layers]), arrays["tangent"].T
+    arrays["widths"] = np.array([len(layers[0]) - 1, *(layer.shape[1] for layer in layers)])
+    program.sizes |= {"LAYERS": len(layers), "WIDEST": int(arrays["widths"].max())}
+    program.pieces += ["project.c", "fitted_law.c"]
+
+
+def _program(controller: Controller) -> _Program:
+    extras = (part.arrays() for part in (controller.reading, controller.filter) if part is not None)
+    program = _Program(
+        controller.law.arrays() | vars(controller.limits) | {k: v for part in extras for k, v in part.items()}
+    )
+    arrays = program.arrays
+    program.pieces += ["riccati.c"] * ("riccati_gain" in arrays)
+    if "projector" not in arrays or arrays.get("handover") == np.inf:
+        program.pieces.append("riccati_law.c")
+    else:
+        arrays["origin"], program.sizes["MODES"] = arrays["projector"] @ arrays["centre"], len(arrays["projector"])
+        (_add_table if "policy" in arrays else _add_network)(program)
+    program.sizes["HAS_PERIODS"] = int(np.any(arrays.get("reading_periods", 0)))
+    program.pieces += ["list.c" if arrays["choices"].size else "box.c", "control.c"]
+    if controller.filter is not None:
+        arrays |= {name: arrays[name].T for name in ("observer_outer", "observer_counters")}
+        powers, terms = arrays["observer_series"].shape
+        program.sizes |= {"POWERS": powers, "TERMS": terms, "TURNS": len(arrays["observer_shifts"])}
+        program.pieces.append("observer.c")
+    return program
+
+
+def _piece(name: str) -> str:
+    return (files(__package__) / "c" / name).read_text()
+
+
+def _decided(code: str, sizes: dict[str, int]) -> str:
+    """Without the branches that do not apply, so that no constant is left unused."""
+    return re.sub(r"(?ms)^#if (\w+)\n(.*?)^#endif\n", lambda found: found[2] if sizes[found[1]] else "", code)
+
+
+def _literal(number: float) -> str:
+    return repr(number) if math.isfinite(number) else "-INFINITY" if number < 0 else "INFINITY"
+
+
+def _constant(name: str, array: Array) -> str:
+    kind, numbers = ("size_t", array.astype(np.int64)) if name in _COUNTS else ("double", array.astype(float))
+    words = [*map(_literal, numbers.ravel().tolist())]
+    if not array.ndim:
+        return f"static const {kind} {name} = {words[0]};"
+    lines = (", ".join(words[first : first + _NUMBERS_A_LINE]) for first in range(0, len(words), _NUMBERS_A_LINE))
+    return f"static const {kind} {name}[{len(words)}] = {{\n    " + ",\n    ".join(lines) + "\n};"
+
+
+def _string(text: str) -> str:
+    """Every byte that could end the literal, or start an escape, a trigraph or a comment, is written in octal."""
+    plain = (
+        chr(byte) if re.match(rb"[\w .,()-]", bytes([byte])) else f"\\{byte:03o}"
+        for byte in text.encode(errors="replace")[:500]
+    )
+    return f'"{"".join(plain)}"'
+
+
+def c_source(controller: Controller, name: str) -> CSource:
+    program, filter = _program(controller), controller.filter
+    code = _decided("\n".join(map(_piece, program.pieces)), program.sizes)
+    words = set(re.findall(r"(?<![>\w])\w+", re.sub(r"(?s)/\*.*?\*/", "", code)))
+    used = {key: array for key, array in program.arrays.items() if key in words - {"value"}}
+    if (count := sum(array.size for array in used.values())) > _MOST_NUMBERS:
+        raise InputError(
+            f"it holds {count:,} numbers, and compilers take about {_MOST_NUMBERS:,}. Solve with fewer nodes."
+        )
+    public: dict[str, object] = {"NAME": _string(name), "STATES": controller.size, "INPUTS": controller.inputs}
+    if filter is not None:
+        public |= {"SENSORS": len(filter.sensing), "OBSERVER_STATES": len(filter.prior), "STEP": float(filter.step)}
+    header = [
+        "/* A feedback controller from hjbpod. C99; it allocates nothing, and needs only libm. */",
+        "#ifndef HJBPOD_CONTROLLER_H\n#define HJBPOD_CONTROLLER_H\n",
+        *(f"#define HJBPOD_{key} {value}" for key, value in public.items()),
+        '\n#ifdef __cplusplus\nextern "C" {\n#endif\n',
+        *map(_piece, ["control.h"] + ["observer.h"] * (filter is not None)),
+        "#ifdef __cplusplus\n}\n#endif\n#endif\n",
+    ]
+    top = ['#include "controller.h"\n\n#include <math.h>\n#include <stddef.h>\n']
+    top += [f"#define {key} {value}" for key, value in program.sizes.items() if key in words]
+    states = 0 if filter is None else controller.size + len(filter.prior) * (1 + 3 * len(filter.prior))
+    source = "\n".join([*top, "", *(_constant(*item) for item in used.items()), "", code])
+    return CSource("\n".join(header), source, 8 * count, 8 * states)

@@ -1,0 +1,47 @@
+"""What can be measured of the state."""
+
+import copy
+from typing import Any, Self
+
+import numpy as np
+
+from .._types import Array
+from ..errors import InputError
+from .arrays import as_matrix, as_vector, is_complex, numeric_array, shape_text
+from .model import AnyModel
+from .stacking import stacked_matrix
+
+_MOST_SENSORS = 256
+
+
+class Sensors:
+    """Measurements `matrix @ y`, one a row, plus Gaussian noise with the standard deviation `noise`.
+
+    `noise` is one number, or one for each sensor.
+    """
+
+    def __init__(self, matrix: Any, noise: Any = 0) -> None:
+        self.matrix = numeric_array(matrix, "matrix", as_matrix)
+        self.noise = as_vector(noise, "noise")
+        if not self.noise.size or self.noise.min() < 0:
+            raise InputError("noise is the sensors' standard deviation: a positive number or 0, or one for each.")
+
+    def fitted_to(self, model: AnyModel) -> Self:
+        """With their shapes checked against a model."""
+        sensors, matrix, noise = copy.copy(self), self.matrix, self.noise
+        if model.is_complex and matrix.shape[1] == model.size // 2:
+            matrix, noise = stacked_matrix(matrix), np.tile(noise, 2) if len(noise) > 1 else noise
+        if model.size not in matrix.shape or is_complex(matrix):
+            raise InputError(
+                f"matrix must be real, with a row of {model.size} entries for each sensor, but is {shape_text(matrix)}."
+            )
+        sensors.matrix = matrix if matrix.shape[1] == model.size else matrix.T
+        if (count := sensors.matrix.shape[0]) > _MOST_SENSORS:
+            raise InputError(f"there are {count:,} sensors; the limit is {_MOST_SENSORS}. Average some, or drop them.")
+        sensors.noise = noise * np.ones(count) if len(noise) == 1 else as_vector(noise, "noise", count)
+        return sensors
+
+    def read(self, states: Array, random: np.random.Generator) -> Array:
+        """Of one state, or of each row."""
+        exact = (self.matrix @ states.T).T
+        return exact + self.noise * random.standard_normal(exact.shape)

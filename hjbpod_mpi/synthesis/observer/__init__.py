@@ -1,0 +1,1 @@
+"""The observer of a controller, and where to put its sensors."""

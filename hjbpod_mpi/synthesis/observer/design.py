@@ -1,0 +1,128 @@
+"""Tune an extended Kalman filter from the family of starts and the stated noise."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..._types import Array
+from ...controller.feedback import Controller
+from ...controller.observer import Filter
+from ...optimisation.groundwork import Groundwork
+from ...problem.arrays import dense
+from ...problem.sensors import Sensors
+from ...reduction.growth import unseen_modes
+from ...reduction.surrogate import Surrogate
+from ...runtime.collective import dealt_out, on_root
+from ...simulation.bundle import Bundle, run_bundle
+from ...simulation.plant import Steering, feedback
+from ..closed_loops import on_surrogate
+from ..scoring import gaps_between
+from ..task import Design, Task
+from .loops import observing
+from .step_model import step_model
+
+_DRAWN, _DRAWN_ENTRIES = 1000, 1e7
+_TUNING_STARTS, _SAMPLES = 16, 3000
+_LEAST_SHRINKAGE = 1e-3
+_LEAST_NOISE = 1e-5  # of a reading's usual size
+_MISSED_SHARE = 0.1  # of what the model misses of the starts' readings; that dies out fast
+_DRIFTS = (1e-8, 1e-6, 1e-4, 1e-2, 1.0)  # of the prior covariance, over the time in which the cost counts
+_MANY_UNKNOWNS = 100  # then only the first two are tried
+_AS_GOOD = 1e-3  # a mean gap; among such, the filter that heeds new readings most is taken
+_FARTHEST = 10.0  # times the farthest state of the closed loops
+
+
+def prior_of(points: Array, target: Array, independent: int) -> tuple[Array, Array]:
+    """Mean and covariance of the rows, shrunk as far as so few `independent` ones leave them uncertain."""
+    offsets, size = points - target, len(target)
+    mean = offsets.mean(axis=0)
+    mean *= max(0.0, 1 - 2 * offsets.var(axis=0).sum() / (independent * mean @ mean + 1e-300))
+    centred = offsets - mean
+    covariance = centred.T @ centred / len(points)
+    even = (np.trace(covariance) / size or mean @ mean / size or 1.0) * np.eye(size)
+    # Ledoit and Wolf's share.
+    scatter = (np.mean((centred**2).sum(axis=1) ** 2) - np.sum(covariance**2)) / independent
+    share = np.clip(scatter / (np.sum((covariance - even) ** 2) + 1e-300), _LEAST_SHRINKAGE, 1)
+    return target + mean, (1 - share) * covariance + share * even
+
+
+def family_prior(task: Task, groundwork: Groundwork, model: Surrogate) -> tuple[Array, Array]:
+    problem, points = task.problem, model.project(groundwork.starts)
+    if problem.sampler is not None or not problem.has_family:
+        count = int(min(_DRAWN, _DRAWN_ENTRIES / problem.model.size))
+        drawn = model.project(groundwork.family.draw(np.random.default_rng([task.settings.seed, 17]), count))
+        # Variations of one start favour it, and the observer is not to know it.
+        points = np.vstack([points, drawn] + [2 * model.problem.target - drawn] * (not problem.has_family))
+    mean, covariance = prior_of(points, model.problem.target, len(points))
+    return mean if problem.has_family else model.problem.target, covariance
+
+
+def _untuned(task: Task, groundwork: Groundwork, model: Surrogate, runs: Bundle, sensors: Sensors) -> Filter:
+    problem, basis, small, random = task.problem, model.basis, model.problem, np.random.default_rng(task.settings.seed)
+    prior, covariance = family_prior(task, groundwork, model)
+    steps = (len(runs.controls) * random.random(_SAMPLES) ** 2).astype(int)  # early ones densely
+    picked = steps, random.integers(len(runs), size=_SAMPLES)
+    states, controls = runs.states[picked], random.permutation(runs.controls[picked])
+    states = states + 0.2 * (random.permutation(states) - small.target) * random.standard_normal((_SAMPLES, 1))
+    stepper, errors = step_model(model.plant, states, controls)
+    drift = errors.T @ errors / len(errors)
+    if problem.noise:
+        usual = np.mean(model.lift(states[: 1 + int(_DRAWN_ENTRIES / len(basis.centre))]) ** 2, axis=0)
+        drift += (basis.projector * usual * problem.noise**2 / 3) @ basis.projector.T
+    sensing, baseline = np.asarray(sensors.matrix @ basis.modes), sensors.matrix @ basis.centre
+    missed = (sensors.matrix @ groundwork.starts.T).T - baseline - model.project(groundwork.starts) @ sensing.T
+    signal = np.einsum("ij,jk,ik->i", sensing, covariance, sensing, optimize=True)
+    variances = sensors.noise**2 + _MISSED_SHARE**2 * np.mean(missed**2, axis=0) + _LEAST_NOISE**2 * signal + 1e-300
+    periods, turns, size = np.zeros(len(sensing)), small.turns, len(prior)
+    if problem.periodic is not None:  # a sensor on one periodic entry has its period
+        rows = dense(sensors.matrix)
+        periods = np.abs(rows) @ problem.periodic * (np.count_nonzero(rows[:, problem.periodic > 0], axis=1) == 1)
+    farthest = (
+        np.inf if problem.model.is_linear else _FARTHEST * max(np.abs(runs.states).max(), covariance.max() ** 0.5)
+    )
+    return Filter(
+        stepper, basis.modes, basis.centre, sensing, baseline, variances, periods, prior, covariance, drift,
+        np.full(size, farthest), turns.counters if turns else np.empty((size, 0)),
+        turns.shifts if turns else np.empty((0, size)), np.append(small.target, small.rest_control),
+        np.array(problem.typical_step), on_root(task.comm, lambda: unseen_modes(small, sensing).rates.real),
+    )  # fmt: skip
+
+
+def _tuned(task: Task, model: Surrogate, untuned: Filter, law: Steering, runs: Bundle, noise: Array) -> Filter:
+    """By the closed loops on the model, with the same noise for each candidate."""
+    starts = np.resize(runs.states[0], (_TUNING_STARTS, len(untuned.prior)))
+    pace = task.problem.typical_step / task.problem.duration * untuned.prior_covariance
+    drifts = _DRIFTS[:2] if len(pace) > _MANY_UNKNOWNS else _DRIFTS
+    candidates = [replace(untuned, drift=untuned.drift + share * pace) for share in drifts]
+
+    def costs_with(filter: Filter) -> Array:
+        random = np.random.default_rng([task.settings.seed, 18])
+
+        def read(points: Array) -> Array:
+            return (
+                filter.baseline + points @ filter.sensing.T + noise * random.standard_normal((len(points), len(noise)))
+            )
+
+        return run_bundle(model.plant, observing(filter, read, lambda points: law(0, points)), starts).costs
+
+    parts, order = dealt_out(task.comm, lambda some: [costs_with(candidates[k]) for k in some], len(candidates))
+    costs = np.array([row for part in parts for row in part])[order]
+    if not (kept := costs.min(axis=0) < np.inf).any():
+        return candidates[-1]
+    scores = np.array([gaps_between(row[kept], costs.min(axis=0)[kept]).clip(max=10).mean() for row in costs])
+    return candidates[np.flatnonzero(scores <= scores.min() + _AS_GOOD)[-1]]
+
+
+def with_observer(task: Task, groundwork: Groundwork, design: Design) -> Design:
+    """The observer runs on the whole model if that is linear and small enough, and else on the surrogate."""
+    if (sensors := task.problem.sensors) is None:
+        return design
+    task.progress.say("tuning the observer")
+    controller, groundwork = design.controller, groundwork.with_a_family
+    with task.progress.stage("closed_loop"):
+        model = groundwork.largest_model if task.problem.model.is_linear else groundwork.training.surrogate
+        law = model.steering(feedback(controller)) if model.is_whole else on_surrogate(groundwork, controller).steering
+        runs = task.comm.bcast(run_bundle(model.plant, law, model.project(groundwork.starts[:_TUNING_STARTS])))
+        runs = runs[runs.costs < np.inf] if np.any(runs.costs < np.inf) else runs
+        filter = _tuned(task, model, _untuned(task, groundwork, model, runs, sensors), law, runs, sensors.noise)
+    return replace(design, controller=Controller(*controller.parts._replace(filter=filter)))

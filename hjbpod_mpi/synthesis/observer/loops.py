@@ -1,0 +1,26 @@
+"""Closed loops through the sensors, from many starts at once."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from ..._types import Array
+from ...controller.observer import Filter
+from ...simulation.bundle import BundleSteering
+
+
+def observing(filter: Filter, read: Callable[[Array], Array], law: Callable[[Array], Array]) -> BundleSteering:
+    """`read` gives the readings of rows of states, and `law` the controls for rows of the filter's estimates."""
+    expected, covariances = filter.prior, filter.prior_covariance
+
+    def steering(_: int, states: Array) -> Array:
+        nonlocal expected, covariances
+        estimates, covariances = filter.corrected(expected, covariances, read(states))
+        if not (sound := np.isfinite(estimates).all(axis=1) & np.isfinite(covariances.sum(axis=(-1, -2)))).all():
+            estimates = np.where(sound[:, None], estimates, filter.prior)  # lest one run spoil the others
+            covariances = np.where(sound[:, None, None], covariances, filter.prior_covariance)
+        controls = law(estimates)
+        expected, covariances = filter.predicted(estimates, covariances, controls)
+        return np.where(sound[:, None], controls, np.nan)
+
+    return steering

@@ -1,0 +1,78 @@
+"""Where to put point sensors."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._types import Array
+from ...optimisation.groundwork import Groundwork
+from ...runtime.collective import dealt_out
+from ...runtime.rows import blocks
+from ..task import Task
+from .design import family_prior
+
+_CANDIDATE_WORK, _FEWEST_CANDIDATES, _MOST_CANDIDATES = 1.5e7, 24, 300  # the first times the unknowns cubed
+_MOST_STEPS = 60
+_USUAL_NOISE = 0.01  # of the states' usual size
+_DRIFT = 1e-2  # of the prior covariance, over the time in which the cost counts
+_STATE_SHARE = 0.01  # the weight of errors that the control does not feel at once
+
+
+class Placement(NamedTuple):
+    """`entries` of the state in the order chosen, and the cost of the estimation error after each, over the first's."""
+
+    entries: list[int]
+    errors: list[float]
+    noise: float
+
+
+def _error_costs(motion: Array, prior: Array, drift: Array, weights: Array, rows: Array, variance: float) -> Array:
+    """Of the Kalman filter for each stack of sensor rows, summed over steps that have a matrix of `weights` each."""
+    covariances, total = np.tile(prior, (len(rows), 1, 1)), np.zeros(len(rows))
+    with np.errstate(all="ignore"):
+        for weight in weights:
+            for row in rows.transpose(1, 0, 2):
+                spread = np.einsum("cij,cj->ci", covariances, row)
+                spread /= np.sqrt(np.einsum("ci,ci->c", spread, row).clip(0) + variance)[:, None]
+                covariances -= spread[:, :, None] * spread[:, None, :]
+            total += np.einsum("cij,ij->c", covariances, weight)
+            covariances = motion @ covariances @ motion.T + drift
+    return np.where(total >= 0, total, np.inf)
+
+
+def place_sensors(task: Task, groundwork: Groundwork, count: int) -> Placement:
+    """One after another, each where it most lowers the error of the Riccati control, for the linearised surrogate."""
+    problem, model, local = task.problem, groundwork.training.surrogate, groundwork.training.local
+    modes, size, step = model.basis.modes, model.problem.model.size, problem.typical_step
+    prior = family_prior(task, groundwork, model)[1]
+    steps = min(problem.times[-1], 3 * problem.duration) / step
+    stride = int(np.ceil(steps / _MOST_STEPS))
+    motion = np.linalg.matrix_power(model.plant.stepper.local_model(step).motion[:, :size], stride)
+    parts = [np.eye(size)] if local is None else [local.gain.T @ local.gain, local.value.form]
+    weight = sum(
+        share * part / (np.sum(part * prior) or 1.0) for share, part in zip((1, _STATE_SHARE), parts, strict=False)
+    )
+    weights = np.exp(-problem.discount * step * stride * np.arange(np.ceil(steps / stride)))[:, None, None] * weight
+    affordable = int(np.clip(_CANDIDATE_WORK / size**3, _FEWEST_CANDIDATES, _MOST_CANDIDATES))
+    candidates = np.sort(np.random.default_rng(0).permutation(len(modes))[: max(affordable, count)])
+    usual = np.sqrt(np.mean(np.einsum("ij,jk,ik->i", modes[candidates], prior, modes[candidates], optimize=True)))
+    noise = float(problem.sensors.noise.max() if problem.sensors else 0) or _USUAL_NOISE * usual
+    drift = _DRIFT * stride * step / problem.duration * prior
+    entries: list[int] = []
+    errors: list[float] = []
+
+    def costs_of(some: Array) -> Array:
+        rows = modes[np.column_stack([np.tile(entries, (len(some), 1)), candidates[some]]).astype(int)]
+        pieces = blocks(0, len(some), 16)
+        return np.concatenate(
+            [[], *(_error_costs(motion, prior, drift, weights, rows[p], noise**2 / stride) for p in pieces)]
+        )
+
+    for _ in range(count):
+        found, order = dealt_out(task.comm, costs_of, len(candidates))
+        costs = np.concatenate(found)[order]
+        entries.append(int(candidates[costs.argmin()]))
+        errors.append(float(costs.min()))
+        candidates = np.delete(candidates, costs.argmin())
+        task.progress.update(f"placed {len(entries)} of {count} sensors", len(entries) / count)
+    return Placement(entries, [error / (errors[0] or 1.0) for error in errors], noise)

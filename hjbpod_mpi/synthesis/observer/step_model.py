@@ -1,0 +1,119 @@
+"""A surrogate's time step in a form that can be stored and run without its functions."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+import scipy.linalg
+
+from ..._types import Array
+from ...controller.observer import StepModel
+from ...problem.arrays import dense
+from ...problem.model import Model
+from ...problem.nonlinearity import Pointwise
+from ...problem.series import series_of
+from ...simulation.plant import Plant
+
+_REACH = 1.5  # times the largest argument among the samples
+_CLOSE_SERIES, _CLOSE_STEP = 1e-5, 1e-3  # of the function's size, and of the step's move
+_REPEATS = (1, 2, 4, 8)
+_RIDGES_A_VARIABLE, _MOST_RIDGES, _POWERS = 12, 160, (2, 3, 4, 5)
+
+
+class _Ridges(NamedTuple):
+    """Terms `outer @ series(inner @ (x, u, 1))`; each series has its constant first."""
+
+    inner: Array
+    outer: Array
+    series: list[Array]
+    reach: Array
+
+
+def _ridges_of(model: Model, samples: Array) -> list[_Ridges] | None:
+    """None if a term is no polynomial, and none is close to it."""
+    size, found = model.size, []
+    for term in model.terms:
+        if not isinstance(term, Pointwise):
+            return None
+        largest = float(np.abs(term.arguments(samples[:, :size].T)).max()) or 1.0
+        if (series := series_of(term, _REACH * largest, _CLOSE_SERIES)) is None:
+            return None
+        inner, outer = (np.eye(size) if part is None else dense(part) for part in (term.inner, term.outer))
+        inner = np.column_stack([inner, np.zeros((len(inner), model.inputs)), term.arguments(np.zeros(size))])
+        reach = np.full(len(inner), series.radius / series.unit)
+        found.append(_Ridges(inner / series.unit, outer, [series.coefficients] * len(inner), reach))
+    units = np.diag(1 / np.where((sizes := np.abs(samples).max(axis=0)) > 0, sizes, 1))
+    for index, matrix in model.couplings.items():  # a b = ((a + b)^2 - (a - b)^2) / 4
+        inner = np.vstack([units[:size] + sign * units[size + index] for sign in (1, -1)])
+        outer = dense(matrix) / (4 * units.diagonal()[:size] * units[size + index, size + index])
+        found.append(
+            _Ridges(inner, np.hstack([outer, -outer]), [np.eye(3)[2]] * len(inner), np.full(len(inner), np.inf))
+        )
+    return found
+
+
+def _packed(motion: Array, spread: Array, ridges: list[_Ridges], repeats: int) -> StepModel:
+    """`spread` turns the ridges' rates into moves."""
+    listed = [series for part in ridges for series in part.series]
+    length = max([2, *map(len, listed)])
+    return StepModel(
+        motion,
+        np.vstack([motion[:0], *(part.inner for part in ridges)]),
+        spread @ np.hstack([motion[:, :0], *(part.outer for part in ridges)]),
+        np.reshape([np.pad(series, (0, length - len(series)))[::-1] for series in listed], (-1, length)).T.copy(),
+        np.concatenate([np.empty(0), *(part.reach for part in ridges)]),
+        np.array(repeats),
+    )
+
+
+def _from_the_equation(model: Model, ridges: list[_Ridges], step: float) -> Iterator[StepModel]:
+    """A semi-implicit step, and exponential Euler steps that get ever shorter."""
+    operator, identity = dense(model.operator), np.eye(model.size)
+    pushes = np.column_stack([model.input, np.zeros(model.size) if model.source is None else model.source])
+    inverse = np.linalg.pinv(identity - step * operator)
+    yield _packed(np.hstack([inverse, step * inverse @ pushes]), step * inverse, ridges, 1)
+    for repeats in _REPEATS:
+        generator = np.block([[operator, identity], [0 * operator, 0 * identity]])
+        flow, spread = np.hsplit(scipy.linalg.expm(step / repeats * generator)[: model.size], 2)
+        yield _packed(np.hstack([flow, spread @ pushes]), spread, ridges, repeats)
+
+
+def _regressed(plant: Plant, samples: Array, arrivals: Array) -> StepModel:
+    """The step at the target, plus powers of random combinations of state and control, by least squares."""
+    problem, random = plant.problem, np.random.default_rng(0)
+    size, rest = problem.model.size, np.append(problem.target, problem.rest_control)
+    motion = plant.stepper.local_model(problem.typical_step).motion.copy()
+    motion[:, -1] += problem.target - motion[:, :size] @ problem.target
+    count = min(_RIDGES_A_VARIABLE * len(rest), _MOST_RIDGES)
+    inner = random.standard_normal((count * len(_POWERS), len(rest))) / ((samples[:, :-1] - rest).std(axis=0) + 1e-300)
+    inner = np.column_stack([inner, -inner @ rest])
+    inner /= np.abs(samples @ inner.T).max(axis=0)[:, None]
+    powers = np.repeat(_POWERS, count)
+    outer = np.linalg.lstsq((samples @ inner.T) ** powers, arrivals - samples @ motion.T, rcond=1e-7)[0].T
+    ridges = _Ridges(inner, outer, [np.eye(power + 1)[power] for power in powers], np.ones(len(inner)))
+    return _packed(motion, np.eye(size), [ridges], 1)
+
+
+def step_model(plant: Plant, states: Array, controls: Array) -> tuple[StepModel, Array]:
+    """For the surrogate's `plant`; and its errors from the rows of `states` under those of `controls`."""
+    problem, step = plant.problem, plant.problem.typical_step
+    with np.errstate(all="ignore"):
+        arrivals = plant.stepper.advance(states.T, controls.T, step)[0].T
+    finite = np.isfinite(arrivals).all(axis=1)
+    states, controls, arrivals = states[finite], controls[finite], arrivals[finite]
+    samples, model = np.column_stack([states, controls, np.ones(len(states))]), problem.model
+    ridges = _ridges_of(model, samples) if isinstance(model, Model) else None
+    candidates = (
+        _from_the_equation(model, ridges, step)
+        if isinstance(model, Model) and ridges is not None
+        else [_regressed(plant, samples, arrivals)]
+    )
+    close, tried = (1e-9 if model.is_linear else _CLOSE_STEP) * np.linalg.norm(arrivals - states), []
+    for candidate in candidates:
+        with np.errstate(all="ignore"):
+            parts = np.array_split(np.arange(len(states)), 1 + len(states) // 100)
+            errors = np.vstack([candidate.step(states[part], controls[part])[0] for part in parts]) - arrivals
+        tried.append((np.nan_to_num(np.linalg.norm(errors), nan=np.inf), candidate, errors))
+        if tried[-1][0] <= close or (model.is_linear and len(tried) > 1):
+            break
+    return min(tried, key=lambda attempt: attempt[0])[1:]

@@ -1,0 +1,86 @@
+"""The exported C, compiled, against Python."""
+
+import ctypes
+import shutil
+import subprocess
+
+import numpy as np
+import pytest
+from conftest import ROOT
+
+import hjbpod_mpi as hjb
+from hjbpod_mpi.files.c_source import c_source
+
+RELEASED = ROOT / "tests/released"
+FLAGS = ["-std=c99", "-pedantic", "-Wall", "-Wextra", "-Werror", "-O2"]
+pytestmark = pytest.mark.skipif(not shutil.which("cc"), reason="there is no C compiler")
+
+
+def compiled(controller, folder, name="plant"):
+    source = c_source(controller, name)
+    (folder / "controller.h").write_text(source.header)
+    (folder / "controller.c").write_text(source.code)
+    subprocess.run(["cc", *FLAGS, "-shared", "-fPIC", "controller.c", "-lm", "-o", "c.so"], cwd=folder, check=True)
+    return ctypes.CDLL(str(folder / "c.so")), source
+
+
+def call(function, *arrays):
+    function(*(array.ctypes.data_as(ctypes.c_void_p) for array in arrays))
+    return arrays[-1]
+
+
+@pytest.mark.parametrize("saved", ["v1/graded", "v1/handover", "v1/listed", "v2/grid", "v2/fitted", "v2/riccati"])
+def test_every_law_agrees_near_and_far(tmp_path, saved):
+    controller, random = hjb.Controller.load(RELEASED / saved), np.random.default_rng(0)
+    library, arrays = compiled(controller, tmp_path)[0], controller.law.arrays()
+    along = arrays.get("modes", np.eye(controller.size))
+    for size in np.geomspace(1e-3, 1e6, 300):
+        state = size * (along @ random.standard_normal(along.shape[1]) + 1e-3 * random.standard_normal(controller.size))
+        assert call(library.hjbpod_control, state, np.empty(controller.inputs)) == pytest.approx(
+            controller(state), abs=1e-9
+        )
+    assert np.isnan(call(library.hjbpod_control, np.full(controller.size, np.nan), np.empty(controller.inputs))).all()
+
+
+@pytest.mark.parametrize("kind", ["linear", "cubic", "periodic"])
+def test_the_observer_agrees_along_a_closed_loop(comm, tmp_path, kind):
+    term = {"cubic": hjb.Polynomial([0, 0, 0, -1]), "periodic": hjb.Pointwise(np.sin, inner=[1, 0], outer=[[0], [1]])}
+    options = {"discount": 0.5, "step": 0.1, "horizon": 4, "sensors": hjb.Sensors(np.eye(2), [0.01, 0.1])}
+    options |= {"stepping": "accurate"} | (
+        {"periodic": {0: 2 * np.pi}, "stepping": "implicit"} if kind == "periodic" else {}
+    )
+    model = hjb.Model([[0, 1], [0, 0]], [0, 1], nonlinearity=term.get(kind))
+    problem = hjb.Problem(model, hjb.QuadraticCost(), hjb.ControlBox(-3, 3), [1, 0], **options)
+    controller, random = (
+        hjb.solve(problem, hjb.Settings(law="riccati", baselines=False), comm=comm).controller,
+        np.random.default_rng(0),
+    )
+    (library, source), observer = compiled(controller, tmp_path), controller.observer()
+    memory = call(library.hjbpod_observer_reset, np.empty(source.observer_bytes // 8))
+
+    def both(state):
+        readings = np.where(random.random(2) < 0.2, np.nan, state + 0.01 * random.standard_normal(2))
+        readings[0] += 2 * np.pi * (kind == "periodic")
+        control = observer(readings)
+        assert call(library.hjbpod_observer_step, memory, readings, np.empty(1)) == pytest.approx(control, abs=1e-9)
+        assert memory[:2] == pytest.approx(observer.state, abs=1e-9)
+        return control
+
+    assert np.abs(hjb.simulate(problem, both, comm=comm).states[-1]).max() < 0.2
+
+
+def test_a_name_stays_text(tmp_path):
+    name = 'Wärme */ "; #error ??/\n\\ // %s'
+    compiled(hjb.Controller.load(RELEASED / "v2/riccati"), tmp_path, name)
+    (tmp_path / "main.c").write_text(
+        '#include <stdio.h>\n#include "controller.h"\nint main(void) { fputs(HJBPOD_NAME, stdout); }\n'
+    )
+    subprocess.run(["cc", *FLAGS, "main.c", "-o", "main"], cwd=tmp_path, check=True)
+    assert subprocess.check_output([tmp_path / "main"]).decode() == name
+
+
+def test_the_command_gives_the_size_or_the_reason(hjbpod, tmp_path):
+    assert "bytes of constants" in hjbpod(0, "export", RELEASED / "v2/grid", "--to", "c", "--out", "c").stdout
+    assert "void hjbpod_control(const double *state, double *control);" in (tmp_path / "c/controller.h").read_text()
+    with pytest.raises(hjb.InputError, match="triangulation"):
+        c_source(hjb.Controller.load(RELEASED / "v1/vertices"), "")
