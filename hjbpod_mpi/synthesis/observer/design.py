@@ -28,7 +28,8 @@ _LEAST_NOISE = 1e-5  # of a reading's usual size
 _MISSED_SHARE = 0.1  # of what the model misses of the starts' readings; that dies out fast
 _DRIFTS = (1e-8, 1e-6, 1e-4, 1e-2, 1.0)  # of the prior covariance, over the time in which the cost counts
 _MANY_UNKNOWNS = 100  # then only the first two are tried
-_AS_GOOD = 1e-3  # a mean gap; among such, the filter that heeds new readings most is taken
+_AS_GOOD = 2e-4  # a mean gap; among such, the filter that heeds new readings most is taken
+_HUMILITY = 3.0  # times the prior covariance of a nonlinear model, whose first linearisations are far off
 _FARTHEST = 10.0  # times the farthest state of the closed loops
 
 
@@ -60,6 +61,7 @@ def family_prior(task: Task, groundwork: Groundwork, model: Surrogate) -> tuple[
 def _untuned(task: Task, groundwork: Groundwork, model: Surrogate, runs: Bundle, sensors: Sensors) -> Filter:
     problem, basis, small, random = task.problem, model.basis, model.problem, np.random.default_rng(task.settings.seed)
     prior, covariance = family_prior(task, groundwork, model)
+    covariance = covariance * (1 if problem.model.is_linear else _HUMILITY)
     steps = (len(runs.controls) * random.random(_SAMPLES) ** 2).astype(int)  # early ones densely
     picked = steps, random.integers(len(runs), size=_SAMPLES)
     states, controls = runs.states[picked], random.permutation(runs.controls[picked])
