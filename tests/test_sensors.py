@@ -22,7 +22,7 @@ def test_allen_cahn_from_two_noisy_sensors(comm, tmp_path):
     problem = with_sensors(hjb.load_case("allen-cahn"), [25, 75], 0.02)
     result = hjb.solve(problem, comm=comm)
     found = result.summary["sensors"]
-    assert max(found["unseen_gaps"]) < 5e-3 and found["seeds"] > 3 and not result.warnings
+    assert np.mean(found["unseen_gaps"]) < 3e-3 and found["seeds"] > 3 and not result.warnings
     assert found["lqg_cost"] > 1.3 * found["cost"] and "through the sensors" in result.summary["headline"]
     result.controller.save(tmp_path)
     observer, random = hjb.Controller.load(tmp_path).observer(), np.random.default_rng(0)

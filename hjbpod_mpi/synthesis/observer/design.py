@@ -21,12 +21,12 @@ from ..task import Design, Task
 from .loops import observing
 from .step_model import step_model
 
-_DRAWN, _DRAWN_ENTRIES = 1000, 1e7
-_TUNING_STARTS, _SAMPLES = 16, 3000
+_DRAWN, _DRAWN_ENTRIES = 4000, 1e7
+_TUNING_STARTS, _SAMPLES = 32, 3000
 _LEAST_SHRINKAGE = 1e-3
 _LEAST_NOISE = 1e-5  # of a reading's usual size
 _MISSED_SHARE = 0.1  # of what the model misses of the starts' readings; that dies out fast
-_DRIFTS = (1e-8, 1e-6, 1e-4, 1e-2, 1.0)  # of the prior covariance, over the time in which the cost counts
+_DRIFTS = (1e-16, 1e-8, 1e-6, 1e-4, 1e-2, 1.0)  # of the prior covariance, over the time in which the cost counts
 _MANY_UNKNOWNS = 100  # then only the first two are tried
 _AS_GOOD = 2e-4  # a mean gap; among such, the filter that heeds new readings most is taken
 _HUMILITY = 3.0  # times the prior covariance of a nonlinear model, whose first linearisations are far off
@@ -35,16 +35,20 @@ _FARTHEST = 10.0  # times the farthest state of the closed loops
 
 def prior_of(points: Array, target: Array, independent: int) -> tuple[Array, Array]:
     """Mean and covariance of the rows, shrunk as far as so few `independent` ones leave them uncertain."""
-    offsets, size = points - target, len(target)
+    offsets = points - target
+    squares = np.mean(offsets**2, axis=0)
+    usual = np.median(squares[squares > 0]) if squares.any() else 1.0
+    sizes = np.sqrt(np.where(squares > 1e-20 * usual, squares, _LEAST_SHRINKAGE * usual))
+    offsets, identity = offsets / sizes, np.eye(len(target))  # so that units do not matter
     mean = offsets.mean(axis=0)
     mean *= max(0.0, 1 - 2 * offsets.var(axis=0).sum() / (independent * mean @ mean + 1e-300))
     centred = offsets - mean
     covariance = centred.T @ centred / len(points)
-    even = (np.trace(covariance) / size or mean @ mean / size or 1.0) * np.eye(size)
+    even = (np.trace(covariance) / len(target) or 1.0) * identity
     # Ledoit and Wolf's share.
     scatter = (np.mean((centred**2).sum(axis=1) ** 2) - np.sum(covariance**2)) / independent
     share = np.clip(scatter / (np.sum((covariance - even) ** 2) + 1e-300), _LEAST_SHRINKAGE, 1)
-    return target + mean, (1 - share) * covariance + share * even
+    return target + sizes * mean, np.outer(sizes, sizes) * ((1 - share) * covariance + share * even)
 
 
 def family_prior(task: Task, groundwork: Groundwork, model: Surrogate) -> tuple[Array, Array]:
@@ -74,7 +78,12 @@ def _untuned(task: Task, groundwork: Groundwork, model: Surrogate, runs: Bundle,
     sensing, baseline = np.asarray(sensors.matrix @ basis.modes), sensors.matrix @ basis.centre
     missed = (sensors.matrix @ groundwork.starts.T).T - baseline - model.project(groundwork.starts) @ sensing.T
     signal = np.einsum("ij,jk,ik->i", sensing, covariance, sensing, optimize=True)
-    variances = sensors.noise**2 + _MISSED_SHARE**2 * np.mean(missed**2, axis=0) + _LEAST_NOISE**2 * signal + 1e-300
+    variances = (
+        sensors.noise**2
+        + _MISSED_SHARE**2 * np.mean(missed**2, axis=0)
+        + _LEAST_NOISE**2 * signal * (sensors.noise == 0)
+        + 1e-300
+    )
     periods, turns, size = np.zeros(len(sensing)), small.turns, len(prior)
     if problem.periodic is not None:  # a sensor on one periodic entry has its period
         rows = dense(sensors.matrix)
@@ -96,6 +105,8 @@ def _tuned(task: Task, model: Surrogate, untuned: Filter, law: Steering, runs: B
     pace = task.problem.typical_step / task.problem.duration * untuned.prior_covariance
     drifts = _DRIFTS[:2] if len(pace) > _MANY_UNKNOWNS else _DRIFTS
     candidates = [replace(untuned, drift=untuned.drift + share * pace) for share in drifts]
+    if untuned.model.inner.size:  # where the extended filter diverges, the linear one may not
+        candidates = [candidate.linearised() for candidate in candidates[3:]] + candidates[1:]
 
     def costs_with(filter: Filter) -> Array:
         random = np.random.default_rng([task.settings.seed, 18])
@@ -111,6 +122,9 @@ def _tuned(task: Task, model: Surrogate, untuned: Filter, law: Steering, runs: B
     costs = np.array([row for part in parts for row in part])[order]
     if not (kept := costs.min(axis=0) < np.inf).any():
         return candidates[-1]
+    if task.problem.model.is_linear:  # the first is then the best on average, whatever these few starts show
+        scores = np.array([np.abs(gaps_between(row[kept], costs[0, kept].clip(max=1e300))).mean() for row in costs])
+        return candidates[np.flatnonzero(np.append(True, scores[1:] <= _AS_GOOD))[-1]]
     scores = np.array([gaps_between(row[kept], costs.min(axis=0)[kept]).clip(max=10).mean() for row in costs])
     return candidates[np.flatnonzero(scores <= scores.min() + _AS_GOOD)[-1]]
 
