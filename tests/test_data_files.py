@@ -106,6 +106,7 @@ def test_binary_formats_whole_and_cut_short(tmp_path, comm, kind):
         "# comment\n  1.5D0   0  \u22122.25\n 0 4 1.25e-1  # more\n".encode(),
         b",0,1,2\n0,1.5,0,-2.25\n1,0,4,0.125\n",
         b'"V1" "V2" "V3"\n"1" 1.5 0 -2.25\n"2" 0 4 0.125\n',
+        b'"","a","b","c"\nn,m,m,m\n1,1.5,0,-2.25\n2,0,4,0.125\n',
         b"V1 V2 V3\n1 1.5 0 -2.25\n2 0 4 0.125\n",
         b'"first" 1.5 0 -2.25\n"second" 0 4 0.125\n',
         b'"";"V1";"V2";"V3"\n"1";1,5;0;-2,25\n"2";0;4;0,125\n',

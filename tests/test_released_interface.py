@@ -83,3 +83,12 @@ def test_released_steps(python):
 def test_released_pendulum(python):
     assert "warnings=[]" in python(2, V1 / "examples/pendulum.py").stdout
     assert abs(float(python(0, V1 / "examples/in_solve_ivp.py").stdout.split()[-1])) < 0.01
+
+
+def test_a_controller_of_format_3_gives_what_it_gave():
+    folder = ROOT / "tests/released/v3"
+    controller, expected = hjb.Controller.load(folder), json.loads((folder / "expected.json").read_text())
+    observer, states = controller.observer(), expected["states"]
+    assert controller(states).ravel() == pytest.approx(expected["controls"], abs=1e-12)
+    assert controller.value(states) == pytest.approx(expected["values"], rel=1e-7)
+    assert [observer(state[:1])[0] for state in states] == pytest.approx(expected["observed"], abs=1e-8)

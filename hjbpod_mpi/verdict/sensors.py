@@ -114,6 +114,6 @@ def sensor_warnings(found: ThroughSensors | None) -> list[str]:
             else f"the state does not settle in {found.unsettled}"
         )
         warnings.append(f"Through the sensors {what} of {runs} runs in which full-state feedback holds it. {advice}")
-    elif found.lqg_cost is not None and found.cost > found.lqg_cost + POOR_GAP * abs(found.cost):
+    if found.lqg_cost is not None and found.cost > found.lqg_cost + POOR_GAP * abs(found.cost):
         warnings.append(f"Through the sensors it pays {found.cost:.4g}, and LQG only {found.lqg_cost:.4g}. {advice}")
     return warnings

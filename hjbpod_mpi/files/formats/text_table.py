@@ -141,7 +141,8 @@ def parse_table(text: str, fits: Fits) -> Matrix:
             and lines[1][1][0] == "0"
         )
     ):
-        heading = lines.pop(0)[1]
+        line = lines.pop(0)[1]
+        heading = heading if heading and re.match(r'""[,;\t]', heading) else line  # a row of units may follow
     if not lines:
         raise InputError("it holds no numbers.")
     if all(_ROW_NAME.match(line) for _, line in lines):  # R quotes the names of rows, and no numbers

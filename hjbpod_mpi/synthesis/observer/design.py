@@ -23,13 +23,15 @@ from .step_model import step_model
 
 _DRAWN, _DRAWN_ENTRIES = 4000, 1e7
 _TUNING_STARTS, _SAMPLES = 32, 3000
+_TUNING_STEPS = 10_000  # over all runs of one candidate
 _LEAST_SHRINKAGE = 1e-3
 _LEAST_NOISE = 1e-5  # of a reading's usual size
 _MISSED_SHARE = 0.1  # of what the model misses of the starts' readings; that dies out fast
 _DRIFTS = (1e-16, 1e-8, 1e-6, 1e-4, 1e-2, 1.0)  # of the prior covariance, over the time in which the cost counts
+_HUMILITY = 3.0  # times the prior covariance of a nonlinear model, whose first linearisations are far off
+_WARINESS = ((400, _HUMILITY), (25, _HUMILITY), (25, 1), (1, _HUMILITY))  # factors on noise, and off the prior
 _MANY_UNKNOWNS = 100  # then only the first two are tried
 _AS_GOOD = 2e-4  # a mean gap; among such, the filter that heeds new readings most is taken
-_HUMILITY = 3.0  # times the prior covariance of a nonlinear model, whose first linearisations are far off
 _FARTHEST = 10.0  # times the farthest state of the closed loops
 
 
@@ -101,12 +103,23 @@ def _untuned(task: Task, groundwork: Groundwork, model: Surrogate, runs: Bundle,
 
 def _tuned(task: Task, model: Surrogate, untuned: Filter, law: Steering, runs: Bundle, noise: Array) -> Filter:
     """By the closed loops on the model, with the same noise for each candidate."""
-    starts = np.resize(runs.states[0], (_TUNING_STARTS, len(untuned.prior)))
+    starts = np.resize(
+        runs.states[0], (np.clip(_TUNING_STEPS // len(runs.states), 10, _TUNING_STARTS), len(untuned.prior))
+    )
     pace = task.problem.typical_step / task.problem.duration * untuned.prior_covariance
     drifts = _DRIFTS[:2] if len(pace) > _MANY_UNKNOWNS else _DRIFTS
     candidates = [replace(untuned, drift=untuned.drift + share * pace) for share in drifts]
-    if untuned.model.inner.size:  # where the extended filter diverges, the linear one may not
-        candidates = [candidate.linearised() for candidate in candidates[3:]] + candidates[1:]
+    if not task.problem.model.is_linear:
+        # Linearising at a poor estimate does harm, which trusting readings less, or not linearising anew, can lessen.
+        wary = [
+            replace(
+                candidates[1],
+                variances=distrust * untuned.variances,
+                prior_covariance=untuned.prior_covariance / surety,
+            )
+            for distrust, surety in _WARINESS
+        ]
+        candidates = [candidates[-1].linearised(), *wary, *candidates[1:2], *candidates[3:]]
 
     def costs_with(filter: Filter) -> Array:
         random = np.random.default_rng([task.settings.seed, 18])
