@@ -12,6 +12,13 @@ ROOT = Path(__file__).parents[1]
 ENVIRONMENT = dict(os.environ)
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if "python" in item.fixturenames or item.path.name == "test_cluster_life.py":
+            item.add_marker(pytest.mark.launches)
+
+
 @pytest.fixture(scope="session")
 def comm():
     from mpi4py import MPI

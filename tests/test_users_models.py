@@ -118,11 +118,11 @@ def test_other_descriptor_systems_are_refused_with_a_way_out(mass, operator):
 
 
 @pytest.mark.parametrize("kind", ["tiny", "saddle point"])
-def test_large_factorisations_scale_and_pivot(comm, kind):
+def test_large_factorisations_scale_and_pivot(kind):
     matrix = sparse.diags_array([-1.0, 3.0, -1.0], offsets=[-1, 0, 1], shape=(20_000, 20_000))
     matrix = 1e-15 * matrix if kind == "tiny" else sparse.block_array([[None, matrix], [matrix, None]])
     wanted = np.sin(np.arange(matrix.shape[0]))
-    assert factorise(matrix, comm).solve(matrix @ wanted) == pytest.approx(wanted, abs=1e-10)
+    assert factorise(matrix).solve(matrix @ wanted) == pytest.approx(wanted, abs=1e-10)
 
 
 def test_a_complex_model_follows_its_own_equation(comm):

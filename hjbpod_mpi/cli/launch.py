@@ -2,8 +2,6 @@
 
 import os
 
-import psutil
-
 _VARIABLES = (
     ("OMPI_COMM_WORLD_RANK", "OMPI_COMM_WORLD_SIZE"),
     ("PMI_RANK", "PMI_SIZE"),
@@ -23,6 +21,8 @@ def forget_interactive_step() -> None:
 
 def _is_a_task() -> bool:
     """Started by `srun` itself or through a script. An `srun` typed in that shell gives its tasks no terminal."""
+    import psutil  # `doctor` has to start without it
+
     process = psutil.Process()
     by_slurm = [parent.name().startswith("slurmstepd") for parent in process.parents()]
     return any(by_slurm[:1]) or any(by_slurm) and process.terminal() is None

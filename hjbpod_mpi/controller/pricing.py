@@ -23,17 +23,14 @@ class Pricing:
     centre: Array
     landmarks: Array
     weights: Array
-    floor: Array
 
     def corrected(self, values: Array, states: Array) -> Array:
         exponents = likeness((states - self.centre) @ self.projector.T, self.landmarks) @ self.weights
-        at_centre = likeness(np.zeros(len(self.projector)), self.landmarks) @ self.weights
-        sizes = np.abs(np.where(np.isfinite(values), values, 0))
-        return values + sizes * np.expm1(exponents) + self.floor * (np.exp(exponents) - np.exp(at_centre))
+        return values + np.abs(np.where(np.isfinite(values), values, 0)) * np.expm1(exponents)
 
     def arrays(self) -> dict[str, Array]:
         return {f"pricing_{name}": array for name, array in vars(self).items()}
 
     @classmethod
     def from_arrays(cls, arrays: dict[str, Array]) -> Self | None:
-        return cls(*(arrays[f"pricing_{field.name}"] for field in fields(cls))) if "pricing_floor" in arrays else None
+        return cls(*(arrays[f"pricing_{field.name}"] for field in fields(cls))) if "pricing_weights" in arrays else None

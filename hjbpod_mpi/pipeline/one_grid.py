@@ -28,7 +28,7 @@ from ..synthesis.grid.equation import (
 )
 from ..synthesis.grid.levels import control_count
 from ..synthesis.grid.table import table_law, tabulate
-from ..synthesis.task import controller_for, for_users_states
+from ..synthesis.task import as_if_loaded, controller_for, for_users_states
 from .solve import make_task
 
 
@@ -86,4 +86,5 @@ def solve_hjb(
         )
     starts = basis.lift(problem.initial_state)[None]
     controller = controller_for(table_law(table, starts, np.ones(len(basis.centre))), problem.controls)
+    controller = as_if_loaded(controller)
     return for_users_states(controller, problem) if controller.size == size else controller

@@ -18,7 +18,7 @@ from ..simulation.plant import Plant
 from ..synthesis.grid.equation import Equation
 from ..synthesis.observer.design import with_observer
 from ..synthesis.schemes import SCHEMES
-from ..synthesis.task import Task, handed_out
+from ..synthesis.task import Task, as_if_loaded, handed_out
 from ..verdict.baselines import Baselines
 from ..verdict.continuous import KEPT_LOSS, ContinuousCheck, check_continuous
 from ..verdict.judge import close_loops, judge, steering_of
@@ -79,6 +79,7 @@ def run(
             raise _StepsTooCoarse(_objection(continuous))
         design = with_observer(task, groundwork, design)
         verdict = judge(task, groundwork, replace(design, notes=notes + design.notes), loops, continuous, baselines)
+    design = replace(design, controller=as_if_loaded(design.controller))
     return Result(task.problem, design, verdict, summarise(task, design, verdict))
 
 

@@ -108,7 +108,7 @@ def _is_sound(solver: LinearSolver, matrix: Matrix) -> bool:
 
 
 def factorise(matrix: Matrix, comm: Comm | None = None) -> LinearSolver:
-    """A solver for a matrix that every rank holds. With `comm`, a large one is shared and solves are collective."""
+    """A solver for a matrix that every rank holds. With `comm`, a large one is split, and solves are collective."""
     size = matrix.shape[0]
     if comm is not None and size >= DISTRIBUTED_FROM:
         shared = _Ksp(matrix, comm, direct=False)

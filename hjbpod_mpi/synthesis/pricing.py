@@ -20,7 +20,7 @@ _OWN_ERROR, _WORST_ERROR = 0.02, 0.07  # up to which the law's own value stays
 _NEW_STARTS, _ENTRIES = 150, 5e6
 _LANDMARKS, _CANDIDATES = 700, 10_000
 _MOST_MODES = 12
-_FLOOR = 0.01  # of the median cost: below it, differences count and not ratios
+_FLOOR = 0.01  # of the median cost: smaller values are corrected less
 _LARGEST_FACTOR = 1e3
 _SMOOTHING = 1e-4
 _NOTE = "`value` is corrected by what the closed loops pay, since the law's own was up to {:.0%} off."
@@ -61,13 +61,13 @@ def _pricing(task: Task, groundwork: Groundwork, controller: Controller, starts:
         on_surrogate(groundwork, controller).value(states[chosen]),
         _FLOOR * np.median(np.abs(paid[:count])),
     )
-    factors = 1 + (paid[chosen] - predicted) / (np.abs(predicted) + floor + 1e-300)
+    factors = 1 + (paid[chosen] - predicted) / np.maximum(np.abs(predicted), floor + 1e-300)
     landmarks = np.vstack([np.zeros(points.shape[1]), points[chosen] / radius])
     exponents = np.append(0, np.log(np.clip(factors, 1 / _LARGEST_FACTOR, _LARGEST_FACTOR)))
     smoothing = np.full(len(landmarks), _SMOOTHING)
     smoothing[:2] *= _SMOOTHING  # the centre and the problem's own start are met exactly
     weights = np.linalg.solve(likeness(landmarks, landmarks) + np.diag(smoothing), exponents)
-    projector, *fitted = task.comm.bcast((basis.projector / radius, landmarks, weights, np.array(floor)))
+    projector, *fitted = task.comm.bcast((basis.projector / radius, landmarks, weights))
     return Pricing(projector @ surrogate.basis.projector, surrogate.basis.lift(basis.centre), *fitted)
 
 

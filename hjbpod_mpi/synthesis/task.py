@@ -128,6 +128,12 @@ def for_users_states(controller: Controller, problem: Problem) -> Controller:
     return Controller(*controller.parts._replace(reading=reading))
 
 
+def as_if_loaded(controller: Controller) -> Controller:
+    """Without the kernels that a solve lends its law, so that saving and loading changes no digit."""
+    law = type(controller.law).from_arrays(controller.law.arrays() | vars(controller.limits))
+    return Controller(*controller.parts._replace(law=law))
+
+
 def handed_out(design: Design, problem: Problem) -> Design:
     controller, minimising = for_users_states(design.controller, problem), design.minimising_law
     return replace(

@@ -6,6 +6,7 @@ import numpy as np
 
 from .._types import Array
 from ..optimisation.groundwork import Groundwork
+from ..problem.controls import ControlBox
 from ..reduction.growth import least_growth
 from ..reduction.surrogate import Surrogate
 from ..runtime.collective import dealt_out, on_root
@@ -39,11 +40,15 @@ class LongRun:
 
 
 def total_cost(task: Task, design: Design, fate: Fate) -> float:
-    """The value stands in for what follows the horizons that were followed."""
+    """The value stands in for what follows the horizons that were followed, unless the state rests at a price."""
     if fate.costs[-1] == np.inf:
         return np.inf
     remaining = np.exp(-task.problem.discount * task.problem.times[-1] * len(fate.costs))
-    return float(sum(fate.costs) + remaining * design.controller.value(fate.end))
+    problem, rest = task.problem, float(design.controller.value(fate.end))
+    is_still = fate.ending == Ending.ELSEWHERE and isinstance(problem.controls, ControlBox) and not design.is_optimal
+    if is_still and problem.discount:  # the value would otherwise vouch for itself
+        rest = float(problem.cost.evaluate(fate.end, design.controller(fate.end))) / problem.discount
+    return float(sum(fate.costs) + remaining * rest)
 
 
 def _on_the_surrogate(groundwork: Groundwork, design: Design, starts: Array) -> list[Fate]:
