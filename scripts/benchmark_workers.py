@@ -222,7 +222,6 @@ def _mpc(problem: hjb.Problem, steps: int, hold: int) -> Callable[[np.ndarray], 
     }
     quiet = {
         "print_time": False,
-        "expand": True,
         "ipopt": {"print_level": 0, "sb": "yes", "warm_start_init_point": "yes", "mu_init": 1e-5, "tol": 1e-6},
     }
     solver, limits, last = (
