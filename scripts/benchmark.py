@@ -252,9 +252,9 @@ def model(bench: Bench) -> Iterator[Row]:
 
 
 def halo(bench: Bench) -> Iterator[Row]:
-    for scheme, ranks, mean, most, planned in bench.worker(1, "halo"):
+    for scheme, ranks, mean, most, planned, largest in bench.worker(1, "halo"):
         text = f"halo {mean:.2f}x the owned nodes on average, {most:.2f}x at most; plan counts {planned:.2f}x"
-        yield f"{scheme} scheme, 4 modes, {ranks} ranks (computed)", text, ""
+        yield f"{scheme} scheme, 4 modes, {ranks} ranks (computed)", f"{text}; largest block {largest:.2f}x", ""
 
 
 def main() -> None:

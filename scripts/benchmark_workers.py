@@ -18,14 +18,15 @@ from mpi4py import MPI
 
 import hjbpod_mpi as hjb
 from hjbpod_mpi.hjb import kernels
-from hjbpod_mpi.hjb.nodes import LocalNodes, halo_estimate
+from hjbpod_mpi.hjb.nodes import LocalNodes, partition_for
 from hjbpod_mpi.hjb.operators import Assembled
+from hjbpod_mpi.hjb.window import reach_of, share_estimate
 from hjbpod_mpi.optimisation.riccati import sampled_law
 from hjbpod_mpi.optimisation.trajectories import optimise
 from hjbpod_mpi.pipeline.solve import largest_equation, make_task
 from hjbpod_mpi.reduction.surrogate import whole_model
 from hjbpod_mpi.runtime.progress import Progress
-from hjbpod_mpi.runtime.rows import owned_rows, row_range
+from hjbpod_mpi.runtime.rows import owned_rows
 from hjbpod_mpi.simulation.bundle import Bundle, run_bundle
 from hjbpod_mpi.simulation.plant import Plant
 from hjbpod_mpi.synthesis.grid.equation import Equation
@@ -91,7 +92,8 @@ def _triad(result: np.ndarray, left: np.ndarray, right: np.ndarray) -> None:
 def sweep() -> dict[str, float]:
     """Bytes are counted as STREAM does: each array once for each time that it is read or written."""
     equation = reference()
-    operator = Assembled(equation.scheme, equation.grid, COMM, lambda _: None)
+    partition = partition_for(equation.scheme, equation.grid, COMM.size)
+    operator = Assembled(equation.scheme, equation.grid, partition, COMM, lambda _: None)
     best, policy = np.empty(operator.nodes.count), np.zeros(operator.nodes.count, dtype=np.int16)
     seconds, _ = timed(
         lambda: (operator.sweep(best, policy), kernels.replace_values(operator.halo.own, best)), 10 * REPEATS
@@ -265,20 +267,17 @@ def c_beside_mpc() -> dict[str, float]:
     return gaps | {"c": timed(lambda: in_c(ours.states))[0] / len(ours.states), "mpc": median(seconds[1:])}
 
 
-def halo() -> list[tuple[str, int, float, float, float]]:
-    """From the partition and the halo code that a solve on that many ranks would use, for 16 of them."""
+def halo() -> list[tuple[Any, ...]]:
+    """From the partition and the halo code that a solve on that many ranks would use, for 64 of them."""
     settings, found = hjb.Settings(modes=4, nodes=32_000_000), []
     default = largest_equation(make_task(hjb.load_case("allen-cahn"), settings, COMM, Progress()))
     for name, equation in (("paper", reference(4, 0.05)), ("default", default)):
         for ranks in (64, 1024):
             scheme, grid = equation.scheme, equation.grid
-            owned = (row_range(grid.size, rank, ranks) for rank in np.linspace(0, ranks - 1, 16).astype(int))
-            shares = (
-                np.array([len(LocalNodes(scheme, grid, part, False).foreign()) for part in owned]) * ranks / grid.size
-            )
-            found.append(
-                (name, ranks, shares.mean(), shares.max(), halo_estimate(scheme, grid, ranks) * ranks / grid.size)
-            )
+            partition, sampled = partition_for(scheme, grid, ranks), np.random.default_rng(1).permutation(ranks)[:64]
+            halos = [len(reach_of(LocalNodes(scheme, grid, partition, rank))[1]) for rank in sampled]
+            counts = np.mean(halos), max(halos), share_estimate(scheme, grid, ranks).halo, partition.largest
+            found.append((name, ranks, *np.multiply(counts, ranks / grid.size)))
     return found
 
 

@@ -4,10 +4,11 @@ import numpy as np
 import pytest
 
 import hjbpod_mpi as hjb
-from hjbpod_mpi.hjb.nodes import LocalNodes, halo_estimate
+from hjbpod_mpi.hjb.nodes import LocalNodes, partition_for
+from hjbpod_mpi.hjb.partition import Partition, indices_in
+from hjbpod_mpi.hjb.window import reach_of, share_estimate
 from hjbpod_mpi.pipeline.solve import largest_equation, make_task
 from hjbpod_mpi.runtime.progress import Progress
-from hjbpod_mpi.runtime.rows import row_range
 from hjbpod_mpi.simulation.bundle import run_bundle
 from hjbpod_mpi.simulation.plant import Plant
 from hjbpod_mpi.simulation.steering import clipped_gain
@@ -39,9 +40,16 @@ def test_the_kernel_takes_the_schemes_steps(comm, monkeypatch, kind):
     fast = equation(kind, comm)
     monkeypatch.setattr("hjbpod_mpi.synthesis.grid.equation.compiled", lambda scheme, *_: scheme)
     plain, nodes = equation(kind, comm), fast.grid.nodes(np.arange(0, fast.grid.size, 7))
-    assert (fast.scheme.advance_layers is None) == (kind == "kinked")
+    assert (fast.scheme.compiled is None) == (kind == "kinked")
     for found, wanted in zip(fast.scheme.arrivals(nodes), plain.scheme.arrivals(nodes), strict=True):
         assert found == pytest.approx(wanted, abs=1e-9)
+    if fast.scheme.compiled:
+        values, (points, costs, _, _) = np.random.default_rng(1).random(fast.grid.size), plain.scheme.arrivals(nodes)
+        reached = [(values[vertices] * weights).sum(axis=1) for vertices, weights in map(fast.grid.locate, points)]
+        totals = costs + plain.scheme.discount_factor * np.array(reached)
+        best, layers = fast.scheme.compiled.minimiser(fast.grid, values)(nodes, fast.scheme.controls[:, :, None])
+        assert best == pytest.approx(totals.min(axis=0), abs=1e-9)
+        assert np.array_equal(layers, totals.argmin(axis=0))
 
 
 @pytest.mark.parametrize("kind", TERMS)
@@ -67,6 +75,20 @@ def test_pruned_sweeps_give_the_assembled_value(comm):
 
 def test_the_planned_halo_is_near_the_true_one(comm):
     found = equation("cubic", comm, 1_100_000)
-    owned = (row_range(found.grid.size, rank, 64) for rank in (0, 31, 63))
-    largest = max(len(LocalNodes(found.scheme, found.grid, part, False).foreign()) for part in owned)
-    assert 0.7 < halo_estimate(found.scheme, found.grid, 64) / largest < 1.5
+    true = {}
+    for name, partition in (
+        ("blocks", partition_for(found.scheme, found.grid, 64)),
+        ("slabs", Partition(found.grid.shape, 64, np.array([0, np.inf, np.inf]))),
+    ):
+        true[name] = max(len(reach_of(LocalNodes(found.scheme, found.grid, partition, k))[1]) for k in (0, 21, 31, 42))
+    assert 0.7 < share_estimate(found.scheme, found.grid, 64).halo / true["blocks"] < 1.5
+    assert true["blocks"] < true["slabs"] / 2
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_blocks_number_every_node_once(seed):
+    random = np.random.default_rng(seed)
+    shape, ranks = random.integers(2, 12, random.integers(1, 5)).tolist(), int(random.integers(1, 40))
+    partition = Partition(shape, ranks, 5 * random.random(len(shape)))
+    numbers = [partition.numbers(indices_in(partition.block(rank), shape)) for rank in range(ranks)]
+    assert np.array_equal(np.concatenate(numbers), np.arange(np.prod(shape)))

@@ -26,8 +26,8 @@ def run(arguments: Namespace, comm: Comm) -> int:
             "grid",
             f"{describe_shape(workload.shape)}, {workload.controls} controls",
         ),
-        ("nodes a rank", f"{-(-workload.nodes // ranks):,} on {ranks} rank(s)"),
-        ("halo", f"about {workload.halo(ranks):,} values of other ranks, at most"),
+        ("nodes a rank", f"up to {workload.share(ranks).nodes:,} on {ranks} rank(s)"),
+        ("halo", f"about {workload.share(ranks).halo:,} values of other ranks, at most"),
         ("operators", f"{plan.operators}: {plan.reason}"),
         (
             "memory a rank",

@@ -64,6 +64,9 @@ class TensorGrid:
             previous = fraction
         return vertices, [*weights, previous]
 
+    def part(self, block: Sequence[slice]) -> "TensorGrid":
+        return TensorGrid([axis[part] for axis, part in zip(self.axes, block, strict=True)])
+
     def coarsened(self) -> "TensorGrid":
         """The same box and grading with about half the cells on each axis."""
         places = (np.linspace(0, count - 1, count // 2 + 1) for count in self.shape)

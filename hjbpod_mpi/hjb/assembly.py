@@ -1,7 +1,7 @@
 """One rank's rows of every control's matrix, written straight into the arrays that PETSc will use.
 
 PETSc keeps two CSR blocks a rank: the columns of the rank's own nodes, counted from the first of them,
-and all other columns, counted in the whole grid.
+and all other columns, by their numbers in the whole grid.
 """
 
 from collections.abc import Callable
@@ -13,7 +13,7 @@ import numpy as np
 from .._types import Array
 from ..runtime.compiled import kernel
 from .nodes import LocalNodes
-from .stencils import BLOCK
+from .stencils import BATCH, Stencils
 
 _Block = tuple[Array, Array, Array]  # row pointers, columns, weights
 _STENCILS = "i8[:, ::1], f8[:, ::1]"
@@ -33,7 +33,11 @@ def _split_rows(
                 own_columns[own], own_weights[own] = column - start, weights[i, k]
                 own += np.uint64(1)
             else:
-                other_columns[other], other_weights[other] = column, weights[i, k]
+                at = np.int64(other)
+                while at > other_pointers[i] and other_columns[at - 1] > column:  # PETSc wants them in order
+                    other_columns[at], other_weights[at] = other_columns[at - 1], other_weights[at - 1]
+                    at -= 1
+                other_columns[at], other_weights[at] = column, weights[i, k]
                 other += np.uint64(1)
         own_pointers[i + 1], other_pointers[i + 1] = own, other
 
@@ -82,7 +86,7 @@ class MatrixRows:
         return own, (other_pointers, self.other_columns[other].copy(), self.other_weights[other])
 
     def pick(self, rows: Array, controls: Array) -> tuple[Array, Array, Array]:
-        """Vertices, weights and cost of each row in the matrix of its control."""
+        """Node numbers, weights and cost of each row in the matrix of its control."""
         controls = controls.astype(np.int64)
         vertices, weights = np.empty((len(rows), self.width), dtype=np.int64), np.empty((len(rows), self.width))
         own = self.pointers, self.own_columns, self.own_weights
@@ -93,19 +97,20 @@ class MatrixRows:
 
 def assemble_rows(nodes: LocalNodes, index_type: Any, report: Callable[[str, float], None]) -> MatrixRows:
     scheme, count, owned = nodes.scheme, nodes.count, nodes.owned
-    controls, width = len(scheme.controls), nodes.stencils.grid.dimension + 1
+    controls, width = len(scheme.controls), nodes.grid.dimension + 1
     pointers = np.zeros((controls, count + 1), index_type)
     columns, entries = np.empty((controls, count * width), index_type), np.empty((controls, count * width))
     costs = np.empty((controls if scheme.separable is None else 1, count))
-    spill = np.zeros(BLOCK + 1, index_type), np.empty(BLOCK * width, index_type), np.empty(BLOCK * width)
+    spill = np.zeros(BATCH + 1, index_type), np.empty(BATCH * width, index_type), np.empty(BATCH * width)
     others = [[(spill[1][:0], spill[2][:0])] for _ in range(controls)]
+    stencils = Stencils(nodes.grid)
 
-    for part, (points, part_costs, shifts, _) in nodes:
-        costs[:, part] = part_costs
+    for part in nodes.parts():
+        points, costs[:, part], shifts, _ = nodes.arrivals(part)
         for control in range(controls):
-            stencil = nodes.stencils.locate(points[min(control, len(points) - 1)], shifts[control])
+            vertices, weights = stencils.locate(points[min(control, len(points) - 1)], shifts[control])
             own = pointers[control, part.start :], columns[control], entries[control]
-            _split_rows(*stencil, owned.start, owned.stop, *own, *spill)
+            _split_rows(nodes.partition.numbers(vertices), weights, owned.start, owned.stop, *own, *spill)
             if spilled := spill[0][part.stop - part.start]:
                 others[control].append((spill[1][:spilled].copy(), spill[2][:spilled].copy()))
         report(f"assembling: {100 * part.stop // count} %", part.stop / count)

@@ -1,7 +1,7 @@
 """Checkpoints of the value and of a fit, which resume on any number of ranks.
 
 The iteration converges from any start, and its bound is checked afresh. So each rank overwrites its own
-rows of one file whenever it likes: a write cut short leaves a mixture of two iterates, which serves as well, and
+part of one file whenever it likes: a write cut short leaves a mixture of two iterates, which serves as well, and
 so does one in which a network file system has lost a page.
 """
 
@@ -21,8 +21,9 @@ import numpy as np
 from .._types import Array, Comm
 from ..errors import InputError, Interrupted
 from ..runtime.collective import on_each, on_root
-from ..runtime.rows import max_over_ranks
-from ..runtime.tables import write_rows
+from ..runtime.rows import held_rows, max_over_ranks
+from ..runtime.tables import write_block, write_rows
+from .partition import Partition
 
 _FORMAT_VERSION = 1
 _HEADER = "checkpoint.json"
@@ -55,15 +56,15 @@ class Checkpoints:
         if any(header.get(key, digest) != digest for key, digest in self._identity.items()):  # earlier ones have fewer
             raise InputError(f"{path}: this checkpoint is from another problem or other settings. {advice}")
 
-    def begin_solve(self, shape: tuple[int, ...], owned: slice) -> Array | None:
+    def begin_solve(self, partition: Partition) -> Array | None:
         """Move on to the run's next solve; returns this rank's saved values for it, if there are any."""
         self._solves += 1
-        self._name = f"values-{self._solves}-{'x'.join(map(str, shape))}.npy"
+        self._name = f"values-{self._solves}-{'x'.join(map(str, partition.shape))}.npy"
         values = None
         with suppress(OSError, ValueError, EOFError):  # none yet, or killed while it was being created
             if (self._folder / _HEADER).exists():
                 saved = np.load(self._folder / self._name, mmap_mode="r")
-                values = np.array(saved[owned], dtype=float) if saved.shape == (np.prod(shape),) else None
+                values = np.array(saved.reshape(partition.shape)[partition.block(self._comm.rank)], float).ravel()
         usable = values is not None and np.isfinite(values).all()
         return None if max_over_ranks(not usable, self._comm) else values
 
@@ -134,12 +135,19 @@ class Checkpoints:
             if can_listen:
                 signal.signal(signal.SIGTERM, signal.SIG_DFL if previous is None else previous)
 
-    def _write(self, values: Array, owned: slice, total: int, durable: bool) -> None:
-        self._write_header()
-        write_rows(self._folder / self._name, values, owned.start, total, durable)
+    def _write(self, values: Array, partition: Partition) -> None:
+        """Collective. In ranges, since on a network file system interleaved blocks would undo one another."""
+        rows = partition.in_grid_order(values, self._comm)
+        first = held_rows(len(rows), self._comm).start
+
+        def write() -> None:
+            self._write_header()
+            write_rows(self._folder / self._name, rows, first, partition.size)
+
+        on_each(self._comm, write)
 
     @contextmanager
-    def watching(self, owned: slice, total: int) -> Iterator[Callable[[Array], None]]:
+    def watching(self, partition: Partition) -> Iterator[Callable[[Array], None]]:
         """Gives a collective function to call with the values after each stage of a solve.
 
         It saves them when that is due, and stops the solve after SIGTERM.
@@ -147,26 +155,25 @@ class Checkpoints:
         writing = False
         latest: Array | None = None
 
-        def write(durable: bool) -> None:
-            nonlocal writing
+        def write_alone() -> None:
             if latest is not None and not writing:
-                writing = True
-                self._write(latest, owned, total, durable)
-                writing = False
+                self._write_header()
+                write_block(self._folder / self._name, latest, partition.block(self._comm.rank), partition.shape)
 
         def reached(values: Array) -> None:
-            nonlocal latest
+            nonlocal latest, writing
             latest = values
             due, stop = max_over_ranks(
                 [time.monotonic() - self._last_written >= self._interval, signalled()], self._comm
             )
             if due or stop:
-                on_each(self._comm, lambda: write(durable=True))
-                self._last_written = time.monotonic()
+                writing = True
+                self._write(values, partition)
+                writing, self._last_written = False, time.monotonic()
             self._stop_if(bool(stop))
 
         # At once and alone: some launchers kill a second later, before the stage can end.
-        with self._listening(lambda: write(durable=False)) as signalled:
+        with self._listening(write_alone) as signalled:
             yield reached
 
     def remove(self) -> None:

@@ -1,16 +1,21 @@
 """Policy evaluation: bring the values close to those of the current policy."""
 
+from collections.abc import Callable
+from contextlib import nullcontext
+
 import numpy as np
+import scipy.sparse as sparse
 
 from .._types import Array
-from ..grids import TensorGrid
 from ..runtime.libraries import configure, has_option, petsc
 from ..runtime.rows import max_over_ranks
 from . import relaxation
 from .operators import Operator
+from .ordering import Order, order_of
 
-_SLAB = 256  # rows, where the grid has no planes
-_MOST_CYCLES = 100
+_MOST_CYCLES = 300
+_STALE_SHARE, _STALE_TRIES = 0.005, 3  # of the rows that have changed since they were put in order; and its passes
+_SMALL_CORE = 0.2  # of the nodes
 _MOST_KRYLOV_STEPS = 500
 _PREFIX = "hjb_"
 
@@ -20,26 +25,25 @@ class PolicySystem:
 
     def __init__(self, operator: Operator) -> None:
         self._operator, self._halo, self._comm = operator, operator.halo, operator.comm
-        count, width = operator.nodes.count, operator.nodes.stencils.grid.dimension + 1
+        count, width = operator.nodes.count, operator.nodes.grid.dimension + 1
         self._policy = np.full(count, -1, dtype=np.int16)
         self._rows = np.empty((count, width), dtype=np.uint32), np.empty((count, width)), np.empty(count)
-        grid, first = operator.nodes.stencils.grid, operator.nodes.owned.start
-        slab = grid.strides[0] if isinstance(grid, TensorGrid) and grid.dimension > 1 else _SLAB
+        self._order: Order | None = None
+        self._changed_rows = 0
         self.notes: list[str] = []
         self._uses_ksp = has_option(self._comm, _PREFIX, "ksp_type")
-        self._cuts = np.unique(np.clip([*range(-(first % slab), count, slab), count], 0, count))
 
     def set_policy(self, policy: Array) -> None:
         nodes, halo = self._operator.nodes, self._halo
         for part in nodes.parts():
             changed = np.flatnonzero(policy[part] != self._policy[part])
+            self._changed_rows += changed.size
             if changed.size:
                 stencil = self._operator.under(part, changed, policy[part].take(changed))
                 relaxation.set_rows(
                     changed + part.start,
                     *stencil,
                     nodes.scheme.discount_factor,
-                    halo.start,
                     halo.offset,
                     *self._rows,
                 )
@@ -55,22 +59,43 @@ class PolicySystem:
                 f"PETSc's KSP {failure}, so Gauss-Seidel took over; the result is unaffected. The matrices are not "
                 f"symmetric: -{_PREFIX}ksp_type bcgs suits them, and wins over -ksp_type."
             )
-        halo = self._halo
-        for _ in range(_MOST_CYCLES):
-            halo.exchange()
-            relaxation.gauss_seidel(*self._rows, halo.window, halo.offset, self._cuts, False)
-            halo.exchange()
-            change = relaxation.gauss_seidel(*self._rows, halo.window, halo.offset, self._cuts, True)
-            if max_over_ranks(change, self._comm) <= accuracy:
-                return
+        is_stale = self._comm.allreduce(self._changed_rows) > _STALE_SHARE * self._operator.nodes.grid.size
+        if self._order is not None and not is_stale:
+            for _ in range(_STALE_TRIES):
+                if self._settle(self._order, accuracy) <= accuracy:
+                    return
+        self._order = None  # frees it first
+        self._order, self._changed_rows = order_of(self._operator, self._rows[0]), 0
+        self._settle(self._order, accuracy)
+
+    def _settle(self, order: Order, accuracy: float) -> float:
+        """Iterate on the core, then visit the rest; gives the largest change of those."""
+        halo, is_small = self._halo, order.core_share < _SMALL_CORE
+
+        def visit(exchange: Callable[[], None], passes: list[Array]) -> list[float]:
+            changes = []
+            for ranges in passes:
+                exchange()
+                changes.append(relaxation.gauss_seidel(*self._rows, halo.window, halo.offset, order.rows, ranges))
+            return max_over_ranks(changes, self._comm).tolist()
+
+        if is_small:  # its error passes to all the others, and more cycles cost little
+            accuracy *= max(order.core_share, 0.01) / _SMALL_CORE
+        with halo.part(self._rows[0][order.core_rows]) if is_small else nullcontext(halo.exchange) as exchange:
+            for _ in range(_MOST_CYCLES):
+                if visit(exchange, order.core)[-1] <= accuracy:
+                    break
+        return max(visit(halo.exchange, order.rest))
 
     def _solve_by_ksp(self, accuracy: float) -> str | None:
         """Says what went wrong, if the true residual did not fall; the values are then left alone."""
         PETSc, halo = petsc(self._comm), self._halo
         columns, weights, constants = self._rows
         count, width = columns.shape
-        pointers = np.arange(count + 1, dtype=PETSc.IntType) * width
-        csr = pointers, columns.ravel().astype(PETSc.IntType) + halo.start, -weights.ravel()
+        entries = -weights.ravel(), halo.numbers()[columns.ravel()], np.arange(count + 1) * width
+        rows = sparse.csr_array(entries, shape=(count, self._operator.nodes.grid.size))
+        rows.sum_duplicates()
+        csr = rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType), rows.data
         matrix = PETSc.Mat().createAIJ((halo.vector.getSizes(),) * 2, csr=csr, comm=self._comm)
         with_diagonal = PETSc.Mat().createAIJ(matrix.getSizes(), nnz=(1, 0), comm=self._comm)
         with_diagonal.assemble()

@@ -1,60 +1,123 @@
 """The values that a rank reads: its own, and those of other ranks that its nodes lead to."""
 
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
 import numpy as np
 
 from .._types import Array, Comm
 from ..runtime.libraries import petsc
 
+_PAGE = 2**14
+
 
 class ForeignNodes:
-    """Collects the nodes outside a rank's range that its stencils touch."""
+    """Collects node numbers, with marks for only those pages of them that occur."""
 
-    def __init__(self, owned: slice) -> None:
-        self._owned = owned
-        self._start, self._marks = 0, np.zeros(0, dtype=bool)
+    def __init__(self, total: int) -> None:
+        self._rows, self._marks = np.full(total // _PAGE + 1, -1), np.zeros((0, _PAGE), bool)
 
-    def add(self, vertices: Array) -> None:
-        foreign = vertices[(vertices < self._owned.start) | (vertices >= self._owned.stop)]
-        if not foreign.size:
-            return
-        if not self._marks.size:
-            self._start = int(foreign.min())
-        before = max(0, self._start - int(foreign.min()))
-        after = max(0, int(foreign.max()) + 1 - self._start - len(self._marks))
-        if before or after:
-            self._start, self._marks = self._start - before, np.pad(self._marks, (before, after))
-        self._marks[foreign - self._start] = True
+    def add(self, numbers: Array) -> None:
+        pages = numbers // _PAGE
+        new = np.flatnonzero((np.bincount(pages, minlength=len(self._rows)) > 0) & (self._rows < 0))
+        self._rows[new] = len(self._marks) + np.arange(len(new))
+        self._marks = np.pad(self._marks, ((0, len(new)), (0, 0))) if new.size else self._marks
+        self._marks[self._rows[pages], numbers % _PAGE] = True
 
-    def indices(self) -> Array:
-        return self._start + np.flatnonzero(self._marks)
+    def numbers(self) -> Array:
+        """In rising order."""
+        pages = np.flatnonzero(self._rows >= 0)
+        rows, places = np.nonzero(self._marks[self._rows[pages]])
+        return pages[rows] * _PAGE + places
+
+
+def _scatter(own: Array, numbers: Array, comm: Comm) -> tuple[Any, Any, Any]:
+    """A vector on the memory of `own`, one for its entries with these numbers, and what takes them there."""
+    PETSc = petsc(comm)
+    vector = PETSc.Vec().createWithArray(own, size=(len(own), PETSc.DECIDE), comm=comm)
+    received = PETSc.Vec().createSeq(len(numbers), comm=PETSc.COMM_SELF)
+    sources = PETSc.IS().createGeneral(numbers.astype(PETSc.IntType), comm=PETSc.COMM_SELF)
+    scatter = PETSc.Scatter().create(vector, sources, received, None)
+    sources.destroy()
+    return vector, received, scatter
+
+
+def values_at(own: Array, numbers: Array, comm: Comm) -> Array:
+    """Collective. Those entries of a distributed field, which may have columns."""
+    columns, found = np.atleast_2d(own.T), np.empty((len(numbers), *own.shape[1:]))
+    vector, received, scatter = _scatter(np.empty(len(own)), numbers, comm)
+    for column, result in zip(columns, np.atleast_2d(found.T), strict=True):
+        vector.array[:] = column
+        scatter.scatter(vector, received)
+        result[:] = received.array_r
+    for held in (scatter, received, vector):
+        held.destroy()
+    return found
 
 
 class Halo:
-    """`window[i]` is the value at node `start + i`; only the owned and the foreign entries are ever filled.
+    """`window` has a slot for each own and each `foreign` node, in the order of their numbers.
 
-    Keeping the grid's numbering lets kernels step to a neighbour by adding a stride. `vector` is a PETSc
-    vector that shares its memory with `own`.
+    `own` is its part from `offset` on, and `vector` a PETSc vector that shares that memory.
     """
 
-    def __init__(self, owned: slice, foreign: Array, comm: Comm, margin: int = 0) -> None:
-        PETSc = petsc(comm)
-        self.start = int(foreign.min(initial=owned.start)) - margin
-        self.offset = owned.start - self.start
-        self.window = np.zeros(int(foreign.max(initial=owned.stop - 1)) + 1 + margin - self.start)
-        self.own = self.window[self.offset : owned.stop - self.start]
-        self.vector = PETSc.Vec().createWithArray(self.own, size=(len(self.own), PETSc.DECIDE), comm=comm)
-        self._received = PETSc.Vec().createSeq(len(foreign), comm=PETSc.COMM_SELF)
-        self._places = foreign - self.start
-        sources = PETSc.IS().createGeneral(foreign.astype(PETSc.IntType), comm=PETSc.COMM_SELF)
-        self._scatter = PETSc.Scatter().create(self.vector, sources, self._received, None)
-        sources.destroy()
+    def __init__(self, owned: slice, foreign: Array, comm: Comm) -> None:
+        self._owned, self._foreign, count = owned, foreign, owned.stop - owned.start
+        self.offset, self.window = int(np.searchsorted(foreign, owned.start)), np.zeros(count + len(foreign))
+        self.own = self.window[self.offset : self.offset + count]
+        self.vector, self._received, self._scatter = _scatter(self.own, foreign, comm)
+        self._comm, self._foreign_slots = comm, np.r_[: self.offset, self.offset + count : len(self.window)]
+        self._send_back(1.0)
+        self._shared = np.flatnonzero(self.own)  # the own nodes that others read
+        self.own[self._shared] = 0
 
     def exchange(self) -> None:
         self._scatter.scatter(self.vector, self._received)
-        self.window[self._places] = self._received.array_r
+        below, above = np.split(self._received.array_r, [self.offset])
+        self.window[: self.offset], self.window[self.offset + len(self.own) :] = below, above
 
-    def interpolate(self, vertices: Array, weights: Array) -> Array:
-        return np.einsum("ij,ij->i", self.window[vertices - self.start], weights)
+    def add_to_owners(self, counts: Array) -> None:
+        """Collective. Move what `counts` holds in the slots of foreign nodes to their owners' slots."""
+        shared, kept = self._shared, self.own[self._shared]
+        self.own[shared] = 0
+        self._send_back(counts[self._foreign_slots])
+        counts[self.offset + shared] += self.own[shared].astype(counts.dtype)
+        counts[self._foreign_slots], self.own[shared] = 0, kept
+
+    def _send_back(self, amounts: Array | float) -> None:
+        self._received.array[:] = amounts
+        self._scatter.scatter(self._received, self.vector, addv=True, mode="reverse")
+
+    @contextmanager
+    def part(self, slots: Array) -> Iterator[Callable[[], None]]:
+        """Collective. Gives an `exchange` for only those of these slots that are foreign."""
+        slots = np.unique(slots[(slots < self.offset) | (slots >= self.offset + len(self.own))])
+        numbers = self._foreign[slots - len(self.own) * (slots >= self.offset)]
+        vector, received, scatter = _scatter(self.own, numbers, self._comm)
+
+        def exchange() -> None:
+            scatter.scatter(vector, received)
+            self.window[slots] = received.array_r
+
+        yield exchange
+        for held in (scatter, received, vector):
+            held.destroy()
+
+    def slots(self, numbers: Array) -> Array:
+        slots = numbers + (self.offset - self._owned.start)
+        if self._foreign.size:
+            others = (numbers < self._owned.start) | (numbers >= self._owned.stop)
+            ranked = np.searchsorted(self._foreign, numbers[others])
+            slots[others] = ranked + len(self.own) * (ranked >= self.offset)
+        return slots
+
+    def numbers(self) -> Array:
+        """Of each slot."""
+        return np.insert(self._foreign, self.offset, np.arange(self._owned.start, self._owned.stop))
+
+    def interpolate(self, slots: Array, weights: Array) -> Array:
+        return np.einsum("ij,ij->i", self.window[slots], weights)
 
     def destroy(self) -> None:
         for held in (self._scatter, self._received, self.vector):

@@ -95,11 +95,10 @@ def _tile_buffers(shape: Array) -> tuple[Array, Array, Array, Array]:
 
 @inlined
 def _interpolate(
-    dimension: int, count: int, strides: Array, corners: Array, keys: Array, bits: Array, values: Array,
-    window_start: int, out: Array,
+    dimension: int, count: int, strides: Array, corners: Array, keys: Array, bits: Array, values: Array, out: Array
 ) -> None:  # fmt: skip
     for i in range(count):
-        vertex = np.uint64(np.int64(corners[i]) - window_start)
+        vertex = np.uint64(np.int64(corners[i]))
         total = previous = values[vertex]
         for a in range(dimension):
             vertex += strides[bits[a, i] & _AXIS_BITS]
@@ -109,8 +108,8 @@ def _interpolate(
         out[i] = total
 
 
-@kernel("void(i8, i8[::1], f8[:, ::1], f8[:, ::1])")
-def fill_nodes(first: int, shape: Array, axes: Array, points: Array) -> None:
+@kernel("void(i8, f8[:, ::1], i8[::1], f8[:, ::1])")
+def fill_nodes(first: int, axes: Array, shape: Array, points: Array) -> None:
     """Coordinates of the nodes from `first` on, one a column."""
     run = 1
     for a in range(len(shape) - 1, -1, -1):
@@ -144,12 +143,29 @@ def fill_stencils(
             tile_vertices[i, dimension], tile_weights[i, dimension] = vertex, previous
 
 
-@kernel(f"void(f8[:, :, ::1], f8[:, ::1], f8[:, ::1], f8[::1], f8, {_GRID}, f8[::1], i8, f8[::1], i2[::1])")
+@kernel(f"void(f8[:, :, ::1], f8[:, ::1], {_GRID}, b1[::1])")
+def mark_vertices(points: Array, shifts: Array, axes: Array, shape: Array, uniform: bool, marks: Array) -> None:
+    """Those that `minimise` reads."""
+    strides, corners, keys, bits = _tile_buffers(shape)
+    for first in range(0, points.shape[2], _TILE):
+        count = min(_TILE, points.shape[2] - first)
+        for control in range(len(shifts)):
+            layer = points[min(control, len(points) - 1)]
+            _locate_tile(layer, first, count, shifts[control], axes, shape, uniform, strides, corners, keys, bits)
+            for i in range(count):
+                vertex = np.uint64(np.int64(corners[i]))
+                marks[vertex] = True
+                for a in range(len(shape)):
+                    vertex += strides[bits[a, i] & _AXIS_BITS]
+                    marks[vertex] = True
+
+
+@kernel(f"void(f8[:, :, ::1], f8[:, ::1], f8[:, ::1], f8[::1], f8, {_GRID}, f8[::1], f8[::1], i2[::1])")
 def minimise(
     points: Array, costs: Array, shifts: Array, fees: Array, discount: float, axes: Array, shape: Array,
-    uniform: bool, values: Array, window_start: int, best: Array, policy: Array,
+    uniform: bool, values: Array, best: Array, policy: Array,
 ) -> None:  # fmt: skip
-    """The Bellman minimum over all controls without matrices; `values` starts at node `window_start`."""
+    """The Bellman minimum over all controls without matrices."""
     dimension = len(shape)
     strides, corners, keys, bits = _tile_buffers(shape)
     interpolated = np.empty(_TILE)
@@ -164,11 +180,11 @@ def minimise(
             )
             # A constant dimension lets the compiler unroll the walk through the simplex.
             if dimension == 3:
-                _interpolate(3, count, strides, corners, keys, bits, values, window_start, interpolated)
+                _interpolate(3, count, strides, corners, keys, bits, values, interpolated)
             elif dimension == 4:
-                _interpolate(4, count, strides, corners, keys, bits, values, window_start, interpolated)
+                _interpolate(4, count, strides, corners, keys, bits, values, interpolated)
             else:
-                _interpolate(dimension, count, strides, corners, keys, bits, values, window_start, interpolated)
+                _interpolate(dimension, count, strides, corners, keys, bits, values, interpolated)
             tile_costs, fee = costs[layer][first:], fees[control]
             for i in range(count):
                 candidate = tile_costs[i] + fee + discount * interpolated[i]

@@ -12,14 +12,15 @@ from ..errors import InputError
 from ..grids import describe_shape
 from ..runtime.libraries import petsc
 from ..runtime.memory import available_per_rank, ranks_on_this_node, readable_bytes
+from .window import Share
 
 _USABLE_SHARE = 0.85
-_HALO_BYTES = 40  # a value, its copy on arrival, its place, and PETSc's indices
+_HALO_BYTES = 40  # a value, its copy on arrival, its number, and PETSc's indices
 
 
 @dataclass(frozen=True)
 class Workload:
-    """What the memory and the speed of a solve depend on. `halo` is as `halo_estimate`."""
+    """What the memory and the speed of a solve depend on. `estimate` is as `share_estimate`."""
 
     shape: tuple[int, ...]
     dimension: int
@@ -27,11 +28,14 @@ class Workload:
     separable: bool
     solver: str
     tensor: bool = True
-    halo: Callable[[int], int] = lambda _: 0
+    estimate: Callable[[int], Share] | None = None
 
     @property
     def nodes(self) -> int:
         return math.prod(self.shape)
+
+    def share(self, ranks: int) -> Share:
+        return self.estimate(ranks) if self.estimate else Share(-(-self.nodes // ranks))
 
     @property
     def sweeps_are_cheaper(self) -> bool:
@@ -42,13 +46,15 @@ class Workload:
         width = self.dimension + 1
         per_node = 8 + 8 + 2  # values, their update, the policy
         if self.solver == "policy":
-            per_node += 12 * width + 8 + 2  # the current policy's rows
+            per_node += 12 * width + 8 + 2 + 8  # the current policy's rows, and their order
         if self.separable:
             per_node += 8 * (width if operators == "matrix-free" else 1)  # kept arrivals and costs
         if operators == "assembled":
             pointers = 3 * index_bytes * (1 if ranks == 1 else 2)  # PETSc keeps three arrays a block
             per_node += self.controls * ((8 + index_bytes) * width + pointers + (0 if self.separable else 8)) + 16
-        return per_node * -(-self.nodes // ranks) + _HALO_BYTES * self.halo(ranks)
+        own, halo, window = self.share(ranks)
+        beside = 12 * window + 8 * (own + halo) if window and operators == "matrix-free" else 0  # values, two maps
+        return per_node * own + _HALO_BYTES * halo + beside
 
 
 @dataclass(frozen=True)
@@ -78,7 +84,7 @@ def make_plan(workload: Workload, requested: str, comm: Comm, ranks: int | None 
             f"{np.iinfo(index_type).max:,}). {smaller}; or a PETSc built with 64-bit indices and enough memory."
         )
     needs = {kind: workload.bytes_per_rank(kind, ranks, index_type.itemsize) for kind in ("assembled", "matrix-free")}
-    indexable = -(-workload.nodes // ranks) * (workload.dimension + 1) <= np.iinfo(index_type).max
+    indexable = workload.share(ranks).nodes * (workload.dimension + 1) <= np.iinfo(index_type).max
 
     if requested != "auto":
         operators, reason = requested, "as asked"

@@ -5,46 +5,67 @@ import numpy as np
 from .._types import Array
 from ..runtime.rows import blocks, max_over_ranks
 from .operators import MatrixFree, Operator
-from .stencils import BLOCK
+from .stencils import BATCH
 
 _WORTH_PRUNING = 3  # times as many controls as neighbours
 _STIRRED = 0.01  # of the last sweep's largest change
-_SPAN = 16 * BLOCK
+_SPAN = 4 * BATCH
 
 
-def _neighbours(controls: Array) -> Array:
+def _neighbours(places: Array) -> Array:
     """A column for each control: its own number, then those one level down and up in each input, or its own again."""
-    places = np.array([np.unique(column, return_inverse=True)[1] for column in controls.T]).T
     numbers = {tuple(place): number for number, place in enumerate(places.tolist())}
     moves = [0 * places[0], *(sign * unit for unit in np.eye(places.shape[1], dtype=int) for sign in (-1, 1))]
     return np.array([[numbers.get(tuple(p), k) for k, p in enumerate((places + move).tolist())] for move in moves])
 
 
 class PrunedSweeps:
-    """Visits only nodes whose value has moved since their last visit. Where many have, they try only the
-    neighbours of their control."""
+    """`visited` holds the values at each node's last visit. A sweep updates it and the policy, and gives the largest
+    change."""
 
     def __init__(self, operator: MatrixFree) -> None:
         self._operator, self._controls = operator, operator.nodes.scheme.controls
-        self._neighbours = _neighbours(self._controls)
+        self._places = np.array([np.unique(column, return_inverse=True)[1] for column in self._controls.T], np.int16)
+        self._neighbours = _neighbours(self._places.T)
         self._nearby = np.ascontiguousarray(self._controls[self._neighbours].transpose(0, 2, 1))
 
-    def sweep(self, visited: Array, policy: Array, last_change: float, floor: float) -> float:
-        """`visited` holds the values at each node's last visit. Updates it and `policy`; gives the largest change."""
+    def _visit(self, span: slice, chosen: Array, everything: bool, visited: Array, policy: Array) -> float:
+        if not chosen.size:
+            return 0.0
+        points = self._operator.nodes.points(span)
+        if len(chosen) > len(points.T) / 2 and not everything:  # picking them out would take longer
+            rows: Array | slice = span
+        else:
+            rows, points = span.start + chosen, points.take(chosen, axis=1)
+        tried = self._controls[:, :, None] if everything else self._nearby.take(policy[rows], axis=2)
+        visited[rows], layers = self._operator.minimum(points, tried)
+        layers = layers.astype(np.intp)
+        policy[rows] = layers if everything else self._neighbours.take(layers * len(self._controls) + policy[rows])
+        return np.abs(visited[rows] - self._operator.halo.own[rows]).max()
+
+    def where_stirred(self, visited: Array, policy: Array, last_change: float, floor: float) -> float:
+        """Of the nodes whose value has moved. Where many have, they try only the neighbours of their control."""
         operator, values, largest = self._operator, self._operator.halo.own, 0.0
-        operator.halo.exchange()
+        operator.exchange()
         for span in blocks(0, len(values), _SPAN):
             stirred = np.flatnonzero(~(np.abs(values[span] - visited[span]) <= max(_STIRRED * last_change, floor)))
             everything = len(stirred) * len(self._controls) <= (span.stop - span.start) * len(self._neighbours) / 2
-            points = operator.nodes.points(span) if stirred.size else np.empty(0)
-            for part in blocks(0, len(stirred), BLOCK):
-                rows, some = span.start + stirred[part], points.take(stirred[part], axis=1)
-                tried = self._controls[:, :, None] if everything else self._nearby.take(policy[rows], axis=2)
-                best, layers = np.empty(len(rows)), np.zeros(len(rows), np.int16)
-                operator.minimise(operator.nodes.scheme.move_layers(some, tried), best, layers)
-                policy[rows] = layers if everything else self._neighbours[layers, policy[rows]]
-                largest, visited[rows] = max(largest, np.abs(best - values[rows]).max()), best
+            largest = max(largest, self._visit(span, stirred, everything, visited, policy))
         return float(max_over_ranks(largest, operator.comm))
+
+    def where_rough(self, visited: Array, policy: Array) -> float:
+        """Of the nodes at which the policy skips a level: there a control far from the present one may be best."""
+        operator, shape = self._operator, self._operator.nodes.shape
+        rough = np.zeros(shape, bool)
+        for levels in (places.take(policy).reshape(shape) for places in self._places):
+            for axis in range(len(shape)):
+                jumps, marks = np.abs(np.diff(levels, axis=axis)).swapaxes(0, axis) > 1, rough.swapaxes(0, axis)
+                marks[1:] |= jumps
+                marks[:-1] |= jumps
+        operator.exchange()
+        spans = blocks(0, len(policy), _SPAN)
+        changes = [self._visit(span, np.flatnonzero(rough.ravel()[span]), True, visited, policy) for span in spans]
+        return float(max_over_ranks(max(changes, default=0.0), operator.comm))
 
 
 def pruned_sweeps(operator: Operator) -> PrunedSweeps | None:

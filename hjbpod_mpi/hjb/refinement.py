@@ -13,15 +13,12 @@ def refined_controls(operator: Operator, policy: Array, levels: Sequence[Array])
     nodes, counts = operator.nodes, [len(values) for values in levels]
     controls = nodes.scheme.controls[policy]
     for part in nodes.parts():
-        rows, best = np.arange(part.stop - part.start), policy[part].astype(np.int64)
+        best = policy[part].astype(np.int64)
         for axis, (values, place) in enumerate(zip(levels, np.unravel_index(best, counts), strict=True)):
             if len(values) < 3:
                 continue
             middle, stride = np.clip(place, 1, len(values) - 2), int(np.prod(counts[axis + 1 :]))
-            totals = []
-            for offset in (-1, 0, 1):
-                vertices, weights, costs = operator.under(part, rows, best + (middle + offset - place) * stride)
-                totals.append(costs + nodes.scheme.discount_factor * operator.halo.interpolate(vertices, weights))
+            totals = [operator.totals(part, best + (middle + offset - place) * stride) for offset in (-1, 0, 1)]
             low, centre, high = values[middle - 1], values[middle], values[middle + 1]
             slope = (totals[1] - totals[0]) / (centre - low)
             curvature = ((totals[2] - totals[1]) / (high - centre) - slope) / (high - low)

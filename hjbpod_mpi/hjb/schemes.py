@@ -2,12 +2,13 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from .._types import Array
 from ..errors import InputError, SurrogateError
+from ..grids import TensorGrid
 from ..problem.cost import QuadraticCost
 from ..problem.model import Model
 from ..problem.problem import Problem
@@ -30,13 +31,22 @@ class Arrivals(NamedTuple):
     fees: Array
 
 
+class Compiled(Protocol):
+    """A faster way to take a scheme's steps. Its functions take the arguments of `Scheme.move_layers`."""
+
+    def layers(self, points: Array, controls: Array) -> tuple[Array, Array]:
+        """Arrivals and costs."""
+
+    def minimiser(self, grid: TensorGrid, values: Array) -> Callable[[Array, Array], list[Array]] | None:
+        """A function that gives the Bellman minimum for what `values` holds at the time, and its layers."""
+
+
 @dataclass(frozen=True, eq=False)
 class Scheme:
     """The equation `v(x) = min over u of cost(x, u) + discount_factor * v(arrival(x, u))`.
 
     `advance` maps columns of points and controls to arrivals and costs. `separable` gives each control's
     shift and fee where a control does no more than add those to the step with control zero.
-    `advance_layers` is a compiled form of `move_layers`.
     """
 
     advance: Callable[[Array, Array], tuple[Array, Array]]
@@ -44,7 +54,7 @@ class Scheme:
     step: float
     discount_factor: float
     separable: tuple[Array, Array] | None = None
-    advance_layers: Callable[[Array, Array], tuple[Array, Array]] | None = None
+    compiled: Compiled | None = None
 
     def move(self, points: Array, controls: Array) -> tuple[Array, Array]:
         """`advance`, for one control or a column each, refusing a result that is not finite."""
@@ -68,11 +78,11 @@ class Scheme:
 
     def move_layers(self, points: Array, controls: Array) -> Arrivals:
         """`move` for each layer of `controls`, which has one column or one for each point."""
-        if self.advance_layers is None:
+        if self.compiled is None:
             moves = [self.move(points, layer if layer.shape[1] > 1 else layer[:, 0]) for layer in controls]
             reached, costs = (np.array(part) for part in zip(*moves, strict=True))
         else:
-            reached, costs = self.advance_layers(points, controls)
+            reached, costs = self.compiled.layers(points, controls)
         return Arrivals(reached, costs, np.zeros((len(controls), len(points))), np.zeros(len(controls)))
 
 

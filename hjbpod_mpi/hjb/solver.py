@@ -10,20 +10,22 @@ from .._types import Array, Comm
 from ..grids import Grid, TensorGrid
 from ..runtime.collective import on_each
 from ..runtime.progress import Progress
-from ..runtime.rows import blocks, max_over_ranks, owned_rows
+from ..runtime.rows import max_over_ranks
 from . import kernels
 from .checkpoint import Checkpoints
 from .evaluation import PolicySystem
-from .halo import ForeignNodes, Halo
-from .operators import Assembled, MatrixFree, Operator
+from .halo import values_at
+from .operators import Assembled, MatrixFree, Operator, shared_partition
+from .partition import Partition, indices_in
 from .pruning import pruned_sweeps
 from .refinement import refined_controls
 from .schemes import Scheme
-from .stencils import BLOCK, Stencils
+from .window import block_round
 
 _COARSEST_NODES = 3000
 _EVALUATION_SHARE = 0.1  # of the last sweep's change
 _MOST_PRUNED_SWEEPS = 20  # between two over everything
+_ROUGH_EVERY = 4  # pruned sweeps
 _PATIENCE = 50  # iterations without a better bound, after which rounding is taken to rule
 
 
@@ -37,7 +39,10 @@ class Method:
 
 @dataclass(frozen=True, eq=False)
 class Solution:
-    """Values and minimisers at this rank's nodes. `bounds[k]` bounds the error in `v` after sweep `k`."""
+    """Values and minimisers at a range of nodes; the ranks' ranges follow one another.
+
+    `bounds[k]` bounds the error in `v` after sweep `k`.
+    """
 
     values: Array
     controls: Array
@@ -75,7 +80,9 @@ def _iterate(
             system.evaluate(max(_EVALUATION_SHARE * change, 0.3 * enough))
             if pruned is None or not remaining or change <= enough:
                 return
-            change = pruned.sweep(updated, known, change, enough / 2)
+            change = pruned.where_stirred(updated, known, change, enough / 2)
+            if change <= enough or (_MOST_PRUNED_SWEEPS - remaining) % _ROUGH_EVERY == 1:
+                change = max(change, pruned.where_rough(updated, known))
             progress.update(f"improving the policy where it may change: the value moved by {change:.2e}")
             reached(values)
 
@@ -102,29 +109,26 @@ def _iterate(
         known = policy
 
 
-def _interpolated(coarse: TensorGrid, fields: list[Array], fine: TensorGrid, comm: Comm) -> list[Array]:
-    """This rank's part on `fine` of each field that is distributed on `coarse`."""
-    owned, sources, targets = owned_rows(fine.size, comm), Stencils(coarse), Stencils(fine)
-    foreign = ForeignNodes(owned_rows(coarse.size, comm))
-    if owned.stop > owned.start:
-        ends = fine.axes[0][np.array([owned.start, owned.stop - 1]) // fine.strides[0]]
-        first, last = np.clip(np.searchsorted(coarse.axes[0], ends) + [-2, 2], 0, coarse.shape[0]) * coarse.strides[0]
-        foreign.add(np.arange(first, last))
-    halos = [Halo(owned_rows(coarse.size, comm), foreign.indices(), comm) for _ in fields]
-    for halo, field in zip(halos, fields, strict=True):
-        halo.own[:] = field
-        halo.exchange()
-    results = [np.empty(owned.stop - owned.start) for _ in fields]
-    for part in blocks(owned.start, owned.stop, BLOCK):
-        stencil = sources.locate(targets.nodes(part))
-        for halo, result in zip(halos, results, strict=True):
-            result[part.start - owned.start : part.stop - owned.start] = halo.interpolate(*stencil)
-    for halo in halos:
-        halo.destroy()
+def _interpolated(coarse: TensorGrid, fields: Array, fine: TensorGrid, partition: Partition, comm: Comm) -> list[Array]:
+    """On this rank's block of `fine`, each column of a `Solution`'s nodes on `coarse`; linear along each axis."""
+    wanted = [axis[part] for axis, part in zip(fine.axes, partition.block(comm.rank), strict=True)]
+    block = block_round(coarse, np.array([axis[[0, -1]] if axis.size else [0, 0] for axis in wanted]))
+    near, results = coarse.part(block), []
+    for field in values_at(fields, indices_in(block, coarse.shape), comm).T:
+        field = field.reshape(near.shape)
+        for a in reversed(range(near.dimension)):
+            places = np.interp(wanted[a], near.axes[a], np.arange(near.shape[a]))
+            cells = np.minimum(places.astype(int), near.shape[a] - 2)
+            rises, field = np.diff(field, axis=a).take(cells, axis=a), field.take(cells, axis=a)
+            rises *= (places - cells).reshape(-1, *[1] * (near.dimension - 1 - a))
+            field += rises
+        results.append(field.ravel())
     return results
 
 
-def _coarse_start(scheme: Scheme, grid: Grid, method: Method, comm: Comm, progress: Progress) -> _Start:
+def _coarse_start(
+    scheme: Scheme, grid: Grid, partition: Partition, method: Method, comm: Comm, progress: Progress
+) -> _Start:
     if method.solver != "policy" or not isinstance(grid, TensorGrid) or grid.size <= _COARSEST_NODES:
         return _Start()
     coarse = grid.coarsened()
@@ -134,10 +138,10 @@ def _coarse_start(scheme: Scheme, grid: Grid, method: Method, comm: Comm, progre
     loose = Method("policy", "matrix-free" if scheme.separable else method.operators, 1000 * method.tolerance, 30)
     solution = solve_bellman(scheme, coarse, loose, comm, progress)
     if scheme.controls.shape[1] > 1 or np.any(np.diff(scheme.controls[:, 0]) <= 0):
-        return _Start(_interpolated(coarse, [solution.values], grid, comm)[0])
+        return _Start(_interpolated(coarse, solution.values[:, None], grid, partition, comm)[0])
     # Ordered controls can be interpolated too, which does the work of the first sweep.
     numbers = np.searchsorted(scheme.controls[:, 0], solution.controls[:, 0])
-    values, policy = _interpolated(coarse, [solution.values, numbers], grid, comm)
+    values, policy = _interpolated(coarse, np.column_stack([solution.values, numbers]), grid, partition, comm)
     return _Start(
         values, np.rint(policy, out=policy).astype(np.int16), solution.bounds[0] * (1 - scheme.discount_factor)
     )
@@ -156,32 +160,34 @@ def solve_bellman(
 
     If the controls are all combinations of `levels`, giving those refines the minimisers between them.
     """
-    owned = owned_rows(grid.size, comm)
-    watching = checkpoints.watching(owned, grid.size) if checkpoints else nullcontext(lambda _: None)
+    partition = shared_partition(scheme, grid, comm)
+    watching = checkpoints.watching(partition) if checkpoints else nullcontext(lambda _: None)
     with progress.stage("solve"), watching as reached:
-        start = _Start(checkpoints.begin_solve(grid.shape, owned) if checkpoints else None)
+        start = _Start(checkpoints.begin_solve(partition) if checkpoints else None)
         resumed = start.values is not None
         if resumed:
             progress.say("resuming from the checkpoint")
         else:
-            start = _coarse_start(scheme, grid, method, comm, progress)
+            start = _coarse_start(scheme, grid, partition, method, comm, progress)
         if start.values is not None:
             reached(start.values)
         with progress.stage("assembly"):
             operator: Operator = (
-                Assembled(scheme, grid, comm, progress.update)
+                Assembled(scheme, grid, partition, comm, progress.update)
                 if method.operators == "assembled"
-                else MatrixFree(scheme, grid, comm)
+                else MatrixFree(scheme, grid, partition, comm)
             )
         values = operator.halo.own
         if start.values is not None:
             values[:], start.values = start.values, None
             reached(values)
         policy, bounds, notes = _iterate(operator, method, start, progress, reached)
-        controls = scheme.controls.take(policy, axis=0)
-        if levels is not None:
-            operator.halo.exchange()
+        if levels is None:
+            controls = scheme.controls.take(policy, axis=0)
+        else:
+            operator.exchange()
             controls = on_each(comm, lambda: refined_controls(operator, policy, levels))
         operator.destroy()
         reached(values)  # a SIGTERM during the last sweep must not be lost
+        values, controls = (partition.in_grid_order(field, comm) for field in (values, controls))
     return Solution(values, controls, bounds, bounds[-1] <= method.tolerance, resumed, notes)

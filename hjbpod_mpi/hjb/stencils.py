@@ -1,5 +1,6 @@
-"""Nodes and interpolation stencils of any grid, through the compiled kernels where there are some."""
+"""Interpolation stencils of any grid, through the compiled kernels where there are some."""
 
+from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
@@ -8,7 +9,13 @@ from .._types import Array
 from ..grids import Grid, TensorGrid
 from . import kernels
 
-BLOCK = 4096  # nodes handled at a time: NumPy's overhead is small, and the temporaries stay in cache
+BATCH = 4096  # nodes handled at a time: NumPy's overhead is small, and the temporaries stay in cache
+
+
+def padded(axes: Sequence[Array]) -> tuple[Array, Array]:
+    """As the kernels take them: a row each, and their lengths."""
+    shape = np.array([len(axis) for axis in axes], dtype=np.int64)
+    return np.array([np.pad(axis, (0, shape.max() - len(axis))) for axis in axes]), shape
 
 
 class Stencils:
@@ -16,19 +23,8 @@ class Stencils:
         self.grid = grid
         self.compiled: tuple[Array, Array, bool] | None = None
         if isinstance(grid, TensorGrid):
-            axes = np.zeros((grid.dimension, max(grid.shape)))
-            for row, axis in zip(axes, grid.axes, strict=True):
-                row[: len(axis)] = axis
             uniform = all(np.ptp(np.diff(axis)) <= 1e-13 * np.abs(axis).max() for axis in grid.axes)
-            self.compiled = axes, np.array(grid.shape, dtype=np.int64), uniform
-
-    def nodes(self, part: slice) -> Array:
-        """Coordinates of a range of nodes, one a column."""
-        if self.compiled is None:
-            return self.grid.nodes(np.arange(part.start, part.stop))
-        points = np.empty((self.grid.dimension, part.stop - part.start))
-        kernels.fill_nodes(part.start, self.compiled[1], self.compiled[0], points)
-        return points
+            self.compiled = *padded(grid.axes), uniform
 
     def locate(self, points: Array, shift: Array | None = None) -> tuple[Array, Array]:
         """Vertices (increasing) and weights, one row for each column of `points + shift`."""

@@ -21,3 +21,6 @@ class Quadratic:
 
     def gradients(self, points: Array) -> Array:
         return 2 * self.form @ (points - self.centre[:, None]) + self.slope[:, None]
+
+    def zeroed(self) -> "Quadratic":
+        return Quadratic(0 * self.form, 0 * self.slope, self.centre)

@@ -39,6 +39,13 @@ def write_rows(path: Path, rows: Array, first_row: int, total_rows: int, durable
         raise InputError(f"{path}: cannot write ({error.strerror}). Free some space or use another folder.") from None
 
 
+def write_block(path: Path, values: Array, block: tuple[slice, ...], shape: tuple[int, ...]) -> None:
+    """Like `write_rows`, for a block of the vector when it is seen in this shape. It waits for no disk."""
+    write_rows(path, values[:0], 0, int(np.prod(shape)), durable=False)
+    place = np.load(path, mmap_mode="r+").reshape(shape)[block]
+    place[...] = values.reshape(place.shape)
+
+
 def _pieces(rows: Array) -> Iterator[slice]:
     return blocks(0, len(rows), 1 + _BYTES_A_MESSAGE // max(rows[:1].nbytes, 1))
 

@@ -1,11 +1,15 @@
 """Every operator and solver against dense policy iteration on independently built matrices."""
 
+import signal
+
 import numpy as np
 import pytest
 from references import exact_value, kuhn_row
 
 import hjbpod_mpi as hjb
 from hjbpod_mpi.grids import TensorGrid
+from hjbpod_mpi.hjb.checkpoint import Checkpoints
+from hjbpod_mpi.hjb.partition import Partition, indices_in
 from hjbpod_mpi.hjb.schemes import explicit_euler, plant_steps, with_exit_charge
 from hjbpod_mpi.hjb.solver import Method, solve_bellman
 from hjbpod_mpi.problem.quadratic import Quadratic
@@ -54,18 +58,36 @@ def test_all_paths_meet_their_bound(comm, shape, graded):
 
 
 @pytest.mark.parametrize("graded", [False, True])
-def test_coarse_start_and_halos_agree_with_plain_value_iteration_on_one_rank(comm, graded):
+@pytest.mark.parametrize("shape", [(31, 24, 13), (8, 9, 70)], ids=["slabs", "blocks"])
+def test_coarse_start_and_halos_agree_with_plain_value_iteration_on_one_rank(comm, graded, shape):
     from mpi4py import MPI
 
-    scheme, grid = random_case((31, 24, 13), graded)
+    scheme, grid = random_case(shape, graded)
     expected = solved(scheme, grid, MPI.COMM_SELF, "value", "assembled", 1e-9)[1]
     for operators in ("assembled", "matrix-free"):
         assert np.abs(solved(scheme, grid, comm, "policy", operators, 1e-7)[1] - expected).max() < 1.01e-7
 
 
+@pytest.mark.parametrize("alone", [False, True])
+def test_a_checkpoint_of_blocks_is_in_the_grids_order(comm, tmp_path, alone):
+    """On SIGTERM each rank writes alone."""
+    folder, partition = comm.bcast(tmp_path), Partition((3, 4, 30), comm.size, np.zeros(3))
+    own = indices_in(partition.block(comm.rank), partition.shape).astype(float)
+    checkpoints = Checkpoints(folder, {"fingerprint": ""}, 1e9 if alone else 0, False, comm)
+    checkpoints.begin_solve(partition)
+    with checkpoints.watching(partition) as reached:
+        reached(own)
+        if alone:
+            signal.raise_signal(signal.SIGTERM)
+    comm.Barrier()
+    assert partition.in_order == (comm.size == 1)
+    assert np.array_equal(np.load(folder / "values-1-3x4x30.npy"), np.arange(360))
+    assert np.array_equal(Checkpoints(folder, {"fingerprint": ""}, 0, False, comm).begin_solve(partition), own)
+
+
 @pytest.mark.parametrize(("option", "value"), [("ksp_type", "bcgs"), ("mat_type", "sell"), ("mat_type", "aij")])
 def test_petsc_options_keep_the_answer(comm, option, value):
-    scheme, grid = random_case((9, 8), False)
+    scheme, grid = random_case((6, 12), False)
     options = petsc(comm).Options()
     options[option] = value
     try:

@@ -1,6 +1,6 @@
 """A discretised HJB equation, ready to solve, and the two ways to set one up."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cache, partial
 
 import numpy as np
@@ -10,7 +10,6 @@ from ...errors import InputError
 from ...grids import Grid, TensorGrid
 from ...grids.axes import graded_axis, shape_for_spacing, share_nodes, uniform_grid
 from ...hjb.compiled_steps import compiled
-from ...hjb.nodes import halo_estimate
 from ...hjb.plan import Workload
 from ...hjb.schemes import (
     Scheme,
@@ -20,6 +19,7 @@ from ...hjb.schemes import (
     require_contraction,
     with_exit_charge,
 )
+from ...hjb.window import share_estimate
 from ...problem.arrays import as_vector
 from ...problem.problem import Problem
 from ...problem.quadratic import Quadratic
@@ -64,9 +64,9 @@ class Equation:
     def workload(self, solver: str) -> Workload:
         grid, scheme = self.grid, self.scheme
         tensor = isinstance(grid, TensorGrid)
-        halo = cache(partial(halo_estimate, scheme, grid))
+        share = cache(partial(share_estimate, scheme, grid))
         return Workload(
-            grid.shape, grid.dimension, len(scheme.controls), scheme.separable is not None, solver, tensor, halo
+            grid.shape, grid.dimension, len(scheme.controls), scheme.separable is not None, solver, tensor, share
         )
 
 
@@ -159,10 +159,10 @@ def default_equation(
     """The plant's own steps, a charge for leaving the box, and `estimate` as the guide if `guided`."""
     (discounted, notes), controls = with_discount(reduced), grid_controls(reduced, True, used_controls)
     scheme = plant_steps(discounted, controls.values, step, grid.lower, grid.upper)
-    charge = estimate if levers.exit_charge else replace(estimate, form=0 * estimate.form, slope=0 * estimate.slope)
+    charge = estimate if levers.exit_charge else estimate.zeroed()
     scheme = with_exit_charge(scheme, charge, grid.lower, grid.upper)
     guide = estimate if guided and levers.riccati_guide else None
     scheme = scheme if guide is None else relative_to(scheme, guide)
-    scheme = compiled(scheme, discounted, np.array([grid.lower, grid.upper]), charge, guide)
+    scheme = compiled(scheme, discounted, grid, charge, guide)
     levels = controls.levels if levers.refined_controls else None
     return Equation(basis, reduced, grid, scheme, None, levels, guide, notes + controls.notes)

@@ -17,7 +17,7 @@ from ...hjb.stencils import with_kernels
 from ...problem.quadratic import Quadratic
 from ...reduction.basis import residual_limit
 from ...runtime.memory import readable_bytes
-from ...runtime.rows import owned_rows
+from ...runtime.rows import held_rows
 from ...runtime.tables import share_rows
 from ...simulation.plant import too_large_to_repeat
 from ..task import Advice, Design, Section, Task, controller_for, section_through
@@ -62,7 +62,7 @@ def tabulate(equation: Equation, task: Task) -> Table:
     tolerance = settings.tolerance or comm.bcast(float(_default_tolerance(equation)))
     method = Method(settings.solver, plan.operators, tolerance, settings.max_iterations)
     solution = solve_bellman(equation.scheme, grid, method, comm, task.progress, equation.levels, task.checkpoints)
-    first = owned_rows(grid.size, comm).start
+    first = held_rows(len(solution.values), comm).start
     value, policy = (share_rows(rows, first, grid.size, comm) for rows in (solution.values, solution.controls))
     equation = replace(equation, notes=equation.notes + solution.notes)
     return Table(equation, value, policy, plan, tolerance, solution.bounds, solution.converged, solution.resumed)
