@@ -2,7 +2,6 @@
 
 import numpy as np
 import scipy.sparse as sparse
-from scipy.special import exprel
 
 from .. import ControlBox, Model, Pointwise, Polynomial, Problem, QuadraticCost
 from .._types import Array, Matrix
@@ -97,6 +96,8 @@ def fokker_planck() -> Problem:
 
     Finite volumes with Scharfetter-Gummel fluxes conserve the mass and make `exp(-W)` exactly stationary.
     """
+    from scipy.special import exprel  # slow to import
+
     size, width = 255, 12 / 255
     x = -6 + width * (np.arange(size) + 0.5)
     potential = np.polynomial.Polynomial([0.14, 1.19, 0, -0.3, 0, 0.015]).integ()(x)

@@ -10,7 +10,6 @@ from .._types import Comm
 from ..cases import CASES, load_case
 from ..errors import InputError
 from ..files.formats.stored import suggestion
-from ..files.problem_file import load_problem
 from ..problem.arrays import fraction
 from ..problem.problem import Problem
 from ..settings import RIVALS, Settings
@@ -25,6 +24,8 @@ def load(name: str, mesh: int | None, noise: float | None, comm: Comm) -> tuple[
     elif mesh is not None:
         raise InputError("--mesh is for the case reaction-2d; in a problem file, set mesh under [model].")
     else:
+        from ..files.problem_file import load_problem  # its readers are slow to import
+
         problem, settings = load_problem(name, comm=comm)
     return (problem if noise is None else problem.replaced(noise=fraction(noise, "--noise"))), settings
 

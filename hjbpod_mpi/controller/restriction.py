@@ -17,7 +17,7 @@ def restricted(controller: Controller, origin: Array, modes: Array, projector: A
     for name, array in whole.items():
         kind = name.removeprefix("riccati_").removeprefix("pricing_")
         if kind in ("gain", "projector"):
-            arrays[name] = np.linalg.solve(root.T, (array @ modes).T).T
+            arrays[name] = np.linalg.solve(root.T, np.eye(len(root)) if array is projector else (array @ modes).T).T
         elif kind in ("centre", "modes"):
             arrays[name] = root @ (projector @ (array - origin if kind == "centre" else array))
         elif kind == "offset":

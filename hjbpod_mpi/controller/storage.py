@@ -24,7 +24,7 @@ from .table import TableLaw
 _FORMAT = "hjbpod-controller"
 _FORMAT_VERSION = 3
 _PLAIN_VERSION = 2  # written for a law and its limits alone, so that earlier releases read those
-_KINDS: dict[str, type[Law]] = {kind.kind: kind for kind in (RiccatiLaw, TableLaw, FittedLaw)}
+KINDS: dict[str, type[Law]] = {kind.kind: kind for kind in (RiccatiLaw, TableLaw, FittedLaw)}
 _MAPPED_FROM_BYTES = 16_000_000
 _TABLES = ("value", "policy")  # a file each, so that ranks can write their own rows and readers can map them
 HEADER = "controller.json"
@@ -93,7 +93,7 @@ def read(folder: Path) -> Parts:
             )
         if header["format_version"] == 1:
             header |= {"law": TableLaw.kind, "sha256": dict.fromkeys(FILES[:-1])}
-        if header["law"] not in _KINDS:
+        if header["law"] not in KINDS:
             raise InputError(f"{file}: this release has no law of the kind {header['law']!r}. Upgrade hjbpod-mpi.")
         arrays = {}
         for name in FILES:
@@ -107,7 +107,7 @@ def read(folder: Path) -> Parts:
             else:
                 with open(file, "rb") as stream, np.load(stream, allow_pickle=False) as archive:
                     arrays |= dict(archive)
-        law = _KINDS[header["law"]].from_arrays(migrated(arrays) if header["format_version"] == 1 else arrays)
+        law = KINDS[header["law"]].from_arrays(migrated(arrays) if header["format_version"] == 1 else arrays)
         limits = Limits(arrays["lower"], arrays["upper"], arrays["choices"])
         return Parts(law, limits, Reading.from_arrays(arrays), Pricing.from_arrays(arrays), Filter.from_arrays(arrays))
     except InputError:

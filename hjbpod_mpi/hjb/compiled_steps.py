@@ -22,7 +22,9 @@ from .schemes import Scheme, fence_of, substeps_of
 from .step_code import Monomial, StepFormula
 
 _FEWEST_PAIRS = 100_000  # of node and control; NumPy steps fewer in less time than it takes to compile
+_OPTIMISED_FROM = 2_000_000
 _MOST_OPERATIONS = 6000  # of a substep
+_CHEAP = 800  # operations of a step
 _MOST_BINS = 2**17
 _TRIED_POINTS, _AGREEMENT = 64, 1e-8
 
@@ -30,15 +32,18 @@ _TRIED_POINTS, _AGREEMENT = 64, 1e-8
 class CompiledSteps:
     """`controls` have layers, each with one column or one for each of the points."""
 
-    def __init__(self, formula: StepFormula) -> None:
+    def __init__(self, formula: StepFormula, optimised: bool) -> None:
+        self._optimised = optimised
         self._formula, self._advancing = formula, step_code.advancing(formula).text()
+        self.is_cheap = formula.operations * (len(formula.weights) - 1) <= _CHEAP
 
     @cached_property
     def _minimising(self) -> str:
         return step_code.minimising(self._formula).text()
 
-    @staticmethod
-    def _run(text: str, points: Array, controls: Array, shapes: list[tuple[int, ...]], *more: Array) -> list[Array]:
+    def _run(
+        self, text: str, points: Array, controls: Array, shapes: list[tuple[int, ...]], *more: Array
+    ) -> list[Array]:
         """The program's two results, which have these shapes for each point."""
         count, each = points.shape[1], controls.shape[2] > 1
         results = [np.empty((*shape, count + -count % WIDTH)) for shape in shapes]
@@ -49,7 +54,7 @@ class CompiledSteps:
         arrays = [*(np.ascontiguousarray(array, float) for array in given), *results, *more]
         numbers = points.shape[1], len(controls), arrays[1].shape[2], each, *(array.ctypes.data for array in arrays)
         if count:
-            machine_code(text, len(numbers))(*numbers)
+            machine_code(text, len(numbers), self._optimised)(*numbers)
         return [np.ascontiguousarray(result[..., :count]) for result in results]
 
     def layers(self, points: Array, controls: Array) -> tuple[Array, Array]:
@@ -91,8 +96,6 @@ def _formula(problem: Problem, scheme: Scheme, box: Array, charge: Quadratic, gu
     rates = [pair for term in model.terms if not isinstance(term, Pointwise) for pair in term.monomials()]
     for monomial, rate in [((), np.zeros(size) if model.source is None else model.source), *rates]:
         monomials[monomial] = monomials[monomial] + short * implicit @ rate
-    if (1 + size) * len(monomials) + sum(2 * size + len(entry[1]) for entry in series) > _MOST_OPERATIONS:
-        return None
     couplings = (dense(model.couplings.get(j, np.zeros((size, size)))) for j in range(model.inputs))
     pushes = [np.column_stack(pair) for pair in zip(model.input.T, couplings, strict=True)]
     return StepFormula(
@@ -114,10 +117,11 @@ def _formula(problem: Problem, scheme: Scheme, box: Array, charge: Quadratic, gu
 def compiled(scheme: Scheme, problem: Problem, grid: TensorGrid, charge: Quadratic, guide: Quadratic | None) -> Scheme:
     """`scheme` is `plant_steps` with that exit charge and guide. It stays unless the code is seen to agree."""
     box, guide = np.array([grid.lower, grid.upper]), guide or charge.zeroed()
-    worthwhile = grid.size * len(scheme.controls) >= _FEWEST_PAIRS
-    if not worthwhile or (formula := _formula(problem, scheme, box, charge, guide)) is None:
+    pairs = grid.size * len(scheme.controls)
+    formula = _formula(problem, scheme, box, charge, guide) if pairs >= _FEWEST_PAIRS else None
+    if formula is None or formula.operations > _MOST_OPERATIONS:
         return scheme
-    steps, random = CompiledSteps(formula), np.random.default_rng(0)
+    steps, random = CompiledSteps(formula, pairs >= _OPTIMISED_FROM), np.random.default_rng(0)
     points = random.uniform(grid.lower, grid.upper, (_TRIED_POINTS, grid.dimension)).T
     controls = random.choice(scheme.controls, _TRIED_POINTS).T
     with np.errstate(all="ignore"):

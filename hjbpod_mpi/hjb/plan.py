@@ -28,6 +28,7 @@ class Workload:
     separable: bool
     solver: str
     tensor: bool = True
+    cheap_steps: bool = False
     estimate: Callable[[int], Share] | None = None
 
     @property
@@ -40,7 +41,9 @@ class Workload:
     @property
     def sweeps_are_cheaper(self) -> bool:
         """Whether matrix-free is measurably faster: few sweeps, cheap arrivals, and a grid that takes any time."""
-        return self.separable and self.solver == "policy" and self.nodes * self.controls > 1_000_000
+        return (
+            (self.separable or self.cheap_steps) and self.solver == "policy" and self.nodes * self.controls > 1_000_000
+        )
 
     def bytes_per_rank(self, operators: str, ranks: int, index_bytes: int) -> int:
         width = self.dimension + 1

@@ -34,6 +34,8 @@ class Arrivals(NamedTuple):
 class Compiled(Protocol):
     """A faster way to take a scheme's steps. Its functions take the arguments of `Scheme.move_layers`."""
 
+    is_cheap: bool  # whether a step takes less time than to store its row of a matrix
+
     def layers(self, points: Array, controls: Array) -> tuple[Array, Array]:
         """Arrivals and costs."""
 

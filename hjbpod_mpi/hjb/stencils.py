@@ -1,7 +1,6 @@
 """Interpolation stencils of any grid, through the compiled kernels where there are some."""
 
 from collections.abc import Sequence
-from functools import cached_property
 
 import numpy as np
 
@@ -36,18 +35,3 @@ class Stencils:
         vertices, weights = np.empty(shape, dtype=np.int64), np.empty(shape)
         kernels.fill_stencils(np.ascontiguousarray(points), shift, *self.compiled, vertices, weights)
         return vertices, weights
-
-
-class CompiledGrid(TensorGrid):
-    """For the many closed loops of a solve: a batch of points is located by the kernel."""
-
-    @cached_property
-    def _stencils(self) -> Stencils:
-        return Stencils(self)
-
-    def locate(self, points: Array) -> tuple[Array, Array]:
-        return self._stencils.locate(points)
-
-
-def with_kernels(grid: Grid) -> Grid:
-    return CompiledGrid(grid.axes) if isinstance(grid, TensorGrid) else grid

@@ -39,6 +39,12 @@ class StepFormula:
     fence: Array
     box: Array
 
+    @property
+    def operations(self) -> int:
+        """Of a substep."""
+        size = self.box.shape[1]
+        return (1 + size) * len(self.monomials) + sum(2 * size + len(entry[1]) for entry in self.series)
+
 
 def _clipped(state: list[Lanes], bounds: Array) -> list[Lanes]:
     return [entry.at_most(high).at_least(low) for entry, low, high in zip(state, *bounds, strict=True)]

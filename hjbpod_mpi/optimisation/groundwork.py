@@ -1,5 +1,6 @@
 """What the makers of laws and the verdict all draw on."""
 
+import copy
 from collections.abc import Callable
 from functools import cached_property
 
@@ -67,6 +68,12 @@ class Groundwork:
         # A grid has to hold every start. A fit optimises from them all itself.
         starts = self.starts if self._settings.chosen_law == "grid" else self.starts[:_FIRST_STARTS]
         return train(self._plant, starts, self._settings, given, self._comm, self._progress)
+
+    def on_its_own(self, plant: Plant, comm: Comm) -> "Groundwork":
+        """With what is computed so far, for a rank that goes on alone."""
+        alone = copy.copy(self)
+        alone._plant, alone._comm = plant, comm
+        return alone
 
     @property
     def is_trained(self) -> bool:

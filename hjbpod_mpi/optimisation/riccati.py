@@ -1,6 +1,7 @@
 """Linear-quadratic laws for a small problem, linearised at its target."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -29,7 +30,10 @@ class LinearLaw:
         """For one state, or for each row."""
         if isinstance(controls, ControlBox):
             return clipped_gain(self.gain, self.offset, controls.lower, controls.upper)
-        return lambda _, states: controls.nearest(self.offset - states @ self.gain.T)
+        return partial(self._nearest, controls)
+
+    def _nearest(self, controls: ControlSet, _: int, states: Array) -> Array:
+        return controls.nearest(self.offset - states @ self.gain.T)
 
     def lifted(self, basis: Basis) -> "LinearLaw":
         """The law for the full states, if this one is for the coordinates of `basis`."""

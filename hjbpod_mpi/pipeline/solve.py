@@ -1,16 +1,21 @@
 """The whole method: design a law, close the loop on the full model, judge it."""
 
+import copy
 import math
 import os
 from contextlib import nullcontext
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
 
 from .._types import Comm
 from ..errors import InputError, SimulationError
 from ..hjb.checkpoint import Checkpoints
+from ..optimisation.groundwork import Groundwork
 from ..problem.problem import Problem
-from ..runtime.collective import collective
+from ..runtime.collective import collective, dealt_out
 from ..runtime.libraries import petsc
 from ..runtime.progress import Progress, progress_shown
 from ..settings import Settings
@@ -18,10 +23,10 @@ from ..simulation.plant import Plant
 from ..synthesis.grid.equation import Equation
 from ..synthesis.observer.design import with_observer
 from ..synthesis.schemes import SCHEMES
-from ..synthesis.task import Task, as_if_loaded, handed_out
-from ..verdict.baselines import Baselines
+from ..synthesis.task import Design, Task, as_if_loaded, handed_out
+from ..verdict.baselines import Baselines, compute_baselines
 from ..verdict.continuous import KEPT_LOSS, ContinuousCheck, check_continuous
-from ..verdict.judge import close_loops, judge, steering_of
+from ..verdict.judge import Loops, close_loops, judge, steering_of
 from .fingerprint import fingerprint, probes
 from .result import Result
 from .summary import summarise
@@ -59,6 +64,19 @@ def _objection(continuous: ContinuousCheck) -> str:
     return f"paid {continuous.misreported:.1%} more or less on the continuous plant"
 
 
+def _side_by_side(task: Task, groundwork: Groundwork, design: Design, loops: Loops) -> list[Any]:
+    """The baselines and the check on the continuous plant, each on one rank. Neither gains from more."""
+    plant = copy.copy(task.plant)
+    plant.comm = MPI.COMM_SELF
+    alone, known = replace(task, plant=plant, comm=MPI.COMM_SELF), groundwork.on_its_own(plant, MPI.COMM_SELF)
+    jobs = (
+        lambda: compute_baselines(alone, known, loops.clean),
+        lambda: check_continuous(alone, known, design, steering_of(task, design), loops.clean),
+    )
+    parts, _ = dealt_out(task.comm, lambda numbers: [jobs[number]() for number in numbers], len(jobs))
+    return [found for part in parts for found in part]
+
+
 def run(
     task: Task, baselines: Baselines | None = None, notes: tuple[str, ...] = (), may_object: bool = False
 ) -> Result:
@@ -73,12 +91,17 @@ def run(
         loops = close_loops(task, design)
     with task.progress.stage("baselines"):
         continuous = ContinuousCheck(skipped="an earlier run of the problem was checked")
-        if baselines is None:
+        is_first, is_ready = baselines is None, groundwork.is_trained and groundwork.has_largest_model
+        if is_first and is_ready and task.comm.size > 1 and task.plant.runs_alone and groundwork.affords(1):
+            baselines, continuous = _side_by_side(task, groundwork, design, loops)
+        elif is_first:
             continuous = check_continuous(task, groundwork, design, steering_of(task, design), loops.clean)
         if may_object and design.converged and not continuous.steps_will_do:
             raise _StepsTooCoarse(_objection(continuous))
         design = with_observer(task, groundwork, design)
-        verdict = judge(task, groundwork, replace(design, notes=notes + design.notes), loops, continuous, baselines)
+        baselines = baselines or compute_baselines(task, groundwork, loops.clean)
+        noted = replace(design, notes=notes + design.notes)
+        verdict = judge(task, groundwork, noted, loops, continuous, baselines, is_first)
     design = replace(design, controller=as_if_loaded(design.controller))
     return Result(task.problem, design, verdict, summarise(task, design, verdict))
 

@@ -69,6 +69,9 @@ class QuadraticCost:
             cost.output = as_matrix(cost.output, "output") if fits else as_columns(cost.output, "output", size).T
         weighted = size if cost.output is None else cost.output.shape[0]
         cost.state_weight = as_square(cost.state_weight, "state_weight", weighted)
+        weight = cost.state_weight
+        is_diagonal = sparse.issparse(weight) and weight.count_nonzero() == np.count_nonzero(weight.diagonal())
+        cost._diagonal = weight.diagonal() if is_diagonal and cost.output is None else None
         cost.control_weight = dense(as_square(self.control_weight, "control_weight", model.inputs))
         if checked:
             require_definite(cost.state_weight, "state_weight", allow_singular=True)
@@ -85,8 +88,11 @@ class QuadraticCost:
 
     target: Array
     control_target: Array
+    _diagonal: Array | None
 
     def weigh(self, deviations: Array) -> Array:
+        if self._diagonal is not None:
+            return deviations * like(self._diagonal, deviations)
         if self.output is None:
             return self.state_weight @ deviations
         return self.output.T @ (self.state_weight @ (self.output @ deviations))
@@ -100,7 +106,13 @@ class QuadraticCost:
 
     def of_state(self, states: Array) -> Array:
         deviations = states - like(self.target, states)
-        return np.einsum("i...,i...->...", deviations, self.weigh(deviations)) + self.constant
+        return self.squared_lengths(deviations) + self.constant
+
+    def squared_lengths(self, deviations: Array) -> Array:
+        """Of one deviation or of columns, in the state weight."""
+        if self._diagonal is not None:
+            return self._diagonal @ (deviations * deviations)
+        return np.einsum("i...,i...->...", deviations, self.weigh(deviations))
 
     def of_control(self, controls: Array) -> Array:
         offsets = controls - like(self.control_target, controls)

@@ -22,6 +22,12 @@ def row_sizes(matrix: Matrix) -> Array:
     return np.asarray(abs(sparse.csr_array(matrix)).max(axis=1).toarray()).ravel()
 
 
+def row_units(matrix: Matrix) -> Array:
+    """The factors that bring each row's largest entry to 1."""
+    sizes = row_sizes(matrix)
+    return 1 / np.where(sizes > 0, sizes, 1)
+
+
 def is_invertible(matrix: Matrix) -> bool:
     """In any units: rows and columns are scaled first."""
     matrix = sparse.csr_array(matrix)

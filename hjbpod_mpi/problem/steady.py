@@ -7,7 +7,7 @@ import scipy.sparse as sparse
 from scipy.sparse.linalg import splu
 
 from .._types import Array, Matrix
-from .mass import row_sizes
+from .mass import row_units
 from .model import AnyModel
 
 _ITERATIONS, _HALVINGS = 40, 12
@@ -43,7 +43,7 @@ def rest_with_outputs(model: AnyModel, output: Matrix, wanted: Array, guess: Res
             matrix = sparse.csr_array(sparse.block_array(blocks))
             if not np.isfinite(matrix.data).all():
                 break
-            weights = 1 / np.where((sizes := row_sizes(matrix)) > 0, sizes, 1)
+            weights = row_units(matrix)
             left = weights * residual(point)
             change = shortest_solution(sparse.diags_array(weights) @ matrix, -left)
             tried = (point + change / 2**halvings for halvings in range(_HALVINGS))

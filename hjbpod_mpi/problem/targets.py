@@ -8,7 +8,7 @@ import scipy.sparse as sparse
 from .._types import Array, Matrix
 from ..errors import InputError
 from .arrays import as_vector, dense, numeric_array
-from .mass import row_sizes
+from .mass import row_units
 from .model import AnyModel
 from .stacking import stacked_vectors
 from .steady import Rest, rest_with_outputs, shortest_solution
@@ -47,7 +47,7 @@ def state_with_outputs(model: AnyModel, output: Matrix, weight: Matrix, wanted: 
     state = rest_with_outputs(model, output, wanted, Rest(np.zeros(model.size), control)).state
     # Outputs that depend on one another may not all be met; the weight decides.
     values, vectors = np.linalg.eigh(dense(weight))
-    units = 1 / np.where((sizes := row_sizes(output)) > 0, sizes, 1)
+    units = row_units(output)
     scaled = sparse.diags_array(units) @ output
     root, reachable = (vectors * np.sqrt(values.clip(0))).T, dense(scaled @ scaled.T) / units[:, None]
     missing = reachable @ np.linalg.lstsq(root @ reachable, root @ (wanted - output @ state), rcond=1e-12)[0]

@@ -85,7 +85,10 @@ def _grows_in_the_plant(plant: Plant, rate: complex, vector: Array) -> bool:
 
 
 def confirmed_modes(plant: Plant, rates: Array, vectors: Array) -> Modes:
-    """Of the growing modes that a reduced model shows, those that the large model has too."""
+    """Of the growing modes that a reduced model shows, those that the large model has too.
+
+    It is collective if the plant's runs are.
+    """
     problem = plant.problem
     model, threshold, scales = problem.model, least_growth(problem), problem.scales
     into, back = sparse.diags_array(1 / scales), sparse.diags_array(scales)
@@ -96,7 +99,7 @@ def confirmed_modes(plant: Plant, rates: Array, vectors: Array) -> Modes:
     for index in np.flatnonzero((rates.real > threshold) & (rates.imag >= 0))[:_MOST_REFINED]:
         guess, mode = (rates[index], vectors[:, index] / scales), None
         with suppress(RuntimeError):  # an exactly singular shift
-            is_dear = model.size >= DISTRIBUTED_FROM and plant.runs_alone
+            is_dear = model.size >= DISTRIBUTED_FROM
             mode = guess if is_dear and _grows_in_the_plant(plant, *guess) else _nearest_mode(jacobian, mass, *guess)
         if mode is None or mode[0].real <= threshold:
             continue

@@ -53,6 +53,8 @@ def _slepc_right_vectors(rows: Array, count: int, comm: Comm, direct: bool = Fal
     svd = SLEPc.SVD().create(comm)
     svd.setOperators(matrix)
     svd.setType("lapack" if direct else "trlanczos")
+    if not direct:  # only the right vectors are used
+        svd.setTRLanczosOneSide(True)
     svd.setImplicitTranspose(True)
     svd.setDimensions(nsv=count)
     svd.setTolerances(tol=1e-12)

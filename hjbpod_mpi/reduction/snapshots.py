@@ -84,8 +84,10 @@ def record_rows(
 
     With `reach`, a run that fails, or strays that far from the target, ends there and is returned short.
     """
+    target, rolled = plant.problem.target, plant.rolled(law, start)
+    if rolled is not None and (reach is None or np.all(np.abs(rolled[0] - target) <= reach)):
+        return rolled[0][np.union1d(0, kept), rows].T
     wanted, columns = set(kept.tolist()), [start[rows].copy()]
-    target = plant.problem.target
 
     def visit(index: int, _: Array, arrival: Array) -> bool:
         if reach is not None and np.any(np.abs(arrival - target) > reach):

@@ -163,7 +163,7 @@ def stable_projection(
             return confirmed_modes(plant, rates[kept], basis.modes @ vectors[:, kept])
         return growing_modes(problem)
 
-    growing = on_root(comm, plants_growth)
+    growing = on_root(comm, plants_growth) if plant.runs_alone else comm.bcast(plants_growth())
     invented = _invented(rates, growing, threshold)
     if by_cost or invented is None or invented.any():
         if unknowns <= DENSE_UP_TO and len(growing.rates) < unknowns:

@@ -163,15 +163,15 @@ class Program:
 
 
 @functools.lru_cache(maxsize=8)
-def machine_code(text: str, arguments: int) -> Callable[..., None]:
-    """Of a program's `text`, for this processor."""
+def machine_code(text: str, arguments: int, optimised: bool) -> Callable[..., None]:
+    """Of a program's `text`, for this processor. Unless `optimised`, it is a third slower, and made 4 times as fast."""
     binding.initialize_native_target()
     binding.initialize_native_asmprinter()
     features = ""
     with suppress(RuntimeError):
         features = binding.get_host_cpu_features().flatten()
     target = binding.Target.from_triple(binding.get_process_triple())
-    machine = target.create_target_machine(binding.get_host_cpu_name(), features, jit=True)
+    machine = target.create_target_machine(binding.get_host_cpu_name(), features, opt=2 * optimised, jit=True)
     engine = binding.create_mcjit_compiler(binding.parse_assembly(text), machine)
     engine.finalize_object()
     function = ctypes.CFUNCTYPE(None, *[ctypes.c_int64] * arguments)(engine.get_function_address("run"))

@@ -71,13 +71,16 @@ def run_bundle(
     if not count:
         return Bundle(states, controls, costs)
     limit = BLOW_UP * max(np.abs(starts).max(), np.abs(problem.target).max(), 1.0)
-    roll, index = plant.roller(steering, limit, states, controls), -1
+    compiled, index = None if random else plant.compiled, -1
     with np.errstate(all="ignore"):
-        while (index := index + 1 if random else roll(index + 1)) < len(steps):
+        while (index := index + 1) < len(steps):
+            if compiled and (index := compiled.roll(steering, index, limit, states, controls)) == len(steps):
+                break
             current, step = states[index], steps[index]
             if random is not None:
                 current = current * (1 + random.uniform(-problem.noise, problem.noise, current.shape))
-            controls[index] = steering(index, current)
+            if not compiled:
+                controls[index] = steering(index, current)
             arrivals, paid = plant.stepper.advance(current.T, controls[index].T, step)
             states[index + 1] = problem.wrapped(arrivals.T)
             if paid is not None:
@@ -89,7 +92,7 @@ def run_bundle(
                     states[index + 1 :] = problem.target
                     break
         if paid is None:
-            costs += trapezoidal_costs(problem, states, controls)
+            costs += trapezoidal_costs(problem, states, controls).sum(axis=0)
         if terminal is not None:
             costs += discounts[-1] * terminal(states[-1].T)
     return Bundle(states, controls, np.where(np.isfinite(costs), costs, np.inf))
@@ -112,10 +115,10 @@ def costs_to_go(plant: Plant, runs: Bundle) -> Array:
     """What each finite run has still to pay at each step, discounted to the start."""
     problem, paid = plant.problem, np.empty(runs.controls.shape[:2])
     discounts = np.exp(-problem.discount * problem.times)
-    for index, step in enumerate(np.diff(problem.times).tolist() if len(runs) else []):
-        held, ends = runs.controls[index].T, runs.states[index : index + 2]
-        if problem.stepping == "accurate":
-            paid[index] = discounts[index] * plant.stepper.advance(ends[0].T, held, step)[1]
-        else:
-            paid[index] = step / 2 * discounts[index : index + 2] @ [problem.cost.evaluate(end.T, held) for end in ends]
+    if problem.stepping != "accurate" and len(runs):
+        paid = trapezoidal_costs(problem, runs.states, runs.controls)
+    for index, step in enumerate(
+        np.diff(problem.times).tolist() if problem.stepping == "accurate" and len(runs) else []
+    ):
+        paid[index] = discounts[index] * plant.stepper.advance(runs.states[index].T, runs.controls[index].T, step)[1]
     return runs.costs - np.cumsum(paid, axis=0) + paid

@@ -13,7 +13,7 @@ from ..problem.problem import Problem
 from ..problem.series import series_of
 from . import kernels
 from .linear import LinearSolver
-from .steering import Affine
+from .steering import Affine, OpenLoop
 from .stepping import times_mass
 
 _MOST_UNKNOWNS, _MOST_POINTS = 128, 512
@@ -31,15 +31,22 @@ class DenseSteps:
     def arrivals(self, states: Array, controls: Array) -> Array | None:
         """Of one state or of columns; None if one is too far out."""
         rows = np.ascontiguousarray(states.T).reshape(-1, len(states))
-        found = np.empty_like(rows)
-        if not kernels.step(rows, np.ascontiguousarray(controls.T, float).reshape(len(rows), -1), *self.arrays, found):
+        found, held = np.empty_like(rows), np.ascontiguousarray(controls.T, float).reshape(len(rows), -1)
+        if not kernels.step(rows, held, np.inf, *self.arrays, found):
             return None
         return found.T.reshape(states.shape)
 
-    def roller(self, law: Affine, limit: float, states: Array, controls: Array) -> Callable[[int], int]:
-        """As `kernels.roll`, from the step that it is given."""
-        parts = [np.ascontiguousarray(array) for array in vars(law).values()]
-        return lambda first: kernels.roll(first, limit, *parts, *self.arrays, states, controls)
+    def roll(self, law: Callable[[int, Array], Array], first: int, limit: float, states: Array, controls: Array) -> int:
+        """As `kernels.roll`, under any law for rows of states."""
+        law = law.as_affine(states.shape[2]) if isinstance(law, OpenLoop) else law
+        if isinstance(law, Affine):
+            parts = map(np.ascontiguousarray, vars(law).values())
+            return kernels.roll(first, limit, *parts, *self.arrays, states, controls)
+        for index in range(first, len(controls)):
+            controls[index] = law(index, states[index])
+            if not kernels.step(states[index], controls[index], limit, *self.arrays, states[index + 1]):
+                return index
+        return len(controls)
 
     def pulls(self, states: Array) -> Callable[[int, Array], Array]:
         """Gives `costate` times the derivative in (state, control, 1) of the step from a row of `states`."""

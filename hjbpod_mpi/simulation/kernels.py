@@ -14,8 +14,8 @@ _MODEL = "f8[:, ::1], f8[::1], f8[:, ::1], f8[::1], f8[:, ::1]"
 
 @inlined
 def _step(
-    states: Array, controls: Array, inner: Array, offsets: Array, series: Array, reach: Array, motion: Array,
-    arguments: Array, features: Array, arrivals: Array,
+    states: Array, controls: Array, limit: float, inner: Array, offsets: Array, series: Array, reach: Array,
+    motion: Array, arguments: Array, features: Array, arrivals: Array,
 ) -> bool:  # fmt: skip
     size, first, within = states.shape[1], len(motion) - len(offsets), True
     if len(offsets):
@@ -35,17 +35,20 @@ def _step(
             for p in range(len(offsets)):
                 values[p] = values[p] * argument[p] + series[k, p]
     np.dot(features, motion, arrivals)
+    for run in range(len(states)):
+        for a in range(size):
+            within &= abs(arrivals[run, a]) < limit
     return within
 
 
-@kernel(f"b1(f8[:, ::1], f8[:, ::1], {_MODEL}, f8[:, ::1])")
+@kernel(f"b1(f8[:, ::1], f8[:, ::1], f8, {_MODEL}, f8[:, ::1])")
 def step(
-    states: Array, controls: Array, inner: Array, offsets: Array, series: Array, reach: Array, motion: Array,
-    arrivals: Array,
+    states: Array, controls: Array, limit: float, inner: Array, offsets: Array, series: Array, reach: Array,
+    motion: Array, arrivals: Array,
 ) -> bool:  # fmt: skip
-    """False if a series was used beyond its reach."""
+    """False if a series was used beyond its reach, or if an entry is not below `limit`."""
     arguments, features = np.empty((len(states), len(offsets))), np.ones((len(states), len(motion)))
-    return _step(states, controls, inner, offsets, series, reach, motion, arguments, features, arrivals)
+    return _step(states, controls, limit, inner, offsets, series, reach, motion, arguments, features, arrivals)
 
 
 @kernel(
@@ -59,9 +62,9 @@ def roll(
 ) -> int:  # fmt: skip
     """Fill `states` and `controls` from step `first` on, under an `Affine` law.
 
-    Gives the first step that it left undone: one beyond a series' reach, or with an entry that is not below `limit`.
+    Gives the first step for which `step` would be false. It has filled in the controls of that one.
     """
-    count = states.shape[1]
+    count, ends = states.shape[1], states[1:]
     arguments, features = np.empty((count, len(offsets))), np.ones((count, len(motion)))
     for k in range(first, len(controls)):
         seen, at = np.dot(states[k], projector.T) if projector.size else states[k], min(k, len(gains) - 1)
@@ -72,10 +75,8 @@ def roll(
                 for a in range(seen.shape[1]):
                     total += gains[at, which, j, a] * (seen[run, a] - references[at, which, a])
                 controls[k, run, j] = min(max(total, lower[j]), upper[j]) if total == total else total
-        sound = _step(states[k], controls[k], inner, offsets, series, reach, motion, arguments, features, states[k + 1])
-        for run in range(count):
-            for a in range(states.shape[2]):
-                sound &= abs(states[k + 1, run, a]) < limit
-        if not sound:
+        if not _step(
+            states[k], controls[k], limit, inner, offsets, series, reach, motion, arguments, features, ends[k]
+        ):
             return k
     return len(controls)

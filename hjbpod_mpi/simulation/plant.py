@@ -11,12 +11,13 @@ import numpy as np
 from .._types import Array, Comm
 from ..errors import InputError, SimulationError
 from ..problem.arrays import as_vector, dense, fraction, real_array, whole_number
-from ..problem.cost import FunctionCost
+from ..problem.cost import FunctionCost, QuadraticCost
 from ..problem.model import FunctionModel
 from ..problem.problem import Problem
 from ..problem.stacking import unstacked
 from ..runtime.collective import collective, on_each
-from ..runtime.histories import new_history, parts_of, release
+from ..runtime.histories import by_parts, new_history, parts_of, release
+from .dense_steps import DenseSteps
 from .euler import SemiImplicit
 from .linear import DISTRIBUTED_FROM, is_shared
 from .steering import Affine, OpenLoop
@@ -41,15 +42,22 @@ class Trajectory:
 
 
 def trapezoidal_costs(problem: Problem, states: Array, controls: Array) -> Array:
-    """Of each run, for states and controls indexed by step and run; a step's control counts at both its ends."""
-    discounts, halves = np.exp(-problem.discount * problem.times), np.diff(problem.times) / 2
-    totals = np.zeros(states.shape[1])
-    for part in parts_of(states[:-1]):
-        held = controls[part].reshape(-1, controls.shape[2]).T
-        for end in (slice(-1), slice(1, None)):
-            running = problem.cost.evaluate(states[end][part].reshape(-1, states.shape[2]).T, held)
-            totals += (halves * discounts[end])[part] @ running.reshape(-1, len(totals))
-    return totals
+    """Discounted, and indexed like states and controls by step and run. A step's control counts at both its ends."""
+    discounts, halves, cost = np.exp(-problem.discount * problem.times), np.diff(problem.times) / 2, problem.cost
+
+    def columns(array: Array) -> Array:
+        return array.reshape(-1, array.shape[2]).T
+
+    if isinstance(cost, QuadraticCost):  # then each state is priced once
+        of_states = by_parts(lambda some: cost.of_state(columns(some)), states).reshape(states.shape[:2])
+        of_controls = cost.of_control(columns(controls)).reshape(controls.shape[:2])
+        early, late = of_states[:-1] + of_controls, of_states[1:] + of_controls
+    else:
+        early, late = np.empty((2, *controls.shape[:2]))
+        for part in parts_of(states[:-1]):
+            for running, ends in ((early, states[:-1]), (late, states[1:])):
+                running[part] = cost.evaluate(columns(ends[part]), columns(controls[part])).reshape(-1, states.shape[1])
+    return (halves * discounts[:-1])[:, None] * early + (halves * discounts[1:])[:, None] * late
 
 
 def differenced_too_often(problem: Problem) -> bool:
@@ -112,13 +120,20 @@ class Plant:
         plant.problem = self.problem.replaced(times=np.append(0, np.cumsum(steps)))
         return plant
 
-    def roller(self, law: Steering, limit: float, states: Array, controls: Array) -> Callable[[int], int]:
-        """A function that fills runs from a step on for as far as compiled code can, and gives the step it came to."""
-        problem, stepper = self.problem, self.stepper
-        law = law.as_affine(problem.model.size) if isinstance(law, OpenLoop) else law
-        compilable = isinstance(law, Affine) and isinstance(stepper, SemiImplicit) and problem.turns is None
-        steps = stepper.dense_for(problem.times[1]) if compilable and isinstance(stepper, SemiImplicit) else None
-        return steps.roller(law, limit, states, controls) if steps and isinstance(law, Affine) else lambda first: first
+    @property
+    def compiled(self) -> DenseSteps | None:
+        """Its steps as kernels that can take whole runs, where there are such."""
+        if isinstance(self.stepper, SemiImplicit) and self.problem.turns is None:
+            return self.stepper.dense_for(self.problem.times[1])
+        return None
+
+    def rolled(self, law: Steering, start: Array) -> tuple[Array, Array] | None:
+        """States and controls of one run, if compiled code can take all of it without calling back."""
+        if not isinstance(law, Affine | OpenLoop) or (compiled := self.compiled) is None:
+            return None
+        model, steps, limit = self.problem.model, len(self.problem.times) - 1, BLOW_UP * max(np.abs(start).max(), 1.0)
+        states, controls = np.tile(start, (steps + 1, 1, 1)), np.empty((steps, 1, model.inputs))
+        return (states[:, 0], controls[:, 0]) if compiled.roll(law, 0, limit, states, controls) == steps else None
 
     def adjoints(self, states: Array, controls: Array) -> Callable[[int, Array], tuple[Array, Array]]:
         """The stepper's `adjoint` with weight 1, as a function of a step of this run and the costate."""
@@ -177,9 +192,10 @@ class Plant:
     ) -> Trajectory:
         """Unless `strict`, a run that fails ends early with infinite cost instead of raising."""
         problem = self.problem
-        states = new_history(len(problem.times), problem.model.size)
-        controls = np.empty((len(states) - 1, problem.model.inputs))
-        states[0] = problem.initial_state if start is None else problem.wrapped(start)
+        start = problem.initial_state if start is None else problem.wrapped(start)
+        rolled, steps = None if noise else self.rolled(law, start), len(problem.times) - 1
+        states, controls = rolled or (new_history(steps + 1, len(start)), np.empty((steps, problem.model.inputs)))
+        states[0] = start
         done = 0
 
         def record(index: int, control: Array, arrival: Array) -> None:
@@ -188,12 +204,10 @@ class Plant:
             release(states)
 
         try:
-            limit = BLOW_UP * max(np.abs(states[0]).max(), 1.0)
-            rolled = not noise and self.roller(law, limit, states[:, None], controls[:, None])(0) == len(controls)
             cost = None if rolled else self.march(law, states[0].copy(), record, noise, seed)
             if cost is None:
                 with np.errstate(all="ignore"):
-                    cost = float(trapezoidal_costs(problem, states[:, None], controls[:, None])[0])
+                    cost = float(trapezoidal_costs(problem, states[:, None], controls[:, None]).sum())
             if not math.isfinite(cost):
                 raise SimulationError(
                     "the running cost is NaN or infinite along a simulation. Check the cost function."

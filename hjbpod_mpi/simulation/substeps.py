@@ -1,6 +1,6 @@
 """Accurate steps of any model: halve a step until the estimated errors of state and cost are small.
 
-Each column is halved on its own and no history is kept, so a result depends on its state and control alone.
+Each column is halved on its own and from the full step, so a result depends on its state and control alone.
 """
 
 import math
@@ -21,6 +21,7 @@ _QUIET = 1e-3  # of the start's distance from the target: smaller states need no
 _REFRESH_EVERY = 3  # halvings between looks at the Jacobian
 _BEND = 20.0
 _MOST_PAIRS = 20_000  # in one step
+_TAPED_ENTRIES = 300_000  # unknowns times pairs
 _NUDGE = 1e-7
 
 
@@ -41,6 +42,7 @@ ROUGH = Precision(state=2e-3, cost=5e-2, halvings=5, lenient=True)  # for grid n
 
 
 Method = Rosenbrock | Exponential
+_Tape = list[tuple[Substep, Substep, Array, Array]]
 
 
 @dataclass
@@ -52,7 +54,7 @@ class _Step:
 
     length: float
     group: int = 1
-    tape: list[tuple[Substep, Substep, Array, Array]] | None = None
+    tape: _Tape | None = None
     pairs: int = field(default=0, init=False)
 
 
@@ -66,6 +68,8 @@ class Substepping:
         self._quiet_state = max(_QUIET * self._norms(start - self._target)[0], 1e-9 * self._norms(start)[0], 1e-150)
         with np.errstate(all="ignore"):
             usual = abs(float(problem.cost.evaluate(problem.initial_state, problem.rest_control)))
+        self._tapes: dict[tuple[bytes, bytes, float], _Tape] = {}  # of the last steps of single runs, for `adjoint`
+        self._taped_pairs = 0
         self._quiet_cost = _QUIET**2 * usual if math.isfinite(usual) else 0.0
 
     def rough(self) -> "Substepping":
@@ -139,15 +143,26 @@ class Substepping:
 
     def advance(self, states: Array, controls: Array, step: float) -> tuple[Array, Array]:
         columns = states.reshape(len(states), -1), controls.reshape(len(controls), -1)
-        arrivals, costs = self._integrate(self._method, *columns, 0.0, 0, _Step(step))
+        tape: _Tape | None = [] if states.size == len(states) <= _TAPED_ENTRIES / len(self._problem.times) else None
+        given = columns if tape is None else (columns[0].copy(), columns[1].copy())
+        arrivals, costs = self._integrate(self._method, *given, 0.0, 0, _Step(step, tape=tape))
+        if tape:
+            self._keep((states.tobytes(), controls.tobytes(), step), tape)
         return arrivals.reshape(states.shape), costs.reshape(states.shape[1:])
+
+    def _keep(self, key: tuple[bytes, bytes, float], tape: _Tape) -> None:
+        self._taped_pairs += len(tape) - len(self._tapes.pop(key, ()))
+        self._tapes[key] = tape
+        while self._taped_pairs > min(_TAPED_ENTRIES / len(self._target), 4 * len(self._problem.times)):
+            self._taped_pairs -= len(self._tapes.pop(next(iter(self._tapes))))
 
     def adjoint(
         self, costate: Array, weight: float, state: Array, control: Array, arrival: Array, step: float
     ) -> tuple[Array, Array]:
-        recorded, by_control = _Step(step, tape=[]), np.zeros(len(control))
-        self._integrate(self._method, state[:, None], control[:, None], 0.0, 0, recorded)
-        for first, second, nodes, weights in reversed(recorded.tape or []):
+        tape, by_control = self._tapes.get((state.tobytes(), control.tobytes(), step), []), np.zeros(len(control))
+        if not tape:
+            self._integrate(self._method, state[:, None], control[:, None], 0.0, 0, _Step(step, tape=tape))
+        for first, second, nodes, weights in reversed(tape):
             slopes = self._problem.cost.gradients(nodes, np.repeat(control[:, None], 3, axis=1))
             in_states, in_controls = (weight * weights * slope for slope in slopes)
             costate, late = second.pull(costate + in_states[:, 2])

@@ -10,6 +10,7 @@ from .._types import Array, Comm
 from ..controller.feedback import Controller
 from ..controller.law import Law, Limits
 from ..controller.reading import Reading
+from ..controller.storage import KINDS
 from ..hjb.checkpoint import Checkpoints
 from ..problem.controls import ControlList, ControlSet
 from ..problem.problem import Problem
@@ -130,7 +131,7 @@ def for_users_states(controller: Controller, problem: Problem) -> Controller:
 
 def as_if_loaded(controller: Controller) -> Controller:
     """Without the kernels that a solve lends its law, so that saving and loading changes no digit."""
-    law = type(controller.law).from_arrays(controller.law.arrays() | vars(controller.limits))
+    law = KINDS[controller.law.kind].from_arrays(controller.law.arrays() | vars(controller.limits))
     return Controller(*controller.parts._replace(law=law))
 
 

@@ -15,8 +15,9 @@ from ..simulation.plant import Trajectory
 
 def _norms(problem: Problem, differences: Array) -> Array:
     """Of rows, in the state weight's norm (for the built-in cases, that of L2); Euclidean for a function cost."""
-    weighted = problem.cost.weigh(differences.T).T if isinstance(problem.cost, QuadraticCost) else differences
-    return np.sqrt(np.einsum("ij,ij->i", differences, weighted).clip(0))
+    if isinstance(problem.cost, QuadraticCost):
+        return np.sqrt(problem.cost.squared_lengths(differences.T).clip(0))
+    return np.linalg.norm(differences, axis=1)
 
 
 def distances_to_target(problem: Problem, run: Trajectory) -> Array:

@@ -10,7 +10,7 @@ from ..problem.controls import ControlList
 from ..simulation.plant import Plant, Steering, Trajectory, feedback, open_loop
 from ..synthesis.task import Design, Task
 from ..synthesis.trial import Outcome, try_out
-from .baselines import Baselines, compute_baselines
+from .baselines import Baselines
 from .checks import Checks, check
 from .continuous import ContinuousCheck
 from .evidence import Evidence
@@ -106,10 +106,10 @@ def judge(
     design: Design,
     loops: Loops,
     continuous: ContinuousCheck,
-    baselines: Baselines | None,
+    baselines: Baselines,
+    is_first: bool,
 ) -> Verdict:
-    """`baselines` from an earlier run of the same problem save computing them again."""
-    is_first, baselines = baselines is None, baselines or compute_baselines(task, groundwork, loops.clean)
+    """Unless it `is_first`, the baselines are from an earlier run of the same problem."""
     optimised = is_first and baselines.optimum is not None
     long_run = follow(task, groundwork, design, steering_of(task, design), (loops.clean, loops.noisy), optimised)
     checks = check(

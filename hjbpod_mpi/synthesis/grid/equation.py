@@ -63,11 +63,12 @@ class Equation:
 
     def workload(self, solver: str) -> Workload:
         grid, scheme = self.grid, self.scheme
-        tensor = isinstance(grid, TensorGrid)
-        share = cache(partial(share_estimate, scheme, grid))
-        return Workload(
-            grid.shape, grid.dimension, len(scheme.controls), scheme.separable is not None, solver, tensor, share
+        sizes, cheap = (
+            (grid.shape, grid.dimension, len(scheme.controls)),
+            bool(scheme.compiled and scheme.compiled.is_cheap),
         )
+        share = cache(partial(share_estimate, scheme, grid))
+        return Workload(*sizes, scheme.separable is not None, solver, isinstance(grid, TensorGrid), cheap, share)
 
 
 def checked_box(box: object, size: int) -> tuple[Array, Array]:

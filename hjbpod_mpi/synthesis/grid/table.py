@@ -13,7 +13,6 @@ from ...grids import describe_shape
 from ...hjb.plan import Plan, make_plan
 from ...hjb.schemes import Scheme
 from ...hjb.solver import Method, solve_bellman
-from ...hjb.stencils import with_kernels
 from ...problem.quadratic import Quadratic
 from ...reduction.basis import residual_limit
 from ...runtime.memory import readable_bytes
@@ -21,6 +20,7 @@ from ...runtime.rows import held_rows
 from ...runtime.tables import share_rows
 from ...simulation.plant import too_large_to_repeat
 from ..task import Advice, Design, Section, Task, controller_for, section_through
+from .compiled_law import CompiledTableLaw
 from .equation import Equation
 from .error_terms import error_terms
 
@@ -100,8 +100,8 @@ def table_law(table: Table, starts: Array, units: Array, handover: Handover | No
         prices_residual=np.array(True),
         error_bound=np.array(table.bounds[-1]),
     )
-    return TableLaw(
-        with_kernels(table.equation.grid), table.value, table.policy, parts, None if handover is None else handover.law
+    return CompiledTableLaw(
+        table.equation.grid, table.value, table.policy, parts, None if handover is None else handover.law
     )
 
 
