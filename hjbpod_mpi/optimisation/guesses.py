@@ -17,6 +17,8 @@ from .trajectories import Optima, joined_optima, optimise
 
 TOLERANCE = 1e-5
 MOST_ITERATIONS = 80
+_LONG_HORIZON, _WORTH_SHORTENING = 200, 0.6  # steps, and a share of them
+_AT_REST = 1e-3  # of the Riccati value at the start
 _SWITCHING_TIMES = 10
 _HELD_BACK_ENTRIES = 300_000
 
@@ -61,13 +63,36 @@ def shared_runs(comm: Comm, work: Callable[[Array], Bundle], count: int) -> Bund
     return joined(parts)[order]
 
 
-def optima_from(
-    plant: Plant, steerings: Sequence[BundleSteering], starts: Array, comm: Comm, progress: Progress
-) -> Optima:
+def _restless_steps(plant: Plant, local: LocalLaw | None, starts: Array) -> int | None:
+    """After so many the Riccati law has brought to rest all the starts that it soon does; None unless most are."""
+    steps = len(plant.problem.times) - 1
+    if local is None or not local.stabilising or steps < _LONG_HORIZON or not len(starts):
+        return None
+    runs = run_bundle(plant, local.clipped(plant.problem.controls), starts)
+    heights = np.abs(local.value(runs.states.reshape(-1, starts.shape[1]).T)).reshape(steps + 1, -1)
+    times = steps + 1 - (heights > _AT_REST * heights[0])[::-1].argmax(axis=0)
+    soon = times[(times <= _WORTH_SHORTENING * steps) & (runs.costs < np.inf)]
+    return int(soon.max()) if len(soon) > len(starts) / 2 else None
+
+
+def _with_head_start(plant: Plant, local: LocalLaw, guesses: Bundle, steps: int) -> Bundle:
+    """Optimal over the first steps, where iterations are cheap, and under the Riccati law from there on."""
+    short, starts, law = plant.shortened(steps), guesses.states[0], local.clipped(plant.problem.controls)
+    replayed = run_bundle(short, lambda index, _: guesses.controls[index], starts, local.value)
+    head = optimise(short, replayed, TOLERANCE, MOST_ITERATIONS, None, local.value).runs.controls
+    runs = run_bundle(plant, lambda index, states: head[index] if index < steps else law(index, states), starts)
+    runs.keep_cheaper(guesses)
+    return runs
+
+
+def optima_from(plant: Plant, local: LocalLaw | None, starts: Array, comm: Comm, progress: Progress) -> Optima:
     """Infinite for a start from which no finite run is found."""
+    restless = _restless_steps(plant, local, starts) if plant.compiled else None
 
     def work(chosen: Array) -> Optima:
-        guesses = first_guesses(plant, steerings, starts[chosen])
+        guesses = first_guesses(plant, simple_steerings(plant, local), starts[chosen])
+        if local is not None and restless:
+            guesses = _with_head_start(plant, local, guesses, restless)
         return optimise(plant, guesses, TOLERANCE, MOST_ITERATIONS, report=progress.update)
 
     parts, order = dealt_out(comm, work, len(starts))

@@ -101,7 +101,7 @@ def _attempt(plant: Plant, surrogate: Surrogate, starts: Array, comm: Comm, prog
         promised = comm.bcast(run_bundle(surrogate.plant, local.clipped(problem.controls), points).costs)
         laws = [local.lifted(surrogate.basis).clipped(problem.controls)] * len(starts)
     else:
-        optima = optima_from(surrogate.plant, simple_steerings(surrogate.plant, local), points, comm, progress)
+        optima = optima_from(surrogate.plant, local, points, comm, progress)
         promised, laws = optima.runs.costs, [_following(surrogate, optima, k) for k in range(len(starts))]
         if promised[0] == np.inf:
             _require_survivable(plant, surrogate, local)
@@ -195,14 +195,14 @@ def train(
         best = _best_attempt(plant, starts, settings, given, comm, progress)
         surrogate, steerings = best.surrogate, simple_steerings(best.surrogate.plant, best.local)
         points = surrogate.project(starts)
-        first = best.optima or optima_from(surrogate.plant, steerings, points[:_CHECKED_STARTS], comm, progress)
+        first = best.optima or optima_from(surrogate.plant, best.local, points[:_CHECKED_STARTS], comm, progress)
         if first.runs.costs[0] == np.inf:
             _require_survivable(plant, surrogate, best.local)
             raise SurrogateError(
                 f"no reduced model of up to {_SIZES[-1]} unknowns follows this one, though the model itself runs "
                 "well. Give snapshots of its controlled runs, or its energy matrix as mass."
             )
-        rest = optima_from(surrogate.plant, steerings, points[_CHECKED_STARTS:], comm, progress)
+        rest = optima_from(surrogate.plant, best.local, points[_CHECKED_STARTS:], comm, progress)
         replayed = best.replayed or plant.run(_following(surrogate, first, 0), strict=False)
         optima = joined([first.runs, rest.runs])
         if other := _from_another_basin(plant, best, optima[:1], replayed, settings.seed, comm):

@@ -18,6 +18,7 @@ from .stepping import LocalModel, step_matrix, times_mass
 _NEWTON_STEPS = 40
 _ONE_CALL_ENTRIES = 20_000  # beyond, several smaller calls stay in cache
 _FACTOR_ENTRIES = 1_000_000
+_SINGLE_FROM = 64  # entries of pointwise terms
 _TOGETHER_UP_TO = 64  # unknowns; Newton's method takes the columns of larger models one by one
 
 
@@ -84,7 +85,7 @@ class SemiImplicit(_Euler):
         self._model = model
         self._factored_step = np.inf
         self._solver: LinearSolver
-        self._factors: Array | None = None
+        self._factors: tuple[Array, Array] | None = None
         self._dense: DenseSteps | None = None
         self._is_even = np.ptp(np.diff(problem.times)) <= 1e-9 * problem.typical_step
 
@@ -134,12 +135,16 @@ class SemiImplicit(_Euler):
             return solver.solve(np.eye(size)) @ explicit
         # The derivative is affine in the terms' slopes, so one product gives it for all columns.
         if self._factors is None:
-            factors = np.zeros((points + 1, size, size + model.inputs))
-            factors[:-1, :, :size] = step * np.concatenate([term.jacobian_factors(size) for term in terms])
-            factors[-1] = np.hstack([times_mass(model, np.eye(size)), step * model.input])
-            self._factors = (solver.solve(np.eye(size)) @ factors).reshape(points + 1, -1)
-        slopes = np.vstack([*(term.slopes(states) for term in terms), np.ones(states.shape[1])])
-        return (slopes.T @ self._factors).reshape(-1, size, size + model.inputs)
+            inverse = solver.solve(np.eye(size))
+            factors = np.zeros((points, size, size + model.inputs))
+            factors[:, :, :size] = step * inverse @ np.concatenate([term.jacobian_factors(size) for term in terms])
+            # Single precision halves the time, and moves an optimum's cost by only the square of its error.
+            is_safe = points >= _SINGLE_FROM and 1e-20 < np.abs(factors).max() < 1e10
+            fixed = inverse @ np.hstack([times_mass(model, np.eye(size)), step * model.input])
+            self._factors = fixed, factors.reshape(points, -1).astype(np.float32 if is_safe else float)
+        fixed, factors = self._factors
+        slopes = np.vstack([term.slopes(states) for term in terms]).astype(factors.dtype)
+        return (slopes.T @ factors).reshape(-1, size, size + model.inputs) + fixed
 
     def _pull(self, costate: Array, state: Array, control: Array, arrival: Array, step: float) -> tuple[Array, Array]:
         pulled = self.solver_for(step).solve(costate, transpose=True)
