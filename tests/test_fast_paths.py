@@ -2,8 +2,10 @@
 
 import numpy as np
 import pytest
+from mpi4py import MPI
 
 import hjbpod_mpi as hjb
+from hjbpod_mpi.controller.table import TableLaw
 from hjbpod_mpi.hjb.nodes import LocalNodes, partition_for
 from hjbpod_mpi.hjb.partition import Partition, indices_in
 from hjbpod_mpi.hjb.window import reach_of, share_estimate
@@ -12,6 +14,7 @@ from hjbpod_mpi.runtime.progress import Progress
 from hjbpod_mpi.simulation.bundle import run_bundle
 from hjbpod_mpi.simulation.plant import Plant
 from hjbpod_mpi.simulation.steering import clipped_gain
+from hjbpod_mpi.synthesis.grid.compiled_law import CompiledTableLaw
 
 TERMS = {
     "cubic": {"nonlinearity": hjb.Polynomial([0, 0.5, 0.2, -1]), "source": [0.1, 0, 0]},
@@ -63,6 +66,22 @@ def test_compiled_runs_and_adjoints_match_numpys_also_far_out(monkeypatch, kind)
         pulled = plant.adjoints(runs.states[:, 0], runs.controls[:, 0])(3, np.ones(3))
         found.append([*runs.costs, plant.run(law).cost, *np.concatenate(pulled)])
     assert found[0] == pytest.approx(found[1], rel=1e-9)
+
+
+@pytest.mark.parametrize(("radius", "falls_back"), [(0, False), (0.5, False), (0.5, True), (np.inf, True)])
+def test_the_compiled_law_gives_the_loaded_ones_controls(solved_law, radius, falls_back):
+    arrays = solved_law.arrays() | {"handover": np.array(radius), "falls_back": np.array(falls_back), "lower": [0, 0]}
+    random = np.random.default_rng(0)
+    states = random.standard_normal((500, 3)) * np.geomspace(0.01, 10, 500)[:, None]
+    fast, plain = (kind.from_arrays(arrays) for kind in (CompiledTableLaw, TableLaw))
+    assert fast.control(states) == pytest.approx(plain.control(states), abs=1e-12)
+    assert fast.control(states[300]) == pytest.approx(plain.control(states[300]), abs=1e-12)
+
+
+@pytest.fixture(scope="module")
+def solved_law():
+    settings = hjb.Settings(modes=2, nodes=300, baselines=False)
+    return hjb.solve(problem("cubic"), settings, comm=MPI.COMM_SELF).controller.law
 
 
 def test_pruned_sweeps_give_the_assembled_value(comm):

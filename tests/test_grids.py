@@ -7,6 +7,7 @@ import hjbpod_mpi as hjb
 from hjbpod_mpi.grids import TensorGrid, TriangulatedGrid
 from hjbpod_mpi.grids.axes import graded_axis, share_nodes
 from hjbpod_mpi.grids.triangulated import triangulate
+from hjbpod_mpi.hjb.nodes import LocalNodes, partition_for
 from hjbpod_mpi.hjb.stencils import Stencils
 
 
@@ -26,7 +27,8 @@ def test_the_three_locators_give_kuhns_weights(dimension, uniform):
         np.put_along_axis(rows, np.array(vertices), np.array(weights), axis=1)
         assert np.min(weights) >= 0
         assert np.abs(rows - expected).max() < 1e-12
-    assert np.array_equal(Stencils(grid).nodes(slice(1, grid.size)), grid.nodes(np.arange(1, grid.size)))
+    nodes = LocalNodes(None, grid, partition_for(None, grid, 1), 0)
+    assert np.array_equal(nodes.points(slice(1, grid.size)), grid.nodes(np.arange(1, grid.size)))
 
 
 @pytest.mark.parametrize("dimension", [2, 3])

@@ -5,6 +5,8 @@ from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
+import scipy.sparse as sparse
+from mpi4py import MPI
 
 from .._types import Array, Comm
 from ..problem.quadratic import Quadratic
@@ -13,7 +15,7 @@ from ..reduction.snapshots import Snapshots
 from ..reduction.surrogate import Surrogate, whole_model
 from ..runtime.collective import dealt_out, on_root
 from ..runtime.progress import Progress
-from ..runtime.rows import blocks
+from ..runtime.rows import sandwich
 from ..settings import Settings
 from ..simulation.bundle import costs_only, run_bundle
 from ..simulation.linear import DISTRIBUTED_FROM
@@ -123,9 +125,8 @@ class Groundwork:
     @cached_property
     def length_root(self) -> Array:
         """`length_root @ x` is as long as the surrogate's state `x`, in comparable units."""
-        modes, scales = self.training.surrogate.basis.modes, self._problem.scales
-        pieces = (modes[part] / scales[part, None] for part in blocks(0, len(modes), 50_000))
-        return np.linalg.cholesky(sum(piece.T @ piece for piece in pieces)).T
+        modes, weights = self.training.surrogate.basis.modes, sparse.diags_array(self._problem.scales**-2.0)
+        return np.linalg.cholesky(sandwich(modes.T, weights, modes, MPI.COMM_SELF)).T  # some ranks may never ask
 
     def affords(self, count: int) -> bool:
         """Whether so many closed loops on the full model are affordable."""

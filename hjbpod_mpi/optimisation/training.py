@@ -18,7 +18,7 @@ from ..reduction.surrogate import (
     with_given,
 )
 from ..runtime.collective import on_root
-from ..runtime.memory import available_per_rank, readable_bytes
+from ..runtime.memory import available_per_rank, ranks_on_this_node, readable_bytes
 from ..runtime.progress import Progress
 from ..settings import Settings
 from ..simulation.bundle import Bundle, joined, run_bundle
@@ -177,12 +177,13 @@ def _from_another_basin(
 
 
 def _require_room(problem: Problem, starts: int, comm: Comm) -> None:
-    """For the basis in the forms that it takes, the starts, and this rank's share of the snapshots."""
-    needed = 8 * problem.model.size * (3 * _SIZES[0] + 2 * starts + _FEWEST_SNAPSHOTS / comm.size)
+    """For this rank's shares of the snapshots and of its machine's basis, the starts, and a copy of the basis."""
+    basis = _SIZES[0] * (1 + 2 / ranks_on_this_node(comm))
+    needed = 8 * problem.model.size * (basis + 2 * starts + _FEWEST_SNAPSHOTS / comm.size)
     if needed > (free := available_per_rank(comm)):
         raise InputError(
             f"reducing {problem.model.size:,} unknowns needs about {readable_bytes(needed)} a rank, but "
-            f"{readable_bytes(free)} is free. Every rank holds the basis: use fewer ranks a machine."
+            f"{readable_bytes(free)} is free. Every rank holds the starts: use fewer ranks a machine."
         )
 
 

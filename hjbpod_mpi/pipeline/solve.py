@@ -88,7 +88,7 @@ def run(
     groundwork = scheme.groundwork(task)
     design = handed_out(scheme.design(task, groundwork), task.problem)
     with task.progress.stage("closed_loop"):
-        loops = close_loops(task, design)
+        loops = close_loops(task, replace(design, controller=as_if_loaded(design.controller)))
     with task.progress.stage("baselines"):
         continuous = ContinuousCheck(skipped="an earlier run of the problem was checked")
         is_first, is_ready = baselines is None, groundwork.is_trained and groundwork.has_largest_model

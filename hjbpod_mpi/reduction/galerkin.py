@@ -13,7 +13,7 @@ from ..problem.nonlinearity import ExpandedTerm, Pointwise, Polynomial
 from ..problem.periods import Turns
 from ..problem.problem import Problem
 from ..runtime.collective import collective
-from ..runtime.rows import blocks
+from ..runtime.rows import blocks, sandwich
 from ..simulation.linear import factorise
 from .basis import Basis
 from .deim import interpolated
@@ -58,11 +58,11 @@ def oblique_test(model: AnyModel, basis: Basis) -> Array:
     return basis.projector if model.mass is None else factorise(model.mass).solve(basis.projector.T, transpose=True).T
 
 
-def galerkin_test(model: AnyModel, basis: Basis) -> Array:
+def galerkin_test(model: AnyModel, basis: Basis, comm: Comm) -> Array:
     """Galerkin's, if the mass matrix is an inner product: it turns `f(y, u)` into the rate of the coordinates."""
     if model.mass is None or model.mass is not model.energy:
         return oblique_test(model, basis)
-    return np.linalg.solve(basis.modes.T @ (model.mass @ basis.modes), basis.modes.T)
+    return np.linalg.solve(sandwich(basis.modes.T, model.mass, basis.modes, comm), basis.modes.T)
 
 
 def _reduce_model(
@@ -76,24 +76,25 @@ def _reduce_model(
         projected.function = ColumnFunction(damped, "the reduced model", (len(test),), trusted=True)
         return projected
     source = test @ (model.operator @ basis.centre + (0 if model.source is None else model.source))
-    operator = test @ (model.operator @ modes) + (0 if damping is None else damping)
+    operator = sandwich(test, model.operator, modes, comm) + (0 if damping is None else damping)
     inputs = test @ model.jacobians(basis.centre, np.zeros(model.inputs))[1] if model.couplings else test @ model.input
     reduced = Model(operator, inputs, source=source if source.any() else None)
-    reduced.couplings = {index: test @ (matrix @ modes) for index, matrix in model.couplings.items()}
+    reduced.couplings = {index: sandwich(test, matrix, modes, comm) for index, matrix in model.couplings.items()}
     reduced.terms = [_reduce_term(term, basis, test, comm, final) for term in model.terms]
     return reduced
 
 
-def _reduce_cost(cost: AnyCost, basis: Basis) -> AnyCost:
+def _reduce_cost(cost: AnyCost, basis: Basis, comm: Comm) -> AnyCost:
     target = basis.project(cost.target)
     if isinstance(cost, FunctionCost):
         return FunctionCost(
             _through_full_space(cost.evaluate, basis), target=target, control_target=cost.control_target
         )
-    weighted = cost.weigh(basis.modes)
-    weight = (basis.modes.T @ weighted + weighted.T @ basis.modes) / 2
+    seen = basis.modes if cost.output is None else cost.output @ basis.modes
+    weight = sandwich(seen.T, cost.state_weight, seen, comm)
+    weight = (weight + weight.T) / 2
     if (missed := cost.target - basis.lift(target)).any():
-        target = target + np.linalg.lstsq(weight, weighted.T @ missed, rcond=1e-12)[0]
+        target = target + np.linalg.lstsq(weight, cost.weigh(missed) @ basis.modes, rcond=1e-12)[0]
     reduced = QuadraticCost(weight, cost.control_weight, target=target, control_target=cost.control_target)
     reduced.constant = float(cost.of_state(basis.lift(target)))
     return reduced
@@ -115,11 +116,13 @@ def galerkin(
     unchanged = not basis.singular_values.size and np.array_equal(basis.modes, np.eye(basis.modes.shape[1]))
     if unchanged and isinstance(model, FunctionModel) and model.mass is None and not basis.centre.any():
         return problem  # a wrapper would only slow the function down
-    model = _reduce_model(model, basis, galerkin_test(model, basis) if test is None else test, damping, comm, final)
+    model = _reduce_model(
+        model, basis, galerkin_test(model, basis, comm) if test is None else test, damping, comm, final
+    )
     turns = problem.turns if model.size == problem.model.size else None  # a period need not lie in a smaller space
     return problem.replaced(
         model=model,
-        cost=_reduce_cost(problem.cost, basis).fitted_to(model, checked=False),
+        cost=_reduce_cost(problem.cost, basis, comm).fitted_to(model, checked=False),
         turns=turns and Turns(basis.modes.T @ turns.counters, turns.shifts @ basis.projector.T),
         periodic=None,
         constraints=None,

@@ -16,7 +16,7 @@ from .._types import Array, Comm, Matrix
 from ..problem.cost import QuadraticCost
 from ..problem.problem import Problem
 from ..runtime.collective import on_root
-from ..runtime.rows import gather_rows, held_rows, owned_rows, sum_over_ranks
+from ..runtime.rows import gather_rows, held_rows, owned_rows, sandwich, sum_over_ranks
 from ..simulation.plant import Plant
 from ..simulation.steppers import DENSE_UP_TO
 from .basis import Basis
@@ -53,10 +53,10 @@ def _oblique(problem: Problem, basis: Basis) -> Projection:
     return Projection(basis, oblique_test(problem.model, basis))
 
 
-def _reduced_jacobian(problem: Problem, projection: Projection) -> Array:
+def _reduced_jacobian(problem: Problem, projection: Projection, comm: Comm) -> Array:
     with np.errstate(all="ignore"):
         jacobian = problem.model.jacobians(problem.target, problem.rest_control)[0]
-        return np.nan_to_num(projection.test @ (jacobian @ projection.basis.modes), posinf=0, neginf=0)
+        return np.nan_to_num(sandwich(projection.test, jacobian, projection.basis.modes, comm), posinf=0, neginf=0)
 
 
 def _invented(rates: Array, growing: Modes, threshold: float) -> Array | None:
@@ -152,10 +152,10 @@ def stable_projection(
     """
     problem = plant.problem
     plain, threshold, unknowns = own_product(problem, with_mass), least_growth(problem), problem.model.size
-    basis = compute_basis(snapshots, comm, energy=_ENERGY, product=plain, at_most=size)
+    basis = compute_basis(snapshots, comm, energy=_ENERGY, product=plain, at_most=size, shared=True)
     galerkin = plain is problem.model.energy
-    projection = Projection(basis, galerkin_test(problem.model, basis)) if galerkin else _oblique(problem, basis)
-    rates, vectors = comm.bcast(np.linalg.eig(_reduced_jacobian(problem, projection)))
+    projection = Projection(basis, galerkin_test(problem.model, basis, comm)) if galerkin else _oblique(problem, basis)
+    rates, vectors = comm.bcast(np.linalg.eig(_reduced_jacobian(problem, projection, comm)))
 
     def plants_growth() -> Modes:
         if unknowns > _EIGENVALUES_UP_TO:
@@ -170,7 +170,8 @@ def stable_projection(
             return _centred(problem, _balanced(problem, snapshots, size, plain, comm))
         energy = _cost_product(problem, plain)
         projection = _in_product(problem, snapshots, size, plain if energy is None else energy, plain, growing, comm)
-        projection = projection._replace(damping=on_root(comm, lambda: _mirrored(problem, projection, growing)))
+        jacobian = _reduced_jacobian(problem, projection, comm)
+        projection = projection._replace(damping=on_root(comm, lambda: _mirrored(jacobian, growing, threshold)))
     return _centred(problem, projection)
 
 
@@ -179,10 +180,10 @@ def _centred(problem: Problem, projection: Projection) -> Projection:
     return Projection(replace(basis, centre=problem.target), test, damping)
 
 
-def _mirrored(problem: Problem, projection: Projection, growing: Modes) -> Array | None:
+def _mirrored(jacobian: Array, growing: Modes, threshold: float) -> Array | None:
     """What to add to the reduced Jacobian so that its invented modes decay as fast as they grew."""
-    rates, vectors = np.linalg.eig(_reduced_jacobian(problem, projection))
-    invented = rates.real > _SLACK * least_growth(problem)
+    rates, vectors = np.linalg.eig(jacobian)
+    invented = rates.real > _SLACK * threshold
     for rate in growing.rates:
         invented[np.where(invented, np.abs(rates - rate), np.inf).argmin()] = False
     return ((vectors * (-2 * rates.real * invented)) @ np.linalg.inv(vectors)).real if invented.any() else None

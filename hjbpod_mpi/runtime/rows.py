@@ -11,6 +11,7 @@ from .._types import Array, Comm, Matrix
 from .libraries import free_dropped_objects, petsc
 
 _ENTRIES_A_MESSAGE = 2**27
+_ROWS_AT_ONCE = 20_000
 
 
 def row_range(total: int, rank: int, ranks: int) -> slice:
@@ -62,6 +63,15 @@ def gather_rows(local: Matrix, comm: Comm) -> Matrix:
     pointers = np.append(0, np.cumsum(joined(np.diff(local.indptr).astype(np.int64))))
     parts = joined(local.data), joined(local.indices.astype(np.int32 if local.shape[1] < 2**31 else np.int64)), pointers
     return sparse.csr_array(parts, shape=(len(pointers) - 1, local.shape[1]))
+
+
+def sandwich(left: Array, matrix: Matrix, right: Array, comm: Comm) -> Array:
+    """`left @ matrix @ right`, for arrays that every rank can read. A large one is summed by rows over the ranks."""
+    if matrix.shape[0] <= _ROWS_AT_ONCE or not sparse.issparse(matrix):
+        return left @ (matrix @ right)
+    own, matrix, right = owned_rows(matrix.shape[0], comm), sparse.csr_array(matrix), np.ascontiguousarray(right)
+    terms = (left[:, part] @ (matrix[part] @ right) for part in blocks(own.start, own.stop, _ROWS_AT_ONCE))
+    return sum_over_ranks(sum(terms, np.zeros((len(left), right.shape[1]))), comm)
 
 
 def scatter_columns(columns: Array, owner: int, size: int, comm: Comm) -> Array:

@@ -129,7 +129,8 @@ class SemiImplicit(_Euler):
         model, size = self._model, self._model.size
         solver, terms = self.solver_for(step), [term for term in model.terms if isinstance(term, Pointwise)]
         points = sum(size if term.inner is None else term.inner.shape[0] for term in terms)
-        if model.couplings or len(terms) < len(model.terms) or not 0 < points * size**2 <= _FACTOR_ENTRIES:
+        is_plain = not model.couplings and len(terms) == len(model.terms)
+        if not is_plain or states.shape[1] == 1 or not 0 < points * size**2 <= _FACTOR_ENTRIES:
             explicit = step * model.explicit_jacobians(states, controls)
             explicit[:, :, :size] += times_mass(model, np.eye(size))
             return solver.solve(np.eye(size)) @ explicit

@@ -103,3 +103,16 @@ def test_a_wave_on_any_number_of_ranks(comm, shared_folder, stepping, bound):
         hjb.simulate(together.problem, hjb.Controller.load(shared_folder / str(comm.rank)), comm=comm).cost
         == together.cost
     )
+
+
+def test_the_observer_is_the_same_on_any_number_of_ranks(comm):
+    from mpi4py import MPI
+
+    case = hjb.load_case("semilinear")
+    problem = hjb.Problem(
+        case.model, case.cost, case.controls, case.initial_state, discount=1, step=0.05, horizon=3,
+        stepping="semi-implicit", sensors=hjb.Sensors(np.eye(99)[[30, 70]], noise=0.01),
+    )  # fmt: skip
+    together, alone = (hjb.solve(problem, hjb.Settings(modes=2, nodes=400), comm=on) for on in (comm, MPI.COMM_SELF))
+    assert together.summary["sensors"]["costs"] == pytest.approx(alone.summary["sensors"]["costs"], rel=1e-3)
+    assert hjb.simulate(problem, together.controller.observer(), comm=comm).cost < 1.02 * together.cost

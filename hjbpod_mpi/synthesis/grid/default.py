@@ -1,6 +1,7 @@
 """Equations of the default scheme: basis, axes, box and step from where the controlled system goes."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -18,7 +19,7 @@ from ...reduction.galerkin import galerkin
 from ...reduction.pod import compute_basis
 from ...reduction.snapshots import Snapshots
 from ...reduction.stable import own_product
-from ...runtime.rows import owned_rows
+from ...runtime.rows import owned_rows, sandwich
 from ...settings import require_low_dimension
 from ...simulation.bundle import Bundle
 from ..task import Task
@@ -102,12 +103,16 @@ class EquationBuilder:
         scale = min(np.sqrt(size / speed) if speed else np.inf, self._surrogate.duration)
         return max(1, round(scale / _STEPS_A_TIME_SCALE / step))
 
+    @cached_property
+    def _plants_product(self) -> Array:
+        task, modes = self._task, self._outer.modes
+        plain = own_product(task.problem, task.settings.product != "euclidean")
+        return modes.T @ modes if plain is None else sandwich(modes.T, plain, modes, task.comm)
+
     def _product(self, levers: Levers) -> Array:
         """The inner product of the POD: the plant's, plus the Riccati form, which says what an error costs."""
         settings, form = self._task.settings, self.estimate.form
-        plain = own_product(self._task.problem, settings.product != "euclidean")
-        modes = self._outer.modes
-        product = modes.T @ (modes if plain is None else plain @ modes)
+        product = self._plants_product
         largest = np.abs(np.linalg.eigvals(np.linalg.solve(product, form))).max()
         if settings.product == "auto" and levers.value_product and largest > 0:
             values, vectors = np.linalg.eigh(form)
