@@ -59,23 +59,31 @@ def values_at(own: Array, numbers: Array, comm: Comm) -> Array:
 class Halo:
     """`window` has a slot for each own and each `foreign` node, in the order of their numbers.
 
-    `own` is its part from `offset` on, and `vector` a PETSc vector that shares that memory.
+    With a `span` of numbers it has one for all of those, and the others stay untouched. `own` is its part from
+    `offset` on, and `vector` a PETSc vector that shares that memory.
     """
 
-    def __init__(self, owned: slice, foreign: Array, comm: Comm) -> None:
-        self._owned, self._foreign, count = owned, foreign, owned.stop - owned.start
-        self.offset, self.window = int(np.searchsorted(foreign, owned.start)), np.zeros(count + len(foreign))
+    def __init__(self, owned: slice, foreign: Array, comm: Comm, span: slice | None = None) -> None:
+        self._owned, self._foreign, self._comm, count = owned, foreign, comm, owned.stop - owned.start
+        if span is None:
+            self.offset, size = int(np.searchsorted(foreign, owned.start)), count + len(foreign)
+            self._foreign_slots = np.r_[: self.offset, self.offset + count : size]
+        else:
+            self.offset, size, self._foreign_slots = (
+                owned.start - span.start,
+                span.stop - span.start,
+                foreign - span.start,
+            )
+        self.window = np.zeros(size)
         self.own = self.window[self.offset : self.offset + count]
         self.vector, self._received, self._scatter = _scatter(self.own, foreign, comm)
-        self._comm, self._foreign_slots = comm, np.r_[: self.offset, self.offset + count : len(self.window)]
         self._send_back(1.0)
         self._shared = np.flatnonzero(self.own)  # the own nodes that others read
         self.own[self._shared] = 0
 
     def exchange(self) -> None:
         self._scatter.scatter(self.vector, self._received)
-        below, above = np.split(self._received.array_r, [self.offset])
-        self.window[: self.offset], self.window[self.offset + len(self.own) :] = below, above
+        self.window[self._foreign_slots] = self._received.array_r
 
     def add_to_owners(self, counts: Array) -> None:
         """Collective. Move what `counts` holds in the slots of foreign nodes to their owners' slots."""
@@ -92,8 +100,9 @@ class Halo:
     @contextmanager
     def part(self, slots: Array) -> Iterator[Callable[[], None]]:
         """Collective. Gives an `exchange` for only those of these slots that are foreign."""
-        slots = np.unique(slots[(slots < self.offset) | (slots >= self.offset + len(self.own))])
-        numbers = self._foreign[slots - len(self.own) * (slots >= self.offset)]
+        wanted = np.zeros(len(self.window), bool)
+        wanted[slots] = True
+        slots, numbers = (array[wanted[self._foreign_slots]] for array in (self._foreign_slots, self._foreign))
         vector, received, scatter = _scatter(self.own, numbers, self._comm)
 
         def exchange() -> None:
@@ -108,13 +117,14 @@ class Halo:
         slots = numbers + (self.offset - self._owned.start)
         if self._foreign.size:
             others = (numbers < self._owned.start) | (numbers >= self._owned.stop)
-            ranked = np.searchsorted(self._foreign, numbers[others])
-            slots[others] = ranked + len(self.own) * (ranked >= self.offset)
+            slots[others] = self._foreign_slots[np.searchsorted(self._foreign, numbers[others])]
         return slots
 
     def numbers(self) -> Array:
         """Of each slot."""
-        return np.insert(self._foreign, self.offset, np.arange(self._owned.start, self._owned.stop))
+        numbers = np.arange(len(self.window)) + (self._owned.start - self.offset)
+        numbers[self._foreign_slots] = self._foreign
+        return numbers
 
     def interpolate(self, slots: Array, weights: Array) -> Array:
         return np.einsum("ij,ij->i", self.window[slots], weights)

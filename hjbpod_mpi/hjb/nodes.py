@@ -13,6 +13,7 @@ from .schemes import Arrivals, Scheme
 from .stencils import BATCH, padded
 
 _SAMPLED_NODES = 128
+_ALL = slice(None)
 
 
 def cells_of(grid: TensorGrid, points: Array) -> Array:
@@ -21,9 +22,9 @@ def cells_of(grid: TensorGrid, points: Array) -> Array:
 
 
 def extent_of(arrivals: Arrivals) -> Array:
-    """The two corners of a box round them, as columns."""
+    """For each control, axis and side, the end of a box round them."""
     points, shifts = arrivals.points, arrivals.shifts
-    return np.array([pick(pick(points, axis=2), axis=0) + pick(shifts, axis=0) for pick in (np.min, np.max)]).T
+    return np.stack([points.min(axis=2) + shifts, points.max(axis=2) + shifts], axis=2)
 
 
 def partition_for(scheme: Scheme, grid: Grid, ranks: int) -> Partition:
@@ -58,9 +59,12 @@ class LocalNodes:
         kernels.fill_nodes(part.start, *self._axes, points)
         return points
 
-    def arrivals(self, part: slice) -> Arrivals:
-        """From one of `parts`."""
-        return self.scheme.arrivals(self.points(part)) if self._kept is None else self._kept[part.start // BATCH]
+    def arrivals(self, part: slice, controls: Array | slice = _ALL) -> Arrivals:
+        """From one of `parts`, under the controls with these numbers."""
+        if self.scheme.separable is None:
+            return self.scheme.move_layers(self.points(part), self.scheme.controls[controls, :, None])
+        whole = self.scheme.arrivals(self.points(part)) if self._kept is None else self._kept[part.start // BATCH]
+        return whole._replace(shifts=whole.shifts[controls], fees=whole.fees[controls])
 
     def under(self, part: slice, rows: Array, controls: Array) -> tuple[Array, Array]:
         """Arrivals and costs for some rows of one part, each under its own control number."""

@@ -11,8 +11,7 @@ import numpy as np
 
 from .._types import Array, Comm
 from ..runtime.compiled import kernel
-from ..runtime.rows import owned_rows
-from .halo import values_at
+from ..runtime.rows import row_range
 
 Block: TypeAlias = tuple[slice, ...]  # a range of nodes on each axis
 
@@ -22,6 +21,12 @@ _PRICE_OF_WAITING = 3.0  # unequal work, against an equal share of values to exc
 
 def shape_of(block: Block) -> tuple[int, ...]:
     return tuple(int(part.stop - part.start) for part in block)
+
+
+def _cut_to(block: Block, planes: slice) -> Block:
+    """Its part in those planes, counted from the first of them."""
+    ends = np.clip([block[0].start, block[0].stop], planes.start, planes.stop) - planes.start
+    return slice(*ends.tolist()), *block[1:]
 
 
 def indices_in(block: Block, shape: Sequence[int], places: Array | None = None) -> Array:
@@ -98,8 +103,17 @@ class Partition:
         return numbers
 
     def in_grid_order(self, own: Array, comm: Comm) -> Array:
-        """Collective. A field on the blocks as one in ranges of indices, which follow one another by rank."""
+        """Collective. A field on the blocks, which may have columns, as one on slabs that follow one another."""
         if self.in_order:
             return own
-        rows = owned_rows(self.size, comm)
-        return values_at(own, self.numbers(np.arange(rows.start, rows.stop)), comm)
+        if own.ndim > 1:
+            return np.column_stack([self.in_grid_order(column, comm) for column in own.T])
+        slabs = [row_range(self.shape[0], rank, comm.size) for rank in range(comm.size)]
+        sent = [math.prod(shape_of(_cut_to(self.block(comm.rank), slab))) for slab in slabs]
+        pieces = [_cut_to(self.block(rank), slabs[comm.rank]) for rank in range(comm.size)]
+        counts = [math.prod(shape_of(piece)) for piece in pieces]
+        received, slab = np.empty(sum(counts)), np.empty((*shape_of((slabs[comm.rank],)), *self.shape[1:]))
+        comm.Alltoallv([np.ascontiguousarray(own), sent], [received, counts])
+        for piece, values in zip(pieces, np.split(received, np.cumsum(counts)[:-1]), strict=True):
+            slab[piece] = values.reshape(shape_of(piece))
+        return slab.ravel()

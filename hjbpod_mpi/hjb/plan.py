@@ -15,7 +15,7 @@ from ..runtime.memory import available_per_rank, ranks_on_this_node, readable_by
 from .window import Share
 
 _USABLE_SHARE = 0.85
-_HALO_BYTES = 40  # a value, its copy on arrival, its number, and PETSc's indices
+_HALO_BYTES = 80  # a value, its copy on arrival, its number, and PETSc's indices
 
 
 @dataclass(frozen=True)

@@ -9,6 +9,7 @@ import numpy as np
 from .._types import Array, Comm
 from ..grids import Grid, TensorGrid
 from ..runtime.collective import on_each
+from ..runtime.memory import return_freed_memory
 from ..runtime.progress import Progress
 from ..runtime.rows import max_over_ranks
 from . import kernels
@@ -26,6 +27,7 @@ _COARSEST_NODES = 3000
 _EVALUATION_SHARE = 0.1  # of the last sweep's change
 _MOST_PRUNED_SWEEPS = 20  # between two over everything
 _ROUGH_EVERY = 4  # pruned sweeps
+_MANY_NODES = 2_000_000
 _PATIENCE = 50  # iterations without a better bound, after which rounding is taken to rule
 
 
@@ -178,10 +180,14 @@ def solve_bellman(
                 else MatrixFree(scheme, grid, partition, comm)
             )
         values = operator.halo.own
+        if operator.nodes.count >= _MANY_NODES:
+            return_freed_memory()
         if start.values is not None:
             values[:], start.values = start.values, None
             reached(values)
         policy, bounds, notes = _iterate(operator, method, start, progress, reached)
+        if operator.nodes.count >= _MANY_NODES:
+            return_freed_memory()
         if levels is None:
             controls = scheme.controls.take(policy, axis=0)
         else:

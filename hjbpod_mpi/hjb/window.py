@@ -39,9 +39,9 @@ def _within(block: Block, outer: Block) -> Block:
     return tuple(slice(part.start - out.start, part.stop - out.start) for part, out in zip(block, outer, strict=True))
 
 
-def _is_read_whole(nodes: LocalNodes, window: Block) -> bool:
-    """A few more planes cost less to receive than to sift."""
-    return nodes.partition.in_order and math.prod(shape_of(window)) <= 2 * nodes.count
+def _is_outside(block: Block, window: Block, places: Array) -> Array:
+    pairs = zip(np.unravel_index(places, shape_of(window)), _within(block, window), strict=True)
+    return np.any([(at < part.start) | (at >= part.stop) for at, part in pairs], axis=0)
 
 
 def reach_of(nodes: LocalNodes) -> tuple[Block, Array]:
@@ -50,19 +50,22 @@ def reach_of(nodes: LocalNodes) -> tuple[Block, Array]:
     assert isinstance(grid, TensorGrid)
     if nodes.count in (0, grid.size):
         return own if nodes.count else (slice(0, 2),) * grid.dimension, np.empty(0, np.int64)
-    reached = [block_round(grid, extent_of(nodes.arrivals(part))) for part in nodes.parts()]
-    window = _joined(own, *reached)
-    marks = np.zeros(shape_of(window), bool)
-    if _is_read_whole(nodes, window):
-        marks[:] = True
-    else:
-        compiled = Stencils(grid.part(window)).compiled or ()
-        for part, block in zip(nodes.parts(), reached, strict=True):
-            if _joined(own, block) != own:
-                points, _, shifts, _ = nodes.arrivals(part)
-                kernels.mark_vertices(points, shifts, *compiled, marks.ravel())
-    marks[_within(own, window)] = False
-    return window, np.flatnonzero(marks)
+    sides = list(zip(grid.axes, own, strict=True))
+    lower = [axis[part.start] if part.start else -np.inf for axis, part in sides]
+    upper = [axis[part.stop - 1] if part.stop < len(axis) else np.inf for axis, part in sides]
+    boxes, leaving = [], []
+    for part in nodes.parts():
+        extents = extent_of(nodes.arrivals(part))
+        boxes.append(block_round(grid, np.column_stack([extents[:, :, 0].min(axis=0), extents[:, :, 1].max(axis=0)])))
+        leaving.append(np.flatnonzero(np.any((extents[:, :, 0] < lower) | (extents[:, :, 1] > upper), axis=1)))
+    window = _joined(own, *boxes)
+    marks, compiled = np.zeros(shape_of(window), bool), Stencils(grid.part(window)).compiled or ()
+    for part, controls in zip(nodes.parts(), leaving, strict=True):
+        if controls.size:
+            points, _, shifts, _ = nodes.arrivals(part, controls)
+            kernels.mark_vertices(points, shifts, *compiled, marks.ravel())
+    places = np.flatnonzero(marks)
+    return window, places[_is_outside(own, window, places)]
 
 
 class Window:
@@ -76,9 +79,11 @@ class Window:
         block, places = on_each(comm, lambda: reach_of(nodes))
         numbers = nodes.partition.numbers(indices_in(block, nodes.grid.shape, places))
         order = np.argsort(numbers, kind="stable")
-        self.grid, self.halo = nodes.grid.part(block), Halo(nodes.owned, numbers[order], comm)
-        self.stencils, self.values, self._slots = Stencils(self.grid), self.halo.window, None
-        if nodes.count and not _is_read_whole(nodes, block):
+        self.grid, self._slots = nodes.grid.part(block), None
+        first, is_slab = block[0].start * self.grid.strides[0], nodes.partition.in_order and nodes.count > 0
+        self.halo = Halo(nodes.owned, numbers[order], comm, slice(first, first + self.grid.size) if is_slab else None)
+        self.stencils, self.values = Stencils(self.grid), self.halo.window
+        if nodes.count and not is_slab:
             own = indices_in(_within(nodes.block, block), self.grid.shape)
             self._places = np.insert(places[order], self.halo.offset, own)
             self.values, self._slots = np.zeros(self.grid.size), np.zeros(self.grid.size, np.uint32)
@@ -110,24 +115,17 @@ def _sampled_share(nodes: LocalNodes, grid: TensorGrid, pairs: int) -> Share:
     points = grid.nodes(indices_in(nodes.block, grid.shape, np.sort(random.integers(nodes.count, size=count))))
     arrivals = scheme.move(points, random.choice(scheme.controls, count).T)[0]
     window = _joined(nodes.block, block_round(grid, np.column_stack([arrivals.min(axis=1), arrivals.max(axis=1)])))
-    if _is_read_whole(nodes, window):
-        return Share(nodes.count, math.prod(shape_of(window)) - nodes.count)
     vertices, hits = np.unique(Stencils(grid.part(window)).locate(arrivals)[0], return_counts=True)
-    places, size = np.unravel_index(vertices, shape_of(window)), math.prod(shape_of(window))
-    outside = [
-        (at < part.start) | (at >= part.stop) for at, part in zip(places, _within(nodes.block, window), strict=True)
-    ]
-    hits = hits[np.any(outside, axis=0)]
+    hits, size = hits[_is_outside(nodes.block, window, vertices)], math.prod(shape_of(window))
     once, twice = np.sum(hits == 1), np.sum(hits == 2)
     missed = once * (once - 1) / (2 * twice + 2)  # Chao's estimate, which errs low
     return Share(nodes.count, int(min(len(hits) + missed, size - nodes.count)), size)
 
 
-def _closer_share(nodes: LocalNodes, grid: TensorGrid, rough: Share) -> Share:
+def _closer_share(nodes: LocalNodes, grid: TensorGrid) -> Share:
     scheme = nodes.scheme
-    if not rough.window:
-        return rough
-    if not (scheme.compiled or scheme.separable) or nodes.count * len(scheme.controls) > _ALL_PAIRS_UP_TO:
+    is_fast = scheme.compiled or scheme.separable
+    if nodes.partition.in_order or not is_fast or nodes.count * len(scheme.controls) > _ALL_PAIRS_UP_TO:
         return _sampled_share(nodes, grid, _MORE_PAIRS)
     window, places = reach_of(nodes)
     return Share(nodes.count, len(places), math.prod(shape_of(window)))
@@ -141,5 +139,6 @@ def share_estimate(scheme: Scheme, grid: Grid, ranks: int) -> Share:
     sampled = (LocalNodes(scheme, grid, partition, rank) for rank in chosen)
     rough = {nodes: _sampled_share(nodes, grid, _FIRST_PAIRS) for nodes in sampled if nodes.count}
     heaviest = sorted(rough, key=lambda nodes: rough[nodes].halo)[-_CLOSER_LOOKS:]
-    shares = [_closer_share(nodes, grid, rough[nodes]) for nodes in heaviest]
-    return Share(*np.max([Share(partition.largest), *shares], axis=0).tolist())
+    shares = [_closer_share(nodes, grid) for nodes in heaviest]
+    _, halo, window = np.max(shares, axis=0).tolist()
+    return Share(partition.largest, halo, 0 if partition.in_order else window)

@@ -18,7 +18,7 @@ from ..reduction.surrogate import (
     with_given,
 )
 from ..runtime.collective import on_root
-from ..runtime.memory import available_per_rank, ranks_on_this_node, readable_bytes
+from ..runtime.memory import available_per_rank, ranks_on_this_node, readable_bytes, return_freed_memory
 from ..runtime.progress import Progress
 from ..settings import Settings
 from ..simulation.bundle import Bundle, joined, run_bundle
@@ -145,8 +145,10 @@ def _best_attempt(
             snapshots = evenly_weighted(problem, explored, comm)
             with progress.stage("pod"):
                 snapshots = snapshots if given is None else with_given(snapshots, given, size, comm)
+                return_freed_memory()
                 by_cost = bool(attempts) and problem.model.is_linear
                 surrogate = reduced_model(plant, snapshots, size, settings.product != "euclidean", by_cost, comm)
+        return_freed_memory()
         progress.say(
             f"optimising from {len(starts)} start(s) on a surrogate of {surrogate.problem.model.size} unknowns"
         )

@@ -1,9 +1,10 @@
 """How much memory the ranks may use, and how much they have used."""
 
+import ctypes
 import resource
 import sys
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from pathlib import Path
 
@@ -71,6 +72,12 @@ def available_per_rank(comm: Comm) -> int:
     if address_space != resource.RLIM_INFINITY:
         free = min(free, address_space - psutil.Process().memory_info().vms)
     return comm.allreduce(max(free, 0), op=MPI.MIN)
+
+
+def return_freed_memory() -> None:
+    """glibc keeps freed arrays of up to 32 MB for itself, and they would add to the next stage's peak."""
+    with suppress(AttributeError, OSError):
+        ctypes.CDLL(None).malloc_trim(0)
 
 
 def peak_of_this_rank() -> int:

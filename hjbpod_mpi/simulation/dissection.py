@@ -14,6 +14,7 @@ from scipy.sparse.linalg import splu
 
 from .._types import Array, Comm, Matrix
 from ..runtime.compiled import kernel
+from ..runtime.memory import return_freed_memory
 from ..runtime.rows import distribute, max_over_ranks, sum_over_ranks
 
 _CUT = -1
@@ -106,6 +107,7 @@ class SplitFactors:
         self._counts = comm.allgather(len(own))
         self._listed = np.concatenate(comm.allgather(self._own))
         term = self._factor(matrix, np.append(self._own, self._cut[self._border]))
+        return_freed_memory()
         if max_over_ranks(term is None, comm):
             raise RuntimeError("a pivot vanishes")
         terms = np.zeros((len(self._cut),) * 2)
