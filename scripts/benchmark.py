@@ -143,6 +143,10 @@ def plan(bench: Bench) -> Iterator[Row]:
         planned = _planned(bench, *PAPER[1:], *options)
         peak = bench.paper(ranks, modes, spacing, path)["peak_memory_bytes"]
         yield f"plan against peak, {modes} modes, K = {spacing}, {path}", f"{planned / peak - 1:+.0%}", "within 25%"
+    for nodes, path in ((1_000_000, "assembled"), (12_000_000, "auto")):
+        options = ["allen-cahn", "--modes", "4", "--nodes", str(nodes), "--operators", path]
+        ratio = _planned(bench, *options, "--ranks", "2") / bench.program(2, "solve", *options)["peak_memory_bytes"]
+        yield f"plan against peak, default scheme, {nodes:,} nodes, {path}", f"{ratio - 1:+.0%}", "within 25%"
 
 
 def pod(bench: Bench) -> Iterator[Row]:

@@ -1,4 +1,4 @@
-"""The table of docs/sensors.md: `sensor_results.py CASE... [FOLDER]`, with a folder of linear systems.
+"""The tables of docs/sensors.md: `sensor_results.py CASE... [placements] [FOLDER]`, with a folder of linear systems.
 
 Each `.mat` file there holds `A`, `B`, `C_cost` and `C_sensor`. Under `mpirun` the ranks share the problems.
 """
@@ -6,6 +6,8 @@ Each `.mat` file there holds `A`, `B`, `C_cost` and `C_sensor`. Under `mpirun` t
 import runpy
 import sys
 import timeit
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -16,7 +18,8 @@ import hjbpod_mpi as hjb
 
 ExactPlant = runpy.run_path(str(Path(__file__).parents[1] / "tests/references.py"))["ExactPlant"]
 COUNTS, NOISE = {"allen-cahn": 2, "burgers-2": 6, "kuramoto": 8}, 0.02
-STEPS, STARTS = 300, 8
+STEPS, STARTS, DRAWS = 300, 8, 6
+PLACEMENTS = [(25, 75), (33, 66), (10, 60), (45, 55), (5, 95)]
 
 
 def case_row(name: str) -> str:
@@ -35,6 +38,21 @@ def case_row(name: str) -> str:
     step = min(timeit.repeat(lambda: observer(np.zeros(count)), number=200, repeat=5)) / 200
     cells = " | ".join(f"{np.median(some):.3g} / {some.max():.3g}" for some in gaps)
     return f"| `{name}` | {count} | {cells} | {1e6 * step:.0f} | {' '.join(result.warnings)}"
+
+
+def placement_row(entries: tuple[int, int]) -> str:
+    """On allen-cahn: each unseen start's gap, as the mean over several draws of the noise."""
+    case, sensors = hjb.load_case("allen-cahn"), hjb.Sensors(np.eye(100)[list(entries)], NOISE)
+    same = {key: getattr(case, key) for key in ("discount", "times", "stepping")}
+    problem = hjb.Problem(case.model, case.cost, case.controls, case.initial_state, sensors=sensors, **same)
+    result = hjb.solve(problem, comm=MPI.COMM_SELF)
+    observer, unseen = result.controller.observer(), result.design.unseen
+    costs = [
+        [hjb.simulate(problem, observer, initial_state=y, seed=seed, comm=MPI.COMM_SELF).cost for seed in range(DRAWS)]
+        for y in unseen.starts
+    ]
+    gaps = 100 * (np.array(costs).T / unseen.least - 1)
+    return f"| {entries[0]}, {entries[1]} | {gaps.mean():.2f} | {gaps.mean(axis=0).max():.2f} | {gaps.max():.2f} |"
 
 
 def linear_row(path: Path) -> str:
@@ -74,6 +92,15 @@ def linear_row(path: Path) -> str:
     return f"| `{path.stem}` | {100 * (totals[0] / totals[1] - 1):+.3f} % | {' '.join(result.warnings)}"
 
 
-jobs = [job for word in sys.argv[1:] for job in ([word] if word in COUNTS else sorted(Path(word).glob("*.mat")))]
-for job in jobs[MPI.COMM_WORLD.rank :: MPI.COMM_WORLD.size]:
-    print(linear_row(job) if isinstance(job, Path) else case_row(job), flush=True)
+def jobs_for(word: str) -> list[Callable[[], str]]:
+    if word == "placements":
+        return [partial(placement_row, entries) for entries in PLACEMENTS]
+    return (
+        [partial(case_row, word)]
+        if word in COUNTS
+        else [partial(linear_row, p) for p in sorted(Path(word).glob("*.mat"))]
+    )
+
+
+for job in [job for word in sys.argv[1:] for job in jobs_for(word)][MPI.COMM_WORLD.rank :: MPI.COMM_WORLD.size]:
+    print(job(), flush=True)

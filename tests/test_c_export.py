@@ -3,6 +3,7 @@
 import ctypes
 import shutil
 import subprocess
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -42,7 +43,7 @@ def test_every_law_agrees_near_and_far(tmp_path, saved):
     assert np.isnan(call(library.hjbpod_control, np.full(controller.size, np.nan), np.empty(controller.inputs))).all()
 
 
-@pytest.mark.parametrize("kind", ["linear", "cubic", "periodic"])
+@pytest.mark.parametrize("kind", ["linear", "cubic", "periodic", "cautious"])
 def test_the_observer_agrees_along_a_closed_loop(comm, tmp_path, kind):
     term = {"cubic": hjb.Polynomial([0, 0, 0, -1]), "periodic": hjb.Pointwise(np.sin, inner=[1, 0], outer=[[0], [1]])}
     options = {"discount": 0.5, "step": 0.1, "horizon": 4, "sensors": hjb.Sensors(np.eye(2), [0.01, 0.1])}
@@ -55,6 +56,12 @@ def test_the_observer_agrees_along_a_closed_loop(comm, tmp_path, kind):
         hjb.solve(problem, hjb.Settings(law="riccati", baselines=False), comm=comm).controller,
         np.random.default_rng(0),
     )
+    if kind == "cautious":
+        mixed = {"caution": np.array(0.5), "linear_law": np.array([[-2, -3, 0.01]]), "limits": np.array([[-3.0], [3]])}
+        controller.filter = replace(controller.filter, **mixed)
+        controller.save(tmp_path / "saved")
+        controller = hjb.Controller.load(tmp_path / "saved")
+        assert controller.filter.tempered(np.array([1, 1]), np.ones(1)) == pytest.approx([-1])
     (library, source), observer = compiled(controller, tmp_path), controller.observer()
     memory = call(library.hjbpod_observer_reset, np.empty(source.observer_bytes // 8))
 

@@ -85,8 +85,9 @@ def test_released_pendulum(python):
     assert abs(float(python(0, V1 / "examples/in_solve_ivp.py").stdout.split()[-1])) < 0.01
 
 
-def test_a_controller_of_format_3_gives_what_it_gave():
-    folder = ROOT / "tests/released/v3"
+@pytest.mark.parametrize("version", ["v3", "v4"])
+def test_a_controller_with_an_observer_gives_what_it_gave(version):
+    folder = ROOT / "tests/released" / version
     controller, expected = hjb.Controller.load(folder), json.loads((folder / "expected.json").read_text())
     observer, states = controller.observer(), expected["states"]
     assert controller(states).ravel() == pytest.approx(expected["controls"], abs=1e-12)

@@ -8,6 +8,7 @@ from references import ExactPlant
 from scipy.integrate import solve_ivp
 
 import hjbpod_mpi as hjb
+from hjbpod_mpi.problem.arrays import is_definite
 from hjbpod_mpi.simulation.linear import factorise
 
 FREE, TIME = hjb.ControlBox(-np.inf, np.inf), {"discount": 0.5, "step": 0.1, "horizon": 8}
@@ -183,3 +184,11 @@ def test_a_periodic_state(comm, tmp_path):
     assert not result.warnings and controller.contains([0.2 + 2 * np.pi, 0])
     with pytest.raises(hjb.InputError, match="changes when a period is added"):
         solved(comm, model, *arguments, periodic={0: 360})
+
+
+@pytest.mark.parametrize(
+    ("block", "definite"), [([[1, 0.9], [0.9, 1]], True), ([[1, 1], [1, 1]], False), ([[1, 2], [2, 1]], False)]
+)
+def test_a_large_mass_matrix_is_judged_by_its_worst_corner(block, definite):
+    line = sparse.diags_array([1.0, 4, 1], offsets=[-1, 0, 1], shape=(110, 110))
+    assert is_definite(sparse.block_diag([sparse.kron(line, line), block])) == definite

@@ -31,7 +31,7 @@ def observing_block(law: Callable[[Array], Array], filter: Filter, inputs: int, 
     def corrected(memory: Array, readings: Array) -> tuple[Array, Array, Array]:
         point, covariance = np.split(start + memory, [size])
         point, covariance = filter.corrected(point, covariance.reshape(size, size), np.asarray(readings, dtype=float))
-        return point, covariance, law(filter.lifted(point))
+        return point, covariance, filter.tempered(point, law(filter.lifted(point)))
 
     return _nlsys()(
         lambda _, memory, readings, __: np.append(*filter.predicted(*corrected(memory, readings))) - start,

@@ -72,6 +72,9 @@ class Filter:
     rest: Array
     step: Array
     unseen_rates: Array
+    caution: Array
+    linear_law: Array
+    limits: Array
 
     def corrected(self, points: Array, covariances: Array, readings: Array) -> tuple[Array, Array]:
         """One sensor after another, for a point or for rows. A sensor with a NaN reading is skipped."""
@@ -99,6 +102,14 @@ class Filter:
         covariances = derivative @ covariances @ derivative.swapaxes(-1, -2)
         return points, (covariances + covariances.swapaxes(-1, -2)) / 2 + self.drift
 
+    def tempered(self, points: Array, controls: Array) -> Array:
+        """The law's controls for these estimates, mixed with the Riccati law's, which their errors upset less."""
+        if not self.caution:
+            return controls
+        linear = points @ self.linear_law[:, :-1].T + self.linear_law[:, -1]
+        mixed = controls + self.caution * (np.clip(linear, *self.limits) - controls)
+        return np.clip(mixed, *self.limits)  # against rounding
+
     def lifted(self, points: Array) -> Array:
         return points @ self.modes.T + self.centre
 
@@ -114,6 +125,8 @@ class Filter:
     def from_arrays(cls, arrays: dict[str, Array]) -> Self | None:
         if "observer_motion" not in arrays:
             return None
+        nothing = {"observer_caution": np.zeros(()), "observer_linear_law": np.empty(0), "observer_limits": np.empty(0)}
+        arrays = nothing | arrays  # format 3 has none of these
         model = StepModel(*(arrays[f"observer_{field.name}"] for field in fields(StepModel)))
         return cls(model, *(arrays[f"observer_{field.name}"] for field in fields(cls)[1:]))
 
@@ -156,7 +169,7 @@ class Observer:
         estimate, covariance = self._filter.corrected(self._expected, self._covariance, readings.ravel())
         if not np.isfinite(estimate.sum()):
             raise InputError("the estimate has run away: the sensors miss a mode that grows. Move them, and reset.")
-        control = self._law(self._filter.lifted(estimate))
+        control = self._filter.tempered(estimate, self._law(self._filter.lifted(estimate)))
         self._estimate, (self._expected, self._covariance) = (
             estimate,
             self._filter.predicted(estimate, covariance, control),

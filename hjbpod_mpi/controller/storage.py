@@ -22,8 +22,7 @@ from .riccati import RiccatiLaw
 from .table import TableLaw
 
 _FORMAT = "hjbpod-controller"
-_FORMAT_VERSION = 3
-_PLAIN_VERSION = 2  # written for a law and its limits alone, so that earlier releases read those
+_FORMAT_VERSION = 4
 KINDS: dict[str, type[Law]] = {kind.kind: kind for kind in (RiccatiLaw, TableLaw, FittedLaw)}
 _MAPPED_FROM_BYTES = 16_000_000
 _TABLES = ("value", "policy")  # a file each, so that ranks can write their own rows and readers can map them
@@ -68,7 +67,8 @@ def write_the_rest(folder: Path, parts: Parts) -> None:
     arrays: dict[str, Any] = {name: array for name, array in law.arrays().items() if name not in _TABLES}
     np.savez(folder / "arrays.npz", **(arrays | vars(limits) | extras))
     checksums = {name: _checksum(folder / name) for name in FILES if (folder / name).exists()}
-    version = _FORMAT_VERSION if extras else _PLAIN_VERSION
+    # The lowest that holds it all, so that earlier releases read what they can.
+    version = 4 if extras.get("observer_caution") else 3 if extras else 2
     header = {"format": _FORMAT, "format_version": version, "law": law.kind, "sha256": checksums}
     (folder / HEADER).write_text(json.dumps(header, indent=2) + "\n")
 

@@ -72,6 +72,7 @@ def _program(controller: Controller) -> _Program:
         arrays |= {name: arrays[name].T for name in ("observer_outer", "observer_counters")}
         powers, terms = arrays["observer_series"].shape
         program.sizes |= {"POWERS": powers, "TERMS": terms, "TURNS": len(arrays["observer_shifts"])}
+        program.sizes["IS_CAUTIOUS"] = int(arrays["observer_caution"] > 0)
         program.pieces.append("observer.c")
     return program
 

@@ -11,6 +11,8 @@ from scipy.sparse.linalg import splu
 from .._types import Array, Matrix
 from ..errors import InputError
 
+_LARGE, _MOST_PRODUCTS = 10_000, 150
+
 
 def positive_number(value: Any, name: str) -> float:
     if isinstance(value, bool) or not isinstance(value, numbers.Real) or not 0 < float(value) < np.inf:
@@ -38,18 +40,18 @@ def fraction(value: Any, name: str) -> float:
 
 
 def _from_petsc(value: Any) -> Any:
-    """The whole of a PETSc Mat or Vec on every rank; collective on the object's communicator."""
-    from ..runtime.rows import gather_rows  # starts MPI, which a model from NumPy does not need
+    """A PETSc Mat or Vec as an array that every rank can read; collective on the object's communicator."""
+    from ..runtime.tables import shared_if_large  # starts MPI, which a model from NumPy does not need
 
     comm = value.getComm().tompi4py()
     if type(value).__name__ == "Vec":
-        return gather_rows(value.array_r, comm)
+        return shared_if_large(value.array_r, comm)
     if "dense" in value.getType():
-        return gather_rows(value.getDenseArray(), comm)
+        return shared_if_large(value.getDenseArray(), comm)
     in_rows = value if value.getType() in ("seqaij", "mpiaij") else value.copy().convert("aij")
     indptr, indices, data = in_rows.getValuesCSR()
     local = sparse.csr_array((data, indices, indptr), shape=(len(indptr) - 1, value.getSize()[1]))
-    return gather_rows(local, comm)
+    return shared_if_large(local, comm)
 
 
 def is_complex(value: Any) -> bool:
@@ -145,10 +147,31 @@ def is_symmetric(matrix: Matrix) -> bool:
     return bool(abs(unit @ (matrix - matrix.T) @ unit).max() <= 1e-5)
 
 
+def _converges_as_if_definite(matrix: Matrix) -> bool:
+    """By conjugate gradients. While every curvature is positive, they cannot shrink a residual along an eigenvector
+    whose value is not. A mass matrix passes within some dozen products, where its factors would be large."""
+    if not (diagonal := matrix.diagonal()).min() > 0:
+        return False
+    units = diagonal**-0.5
+    residual = direction = np.random.default_rng(0).standard_normal(len(units))
+    square = residual @ residual
+    for _ in range(_MOST_PRODUCTS):
+        image = units * (matrix @ (units * direction))
+        if not (curvature := direction @ image) > 1e-8 * (direction @ direction):
+            return False
+        residual, last = residual - square / curvature * image, square
+        if (square := residual @ residual) < 1e-16:
+            return True
+        direction = residual + square / last * direction
+    return False
+
+
 def is_definite(matrix: Matrix) -> bool:
     """Of a symmetric matrix."""
     matrix = sparse.csc_array(matrix)
     if np.all(2 * matrix.diagonal() > abs(matrix).sum(axis=1) * (1 + 1e-12)):
+        return True
+    if matrix.shape[0] >= _LARGE and _converges_as_if_definite(matrix):
         return True
     try:
         # Without pivoting, the pivots are all positive exactly when the matrix is definite.

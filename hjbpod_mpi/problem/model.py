@@ -66,7 +66,7 @@ def _coupling(value: Any, size: int) -> Matrix:
 class Model:
     """`mass @ y' = operator @ y + input @ u + source + nonlinearity(y) + sum of u[i] bilinear[i] @ y`.
 
-    Matrices may be NumPy, SciPy sparse or PETSc; every rank keeps them whole. `nonlinearity` is a
+    Matrices may be NumPy, SciPy sparse or PETSc; every rank can read all of them. `nonlinearity` is a
     `Polynomial`, a `Pointwise`, or a list of them. `bilinear` is a list with a square matrix or None for each
     input, or the one matrix of a single input; with it, `input` may be None.
 

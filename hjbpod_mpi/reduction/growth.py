@@ -1,7 +1,7 @@
 """The growing modes of a model at its target, and which of them the inputs cannot reach."""
 
 from collections.abc import Sequence
-from contextlib import suppress
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +11,7 @@ from scipy.sparse.linalg import splu
 
 from .._types import Array, Matrix
 from ..problem.problem import Problem
+from ..runtime.collective import on_root
 from ..simulation.linear import DISTRIBUTED_FROM
 from ..simulation.plant import Plant
 
@@ -58,7 +59,10 @@ def _nearest_mode(jacobian: Matrix, mass: Matrix, rate: complex, vector: Array) 
             rate = np.vdot(weighted, moved) / np.vdot(weighted, weighted)
         if np.linalg.norm(moved - rate * weighted) <= _NEARLY_A_MODE * abs(rate.real) * np.linalg.norm(weighted):
             return rate, vector
-        factors = factors or splu(sparse.csc_array(jacobian - complex(rate) * mass))
+        try:
+            factors = factors or splu(sparse.csc_array(jacobian - complex(rate) * mass))
+        except RuntimeError:  # an exactly singular shift
+            return None
         vector = factors.solve(weighted.astype(complex))
         vector /= vector[np.abs(vector).argmax()]
     return None
@@ -97,10 +101,11 @@ def confirmed_modes(plant: Plant, rates: Array, vectors: Array) -> Modes:
     found: list[complex] = []
     space = np.empty((model.size, 0))
     for index in np.flatnonzero((rates.real > threshold) & (rates.imag >= 0))[:_MOST_REFINED]:
-        guess, mode = (rates[index], vectors[:, index] / scales), None
-        with suppress(RuntimeError):  # an exactly singular shift
-            is_dear = model.size >= DISTRIBUTED_FROM
-            mode = guess if is_dear and _grows_in_the_plant(plant, *guess) else _nearest_mode(jacobian, mass, *guess)
+        guess: tuple[complex, Array] = rates[index], vectors[:, index] / scales
+        refined = partial(_nearest_mode, jacobian, mass, *guess)
+        mode: tuple[complex, Array] | None = guess
+        if model.size < DISTRIBUTED_FROM or not _grows_in_the_plant(plant, *guess):
+            mode = refined() if plant.runs_alone else on_root(plant.comm, refined)  # its factors are whole
         if mode is None or mode[0].real <= threshold:
             continue
         rate, vector = mode

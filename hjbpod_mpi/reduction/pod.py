@@ -11,8 +11,8 @@ from ..errors import InputError
 from ..problem.arrays import as_square, positive_number, require_definite, whole_number
 from ..runtime.collective import collective
 from ..runtime.libraries import configure, has_option, petsc, slepc
-from ..runtime.rows import gather_rows, held_rows, sum_over_ranks
-from ..runtime.tables import share_rows
+from ..runtime.rows import gather_rows, sum_over_ranks
+from ..runtime.tables import shared_if_large
 from . import gram
 from .basis import Basis
 from .snapshots import Snapshots, distributed
@@ -21,7 +21,6 @@ MOST_SNAPSHOTS = 10_000
 DEFAULT_ENERGY = 0.9999
 _DIRECT_UP_TO = 5_000_000  # entries; beyond, one Gram product is faster than Lanczos's many passes
 _SPARE_VECTORS = 4
-_SHARED_FROM = 4_000_000  # entries of the modes
 _PREFIX = "pod_"
 _MISSED = 1e-6  # of a singular value
 
@@ -183,19 +182,14 @@ def compute_basis(
 ) -> Basis:
     """`pod` for arguments that are checked already, with a cap on the modes that `energy` gives.
 
-    If `shared`, large modes are not gathered: they are read-only, in a file that the ranks map.
+    If `shared`, large modes are not gathered, but kept in a file that the ranks map.
     """
     inner_product = gram.InnerProduct(product, len(snapshots.rows), comm)
     rows, values = local_modes(snapshots, inner_product, modes, energy, at_most)
     weighted = inner_product.apply(rows)
-
-    def joined(own: Array) -> Array:
-        if shared and snapshots.size * own.shape[1] >= _SHARED_FROM:
-            return share_rows(own, held_rows(len(own), comm).start, snapshots.size, comm)
-        return gather_rows(own, comm)
-
-    whole = joined(rows)
-    projector = (whole if product is None else joined(weighted)).T
+    joined = shared_if_large if shared else gather_rows
+    whole = joined(rows, comm)
+    projector = (whole if product is None else joined(weighted, comm)).T
     return Basis(whole, projector, np.zeros(snapshots.size), values, sum_over_ranks(weighted.T @ snapshots.rows, comm))
 
 

@@ -30,6 +30,8 @@ def logarithmic(axes: Any) -> None:
     low, high = axes.get_ylim()
     if high > 30 * low:
         axes.minorticks_off()
+    elif high < 10 * low:
+        axes.yaxis.set_minor_formatter("{x:g}")
 
 
 def png(figure: Any) -> bytes:

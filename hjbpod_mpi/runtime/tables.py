@@ -6,32 +6,35 @@ import os
 import shutil
 import tempfile
 from collections.abc import Iterator
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
 
 import numpy as np
+import scipy.sparse as sparse
 
-from .._types import Array, Comm
+from .._types import Array, Comm, Matrix
 from ..errors import InputError
 from .collective import on_each, on_root
 from .memory import ranks_on_this_node
-from .rows import blocks
+from .rows import blocks, gather_rows, held_rows
 
 _BYTES_A_MESSAGE = 2**26
+_SHARED_FROM = 2_000_000  # entries
 
 
 def write_rows(path: Path, rows: Array, first_row: int, total_rows: int, durable: bool = True) -> None:
     """Put `rows` in their place in a `.npy` file, creating it if need be. Not collective."""
     shape = (total_rows, *rows.shape[1:])
-    header = io.BytesIO()
-    np.lib.format.write_array_header_1_0(header, {"descr": "<f8", "fortran_order": False, "shape": shape})
-    row_bytes = 8 * int(np.prod(shape[1:]))
+    header, kind = io.BytesIO(), rows.dtype.newbyteorder("<")
+    np.lib.format.write_array_header_1_0(header, {"descr": kind.str, "fortran_order": False, "shape": shape})
+    row_bytes = kind.itemsize * int(np.prod(shape[1:]))
     try:
         with open(os.open(path, os.O_RDWR | os.O_CREAT, 0o666), "r+b") as file:
             file.write(header.getvalue())
             file.truncate(header.tell() + total_rows * row_bytes)
             file.seek(header.tell() + first_row * row_bytes)
-            file.write(np.ascontiguousarray(rows, dtype="<f8").ravel().data)
+            file.write(np.ascontiguousarray(rows, dtype=kind).ravel().data)
             file.flush()
             if durable:
                 os.fsync(file.fileno())
@@ -92,7 +95,7 @@ def share_rows(rows: Array, first_row: int, total_rows: int, comm: Comm) -> Arra
     path = Path(on_root(comm, make_folder)) / "table.npy"
     try:
         write_table(path, rows, first_row, total_rows, comm, durable=False)
-        table = np.asarray(np.load(path, mmap_mode="r"))
+        table = np.asarray(np.load(path, mmap_mode="c"))
         comm.Barrier()
     finally:
         if comm.rank == 0 and one_node:
@@ -100,3 +103,20 @@ def share_rows(rows: Array, first_row: int, total_rows: int, comm: Comm) -> Arra
         elif comm.rank == 0:  # a network file system drops a removed file even while it is mapped
             atexit.register(shutil.rmtree, path.parent, ignore_errors=True)
     return table
+
+
+def shared_if_large(rows: Matrix, comm: Comm) -> Matrix:
+    """As `gather_rows`; but a large matrix is shared, so that a machine holds it once and a rank only reads it."""
+
+    def shared(array: Array) -> Array:
+        return share_rows(array, held_rows(len(array), comm).start, comm.allreduce(len(array)), comm)
+
+    if (entries := comm.allreduce(rows.size)) >= _SHARED_FROM and comm.size > 1:
+        with suppress(InputError):  # no folder that all ranks see
+            if not sparse.issparse(rows):
+                return shared(rows)
+            kind = np.int32 if max(entries, rows.shape[1]) < 2**31 else np.int64
+            pointers = rows.indptr[comm.rank > 0 :].astype(kind) + kind(held_rows(rows.size, comm).start)
+            parts = shared(rows.data), shared(rows.indices.astype(kind)), shared(pointers)
+            return sparse.csr_array(parts, shape=(len(parts[2]) - 1, rows.shape[1]))
+    return gather_rows(rows, comm)

@@ -83,7 +83,7 @@ def as_if_large(monkeypatch):
     monkeypatch.setattr("hjbpod_mpi.runtime.histories._ENTRIES_AT_ONCE", 5000)
     monkeypatch.setattr("hjbpod_mpi.synthesis.closed_loops._LIFTED_UP_TO", 200)
     monkeypatch.setattr("hjbpod_mpi.reduction.deim._CANDIDATES", 400)
-    monkeypatch.setattr("hjbpod_mpi.reduction.pod._SHARED_FROM", 1000)
+    monkeypatch.setattr("hjbpod_mpi.runtime.tables._SHARED_FROM", 1000)
     monkeypatch.setattr("hjbpod_mpi.runtime.rows._ROWS_AT_ONCE", 100)
 
 
@@ -143,3 +143,11 @@ def test_rows_are_gathered_and_written_in_pieces(comm, monkeypatch, shared_folde
     assert np.array_equal(gather_rows(sparse.csr_array(table[rows]), comm).toarray(), table)
     write_table(shared_folder / "table.npy", table[rows], rows.start, 11, comm)
     assert np.array_equal(np.load(shared_folder / "table.npy"), table)
+
+
+def test_a_large_petsc_matrix_is_mapped_and_not_gathered(comm, as_if_large, monkeypatch):
+    operator = hjb.load_case("reaction-2d", mesh=20).model.operator
+    if comm.size > 1:
+        monkeypatch.setattr("hjbpod_mpi.runtime.tables.gather_rows", None)
+    model = hjb.Model(distribute(operator, comm, owned_rows(400, comm)), np.ones(400))
+    assert (model.operator != operator).nnz == 0

@@ -76,6 +76,14 @@ void hjbpod_observer_step(hjbpod_observer *observer, const double *measurement, 
     correct(observer, measurement);
     lift(observer);
     hjbpod_control(observer->state, control);
+#if IS_CAUTIOUS
+    for (size_t j = 0; j < HJBPOD_INPUTS; j++) {
+        const double *row = observer_linear_law + j * (N + 1);
+        double low = observer_limits[j], high = observer_limits[HJBPOD_INPUTS + j];
+        double linear = clip(dot(row, observer->x, N) + row[N], low, high);
+        control[j] = clip(control[j] + observer_caution * (linear - control[j]), low, high);
+    }
+#endif
     for (size_t repeat = 0; repeat < observer_repeats; repeat++) advance(observer, control);
     for (size_t a = 0; a < N * N; a++) observer->covariance[a] += observer_drift[a];
 }

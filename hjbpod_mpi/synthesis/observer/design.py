@@ -1,6 +1,8 @@
 """Tune an extended Kalman filter from the family of starts and the stated noise."""
 
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -30,8 +32,11 @@ _MISSED_SHARE = 0.1  # of what the model misses of the starts' readings; that di
 _DRIFTS = (1e-16, 1e-8, 1e-6, 1e-4, 1e-2, 1.0)  # of the prior covariance, over the time in which the cost counts
 _HUMILITY = 3.0  # times the prior covariance of a nonlinear model, whose first linearisations are far off
 _WARINESS = ((400, _HUMILITY), (25, _HUMILITY), (25, 1), (1, _HUMILITY))  # factors on noise, and off the prior
+_CAUTIONS, _CLEARLY_BETTER = (0.5, 1.0), 0.7  # shares of the Riccati law in the control; and a ratio of mean gaps
+_NOTABLE_LOSS = 0.02  # a mean gap to full-state feedback, from which those are tried
 _MANY_UNKNOWNS = 100  # then only the first two are tried
 _AS_GOOD = 2e-4  # a mean gap; among such, the filter that heeds new readings most is taken
+_CAUTIOUS = "Through the sensors, {:.0%} of the control is the Riccati law's, since that does better on estimates."
 _FARTHEST = 10.0  # times the farthest state of the closed loops
 
 
@@ -98,14 +103,12 @@ def _untuned(task: Task, groundwork: Groundwork, model: Surrogate, runs: Bundle,
         np.full(size, farthest), turns.counters if turns else np.empty((size, 0)),
         turns.shifts if turns else np.empty((0, size)), np.append(small.target, small.rest_control),
         np.array(problem.typical_step), on_root(task.comm, lambda: unseen_modes(small, sensing).rates.real),
+        np.zeros(()), np.empty(0), np.empty(0),
     )  # fmt: skip
 
 
-def _tuned(task: Task, model: Surrogate, untuned: Filter, law: Steering, runs: Bundle, noise: Array) -> Filter:
-    """By the closed loops on the model, with the same noise for each candidate."""
-    starts = np.resize(
-        runs.states[0], (np.clip(_TUNING_STEPS // len(runs.states), 10, _TUNING_STARTS), len(untuned.prior))
-    )
+def _candidates(task: Task, untuned: Filter) -> list[Filter]:
+    """The later ones heed new readings more."""
     pace = task.problem.typical_step / task.problem.duration * untuned.prior_covariance
     drifts = _DRIFTS[:2] if len(pace) > _MANY_UNKNOWNS else _DRIFTS
     candidates = [replace(untuned, drift=untuned.drift + share * pace) for share in drifts]
@@ -120,26 +123,62 @@ def _tuned(task: Task, model: Surrogate, untuned: Filter, law: Steering, runs: B
             for distrust, surety in _WARINESS
         ]
         candidates = [candidates[-1].linearised(), *wary, *candidates[1:2], *candidates[3:]]
+    return candidates
+
+
+def _cautious(filter: Filter, controller: Controller) -> list[Filter]:
+    """A law that was made for true states may do badly on estimates, which are of another kind."""
+    arrays, limits = controller.law.arrays(), controller.limits
+    if controller.law.kind == "riccati" or "riccati_gain" not in arrays or limits.choices.size:
+        return []
+    gain, bounds = arrays["riccati_gain"], np.array([limits.lower, limits.upper])
+    law = np.column_stack([-gain @ filter.modes, arrays["riccati_offset"] - gain @ filter.centre])
+    return [replace(filter, caution=np.array(share), linear_law=law, limits=bounds) for share in _CAUTIONS]
+
+
+def _costs(task: Task, model: Surrogate, filters: list[Filter], law: Steering, starts: Array, noise: Array) -> Array:
+    """A row for each filter, from closed loops on the model with the same noise."""
 
     def costs_with(filter: Filter) -> Array:
         random = np.random.default_rng([task.settings.seed, 18])
 
         def read(points: Array) -> Array:
-            return (
-                filter.baseline + points @ filter.sensing.T + noise * random.standard_normal((len(points), len(noise)))
-            )
+            exact = filter.baseline + points @ filter.sensing.T
+            return exact + noise * random.standard_normal(exact.shape)
 
         return run_bundle(model.plant, observing(filter, read, lambda points: law(0, points)), starts).costs
 
-    parts, order = dealt_out(task.comm, lambda some: [costs_with(candidates[k]) for k in some], len(candidates))
-    costs = np.array([row for part in parts for row in part])[order]
+    parts, order = dealt_out(task.comm, lambda some: [costs_with(filters[k]) for k in some], len(filters))
+    return np.array([row for part in parts for row in part])[order]
+
+
+def _scores(costs: Array, best: Array) -> Array:
+    kept = best < np.inf
+    return np.array([gaps_between(row[kept], best[kept]).clip(max=10).mean() for row in costs])
+
+
+def _tuned(
+    task: Task, untuned: Filter, controller: Controller, costs_of: Callable[[list[Filter]], Array], ideal: Array
+) -> Filter:
+    """`ideal` are the costs with the full state."""
+    candidates = _candidates(task, untuned)
+    costs = costs_of(candidates)
     if not (kept := costs.min(axis=0) < np.inf).any():
         return candidates[-1]
     if task.problem.model.is_linear:  # the first is then the best on average, whatever these few starts show
         scores = np.array([np.abs(gaps_between(row[kept], costs[0, kept].clip(max=1e300))).mean() for row in costs])
-        return candidates[np.flatnonzero(np.append(True, scores[1:] <= _AS_GOOD))[-1]]
-    scores = np.array([gaps_between(row[kept], costs.min(axis=0)[kept]).clip(max=10).mean() for row in costs])
-    return candidates[np.flatnonzero(scores <= scores.min() + _AS_GOOD)[-1]]
+        chosen = np.flatnonzero(np.append(True, scores[1:] <= _AS_GOOD))[-1]
+    else:
+        scores = _scores(costs, costs.min(axis=0))
+        chosen = np.flatnonzero(scores <= scores.min() + _AS_GOOD)[-1]
+    ideal = np.minimum(ideal, costs.min(axis=0))
+    if (loss := _scores(costs[[chosen]], ideal)[0]) > _NOTABLE_LOSS and (
+        others := _cautious(candidates[chosen], controller)
+    ):
+        losses = _scores(costs_of(others), ideal)
+        if losses.min() < _CLEARLY_BETTER * loss:
+            return others[losses.argmin()]
+    return candidates[chosen]
 
 
 def with_observer(task: Task, groundwork: Groundwork, design: Design) -> Design:
@@ -153,5 +192,9 @@ def with_observer(task: Task, groundwork: Groundwork, design: Design) -> Design:
         law = model.steering(feedback(controller)) if model.is_whole else on_surrogate(groundwork, controller).steering
         runs = task.comm.bcast(run_bundle(model.plant, law, model.project(groundwork.starts[:_TUNING_STARTS])))
         runs = runs[runs.costs < np.inf] if np.any(runs.costs < np.inf) else runs
-        filter = _tuned(task, model, _untuned(task, groundwork, model, runs, sensors), law, runs, sensors.noise)
-    return replace(design, controller=Controller(*controller.parts._replace(filter=filter)))
+        repeated = np.resize(np.arange(len(runs)), np.clip(_TUNING_STEPS // len(runs.states), 10, _TUNING_STARTS))
+        costs_of = partial(_costs, task, model, law=law, starts=runs.states[0, repeated], noise=sensors.noise)
+        untuned = _untuned(task, groundwork, model, runs, sensors)
+        filter = _tuned(task, untuned, controller, costs_of, runs.costs[repeated])
+    notes = design.notes + (_CAUTIOUS.format(float(filter.caution)),) * bool(filter.caution)
+    return replace(design, controller=Controller(*controller.parts._replace(filter=filter)), notes=notes)

@@ -19,7 +19,7 @@ def observing(filter: Filter, read: Callable[[Array], Array], law: Callable[[Arr
         if not (sound := np.isfinite(estimates).all(axis=1) & np.isfinite(covariances.sum(axis=(-1, -2)))).all():
             estimates = np.where(sound[:, None], estimates, filter.prior)  # lest one run spoil the others
             covariances = np.where(sound[:, None, None], covariances, filter.prior_covariance)
-        controls = law(estimates)
+        controls = filter.tempered(estimates, law(estimates))
         expected, covariances = filter.predicted(estimates, covariances, controls)
         return np.where(sound[:, None], controls, np.nan)
 
