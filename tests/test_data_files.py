@@ -98,7 +98,7 @@ def test_binary_formats_whole_and_cut_short(tmp_path, comm, kind):
         CSV.encode("utf-8-sig"),
         CSV.replace("\n", "\r\n").encode("utf-16"),
         CSV.encode("utf-16-le"),
-        gzip.compress(CSV.encode()),
+        gzip.compress(CSV.encode(), mtime=0),
         b"1,5;0;-2,25\r0;4;0,125",
         b"1,5\t0\t-2,25\n0\t4\t0,125\n",
         b'"1,5","0","-2,25"\n"0","4","0,125"\n',
