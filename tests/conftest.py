@@ -9,7 +9,7 @@ import pytest
 
 ROOT = Path(__file__).parents[1]
 # Taken before MPI starts in this process and adds variables that would confuse a launcher.
-ENVIRONMENT = dict(os.environ)
+ENVIRONMENT = {"OMPI_MCA_pml": "ob1"} | dict(os.environ)  # spares Open MPI the search for network hardware
 
 
 @pytest.hookimpl(tryfirst=True)

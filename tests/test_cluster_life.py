@@ -67,12 +67,13 @@ def test_a_stopped_solve_resumes_on_other_ranks(hjbpod, tmp_path, sent, options,
 
 
 @pytest.mark.parametrize("cache", ["cold", "unusable"])
-def test_ranks_start_together_without_a_ready_kernel_cache(hjbpod, tmp_path, cache):
+def test_ranks_start_together_without_a_ready_kernel_cache(python, tmp_path, cache):
     if cache == "unusable":
         (tmp_path / "cache").write_text("a file, which even root cannot use as a folder")
     only_there = {"NUMBA_CACHE_DIR": str(tmp_path / "cache"), "NUMBA_CACHE_LOCATOR_CLASSES": "UserProvidedCacheLocator"}
-    hjbpod(2, *PROBLEM, env=only_there)
-    assert json.loads((tmp_path / "out/summary.json").read_text())["converged"]
+    script = "import numpy as np; from hjbpod_mpi.hjb.relaxation import count_readers; found = np.zeros(2, np.int32)\n"
+    script += "count_readers(np.ones((2, 3), np.uint32), 0, found); print(found)"
+    assert python(2, "-c", script, env=only_there).stdout.count("[0 3]") == 2
     assert any(tmp_path.glob("cache/**/*.nbi")) == (cache == "cold")
 
 

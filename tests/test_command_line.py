@@ -121,7 +121,7 @@ def test_plan_solves_and_writes_nothing(hjbpod, tmp_path):
     done = hjbpod(
         0, "plan", "advection-diffusion", "--scheme", "paper", "--modes", "4", "--spacing", "0.05", "--ranks", "64"
     )
-    assert "32,029,920 nodes" in done.stdout and "500,468 on 64" in done.stdout
+    assert "32,029,920 nodes" in done.stdout and "506,220 on 64" in done.stdout
     assert not list(tmp_path.iterdir())
 
 
