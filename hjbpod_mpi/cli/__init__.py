@@ -9,11 +9,12 @@ from types import ModuleType
 from .._types import Comm
 from ..errors import InputError, Interrupted
 from ..runtime.collective import describe, explained, guard
+from ..runtime.garbage import without_collection
 from ..runtime.libraries import petsc
 from ..runtime.progress import progress_shown
 from ..runtime.threads import default_to_one_thread
 from .arguments import parse
-from .launch import forget_interactive_step, launched_as
+from .launch import forget_interactive_step, launched_as, skip_network_search
 
 _PETSC_OPTION_ERRORS = (62, 63, 86)  # wrong argument, out of range, unknown type
 
@@ -49,18 +50,17 @@ def _explain(error: BaseException, petsc_options: list[str]) -> tuple[str, int]:
 
 
 def _loaded(command: str) -> ModuleType:
-    """Imports make many objects and no garbage, so collecting among them, now or at exit, only takes time."""
-    gc.disable()
-    try:
-        return import_module(f".{command}", __name__)
-    finally:
+    """What imports make lives to the end, so later collections need not look at it."""
+    with without_collection():
+        module = import_module(f".{command}", __name__)
         gc.freeze()
-        gc.enable()
+    return module
 
 
 def main() -> int:
     default_to_one_thread()
     forget_interactive_step()
+    skip_network_search()
     for stream in (sys.stdout, sys.stderr):  # a name that the locale cannot show must not cost the result
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")
@@ -73,7 +73,9 @@ def main() -> int:
         comm = _world()
         with guard(comm), progress_shown():
             petsc(comm, [sys.argv[0], *petsc_options])
-            return _loaded(arguments.command).run(arguments, comm)
+            status = _loaded(arguments.command).run(arguments, comm)
+        gc.freeze()  # the interpreter would search all that is left for cycles on its way out
+        return status
     except (Exception, KeyboardInterrupt) as error:
         message, status = _explain(explained(error), petsc_options)
         speaks = (launched_as()[0] if comm is None else comm.rank) == 0

@@ -19,6 +19,13 @@ def forget_interactive_step() -> None:
             del os.environ[name]
 
 
+def skip_network_search() -> None:
+    """Open MPI spends a fifth of a second on looking for network hardware, which one machine does not need."""
+    ranks = os.environ.get("OMPI_COMM_WORLD_SIZE")
+    if ranks and ranks == os.environ.get("OMPI_COMM_WORLD_LOCAL_SIZE"):
+        os.environ.setdefault("OMPI_MCA_pml", "ob1")
+
+
 def _is_a_task() -> bool:
     """Started by `srun` itself or through a script. An `srun` typed in that shell gives its tasks no terminal."""
     import psutil  # `doctor` has to start without it

@@ -7,6 +7,7 @@ import numpy as np
 
 from ..pipeline.result import Result
 from ..problem.problem import Problem
+from ..runtime.garbage import without_collection
 from ..runtime.histories import by_parts
 from ..simulation.plant import Trajectory
 from ..verdict.distances import distances_to_target
@@ -64,7 +65,7 @@ def control_figure(runs: dict[str, Trajectory]) -> Any:
             if label != "no control" and len(run.controls):
                 draw_control(axes, run.times, run.controls[:, index], label=label, **STYLES[label])
         axes.set_title(f"Control u{index}")
-    if panels[0].patches:
+    if panels[0].lines:
         panels[0].legend()
     return figure
 
@@ -129,4 +130,5 @@ def draw_figures(result: Result, numbers: Iterable[int]) -> dict[str, bytes]:
         lambda: _section_figure(result),
         lambda: _convergence_figure(result.summary),
     )
-    return {names[number]: png(makers[number]()) for number in numbers}
+    with without_collection():
+        return {names[number]: png(makers[number]()) for number in numbers}

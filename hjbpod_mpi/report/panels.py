@@ -80,7 +80,7 @@ def draw_states(
 
 
 def draw_control(axes: Any, times: Array, control: Array, **style: Any) -> None:
-    axes.stairs(control, times, baseline=None, linewidth=1.6, **style)
+    axes.plot(times, np.append(control, control[-1:]), drawstyle="steps-post", linewidth=1.6, **style)
     axes.set_xlabel("t")
 
 

@@ -8,7 +8,7 @@ from .._types import Array
 from ..controller.feedback import Controller
 from ..controller.pricing import Pricing, likeness
 from ..optimisation.groundwork import Groundwork
-from ..optimisation.guesses import shared_runs
+from ..runtime.collective import dealt_out
 from ..simulation.bundle import costs_to_go, run_bundle
 from .closed_loops import on_surrogate
 from .fitted.lessons import fitting_basis
@@ -39,10 +39,20 @@ def _observed(task: Task, groundwork: Groundwork, controller: Controller, points
     def final(columns: Array) -> Array:
         return value(columns.T)
 
-    runs = shared_runs(task.comm, lambda some: run_bundle(plant, steering, points[some], final), len(points))
-    runs, steps = runs[runs.costs < np.inf], np.flatnonzero(discount * times[:-1] < 5)
-    to_go = costs_to_go(plant, runs)[steps] * np.exp(discount * times[steps])[:, None]
-    return runs.states[steps].reshape(-1, points.shape[1]), to_go.ravel(), len(runs)
+    counted = int(np.sum(discount * times[:-1] < 5))
+    stride = 1 + counted * len(points) // _CANDIDATES
+
+    def work(some: Array) -> tuple[Array, Array, Array]:
+        runs = run_bundle(plant, steering, points[some], final)
+        numbers, runs = some[runs.costs < np.inf], runs[runs.costs < np.inf]
+        later = np.arange(counted)[:, None] % stride == numbers % stride  # each run gives other steps
+        steps, chosen = np.nonzero(later | (np.arange(counted) == 0)[:, None])
+        paid = costs_to_go(plant, runs)[steps, chosen] * np.exp(discount * times[steps])
+        return steps * len(points) + numbers[chosen], runs.states[steps, chosen], paid
+
+    places, states, paid = map(np.concatenate, zip(*dealt_out(task.comm, work, len(points))[0], strict=True))
+    order = np.argsort(places)
+    return states[order], paid[order], int(np.sum(places < len(points)))
 
 
 def _pricing(task: Task, groundwork: Groundwork, controller: Controller, starts: Array) -> Pricing | None:
@@ -51,8 +61,7 @@ def _pricing(task: Task, groundwork: Groundwork, controller: Controller, starts:
     states, paid, count = _observed(task, groundwork, controller, starts)
     if not count or not np.any(states != surrogate.problem.target):
         return None
-    kept = np.unique([*range(count), *np.linspace(0, len(paid) - 1, _CANDIDATES).astype(int)])
-    states, paid, form = states[kept], paid[kept], np.eye(states.shape[1]) if local is None else local.value.form
+    form = np.eye(states.shape[1]) if local is None else local.value.form
     basis = fitting_basis(states, form, surrogate.problem.target, task.comm, _MOST_MODES)
     points = basis.coordinates.T
     radius = np.median(np.linalg.norm(points[:count], axis=1)) or 1.0

@@ -9,17 +9,27 @@ import numpy as np
 from ..errors import SimulationError, SurrogateError
 from ..optimisation.groundwork import Groundwork
 from ..optimisation.riccati import sampled_law
+from ..problem.cost import QuadraticCost
+from ..problem.problem import Problem
 from ..reduction.surrogate import Surrogate
 from ..runtime.collective import on_root
 from ..runtime.progress import Progress
 from ..simulation.bundle import run_bundle
-from ..simulation.plant import Plant, Steering, Trajectory, differenced_too_often, too_large_to_repeat
+from ..simulation.plant import (
+    Plant,
+    Steering,
+    Trajectory,
+    differenced_too_often,
+    too_large_to_repeat,
+    trapezoidal_costs,
+)
 from ..synthesis.task import Design, Task
 from .baselines import best_from
 
 KEPT_LOSS, WARNED_LOSS = 0.01, 0.02
 _MISREPORTED = 0.25  # of the cost
 _TOLERANCE = 1e-3
+_NEGLIGIBLE = 1e-5  # of the cost
 _MOST_ITERATIONS = 12
 _NOISY_STARTS, _NOISE_SIZE = 10, 0.1
 
@@ -47,8 +57,20 @@ class ContinuousCheck:
         return doubt is not None and doubt < KEPT_LOSS and not self.cost_is_misleading
 
 
+def _steps_that_count(problem: Problem, run: Trajectory) -> tuple[int, float]:
+    """And the cost of the rest. A quadratic cost is never negative, so the optimum without those is a lower bound."""
+    if not isinstance(problem.cost, QuadraticCost):
+        return len(run.controls), 0.0
+    to_go = np.append(trapezoidal_costs(problem, run.states[:, None], run.controls[:, None])[::-1].cumsum()[::-1], 0)
+    steps = max(int(np.sum(to_go > _NEGLIGIBLE * run.cost)), 1)
+    return steps, float(to_go[steps])
+
+
 def _ratio_to_optimum(plant: Plant, run: Trajectory, surrogate: Surrogate, progress: Progress) -> float:
-    optimum = best_from(plant, run, surrogate, (_TOLERANCE, _MOST_ITERATIONS), progress)
+    steps, rest = _steps_that_count(plant.problem, run)
+    head = Trajectory(run.times[: steps + 1], run.states[: steps + 1], run.controls[:steps], run.cost - rest)
+    shorter = Surrogate(surrogate.problem.replaced(times=head.times), surrogate.basis)
+    optimum = best_from(plant.shortened(steps), head, shorter, (_TOLERANCE, _MOST_ITERATIONS), progress)
     least = optimum.trajectory.cost - (optimum.promised if optimum.converged else 0)
     return 1 + (run.cost - least) / (abs(least) or 1.0)
 
