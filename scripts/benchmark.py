@@ -210,7 +210,7 @@ def _grid_seconds(run: dict[str, Any]) -> float:
 
 def commands(bench: Bench) -> Iterator[Row]:
     for case, target in (("allen-cahn", 3), ("burgers", 3), ("semilinear", 2)):
-        old, new = bench.beside_released(min(bench.repeats, 3), case)
+        old, new = bench.beside_released(9 if case == "semilinear" else 3, case)  # the short one is noisiest
         yield (
             f"whole command, {case}",
             f"{old['wall'] / new['wall']:.2f}x: {_outcome(new)}; was {_outcome(old)}",

@@ -20,7 +20,10 @@ def new_figure(columns: int, rows: int = 1) -> tuple[Any, list[Any]]:
     # Fixed margins, since a layout engine draws every figure twice.
     sides = {"left": 0.85 / width, "right": 1 - 0.45 / width, "bottom": 0.55 / height, "top": 1 - 0.35 / height}
     spacing = sides | {"wspace": 0.36, "hspace": 0.45}
-    return figure, list(figure.subplots(rows, columns, squeeze=False, gridspec_kw=spacing).ravel())
+    panels = list(figure.subplots(rows, columns, squeeze=False, gridspec_kw=spacing).ravel())
+    for axes in panels:
+        axes.locator_params(nbins=5)  # labels take most of the time
+    return figure, panels
 
 
 def logarithmic(axes: Any) -> None:
