@@ -49,6 +49,12 @@ class Family:
             return self._spared
         return self.draw(random, _DRAWN_UNSEEN if self._problem.sampler is None else _MOST_UNSEEN)
 
+    def for_tuning(self, random: np.random.Generator) -> Array:
+        """The few variations of one start would flatter whatever was made from them, so those are made anew."""
+        if self._problem.has_family:
+            return self.training
+        return np.vstack([self._problem.initial_state, varied_starts(self._plant, random)])
+
     @cached_property
     def _varied(self) -> Array:
         return varied_starts(self._plant, np.random.default_rng(self._seed))

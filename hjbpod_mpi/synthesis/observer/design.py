@@ -33,7 +33,7 @@ _DRIFTS = (1e-16, 1e-8, 1e-6, 1e-4, 1e-2, 1.0)  # of the prior covariance, over 
 _HUMILITY = 3.0  # times the prior covariance of a nonlinear model, whose first linearisations are far off
 _WARINESS = ((400, _HUMILITY), (25, _HUMILITY), (25, 1), (1, _HUMILITY))  # factors on noise, and off the prior
 _CAUTIONS, _CLEARLY_BETTER = (0.5, 1.0), 0.7  # shares of the Riccati law in the control; and a ratio of mean gaps
-_NOTABLE_LOSS = 0.02  # a mean gap to full-state feedback, from which those are tried
+_NOTABLE_LOSS = 0.02  # a mean gap to full-state feedback, from which remedies are tried
 _MANY_UNKNOWNS = 100  # then only the first two are tried
 _AS_GOOD = 2e-4  # a mean gap; among such, the filter that heeds new readings most is taken
 _CAUTIOUS = "Through the sensors, {:.0%} of the control is the Riccati law's, since that does better on estimates."
@@ -107,23 +107,21 @@ def _untuned(task: Task, groundwork: Groundwork, model: Surrogate, runs: Bundle,
     )  # fmt: skip
 
 
-def _candidates(task: Task, untuned: Filter) -> list[Filter]:
+def _plain(task: Task, untuned: Filter) -> list[Filter]:
     """The later ones heed new readings more."""
     pace = task.problem.typical_step / task.problem.duration * untuned.prior_covariance
     drifts = _DRIFTS[:2] if len(pace) > _MANY_UNKNOWNS else _DRIFTS
-    candidates = [replace(untuned, drift=untuned.drift + share * pace) for share in drifts]
-    if not task.problem.model.is_linear:
-        # Linearising at a poor estimate does harm, which trusting readings less, or not linearising anew, can lessen.
-        wary = [
-            replace(
-                candidates[1],
-                variances=distrust * untuned.variances,
-                prior_covariance=untuned.prior_covariance / surety,
-            )
-            for distrust, surety in _WARINESS
-        ]
-        candidates = [candidates[-1].linearised(), *wary, *candidates[1:2], *candidates[3:]]
-    return candidates
+    shares = drifts if task.problem.model.is_linear else drifts[1:2] + drifts[3:]
+    return [replace(untuned, drift=untuned.drift + share * pace) for share in shares]
+
+
+def _wary(plain: list[Filter]) -> list[Filter]:
+    """Linearising at a poor estimate does harm, which trusting readings less, or not linearising anew, can lessen."""
+    first = plain[0]
+    return [plain[-1].linearised()] + [
+        replace(first, variances=distrust * first.variances, prior_covariance=first.prior_covariance / surety)
+        for distrust, surety in _WARINESS
+    ]
 
 
 def _cautious(filter: Filter, controller: Controller) -> list[Filter]:
@@ -152,33 +150,35 @@ def _costs(task: Task, model: Surrogate, filters: list[Filter], law: Steering, s
     return np.array([row for part in parts for row in part])[order]
 
 
-def _scores(costs: Array, best: Array) -> Array:
-    kept = best < np.inf
-    return np.array([gaps_between(row[kept], best[kept]).clip(max=10).mean() for row in costs])
+def _losses(costs: Array, ideal: Array) -> Array:
+    """The mean gap of each row."""
+    kept = ideal < np.inf
+    return np.array([gaps_between(row[kept], ideal[kept]).clip(max=10).mean() for row in costs])
 
 
 def _tuned(
     task: Task, untuned: Filter, controller: Controller, costs_of: Callable[[list[Filter]], Array], ideal: Array
 ) -> Filter:
-    """`ideal` are the costs with the full state."""
-    candidates = _candidates(task, untuned)
-    costs = costs_of(candidates)
-    if not (kept := costs.min(axis=0) < np.inf).any():
-        return candidates[-1]
+    """`ideal` are the costs with the full state. So few runs are a noisy guide, so a remedy has to help clearly."""
+    plain = _plain(task, untuned)
+    costs = costs_of(plain)
+    if not (kept := (ideal := np.minimum(ideal, costs.min(axis=0))) < np.inf).any():
+        return plain[-1]
+    losses = _losses(costs, ideal)
     if task.problem.model.is_linear:  # the first is then the best on average, whatever these few starts show
         scores = np.array([np.abs(gaps_between(row[kept], costs[0, kept].clip(max=1e300))).mean() for row in costs])
         chosen = np.flatnonzero(np.append(True, scores[1:] <= _AS_GOOD))[-1]
     else:
-        scores = _scores(costs, costs.min(axis=0))
-        chosen = np.flatnonzero(scores <= scores.min() + _AS_GOOD)[-1]
-    ideal = np.minimum(ideal, costs.min(axis=0))
-    if (loss := _scores(costs[[chosen]], ideal)[0]) > _NOTABLE_LOSS and (
-        others := _cautious(candidates[chosen], controller)
-    ):
-        losses = _scores(costs_of(others), ideal)
-        if losses.min() < _CLEARLY_BETTER * loss:
-            return others[losses.argmin()]
-    return candidates[chosen]
+        chosen = np.flatnonzero(losses <= losses.min() + _AS_GOOD)[-1]
+
+    def bettered(best: tuple[Filter, float], others: list[Filter]) -> tuple[Filter, float]:
+        if best[1] <= _NOTABLE_LOSS or not others:
+            return best
+        found = _losses(costs_of(others), ideal)
+        return (others[found.argmin()], found.min()) if found.min() < _CLEARLY_BETTER * best[1] else best
+
+    best = bettered((plain[chosen], losses[chosen]), [] if task.problem.model.is_linear else _wary(plain))
+    return bettered(best, _cautious(best[0], controller))[0]
 
 
 def with_observer(task: Task, groundwork: Groundwork, design: Design) -> Design:
@@ -190,7 +190,8 @@ def with_observer(task: Task, groundwork: Groundwork, design: Design) -> Design:
     with task.progress.stage("closed_loop"):
         model = groundwork.largest_model if task.problem.model.is_linear else groundwork.training.surrogate
         law = model.steering(feedback(controller)) if model.is_whole else on_surrogate(groundwork, controller).steering
-        runs = task.comm.bcast(run_bundle(model.plant, law, model.project(groundwork.starts[:_TUNING_STARTS])))
+        starts = groundwork.family.for_tuning(np.random.default_rng([task.settings.seed, 20]))[:_TUNING_STARTS]
+        runs = task.comm.bcast(run_bundle(model.plant, law, model.project(starts)))
         runs = runs[runs.costs < np.inf] if np.any(runs.costs < np.inf) else runs
         repeated = np.resize(np.arange(len(runs)), np.clip(_TUNING_STEPS // len(runs.states), 10, _TUNING_STARTS))
         costs_of = partial(_costs, task, model, law=law, starts=runs.states[0, repeated], noise=sensors.noise)
