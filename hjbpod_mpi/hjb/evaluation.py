@@ -41,11 +41,7 @@ class PolicySystem:
             if changed.size:
                 stencil = self._operator.under(part, changed, policy[part].take(changed))
                 relaxation.set_rows(
-                    changed + part.start,
-                    *stencil,
-                    nodes.scheme.discount_factor,
-                    halo.offset,
-                    *self._rows,
+                    changed + part.start, *stencil, nodes.scheme.discount_factor, halo.offset, *self._rows
                 )
         self._policy[:] = policy
 

@@ -19,7 +19,7 @@ from ..runtime.collective import collective, dealt_out
 from ..runtime.libraries import petsc
 from ..runtime.progress import Progress, progress_shown
 from ..settings import Settings
-from ..simulation.plant import Plant
+from ..simulation.plant import Plant, too_large_to_repeat
 from ..synthesis.grid.equation import Equation
 from ..synthesis.observer.design import with_observer
 from ..synthesis.schemes import SCHEMES
@@ -92,7 +92,8 @@ def run(
     with task.progress.stage("baselines"):
         continuous = ContinuousCheck(skipped="an earlier run of the problem was checked")
         is_first, is_ready = baselines is None, groundwork.is_trained and groundwork.has_largest_model
-        if is_first and is_ready and task.comm.size > 1 and task.plant.runs_alone and groundwork.affords(1):
+        is_small = task.plant.runs_alone and groundwork.affords(1) and not too_large_to_repeat(task.problem)
+        if is_first and is_ready and is_small and task.comm.size > 1:
             baselines, continuous = _side_by_side(task, groundwork, design, loops)
         elif is_first:
             continuous = check_continuous(task, groundwork, design, steering_of(task, design), loops.clean)

@@ -114,7 +114,7 @@ class EquationBuilder:
         settings, form = self._task.settings, self.estimate.form
         product = self._plants_product
         largest = np.abs(np.linalg.eigvals(np.linalg.solve(product, form))).max()
-        if settings.product == "auto" and levers.value_product and largest > 0:
+        if settings.product == "auto" and levers.costly_directions and largest > 0:
             values, vectors = np.linalg.eigh(form)
             offsets, positive = (
                 self.samples.states - self.estimate.centre[:, None],

@@ -37,11 +37,11 @@ class Levers:
 
     optimal_snapshots: bool = True
     several_starts: bool = True
-    value_product: bool = True
+    costly_directions: bool = True
     graded_axes: bool = True
-    shared_nodes: bool = True
+    nodes_by_need: bool = True
     exit_charge: bool = True
-    riccati_guide: bool = True
+    riccati_value_subtracted: bool = True
     refined_controls: bool = True
     retuning: bool = True
     enrichment: bool = True
@@ -141,7 +141,9 @@ def graded_grid(
     offsets = samples - centre[:, None]
     cores = (_CORE if levers.graded_axes else 100) * np.maximum(np.abs(offsets).max(axis=1), 0.25 * (upper - lower))
     variation = (offsets**2 @ weights) * np.diag(estimate.form)
-    needs = np.maximum(variation, 1e-8 * variation.max() or 1.0) ** 0.25 if levers.shared_nodes else np.ones(len(lower))
+    needs = (
+        np.maximum(variation, 1e-8 * variation.max() or 1.0) ** 0.25 if levers.nodes_by_need else np.ones(len(lower))
+    )
     spans = np.arcsinh((upper - centre) / cores) - np.arcsinh((lower - centre) / cores)
     shape = share_nodes(needs * spans, budget)
     return TensorGrid([graded_axis(*axis) for axis in zip(lower, upper, shape, centre, cores, strict=True)])
@@ -162,7 +164,7 @@ def default_equation(
     scheme = plant_steps(discounted, controls.values, step, grid.lower, grid.upper)
     charge = estimate if levers.exit_charge else estimate.zeroed()
     scheme = with_exit_charge(scheme, charge, grid.lower, grid.upper)
-    guide = estimate if guided and levers.riccati_guide else None
+    guide = estimate if guided and levers.riccati_value_subtracted else None
     scheme = scheme if guide is None else relative_to(scheme, guide)
     scheme = compiled(scheme, discounted, grid, charge, guide)
     levels = controls.levels if levers.refined_controls else None

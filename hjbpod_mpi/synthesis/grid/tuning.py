@@ -191,7 +191,7 @@ class GridTuner:
         settings, budget = self._settings, best.choice.budget
         affordable = min(automatic_budget(self._task.problem, best.choice.modes, modest=False), _MOST_GROWTH * budget)
         changes = (
-            (settings.spacing is None, {"levers": replace(self._levers, graded_axes=False, shared_nodes=False)}),
+            (settings.spacing is None, {"levers": replace(self._levers, graded_axes=False, nodes_by_need=False)}),
             (self._size_is_ours and affordable > _LEAST_GROWTH * budget, {"budget": affordable}),
             (settings.hjb_step is None and self._builder.steps_a_move > 1, {"step_share": _SHORTER_STEP}),
         )
