@@ -12,14 +12,21 @@ def restricted(controller: Controller, origin: Array, modes: Array, projector: A
 
     `root @ x` is as long as `modes @ x` in the law's units, so that distances keep their meaning.
     """
+
+    def measuring(rows: Array) -> Array:
+        return np.eye(len(root)) if rows is projector else rows @ modes
+
+    def coordinates(vectors: Array) -> Array:
+        return projector @ vectors if vectors.any() else np.zeros(len(root))  # most centres are the origin
+
     whole = controller.law.arrays() | ({} if controller.pricing is None else controller.pricing.arrays())
     arrays = whole | vars(controller.limits)
     for name, array in whole.items():
         kind = name.removeprefix("riccati_").removeprefix("pricing_")
         if kind in ("gain", "projector"):
-            arrays[name] = np.linalg.solve(root.T, np.eye(len(root)) if array is projector else (array @ modes).T).T
+            arrays[name] = np.linalg.solve(root.T, measuring(array).T).T
         elif kind in ("centre", "modes"):
-            arrays[name] = root @ (projector @ (array - origin if kind == "centre" else array))
+            arrays[name] = root @ (coordinates(array - origin) if kind == "centre" else projector @ array)
         elif kind == "offset":
             arrays[name] = array - whole["riccati_gain"] @ origin
         elif kind == "units":

@@ -10,6 +10,7 @@ import numpy as np
 from .._types import Array
 from ..controller.feedback import Controller
 from ..errors import InputError
+from ..grids import TensorGrid
 
 _MOST_NUMBERS = 20_000_000
 _COUNTS = ("grid_shape", "grid_strides", "widths", "observer_repeats", "falls_back")
@@ -37,10 +38,9 @@ def _add_table(program: _Program) -> None:
     arrays = program.arrays
     if "grid_axes" not in arrays:
         raise InputError("its table is on a triangulation, which cannot be exported. Solve with another scheme.")
-    shape = arrays["grid_shape"]
-    lower, upper = arrays["grid_axes"][np.cumsum(shape) - shape], arrays["grid_axes"][np.cumsum(shape) - 1]
-    arrays["grid_strides"], slack = np.cumprod([1, *shape[:0:-1]])[::-1], 1e-9 * (upper - lower)
-    arrays |= {"box_lower": lower - slack, "box_upper": upper + slack, "inverse_units": 1 / arrays["units"]}
+    grid = TensorGrid.from_arrays(arrays)
+    arrays["grid_strides"], arrays["inverse_units"] = np.array(grid.strides), 1 / arrays["units"]
+    arrays["box_lower"], arrays["box_upper"] = grid.covered
     blends = "riccati_gain" in arrays
     program.pieces += ["project.c", "table.c", "blended_law.c" if blends else "table_law.c"]
 

@@ -20,6 +20,8 @@ class TensorGrid:
         self.strides = [math.prod(self.shape[index + 1 :]) for index in range(self.dimension)]
         self.lower = np.array([axis[0] for axis in self.axes])
         self.upper = np.array([axis[-1] for axis in self.axes])
+        slack = 1e-9 * (self.upper - self.lower)
+        self.covered = np.array([self.lower - slack, self.upper + slack])  # the corners, with room for rounding
         self._axis_lists = [axis.tolist() for axis in self.axes]
 
     @property
@@ -34,8 +36,7 @@ class TensorGrid:
         )
 
     def contains(self, points: Array) -> Array:
-        slack = 1e-9 * (self.upper - self.lower)
-        return np.all((self.lower - slack <= points.T) & (self.upper + slack >= points.T), axis=-1)
+        return np.all((self.covered[0] <= points.T) & (self.covered[1] >= points.T), axis=-1)
 
     def locate(self, points: Array) -> tuple[Array, Array]:
         """Vertices (increasing) and weights, one row for each column of `points`."""

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any
 
 import numpy as np
 
@@ -32,27 +31,38 @@ class ForeignNodes:
         return pages[rows] * _PAGE + places
 
 
-def _scatter(own: Array, numbers: Array, comm: Comm) -> tuple[Any, Any, Any]:
-    """A vector on the memory of `own`, one for its entries with these numbers, and what takes them there."""
-    PETSc = petsc(comm)
-    vector = PETSc.Vec().createWithArray(own, size=(len(own), PETSc.DECIDE), comm=comm)
-    received = PETSc.Vec().createSeq(len(numbers), comm=PETSc.COMM_SELF)
-    sources = PETSc.IS().createGeneral(numbers.astype(PETSc.IntType), comm=PETSc.COMM_SELF)
-    scatter = PETSc.Scatter().create(vector, sources, received, None)
-    sources.destroy()
-    return vector, received, scatter
+class _Fetcher:
+    """Brings the entries with these numbers from a distributed `vector`, which is on the memory of `own`."""
+
+    def __init__(self, own: Array, numbers: Array, comm: Comm) -> None:
+        PETSc = petsc(comm)
+        self.vector = PETSc.Vec().createWithArray(own, size=(len(own), PETSc.DECIDE), comm=comm)
+        self._received = PETSc.Vec().createSeq(len(numbers), comm=PETSc.COMM_SELF)
+        sources = PETSc.IS().createGeneral(numbers.astype(PETSc.IntType), comm=PETSc.COMM_SELF)
+        self._scatter = PETSc.Scatter().create(self.vector, sources, self._received, None)
+        sources.destroy()
+
+    def fetch(self) -> Array:
+        self._scatter.scatter(self.vector, self._received)
+        return self._received.array_r
+
+    def add_back(self, amounts: Array | float) -> None:
+        self._received.array[:] = amounts
+        self._scatter.scatter(self._received, self.vector, addv=True, mode="reverse")
+
+    def destroy(self) -> None:
+        for held in (self._scatter, self._received, self.vector):
+            held.destroy()
 
 
 def values_at(own: Array, numbers: Array, comm: Comm) -> Array:
     """Collective. Those entries of a distributed field, which may have columns."""
     columns, found = np.atleast_2d(own.T), np.empty((len(numbers), *own.shape[1:]))
-    vector, received, scatter = _scatter(np.empty(len(own)), numbers, comm)
+    fetcher = _Fetcher(np.empty(len(own)), numbers, comm)
     for column, result in zip(columns, np.atleast_2d(found.T), strict=True):
-        vector.array[:] = column
-        scatter.scatter(vector, received)
-        result[:] = received.array_r
-    for held in (scatter, received, vector):
-        held.destroy()
+        fetcher.vector.array[:] = column
+        result[:] = fetcher.fetch()
+    fetcher.destroy()
     return found
 
 
@@ -69,33 +79,26 @@ class Halo:
             self.offset, size = int(np.searchsorted(foreign, owned.start)), count + len(foreign)
             self._foreign_slots = np.r_[: self.offset, self.offset + count : size]
         else:
-            self.offset, size, self._foreign_slots = (
-                owned.start - span.start,
-                span.stop - span.start,
-                foreign - span.start,
-            )
+            self.offset, size = owned.start - span.start, span.stop - span.start
+            self._foreign_slots = foreign - span.start
         self.window = np.zeros(size)
         self.own = self.window[self.offset : self.offset + count]
-        self.vector, self._received, self._scatter = _scatter(self.own, foreign, comm)
-        self._send_back(1.0)
+        self._fetcher = _Fetcher(self.own, foreign, comm)
+        self.vector = self._fetcher.vector
+        self._fetcher.add_back(1.0)
         self._shared = np.flatnonzero(self.own)  # the own nodes that others read
         self.own[self._shared] = 0
 
     def exchange(self) -> None:
-        self._scatter.scatter(self.vector, self._received)
-        self.window[self._foreign_slots] = self._received.array_r
+        self.window[self._foreign_slots] = self._fetcher.fetch()
 
     def add_to_owners(self, counts: Array) -> None:
         """Collective. Move what `counts` holds in the slots of foreign nodes to their owners' slots."""
         shared, kept = self._shared, self.own[self._shared]
         self.own[shared] = 0
-        self._send_back(counts[self._foreign_slots])
+        self._fetcher.add_back(counts[self._foreign_slots])
         counts[self.offset + shared] += self.own[shared].astype(counts.dtype)
         counts[self._foreign_slots], self.own[shared] = 0, kept
-
-    def _send_back(self, amounts: Array | float) -> None:
-        self._received.array[:] = amounts
-        self._scatter.scatter(self._received, self.vector, addv=True, mode="reverse")
 
     @contextmanager
     def part(self, slots: Array) -> Iterator[Callable[[], None]]:
@@ -103,15 +106,13 @@ class Halo:
         wanted = np.zeros(len(self.window), bool)
         wanted[slots] = True
         slots, numbers = (array[wanted[self._foreign_slots]] for array in (self._foreign_slots, self._foreign))
-        vector, received, scatter = _scatter(self.own, numbers, self._comm)
+        fetcher = _Fetcher(self.own, numbers, self._comm)
 
         def exchange() -> None:
-            scatter.scatter(vector, received)
-            self.window[slots] = received.array_r
+            self.window[slots] = fetcher.fetch()
 
         yield exchange
-        for held in (scatter, received, vector):
-            held.destroy()
+        fetcher.destroy()
 
     def slots(self, numbers: Array) -> Array:
         slots = numbers + (self.offset - self._owned.start)
@@ -130,5 +131,4 @@ class Halo:
         return np.einsum("ij,ij->i", self.window[slots], weights)
 
     def destroy(self) -> None:
-        for held in (self._scatter, self._received, self.vector):
-            held.destroy()
+        self._fetcher.destroy()

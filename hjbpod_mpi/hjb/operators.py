@@ -48,7 +48,7 @@ class MatrixFree(_Operator):
     def __init__(self, scheme: Scheme, grid: Grid, partition: Partition, comm: Comm) -> None:
         if not isinstance(grid, TensorGrid):
             raise InputError("matrix-free operators need a tensor grid. Use operators = 'assembled' with vertices.")
-        self.comm, self._scheme = comm, scheme
+        self.comm = comm
         self.nodes = on_each(comm, lambda: LocalNodes(scheme, grid, partition, comm.rank, keep=True))
         self._window = window = Window(self.nodes, comm)
         self.halo = window.halo
@@ -64,18 +64,18 @@ class MatrixFree(_Operator):
     def totals(self, part: slice, controls: Array) -> Array:
         if self._fused is None:
             return super().totals(part, controls)
-        return self._fused(self.nodes.points(part), self._scheme.controls.T.take(controls, axis=1)[None])[0]
+        return self._fused(self.nodes.points(part), self.nodes.scheme.controls.T.take(controls, axis=1)[None])[0]
 
     def _minimum(self, arrivals: Arrivals) -> Sequence[Array]:
         best, layers = np.empty(arrivals.costs.shape[1]), np.zeros(arrivals.costs.shape[1], np.int16)
         grid, values = self._window.stencils.compiled or (), self._window.values
-        kernels.minimise(*arrivals, self._scheme.discount_factor, *grid, values, best, layers)
+        kernels.minimise(*arrivals, self.nodes.scheme.discount_factor, *grid, values, best, layers)
         return best, layers
 
     def minimum(self, points: Array, controls: Array) -> Sequence[Array]:
         """Over the layers of controls that `Scheme.move_layers` takes, and the layers that give it."""
         if self._fused is None:
-            return self._minimum(self._scheme.move_layers(points, controls))
+            return self._minimum(self.nodes.scheme.move_layers(points, controls))
         return self._fused(points, controls)
 
     def sweep(self, best: Array, policy: Array) -> None:
@@ -85,7 +85,7 @@ class MatrixFree(_Operator):
             if self._fused is None:
                 best[part], policy[part] = self._minimum(self.nodes.arrivals(part))
             else:
-                best[part], policy[part] = self._fused(self.nodes.points(part), self._scheme.controls[:, :, None])
+                best[part], policy[part] = self._fused(self.nodes.points(part), self.nodes.scheme.controls[:, :, None])
 
     def destroy(self) -> None:
         self.halo.destroy()

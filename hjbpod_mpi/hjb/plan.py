@@ -15,7 +15,7 @@ from ..runtime.memory import available_per_rank, ranks_on_this_node, readable_by
 from .window import Share
 
 _USABLE_SHARE = 0.85
-_HALO_BYTES = 80  # a value, its copy on arrival, its number, and PETSc's indices
+_HALO_BYTES = 72  # measured: a value, its copy on arrival, its number, and PETSc's indices
 
 
 @dataclass(frozen=True)
@@ -36,7 +36,7 @@ class Workload:
         return math.prod(self.shape)
 
     def share(self, ranks: int) -> Share:
-        return self.estimate(ranks) if self.estimate else Share(-(-self.nodes // ranks))
+        return self.estimate(ranks) if self.estimate else Share.even(self.nodes, ranks)
 
     @property
     def sweeps_are_cheaper(self) -> bool:
@@ -94,10 +94,7 @@ def make_plan(workload: Workload, requested: str, comm: Comm, ranks: int | None 
     elif not workload.tensor:
         operators, reason = "assembled", "a triangulation has no matrix-free form"
     elif needs["assembled"] > free or not indexable:
-        operators, reason = (
-            "matrix-free",
-            f"the matrices would need {readable_bytes(needs['assembled'])} a rank",
-        )
+        operators, reason = "matrix-free", f"the matrices would need {readable_bytes(needs['assembled'])} a rank"
     elif workload.sweeps_are_cheaper and not petsc(comm).Options().hasName("mat_type"):
         operators, reason = "matrix-free", "assembly would take longer than the few sweeps that it speeds up"
     else:

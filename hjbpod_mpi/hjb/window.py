@@ -107,6 +107,10 @@ class Share(NamedTuple):
     halo: int = 0
     window: int = 0
 
+    @classmethod
+    def even(cls, nodes: int, ranks: int) -> "Share":
+        return cls(-(-nodes // ranks))
+
 
 def _sampled_share(nodes: LocalNodes, grid: TensorGrid, pairs: int) -> Share:
     """From how often sampled steps lead to the same nodes."""
@@ -134,7 +138,7 @@ def _closer_share(nodes: LocalNodes, grid: TensorGrid) -> Share:
 def share_estimate(scheme: Scheme, grid: Grid, ranks: int) -> Share:
     """From a few steps of many ranks, and then from many steps of those that read most."""
     if ranks == 1 or not isinstance(grid, TensorGrid) or grid.size < _SAMPLED_FROM:
-        return Share(-(-grid.size // ranks))
+        return Share.even(grid.size, ranks)
     partition, chosen = partition_for(scheme, grid, ranks), np.random.default_rng(0).permutation(ranks)[:_SAMPLED_RANKS]
     sampled = (LocalNodes(scheme, grid, partition, rank) for rank in chosen)
     rough = {nodes: _sampled_share(nodes, grid, _FIRST_PAIRS) for nodes in sampled if nodes.count}

@@ -1,17 +1,21 @@
 """The starts that a controller must serve: some to train on, some to judge it by, and a way to draw more."""
 
+from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
 
 from .._types import Array, Comm
 from ..runtime.collective import on_root
+from ..runtime.rows import blocks
+from ..runtime.tables import held_once
 from ..simulation.plant import Plant
 from .starts import SCALES, varied_starts
 
 _ENOUGH_TO_SPARE = 16  # starts, from which an eighth is kept out of training
 _MOST_UNSEEN, _DRAWN_UNSEEN, _SAMPLED_FOR_TRAINING = 32, 8, 64
 _UNSEEN_SCALES = (1.2, -1.2, 0.8, -0.8, 1.05, -0.95, 0.9)
+_ENTRIES_AT_ONCE = 1_000_000
 _FARTHEST = 1.15  # times the farthest given start's distance from the target
 _NEAR_OWN_SHARE, _NEAR = 0.3, 0.25  # of the draws that stay near the problem's own start, and how near
 
@@ -26,12 +30,12 @@ class Family:
         if problem.sampler is not None:
             others = self.draw(np.random.default_rng([seed, 3]), _SAMPLED_FOR_TRAINING)
         elif others is None:
-            others = self._varied
+            others = varied_starts(plant, np.random.default_rng(seed))
         elif len(others) >= _ENOUGH_TO_SPARE:
             # In random order, since the first of them build the surrogate.
             others = np.random.default_rng([seed, 3]).permutation(others)
             self._spared, others = np.split(others, [min(len(others) // 8, _MOST_UNSEEN)])
-        self.training = np.vstack([problem.initial_state, others])
+        self.training = held_once(np.vstack([problem.initial_state, others]), comm)
 
     @property
     def origin(self) -> str:
@@ -44,7 +48,7 @@ class Family:
     def unseen(self) -> Array:
         random = np.random.default_rng([self._seed, 4])
         if not self._problem.has_family:
-            return varied_starts(self._plant, random, scales=_UNSEEN_SCALES)[1:]
+            return held_once(varied_starts(self._plant, random, scales=_UNSEEN_SCALES)[1:], self._comm)
         if len(self._spared):
             return self._spared
         return self.draw(random, _DRAWN_UNSEEN if self._problem.sampler is None else _MOST_UNSEEN)
@@ -57,6 +61,8 @@ class Family:
 
     @cached_property
     def _varied(self) -> Array:
+        if not self._problem.has_family:
+            return self.training[1:]
         return varied_starts(self._plant, np.random.default_rng(self._seed))
 
     def _disturbances(self, random: np.random.Generator, count: int) -> Array:
@@ -92,3 +98,8 @@ class Family:
         if self._problem.sampler is not None:
             return on_root(self._comm, lambda: self._problem.sampled_starts(random, count))
         return (self._like_the_given if self._problem.has_family else self._like_the_varied)(random, count)
+
+    def drawn_as(self, project: Callable[[Array], Array], random: np.random.Generator, count: int) -> Array:
+        """The coordinates of such starts. Those of a large model are drawn a few at a time."""
+        parts = blocks(0, max(count, 1), 1 + _ENTRIES_AT_ONCE // self._problem.model.size)
+        return np.vstack([project(self.draw(random, len(range(count)[part]))) for part in parts])

@@ -18,7 +18,6 @@ from ..runtime.progress import Progress
 from ..runtime.rows import sandwich
 from ..settings import Settings
 from ..simulation.bundle import costs_only, run_bundle
-from ..simulation.linear import DISTRIBUTED_FROM
 from ..simulation.plant import Plant, Steering
 from ..simulation.steppers import DENSE_UP_TO
 from .family import Family
@@ -130,8 +129,8 @@ class Groundwork:
 
     def affords(self, count: int) -> bool:
         """Whether so many closed loops on the full model are affordable."""
-        size = self._problem.model.size
-        return size < DISTRIBUTED_FROM and size * len(self._problem.times) * count <= _FULL_MODEL_ENTRIES
+        entries = self._problem.model.size * len(self._problem.times) * count
+        return not self._plant.is_large and entries <= _FULL_MODEL_ENTRIES
 
     def costs(
         self, law: Steering, starts: Array, terminal: Quadratic | None = None, reduced: Steering | None = None

@@ -50,24 +50,25 @@ def varied_starts(
         smoother.march(open_loop(problem.rest_control), start, visit)
         return latest
 
-    noises = units * random.standard_normal((len(scales), size))
-    nudged = np.vstack([target, target + 1e-3 * amplitude * noises / np.sqrt(size)])
+    noises = random.standard_normal((len(scales), size))
+    noises *= units
 
-    def smoothed(chosen: Array) -> Array:
-        ends = np.full((len(chosen), size), np.nan)
-        for end, start in zip(ends, nudged[chosen], strict=True):
+    def smoothed(numbers: range) -> Array:
+        """The target is number 0, and the others are nudged by a noise each."""
+        ends = np.full((len(numbers), size), np.nan)
+        for end, number in zip(ends, numbers, strict=True):
             with suppress(SimulationError):
-                end[:] = drifted(start)
+                end[:] = drifted(target + 1e-3 * amplitude * noises[number - 1] / np.sqrt(size) if number else target)
         return ends
 
-    if plant.comm is not None and smoother.runs_alone:
-        comm = plant.comm
-        ends = gather_rows(on_each(comm, lambda: smoothed(np.arange(len(nudged))[owned_rows(len(nudged), comm)])), comm)
+    numbers = range(1 + len(scales))
+    if (comm := plant.comm) is not None and smoother.runs_alone:
+        starts = gather_rows(on_each(comm, lambda: smoothed(numbers[owned_rows(len(numbers), comm)])), comm)
     else:
-        ends = smoothed(np.arange(len(nudged)))
-    starts = [target - offset]
-    for scale, noise, end in zip(scales, noises, ends[1:], strict=True):
-        shape = noise if np.isnan(end[0] + ends[0, 0]) else end - ends[0]
+        starts = smoothed(numbers)
+    for scale, noise, end in zip(scales, noises, starts[1:], strict=True):  # each start takes the place of its end
+        shape = noise if np.isnan(end[0] + starts[0, 0]) else end - starts[0]
         shape *= amplitude / (np.linalg.norm(shape / units) or 1.0)
-        starts.append(target + scale * offset + variation * _affordable_share(problem, offset, shape) * shape)
-    return problem.wrapped(np.array(starts))
+        end[:] = target + scale * offset + variation * _affordable_share(problem, offset, shape) * shape
+    starts[0] = target - offset
+    return problem.wrapped(starts)

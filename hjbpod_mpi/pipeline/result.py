@@ -1,7 +1,8 @@
 """What a solve returns."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
+from functools import cached_property
 from typing import Any
 
 import cloudpickle
@@ -10,7 +11,7 @@ from .._types import Array
 from ..controller.feedback import Controller
 from ..problem.problem import Problem
 from ..reduction.basis import Basis
-from ..simulation.plant import Trajectory
+from ..simulation.plant import Trajectory, for_users
 from ..synthesis.task import Design
 from ..verdict.judge import Verdict
 
@@ -42,18 +43,18 @@ class Result:
     def basis(self) -> Basis:
         return self.design.basis
 
-    @property
+    @cached_property
     def trajectory(self) -> Trajectory:
-        return self.verdict.loops.noisy
+        return for_users(self.verdict.loops.noisy)
 
-    @property
+    @cached_property
     def reduced_trajectory(self) -> Trajectory:
-        return self.verdict.loops.reduced
+        return for_users(self.verdict.loops.reduced)
 
     @property
     def cost(self) -> float:
         """Of the closed loop on the full model."""
-        return self.trajectory.cost
+        return self.verdict.loops.noisy.cost
 
     @property
     def gap(self) -> float | None:
@@ -70,12 +71,12 @@ class Result:
 
     def __reduce__(self) -> tuple[Any, ...]:
         # Laws and users' functions are often closures, which plain pickle refuses.
-        return _restored, (cloudpickle.dumps(vars(self)),)
+        return _restored, (cloudpickle.dumps({field.name: getattr(self, field.name) for field in fields(self)}),)
 
     def __repr__(self) -> str:
         figures = f"cost={self.cost:.6g}, gap={self.gap}, converged={self.converged}"
         return f"Result({figures}, headline={self.summary['headline']!r}, warnings={self.warnings})"
 
 
-def _restored(fields: bytes) -> Result:
-    return Result(**cloudpickle.loads(fields))
+def _restored(pickled: bytes) -> Result:
+    return Result(**cloudpickle.loads(pickled))

@@ -1,6 +1,5 @@
 """The whole method: design a law, close the loop on the full model, judge it."""
 
-import copy
 import math
 import os
 from contextlib import nullcontext
@@ -15,7 +14,7 @@ from ..errors import InputError, SimulationError
 from ..hjb.checkpoint import Checkpoints
 from ..optimisation.groundwork import Groundwork
 from ..problem.problem import Problem
-from ..runtime.collective import collective, dealt_out
+from ..runtime.collective import collective, dealt_out, on_root
 from ..runtime.libraries import petsc
 from ..runtime.progress import Progress, progress_shown
 from ..settings import Settings
@@ -45,6 +44,7 @@ def make_task(
         raise InputError("solve takes a Problem and, optionally, Settings.")
     SCHEMES[settings.scheme].require_valid(problem, settings)
     petsc(comm)
+    problem.scales = on_root(comm, lambda: problem.scales)  # finding them takes several copies of the Jacobian
     checkpoints = None
     if checkpoint is not None:
         identity = {"fingerprint": fingerprint(problem, settings, comm), "probes": probes(problem, comm)}
@@ -66,8 +66,7 @@ def _objection(continuous: ContinuousCheck) -> str:
 
 def _side_by_side(task: Task, groundwork: Groundwork, design: Design, loops: Loops) -> list[Any]:
     """The baselines and the check on the continuous plant, each on one rank. Neither gains from more."""
-    plant = copy.copy(task.plant)
-    plant.comm = MPI.COMM_SELF
+    plant = task.plant.on_its_own()
     alone, known = replace(task, plant=plant, comm=MPI.COMM_SELF), groundwork.on_its_own(plant, MPI.COMM_SELF)
     jobs = (
         lambda: compute_baselines(alone, known, loops.clean),
@@ -92,7 +91,7 @@ def run(
     with task.progress.stage("baselines"):
         continuous = ContinuousCheck(skipped="an earlier run of the problem was checked")
         is_first, is_ready = baselines is None, groundwork.is_trained and groundwork.has_largest_model
-        is_small = task.plant.runs_alone and groundwork.affords(1) and not too_large_to_repeat(task.problem)
+        is_small = groundwork.affords(1) and not too_large_to_repeat(task.problem)
         if is_first and is_ready and is_small and task.comm.size > 1:
             baselines, continuous = _side_by_side(task, groundwork, design, loops)
         elif is_first:

@@ -11,7 +11,8 @@ from scipy.sparse.linalg import splu
 from .._types import Array, Matrix
 from ..errors import InputError
 
-_LARGE, _MOST_PRODUCTS = 10_000, 150
+LARGE = 10_000  # rows, from which a check avoids factors if it can
+_MOST_PRODUCTS = 150
 
 
 def positive_number(value: Any, name: str) -> float:
@@ -150,9 +151,7 @@ def is_symmetric(matrix: Matrix) -> bool:
 def _converges_as_if_definite(matrix: Matrix) -> bool:
     """By conjugate gradients. While every curvature is positive, they cannot shrink a residual along an eigenvector
     whose value is not. A mass matrix passes within some dozen products, where its factors would be large."""
-    if not (diagonal := matrix.diagonal()).min() > 0:
-        return False
-    units = diagonal**-0.5
+    units = matrix.diagonal() ** -0.5
     residual = direction = np.random.default_rng(0).standard_normal(len(units))
     square = residual @ residual
     for _ in range(_MOST_PRODUCTS):
@@ -166,13 +165,21 @@ def _converges_as_if_definite(matrix: Matrix) -> bool:
     return False
 
 
+def is_plainly_definite(matrix: Matrix) -> bool:
+    """Whether a sparse symmetric matrix can be seen to be so without its factors."""
+    if not (diagonal := matrix.diagonal()).min() > 0:
+        return False
+    is_dominant = bool(np.all(2 * diagonal > abs(matrix).sum(axis=1) * (1 + 1e-12)))
+    return is_dominant or (matrix.shape[0] >= LARGE and _converges_as_if_definite(matrix))
+
+
 def is_definite(matrix: Matrix) -> bool:
     """Of a symmetric matrix."""
+    if not (matrix := sparse.csr_array(matrix)).diagonal().min() > 0:
+        return False
+    if is_plainly_definite(matrix):
+        return True
     matrix = sparse.csc_array(matrix)
-    if np.all(2 * matrix.diagonal() > abs(matrix).sum(axis=1) * (1 + 1e-12)):
-        return True
-    if matrix.shape[0] >= _LARGE and _converges_as_if_definite(matrix):
-        return True
     try:
         # Without pivoting, the pivots are all positive exactly when the matrix is definite.
         factors = splu(matrix, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
@@ -184,7 +191,7 @@ def is_definite(matrix: Matrix) -> bool:
 
 def require_definite(matrix: Matrix, name: str, allow_singular: bool = False) -> None:
     """Refuse a matrix that is not symmetric positive definite (or semidefinite)."""
-    matrix = sparse.csc_array(matrix)
+    matrix = sparse.csr_array(matrix)
     if not is_symmetric(matrix):
         raise InputError(f"{name} is not symmetric. If only one triangle was saved, give the whole matrix.")
     if allow_singular:

@@ -10,16 +10,16 @@ from dataclasses import dataclass
 
 import numpy as np
 import scipy.sparse as sparse
-from scipy.sparse.linalg import splu
+from scipy.sparse.linalg import bicgstab, splu
 
 from .._types import Array, Matrix
 from ..errors import InputError
-from .arrays import is_definite, is_symmetric
+from .arrays import LARGE, is_definite, is_symmetric
 from .mass import DESCRIPTOR, is_invertible, row_sizes
 from .model import AnyModel, Model
 
 _HARMLESS_LAG, _SHORT_LAG = 1e-2, 1e-5  # of the step: where the lag changes no cost, and where it does
-_NEWTON_STEPS = 60
+_NEWTON_STEPS, _MOST_ITERATIONS = 60, 100
 _MULTIPLIER_WEIGHT = 1e-4  # of the others', in the inner product
 
 
@@ -30,6 +30,17 @@ def _only(chosen: Array) -> Matrix:
 def _lagged(mass: Matrix, jacobian: Matrix, rows: Array, columns: Array, lag: float) -> Matrix:
     jacobian = sparse.csr_array(jacobian)
     return sparse.csr_array(mass - lag * (_only(rows) @ jacobian + _only(~rows) @ jacobian @ _only(columns)))
+
+
+def _solved_once(matrix: Matrix, right_side: Array) -> Array:
+    """With Dirichlet conditions alone, the matrix is as well conditioned as a mass matrix, and needs no factors."""
+    if matrix.shape[0] >= LARGE and (diagonal := matrix.diagonal()).all():
+        scaled, wanted = sparse.diags_array(1 / diagonal) @ matrix, right_side / diagonal
+        solution = bicgstab(scaled, wanted / np.abs(wanted).max(), rtol=1e-13, maxiter=_MOST_ITERATIONS)[0]
+        solution *= np.abs(wanted).max()
+        if np.abs(scaled @ solution - wanted).max() <= 1e-11 * np.abs(wanted).max():
+            return solution
+    return splu(sparse.csc_array(matrix)).solve(right_side)
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,7 +69,7 @@ class Constraints:
                 if np.all(np.abs(residual) <= 1e-9 * row_sizes(jacobian) * np.abs(state).max()):
                     return state
                 matrix = _lagged(self.given_mass, jacobian, self.rows, self.columns, self.lag)
-                state = state + ~self.multipliers * splu(sparse.csc_array(matrix)).solve(self.lag * residual)
+                state = state + ~self.multipliers * _solved_once(matrix, self.lag * residual)
         raise InputError(f"{name} violates the algebraic equations, and no state near it was found that meets them.")
 
 

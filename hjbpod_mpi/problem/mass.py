@@ -7,7 +7,7 @@ from scipy.sparse.linalg import splu
 
 from .._types import Array, Matrix
 from ..errors import InputError
-from .arrays import is_definite, is_symmetric
+from .arrays import LARGE, is_definite, is_plainly_definite, is_symmetric
 
 _LEAST_PIVOT = 1e-12
 DESCRIPTOR = (
@@ -28,9 +28,18 @@ def row_units(matrix: Matrix) -> Array:
     return 1 / np.where(sizes > 0, sizes, 1)
 
 
+def _is_definite_but_for_lone_rows(matrix: Matrix) -> bool:
+    """A row that holds only its diagonal, as for a Dirichlet condition, leaves the determinant to the others."""
+    is_lone = ((matrix != 0).sum(axis=1) == 1) & (matrix.diagonal() != 0)
+    others = matrix[~is_lone][:, ~is_lone]
+    return not others.shape[0] or (is_symmetric(others) and is_plainly_definite(others))
+
+
 def is_invertible(matrix: Matrix) -> bool:
     """In any units: rows and columns are scaled first."""
     matrix = sparse.csr_array(matrix)
+    if matrix.shape[0] >= LARGE and _is_definite_but_for_lone_rows(matrix):
+        return True
     for _ in range(2):
         if not (sizes := row_sizes(matrix)).all():
             return False

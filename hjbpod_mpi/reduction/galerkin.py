@@ -14,7 +14,8 @@ from ..problem.periods import Turns
 from ..problem.problem import Problem
 from ..runtime.collective import collective
 from ..runtime.rows import blocks, sandwich
-from ..simulation.linear import factorise
+from ..runtime.tables import shared_product
+from ..simulation.linear import solved_with_mass
 from .basis import Basis
 from .deim import interpolated
 from .monomials import Monomials, monomial_count
@@ -29,8 +30,8 @@ def _reduce_term(
 ) -> Pointwise | ExpandedTerm:
     if not isinstance(term, Pointwise):
         raise InputError("this problem is reduced already. Reduce the full problem instead.")
-    inner = basis.modes if term.inner is None else term.inner @ basis.modes
-    outer = test if term.outer is None else test @ term.outer
+    inner = basis.modes if term.inner is None else shared_product(term.inner, basis.modes, comm)
+    outer = test if term.outer is None else shared_product(term.outer.T, test.T, comm).T
     offset = term.arguments(basis.centre)
     series = term.coefficients if final and isinstance(term, Polynomial) else None
     if series is not None and monomial_count(inner.shape[1], len(series) - 1) <= _MOST_MONOMIALS:
@@ -53,16 +54,19 @@ def _through_full_space(function: Callable[[Array, Array], Array], basis: Basis)
     return reduced
 
 
-def oblique_test(model: AnyModel, basis: Basis) -> Array:
+def oblique_test(model: AnyModel, basis: Basis, comm: Comm) -> Array:
     """It turns the model's `f(y, u)` into the projection of `y'`."""
-    return basis.projector if model.mass is None else factorise(model.mass).solve(basis.projector.T, transpose=True).T
+    if model.mass is None:
+        return basis.projector
+    return solved_with_mass(model.mass.T, basis.projector.T, basis.modes, comm).T
 
 
 def galerkin_test(model: AnyModel, basis: Basis, comm: Comm) -> Array:
     """Galerkin's, if the mass matrix is an inner product: it turns `f(y, u)` into the rate of the coordinates."""
     if model.mass is None or model.mass is not model.energy:
-        return oblique_test(model, basis)
-    return np.linalg.solve(sandwich(basis.modes.T, model.mass, basis.modes, comm), basis.modes.T)
+        return oblique_test(model, basis, comm)
+    reduced_mass = sandwich(basis.modes.T, model.mass, basis.modes, comm)
+    return shared_product(basis.modes, np.linalg.inv(reduced_mass).T, comm).T
 
 
 def _reduce_model(
@@ -90,7 +94,7 @@ def _reduce_cost(cost: AnyCost, basis: Basis, comm: Comm) -> AnyCost:
         return FunctionCost(
             _through_full_space(cost.evaluate, basis), target=target, control_target=cost.control_target
         )
-    seen = basis.modes if cost.output is None else cost.output @ basis.modes
+    seen = basis.modes if cost.output is None else shared_product(cost.output, basis.modes, comm)
     weight = sandwich(seen.T, cost.state_weight, seen, comm)
     weight = (weight + weight.T) / 2
     if (missed := cost.target - basis.lift(target)).any():

@@ -9,10 +9,9 @@ import scipy.linalg
 import scipy.sparse as sparse
 from scipy.sparse.linalg import splu
 
-from .._types import Array, Matrix
+from .._types import Array
 from ..problem.problem import Problem
 from ..runtime.collective import on_root
-from ..simulation.linear import DISTRIBUTED_FROM
 from ..simulation.plant import Plant
 
 _SLOWEST_GROWTH = 1e-3  # over the horizon
@@ -50,8 +49,11 @@ def growing_modes(problem: Problem) -> Modes:
     return Modes(np.linalg.eigvals(triangle[:count, :count]), np.linalg.qr(scales[:, None] * vectors[:, :count])[0])
 
 
-def _nearest_mode(jacobian: Matrix, mass: Matrix, rate: complex, vector: Array) -> tuple[complex, Array] | None:
-    """The eigenpair near a guess, by inverse iteration unless the guess is one already."""
+def _nearest_mode(problem: Problem, rate: complex, vector: Array) -> tuple[complex, Array] | None:
+    """The eigenpair near a guess, by inverse iteration unless the guess is one already. In comparable units."""
+    model, into, back = problem.model, sparse.diags_array(1 / problem.scales), sparse.diags_array(problem.scales)
+    jacobian = into @ sparse.csr_array(model.jacobians(problem.target, problem.rest_control)[0]) @ back
+    mass = sparse.eye_array(model.size) if model.mass is None else into @ sparse.csr_array(model.mass) @ back
     factors = None
     for _ in range(_INVERSE_ITERATIONS):
         weighted, moved = mass @ vector, jacobian @ vector
@@ -88,23 +90,25 @@ def _grows_in_the_plant(plant: Plant, rate: complex, vector: Array) -> bool:
     return False
 
 
-def confirmed_modes(plant: Plant, rates: Array, vectors: Array) -> Modes:
+def _lifted(modes: Array, vector: Array) -> Array:
+    """Part by part, since NumPy would make a complex copy of the modes."""
+    return modes @ vector.real + 1j * (modes @ vector.imag) if np.iscomplexobj(vector) else modes @ vector
+
+
+def confirmed_modes(plant: Plant, rates: Array, modes: Array, vectors: Array) -> Modes:
     """Of the growing modes that a reduced model shows, those that the large model has too.
 
-    It is collective if the plant's runs are.
+    `vectors` are in the coordinates of `modes`. It is collective if the plant's runs are.
     """
     problem = plant.problem
     model, threshold, scales = problem.model, least_growth(problem), problem.scales
-    into, back = sparse.diags_array(1 / scales), sparse.diags_array(scales)
-    jacobian = into @ sparse.csr_array(model.jacobians(problem.target, problem.rest_control)[0]) @ back
-    mass = sparse.eye_array(model.size) if model.mass is None else into @ sparse.csr_array(model.mass) @ back
     found: list[complex] = []
     space = np.empty((model.size, 0))
     for index in np.flatnonzero((rates.real > threshold) & (rates.imag >= 0))[:_MOST_REFINED]:
-        guess: tuple[complex, Array] = rates[index], vectors[:, index] / scales
-        refined = partial(_nearest_mode, jacobian, mass, *guess)
+        guess: tuple[complex, Array] = rates[index], _lifted(modes, vectors[:, index]) / scales
+        refined = partial(_nearest_mode, problem, *guess)
         mode: tuple[complex, Array] | None = guess
-        if model.size < DISTRIBUTED_FROM or not _grows_in_the_plant(plant, *guess):
+        if not plant.is_large or not _grows_in_the_plant(plant, *guess):
             mode = refined() if plant.runs_alone else on_root(plant.comm, refined)  # its factors are whole
         if mode is None or mode[0].real <= threshold:
             continue

@@ -16,7 +16,9 @@ from .._types import Array, Comm, Matrix
 from ..problem.cost import QuadraticCost
 from ..problem.problem import Problem
 from ..runtime.collective import on_root
+from ..runtime.memory import return_freed_memory
 from ..runtime.rows import gather_rows, held_rows, owned_rows, sandwich, sum_over_ranks
+from ..runtime.tables import held_once
 from ..simulation.plant import Plant
 from ..simulation.steppers import DENSE_UP_TO
 from .basis import Basis
@@ -49,8 +51,8 @@ def own_product(problem: Problem, with_mass: bool) -> Matrix:
     return into @ into if mass is None else into @ sparse.csr_array(mass) @ into
 
 
-def _oblique(problem: Problem, basis: Basis) -> Projection:
-    return Projection(basis, oblique_test(problem.model, basis))
+def _oblique(problem: Problem, basis: Basis, comm: Comm) -> Projection:
+    return Projection(basis, oblique_test(problem.model, basis, comm))
 
 
 def _reduced_jacobian(problem: Problem, projection: Projection, comm: Comm) -> Array:
@@ -79,7 +81,7 @@ def _spanning(basis: Basis, modes: Array, measures: Array, product: Matrix, snap
         modes = scipy.linalg.solve_triangular(np.linalg.cholesky(gram), modes.T, lower=True).T
     projector = np.linalg.solve(measures @ modes, measures)
     coordinates = sum_over_ranks(projector[:, held_rows(len(snapshots.rows), comm)] @ snapshots.rows, comm)
-    return replace(basis, modes=modes, projector=projector, coordinates=coordinates)
+    return replace(basis, modes=held_once(modes, comm), projector=held_once(projector, comm), coordinates=coordinates)
 
 
 def _in_product(
@@ -90,9 +92,8 @@ def _in_product(
     missing: Array = growing.space - basis.modes @ (basis.projector @ growing.space)
     extra, sizes, _ = np.linalg.svd(missing, full_matrices=False)
     modes = np.hstack([basis.modes, extra[:, sizes > 1e-8]])
-    return _oblique(
-        problem, _spanning(basis, modes, (modes if product is None else product @ modes).T, plain, snapshots, comm)
-    )
+    measures = (modes if product is None else product @ modes).T
+    return _oblique(problem, _spanning(basis, modes, measures, plain, snapshots, comm), comm)
 
 
 def _lyapunov_coordinates(problem: Problem) -> tuple[Array, Array, int]:
@@ -125,7 +126,7 @@ def _balanced(problem: Problem, snapshots: Snapshots, size: int, plain: Matrix, 
     basis = compute_basis(shared, comm, energy=_ENERGY, at_most=size)
     modes = np.hstack([back[:, :count], back[:, count:] @ basis.modes])
     measures = np.vstack([into[:count], basis.projector @ into[count:]])
-    return _oblique(problem, _spanning(basis, modes, measures, plain, snapshots, comm))
+    return _oblique(problem, _spanning(basis, modes, measures, plain, snapshots, comm), comm)
 
 
 def _cost_product(problem: Problem, plain: Matrix) -> Matrix:
@@ -153,14 +154,15 @@ def stable_projection(
     problem = plant.problem
     plain, threshold, unknowns = own_product(problem, with_mass), least_growth(problem), problem.model.size
     basis = compute_basis(snapshots, comm, energy=_ENERGY, product=plain, at_most=size, shared=True)
-    galerkin = plain is problem.model.energy
-    projection = Projection(basis, galerkin_test(problem.model, basis, comm)) if galerkin else _oblique(problem, basis)
+    return_freed_memory()
+    test_for = galerkin_test if plain is problem.model.energy else oblique_test
+    projection = Projection(basis, test_for(problem.model, basis, comm))
     rates, vectors = comm.bcast(np.linalg.eig(_reduced_jacobian(problem, projection, comm)))
 
     def plants_growth() -> Modes:
         if unknowns > _EIGENVALUES_UP_TO:
             kept = rates.real > threshold
-            return confirmed_modes(plant, rates[kept], basis.modes @ vectors[:, kept])
+            return confirmed_modes(plant, rates[kept], basis.modes, vectors[:, kept])
         return growing_modes(problem)
 
     growing = on_root(comm, plants_growth) if plant.runs_alone else comm.bcast(plants_growth())

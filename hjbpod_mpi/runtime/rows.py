@@ -11,7 +11,7 @@ from .._types import Array, Comm, Matrix
 from .libraries import free_dropped_objects, petsc
 
 _ENTRIES_A_MESSAGE = 2**27
-_ROWS_AT_ONCE = 20_000
+ROWS_AT_ONCE = 20_000
 
 
 def row_range(total: int, rank: int, ranks: int) -> slice:
@@ -67,10 +67,10 @@ def gather_rows(local: Matrix, comm: Comm) -> Matrix:
 
 def sandwich(left: Array, matrix: Matrix, right: Array, comm: Comm) -> Array:
     """`left @ matrix @ right`, for arrays that every rank can read. A large one is summed by rows over the ranks."""
-    if matrix.shape[0] <= _ROWS_AT_ONCE or not sparse.issparse(matrix):
+    if matrix.shape[0] <= ROWS_AT_ONCE or not sparse.issparse(matrix):
         return left @ (matrix @ right)
     own, matrix, right = owned_rows(matrix.shape[0], comm), sparse.csr_array(matrix), np.ascontiguousarray(right)
-    terms = (left[:, part] @ (matrix[part] @ right) for part in blocks(own.start, own.stop, _ROWS_AT_ONCE))
+    terms = (left[:, part] @ (matrix[part] @ right) for part in blocks(own.start, own.stop, ROWS_AT_ONCE))
     return sum_over_ranks(sum(terms, np.zeros((len(left), right.shape[1]))), comm)
 
 

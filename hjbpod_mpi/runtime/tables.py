@@ -17,7 +17,7 @@ from .._types import Array, Comm, Matrix
 from ..errors import InputError
 from .collective import on_each, on_root
 from .memory import ranks_on_this_node
-from .rows import blocks, gather_rows, held_rows
+from .rows import ROWS_AT_ONCE, blocks, gather_rows, held_rows, owned_rows
 
 _BYTES_A_MESSAGE = 2**26
 _SHARED_FROM = 2_000_000  # entries
@@ -120,3 +120,17 @@ def shared_if_large(rows: Matrix, comm: Comm) -> Matrix:
             parts = shared(rows.data), shared(rows.indices.astype(kind)), shared(pointers)
             return sparse.csr_array(parts, shape=(len(parts[2]) - 1, rows.shape[1]))
     return gather_rows(rows, comm)
+
+
+def shared_product(left: Matrix, right: Array, comm: Comm) -> Array:
+    """`left @ right`, of which all ranks can read both. If it is tall, each computes its rows, and they are shared."""
+    if left.shape[0] <= ROWS_AT_ONCE:
+        return left @ right
+    return shared_if_large(left[owned_rows(left.shape[0], comm)] @ right, comm)
+
+
+def held_once(whole: Array, comm: Comm) -> Array:
+    """An array that is the same on all ranks; shared in place of their copies if it is large."""
+    if whole.size < _SHARED_FROM:
+        return whole
+    return shared_if_large(whole.ravel()[owned_rows(whole.size, comm)], comm).reshape(whole.shape)

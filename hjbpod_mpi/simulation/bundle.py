@@ -8,7 +8,7 @@ import numpy as np
 
 from .._types import Array
 from ..runtime.rows import blocks
-from .plant import BLOW_UP, Plant, Trajectory, trapezoidal_costs
+from .plant import Plant, Trajectory, blow_up_limit, trapezoidal_costs
 
 BundleSteering: TypeAlias = Callable[[int, Array], Array]  # (step number, states as rows) -> controls as rows
 
@@ -70,7 +70,7 @@ def run_bundle(
     states[0], paid = problem.wrapped(starts), None
     if not count:
         return Bundle(states, controls, costs)
-    limit = BLOW_UP * max(np.abs(starts).max(), np.abs(problem.target).max(), 1.0)
+    limit = blow_up_limit(starts, problem.target)
     compiled, index = None if random else plant.compiled, -1
     with np.errstate(all="ignore"):
         while (index := index + 1) < len(steps):
@@ -115,10 +115,11 @@ def costs_to_go(plant: Plant, runs: Bundle) -> Array:
     """What each finite run has still to pay at each step, discounted to the start."""
     problem, paid = plant.problem, np.empty(runs.controls.shape[:2])
     discounts = np.exp(-problem.discount * problem.times)
-    if problem.stepping != "accurate" and len(runs):
+    if not len(runs):
+        return paid
+    if problem.stepping == "accurate":
+        for k, step in enumerate(np.diff(problem.times).tolist()):
+            paid[k] = discounts[k] * plant.stepper.advance(runs.states[k].T, runs.controls[k].T, step)[1]
+    else:
         paid = trapezoidal_costs(problem, runs.states, runs.controls)
-    for index, step in enumerate(
-        np.diff(problem.times).tolist() if problem.stepping == "accurate" and len(runs) else []
-    ):
-        paid[index] = discounts[index] * plant.stepper.advance(runs.states[index].T, runs.controls[index].T, step)[1]
     return runs.costs - np.cumsum(paid, axis=0) + paid

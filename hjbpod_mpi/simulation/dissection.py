@@ -9,7 +9,7 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse as sparse
 from mpi4py import MPI
-from scipy.sparse.csgraph import breadth_first_order
+from scipy.sparse.csgraph import breadth_first_order, connected_components, dijkstra
 from scipy.sparse.linalg import splu
 
 from .._types import Array, Comm, Matrix
@@ -54,16 +54,31 @@ def _graph(matrix: Matrix) -> Matrix:
     return sparse.csr_array(pattern + pattern.T)
 
 
+def _in_the_largest_piece(graph: Matrix) -> int:
+    """Not just any unknown: one with a Dirichlet condition touches no other."""
+    pieces = connected_components(graph, connection="strong")[1]  # as good as weak here, and needs no transpose
+    return int(np.argmax(pieces == np.bincount(pieces).argmax()))
+
+
+def factor_bytes(matrix: Matrix) -> float:
+    """An estimate from the width of the matrix's graph: for a band, or for nested dissection of a mesh."""
+    graph, size = _graph(matrix), matrix.shape[0]
+    levels = dijkstra(graph, indices=_in_the_largest_piece(graph), unweighted=True)
+    width = np.bincount(levels[np.isfinite(levels)].astype(np.int64)).max()
+    return 12.0 * max(min(2.0 * size * width, 4 * size * np.log2(size) + 18.0 * width**2), graph.nnz)
+
+
 def dissected(matrix: Matrix, ranks: int) -> Array:
     """For each unknown its rank, or a negative number if it lies on a cut. Cuts are fronts of a walk from an end."""
-    graph, owners = _graph(matrix), np.full(matrix.shape[0], _CUT)
+    graph, owners = _graph(matrix), np.full(matrix.shape[0], _CUT, np.int32)
     waiting = [(np.arange(len(owners)), 0, ranks)]
     while waiting:
         part, rank, stop = waiting.pop()
         if stop - rank == 1 or not part.size:
             owners[part] = rank
             continue
-        within, order, middle = graph[part][:, part], [0], (rank + stop) // 2
+        within = graph if len(part) == len(owners) else graph[part][:, part]
+        order, middle = [_in_the_largest_piece(within)], (rank + stop) // 2
         for _ in range(2):
             order = breadth_first_order(within, order[-1], return_predecessors=False)
         unreached, early = np.ones(len(part), bool), np.zeros(len(part), bool)

@@ -6,19 +6,20 @@ from functools import cached_property
 import numpy as np
 from scipy.linalg import block_diag
 
-from .._types import Array, Comm
+from .._types import Array
 from ..problem.arrays import dense
 from ..problem.model import Model
 from ..problem.nonlinearity import Pointwise
 from ..problem.problem import Problem
 from .dense_steps import DenseSteps, dense_steps
-from .linear import LinearSolver, factorise
+from .linear import Layout, LinearSolver, factorise
 from .stepping import LocalModel, step_matrix, times_mass
 
 _NEWTON_STEPS = 40
 _ONE_CALL_ENTRIES = 20_000  # beyond, several smaller calls stay in cache
 _FACTOR_ENTRIES = 1_000_000
 _SINGLE_FROM = 64  # entries of pointwise terms
+_LARGEST_SINGLE_SLOPE = 1e20
 _TOGETHER_UP_TO = 64  # unknowns; Newton's method takes the columns of larger models one by one
 
 
@@ -27,8 +28,8 @@ class _Euler:
 
     accuracy = 0.0
 
-    def __init__(self, problem: Problem, comm: Comm | None) -> None:
-        self._problem, self._comm = problem, comm
+    def __init__(self, problem: Problem, layout: Layout | None) -> None:
+        self._problem, self._layout = problem, layout
 
     def _arrivals(self, states: Array, controls: Array, step: float) -> Array:
         raise NotImplementedError
@@ -80,8 +81,8 @@ class _Euler:
 class SemiImplicit(_Euler):
     """`(M - dt A) y+ = M y + dt (N(y) + B u)`."""
 
-    def __init__(self, problem: Problem, model: Model, comm: Comm | None = None) -> None:
-        super().__init__(problem, comm)
+    def __init__(self, problem: Problem, model: Model, layout: Layout | None = None) -> None:
+        super().__init__(problem, layout)
         self._model = model
         self._factored_step = np.inf
         self._solver: LinearSolver
@@ -91,7 +92,7 @@ class SemiImplicit(_Euler):
 
     def solver_for(self, step: float) -> LinearSolver:
         if abs(step - self._factored_step) > 1e-9 * step:
-            self._solver = factorise(step_matrix(self._model, self._model.operator, step), self._comm)
+            self._solver = factorise(step_matrix(self._model, self._model.operator, step), self._layout)
             self._factored_step, self._factors = step, None
             self._dense = dense_steps(self._problem, self._model, self._solver, step) if self._is_even else None
         return self._solver
@@ -144,7 +145,9 @@ class SemiImplicit(_Euler):
             fixed = inverse @ np.hstack([times_mass(model, np.eye(size)), step * model.input])
             self._factors = fixed, factors.reshape(points, -1).astype(np.float32 if is_safe else float)
         fixed, factors = self._factors
-        slopes = np.vstack([term.slopes(states) for term in terms]).astype(factors.dtype)
+        slopes = np.vstack([term.slopes(states) for term in terms])
+        if np.abs(slopes).max() < _LARGEST_SINGLE_SLOPE:  # or else the product is in double precision
+            slopes = slopes.astype(factors.dtype)
         return (slopes.T @ factors).reshape(-1, size, size + model.inputs) + fixed
 
     def _pull(self, costate: Array, state: Array, control: Array, arrival: Array, step: float) -> tuple[Array, Array]:
@@ -156,8 +159,8 @@ class SemiImplicit(_Euler):
 class Implicit(_Euler):
     """`M y+ = M y + dt f(y+, u)` by Newton's method. A step that does not converge gives NaN."""
 
-    def __init__(self, problem: Problem, comm: Comm | None = None) -> None:
-        super().__init__(problem, comm)
+    def __init__(self, problem: Problem, layout: Layout | None = None) -> None:
+        super().__init__(problem, layout)
         self._model = problem.model
         self._kept: tuple[float, LinearSolver] | None = None
 
@@ -166,7 +169,7 @@ class Implicit(_Euler):
 
     def _linearised(self, state: Array, control: Array, step: float) -> tuple[LinearSolver, Array]:
         by_state, by_control = self._model.jacobians(state, control)
-        return factorise(step_matrix(self._model, by_state, step), self._comm), by_control
+        return factorise(step_matrix(self._model, by_state, step), self._layout), by_control
 
     def _arrivals(self, states: Array, controls: Array, step: float) -> Array:
         columns, held = states.reshape(len(states), -1), controls.reshape(len(controls), -1)

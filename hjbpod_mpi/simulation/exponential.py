@@ -5,15 +5,16 @@ Fast waves then need no short substeps, as they would under a rational method. A
 
 import numpy as np
 
-from .._types import Array, Comm, Matrix
+from .._types import Array, Matrix
 from ..problem.problem import Problem
+from .linear import Layout
 from .phi import DensePhi, SeriesPhi
 from .rosenbrock import Rosenbrock, Substep, split_off_stiff
 
 
 class Exponential:
-    def __init__(self, problem: Problem, jacobian: Matrix, phi: DensePhi | SeriesPhi, comm: Comm | None) -> None:
-        self._problem, self._model, self._comm = problem, problem.model, comm
+    def __init__(self, problem: Problem, jacobian: Matrix, phi: DensePhi | SeriesPhi, layout: Layout | None) -> None:
+        self._problem, self._model, self._layout = problem, problem.model, layout
         self._jacobian, self._transposed, self._phi = jacobian, jacobian.T, phi
 
     def __call__(self, states: Array, controls: Array, step: float) -> Substep:
@@ -60,5 +61,5 @@ class Exponential:
     def refreshed(self, states: Array, controls: Array, step: float) -> list[tuple[Array, "Exponential | Rosenbrock"]]:
         if self._model.is_linear:
             return [(np.arange(states.shape[1]), self)]
-        mild, stiff = split_off_stiff(self._problem, self._jacobian, states, controls, step, self._comm)
+        mild, stiff = split_off_stiff(self._problem, self._jacobian, states, controls, step, self._layout)
         return [(mild, self), *stiff]

@@ -1,27 +1,30 @@
 """Repeated solves with one matrix of the full model."""
 
+from collections.abc import Callable
 from contextlib import suppress
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 import scipy.sparse as sparse
 from mpi4py import MPI
-from scipy.sparse.csgraph import dijkstra
 from scipy.sparse.linalg import splu
 
 from .._types import Array, Comm, Matrix
 from ..errors import InputError, SimulationError
 from ..problem.mass import row_units
+from ..runtime.collective import on_root
 from ..runtime.libraries import petsc
-from ..runtime.memory import available_per_rank, readable_bytes
+from ..runtime.memory import available_per_rank, readable_bytes, return_freed_memory
 from ..runtime.rows import distribute, gather_rows, owned_rows
-from .dissection import SplitFactors, dissected
+from ..runtime.tables import shared_if_large
+from .dissection import SplitFactors, dissected, factor_bytes
 
 DISTRIBUTED_FROM = 20_000
 _INVERTED_UP_TO = 128
 _FACTORS_SHARE = 0.5  # of the free memory
 _KEPT_IF_ACCURATE = 4  # factorisations, for substeps of several lengths
 _WORTH_SPLITTING = 400  # bytes of factors an unknown; with less, a solve is a small part of a step
+_MOST_MASS_PRODUCTS = 120
 _SOUND = 1e-7  # backward error of a trial solve
 _SINGULAR = "the matrix of a time step is singular or its solver failed. Change the time step, or check the operator."
 
@@ -52,34 +55,45 @@ def _has_chosen_solver(comm: Comm) -> bool:
     return petsc(comm).Options().hasName("plant_pc_type")
 
 
-def factor_bytes(matrix: Matrix) -> float:
-    """An estimate from the width of the matrix's graph: for a band, or for nested dissection of a mesh."""
-    graph, size = abs(sparse.csr_array(matrix)), matrix.shape[0]
-    levels = dijkstra(graph, indices=0, unweighted=True)
-    width = np.bincount(levels[np.isfinite(levels)].astype(np.int64)).max()
-    return 12.0 * max(min(2.0 * size * width, 4 * size * np.log2(size) + 18.0 * width**2), graph.nnz)
+class Layout(NamedTuple):
+    """How the ranks solve with matrices of one pattern. `owners` are as from `dissected`, if factors are split."""
+
+    comm: Comm
+    owners: Array | None
+    whole_bytes: float
+
+    def fits(self, share: float) -> bool:
+        """Whether that share of the factors fits on every rank."""
+        return bool(share * self.whole_bytes <= _FACTORS_SHARE * available_per_rank(self.comm))
 
 
-def _fits(matrix: Matrix, share: float, comm: Comm) -> bool:
-    """Whether that share of its factors fits on every rank."""
-    return bool(share * factor_bytes(matrix) <= _FACTORS_SHARE * available_per_rank(comm))
-
-
-def _owners_if_split(matrix: Matrix, comm: Comm) -> Array | None:
+def _owners_if_thin(matrix: Matrix, whole_bytes: float, ranks: int) -> Array | None:
     """Splitting pays while the dense block of the cuts is small beside a rank's factors, as on a 2-D mesh."""
-    size, whole = matrix.shape[0], factor_bytes(matrix)
-    if comm.size == 1 or whole < _WORTH_SPLITTING * size or not sparse.issparse(matrix) or not matrix.diagonal().all():
+    if ranks == 1 or whole_bytes < _WORTH_SPLITTING * matrix.shape[0]:
         return None
-    owners = dissected(matrix, comm.size)
-    is_thin = 8 * float(np.sum(owners < 0)) ** 2 <= whole / comm.size
-    return owners if is_thin and np.unique(owners).size > comm.size and _fits(matrix, 2 / comm.size, comm) else None
+    if not sparse.issparse(matrix) or not matrix.diagonal().all():
+        return None
+    owners = dissected(matrix, ranks)
+    is_thin = 8 * float(np.sum(owners < 0)) ** 2 <= whole_bytes / ranks
+    return owners if is_thin and np.unique(owners).size > ranks else None
 
 
-def is_shared(matrix: Matrix, for_substeps: bool, comm: Comm) -> bool:
-    """Whether solves are to be collective. Where factors cannot be split, whole ones are far faster, if they fit."""
-    if _has_chosen_solver(comm) or not _fits(matrix, _KEPT_IF_ACCURATE if for_substeps else 1, comm):
-        return True
-    return _owners_if_split(matrix, comm) is not None
+def layout_for(make_matrix: Callable[[], Matrix], for_substeps: bool, comm: Comm) -> Layout | None:
+    """None if each rank is to solve alone: where factors cannot be split, whole ones are far faster, if they fit.
+
+    Only one rank makes the matrix and walks its graph.
+    """
+
+    def examine() -> tuple[Array | None, float]:
+        whole_bytes = factor_bytes(matrix := make_matrix())
+        return _owners_if_thin(matrix, whole_bytes, comm.size), whole_bytes
+
+    layout = Layout(comm, *on_root(comm, examine))
+    return_freed_memory()
+    if layout.owners is not None and layout.fits(2 / comm.size):
+        return layout
+    alone = not _has_chosen_solver(comm) and layout.fits(_KEPT_IF_ACCURATE if for_substeps else 1)
+    return None if alone else layout._replace(owners=None)
 
 
 class _Ksp:
@@ -126,29 +140,30 @@ def _is_sound(solver: LinearSolver, matrix: Matrix) -> bool:
     return bool(np.all(np.abs(matrix @ solution - right_side) <= _SOUND * abs(matrix).sum(axis=1)))
 
 
-def _distributed(matrix: Matrix, comm: Comm) -> LinearSolver | None:
+def _distributed(matrix: Matrix, layout: Layout) -> LinearSolver | None:
     """None where whole factors are the better way."""
+    comm = layout.comm
     if _has_chosen_solver(comm):
         return _Ksp(matrix, comm, direct=False)
-    if (owners := _owners_if_split(matrix, comm)) is not None:
+    if layout.owners is not None:
         with suppress(RuntimeError):
-            if comm.bcast(_is_sound(split := SplitFactors(matrix, owners, comm), sparse.csr_array(matrix))):
+            if comm.bcast(_is_sound(split := SplitFactors(matrix, layout.owners, comm), sparse.csr_array(matrix))):
                 return split
-    if _fits(matrix, 1, comm):
+    if layout.fits(1):
         return None
     if comm.bcast(_is_sound(iterative := _Ksp(matrix, comm, direct=False), sparse.csr_array(matrix))):
         return iterative
     raise InputError(
-        f"the factors of a time step would need {readable_bytes(factor_bytes(matrix))} a rank, more than is free, "
+        f"the factors of a time step would need {readable_bytes(layout.whole_bytes)} a rank, more than is free, "
         "and multigrid fails on its matrix. Choose a distributed solver, such as -plant_ksp_type preonly "
         "-plant_pc_type lu -plant_pc_factor_mat_solver_type mumps; or use fewer ranks a machine."
     )
 
 
-def factorise(matrix: Matrix, comm: Comm | None = None) -> LinearSolver:
-    """A solver for a matrix that every rank holds. With `comm`, a large one is split, and solves are collective."""
+def factorise(matrix: Matrix, layout: Layout | None = None) -> LinearSolver:
+    """A solver for a matrix that every rank holds. With a `layout`, solves are collective."""
     size = matrix.shape[0]
-    if comm is not None and size >= DISTRIBUTED_FROM and (shared := _distributed(matrix, comm)):
+    if layout is not None and (shared := _distributed(matrix, layout)):
         return shared
     # PETSc's own LU solves fastest, but does not pivot, which a saddle point needs.
     if size >= DISTRIBUTED_FROM and matrix.diagonal().all():
@@ -159,3 +174,34 @@ def factorise(matrix: Matrix, comm: Comm | None = None) -> LinearSolver:
         return _Inverse(matrix) if size <= _INVERTED_UP_TO else _SparseFactors(matrix)
     except (np.linalg.LinAlgError, RuntimeError):
         raise SimulationError(_SINGULAR) from None
+
+
+def _without_factors(matrix: Matrix, right_sides: Array, guesses: Array, comm: Comm) -> Array | None:
+    """This rank's rows of the solutions, if GMRES on the diagonally scaled matrix soon finds them."""
+    rows, PETSc = owned_rows(matrix.shape[0], comm), petsc(comm)
+    operator, solutions = distribute(matrix, comm, rows), np.array(guesses[rows], order="F")
+    solution, right_side = operator.createVecs()
+    ksp = PETSc.KSP().create(comm)
+    ksp.setOperators(operator)
+    ksp.getPC().setType("jacobi")
+    ksp.setTolerances(rtol=1e-12, atol=0, max_it=_MOST_MASS_PRODUCTS)
+    ksp.setInitialGuessNonzero(True)
+    for column, wanted in zip(solutions.T, right_sides.T, strict=True):
+        solution.array[:], right_side.array[:] = column, wanted[rows]
+        ksp.solve(right_side, solution)
+        if not (converged := ksp.getConvergedReason() > 0):
+            break
+        column[:] = solution.array_r
+    for held in (ksp, operator, solution, right_side):
+        held.destroy()
+    return solutions if converged else None
+
+
+def solved_with_mass(mass: Matrix, right_sides: Array, guesses: Array, comm: Comm) -> Array:
+    """A large mass matrix is usually well conditioned, and then needs no factors. Collective."""
+    if mass.shape[0] < DISTRIBUTED_FROM:
+        return factorise(mass).solve(right_sides)
+    if not mass.diagonal().all() or (rows := _without_factors(mass, right_sides, guesses, comm)) is None:
+        solver, own = factorise(mass, layout_for(lambda: mass, False, comm)), owned_rows(mass.shape[0], comm)
+        rows = np.column_stack([solver.solve(column)[own].copy() for column in right_sides.T])
+    return shared_if_large(rows, comm)

@@ -3,12 +3,13 @@
 import copy
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, TypeAlias
 
 import numpy as np
+from mpi4py import MPI
 
-from .._types import Array, Comm
+from .._types import Array, Comm, Matrix
 from ..errors import InputError, SimulationError
 from ..problem.arrays import as_vector, dense, fraction, real_array, whole_number
 from ..problem.cost import FunctionCost, QuadraticCost
@@ -16,10 +17,12 @@ from ..problem.model import FunctionModel
 from ..problem.problem import Problem
 from ..problem.stacking import unstacked
 from ..runtime.collective import collective, on_each
-from ..runtime.histories import by_parts, new_history, parts_of, release
+from ..runtime.histories import History, by_parts, editable, parts_of, release
+from ..runtime.rows import owned_rows
 from .dense_steps import DenseSteps
 from .euler import SemiImplicit
-from .linear import DISTRIBUTED_FROM, is_shared
+from .linear import DISTRIBUTED_FROM, layout_for
+from .split_products import with_split_products
 from .steering import Affine, OpenLoop
 from .steppers import make_stepper
 from .stepping import step_matrix
@@ -28,7 +31,7 @@ from .substeps import Substepping
 Steering: TypeAlias = Callable[[int, Array], Array]  # (step number, state) -> control
 
 _MOST_WORK = 5_000_000  # unknowns times steps, times the unknowns again where derivatives are differenced
-BLOW_UP = 1e12  # times the size of the start and of the first step
+_BLOW_UP = 1e12
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,6 +63,17 @@ def trapezoidal_costs(problem: Problem, states: Array, controls: Array) -> Array
     return (halves * discounts[:-1])[:, None] * early + (halves * discounts[1:])[:, None] * late
 
 
+def _shared_cost(problem: Problem, states: Array, controls: Array, comm: Comm) -> float:
+    """Of one run, of which each rank prices some steps."""
+    steps, cost = owned_rows(len(controls), comm), 0.0
+    if steps.stop > steps.start:
+        ends = slice(steps.start, steps.stop + 1)
+        part = problem.replaced(times=problem.times[ends])
+        with np.errstate(all="ignore"):
+            cost = float(trapezoidal_costs(part, states[ends, None], controls[steps, None]).sum())
+    return comm.allreduce(cost)
+
+
 def differenced_too_often(problem: Problem) -> bool:
     """Whether a gradient along one run would take too long, because it comes from differences."""
     model = problem.model
@@ -87,19 +101,39 @@ def feedback(controller: Callable[[Array], Array]) -> Steering:
     return lambda _, state: controller(state)
 
 
-def _needs_sharing(problem: Problem, comm: Comm) -> bool:
+def blow_up_limit(*sizes: Array | float) -> float:
+    """A run has blown up once an entry is so large beside these: its start, and where it is pushed or meant to go."""
+    return _BLOW_UP * max(1.0, *(float(np.abs(size).max()) for size in sizes))
+
+
+def _typical_step_matrix(problem: Problem) -> Matrix:
     with np.errstate(all="ignore"):
         jacobian = problem.model.jacobians(problem.initial_state, problem.rest_control)[0]
-    return is_shared(step_matrix(problem.model, jacobian, problem.typical_step), problem.stepping == "accurate", comm)
+    return step_matrix(problem.model, jacobian, problem.typical_step)
 
 
 class Plant:
-    """A problem's model with its factorisations. Unless it `runs_alone`, its runs are collective on `comm`."""
+    """A problem's model with its factorisations. Unless it `runs_alone`, its steps are collective on `comm`.
+
+    So is `run` for any model from `DISTRIBUTED_FROM` unknowns, since the ranks share its history.
+    """
 
     def __init__(self, problem: Problem, comm: Comm | None = None) -> None:
-        self.problem, self.comm = problem, comm
-        self.runs_alone = comm is None or problem.model.size < DISTRIBUTED_FROM or not _needs_sharing(problem, comm)
-        self.stepper = make_stepper(problem, None if self.runs_alone else comm)
+        self.problem, self.comm, layout = problem, comm, None
+        if comm is not None and self.is_large:
+            layout = layout_for(lambda: _typical_step_matrix(problem), problem.stepping == "accurate", comm)
+        self.runs_alone = layout is None
+        self.stepper = make_stepper(problem if layout is None else with_split_products(problem, layout.comm), layout)
+
+    @property
+    def is_large(self) -> bool:
+        return self.problem.model.size >= DISTRIBUTED_FROM
+
+    def on_its_own(self) -> "Plant":
+        """One that `runs_alone`, for a rank that goes on without the others."""
+        plant = copy.copy(self)
+        plant.comm = MPI.COMM_SELF
+        return plant
 
     def rough(self) -> "Plant":
         """For runs that only explore: it lets ripples die that would take many substeps to follow."""
@@ -131,7 +165,7 @@ class Plant:
         """States and controls of one run, if compiled code can take all of it without calling back."""
         if not isinstance(law, Affine | OpenLoop) or (compiled := self.compiled) is None:
             return None
-        model, steps, limit = self.problem.model, len(self.problem.times) - 1, BLOW_UP * max(np.abs(start).max(), 1.0)
+        model, steps, limit = self.problem.model, len(self.problem.times) - 1, blow_up_limit(start)
         states, controls = np.tile(start, (steps + 1, 1, 1)), np.empty((steps, 1, model.inputs))
         return (states[:, 0], controls[:, 0]) if compiled.roll(law, 0, limit, states, controls) == steps else None
 
@@ -171,7 +205,7 @@ class Plant:
                 if not size < limit:
                     raise self._failure(size, times[index + 1])
                 if limit == np.inf and size:
-                    limit = BLOW_UP * max(size, np.abs(start).max(), 1.0)
+                    limit = blow_up_limit(start, size)
                 if visit(index, control, state):
                     break
         return None if paid is None else total
@@ -193,46 +227,55 @@ class Plant:
         """Unless `strict`, a run that fails ends early with infinite cost instead of raising."""
         problem = self.problem
         start = problem.initial_state if start is None else problem.wrapped(start)
-        rolled, steps = None if noise else self.rolled(law, start), len(problem.times) - 1
-        states, controls = rolled or (new_history(steps + 1, len(start)), np.empty((steps, problem.model.inputs)))
-        states[0] = start
-        done = 0
+        cost, failure, together = None, None, self.comm if self.comm is not None and self.is_large else MPI.COMM_SELF
+        if not noise and (rolled := self.rolled(law, start)):
+            states, controls = rolled
+        else:
+            history, done = History(len(problem.times), len(start), together), 0
+            controls = np.empty((len(problem.times) - 1, problem.model.inputs))
+            history.put(0, start)
 
-        def record(index: int, control: Array, arrival: Array) -> None:
-            nonlocal done
-            controls[index], states[index + 1], done = control, arrival, index + 1
-            release(states)
+            def record(index: int, control: Array, arrival: Array) -> None:
+                nonlocal done
+                controls[index], done = control, index + 1
+                history.put(done, arrival)
 
-        try:
-            cost = None if rolled else self.march(law, states[0].copy(), record, noise, seed)
-            if cost is None:
-                with np.errstate(all="ignore"):
-                    cost = float(trapezoidal_costs(problem, states[:, None], controls[:, None]).sum())
-            if not math.isfinite(cost):
-                raise SimulationError(
-                    "the running cost is NaN or infinite along a simulation. Check the cost function."
-                )
-            return Trajectory(problem.times, states, controls, cost)
-        except SimulationError:
-            if strict:
-                raise
-            return Trajectory(problem.times[: done + 1], states[: done + 1], controls[:done], np.inf)
+            try:
+                cost = self.march(law, start.copy(), record, noise, seed)
+            except SimulationError as error:
+                cost, failure = np.inf, error
+            states, controls = history.finished(done + 1), controls[:done]
+        if cost is None:
+            cost = _shared_cost(problem, states, controls, together)
+        if strict and not math.isfinite(cost):
+            raise failure or SimulationError(
+                "the running cost is NaN or infinite along a simulation. Check the cost function."
+            )
+        return Trajectory(problem.times[: len(states)], states, controls, cost if math.isfinite(cost) else np.inf)
 
 
 def shared_out(plant: Plant, laws: Sequence[Steering], comm: Comm) -> list[Trajectory]:
     """One lenient run for each law. If they are dear, the ranks take one each, and pass it on."""
-    if not plant.runs_alone or plant.problem.model.size < DISTRIBUTED_FROM:
+    if not plant.runs_alone or not plant.is_large or comm.size == 1:
         return [plant.run(law, strict=False) for law in laws]
-    mine = on_each(comm, lambda: [plant.run(law, strict=False) for law in laws[comm.rank :: comm.size]])
-    runs = []
+    alone, size, runs = plant.on_its_own(), plant.problem.model.size, []
+    mine = on_each(comm, lambda: [alone.run(law, strict=False) for law in laws[comm.rank :: comm.size]])
     for owner in np.arange(len(laws)) % comm.size:
         own = mine.pop(0) if comm.rank == owner else None
         times, controls, cost = comm.bcast(own and (own.times, own.controls, own.cost), root=owner)
-        states = own.states if own else new_history(len(times), plant.problem.model.size)
-        for part in parts_of(states):
-            comm.Bcast(states[part], root=owner)
-        runs.append(Trajectory(times, states, controls, cost))
+        history, state = History(len(times), size, comm), np.empty(size)
+        for index in range(len(times)):
+            if own:
+                state[:] = own.states[index]
+                release(own.states)
+            comm.Bcast(state, root=owner)
+            history.put(index, state)
+        runs.append(Trajectory(times, history.finished(len(times)), controls, cost))
     return runs
+
+
+def for_users(run: Trajectory) -> Trajectory:
+    return replace(run, states=editable(run.states))
 
 
 def _through_sensors(problem: Problem, observer: Any, seed: int) -> Steering:
@@ -285,4 +328,4 @@ def simulate(
     noise = problem.noise if noise is None else fraction(noise, "noise")
     start = None if initial_state is None else problem.as_start(initial_state, "initial_state")
     seed = whole_number(seed, "seed", least=0)
-    return Plant(problem, comm).run(as_law(problem, control, seed), start, noise, seed)
+    return for_users(Plant(problem, comm).run(as_law(problem, control, seed), start, noise, seed))

@@ -9,10 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._types import Array, Comm, Matrix
+from .._types import Array, Matrix
 from ..problem.arrays import dense
 from ..problem.problem import Problem
-from .linear import LinearSolver, factorise
+from .linear import Layout, LinearSolver, factorise
 from .stepping import step_matrix, times_mass, without_rounding
 
 _DIAGONAL = 0.435866521508459
@@ -65,8 +65,8 @@ class _EachColumn:
 class Rosenbrock:
     """`jacobian` is one matrix for all columns, or a stack with one for each group of columns."""
 
-    def __init__(self, problem: Problem, jacobian: Matrix, comm: Comm | None) -> None:
-        self._problem, self._model, self._jacobian, self._comm = problem, problem.model, jacobian, comm
+    def __init__(self, problem: Problem, jacobian: Matrix, layout: Layout | None) -> None:
+        self._problem, self._model, self._jacobian, self._layout = problem, problem.model, jacobian, layout
         self._solvers: dict[float, LinearSolver] = {}  # the last used comes last
 
     def _solver_for(self, step: float) -> LinearSolver:
@@ -74,7 +74,7 @@ class Rosenbrock:
             if len(self._solvers) >= min(max(_FACTORED_UNKNOWNS // self._model.size, _FEWEST_KEPT), _MOST_KEPT):
                 del self._solvers[next(iter(self._solvers))]
             matrix = step_matrix(self._model, self._jacobian, _DIAGONAL * step)
-            solver = _EachColumn(matrix) if matrix.ndim == 3 else factorise(matrix, self._comm)
+            solver = _EachColumn(matrix) if matrix.ndim == 3 else factorise(matrix, self._layout)
         self._solvers[step] = solver
         return solver
 
@@ -107,15 +107,15 @@ class Rosenbrock:
         return self._solver_for(without_rounding(step)).solve(times_mass(self._model, errors))
 
     def for_groups(self, chosen: Array) -> "Rosenbrock":
-        return self if self._jacobian.ndim == 2 else Rosenbrock(self._problem, self._jacobian[chosen], self._comm)
+        return self if self._jacobian.ndim == 2 else Rosenbrock(self._problem, self._jacobian[chosen], self._layout)
 
     def refreshed(self, states: Array, controls: Array, step: float) -> list[tuple[Array, "Rosenbrock"]]:
-        mild, stiff = split_off_stiff(self._problem, self._jacobian, states, controls, step, self._comm)
+        mild, stiff = split_off_stiff(self._problem, self._jacobian, states, controls, step, self._layout)
         return [(mild, self.for_groups(mild)), *stiff]
 
 
 def split_off_stiff(
-    problem: Problem, jacobian: Matrix, states: Array, controls: Array, step: float, comm: Comm | None
+    problem: Problem, jacobian: Matrix, states: Array, controls: Array, step: float, layout: Layout | None
 ) -> tuple[Array, list[tuple[Array, Rosenbrock]]]:
     """The columns that `jacobian` still serves; and the others, whose own has moved far from it, with theirs."""
     model, scales, count = problem.model, problem.scales, states.shape[1]
@@ -123,8 +123,8 @@ def split_off_stiff(
     if model.size > _COLUMNWISE_UP_TO:
         own = [model.jacobians(*pair)[0] for pair in zip(states.T, controls.T, strict=True)]
         is_stiff = np.array([np.any(abs(fresh - jacobian) @ scales > allowed) for fresh in own])
-        parts = [(np.array([column]), Rosenbrock(problem, own[column], comm)) for column in np.flatnonzero(is_stiff)]
+        parts = [(np.array([column]), Rosenbrock(problem, own[column], layout)) for column in np.flatnonzero(is_stiff)]
         return np.flatnonzero(~is_stiff), parts
     fresh = np.broadcast_to(model.column_jacobians(states, controls)[0], (count, model.size, model.size))
     is_stiff = np.any(np.abs(fresh - dense(jacobian)) @ scales > allowed, axis=1)
-    return np.flatnonzero(~is_stiff), [(np.flatnonzero(is_stiff), Rosenbrock(problem, fresh[is_stiff], comm))]
+    return np.flatnonzero(~is_stiff), [(np.flatnonzero(is_stiff), Rosenbrock(problem, fresh[is_stiff], layout))]

@@ -3,13 +3,14 @@
 import numpy as np
 import scipy.sparse as sparse
 
-from .._types import Comm, Matrix
+from .._types import Matrix
 from ..errors import SimulationError
 from ..problem.model import Model
 from ..problem.problem import Problem
 from .euler import Implicit, SemiImplicit
 from .exact import Exact
 from .exponential import Exponential
+from .linear import Layout
 from .phi import DensePhi, SeriesPhi
 from .rosenbrock import Rosenbrock
 from .stepping import Stepper
@@ -31,29 +32,29 @@ def _frozen_jacobian(problem: Problem) -> Matrix:
     raise SimulationError("the model gave NaN at the target and at the initial state. Check its domain.")
 
 
-def _substep_method(problem: Problem, comm: Comm | None) -> Method:
+def _substep_method(problem: Problem, layout: Layout | None) -> Method:
     """Exponential for a linear model that can be held densely, and for fast waves. Elsewhere Rosenbrock is cheaper."""
     model, jacobian = problem.model, _frozen_jacobian(problem)
     if model.is_linear and model.size <= DENSE_UP_TO:
-        return Exponential(problem, jacobian, DensePhi(jacobian, model.mass), comm)
+        return Exponential(problem, jacobian, DensePhi(jacobian, model.mass), layout)
     if model.is_constrained:
-        return Rosenbrock(problem, jacobian, comm)
+        return Rosenbrock(problem, jacobian, layout)
     balanced = sparse.diags_array(1 / problem.scales) @ problem.roughly_unmassed(jacobian)
     balanced = balanced @ sparse.diags_array(problem.scales)
     norm, skew = (float(abs(matrix).sum(axis=1).max()) for matrix in (balanced, (balanced - balanced.T) / 2))
     if skew > _WAVY * norm and skew * problem.typical_step > 1:
         if model.size <= min(DENSE_UP_TO, _DENSE_PER_TERM * np.sqrt(norm * problem.typical_step)):
-            return Exponential(problem, jacobian, DensePhi(jacobian, model.mass), comm)
+            return Exponential(problem, jacobian, DensePhi(jacobian, model.mass), layout)
         if norm * problem.typical_step <= _LONGEST_SERIES:
-            return Exponential(problem, jacobian, SeriesPhi(jacobian, model.mass, norm, problem.scales), comm)
-    return Rosenbrock(problem, jacobian, comm)
+            return Exponential(problem, jacobian, SeriesPhi(jacobian, model.mass, norm, problem.scales), layout)
+    return Rosenbrock(problem, jacobian, layout)
 
 
-def make_stepper(problem: Problem, comm: Comm | None = None, precision: Precision = FINE) -> Stepper:
+def make_stepper(problem: Problem, layout: Layout | None = None, precision: Precision = FINE) -> Stepper:
     if problem.stepping == "accurate":
         if problem.is_linear_quadratic and problem.model.size <= DENSE_UP_TO:
             return Exact(problem)
-        return Substepping(problem, _substep_method(problem, comm), precision)
+        return Substepping(problem, _substep_method(problem, layout), precision)
     if isinstance(problem.model, Model) and problem.stepping == "semi-implicit":
-        return SemiImplicit(problem, problem.model, comm)
-    return Implicit(problem, comm)
+        return SemiImplicit(problem, problem.model, layout)
+    return Implicit(problem, layout)

@@ -46,7 +46,7 @@ class Stepper(Protocol):
 def times_mass(model: AnyModel, states: Array, transpose: bool = False) -> Array:
     if model.mass is None:
         return states
-    return (model.mass.T if transpose and model.mass is not model.energy else model.mass) @ states
+    return (states.T @ model.mass).T if transpose and model.mass is not model.energy else model.mass @ states
 
 
 def step_matrix(model: AnyModel, operator: Matrix, step: float) -> Matrix:

@@ -91,8 +91,8 @@ def repriced(task: Task, groundwork: Groundwork, design: Design) -> Design:
     if errors[0] <= _OWN_ERROR and errors.max() <= _WORST_ERROR:
         return design
     project, random = groundwork.training.surrogate.project, np.random.default_rng([task.settings.seed, 14])
-    drawn = groundwork.family.draw(random, int(min(_NEW_STARTS, _ENTRIES / problem.model.size)))
-    pricing = _pricing(task, groundwork, controller, np.vstack([project(starts[:_NEW_STARTS]), project(drawn)]))
+    drawn = groundwork.family.drawn_as(project, random, int(min(_NEW_STARTS, _ENTRIES / problem.model.size)))
+    pricing = _pricing(task, groundwork, controller, np.vstack([project(starts[:_NEW_STARTS]), drawn]))
     priced = Controller(*controller.parts._replace(pricing=pricing))
     if not task.comm.bcast(_errors(priced, starts, paid).mean() < errors.mean()):
         return design

@@ -7,7 +7,8 @@ import pytest
 from mpi4py import MPI
 
 with tempfile.TemporaryDirectory() as scratch:
-    status = pytest.main(["-x", "-q", "-p", "no:cacheprovider", f"--basetemp={scratch}/pytest", *sys.argv[1:]])
+    options = ["-x", "-q", "--color=no", "-p", "no:cacheprovider", f"--basetemp={scratch}/pytest"]
+    status = pytest.main([*options, *sys.argv[1:]])
     sys.stdout.flush()
     if status:
         MPI.COMM_WORLD.Abort(1)

@@ -98,8 +98,8 @@ class Explorer:
     def starts_for_the_value(self) -> Array:
         """More than for a round, since they need no optimising."""
         random = np.random.default_rng([self._task.settings.seed, 12])
-        new = self._family.draw(random, min(_VALUE_STARTS_FACTOR * self.count, _MOST_VALUE_STARTS))
-        return np.vstack([self.training[: self.count], self._surrogate.project(new)])
+        count = min(_VALUE_STARTS_FACTOR * self.count, _MOST_VALUE_STARTS)
+        return np.vstack([self.training[: self.count], self._family.drawn_as(self._surrogate.project, random, count)])
 
     def _starts(self, number: int, hard: Array) -> tuple[Array, int, int]:
         """The problem's own, other training starts in turn, new ones, and variations of `hard`; as in a `Round`."""
@@ -107,7 +107,7 @@ class Explorer:
         turn, again = min(len(self.training) - 1, self.count // 4), total // 4 if len(hard) else 0
         others = np.roll(self.training[1:], -number * turn, axis=0)[:turn]
         random = np.random.default_rng([self._task.settings.seed, 5, number])
-        new = self._surrogate.project(self._family.draw(random, total - turn))
+        new = self._family.drawn_as(self._surrogate.project, random, total - turn)
         repeated = hard[np.arange(again) % max(len(hard), 1)]
         new[len(new) - again :] = repeated + _JITTER * random.random((again, 1)) ** 3 * (
             new[len(new) - again :] - repeated

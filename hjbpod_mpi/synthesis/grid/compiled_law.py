@@ -88,23 +88,14 @@ class CompiledTableLaw(TableLaw):
         grid, parts, riccati, inputs = self.grid, self._parts, self._riccati, self.policy.shape[1]
         if not isinstance(grid, TensorGrid) or self.size > _MOST_UNKNOWNS:
             return None
-        gain, base, clipping, radius, limit = (
-            np.zeros((inputs, self.size)),
-            np.zeros(inputs),
-            np.zeros((2, inputs)),
-            0.0,
-            -1.0,
-        )
+        gain, base, clipping = np.zeros((inputs, self.size)), np.zeros(inputs), np.zeros((2, inputs))
+        radius, limit = 0.0, -1.0
         if riccati is not None:
-            gain, base, clipping = (
-                riccati.gain,
-                riccati.unclipped(parts.centre),
-                np.array([riccati.lower, riccati.upper]),
-            )
+            gain, base = riccati.gain, riccati.unclipped(parts.centre)
+            clipping = np.array([riccati.lower, riccati.upper])
             radius, limit = self._handover, float(parts.residual_limit) if self._falls_back else -1.0
-        (axes, shape), slack = padded(grid.axes), 1e-9 * (grid.upper - grid.lower)
-        box, reader = np.array([grid.lower - slack, grid.upper + slack]), np.vstack([parts.projector, -gain]).T
-        matrices = reader, axes, self.policy, parts.modes, parts.local_form, box, clipping, parts.centre[None]
+        (axes, shape), reader = padded(grid.axes), np.vstack([parts.projector, -gain]).T
+        matrices = reader, axes, self.policy, parts.modes, parts.local_form, grid.covered, clipping, parts.centre[None]
         arrays = *matrices, parts.guide_centre, parts.units, base
         return *(np.ascontiguousarray(array, float) for array in arrays), shape, radius, limit
 

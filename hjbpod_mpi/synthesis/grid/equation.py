@@ -63,12 +63,16 @@ class Equation:
 
     def workload(self, solver: str) -> Workload:
         grid, scheme = self.grid, self.scheme
-        sizes, cheap = (
-            (grid.shape, grid.dimension, len(scheme.controls)),
-            bool(scheme.compiled and scheme.compiled.is_cheap),
+        return Workload(
+            grid.shape,
+            grid.dimension,
+            len(scheme.controls),
+            separable=scheme.separable is not None,
+            solver=solver,
+            tensor=isinstance(grid, TensorGrid),
+            cheap_steps=bool(scheme.compiled and scheme.compiled.is_cheap),
+            estimate=cache(partial(share_estimate, scheme, grid)),
         )
-        share = cache(partial(share_estimate, scheme, grid))
-        return Workload(*sizes, scheme.separable is not None, solver, isinstance(grid, TensorGrid), cheap, share)
 
 
 def checked_box(box: object, size: int) -> tuple[Array, Array]:

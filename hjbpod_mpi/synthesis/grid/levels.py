@@ -51,9 +51,8 @@ def _range(problem: Problem, used: Array | None, narrow: bool) -> tuple[Array, A
     reach = np.abs(used - rest).max(axis=0)
     reach = np.where(reach > 0, reach, problem.control_scales)
     far = _FAR_BOUND * reach if narrow else np.inf
-    return np.where(rest - lower >= far, rest - _MARGIN * reach, lower), np.where(
-        upper - rest >= far, rest + _MARGIN * reach, upper
-    )
+    lowest = np.where(rest - lower >= far, rest - _MARGIN * reach, lower)
+    return lowest, np.where(upper - rest >= far, rest + _MARGIN * reach, upper)
 
 
 def _spread_out(candidates: Array, rest: Array) -> Array:

@@ -43,6 +43,7 @@ _SHORTER_STEP = 1 / 3
 _ENRICHMENTS = 3
 _MARGIN = 0.03  # of the box's width: a closed loop that comes nearer to the boundary is not well inside
 _NEAR_RADII = (0.01, 0.03, 0.1, 0.3, 0.6, 1.0)  # of the farthest optimal state, in the Riccati norm
+_FINER_RADII = (1.4, 0.7)  # times the best of those
 _FAR_SCALES, _FAR_VARIATION = (2.5, -2.5, 1.8, -1.8, 0.5, -0.5), 1.5  # of starts that the table does not cover
 
 
@@ -228,6 +229,10 @@ class GridTuner:
                 best = trial
             elif self._score(trial) > _CLEARLY_WORSE * (self._score(best) + _GOOD):
                 break
+        for factor in _FINER_RADII if best.radius and self._score(best) > _EXCELLENT else ():
+            trial = self._close_loops(best.choice, best.table, factor * best.radius)
+            if self._score(trial) < self._score(best):
+                return trial
         return best
 
     def _falls_back(self, table: Table, handover: Handover) -> bool:

@@ -62,7 +62,7 @@ def family_prior(task: Task, groundwork: Groundwork, model: Surrogate) -> tuple[
     problem, points = task.problem, model.project(groundwork.starts)
     if problem.sampler is not None or not problem.has_family:
         count = int(min(_DRAWN, _DRAWN_ENTRIES / problem.model.size))
-        drawn = model.project(groundwork.family.draw(np.random.default_rng([task.settings.seed, 17]), count))
+        drawn = groundwork.family.drawn_as(model.project, np.random.default_rng([task.settings.seed, 17]), count)
         # Variations of one start favour it, and the observer is not to know it.
         points = np.vstack([points, drawn] + [2 * model.problem.target - drawn] * (not problem.has_family))
     mean, covariance = prior_of(points, model.problem.target, len(points))
