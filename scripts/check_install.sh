@@ -28,6 +28,12 @@ for origin in "$wheel" "git+$url"; do
     echo "ok: $origin"
 done
 
+find env -name __pycache__ -path '*hjbpod_mpi/runtime*' -prune -exec sh -c 'rm -r "$1"; touch "$1"' _ {} \;
+touch no-folder  # those ranks started together on an empty kernel cache; these can write none
+NUMBA_CACHE_DIR=no-folder NUMBA_CACHE_LOCATOR_CLASSES=UserProvidedCacheLocator XDG_CACHE_HOME=no-folder \
+    "$HJBPOD_LAUNCHER" -n 2 env/bin/hjbpod solve semilinear | tail -n 2
+echo "ok: without a kernel cache"
+
 "$venv/bin/python" -m venv bare
 bare/bin/python -m pip install --quiet numpy
 bare/bin/python -m pip install --quiet --no-deps "$wheel"

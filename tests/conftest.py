@@ -8,15 +8,13 @@ from unittest import mock
 import pytest
 
 ROOT = Path(__file__).parents[1]
+_OPEN_MPI = {
+    "OMPI_MCA_pml": "ob1",  # spares the search for network hardware
+    "OMPI_MCA_mpi_yield_when_idle": "1",  # these two let tests share the cores
+    "OMPI_MCA_hwloc_base_binding_policy": "none",
+}
 # Taken before MPI starts in this process and adds variables that would confuse a launcher.
-ENVIRONMENT = {"OMPI_MCA_pml": "ob1"} | dict(os.environ)  # spares Open MPI the search for network hardware
-
-
-@pytest.hookimpl(tryfirst=True)
-def pytest_collection_modifyitems(items):
-    for item in items:
-        if "python" in item.fixturenames or item.path.name == "test_cluster_life.py":
-            item.add_marker(pytest.mark.launches)
+ENVIRONMENT = _OPEN_MPI | dict(os.environ)
 
 
 @pytest.fixture(scope="session")

@@ -1,8 +1,9 @@
-"""Compiled steps and pruned sweeps against the plain ones."""
+"""Compiled steps and laws against the plain ones, and the blocks of a grid."""
 
 import numpy as np
 import pytest
 from mpi4py import MPI
+from small_problems import TERMS, problem
 
 import hjbpod_mpi as hjb
 from hjbpod_mpi.controller.table import TableLaw
@@ -15,21 +16,6 @@ from hjbpod_mpi.simulation.bundle import run_bundle
 from hjbpod_mpi.simulation.plant import Plant
 from hjbpod_mpi.simulation.steering import clipped_gain
 from hjbpod_mpi.synthesis.grid.compiled_law import CompiledTableLaw
-
-TERMS = {
-    "cubic": {"nonlinearity": hjb.Polynomial([0, 0.5, 0.2, -1]), "source": [0.1, 0, 0]},
-    "sine": {"nonlinearity": hjb.Pointwise(np.sin, inner=np.ones((2, 3)) / 3, outer=np.eye(3, 2))},
-    "bilinear": {"bilinear": [0.3 * np.eye(3), None]},
-    "kinked": {"nonlinearity": hjb.Pointwise(lambda v: -np.abs(v) / 2)},
-}
-
-
-def problem(kind):
-    random = np.random.default_rng(0)
-    model = hjb.Model(0.4 * random.standard_normal((3, 3)) - np.eye(3), random.standard_normal((3, 2)), **TERMS[kind])
-    cost = hjb.QuadraticCost([1, 2, 3], [[0.2, 0.1], [0.1, 0.3]], target=[0.1, 0, 0], control_target=[0, 0.1])
-    times = {"discount": 1, "step": 0.02, "horizon": 2, "stepping": "semi-implicit"}
-    return hjb.Problem(model, cost, hjb.ControlBox([-1, -1], [1, 1]), [1, -1, 0.5], **times)
 
 
 def equation(kind, comm, nodes=3000):
@@ -82,14 +68,6 @@ def test_the_compiled_law_gives_the_loaded_ones_controls(solved_law, radius, fal
 def solved_law():
     settings = hjb.Settings(modes=2, nodes=300, baselines=False)
     return hjb.solve(problem("cubic"), settings, comm=MPI.COMM_SELF).controller.law
-
-
-def test_pruned_sweeps_give_the_assembled_value(comm):
-    box, values = ([-2] * 3, [2] * 3), []
-    for operators in ("assembled", "matrix-free"):
-        settings = hjb.Settings(nodes=8000, operators=operators, tolerance=1e-8)
-        values.append(hjb.solve_hjb(problem("cubic"), settings, comm=comm, box=box).law.values)
-    assert values[0] == pytest.approx(values[1], abs=2e-8)
 
 
 def test_the_planned_halo_is_near_the_true_one(comm):

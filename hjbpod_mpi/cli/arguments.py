@@ -37,11 +37,7 @@ def _add_problem(parser: argparse.ArgumentParser, several: str | None = None) ->
     """The problem and the settings; with `several`, those that a study sweeps take lists."""
     add = parser.add_argument
     add("problem", metavar="CASE|FILE.toml", help=f"a problem file, or one of: {_CASES}")
-    add(
-        "--scheme",
-        choices=("default", "paper", "vertices"),
-        help="'paper' and 'vertices' are the paper's two",
-    )
+    add("--scheme", choices=("default", "paper", "vertices"), help="'paper' and 'vertices' are the paper's two")
     add("--modes", type=int, nargs=several, metavar="L", help="number of POD modes")
     add("--spacing", type=_spacing, nargs=several, metavar="K", help="step of a uniform grid, or 'balanced'")
     add("--hjb-step", type=float, nargs=several, metavar="H", help="time step of the HJB scheme")
@@ -54,13 +50,7 @@ def _add_problem(parser: argparse.ArgumentParser, several: str | None = None) ->
         add("--energy", type=float, metavar="E", help="choose the modes by the share of energy kept")
         add("--nodes", type=int, metavar="N", help="most grid nodes")
         add("--memory-gb", type=float, metavar="GB", help="most memory for the grid, over all ranks")
-        add(
-            "--no-baselines",
-            dest="baselines",
-            action="store_false",
-            default=None,
-            help="skip LQR and the optimum",
-        )
+        add("--no-baselines", dest="baselines", action="store_false", default=None, help="skip LQR and the optimum")
     add("--solver", choices=("policy", "value"))
     add("--operators", choices=("auto", "assembled", "matrix-free"))
     add("--tolerance", type=float, metavar="T", help="bound on the error of the value, in the maximum norm")
@@ -153,9 +143,8 @@ def _split_off_petsc(words: list[str]) -> tuple[list[str], list[str]]:
             takes_value = True
             continue
         is_switch = bool(theirs) and _PETSC_SWITCHES.fullmatch(theirs[-1]) and ":" not in word
-        (theirs if takes_value and not word.startswith("--") and not (is_switch and len(ours) < 2) else ours).append(
-            word
-        )
+        is_our_argument = word.startswith("--") or (is_switch and len(ours) < 2)  # command and problem may follow one
+        (theirs if takes_value and not is_our_argument else ours).append(word)
         takes_value = False
     return ours, theirs
 

@@ -11,6 +11,7 @@ from .launch import launched_as
 
 _SET_UP = "Run ./run_mpi.sh in a checkout, or load your cluster's modules; see docs/install.md."
 _PIP = "Install it with pip into this environment."
+_AS_ROOT = " As root, Open MPI needs OMPI_ALLOW_RUN_AS_ROOT=1 and OMPI_ALLOW_RUN_AS_ROOT_CONFIRM=1."
 _MPI_PROBE = """
 import mpi4py
 from mpi4py import MPI
@@ -53,9 +54,9 @@ def _probe(code: str, launcher: str | None = None) -> tuple[bool, str]:
         return False, "no answer in 30 s" if isinstance(error, subprocess.TimeoutExpired) else str(error)
     if done.returncode == 0:
         return True, done.stdout.strip()
-    lines = [line.strip() for line in done.stderr.splitlines() if line.strip("- *")] or [
-        f"exit status {done.returncode}"
-    ]
+    lines = [line.strip() for line in done.stderr.splitlines() if line.strip("- *")]
+    if not lines:
+        return False, f"exit status {done.returncode}"
     return False, lines[0] if launcher else lines[-1]
 
 
@@ -65,9 +66,7 @@ def _try_launcher(launcher: str) -> tuple[bool, str]:
         return True, f"{launcher} starts 2 ranks that see each other"
     if ran:
         return False, f"{launcher} belongs to another MPI: asked for N ranks, it would start N lone copies."
-    as_root = " As root, Open MPI needs OMPI_ALLOW_RUN_AS_ROOT=1 and OMPI_ALLOW_RUN_AS_ROOT_CONFIRM=1." * (
-        "root" in output
-    )
+    as_root = _AS_ROOT if "root" in output else ""
     return False, f"{launcher} fails, perhaps because it belongs to another MPI ({output}).{as_root}"
 
 
@@ -76,13 +75,7 @@ def _launcher() -> Finding:
     works, text = _try_launcher(chosen) if chosen else (False, "no mpirun or mpiexec on PATH.")
     if works:
         return True, "launcher", text
-    names = (
-        str(Path(sys.executable).with_name("mpiexec")),
-        "mpiexec.openmpi",
-        "mpiexec.mpich",
-        "mpiexec",
-        "mpirun",
-    )
+    names = (str(Path(sys.executable).with_name("mpiexec")), "mpiexec.openmpi", "mpiexec.mpich", "mpiexec", "mpirun")
     others = dict.fromkeys(path for name in names if (path := shutil.which(name)) and path != chosen)
     working = next((path for path in others if _try_launcher(path)[0]), None)
     advice = (

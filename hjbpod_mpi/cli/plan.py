@@ -22,27 +22,18 @@ def run(arguments: Namespace, comm: Comm) -> int:
     base = max(comm.allgather(peak_of_this_rank()))
     total = plan.bytes_per_rank + base
     rows = [
-        (
-            "grid",
-            f"{describe_shape(workload.shape)}, {workload.controls} controls",
-        ),
+        ("grid", f"{describe_shape(workload.shape)}, {workload.controls} controls"),
         ("nodes a rank", f"up to {workload.share(ranks).nodes:,} on {ranks} rank(s)"),
         ("halo", f"about {workload.share(ranks).halo:,} values of other ranks, at most"),
         ("operators", f"{plan.operators}: {plan.reason}"),
-        (
-            "memory a rank",
-            f"{readable_bytes(total)}, of which {readable_bytes(base)} for libraries and model",
-        ),
+        ("memory a rank", f"{readable_bytes(total)}, of which {readable_bytes(base)} for libraries and model"),
         ("memory in all", f"{readable_bytes(total * ranks)} ({total * ranks} bytes)"),
     ]
     if not plan.fits:
         rows.append(("note", "this is more memory a core than the machine that made the plan has free"))
     if task.settings.scheme == "default" and not (task.settings.modes and task.settings.spacing):
         rows.append(
-            (
-                "note",
-                "this is the largest grid that the search may try; it stops early if a smaller one will do",
-            )
+            ("note", "this is the largest grid that the search may try; it stops early if a smaller one will do")
         )
     if comm.rank == 0:
         print(aligned(rows))

@@ -9,7 +9,7 @@ import numpy as np
 from .._types import Comm
 from ..cases import load_case
 from ..files.publishing import publishing, require_writable
-from ..files.records import RecordFolder, write_table
+from ..files.records import RecordFolder, write_records
 from ..optimisation.riccati import lqr_law
 from ..pipeline.solve import largest_equation
 from ..report.paper_figures import PAPER_FIGURES, PaperTest, paper_figures
@@ -69,7 +69,7 @@ def run(arguments: Namespace, comm: Comm) -> int:
     with publishing(folder, comm) as staging:
         if comm.rank == 0:
             kept = tuple(column for column in COLUMNS if "order" not in column and column != "vertex_projection_error")
-            write_table(staging / "results.csv", ("test", "scheme", "noise", *kept), table)
+            write_records(staging / "results.csv", ("test", "scheme", "noise", *kept), table)
             for name, image in paper_figures(*tests).items():
                 (staging / name).write_bytes(image)
     if comm.rank == 0:

@@ -80,18 +80,15 @@ def run(arguments: Namespace, comm: Comm) -> int:
     laws = {"this controller": feedback(controller), "no control": open_loop(np.zeros(controller.inputs))}
     runs = {label: plant.run(law, start, problem.noise, seed, strict=False) for label, law in laws.items()}
     closed = runs["this controller"]
-    warnings = ["The plant blows up under the controller. Solve again with this start in other_starts."] * (
-        closed.cost == np.inf
-    )
+    warnings = []
+    if closed.cost == np.inf:
+        warnings.append("The plant blows up under the controller. Solve again with this start in other_starts.")
     record = run_record(problem, controller, closed)
     if record["steps_outside_box"] or not controller.contains(start):
         warnings.append(
             "The state is outside what the controller was built for. Solve again with this start in other_starts."
         )
-    record |= {
-        "uncontrolled_cost": runs["no control"].cost,
-        "value_at_initial_state": float(controller.value(start)),
-    }
+    record |= {"uncontrolled_cost": runs["no control"].cost, "value_at_initial_state": float(controller.value(start))}
     sensed = None
     if problem.sensors is not None and controller.filter is not None:
         sensed = through_sensors(plant, controller, start, start[None][:0], None, seed, comm)

@@ -45,9 +45,7 @@ def run(arguments: Namespace, comm: Comm) -> int:
         print(f"Written to {folder}; open report.html there.", flush=True)
         if not result.converged:
             print(
-                "error: the solve did not converge. Raise --max-iterations or --tolerance.",
-                file=sys.stderr,
-                flush=True,
+                "error: the solve did not converge. Raise --max-iterations or --tolerance.", file=sys.stderr, flush=True
             )
     comm.Barrier()
     return 0 if result.converged else 1

@@ -8,7 +8,7 @@ import numpy as np
 from .._types import Comm
 from ..errors import InputError
 from ..files.publishing import publishing, require_writable
-from ..files.records import RecordFolder, write_table
+from ..files.records import RecordFolder, write_records
 from ..pipeline.solve import largest_equation
 from ..report.study import STUDY_FIGURES, study_figures, terminal_table
 from ..runtime.collective import on_root
@@ -32,12 +32,10 @@ def _automatic(study: Study, settings: Settings, modes: int | None) -> tuple[lis
     steps /= max(1, 2 * steps[0] * study.problem.discount)
     if settings.scheme == "vertices":
         return [None], steps.tolist()
-    grid = largest_equation(
-        study.task(overridden(settings, {"modes": modes, "nodes": 5000, "hjb_step": steps[0]}))
-    ).grid
-    return (float(f"{(grid.upper - grid.lower).max() / 16:.1g}") * _HALVINGS).tolist(), [
-        float(f"{h:.6g}") for h in steps
-    ]
+    small = overridden(settings, {"modes": modes, "nodes": 5000, "hjb_step": steps[0]})
+    grid = largest_equation(study.task(small)).grid
+    coarsest = float(f"{(grid.upper - grid.lower).max() / 16:.1g}")
+    return (coarsest * _HALVINGS).tolist(), [float(f"{step:.6g}") for step in steps]
 
 
 def run(arguments: Namespace, comm: Comm) -> int:
@@ -67,7 +65,7 @@ def run(arguments: Namespace, comm: Comm) -> int:
 
     with publishing(folder, comm) as staging:
         if comm.rank == 0:
-            write_table(staging / "study.csv", COLUMNS, records)
+            write_records(staging / "study.csv", COLUMNS, records)
             for name, image in study_figures(records, len(steps) > 1).items():
                 (staging / name).write_bytes(image)
     unconverged = sum(record.get("converged") is False for record in records)

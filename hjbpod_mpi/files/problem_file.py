@@ -4,6 +4,7 @@ import os
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -53,6 +54,10 @@ def _weight_of(*sizes: int) -> Fits:
 def _sizes(model: AnyModel) -> tuple[int, ...]:
     """The lengths that a state may have in a file."""
     return (model.size, model.size // 2) if model.is_complex else (model.size,)
+
+
+def _acts_on_states(model: AnyModel) -> Fits:
+    return lambda shape: any(size in shape for size in _sizes(model))
 
 
 def _require(table: dict[str, Any], name: str, *keys: str) -> None:
@@ -145,7 +150,7 @@ def _cost(file: ProblemFile, model: AnyModel, case: Problem | None) -> AnyCost:
     if function := file.function(table, "function"):
         return FunctionCost(function, **targets)
     _require(table, "cost", "control_weight")
-    output = file.array(table, "output", lambda shape: any(size in shape for size in _sizes(model)))
+    output = file.array(table, "output", _acts_on_states(model))
     weighted = _sizes(model) if output is None else numeric_array(output, "output", as_matrix).shape
     fits = {"state_weight": _weight_of(*weighted), "control_weight": _weight_of(model.inputs)}
     return QuadraticCost(**{key: array(key, fits[key]) for key in fits if key in table}, output=output, **targets)
@@ -163,7 +168,7 @@ def _sensors(file: ProblemFile, model: AnyModel) -> Sensors | None:
     if not (table := file.tables["sensors"]):
         return None
     _require(table, "sensors", "matrix")
-    matrix = file.array(table, "matrix", lambda shape: any(size in shape for size in _sizes(model)))
+    matrix = file.array(table, "matrix", _acts_on_states(model))
     return Sensors(matrix, file.array(table, "noise", _is_vector) if "noise" in table else 0)
 
 
@@ -226,7 +231,7 @@ def _settings(file: ProblemFile, problem: Problem, comm: Comm) -> Settings:
         ("box", problem.model.size),
     ):
         if key in table:
-            table[key] = dense(as_rows(on_each(comm, lambda key=key: file.array(table, key)), key, width))  # type: ignore[misc]
+            table[key] = dense(as_rows(on_each(comm, partial(file.array, table, key)), key, width))
     if isinstance(table.get("snapshots"), str):
         how_to_say = 'snapshots_layout = "columns" or "rows" under [settings]'
         table["snapshots"] = read_snapshots(

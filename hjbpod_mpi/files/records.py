@@ -34,5 +34,5 @@ class RecordFolder:
         on_root(self._comm, write)
 
 
-def write_table(path: Path, columns: tuple[str, ...], records: list[Record]) -> None:
+def write_records(path: Path, columns: tuple[str, ...], records: list[Record]) -> None:
     write_csv(path, columns, ([record.get(name) for name in columns] for record in records))

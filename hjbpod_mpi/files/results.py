@@ -51,13 +51,7 @@ def write_csv(path: Path, header: Sequence[str], rows: Iterable[Sequence[Any]]) 
 
 def write_trajectory(path: Path, problem: Problem, controller: Controller, run: Trajectory) -> None:
     (points, outside, _), distances = traced(controller, run), distances_to_target(problem, run)
-    header = [
-        "t",
-        *(f"u{index}" for index in range(controller.inputs)),
-        "distance",
-        "distance_after",
-        "outside_box",
-    ]
+    header = ["t", *(f"u{index}" for index in range(controller.inputs)), "distance", "distance_after", "outside_box"]
     header += [f"x{index}" for index in range(points.shape[1])]
     columns = zip(run.times, run.controls, distances, distances[1:], outside, points, strict=False)
     write_csv(

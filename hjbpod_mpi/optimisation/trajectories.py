@@ -59,10 +59,8 @@ def tracking(
 
     With `basis`, the runs are in its coordinates, and the steering takes full states.
     """
-    chosen, held = (
-        np.atleast_1d(np.arange(states.shape[1])[chosen]),
-        controls.reshape(len(controls), -1, gains.shape[2]),
-    )
+    chosen = np.atleast_1d(np.arange(states.shape[1])[chosen])
+    held = controls.reshape(len(controls), -1, gains.shape[2])
     limits, turns = (problem.controls.lower, problem.controls.upper), problem.turns
     if basis is None:
         law = Affine(held, gains, states, chosen, np.empty((0, 0)), *limits)

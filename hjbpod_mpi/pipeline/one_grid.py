@@ -34,12 +34,7 @@ from .solve import make_task
 
 @collective
 def solve_hjb(
-    problem: Problem,
-    settings: Settings | None = None,
-    *,
-    comm: Comm,
-    basis: Basis | None = None,
-    box: Any = None,
+    problem: Problem, settings: Settings | None = None, *, comm: Comm, basis: Basis | None = None, box: Any = None
 ) -> Controller:
     """One solve on one grid, with no search and no verdict; raises `RuntimeError` if it does not converge.
 

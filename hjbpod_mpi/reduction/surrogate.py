@@ -46,13 +46,11 @@ class Surrogate:
         if states.ndim == 1:
             return self.basis.projector @ states - self._origin
         projector = self.basis.projector
-        return (
-            by_parts(
-                lambda some: (some.reshape(-1, some.shape[-1]) @ projector.T).reshape(*some.shape[:-1], len(projector)),
-                states,
-            )
-            - self._origin
-        )
+
+        def projected(some: Array) -> Array:
+            return (some.reshape(-1, some.shape[-1]) @ projector.T).reshape(*some.shape[:-1], len(projector))
+
+        return by_parts(projected, states) - self._origin
 
     @cached_property
     def _origin(self) -> Array:
@@ -97,10 +95,8 @@ def explore(plant: Plant, runs: list[tuple[Steering, Array]], others: Array, com
     size, target, kept = problem.model.size, problem.target, _sampled_steps(problem, _STATES_A_RUN)
     reach = _STRAYED * (max(np.abs((start - target) / problem.scales).max() for _, start in runs) or 1.0)
     rows, turn = owned_rows(size, comm), comm.size if plant.runs_alone else 1
-    matrix, count = (
-        np.empty((rows.stop - rows.start, len(others) + len(runs) * (len(kept) + 1)), order="F"),
-        len(others),
-    )
+    matrix = np.empty((rows.stop - rows.start, len(others) + len(runs) * (len(kept) + 1)), order="F")
+    count = len(others)
     matrix[:, :count] = (others[:, rows] - target[rows]).T
     for first in range(0, len(runs), turn):
         if plant.runs_alone:

@@ -63,12 +63,7 @@ def draw_states(
     if places is not None and len(places) > 1:
         shown = np.random.default_rng(0).permutation(states.shape[1])[:20_000]
         picture = axes.scatter(
-            *places[:2, shown],
-            c=states[-1, shown],
-            s=max(8, 45_000 / len(shown)),
-            marker="s",
-            linewidths=0,
-            **style,
+            *places[:2, shown], c=states[-1, shown], s=max(8, 45_000 / len(shown)), marker="s", linewidths=0, **style
         )
         axes.set(xlabel="x", ylabel="y", title=f"{title}, t = {times[-1]:.4g}")
     else:

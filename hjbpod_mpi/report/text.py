@@ -28,6 +28,15 @@ def number(value: float | None, digits: int = 7) -> str:
     return "blows up" if value is None else f"{value:.{digits}g}"
 
 
+def _gap(gap: float | None) -> str:
+    """JSON has None for infinity."""
+    return "infinite" if gap is None or gap == math.inf else percent(gap)
+
+
+def _spread(median: float | None, worst: float | None) -> str:
+    return f"median gap {_gap(median)}, worst {_gap(worst)}"
+
+
 def cost_rows(summary: dict[str, Any]) -> Rows:
     known, noise = summary["baselines"], summary["settings"]["noise"]
     best = known["optimum"]
@@ -37,10 +46,7 @@ def cost_rows(summary: dict[str, Any]) -> Rows:
 
     rows = [("this controller", with_gap(summary["noise_free_cost"]))]
     if summary["settings"]["feedback"] == "minimise":
-        rows = [
-            ("minimising afresh", rows[0][1]),
-            ("saved controller", with_gap(summary["saved_controller_cost"])),
-        ]
+        rows = [("minimising afresh", rows[0][1]), ("saved controller", with_gap(summary["saved_controller_cost"]))]
     if noise:
         rows.append(
             (
@@ -50,10 +56,7 @@ def cost_rows(summary: dict[str, Any]) -> Rows:
         )
     rows.append(("no control", with_gap(known["uncontrolled"])))
     rows.append(
-        (
-            "clipped LQR",
-            f"skipped: {known['skipped']['lqr']}" if "lqr" in known["skipped"] else with_gap(known["lqr"]),
-        )
+        ("clipped LQR", f"skipped: {known['skipped']['lqr']}" if "lqr" in known["skipped"] else with_gap(known["lqr"]))
     )
     if 0 < known["lqr_unknowns"] < summary["unknowns"]:
         rows[-1] = rows[-1][0], f"{rows[-1][1]}, from the surrogate of {known['lqr_unknowns']} unknowns"
@@ -77,10 +80,7 @@ def sensor_rows(found: dict[str, Any] | None) -> Rows:
     )
     for label, key in (("from unseen starts", "unseen_gaps"), ("LQG from those", "lqg_unseen_gaps")):
         if gaps := sorted(math.inf if gap is None else gap for gap in found[key]):
-            median, worst = (
-                "infinite" if gap == math.inf else percent(gap) for gap in (statistics.median(gaps), gaps[-1])
-            )
-            rows.append((label, f"median gap {median}, worst {worst}"))
+            rows.append((label, _spread(statistics.median(gaps), gaps[-1])))
     return rows
 
 
@@ -111,30 +111,19 @@ def check_rows(summary: dict[str, Any]) -> Rows:
     ]
     if summary["steps_under_riccati_law"] and summary["nodes"]:
         rows.append(
-            (
-                "local Riccati law",
-                f"in charge for {summary['steps_under_riccati_law']} of {summary['steps']} steps",
-            )
+            ("local Riccati law", f"in charge for {summary['steps_under_riccati_law']} of {summary['steps']} steps")
         )
     if gaps := summary["surrogate_gaps"]:
-        own, worst = ("infinite" if None in some else percent(max(some)) for some in (gaps[:1], gaps))
+        own, worst = _gap(gaps[0]), _gap(None if None in gaps else max(gaps))
         rows.append(("on the surrogate", f"gap {own}; the worst from {len(gaps)} starts is {worst}"))
     if unseen := summary["unseen_starts"]:
         where = "" if unseen["on_full_model"] else ", on the surrogate"
         lost = f"; {unseen['unrecoverable']} more cannot be recovered" if unseen["unrecoverable"] else ""
-        rows.append(
-            ("unseen starts", f"{len(unseen['gaps'])} {_ORIGINS[unseen['origin']]}{where}: {_spread(unseen)}{lost}")
-        )
+        spread = _spread(unseen["median_gap"], unseen["worst_gap"])
+        rows.append(("unseen starts", f"{len(unseen['gaps'])} {_ORIGINS[unseen['origin']]}{where}: {spread}{lost}"))
         if unseen["lqr_gaps"]:
-            rows.append(("LQR from those", _spread(unseen, "lqr_")))
+            rows.append(("LQR from those", _spread(unseen["lqr_median_gap"], unseen["lqr_worst_gap"])))
     return rows
-
-
-def _spread(unseen: dict[str, Any], prefix: str = "") -> str:
-    median, worst = (
-        "infinite" if gap is None else percent(gap) for gap in (unseen[f"{prefix}{k}_gap"] for k in ("median", "worst"))
-    )
-    return f"median gap {median}, worst {worst}"
 
 
 def solve_rows(summary: dict[str, Any]) -> Rows:

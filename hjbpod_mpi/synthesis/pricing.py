@@ -66,10 +66,8 @@ def _pricing(task: Task, groundwork: Groundwork, controller: Controller, starts:
     points = basis.coordinates.T
     radius = np.median(np.linalg.norm(points[:count], axis=1)) or 1.0
     chosen = np.unique([*range(count), *farthest_first(points, _LANDMARKS - count)])
-    predicted, floor = (
-        on_surrogate(groundwork, controller).value(states[chosen]),
-        _FLOOR * np.median(np.abs(paid[:count])),
-    )
+    predicted = on_surrogate(groundwork, controller).value(states[chosen])
+    floor = _FLOOR * np.median(np.abs(paid[:count]))
     factors = 1 + (paid[chosen] - predicted) / np.maximum(np.abs(predicted), floor + 1e-300)
     landmarks = np.vstack([np.zeros(points.shape[1]), points[chosen] / radius])
     exponents = np.append(0, np.log(np.clip(factors, 1 / _LARGEST_FACTOR, _LARGEST_FACTOR)))

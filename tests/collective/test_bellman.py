@@ -5,6 +5,7 @@ import signal
 import numpy as np
 import pytest
 from references import exact_value, kuhn_row
+from small_problems import problem as small_problem
 
 import hjbpod_mpi as hjb
 from hjbpod_mpi.grids import TensorGrid
@@ -66,6 +67,15 @@ def test_coarse_start_and_halos_agree_with_plain_value_iteration_on_one_rank(com
     expected = solved(scheme, grid, MPI.COMM_SELF, "value", "assembled", 1e-9)[1]
     for operators in ("assembled", "matrix-free"):
         assert np.abs(solved(scheme, grid, comm, "policy", operators, 1e-7)[1] - expected).max() < 1.01e-7
+
+
+@pytest.mark.parametrize("kind", ["cubic", "sine"])
+def test_generated_code_and_pruned_sweeps_give_the_assembled_value(comm, kind):
+    box, values = ([-2] * 3, [2] * 3), []
+    for operators in ("assembled", "matrix-free"):
+        settings = hjb.Settings(nodes=8000, operators=operators, tolerance=1e-8)
+        values.append(hjb.solve_hjb(small_problem(kind), settings, comm=comm, box=box).law.values)
+    assert values[0] == pytest.approx(values[1], abs=2e-8)
 
 
 @pytest.mark.parametrize("alone", [False, True])

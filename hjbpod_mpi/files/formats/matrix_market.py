@@ -40,9 +40,8 @@ def _header(data: bytes) -> _Header | None:
 
 def _entries(data: bytes, header: _Header) -> int | bytes:
     """Their number, or else the first line that is none. Lines differ in little but their digits."""
-    words = [b"0+"] * 2 * (header.layout == "coordinate") + [_NUMBER] * {"pattern": 0, "complex": 2}.get(
-        header.field, 1
-    )
+    places, numbers = 2 * (header.layout == "coordinate"), {"pattern": 0, "complex": 2}.get(header.field, 1)
+    words = [b"0+"] * places + [_NUMBER] * numbers
     entry, count, start = re.compile(rb" *" + rb" +".join(words) + rb" *\r?", re.IGNORECASE), 0, header.end
     while start < len(data):
         stop = data.find(b"\n", start + _CHUNK) + 1 or len(data)

@@ -16,6 +16,7 @@ from .decoding import fortran_exponents
 Fits = Callable[[tuple[int, ...]], bool]
 _Rows = list[tuple[int, list[str]]]  # line number and cells
 _WHOLE_CELL = re.compile(r"[-+(]?([\d.,]+([ed][-+]?\d+)?[-+\d.eij)]*|nan|inf|infinity)", re.IGNORECASE)
+_IMAGINARY = ("i", "j", "j)")
 _MISSING = re.compile(r"n/a|na|null|none|#[A-Z/0!?]+", re.IGNORECASE)
 _ROW_NAME = re.compile(r' *"(?![-+]?\d*[,.]\d)[^"]*" *[ ,;\t](?=[^"]+$)')
 
@@ -34,6 +35,14 @@ def _is_heading(line: str) -> bool:
     if cells and _MISSING.fullmatch(cells[0]):
         return False
     return not cells or (not _WHOLE_CELL.fullmatch(cells[0]) and 2 * numbers <= len(cells))
+
+
+def _starts_with_a_heading(lines: list[tuple[int, str]]) -> bool:
+    first = lines[0][1]
+    if re.fullmatch(r'"[^"]*"[ ,;\t][-+.\de]+', first):  # R's name of a row, and its one number
+        return False
+    is_from_pandas = re.fullmatch(r"[,;\t]0([,;\t]\d+)*", first) and len(lines) > 1 and lines[1][1][0] == "0"
+    return _is_heading(first) or bool(is_from_pandas)
 
 
 def _split(lines: list[tuple[int, str]], separator: str | None) -> _Rows:
@@ -59,7 +68,7 @@ def _to_numbers(rows: _Rows) -> Array:
             f"line {with_comma[0]} has {with_comma[1]!r}, but the file uses points too, so it is unclear which marks "
             "the decimals. Save it without thousands separators."
         )
-    is_complex = any(cell.endswith(("i", "j", "j)")) for _, cells in rows for cell in cells)
+    is_complex = any(cell.endswith(_IMAGINARY) for _, cells in rows for cell in cells)
     table = np.empty((len(rows), width), complex if is_complex else float)
     for values, (number, cells) in zip(table, rows, strict=True):
         if len(cells) != width:
@@ -77,7 +86,7 @@ def _to_numbers(rows: _Rows) -> Array:
 def _unusual_number(cell: str, line: int) -> complex:
     plain = fortran_exponents(cell.replace(",", "."))
     try:
-        return complex(plain.replace("i", "j")) if cell.endswith(("i", "j", "j)")) else float(plain)
+        return complex(plain.replace("i", "j")) if cell.endswith(_IMAGINARY) else float(plain)
     except ValueError:
         raise InputError(
             f"line {line} has {repr(cell[:40]) if cell else 'an empty cell'} where a number belongs."
@@ -131,16 +140,7 @@ def parse_table(text: str, fits: Fits) -> Matrix:
     )
     lines = [(number, line) for number, line in numbered if line.strip(' \t,;|"')]
     heading = None
-    while (
-        lines
-        and not re.fullmatch(r'"[^"]*"[ ,;\t][-+.\de]+', lines[0][1])
-        and (
-            _is_heading(lines[0][1])
-            or re.fullmatch(r"[,;\t]0([,;\t]\d+)*", lines[0][1])
-            and len(lines) > 1
-            and lines[1][1][0] == "0"
-        )
-    ):
+    while lines and _starts_with_a_heading(lines):
         line = lines.pop(0)[1]
         heading = heading if heading and re.match(r'""[,;\t]', heading) else line  # a row of units may follow
     if not lines:

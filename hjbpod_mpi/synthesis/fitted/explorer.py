@@ -48,9 +48,8 @@ def _affordable_starts(problem: Problem, steps: int) -> float:
     work = steps * (1 + (model.size + model.inputs) ** 3 / 8000)
     if not problem.is_linear_quadratic:
         work *= {"accurate": _ACCURATE_WORK, "implicit": _NEWTON_WORK}.get(problem.stepping, 1)
-    if isinstance(model, FunctionModel) and not model.function.takes_columns(
-        problem.initial_state, problem.rest_control
-    ):
+    probe = problem.initial_state, problem.rest_control
+    if isinstance(model, FunctionModel) and not model.function.takes_columns(*probe):
         work *= _ONE_BY_ONE_WORK
     return _WORK_A_ROUND / work
 
@@ -109,9 +108,8 @@ class Explorer:
         random = np.random.default_rng([self._task.settings.seed, 5, number])
         new = self._family.drawn_as(self._surrogate.project, random, total - turn)
         repeated = hard[np.arange(again) % max(len(hard), 1)]
-        new[len(new) - again :] = repeated + _JITTER * random.random((again, 1)) ** 3 * (
-            new[len(new) - again :] - repeated
-        )
+        last = new[len(new) - again :]
+        last[:] = repeated + _JITTER * random.random((again, 1)) ** 3 * (last - repeated)
         return np.vstack([self.training[0], others, new]), 1 + turn, 1 + total - again
 
     def _optima(self, starts: Array, law: BundleSteering | None) -> tuple[Array, Optima]:

@@ -15,15 +15,7 @@ from ..riccati import NO_LAW, full_riccati_law, riccati_law
 from ..task import Advice, Design, Section, Task, controller_for, section_through
 from .assembly import fitted_law
 from .explorer import Explorer, Round
-from .lessons import (
-    Lessons,
-    correction_scales,
-    fitting_basis,
-    joined_lessons,
-    lessons_from,
-    pick_steps,
-    policy_batches,
-)
+from .lessons import Lessons, correction_scales, fitting_basis, joined_lessons, lessons_from, pick_steps, policy_batches
 from .network import new_network, trained
 from .state import FitState
 from .value import fitted_value
@@ -66,7 +58,7 @@ class FitPlan:
     done_below: float = 1.2e-4  # a score
 
 
-def _relative(found: Round) -> tuple[Array, Array]:
+def _gaps_and_sizes(found: Round) -> tuple[Array, Array]:
     """Each start's gap, NaN if it is lost; and the cost that the gap is relative to."""
     finite = found.least < np.inf
     sizes = np.maximum(np.abs(found.least), _SMALL_COST * np.median(np.abs(found.least[finite]))) + 1e-300
@@ -89,7 +81,7 @@ class Fitter:
         return lambda _, points: np.clip(law.control(points), self._limits.lower, self._limits.upper)
 
     def _lessons(self, found: Round, basis: Basis, number: int) -> Lessons:
-        (gaps, sizes), plan, inputs = _relative(found), self._plan, len(self._limits.lower)
+        (gaps, sizes), plan, inputs = _gaps_and_sizes(found), self._plan, len(self._limits.lower)
         # Where the law does badly there is most to learn.
         gaps = np.nan_to_num(gaps, posinf=1.0).clip(1e-9, 1) if number else np.ones(len(gaps))
         weights = np.clip(gaps / np.quantile(gaps[: found.fresh], _USUAL_QUANTILE), 1, _MOST_EMPHASIS) ** 0.5 / sizes
@@ -121,7 +113,9 @@ class Fitter:
             basis = fitting_basis(states, self._local.value.form, self._plant.problem.target, self._comm)
         lessons, policy = self._lessons(found, basis, 0), self._new_network(basis, self._plan.layers)
         scales = correction_scales(lessons, self._limits.lower, self._limits.upper)
-        return FitState(basis, scales, policy, policy, [np.inf], lessons, none, self._score(_relative(found)[0], found))
+        return FitState(
+            basis, scales, policy, policy, [np.inf], lessons, none, self._score(_gaps_and_sizes(found)[0], found)
+        )
 
     def _score(self, gaps: Array, found: Round) -> float:
         """About the mean gap. Without a family the training starts count most, and the own one above all."""
@@ -136,7 +130,7 @@ class Fitter:
         """Judge the latest network on new starts, and add the lessons of their optima."""
         number = len(state.scores)
         found = self._explorer.explore(number, self._steering(state, state.policy), state.hard_starts)
-        gaps = _relative(found)[0]
+        gaps = _gaps_and_sizes(found)[0]
         score, fresh = self._score(gaps, found), gaps[: found.fresh]
         worst = "blows up" if np.nanmax(fresh) == np.inf else f"{np.nanmax(fresh):.2%}"
         self._task.progress.say(
@@ -169,9 +163,8 @@ class Fitter:
             return True
         improving = best < _PROGRESS * min(scores[: -plan.usual_rounds - 2], default=np.inf)
         improving = improving and best < _WORTH_MORE_ROUNDS * state.rival_score
-        return best < plan.done_below or rounds >= (
-            plan.most_rounds if best > _HARD_ABOVE and improving else plan.usual_rounds
-        )
+        allowed = plan.most_rounds if best > _HARD_ABOVE and improving else plan.usual_rounds
+        return best < plan.done_below or rounds >= allowed
 
     def _trained(self, state: FitState, stop_if_asked: Callable[[], None]) -> FitState:
         plan, number, limits, modes = self._plan, len(state.scores), self._limits, state.basis.modes
@@ -214,10 +207,8 @@ class Fitter:
         return state, resumed
 
     def _section(self, state: FitState, value: tuple[list[Array], Array]) -> Section:
-        law, data = (
-            fitted_law(self._riccati, state.basis, state.best_policy, state.scales, value),
-            state.basis.coordinates,
-        )
+        law = fitted_law(self._riccati, state.basis, state.best_policy, state.scales, value)
+        data = state.basis.coordinates
 
         def fields(points: Array) -> tuple[Array, Array]:
             states = state.basis.lift(points.T).T

@@ -132,10 +132,7 @@ class EquationBuilder:
         task, centre, samples = self._task, self._surrogate.target, choice.samples
         columns, weights = samples.states - centre[:, None], samples.weights
         if task.settings.derivatives:
-            columns, weights = (
-                np.hstack([columns, samples.rates]),
-                np.concatenate([weights, samples.rate_weights]),
-            )
+            columns, weights = (np.hstack([columns, samples.rates]), np.concatenate([weights, samples.rate_weights]))
         snapshots = Snapshots(columns[owned_rows(len(centre), task.comm)], len(centre), weights)
         basis = compute_basis(
             snapshots, task.comm, modes, task.settings.energy or 1 - 1e-14, self._product(choice.levers), at_most

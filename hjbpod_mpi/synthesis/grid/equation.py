@@ -11,14 +11,7 @@ from ...grids import Grid, TensorGrid
 from ...grids.axes import graded_axis, shape_for_spacing, share_nodes, uniform_grid
 from ...hjb.compiled_steps import compiled
 from ...hjb.plan import Workload
-from ...hjb.schemes import (
-    Scheme,
-    explicit_euler,
-    plant_steps,
-    relative_to,
-    require_contraction,
-    with_exit_charge,
-)
+from ...hjb.schemes import Scheme, explicit_euler, plant_steps, relative_to, require_contraction, with_exit_charge
 from ...hjb.window import share_estimate
 from ...problem.arrays import as_vector
 from ...problem.problem import Problem

@@ -142,10 +142,7 @@ def _explicit_bound(terms: dict[str, Any], found: Constants, discount: float) ->
     """The sum of the terms, with the constants from the paper's proofs."""
     value_slope = found.lipschitz_g / (discount - found.lipschitz_f)
     leading = max(
-        found.lipschitz_g / discount,
-        2 * found.largest_f**2 / discount,
-        found.lipschitz_f / discount,
-        found.largest_f,
+        found.lipschitz_g / discount, 2 * found.largest_f**2 / discount, found.lipschitz_f / discount, found.largest_f
     )
     in_time_and_space = leading * (2 + value_slope) ** 2 * terms["h"] + value_slope / discount * terms["grid_term"]
     if terms["vertex_projection_error"] is None:
