@@ -50,3 +50,15 @@ assert both["ranks"] == 2 and difference <= 2 * both["settings"]["tolerance"], d
 print(f"ok: {sys.argv[1]} on two hosts; the value is within {difference:.1e} of one rank's")
 PY
 done
+
+# Large enough for split factors, a shared basis, and histories in each host's own temporary folder.
+solve="$venv/bin/python -m hjbpod_mpi solve reaction-2d --mesh 270"
+$solve --out alone >/dev/null
+./on 10.77.0.1 "timeout 600 $on_both $solve --out large" >/dev/null
+"$venv/bin/python" - <<'PY'
+import json
+
+both, alone = (json.load(open(f"{folder}/summary.json"))["cost"] for folder in ("large", "alone"))
+assert abs(both / alone - 1) < 1e-5, (both, alone)
+print(f"ok: a model of 72,900 unknowns on two hosts; the cost is within {abs(both / alone - 1):.1e} of one rank's")
+PY

@@ -179,13 +179,13 @@ def _from_another_basin(
 
 
 def _require_room(problem: Problem, starts: int, comm: Comm) -> None:
-    """For this rank's shares of the snapshots and of its machine's basis, the starts, and a copy of the basis."""
+    """For this rank's shares of the snapshots and of its machine's bases, and for the states that it holds in passing."""
     basis = _SIZES[0] * (1 + 2 / ranks_on_this_node(comm))
     needed = 8 * problem.model.size * (basis + 2 * starts + _FEWEST_SNAPSHOTS / comm.size)
     if needed > (free := available_per_rank(comm)):
         raise InputError(
             f"reducing {problem.model.size:,} unknowns needs about {readable_bytes(needed)} a rank, but "
-            f"{readable_bytes(free)} is free. Every rank holds the starts: use fewer ranks a machine."
+            f"{readable_bytes(free)} is free. Every rank works on some whole states: use fewer ranks a machine."
         )
 
 
