@@ -179,7 +179,7 @@ def _from_another_basin(
 
 
 def _require_room(problem: Problem, starts: int, comm: Comm) -> None:
-    """For this rank's shares of the snapshots and of its machine's bases, and for the states that it holds in passing."""
+    """For this rank's shares of the snapshots and of its machine's bases, and for the states that it works on."""
     basis = _SIZES[0] * (1 + 2 / ranks_on_this_node(comm))
     needed = 8 * problem.model.size * (basis + 2 * starts + _FEWEST_SNAPSHOTS / comm.size)
     if needed > (free := available_per_rank(comm)):

@@ -19,6 +19,7 @@ from .task import Design, Task
 _OWN_ERROR, _WORST_ERROR = 0.02, 0.07  # up to which the law's own value stays
 _NEW_STARTS, _ENTRIES = 150, 5e6
 _LANDMARKS, _CANDIDATES = 700, 10_000
+_TRIED_STARTS, _AT_REST = 6, 1e-4  # the second is the share of the cost that is still to come
 _MOST_MODES = 12
 _FLOOR = 0.01  # of the median cost: smaller values are corrected less
 _LARGEST_FACTOR = 1e3
@@ -34,10 +35,14 @@ def _observed(task: Task, groundwork: Groundwork, controller: Controller, points
     """States of the surrogate, what the law pays from each for all time, and how many of them are the starts."""
     surrogate, times, discount = groundwork.training.surrogate, task.problem.times, task.problem.discount
     steering, value = on_surrogate(groundwork, controller)
-    plant = surrogate.plant.lengthened(2)  # so that the end, which the law's own value prices, counts little
 
     def final(columns: Array) -> Array:
         return value(columns.T)
+
+    # The end is priced by the law's own value, which is in doubt; so it has to count little.
+    tried = run_bundle(surrogate.plant, steering, points[:_TRIED_STARTS])
+    is_at_rest = np.all(np.abs(value(tried.states[-1])) <= _AT_REST * tried.costs) and np.all(tried.costs < np.inf)
+    plant = surrogate.plant if task.comm.bcast(is_at_rest) else surrogate.plant.lengthened(2)
 
     counted = int(np.sum(discount * times[:-1] < 5))
     stride = 1 + counted * len(points) // _CANDIDATES

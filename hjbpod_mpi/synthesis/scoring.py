@@ -7,6 +7,8 @@ from .._types import Array
 _SMALL_COST = 0.01  # of the median: a start that costs less is judged against the dearer ones
 _WEIGHT_OF_OTHERS = 0.1
 _BLOWN_UP = 1e3  # the gap that stands for an infinite one in a mean
+_OWN_GOAL, _WORST_VARIED_GOAL = 1.5e-3, 2e-2
+_FAMILY_MEDIAN_GOAL, _FAMILY_WORST_GOAL = 1e-3, 1e-2
 TIE = 2e-4  # a grid that does this well keeps its place
 
 
@@ -18,6 +20,15 @@ def score_of(gaps: Array) -> float:
     """The gap from the problem's own start, plus a tenth of the mean gap from the others."""
     own, *others = gaps.clip(0)
     return own + _WEIGHT_OF_OTHERS * np.minimum(others, 1).sum() / max(len(others), 1)
+
+
+def meets_the_goal(gaps: Array, has_family: bool) -> bool:
+    """The first gap is from the problem's own start."""
+    if has_family:
+        return bool(
+            gaps[0] <= _OWN_GOAL and np.median(gaps) <= _FAMILY_MEDIAN_GOAL and gaps.max() <= _FAMILY_WORST_GOAL
+        )
+    return bool(gaps[0] <= _OWN_GOAL and gaps.max() <= _WORST_VARIED_GOAL)
 
 
 def mean_gaps(first: Array, second: Array) -> tuple[float, float]:

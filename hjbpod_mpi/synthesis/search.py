@@ -16,7 +16,7 @@ from .closed_loops import costs_of
 from .fitted import rounds
 from .grid import tuning
 from .pricing import repriced
-from .scoring import TIE, is_no_worse, score_of
+from .scoring import TIE, is_no_worse, meets_the_goal, score_of
 from .task import Design, Task, Unseen
 from .trial import Outcome, try_out
 
@@ -26,8 +26,6 @@ Maker = Callable[[Task, Groundwork, list[Design]], Design | str]
 FLOOR = "riccati"
 MAKERS: dict[str, Maker] = {FLOOR: riccati.design, "grid": tuning.design, "fitted": rounds.design}
 
-_OWN_GOAL, _WORST_VARIED_GOAL = 1.5e-3, 2e-2
-_FAMILY_MEDIAN_GOAL, _FAMILY_WORST_GOAL = 1e-3, 1e-2
 _GAVE_WAY = "The Riccati law is in charge everywhere, since it does better over the training starts."
 _CLEARLY_BETTER = 0.85
 _WORTH_MORE_EFFORT = 5.0  # times the best score
@@ -84,12 +82,7 @@ class _Search:
         return float(gaps.clip(0, 10).mean()) if self._has_family else score_of(gaps)
 
     def _meets_the_goal(self, candidate: _Candidate) -> bool:
-        gaps = self._gaps(candidate)
-        if self._has_family:
-            return bool(
-                max(gaps[0] / _OWN_GOAL, np.median(gaps) / _FAMILY_MEDIAN_GOAL, gaps.max() / _FAMILY_WORST_GOAL) <= 1
-            )
-        return bool(gaps[0] <= _OWN_GOAL and gaps.max() <= _WORST_VARIED_GOAL)
+        return meets_the_goal(self._gaps(candidate), self._has_family)
 
     def _is_below_the_floor(self, design: Design) -> bool:
         if self._floor is None or design is self._floor:

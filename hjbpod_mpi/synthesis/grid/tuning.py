@@ -12,7 +12,7 @@ from ...problem.controls import ControlBox
 from ...simulation.bundle import Bundle, run_bundle
 from ..closed_loops import costs_of
 from ..riccati import full_riccati_law, riccati_law
-from ..scoring import gaps_between, is_no_worse, mean_gaps, score_of
+from ..scoring import gaps_between, is_no_worse, mean_gaps, meets_the_goal, score_of
 from ..task import Advice, Design, Task, controller_for
 from .default import EquationBuilder, GridChoice, automatic_budget, restricted
 from .equation import Equation, Levers
@@ -175,7 +175,11 @@ class GridTuner:
             fruitless = choice.modes > best.choice.modes + _FRUITLESS_PILOTS and self._score(best) < np.inf
             if self._score(best) < _EXCELLENT or fruitless:
                 break
-            best = self._better(best, choice)
+            trial = self._try(choice)
+            if self._score(trial) < _CLEARLY_BETTER * self._score(best):
+                best = trial
+            elif _CLEARLY_WORSE * self._score(best) < self._score(trial) and self._score(best) < _RETUNE_ABOVE:
+                break  # nodes are short and not modes, and a further axis would leave still fewer
         return best
 
     def _at_full_size(self, pilot: Trial, counts: range) -> Trial:
@@ -183,7 +187,8 @@ class GridTuner:
         self._builder = EquationBuilder(self._task, self._training, self._optima)
         modes = pilot.choice.modes
         best = self._try(self._choice(modes))
-        if self._score(best) > _GOOD and modes + 1 in counts:  # a finer grid can carry one mode more
+        if not meets_the_goal(self._gaps(best), self._task.problem.has_family) and modes + 1 in counts:
+            # A finer grid can carry one mode more.
             best = self._better(best, self._choice(modes + 1))
         return pilot if self._size_is_ours and self._score(pilot) < _CLEARLY_BETTER * self._score(best) else best
 
