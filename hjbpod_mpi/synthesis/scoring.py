@@ -24,11 +24,8 @@ def score_of(gaps: Array) -> float:
 
 def meets_the_goal(gaps: Array, has_family: bool) -> bool:
     """The first gap is from the problem's own start."""
-    if has_family:
-        return bool(
-            gaps[0] <= _OWN_GOAL and np.median(gaps) <= _FAMILY_MEDIAN_GOAL and gaps.max() <= _FAMILY_WORST_GOAL
-        )
-    return bool(gaps[0] <= _OWN_GOAL and gaps.max() <= _WORST_VARIED_GOAL)
+    typical, worst = (_FAMILY_MEDIAN_GOAL, _FAMILY_WORST_GOAL) if has_family else (np.inf, _WORST_VARIED_GOAL)
+    return bool(gaps[0] <= _OWN_GOAL and np.median(gaps) <= typical and gaps.max() <= worst)
 
 
 def mean_gaps(first: Array, second: Array) -> tuple[float, float]:
