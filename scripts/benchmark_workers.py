@@ -93,7 +93,7 @@ def sweep() -> dict[str, float]:
     """Bytes are counted as STREAM does: each array once for each time that it is read or written."""
     equation = reference()
     partition = partition_for(equation.scheme, equation.grid, COMM.size)
-    operator = Assembled(equation.scheme, equation.grid, partition, COMM, lambda _: None)
+    operator = Assembled(equation.scheme, equation.grid, partition, COMM, lambda *_: None)
     best, policy = np.empty(operator.nodes.count), np.zeros(operator.nodes.count, dtype=np.int16)
     seconds, _ = timed(
         lambda: (operator.sweep(best, policy), kernels.replace_values(operator.halo.own, best)), 10 * REPEATS
@@ -224,6 +224,7 @@ def _mpc(problem: hjb.Problem, steps: int, hold: int) -> Callable[[np.ndarray], 
     }
     quiet = {
         "print_time": False,
+        "expand": True,
         "ipopt": {"print_level": 0, "sb": "yes", "warm_start_init_point": "yes", "mu_init": 1e-5, "tol": 1e-6},
     }
     solver, limits, last = (
