@@ -240,8 +240,12 @@ class Plant:
                 controls[index], done = control, index + 1
                 history.put(done, arrival)
 
+            def agreed(index: int, state: Array) -> Array:
+                """The ranks write one history, so a law that draws at random must not send them different ways."""
+                return together.bcast(law(index, state))
+
             try:
-                cost = self.march(law, start.copy(), record, noise, seed)
+                cost = self.march(law if together.size == 1 else agreed, start.copy(), record, noise, seed)
             except SimulationError as error:
                 cost, failure = np.inf, error
             states, controls = history.finished(done + 1), controls[:done]

@@ -181,3 +181,9 @@ def test_ranks_fill_one_history_and_a_users_changes_stay_their_own(comm, as_if_l
     comm.Barrier()
     release(mine)
     assert np.array_equal(states, wanted) and np.array_equal(mine, wanted + (comm.rank + 1))
+
+
+def test_a_law_that_differs_among_the_ranks_still_gives_one_run(comm, as_if_large):
+    problem = hjb.load_case("reaction-2d", mesh=15)
+    run = hjb.simulate(problem, lambda _: [comm.rank + 1, 0], comm=comm)
+    assert run.states == pytest.approx(hjb.simulate(problem, [1, 0], comm=comm).states, abs=1e-12)
