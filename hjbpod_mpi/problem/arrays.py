@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sparse
-from scipy.sparse.linalg import splu
 
 from .._types import Array, Matrix
 from ..errors import InputError
+from .factors import whole_factors
 
 LARGE = 10_000  # rows, from which a check avoids factors if it can
 _MOST_PRODUCTS = 150
@@ -179,10 +179,10 @@ def is_definite(matrix: Matrix) -> bool:
         return False
     if is_plainly_definite(matrix):
         return True
-    matrix = sparse.csc_array(matrix)
+    options = {"permc_spec": "MMD_AT_PLUS_A", "diag_pivot_thresh": 0, "options": {"SymmetricMode": True}}
     try:
         # Without pivoting, the pivots are all positive exactly when the matrix is definite.
-        factors = splu(matrix, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
+        factors = whole_factors(matrix, "checking that a weight or mass is definite", **options)
     except RuntimeError:
         return False
     pivots = factors.U.diagonal()[factors.perm_c]

@@ -10,11 +10,12 @@ from dataclasses import dataclass
 
 import numpy as np
 import scipy.sparse as sparse
-from scipy.sparse.linalg import bicgstab, splu
+from scipy.sparse.linalg import bicgstab
 
 from .._types import Array, Matrix
 from ..errors import InputError
 from .arrays import LARGE, is_definite, is_symmetric
+from .factors import whole_factors
 from .mass import DESCRIPTOR, is_invertible, row_sizes
 from .model import AnyModel, Model
 
@@ -40,7 +41,7 @@ def _solved_once(matrix: Matrix, right_side: Array) -> Array:
         solution *= np.abs(wanted).max()
         if np.abs(scaled @ solution - wanted).max() <= 1e-11 * np.abs(wanted).max():
             return solution
-    return splu(sparse.csc_array(matrix)).solve(right_side)
+    return whole_factors(matrix, "moving a start onto the constraints").solve(right_side)
 
 
 @dataclass(frozen=True, eq=False)

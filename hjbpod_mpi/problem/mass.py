@@ -3,11 +3,11 @@
 import numpy as np
 import scipy.sparse as sparse
 from scipy.sparse.csgraph import min_weight_full_bipartite_matching, structural_rank
-from scipy.sparse.linalg import splu
 
 from .._types import Array, Matrix
 from ..errors import InputError
 from .arrays import LARGE, is_definite, is_plainly_definite, is_symmetric
+from .factors import whole_factors
 
 _LEAST_PIVOT = 1e-12
 DESCRIPTOR = (
@@ -46,8 +46,10 @@ def is_invertible(matrix: Matrix) -> bool:
         matrix = (sparse.diags_array(1 / sizes) @ matrix).T
     matrix = sparse.csc_array(matrix)
     matrix.eliminate_zeros()
+    if structural_rank(matrix) < len(sizes):
+        return False
     try:
-        return structural_rank(matrix) == len(sizes) and bool(np.abs(splu(matrix).U.diagonal()).min() > _LEAST_PIVOT)
+        return bool(np.abs(whole_factors(matrix, "checking this mass matrix").U.diagonal()).min() > _LEAST_PIVOT)
     except RuntimeError:
         return False
 

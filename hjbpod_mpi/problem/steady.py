@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sparse
-from scipy.sparse.linalg import splu
 
 from .._types import Array, Matrix
+from .factors import whole_factors
 from .mass import row_units
 from .model import AnyModel
 
@@ -23,7 +23,7 @@ def shortest_solution(matrix: Matrix, right_side: Array) -> Array:
     """The shortest of the least-squares solutions, for a matrix with entries of about 1."""
     rows, columns = matrix.shape
     system = [[sparse.eye_array(columns), matrix.T], [matrix, -_REGULARISATION * sparse.eye_array(rows)]]
-    factors, solution = splu(sparse.csc_array(sparse.block_array(system))), np.zeros(columns)
+    factors, solution = whole_factors(sparse.block_array(system), "output_target"), np.zeros(columns)
     for _ in range(3):  # takes the regularisation out again
         solution += factors.solve(np.append(np.zeros(columns), right_side - matrix @ solution))[:columns]
     return solution

@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg
 import scipy.sparse as sparse
-from scipy.sparse.linalg import splu
 
 from .._types import Array
+from ..problem.factors import whole_factors
 from ..problem.problem import Problem
 from ..runtime.collective import on_root
 from ..simulation.plant import Plant
@@ -62,7 +62,7 @@ def _nearest_mode(problem: Problem, rate: complex, vector: Array) -> tuple[compl
         if np.linalg.norm(moved - rate * weighted) <= _NEARLY_A_MODE * abs(rate.real) * np.linalg.norm(weighted):
             return rate, vector
         try:
-            factors = factors or splu(sparse.csc_array(jacobian - complex(rate) * mass))
+            factors = factors or whole_factors(jacobian - complex(rate) * mass, "confirming an unstable mode")
         except RuntimeError:  # an exactly singular shift
             return None
         vector = factors.solve(weighted.astype(complex))

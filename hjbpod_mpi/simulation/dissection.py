@@ -9,10 +9,11 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse as sparse
 from mpi4py import MPI
-from scipy.sparse.csgraph import breadth_first_order, connected_components, dijkstra
+from scipy.sparse.csgraph import breadth_first_order
 from scipy.sparse.linalg import splu
 
 from .._types import Array, Comm, Matrix
+from ..problem.factors import graph_of, in_the_largest_piece
 from ..runtime.compiled import kernel
 from ..runtime.memory import return_freed_memory
 from ..runtime.rows import distribute, max_over_ranks, sum_over_ranks
@@ -49,28 +50,9 @@ def _substitute_back(
         vector[j] = (total + other) / pivots[j] if divides else total + other
 
 
-def _graph(matrix: Matrix) -> Matrix:
-    pattern = abs(sparse.csr_array(matrix))
-    return sparse.csr_array(pattern + pattern.T)
-
-
-def _in_the_largest_piece(graph: Matrix) -> int:
-    """Not just any unknown: one with a Dirichlet condition touches no other."""
-    pieces = connected_components(graph, connection="strong")[1]  # as good as weak here, and needs no transpose
-    return int(np.argmax(pieces == np.bincount(pieces).argmax()))
-
-
-def factor_bytes(matrix: Matrix) -> float:
-    """An estimate from the width of the matrix's graph: for a band, or for nested dissection of a mesh."""
-    graph, size = _graph(matrix), matrix.shape[0]
-    levels = dijkstra(graph, indices=_in_the_largest_piece(graph), unweighted=True)
-    width = np.bincount(levels[np.isfinite(levels)].astype(np.int64)).max()
-    return 12.0 * max(min(2.0 * size * width, 4 * size * np.log2(size) + 18.0 * width**2), graph.nnz)
-
-
 def dissected(matrix: Matrix, ranks: int) -> Array:
     """For each unknown its rank, or a negative number if it lies on a cut. Cuts are fronts of a walk from an end."""
-    graph, owners = _graph(matrix), np.full(matrix.shape[0], _CUT, np.int32)
+    graph, owners = graph_of(matrix), np.full(matrix.shape[0], _CUT, np.int32)
     waiting = [(np.arange(len(owners)), 0, ranks)]
     while waiting:
         part, rank, stop = waiting.pop()
@@ -78,7 +60,7 @@ def dissected(matrix: Matrix, ranks: int) -> Array:
             owners[part] = rank
             continue
         within = graph if len(part) == len(owners) else graph[part][:, part]
-        order, middle = [_in_the_largest_piece(within)], (rank + stop) // 2
+        order, middle = [in_the_largest_piece(within)], (rank + stop) // 2
         for _ in range(2):
             order = breadth_first_order(within, order[-1], return_predecessors=False)
         unreached, early = np.ones(len(part), bool), np.zeros(len(part), bool)
@@ -118,7 +100,7 @@ class SplitFactors:
         self._comm, self._cut = comm, np.flatnonzero(owners == _CUT)
         touched = (abs(part).sum(axis=0) for part in (matrix[own][:, self._cut], matrix[self._cut][:, own].T))
         self._border = np.flatnonzero(np.add(*touched))
-        self._own = own[_fill_reducing_order(_graph(matrix[own][:, own]))] if own.size else own
+        self._own = own[_fill_reducing_order(graph_of(matrix[own][:, own]))] if own.size else own
         self._counts = comm.allgather(len(own))
         self._listed = np.concatenate(comm.allgather(self._own))
         term = self._factor(matrix, np.append(self._own, self._cut[self._border]))

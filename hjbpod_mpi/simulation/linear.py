@@ -7,17 +7,17 @@ from typing import NamedTuple, Protocol
 import numpy as np
 import scipy.sparse as sparse
 from mpi4py import MPI
-from scipy.sparse.linalg import splu
 
 from .._types import Array, Comm, Matrix
 from ..errors import InputError, SimulationError
+from ..problem.factors import factor_bytes, whole_factors
 from ..problem.mass import row_units
 from ..runtime.collective import on_root
 from ..runtime.libraries import petsc
 from ..runtime.memory import available_per_rank, readable_bytes, return_freed_memory
 from ..runtime.rows import distribute, gather_rows, owned_rows
 from ..runtime.tables import shared_if_large
-from .dissection import SplitFactors, dissected, factor_bytes
+from .dissection import SplitFactors, dissected
 
 DISTRIBUTED_FROM = 20_000
 _INVERTED_UP_TO = 128
@@ -45,7 +45,7 @@ class _Inverse:
 
 class _SparseFactors:
     def __init__(self, matrix: Matrix) -> None:
-        self._factors = splu(sparse.csc_array(matrix))
+        self._factors = whole_factors(matrix, "solving with this model")
 
     def solve(self, right_side: Array, transpose: bool = False) -> Array:
         return self._factors.solve(right_side, "T" if transpose else "N")

@@ -7,11 +7,12 @@ import pytest
 import scipy.sparse as sparse
 
 import hjbpod_mpi as hjb
+from hjbpod_mpi.problem.factors import factor_bytes
 from hjbpod_mpi.problem.mass import is_invertible
 from hjbpod_mpi.runtime.histories import History, editable, release
 from hjbpod_mpi.runtime.rows import distribute, gather_rows, owned_rows
 from hjbpod_mpi.runtime.tables import write_table
-from hjbpod_mpi.simulation.dissection import SplitFactors, dissected, factor_bytes
+from hjbpod_mpi.simulation.dissection import SplitFactors, dissected
 from hjbpod_mpi.simulation.linear import factorise, layout_for, solved_with_mass
 from hjbpod_mpi.simulation.plant import Plant
 
@@ -130,8 +131,7 @@ def test_no_rank_factors_a_whole_finite_element_matrix(comm, monkeypatch, reques
     monkeypatch.setattr("hjbpod_mpi.simulation.linear._WORTH_SPLITTING", 0)
     monkeypatch.setattr("hjbpod_mpi.simulation.plant._MOST_WORK", 5000)
     with monkeypatch.context() as patch:
-        for module in ("problem.arrays", "problem.mass", "problem.constraints", "reduction.growth"):
-            patch.setattr(f"hjbpod_mpi.{module}.splu", None)
+        patch.setattr("hjbpod_mpi.problem.factors.splu", None)
         patch.setattr("hjbpod_mpi.simulation.linear._is_sound", lambda solver, _: solver_is_split(solver, comm))
         large = plate(24, comm, edge, 0.1 * (edge == "zero rows"))
         result = hjb.solve(large, hjb.Settings(modes=2, nodes=400), comm=comm)
@@ -187,3 +187,10 @@ def test_a_law_that_differs_among_the_ranks_still_gives_one_run(comm, as_if_larg
     problem = hjb.load_case("reaction-2d", mesh=15)
     run = hjb.simulate(problem, lambda _: [comm.rank + 1, 0], comm=comm)
     assert run.states == pytest.approx(hjb.simulate(problem, [1, 0], comm=comm).states, abs=1e-12)
+
+
+def test_whole_factors_that_will_not_fit_are_refused_beforehand(monkeypatch):
+    monkeypatch.setattr("hjbpod_mpi.runtime.memory.free_for_this_rank", lambda: 1000)
+    swapped = sparse.csr_array(sparse.eye_array(10_000))[::-1]
+    with pytest.raises(hjb.InputError, match="checking this mass matrix needs the whole factors"):
+        hjb.Model(-swapped, np.ones(10_000), mass=swapped)
