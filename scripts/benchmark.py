@@ -14,17 +14,27 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor, wait
+from contextlib import suppress
+from functools import partial
 from pathlib import Path
 from statistics import median
 from typing import Any
 
 import numpy as np
+import psutil
 
 Row = tuple[str, str, str]  # what, measured, target
 WORKERS = str(Path(__file__).with_name("benchmark_workers.py"))
 RELEASED = "b99cb5e"
 PAPER = ["solve", "advection-diffusion", "--scheme", "paper", "--tolerance", "1e-6", "--no-baselines"]
+
+
+def _in_turns(repeats: int, *programs: Callable[[], dict[str, Any]]) -> list[dict[str, Any]]:
+    """The run of median time of each."""
+    rounds = [[program() for program in programs] for _ in range(repeats)]
+    return [sorted(runs, key=lambda run: run["wall"])[repeats // 2] for runs in zip(*rounds, strict=True)]
 
 
 class Bench:
@@ -51,11 +61,9 @@ class Bench:
         return code
 
     def beside_released(self, repeats: int, *arguments: str) -> list[dict[str, Any]]:
-        """The runs of median time on 2 ranks, of the released commit and of today's code; they take turns."""
-        rounds = [
-            [self.program(2, "solve", *arguments, code=c) for c in (self.released(), None)] for _ in range(repeats)
-        ]
-        return [sorted(runs, key=lambda run: run["wall"])[repeats // 2] for runs in zip(*rounds, strict=True)]
+        """A run on 2 ranks of the released commit, and one of today's code."""
+        runs = (partial(self.program, 2, "solve", *arguments, code=code) for code in (self.released(), None))
+        return _in_turns(repeats, *runs)
 
     def program(self, ranks: int, *arguments: str, code: Path | None = None) -> dict[str, Any]:
         """The summary of one run of `hjbpod` in fresh processes, with its `wall` time."""
@@ -241,12 +249,31 @@ def huge_grid(bench: Bench) -> Iterator[Row]:
     yield "plan against its peak", f"{planned / run['peak_memory_bytes'] - 1:+.0%}", "within 25%"
 
 
-def model(bench: Bench) -> Iterator[Row]:
-    one, two = (bench.program(ranks, "solve", "reaction-2d", "--mesh", "500") for ranks in (1, 2))
+def _physical_peak(work: Callable[[], Any]) -> int:
+    """Of the processes that `work` starts, with a page that several map counted once. Looking slows them down."""
+    peak = 0
+    with ThreadPoolExecutor(1) as pool:
+        running = pool.submit(work)
+        while not wait([running], timeout=0.02).done:
+            with suppress(psutil.Error):
+                processes = [child for child in psutil.Process().children(recursive=True) if not child.children()]
+                peak = max(peak, sum(process.memory_full_info().pss for process in processes))
+        running.result()
+    return peak
+
+
+def model_scaling(bench: Bench) -> Iterator[Row]:
+    runs = [partial(bench.program, ranks, "solve", "reaction-2d", "--mesh", "500") for ranks in (1, 2)]
+    one, two = _in_turns(3, *runs)
     ratios = (
         f"{one['wall'] / two['wall']:.2f}x in {two['peak_memory_bytes'] / one['peak_memory_bytes']:.2f}x the memory"
     )
     yield "reaction-2d, mesh 500, 2 ranks against 1", f"{ratios}: {_outcome(two)}", ">= 1.6x in <= 1.3x"
+    alone, together = map(_physical_peak, runs)
+    yield "the same, shared pages counted once", f"{together / alone:.2f}x: {together / 1e9:.2f} GB", "<= 1.3x"
+
+
+def model(bench: Bench) -> Iterator[Row]:
     old, new = bench.beside_released(1, "reaction-2d", "--mesh", "1000")
     yield (
         "reaction-2d, mesh 1000",
@@ -262,8 +289,8 @@ def halo(bench: Bench) -> Iterator[Row]:
 
 
 def main() -> None:
-    listed = commands, default_grid, huge_grid, model, solve, sweep, scaling, large, plan, pod, pod_file, controller
-    listed += exported, trajectory, halo
+    listed = commands, default_grid, huge_grid, model, model_scaling, solve, sweep, scaling, large, plan, pod
+    listed += pod_file, controller, exported, trajectory, halo
     parts = {part.__name__: part for part in listed}
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("parts", nargs="*", metavar="PART", help=f"any of {', '.join(parts)}; all by default")

@@ -269,14 +269,14 @@ def c_beside_mpc() -> dict[str, float]:
 
 
 def halo() -> list[tuple[Any, ...]]:
-    """From the partition and the halo code that a solve on that many ranks would use, for 64 of them."""
+    """From the partition and the halo code that a solve on that many ranks would use."""
     settings, found = hjb.Settings(modes=4, nodes=32_000_000), []
     default = largest_equation(make_task(hjb.load_case("allen-cahn"), settings, COMM, Progress()))
     for name, equation in (("paper", reference(4, 0.05)), ("default", default)):
         for ranks in (64, 1024):
             scheme, grid = equation.scheme, equation.grid
-            partition, sampled = partition_for(scheme, grid, ranks), np.random.default_rng(1).permutation(ranks)[:64]
-            halos = [len(reach_of(LocalNodes(scheme, grid, partition, rank))[1]) for rank in sampled]
+            partition = partition_for(scheme, grid, ranks)
+            halos = [len(reach_of(LocalNodes(scheme, grid, partition, rank))[1]) for rank in range(ranks)]
             counts = np.mean(halos), max(halos), share_estimate(scheme, grid, ranks).halo, partition.largest
             found.append((name, ranks, *np.multiply(counts, ranks / grid.size)))
     return found

@@ -16,7 +16,7 @@ from .schemes import Scheme
 from .stencils import Stencils
 
 _SAMPLED_FROM = 1_000_000  # nodes; a smaller halo takes no memory to speak of
-_SAMPLED_RANKS, _CLOSER_LOOKS = 64, 2
+_SAMPLED_RANKS, _CLOSER_LOOKS = 256, 8
 _FIRST_PAIRS, _MORE_PAIRS, _ALL_PAIRS_UP_TO = 10_000, 300_000, 20_000_000  # of node and control
 
 

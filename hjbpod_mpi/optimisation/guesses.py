@@ -63,15 +63,19 @@ def shared_runs(comm: Comm, work: Callable[[Array], Bundle], count: int) -> Bund
     return joined(parts)[order]
 
 
-def _restless_steps(plant: Plant, local: LocalLaw | None, starts: Array) -> int | None:
+def _restless_steps(plant: Plant, local: LocalLaw | None, starts: Array, comm: Comm) -> int | None:
     """After so many the Riccati law has brought to rest all the starts that it soon does; None unless most are."""
     steps = len(plant.problem.times) - 1
     if local is None or not local.stabilising or steps < _LONG_HORIZON or not len(starts):
         return None
-    runs = run_bundle(plant, local.clipped(plant.problem.controls), starts)
-    heights = np.abs(local.value(runs.states.reshape(-1, starts.shape[1]).T)).reshape(steps + 1, -1)
-    times = steps + 1 - (heights > _AT_REST * heights[0])[::-1].argmax(axis=0)
-    soon = times[(times <= _WORTH_SHORTENING * steps) & (runs.costs < np.inf)]
+
+    def early_rests(chosen: Array) -> Array:
+        runs = run_bundle(plant, local.clipped(plant.problem.controls), starts[chosen])
+        heights = np.abs(local.value(runs.states.reshape(-1, starts.shape[1]).T)).reshape(steps + 1, len(chosen))
+        times = steps + 1 - (heights > _AT_REST * heights[0])[::-1].argmax(axis=0)
+        return times[(times <= _WORTH_SHORTENING * steps) & (runs.costs < np.inf)]
+
+    soon = np.concatenate(dealt_out(comm, early_rests, len(starts))[0])
     return int(soon.max()) if len(soon) > len(starts) / 2 else None
 
 
@@ -87,7 +91,7 @@ def _with_head_start(plant: Plant, local: LocalLaw, guesses: Bundle, steps: int)
 
 def optima_from(plant: Plant, local: LocalLaw | None, starts: Array, comm: Comm, progress: Progress) -> Optima:
     """Infinite for a start from which no finite run is found."""
-    restless = _restless_steps(plant, local, starts) if plant.compiled else None
+    restless = _restless_steps(plant, local, starts, comm) if plant.compiled else None
 
     def work(chosen: Array) -> Optima:
         guesses = first_guesses(plant, simple_steerings(plant, local), starts[chosen])

@@ -9,9 +9,8 @@ import scipy.sparse as sparse
 
 from .._types import Array, Matrix
 from ..errors import InputError
-from .factors import whole_factors
+from .factors import LARGE, whole_factors
 
-LARGE = 10_000  # rows, from which a check avoids factors if it can
 _MOST_PRODUCTS = 150
 
 

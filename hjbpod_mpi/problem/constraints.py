@@ -14,8 +14,8 @@ from scipy.sparse.linalg import bicgstab
 
 from .._types import Array, Matrix
 from ..errors import InputError
-from .arrays import LARGE, is_definite, is_symmetric
-from .factors import whole_factors
+from .arrays import is_definite, is_symmetric
+from .factors import LARGE, whole_factors
 from .mass import DESCRIPTOR, is_invertible, row_sizes
 from .model import AnyModel, Model
 

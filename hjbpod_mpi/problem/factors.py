@@ -10,7 +10,7 @@ from scipy.sparse.linalg import splu
 from .._types import Matrix
 from ..errors import InputError
 
-_CHECKED_FROM = 10_000  # rows
+LARGE = 10_000  # rows, from which factors are avoided if they can be, and sized up if not
 
 
 def graph_of(matrix: Matrix) -> Matrix:
@@ -34,7 +34,7 @@ def factor_bytes(matrix: Matrix) -> float:
 
 def whole_factors(matrix: Matrix, purpose: str, **options: Any) -> Any:
     """SciPy's `splu`, on this rank alone. `purpose` completes "... needs the whole factors"."""
-    if matrix.shape[0] >= _CHECKED_FROM:
+    if matrix.shape[0] >= LARGE:
         from ..runtime.memory import free_for_this_rank, readable_bytes  # starts MPI, which a small model can spare
 
         if (needed := factor_bytes(matrix)) > (free := free_for_this_rank()):

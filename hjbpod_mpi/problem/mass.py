@@ -6,8 +6,8 @@ from scipy.sparse.csgraph import min_weight_full_bipartite_matching, structural_
 
 from .._types import Array, Matrix
 from ..errors import InputError
-from .arrays import LARGE, is_definite, is_plainly_definite, is_symmetric
-from .factors import whole_factors
+from .arrays import is_definite, is_plainly_definite, is_symmetric
+from .factors import LARGE, whole_factors
 
 _LEAST_PIVOT = 1e-12
 DESCRIPTOR = (

@@ -1,14 +1,14 @@
 """The growing modes of a model at its target, and which of them the inputs cannot reach."""
 
-from collections.abc import Sequence
-from functools import partial
+from collections.abc import Callable, Sequence
+from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
 import scipy.sparse as sparse
 
-from .._types import Array
+from .._types import Array, Matrix
 from ..problem.factors import whole_factors
 from ..problem.problem import Problem
 from ..runtime.collective import on_root
@@ -49,11 +49,18 @@ def growing_modes(problem: Problem) -> Modes:
     return Modes(np.linalg.eigvals(triangle[:count, :count]), np.linalg.qr(scales[:, None] * vectors[:, :count])[0])
 
 
-def _nearest_mode(problem: Problem, rate: complex, vector: Array) -> tuple[complex, Array] | None:
-    """The eigenpair near a guess, by inverse iteration unless the guess is one already. In comparable units."""
+def _pencil(problem: Problem) -> tuple[Matrix, Matrix]:
+    """The Jacobian at the target and the mass matrix, in comparable units."""
     model, into, back = problem.model, sparse.diags_array(1 / problem.scales), sparse.diags_array(problem.scales)
     jacobian = into @ sparse.csr_array(model.jacobians(problem.target, problem.rest_control)[0]) @ back
-    mass = sparse.eye_array(model.size) if model.mass is None else into @ sparse.csr_array(model.mass) @ back
+    return jacobian, sparse.eye_array(model.size) if model.mass is None else into @ sparse.csr_array(model.mass) @ back
+
+
+def _nearest_mode(
+    pencil: Callable[[], tuple[Matrix, Matrix]], rate: complex, vector: Array
+) -> tuple[complex, Array] | None:
+    """The eigenpair near a guess, by inverse iteration unless the guess is one already."""
+    jacobian, mass = pencil()
     factors = None
     for _ in range(_INVERSE_ITERATIONS):
         weighted, moved = mass @ vector, jacobian @ vector
@@ -102,11 +109,12 @@ def confirmed_modes(plant: Plant, rates: Array, modes: Array, vectors: Array) ->
     """
     problem = plant.problem
     model, threshold, scales = problem.model, least_growth(problem), problem.scales
+    pencil = cache(partial(_pencil, problem))  # large, and seldom needed
     found: list[complex] = []
     space = np.empty((model.size, 0))
     for index in np.flatnonzero((rates.real > threshold) & (rates.imag >= 0))[:_MOST_REFINED]:
         guess: tuple[complex, Array] = rates[index], _lifted(modes, vectors[:, index]) / scales
-        refined = partial(_nearest_mode, problem, *guess)
+        refined = partial(_nearest_mode, pencil, *guess)
         mode: tuple[complex, Array] | None = guess
         if not plant.is_large or not _grows_in_the_plant(plant, *guess):
             mode = refined() if plant.runs_alone else on_root(plant.comm, refined)  # its factors are whole

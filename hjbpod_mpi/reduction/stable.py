@@ -72,13 +72,17 @@ def _invented(rates: Array, growing: Modes, threshold: float) -> Array | None:
     return unmatched & (rates.real > _SLACK * threshold)
 
 
-def _spanning(basis: Basis, modes: Array, measures: Array, product: Matrix, snapshots: Snapshots, comm: Comm) -> Basis:
-    """The projection onto `modes` along the null space of the rows of `measures`, orthonormal in `product`."""
-    lengths = np.linalg.norm(modes, axis=0)
-    modes = np.linalg.qr(modes / lengths)[0]
+def _orthonormal(columns: Array, product: Matrix) -> Array:
+    modes = np.linalg.qr(columns / np.linalg.norm(columns, axis=0))[0]
     for _ in range(2):
         gram = modes.T @ (modes if product is None else product @ modes)
         modes = scipy.linalg.solve_triangular(np.linalg.cholesky(gram), modes.T, lower=True).T
+    return modes
+
+
+def _spanning(basis: Basis, span: Array, measures: Array, product: Matrix, snapshots: Snapshots, comm: Comm) -> Basis:
+    """The projection onto `span` along the null space of the rows of `measures`, orthonormal in `product`."""
+    modes = on_root(comm, lambda: _orthonormal(span, product))  # unlike processors could disagree on a sign
     projector = np.linalg.solve(measures @ modes, measures)
     coordinates = sum_over_ranks(projector[:, held_rows(len(snapshots.rows), comm)] @ snapshots.rows, comm)
     return replace(basis, modes=held_once(modes, comm), projector=held_once(projector, comm), coordinates=coordinates)
@@ -90,7 +94,7 @@ def _in_product(
     """Orthogonal in `product`, on the POD modes and the growing ones."""
     basis = compute_basis(snapshots, comm, energy=_ENERGY, product=product, at_most=size)
     missing: Array = growing.space - basis.modes @ (basis.projector @ growing.space)
-    extra, sizes, _ = np.linalg.svd(missing, full_matrices=False)
+    extra, sizes, _ = on_root(comm, lambda: np.linalg.svd(missing, full_matrices=False))
     modes = np.hstack([basis.modes, extra[:, sizes > 1e-8]])
     measures = (modes if product is None else product @ modes).T
     return _oblique(problem, _spanning(basis, modes, measures, plain, snapshots, comm), comm)

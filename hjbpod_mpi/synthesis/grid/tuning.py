@@ -163,9 +163,12 @@ class GridTuner:
         self._task.progress.say(f"  {choice.modes} modes on the surrogate: gap {own}; worst start: {worst}")
         return trial
 
+    def _beats(self, trial: Trial, other: Trial) -> bool:
+        return self._score(trial) < _CLEARLY_BETTER * self._score(other)
+
     def _better(self, best: Trial, choice: GridChoice) -> Trial:
         trial = self._try(choice)
-        return trial if self._score(trial) < _CLEARLY_BETTER * self._score(best) else best
+        return trial if self._beats(trial, best) else best
 
     def _pilot(self, counts: range) -> Trial:
         """Small grids, with more modes until they bring nothing."""
@@ -176,7 +179,7 @@ class GridTuner:
             if self._score(best) < _EXCELLENT or fruitless:
                 break
             trial = self._try(choice)
-            if self._score(trial) < _CLEARLY_BETTER * self._score(best):
+            if self._beats(trial, best):
                 best = trial
             elif _CLEARLY_WORSE * self._score(best) < self._score(trial) and self._score(best) < _RETUNE_ABOVE:
                 break  # nodes are short and not modes, and a further axis would leave still fewer
@@ -190,7 +193,7 @@ class GridTuner:
         if not meets_the_goal(self._gaps(best), self._task.problem.has_family) and modes + 1 in counts:
             # A finer grid can carry one mode more.
             best = self._better(best, self._choice(modes + 1))
-        return pilot if self._size_is_ours and self._score(pilot) < _CLEARLY_BETTER * self._score(best) else best
+        return pilot if self._size_is_ours and self._beats(pilot, best) else best
 
     def _retuned(self, best: Trial) -> Trial:
         """Where the usual choices do badly, try the others: even axes, a shorter step, all the nodes we can afford."""
