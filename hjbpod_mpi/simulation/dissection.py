@@ -50,6 +50,13 @@ def _substitute_back(
         vector[j] = (total + other) / pivots[j] if divides else total + other
 
 
+@kernel("void(f8[::1], u4[::1], f8[::1])")
+def _pick(entries: Array, places: Array, picked: Array) -> None:
+    """NumPy's `take`, in half the time."""
+    for k in range(len(places)):
+        picked[k] = entries[places[k]]
+
+
 def dissected(matrix: Matrix, ranks: int) -> Array:
     """For each unknown its rank, or a negative number if it lies on a cut. Cuts are fronts of a walk from an end."""
     graph, owners = graph_of(matrix), np.full(matrix.shape[0], _CUT, np.int32)
@@ -100,9 +107,11 @@ class SplitFactors:
         self._comm, self._cut = comm, np.flatnonzero(owners == _CUT)
         touched = (abs(part).sum(axis=0) for part in (matrix[own][:, self._cut], matrix[self._cut][:, own].T))
         self._border = np.flatnonzero(np.add(*touched))
-        self._own = own[_fill_reducing_order(graph_of(matrix[own][:, own]))] if own.size else own
-        self._counts = comm.allgather(len(own))
-        self._listed = np.concatenate(comm.allgather(self._own))
+        own = own[_fill_reducing_order(graph_of(matrix[own][:, own]))] if own.size else own
+        self._own, self._counts = own.astype(np.uint32), comm.allgather(len(own))
+        self._places = np.empty(len(owners), np.uint32)  # among the ranks' parts, which the cuts follow
+        self._places[np.concatenate([*comm.allgather(self._own), self._cut])] = np.arange(len(owners))
+        self._local, self._parts = np.empty(len(own) + len(self._border)), np.empty(len(owners))
         term = self._factor(matrix, np.append(self._own, self._cut[self._border]))
         return_freed_memory()
         if max_over_ranks(term is None, comm):
@@ -135,15 +144,17 @@ class SplitFactors:
         if right_side.ndim == 2:
             return np.column_stack([self.solve(column, transpose) for column in right_side.T])
         count, (first, second) = len(self._own), self._triangles[:: -1 if transpose else 1]
-        local, on_cut = np.zeros(len(self._pivots)), np.zeros(len(self._cut))
-        local[:count] = right_side.take(self._own)
+        local, parts, on_cut = self._local, self._parts, np.zeros(len(self._cut))
+        _pick(np.require(right_side, float, ("C", "W")), self._own, local)
+        local[count:] = 0
         _substitute_forward(*first, self._pivots, count, transpose, local)
         on_cut[self._border] = local[count:]
         on_cut = right_side[self._cut] + sum_over_ranks(on_cut, self._comm)
         on_cut = self._comm.bcast(on_cut @ self._inverse if transpose else self._inverse @ on_cut)  # the same digits
         local[count:] = on_cut[self._border]
         _substitute_back(*second, self._pivots, count, not transpose, local)
-        parts, solution = np.empty(len(self._listed)), np.empty(len(right_side))
-        self._comm.Allgatherv(local[:count], [parts, self._counts])
-        solution[self._listed], solution[self._cut] = parts, on_cut
+        uncut, solution = sum(self._counts), np.empty(len(parts))
+        self._comm.Allgatherv(local[:count], [parts[:uncut], self._counts])
+        parts[uncut:] = on_cut
+        _pick(parts, self._places, solution)
         return solution
