@@ -13,6 +13,7 @@ _OPEN_MPI = {
     "OMPI_MCA_mpi_yield_when_idle": "1",  # these two let tests share the cores
     "OMPI_MCA_hwloc_base_binding_policy": "none",
 }
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # idle threads spin, on the core of another test
 # Taken before MPI starts in this process and adds variables that would confuse a launcher.
 ENVIRONMENT = _OPEN_MPI | dict(os.environ)
 

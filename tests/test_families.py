@@ -8,7 +8,7 @@ import time
 import numpy as np
 import psutil
 import pytest
-from conftest import ENVIRONMENT, command, quick_fits
+from conftest import ENVIRONMENT, ROOT, command, quick_fits
 from references import ExactPlant, bounded_optimum
 
 import hjbpod_mpi as hjb
@@ -169,20 +169,21 @@ def test_a_bilinear_input_that_has_no_effect_at_the_target(comm):
 
 
 @pytest.mark.parametrize(("sent", "ranks"), [(signal.SIGKILL, 1), (signal.SIGTERM, 2)])
-def test_a_fit_resumes_after_a_kill(hjbpod, tmp_path, sent, ranks):
-    arguments = "solve", "semilinear", "--law", "fitted", "--out", "out"
+def test_a_fit_resumes_after_a_kill(python, tmp_path, sent, ranks):
+    program = str(ROOT / "tests/programs/with_quick_fits.py")
+    arguments = program, "solve", "semilinear", "--law", "fitted", "--out", "out"
     options = {"cwd": tmp_path, "env": ENVIRONMENT, "stdout": subprocess.DEVNULL, "stdin": subprocess.DEVNULL}
-    with subprocess.Popen(command(2, "-m", "hjbpod_mpi", *arguments), **options) as launcher:
+    with subprocess.Popen(command(2, *arguments), **options) as launcher:
         try:
             while not list(tmp_path.glob("out/checkpoint/fit-*.npz")):
                 assert launcher.poll() is None
                 time.sleep(0.05)
             for child in psutil.Process(launcher.pid).children(recursive=True):
-                if "hjbpod_mpi" in child.cmdline():
+                if program in child.cmdline():
                     child.send_signal(sent)
             assert launcher.wait(60) == 143 or sent == signal.SIGKILL
         finally:
             launcher.terminate()
-    assert "resuming the fit" in hjbpod(ranks, *arguments).stdout
+    assert "resuming the fit" in python(ranks, *arguments).stdout
     summary = json.loads((tmp_path / "out/summary.json").read_text())
     assert summary["resumed"] and summary["gap"] < 1e-4 and not (tmp_path / "out/checkpoint").exists()
