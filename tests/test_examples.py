@@ -10,7 +10,7 @@ from references import COSTS
 
 import hjbpod_mpi as hjb
 
-EXAMPLES = ROOT / "examples"
+EXAMPLES, RELEASED = ROOT / "examples", ROOT / "tests/released/c7829bc/examples"
 
 
 def changed_since_the_release(script):
@@ -35,7 +35,8 @@ def test_examples_make_good_controllers(python, tmp_path, script, ranks, result)
 
 @pytest.mark.skipif(not shutil.which("cc"), reason="there is no C compiler")
 def test_the_tutorial_leads_to_compiled_c(python, hjbpod, tmp_path):
-    assert "No warnings" in python(2, EXAMPLES / "to_c.py").stdout
+    for script in {path.read_text(): path for path in (RELEASED / "to_c.py", EXAMPLES / "to_c.py")}.values():
+        assert "No warnings" in python(2, script).stdout
     hjbpod(0, "export", "results/heat", "--to", "c", "--out", "c")
     subprocess.run(
         ["cc", "-Ic", EXAMPLES / "to_c_main.c", "c/controller.c", "-lm", "-o", "heat"], cwd=tmp_path, check=True

@@ -3,6 +3,7 @@
 import argparse
 import inspect
 import json
+import shutil
 from dataclasses import replace
 from functools import reduce
 
@@ -11,12 +12,13 @@ from conftest import ROOT, quick_fits
 from references import COSTS
 
 import hjbpod_mpi as hjb
+from hjbpod_mpi.cases import CASES
 from hjbpod_mpi.cli.arguments import _parser
 from hjbpod_mpi.files.sections import KEYS
 from hjbpod_mpi.settings import CHOICES
 
-V1 = ROOT / "tests/released/v1"
-INTERFACE = json.loads((V1 / "interface.json").read_text())
+V1, SECOND = ROOT / "tests/released/v1", ROOT / "tests/released/c7829bc"
+INTERFACES = {folder.name: json.loads((folder / "interface.json").read_text()) for folder in (V1, SECOND)}
 
 
 @pytest.fixture(scope="module")
@@ -25,32 +27,36 @@ def result(comm):
     return hjb.solve(problem, replace(settings, baselines=True), comm=comm)
 
 
-def test_names_flags_and_keys():
-    assert set(INTERFACE["names"]) <= set(hjb.__all__)
+@pytest.mark.parametrize("release", INTERFACES)
+def test_names_flags_and_keys(release):
+    interface = INTERFACES[release]
+    assert set(interface["names"]) <= set(hjb.__all__) and set(interface.get("cases", ())) <= set(CASES)
     commands = next(action for action in _parser()._actions if isinstance(action, argparse._SubParsersAction)).choices
-    for command, flags in INTERFACE["flags"].items():
+    for command, flags in interface["flags"].items():
         assert set(flags) <= {flag for action in commands[command]._actions for flag in action.option_strings}
-    for table, keys in INTERFACE["problem_file"].items():
+    for table, keys in interface["problem_file"].items():
         assert set(keys) <= set(KEYS[table])
 
 
-@pytest.mark.parametrize("name", INTERFACE["signatures"])
-def test_arguments_keep_their_names_places_and_defaults(name):
+@pytest.mark.parametrize(("release", "name"), [(r, name) for r in INTERFACES for name in INTERFACES[r]["signatures"]])
+def test_arguments_keep_their_names_places_and_defaults(release, name):
     parameters = inspect.signature(reduce(getattr, name.split("."), hjb)).parameters.values()
     today = [[p.name, p.kind.name, None if p.default is p.empty else repr(p.default)] for p in parameters]
-    released = INTERFACE["signatures"][name]
+    released = INTERFACES[release]["signatures"][name]
     positional = [parameter for parameter in released if parameter[1] != "KEYWORD_ONLY"]
     assert today[: len(positional)] == positional
     assert all(parameter in today for parameter in released)
     assert all(parameter[2] is not None for parameter in today if parameter not in released)
 
 
-def test_attributes(result):
+@pytest.mark.parametrize("release", INTERFACES)
+def test_attributes(result, release):
     problem = result.problem
     objects = [result, result.controller, result.basis, result.trajectory, problem, problem.model, problem.controls]
     objects += [hjb.ControlList([0, 1]), hjb.load_case("aircraft").model]
+    objects.append(hjb.Controller.load(SECOND / "controller").observer())
     by_type = {type(item).__name__: item for item in objects}
-    for name, attributes in INTERFACE["attributes"].items():
+    for name, attributes in INTERFACES[release]["attributes"].items():
         assert [attribute for attribute in attributes if not hasattr(by_type[name], attribute)] == []
 
 
@@ -66,6 +72,15 @@ def test_summary_keys_keep_their_types(result, law, comm):
     with quick_fits():
         summary = hjb.solve(result.problem, hjb.Settings(law=law, modes=2, nodes=150), comm=comm).summary
     assert changed_types(json.loads((V1 / "summary.json").read_text()), summary) == []
+
+
+def test_problem_file_fit_checkpoint_and_summary_of_the_second_release(comm, tmp_path):
+    checkpoint = shutil.copytree(SECOND / "fit-checkpoint", tmp_path / "checkpoint")
+    with quick_fits():
+        result = hjb.solve(*hjb.load_problem(SECOND / "problem.toml", comm=comm), comm=comm, checkpoint=checkpoint)
+    released = json.loads((SECOND / "summary.json").read_text())
+    assert result.summary["resumed"] and result.cost == pytest.approx(released["cost"], rel=1e-4)
+    assert changed_types(released, result.summary) == []
 
 
 @pytest.mark.parametrize(("script", "name"), [("own_matrices", "heat"), ("finite_elements", "plate")])
@@ -85,7 +100,7 @@ def test_released_pendulum(python):
     assert abs(float(python(0, V1 / "examples/in_solve_ivp.py").stdout.split()[-1])) < 0.01
 
 
-@pytest.mark.parametrize("version", ["v3", "v4"])
+@pytest.mark.parametrize("version", ["v3", "v4", "c7829bc/controller"])
 def test_a_controller_with_an_observer_gives_what_it_gave(version):
     folder = ROOT / "tests/released" / version
     controller, expected = hjb.Controller.load(folder), json.loads((folder / "expected.json").read_text())
