@@ -22,7 +22,7 @@ if TYPE_CHECKING:
     from .pipeline.solve import solve
     from .problem.controls import ControlBox, ControlList
     from .problem.cost import FunctionCost, QuadraticCost
-    from .problem.model import FunctionModel, Model
+    from .problem.model import FunctionModel, Model, StepModel
     from .problem.nonlinearity import CubicModulus, Pointwise, Polynomial
     from .problem.problem import Problem
     from .problem.sensors import Sensors
@@ -36,8 +36,8 @@ if TYPE_CHECKING:
 __all__ = [
     "Basis", "ControlBox", "ControlList", "Controller", "CubicModulus", "FunctionCost", "FunctionModel", "InputError",
     "Interrupted", "Model", "Observer", "Pointwise", "Polynomial", "Problem", "QuadraticCost", "Result", "Sensors",
-    "Settings", "SimulationError", "Snapshots", "Trajectory", "__version__", "collect_snapshots", "load_case",
-    "load_problem", "pod", "reduce", "save_result", "simulate", "solve", "solve_hjb",
+    "Settings", "SimulationError", "Snapshots", "StepModel", "Trajectory", "__version__", "collect_snapshots",
+    "load_case", "load_problem", "pod", "reduce", "save_result", "simulate", "solve", "solve_hjb",
 ]  # fmt: skip
 
 _NAMES_BY_MODULE = {
@@ -53,7 +53,7 @@ _NAMES_BY_MODULE = {
     "pipeline.one_grid": "solve_hjb",
     "problem.controls": "ControlBox ControlList",
     "problem.cost": "FunctionCost QuadraticCost",
-    "problem.model": "FunctionModel Model",
+    "problem.model": "FunctionModel Model StepModel",
     "problem.nonlinearity": "CubicModulus Pointwise Polynomial",
     "problem.problem": "Problem",
     "problem.sensors": "Sensors",

@@ -9,7 +9,8 @@ from mpi4py import MPI
 import hjbpod_mpi as hjb
 from hjbpod_mpi.optimisation.groundwork import Groundwork
 from hjbpod_mpi.runtime.progress import Progress
-from hjbpod_mpi.simulation.plant import Plant, feedback
+from hjbpod_mpi.simulation.plant import Plant
+from hjbpod_mpi.simulation.steering import feedback
 from hjbpod_mpi.verdict.baselines import best_from
 
 COMM, STARTS = MPI.COMM_WORLD, 40

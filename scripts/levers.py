@@ -20,7 +20,8 @@ from hjbpod_mpi.optimisation.starts import varied_starts
 from hjbpod_mpi.pipeline.solve import make_task
 from hjbpod_mpi.runtime.collective import guard
 from hjbpod_mpi.runtime.progress import Progress
-from hjbpod_mpi.simulation.plant import Plant, feedback
+from hjbpod_mpi.simulation.plant import Plant
+from hjbpod_mpi.simulation.steering import feedback
 from hjbpod_mpi.synthesis.grid.equation import Levers
 from hjbpod_mpi.synthesis.grid.tuning import GridTuner
 from hjbpod_mpi.synthesis.snapshots import constant_control_snapshots

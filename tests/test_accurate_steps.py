@@ -7,10 +7,10 @@ from references import ExactPlant
 from scipy.integrate import solve_ivp
 
 import hjbpod_mpi as hjb
-from hjbpod_mpi.simulation import steppers
-from hjbpod_mpi.simulation.exponential import Exponential
-from hjbpod_mpi.simulation.phi import DensePhi, SeriesPhi
-from hjbpod_mpi.simulation.rosenbrock import Rosenbrock
+from hjbpod_mpi.linalg.phi import DensePhi, SeriesPhi
+from hjbpod_mpi.plants import steppers
+from hjbpod_mpi.plants.exponential import Exponential
+from hjbpod_mpi.plants.rosenbrock import Rosenbrock
 
 
 def accurate(model, start, cost=None, **options):

@@ -29,7 +29,7 @@ def test_the_kernel_takes_the_schemes_steps(comm, monkeypatch, kind):
     fast = equation(kind, comm)
     monkeypatch.setattr("hjbpod_mpi.synthesis.grid.equation.compiled", lambda scheme, *_: scheme)
     plain, nodes = equation(kind, comm), fast.grid.nodes(np.arange(0, fast.grid.size, 7))
-    assert (fast.scheme.compiled is None) == (kind == "kinked")
+    assert fast.scheme.compiled is not None and plain.scheme.compiled is None
     for found, wanted in zip(fast.scheme.arrivals(nodes), plain.scheme.arrivals(nodes), strict=True):
         assert found == pytest.approx(wanted, abs=1e-9)
     if fast.scheme.compiled:
@@ -46,10 +46,10 @@ def test_compiled_runs_and_adjoints_match_numpys_also_far_out(monkeypatch, kind)
     law = clipped_gain(np.ones((2, 3)), np.zeros(2), -np.ones(2), np.ones(2))
     starts, found = np.outer([1, -3, 40, 1e5], [1, -1, 2]), []
     for most in (128, 0):
-        monkeypatch.setattr("hjbpod_mpi.simulation.dense_steps._MOST_UNKNOWNS", most)
+        monkeypatch.setattr("hjbpod_mpi.plants.steppers.DENSE_UP_TO", most)
         plant = Plant(problem(kind))
         runs = run_bundle(plant, law, starts)
-        pulled = plant.adjoints(runs.states[:, 0], runs.controls[:, 0])(3, np.ones(3))
+        pulled = plant.stepper.adjoint(np.ones(3), 2.0, runs.states[3, 0], runs.controls[3, 0], runs.states[4, 0], 0.02)
         found.append([*runs.costs, plant.run(law).cost, *np.concatenate(pulled)])
     assert found[0] == pytest.approx(found[1], rel=1e-9)
 

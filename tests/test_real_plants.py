@@ -10,7 +10,7 @@ import scipy.sparse as sparse
 from references import ExactPlant
 
 import hjbpod_mpi as hjb
-from hjbpod_mpi.optimisation.doubling import continuous_riccati, discrete_riccati
+from hjbpod_mpi.linalg.doubling import continuous_riccati, discrete_riccati
 from hjbpod_mpi.optimisation.groundwork import Groundwork
 from hjbpod_mpi.reduction import stable
 from hjbpod_mpi.runtime.progress import Progress

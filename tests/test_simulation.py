@@ -4,7 +4,7 @@ from references import COSTS
 from scipy.optimize import brentq
 
 import hjbpod_mpi as hjb
-from hjbpod_mpi.simulation.steppers import make_stepper
+from hjbpod_mpi.plants.steppers import make_stepper
 
 
 def scalar(model, **options):

@@ -8,8 +8,8 @@ from references import ExactPlant
 from scipy.integrate import solve_ivp
 
 import hjbpod_mpi as hjb
+from hjbpod_mpi.linalg.linear import factorise
 from hjbpod_mpi.problem.arrays import is_definite
-from hjbpod_mpi.simulation.linear import factorise
 
 FREE, TIME = hjb.ControlBox(-np.inf, np.inf), {"discount": 0.5, "step": 0.1, "horizon": 8}
 
@@ -53,7 +53,7 @@ def test_any_invertible_mass_matrix(comm, mass, operator):
 
 @pytest.mark.parametrize("stepping", ["semi-implicit", "implicit", "accurate"])
 def test_gradients_hold_for_a_mass_matrix_that_is_not_symmetric(stepping):
-    from hjbpod_mpi.simulation.steppers import make_stepper
+    from hjbpod_mpi.plants.steppers import make_stepper
 
     model = hjb.Model(-np.eye(2), [1, 0], mass=[[1, 0], [2, 1]], nonlinearity=hjb.Polynomial([0, 0, -1]))
     stepper = make_stepper(hjb.Problem(model, hjb.QuadraticCost(), FREE, [1, 1], **TIME, stepping=stepping))

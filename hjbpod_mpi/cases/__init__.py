@@ -3,7 +3,7 @@
 from collections.abc import Callable
 
 from .. import InputError, Problem
-from . import one_dimensional, spectral
+from . import one_dimensional, spectral, textbook
 from .aircraft import aircraft
 from .two_dimensional import reaction_2d
 
@@ -20,6 +20,10 @@ CASES: dict[str, Callable[[], Problem]] = {
     "kuramoto": spectral.kuramoto,
     "interface": spectral.interface,
     "fokker-planck": one_dimensional.fokker_planck,
+    "pendulum": textbook.pendulum,
+    "van-der-pol": textbook.van_der_pol,
+    "cart-pole": textbook.cart_pole,
+    "satellite": textbook.satellite,
 }
 
 

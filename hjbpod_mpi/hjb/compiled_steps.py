@@ -1,6 +1,6 @@
-"""The default scheme as machine code, for semi-implicit steps of a polynomial or interpolated model."""
+"""The default scheme as machine code, for a plant whose step has a tape."""
 
-from collections import defaultdict
+import copy
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
@@ -8,23 +8,26 @@ from functools import cached_property
 import numpy as np
 
 from .._types import Array
+from ..codegen.graph import Untraceable
+from ..codegen.simd import WIDTH, machine_code
+from ..codegen.symbols import inlined
+from ..codegen.tracing import trace
 from ..grids import TensorGrid
+from ..plants.steppers import make_stepper
 from ..problem.arrays import dense
-from ..problem.cost import QuadraticCost
 from ..problem.model import Model
 from ..problem.nonlinearity import Pointwise
 from ..problem.problem import Problem
 from ..problem.quadratic import Quadratic
-from ..problem.series import series_of
-from ..runtime.lanes import WIDTH, machine_code
+from ..problem.series import with_series
 from . import step_code
-from .schemes import Scheme, fence_of, substeps_of
-from .step_code import Monomial, StepFormula
+from .schemes import Scheme, cost_to_the_fence, fence_of, substeps_of
+from .step_code import StepFormula
 
 _FEWEST_PAIRS = 100_000  # of node and control; NumPy steps fewer in less time than it takes to compile
 _OPTIMISED_FROM = 2_000_000
-_MOST_OPERATIONS = 6000  # of a substep
-_CHEAP = 800  # operations of a step
+_MOST_OPERATIONS = 12_000  # of a substep
+_CHEAP = 1600  # operations of a step
 _MOST_BINS = 2**17
 _TRIED_POINTS, _AGREEMENT = 64, 1e-8
 
@@ -35,7 +38,7 @@ class CompiledSteps:
     def __init__(self, formula: StepFormula, optimised: bool) -> None:
         self._optimised = optimised
         self._formula, self._advancing = formula, step_code.advancing(formula).text()
-        self.is_cheap = formula.operations * (len(formula.weights) - 1) <= _CHEAP
+        self.is_cheap = formula.operations <= _CHEAP
 
     @cached_property
     def _minimising(self) -> str:
@@ -71,47 +74,45 @@ class CompiledSteps:
         return lambda points, controls: self._run(self._minimising, points, controls, [(), ()], *tables, values)
 
 
-def _series(model: Model, fence: Array) -> list[tuple[Array, Array, Array]] | None:
-    """One for each entry of each pointwise term, with what it adds to the rate."""
-    listed = []
-    for term in (term for term in model.terms if isinstance(term, Pointwise)):
-        inner, outer = (np.eye(model.size) if part is None else dense(part) for part in (term.inner, term.outer))
+def _with_series(problem: Problem, fence: Array) -> Problem:
+    """With a series that holds within the fence, for each pointwise function that has no tape."""
+    if not isinstance(problem.model, Model):
+        return problem
+
+    def taped(term: Pointwise) -> Pointwise:
+        inner = np.eye(fence.shape[1]) if term.inner is None else dense(term.inner)
         farthest = np.abs(term.arguments(fence.mean(axis=0))) + np.abs(inner) @ (fence[1] - fence[0]) / 2
-        if (found := series_of(term, float(farthest.max()) or 1.0)) is None:
-            return None
-        arguments = np.column_stack([term.arguments(np.zeros(model.size)), inner]) / found.unit
-        listed += [(row, found.coefficients, rate) for row, rate in zip(arguments, outer.T, strict=True)]
-    return listed
+        return with_series(term, 1.001 * float(farthest.max()) or 1.0)
+
+    model = copy.copy(problem.model)
+    model.terms = [taped(term) if isinstance(term, Pointwise) else term for term in model.terms]
+    return problem.replaced(model=model)
 
 
 def _formula(problem: Problem, scheme: Scheme, box: Array, charge: Quadratic, guide: Quadratic) -> StepFormula | None:
-    model, cost, fence = problem.model, problem.cost, np.array(fence_of(*box))
-    if not (isinstance(model, Model) and isinstance(cost, QuadraticCost) and problem.stepping == "semi-implicit"):
+    fence, size, discount = np.array(fence_of(*box)), problem.model.size, scheme.discount_factor
+    short, repeats = substeps_of(_with_series(problem, fence), scheme.step)
+    if (plant := make_stepper(short).tape(short.typical_step)) is None:
         return None
-    if model.mass is not None or problem.turns is not None or (series := _series(model, fence)) is None:
+
+    def substep(state: Array, control: Array) -> Array:
+        results = inlined(plant, state, control)
+        arrival = problem.wrapped(results[:-1])
+        end = np.where((below := np.where(arrival < fence[1], arrival, fence[1])) > fence[0], below, fence[0])
+        within = np.prod(end == arrival)
+        return np.append(end, np.where(within, results[-1], cost_to_the_fence(short, state, control, end)))
+
+    def ending(start: Array, end: Array) -> Array:
+        inside = np.clip(end, *box)
+        return np.append(
+            inside, discount * (np.maximum(charge.at(end) - charge.at(inside), 0) + guide.at(inside)) - guide.at(start)
+        )
+
+    try:
+        tapes = trace(substep, size, problem.model.inputs), trace(ending, size, size)
+    except Untraceable:
         return None
-    size, (short, weights) = model.size, substeps_of(problem, scheme.step)
-    implicit = np.linalg.inv(np.eye(size) - short * dense(model.operator))
-    monomials: dict[Monomial, Array] = defaultdict(lambda: np.zeros(size), {(a,): implicit[:, a] for a in range(size)})
-    rates = [pair for term in model.terms if not isinstance(term, Pointwise) for pair in term.monomials()]
-    for monomial, rate in [((), np.zeros(size) if model.source is None else model.source), *rates]:
-        monomials[monomial] = monomials[monomial] + short * implicit @ rate
-    couplings = (dense(model.couplings.get(j, np.zeros((size, size)))) for j in range(model.inputs))
-    pushes = [np.column_stack(pair) for pair in zip(model.input.T, couplings, strict=True)]
-    return StepFormula(
-        dict(monomials),
-        [(argument, coefficients, short * implicit @ rate) for argument, coefficients, rate in series],
-        short * implicit @ pushes,
-        weights,
-        Quadratic(cost.weigh(np.eye(size)), np.zeros(size), cost.target),
-        Quadratic(cost.control_weight, np.zeros(model.inputs), cost.control_target),
-        cost.constant,
-        charge,
-        guide,
-        scheme.discount_factor,
-        fence,
-        box,
-    )
+    return StepFormula(tapes[0], repeats, float(np.exp(-problem.discount * short.typical_step)), tapes[1], discount)
 
 
 def compiled(scheme: Scheme, problem: Problem, grid: TensorGrid, charge: Quadratic, guide: Quadratic | None) -> Scheme:
@@ -119,7 +120,7 @@ def compiled(scheme: Scheme, problem: Problem, grid: TensorGrid, charge: Quadrat
     box, guide = np.array([grid.lower, grid.upper]), guide or charge.zeroed()
     pairs = grid.size * len(scheme.controls)
     formula = _formula(problem, scheme, box, charge, guide) if pairs >= _FEWEST_PAIRS else None
-    if formula is None or formula.operations > _MOST_OPERATIONS:
+    if formula is None or len(formula.substep) > _MOST_OPERATIONS:
         return scheme
     steps, random = CompiledSteps(formula, pairs >= _OPTIMISED_FROM), np.random.default_rng(0)
     points = random.uniform(grid.lower, grid.upper, (_TRIED_POINTS, grid.dimension)).T

@@ -9,12 +9,11 @@ import numpy as np
 from .._types import Array
 from ..errors import InputError, SurrogateError
 from ..grids import TensorGrid
+from ..plants.steppers import make_stepper
 from ..problem.cost import QuadraticCost
 from ..problem.model import Model
 from ..problem.problem import Problem
 from ..problem.quadratic import Quadratic
-from ..simulation.steppers import make_stepper
-from ..simulation.substeps import ROUGH
 
 _MOST_SUBSTEPS = 8
 
@@ -111,12 +110,10 @@ def explicit_euler(problem: Problem, controls: Array, step: float) -> Scheme:
     return Scheme(advance, controls, step, 1 - problem.discount * step, separable)
 
 
-def substeps_of(problem: Problem, step: float) -> tuple[float, Array]:
-    """Their length, and the discounted trapezoidal weight of each state along them."""
+def substeps_of(problem: Problem, step: float) -> tuple[Problem, int]:
+    """The problem on the time steps that make up one of the scheme's, and their number."""
     repeats = 1 if problem.stepping == "accurate" else min(max(1, round(step / problem.typical_step)), _MOST_SUBSTEPS)
-    weights = step / repeats * np.exp(-problem.discount * step / repeats * np.arange(repeats + 1))
-    weights[[0, -1]] /= 2
-    return step / repeats, weights
+    return problem.replaced(times=np.array([0, step / repeats])), repeats
 
 
 def fence_of(lower: Array, upper: Array) -> tuple[Array, Array]:
@@ -124,28 +121,27 @@ def fence_of(lower: Array, upper: Array) -> tuple[Array, Array]:
     return 1.5 * lower - 0.5 * upper, 1.5 * upper - 0.5 * lower
 
 
+def cost_to_the_fence(problem: Problem, points: Array, controls: Array, ends: Array) -> Array:
+    """By the trapezoidal rule, since the step's own cost may be infinite."""
+    step, running = problem.typical_step, problem.cost.evaluate
+    return step / 2 * (running(points, controls) + np.exp(-problem.discount * step) * running(ends, controls))
+
+
 def plant_steps(problem: Problem, controls: Array, step: float, lower: Array, upper: Array) -> Scheme:
     """The simulator's own steps and cost, for the time `step`; exact discount."""
-    (short, weights), cost = substeps_of(problem, step), problem.cost
-    stepper, fence = make_stepper(problem, precision=ROUGH), fence_of(lower[:, None], upper[:, None])
-
-    def trapezoidal(states: list[Array], applied: Array) -> Array:
-        if isinstance(cost, QuadraticCost):
-            return weights @ [cost.of_state(x) for x in states] + weights.sum() * cost.of_control(applied)
-        return weights @ [cost.evaluate(x, applied) for x in states]
+    (short, repeats), fence = substeps_of(problem, step), fence_of(lower[:, None], upper[:, None])
+    stepper, length = make_stepper(short).rough(), short.typical_step
 
     def advance(points: Array, applied: Array) -> tuple[Array, Array]:
-        states = [points]
-        for _ in weights[1:]:
-            arrivals, paid = stepper.advance(states[-1], applied, short)
+        total = np.zeros(points.shape[1])
+        for repeat in range(repeats):
+            arrivals, costs = stepper.advance(points, applied, length)
             arrivals = problem.wrapped(arrivals.T).T
-            states.append(np.fmax(np.fmin(arrivals, fence[1]), fence[0]))
-        if paid is None:
-            return states[-1], trapezoidal(states, applied)
-        fenced = (states[-1] != arrivals).any(axis=0)
-        if fenced.any():
-            paid[fenced] = trapezoidal([x[:, fenced] for x in states], applied[:, fenced])
-        return states[-1], paid
+            ends = np.fmax(np.fmin(arrivals, fence[1]), fence[0])
+            if (fenced := np.flatnonzero((ends != arrivals).any(axis=0))).size:
+                costs[fenced] = cost_to_the_fence(short, points[:, fenced], applied[:, fenced], ends[:, fenced])
+            points, total = ends, total + np.exp(-problem.discount * length * repeat) * costs
+        return points, total
 
     return Scheme(advance, controls, step, float(np.exp(-problem.discount * step)))
 

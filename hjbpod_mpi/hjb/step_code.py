@@ -12,127 +12,57 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._types import Array
-from ..problem.quadratic import Quadratic
-from ..runtime.lanes import WIDTH, Integer, Lanes, Program, Variable
-
-Monomial = tuple[int, ...]  # its variables, in rising order
+from ..codegen.simd import WIDTH, Integer, Program, Variable, Vector
+from ..codegen.tape import Tape
 
 
 @dataclass(frozen=True, eq=False)
 class StepFormula:
-    """A substep ends at the sum of `monomials` of the state, of `series`, and of the inputs times their `pushes`.
+    """A step is `repeats` times the `substep`, a tape from (state, control) to (state, cost), each discounted by
+    `decay` more. `ending` takes (start, end) to the arrival and to what is added to the cost."""
 
-    A series is its argument's weights in (1, state), its coefficients from the constant up, and the vector that it
-    multiplies. `pushes[j]` acts on (1, state). `weights` are those of `of_state` at the ends of the substeps.
-    """
-
-    monomials: dict[Monomial, Array]
-    series: list[tuple[Array, Array, Array]]
-    pushes: Array
-    weights: Array
-    of_state: Quadratic
-    of_control: Quadratic
-    constant_cost: float
-    charge: Quadratic
-    guide: Quadratic
+    substep: Tape
+    repeats: int
+    decay: float
+    ending: Tape
     discount_factor: float
-    fence: Array
-    box: Array
 
     @property
     def operations(self) -> int:
-        """Of a substep."""
-        size = self.box.shape[1]
-        return (1 + size) * len(self.monomials) + sum(2 * size + len(entry[1]) for entry in self.series)
+        return self.repeats * len(self.substep) + len(self.ending)
 
 
-def _clipped(state: list[Lanes], bounds: Array) -> list[Lanes]:
-    return [entry.at_most(high).at_least(low) for entry, low, high in zip(state, *bounds, strict=True)]
-
-
-def _quadratic(program: Program, point: list[Lanes], *parts: tuple[float, Quadratic]) -> Lanes:
-    """The sum of some multiples."""
-    form = sum((scale * (part.form + part.form.T) for scale, part in parts), np.zeros((len(point),) * 2))
-    slope = sum(
-        (scale * part.gradients(np.zeros((len(point), 1)))[:, 0] for scale, part in parts), np.zeros(len(point))
-    )
-    total = program.constant(sum(scale * part(np.zeros((len(point), 1)))[0] for scale, part in parts))
-    for a, entry in enumerate(point):
-        row = np.append(form[a, a] / 2, form[a, a + 1 :])
-        total = total + entry * program.combination(zip(row, point[a:], strict=True), slope[a])
-    return total
-
-
-def _drifted(program: Program, formula: StepFormula, state: list[Lanes]) -> list[Lanes]:
-    """The end of a substep without control."""
-    ends = [program.constant(entry) for entry in formula.monomials[()]]
-    known: dict[Monomial, Lanes] = {(a,): entry for a, entry in enumerate(state)}
-
-    def add(vector: Array, value: Lanes) -> None:
-        ends[:] = [program.combination([(weight, value)], end) for weight, end in zip(vector, ends, strict=True)]
-
-    def product(monomial: Monomial) -> Lanes:
-        if monomial not in known:
-            known[monomial] = product(monomial[:-1]) * state[monomial[-1]]
-        return known[monomial]
-
-    for monomial in sorted(formula.monomials)[1:]:
-        add(formula.monomials[monomial], product(monomial))
-    for weights, coefficients, vector in formula.series:
-        argument = program.combination(zip(weights[1:], state, strict=True), weights[0])
-        value = program.constant(coefficients[-1])
-        for coefficient in coefficients[-2::-1]:
-            value = value * argument + coefficient
-        add(vector, value)
-    return ends
-
-
-def _steered(
-    program: Program, formula: StepFormula, state: list[Lanes], ends: list[Lanes], control: list[Lanes]
-) -> list[Lanes]:
-    for pushes, applied in zip(formula.pushes, control, strict=True):
-        rates = (program.combination(zip(row[1:], state, strict=True), row[0]) for row in pushes)
-        ends = [end + rate * applied for end, rate in zip(ends, rates, strict=True)]
-    return _clipped(ends, formula.fence)
-
-
-def _arrival_and_cost(
-    program: Program, formula: StepFormula, state: list[Lanes], control: list[Lanes], paid: Lanes
-) -> tuple[list[Lanes], Lanes]:
-    """`state` is where the first substep ends, and `paid` what the start costs."""
-    weights, discount = formula.weights, formula.discount_factor
-    if len(weights) > 2:
-        kept, total = [Variable(program, entry) for entry in state], Variable(program, paid)
-        weight = Variable(program, weights[1])
-        with program.loop(len(weights) - 2):
-            state = [entry.get() for entry in kept]
-            total.set(total.get() + weight.get() * _quadratic(program, state, (1.0, formula.of_state)))
-            weight.set(weight.get() * (weights[1] / weights[0] / 2))
-            ends = _steered(program, formula, state, _drifted(program, formula, state), control)
-            for entry, end in zip(kept, ends, strict=True):
-                entry.set(end)
-        state, paid = [entry.get() for entry in kept], total.get()
-    inside = _clipped(state, formula.box)
-    beyond, within = (_quadratic(program, point, (discount, formula.charge)) for point in (state, inside))
-    paid += _quadratic(program, state, (weights[-1], formula.of_state)) + (beyond - within).at_least(0.0)
-    paid += _quadratic(program, control, (weights.sum(), formula.of_control))
-    return inside, paid + _quadratic(program, inside, (discount, formula.guide))
+def _step(
+    program: Program, formula: StepFormula, start: list[Vector], control: list[Vector]
+) -> tuple[list[Vector], Vector]:
+    *state, cost = program.inline(formula.substep, start + control)
+    if formula.repeats > 1:
+        kept, weight = [Variable(program, entry) for entry in (*state, cost)], Variable(program, formula.decay)
+        with program.loop(formula.repeats - 1):
+            *state, cost = program.inline(formula.substep, [entry.get() for entry in kept[:-1]] + control)
+            for entry, value in zip(kept, (*state, kept[-1].get() + weight.get() * cost), strict=True):
+                entry.set(value)
+            weight.set(weight.get() * formula.decay)
+        *state, cost = (entry.get() for entry in kept)
+    *arrival, added = program.inline(formula.ending, start + state)
+    return arrival, cost + added
 
 
 @contextmanager
-def _each_control(program: Program, formula: StepFormula, first: str) -> Iterator[tuple[str, list[Lanes], Lanes]]:
-    """Gives the layer, and arrival and cost under it. The first substep is affine in the control, and so shared."""
+def _each_control(program: Program, formula: StepFormula, first: str) -> Iterator[tuple[str, list[Vector], Vector]]:
+    """Gives the layer, and arrival and cost under it. What does not depend on the control is done once."""
     count, layers, columns, each, points, controls = program.arguments[:6]
-    inputs, size = formula.pushes.shape[:2]
-    start = [program.load(points, program.index((first, 1), (a, count))) for a in range(size)]
-    drifted = _drifted(program, formula, start)
-    paid = _quadratic(program, start, (formula.weights[0], formula.of_state), (-1.0, formula.guide))
-    paid += formula.weights.sum() * formula.constant_cost
+    size = len(formula.substep.outputs) - 1
+    start, inputs = (
+        [program.load(points, program.index((first, 1), (a, count))) for a in range(size)],
+        formula.substep.inputs - size,
+    )
+    for tape in (formula.substep, formula.ending):
+        program.hoist(tape, start)
     with program.loop(layers) as layer:
         rows = (program.index((layer, inputs), (j, 1)) for j in range(inputs))
         control = [program.load(controls, program.index((row, columns), (first, each))) for row in rows]
-        state = _steered(program, formula, start, drifted, control)
-        yield layer, *_arrival_and_cost(program, formula, state, control, paid)
+        yield layer, *_step(program, formula, start, control)
 
 
 def advancing(formula: StepFormula) -> Program:
@@ -165,7 +95,7 @@ def lookup_tables(axes: list[Array], most_bins: int) -> tuple[Array, Array] | No
     return np.repeat(np.array(layouts, float).ravel(), WIDTH), rows
 
 
-def _interpolated(program: Program, point: list[Lanes], layouts: str, bins: str, values: str) -> Lanes:
+def _interpolated(program: Program, point: list[Vector], layouts: str, bins: str, values: str) -> Vector:
     """On Kuhn's simplex, which is walked along the axes in the order of falling fractions."""
     vertex, moves = program.constant(0.0), []
     for a, entry in enumerate(point):

@@ -6,8 +6,9 @@ from .._types import Array, Comm
 from ..problem.quadratic import Quadratic
 from ..reduction.snapshots import extreme_controls, random_controls
 from ..runtime.rows import blocks
-from ..simulation.bundle import Bundle, BundleSteering, joined, run_bundle
+from ..simulation.bundle import Bundle, joined, run_bundle
 from ..simulation.plant import Plant
+from ..simulation.steering import Steering, open_loop
 from .guesses import shared_runs
 from .trajectories import optimise
 
@@ -16,7 +17,7 @@ _ROUGH_TOLERANCE, _ROUGH_ITERATIONS = 1e-3, 20
 _ENTRIES_AT_ONCE = 5_000_000
 
 
-def _switched(plant: Plant, controls: Array, switches: Array, then: BundleSteering, starts: Array) -> Bundle:
+def _switched(plant: Plant, controls: Array, switches: Array, then: Steering, starts: Array) -> Bundle:
     """`controls[step, run]` until the run's switch, and `then` from there on."""
     return run_bundle(plant, lambda k, x: np.where((k < switches)[:, None], controls[k], then(k, x)), starts)
 
@@ -29,7 +30,7 @@ def _most_promising(runs: Bundle, count: int, rest: Array) -> Bundle:
     return runs[np.append(first + offsets, np.where(opposed, costs, np.inf).argmin(axis=1) + offsets)]
 
 
-def _guesses(plant: Plant, law: BundleSteering, starts: Array, random: np.random.Generator) -> Bundle:
+def _guesses(plant: Plant, law: Steering, starts: Array, random: np.random.Generator) -> Bundle:
     """Run `i` is from start `i % len(starts)`."""
     problem, count, steps = plant.problem, len(starts), len(plant.problem.times) - 1
     each, rest, rough = np.repeat(starts, _GUESSES, axis=0), problem.rest_control, plant.rough()
@@ -48,7 +49,7 @@ def _guesses(plant: Plant, law: BundleSteering, starts: Array, random: np.random
     stopped.keep_cheaper(roaming)
     chosen = joined([_most_promising(runs, count, rest) for runs in (handed_over, stopped)])
     return (
-        run_bundle(plant, lambda k, _: chosen.controls[k], chosen.states[0])
+        run_bundle(plant, open_loop(chosen.controls), chosen.states[0])
         if plant.stepper is not rough.stepper
         else chosen
     )
@@ -56,7 +57,7 @@ def _guesses(plant: Plant, law: BundleSteering, starts: Array, random: np.random
 
 def from_unrelated_guesses(
     plant: Plant,
-    law: BundleSteering,
+    law: Steering,
     starts: Array,
     seed: int,
     terminal: Quadratic | None = None,

@@ -1,19 +1,19 @@
 """The Gauss-Newton step of iterative LQR: how to change the controls of some runs, and what that promises."""
 
 from collections.abc import Iterator
-from itertools import groupby
 from typing import NamedTuple
 
 import numpy as np
 
 from .._types import Array
+from ..plants.stepping import equal_steps
+from ..problem.arrays import without_rounding
 from ..problem.quadratic import Quadratic
 from ..reduction.surrogate import Surrogate
 from ..runtime.histories import release
 from ..runtime.rows import blocks
 from ..simulation.bundle import Bundle
 from ..simulation.plant import Plant
-from ..simulation.stepping import without_rounding
 from . import kernels
 
 _ENTRIES_A_CHUNK = 300_000  # of the Jacobians, which then stay in cache
@@ -31,17 +31,14 @@ class Direction(NamedTuple):
 
 def _linearised(plant: Plant, states: Array, controls: Array) -> Iterator[_Chunk]:
     """From the last step to the first."""
-    steps, (count, size), inputs = np.diff(plant.problem.times).tolist(), states.shape[1:], controls.shape[2]
+    (count, size), inputs = states.shape[1:], controls.shape[2]
     length = 1 + _ENTRIES_A_CHUNK // (count * size * (size + inputs))
-    parts: list[slice] = []
-    for _, equal in groupby(range(len(steps)), lambda k: without_rounding(steps[k])):
-        first, *rest = equal
-        parts += blocks(first, first + 1 + len(rest), length)
-    for part in reversed(parts):
+    parts = [(part, step) for *ends, step in equal_steps(plant.problem.times) for part in blocks(*ends, length)]
+    for part, step in reversed(parts):
         columns = (array[part].reshape(-1, array.shape[2]).T for array in (states[:-1], controls, states[1:]))
-        motions, slopes = plant.stepper.linearise(next(columns), next(columns), next(columns), steps[part.start])
+        motions, slopes = plant.stepper.linearise(next(columns), next(columns), next(columns), step)
         motions = motions.reshape(-1, count if len(motions) > 1 else 1, size, size + inputs)
-        yield part, steps[part.start], np.ascontiguousarray(motions), slopes.reshape(-1, count, size + inputs)
+        yield part, step, np.ascontiguousarray(motions), slopes.reshape(-1, count, size + inputs)
 
 
 def _backward(
@@ -106,11 +103,13 @@ def guided_direction(
     ends = _final_model(points[-1], terminal)
     chunks = list(_linearised(surrogate.plant, points, runs.controls))
     gains = _backward(surrogate.plant, iter(chunks), runs.controls, dampings, ends).gains
-    totals = np.empty_like(runs.controls)
+    totals, adjoint, steps = np.empty_like(runs.controls), plant.stepper.adjoint, np.diff(problem.times).tolist()
     for run, costate in enumerate(ends[1] @ basis.projector):
-        adjoint = plant.adjoints(runs.states[:, run], runs.controls[:, run])
+        states, controls = runs.states[:, run], runs.controls[:, run]
         for k in reversed(range(len(discounts))):
-            costate, totals[k, run] = adjoint(k, discounts[k] * costate)
+            costate, totals[k, run] = adjoint(
+                discounts[k] * costate, 1.0, states[k], controls[k], states[k + 1], steps[k]
+            )
             release(runs.states)
             costate = costate + (totals[k, run] @ gains[k, run]) @ basis.projector  # feedback keeps the adjoint stable
     slopes = np.concatenate([-np.einsum("kru,krux->krx", totals, gains), totals], axis=2)

@@ -9,6 +9,7 @@ import scipy.sparse as sparse
 from mpi4py import MPI
 
 from .._types import Array, Comm
+from ..plants.steppers import DENSE_UP_TO
 from ..problem.quadratic import Quadratic
 from ..reduction.growth import Modes, least_growth, unreachable_modes
 from ..reduction.snapshots import Snapshots
@@ -18,8 +19,8 @@ from ..runtime.progress import Progress
 from ..runtime.rows import sandwich
 from ..settings import Settings
 from ..simulation.bundle import costs_only, run_bundle
-from ..simulation.plant import Plant, Steering
-from ..simulation.steppers import DENSE_UP_TO
+from ..simulation.plant import Plant
+from ..simulation.steering import Steering
 from .family import Family
 from .riccati import LocalLaw, sampled_law
 from .training import Training, train

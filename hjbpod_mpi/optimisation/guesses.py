@@ -10,8 +10,9 @@ from ..reduction.snapshots import extreme_controls
 from ..runtime.collective import dealt_out
 from ..runtime.progress import Progress
 from ..runtime.rows import blocks
-from ..simulation.bundle import Bundle, BundleSteering, joined, run_bundle
-from ..simulation.plant import Plant, open_loop
+from ..simulation.bundle import Bundle, joined, run_bundle
+from ..simulation.plant import Plant
+from ..simulation.steering import Steering, open_loop
 from .riccati import LocalLaw
 from .trajectories import Optima, joined_optima, optimise
 
@@ -23,13 +24,13 @@ _SWITCHING_TIMES = 10
 _HELD_BACK_ENTRIES = 300_000
 
 
-def simple_steerings(plant: Plant, local: LocalLaw | None) -> list[BundleSteering]:
+def simple_steerings(plant: Plant, local: LocalLaw | None) -> list[Steering]:
     """No control, then the clipped Riccati law if there is one."""
     problem = plant.problem
     return [open_loop(problem.rest_control), *([] if local is None else [local.clipped(problem.controls)])]
 
 
-def _held_back(plant: Plant, steering: BundleSteering, starts: Array, terminal: Quadratic | None) -> Bundle:
+def _held_back(plant: Plant, steering: Steering, starts: Array, terminal: Quadratic | None) -> Bundle:
     """Finite runs where the simple laws blow up: hold an extreme control for a while, then hand over."""
     extremes = extreme_controls(plant.problem)
     times = np.unique(np.geomspace(1, len(plant.problem.times) - 1, _SWITCHING_TIMES).astype(int))
@@ -45,7 +46,7 @@ def _held_back(plant: Plant, steering: BundleSteering, starts: Array, terminal: 
 
 
 def first_guesses(
-    plant: Plant, steerings: Sequence[BundleSteering], starts: Array, terminal: Quadratic | None = None
+    plant: Plant, steerings: Sequence[Steering], starts: Array, terminal: Quadratic | None = None
 ) -> Bundle:
     """The cheapest run from each start. The last of `steerings` must be a feedback law that takes any rows."""
     best, *others = (run_bundle(plant, steering, starts, terminal) for steering in steerings)
@@ -82,7 +83,7 @@ def _restless_steps(plant: Plant, local: LocalLaw | None, starts: Array, comm: C
 def _with_head_start(plant: Plant, local: LocalLaw, guesses: Bundle, steps: int) -> Bundle:
     """Optimal over the first steps, where iterations are cheap, and under the Riccati law from there on."""
     short, starts, law = plant.shortened(steps), guesses.states[0], local.clipped(plant.problem.controls)
-    replayed = run_bundle(short, lambda index, _: guesses.controls[index], starts, local.value)
+    replayed = run_bundle(short, open_loop(guesses.controls), starts, local.value)
     head = optimise(short, replayed, TOLERANCE, MOST_ITERATIONS, None, local.value).runs.controls
     runs = run_bundle(plant, lambda index, states: head[index] if index < steps else law(index, states), starts)
     runs.keep_cheaper(guesses)
@@ -91,7 +92,7 @@ def _with_head_start(plant: Plant, local: LocalLaw, guesses: Bundle, steps: int)
 
 def optima_from(plant: Plant, local: LocalLaw | None, starts: Array, comm: Comm, progress: Progress) -> Optima:
     """Infinite for a start from which no finite run is found."""
-    restless = _restless_steps(plant, local, starts, comm) if plant.compiled else None
+    restless = _restless_steps(plant, local, starts, comm) if plant.stepper.native(plant.problem.typical_step) else None
 
     def work(chosen: Array) -> Optima:
         guesses = first_guesses(plant, simple_steerings(plant, local), starts[chosen])

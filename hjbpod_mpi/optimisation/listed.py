@@ -32,9 +32,6 @@ def beam_cost(plant: Plant, start: Array, value: Callable[[Array], Array], termi
             before, held = np.repeat(states, len(listed), axis=0).T, np.tile(listed, (len(states), 1)).T
             arrivals, paid = plant.stepper.advance(before, held, step)
             states = problem.wrapped(arrivals.T)
-            if paid is None:
-                late = np.exp(-problem.discount * step) * problem.cost.evaluate(states.T, held)
-                paid = step / 2 * (problem.cost.evaluate(before, held) + late)
             costs = np.repeat(costs, len(listed)) + discounts[index] * paid
             if not (finite := np.isfinite(costs + states.sum(axis=1))).any():
                 return np.inf

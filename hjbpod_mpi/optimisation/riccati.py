@@ -7,13 +7,12 @@ import numpy as np
 
 from .._types import Array
 from ..errors import SimulationError
+from ..linalg.doubling import continuous_riccati, discrete_riccati
 from ..problem.controls import ControlBox, ControlSet
-from ..problem.problem import Problem
 from ..problem.quadratic import Quadratic
 from ..reduction.basis import Basis
-from ..simulation.plant import Plant, Steering
-from ..simulation.steering import clipped_gain
-from .doubling import continuous_riccati, discrete_riccati
+from ..simulation.plant import Plant
+from ..simulation.steering import Steering, clipped_gain
 
 _LEAST_PRICE = 1e-12  # of an input, relative to its effect: a free one has no Riccati law
 _CAYLEY_RATE = 2**0.5  # over the step; irrational, so as to miss the rates that people type
@@ -97,8 +96,10 @@ def sampled_law(plant: Plant, ignored: Array | None = None) -> LocalLaw | None:
     return LocalLaw(gain, offset + gain @ problem.target, value, float(constant), growth)
 
 
-def lqr_law(problem: Problem) -> LinearLaw | None:
-    """The continuous-time law, with `A - discount / 2` for the discount; None if there is none."""
+def lqr_law(plant: Plant) -> LinearLaw | None:
+    """The continuous-time law, with `A - discount / 2` for the discount, if time is continuous. None if there is none."""
+    if (problem := plant.problem).stepping == "discrete":
+        return sampled_law(plant)
     size, identity = problem.model.size, np.eye(problem.model.size)
     try:
         with np.errstate(all="ignore"):

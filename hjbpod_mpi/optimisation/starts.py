@@ -1,5 +1,6 @@
 """The initial states that a controller is trained on."""
 
+from collections import deque
 from collections.abc import Sequence
 from contextlib import suppress
 
@@ -11,7 +12,8 @@ from ..problem.cost import QuadraticCost
 from ..problem.problem import Problem
 from ..runtime.collective import on_each
 from ..runtime.rows import gather_rows, owned_rows
-from ..simulation.plant import Plant, open_loop
+from ..simulation.plant import Plant
+from ..simulation.steering import open_loop
 
 _VARIATION = 0.35  # of the start's distance from the target
 _DEAR, _LEAST_SHARE = 4.0, 0.05
@@ -40,15 +42,9 @@ def varied_starts(
     smoother = Plant(problem.replaced(stepping="implicit"), plant.comm) if problem.stepping == "accurate" else plant
 
     def drifted(start: Array) -> Array:
-        latest = start
-
-        def visit(index: int, _: Array, arrival: Array) -> bool:
-            nonlocal latest
-            latest = arrival
-            return index + 1 >= smoothing_steps
-
-        smoother.march(open_loop(problem.rest_control), start, visit)
-        return latest
+        return deque(smoother.shortened(smoothing_steps).march(open_loop(problem.rest_control), start), 1)[0].arrivals[
+            -1
+        ]
 
     noises = random.standard_normal((len(scales), size))
     noises *= units

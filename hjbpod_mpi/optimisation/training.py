@@ -6,6 +6,7 @@ import numpy as np
 
 from .._types import Array, Comm
 from ..errors import InputError, SurrogateError
+from ..plants.steppers import DENSE_UP_TO
 from ..problem.problem import Problem
 from ..reduction.snapshots import Snapshots, random_controls
 from ..reduction.surrogate import (
@@ -22,8 +23,8 @@ from ..runtime.memory import available_per_rank, ranks_on_this_node, readable_by
 from ..runtime.progress import Progress
 from ..settings import Settings
 from ..simulation.bundle import Bundle, joined, run_bundle
-from ..simulation.plant import Plant, Steering, Trajectory, open_loop, too_large_to_repeat
-from ..simulation.steppers import DENSE_UP_TO
+from ..simulation.plant import Plant, Trajectory, too_large_to_repeat
+from ..simulation.steering import Steering, open_loop
 from .basins import from_unrelated_guesses
 from .guesses import MOST_ITERATIONS, TOLERANCE, bettered, optima_from, shared_runs, simple_steerings
 from .riccati import LocalLaw, sampled_law

@@ -7,13 +7,14 @@ from typing import Any
 import numpy as np
 
 from .._types import Array
+from ..problem.periods import NO_TURNS
 from ..problem.problem import Problem
 from ..problem.quadratic import Quadratic
 from ..reduction.basis import Basis
 from ..reduction.surrogate import Surrogate
-from ..simulation.bundle import Bundle, BundleSteering, joined, run_bundle
+from ..simulation.bundle import Bundle, joined, run_bundle
 from ..simulation.plant import Plant
-from ..simulation.steering import Affine
+from ..simulation.steering import Affine, Steering
 from .directions import Direction, direction, guided_direction
 
 _LEAST_DAMPING, _SLIGHT_DAMPING, _FIRST_DAMPING, _MOST_DAMPING = 1e-9, 1e-3, 1e-2, 1e4
@@ -54,28 +55,17 @@ def tracking(
     gains: Array,
     chosen: Any = slice(None),
     basis: Basis | None = None,
-) -> BundleSteering:
+) -> Steering:
     """The steering that follows the `chosen` runs of `problem`; `controls` are theirs alone.
 
     With `basis`, the runs are in its coordinates, and the steering takes full states.
     """
     chosen = np.atleast_1d(np.arange(states.shape[1])[chosen])
     held = controls.reshape(len(controls), -1, gains.shape[2])
-    limits, turns = (problem.controls.lower, problem.controls.upper), problem.turns
+    limits, turns = (problem.controls.lower, problem.controls.upper), problem.turns or NO_TURNS
     if basis is None:
-        law = Affine(held, gains, states, chosen, np.empty((0, 0)), *limits)
-    else:
-        law = Affine(held, gains, states + basis.projector @ basis.centre, chosen, basis.projector, *limits)
-    if turns is None:
-        return law
-    plain = Affine(held, gains, states, chosen, np.empty((0, 0)), *limits)
-
-    def the_short_way(index: int, current: Array) -> Array:
-        points = current if basis is None else basis.project(current.T).T
-        followed = states[index, chosen if current.ndim > 1 else chosen[0]]
-        return plain(index, followed + turns.shortest(points - followed))
-
-    return the_short_way
+        return Affine(held, gains, states, chosen, np.empty((0, 0)), *limits, turns)
+    return Affine(held, gains, states + basis.projector @ basis.centre, chosen, basis.projector, *limits, turns)
 
 
 class _Optimiser:

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from .._types import Comm
+from ..plants.stepping import times_mass
 from ..problem.problem import Problem
 from ..runtime.rows import sum_over_ranks
 from ..settings import Settings
-from ..simulation.stepping import times_mass
 from ..synthesis.snapshots import given_snapshots
 
 # These change how the equation is solved or judged, but not the equation.

@@ -1,5 +1,6 @@
 """The whole method: design a law, close the loop on the full model, judge it."""
 
+import copy
 import math
 import os
 from contextlib import nullcontext
@@ -7,18 +8,22 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from mpi4py import MPI
 
 from .._types import Comm
+from ..controller.feedback import Controller
 from ..errors import InputError, SimulationError
 from ..hjb.checkpoint import Checkpoints
 from ..optimisation.groundwork import Groundwork
+from ..problem.model import FunctionModel
 from ..problem.problem import Problem
+from ..problem.traced import has_tapes, traced, wrong_tapes
 from ..runtime.collective import collective, dealt_out, on_root
 from ..runtime.libraries import petsc
 from ..runtime.progress import Progress, progress_shown
 from ..settings import Settings
-from ..simulation.plant import Plant, too_large_to_repeat
+from ..simulation.plant import Plant, Trajectory, too_large_to_repeat
 from ..synthesis.grid.equation import Equation
 from ..synthesis.observer.design import with_observer
 from ..synthesis.schemes import SCHEMES
@@ -29,6 +34,8 @@ from ..verdict.judge import Loops, close_loops, judge, steering_of
 from .fingerprint import fingerprint, probes
 from .result import Result
 from .summary import summarise
+
+_CHECKED_STATES = 100  # of a run
 
 
 def make_task(
@@ -44,12 +51,59 @@ def make_task(
         raise InputError("solve takes a Problem and, optionally, Settings.")
     SCHEMES[settings.scheme].require_valid(problem, settings)
     petsc(comm)
+    problem = copy.copy(problem)
     problem.scales = on_root(comm, lambda: problem.scales)  # finding them takes several copies of the Jacobian
     checkpoints = None
     if checkpoint is not None:
         identity = {"fingerprint": fingerprint(problem, settings, comm), "probes": probes(problem, comm)}
         checkpoints = Checkpoints(checkpoint, identity, settings.checkpoint_seconds, restart, comm)
-    return Task(Plant(problem, comm), settings, comm, progress, checkpoints)
+    return _task_for(problem, {}, settings, comm, progress, checkpoints)
+
+
+def _on_any_rank(notes: dict[int, str], comm: Comm) -> dict[int, str]:
+    return {number: note for found in reversed(comm.allgather(notes)) for number, note in found.items()}
+
+
+def _task_for(
+    problem: Problem,
+    untraced: dict[int, str],
+    settings: Settings,
+    comm: Comm,
+    progress: Progress,
+    checkpoints: Checkpoints | None,
+) -> Task:
+    """Its plant runs the tapes of all functions that have a right one on every rank, and are not `untraced`."""
+    compiled, notes = traced(problem, untraced)
+    if (untraced := _on_any_rank(notes | wrong_tapes(compiled), comm)) != notes:
+        compiled = traced(problem, untraced)[0]
+    plant = Plant(compiled, comm)
+    as_written = Plant(problem, comm) if has_tapes(compiled) and not plant.is_large else plant
+    return Task(plant, as_written, untraced, settings, comm, progress, checkpoints)
+
+
+def _changed(task: Task, untraced: dict[int, str], **changes: Any) -> Task:
+    problem = task.as_written.problem.replaced(**changes)
+    return _task_for(problem, task.untraced | untraced, task.settings, task.comm, task.progress, task.checkpoints)
+
+
+class _WrongTapes(Exception):
+    """Its argument has a note for each."""
+
+
+def _require_right_tapes(task: Task, groundwork: Groundwork, run: Trajectory) -> None:
+    """Compare them with the user's functions where the closed loop and the optimal runs went."""
+    if not has_tapes(task.problem):
+        return
+    every = 1 + len(run.controls) // _CHECKED_STATES
+    states, controls = [run.states[:-1:every]], [run.controls[::every]]
+    if groundwork.is_trained and not task.plant.is_large:
+        optima, random = groundwork.training.optima, np.random.default_rng(0)
+        steps = (len(optima.controls) * random.random(_CHECKED_STATES) ** 2).astype(int)  # early ones densely
+        picked = steps, random.choice(np.flatnonzero(optima.costs < np.inf), _CHECKED_STATES)
+        states.append(groundwork.training.surrogate.lift(optima.states[picked]))
+        controls.append(optima.controls[picked])
+    if wrong := _on_any_rank(wrong_tapes(task.problem, np.vstack(states).T, np.vstack(controls).T), task.comm):
+        raise _WrongTapes(wrong)
 
 
 class _StepsTooCoarse(Exception):
@@ -86,8 +140,10 @@ def run(
     scheme = SCHEMES[task.settings.scheme]
     groundwork = scheme.groundwork(task)
     design = handed_out(scheme.design(task, groundwork), task.problem)
+    saved = as_if_loaded(design.controller)
     with task.progress.stage("closed_loop"):
-        loops = close_loops(task, replace(design, controller=as_if_loaded(design.controller)))
+        loops = close_loops(task, replace(design, controller=saved))
+        _require_right_tapes(task, groundwork, loops.clean)
     with task.progress.stage("baselines"):
         continuous = ContinuousCheck(skipped="an earlier run of the problem was checked")
         is_first, is_ready = baselines is None, groundwork.is_trained and groundwork.has_largest_model
@@ -100,17 +156,29 @@ def run(
             raise _StepsTooCoarse(_objection(continuous))
         design = with_observer(task, groundwork, design)
         baselines = baselines or compute_baselines(task, groundwork, loops.clean)
-        noted = replace(design, notes=notes + design.notes)
+        noted = replace(design, notes=(*notes, *task.untraced.values(), *design.notes))
         verdict = judge(task, groundwork, noted, loops, continuous, baselines, is_first)
-    design = replace(design, controller=as_if_loaded(design.controller))
-    return Result(task.problem, design, verdict, summarise(task, design, verdict))
+    design = replace(design, controller=Controller(*design.controller.parts._replace(law=saved.law)))
+    return Result(task.as_written.problem, design, verdict, summarise(task, design, verdict))
 
 
-def run_on_adequate_steps(task: Task) -> Result:
-    """`run`; but Euler steps that the user did not ask for give way to accurate ones if they prove too coarse."""
+def _is_cheap_to_integrate(task: Task) -> bool:
+    """Whether it is a function for which accurate steps cost no more than a trial of Euler steps would."""
+    problem, checkpoints = task.problem, task.checkpoints
+    if not isinstance(problem.model, FunctionModel) or task.settings.scheme != "default":
+        return False
+    if checkpoints and checkpoints.kept_fit(problem.stepping) is not None:
+        return False
+    native = task.plant.stepper.native(problem.typical_step)
+    return native is not None and not native.calls_back
+
+
+def _run_on_adequate_steps(task: Task) -> Result:
     problem = task.problem
     if problem.stepping_is_stated:
         return run(task)
+    if _is_cheap_to_integrate(task):
+        return run(_changed(task, {}, stepping="accurate"))
     try:
         return run(task, may_object=True)
     except (_StepsTooCoarse, SimulationError) as error:
@@ -119,7 +187,18 @@ def run_on_adequate_steps(task: Task) -> Result:
             objection = f"the simulation failed with {problem.stepping} steps"
     note = f"The design is on accurate steps, since {objection}. State stepping = 'accurate' to skip that trial."
     task.progress.say(note)
-    return run(replace(task, plant=Plant(problem.replaced(stepping="accurate"), task.comm)), notes=(note,))
+    return run(_changed(task, {}, stepping="accurate"), notes=(note,))
+
+
+def run_on_adequate_steps(task: Task) -> Result:
+    """`run`; but Euler steps that the user did not ask for give way to accurate ones if they prove too coarse, and
+    a tape that proves wrong gives way to its function."""
+    for note in task.untraced.values():
+        task.progress.say(note)
+    try:
+        return _run_on_adequate_steps(task)
+    except _WrongTapes as error:
+        return run_on_adequate_steps(_changed(task, error.args[0]))
 
 
 def largest_equation(task: Task) -> Equation:

@@ -198,3 +198,8 @@ def require_definite(matrix: Matrix, name: str, allow_singular: bool = False) ->
     if not is_definite(matrix):
         kind = "semidefinite" if allow_singular else "definite"
         raise InputError(f"{name} is not positive {kind}. Check its sign, and rows zeroed for boundary conditions.")
+
+
+def without_rounding(step: float) -> float:
+    """Steps of one time grid differ in their last digits; this tells which are the same."""
+    return float(f"{step:.9e}")

@@ -11,7 +11,7 @@ import scipy.sparse as sparse
 from .._types import Array, Matrix
 from ..errors import InputError
 from .arrays import as_columns, as_matrix, as_square, dense, numeric_array, require_definite
-from .functions import ColumnFunction, column_jacobians, like
+from .functions import ColumnFunction, like
 from .model import AnyModel
 from .stacking import on_unstacked, stacked_matrix
 from .targets import doubts_about, full_target, given_target, state_with_outputs
@@ -156,7 +156,7 @@ class FunctionCost:
         return cost
 
     def gradients(self, states: Array, controls: Array) -> tuple[Array, Array]:
-        by_state, by_control = column_jacobians(self.evaluate, states, controls)
+        by_state, by_control = self.evaluate.jacobians(states, controls)
         return by_state.T, by_control.T
 
     def hessians(self, state: Array, control: Array) -> tuple[Array, Array]:

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from .._types import Array
+from ..codegen.symbols import Symbols, refuse
 from ..errors import InputError
 
 _ENTRIES_A_CALL = 500_000
@@ -51,29 +52,36 @@ class ColumnFunction:
         self, function: Callable[[Array, Array], Any], name: str, shape: tuple[int, ...], trusted: bool = False
     ) -> None:
         require_time_invariant(function, name)
-        self._function, self._name, self._shape, self._trusted = function, name, shape, trusted
+        self.function, self.name, self.shape, self._trusted = function, name, shape, trusted
+        self.is_traced = False
         self._takes_columns: bool | None = trusted or None
         self._refuted, self._batches = False, 0
         self._sentinels: tuple[Array, Array, Array, Array]  # states, controls, values, and their tolerances
 
     def __call__(self, states: Array, controls: Array) -> Array:
         if self._trusted:
-            return self._function(states, controls)
+            return self.function(states, controls)
+        if isinstance(states, Symbols):
+            refuse(f"{self.name} has no tape")
         if states.ndim == 1:
             return self._single(states, controls)
-        if self.takes_columns(states[:, 0], controls[:, 0]) and not self._refuted:
+        if states.shape[1] > 1 and self.takes_columns(states[:, 0], controls[:, 0]) and not self._refuted:
             with suppress(Exception):  # a branch for single vectors; any other fault is raised again below
                 if (values := self._together(states, controls)) is not None:
                     return values
             self._refuted = True
         return self._one_by_one(states, controls)
 
+    def jacobians(self, states: Array, controls: Array) -> tuple[Array, Array]:
+        """As `column_jacobians`."""
+        return column_jacobians(self, states, controls)
+
     def _single(self, state: Array, control: Array) -> Array:
-        value = np.asarray(self._function(state.copy(), control.copy()))
-        if value.dtype.kind not in "biuf" or value.size != (self._shape or (1,))[0]:
-            wanted = f"{self._shape[0]} real numbers" if self._shape else "one real number"
-            raise InputError(f"{self._name} must return {wanted}, but returned {value.dtype} of shape {value.shape}.")
-        return value.astype(float).reshape(self._shape)  # a copy, in case the function reuses its buffer
+        value = np.asarray(self.function(state.copy(), control.copy()))
+        if value.dtype.kind not in "biuf" or value.size != (self.shape or (1,))[0]:
+            wanted = f"{self.shape[0]} real numbers" if self.shape else "one real number"
+            raise InputError(f"{self.name} must return {wanted}, but returned {value.dtype} of shape {value.shape}.")
+        return value.astype(float).reshape(self.shape)  # a copy, in case the function reuses its buffer
 
     def _one_by_one(self, states: Array, controls: Array) -> Array:
         return np.array([self._single(*pair) for pair in zip(states.T, controls.T, strict=True)]).T
@@ -82,7 +90,7 @@ class ColumnFunction:
         """None if the columns were seen to affect one another."""
         known_states, known_controls, known_values, tolerances = self._sentinels
         arguments = np.concatenate([states, known_states], axis=1), np.concatenate([controls, known_controls], axis=1)
-        values = np.asarray(self._function(*arguments), dtype=float)
+        values = np.asarray(self.function(*arguments), dtype=float)
         if not (np.abs(values[..., -_SENTINELS:] - known_values) <= tolerances).all():
             return None
         self._batches += 1
@@ -108,7 +116,7 @@ class ColumnFunction:
         far = [size * _PROBE_SIZES * random.uniform(-1, 1, (len(vector), len(_PROBE_SIZES))) for vector, size in pairs]
         expected = self._one_by_one(*near)
         try:
-            together = np.asarray(self._function(near[0].copy(), near[1].copy()), dtype=float)
+            together = np.asarray(self.function(near[0].copy(), near[1].copy()), dtype=float)
         except Exception:  # it was written for single vectors
             return False
         if together.shape != expected.shape or not np.isfinite(expected).all() or not _agree(together, expected):
@@ -120,7 +128,7 @@ class ColumnFunction:
         except Exception:  # outside its domain
             return True
         with suppress(Exception):
-            return _agree(np.asarray(self._function(*far), dtype=float), expected)
+            return _agree(np.asarray(self.function(*far), dtype=float), expected)
         return False
 
 

@@ -1,12 +1,14 @@
-"""Models `M y' = f(y, u)`, from matrices or from a function."""
+"""Models `M y' = f(y, u)`, from matrices or from a function; and models that are given by their step."""
 
+import copy
 from collections.abc import Callable, Sequence
 from functools import cached_property, partial
-from typing import Any, TypeAlias
+from typing import Any, Self, TypeAlias
 
 import numpy as np
 
 from .._types import Array, Matrix
+from ..codegen.symbols import Symbols
 from ..errors import InputError
 from .arrays import (
     as_columns,
@@ -135,6 +137,8 @@ class Model:
 
     def explicit_rate(self, states: Array, controls: Array) -> Array:
         rate = np.dot(self.input, controls)
+        if isinstance(states, Symbols):
+            rate = rate + 0 * states
         if self.source is not None:
             rate += like(self.source, states)
         for term in self.terms:
@@ -146,10 +150,10 @@ class Model:
     def jacobians(self, state: Array, control: Array) -> tuple[Matrix, Array]:
         parts = [term.jacobian(state) for term in self.terms]
         parts += [control[index] * matrix for index, matrix in self.couplings.items()]
-        return sum(parts, self.operator), self._input_at(state)
+        return sum(parts, self.operator), self.input_at(state)
 
-    def _input_at(self, state: Array) -> Array:
-        columns = self.input.copy() if self.couplings else self.input
+    def input_at(self, state: Array) -> Array:
+        columns = self.input + 0 * state[:, None] if self.couplings else self.input
         for index, matrix in self.couplings.items():
             columns[:, index] += matrix @ state
         return columns
@@ -172,7 +176,7 @@ class Model:
     def explicit_pull(self, costate: Array, state: Array, control: Array) -> tuple[Array, Array]:
         parts = [term.pull(costate, state) for term in self.terms]
         parts += [control[index] * (costate @ matrix) for index, matrix in self.couplings.items()]
-        return sum(parts, np.zeros(self.size)), costate @ self._input_at(state)
+        return sum(parts, np.zeros(self.size)), costate @ self.input_at(state)
 
     def pull(self, costate: Array, state: Array, control: Array) -> tuple[Array, Array]:
         """`costate` times each of `jacobians`, without forming them."""
@@ -187,8 +191,13 @@ class Model:
 class FunctionModel:
     """`mass @ y' = function(y, u)`, with `size` unknowns and `inputs` controls.
 
-    A function that also works on columns (`y` of shape `(size, k)`, `u` of `(inputs, k)`) is detected
-    and is far faster. `jacobian(y, u)` gives the derivative in `y`, dense or sparse.
+    Args:
+        function: of the vectors `y` and `u`, in plain NumPy. A solve traces and compiles it. Where that cannot be
+            done, one that also works on columns (`y` of shape `(size, k)`, `u` of `(inputs, k)`) is far faster.
+        size: the length of `y`.
+        inputs: the length of `u`.
+        mass: a matrix, its diagonal or a number.
+        jacobian: `jacobian(y, u)` gives the derivative in `y`, dense or sparse. Large models need it.
     """
 
     is_linear = is_complex = is_constrained = False
@@ -219,7 +228,8 @@ class FunctionModel:
 
     def jacobians(self, state: Array, control: Array) -> tuple[Matrix, Array]:
         if self.jacobian is None:
-            return difference_jacobians(self.rate, state, control)
+            by_state, by_control = self.column_jacobians(state[:, None], control[:, None])
+            return by_state[0], by_control[0]
 
         def rate_at_state(_: Array, controls: Array) -> Array:
             return self.rate(np.tile(state[:, None], controls.shape[1]), controls)
@@ -228,14 +238,51 @@ class FunctionModel:
         return as_square(self.jacobian(state.copy(), control.copy()), "jacobian", self.size).copy(), by_control
 
     def column_jacobians(self, states: Array, controls: Array) -> tuple[Array, Array]:
-        if self.jacobian is None:
-            return column_jacobians(self.rate, states, controls)
+        if self.jacobian is None or self.function.is_traced:
+            return self.function.jacobians(states, controls)
         pairs = [self.jacobians(*pair) for pair in zip(states.T, controls.T, strict=True)]
         return np.array([dense(pair[0]) for pair in pairs]), np.array([pair[1] for pair in pairs])
 
     def pull(self, costate: Array, state: Array, control: Array) -> tuple[Array, Array]:
         by_state, by_control = self.jacobians(state, control)
         return costate @ by_state, costate @ by_control
+
+
+class StepModel(FunctionModel):
+    """A plant that is given by its step: `y+ = function(y, u)`, called once for each `step` of the problem.
+
+    A step costs `step * cost(y, u)`, taken and discounted at its beginning.
+
+    Args:
+        function: of the vectors `y` and `u`, in plain NumPy, as for a `FunctionModel`.
+        size: the length of `y`.
+        inputs: the length of `u`.
+    """
+
+    def __init__(self, function: Callable[[Array, Array], Any], size: int, inputs: int = 1) -> None:
+        if whole_number(size, "size") > _LARGEST_DIFFERENCED:
+            raise InputError(f"a StepModel may have {_LARGEST_DIFFERENCED:,} unknowns, not {size:,}. Coarsen it.")
+        super().__init__(function, size, inputs)
+        self.step, self._periods = 1.0, np.zeros(self.size)
+
+    def sampled(self, step: float, periods: Array | None = None) -> Self:
+        """With the time that a call stands for, and the period of each entry or 0."""
+        model = copy.copy(self)
+        model.step, model._periods = step, self._periods if periods is None else periods
+        return model
+
+    def rate(self, states: Array, controls: Array) -> Array:
+        """The move of a step over its length, so that reduction and scaling treat it as any other model."""
+        moves, periods = self.function(states, controls) - states, like(self._periods, states)
+        if periods.any():  # the function may wrap an angle itself
+            moves = moves - periods * np.rint(moves / np.where(periods > 0, periods, 1))
+        return moves / self.step
+
+    def column_jacobians(self, states: Array, controls: Array) -> tuple[Array, Array]:
+        if not self.function.is_traced:
+            return column_jacobians(self.rate, states, controls)
+        by_state, by_control = self.function.jacobians(states, controls)
+        return (by_state - np.eye(self.size)) / self.step, by_control / self.step
 
 
 AnyModel: TypeAlias = Model | FunctionModel

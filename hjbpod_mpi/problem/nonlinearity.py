@@ -2,13 +2,18 @@
 
 import copy
 from collections.abc import Callable
-from functools import partial
+from functools import lru_cache, partial
 from typing import Any, Protocol, Self
 
 import numpy as np
 import scipy.sparse as sparse
 
 from .._types import Array, Matrix
+from ..codegen.derivatives import differentiated
+from ..codegen.graph import Graph
+from ..codegen.symbols import Symbol, Symbols, as_symbols, inlined, refuse, value_of
+from ..codegen.tape import Tape
+from ..codegen.tracing import trace
 from ..errors import InputError
 from .arrays import as_matrix, as_vector, dense, numeric_array, shape_text
 from .functions import like
@@ -37,11 +42,20 @@ def _on_a_copy(function: Callable[[Array], Array], arguments: Array) -> Array:
     return np.array(function(arguments.copy()))
 
 
+@lru_cache(maxsize=16)
+def with_slope(tape: Tape) -> Tape:
+    """A tape of one argument, with the derivative as a second output."""
+    derivatives = differentiated(tape)
+    if len(derivatives.rows):
+        return derivatives.tape
+    return trace(lambda argument: [inlined(tape, argument)[0], 0], 1)
+
+
 class Pointwise:
     """The term `outer @ function(inner @ y)`, where `function` acts alike on each entry of an array.
 
     `inner` defaults to the identity and `outer` to the model's mass matrix, so that the term adds
-    `function(y)` to `y'`. Without `derivative`, central differences are used.
+    `function(y)` to `y'`. Without `derivative`, a solve takes that of the function's trace, or else differences.
     """
 
     def __init__(
@@ -61,6 +75,7 @@ class Pointwise:
         self.inner = None if inner is None else as_matrix(inner, "inner")
         self.outer = None if outer is None else as_matrix(outer, "outer")
         self.offset: Array | None = None
+        self.tape: Tape | None = None  # of the function, once it is traced
 
     def between(self, inner: Matrix, outer: Matrix, offset: Array | None = None) -> Self:
         term = copy.copy(self)
@@ -101,13 +116,21 @@ class Pointwise:
         return arguments if self.offset is None else arguments + like(self.offset, states)
 
     def evaluate(self, states: Array) -> Array:
-        values = self.function(self.arguments(states))
+        arguments = self.arguments(states)
+        if not isinstance(states, Symbols):
+            values = self.function(arguments)
+        elif self.tape is None:
+            refuse("a pointwise function has no tape")
+        else:
+            values = as_symbols(np.concatenate([inlined(self.tape, argument) for argument in arguments]))
         return values if self.outer is None else self.outer @ values
 
     def slopes(self, states: Array) -> Array:
         arguments = self.arguments(states)
         if self._derivative is not None:
             return self._derivative(arguments) * np.ones_like(arguments)
+        if self.tape is not None and np.isfinite((exact := with_slope(self.tape)(arguments[None])[1]).sum()):
+            return exact
         step = 1e-5 * np.abs(arguments).max(axis=0).clip(1e-2)
         return (self.function(arguments + step) - self.function(arguments - step)) / (2 * step)
 
@@ -145,6 +168,15 @@ def _horner(descending: list[float], arguments: Array) -> Array:
     return values
 
 
+def polynomial_tape(coefficients: Array, unit: float = 1.0, radius: float = np.inf) -> Tape:
+    """In `argument / unit`, with the constant first. Beyond `radius` it gives NaN."""
+    graph = Graph(1)
+    argument, value = Symbol(graph.inputs[0]), np.float64(0)
+    for coefficient in coefficients[::-1]:
+        value = value * (argument / unit) + coefficient
+    return graph.tape([value_of(value if radius == np.inf else np.where(abs(argument) <= radius, value, np.nan))])
+
+
 def _ascending(coefficients: Any) -> Any:
     """NumPy's polynomial objects have their own orders, domains and bases."""
     if isinstance(coefficients, np.poly1d):
@@ -167,6 +199,7 @@ class Polynomial(Pointwise):
         slope = np.polynomial.polynomial.polyder(self.coefficients)
         function, derivative = (partial(_horner, series[::-1].tolist()) for series in (self.coefficients, slope))
         super().__init__(function, derivative, inner=inner, outer=outer)
+        self.tape = polynomial_tape(self.coefficients)
 
 
 class CubicModulus:

@@ -9,7 +9,7 @@ import numpy as np
 from .._types import Array
 from ..errors import InputError
 from .arrays import as_vector, positive_number, whole_number
-from .model import AnyModel
+from .model import AnyModel, StepModel
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,6 +22,9 @@ class Turns:
     def shortest(self, differences: Array) -> Array:
         """The last axis is the state's."""
         return differences - np.rint(differences @ self.counters) @ self.shifts
+
+
+NO_TURNS = Turns(np.empty((0, 0)), np.empty((0, 0)))
 
 
 def checked_periods(periodic: Any, model: AnyModel, state: Array, control: Array) -> Array | None:
@@ -39,6 +42,7 @@ def checked_periods(periodic: Any, model: AnyModel, state: Array, control: Array
     if not periods.any():
         return None
     random = np.random.default_rng(0)
+    model = model.sampled(1.0, periods) if isinstance(model, StepModel) else model
     state = state + periods * random.random(model.size)
     here, turned, halfway = (model.rate(state + share * periods, control) for share in (0, 1, 0.37))
     if np.abs(turned - here).max() > 1e-3 * np.abs(halfway - here).max() + 1e-9 * np.abs(here).max():

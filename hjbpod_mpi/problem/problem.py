@@ -14,7 +14,7 @@ from .constraints import with_constraints
 from .controls import ControlBox, ControlList, ControlSet
 from .cost import AnyCost, FunctionCost, QuadraticCost
 from .mass import remarks_on, rough_inverse
-from .model import AnyModel, FunctionModel, Model
+from .model import AnyModel, FunctionModel, Model, StepModel
 from .periods import checked_periods, turns_of
 from .scaling import balancing_scales
 from .sensors import Sensors
@@ -37,6 +37,17 @@ def _time_grid(step: float | None, horizon: float | None, times: Any) -> Array:
     return np.append(step * np.arange(np.ceil(horizon / step - 1e-9)), horizon)
 
 
+def _whole_steps(times: Array, stepping: str | None, step: float | None) -> Array:
+    """For a `StepModel`. A horizon between two steps is rounded up."""
+    if stepping is not None:
+        raise InputError("stepping has no meaning for a StepModel, whose function is the step. Leave it out.")
+    if step is not None:
+        return float(step) * np.arange(len(times))
+    if np.ptp(np.diff(times)) > 1e-9 * times[1]:
+        raise InputError("uneven times have no meaning for a StepModel, whose steps are alike. Give step and horizon.")
+    return times
+
+
 def as_rows(value: Any, name: str, width: int) -> Array:
     """One vector of `width` entries a row, transposed if that is the only way it fits."""
     matrix = as_matrix(value, name)
@@ -51,7 +62,8 @@ class Problem:
     Simulations run on `times`, or up to `horizon` in steps of `step`, with the control held over each step.
     `stepping` is "accurate" (the differential equation itself, and the cost as an integral), or one backward
     Euler step: "semi-implicit" (the operator implicit, the rest explicit) or "implicit" (Newton). Without it a
-    `Model` is semi-implicit and a `FunctionModel` implicit, unless `solve` finds that too coarse.
+    `Model` is semi-implicit and a `FunctionModel` implicit, unless `solve` finds that too coarse; it takes
+    accurate steps at once for a small function that it can compile. A `StepModel` has its own step.
     `other_starts` lists further initial states that the controller must serve, one a row, or is a function
     that draws one with the NumPy generator that it is passed; without it they are variations of `initial_state`.
     `noise` disturbs the closed loop, as in `simulate`; the
@@ -93,16 +105,20 @@ class Problem:
                 f"input has {model.inputs} column(s), but the controls have {len(controls.lower)} entries each. "
                 "Give one bound or value for each input."
             )
+        self.times = _time_grid(step, horizon, times)
+        if isinstance(model, StepModel):
+            self.times = _whole_steps(self.times, stepping, step)
+            model, stepping = model.sampled(self.typical_step), "discrete"
         allowed = ("semi-implicit", "implicit", "accurate") if isinstance(model, Model) else ("implicit", "accurate")
-        if stepping not in (None, *allowed):
+        if stepping not in (None, *allowed) and not isinstance(model, StepModel):
             raise InputError(f"stepping must be {' or '.join(allowed)} for this model, not {stepping!r}.")
         self.model = model
         self.cost = cost.fitted_to(model)
         self.controls = controls
         self.discount = nonnegative_number(discount, "discount")
-        self.times = _time_grid(step, horizon, times)
         self.periodic = checked_periods(periodic, model, self.target, self.rest_control)
         self.turns = None if self.periodic is None else turns_of(self.periodic)
+        model = model.sampled(model.step, self.periodic) if isinstance(model, StepModel) else model
         seen = self.cost.state_weights() > 0 if isinstance(self.cost, QuadraticCost) else np.ones(model.size, bool)
         self.constraints = with_constraints(model, self.target, self.rest_control, self.typical_step, seen)
         self.model = model if self.constraints is None else self.constraints.model
@@ -163,6 +179,17 @@ class Problem:
     @property
     def typical_step(self) -> float:
         return float(np.median(np.diff(self.times)))
+
+    @property
+    def steps_are_the_plants(self) -> bool:
+        """Whether they are what is to be controlled, and no rough model of it."""
+        return self.stepping in ("accurate", "discrete")
+
+    def growth_rates(self, eigenvalues: Any) -> Array:
+        """Of the modes for which `linearised_rate` has these eigenvalues; a real part above 0 means growth."""
+        if self.stepping != "discrete":
+            return np.asarray(eigenvalues)
+        return np.log(1 + self.typical_step * np.asarray(eigenvalues, complex) + 1e-300) / self.typical_step
 
     @property
     def has_family(self) -> bool:

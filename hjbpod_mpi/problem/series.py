@@ -1,12 +1,13 @@
 """A pointwise function as a polynomial that equals it to rounding, so that compiled code can evaluate it."""
 
+import copy
 from typing import NamedTuple
 
 import numpy as np
 from numpy.polynomial import chebyshev
 
 from .._types import Array
-from .nonlinearity import Pointwise, Polynomial
+from .nonlinearity import Pointwise, Polynomial, polynomial_tape
 
 _DEGREES = (7, 11, 15, 19, 23, 31)
 _CHECKED = np.linspace(-1, 1, 20_001)
@@ -36,3 +37,11 @@ def series_of(term: Pointwise, radius: float, tolerance: float = _EXACT) -> Seri
             if np.abs(np.polyval(found[::-1], _CHECKED) - values).max() <= tolerance * np.abs(values).max():
                 return Series(found, radius, radius)
     return None
+
+
+def with_series(term: Pointwise, radius: float) -> Pointwise:
+    """If the term has no tape, that of its series stands in, where there is one."""
+    if term.tape is None and (series := series_of(term, radius)) is not None:
+        term = copy.copy(term)
+        term.tape = polynomial_tape(*series)
+    return term

@@ -1,26 +1,30 @@
 """Project a problem on a basis."""
 
 from collections.abc import Callable
+from contextlib import suppress
 
 import numpy as np
 
 from .._types import Array, Comm
+from ..codegen.graph import Untraceable
 from ..errors import InputError
+from ..linalg.linear import solved_with_mass
 from ..problem.cost import AnyCost, FunctionCost, QuadraticCost
 from ..problem.functions import ColumnFunction
-from ..problem.model import AnyModel, FunctionModel, Model
+from ..problem.model import AnyModel, FunctionModel, Model, StepModel
 from ..problem.nonlinearity import ExpandedTerm, Pointwise, Polynomial
 from ..problem.periods import Turns
 from ..problem.problem import Problem
+from ..problem.traced import with_tape
 from ..runtime.collective import collective
 from ..runtime.rows import blocks, sandwich
 from ..runtime.tables import shared_product
-from ..simulation.linear import solved_with_mass
 from .basis import Basis
 from .deim import interpolated
 from .monomials import Monomials, monomial_count
 
 _MOST_MONOMIALS = 2000
+_MOST_TRACED_ENTRIES = 1000  # of the modes; beyond, products with them are faster in BLAS
 _DEIM_POINTS = 48
 _DEIM_POINTS_TO_REDUCE_AGAIN = 160  # or, for a large surrogate, twice its unknowns
 
@@ -54,6 +58,13 @@ def _through_full_space(function: Callable[[Array, Array], Array], basis: Basis)
     return reduced
 
 
+def _traced_like(full: ColumnFunction, reduced: ColumnFunction, basis: Basis, inputs: int) -> ColumnFunction:
+    if full.is_traced and np.count_nonzero(basis.modes) <= _MOST_TRACED_ENTRIES:
+        with suppress(Untraceable):
+            return with_tape(reduced, basis.modes.shape[1], inputs)
+    return reduced
+
+
 def oblique_test(model: AnyModel, basis: Basis, comm: Comm) -> Array:
     """It turns the model's `f(y, u)` into the projection of `y'`."""
     if model.mass is None:
@@ -77,7 +88,11 @@ def _reduce_model(
         rate = _through_full_space(lambda states, controls: test @ model.rate(states, controls), basis)
         damped = rate if damping is None else lambda x, u: rate(x, u) + damping @ x
         projected = FunctionModel(damped, len(test), model.inputs)
-        projected.function = ColumnFunction(damped, "the reduced model", (len(test),), trusted=True)
+        if isinstance(model, StepModel):
+            step = model.step
+            projected = StepModel(lambda x, u: x + step * damped(x, u), len(test), model.inputs).sampled(step)
+        function = ColumnFunction(projected.function.function, "the reduced model", (len(test),), trusted=True)
+        projected.function = _traced_like(model.function, function, basis, model.inputs)
         return projected
     source = test @ (model.operator @ basis.centre + (0 if model.source is None else model.source))
     operator = sandwich(test, model.operator, modes, comm) + (0 if damping is None else damping)
@@ -88,12 +103,13 @@ def _reduce_model(
     return reduced
 
 
-def _reduce_cost(cost: AnyCost, basis: Basis, comm: Comm) -> AnyCost:
+def _reduce_cost(cost: AnyCost, basis: Basis, model: AnyModel, comm: Comm) -> AnyCost:
     target = basis.project(cost.target)
     if isinstance(cost, FunctionCost):
-        return FunctionCost(
-            _through_full_space(cost.evaluate, basis), target=target, control_target=cost.control_target
-        )
+        function = _through_full_space(cost.evaluate, basis)
+        lifted = FunctionCost(function, target=target, control_target=cost.control_target).fitted_to(model, False)
+        lifted.evaluate = _traced_like(cost.evaluate, lifted.evaluate, basis, model.inputs)
+        return lifted
     seen = basis.modes if cost.output is None else shared_product(cost.output, basis.modes, comm)
     weight = sandwich(seen.T, cost.state_weight, seen, comm)
     weight = (weight + weight.T) / 2
@@ -101,7 +117,7 @@ def _reduce_cost(cost: AnyCost, basis: Basis, comm: Comm) -> AnyCost:
         target = target + np.linalg.lstsq(weight, cost.weigh(missed) @ basis.modes, rcond=1e-12)[0]
     reduced = QuadraticCost(weight, cost.control_weight, target=target, control_target=cost.control_target)
     reduced.constant = float(cost.of_state(basis.lift(target)))
-    return reduced
+    return reduced.fitted_to(model, checked=False)
 
 
 def galerkin(
@@ -126,7 +142,7 @@ def galerkin(
     turns = problem.turns if model.size == problem.model.size else None  # a period need not lie in a smaller space
     return problem.replaced(
         model=model,
-        cost=_reduce_cost(problem.cost, basis, comm).fitted_to(model, checked=False),
+        cost=_reduce_cost(problem.cost, basis, model, comm),
         turns=turns and Turns(basis.modes.T @ turns.counters, turns.shifts @ basis.projector.T),
         periodic=None,
         constraints=None,

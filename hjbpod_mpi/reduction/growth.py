@@ -35,9 +35,9 @@ def least_growth(problem: Problem) -> float:
     return _SLOWEST_GROWTH / problem.times[-1]
 
 
-def ordered_schur(matrix: Array, threshold: float) -> tuple[Array, Array, int]:
-    """The real Schur form and its vectors, with the eigenvalues right of `threshold` first, and their number."""
-    return scipy.linalg.schur(matrix, sort=lambda real, _: real > threshold)
+def ordered_schur(problem: Problem, matrix: Array, threshold: float) -> tuple[Array, Array, int]:
+    """Its real Schur form and vectors, with the modes that grow faster than `threshold` first, and their number."""
+    return scipy.linalg.schur(matrix, sort=lambda *parts: problem.growth_rates(complex(*parts)).real > threshold)
 
 
 def growing_modes(problem: Problem) -> Modes:
@@ -45,7 +45,7 @@ def growing_modes(problem: Problem) -> Modes:
     scales = problem.scales
     with np.errstate(all="ignore"):
         jacobian = np.nan_to_num(problem.linearised_rate()[:, : len(scales)], posinf=0, neginf=0)
-    triangle, vectors, count = ordered_schur(jacobian * scales / scales[:, None], least_growth(problem))
+    triangle, vectors, count = ordered_schur(problem, jacobian * scales / scales[:, None], least_growth(problem))
     return Modes(np.linalg.eigvals(triangle[:count, :count]), np.linalg.qr(scales[:, None] * vectors[:, :count])[0])
 
 
@@ -136,21 +136,21 @@ def unreachable_modes(problem: Problem, threshold: float) -> Modes:
     """
     with np.errstate(all="ignore"):
         rate = problem.linearised_rate()
-    return _untouched_modes(rate[:, : len(rate)], rate[:, len(rate) : -1], threshold)
+    return _untouched_modes(problem, rate[:, : len(rate)], rate[:, len(rate) : -1], threshold)
 
 
 def unseen_modes(problem: Problem, sensors: Array) -> Modes:
     """Of a small model: the growing modes that no row of `sensors` measures."""
     with np.errstate(all="ignore"):
         rate = problem.linearised_rate()
-    return _untouched_modes(rate[:, : len(rate)].T, sensors.T, least_growth(problem))
+    return _untouched_modes(problem, rate[:, : len(rate)].T, sensors.T, least_growth(problem))
 
 
-def _untouched_modes(jacobian: Array, inputs: Array, threshold: float) -> Modes:
+def _untouched_modes(problem: Problem, jacobian: Array, inputs: Array, threshold: float) -> Modes:
     size = len(jacobian)
     if not np.isfinite(jacobian.sum() + inputs.sum()):
         return Modes(np.empty(0), np.empty((size, 0)))
-    triangle, vectors, count = ordered_schur(jacobian.T, threshold)
+    triangle, vectors, count = ordered_schur(problem, jacobian.T, threshold)
     block = triangle[:count, :count]
     rates: list[complex] = []
     seen: list[complex] = []
@@ -167,7 +167,8 @@ def _untouched_modes(jacobian: Array, inputs: Array, threshold: float) -> Modes:
         missed = left @ combinations[:, int(np.sum(strengths > 1)) :].conj()
         rates += [value] * missed.shape[1]
         lefts += [missed.real, missed.imag]
-    return Modes(np.array(rates), scipy.linalg.orth(np.hstack(lefts), rcond=1e-6) if rates else lefts[0])
+    space = scipy.linalg.orth(np.hstack(lefts), rcond=1e-6) if rates else lefts[0]
+    return Modes(problem.growth_rates(rates), space)
 
 
 def describe_unreachable(rates: Sequence[complex]) -> str:

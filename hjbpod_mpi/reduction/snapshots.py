@@ -14,7 +14,8 @@ from ..problem.problem import Problem
 from ..runtime.collective import collective, on_each
 from ..runtime.memory import available_per_rank, readable_bytes
 from ..runtime.rows import owned_rows
-from ..simulation.plant import Plant, Steering, as_law, open_loop
+from ..simulation.plant import Plant, as_law
+from ..simulation.steering import Steering, open_loop
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,24 +85,18 @@ def record_rows(
 
     With `reach`, a run that fails, or strays that far from the target, ends there and is returned short.
     """
-    target, rolled = plant.problem.target, plant.rolled(law, start)
-    if rolled is not None and (reach is None or np.all(np.abs(rolled[0] - target) <= reach)):
-        return rolled[0][np.union1d(0, kept), rows].T
-    wanted, columns = set(kept.tolist()), [start[rows].copy()]
-
-    def visit(index: int, _: Array, arrival: Array) -> bool:
-        if reach is not None and np.any(np.abs(arrival - target) > reach):
-            return True
-        if index + 1 in wanted:
-            columns.append(arrival[rows].copy())
-        return False
-
+    columns = [start[None, rows].copy()]
     try:
-        plant.march(law, start, visit)
+        for first, _, arrivals, _, _ in plant.march(law, start):
+            strayed = np.zeros(1, bool) if reach is None else np.any(np.abs(arrivals - plant.problem.target) > reach, 1)
+            good = strayed.argmax() if strayed.any() else len(arrivals)
+            columns.append(arrivals[kept[(first < kept) & (kept <= first + good)] - first - 1, rows])
+            if strayed.any():
+                break
     except SimulationError:
         if reach is None:
             raise
-    return np.array(columns).T
+    return np.concatenate(columns).T
 
 
 def sample_runs(

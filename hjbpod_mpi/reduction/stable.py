@@ -13,6 +13,7 @@ import scipy.linalg
 import scipy.sparse as sparse
 
 from .._types import Array, Comm, Matrix
+from ..plants.steppers import DENSE_UP_TO
 from ..problem.cost import QuadraticCost
 from ..problem.problem import Problem
 from ..runtime.collective import on_root
@@ -20,7 +21,6 @@ from ..runtime.memory import return_freed_memory
 from ..runtime.rows import gather_rows, held_rows, owned_rows, sandwich, sum_over_ranks
 from ..runtime.tables import held_once
 from ..simulation.plant import Plant
-from ..simulation.steppers import DENSE_UP_TO
 from .basis import Basis
 from .galerkin import galerkin_test, oblique_test
 from .growth import Modes, confirmed_modes, growing_modes, least_growth, ordered_schur
@@ -108,7 +108,7 @@ def _lyapunov_coordinates(problem: Problem) -> tuple[Array, Array, int]:
     size, scales, threshold = problem.model.size, problem.scales, least_growth(problem)
     jacobian = problem.linearised_rate()[:, :size] * scales / scales[:, None]
     weight = problem.quadratic_cost()[:size, :size] * np.outer(scales, scales)
-    triangle, vectors, count = ordered_schur(jacobian, threshold)
+    triangle, vectors, count = ordered_schur(problem, jacobian, threshold)
     first, rest, decaying = vectors[:, :count], vectors[:, count:], triangle[count:, count:]
     coupling = np.zeros((count, size - count))
     if count:

@@ -13,8 +13,8 @@ from ..runtime.collective import on_each
 from ..runtime.histories import by_parts, release
 from ..runtime.progress import Progress
 from ..runtime.rows import owned_rows, scatter_columns, sum_over_ranks
-from ..simulation.plant import Plant, Steering, Trajectory
-from ..simulation.steering import Affine
+from ..simulation.plant import Plant, Trajectory
+from ..simulation.steering import Affine, Steering
 from .basis import Basis, diagonal_basis
 from .galerkin import galerkin
 from .pod import compute_basis
@@ -64,6 +64,7 @@ class Surrogate:
         if (
             isinstance(law, Affine)
             and not law.projector.size
+            and not law.turns.shifts.size
             and law.references.size == len(self.basis.centre)
             and not law.references.any()
         ):

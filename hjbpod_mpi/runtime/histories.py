@@ -74,8 +74,8 @@ class History:
             name = on_each(comm, lambda: on_root(machine, lambda: _new_file(8 * count * size, cleanup)))
             self._states = on_each(comm, lambda: opened(name))
 
-    def put(self, index: int, state: Array) -> None:
-        self._states[index, self._own] = state[self._own]
+    def put(self, first: int, states: Array) -> None:
+        self._states[first : first + len(states), self._own] = states[:, self._own]
         release(self._states)
 
     def finished(self, count: int) -> Array:

@@ -2,17 +2,18 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 
 from .._types import Array
+from ..plants.stepping import equal_steps
 from ..runtime.rows import blocks
-from .plant import Plant, Trajectory, blow_up_limit, trapezoidal_costs
+from .loop import march
+from .plant import Plant, Trajectory
+from .steering import Steering
 
-BundleSteering: TypeAlias = Callable[[int, Array], Array]  # (step number, states as rows) -> controls as rows
-
-_ENTRIES_AT_ONCE = 20_000_000
+_ENTRIES_AT_ONCE, _ENTRIES_A_CALL = 20_000_000, 20_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,7 +55,7 @@ def joined(bundles: Sequence[Bundle]) -> Bundle:
 
 def run_bundle(
     plant: Plant,
-    steering: BundleSteering,
+    steering: Steering,
     starts: Array,
     terminal: Callable[[Array], Array] | None = None,
     random: np.random.Generator | None = None,
@@ -63,36 +64,19 @@ def run_bundle(
 
     `terminal` prices the last states, which it gets as columns.
     """
-    problem, count = plant.problem, len(starts)
-    steps, discounts = np.diff(problem.times).tolist(), np.exp(-problem.discount * problem.times)
-    states = np.empty((len(steps) + 1, count, problem.model.size))
-    controls, costs = np.zeros((len(steps), count, problem.model.inputs)), np.zeros(count)
-    states[0], paid = problem.wrapped(starts), None
+    problem, count, steps = plant.problem, len(starts), len(plant.problem.times) - 1
+    states, controls = np.empty((steps + 1, count, problem.model.size)), np.zeros((steps, count, problem.model.inputs))
+    states[0], costs, discounts = problem.wrapped(starts), np.zeros(count), np.exp(-problem.discount * problem.times)
     if not count:
         return Bundle(states, controls, costs)
-    limit = blow_up_limit(starts, problem.target)
-    compiled, index = None if random else plant.compiled, -1
     with np.errstate(all="ignore"):
-        while (index := index + 1) < len(steps):
-            if compiled and (index := compiled.roll(steering, index, limit, states, controls)) == len(steps):
-                break
-            current, step = states[index], steps[index]
-            if random is not None:
-                current = current * (1 + random.uniform(-problem.noise, problem.noise, current.shape))
-            if not compiled:
-                controls[index] = steering(index, current)
-            arrivals, paid = plant.stepper.advance(current.T, controls[index].T, step)
-            states[index + 1] = problem.wrapped(arrivals.T)
-            if paid is not None:
-                costs += discounts[index] * paid
-            if not np.abs(arrivals).max() < limit:  # such runs go on from the target, where they do no harm
-                failed = ~(np.abs(arrivals).max(axis=0) < limit)
-                states[index + 1, failed], costs[failed] = problem.target, np.inf
-                if not np.any(costs < np.inf):
-                    states[index + 1 :] = problem.target
-                    break
-        if paid is None:
-            costs += trapezoidal_costs(problem, states, controls).sum(axis=0)
+        for stretch in march(problem, plant.stepper, steering, starts, random):
+            taken = slice(stretch.first, stretch.first + len(stretch.costs))
+            controls[taken], states[1:][taken] = stretch.controls, stretch.arrivals
+            costs += discounts[taken] @ stretch.costs
+            if stretch.failed is not None:
+                states[taken.stop, stretch.failed], costs[stretch.failed] = problem.target, np.inf
+        states[taken.stop + 1 :] = problem.target
         if terminal is not None:
             costs += discounts[-1] * terminal(states[-1].T)
     return Bundle(states, controls, np.where(np.isfinite(costs), costs, np.inf))
@@ -100,7 +84,7 @@ def run_bundle(
 
 def costs_only(
     plant: Plant,
-    steering_for: Callable[[slice], BundleSteering],
+    steering_for: Callable[[slice], Steering],
     starts: Array,
     terminal: Callable[[Array], Array] | None = None,
 ) -> Array:
@@ -113,13 +97,10 @@ def costs_only(
 
 def costs_to_go(plant: Plant, runs: Bundle) -> Array:
     """What each finite run has still to pay at each step, discounted to the start."""
-    problem, paid = plant.problem, np.empty(runs.controls.shape[:2])
-    discounts = np.exp(-problem.discount * problem.times)
-    if not len(runs):
-        return paid
-    if problem.stepping == "accurate":
-        for k, step in enumerate(np.diff(problem.times).tolist()):
-            paid[k] = discounts[k] * plant.stepper.advance(runs.states[k].T, runs.controls[k].T, step)[1]
-    else:
-        paid = trapezoidal_costs(problem, runs.states, runs.controls)
-    return runs.costs - np.cumsum(paid, axis=0) + paid
+    problem, costs = plant.problem, np.empty(runs.controls.shape[:2])
+    for first, stop, step in equal_steps(problem.times) if len(runs) else ():
+        for part in blocks(first, stop, 1 + _ENTRIES_A_CALL // runs.states[0].size):
+            states, controls = (array[part].reshape(-1, array.shape[2]).T for array in (runs.states, runs.controls))
+            costs[part] = plant.stepper.advance(states, controls, step)[1].reshape(-1, len(runs))
+    costs *= np.exp(-problem.discount * problem.times[:-1, None])
+    return runs.costs - np.cumsum(costs, axis=0) + costs

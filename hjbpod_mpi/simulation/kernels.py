@@ -1,82 +1,66 @@
-"""Compiled semi-implicit steps of a small dense model, one state a row. They take plain arrays and decide nothing.
-
-A step is `[state, control, 1, series(state @ inner + offsets)] @ motion`. A series has a column of `series`, highest
-coefficient first, and holds while its argument is within `reach`.
-"""
+"""The rollout's compiled loop, for any native step. Arrays are indexed by step and run."""
 
 import numpy as np
 
 from .._types import Array
-from ..runtime.compiled import inlined, kernel
+from ..runtime.compiled import address_of, call, kernel
 
-_MODEL = "f8[:, ::1], f8[::1], f8[:, ::1], f8[::1], f8[:, ::1]"
+_PLANT = "i8, i8, f8[:, ::1], f8[:, ::1], f8[::1], f8"
+_RUNS = "f8[:, :, ::1], f8[:, :, ::1], f8[:, ::1]"
 
 
-@inlined
-def _step(
-    states: Array, controls: Array, limit: float, inner: Array, offsets: Array, series: Array, reach: Array,
-    motion: Array, arguments: Array, features: Array, arrivals: Array,
+@kernel("void(f8[::1], f8[::1], f8[:, ::1], f8[:, ::1])")
+def _wrap(state: Array, centre: Array, counters: Array, shifts: Array) -> None:
+    for turn in range(len(shifts)):
+        count = 0.0
+        for a in range(len(state)):
+            count += (state[a] - centre[a]) * counters[a, turn]
+        count = np.rint(count)
+        for a in range(len(state) if count else 0):
+            state[a] -= count * shifts[turn, a]
+
+
+@kernel(f"b1(i8, {_PLANT}, {_RUNS})")
+def step(
+    k: int, function: int, context: int, counters: Array, shifts: Array, target: Array, limit: float, states: Array,
+    controls: Array, costs: Array,
 ) -> bool:  # fmt: skip
-    size, first, within = states.shape[1], len(motion) - len(offsets), True
-    if len(offsets):
-        np.dot(states, inner, arguments)
-    for run in range(len(states)):
-        row, argument = features[run], arguments[run]
-        for a in range(size):
-            row[a] = states[run, a]
-        for j in range(controls.shape[1]):
-            row[size + j] = controls[run, j]
-        values = row[first:]
-        for p in range(len(offsets)):
-            argument[p] += offsets[p]
-            within &= abs(argument[p]) <= reach[p]
-            values[p] = series[0, p]
-        for k in range(1, len(series)):
-            for p in range(len(offsets)):
-                values[p] = values[p] * argument[p] + series[k, p]
-    np.dot(features, motion, arrivals)
-    for run in range(len(states)):
-        for a in range(size):
+    """Fill the states after step `k`, and its costs. False unless every entry is below `limit`."""
+    arrivals, within = states[k + 1], True
+    arrays = address_of(states[k]), address_of(controls[k]), address_of(arrivals), address_of(costs[k])
+    call(function, (context, len(arrivals)) + arrays + (0, 0))
+    for run in range(len(arrivals)):
+        if len(shifts):
+            _wrap(arrivals[run], target, counters, shifts)
+        for a in range(len(target)):
             within &= abs(arrivals[run, a]) < limit
     return within
 
 
-@kernel(f"b1(f8[:, ::1], f8[:, ::1], f8, {_MODEL}, f8[:, ::1])")
-def step(
-    states: Array, controls: Array, limit: float, inner: Array, offsets: Array, series: Array, reach: Array,
-    motion: Array, arrivals: Array,
-) -> bool:  # fmt: skip
-    """False if a series was used beyond its reach, or if an entry is not below `limit`."""
-    arguments, features = np.empty((len(states), len(offsets))), np.ones((len(states), len(motion)))
-    return _step(states, controls, limit, inner, offsets, series, reach, motion, arguments, features, arrivals)
-
-
 @kernel(
-    f"i8(i8, f8, f8[:, :, ::1], f8[:, :, :, ::1], f8[:, :, ::1], i8[::1], f8[:, ::1], f8[::1], f8[::1], {_MODEL}, "
-    "f8[:, :, ::1], f8[:, :, ::1])"
+    f"i8(i8, i8, f8[:, :, ::1], f8[:, :, :, ::1], f8[:, :, ::1], i8[::1], f8[:, ::1], f8[::1], f8[::1], f8[:, ::1], "
+    f"f8[:, ::1], {_PLANT}, {_RUNS})"
 )
-def roll(
-    first: int, limit: float, held: Array, gains: Array, references: Array, chosen: Array, projector: Array,
-    lower: Array, upper: Array, inner: Array, offsets: Array, series: Array, reach: Array, motion: Array,
-    states: Array, controls: Array,
+def steps_under_affine_law(
+    first: int, stop: int, held: Array, gains: Array, references: Array, chosen: Array, projector: Array, lower: Array,
+    upper: Array, law_counters: Array, law_shifts: Array, function: int, context: int, counters: Array, shifts: Array,
+    target: Array, limit: float, states: Array, controls: Array, costs: Array,
 ) -> int:  # fmt: skip
-    """Fill `states` and `controls` from step `first` on, under an `Affine` law.
-
-    Gives the first step for which `step` would be false. It has filled in the controls of that one.
-    """
-    count, ends = states.shape[1], states[1:]
-    arguments, features = np.empty((count, len(offsets))), np.ones((count, len(motion)))
-    for k in range(first, len(controls)):
+    """Gives the first step for which `step` is false, whose controls it has filled in; or else `stop`."""
+    point = np.empty(references.shape[2])
+    for k in range(first, stop):
         seen, at = np.dot(states[k], projector.T) if projector.size else states[k], min(k, len(gains) - 1)
-        for run in range(count):
+        for run in range(states.shape[1]):
             which = chosen[min(run, len(chosen) - 1)]
+            for a in range(len(point)):
+                point[a] = seen[run, a]
+            if len(law_shifts):
+                _wrap(point, references[at, which], law_counters, law_shifts)
             for j in range(len(lower)):
                 total = held[min(k, len(held) - 1), min(run, held.shape[1] - 1), j]
-                for a in range(seen.shape[1]):
-                    total += gains[at, which, j, a] * (seen[run, a] - references[at, which, a])
+                for a in range(len(point)):
+                    total += gains[at, which, j, a] * (point[a] - references[at, which, a])
                 controls[k, run, j] = min(max(total, lower[j]), upper[j]) if total == total else total
-        if not _step(
-            states[k], controls[k], limit, inner, offsets, series, reach, motion, arguments, features, ends[k]
-        ):
+        if not step(k, function, context, counters, shifts, target, limit, states, controls, costs):
             return k
-    return len(controls)
+    return stop

@@ -2,36 +2,30 @@
 
 import copy
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 from mpi4py import MPI
 
 from .._types import Array, Comm, Matrix
 from ..errors import InputError, SimulationError
+from ..linalg.linear import DISTRIBUTED_FROM, layout_for
+from ..plants.split_products import with_split_products
+from ..plants.steppers import make_stepper
+from ..plants.stepping import step_matrix
 from ..problem.arrays import as_vector, dense, fraction, real_array, whole_number
-from ..problem.cost import FunctionCost, QuadraticCost
+from ..problem.cost import FunctionCost
 from ..problem.model import FunctionModel
 from ..problem.problem import Problem
 from ..problem.stacking import unstacked
 from ..runtime.collective import collective, on_each
-from ..runtime.histories import History, by_parts, editable, parts_of, release
-from ..runtime.rows import owned_rows
-from .dense_steps import DenseSteps
-from .euler import SemiImplicit
-from .linear import DISTRIBUTED_FROM, layout_for
-from .split_products import with_split_products
-from .steering import Affine, OpenLoop
-from .steppers import make_stepper
-from .stepping import step_matrix
-from .substeps import Substepping
-
-Steering: TypeAlias = Callable[[int, Array], Array]  # (step number, state) -> control
+from ..runtime.histories import History, editable, parts_of, release
+from .loop import Stretch, march
+from .steering import Steering, open_loop
 
 _MOST_WORK = 5_000_000  # unknowns times steps, times the unknowns again where derivatives are differenced
-_BLOW_UP = 1e12
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,41 +38,20 @@ class Trajectory:
     cost: float
 
 
-def trapezoidal_costs(problem: Problem, states: Array, controls: Array) -> Array:
-    """Discounted, and indexed like states and controls by step and run. A step's control counts at both its ends."""
-    discounts, halves, cost = np.exp(-problem.discount * problem.times), np.diff(problem.times) / 2, problem.cost
-
-    def columns(array: Array) -> Array:
-        return array.reshape(-1, array.shape[2]).T
-
-    if isinstance(cost, QuadraticCost):  # then each state is priced once
-        of_states = by_parts(lambda some: cost.of_state(columns(some)), states).reshape(states.shape[:2])
-        of_controls = cost.of_control(columns(controls)).reshape(controls.shape[:2])
-        early, late = of_states[:-1] + of_controls, of_states[1:] + of_controls
-    else:
-        early, late = np.empty((2, *controls.shape[:2]))
-        for part in parts_of(states[:-1]):
-            for running, ends in ((early, states[:-1]), (late, states[1:])):
-                running[part] = cost.evaluate(columns(ends[part]), columns(controls[part])).reshape(-1, states.shape[1])
-    return (halves * discounts[:-1])[:, None] * early + (halves * discounts[1:])[:, None] * late
-
-
-def _shared_cost(problem: Problem, states: Array, controls: Array, comm: Comm) -> float:
-    """Of one run, of which each rank prices some steps."""
-    steps, cost = owned_rows(len(controls), comm), 0.0
-    if steps.stop > steps.start:
-        ends = slice(steps.start, steps.stop + 1)
-        part = problem.replaced(times=problem.times[ends])
-        with np.errstate(all="ignore"):
-            cost = float(trapezoidal_costs(part, states[ends, None], controls[steps, None]).sum())
-    return comm.allreduce(cost)
+def _as_recorded(problem: Problem, states: Array, controls: Array) -> float:
+    """The trapezoidal rule on a run's recorded states, which are those before the noise."""
+    discounts, halves, total = np.exp(-problem.discount * problem.times), np.diff(problem.times) / 2, 0.0
+    for part in parts_of(states[1:]):
+        for ends, weights in ((states[:-1], discounts[:-1]), (states[1:], discounts[1:])):
+            total += float((halves * weights)[part] @ problem.cost.evaluate(ends[part].T, controls[part].T))
+    return total
 
 
 def differenced_too_often(problem: Problem) -> bool:
     """Whether a gradient along one run would take too long, because it comes from differences."""
     model = problem.model
-    differenced = isinstance(problem.cost, FunctionCost) or (
-        isinstance(model, FunctionModel) and model.jacobian is None
+    differenced = (isinstance(problem.cost, FunctionCost) and not problem.cost.evaluate.is_traced) or (
+        isinstance(model, FunctionModel) and model.jacobian is None and not model.function.is_traced
     )
     return differenced and model.size**2 * (len(problem.times) - 1) > _MOST_WORK
 
@@ -90,20 +63,6 @@ def too_large_to_repeat(problem: Problem) -> str | None:
     if not how and size * steps <= _MOST_WORK:
         return None
     return f"{size:,} unknowns over {steps:,} steps{how} are too many to simulate again and again"
-
-
-def open_loop(controls: Array) -> Steering:
-    """The law that applies one control throughout, or one row a step."""
-    return OpenLoop(controls)
-
-
-def feedback(controller: Callable[[Array], Array]) -> Steering:
-    return lambda _, state: controller(state)
-
-
-def blow_up_limit(*sizes: Array | float) -> float:
-    """A run has blown up once an entry is so large beside these: its start, and where it is pushed or meant to go."""
-    return _BLOW_UP * max(1.0, *(float(np.abs(size).max()) for size in sizes))
 
 
 def _typical_step_matrix(problem: Problem) -> Matrix:
@@ -138,8 +97,12 @@ class Plant:
     def rough(self) -> "Plant":
         """For runs that only explore: it lets ripples die that would take many substeps to follow."""
         plant = copy.copy(self)
-        if isinstance(self.stepper, Substepping):
-            plant.stepper = self.stepper.rough()
+        plant.stepper = self.stepper.rough()
+        return plant
+
+    def under_noise(self, noise: float) -> "Plant":
+        plant = copy.copy(self)
+        plant.problem = self.problem.replaced(noise=noise)
         return plant
 
     def shortened(self, steps: int) -> "Plant":
@@ -154,65 +117,20 @@ class Plant:
         plant.problem = self.problem.replaced(times=np.append(0, np.cumsum(steps)))
         return plant
 
-    @property
-    def compiled(self) -> DenseSteps | None:
-        """Its steps as kernels that can take whole runs, where there are such."""
-        if isinstance(self.stepper, SemiImplicit) and self.problem.turns is None:
-            return self.stepper.dense_for(self.problem.times[1])
-        return None
-
-    def rolled(self, law: Steering, start: Array) -> tuple[Array, Array] | None:
-        """States and controls of one run, if compiled code can take all of it without calling back."""
-        if not isinstance(law, Affine | OpenLoop) or (compiled := self.compiled) is None:
-            return None
-        model, steps, limit = self.problem.model, len(self.problem.times) - 1, blow_up_limit(start)
-        states, controls = np.tile(start, (steps + 1, 1, 1)), np.empty((steps, 1, model.inputs))
-        return (states[:, 0], controls[:, 0]) if compiled.roll(law, 0, limit, states, controls) == steps else None
-
-    def adjoints(self, states: Array, controls: Array) -> Callable[[int, Array], tuple[Array, Array]]:
-        """The stepper's `adjoint` with weight 1, as a function of a step of this run and the costate."""
-        stepper, steps = self.stepper, np.diff(self.problem.times).tolist()
-        fast = stepper.adjoints(states, controls, steps[0]) if isinstance(stepper, SemiImplicit) else None
-        return fast or (
-            lambda k, costate: stepper.adjoint(costate, 1.0, states[k], controls[k], states[k + 1], steps[k])
-        )
-
-    def march(
-        self,
-        law: Steering,
-        start: Array,
-        visit: Callable[[int, Array, Array], bool | None],
-        noise: float = 0.0,
-        seed: int = 0,
-    ) -> float | None:
-        """Call `visit(step number, control, arrival)` after each step, until it returns True.
-
-        Gives the cost so far if the stepper integrates it.
-        """
-        times = self.problem.times
-        random = np.random.default_rng(seed) if noise else None
-        state, limit, paid, total = self.problem.wrapped(start), np.inf, None, 0.0
-        with np.errstate(all="ignore"):
-            for index, step in enumerate(np.diff(times).tolist()):
-                if random is not None:
-                    state = state * (1 + random.uniform(-noise, noise, len(state)))
-                control = law(index, state)
-                state, paid = self.stepper.advance(state, control, step)
-                state = self.problem.wrapped(state)
-                if paid is not None:
-                    total += math.exp(-self.problem.discount * times[index]) * float(paid)
-                size = float(np.abs(state).max())
-                if not size < limit:
-                    raise self._failure(size, times[index + 1])
-                if limit == np.inf and size:
-                    limit = blow_up_limit(start, size)
-                if visit(index, control, state):
-                    break
-        return None if paid is None else total
+    def march(self, law: Steering, start: Array, random: np.random.Generator | None = None) -> Iterator[Stretch]:
+        """Of one run. Raises `SimulationError` where it fails."""
+        stretches = march(self.problem, self.stepper, law, start, random)
+        while True:
+            with np.errstate(all="ignore"):
+                if (stretch := next(stretches, None)) is None:
+                    return
+            if stretch.failed is not None:
+                raise self._failure(float(np.abs(stretch.arrivals).max()), self.problem.times[stretch.first + 1])
+            yield stretch
 
     def _failure(self, size: float, time: float) -> SimulationError:
         cause, remedy = "blew up", "Narrow the controls"
-        if self.problem.stepping != "accurate":
+        if not self.problem.steps_are_the_plants:
             cause = "gave NaN, or a Newton step failed," if np.isnan(size) else cause
             remedy = "Use a smaller time step or stepping = 'accurate', narrow the controls"
         elif np.isnan(size):
@@ -227,30 +145,27 @@ class Plant:
         """Unless `strict`, a run that fails ends early with infinite cost instead of raising."""
         problem = self.problem
         start = problem.initial_state if start is None else problem.wrapped(start)
-        cost, failure, together = None, None, self.comm if self.comm is not None and self.is_large else MPI.COMM_SELF
-        if not noise and (rolled := self.rolled(law, start)):
-            states, controls = rolled
-        else:
-            history, done = History(len(problem.times), len(start), together), 0
-            controls = np.empty((len(problem.times) - 1, problem.model.inputs))
-            history.put(0, start)
+        cost, failure, together = 0.0, None, self.comm if self.comm is not None and self.is_large else MPI.COMM_SELF
+        history, done = History(len(problem.times), len(start), together), 0
+        controls = np.empty((len(problem.times) - 1, problem.model.inputs))
+        discounts, random = np.exp(-problem.discount * problem.times), np.random.default_rng(seed) if noise else None
+        history.put(0, start[None])
 
-            def record(index: int, control: Array, arrival: Array) -> None:
-                nonlocal done
-                controls[index], done = control, index + 1
-                history.put(done, arrival)
+        def agreed(index: int, state: Array) -> Array:
+            """The ranks write one history, so a law that draws at random must not send them different ways."""
+            return together.bcast(law(index, state))
 
-            def agreed(index: int, state: Array) -> Array:
-                """The ranks write one history, so a law that draws at random must not send them different ways."""
-                return together.bcast(law(index, state))
-
-            try:
-                cost = self.march(law if together.size == 1 else agreed, start.copy(), record, noise, seed)
-            except SimulationError as error:
-                cost, failure = np.inf, error
-            states, controls = history.finished(done + 1), controls[:done]
-        if cost is None:
-            cost = _shared_cost(problem, states, controls, together)
+        try:
+            for stretch in self.under_noise(noise).march(law if together.size == 1 else agreed, start.copy(), random):
+                steps, done = slice(done, done + len(stretch.costs)), done + len(stretch.costs)
+                controls[steps], cost = stretch.controls, cost + float(discounts[steps] @ stretch.costs)
+                history.put(steps.start + 1, stretch.arrivals)
+        except SimulationError as error:
+            cost, failure = np.inf, error
+        states, controls = history.finished(done + 1), controls[:done]
+        if noise and not failure and not problem.steps_are_the_plants:
+            cost = _as_recorded(problem, states, controls)
+        cost = together.bcast(cost)
         if strict and not math.isfinite(cost):
             raise failure or SimulationError(
                 "the running cost is NaN or infinite along a simulation. Check the cost function."
@@ -273,7 +188,7 @@ def shared_out(plant: Plant, laws: Sequence[Steering], comm: Comm) -> list[Traje
                 state[:] = own.states[index]
                 release(own.states)
             comm.Bcast(state, root=owner)
-            history.put(index, state)
+            history.put(index, state[None])
         runs.append(Trajectory(times, history.finished(len(times)), controls, cost))
     return runs
 

@@ -1,10 +1,15 @@
-"""Laws that are affine in the state at each step. Compiled code can follow those without calling back."""
+"""Laws as a rollout takes them. Compiled code follows those that are affine at each step without calling back."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import TypeAlias
 
 import numpy as np
 
 from .._types import Array
+from ..problem.periods import NO_TURNS, Turns
+
+Steering: TypeAlias = Callable[[int, Array], Array]  # (step number, a state or rows of states) -> their controls
 
 
 @dataclass(frozen=True, eq=False)
@@ -12,6 +17,7 @@ class Affine:
     """For run `i` at step `k`: `controls[k, i] + gains[k, j] @ (projector @ y - references[k, j])`, clipped.
 
     `j` is `chosen[i]`. An axis of length 1 serves all steps or runs, and an empty projector is the identity.
+    The difference is taken the short way round the `turns`.
     """
 
     controls: Array
@@ -21,11 +27,17 @@ class Affine:
     projector: Array
     lower: Array
     upper: Array
+    turns: Turns = NO_TURNS
+
+    def arrays(self) -> list[Array]:
+        *arrays, turns = vars(self).values()
+        return [np.ascontiguousarray(array) for array in (*arrays, turns.counters, turns.shifts)]
 
     def __call__(self, index: int, states: Array) -> Array:
         """For one state, or for each row."""
         step, which = min(index, len(self.gains) - 1), self.chosen if states.ndim > 1 else self.chosen[0]
         deviations = (states @ self.projector.T if self.projector.size else states) - self.references[step, which]
+        deviations = self.turns.shortest(deviations) if self.turns.shifts.size else deviations
         held = self.controls[min(index, len(self.controls) - 1), slice(None) if states.ndim > 1 else 0]
         steered = held + (self.gains[step, which] @ deviations[..., None])[..., 0]
         return np.minimum(np.maximum(steered, self.lower), self.upper)
@@ -39,7 +51,7 @@ def clipped_gain(gain: Array, offset: Array, lower: Array, upper: Array) -> Affi
 
 @dataclass(frozen=True, eq=False)
 class OpenLoop:
-    """One control throughout, or one row a step."""
+    """One control throughout, or one row a step, or for each step one row a run."""
 
     controls: Array
 
@@ -48,4 +60,13 @@ class OpenLoop:
 
     def as_affine(self, size: int) -> Affine:
         rows, free = np.atleast_2d(self.controls), np.full(self.controls.shape[-1], np.inf)
-        return replace(clipped_gain(np.zeros((len(free), size)), rows[0], -free, free), controls=rows[:, None])
+        nothing = clipped_gain(np.zeros((len(free), size)), np.zeros(len(free)), -free, free)
+        return replace(nothing, controls=np.asarray(rows if rows.ndim == 3 else rows[:, None], float))
+
+
+def open_loop(controls: Array) -> Steering:
+    return OpenLoop(controls)
+
+
+def feedback(controller: Callable[[Array], Array]) -> Steering:
+    return lambda _, state: controller(state)

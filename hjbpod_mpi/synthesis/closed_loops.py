@@ -8,7 +8,7 @@ from ..controller.feedback import Controller
 from ..controller.restriction import restricted
 from ..optimisation.groundwork import Groundwork
 from ..problem.quadratic import Quadratic
-from ..simulation.plant import Steering, feedback
+from ..simulation.steering import Steering, feedback
 
 _LIFTED_UP_TO = 2000  # unknowns; beyond, lifting each state would cost more than all else
 

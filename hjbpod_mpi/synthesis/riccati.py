@@ -12,7 +12,7 @@ from ..optimisation.riccati import LocalLaw
 from ..problem.controls import ControlBox
 from ..problem.problem import Problem
 from ..reduction.basis import Basis, empty_basis
-from ..simulation.plant import feedback
+from ..simulation.steering import feedback
 from .task import Advice, Design, Task, controller_for
 
 _ADVICE = Advice(
@@ -51,21 +51,13 @@ def full_riccati_law(task: Task, groundwork: Groundwork) -> RiccatiLaw | None:
 
 def _reaches_a_bound(task: Task, groundwork: Groundwork, law: RiccatiLaw) -> bool:
     """From the starts that the user gave; if that is only one, from its mirror image too."""
-    family, reached = groundwork.family, False
-
-    def visit(_: int, control: Array, __: Array) -> bool:
-        nonlocal reached
-        reached = bool(np.any(control < law.lower) or np.any(control > law.upper))
-        return reached
-
-    for start in (*family.training, *family.unseen) if task.problem.has_family else family.training[:2]:
-        try:
-            task.plant.march(feedback(law.unclipped), start, visit)
-        except SimulationError:
-            return True
-        if reached:
-            break
-    return reached
+    family = groundwork.family
+    starts = (*family.training, *family.unseen) if task.problem.has_family else family.training[:2]
+    stretches = (stretch for start in starts for stretch in task.plant.march(feedback(law.unclipped), start))
+    try:
+        return any(np.any((stretch.controls < law.lower) | (stretch.controls > law.upper)) for stretch in stretches)
+    except SimulationError:
+        return True
 
 
 def design(task: Task, groundwork: Groundwork, earlier: list[Design]) -> Design | str:

@@ -25,7 +25,14 @@ _SECTION_POINTS = 120
 
 @dataclass(frozen=True, eq=False)
 class Task:
+    """`plant` runs the tapes of the user's functions, and `as_written` those functions themselves.
+
+    `untraced` has a note for each function without a tape, by its number.
+    """
+
     plant: Plant
+    as_written: Plant
+    untraced: dict[int, str]
     settings: Settings
     comm: Comm
     progress: Progress

@@ -15,8 +15,8 @@ from ..optimisation.trajectories import Optima, optimise, tracking
 from ..problem.controls import ControlList
 from ..problem.quadratic import Quadratic
 from ..runtime.collective import dealt_out
-from ..simulation.bundle import Bundle, BundleSteering, costs_only, run_bundle
-from ..simulation.plant import feedback
+from ..simulation.bundle import Bundle, costs_only, run_bundle
+from ..simulation.steering import Steering, feedback
 from .closed_loops import on_surrogate
 from .scoring import gaps_between
 from .task import Task
@@ -58,7 +58,7 @@ def _replayed(task: Task, groundwork: Groundwork, optima: Optima, starts: Array)
     """What the full model pays for following the surrogate's optima."""
     surrogate, terminal, runs = groundwork.training.surrogate, final_price(groundwork), optima.runs
 
-    def following(part: slice) -> BundleSteering:
+    def following(part: slice) -> Steering:
         return tracking(surrogate.problem, runs.states, runs.controls[:, part], optima.gains, part, surrogate.basis)
 
     return costs_only(task.plant, following, starts, surrogate.for_full_states(terminal))

@@ -16,15 +16,8 @@ from ..reduction.surrogate import Surrogate
 from ..runtime.collective import on_root
 from ..runtime.progress import Progress
 from ..simulation.bundle import Bundle, bundle_of
-from ..simulation.plant import (
-    Plant,
-    Steering,
-    Trajectory,
-    differenced_too_often,
-    open_loop,
-    shared_out,
-    too_large_to_repeat,
-)
+from ..simulation.plant import Plant, Trajectory, differenced_too_often, shared_out, too_large_to_repeat
+from ..simulation.steering import Steering, open_loop
 from ..synthesis.task import Task
 
 _TOLERANCE = 1e-8
@@ -89,7 +82,7 @@ def best_from(
 
 def _simple_baselines(task: Task, model: Surrogate | None) -> Baselines:
     """No control, and LQR for `model` if there is one."""
-    law = model and on_root(task.comm, lambda: lqr_law(model.problem))
+    law = model and on_root(task.comm, lambda: lqr_law(model.plant))
     lqr = [law.lifted(model.basis).clipped(task.problem.controls)] if law and model else []
     uncontrolled, *runs = shared_out(task.plant, [open_loop(0 * task.problem.rest_control), *lqr], task.comm)
     if lqr and model:

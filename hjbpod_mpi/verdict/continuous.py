@@ -10,19 +10,12 @@ from ..errors import SimulationError, SurrogateError
 from ..optimisation.groundwork import Groundwork
 from ..optimisation.riccati import sampled_law
 from ..problem.cost import QuadraticCost
-from ..problem.problem import Problem
 from ..reduction.surrogate import Surrogate
 from ..runtime.collective import on_root
 from ..runtime.progress import Progress
-from ..simulation.bundle import run_bundle
-from ..simulation.plant import (
-    Plant,
-    Steering,
-    Trajectory,
-    differenced_too_often,
-    too_large_to_repeat,
-    trapezoidal_costs,
-)
+from ..simulation.bundle import bundle_of, costs_to_go, run_bundle
+from ..simulation.plant import Plant, Trajectory, differenced_too_often, too_large_to_repeat
+from ..simulation.steering import Steering
 from ..synthesis.task import Design, Task
 from .baselines import best_from
 
@@ -57,17 +50,17 @@ class ContinuousCheck:
         return doubt is not None and doubt < KEPT_LOSS and not self.cost_is_misleading
 
 
-def _steps_that_count(problem: Problem, run: Trajectory) -> tuple[int, float]:
+def _steps_that_count(plant: Plant, run: Trajectory) -> tuple[int, float]:
     """And the cost of the rest. A quadratic cost is never negative, so the optimum without those is a lower bound."""
-    if not isinstance(problem.cost, QuadraticCost):
+    if not isinstance(plant.problem.cost, QuadraticCost):
         return len(run.controls), 0.0
-    to_go = np.append(trapezoidal_costs(problem, run.states[:, None], run.controls[:, None])[::-1].cumsum()[::-1], 0)
+    to_go = np.append(costs_to_go(plant, bundle_of(run)), 0)
     steps = max(int(np.sum(to_go > _NEGLIGIBLE * run.cost)), 1)
     return steps, float(to_go[steps])
 
 
 def _ratio_to_optimum(plant: Plant, run: Trajectory, surrogate: Surrogate, progress: Progress) -> float:
-    steps, rest = _steps_that_count(plant.problem, run)
+    steps, rest = _steps_that_count(plant, run)
     head = Trajectory(run.times[: steps + 1], run.states[: steps + 1], run.controls[:steps], run.cost - rest)
     shorter = Surrogate(surrogate.problem.replaced(times=head.times), surrogate.basis)
     optimum = best_from(plant.shortened(steps), head, shorter, (_TOLERANCE, _MOST_ITERATIONS), progress)
@@ -102,7 +95,7 @@ def check_continuous(
 ) -> ContinuousCheck:
     """`stepped` is the closed loop under `law` on the task's own plant."""
     problem = task.problem
-    if problem.stepping == "accurate":
+    if problem.steps_are_the_plants:
         return ContinuousCheck(stepped.cost, 0.0, 0.0)
     if stepped.cost == math.inf:
         return ContinuousCheck(skipped="the stepped plant blows up")

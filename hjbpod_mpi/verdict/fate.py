@@ -10,8 +10,9 @@ from ..problem.controls import ControlList
 from ..problem.problem import Problem
 from ..runtime.histories import by_parts, parts_of
 from ..runtime.rows import blocks
-from ..simulation.bundle import Bundle, BundleSteering, run_bundle
+from ..simulation.bundle import Bundle, run_bundle
 from ..simulation.plant import Plant
+from ..simulation.steering import Steering
 
 NEAR = 0.05  # of the largest distance from the target
 MOST_HORIZONS = 8
@@ -110,7 +111,7 @@ class _Watch:
 
 
 def fates_from(
-    plant: Plant, law: BundleSteering, starts: Array, horizons: int = MOST_HORIZONS, first: Bundle | None = None
+    plant: Plant, law: Steering, starts: Array, horizons: int = MOST_HORIZONS, first: Bundle | None = None
 ) -> list[Fate]:
     """Each run goes on until its fate is certain, for at most so many horizons. `first` holds one start's first."""
     problem, fates = plant.problem, {}

@@ -25,7 +25,7 @@ def unchecked_in(found: Evidence) -> list[str]:
 def _from_its_own_start(found: Evidence) -> str:
     checks, problem = found.checks, found.problem
     if found.design.holds_within_bounds:
-        steps = "" if problem.stepping == "accurate" else f" for {problem.stepping} steps"
+        steps = "" if problem.steps_are_the_plants else f" for {problem.stepping} steps"
         model = "" if found.design.is_optimal else " on the surrogate"
         return f"this law is optimal{steps}{model} from every start that reaches no bound"
     if checks.gap is None:

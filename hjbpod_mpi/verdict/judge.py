@@ -7,7 +7,8 @@ import numpy as np
 
 from ..optimisation.groundwork import Groundwork
 from ..problem.controls import ControlList
-from ..simulation.plant import Plant, Steering, Trajectory, feedback, open_loop
+from ..simulation.plant import Plant, Trajectory
+from ..simulation.steering import Steering, feedback, open_loop
 from ..synthesis.task import Design, Task
 from ..synthesis.trial import Outcome, try_out
 from .baselines import Baselines
@@ -61,7 +62,7 @@ def steering_of(task: Task, design: Design) -> Steering:
 
 
 def close_loops(task: Task, design: Design) -> Loops:
-    plant, noise, law = task.plant, task.problem.noise, steering_of(task, design)
+    plant, noise, law = task.as_written, task.problem.noise, steering_of(task, design)
     clean = plant.run(law, strict=False)
     noisy = plant.run(law, None, noise, task.settings.seed, strict=False) if noise else clean
     saved = plant.run(feedback(design.controller), strict=False) if task.settings.feedback == "minimise" else clean

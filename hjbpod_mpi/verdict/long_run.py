@@ -11,7 +11,8 @@ from ..reduction.growth import least_growth
 from ..reduction.surrogate import Surrogate
 from ..runtime.collective import dealt_out, on_root
 from ..simulation.bundle import bundle_of
-from ..simulation.plant import Steering, Trajectory, feedback, too_large_to_repeat
+from ..simulation.plant import Trajectory, too_large_to_repeat
+from ..simulation.steering import Steering, feedback
 from ..synthesis.closed_loops import on_surrogate
 from ..synthesis.task import Design, Task
 from .baselines import best_from

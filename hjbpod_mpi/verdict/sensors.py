@@ -10,7 +10,8 @@ from ..controller.feedback import Controller
 from ..runtime.collective import dealt_out
 from ..runtime.rows import blocks
 from ..simulation.bundle import run_bundle
-from ..simulation.plant import Plant, feedback
+from ..simulation.plant import Plant
+from ..simulation.steering import feedback
 from ..synthesis.observer.loops import observing
 from ..synthesis.scoring import gaps_between
 from .checks import POOR_GAP

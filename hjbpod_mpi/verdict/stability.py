@@ -6,8 +6,9 @@ import numpy as np
 
 from .._types import Array
 from ..reduction.growth import least_growth
-from ..simulation.bundle import BundleSteering, run_bundle
+from ..simulation.bundle import run_bundle
 from ..simulation.plant import Plant, Trajectory
+from ..simulation.steering import Steering
 from .fate import MOST_HORIZONS, NEAR, Fate, distances_from, last_part, lengths
 
 _NUDGE, _PUSH = 1e-5, 1e-3  # of the run's reach: for the derivative, and to see where its worst direction leads
@@ -24,7 +25,7 @@ class NoisyRuns:
     unsettled: int
 
 
-def growth_at_rest(plant: Plant, law: BundleSteering, rest: Array, reach: float) -> float:
+def growth_at_rest(plant: Plant, law: Steering, rest: Array, reach: float) -> float:
     """The rate at which a nudge grows, or 0 if none does; for a small model.
 
     The Jacobian gives the direction, and a run confirms it: a table's kinks may lead to no more than a tiny cycle.
@@ -53,7 +54,7 @@ def growth_at_rest(plant: Plant, law: BundleSteering, rest: Array, reach: float)
     return rate
 
 
-def nudge_dies(plant: Plant, law: BundleSteering, fate: Fate, seed: int) -> bool:
+def nudge_dies(plant: Plant, law: Steering, fate: Fate, seed: int) -> bool:
     """For a model of any size: whether a random one has shrunk, and is not growing again, a horizon later."""
     problem = plant.problem
     push = problem.scales / problem.energy_roots * np.random.default_rng([seed, 16]).standard_normal(len(fate.end))
@@ -63,9 +64,7 @@ def nudge_dies(plant: Plant, law: BundleSteering, fate: Fate, seed: int) -> bool
     return bool(np.all(runs.costs < np.inf) and late <= early and late <= max(1.1 * middle, _NUDGE * fate.reach))
 
 
-def under_noise(
-    plant: Plant, law: BundleSteering, clean: Trajectory, stated: Trajectory, fate: Fate, seed: int
-) -> NoisyRuns:
+def under_noise(plant: Plant, law: Steering, clean: Trajectory, stated: Trajectory, fate: Fate, seed: int) -> NoisyRuns:
     """The `stated` run, and as many with other draws as are affordable."""
     problem = plant.problem
     count = int(min(_MOST_NOISY_RUNS - 1, _NOISY_ENTRIES // stated.states[0].size // len(problem.times)))

@@ -7,13 +7,13 @@ import pytest
 import scipy.sparse as sparse
 
 import hjbpod_mpi as hjb
+from hjbpod_mpi.linalg.dissection import SplitFactors, dissected
+from hjbpod_mpi.linalg.linear import factorise, layout_for, solved_with_mass
 from hjbpod_mpi.problem.factors import factor_bytes
 from hjbpod_mpi.problem.mass import is_invertible
 from hjbpod_mpi.runtime.histories import History, editable, release
 from hjbpod_mpi.runtime.rows import distribute, gather_rows, owned_rows
 from hjbpod_mpi.runtime.tables import write_table
-from hjbpod_mpi.simulation.dissection import SplitFactors, dissected
-from hjbpod_mpi.simulation.linear import factorise, layout_for, solved_with_mass
 from hjbpod_mpi.simulation.plant import Plant
 
 
@@ -21,7 +21,7 @@ from hjbpod_mpi.simulation.plant import Plant
 def as_if_large(monkeypatch):
     for module in ("problem.arrays", "problem.mass", "problem.constraints"):
         monkeypatch.setattr(f"hjbpod_mpi.{module}.LARGE", 200)
-    for module in ("simulation.linear", "simulation.plant"):
+    for module in ("linalg.linear", "simulation.plant"):
         monkeypatch.setattr(f"hjbpod_mpi.{module}.DISTRIBUTED_FROM", 200)
     monkeypatch.setattr("hjbpod_mpi.simulation.plant._MOST_WORK", 30_000)
     monkeypatch.setattr("hjbpod_mpi.runtime.histories.IN_A_FILE_FROM", 10_000)
@@ -46,7 +46,7 @@ def test_split_factors_solve_like_whole_ones(comm, pieces):
 
 
 def test_a_matrix_that_needs_pivots_is_not_split(comm, as_if_large, monkeypatch):
-    monkeypatch.setattr("hjbpod_mpi.simulation.linear._WORTH_SPLITTING", 0)
+    monkeypatch.setattr("hjbpod_mpi.linalg.linear._WORTH_SPLITTING", 0)
     matrix = sparse.lil_array(sparse.eye_array(400) + abs(hjb.load_case("reaction-2d", mesh=20).model.operator))
     matrix.setdiag(1e-300)
     matrix = sparse.csr_array(matrix + sparse.eye_array(400, k=2))
@@ -60,15 +60,15 @@ def test_time_steps_of_a_large_model_match_those_of_a_small_one(comm, monkeypatc
     problem = hjb.load_case("reaction-2d", mesh=15).replaced(stepping=stepping, times=np.linspace(0, 0.5, 11))
     local = hjb.simulate(problem, [1, -1], comm=comm)
     request.getfixturevalue("as_if_large")
-    monkeypatch.setattr("hjbpod_mpi.simulation.linear._FACTORS_SHARE", float(solves != "iterative"))
-    monkeypatch.setattr("hjbpod_mpi.simulation.linear._WORTH_SPLITTING", 0 if solves == "split" else np.inf)
+    monkeypatch.setattr("hjbpod_mpi.linalg.linear._FACTORS_SHARE", float(solves != "iterative"))
+    monkeypatch.setattr("hjbpod_mpi.linalg.linear._WORTH_SPLITTING", 0 if solves == "split" else np.inf)
     assert Plant(problem, comm).runs_alone == (solves == "whole" or (solves, comm.size) == ("split", 1))
     assert hjb.simulate(problem, [1, -1], comm=comm).states == pytest.approx(local.states, abs=1e-8)
 
 
 @pytest.mark.parametrize("splitting", [0, np.inf])
 def test_a_large_model_gets_the_gap_that_a_small_one_would(comm, as_if_large, monkeypatch, splitting):
-    monkeypatch.setattr("hjbpod_mpi.simulation.linear._WORTH_SPLITTING", splitting)
+    monkeypatch.setattr("hjbpod_mpi.linalg.linear._WORTH_SPLITTING", splitting)
     problem = hjb.load_case("reaction-2d", mesh=24)
     result = hjb.solve(problem, hjb.Settings(modes=2, nodes=400), comm=comm)
     assert 0 <= result.gap < 5e-3 and not result.warnings and not result.summary["unseen_starts"]["on_full_model"]
@@ -128,11 +128,11 @@ def test_no_rank_factors_a_whole_finite_element_matrix(comm, monkeypatch, reques
     small = plate(24, edge=edge, start_on_edge=0.1 * (edge == "zero rows"))
     plain = hjb.solve(small, hjb.Settings(modes=2, nodes=400), comm=comm)
     request.getfixturevalue("as_if_large")
-    monkeypatch.setattr("hjbpod_mpi.simulation.linear._WORTH_SPLITTING", 0)
+    monkeypatch.setattr("hjbpod_mpi.linalg.linear._WORTH_SPLITTING", 0)
     monkeypatch.setattr("hjbpod_mpi.simulation.plant._MOST_WORK", 5000)
     with monkeypatch.context() as patch:
         patch.setattr("hjbpod_mpi.problem.factors.splu", None)
-        patch.setattr("hjbpod_mpi.simulation.linear._is_sound", lambda solver, _: solver_is_split(solver, comm))
+        patch.setattr("hjbpod_mpi.linalg.linear._is_sound", lambda solver, _: solver_is_split(solver, comm))
         large = plate(24, comm, edge, 0.1 * (edge == "zero rows"))
         result = hjb.solve(large, hjb.Settings(modes=2, nodes=400), comm=comm)
     assert large.initial_state == pytest.approx(small.initial_state, abs=1e-10)

@@ -12,7 +12,8 @@ from ...optimisation.trajectories import Optima, joined_optima, optimise, tracki
 from ...problem.model import FunctionModel
 from ...problem.problem import Problem
 from ...runtime.collective import dealt_out, on_each
-from ...simulation.bundle import Bundle, BundleSteering, costs_to_go, run_bundle
+from ...simulation.bundle import Bundle, costs_to_go, run_bundle
+from ...simulation.steering import Steering
 from ..closed_loops import on_surrogate
 from ..task import Design, Task
 
@@ -87,7 +88,7 @@ class Explorer:
             self.plant, guesses, _TOLERANCE, iterations, None, self._local.value, self._task.progress.update
         )
 
-    def _following_the_nearest(self, starts: Array) -> BundleSteering:
+    def _following_the_nearest(self, starts: Array) -> Steering:
         """A known optimum's feedback keeps a start near it in the same basin."""
         known, form = self._known.runs, self._local.value.form
         offsets = starts[:, None] - known.states[0]
@@ -112,7 +113,7 @@ class Explorer:
         last[:] = repeated + _JITTER * random.random((again, 1)) ** 3 * (last - repeated)
         return np.vstack([self.training[0], others, new]), 1 + turn, 1 + total - again
 
-    def _optima(self, starts: Array, law: BundleSteering | None) -> tuple[Array, Optima]:
+    def _optima(self, starts: Array, law: Steering | None) -> tuple[Array, Optima]:
         """What the law pays (without one: the earlier laws), and the optima from the best guess."""
         terminal, following = self._local.value, self._following_the_nearest(starts)
         simple = simple_steerings(self.plant, self._local)
@@ -132,7 +133,7 @@ class Explorer:
             guesses.keep_cheaper(run_bundle(self.plant, steering, starts, terminal))
         return paid, self._optimised(guesses, _LATER_ITERATIONS)
 
-    def explore(self, number: int, law: BundleSteering | None, hard: Array) -> Round:
+    def explore(self, number: int, law: Steering | None, hard: Array) -> Round:
         starts, trained, fresh = self._starts(number, hard)
         mine = np.arange(self._comm.rank, len(starts), self._comm.size)
         paid, optima = on_each(self._comm, lambda: self._optima(starts[mine], law))

@@ -10,7 +10,8 @@ from ..._types import Array
 from ...optimisation.groundwork import Groundwork
 from ...optimisation.riccati import LocalLaw
 from ...reduction.basis import Basis
-from ...simulation.bundle import BundleSteering, run_bundle
+from ...simulation.bundle import run_bundle
+from ...simulation.steering import Steering
 from ..riccati import NO_LAW, full_riccati_law, riccati_law
 from ..task import Advice, Design, Section, Task, controller_for, section_through
 from .assembly import fitted_law
@@ -76,7 +77,7 @@ class Fitter:
         self._plant, self._limits, self._seed = self._explorer.plant, task.problem.controls, task.settings.seed
         self._riccati = riccati_law(local, self._plant.problem, None, self._explorer.training)
 
-    def _steering(self, state: FitState, policy: list[Array]) -> BundleSteering:
+    def _steering(self, state: FitState, policy: list[Array]) -> Steering:
         law = fitted_law(self._riccati, state.basis, policy, state.scales)
         return lambda _, points: np.clip(law.control(points), self._limits.lower, self._limits.upper)
 

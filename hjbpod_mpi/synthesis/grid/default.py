@@ -98,6 +98,8 @@ class EquationBuilder:
     def _natural_step(self) -> int:
         """A whole number of time steps, short against the time in which the optimal states move their own size."""
         samples, step = self.samples, self._surrogate.typical_step
+        if self._surrogate.stepping == "discrete":
+            return 1
         size = ((samples.states - self.estimate.centre[:, None]) ** 2).sum(axis=0) @ samples.weights
         speed = (samples.rates**2).sum(axis=0) @ samples.rate_weights
         scale = min(np.sqrt(size / speed) if speed else np.inf, self._surrogate.duration)

@@ -79,6 +79,15 @@ def checked_box(box: object, size: int) -> tuple[Array, Array]:
 
 def require_valid_grid(problem: Problem, settings: Settings, step: float | None) -> None:
     """`step` is the scheme's own choice of `hjb_step`: None for the plant's, 0 if it is not known yet."""
+    if problem.stepping == "discrete" and settings.scheme != "default":
+        raise InputError(
+            f"scheme = {settings.scheme!r} has no meaning for a StepModel, which has no rate. Leave it out."
+        )
+    if (
+        problem.stepping == "discrete"
+        and abs((settings.hjb_step or problem.typical_step) / problem.typical_step - 1) > 1e-9
+    ):
+        raise InputError("another hjb_step has no meaning for a StepModel, whose step is fixed. Leave it out.")
     if not settings.reduction:
         require_low_dimension(problem.model.size)
     if settings.box is not None:

@@ -9,11 +9,12 @@ from ..._types import Array
 from ...errors import InputError
 from ...grids import Grid, TensorGrid
 from ...hjb.schemes import Scheme
+from ...linalg.linear import factorise
 from ...problem.problem import Problem
 from ...reduction.basis import Basis
 from ...reduction.snapshots import random_controls, record_rows
-from ...simulation.linear import factorise
-from ...simulation.plant import Plant, open_loop
+from ...simulation.plant import Plant
+from ...simulation.steering import open_loop
 
 _RANDOM_RUNS = 12
 _MOST_STARTS = 40

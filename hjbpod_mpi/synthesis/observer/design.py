@@ -16,7 +16,7 @@ from ...reduction.growth import unseen_modes
 from ...reduction.surrogate import Surrogate
 from ...runtime.collective import dealt_out, on_root
 from ...simulation.bundle import Bundle, run_bundle
-from ...simulation.plant import Steering, feedback
+from ...simulation.steering import Steering, feedback
 from ..closed_loops import on_surrogate
 from ..scoring import gaps_between
 from ..task import Design, Task

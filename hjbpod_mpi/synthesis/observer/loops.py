@@ -6,10 +6,10 @@ import numpy as np
 
 from ..._types import Array
 from ...controller.observer import Filter
-from ...simulation.bundle import BundleSteering
+from ...simulation.steering import Steering
 
 
-def observing(filter: Filter, read: Callable[[Array], Array], law: Callable[[Array], Array]) -> BundleSteering:
+def observing(filter: Filter, read: Callable[[Array], Array], law: Callable[[Array], Array]) -> Steering:
     """`read` gives the readings of rows of states, and `law` the controls for rows of the filter's estimates."""
     expected, covariances = filter.prior, filter.prior_covariance
 

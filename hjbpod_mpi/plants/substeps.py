@@ -15,13 +15,13 @@ from ..problem.problem import Problem
 from .exact import Exact
 from .exponential import Exponential
 from .rosenbrock import Rosenbrock, Substep
-from .stepping import LocalModel
+from .stepping import LocalModel, Stepper
 
 _QUIET = 1e-3  # of the start's distance from the target: smaller states need no more digits
 _REFRESH_EVERY = 3  # halvings between looks at the Jacobian
 _BEND = 20.0
 _MOST_PAIRS = 20_000  # in one step
-_TAPED_ENTRIES = 300_000  # unknowns times pairs
+_RECORDED_ENTRIES = 300_000  # unknowns times pairs
 _NUDGE = 1e-7
 
 
@@ -42,35 +42,40 @@ ROUGH = Precision(state=2e-3, cost=5e-2, halvings=5, lenient=True)  # for grid n
 
 
 Method = Rosenbrock | Exponential
-_Tape = list[tuple[Substep, Substep, Array, Array]]
+_Record = list[tuple[Substep, Substep, Array, Array]]
 
 
 @dataclass
 class _Step:
     """One step in progress. Columns come in groups of `group`, each of which follows its first column's halvings.
 
-    `tape`, if it is a list, gets each accepted pair of substeps, with its states and its weights in the cost.
+    `record`, if it is a list, gets each accepted pair of substeps, with its states and its weights in the cost.
     """
 
     length: float
     group: int = 1
-    tape: _Tape | None = None
+    record: _Record | None = None
     pairs: int = field(default=0, init=False)
 
 
-class Substepping:
+def quiet_sizes(problem: Problem) -> tuple[float, float]:
+    """A distance from the target, and a running cost, below which no more digits are needed."""
+    start = problem.initial_state
+    distance, length = (float(np.linalg.norm(vector / problem.scales)) for vector in (start - problem.target, start))
+    with np.errstate(all="ignore"):
+        usual = abs(float(problem.cost.evaluate(start, problem.rest_control)))
+    return max(_QUIET * distance, 1e-9 * length, 1e-150), _QUIET**2 * usual if math.isfinite(usual) else 0.0
+
+
+class Substepping(Stepper):
     accuracy = 1e-6
 
     def __init__(self, problem: Problem, method: Method, precision: Precision) -> None:
         self._problem, self._method, self._precision = problem, method, precision
         self._weights, self._target = problem.scales**-2.0, problem.target[:, None]
-        start = problem.initial_state[:, None]
-        self._quiet_state = max(_QUIET * self._norms(start - self._target)[0], 1e-9 * self._norms(start)[0], 1e-150)
-        with np.errstate(all="ignore"):
-            usual = abs(float(problem.cost.evaluate(problem.initial_state, problem.rest_control)))
-        self._tapes: dict[tuple[bytes, bytes, float], _Tape] = {}  # of the last steps of single runs, for `adjoint`
-        self._taped_pairs = 0
-        self._quiet_cost = _QUIET**2 * usual if math.isfinite(usual) else 0.0
+        self._quiet_state, self._quiet_cost = quiet_sizes(problem)
+        self._records: dict[tuple[bytes, bytes, float], _Record] = {}  # of the last steps of single runs, for `adjoint`
+        self._recorded_pairs = 0
 
     def rough(self) -> "Substepping":
         """With the same factors."""
@@ -101,8 +106,8 @@ class Substepping:
         # Three costs may lie on a line by chance; three states that bend this much show it.
         bends = self._norms((states - 2 * first.arrivals + second.arrivals)[:, leaders])
         good &= bends <= _BEND * self._precision.cost * (sizes + self._quiet_state) * (step.length / length) ** 0.5
-        if step.tape is not None and good[0]:
-            step.tape.append((first, second, nodes, discounts * [1, 4, 1]))
+        if step.record is not None and good[0]:
+            step.record.append((first, second, nodes, discounts * [1, 4, 1]))
         step.pairs += 1
         return second.arrivals, costs, good
 
@@ -143,26 +148,28 @@ class Substepping:
 
     def advance(self, states: Array, controls: Array, step: float) -> tuple[Array, Array]:
         columns = states.reshape(len(states), -1), controls.reshape(len(controls), -1)
-        tape: _Tape | None = [] if states.size == len(states) <= _TAPED_ENTRIES / len(self._problem.times) else None
-        given = columns if tape is None else (columns[0].copy(), columns[1].copy())
-        arrivals, costs = self._integrate(self._method, *given, 0.0, 0, _Step(step, tape=tape))
-        if tape:
-            self._keep((states.tobytes(), controls.tobytes(), step), tape)
+        record: _Record | None = (
+            [] if states.size == len(states) <= _RECORDED_ENTRIES / len(self._problem.times) else None
+        )
+        given = columns if record is None else (columns[0].copy(), columns[1].copy())
+        arrivals, costs = self._integrate(self._method, *given, 0.0, 0, _Step(step, record=record))
+        if record:
+            self._keep((states.tobytes(), controls.tobytes(), step), record)
         return arrivals.reshape(states.shape), costs.reshape(states.shape[1:])
 
-    def _keep(self, key: tuple[bytes, bytes, float], tape: _Tape) -> None:
-        self._taped_pairs += len(tape) - len(self._tapes.pop(key, ()))
-        self._tapes[key] = tape
-        while self._taped_pairs > min(_TAPED_ENTRIES / len(self._target), 4 * len(self._problem.times)):
-            self._taped_pairs -= len(self._tapes.pop(next(iter(self._tapes))))
+    def _keep(self, key: tuple[bytes, bytes, float], record: _Record) -> None:
+        self._recorded_pairs += len(record) - len(self._records.pop(key, ()))
+        self._records[key] = record
+        while self._recorded_pairs > min(_RECORDED_ENTRIES / len(self._target), 4 * len(self._problem.times)):
+            self._recorded_pairs -= len(self._records.pop(next(iter(self._records))))
 
     def adjoint(
         self, costate: Array, weight: float, state: Array, control: Array, arrival: Array, step: float
     ) -> tuple[Array, Array]:
-        tape, by_control = self._tapes.get((state.tobytes(), control.tobytes(), step), []), np.zeros(len(control))
-        if not tape:
-            self._integrate(self._method, state[:, None], control[:, None], 0.0, 0, _Step(step, tape=tape))
-        for first, second, nodes, weights in reversed(tape):
+        record, by_control = self._records.get((state.tobytes(), control.tobytes(), step), []), np.zeros(len(control))
+        if not record:
+            self._integrate(self._method, state[:, None], control[:, None], 0.0, 0, _Step(step, record=record))
+        for first, second, nodes, weights in reversed(record):
             slopes = self._problem.cost.gradients(nodes, np.repeat(control[:, None], 3, axis=1))
             in_states, in_controls = (weight * weights * slope for slope in slopes)
             costate, late = second.pull(costate + in_states[:, 2])

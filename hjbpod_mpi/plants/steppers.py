@@ -1,22 +1,29 @@
 """The stepper that a problem's `stepping` stands for."""
 
+from functools import partial
+
 import numpy as np
 import scipy.sparse as sparse
 
 from .._types import Matrix
 from ..errors import SimulationError
-from ..problem.model import Model
+from ..linalg.linear import Layout
+from ..linalg.phi import DensePhi, SeriesPhi
+from ..problem.model import Model, StepModel
 from ..problem.problem import Problem
+from . import dense, small
+from .compiled import CompiledStepper, NativeSteps
+from .discrete import Discrete
 from .euler import Implicit, SemiImplicit
 from .exact import Exact
 from .exponential import Exponential
-from .linear import Layout
-from .phi import DensePhi, SeriesPhi
+from .native import NativeStep
 from .rosenbrock import Rosenbrock
 from .stepping import Stepper
 from .substeps import FINE, Method, Precision, Substepping
 
 DENSE_UP_TO = 1000  # unknowns
+_FEW_UNKNOWNS = 6  # then a formula is faster than products with matrices
 _DENSE_PER_TERM = 150  # unknowns at which a dense product costs what the series does for a unit of norm
 _WAVY = 0.2  # of the Jacobian's norm, in its skew part
 _LONGEST_SERIES = 3000.0  # the Jacobian's norm times the step
@@ -50,11 +57,41 @@ def _substep_method(problem: Problem, layout: Layout | None) -> Method:
     return Rosenbrock(problem, jacobian, layout)
 
 
-def make_stepper(problem: Problem, layout: Layout | None = None, precision: Precision = FINE) -> Stepper:
+def _general_stepper(problem: Problem, layout: Layout | None) -> Stepper:
+    """In NumPy and SciPy, for a model of any size; collective if it has a `layout`."""
+    if isinstance(problem.model, StepModel):
+        return Discrete(problem, problem.model)
     if problem.stepping == "accurate":
-        if problem.is_linear_quadratic and problem.model.size <= DENSE_UP_TO:
-            return Exact(problem)
-        return Substepping(problem, _substep_method(problem, layout), precision)
+        return Substepping(problem, _substep_method(problem, layout), FINE)
     if isinstance(problem.model, Model) and problem.stepping == "semi-implicit":
         return SemiImplicit(problem, problem.model, layout)
     return Implicit(problem, layout)
+
+
+def _at_the_usual_step(problem: Problem, natives: NativeSteps | None) -> NativeSteps | None:
+    """For those that take long to set up, so that uneven times do not ask for one a step."""
+    usual = problem.typical_step
+    return natives and (lambda step, precision: natives(step, precision) if abs(step / usual - 1) < 1e-9 else None)
+
+
+def _native_steps(problem: Problem) -> NativeSteps | None:
+    if problem.stepping == "implicit":
+        return small.implicit_steps(problem)
+    if problem.stepping == "accurate":
+        exponential = dense.exponential_steps(problem) if problem.model.size > _FEW_UNKNOWNS else None
+        return _at_the_usual_step(problem, exponential) or small.adaptive_steps(problem)
+
+    def explicit(step: float, _: Precision) -> NativeStep | None:
+        by_products = dense.semi_implicit_step(problem, step)
+        return by_products or small.explicit_step(problem, _general_stepper(problem, None).tape(step))
+
+    return _at_the_usual_step(problem, explicit)
+
+
+def make_stepper(problem: Problem, layout: Layout | None = None) -> Stepper:
+    if problem.stepping == "accurate" and problem.is_linear_quadratic and problem.model.size <= DENSE_UP_TO:
+        return Exact(problem)
+    if problem.model.size > DENSE_UP_TO:
+        return _general_stepper(problem, layout)
+    accuracy = Substepping.accuracy if problem.stepping == "accurate" else 0.0
+    return CompiledStepper(partial(_general_stepper, problem, layout), partial(_native_steps, problem), accuracy)

@@ -1,19 +1,20 @@
 """Backward Euler steps, with the cost by the trapezoidal rule."""
 
-from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
 from scipy.linalg import block_diag
 
 from .._types import Array
+from ..codegen.tape import Tape
+from ..linalg.linear import Layout, LinearSolver, factorise
 from ..problem.arrays import dense
+from ..problem.cost import QuadraticCost
 from ..problem.model import Model
 from ..problem.nonlinearity import Pointwise
 from ..problem.problem import Problem
-from .dense_steps import DenseSteps, dense_steps
-from .linear import Layout, LinearSolver, factorise
-from .stepping import LocalModel, step_matrix, times_mass
+from .small import MOST_TRACED, tape_of
+from .stepping import LocalModel, Stepper, step_matrix, times_mass
 
 _NEWTON_STEPS = 40
 _ONE_CALL_ENTRIES = 20_000  # beyond, several smaller calls stay in cache
@@ -23,13 +24,14 @@ _LARGEST_SINGLE_SLOPE = 1e20
 _TOGETHER_UP_TO = 64  # unknowns; Newton's method takes the columns of larger models one by one
 
 
-class _Euler:
+class _Euler(Stepper):
     """The part of a stepper that deals with the cost. Subclasses give the arrival and its derivatives."""
 
     accuracy = 0.0
 
     def __init__(self, problem: Problem, layout: Layout | None) -> None:
         self._problem, self._layout = problem, layout
+        self._last: tuple[Array | None, Array] = None, np.zeros(())  # arrivals, and what they cost
 
     def _arrivals(self, states: Array, controls: Array, step: float) -> Array:
         raise NotImplementedError
@@ -43,8 +45,17 @@ class _Euler:
     def _weights(self, step: float) -> Array:
         return step / 2 * np.array([1, np.exp(-self._problem.discount * step)])
 
-    def advance(self, states: Array, controls: Array, step: float) -> tuple[Array, None]:
-        return self._arrivals(states, controls, step), None
+    def _costs(self, states: Array, controls: Array, arrivals: Array, step: float) -> Array:
+        cost, (early, late), ends = self._problem.cost, self._weights(step), self._problem.wrapped(arrivals.T).T
+        if not isinstance(cost, QuadraticCost):
+            return early * cost.evaluate(states, controls) + late * cost.evaluate(ends, controls)
+        before = self._last[1] if states is self._last[0] else cost.of_state(states)  # a run prices each state once
+        self._last = ends, cost.of_state(ends)
+        return early * before + late * self._last[1] + (early + late) * cost.of_control(controls)
+
+    def advance(self, states: Array, controls: Array, step: float) -> tuple[Array, Array]:
+        arrivals = self._arrivals(states, controls, step)
+        return arrivals, self._costs(states, controls, arrivals, step)
 
     def adjoint(
         self, costate: Array, weight: float, state: Array, control: Array, arrival: Array, step: float
@@ -56,7 +67,8 @@ class _Euler:
 
     def linearise(self, states: Array, controls: Array, arrivals: Array, step: float) -> tuple[Array, Array]:
         motions, (early, late) = self._motions(states, controls, arrivals, step), self._weights(step)
-        before, after = (self._problem.cost.gradients(ends, controls) for ends in (states, arrivals))
+        wrapped = self._problem.wrapped(arrivals.T).T
+        before, after = (self._problem.cost.gradients(ends, controls) for ends in (states, wrapped))
         slopes = np.vstack([early * before[0], early * before[1] + late * after[1]]).T
         return motions, slopes + late * (after[0].T[:, None] @ motions)[:, 0]
 
@@ -87,40 +99,26 @@ class SemiImplicit(_Euler):
         self._factored_step = np.inf
         self._solver: LinearSolver
         self._factors: tuple[Array, Array] | None = None
-        self._dense: DenseSteps | None = None
-        self._is_even = np.ptp(np.diff(problem.times)) <= 1e-9 * problem.typical_step
 
     def solver_for(self, step: float) -> LinearSolver:
         if abs(step - self._factored_step) > 1e-9 * step:
             self._solver = factorise(step_matrix(self._model, self._model.operator, step), self._layout)
             self._factored_step, self._factors = step, None
-            self._dense = dense_steps(self._problem, self._model, self._solver, step) if self._is_even else None
         return self._solver
 
-    def dense_for(self, step: float) -> DenseSteps | None:
-        self.solver_for(step)
-        return self._dense
+    def tape(self, step: float) -> Tape | None:
+        model, pricing = self._model, SemiImplicit(self._problem, self._model)  # so that this one keeps no symbols
+        inverse = self.solver_for(step).solve(np.eye(model.size)) if model.size <= MOST_TRACED else None
 
-    def adjoints(
-        self, states: Array, controls: Array, step: float
-    ) -> Callable[[int, Array], tuple[Array, Array]] | None:
-        """`adjoint` with weight 1 for each step of a run, with what does not depend on the costate done at once."""
-        if (steps := self.dense_for(step)) is None:
-            return None
-        (early, late), size, pull = self._weights(step), self._model.size, steps.pulls(states[:-1])
-        before, after = (self._problem.cost.gradients(ends.T, controls.T) for ends in (states[:-1], states[1:]))
-        in_arrival = late * after[0].T
-        direct = np.vstack([early * before[0], early * before[1] + late * after[1], np.zeros(len(controls))]).T.copy()
+        def formula(state: Array, control: Array) -> Array:
+            # The control comes last, so that all controls at a grid node share the rest.
+            free = times_mass(model, state) + step * model.explicit_rate(state, np.zeros(model.inputs))
+            arrival = inverse @ free + (step * inverse @ model.input_at(state)) @ control
+            return np.append(arrival, pricing._costs(state, control, arrival, step))
 
-        def adjoint(index: int, costate: Array) -> tuple[Array, Array]:
-            pulled = pull(index, costate + in_arrival[index]) + direct[index]
-            return pulled[:size], pulled[size:-1]
-
-        return adjoint
+        return tape_of(formula, self._problem)
 
     def _arrivals(self, states: Array, controls: Array, step: float) -> Array:
-        if (steps := self.dense_for(step)) and (arrivals := steps.arrivals(states, controls)) is not None:
-            return arrivals
         right_side = self._model.explicit_rate(states, controls)
         right_side *= step
         right_side += times_mass(self._model, states)

@@ -10,9 +10,8 @@ import numpy as np
 import scipy.sparse as sparse
 
 from .._types import Array, Matrix
-from ..problem.arrays import dense
+from ..problem.arrays import dense, without_rounding
 from .linear import factorise
-from .stepping import without_rounding
 
 _SMALL_NORM, _TAYLOR_TERMS = 0.125, 8
 _KEPT_ENTRIES = 100_000_000
@@ -28,7 +27,7 @@ class DensePhi:
         self._norm = float(np.abs(self._operator).sum(axis=1).max())
         self._kept: dict[float, Array] = {}
 
-    def _matrices(self, step: float) -> Array:
+    def matrices(self, step: float) -> Array:
         if (key := without_rounding(step)) not in self._kept:
             doublings = max(0, math.ceil(math.log2(self._norm * step / _SMALL_NORM))) if self._norm else 0
             short, identity = step / 2**doublings * self._operator, np.eye(len(self._operator))
@@ -49,12 +48,12 @@ class DensePhi:
         return self._kept[key]
 
     def combine(self, step: float, vectors: Sequence[Array | None]) -> Array:
-        first, *rest = (m @ v for m, v in zip(self._matrices(step), vectors, strict=False) if v is not None)
+        first, *rest = (m @ v for m, v in zip(self.matrices(step), vectors, strict=False) if v is not None)
         return sum(rest, first)
 
     def transposed(self, step: float, costate: Array, count: int) -> Array:
         """`costate` times each of the first `count` functions."""
-        return costate @ self._matrices(step)[:count]
+        return costate @ self.matrices(step)[:count]
 
 
 class SeriesPhi:

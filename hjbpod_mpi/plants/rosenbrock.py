@@ -10,10 +10,10 @@ from typing import NamedTuple
 import numpy as np
 
 from .._types import Array, Matrix
-from ..problem.arrays import dense
+from ..linalg.linear import Layout, LinearSolver, factorise
+from ..problem.arrays import dense, without_rounding
 from ..problem.problem import Problem
-from .linear import Layout, LinearSolver, factorise
-from .stepping import step_matrix, times_mass, without_rounding
+from .stepping import step_matrix, times_mass
 
 _DIAGONAL = 0.435866521508459
 _ALPHA = np.array([
@@ -31,6 +31,7 @@ _INVERSE = np.linalg.inv(_GAMMA)
 _POINTS, _CARRIED = _ALPHA @ _INVERSE, np.eye(4) - _DIAGONAL * _INVERSE
 _COMBINATIONS = np.stack([_POINTS, _CARRIED], axis=1)
 _ENDS = np.array([_ORDER_3, _ORDER_3 - _ORDER_2]) @ _INVERSE
+TABLEAU = _POINTS, _CARRIED, *_ENDS, _ALPHA.sum(axis=1), np.full(4, _DIAGONAL)
 
 _COLUMNWISE_UP_TO = 400  # unknowns; larger models come one state at a time
 _FACTORED_UNKNOWNS = 1_000_000  # over all the factorisations that are kept

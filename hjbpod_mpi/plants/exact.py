@@ -6,9 +6,10 @@ import numpy as np
 
 from .._types import Array
 from ..errors import SimulationError
+from ..problem.arrays import without_rounding
 from ..problem.functions import like
 from ..problem.problem import Problem
-from .stepping import LocalModel, without_rounding
+from .stepping import LocalModel, Stepper
 
 _SMALL_NORM = 0.125
 _TAYLOR_TERMS = 11  # leaves less than 1e-15 at that norm
@@ -43,7 +44,7 @@ def discretise(motion: Array, cost: Array, discount: float, step: float) -> Loca
     return LocalModel((identity + change)[:size], (integral + integral.T) / 2)
 
 
-class Exact:
+class Exact(Stepper):
     """Steps of the problem's linearisation at its target, which for a linear-quadratic problem is the problem."""
 
     accuracy = 0.0

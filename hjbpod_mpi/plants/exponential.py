@@ -6,9 +6,9 @@ Fast waves then need no short substeps, as they would under a rational method. A
 import numpy as np
 
 from .._types import Array, Matrix
+from ..linalg.linear import Layout
+from ..linalg.phi import DensePhi, SeriesPhi
 from ..problem.problem import Problem
-from .linear import Layout
-from .phi import DensePhi, SeriesPhi
 from .rosenbrock import Rosenbrock, Substep, split_off_stiff
 
 

@@ -1,0 +1,1 @@
+"""Functions as expression graphs: traced from NumPy code, differentiated, and compiled to machine code."""

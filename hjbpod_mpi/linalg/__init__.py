@@ -1,0 +1,1 @@
+"""Factors, matrix functions and Riccati equations."""

@@ -1,0 +1,100 @@
+"""A stepper that takes its steps in machine code, and leaves to a general one what that cannot do."""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from .._types import Array
+from ..codegen.tape import Tape
+from .native import NativeStep
+from .stepping import LocalModel, Stepper
+from .substeps import FINE, ROUGH, Precision
+
+NativeSteps: TypeAlias = Callable[[float, Precision], NativeStep | None]  # for a step of any length
+
+_KEPT_STEPS = 4
+
+
+class CompiledStepper(Stepper):
+    """Neither its `general` stepper nor its `natives` are made before they are needed."""
+
+    def __init__(
+        self, general: Callable[[], Stepper], natives: Callable[[], NativeSteps | None], accuracy: float
+    ) -> None:
+        self._makers, self.accuracy = (general, natives), accuracy
+        self._precision, self._kept = FINE, dict[float, NativeStep | None]()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return CompiledStepper, (*self._makers, self.accuracy), {"_precision": self._precision}  # without addresses
+
+    @cached_property
+    def _general(self) -> Stepper:
+        return self._makers[0]()
+
+    @cached_property
+    def _natives(self) -> NativeSteps | None:
+        return self._makers[1]()
+
+    @cached_property
+    def _rough(self) -> Stepper:
+        rough = CompiledStepper(lambda: self._general.rough(), lambda: self._natives, self.accuracy)
+        rough._precision = ROUGH
+        return rough
+
+    def rough(self) -> Stepper:
+        return self._rough if self.accuracy and self._precision is FINE else self
+
+    def native(self, step: float) -> NativeStep | None:
+        for length, native in self._kept.items():
+            if abs(length - step) <= 1e-9 * step:
+                return native
+        if len(self._kept) >= _KEPT_STEPS:
+            self._kept.popitem()
+        return self._kept.setdefault(step, self._natives and self._natives(step, self._precision))
+
+    def advance(self, states: Array, controls: Array, step: float) -> tuple[Array, Array]:
+        if (native := self.native(step)) is None:
+            return self._general.advance(states, controls, step)
+        arrivals, costs = native(states, controls)
+        if native.declines and np.isnan(costs.sum()):
+            if states.ndim == 1:
+                return self._general.advance(states, controls, step)
+            left = np.isnan(costs)
+            arrivals[:, left], costs[left] = self._general.advance(states[:, left], controls[:, left], step)
+        return arrivals, costs
+
+    def linearise(self, states: Array, controls: Array, arrivals: Array, step: float) -> tuple[Array, Array]:
+        (size, count), native = states.shape, self.native(step)
+        if native is None or size + 1 not in native.derives:
+            return self._general.linearise(states, controls, arrivals, step)
+        native(states, controls, derivatives := np.empty((count, size + 1, size + len(controls))))
+        if not np.isfinite(derivatives.sum()):  # such as that of a square root at 0
+            left = np.flatnonzero(~np.isfinite(derivatives.sum(axis=(1, 2))))
+            found = self._general.linearise(states[:, left], controls[:, left], arrivals[:, left], step)
+            derivatives[left, :size], derivatives[left, size] = found
+        return derivatives[:, :size], derivatives[:, size]
+
+    def adjoint(
+        self, costate: Array, weight: float, state: Array, control: Array, arrival: Array, step: float
+    ) -> tuple[Array, Array]:
+        size, native, gradient = len(state), self.native(step), np.full(len(state) + len(control), np.nan)
+        if native is not None and 1 in native.derives:
+            gradient[:size], gradient[size] = costate, weight
+            native(state, control, gradient[None, None])
+        elif native is not None:
+            (motion,), (slope,) = self.linearise(state[:, None], control[:, None], arrival[:, None], step)
+            gradient = costate @ motion + weight * slope
+        if np.isfinite(gradient.sum()):
+            return gradient[:size], gradient[size:]
+        return self._general.adjoint(costate, weight, state, control, arrival, step)
+
+    def curvature(self, step: float) -> tuple[Array, Array]:
+        return self._general.curvature(step)
+
+    def local_model(self, step: float) -> LocalModel:
+        return self._general.local_model(step)
+
+    def tape(self, step: float) -> Tape | None:
+        return self._general.tape(step)

@@ -1,0 +1,111 @@
+"""Native steps of a matrix model that is small enough to be held densely, where NumPy's overhead would be most."""
+
+from collections.abc import Callable
+from functools import cache
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._types import Array
+from ..codegen.native import Compiled
+from ..linalg.linear import factorise
+from ..linalg.phi import DensePhi
+from ..problem.arrays import dense
+from ..problem.cost import QuadraticCost
+from ..problem.model import Model
+from ..problem.nonlinearity import Pointwise, with_slope
+from ..problem.problem import Problem
+from ..problem.series import with_series
+from . import dense_kernels
+from .native import NativeStep
+from .stepping import step_matrix, times_mass
+from .substeps import Precision, quiet_sizes
+
+_MOST_UNKNOWNS, _MOST_POINTS = 128, 512
+_REACH = 4.0  # times the largest argument at the start or the target, for a function that has only a series
+_MOST_HALVINGS = 12
+
+
+class _DenseModel(NamedTuple):
+    """`arrays` are the first in the kernels' context, and `forcing` turns the features into `mass` times the rate."""
+
+    model: Model
+    terms: list[Pointwise]
+    arrays: list[Array]
+    programs: list[Compiled]
+    forcing: Array
+    constant_cost: float
+
+    def native(self, function: Any, derives: list[int], *arrays: Any) -> NativeStep:
+        given = [np.asarray(array, float) for array in arrays]
+        return NativeStep(function, [*self.arrays, *given], self.programs, derives, declines=True)
+
+
+def _dense_model(problem: Problem) -> _DenseModel | None:
+    model, cost, size = problem.model, problem.cost, problem.model.size
+    if not isinstance(model, Model) or not isinstance(cost, QuadraticCost) or size > _MOST_UNKNOWNS:
+        return None
+    usual = np.column_stack([problem.initial_state, problem.target, np.zeros(size)])
+    terms = [term for term in model.terms if isinstance(term, Pointwise)]
+    ends = np.cumsum([0, *(len(term.arguments(usual)) for term in terms)])
+    if model.couplings or problem.turns is not None or len(terms) < len(model.terms) or ends[-1] > _MOST_POINTS:
+        return None
+    terms = [with_series(term, _REACH * float(np.abs(term.arguments(usual)).max()) or 1.0) for term in terms]
+    programs = [
+        Compiled(tape) for term in terms if term.tape is not None for tape in (term.tape, with_slope(term.tape))
+    ]
+    if len(programs) < 2 * len(terms):
+        return None
+    addresses = np.array([program.address for program in programs], np.int64).reshape(-1, 2)
+    inner = np.vstack([np.empty((0, size)), *(np.eye(size) if t.inner is None else dense(t.inner) for t in terms)])
+    outers = [np.eye(size) if term.outer is None else dense(term.outer) for term in terms]
+    weight = cost.weigh(np.eye(size))
+    arrays = [
+        np.column_stack([addresses, ends[:-1], ends[1:]]),
+        inner.T,
+        np.concatenate([np.empty(0), *(term.arguments(np.zeros(size)) for term in terms)]),
+        weight if np.any(weight != np.diag(weight.diagonal())) else weight.diagonal()[None],
+        cost.control_weight,
+        np.append(cost.target, cost.control_target),
+    ]
+    forcing = np.column_stack([model.input, np.zeros(size) if model.source is None else model.source, *outers])
+    return _DenseModel(model, terms, arrays, programs, forcing, cost.constant)
+
+
+def semi_implicit_step(problem: Problem, step: float) -> NativeStep | None:
+    if (found := _dense_model(problem)) is None:
+        return None
+    model = found.model
+    right_side = np.hstack([times_mass(model, np.eye(model.size)), step * found.forcing])
+    motion = factorise(step_matrix(model, model.operator, step)).solve(right_side)
+    return found.native(dense_kernels.semi_implicit, [1], [step, problem.discount, found.constant_cost], motion.T)
+
+
+def exponential_steps(problem: Problem) -> Callable[[float, Precision], NativeStep] | None:
+    """The linear part is the model's Jacobian at the target."""
+    if problem.model.is_constrained or (found := _dense_model(problem)) is None:
+        return None
+    model, inner, offsets = found.model, found.arrays[dense_kernels.INNER], found.arrays[dense_kernels.OFFSETS]
+    with np.errstate(all="ignore"):
+        slopes = np.concatenate([np.empty(0), *(term.slopes(problem.target) for term in found.terms)])
+    slopes, unmass = np.nan_to_num(slopes, posinf=0, neginf=0), np.linalg.inv(times_mass(model, np.eye(model.size)))
+    forcing = unmass @ found.forcing
+    outer = forcing[:, model.inputs + 1 :]
+    forcing[:, model.inputs] += outer @ (slopes * offsets)
+    operator = unmass @ dense(model.operator) + (outer * slopes) @ inner.T
+
+    @cache
+    def flows(step: float) -> Array:
+        phi, levels = DensePhi(operator, None), []
+        for first, second, third in (phi.matrices(step / 2**level) for level in range(_MOST_HALVINGS + 2)):
+            levels += [np.eye(model.size) + first @ operator, first, second, 4 * third - 2 * second]
+        return np.array(levels).transpose(0, 2, 1)
+
+    def native(step: float, precision: Precision) -> NativeStep:
+        numbers = [step, problem.discount, found.constant_cost, precision.state, precision.cost]
+        numbers += [*quiet_sizes(problem), precision.lenient]
+        with np.errstate(all="ignore"):
+            arrays = numbers, forcing.T, flows(step)[: 4 * precision.halvings + 12], slopes, problem.scales**-2.0
+        return found.native(dense_kernels.exponential, [1, model.size + 1], *arrays)
+
+    return native

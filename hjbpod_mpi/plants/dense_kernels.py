@@ -1,0 +1,284 @@
+"""Compiled steps of a dense matrix model with pointwise terms and a quadratic cost.
+
+The features of a state and control are `[control, 1, functions(state @ inner + offsets)]`, and the rate is the state
+times the operator plus the features times a matrix. `TERMS` has a row for each function: the addresses of its program
+and of that with its derivative, and its first and last point.
+"""
+
+import numpy as np
+
+from .._types import Array
+from ..runtime.compiled import address_of, allocating_helper, call, helper, rows_at
+from .native import integers, matrix, native_step, stack, vector
+
+# The places in the context, and in its array of `NUMBERS`
+TERMS, INNER, OFFSETS, STATE_WEIGHT, CONTROL_WEIGHT, TARGETS, NUMBERS, MOTION, FLOWS, FROZEN, NORM = range(11)
+_STEP, _DISCOUNT, _CONSTANT, _STATE_ERROR, _COST_ERROR, _QUIET_STATE, _QUIET_COST, _IS_LENIENT = range(8)
+_MOST_SUBSTEPS, _BEND, _SPARE = 1024, 20.0, 8  # the last are entries that a program may write beyond its own
+
+
+@helper
+def _add_product(left: Array, right: Array, total: Array) -> None:
+    """`total += left @ right` for a vector, four rows at a time: BLAS takes longer to call."""
+    k = 0
+    while k + 4 <= len(right):
+        a, b, c, d = left[k], left[k + 1], left[k + 2], left[k + 3]
+        for j in range(right.shape[1]):
+            total[j] += a * right[k, j] + b * right[k + 1, j] + (c * right[k + 2, j] + d * right[k + 3, j])
+        k += 4
+    for row in range(k, len(right)):
+        for j in range(right.shape[1]):
+            total[j] += left[row] * right[row, j]
+
+
+@helper
+def _pointwise(context: int, arguments: Array, values: Array, sloped: bool) -> None:
+    """Adds the offsets to `arguments`. `values` has a row for them, and if `sloped` one for their derivatives."""
+    terms, offsets = integers(context, TERMS), vector(context, OFFSETS)
+    for p in range(len(offsets)):
+        arguments[p] += offsets[p]
+    for term in terms:
+        addresses = address_of(arguments) + 8 * term[2], address_of(values) + 8 * term[2]
+        call(term[1 if sloped else 0], (term[3] - term[2], values.shape[1]) + addresses)
+
+
+@helper
+def _weighed(weight: Array, point: Array, target: Array, gradient: Array) -> float:
+    """`d @ weight @ d` for `d = point - target`, with half its gradient. A single row is a diagonal."""
+    size, total = len(target), 0.0
+    offset = gradient[size : 2 * size]
+    for a in range(size):
+        offset[a] = point[a] - target[a]
+        gradient[a] = weight[0, a] * offset[a] if len(weight) == 1 else 0.0
+    if len(weight) > 1:
+        _add_product(offset, weight, gradient)
+    for a in range(size):
+        total += gradient[a] * offset[a]
+    return total
+
+
+@helper
+def _of_state(context: int, state: Array, gradient: Array) -> float:
+    return _weighed(matrix(context, STATE_WEIGHT), state, vector(context, TARGETS)[: len(state)], gradient)
+
+
+@helper
+def _of_control(context: int, control: Array, gradient: Array) -> float:
+    target = vector(context, TARGETS)[-len(control) :]
+    return _weighed(matrix(context, CONTROL_WEIGHT), control, target, gradient) + vector(context, NUMBERS)[_CONSTANT]
+
+
+@native_step
+def semi_implicit(
+    context: int, count: int, states: int, controls: int, arrivals: int, costs: int, rows: int, derivatives: int
+) -> None:
+    """A step is `[state, features] @ MOTION`. It gives one row of derivatives, or none."""
+    inner, motion, numbers = matrix(context, INNER), matrix(context, MOTION), vector(context, NUMBERS)
+    size, points = inner.shape
+    inputs, first = len(motion) - size - points - 1, len(motion) - points
+    starts, held, ends = rows_at(states, count, size), rows_at(controls, count, inputs), rows_at(arrivals, count, size)
+    arguments, features = np.zeros(count * points + _SPARE), np.empty((count, len(motion)))
+    values, work = np.empty((2, points + _SPARE)), np.empty((4, 2 * len(motion)))
+    if points:
+        np.dot(starts, inner, arguments[: count * points].reshape(count, points))
+    for run in range(count):
+        _pointwise(context, arguments[run * points :], values, rows > 0)
+        for a in range(size):
+            features[run, a] = starts[run, a]
+        for j in range(inputs + 1):
+            features[run, size + j] = held[run, j] if j < inputs else 1.0
+        for p in range(points):
+            features[run, first + p] = values[0, p]
+    np.dot(features, motion, ends)
+    early = numbers[_STEP] / 2
+    late = early * np.exp(-numbers[_DISCOUNT] * numbers[_STEP])
+    for run in range(count):
+        cost = early * _of_state(context, starts[run], work[0]) + late * _of_state(context, ends[run], work[1])
+        rows_at(costs, 1, count)[0, run] = cost + (early + late) * _of_control(context, held[run], work[2])
+    if rows:  # of a single run
+        seed, pulled = rows_at(derivatives, 1, size + inputs)[0], work[3, : len(motion)]
+        weight = 2 * seed[size]
+        for a in range(size):
+            seed[a] += weight * late * work[1, a]
+        np.dot(motion, seed[:size], pulled)
+        for p in range(points):
+            pulled[first + p] *= values[1, p]
+        for a in range(size):
+            seed[a] = pulled[a] + weight * early * work[0, a]
+            for p in range(points):
+                seed[a] += inner[a, p] * pulled[first + p]
+        for j in range(inputs):
+            seed[size + j] = pulled[size + j] + weight * (early + late) * work[2, j]
+
+
+@helper
+def _forcing(context: int, state: Array, steady: Array, arguments: Array, values: Array, forcing: Array) -> None:
+    """The rate, less the part that `FLOWS` take exactly. `steady` is what the control and the source give."""
+    motion, frozen = matrix(context, MOTION), vector(context, FROZEN)
+    arguments[:] = 0.0
+    _add_product(state, matrix(context, INNER), arguments)
+    _pointwise(context, arguments, values, False)
+    for p in range(len(frozen)):
+        values[0, p] -= frozen[p] * arguments[p]
+    for a in range(len(state)):
+        forcing[a] = steady[a]
+    _add_product(values[0], motion[len(motion) - len(frozen) :], forcing)
+
+
+@helper
+def _substep(context: int, level: int, steady: Array, arguments: Array, values: Array, work: Array) -> None:
+    """Cox and Matthews's method of order 3. `work` has the state and its forcing in its first two rows, and gets
+    the middle, the end and the error in the next three."""
+    whole, half = stack(context, FLOWS)[4 * level :], stack(context, FLOWS)[4 * level + 4 :]
+    state, first, middle, end, error = work[0], work[1], work[2], work[3], work[4]
+    second, third, mixed, size = work[5], work[6], work[7], work.shape[1]
+    for a in range(size):
+        middle[a] = end[a] = error[a] = 0.0
+    _add_product(state, half[0], middle)
+    _add_product(first, half[1], middle)
+    _forcing(context, middle, steady, arguments, values, second)
+    for a in range(size):
+        second[a] -= first[a]
+    _add_product(state, whole[0], end)
+    _add_product(first, whole[1], end)
+    for a in range(size):
+        mixed[a], third[a] = end[a], 2 * second[a]
+    _add_product(third, whole[1], mixed)
+    _forcing(context, mixed, steady, arguments, values, third)
+    for a in range(size):
+        third[a] -= first[a]
+        mixed[a] = third[a] - 2 * second[a]
+    _add_product(mixed, whole[3], error)
+    _add_product(third, whole[2], end)
+    _add_product(second, half[2], middle)
+    for a in range(size):
+        end[a] += error[a]
+
+
+@helper
+def _distance(weights: Array, first: Array, second: Array) -> float:
+    total = 0.0
+    for a in range(len(weights)):
+        total += weights[a] * (first[a] - second[a]) ** 2
+    return np.sqrt(total)
+
+
+@helper
+def _simpson(context: int, since: float, length: float) -> tuple[float, float, float]:
+    rate = vector(context, NUMBERS)[_DISCOUNT]
+    first, ratio = length / 6 * np.exp(-rate * since), np.exp(-rate * length / 2)
+    return first, 4 * first * ratio, first * ratio * ratio
+
+
+@helper
+def _priced(
+    context: int, since: float, length: float, of_control: float, work: Array, spare: Array
+) -> tuple[float, bool]:
+    """A substep's cost, and whether it will do; by the tests of `Substepping`."""
+    numbers, weights, target = vector(context, NUMBERS), vector(context, NORM), vector(context, TARGETS)
+    early, middle, late = _simpson(context, since, length)
+    a, b = _of_state(context, work[0], spare) + of_control, _of_state(context, work[2], spare) + of_control
+    c = _of_state(context, work[3], spare) + of_control
+    cost, size, bend, error = early * a + middle * b + late * c, numbers[_QUIET_STATE], 0.0, 0.0
+    size += max(_distance(weights, work[0], target), _distance(weights, work[3], target))
+    for k in range(len(weights)):
+        bend += weights[k] * (work[0, k] - 2 * work[2, k] + work[3, k]) ** 2
+        error += weights[k] * work[4, k] ** 2
+    allowed = numbers[_COST_ERROR] * (cost + numbers[_STEP] * (1e-3 * min(a, b, c) + numbers[_QUIET_COST]))
+    good = np.sqrt(error) <= numbers[_STATE_ERROR] * size and abs(early * a - middle * b / 2 + late * c) <= 2 * allowed
+    return cost, good and np.sqrt(bend * length / numbers[_STEP]) <= _BEND * numbers[_COST_ERROR] * size < np.inf
+
+
+@allocating_helper
+def _back_through(context: int, path: Array, places: Array, control: Array, seeds: Array) -> None:
+    """Turns rows of weights on (arrival, cost) into their derivatives, by the exponential midpoint rule on the same
+    substeps. `path` has the start, the middle and the end of each, and `places` its level, time and length."""
+    inner, motion, frozen = matrix(context, INNER), matrix(context, MOTION), vector(context, FROZEN)
+    (size, points), inputs, flows = inner.shape, len(control), stack(context, FLOWS)
+    outer, costates, weights = motion[inputs + 1 :], seeds[:, :size].copy(), 2 * seeds[:, size]
+    arguments, values, half = np.zeros(points + _SPARE), np.empty((2, points + _SPARE)), np.empty(2 * (size + inputs))
+    by_forcing, total, scaled = np.zeros_like(costates), 0.0, np.empty((points, size))
+
+    def priced(rows: Array, state: Array, share: float) -> None:
+        _of_state(context, state, half)
+        for row in range(len(rows)):
+            for a in range(size if weights[row] else 0):
+                rows[row, a] += share * weights[row] * half[a]
+
+    for k in range(len(places) - 1, -1, -1):
+        level, shares = int(places[k, 0]), _simpson(context, places[k, 1], places[k, 2])
+        arguments[:] = 0.0
+        _add_product(path[k, 1], inner, arguments)
+        _pointwise(context, arguments, values, True)
+        for p in range(points):
+            for a in range(size):
+                scaled[p, a] = (values[1, p] - frozen[p]) * outer[p, a]
+        jacobian = inner @ scaled if points and len(seeds) > 1 else scaled[:0]
+        priced(costates, path[k, 2], shares[2])
+        late = costates @ flows[4 * level + 1].T
+        middle = late @ jacobian.T if len(jacobian) else late @ scaled.T @ inner.T
+        priced(middle, path[k, 1], shares[1])
+        early = middle @ flows[4 * level + 5].T
+        costates = costates @ flows[4 * level].T + middle @ flows[4 * level + 4].T
+        costates += early @ jacobian.T if len(jacobian) else early @ scaled.T @ inner.T
+        priced(costates, path[k, 0], shares[0])
+        by_forcing += early + late
+        total += shares[0] + shares[1] + shares[2]
+    _of_control(context, control, half)
+    by_control = by_forcing @ motion[:inputs].T
+    for row in range(len(seeds)):
+        for a in range(size):
+            seeds[row, a] = costates[row, a]
+        for j in range(inputs):
+            seeds[row, size + j] = by_control[row, j] + total * weights[row] * half[j]
+
+
+@native_step
+def exponential(
+    context: int, count: int, states: int, controls: int, arrivals: int, costs: int, rows: int, derivatives: int
+) -> None:
+    """Accurate steps, each halved until its errors are small. The rate is the features times `MOTION`, with the
+    `FROZEN` slopes of the functions taken out. `FLOWS` has four matrices for each halving: the exponential of the
+    linear part, `h phi_1`, `h phi_2` and `h (4 phi_3 - 2 phi_2)`."""
+    motion, numbers, (size, points) = matrix(context, MOTION), vector(context, NUMBERS), matrix(context, INNER).shape
+    inputs, deepest = len(motion) - points - 1, len(stack(context, FLOWS)) // 4 - 2
+    arguments, values = np.zeros(points + _SPARE), np.empty((2, points + _SPARE))
+    work, steady, spare = np.empty((8, size)), np.empty(size), np.empty(2 * (size + inputs))
+    path, places = np.empty((_MOST_SUBSTEPS if rows else 0, 3, size)), np.empty((_MOST_SUBSTEPS if rows else 0, 3))
+    for run in range(count):
+        control, state, end = rows_at(controls, count, inputs)[run], rows_at(states, count, size)[run], work[3]
+        for a in range(size):
+            work[0, a], steady[a] = state[a], motion[inputs, a]
+        _add_product(control, motion[:inputs], steady)
+        of_control, cost = _of_control(context, control, spare), 0.0
+        level, done, taken, moved = 0, 0, 0, True  # `done` counts the shortest substeps
+        while done < 1 << deepest and taken < _MOST_SUBSTEPS:
+            if moved:
+                _forcing(context, work[0], steady, arguments, values, work[1])
+            since, length = numbers[_STEP] * done / (1 << deepest), numbers[_STEP] / (1 << level)
+            _substep(context, level, steady, arguments, values, work)
+            added, moved = _priced(context, since, length, of_control, work, spare)
+            if not moved and level < deepest:
+                level += 1
+                continue
+            if not (moved or numbers[_IS_LENIENT] and np.isfinite(added)):
+                break
+            for a in range(size if rows else 0):
+                path[taken, 0, a], path[taken, 1, a], path[taken, 2, a] = work[0, a], work[2, a], end[a]
+                places[taken, 0], places[taken, 1], places[taken, 2] = level, since, length
+            for a in range(size):
+                work[0, a] = end[a]
+            cost, done, taken, moved = cost + added, done + (1 << deepest - level), taken + 1, True
+            if level and done % (2 << deepest - level) == 0:
+                level -= 1
+        lost = 0.0 if done == 1 << deepest else np.nan
+        for a in range(size):
+            rows_at(arrivals, count, size)[run, a] = work[0, a] + lost
+        rows_at(costs, 1, count)[0, run] = cost + lost
+        if rows:
+            seeds = rows_at(derivatives + 8 * run * rows * (size + inputs), rows, size + inputs)
+            for row in range(rows if rows > 1 else 0):
+                for a in range(size + 1):
+                    seeds[row, a] = row == a
+            _back_through(context, path[:taken], places[:taken], control, seeds)
+            seeds[0, 0] += lost

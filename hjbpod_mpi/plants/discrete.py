@@ -1,0 +1,44 @@
+"""The steps of a `StepModel`, which are its function. The cost is taken at the beginning of each."""
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from .._types import Array
+from ..codegen.tape import Tape
+from ..problem.model import StepModel
+from ..problem.problem import Problem
+from .small import tape_of
+from .stepping import LocalModel, Stepper
+
+
+class Discrete(Stepper):
+    accuracy = 0.0
+
+    def __init__(self, problem: Problem, model: StepModel) -> None:
+        self._problem, self._model = problem, model
+
+    def advance(self, states: Array, controls: Array, step: float) -> tuple[Array, Array]:
+        return self._model.function(states, controls), step * self._problem.cost.evaluate(states, controls)
+
+    def tape(self, step: float) -> Tape | None:
+        return tape_of(lambda state, control: np.append(*self.advance(state, control, step)), self._problem)
+
+    def linearise(self, states: Array, controls: Array, arrivals: Array, step: float) -> tuple[Array, Array]:
+        moves = step * np.concatenate(self._model.column_jacobians(states, controls), axis=2)
+        return moves + np.eye(*moves.shape[1:]), step * np.vstack(self._problem.cost.gradients(states, controls)).T
+
+    def adjoint(
+        self, costate: Array, weight: float, state: Array, control: Array, arrival: Array, step: float
+    ) -> tuple[Array, Array]:
+        (motion,), (slope,) = self.linearise(state[:, None], control[:, None], arrival[:, None], step)
+        gradient = costate @ motion + weight * slope
+        return gradient[: len(state)], gradient[len(state) :]
+
+    def curvature(self, step: float) -> tuple[Array, Array]:
+        problem = self._problem
+        in_state, in_control = problem.cost.hessians(problem.target, problem.cost.control_target)
+        return step * block_diag(in_state, in_control), 0 * in_state
+
+    def local_model(self, step: float) -> LocalModel:
+        moves = step * self._problem.linearised_rate()
+        return LocalModel(moves + np.eye(*moves.shape), step * self._problem.quadratic_cost())

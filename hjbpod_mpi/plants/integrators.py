@@ -1,0 +1,400 @@
+"""Compiled steps of a small model, for many runs at once: explicit maps, backward Euler, and adaptive integration.
+
+The model is a program of (state, control, time) that gives `size` values and a cost; a second one adds the nonzero
+entries of their derivatives. Runs lie side by side in the last axis, so that every loop over them is vectorised, and
+the first `active` of them are still being worked on. `z` holds the state and the cost, and then, if derivatives are
+wanted, those of both in each entry of (state, control).
+"""
+
+import numpy as np
+
+from .._types import Array
+from ..runtime.compiled import address_of, allocating_helper, call, helper, rows_at
+from .native import integers, matrix, native_step, stack, vector
+
+# The places in the context, and in its arrays of `SIZES` and of `NUMBERS`
+SIZES, PATTERN, NUMBERS, NORM, EXPLICIT, STIFF = range(6)
+_STATES, _INPUTS, _BATCH, _VALUES, _SLOPES, _STARTS_STIFF, _IS_LENIENT = range(7)
+_STEP, _DISCOUNT, _EXPLICIT_ERROR, _STIFF_ERROR, _QUIET_STATE, _QUIET_COST, _SHORTEST, _FOLDS_AT_REST = range(8)
+
+_MOST_ATTEMPTS, _NEWTON_STEPS = 40_000, 40
+_STIFF_FROM, _UNSTABLE_FROM = 30.0, 2.0  # the fastest rate times the rest of the step, and times the substep
+
+
+@helper
+def _evaluate(context: int, z: Array, inputs: Array, outputs: Array, active: int, sloped: bool) -> None:
+    sizes = integers(context, SIZES)[0]
+    for a in range(sizes[_STATES]):
+        for i in range(active):
+            inputs[a, i] = z[a, i]
+    program = sizes[_SLOPES if sloped else _VALUES]
+    call(program, (active, inputs.shape[1], address_of(inputs), address_of(outputs)))
+
+
+@helper
+def _rates(context: int, z: Array, inputs: Array, outputs: Array, scales: Array, active: int, rates: Array) -> None:
+    """Of all rows of `z`, times `scales`."""
+    size, pattern = integers(context, SIZES)[0, _STATES], integers(context, PATTERN)
+    height, blocks = size + 1, len(z) // (size + 1)
+    _evaluate(context, z, inputs, outputs, active, blocks > 1)
+    for a in range(height):
+        for i in range(active):
+            rates[a, i] = scales[i] * outputs[a, i]
+    if blocks == 1:
+        return
+    for row in range(height, len(z)):
+        for i in range(active):
+            rates[row, i] = 0.0
+    for k in range(pattern.shape[1]):
+        a, b, slopes = pattern[0, k], pattern[1, k], outputs[height + k]
+        for i in range(active):
+            slopes[i] *= scales[i]
+        if b >= size:
+            for i in range(active):
+                rates[(1 + b) * height + a, i] += slopes[i]
+            continue
+        for block in range(1, blocks):
+            into, tangent = rates[block * height + a], z[block * height + b]
+            for i in range(active):
+                into[i] += slopes[i] * tangent[i]
+
+
+@helper
+def _factorise(context: int, outputs: Array, scales: Array, active: int, factors: Array, pivots: Array) -> None:
+    """The LU factors of `1 - scale * jacobian` for each run. An entry that is not finite counts as 0."""
+    pattern, height = integers(context, PATTERN), factors.shape[1]
+    for i in range(active):
+        lu = factors[i]
+        for a in range(height):
+            for b in range(height):
+                lu[a, b] = a == b
+        for k in range(pattern.shape[1]):
+            if pattern[1, k] < height - 1 and np.isfinite(outputs[height + k, i]):
+                lu[pattern[0, k], pattern[1, k]] -= scales[i] * outputs[height + k, i]
+        for k in range(height - 1):
+            pivot = k
+            for a in range(k + 1, height - 1):
+                pivot = a if abs(lu[a, k]) > abs(lu[pivot, k]) else pivot
+            pivots[i, k] = pivot
+            for b in range(height):
+                lu[k, b], lu[pivot, b] = lu[pivot, b], lu[k, b]
+            lu[k, k] = 1 / lu[k, k]
+            for a in range(k + 1, height):
+                lu[a, k] *= lu[k, k]
+                for b in range(k + 1, height - 1):
+                    lu[a, b] -= lu[a, k] * lu[k, b]
+
+
+@helper
+def _solve(factors: Array, pivots: Array, active: int, z: Array, blocks: int) -> None:
+    height = factors.shape[1]
+    for i in range(active):
+        lu = factors[i]
+        for first in range(0, blocks * height, height):
+            for k in range(height - 1):
+                other = first + pivots[i, k]
+                z[first + k, i], z[other, i] = z[other, i], z[first + k, i]
+            for a in range(1, height):
+                for b in range(a):
+                    z[first + a, i] -= lu[a, b] * z[first + b, i]
+            for a in range(height - 2, -1, -1):
+                for b in range(a + 1, height - 1):
+                    z[first + a, i] -= lu[a, b] * z[first + b, i]
+                z[first + a, i] *= lu[a, a]
+
+
+@helper
+def _add(weights: Array, stages: Array, rows: int, active: int, total: Array) -> None:
+    batch = total.shape[1]
+    rows, active, batch = (1, rows * batch, rows * batch) if 4 * active > batch or batch == 8 else (rows, active, batch)
+    into = rows_at(address_of(total), rows, batch)  # one long loop is faster than many short ones
+    for s in range(len(weights)):
+        weight, stage = weights[s], rows_at(address_of(stages[s]), rows, batch)
+        for row in range(rows if weight else 0):
+            for i in range(active):
+                into[row, i] += weight * stage[row, i]
+
+
+@helper
+def _copy(source: Array, rows: int, active: int, copy: Array) -> None:
+    for row in range(rows):
+        for i in range(active):
+            copy[row, i] = source[row, i]
+
+
+@helper
+def _swap(z: Array, inputs: Array, clock: Array, i: int, j: int) -> None:
+    if i != j:
+        for array in (z, inputs, clock):
+            for row in range(len(array)):
+                array[row, i], array[row, j] = array[row, j], array[row, i]
+
+
+@helper
+def _load(states: Array, controls: Array, z: Array, inputs: Array) -> None:
+    """With derivatives that start as the identity."""
+    size = states.shape[1]
+    for row in range(size, len(z)):
+        for i in range(len(states)):
+            z[row, i] = row // (size + 1) - 1 == row % (size + 1) < size
+    for i in range(len(states)):
+        for a in range(size):
+            z[a, i] = states[i, a]
+        for j in range(controls.shape[1]):
+            inputs[size + j, i] = controls[i, j]
+        inputs[-1, i] = 0.0
+
+
+@helper
+def _store(z: Array, i: int, run: int, arrivals: Array, costs: Array, derivatives: Array) -> None:
+    size = arrivals.shape[1]
+    for a in range(size):
+        arrivals[run, a] = z[a, i]
+    costs[0, run], width = z[size, i], len(z) // (size + 1) - 1
+    for b in range(width):
+        for a in range(size + 1):
+            derivatives[run, a * width + b] = z[(1 + b) * (size + 1) + a, i]
+
+
+@allocating_helper
+def _workspace(context: int, count: int, rows: int) -> tuple[Array, Array, Array]:
+    """`z`, and the programs' inputs and outputs, for a batch of runs."""
+    sizes, entries = integers(context, SIZES)[0], integers(context, PATTERN).shape[1]
+    size, width, batch = sizes[_STATES], sizes[_STATES] + sizes[_INPUTS], min(sizes[_BATCH], (count + 7) // 8 * 8)
+    z = np.zeros(((size + 1) * (1 + width if rows else 1), batch))
+    return z, np.zeros((width + 1, batch)), np.zeros((size + 1 + entries, batch))
+
+
+@native_step
+def explicit_map(
+    context: int, count: int, states: int, controls: int, arrivals: int, costs: int, rows: int, derivatives: int
+) -> None:
+    """The program gives the arrival and the step's cost."""
+    z, inputs, outputs = _workspace(context, count, rows)
+    size, held, batch = integers(context, SIZES)[0, _STATES], integers(context, SIZES)[0, _INPUTS], z.shape[1]
+    ends, ones = np.empty_like(z), np.ones(batch)
+    results = (
+        rows_at(arrivals, count, size),
+        rows_at(costs, 1, count),
+        rows_at(derivatives, count, rows * (size + held)),
+    )
+    for first in range(0, count, batch):
+        last = min(first + batch, count)
+        _load(rows_at(states, count, size)[first:last], rows_at(controls, count, held)[first:last], z, inputs)
+        _rates(context, z, inputs, outputs, ones, last - first, ends)
+        for i in range(last - first):
+            _store(ends, i, first + i, *results)
+
+
+@helper
+def _newton(
+    context: int, z: Array, guess: Array, update: Array, inputs: Array, outputs: Array, lengths: Array, active: int,
+    factors: Array, pivots: Array, settled: Array,
+) -> None:  # fmt: skip
+    """Leaves the roots in `guess`, NaN where none is found. A run stops on its own, so others cannot change it."""
+    size = factors.shape[1] - 1
+    _copy(z, size, active, guess)
+    settled[:] = False
+    for iteration in range(_NEWTON_STEPS):
+        _evaluate(context, guess, inputs, outputs, active, iteration % 2 == 0)
+        if iteration % 2 == 0:
+            _factorise(context, outputs, lengths, active, factors, pivots)
+        for a in range(size):
+            for i in range(active):
+                update[a, i] = guess[a, i] - z[a, i] - lengths[i] * outputs[a, i]
+        _solve(factors, pivots, active, update, 1)
+        left = 0
+        for i in range(active):
+            change, scale = 0.0, 0.0
+            for a in range(0 if settled[i] else size):
+                guess[a, i] -= update[a, i]
+                change, scale = change + abs(update[a, i]), scale + abs(guess[a, i]) + abs(z[a, i])
+            settled[i] = not change > 1e-10 * scale
+            left += not settled[i]
+        if not left:
+            return
+    for i in range(active):
+        guess[0, i] = guess[0, i] if settled[i] else np.nan
+
+
+@helper
+def _is_spurious(z: Array, guess: Array, i: int, factors: Array, pivots: Array) -> bool:
+    """Where a state runs away, the step's own root ends at a fold, and Newton's method may land on another.
+
+    Such a root lies far off, and the determinant of the step's matrix has changed its sign there.
+    """
+    moved, start, folded = 0.0, 0.0, False
+    for a in range(factors.shape[1] - 1):
+        moved, start = max(moved, abs(guess[a, i] - z[a, i])), max(start, abs(z[a, i]))
+        folded ^= (factors[i, a, a] < 0) ^ (pivots[i, a] != a)
+    return folded and moved > start
+
+
+@native_step
+def backward_euler(
+    context: int, count: int, states: int, controls: int, arrivals: int, costs: int, rows: int, derivatives: int
+) -> None:
+    """The program gives the rate and the running cost, which is summed by the trapezoidal rule."""
+    z, inputs, outputs = _workspace(context, count, rows)
+    size, held, batch = integers(context, SIZES)[0, _STATES], integers(context, SIZES)[0, _INPUTS], z.shape[1]
+    numbers, height, blocks = vector(context, NUMBERS), size + 1, len(z) // (size + 1)
+    early, late, guess = np.zeros_like(z), np.zeros_like(z), np.zeros_like(z)
+    lengths, settled = np.full(batch, numbers[_STEP]), np.empty(batch, np.bool_)
+    factors, pivots = np.empty((batch, height, height)), np.empty((batch, height), np.int64)
+    results = (
+        rows_at(arrivals, count, size),
+        rows_at(costs, 1, count),
+        rows_at(derivatives, count, rows * (size + held)),
+    )
+    for first in range(0, count, batch):
+        last = min(first + batch, count)
+        active = last - first
+        _load(rows_at(states, count, size)[first:last], rows_at(controls, count, held)[first:last], z, inputs)
+        _rates(context, z, inputs, outputs, lengths, active, early)
+        _newton(context, z, guess, late, inputs, outputs, lengths, active, factors, pivots, settled)
+        if rows:  # the derivatives solve the step's own equation, linearised
+            guess[height:] = 0.0
+            _rates(context, guess, inputs, outputs, lengths, active, late)
+            for row in range(height, len(z)):
+                for i in range(active):
+                    guess[row, i] = z[row, i] + late[row, i]
+            _evaluate(context, guess, inputs, outputs, active, True)
+            _factorise(context, outputs, lengths, active, factors, pivots)
+            _solve(factors, pivots, active, guess[height:], blocks - 1)
+        _rates(context, guess, inputs, outputs, lengths, active, late)
+        for i in range(active):
+            for row in range(size, len(z), height):
+                guess[row, i] = (early[row, i] + numbers[_DISCOUNT] * late[row, i]) / 2
+            if np.isnan(guess[0, i]) or not numbers[_FOLDS_AT_REST] and _is_spurious(z, guess, i, factors, pivots):
+                for a in range(height):
+                    guess[a, i] = np.nan
+            _store(guess, i, first + i, *results)
+
+
+@helper
+def _substep(
+    context: int, stiff: bool, z: Array, inputs: Array, outputs: Array, clock: Array, active: int, stages: Array,
+    ends: Array, errors: Array, factors: Array, pivots: Array,
+) -> None:  # fmt: skip
+    """Fills `ends` and `errors`. `clock` has a row of times, one of the substeps' lengths, and two of its own.
+
+    The second of those gets an estimate of the fastest rate times the length, from the last two explicit stages.
+    """
+    tableau = stack(context, STIFF if stiff else EXPLICIT)
+    points, carried, others = tableau[0], tableau[1], tableau[2]
+    height, count, scales = len(errors), len(points), clock[2]
+    for i in range(active):
+        scales[i], inputs[-1, i] = others[3, 0] * clock[1, i], clock[0, i]
+    if stiff:
+        _evaluate(context, z, inputs, outputs, active, True)
+        _factorise(context, outputs, scales, active, factors, pivots)
+    for s in range(count):
+        if s == count - 1:
+            _copy(ends, height, active, errors)
+        _copy(z, len(z), active, ends)
+        _add(points[s, :s], stages, len(z), active, ends)
+        for i in range(active):
+            inputs[-1, i] = clock[0, i] + others[2, s] * clock[1, i]
+        rows = len(z) if stiff or s < count - 1 else height  # the last explicit stage only measures the error
+        _rates(context, ends[:rows], inputs, outputs, scales, active, stages[s])
+        if stiff:
+            _add(carried[s, :s], stages, len(z), active, stages[s])
+            _solve(factors, pivots, active, stages[s], len(z) // height)
+    weights = matrix(context, NORM)[0]
+    for i in range(0 if stiff else active):
+        rise, run = 0.0, 1e-300
+        for a in range(height - 1):
+            rise += weights[a] * (stages[count - 1, a, i] - stages[count - 2, a, i]) ** 2
+            run += weights[a] * (ends[a, i] - errors[a, i]) ** 2
+        clock[3, i] = np.sqrt(rise / run)
+    errors[:] = 0.0
+    _add(others[1], stages, height, active, errors)
+    if stiff:
+        _copy(z, len(z), active, ends)
+        _add(others[0], stages, len(z), active, ends)
+        _solve(factors, pivots, active, errors, 1)  # the embedded method overstates what has died out
+
+
+@helper
+def _excess(context: int, stiff: bool, z: Array, ends: Array, errors: Array, length: float, i: int) -> float:
+    """The error of a substep over the allowed one, in the state or in the cost."""
+    numbers, size = vector(context, NUMBERS), len(errors) - 1
+    weights, target = matrix(context, NORM)[0], matrix(context, NORM)[1]
+    error, before, after = 0.0, 0.0, 0.0
+    for a in range(size):
+        error += weights[a] * errors[a, i] ** 2
+        before += weights[a] * (z[a, i] - target[a]) ** 2
+        after += weights[a] * (ends[a, i] - target[a]) ** 2
+    if not np.isfinite(error + after + ends[size, i]):
+        return np.inf
+    added = abs(ends[size, i] - z[size, i])
+    # The share of the whole step lets a jump in the cost pass, once it is narrowed down.
+    allowed = abs(z[size, i]) + added * (1 + 1e-2 * numbers[_STEP] / length) + numbers[_QUIET_COST] + 1e-300
+    of_state = np.sqrt(error) / (np.sqrt(max(before, after)) + numbers[_QUIET_STATE])
+    return max(of_state, abs(errors[size, i]) / allowed) / numbers[_STIFF_ERROR if stiff else _EXPLICIT_ERROR]
+
+
+@helper
+def _judge(context: int, stiff: bool, z: Array, ends: Array, errors: Array, clock: Array, i: int, last: bool) -> bool:
+    """Take a run's substep or not, and choose its next. Says whether this method goes on with it."""
+    numbers, size, lenient = vector(context, NUMBERS), len(errors) - 1, integers(context, SIZES)[0, _IS_LENIENT]
+    step, length = numbers[_STEP], clock[1, i]
+    excess, shortest = _excess(context, stiff, z, ends, errors, length, i), length <= numbers[_SHORTEST]
+    taken = not last and (excess <= 1 or bool(lenient) and stiff and shortest and excess < np.inf)
+    if taken:
+        for row in range(len(z)):
+            z[row, i] = ends[row, i]
+        clock[0, i] = step if length >= step - clock[0, i] else clock[0, i] + length
+        if clock[0, i] == step:
+            return False
+    elif last or shortest and (stiff or not lenient):  # no substep can follow it
+        lost = np.nan if np.isnan(errors[0, i] + errors[size, i]) and abs(z[0, i]) < 1e100 else np.inf
+        for a in range(size + 1):
+            z[a, i] = lost
+        clock[0, i] = step
+        return False
+    factor = min(max(0.9 * (excess + 1e-30) ** (-1 / 3 if stiff else -1 / 5), 0.1), 5.0)
+    left = step - clock[0, i]
+    clock[1, i] = left / np.ceil(left / max(factor * length, 0.99 * numbers[_SHORTEST]))
+    is_stiff = taken and clock[3, i] > _UNSTABLE_FROM and clock[3, i] * left > _STIFF_FROM * length
+    return stiff or not (is_stiff or shortest and not taken)
+
+
+@native_step
+def adaptive(
+    context: int, count: int, states: int, controls: int, arrivals: int, costs: int, rows: int, derivatives: int
+) -> None:
+    """The program gives the rate and the discounted running cost. Each run has its own substeps: explicit ones, and
+    linearly implicit ones from where it proves stiff. The derivatives are those of these very substeps."""
+    z, inputs, outputs = _workspace(context, count, rows)
+    sizes, step, batch = integers(context, SIZES)[0], vector(context, NUMBERS)[_STEP], z.shape[1]
+    size, held, height = sizes[_STATES], sizes[_INPUTS], sizes[_STATES] + 1
+    stages = np.zeros((stack(context, EXPLICIT).shape[1], len(z), batch))
+    ends, errors, clock = np.zeros_like(z), np.zeros((height, batch)), np.zeros((5, batch))
+    factors, pivots = np.empty((batch, height, height)), np.empty((batch, height), np.int64)
+    results = (
+        rows_at(arrivals, count, size),
+        rows_at(costs, 1, count),
+        rows_at(derivatives, count, rows * (size + held)),
+    )
+    for first in range(0, count, batch):
+        last = min(first + batch, count)
+        _load(rows_at(states, count, size)[first:last], rows_at(controls, count, held)[first:last], z, inputs)
+        for i in range(last - first):
+            clock[0, i], clock[1, i], clock[4, i] = 0.0, step, first + i
+        for method in range(sizes[_STARTS_STIFF], 2):
+            active, stiff = 0, method == 1
+            for i in range(last - first):
+                if clock[0, i] < step:
+                    _swap(z, inputs, clock, i, active)
+                    active += 1
+            attempts = 0
+            while active:
+                attempts += 1
+                _substep(context, stiff, z, inputs, outputs, clock, active, stages, ends, errors, factors, pivots)
+                for i in range(active - 1, -1, -1):
+                    if not _judge(context, stiff, z, ends, errors, clock, i, attempts > _MOST_ATTEMPTS):
+                        active -= 1
+                        _swap(z, inputs, clock, i, active)
+        for i in range(last - first):
+            _store(z, i, int(clock[4, i]), *results)

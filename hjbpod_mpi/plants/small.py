@@ -1,0 +1,154 @@
+"""Native steps of a small model: the programs of its rate or of its step, for the compiled integrators."""
+
+from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
+from typing import Any
+
+import numpy as np
+from scipy.integrate import RK45
+
+from .._types import Array
+from ..codegen.derivatives import differentiated
+from ..codegen.graph import Untraceable
+from ..codegen.native import Callback, Compiled
+from ..codegen.tape import Tape
+from ..codegen.tracing import trace
+from ..problem.arrays import dense
+from ..problem.problem import Problem
+from . import integrators, rosenbrock
+from .native import NativeStep
+from .substeps import Precision, quiet_sizes
+
+MOST_TRACED, _MOST_CALLED_BACK = 48, 12  # unknowns
+_EXPLICIT_SHARE = 0.1  # of the tolerance, since Dormand and Prince's estimate overstates the error less
+_STIFF_AT_REST = 30.0  # the fastest decay times the step
+
+
+def _tableau(points: Array, carried: Array, *others: Array) -> Array:
+    """`others` are the weights of the end and of the error, the times, and the factor on each stage's rate."""
+    return np.array([points, carried, np.pad(others, ((0, len(points) - len(others)), (0, 0)))])
+
+
+def _dormand_prince() -> Array:
+    """With the end as a last stage."""
+    points = np.vstack([np.pad(RK45.A, ((0, 0), (0, 2))), np.append(RK45.B, 0)])
+    return _tableau(points, 0 * points, points[-1], RK45.E, np.append(RK45.C, 1), np.ones(len(points)))
+
+
+_TABLEAUS = _dormand_prince(), _tableau(*rosenbrock.TABLEAU)
+
+
+def tape_of(formula: Callable[..., Any], problem: Problem, *more: int) -> Tape | None:
+    """Of a formula in the problem's model and cost, if those have tapes and are small."""
+    with suppress(Untraceable):
+        if problem.model.size <= MOST_TRACED:
+            return trace(formula, problem.model.size, problem.model.inputs, *more)
+    return None
+
+
+class Programs:
+    """What the integrators call: `values`, and `sloped`, which adds the derivatives that `pattern` lists."""
+
+    def __init__(
+        self, problem: Problem, values: Compiled | Callback, sloped: Compiled | Callback, pattern: Array
+    ) -> None:
+        self._model, self._pair, self._pattern = problem.model, (values, sloped), pattern
+
+    def native(self, function: Any, numbers: list[float], flags: tuple[bool, ...] = (), *more: Array) -> NativeStep:
+        (values, sloped), model = self._pair, self._model
+        sizes = np.array([[model.size, model.inputs, values.batch, values.address, sloped.address, *flags]], np.int64)
+        return NativeStep(
+            function, [sizes, self._pattern, np.array(numbers, float), *more], self._pair, [model.size + 1]
+        )
+
+
+def compiled_programs(problem: Problem, tape: Tape | None) -> Programs | None:
+    with suppress(Untraceable):
+        if tape is not None:
+            sloped, *pattern = differentiated(tape, problem.model.size + problem.model.inputs)
+            return Programs(problem, Compiled(tape), Compiled(sloped), np.array(pattern))
+    return None
+
+
+class _Equation:
+    """The differential equation with the running cost as a further entry. If `timed`, that cost is discounted from
+    the start of the step; otherwise it is taken where periodic entries are wrapped."""
+
+    def __init__(self, problem: Problem, timed: bool) -> None:
+        self._problem, self._timed, mass = problem, timed, problem.model.mass
+        self._unmass = None if mass is None else np.linalg.inv(dense(mass))
+
+    def _priced(self, states: Array) -> Array:
+        return states if self._timed else self._problem.wrapped(states.T).T
+
+    def values(self, states: Array, controls: Array, times: Array) -> Array:
+        """For columns, or for symbols."""
+        problem, rates = self._problem, self._problem.model.rate(states, controls)
+        costs = np.exp(-self._timed * problem.discount * times[0]) * problem.cost.evaluate(
+            self._priced(states), controls
+        )
+        return np.concatenate([rates if self._unmass is None else self._unmass @ rates, np.stack([costs])])
+
+    def _with_slopes(self, states: Array, controls: Array, times: Array) -> Array:
+        problem, shape = self._problem, (states.shape[1], len(states), len(states) + len(controls))
+        of_rates = np.broadcast_to(np.concatenate(problem.model.column_jacobians(states, controls), axis=2), shape)
+        of_rates = of_rates if self._unmass is None else self._unmass @ of_rates
+        of_costs = np.vstack(problem.cost.gradients(self._priced(states), controls))
+        of_costs = np.exp(-self._timed * problem.discount * times) * of_costs
+        return np.vstack([self.values(states, controls, times), of_rates.reshape(len(of_rates), -1).T, of_costs])
+
+    def programs(self) -> Programs | None:
+        """Machine code; or, for a function without a tape, calls back to it."""
+        problem, size = self._problem, self._problem.model.size
+        if (compiled := compiled_programs(problem, tape_of(self.values, problem, 1))) or size > _MOST_CALLED_BACK:
+            return compiled
+        width = size + problem.model.inputs
+        values, sloped = (
+            Callback(partial(_split, function, size), width + 1, (size + 1) * blocks)
+            for function, blocks in ((self.values, 1), (self._with_slopes, 1 + width))
+        )
+        return Programs(problem, values, sloped, np.indices((size + 1, width)).reshape(2, -1))
+
+
+def _split(function: Callable[[Array, Array, Array], Array], size: int, inputs: Array) -> Array:
+    return function(inputs[:size], inputs[size:-1], inputs[-1:])
+
+
+def _rates_at_rest(problem: Problem) -> Array:
+    with np.errstate(all="ignore"):
+        return np.linalg.eigvals(np.nan_to_num(problem.linearised_rate()[:, : problem.model.size], posinf=0, neginf=0))
+
+
+def adaptive_steps(problem: Problem) -> Callable[[float, Precision], NativeStep] | None:
+    if problem.model.size > MOST_TRACED or (programs := _Equation(problem, timed=True).programs()) is None:
+        return None
+    (state, cost), decay = quiet_sizes(problem), -_rates_at_rest(problem).real.min()
+    norm = np.array([problem.scales**-2.0, problem.target])
+
+    def native(step: float, precision: Precision) -> NativeStep:
+        errors = _EXPLICIT_SHARE * precision.state, precision.state
+        numbers = [step, 0.0, *errors, state, step * cost, step / 2 ** (precision.halvings + 1)]
+        flags = bool(decay * step > _STIFF_AT_REST), precision.lenient
+        return programs.native(integrators.adaptive, numbers, flags, norm, *_TABLEAUS)
+
+    return native
+
+
+def implicit_steps(problem: Problem) -> Callable[[float, Precision], NativeStep] | None:
+    if problem.model.size > MOST_TRACED or (programs := _Equation(problem, timed=False).programs()) is None:
+        return None
+    growth = _rates_at_rest(problem).real.max()
+
+    def native(step: float, _: Precision) -> NativeStep:
+        folds = problem.model.is_linear or growth * step > 1
+        numbers = [step, np.exp(-problem.discount * step), 0, 0, 0, 0, 0, folds]
+        return programs.native(integrators.backward_euler, numbers)
+
+    return native
+
+
+def explicit_step(problem: Problem, tape: Tape | None) -> NativeStep | None:
+    """From a stepper's `tape`."""
+    programs = compiled_programs(problem, tape)
+    return programs and programs.native(integrators.explicit_map, [0.0])

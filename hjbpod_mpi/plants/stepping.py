@@ -1,0 +1,96 @@
+"""The one protocol for a plant: states and controls -> the next states, and what the step costs.
+
+Matrices, functions, reduced models and a user's own step are ways to make a `Stepper`. The optimiser, the Riccati law,
+the grid, the fit, the observer and the verdict use one, and never ask which. The control is held over a step.
+"""
+
+from collections.abc import Iterator
+from itertools import groupby
+from typing import TYPE_CHECKING, NamedTuple, Protocol
+
+import numpy as np
+import scipy.sparse as sparse
+
+from .._types import Array, Matrix
+from ..codegen.tape import Tape
+from ..problem.arrays import dense, without_rounding
+from ..problem.model import AnyModel
+
+if TYPE_CHECKING:
+    from .native import NativeStep
+
+
+class LocalModel(NamedTuple):
+    """A step linearised at the target. With `z = (y - target, u, 1)`, it ends at `target + motion @ z` and costs
+    `z @ cost @ z`."""
+
+    motion: Array
+    cost: Array
+
+
+class Stepper(Protocol):
+    """A step's cost is discounted from its own start. `accuracy` is the relative noise in a run's cost."""
+
+    accuracy: float
+
+    # Every plant:
+
+    def advance(self, states: Array, controls: Array, step: float) -> tuple[Array, Array]:
+        """The arrivals and the costs, for one state or for columns. A step that fails gives NaN or infinity."""
+
+    def adjoint(
+        self, costate: Array, weight: float, state: Array, control: Array, arrival: Array, step: float
+    ) -> tuple[Array, Array]:
+        """The gradient of `costate @ arrival + weight * cost` in state and control."""
+
+    def rough(self) -> "Stepper":
+        """For runs that only explore: it may let ripples die that would take many substeps to follow."""
+        return self
+
+    # Plants that are small enough for dense matrices:
+
+    def linearise(self, states: Array, controls: Array, arrivals: Array, step: float) -> tuple[Array, Array]:
+        """For each column, the derivatives of the arrival and of the cost in (state, control).
+
+        A single derivative of the arrival stands for all columns.
+        """
+
+    def curvature(self, step: float) -> tuple[Array, Array]:
+        """Second derivatives of the cost at the target: in (state, control), and further ones in the arrival."""
+
+    def local_model(self, step: float) -> LocalModel: ...
+
+    # Plants that can be compiled; the others give None:
+
+    def native(self, step: float) -> "NativeStep | None":
+        """`advance` as machine code, for the rollout to call without coming back to Python."""
+        return None
+
+    def tape(self, step: float) -> Tape | None:
+        """`advance` as a formula, from (state, control) to (arrival, cost), if it needs no iteration."""
+        return None
+
+
+def equal_steps(times: Array) -> Iterator[tuple[int, int, float]]:
+    """The first of each stretch of steps that have one length, the first after it, and that length."""
+    steps, first = np.diff(times), 0
+    if np.ptp(steps) <= 1e-10 * steps[0]:
+        yield 0, len(steps), float(steps[0])
+        return
+    for _, equal in groupby(steps.tolist(), without_rounding):
+        count = len(list(equal))
+        yield first, first + count, float(steps[first])
+        first += count
+
+
+def times_mass(model: AnyModel, states: Array, transpose: bool = False) -> Array:
+    if model.mass is None:
+        return states
+    return (states.T @ model.mass).T if transpose and model.mass is not model.energy else model.mass @ states
+
+
+def step_matrix(model: AnyModel, operator: Matrix, step: float) -> Matrix:
+    """`mass - step * operator`."""
+    if sparse.issparse(operator):
+        return (sparse.eye_array(model.size) if model.mass is None else sparse.csr_array(model.mass)) - step * operator
+    return (np.eye(model.size) if model.mass is None else dense(model.mass)) - step * operator

@@ -1,0 +1,184 @@
+"""A problem whose functions run as machine code, and the check that they still are the user's."""
+
+import copy
+from collections.abc import Callable, Iterator
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._types import Array
+from ..codegen.derivatives import Derivatives, differentiated
+from ..codegen.graph import Untraceable
+from ..codegen.native import Compiled
+from ..codegen.symbols import Symbols, inlined
+from ..codegen.tape import Tape
+from ..codegen.tracing import trace
+from .cost import FunctionCost
+from .functions import ColumnFunction, column_jacobians
+from .model import FunctionModel
+from .nonlinearity import Pointwise, Polynomial
+from .problem import Problem
+
+_PROBE_SIZES = np.repeat([0.01, 0.3, 1.0, 2.0, 10.0], 8)  # times the start's distance from the target
+_SAME_VALUE = 1e-6  # lets a function round to single precision
+_SAME_SLOPE, _SLOPED_PROBES, _MOST_SLOPED_INPUTS = 1e-2, 12, 100
+
+
+class TracedFunction(ColumnFunction):
+    """The tape of `original`, with its exact derivatives."""
+
+    def __init__(self, original: ColumnFunction, tape: Tape) -> None:
+        super().__init__(original.function, original.name, original.shape, trusted=True)
+        self.original, self.compiled, self.is_traced = original, Compiled(tape), True
+
+    def __call__(self, states: Array, controls: Array) -> Array:
+        if isinstance(states, Symbols):
+            values = inlined(self.compiled.tape, states, controls)
+            return values if self.shape else values[0]
+        values = self.compiled(states.reshape(len(states), -1), controls.reshape(len(controls), -1))
+        return values.reshape(self.shape + states.shape[1:])
+
+    @cached_property
+    def _derivatives(self) -> tuple[Derivatives, Compiled] | None:
+        try:
+            return (found := differentiated(self.compiled.tape)), Compiled(found.tape)
+        except Untraceable:
+            return None
+
+    def jacobians(self, states: Array, controls: Array) -> tuple[Array, Array]:
+        if self._derivatives is None:
+            return super().jacobians(states, controls)
+        (derivatives, compiled), size = self._derivatives, len(states)
+        whole = derivatives.jacobians(compiled(states, controls), size + len(controls))
+        whole = whole.reshape(len(whole), *self.shape, size + len(controls))
+        if (singular := np.flatnonzero(~np.isfinite(whole.reshape(len(whole), -1).sum(axis=1)))).size:
+            whole[singular] = np.concatenate(super().jacobians(states[:, singular], controls[:, singular]), axis=-1)
+        return whole[..., :size], whole[..., size:]
+
+
+def with_tape(function: ColumnFunction, size: int, inputs: int) -> TracedFunction:
+    """Raises `Untraceable`."""
+    tape = trace(function.function, size, inputs)
+    if len(tape.outputs) != (function.shape or (1,))[0]:
+        raise Untraceable(f"it gives {len(tape.outputs)} values")
+    return TracedFunction(function, tape)
+
+
+def _where_defined(function: Callable[..., Array], *columns: Array) -> tuple[list[int], Array]:
+    """The numbers of the columns for which a function raises nothing, and its values there, one a column."""
+    found = {}
+    for number, arguments in enumerate(zip(*(array.T for array in columns), strict=True)):
+        try:
+            found[number] = np.ravel(function(*arguments))
+        except Exception:  # outside its domain; where a run goes there, the user's own closed loop raises it
+            continue
+    return list(found), np.array(list(found.values())).T
+
+
+def _differ(found: Array, expected: Array, tolerance: float) -> Array:
+    """For each column. A row is measured by its usual size too, so that terms may cancel."""
+    finite = np.isfinite(expected)
+    usual = np.quantile(np.abs(np.where(finite, expected, 0)), 0.9, axis=1, keepdims=True)
+    close = np.abs(found - expected) <= tolerance * (np.abs(expected) + 0.01 * usual)
+    return ~np.where(finite, close, ~np.isfinite(found)).all(axis=0)
+
+
+def _agrees(function: TracedFunction, states: Array, controls: Array) -> bool:
+    kept, expected = _where_defined(function.original, states, controls)
+    if not kept or _differ(np.atleast_2d(function(states, controls))[:, kept], expected, _SAME_VALUE).any():
+        return False
+    if len(states) > _MOST_SLOPED_INPUTS:
+        return True
+    some = kept[:: 1 + len(kept) // _SLOPED_PROBES]
+    points = states[:, some], controls[:, some]
+    exact, differenced = (
+        np.concatenate(pair, axis=-1).reshape(len(some), -1).T
+        for pair in (function.jacobians(*points), column_jacobians(function, *points))
+    )
+    wrong = np.abs(exact - differenced).max(axis=0) > _SAME_SLOPE * np.abs(differenced).max(axis=0)
+    return bool(wrong.mean() <= 0.5)  # differences err at kinks
+
+
+def _term_agrees(term: Pointwise, states: Array) -> bool:
+    arguments = term.arguments(states).reshape(1, -1)
+    arguments = arguments[:, :: 1 + arguments.size // 1000]
+    kept, expected = _where_defined(term.function, arguments)
+    return term.tape is not None and bool(kept) and not _differ(term.tape(arguments)[:, kept], expected, 1e-9).any()
+
+
+def _probes(problem: Problem) -> tuple[Array, Array]:
+    """Columns of states near and far, and of controls."""
+    random, count, size = np.random.default_rng(2), len(_PROBE_SIZES), problem.model.size
+    reach = (np.abs((problem.initial_state - problem.target) / problem.scales).max() or 1.0) * problem.scales
+    states = problem.target + _PROBE_SIZES[:, None] * reach * random.uniform(-1, 1, (count, size))
+    states[0] = problem.initial_state
+    return states.T, problem.controls.nearest(random.uniform(*problem.working_box, (count, problem.model.inputs))).T
+
+
+class _Part(NamedTuple):
+    """A user's function: the attribute of `owner` that holds it, or None if `owner` is a pointwise term."""
+
+    owner: Any
+    attribute: str | None
+    name: str
+
+    def trace(self, size: int, inputs: int) -> None:
+        if self.attribute is None:
+            self.owner.tape = trace(self.owner.function, 1)
+        else:
+            setattr(self.owner, self.attribute, with_tape(getattr(self.owner, self.attribute), size, inputs))
+
+    @property
+    def is_traced(self) -> bool:
+        return self.owner.tape is not None if self.attribute is None else getattr(self.owner, self.attribute).is_traced
+
+    def agrees(self, states: Array, controls: Array) -> bool:
+        with np.errstate(all="ignore"):
+            if self.attribute is None:
+                return _term_agrees(self.owner, states)
+            return _agrees(getattr(self.owner, self.attribute), states, controls)
+
+
+def _parts(problem: Problem) -> Iterator[_Part]:
+    if isinstance(problem.model, FunctionModel):
+        yield _Part(problem.model, "function", "The model function")
+    else:
+        terms = [term for term in problem.model.terms if isinstance(term, Pointwise)]
+        yield from (_Part(term, None, "A pointwise function") for term in terms if not isinstance(term, Polynomial))
+    if isinstance(problem.cost, FunctionCost):
+        yield _Part(problem.cost, "evaluate", "The cost function")
+
+
+def _copied(problem: Problem) -> Problem:
+    problem = copy.copy(problem)
+    problem.model, problem.cost = copy.copy(problem.model), copy.copy(problem.cost)
+    if not isinstance(problem.model, FunctionModel):
+        problem.model.terms = [copy.copy(term) for term in problem.model.terms]
+    return problem
+
+
+def traced(problem: Problem, refused: dict[int, str]) -> tuple[Problem, dict[int, str]]:
+    """With a tape for each of its functions but the `refused`; and for each without one, by number, a note."""
+    result, notes = _copied(problem), dict(refused)
+    for number, part in enumerate(_parts(result)):
+        try:
+            if number not in refused:
+                part.trace(problem.model.size, problem.model.inputs)
+        except Untraceable as error:
+            notes[number] = f"{part.name} runs in Python, which is slower, since it could not be traced: {error}."
+    return result, notes
+
+
+def has_tapes(problem: Problem) -> bool:
+    """Whether one stands in for a function of the user's."""
+    return any(part.is_traced for part in _parts(problem))
+
+
+def wrong_tapes(problem: Problem, *visited: Array) -> dict[int, str]:
+    """Notes for the tapes that differ from their functions: at probes, or at these columns of states and controls."""
+    parts = {number: part for number, part in enumerate(_parts(problem)) if part.is_traced}
+    points = _probes(problem) if parts else ()
+    points = tuple(map(np.hstack, zip(points, visited, strict=True))) if parts and visited else points
+    reason = "runs in Python, which is slower, since its trace gave other values. Is it random, or has it a memory?"
+    return {number: f"{part.name} {reason}" for number, part in parts.items() if not part.agrees(*points)}
