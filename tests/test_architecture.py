@@ -80,7 +80,10 @@ def test_parts_know_no_more_than_they_must():
 def test_no_module_reaches_into_anothers_private_members():
     for path in MODULES:
         nodes = [node for node in ast.walk(ast.parse(path.read_text())) if isinstance(node, ast.Attribute)]
-        own = {node.attr for node in nodes if ast.unparse(node.value) == "self"} | {"_replace", "_getvalue"}  # libraries' own
+        own = {node.attr for node in nodes if ast.unparse(node.value) == "self"} | {
+            "_replace",
+            "_getvalue",
+        }  # libraries' own
         assert {node.attr for node in nodes if re.match("_[a-z]", node.attr)} <= own, path
 
 

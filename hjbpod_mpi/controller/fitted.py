@@ -69,9 +69,12 @@ class FittedLaw:
             return points if square <= self._radius**2 else points * (self._radius / square**0.5)
         return points * (self._radius / np.maximum(np.linalg.norm(points, axis=1, keepdims=True), self._radius))
 
+    def _correction(self, points: Array) -> Array:
+        return network(self._policy, points)
+
     def control(self, states: Array) -> Array:
         points = self._inputs(states)
-        return self._riccati.unclipped(states) + network(self._policy, points) - points @ self._parts.tangent
+        return self._riccati.unclipped(states) + self._correction(points) - points @ self._parts.tangent
 
     def value(self, states: Array) -> Array:
         (floor, usual), points = self._parts.value_scales, self._inputs(states)

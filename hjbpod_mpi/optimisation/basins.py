@@ -14,6 +14,8 @@ from .trajectories import optimise
 
 _GUESSES = 32  # of each kind, for each start
 _ROUGH_TOLERANCE, _ROUGH_ITERATIONS = 1e-3, 20
+_DOUBLINGS = 4
+_FEW_UNKNOWNS = 16
 _ENTRIES_AT_ONCE = 5_000_000
 
 
@@ -78,3 +80,31 @@ def from_unrelated_guesses(
         runs = optimised(np.arange(len(guesses))) if comm is None else shared_runs(comm, optimised, len(guesses))
         found.append(runs[runs.costs.reshape(-1, len(part)).argmin(axis=0) * len(part) + np.arange(len(part))])
     return joined(found)
+
+
+def by_growing_horizon(plant: Plant, law: Steering, starts: Array, terminal: Quadratic | None = None) -> Bundle:
+    """Optimise over a short horizon and double it again and again, as predictive control would.
+
+    Each optimum goes on under `law` or at rest. A run that a far start has sent tumbling never has to be untangled.
+    """
+    steps, rest = len(plant.problem.times) - 1, plant.problem.rest_control
+    head = np.empty((0, len(starts), len(rest)))
+    for length in np.unique(np.maximum(steps >> np.arange(_DOUBLINGS + 1), min(steps, 2))):
+        short, price = plant.shortened(length), terminal if length == steps else None
+        runs = run_bundle(
+            short, open_loop(np.vstack([head, np.tile(rest, (length, len(starts), 1))])[:length]), starts, price
+        )
+        if len(head):
+            runs.keep_cheaper(
+                run_bundle(short, lambda k, x, head=head: head[k] if k < len(head) else law(k, x), starts, price)
+            )
+        runs = optimise(short, runs, _ROUGH_TOLERANCE, _ROUGH_ITERATIONS, None, price).runs
+        head = runs.controls
+    return runs
+
+
+def guesses_are_cheap(plant: Plant) -> bool:
+    """Whether optimising again from every start takes little time, and may find anything new."""
+    problem = plant.problem
+    native = plant.stepper.native(problem.typical_step) if problem.model.size <= _FEW_UNKNOWNS else None
+    return bool(native and not native.calls_back and not problem.is_linear_quadratic)

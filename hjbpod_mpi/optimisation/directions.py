@@ -1,13 +1,13 @@
 """The Gauss-Newton step of iterative LQR: how to change the controls of some runs, and what that promises."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
 from .._types import Array
 from ..plants.stepping import equal_steps
-from ..problem.arrays import without_rounding
 from ..problem.quadratic import Quadratic
 from ..reduction.surrogate import Surrogate
 from ..runtime.histories import release
@@ -16,17 +16,32 @@ from ..simulation.bundle import Bundle
 from ..simulation.plant import Plant
 from . import kernels
 
-_ENTRIES_A_CHUNK = 300_000  # of the Jacobians, which then stay in cache
+_ENTRIES_A_CHUNK = 200_000  # of the Jacobians, which then stay in cache
 
 _Chunk = tuple[slice, float, Array, Array]  # some steps, their length, and the derivatives of arrival and cost
 
 
 class Direction(NamedTuple):
-    """Indexed by step and run. `gains` turn a deviation from a run into the best further change of control."""
+    """Indexed by step and run. `gains` turn a deviation from a run into the best further change of control.
+
+    `models` give the slope of the least cost to go in the control, near the run. Each acts on the changes of (state,
+    control) and on 1, and is discounted from its own step. They have no entries unless they were asked for.
+    """
 
     changes: Array
     gains: Array
+    models: Array
     promised: Array
+
+    def put(self, runs: Array | slice, other: "Direction") -> None:
+        self.changes[:, runs], self.gains[:, runs], self.models[:, runs], self.promised[runs] = other
+
+
+def empty_direction(controls: Array, size: int, with_models: bool) -> Direction:
+    widths = size, (size + controls.shape[2] + 1) * with_models
+    return Direction(
+        np.zeros(controls.shape), *(np.zeros((*controls.shape, w)) for w in widths), np.zeros(controls.shape[1])
+    )
 
 
 def _linearised(plant: Plant, states: Array, controls: Array) -> Iterator[_Chunk]:
@@ -43,26 +58,24 @@ def _linearised(plant: Plant, states: Array, controls: Array) -> Iterator[_Chunk
 
 def _backward(
     plant: Plant,
+    curvature: Callable[[float], tuple[Array, Array]],
     chunks: Iterator[_Chunk],
     controls: Array,
     dampings: Array,
     ends: tuple[Array, Array],
-    models: Array | None = None,
+    with_models: bool = False,
 ) -> Direction:
     """`ends` are the Hessian of the final cost, and its gradient for each run."""
     problem, count = plant.problem, controls.shape[1]
     lows, highs = (np.ascontiguousarray(bound - controls) for bound in (problem.controls.lower, problem.controls.upper))
-    found = Direction(np.empty(controls.shape), np.empty((*controls.shape, problem.model.size)), np.zeros(count))
+    found = empty_direction(controls, problem.model.size, with_models)
     forms, costates = np.tile(ends[0], (count, 1, 1)), np.array(ends[1], order="C")
-    models = np.empty((len(controls), 0, 0, 0)) if models is None else models
-    curvatures: dict[float, list[Array]] = {}
     for part, step, motions, slopes in chunks:
-        if (key := without_rounding(step)) not in curvatures:
-            curvatures = {key: [np.ascontiguousarray(matrix) for matrix in plant.stepper.curvature(step)]}
+        curvatures = map(np.ascontiguousarray, curvature(step))
         kernels.backward(
-            motions, np.ascontiguousarray(slopes), *curvatures[key], np.exp(-problem.discount * step), lows[part],
+            motions, np.ascontiguousarray(slopes), *curvatures, np.exp(-problem.discount * step), lows[part],
             highs[part], dampings, forms, costates, found.promised, found.changes[part], found.gains[part],
-            models[part],
+            found.models[part],
         )  # fmt: skip
     return found
 
@@ -73,22 +86,17 @@ def _final_model(last: Array, terminal: Quadratic | None) -> tuple[Array, Array]
     return 2 * terminal.form, terminal.gradients(last.T).T
 
 
-def direction(plant: Plant, runs: Bundle, dampings: Array, terminal: Quadratic | None) -> Direction:
+def direction(plant: Plant, runs: Bundle, dampings: Array, terminal: Quadratic | None, with_models: bool) -> Direction:
     """For a plant that is small enough for dense Jacobians."""
-    ends = _final_model(runs.states[-1], terminal)
-    return _backward(plant, _linearised(plant, runs.states, runs.controls), runs.controls, dampings, ends)
-
-
-def control_models(plant: Plant, runs: Bundle, terminal: Quadratic | None) -> Array:
-    """For each step and run, the slope of the least cost to go in the control, near the run.
-
-    It is a matrix that acts on the changes of (state, control) and on 1, and is discounted from its own step.
-    """
-    models = np.empty((*runs.controls.shape, runs.states.shape[2] + runs.controls.shape[2] + 1))
-    chunks, ends = _linearised(plant, runs.states, runs.controls), _final_model(runs.states[-1], terminal)
-    with np.errstate(all="ignore"):
-        _backward(plant, chunks, runs.controls, np.full(len(runs), 1e-9), ends, models)
-    return models
+    (form, costates), size = _final_model(runs.states[-1], terminal), runs.states.shape[2]
+    found, curvature = empty_direction(runs.controls, size, with_models), lru_cache(2)(plant.stepper.curvature)
+    for part in blocks(
+        0, len(runs), 1 + _ENTRIES_A_CHUNK // (runs.states[:, 0].size * (size + runs.controls.shape[2]))
+    ):
+        states, controls = runs.states[:, part], runs.controls[:, part]
+        chunks, ends = _linearised(plant, states, controls), (form, costates[part])
+        found.put(part, _backward(plant, curvature, chunks, controls, dampings[part], ends, with_models))
+    return found
 
 
 def guided_direction(
@@ -101,8 +109,11 @@ def guided_direction(
     problem, basis = plant.problem, surrogate.basis
     points, discounts = surrogate.project(runs.states), np.exp(-problem.discount * np.diff(problem.times)).tolist()
     ends = _final_model(points[-1], terminal)
-    chunks = list(_linearised(surrogate.plant, points, runs.controls))
-    gains = _backward(surrogate.plant, iter(chunks), runs.controls, dampings, ends).gains
+    chunks, curvature = (
+        list(_linearised(surrogate.plant, points, runs.controls)),
+        lru_cache(2)(surrogate.plant.stepper.curvature),
+    )
+    gains = _backward(surrogate.plant, curvature, iter(chunks), runs.controls, dampings, ends).gains
     totals, adjoint, steps = np.empty_like(runs.controls), plant.stepper.adjoint, np.diff(problem.times).tolist()
     for run, costate in enumerate(ends[1] @ basis.projector):
         states, controls = runs.states[:, run], runs.controls[:, run]
@@ -114,4 +125,4 @@ def guided_direction(
             costate = costate + (totals[k, run] @ gains[k, run]) @ basis.projector  # feedback keeps the adjoint stable
     slopes = np.concatenate([-np.einsum("kru,krux->krx", totals, gains), totals], axis=2)
     exact = ((part, step, motions, slopes[part]) for part, step, motions, _ in chunks)
-    return _backward(surrogate.plant, exact, runs.controls, dampings, (ends[0], np.zeros_like(ends[1])))
+    return _backward(surrogate.plant, curvature, exact, runs.controls, dampings, (ends[0], np.zeros_like(ends[1])))

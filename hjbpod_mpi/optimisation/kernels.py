@@ -1,15 +1,31 @@
 """The backward pass of iterative LQR, compiled. It takes plain arrays and decides nothing."""
 
-import numba
 import numpy as np
 
 from .._types import Array
-from ..runtime.compiled import kernel
+from ..runtime.compiled import helper, kernel
 
-_helper = numba.njit(error_model="numpy")
+_FEW_UNKNOWNS = 7  # then BLAS takes longer to call than the products take
 
 
-@_helper
+@helper
+def _congruence(form: Array, matrix: Array, half: Array, result: Array) -> None:
+    """`matrix.T @ form @ matrix`, for a symmetric form."""
+    size, width = matrix.shape
+    for j in range(width):
+        for i in range(size):
+            total = 0.0
+            for k in range(size):
+                total += form[i, k] * matrix[k, j]
+            half[i, j] = total
+        for i in range(j + 1):
+            total = 0.0
+            for k in range(size):
+                total += matrix[k, i] * half[k, j]
+            result[i, j] = result[j, i] = total
+
+
+@helper
 def _factor(curvature: Array, free: Array, count: int, factor: Array) -> None:
     """Cholesky's factor of the free rows and columns."""
     for i in range(count):
@@ -23,7 +39,7 @@ def _factor(curvature: Array, free: Array, count: int, factor: Array) -> None:
                 factor[i, j] = total / factor[j, j]
 
 
-@_helper
+@helper
 def _solve(factor: Array, count: int, rows: Array, width: int) -> None:
     """In place, for the first `width` columns."""
     for i in range(count):
@@ -40,7 +56,7 @@ def _solve(factor: Array, count: int, rows: Array, width: int) -> None:
             rows[i, j] /= factor[i, i]
 
 
-@_helper
+@helper
 def _slope_at(curvature: Array, slope: Array, change: Array, i: int) -> float:
     total = slope[i]
     for j in range(len(change)):
@@ -48,7 +64,7 @@ def _slope_at(curvature: Array, slope: Array, change: Array, i: int) -> float:
     return total
 
 
-@_helper
+@helper
 def _bounded_step(
     curvature: Array, slope: Array, low: Array, high: Array, change: Array, held: Array, free: Array,
     factor: Array, work: Array,
@@ -106,7 +122,7 @@ def backward(
 
     Arrays are indexed by step and run; `motions` may have one entry for all. `at_start` and `at_end` are a
     stepper's `curvature`. `promised` gains the decrease of the cost that `changes` and `gains` promise.
-    Unless it has no runs, `models` gets the slope of the cost to go in the control, as a matrix that acts on the
+    Unless it has no entries, `models` gets the slope of the cost to go in the control, as a matrix that acts on the
     changes of (state, control) and on 1.
     """
     steps, runs, inputs = changes.shape
@@ -123,9 +139,16 @@ def backward(
             for i in range(size):
                 for j in range(size):
                     ahead[i, j] = 0.5 * discount * (form[i, j] + form[j, i]) + at_end[i, j]
-            np.dot(ahead, motion, carried)
-            np.dot(motion.T, carried, total)
-            np.dot(costate, motion, slope)
+            if size <= _FEW_UNKNOWNS:
+                _congruence(ahead, motion, carried, total)
+            else:
+                np.dot(ahead, motion, carried)
+                np.dot(motion.T, carried, total)
+            for j in range(width):
+                slope[j] = 0.0
+            for i in range(size):
+                for j in range(width):
+                    slope[j] += costate[i] * motion[i, j]
             for i in range(width):
                 slope[i] = discount * slope[i] + slopes[k, run, i]
                 for j in range(width):
@@ -134,7 +157,7 @@ def backward(
                 for j in range(inputs):
                     damped[i, j] = total[size + i, size + j]
                 damped[i, i] = (1 + dampings[run]) * damped[i, i] if damped[i, i] > 0 else 1.0
-            if models.shape[1]:
+            if models.shape[3]:
                 for i in range(inputs):
                     models[k, run, i, width] = slope[size + i]
                     for j in range(width):
@@ -163,7 +186,9 @@ def backward(
                 promised[run] -= change[i] * (slope[size + i] + pushed / 2)
                 for j in range(size):
                     costate[j] += (slope[size + i] + pushed) * gain[i, j] + change[i] * total[size + i, j]
-            np.dot(gain.T, mixed, form)
             for i in range(size):
                 for j in range(size):
-                    form[i, j] += total[i, j]
+                    form[i, j] = total[i, j]
+                for other in range(inputs):
+                    for j in range(size):
+                        form[i, j] += gain[other, i] * mixed[other, j]

@@ -28,7 +28,7 @@ def optimum_near(plant: Plant, run: Trajectory, surrogate: Surrogate) -> Optimum
     """From the replay of a faithful surrogate's optimum, one adjoint pass on the plant usually confirms it."""
     for iteration in range(1, _MOST_ITERATIONS + 1):
         with np.errstate(all="ignore"):
-            changes, gains, (promised,) = guided_direction(plant, surrogate, bundle_of(run), np.full(1, 1e-9), None)
+            changes, gains, _, (promised,) = guided_direction(plant, surrogate, bundle_of(run), np.full(1, 1e-9), None)
         if promised <= _TOLERANCE * abs(run.cost):
             return Optimum(run, float(promised), True, iteration)
         points = surrogate.project(run.states)[:, None]

@@ -1,6 +1,6 @@
 """A surrogate that is faithful to the plant, and the optimal trajectories on it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -25,7 +25,7 @@ from ..settings import Settings
 from ..simulation.bundle import Bundle, joined, run_bundle
 from ..simulation.plant import Plant, Trajectory, too_large_to_repeat
 from ..simulation.steering import Steering, open_loop
-from .basins import from_unrelated_guesses
+from .basins import by_growing_horizon, from_unrelated_guesses, guesses_are_cheap
 from .guesses import MOST_ITERATIONS, TOLERANCE, bettered, optima_from, shared_runs, simple_steerings
 from .riccati import LocalLaw, sampled_law
 from .trajectories import Optima, optimise, tracking
@@ -47,6 +47,7 @@ class Training:
 
     `replayed` follows the first of them on the plant. `mismatch` is the relative difference in cost between the two.
     `has_basins` says that unrelated guesses beat the simple laws' optimum, and so are worth trying from every start.
+    `growing_pays` says so of a growing horizon.
     """
 
     surrogate: Surrogate
@@ -56,6 +57,7 @@ class Training:
     mismatch: float
     given: Snapshots | None
     has_basins: bool
+    growing_pays: bool
 
     @property
     def faithful(self) -> bool:
@@ -161,6 +163,10 @@ def _best_attempt(
     return min(attempts, key=lambda attempt: attempt.mismatch)
 
 
+def _is_in_another_basin(costs: Array, known: Array) -> Array:
+    return costs + _OTHER_BASIN * np.abs(costs) < known
+
+
 def _from_another_basin(
     plant: Plant, attempt: _Attempt, known: Bundle, replayed: Trajectory, seed: int, comm: Comm
 ) -> tuple[Bundle, Trajectory] | None:
@@ -170,9 +176,7 @@ def _from_another_basin(
         return None
     law = simple_steerings(surrogate.plant, attempt.local)[-1]
     other = from_unrelated_guesses(surrogate.plant, law, known.states[0], seed, comm=comm)
-    if not other.costs[0] < (
-        known.costs[0] - _OTHER_BASIN * abs(known.costs[0]) if known.costs[0] < np.inf else np.inf
-    ):
+    if not _is_in_another_basin(other.costs, known.costs)[0]:
         return None
     better = on_root(comm, lambda: optimise(surrogate.plant, other, TOLERANCE, MOST_ITERATIONS))
     run = plant.run(_following(surrogate, better, 0), strict=False)
@@ -209,6 +213,16 @@ def train(
         rest = optima_from(surrogate.plant, best.local, points[_CHECKED_STARTS:], comm, progress)
         replayed = best.replayed or plant.run(_following(surrogate, first, 0), strict=False)
         optima = joined([first.runs, rest.runs])
+        growing_pays = False
+        if surrogate.is_whole and guesses_are_cheap(surrogate.plant):
+            grown = shared_runs(
+                comm, lambda some: by_growing_horizon(surrogate.plant, steerings[-1], points[some]), len(points)
+            )
+            growing_pays = bool(np.any(_is_in_another_basin(grown.costs, optima.costs)))
+            optima = bettered(surrogate.plant, optima, grown, comm, progress)
+            if optima.costs[0] < replayed.cost:
+                own = optima.trajectory(0, plant.problem.times)
+                replayed = replace(own, states=surrogate.lift(own.states))
         if other := _from_another_basin(plant, best, optima[:1], replayed, settings.seed, comm):
             optima[:1], replayed = other
 
@@ -216,4 +230,4 @@ def train(
                 return from_unrelated_guesses(surrogate.plant, steerings[-1], points[some], settings.seed)
 
             optima = bettered(surrogate.plant, optima, shared_runs(comm, guessed, len(points)), comm, progress)
-    return Training(surrogate, best.local, optima, replayed, best.mismatch, given, other is not None)
+    return Training(surrogate, best.local, optima, replayed, best.mismatch, given, other is not None, growing_pays)

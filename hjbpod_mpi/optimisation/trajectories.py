@@ -15,7 +15,7 @@ from ..reduction.surrogate import Surrogate
 from ..simulation.bundle import Bundle, joined, run_bundle
 from ..simulation.plant import Plant
 from ..simulation.steering import Affine, Steering
-from .directions import Direction, direction, guided_direction
+from .directions import direction, empty_direction, guided_direction
 
 _LEAST_DAMPING, _SLIGHT_DAMPING, _FIRST_DAMPING, _MOST_DAMPING = 1e-9, 1e-3, 1e-2, 1e4
 _DAMPING_FACTOR = 100.0
@@ -29,23 +29,26 @@ _ENTRIES_FOR_FREE = 1000  # states of a time step that cost no more than NumPy's
 class Optima:
     """`gains[k, i]` turns a deviation from run `i` at step `k` into the best change of control.
 
-    `promised` is the decrease of each cost that one more step is expected to bring.
+    `promised` is the decrease of each cost that one more step is expected to bring. `models` are a `Direction`'s.
     """
 
     runs: Bundle
     gains: Array
+    models: Array
     promised: Array
     converged: Array
     iterations: Array
 
     def __getitem__(self, chosen: Any) -> "Optima":
         lists = (array[chosen] for array in (self.promised, self.converged, self.iterations))
-        return Optima(self.runs[chosen], self.gains[:, chosen], *lists)
+        return Optima(self.runs[chosen], self.gains[:, chosen], self.models[:, chosen], *lists)
 
 
 def joined_optima(parts: Sequence[Optima]) -> Optima:
-    runs, gains, *lists = zip(*(vars(part).values() for part in parts), strict=True)
-    return Optima(joined(runs), np.concatenate(gains, axis=1), *map(np.concatenate, lists))
+    runs, gains, models, *lists = zip(*(vars(part).values() for part in parts), strict=True)
+    return Optima(
+        joined(runs), np.concatenate(gains, axis=1), np.concatenate(models, axis=1), *map(np.concatenate, lists)
+    )
 
 
 def tracking(
@@ -71,10 +74,12 @@ def tracking(
 class _Optimiser:
     """Each run has its own damping and line search, so its result does not depend on the others."""
 
-    def __init__(self, plant: Plant, runs: Bundle, surrogate: Surrogate | None, terminal: Quadratic | None) -> None:
+    def __init__(
+        self, plant: Plant, runs: Bundle, surrogate: Surrogate | None, terminal: Quadratic | None, with_models: bool
+    ) -> None:
         self._plant, self._surrogate, self._terminal, self.runs = plant, surrogate, terminal, runs.copy()
         size, count = (plant if surrogate is None else surrogate.plant).problem.model.size, len(runs)
-        self.found = Direction(np.zeros(runs.controls.shape), np.zeros((*runs.controls.shape, size)), np.zeros(count))
+        self.found = empty_direction(runs.controls, size, with_models)
         self.dampings, self._shares = np.full(count, _LEAST_DAMPING), np.ones(count)
 
     def _final_costs(self, states: Array) -> Array:
@@ -85,10 +90,10 @@ class _Optimiser:
         arguments = self.runs[chosen], self.dampings[chosen], self._terminal
         with np.errstate(all="ignore"):
             if self._surrogate is None:
-                aimed = direction(self._plant, *arguments)
+                aimed = direction(self._plant, *arguments, bool(self.found.models.size))
             else:
                 aimed = guided_direction(self._plant, self._surrogate, *arguments)
-        self.found.changes[:, chosen], self.found.gains[:, chosen], self.found.promised[chosen] = aimed
+        self.found.put(chosen, aimed)
 
     def move(self, chosen: Array) -> Array:
         """Try the next few step lengths and take the longest that pays. Gives the runs that have to go on trying.
@@ -127,6 +132,7 @@ def optimise(
     surrogate: Surrogate | None = None,
     terminal: Quadratic | None = None,
     report: Callable[[str], None] = lambda _: None,
+    with_models: bool = False,
 ) -> Optima:
     """Improve the controls of each finite run until the promised decrease is below `tolerance` times its cost.
 
@@ -134,7 +140,7 @@ def optimise(
     coordinates if there is one; the costs of `runs` must include it. A finite control set is relaxed to its box.
     A run gets at most `max_iterations` directions and a few simulations for each, so the time is bounded.
     """
-    optimiser = _Optimiser(plant, runs, surrogate, terminal)
+    optimiser = _Optimiser(plant, runs, surrogate, terminal, with_models)
     tolerance = max(tolerance, plant.stepper.accuracy)
     converged, iterations = np.zeros(len(runs), bool), np.zeros(len(runs), int)
     aiming, trying = np.flatnonzero(runs.costs < np.inf), np.empty(0, int)
@@ -153,4 +159,8 @@ def optimise(
         aiming, trying = trying, optimiser.move(trying)
         aiming = np.setdiff1d(aiming, trying)
         aiming = aiming[(optimiser.dampings[aiming] <= _MOST_DAMPING) & (iterations[aiming] < max_iterations)]
-    return Optima(optimiser.runs, np.nan_to_num(optimiser.found.gains), optimiser.found.promised, converged, iterations)
+    if with_models and (moved := np.flatnonzero(~converged & (runs.costs < np.inf))).size:
+        optimiser.dampings[moved] = _LEAST_DAMPING
+        optimiser.aim(moved)
+    _, gains, models, promised = optimiser.found
+    return Optima(optimiser.runs, np.nan_to_num(gains, copy=False), models, promised, converged, iterations)

@@ -14,7 +14,12 @@ from llvmlite import binding, ir
 from numba.extending import intrinsic
 
 # For loops that kernels call. Reference counts on each slice would cost as much as the loops.
-_CALLED_BY_KERNELS = {"error_model": "numpy", "fastmath": {"contract"}, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+_CALLED_BY_KERNELS = {
+    "error_model": "numpy",
+    "fastmath": {"contract"},
+    "no_cpython_wrapper": True,
+    "no_cfunc_wrapper": True,
+}
 helper = numba.njit(_nrt=False, **_CALLED_BY_KERNELS)
 allocating_helper = numba.njit(**_CALLED_BY_KERNELS)
 _WORD = ir.IntType(64)

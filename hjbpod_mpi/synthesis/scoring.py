@@ -16,8 +16,10 @@ def gaps_between(costs: Array, best: Array) -> Array:
     return (costs - best) / np.maximum(np.abs(best), _SMALL_COST * np.median(np.abs(best)) or 1.0)
 
 
-def score_of(gaps: Array) -> float:
-    """The gap from the problem's own start, plus a tenth of the mean gap from the others."""
+def score_of(gaps: Array, has_family: bool = False) -> float:
+    """The mean gap over a family. Otherwise that from the problem's own start, plus a tenth of the others' mean."""
+    if has_family:
+        return float(gaps.clip(0, 10).mean())
     own, *others = gaps.clip(0)
     return own + _WEIGHT_OF_OTHERS * np.minimum(others, 1).sum() / max(len(others), 1)
 

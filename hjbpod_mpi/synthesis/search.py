@@ -67,8 +67,9 @@ class _Search:
     def add(self, design: Design) -> None:
         task, groundwork = self._task, self._groundwork
         starts = np.vstack([task.problem.initial_state, groundwork.family.unseen])
-        afresh = self._has_family and not self._candidates
-        outcome = try_out(task, groundwork, design.controller, starts, self._known(design)[:1], True, afresh)
+        outcome = try_out(
+            task, groundwork, design.controller, starts, self._known(design)[:1], True, not self._candidates
+        )
         self._candidates.append(_Candidate(design, outcome))
         task.progress.say(f"the {self._figures(self._candidates[-1])}")
 
@@ -78,8 +79,7 @@ class _Search:
         return gaps if gaps.size else np.array([np.inf])
 
     def _score(self, candidate: _Candidate) -> float:
-        gaps = self._gaps(candidate)
-        return float(gaps.clip(0, 10).mean()) if self._has_family else score_of(gaps)
+        return score_of(self._gaps(candidate), self._has_family)
 
     def _meets_the_goal(self, candidate: _Candidate) -> bool:
         return meets_the_goal(self._gaps(candidate), self._has_family)

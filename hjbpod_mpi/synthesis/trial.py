@@ -7,7 +7,7 @@ import numpy as np
 
 from .._types import Array
 from ..controller.feedback import Controller
-from ..optimisation.basins import from_unrelated_guesses
+from ..optimisation.basins import by_growing_horizon, from_unrelated_guesses, guesses_are_cheap
 from ..optimisation.groundwork import Groundwork
 from ..optimisation.guesses import MOST_ITERATIONS, TOLERANCE, first_guesses, simple_steerings
 from ..optimisation.listed import beam_cost, rounded_costs
@@ -85,17 +85,16 @@ def try_out(
     starts: Array,
     known: Bundle,
     on_full_model: bool,
-    afresh: bool = False,
+    explores: bool = False,
 ) -> Outcome:
     """The optimiser starts from the closed loop or, for the first starts, from `known` if that is better.
 
-    If `afresh`, it also starts from the simple laws alone, whose optimum may lie in another basin.
+    If it `explores`, it also starts from guesses that owe nothing to the controller, and may lie in another basin.
     """
     surrogate, terminal = groundwork.training.surrogate, final_price(groundwork)
     plant, simple = surrogate.plant, simple_steerings(surrogate.plant, groundwork.training.local)
     is_listed, is_tiny = isinstance(task.problem.controls, ControlList), plant.problem.model.size <= _FEW_UNKNOWNS
     guesses_pay = groundwork.training.has_basins or (is_tiny and not task.problem.is_linear_quadratic)
-    unrelated = on_full_model and guesses_pay  # the training has tried them from its own starts
     on_full_model = on_full_model and not surrogate.is_whole and groundwork.affords(len(starts))
 
     def work(some: Array) -> Array:
@@ -119,13 +118,16 @@ def try_out(
         return np.array([paid, least])
 
     def to_start_from(best: Bundle, points: Array) -> list[Bundle]:
-        if unrelated:
+        if explores and guesses_pay:
             best.keep_cheaper(from_unrelated_guesses(plant, simple[-1], points, task.settings.seed, terminal))
-        if afresh:
-            return [best, first_guesses(plant, simple, points, terminal)]
+        grown = (
+            [by_growing_horizon(plant, simple[-1], points, terminal)] if explores and guesses_are_cheap(plant) else []
+        )
+        if explores and task.problem.has_family:
+            return [best, first_guesses(plant, simple, points, terminal), *grown]
         if (lost := np.flatnonzero(best.costs == np.inf)).size:
             best[lost] = first_guesses(plant, simple, points[lost], terminal)
-        return [best]
+        return [best, *grown]
 
     with task.progress.stage("closed_loop"):
         parts, order = dealt_out(task.comm, work, len(starts))

@@ -1,5 +1,7 @@
 """From trained networks to a law."""
 
+from functools import cached_property
+
 import numpy as np
 
 from ..._types import Array
@@ -7,11 +9,23 @@ from ...controller.fitted import FittedLaw, FittedParts, nearest_distances, netw
 from ...controller.riccati import RiccatiLaw
 from ...reduction.basis import Basis, residual_limit
 from ..spreading import farthest_first
+from .network import outputs_of
 
 _LANDMARKS, _CANDIDATES = 400, 8000
 _RADIUS = 1.5  # times the farthest point of the data
 _REACH, _LEAST_REACH = 1.3, 0.1  # times the data's largest distance from a landmark, and from the centre
 _TINY = 1e-20  # an imaginary step, which gives a derivative without cancellation
+
+
+class _SinglePrecisionLaw(FittedLaw):
+    """For the many closed loops of a fit."""
+
+    @cached_property
+    def _singles(self) -> list[Array]:
+        return [matrix.astype(np.float32) for matrix in self._matrices["policy"]]
+
+    def _correction(self, points: Array) -> Array:
+        return outputs_of(self._singles, np.atleast_2d(points)).reshape(*points.shape[:-1], -1)
 
 
 def _centred(matrices: list[Array], scales: Array) -> tuple[list[Array], Array]:
@@ -38,7 +52,7 @@ def fitted_law(
 ) -> FittedLaw:
     """The coordinates of `basis` are the data. `value` is a network and its scales; `covered` are starts and units.
 
-    Without those two the law gives controls only.
+    Without those two the law gives controls only, and fast.
     """
     points, size = basis.coordinates.T, len(basis.centre)
     policy, tangent = _centred(policy, scales)
@@ -52,4 +66,6 @@ def fitted_law(
         np.ascontiguousarray(basis.projector), basis.centre, basis.modes, units, np.array(limit),
         np.array(_RADIUS * farthest), landmarks, np.array(reach), tangent, value[1] if value else np.zeros(2),
     )  # fmt: skip
-    return FittedLaw(riccati, policy, _centred(value[0], np.ones(2))[0] if value else [], parts)
+    return (FittedLaw if value else _SinglePrecisionLaw)(
+        riccati, policy, _centred(value[0], np.ones(2))[0] if value else [], parts
+    )

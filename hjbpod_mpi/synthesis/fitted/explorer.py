@@ -5,14 +5,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..._types import Array
+from ...optimisation.basins import by_growing_horizon
 from ...optimisation.groundwork import Groundwork
 from ...optimisation.guesses import first_guesses, simple_steerings
 from ...optimisation.riccati import LocalLaw
 from ...optimisation.trajectories import Optima, joined_optima, optimise, tracking
 from ...problem.model import FunctionModel
-from ...problem.problem import Problem
 from ...runtime.collective import dealt_out, on_each
 from ...simulation.bundle import Bundle, costs_to_go, run_bundle
+from ...simulation.plant import Plant
 from ...simulation.steering import Steering
 from ..closed_loops import on_surrogate
 from ..task import Design, Task
@@ -22,8 +23,10 @@ _FIRST_ITERATIONS, _LATER_ITERATIONS = 20, 8
 _SETTLED, _SETTLED_RUNS = 1e-4, 0.95  # the runs are cut where this share of the cost is left in that share of them
 _SPARE_STEPS, _FEWEST_STEPS = 1.2, 10
 _WORK_A_ROUND, _FEWEST_STARTS = 1.5e6, 48
-_ACCURATE_WORK, _NEWTON_WORK, _ONE_BY_ONE_WORK = 12, 12, 20  # times that of a semi-implicit step
+_COMPILED_ACCURATE_WORK, _NUMPY_WORK, _ONE_BY_ONE_WORK = 2, 12, 20  # times that of a semi-implicit step
 _VALUE_STARTS_FACTOR, _MOST_VALUE_STARTS = 6, 1500
+_ASTRAY_A_START, _EARLY_SHARE = 3, 0.5  # the second of the steps
+_NEAR_REST, _HEADROOM = 1e-2, 2.0  # times the Riccati value of a start, and the largest on an optimal run
 _JITTER = 0.2  # of the way from a hard start to a new one
 
 
@@ -32,7 +35,7 @@ class Round:
     """For each start, what the law paid and the least that was found; infinite if nothing finite was.
 
     The first `trained` starts are training starts, and those from `fresh` on are variations of hard ones.
-    `runs` are this rank's finite optima, from the starts with the numbers `mine`.
+    `optima` are this rank's finite ones, from the starts with the numbers `mine`.
     """
 
     starts: Array
@@ -40,17 +43,21 @@ class Round:
     fresh: int
     paid: Array
     least: Array
-    runs: Bundle
+    optima: Optima
     mine: Array
 
 
-def _affordable_starts(problem: Problem, steps: int) -> float:
-    model = problem.model
-    work = steps * (1 + (model.size + model.inputs) ** 3 / 8000)
-    if not problem.is_linear_quadratic:
-        work *= {"accurate": _ACCURATE_WORK, "implicit": _NEWTON_WORK}.get(problem.stepping, 1)
-    probe = problem.initial_state, problem.rest_control
-    if isinstance(model, FunctionModel) and not model.function.takes_columns(*probe):
+def _affordable_starts(plant: Plant) -> float:
+    problem, model = plant.problem, plant.problem.model
+    work = (len(problem.times) - 1) * (1 + (model.size + model.inputs) ** 3 / 8000)
+    native = plant.stepper.native(problem.typical_step)
+    if native and not native.calls_back:
+        return _WORK_A_ROUND / work / (_COMPILED_ACCURATE_WORK if problem.stepping == "accurate" else 1)
+    if not problem.is_linear_quadratic and problem.stepping != "semi-implicit":
+        work *= _NUMPY_WORK
+    if isinstance(model, FunctionModel) and not model.function.takes_columns(
+        problem.initial_state, problem.rest_control
+    ):
         work *= _ONE_BY_ONE_WORK
     return _WORK_A_ROUND / work
 
@@ -75,17 +82,17 @@ class Explorer:
             min(max(int(_SPARE_STEPS * np.argmax(left <= _SETTLED)), _FEWEST_STEPS), len(known.controls))
         )
         self.plant = surrogate.plant.shortened(steps)
-        self.count = self._comm.bcast(
-            int(np.clip(_affordable_starts(surrogate.problem, steps), _FEWEST_STARTS, most_starts))
-        )
+        self.count = self._comm.bcast(int(np.clip(_affordable_starts(self.plant), _FEWEST_STARTS, most_starts)))
         final = np.exp(-task.problem.discount * task.problem.times[steps]) * local.value(known.states[steps].T)
         cut = Bundle(known.states[: steps + 1], known.controls[:steps], known.costs - to_go[steps] + final)
         parts, order = dealt_out(self._comm, lambda some: self._optimised(cut[some], 1), len(cut))
+        self._growing_pays = groundwork.training.growing_pays
+        self._highest = _HEADROOM * np.abs(local.value(known.states.reshape(-1, known.states.shape[2]).T)).max()
         self._known = joined_optima(parts)[order]
 
     def _optimised(self, guesses: Bundle, iterations: int) -> Optima:
         return optimise(
-            self.plant, guesses, _TOLERANCE, iterations, None, self._local.value, self._task.progress.update
+            self.plant, guesses, _TOLERANCE, iterations, None, self._local.value, self._task.progress.update, True
         )
 
     def _following_the_nearest(self, starts: Array) -> Steering:
@@ -117,21 +124,26 @@ class Explorer:
         """What the law pays (without one: the earlier laws), and the optima from the best guess."""
         terminal, following = self._local.value, self._following_the_nearest(starts)
         simple = simple_steerings(self.plant, self._local)
-        if law is None:
-            guesses, paid = (
-                first_guesses(self.plant, [following, *simple], starts, terminal),
-                np.full(len(starts), np.inf),
-            )
-            for earlier in self._earlier_laws:
-                runs = run_bundle(self.plant, earlier, starts, terminal)
-                guesses.keep_cheaper(runs)
-                paid = np.minimum(paid, runs.costs)
-            return paid, self._optimised(guesses, _FIRST_ITERATIONS)
-        guesses = run_bundle(self.plant, law, starts, terminal)
-        paid = guesses.costs.copy()
-        for steering in (following, simple[-1]):
-            guesses.keep_cheaper(run_bundle(self.plant, steering, starts, terminal))
-        return paid, self._optimised(guesses, _LATER_ITERATIONS)
+        laws, paid = self._earlier_laws if law is None else [law], np.full(len(starts), np.inf)
+        guesses = first_guesses(self.plant, [following, *(simple if law is None else simple[-1:])], starts, terminal)
+        for steering in laws:
+            runs = run_bundle(self.plant, steering, starts, terminal)
+            guesses.keep_cheaper(runs)
+            paid = np.minimum(paid, runs.costs)
+        if self._growing_pays:
+            guesses.keep_cheaper(by_growing_horizon(self.plant, simple[-1], starts, terminal))
+        return paid, self._optimised(guesses, _FIRST_ITERATIONS if law is None else _LATER_ITERATIONS)
+
+    def astray(self, law: Steering, starts: Array, number: int) -> Array:
+        """States that the law reaches from starts where it does badly. No optimal run has shown it the way from there."""
+        states = run_bundle(self.plant, law, starts).states
+        heights = np.abs(self._local.value(states.reshape(-1, starts.shape[1]).T)).reshape(states.shape[:2])
+        in_range = np.logical_and.accumulate((heights < self._highest) & (heights >= _NEAR_REST * heights[0]))
+        shares = np.random.default_rng([self._task.settings.seed, 21, number]).random((_ASTRAY_A_START, len(starts)))
+        last = np.minimum(in_range.sum(axis=0), _EARLY_SHARE * len(states))
+        return self._comm.bcast(
+            states[(shares * last).astype(int), np.arange(len(starts))].reshape(-1, starts.shape[1])
+        )
 
     def explore(self, number: int, law: Steering | None, hard: Array) -> Round:
         starts, trained, fresh = self._starts(number, hard)
@@ -142,4 +154,4 @@ class Explorer:
         for numbers, part in self._comm.allgather(own):
             costs[:, numbers] = part
         finite = optima.runs.costs < np.inf
-        return Round(starts, trained, fresh, costs[0], costs[1], optima.runs[finite], mine[finite])
+        return Round(starts, trained, fresh, costs[0], costs[1], optima[finite], mine[finite])

@@ -6,20 +6,21 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..._types import Array, Comm
-from ...optimisation.directions import control_models
 from ...optimisation.riccati import LocalLaw
+from ...optimisation.trajectories import Optima
 from ...reduction.basis import Basis
 from ...reduction.pod import compute_basis
 from ...reduction.snapshots import Snapshots
-from ...runtime.rows import blocks, owned_rows
+from ...runtime.rows import owned_rows
 from ...simulation.bundle import Bundle, costs_to_go
 from ...simulation.plant import Plant
+from . import kernels
 from .network import Batches
 
 _MOST_MODES, _WEAKEST_MODE = 48, 1e-3
 _UNSEEN_SHARE = 1e-4  # the weight of states in which the Riccati value is flat
 _LAST_SHARE = 0.1  # of the steps: there the optimum already leans on the final cost, which is only a model
-_MODEL_ENTRIES = 20_000_000
+_NOISE_ROWS = 4096
 _PROBE = 0.01  # the step of the differences that give the network's slope at the centre
 
 
@@ -82,22 +83,23 @@ def joined_lessons(parts: Sequence[Lessons]) -> Lessons:
 
 
 def lessons_from(
-    plant: Plant, local: LocalLaw, basis: Basis, runs: Bundle, emphasis: Array, count: int, random: np.random.Generator
-) -> list[Lessons]:
-    """`count` from each of the finite, nearly optimal `runs`, whose costs count `emphasis` times."""
-    size, inputs = runs.states.shape[2], runs.controls.shape[2]
-    found = []
-    for part in blocks(0, len(runs), 1 + _MODEL_ENTRIES // (len(runs.states) * inputs * (size + inputs))):
-        some = runs[part]
-        steps, weights, _ = pick_steps(plant, some, count, random)
-        picked = steps.ravel(), np.tile(np.arange(len(some)), count)
-        models = control_models(plant, some, local.value)[picked] * (weights * emphasis[part]).reshape(-1, 1, 1)
-        states = some.states[picked]
-        arrays = basis.project(states.T).T, local.offset - states @ local.gain.T, some.controls[picked]
-        slopes = models[:, :, -1], models[:, :, :size] @ basis.modes, models[:, :, size:-1]
-        lessons = Lessons(*(np.ascontiguousarray(array, dtype=np.float32) for array in (*arrays, *slopes)))
-        found.append(lessons[np.isfinite(models).all(axis=(1, 2))])
-    return found
+    plant: Plant,
+    local: LocalLaw,
+    basis: Basis,
+    optima: Optima,
+    emphasis: Array,
+    count: int,
+    random: np.random.Generator,
+) -> Lessons:
+    """`count` from each of the finite, nearly optimal runs, whose costs count `emphasis` times."""
+    runs, size = optima.runs, optima.runs.states.shape[2]
+    steps, weights, _ = pick_steps(plant, runs, count, random)
+    picked = steps.ravel(), np.tile(np.arange(len(runs)), count)
+    models, states = optima.models[picked] * (weights * emphasis).reshape(-1, 1, 1), runs.states[picked]
+    arrays = basis.project(states.T).T, local.offset - states @ local.gain.T, runs.controls[picked]
+    slopes = models[:, :, -1], models[:, :, :size] @ basis.modes, models[:, :, size:-1]
+    lessons = Lessons(*(np.ascontiguousarray(array, dtype=np.float32) for array in (*arrays, *slopes)))
+    return lessons[np.isfinite(models).all(axis=(1, 2))]
 
 
 def correction_scales(lessons: Lessons, lower: Array, upper: Array) -> Array:
@@ -114,28 +116,30 @@ def policy_batches(lessons: Lessons, gain: Array, scales: Array, lower: Array, u
     and slope at the centre, times `scales`; a few more rows of each batch measure those two.
     """
     modes = lessons.points.shape[1]
-    gain, scales, lower, upper = (array.astype(np.float32) for array in (gain, scales, lower, upper))
+    gain, limits = (np.ascontiguousarray(array, np.float32) for array in (gain, [lower, upper, scales]))
     probes = _PROBE * np.vstack([np.eye(modes), -np.eye(modes), np.zeros(modes)]).astype(np.float32)
     spread = np.sqrt(np.mean(lessons.points**2, axis=0))
     spread *= np.float32(nudge) / np.linalg.norm(spread)
+    models = list(vars(lessons).values())[1:]
+    noise = np.random.default_rng(0).standard_normal((_NOISE_ROWS, modes), np.float32)  # drawing takes long
 
     def batch(random: np.random.Generator, count: int) -> tuple[Array, Callable[[Array], Array]]:
-        some = lessons[random.integers(len(lessons.points), size=count)]
-        sizes = np.sqrt(np.einsum("ij,ij->i", some.points, some.points))[:, None]
-        moves = random.standard_normal((count, modes), np.float32) * spread * sizes
-        points = some.points + moves
-        weights = np.hstack([-points, points, np.full((count, 1), -2 * _PROBE, np.float32)]) / (2 * _PROBE)
+        chosen, points = (
+            random.integers(len(lessons.points), size=count),
+            np.empty((count + len(probes), modes), np.float32),
+        )
+        moves, points[count:] = noise.take(random.integers(_NOISE_ROWS, size=count), axis=0), probes
+        kernels.nudge(chosen, lessons.points, spread, moves, points)
 
         def slope_of(outputs: Array) -> Array:
-            wanted = some.riccati - moves @ gain.T + scales * (outputs[:count] + weights @ outputs[count:])
-            applied = np.clip(wanted, lower, upper)
-            slopes = some.slopes + np.einsum("kij,kj->ki", some.couplings, moves)
-            slopes += np.einsum("kij,kj->ki", some.curvatures, applied - some.controls)
-            # Beyond a bound nothing is lost if the bound is right, and otherwise the law is drawn back.
-            beyond = wanted - applied
-            slopes = np.where(slopes * beyond < 0, 0, slopes + np.einsum("kii->ki", some.curvatures) * beyond) * scales
-            return np.vstack([slopes, weights.T @ slopes])
+            ahead, behind, centre = outputs[count : count + modes], outputs[count + modes : -1], outputs[-1]
+            slopes = outputs[:count]
+            slopes -= centre + points[:count] @ ((ahead - behind) / (2 * _PROBE))
+            kernels.regret_slopes(chosen, *models, gain, limits, moves, slopes)
+            behind[:] = points[:count].T @ slopes / (2 * _PROBE)
+            ahead[:], centre[:] = -behind, -slopes.sum(axis=0)
+            return outputs
 
-        return np.vstack([points, probes]), slope_of
+        return points, slope_of
 
     return batch

@@ -7,9 +7,10 @@ import numpy as np
 from mpi4py import MPI
 
 from ..._types import Array, Comm
+from . import kernels
 
 _MOMENTUM, _MEMORY = 0.95, 0.99
-_REFRESH_EVERY = 25  # steps between new eigenvectors
+_REFRESH_EVERY = 40  # steps between new eigenvectors
 _WARM_UP = 40  # steps
 _CLIP = 3.0  # times the usual length of the gradient
 
@@ -26,28 +27,32 @@ def new_network(sizes: Sequence[int], random: np.random.Generator) -> list[Array
     return [matrix.astype(np.float32) for matrix in matrices]
 
 
-def _gradients(matrices: list[Array], points: Array, slope_of: Callable[[Array], Array], out: list[Array]) -> None:
-    """Backpropagation through `controller.fitted.network`."""
-    inputs, slopes = [points], []
+def outputs_of(matrices: list[Array], points: Array) -> Array:
+    """`controller.fitted.network` in single precision, several times as fast."""
+    points = points.astype(np.float32)
     for matrix in matrices[:-1]:
-        sums = inputs[-1] @ matrix[:-1]
-        sums += matrix[-1]
-        gates = np.tanh(sums)
-        slope = 1 - gates
-        gates += 1
-        sums *= gates
-        slope *= sums
-        slope += gates
-        inputs.append(sums)
-        slopes.append(slope)
+        points = points @ matrix[:-1]
+        kernels.activate(points, matrix[-1], points[:0])
+    return points @ matrices[-1][:-1] + matrices[-1][-1]
+
+
+def _gradients(
+    matrices: list[Array], points: Array, slope_of: Callable[[Array], Array], out: list[Array], work: list[Array]
+) -> None:
+    """Backpropagation. `work` keeps two arrays a hidden layer, since new ones would have to be paged in."""
+    if not work:
+        work += [np.empty((2, len(points), matrix.shape[1]), np.float32) for matrix in matrices[:-1]]
+    inputs = [points, *(pair[0] for pair in work)]
+    for matrix, given, (sums, slopes) in zip(matrices, inputs, work, strict=False):
+        kernels.activate(np.matmul(given, matrix[:-1], out=sums), matrix[-1], slopes)
     pulled = slope_of(inputs[-1] @ matrices[-1][:-1] + matrices[-1][-1])
     ones = np.ones(len(points), np.float32)
     for index in reversed(range(len(matrices))):
         np.matmul(inputs[index].T, pulled, out=out[index][:-1])
         np.matmul(ones, pulled, out=out[index][-1])
         if index:
-            pulled = pulled @ matrices[index][:-1].T
-            pulled *= slopes[index - 1]
+            pulled = np.dot(pulled, matrices[index][:-1].T, out=inputs[index])
+            pulled *= work[index - 1][1]
 
 
 class _Soap:
@@ -74,10 +79,9 @@ class _Soap:
             self._refresh()
         turned = self._left.T @ gradient @ self._right
         self._steps += 1
-        self._mean += (1 - _MOMENTUM) * (turned - self._mean)
-        self._square += (1 - _MEMORY) * (turned * turned - self._square)
         unbiased = (1 - _MEMORY**self._steps) ** 0.5 / (1 - _MOMENTUM**self._steps)
-        return self._left @ (self._mean * unbiased / (np.sqrt(self._square) + 1e-8)) @ self._right.T
+        kernels.adam(turned, self._mean, self._square, _MOMENTUM, _MEMORY, unbiased)
+        return self._left @ turned @ self._right.T
 
 
 def trained(
@@ -94,23 +98,28 @@ def trained(
 
     `pause` is collective, and is called now and then with the step's number.
     """
-    matrices, random = [matrix.copy() for matrix in matrices], np.random.default_rng([*seed, comm.rank])
-    flat = np.empty(sum(matrix.size for matrix in matrices), np.float32)
-    parts = np.split(flat, np.cumsum([matrix.size for matrix in matrices])[:-1])
-    gradients = [part.reshape(matrix.shape) for part, matrix in zip(parts, matrices, strict=True)]
-    optimisers, usual = [_Soap(matrix.shape) for matrix in matrices], 0.0
+    random, work = np.random.default_rng([*seed, comm.rank]), list[Array]()
+    flats = np.tile(np.concatenate([matrix.ravel() for matrix in matrices]), (3, 1))
+    ends = np.cumsum([matrix.size for matrix in matrices])[:-1]
+    matrices, gradients, changes = (
+        [part.reshape(matrix.shape) for part, matrix in zip(np.split(flat, ends), matrices, strict=True)]
+        for flat in flats
+    )
+    # Each matrix is updated by one rank; the largest are dealt out first.
+    mine = np.argsort([-matrix.size for matrix in matrices], kind="stable")[comm.rank :: comm.size]
+    optimisers, usual = {index: _Soap(matrices[index].shape) for index in mine}, 0.0
     for step in range(steps):
         if step % 100 == 0:
             pause(step)
         with np.errstate(all="ignore"):
-            _gradients(matrices, *batches(random, -(-batch // comm.size)), gradients)
-        comm.Allreduce(MPI.IN_PLACE, flat)
-        length = float(np.linalg.norm(flat.astype(float)))
-        if not 0 < length < np.inf:
-            continue
-        usual = usual + 0.02 * (min(length, _CLIP * usual) - usual) if usual else length
-        flat *= min(1 / usual, _CLIP / length)  # also keeps single precision clear of the loss's own scale
-        pace = rate * min((step + 1) / _WARM_UP, 1 - step / steps)
-        for matrix, optimiser, gradient in zip(matrices, optimisers, gradients, strict=True):
-            matrix -= pace * optimiser.direction(gradient)
+            _gradients(matrices, *batches(random, -(-batch // comm.size)), gradients, work)
+        comm.Allreduce(MPI.IN_PLACE, flats[1])
+        flats[2], length = 0, float(np.linalg.norm(flats[1].astype(float)))
+        if 0 < length < np.inf:
+            usual = usual + 0.02 * (min(length, _CLIP * usual) - usual) if usual else length
+            flats[1] *= min(1 / usual, _CLIP / length)  # also keeps single precision clear of the loss's own scale
+            for index, optimiser in optimisers.items():
+                changes[index][:] = optimiser.direction(gradients[index])
+        comm.Allreduce(MPI.IN_PLACE, flats[2])
+        flats[0] -= rate * min((step + 1) / _WARM_UP, 1 - step / steps) * flats[2]
     return comm.bcast(matrices)

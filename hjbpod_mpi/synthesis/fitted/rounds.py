@@ -30,6 +30,7 @@ _ADVICE = Advice(
 _NOTE = "A fitted law has no proven bound: what is known of it was measured on closed loops."
 _SMALL_COST = 0.02  # of the median: a cheaper start counts as if it cost this much
 _HARD_SHARE, _HARD_GAP = 0.03, 2e-3  # the starts that are varied in the next round: the worst few, if this far off
+_FAILED_GAP = 0.05
 _USUAL_QUANTILE, _MOST_EMPHASIS = 0.8, 10.0
 _TRAINING_SHARE = 0.15  # of the lessons, for the training starts of a problem without a family
 _LESSON_ENTRIES, _BASIS_POINTS = 60_000_000, 20_000
@@ -79,7 +80,7 @@ class Fitter:
 
     def _steering(self, state: FitState, policy: list[Array]) -> Steering:
         law = fitted_law(self._riccati, state.basis, policy, state.scales)
-        return lambda _, points: np.clip(law.control(points), self._limits.lower, self._limits.upper)
+        return lambda _, points: np.minimum(np.maximum(law.control(points), self._limits.lower), self._limits.upper)
 
     def _lessons(self, found: Round, basis: Basis, number: int) -> Lessons:
         (gaps, sizes), plan, inputs = _gaps_and_sizes(found), self._plan, len(self._limits.lower)
@@ -95,9 +96,8 @@ class Fitter:
         random, new = np.random.default_rng([self._seed, 6, number, self._comm.rank]), []
         for chosen, share, count in groups:
             emphasis = share * weights[found.mine[chosen]]
-            new += lessons_from(
-                self._plant, self._local, basis, found.runs[chosen], emphasis, max(int(count), 2), random
-            )
+            optima = found.optima if chosen.all() else found.optima[chosen]
+            new.append(lessons_from(self._plant, self._local, basis, optima, emphasis, max(int(count), 2), random))
         return joined_lessons([part for parts in self._comm.allgather(new) for part in parts])
 
     def _new_network(self, basis: Basis, layers: tuple[int, ...]) -> list[Array]:
@@ -107,7 +107,7 @@ class Fitter:
     def _first_state(self) -> FitState:
         none = np.empty((0, self._plant.problem.model.size))
         found = self._explorer.explore(0, None, none)
-        runs, random = found.runs, np.random.default_rng([self._seed, 7, self._comm.rank])
+        runs, random = found.optima.runs, np.random.default_rng([self._seed, 7, self._comm.rank])
         steps = pick_steps(self._plant, runs, 2 + _BASIS_POINTS // len(found.starts), random)[0]
         states = np.vstack(self._comm.allgather(runs.states[steps, np.arange(len(runs))].reshape(-1, none.shape[1])))
         with self._task.progress.stage("pod"):
@@ -143,6 +143,10 @@ class Fitter:
             hard = np.concatenate(
                 [np.repeat(np.flatnonzero(ranked[: found.trained] > _HARD_GAP), len(hard) // 2), hard]
             )
+        hard_starts, failures = (found.starts[hard[ranked[hard] > gap]] for gap in (_HARD_GAP, _FAILED_GAP))
+        if len(failures):
+            astray = self._explorer.astray(self._steering(state, state.policy), failures, number)
+            hard_starts = np.vstack([hard_starts, astray])
         new = self._lessons(found, state.basis, number)
         lessons = joined_lessons([new, state.lessons[: (self._plan.remembered_rounds - 1) * len(new.points)]])
         return replace(
@@ -153,7 +157,7 @@ class Fitter:
             best_policy=state.policy if score < _SLACK * min(state.scores) else state.best_policy,
             scores=[*state.scores, score],
             lessons=lessons,
-            hard_starts=found.starts[hard[ranked[hard] > _HARD_GAP]],
+            hard_starts=hard_starts,
         )
 
     def _is_finished(self, state: FitState) -> bool:

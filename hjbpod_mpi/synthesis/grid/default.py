@@ -9,9 +9,11 @@ from ..._types import Array
 from ...grids.axes import shape_for_spacing, uniform_grid
 from ...optimisation.riccati import LocalLaw
 from ...optimisation.training import Training
+from ...plants.small import MOST_TRACED
+from ...plants.steppers import make_stepper
 from ...problem.arrays import dense
 from ...problem.cost import FunctionCost
-from ...problem.model import FunctionModel
+from ...problem.model import FunctionModel, StepModel
 from ...problem.problem import Problem
 from ...problem.quadratic import Quadratic
 from ...reduction.basis import Basis, diagonal_basis
@@ -36,17 +38,26 @@ _GUIDE_EXCESS = 1.5  # times the optimal cost, up to which the Riccati value ser
 _STEPS_A_TIME_SCALE = 8
 _WORK = 5_000_000  # node-control pairs of the largest automatic grid
 _MOST_NODES_AN_AXIS = 150
+_COMPILED_SPEED, _FORMULA_SPEED = 4, 3
 
 
 def automatic_budget(problem: Problem, dimension: int, modest: bool = True) -> int:
-    """Nodes for a solve of some seconds. Functions are slower than matrices, and slower still one state at a time."""
+    """Nodes for a solve of some seconds. Functions without a tape are slow, and slower still one state at a time.
+
+    Unless `modest`, a step that is a short formula gets more, since it is taken inside the sweep.
+    """
     slowness = 1.0
     for part in (problem.model, problem.cost):
         if isinstance(part, FunctionModel | FunctionCost):
             function = part.function if isinstance(part, FunctionModel) else part.evaluate
-            calls = dimension + 4 if isinstance(part, FunctionModel) else 1
+            calls = dimension + 4 if isinstance(part, FunctionModel) and not isinstance(part, StepModel) else 1
             fast = function.takes_columns(problem.initial_state, problem.rest_control)
-            slowness += calls * (problem.model.size / 25 + (0 if fast else 30))
+            is_compiled = function.is_traced and problem.model.size <= MOST_TRACED
+            slowness += calls * (
+                problem.model.size / (_COMPILED_SPEED * 25 if is_compiled else 25) + (0 if fast else 30)
+            )
+    if not modest and problem.model.size == dimension and make_stepper(problem).tape(problem.typical_step):
+        slowness /= _FORMULA_SPEED
     nodes = _WORK / slowness / max(control_count(problem.controls), 10)
     enough = max(_MOST_NODES_AN_AXIS**dimension, 2000) if modest else np.inf
     return int(min(max(nodes, 4**dimension, 1500), enough))
@@ -64,6 +75,20 @@ def restricted(estimate: Quadratic, basis: Basis) -> Quadratic:
     centre = basis.project(estimate.centre)
     slope = estimate.slope + 2 * estimate.form @ (basis.lift(centre) - estimate.centre)
     return Quadratic(basis.modes.T @ estimate.form @ basis.modes, slope @ basis.modes, centre)
+
+
+def _one_period(box: tuple[Array, Array], problem: Problem) -> tuple[Array, Array]:
+    """An axis that is periodic spans no more than its period, so that its two ends are the same states."""
+    lower, upper = box
+    for shift in () if problem.turns is None else problem.turns.shifts:
+        if np.count_nonzero(shift) == 1:
+            half = np.where(shift, np.abs(shift) / 2, np.inf)
+            goes_round = (lower < problem.target - half) | (upper > problem.target + half)
+            lower, upper = (
+                np.where(goes_round, problem.target - half, lower),
+                np.where(goes_round, problem.target + half, upper),
+            )
+    return lower, upper
 
 
 @dataclass(frozen=True, eq=False)
@@ -143,7 +168,7 @@ class EquationBuilder:
 
     def _basis(self, choice: GridChoice) -> Basis:
         modes = choice.modes
-        if not self._task.settings.reduction:
+        if not self._task.settings.reduction or self._surrogate.turns is not None and modes == len(self._outer.centre):
             own_units = diagonal_basis(1 / self._outer.modes.diagonal())
             return replace(own_units, coordinates=own_units.project(choice.samples.states))
         basis = self.pod(choice, modes)
@@ -162,7 +187,7 @@ class EquationBuilder:
             reduced = galerkin(self._surrogate, basis, task.comm)
         estimate = restricted(self.estimate, basis)
         box = bounding_box(np.column_stack([basis.coordinates, estimate.centre]), PADDING)
-        box = box if settings.box is None else checked_box(settings.box, choice.modes)
+        box = _one_period(box, reduced) if settings.box is None else checked_box(settings.box, choice.modes)
         spacing = settings.spacing
         if spacing == "balanced":
             spacing = balanced_spacing(task.plant, basis.within(self._outer), settings.seed)

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..._types import Array
+from ..._types import Array, Comm
 from ...controller.feedback import Controller
 from ...controller.riccati import RiccatiLaw
 from ...controller.table import TableLaw, TableParts
@@ -16,7 +16,7 @@ from ...hjb.solver import Method, solve_bellman
 from ...problem.quadratic import Quadratic
 from ...reduction.basis import residual_limit
 from ...runtime.memory import readable_bytes
-from ...runtime.rows import held_rows
+from ...runtime.rows import held_rows, owned_rows
 from ...runtime.tables import share_rows
 from ...simulation.plant import too_large_to_repeat
 from ..task import Advice, Design, Section, Task, controller_for, section_through
@@ -66,6 +66,16 @@ def tabulate(equation: Equation, task: Task) -> Table:
     value, policy = (share_rows(rows, first, grid.size, comm) for rows in (solution.values, solution.controls))
     equation = replace(equation, notes=equation.notes + solution.notes)
     return Table(equation, value, policy, plan, tolerance, solution.bounds, solution.converged, solution.resumed)
+
+
+def with_policy_on_levels(table: Table, comm: Comm) -> Table | None:
+    """Without the refinement between levels, if there was any. Its parabolas mislead where the value has a cliff."""
+    if (levels := table.equation.levels) is None:
+        return None
+    rows = owned_rows(len(table.policy), comm)
+    pairs = zip(levels, table.policy[rows].T, strict=True)
+    nearest = [values[np.searchsorted((values[1:] + values[:-1]) / 2, column)] for values, column in pairs]
+    return replace(table, policy=share_rows(np.column_stack(nearest), rows.start, len(table.policy), comm))
 
 
 @dataclass(frozen=True, eq=False)

@@ -16,7 +16,7 @@ from ..scoring import gaps_between, is_no_worse, mean_gaps, meets_the_goal, scor
 from ..task import Advice, Design, Task, controller_for
 from .default import EquationBuilder, GridChoice, automatic_budget, restricted
 from .equation import Equation, Levers
-from .table import Handover, Table, table_design, table_law, tabulate, with_law
+from .table import Handover, Table, table_design, table_law, tabulate, with_law, with_policy_on_levels
 
 _LEAVE_OPEN = (
     "Leave out law and the settings of the grid (modes, nodes, spacing, box, levels), so that the search chooses "
@@ -62,7 +62,9 @@ class Trial:
 
     def well_inside(self) -> bool:
         grid, basis = self.table.equation.grid, self.table.equation.basis
-        margin = _MARGIN * (grid.upper - grid.lower)
+        margin, turns = _MARGIN * (grid.upper - grid.lower), self.table.equation.reduced.turns
+        for shift in () if turns is None else turns.shifts:  # an axis that goes round has no boundary
+            margin[np.isclose(np.abs(shift), grid.upper - grid.lower)] = -np.inf
         points = basis.project(self.finite_runs.states.reshape(-1, len(basis.centre)).T).T
         return bool(np.all((points > grid.lower + margin) & (points < grid.upper - margin)))
 
@@ -114,8 +116,12 @@ class GridTuner:
 
     def _mode_counts(self) -> range:
         settings, builder = self._settings, self._builder
-        if not settings.reduction or settings.modes:
-            fixed = settings.modes or self._training.surrogate.problem.model.size
+        surrogate = self._training.surrogate.problem
+        goes_round = (
+            surrogate.turns is not None and surrogate.model.size <= _MOST_AUTOMATIC_MODES and not settings.energy
+        )
+        if not settings.reduction or settings.modes or goes_round:  # a period need not lie in a smaller space
+            fixed = settings.modes or surrogate.model.size
             return range(fixed, fixed + 1)
         held = builder.pod(self._choice(1), None, None if settings.energy else _MOST_AUTOMATIC_MODES).modes.shape[1]
         least = most = held if settings.energy else min(_FEWEST_AUTOMATIC_MODES, held)
@@ -131,7 +137,7 @@ class GridTuner:
         return gaps_between(trial.runs.costs, self._optima.costs)
 
     def _score(self, trial: Trial) -> float:
-        return score_of(self._gaps(trial)) if trial.table.converged else np.inf
+        return score_of(self._gaps(trial), self._task.problem.has_family) if trial.table.converged else np.inf
 
     def _close_loops(self, choice: GridChoice, table: Table, radius: float = 0.0) -> Trial:
         surrogate, local, starts = self._training.surrogate, self._training.local, self._optima.states[0]
@@ -158,6 +164,9 @@ class GridTuner:
     def _try(self, choice: GridChoice) -> Trial:
         trial = self._close_loops(choice, tabulate(self._builder.equation(choice), self._task))
         self._learn_from(trial)
+        if self._score(trial) > _GOOD and (on_levels := with_policy_on_levels(trial.table, self._task.comm)):
+            self._learn_from(other := self._close_loops(choice, on_levels))
+            trial = other if self._beats(other, trial) else trial
         gaps = self._gaps(trial)
         own, worst = ("blows up" if gap == np.inf else f"{gap:.3%}" for gap in (gaps[0], gaps.max()))
         self._task.progress.say(f"  {choice.modes} modes on the surrogate: gap {own}; worst start: {worst}")
@@ -196,17 +205,27 @@ class GridTuner:
         return pilot if self._size_is_ours and self._beats(pilot, best) else best
 
     def _retuned(self, best: Trial) -> Trial:
-        """Where the usual choices do badly, try the others: even axes, a shorter step, all the nodes we can afford."""
-        settings, budget = self._settings, best.choice.budget
-        affordable = min(automatic_budget(self._task.problem, best.choice.modes, modest=False), _MOST_GROWTH * budget)
-        changes = (
-            (settings.spacing is None, {"levers": replace(self._levers, graded_axes=False, nodes_by_need=False)}),
-            (self._size_is_ours and affordable > _LEAST_GROWTH * budget, {"budget": affordable}),
-            (settings.hjb_step is None and self._builder.steps_a_move > 1, {"step_share": _SHORTER_STEP}),
-        )
-        for allowed, change in changes:
-            if allowed and self._levers.retuning and best.table.converged and self._score(best) > _RETUNE_ABOVE:
-                best = self._better(best, replace(best.choice, **change))
+        """Where the usual choices do badly, try the others: even axes, a shorter step, all the nodes we can afford.
+
+        On the grid's own ground, nothing but a lack of nodes keeps it from the goal.
+        """
+        settings, size = self._settings, self._training.surrogate.problem.model.size
+        enough = _GOOD if size <= _GRIDS_OWN_GROUND else _RETUNE_ABOVE
+
+        def is_poor() -> bool:
+            return self._levers.retuning and best.table.converged and self._score(best) > enough
+
+        if settings.spacing is None and is_poor():
+            best = self._better(
+                best, replace(best.choice, levers=replace(self._levers, graded_axes=False, nodes_by_need=False))
+            )
+        affordable, budget = automatic_budget(self._task.problem, best.choice.modes, modest=False), best.choice.budget
+        while self._size_is_ours and affordable > _LEAST_GROWTH * budget and is_poor():
+            budget, coarse = min(affordable, _MOST_GROWTH * budget), best
+            if (best := self._better(best, replace(best.choice, budget=budget))) is coarse and size > _GRIDS_OWN_GROUND:
+                break
+        if settings.hjb_step is None and self._builder.steps_a_move > 1 and is_poor():
+            best = self._better(best, replace(best.choice, step_share=_SHORTER_STEP))
         return best
 
     def _enriched(self, best: Trial) -> Trial:
@@ -215,6 +234,8 @@ class GridTuner:
             inside = best.well_inside() or self._settings.box is not None
             if not best.finite_runs or not best.table.converged or (inside and self._score(best) < _ENRICH_ABOVE):
                 break
+            if inside and best.choice.modes == self._training.surrogate.problem.model.size:
+                break  # there is nothing to gain
             samples = best.choice.samples + self._builder.samples_of(best.finite_runs)
             trial = self._try(replace(best.choice, samples=samples))
             allowed = _CLEARLY_BETTER * self._score(best) if inside else _HARDLY_WORSE * self._score(best) + _EXCELLENT

@@ -1,0 +1,87 @@
+"""The loops of a network's training that are no matrix products, in single precision."""
+
+import numpy as np
+
+from ..._types import Array
+from ...runtime.compiled import helper, kernel
+
+_ROWS, _STACK, _VECTOR = "f4[:, ::1]", "f4[:, :, ::1]", "f4[::1]"
+_ONE, _TWO, _FLAT_FROM = np.float32(1), np.float32(2), np.float32(8)
+_TAYLOR = tuple(np.float32(1 / factorial) for factorial in (120, 24, 6, 2, 1, 1))
+
+
+@helper
+def _gate(z: float) -> float:
+    """`1 + tanh z` to 1e-6, by arithmetic alone, which the compiler can vectorise."""
+    x, power = min(max(z, -_FLAT_FROM), _FLAT_FROM) * np.float32(-1 / 16), np.float32(0)
+    for coefficient in _TAYLOR:
+        power = power * x + coefficient
+    for _ in range(5):
+        power *= power
+    return _TWO / (_ONE + power)
+
+
+@kernel(f"void({_ROWS}, {_VECTOR}, {_ROWS})")
+def activate(sums: Array, bias: Array, slopes: Array) -> None:
+    """In place, as `controller.fitted.network` does; `slopes` gets the derivatives, unless it has no rows."""
+    for i in range(len(sums)):
+        row = sums[i]
+        if len(slopes):
+            slope = slopes[i]
+            for j in range(len(bias)):
+                z = row[j] + bias[j]
+                gate = _gate(z)
+                row[j], slope[j] = z * gate, gate + z * gate * (_TWO - gate)
+        else:
+            for j in range(len(bias)):
+                z = row[j] + bias[j]
+                row[j] = z * _gate(z)
+
+
+@kernel(f"void({_ROWS}, {_ROWS}, {_ROWS}, f4, f4, f4)")
+def adam(gradient: Array, mean: Array, square: Array, momentum: float, memory: float, scale: float) -> None:
+    """Updates the two moments, and leaves the direction in `gradient`."""
+    for i in range(len(gradient)):
+        for j in range(gradient.shape[1]):
+            mean[i, j] += (_ONE - momentum) * (gradient[i, j] - mean[i, j])
+            square[i, j] += (_ONE - memory) * (gradient[i, j] * gradient[i, j] - square[i, j])
+            gradient[i, j] = scale * mean[i, j] / (np.sqrt(square[i, j]) + np.float32(1e-8))
+
+
+@kernel(f"void(i8[::1], {_ROWS}, {_VECTOR}, {_ROWS}, {_ROWS})")
+def nudge(chosen: Array, points: Array, spread: Array, moves: Array, nudged: Array) -> None:
+    """Scales the `moves` by `spread` and by the length of each chosen point, and adds them to it."""
+    for i in range(len(chosen)):
+        point, square = points[chosen[i]], np.float32(0)
+        for a in range(len(point)):
+            square += point[a] * point[a]
+        length = np.sqrt(square)
+        for a in range(len(point)):
+            moves[i, a] *= spread[a] * length
+            nudged[i, a] = point[a] + moves[i, a]
+
+
+@kernel(f"void(i8[::1], {f'{_ROWS}, ' * 3}{_STACK}, {_STACK}, {_ROWS}, {_ROWS}, {_ROWS}, {_ROWS})")
+def regret_slopes(
+    chosen: Array, riccati: Array, controls: Array, slopes: Array, couplings: Array, curvatures: Array, gain: Array,
+    limits: Array, moves: Array, outputs: Array,
+) -> None:  # fmt: skip
+    """Turns the network's `outputs` into the slope of the cost in them. `limits` has bounds and the outputs' scales."""
+    inputs = len(gain)
+    errors, beyond = np.empty(inputs, np.float32), np.empty(inputs, np.float32)
+    for i in range(len(chosen)):
+        k = chosen[i]
+        for j in range(inputs):
+            wanted = riccati[k, j] + limits[2, j] * outputs[i, j]
+            for a in range(moves.shape[1]):
+                wanted -= gain[j, a] * moves[i, a]
+            applied = min(max(wanted, limits[0, j]), limits[1, j])
+            errors[j], beyond[j] = applied - controls[k, j], wanted - applied
+        for j in range(inputs):
+            slope = slopes[k, j]
+            for a in range(moves.shape[1]):
+                slope += couplings[k, j, a] * moves[i, a]
+            for other in range(inputs):
+                slope += curvatures[k, j, other] * errors[other]
+            # Beyond a bound nothing is lost if the bound is right, and otherwise the law is drawn back.
+            outputs[i, j] = 0 if slope * beyond[j] < 0 else (slope + curvatures[k, j, j] * beyond[j]) * limits[2, j]
