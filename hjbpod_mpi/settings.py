@@ -20,7 +20,7 @@ CHOICES = {
 }
 RIVALS = (("modes", "energy"), ("spacing", "nodes", "memory_gb"), ("snapshots", "snapshot_controls"))
 ARRAYS = ("snapshots", "snapshot_controls", "vertices", "box")
-_NOT_OF_A_GRID = ("law", "scheme", "baselines", "seed", "checkpoint_seconds")
+_NOT_OF_A_GRID = ("law", "scheme", "baselines", "seed", "checkpoint_seconds", "time_limit")
 
 
 class _Unstated(str):
@@ -56,6 +56,7 @@ class Settings:
     baselines: bool = True
     seed: int = 0
     checkpoint_seconds: float = 30.0
+    time_limit: float | None = None
 
     def __post_init__(self) -> None:
         for name, allowed in CHOICES.items():
@@ -67,7 +68,7 @@ class Settings:
         for name in ("modes", "nodes", "max_iterations"):
             if getattr(self, name) is not None:
                 object.__setattr__(self, name, whole_number(getattr(self, name), name))
-        for name in ("memory_gb", "hjb_step", "tolerance", "spacing"):
+        for name in ("memory_gb", "hjb_step", "tolerance", "spacing", "time_limit"):
             if getattr(self, name) is not None and (name, getattr(self, name)) != ("spacing", "balanced"):
                 object.__setattr__(self, name, positive_number(getattr(self, name), name))
         object.__setattr__(self, "seed", whole_number(self.seed, "seed", least=0))

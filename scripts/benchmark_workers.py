@@ -23,7 +23,8 @@ from hjbpod_mpi.hjb.operators import Assembled
 from hjbpod_mpi.hjb.window import reach_of, share_estimate
 from hjbpod_mpi.optimisation.riccati import sampled_law
 from hjbpod_mpi.optimisation.trajectories import optimise
-from hjbpod_mpi.pipeline.solve import largest_equation, make_task
+from hjbpod_mpi.pipeline.solve import largest_equation
+from hjbpod_mpi.pipeline.tasks import make_task
 from hjbpod_mpi.reduction.surrogate import whole_model
 from hjbpod_mpi.runtime.progress import Progress
 from hjbpod_mpi.runtime.rows import owned_rows

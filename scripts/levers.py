@@ -15,15 +15,18 @@ import numpy as np
 from mpi4py import MPI
 
 import hjbpod_mpi as hjb
-from hjbpod_mpi.optimisation.groundwork import Groundwork
+from hjbpod_mpi.optimisation.family import Family
 from hjbpod_mpi.optimisation.starts import varied_starts
-from hjbpod_mpi.pipeline.solve import make_task
+from hjbpod_mpi.optimisation.training import train
+from hjbpod_mpi.pipeline.tasks import make_task
 from hjbpod_mpi.runtime.collective import guard
 from hjbpod_mpi.runtime.progress import Progress
 from hjbpod_mpi.simulation.plant import Plant
 from hjbpod_mpi.simulation.steering import feedback
 from hjbpod_mpi.synthesis.grid.equation import Levers
 from hjbpod_mpi.synthesis.grid.tuning import GridTuner
+from hjbpod_mpi.synthesis.models import linearise
+from hjbpod_mpi.synthesis.riccati import full_riccati_law
 from hjbpod_mpi.synthesis.snapshots import constant_control_snapshots
 
 COMM, GRID = MPI.COMM_WORLD, hjb.Settings(law="grid")
@@ -45,10 +48,11 @@ def column(problem: hjb.Problem) -> list[str]:
     for levers in (Levers(), *(Levers(**{field.name: False}) for field in fields(Levers))):
         task = make_task(problem, GRID, COMM, Progress())
         given = None if levers.optimal_snapshots else constant_control_snapshots(problem, task.settings, COMM)
-        groundwork = Groundwork(
-            task.plant, task.settings, COMM, task.progress, lambda g=given: g, levers.several_starts
-        )
-        controller = GridTuner(task, groundwork, levers).run().controller
+        family = Family(task.plant, 0, COMM)
+        trained_on = family.starts if levers.several_starts else family.starts[:1]
+        training = train(task.plant, family, trained_on, task.settings, given, COMM, task.progress)
+        riccati = full_riccati_law(task, linearise(task, training), family)
+        controller = GridTuner(task, training, riccati, levers).run().controller
         costs.append([Plant(problem).run(feedback(controller), start, strict=False).cost for start in starts])
     solved = [hjb.solve(problem.replaced(initial_state=start), GRID, comm=COMM).summary for start in starts]
     optima = np.min([[summary["baselines"]["optimum"] for summary in solved], *costs], axis=0)

@@ -10,7 +10,8 @@ from hjbpod_mpi.controller.table import TableLaw
 from hjbpod_mpi.hjb.nodes import LocalNodes, partition_for
 from hjbpod_mpi.hjb.partition import Partition, indices_in
 from hjbpod_mpi.hjb.window import reach_of, share_estimate
-from hjbpod_mpi.pipeline.solve import largest_equation, make_task
+from hjbpod_mpi.pipeline.solve import largest_equation
+from hjbpod_mpi.pipeline.tasks import make_task
 from hjbpod_mpi.runtime.progress import Progress
 from hjbpod_mpi.simulation.bundle import run_bundle
 from hjbpod_mpi.simulation.plant import Plant

@@ -8,7 +8,8 @@ import scipy.linalg
 from references import COSTS, gap
 
 import hjbpod_mpi as hjb
-from hjbpod_mpi.pipeline.solve import largest_equation, make_task
+from hjbpod_mpi.pipeline.solve import largest_equation
+from hjbpod_mpi.pipeline.tasks import make_task
 from hjbpod_mpi.runtime.progress import Progress
 
 

@@ -11,10 +11,11 @@ from references import ExactPlant
 
 import hjbpod_mpi as hjb
 from hjbpod_mpi.linalg.doubling import continuous_riccati, discrete_riccati
-from hjbpod_mpi.optimisation.groundwork import Groundwork
+from hjbpod_mpi.optimisation.family import Family
+from hjbpod_mpi.pipeline.tasks import make_task
 from hjbpod_mpi.reduction import stable
 from hjbpod_mpi.runtime.progress import Progress
-from hjbpod_mpi.simulation.plant import Plant
+from hjbpod_mpi.synthesis.models import train_on_the_family
 
 SYSTEMS = "ac1 ac3 ac5 ac6 ac7 ac8 bdt1 cbm cdp cm1 cm2 cm3 dis1 dlr he1 he2 he3 he5 iss je1 lah pas".split()  # noqa: SIM905
 
@@ -194,7 +195,8 @@ def test_the_surrogate_has_the_plants_growing_modes_and_no_others(comm, monkeypa
     problem = linear(
         a, np.append(0 * x, x < 0.3), np.append(x, 0 * x) / 10, 50, np.append(x * (1 - x), 0 * x), horizon=10
     )
-    training = Groundwork(Plant(problem), hjb.Settings(), comm, Progress()).training
+    task = make_task(problem, hjb.Settings(), comm, Progress())
+    training = train_on_the_family(task, Family(task.plant, 0, comm))
     reduced, full = (np.linalg.eigvals(matrix) for matrix in (training.surrogate.problem.model.operator, a))
     assert training.faithful and len(reduced) < 200
     assert reduced[reduced.real > 1e-3] == pytest.approx(full[full.real > 1e-3], rel=0.02)

@@ -16,7 +16,7 @@ def _swing(y: Array, u: Array) -> Array:
 def pendulum() -> Problem:
     """Gymnasium's Pendulum-v1, whose motor is too weak to lift it directly. The angle is measured from upright."""
     return Problem(
-        StepModel(_swing, size=2), QuadraticCost([1, 0.1], 0.001), ControlBox(-2, 2), [3.0, 0],
+        StepModel(_swing, size=2), QuadraticCost([1, 0.1], 0.001), ControlBox(-2, 2), [np.pi, 0],
         discount=0, step=0.05, horizon=10, periodic={0: 2 * np.pi}, name="pendulum",
         other_starts=lambda random: random.uniform([-np.pi, -1], [np.pi, 1]),
     )  # fmt: skip

@@ -87,6 +87,7 @@ def _parser() -> argparse.ArgumentParser:
     solve = command("solve", "compute a controller and judge it", "results/NAME")
     _add_problem(solve)
     solve.add_argument("--checkpoint-seconds", type=float, metavar="S", help="time between checkpoints (default 30)")
+    solve.add_argument("--time-limit", type=float, metavar="S", help="seconds for the whole solve, with its verdict")
     solve.add_argument("--restart", action="store_true", help="discard a checkpoint instead of resuming from it")
 
     plan = command("plan", "print nodes and memory a rank, without solving")

@@ -5,7 +5,8 @@ from argparse import Namespace
 from .._types import Comm
 from ..grids import describe_shape
 from ..hjb.plan import make_plan
-from ..pipeline.solve import largest_equation, make_task
+from ..pipeline.solve import largest_equation
+from ..pipeline.tasks import make_task
 from ..problem.arrays import whole_number
 from ..report.text import aligned
 from ..runtime.memory import peak_of_this_rank, readable_bytes

@@ -58,7 +58,7 @@ def run(arguments: Namespace, comm: Comm) -> int:
         shown = max(reversed(_SPACINGS), key=lambda spacing: sum(record["spacing"] == spacing for record in records))
         runs = {r["modes"]: plant.run(open_loop(np.array(r["controls"]))) for r in records if r["spacing"] == shown}
         others = {"no control": plant.run(open_loop(np.zeros(1)))}
-        if number == 1 and (law := lqr_law(problem)):
+        if number == 1 and (law := lqr_law(plant)):
             others["LQR"] = plant.run(law.clipped(problem.controls))
         for noise in _NOISE_LEVELS if case.noise else ():
             noisy = Study(problem.replaced(noise=noise), store, comm, progress)

@@ -10,13 +10,14 @@ from .._types import Comm
 from ..errors import InputError
 from ..files.publishing import publishing, require_writable
 from ..files.results import write_json
-from ..optimisation.groundwork import Groundwork
-from ..pipeline.solve import make_task
+from ..optimisation.family import Family
+from ..pipeline.tasks import make_task
 from ..problem.arrays import whole_number
 from ..report.text import aligned
 from ..runtime.collective import on_root
 from ..runtime.progress import Progress, clear_bar
 from ..settings import Settings
+from ..synthesis.models import train_on_the_family
 from ..synthesis.observer.placement import place_sensors
 from .loading import default_folder, load
 
@@ -31,7 +32,8 @@ def run(arguments: Namespace, comm: Comm) -> int:
     folder = arguments.out or default_folder(arguments.problem, "-sensors")
     on_root(comm, lambda: require_writable(folder, ("sensors.mtx", "sensors.json")))
     task = make_task(problem, Settings(seed=settings.seed), comm, Progress(comm.rank == 0))
-    entries, errors, noise = place_sensors(task, Groundwork(task.plant, task.settings, comm, task.progress), count)
+    training = train_on_the_family(task, Family(task.plant, settings.seed, comm))
+    entries, errors, noise = place_sensors(task, training, count)
     places = [[]] * count if problem.coordinates is None else problem.coordinates[:, entries].T.tolist()
 
     def write() -> None:

@@ -2,14 +2,19 @@
 
 import os
 import sys
+import time
 from argparse import Namespace
 from pathlib import Path
+
+import psutil
 
 from .._types import Comm
 from ..cases import CASES
 from ..files.publishing import require_writable
 from ..files.results import RESULT_FILES, save_result
-from ..pipeline import solve as pipeline
+from ..pipeline.solve import run_to_the_end
+from ..pipeline.tasks import make_task
+from ..pipeline.unjudged import Unjudged
 from ..report.text import terminal_summary
 from ..runtime.collective import on_root
 from ..runtime.progress import Progress, clear_bar
@@ -29,8 +34,16 @@ def run(arguments: Namespace, comm: Comm) -> int:
     problem, settings = from_arguments(arguments, comm)
     folder = arguments.out or default_folder(arguments.problem)
     on_root(comm, lambda: require_writable(folder, RESULT_FILES))
-    task = pipeline.make_task(problem, settings, comm, progress, folder / "checkpoint", arguments.restart)
-    result = pipeline.run_on_adequate_steps(task)
+    spent = time.time() - psutil.Process().create_time() if settings.time_limit else 0.0
+    task = make_task(problem, settings, comm, progress, folder / "checkpoint", arguments.restart, spent)
+    unjudged = Unjudged(folder, comm)
+    try:
+        result = run_to_the_end(task, unjudged)
+    except KeyboardInterrupt:
+        if place := unjudged.move_up():
+            clear_bar()
+            print(f"The best controller so far is in {place}. It is not judged.", flush=True)
+        raise
 
     if not result.converged and on_root(comm, (folder / "summary.json").exists):
         folder = folder / "unconverged"  # the earlier result stays whole
@@ -39,7 +52,8 @@ def run(arguments: Namespace, comm: Comm) -> int:
         clear_bar()
         print(terminal_summary(result.summary), flush=True)
     save_result(result, folder, comm=comm)
-    if result.converged and task.checkpoints:
+    unjudged.discard()
+    if result.converged and task.checkpoints and not task.was_cut_short:
         task.checkpoints.remove()
     if comm.rank == 0:
         print(f"Written to {folder}; open report.html there.", flush=True)

@@ -40,7 +40,8 @@ def _power(base: Node, exponent: float) -> Value | None:
 
 def _shortcut(operation: str, arguments: tuple[Value, ...]) -> Value | None:
     """The result, if it needs no such operation. A factor 0 wins over NaN, which keeps derivatives sparse."""
-    match (operation, *arguments):
+    call: tuple[Any, ...] = operation, *arguments
+    match call:
         case ("add", 0.0, other) | ("add" | "subtract", other, 0.0) | ("multiply", 1.0, other):
             return other
         case ("multiply", 0.0, _) | ("divide", 0.0, _):
@@ -99,7 +100,8 @@ class Graph:
                 needed |= {_key(value): value for value in node.arguments}
         constants = [value for value in needed.values() if not isinstance(value, Node)]
         nodes = [node for node in self._nodes.values() if node.number in needed]
-        places = {_key(value): place for place, value in enumerate([*self.inputs, *constants, *nodes])}
+        values: list[Value] = [*self.inputs, *constants, *nodes]
+        places = {_key(value): place for place, value in enumerate(values)}
         rows = [[_NUMBERS[n.operation], *(places[_key(value)] for value in n.arguments), -1, -1][:4] for n in nodes]
         return Tape(
             len(self.inputs),

@@ -74,7 +74,9 @@ class Callback:
 
     def _called(self, count: int, stride: int, *addresses: int) -> None:
         inputs, outputs = (
-            np.frombuffer((ctypes.c_double * (rows * stride)).from_address(address)).reshape(rows, stride)[:, :count]
+            np.frombuffer(memoryview((ctypes.c_double * (rows * stride)).from_address(address))).reshape(rows, stride)[
+                :, :count
+            ]
             for rows, address in zip(self._rows, addresses, strict=True)
         )
         outputs[:] = np.nan

@@ -92,7 +92,7 @@ def _like(function: Callable[..., Any], prototype: Any, *arguments: Any, dtype: 
     return _writable(function)(np.zeros(np.shape(prototype)), *arguments, dtype=kind, **options)
 
 
-ARRAY_FUNCTIONS.update({
+_FOR_NUMPY: dict[Any, Any] = {
     np.where: _where,
     np.clip: _clip,
     np.select: _select,
@@ -106,7 +106,8 @@ ARRAY_FUNCTIONS.update({
     np.empty_like: partial(_like, np.zeros_like),
     **{function: partial(_like, function) for function in (np.zeros_like, np.ones_like)},
     np.full_like: lambda prototype, value, **_: _like(np.zeros_like, prototype) + value,
-})  # fmt: skip
+}
+ARRAY_FUNCTIONS.update(_FOR_NUMPY)
 
 
 def _writable(create: Callable[..., Any]) -> Callable[..., Any]:

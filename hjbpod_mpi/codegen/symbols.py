@@ -198,7 +198,7 @@ class Symbol:
         refuse("it looks a value up")
 
     def __round__(self, digits: int | None = None) -> Any:
-        return np.rint(self * 10.0 ** (digits or 0)) / 10.0 ** (digits or 0)
+        return np.round(objects(self).view(Symbols), digits or 0)
 
     def __deepcopy__(self, _: Any) -> "Symbol":
         return self
@@ -276,7 +276,7 @@ def _is_mask(index: Symbols) -> bool:
             return value in (0, 1)
         return value.operation in COMPARISONS or value.operation == "where" and all(map(is_truth, value.arguments[1:]))
 
-    return is_symbolic(index) and all(is_truth(value_of(entry)) for entry in index.flat)
+    return is_symbolic(index) and all(is_truth(value_of(entry)) for entry in objects(index).flat)
 
 
 def _decided(index: Any) -> Any:
@@ -287,7 +287,7 @@ def _decided(index: Any) -> Any:
         return index
     if not _is_mask(index):
         refuse("it takes an index from the state")
-    return np.reshape([bool(entry) for entry in index.flat], index.shape)
+    return np.reshape([bool(entry) for entry in objects(index).flat], index.shape)
 
 
 def inlined(tape: Tape, *arguments: Any) -> Any:

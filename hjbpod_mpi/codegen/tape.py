@@ -47,6 +47,9 @@ class Tape:
     def __len__(self) -> int:
         return len(self.code)
 
+    def __bool__(self) -> bool:
+        return True
+
     @cached_property
     def _rows(self) -> list[tuple[str, list[int]]]:
         return [(OPERATIONS[row[0]], [number for number in row[1:] if number >= 0]) for row in self.code.tolist()]

@@ -118,26 +118,14 @@ class Controller:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the controller into the folder `path`, replacing an earlier one. Call it on one rank."""
-        import tempfile
-
-        folder = Path(path)
-        if not (folder / storage.HEADER).exists() and any((folder / name).exists() for name in storage.FILES):
-            raise InputError(f"{folder} holds other files under a controller's names. Save to another folder.")
-        folder.mkdir(parents=True, exist_ok=True)
-        with tempfile.TemporaryDirectory(dir=folder, prefix=".hjbpod-") as name:
-            staging = Path(name)
-            storage.write_tables(staging, self.law, np.save)
-            storage.write_the_rest(staging, self.parts)
-            for file in storage.FILES:
-                if (staging / file).exists():
-                    os.replace(staging / file, folder / file)
-                else:  # an earlier controller's table
-                    (folder / file).unlink(missing_ok=True)
+        storage.save(Path(path), self.parts)
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> "Controller":
-        """Read a controller folder, or the result folder that holds one. Large tables are memory-mapped."""
-        folder = Path(path)
-        if (folder / "controller").is_dir() and not (folder / storage.HEADER).exists():
-            folder = folder / "controller"
+        """Read a controller folder, or the result folder that holds one. Large tables are memory-mapped.
+
+        It warns of one that an interrupted solve left, which is not judged.
+        """
+        places = [Path(path, *parts) for parts in ((), ("controller",), (storage.UNJUDGED, "controller"))]
+        folder = next((place for place in places if (place / storage.HEADER).exists()), places[places[1].is_dir()])
         return cls(*storage.read(folder))

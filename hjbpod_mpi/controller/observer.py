@@ -9,54 +9,14 @@ import numpy as np
 
 from .._types import Array
 from ..errors import InputError
-
-
-@dataclass(frozen=True, eq=False)
-class StepModel:
-    """With `z = (x, u, 1)`, a substep gives `motion @ z + outer @ s`, where `s` are polynomials of `inner @ z`.
-
-    `series` has a row for each power, the highest first. An argument is clipped to `reach`.
-    """
-
-    motion: Array
-    inner: Array
-    outer: Array
-    series: Array
-    reach: Array
-    repeats: Array
-
-    def step(self, points: Array, controls: Array) -> tuple[Array, Array]:
-        """Arrivals from a point or from rows, and their derivatives in the point; one for all if it is linear."""
-        size, derivative = len(self.motion), None
-        for _ in range(int(self.repeats)):
-            z = np.concatenate([points, controls, np.ones_like(controls[..., :1])], axis=-1)
-            points, jacobian = z @ self.motion.T, self.motion[:, :size]
-            if self.inner.size:
-                arguments = np.minimum(np.maximum(z @ self.inner.T, -self.reach), self.reach)
-                values, slopes = self.series[0] * arguments + self.series[1], self.series[0]
-                for coefficients in self.series[2:]:
-                    slopes, values = slopes * arguments + values, values * arguments + coefficients
-                points = points + values @ self.outer.T
-                jacobian = jacobian + (self.outer * slopes[..., None, :]) @ self.inner[:, :size]
-            derivative = jacobian if derivative is None else jacobian @ derivative
-        assert derivative is not None
-        return points, derivative
-
-    def linearised(self, point: Array, control: Array) -> Self:
-        if not self.inner.size:
-            return self
-        arrival, by_point = self.step(point, control)
-        nudges = 1e-6 * (1 + np.abs(control))
-        by_control = (self.step(np.tile(point, (len(control), 1)), control + np.diag(nudges))[0] - arrival).T / nudges
-        motion = np.column_stack([by_point, by_control, arrival - by_point @ point - by_control @ control])
-        return type(self)(motion, self.inner[:0], self.outer[:, :0], self.series[:, :0], self.reach[:0], np.array(1))
+from .prediction import Prediction, linearised, prediction_from
 
 
 @dataclass(frozen=True, eq=False)
 class Filter:
     """docs/sensors.md says what each array means."""
 
-    model: StepModel
+    model: Prediction
     modes: Array
     centre: Array
     sensing: Array
@@ -115,20 +75,19 @@ class Filter:
 
     def linearised(self) -> Self:
         """The Kalman filter of the linearisation at the target."""
-        return replace(self, model=self.model.linearised(*np.split(self.rest, [len(self.prior)])))
+        return replace(self, model=linearised(self.model, *np.split(self.rest, [len(self.prior)])))
 
     def arrays(self) -> dict[str, Array]:
         own = {field.name: getattr(self, field.name) for field in fields(self)[1:]}
-        return {f"observer_{name}": array for name, array in (own | vars(self.model)).items()}
+        return {f"observer_{name}": array for name, array in own.items()} | self.model.arrays()
 
     @classmethod
     def from_arrays(cls, arrays: dict[str, Array]) -> Self | None:
-        if "observer_motion" not in arrays:
+        if "observer_prior" not in arrays:
             return None
         nothing = {"observer_caution": np.zeros(()), "observer_linear_law": np.empty(0), "observer_limits": np.empty(0)}
         arrays = nothing | arrays  # format 3 has none of these
-        model = StepModel(*(arrays[f"observer_{field.name}"] for field in fields(StepModel)))
-        return cls(model, *(arrays[f"observer_{field.name}"] for field in fields(cls)[1:]))
+        return cls(prediction_from(arrays), *(arrays[f"observer_{field.name}"] for field in fields(cls)[1:]))
 
 
 class Observer:

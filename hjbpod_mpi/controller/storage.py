@@ -2,7 +2,9 @@
 
 import hashlib
 import json
+import os
 import tokenize
+import warnings
 import zipfile
 from collections.abc import Callable
 from pathlib import Path
@@ -22,11 +24,12 @@ from .riccati import RiccatiLaw
 from .table import TableLaw
 
 _FORMAT = "hjbpod-controller"
-_FORMAT_VERSION = 4
+_FORMAT_VERSION = 5
 KINDS: dict[str, type[Law]] = {kind.kind: kind for kind in (RiccatiLaw, TableLaw, FittedLaw)}
 _MAPPED_FROM_BYTES = 16_000_000
 _TABLES = ("value", "policy")  # a file each, so that ranks can write their own rows and readers can map them
-HEADER = "controller.json"
+HEADER, UNJUDGED = "controller.json", "unjudged"
+NOT_JUDGED = "This controller is not judged: it was the best so far when its solve was interrupted."
 FILES = (*(f"{name}.npy" for name in _TABLES), "arrays.npz", HEADER)
 _DAMAGE = (
     OSError,
@@ -60,7 +63,7 @@ def _checksum(file: Path) -> str:
         return hashlib.file_digest(stream, "sha256").hexdigest()
 
 
-def write_the_rest(folder: Path, parts: Parts) -> None:
+def write_the_rest(folder: Path, parts: Parts, judged: bool = True) -> None:
     """Into a new folder, once the tables are complete."""
     law, limits, *optional = parts
     extras = {name: array for part in optional if part for name, array in part.arrays().items()}
@@ -68,9 +71,27 @@ def write_the_rest(folder: Path, parts: Parts) -> None:
     np.savez(folder / "arrays.npz", **(arrays | vars(limits) | extras))
     checksums = {name: _checksum(folder / name) for name in FILES if (folder / name).exists()}
     # The lowest that holds it all, so that earlier releases read what they can.
-    version = 4 if extras.get("observer_caution") else 3 if extras else 2
+    version = 5 if "observer_tape_code" in extras else 4 if extras.get("observer_caution") else 3 if extras else 2
     header = {"format": _FORMAT, "format_version": version, "law": law.kind, "sha256": checksums}
-    (folder / HEADER).write_text(json.dumps(header, indent=2) + "\n")
+    (folder / HEADER).write_text(json.dumps(header if judged else header | {"judged": False}, indent=2) + "\n")
+
+
+def save(folder: Path, parts: Parts, judged: bool = True) -> None:
+    """In place of an earlier controller."""
+    import tempfile
+
+    if not (folder / HEADER).exists() and any((folder / name).exists() for name in FILES):
+        raise InputError(f"{folder} holds other files under a controller's names. Save to another folder.")
+    folder.mkdir(parents=True, exist_ok=True)
+    with tempfile.TemporaryDirectory(dir=folder, prefix=".hjbpod-") as name:
+        staging = Path(name)
+        write_tables(staging, parts.law, np.save)
+        write_the_rest(staging, parts, judged)
+        for file in FILES:
+            if (staging / file).exists():
+                os.replace(staging / file, folder / file)
+            else:  # an earlier controller's table
+                (folder / file).unlink(missing_ok=True)
 
 
 def _read_table(file: Path) -> Array:
@@ -95,6 +116,8 @@ def read(folder: Path) -> Parts:
             header |= {"law": TableLaw.kind, "sha256": dict.fromkeys(FILES[:-1])}
         if header["law"] not in KINDS:
             raise InputError(f"{file}: this release has no law of the kind {header['law']!r}. Upgrade hjbpod-mpi.")
+        if header.get("judged") is False:
+            warnings.warn(f"{folder}: {NOT_JUDGED}", stacklevel=3)
         arrays = {}
         for name in FILES:
             if name not in header["sha256"]:

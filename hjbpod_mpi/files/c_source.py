@@ -8,13 +8,18 @@ from importlib.resources import files
 import numpy as np
 
 from .._types import Array
+from ..codegen.tape import COMPARISONS, Tape, libm_name
 from ..controller.feedback import Controller
+from ..controller.prediction import TracedStep
 from ..errors import InputError
 from ..grids import TensorGrid
 
 _MOST_NUMBERS = 20_000_000
 _COUNTS = ("grid_shape", "grid_strides", "widths", "observer_repeats", "falls_back")
 _NUMBERS_A_LINE = 4
+_IN_C = {"add": "{} + {}", "subtract": "{} - {}", "multiply": "{} * {}", "divide": "{} / {}", "negative": "-{}"}
+_IN_C |= {"where": "{} != 0.0 ? {} : {}", "minimum": "fmin({}, {})", "maximum": "fmax({}, {})"}
+_IN_C |= {operation: f"{{}} {sign} {{}}" for operation, sign in COMPARISONS.items()}
 
 
 @dataclass
@@ -22,6 +27,7 @@ class _Program:
     arrays: dict[str, Array]
     pieces: list[str] = field(default_factory=lambda: ["common.c"])
     sizes: dict[str, int] = field(default_factory=dict)
+    generated: str = ""
 
 
 @dataclass(frozen=True)
@@ -54,6 +60,24 @@ def _add_network(program: _Program) -> None:
     program.pieces += ["project.c", "fitted_law.c"]
 
 
+def _traced_step(tape: Tape, size: int) -> str:
+    lines: list[str] = []
+
+    def operand(value: str | float) -> str:
+        return value if isinstance(value, str) else "NAN" if math.isnan(value) else f"({_literal(value)})"
+
+    def assigned(operation: str, *arguments: str | float) -> str:
+        form = _IN_C.get(operation) or f"{libm_name(operation)}({', '.join(['{}'] * len(arguments))})"
+        lines.append(f"    const double v{len(lines)} = {form.format(*map(operand, arguments))};")
+        return f"v{len(lines) - 1}"
+
+    outputs = [operand(value) for value in tape.run([f"z[{k}]" for k in range(tape.inputs)], assigned)]
+    lines += [f"    x[{k}] = {value};" for k, value in enumerate(outputs[:size])]
+    lines += [f"    jacobian[{k}] = {value};" for k, value in enumerate(outputs[size:])]
+    head = "static void traced_step(const double *z, double *x, double *jacobian)"
+    return "\n".join(["/* The plant's step and its derivative, as they were traced. */", head, "{", *lines, "}", ""])
+
+
 def _program(controller: Controller) -> _Program:
     extras = (part.arrays() for part in (controller.reading, controller.filter) if part is not None)
     program = _Program(
@@ -69,8 +93,11 @@ def _program(controller: Controller) -> _Program:
     program.sizes["HAS_PERIODS"] = int(np.any(arrays.get("reading_periods", 0)))
     program.pieces += ["list.c" if arrays["choices"].size else "box.c", "control.c"]
     if controller.filter is not None:
-        arrays |= {name: arrays[name].T for name in ("observer_outer", "observer_counters")}
-        powers, terms = arrays["observer_series"].shape
+        arrays |= {name: arrays[name].T for name in ("observer_outer", "observer_counters") if name in arrays}
+        powers, terms = arrays["observer_series"].shape if "observer_series" in arrays else (0, 0)
+        if isinstance(model := controller.filter.model, TracedStep):
+            program.generated = _traced_step(model.tape, len(controller.filter.prior))
+        program.sizes |= {"IS_TRACED": int(bool(program.generated)), "HAS_MATRIX": int(not program.generated)}
         program.sizes |= {"POWERS": powers, "TERMS": terms, "TURNS": len(arrays["observer_shifts"])}
         program.sizes["IS_CAUTIOUS"] = int(arrays["observer_caution"] > 0)
         program.pieces.append("observer.c")
@@ -131,5 +158,5 @@ def c_source(controller: Controller, name: str) -> CSource:
     top = ['#include "controller.h"\n\n#include <math.h>\n#include <stddef.h>\n']
     top += [f"#define {key} {value}" for key, value in program.sizes.items() if key in words]
     states = 0 if filter is None else controller.size + len(filter.prior) * (1 + 3 * len(filter.prior))
-    source = "\n".join([*top, "", *(_constant(*item) for item in used.items()), "", code])
+    source = "\n".join([*top, "", *(_constant(*item) for item in used.items()), "", program.generated + code])
     return CSource("\n".join(header), source, 8 * count, 8 * states)

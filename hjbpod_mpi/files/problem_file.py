@@ -16,7 +16,7 @@ from ..errors import InputError
 from ..problem.arrays import as_matrix, as_vector, dense, numeric_array
 from ..problem.controls import ControlBox, ControlList, ControlSet
 from ..problem.cost import AnyCost, FunctionCost, QuadraticCost
-from ..problem.model import AnyModel, FunctionModel, Model
+from ..problem.model import AnyModel, FunctionModel, Model, StepModel
 from ..problem.nonlinearity import CubicModulus, Pointwise, Polynomial
 from ..problem.problem import Problem, as_rows
 from ..problem.sensors import Sensors
@@ -118,6 +118,9 @@ def _model(file: ProblemFile, start: Any, inputs: int) -> AnyModel:
     table = file.tables["model"]
     _exclude(table, "function", _MATRIX_KEYS)
     _exclude(table, "operator", ("jacobian", "mesh"))
+    _exclude(table, "step_function", (*_MATRIX_KEYS, "function", "jacobian", "mass", "mesh"))
+    if function := file.function(table, "step_function"):
+        return StepModel(function, len(as_vector(start, "initial_state")), inputs)
     if function := file.function(table, "function"):
         size = len(as_vector(start, "initial_state"))
         mass = file.array(table, "mass", _weight_of(size))
@@ -181,10 +184,11 @@ def _problem(file: ProblemFile) -> Problem:
     }
     case = None
     if "case" in table:
-        _exclude(table, "case", (*_MATRIX_KEYS, "mass", "function", "jacobian"))
+        _exclude(table, "case", (*_MATRIX_KEYS, "mass", "function", "jacobian", "step_function"))
         case = load_case(str(_lowered(table["case"])), mesh=table.get("mesh"))
         model, start = case.model, case.initial_state if start is None else start
-        extras = {"coordinates": case.coordinates, "noise": case.noise, "other_starts": case.other_starts} | extras
+        others = case.sampler or case.other_starts
+        extras = {"coordinates": case.coordinates, "noise": case.noise, "other_starts": others} | extras
     else:
         _require(table, "model", "initial_state")
         model = _model(file, start, len(controls.lower))
@@ -202,7 +206,7 @@ def _problem(file: ProblemFile) -> Problem:
         times=file.array(time, "times", _is_vector),
         stepping=_lowered(time.get("stepping")),
         name=file.top.get("name", file.path.stem),
-        periodic=_periodic(file),
+        periodic=case.periodic if case and "periodic" not in table else _periodic(file),
         sensors=_sensors(file, model),
         **extras,
     )

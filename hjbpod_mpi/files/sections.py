@@ -30,7 +30,7 @@ KEYS = {
     "model": (
         "operator", "input", "mass", "source", "initial_state", "other_starts", "coordinates", "noise",
         "polynomial", "pointwise", "derivative", "terms", "function", "jacobian", "case", "mesh", "bilinear",
-        "cubic_modulus", "periodic",
+        "cubic_modulus", "periodic", "step_function",
     ),
     "cost": (
         "state_weight", "control_weight", "output", "target", "output_target", "control_target", "discount", "function",

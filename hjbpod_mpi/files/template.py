@@ -16,6 +16,7 @@ def template(case: Problem) -> str:
     target = 'target = "case"  # or a vector' if case.target.any() else '# target = "target.csv"'
     levels = f"{'' if controls.levels_given else '# '}levels = {controls.counts}"
     own_steps = "" if case.stepping == "accurate" else f'; the built-in case has "{case.stepping}"'
+    stepping = f'stepping = "accurate"  # the differential equation itself{own_steps}\n' * (case.stepping != "discrete")
     return f"""\
 # A problem for hjbpod. Run it with: hjbpod solve THIS_FILE
 # Any matrix or vector may be written out, or named as "FILE" or "FILE:VARIABLE", relative to this file.
@@ -44,8 +45,7 @@ upper = {controls.upper.tolist()}
 [time]  # of the simulations; the controller itself is for all time
 step = {case.typical_step:.10g}
 horizon = {case.times[-1]:.10g}
-stepping = "accurate"  # the differential equation itself{own_steps}
-
+{stepping}
 # [sensors]  # to control from a few measurements; `hjbpod sensors` proposes places
 # matrix = "sensors.mtx"        # one row for each sensor
 # noise = 0.01                  # their standard deviation
@@ -56,4 +56,5 @@ stepping = "accurate"  # the differential equation itself{own_steps}
 # modes = 3
 # nodes = 200000
 # tolerance = 1e-6
+# time_limit = 60
 """

@@ -8,7 +8,7 @@ import numpy as np
 
 from .._types import Array, Comm
 from ..grids import Grid, TensorGrid
-from ..runtime.collective import on_each
+from ..runtime.collective import on_each, stop_together_if_due
 from ..runtime.memory import return_freed_memory
 from ..runtime.progress import Progress
 from ..runtime.rows import max_over_ranks
@@ -78,6 +78,7 @@ def _iterate(
 
     def evaluate(system: PolicySystem, known: Array, change: float) -> None:
         for remaining in reversed(range(_MOST_PRUNED_SWEEPS + 1)):
+            stop_together_if_due(operator.comm)
             system.set_policy(known)
             system.evaluate(max(_EVALUATION_SHARE * change, 0.3 * enough))
             if pruned is None or not remaining or change <= enough:
@@ -93,6 +94,7 @@ def _iterate(
             evaluate(system, known, change)
         if bounds:
             reached(values)
+        stop_together_if_due(operator.comm)
         operator.sweep(updated, policy)
         change = float(max_over_ranks(kernels.replace_values(values, updated), operator.comm))
         bounds.append(change * discount / (1 - discount))

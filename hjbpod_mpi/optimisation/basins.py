@@ -1,20 +1,27 @@
 """Optima from guesses that owe nothing to any law, in case a better one lies in another basin."""
 
+from dataclasses import dataclass
+from functools import partial
+
 import numpy as np
 
 from .._types import Array, Comm
 from ..problem.quadratic import Quadratic
 from ..reduction.snapshots import extreme_controls, random_controls
+from ..runtime.progress import Progress
 from ..runtime.rows import blocks
 from ..simulation.bundle import Bundle, joined, run_bundle
 from ..simulation.plant import Plant
-from ..simulation.steering import Steering, open_loop
-from .guesses import shared_runs
+from ..simulation.steering import Steering, clipped_gain, open_loop
+from .guesses import bettered, shared_runs
 from .trajectories import optimise
 
 _GUESSES = 32  # of each kind, for each start
 _ROUGH_TOLERANCE, _ROUGH_ITERATIONS = 1e-3, 20
 _DOUBLINGS = 4
+_OTHER_BASIN = 1e-3  # a run that is cheaper by this share lies in another one
+_MOST_RESTS, _LATE = 2, 0.75  # the second is a share of the steps
+_FAR, _STILL = 0.05, 0.25  # of a run's largest distance from the target, and of its last
 _FEW_UNKNOWNS = 16
 _ENTRIES_AT_ONCE = 5_000_000
 
@@ -75,11 +82,20 @@ def from_unrelated_guesses(
             guesses.costs[:] += np.exp(-problem.discount * problem.times[-1]) * terminal(guesses.states[-1].T)
 
         def optimised(some: Array, guesses: Bundle = guesses) -> Bundle:
-            return optimise(plant, guesses[some], _ROUGH_TOLERANCE, _ROUGH_ITERATIONS, None, terminal).runs
+            return roughly_optimised(plant, guesses[some], terminal)
 
         runs = optimised(np.arange(len(guesses))) if comm is None else shared_runs(comm, optimised, len(guesses))
         found.append(runs[runs.costs.reshape(-1, len(part)).argmin(axis=0) * len(part) + np.arange(len(part))])
     return joined(found)
+
+
+def _then(head: Array, law: Steering, index: int, states: Array) -> Array:
+    return head[index] if index < len(head) else law(index, states)
+
+
+def roughly_optimised(plant: Plant, guesses: Bundle, terminal: Quadratic | None = None) -> Bundle:
+    """Enough to tell which basin is the cheaper."""
+    return optimise(plant, guesses, _ROUGH_TOLERANCE, _ROUGH_ITERATIONS, None, terminal).runs
 
 
 def by_growing_horizon(plant: Plant, law: Steering, starts: Array, terminal: Quadratic | None = None) -> Bundle:
@@ -95,10 +111,8 @@ def by_growing_horizon(plant: Plant, law: Steering, starts: Array, terminal: Qua
             short, open_loop(np.vstack([head, np.tile(rest, (length, len(starts), 1))])[:length]), starts, price
         )
         if len(head):
-            runs.keep_cheaper(
-                run_bundle(short, lambda k, x, head=head: head[k] if k < len(head) else law(k, x), starts, price)
-            )
-        runs = optimise(short, runs, _ROUGH_TOLERANCE, _ROUGH_ITERATIONS, None, price).runs
+            runs.keep_cheaper(run_bundle(short, partial(_then, head, law), starts, price))
+        runs = roughly_optimised(short, runs, price)
         head = runs.controls
     return runs
 
@@ -108,3 +122,57 @@ def guesses_are_cheap(plant: Plant) -> bool:
     problem = plant.problem
     native = plant.stepper.native(problem.typical_step) if problem.model.size <= _FEW_UNKNOWNS else None
     return bool(native and not native.calls_back and not problem.is_linear_quadratic)
+
+
+def is_in_another_basin(costs: Array, known: Array) -> Array:
+    return costs + _OTHER_BASIN * np.abs(costs) < known
+
+
+def _laws_of_other_rests(plant: Plant, optima: Bundle) -> list[Steering]:
+    """For each place but the target at which some optimal runs come to rest, their feedback there as a law."""
+    problem, runs, laws = plant.problem, optima[optima.costs < np.inf], list[Steering]()
+    late = int(_LATE * len(runs.controls))
+
+    def apart(states: Array, others: Array) -> Array:
+        return np.linalg.norm(problem.wrapped(states - others + problem.target) - problem.target, axis=-1)
+
+    reach, away = apart(runs.states, problem.target).max(axis=0), apart(runs.states[-1], problem.target)
+    left = (away > _FAR * reach) & (apart(runs.states[-1], runs.states[late]) < _STILL * away)
+    while left.any() and len(laws) < _MOST_RESTS:
+        run = np.flatnonzero(left)[runs.costs[left].argmin()]
+        gain = optimise(plant, runs[[run]], _ROUGH_TOLERANCE, 1).gains[late, 0]
+        offset = runs.controls[late, run] - gain @ runs.states[late, run]
+        laws.append(clipped_gain(-gain, offset, problem.controls.lower, problem.controls.upper))
+        left &= apart(runs.states[-1], runs.states[-1, run]) > _FAR * reach
+    return laws
+
+
+@dataclass(frozen=True, eq=False)
+class Basins:
+    """The guesses that were seen to lead to cheaper optima than the simple laws do, and so are worth repeating.
+
+    `laws` lead to different resting places: the target, and others that the cost is as content with.
+    """
+
+    unrelated: bool = False
+    growing: bool = False
+    laws: tuple[Steering, ...] = ()
+
+
+def with_grown_optima(
+    plant: Plant, law: Steering, optima: Bundle, comm: Comm, progress: Progress
+) -> tuple[Bundle, Basins]:
+    """The optima, bettered by a growing horizon, and by what that shows of other resting places."""
+    starts = optima.states[0]
+
+    def roughly_optimal(other: Steering) -> Bundle:
+        return shared_runs(
+            comm, lambda some: roughly_optimised(plant, run_bundle(plant, other, starts[some])), len(starts)
+        )
+
+    grown = shared_runs(comm, lambda some: by_growing_horizon(plant, law, starts[some]), len(starts))
+    laws = _laws_of_other_rests(plant, grown[is_in_another_basin(grown.costs, optima.costs)])
+    for other in laws:
+        optima = bettered(plant, optima, roughly_optimal(other), comm, progress)
+    growing = bool(is_in_another_basin(grown.costs, optima.costs).any())
+    return bettered(plant, optima, grown, comm, progress), Basins(False, growing, (law, *laws) if laws else ())

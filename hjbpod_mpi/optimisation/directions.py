@@ -38,17 +38,19 @@ class Direction(NamedTuple):
 
 
 def empty_direction(controls: Array, size: int, with_models: bool) -> Direction:
-    widths = size, (size + controls.shape[2] + 1) * with_models
-    return Direction(
-        np.zeros(controls.shape), *(np.zeros((*controls.shape, w)) for w in widths), np.zeros(controls.shape[1])
+    gains, models = (
+        np.zeros((*controls.shape, width)) for width in (size, (size + controls.shape[2] + 1) * with_models)
     )
+    return Direction(np.zeros(controls.shape), gains, models, np.zeros(controls.shape[1]))
 
 
 def _linearised(plant: Plant, states: Array, controls: Array) -> Iterator[_Chunk]:
     """From the last step to the first."""
     (count, size), inputs = states.shape[1:], controls.shape[2]
     length = 1 + _ENTRIES_A_CHUNK // (count * size * (size + inputs))
-    parts = [(part, step) for *ends, step in equal_steps(plant.problem.times) for part in blocks(*ends, length)]
+    parts = [
+        (part, step) for first, stop, step in equal_steps(plant.problem.times) for part in blocks(first, stop, length)
+    ]
     for part, step in reversed(parts):
         columns = (array[part].reshape(-1, array.shape[2]).T for array in (states[:-1], controls, states[1:]))
         motions, slopes = plant.stepper.linearise(next(columns), next(columns), next(columns), step)

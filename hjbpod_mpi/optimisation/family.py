@@ -21,12 +21,16 @@ _NEAR_OWN_SHARE, _NEAR = 0.3, 0.25  # of the draws that stay near the problem's 
 
 
 class Family:
-    """`training` has one start a row, the problem's own first. Drawing is collective."""
+    """Collective. Nothing is drawn before it is asked for, since varying a start takes runs of the plant."""
 
     def __init__(self, plant: Plant, seed: int, comm: Comm) -> None:
         self._plant, self._problem, self._seed, self._comm = plant, plant.problem, seed, comm
-        problem, others = plant.problem, plant.problem.other_starts
-        self._spared = np.empty((0, problem.model.size))
+
+    @cached_property
+    def _given(self) -> tuple[Array, Array]:
+        """Those to train on, and those that are spared for judging."""
+        plant, problem, seed, others = self._plant, self._problem, self._seed, self._problem.other_starts
+        spared = np.empty((0, problem.model.size))
         if problem.sampler is not None:
             others = self.draw(np.random.default_rng([seed, 3]), _SAMPLED_FOR_TRAINING)
         elif others is None:
@@ -34,54 +38,59 @@ class Family:
         elif len(others) >= _ENOUGH_TO_SPARE:
             # In random order, since the first of them build the surrogate.
             others = np.random.default_rng([seed, 3]).permutation(others)
-            self._spared, others = np.split(others, [min(len(others) // 8, _MOST_UNSEEN)])
-        self.training = held_once(np.vstack([problem.initial_state, others]), comm)
+            spared, others = np.split(others, [min(len(others) // 8, _MOST_UNSEEN)])
+        return held_once(np.vstack([problem.initial_state, others]), self._comm), spared
+
+    @property
+    def starts(self) -> Array:
+        """Those to train on, one a row, the problem's own first."""
+        return self._given[0]
 
     @property
     def origin(self) -> str:
         """Of the unseen starts."""
         if self._problem.sampler is not None:
             return "sampler"
-        return "other_starts" if len(self._spared) else "drawn" if self._problem.has_family else "varied"
+        return "other_starts" if len(self._given[1]) else "drawn" if self._problem.has_family else "varied"
 
     @cached_property
     def unseen(self) -> Array:
         random = np.random.default_rng([self._seed, 4])
         if not self._problem.has_family:
             return held_once(varied_starts(self._plant, random, scales=_UNSEEN_SCALES)[1:], self._comm)
-        if len(self._spared):
-            return self._spared
+        if len(self._given[1]):
+            return self._given[1]
         return self.draw(random, _DRAWN_UNSEEN if self._problem.sampler is None else _MOST_UNSEEN)
 
     def for_tuning(self, random: np.random.Generator) -> Array:
         """The few variations of one start would flatter whatever was made from them, so those are made anew."""
         if self._problem.has_family:
-            return self.training
+            return self.starts
         return np.vstack([self._problem.initial_state, varied_starts(self._plant, random)])
 
     @cached_property
-    def _varied(self) -> Array:
-        if not self._problem.has_family:
-            return self.training[1:]
-        return varied_starts(self._plant, np.random.default_rng(self._seed))
+    def _shapes(self) -> Array:
+        """What the varied starts add to multiples of the problem's own."""
+        problem, random = self._problem, np.random.default_rng(self._seed)
+        varied = varied_starts(self._plant, random) if problem.has_family else self.starts[1:]
+        return varied[1:] - problem.target - np.outer(SCALES, problem.initial_state - problem.target)
 
     def _disturbances(self, random: np.random.Generator, count: int) -> Array:
         """Of the kind and size that the varied starts have."""
-        problem = self._problem
-        shapes = self._varied[1:] - problem.target - np.outer(SCALES, problem.initial_state - problem.target)
+        problem, shapes = self._problem, self._shapes
         mixtures = random.standard_normal((count, len(shapes))) @ shapes
         sizes = np.linalg.norm(mixtures / problem.scales, axis=1, keepdims=True)
         return mixtures * (np.linalg.norm(shapes / problem.scales, axis=1).mean() / np.where(sizes > 0, sizes, 1))
 
     def _like_the_given(self, random: np.random.Generator, count: int) -> Array:
         """Between one of them and a Gaussian with their mean and covariance; both of which it keeps."""
-        problem, mean = self._problem, self.training.mean(axis=0)
-        centred, kept = self.training - mean, random.random((count, 1)) ** 0.5
+        problem, mean = self._problem, self.starts.mean(axis=0)
+        centred, kept = self.starts - mean, random.random((count, 1)) ** 0.5
         gaussian = random.standard_normal((count, len(centred))) @ centred / np.sqrt(len(centred))
         offsets = mean - problem.target + kept * random.choice(centred, count) + np.sqrt(1 - kept**2) * gaussian
         if len(centred) <= _ENOUGH_TO_SPARE // 2:  # so few span too thin a sheet
             offsets += 0.5 * random.random((count, 1)) * self._disturbances(random, count)
-        reach = _FARTHEST * np.linalg.norm((self.training - problem.target) / problem.scales, axis=1).max()
+        reach = _FARTHEST * np.linalg.norm((self.starts - problem.target) / problem.scales, axis=1).max()
         sizes = np.linalg.norm(offsets / problem.scales, axis=1, keepdims=True)
         return problem.target + offsets * np.minimum(1, reach / np.where(sizes > 0, sizes, 1))
 

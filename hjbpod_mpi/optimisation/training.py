@@ -1,13 +1,17 @@
 """A surrogate that is faithful to the plant, and the optimal trajectories on it."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
+import scipy.sparse as sparse
+from mpi4py import MPI
 
 from .._types import Array, Comm
 from ..errors import InputError, SurrogateError
 from ..plants.steppers import DENSE_UP_TO
 from ..problem.problem import Problem
+from ..problem.quadratic import Quadratic
 from ..reduction.snapshots import Snapshots, random_controls
 from ..reduction.surrogate import (
     Surrogate,
@@ -21,11 +25,13 @@ from ..reduction.surrogate import (
 from ..runtime.collective import on_root
 from ..runtime.memory import available_per_rank, ranks_on_this_node, readable_bytes, return_freed_memory
 from ..runtime.progress import Progress
+from ..runtime.rows import sandwich
 from ..settings import Settings
 from ..simulation.bundle import Bundle, joined, run_bundle
 from ..simulation.plant import Plant, Trajectory, too_large_to_repeat
 from ..simulation.steering import Steering, open_loop
-from .basins import by_growing_horizon, from_unrelated_guesses, guesses_are_cheap
+from .basins import Basins, from_unrelated_guesses, guesses_are_cheap, is_in_another_basin, with_grown_optima
+from .family import Family
 from .guesses import MOST_ITERATIONS, TOLERANCE, bettered, optima_from, shared_runs, simple_steerings
 from .riccati import LocalLaw, sampled_law
 from .trajectories import Optima, optimise, tracking
@@ -38,7 +44,6 @@ _FEWEST_SNAPSHOTS = 200  # with the copies that POD makes
 _SMALL_COST = 0.01  # of the dearest start's
 _FAITHFUL = 2e-3  # the relative difference in cost up to which the surrogate stands for the plant
 _LEEWAY_OF_OTHERS = 5.0  # times that, from the other starts
-_OTHER_BASIN = 1e-3  # a run that is cheaper by this share lies in another one
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,22 +51,34 @@ class Training:
     """`optima` are on the surrogate, one for each start, and infinite where no finite run was found.
 
     `replayed` follows the first of them on the plant. `mismatch` is the relative difference in cost between the two.
-    `has_basins` says that unrelated guesses beat the simple laws' optimum, and so are worth trying from every start.
-    `growing_pays` says so of a growing horizon.
+    It `spans_the_laws` if they are made on it. `units` are the plant's.
     """
 
+    family: Family
     surrogate: Surrogate
     local: LocalLaw | None
     optima: Bundle
     replayed: Trajectory
     mismatch: float
     given: Snapshots | None
-    has_basins: bool
-    growing_pays: bool
+    basins: Basins
+    spans_the_laws: bool
+    units: Array
 
     @property
     def faithful(self) -> bool:
         return self.mismatch <= _FAITHFUL
+
+    @property
+    def terminal(self) -> Quadratic | None:
+        """What prices the last state of a run: the Riccati value, where that is finite."""
+        return self.local.value if self.local is not None and self.local.constant < np.inf else None
+
+    @cached_property
+    def length_root(self) -> Array:
+        """`length_root @ x` is as long as the surrogate's state `x`, in comparable units."""
+        modes, weights = self.surrogate.basis.modes, sparse.diags_array(self.units**-2.0)
+        return np.linalg.cholesky(sandwich(modes.T, weights, modes, MPI.COMM_SELF)).T  # some ranks may never ask
 
 
 @dataclass(frozen=True, eq=False)
@@ -163,10 +180,6 @@ def _best_attempt(
     return min(attempts, key=lambda attempt: attempt.mismatch)
 
 
-def _is_in_another_basin(costs: Array, known: Array) -> Array:
-    return costs + _OTHER_BASIN * np.abs(costs) < known
-
-
 def _from_another_basin(
     plant: Plant, attempt: _Attempt, known: Bundle, replayed: Trajectory, seed: int, comm: Comm
 ) -> tuple[Bundle, Trajectory] | None:
@@ -176,7 +189,7 @@ def _from_another_basin(
         return None
     law = simple_steerings(surrogate.plant, attempt.local)[-1]
     other = from_unrelated_guesses(surrogate.plant, law, known.states[0], seed, comm=comm)
-    if not _is_in_another_basin(other.costs, known.costs)[0]:
+    if not is_in_another_basin(other.costs, known.costs)[0]:
         return None
     better = on_root(comm, lambda: optimise(surrogate.plant, other, TOLERANCE, MOST_ITERATIONS))
     run = plant.run(_following(surrogate, better, 0), strict=False)
@@ -195,7 +208,13 @@ def _require_room(problem: Problem, starts: int, comm: Comm) -> None:
 
 
 def train(
-    plant: Plant, starts: Array, settings: Settings, given: Snapshots | None, comm: Comm, progress: Progress
+    plant: Plant,
+    family: Family,
+    starts: Array,
+    settings: Settings,
+    given: Snapshots | None,
+    comm: Comm,
+    progress: Progress,
 ) -> Training:
     """Grow a surrogate until it pays what the plant pays, and optimise on it. The problem's own start comes first."""
     _require_room(plant.problem, len(starts), comm)
@@ -213,13 +232,9 @@ def train(
         rest = optima_from(surrogate.plant, best.local, points[_CHECKED_STARTS:], comm, progress)
         replayed = best.replayed or plant.run(_following(surrogate, first, 0), strict=False)
         optima = joined([first.runs, rest.runs])
-        growing_pays = False
+        basins = Basins()
         if surrogate.is_whole and guesses_are_cheap(surrogate.plant):
-            grown = shared_runs(
-                comm, lambda some: by_growing_horizon(surrogate.plant, steerings[-1], points[some]), len(points)
-            )
-            growing_pays = bool(np.any(_is_in_another_basin(grown.costs, optima.costs)))
-            optima = bettered(surrogate.plant, optima, grown, comm, progress)
+            optima, basins = with_grown_optima(surrogate.plant, steerings[-1], optima, comm, progress)
             if optima.costs[0] < replayed.cost:
                 own = optima.trajectory(0, plant.problem.times)
                 replayed = replace(own, states=surrogate.lift(own.states))
@@ -230,4 +245,5 @@ def train(
                 return from_unrelated_guesses(surrogate.plant, steerings[-1], points[some], settings.seed)
 
             optima = bettered(surrogate.plant, optima, shared_runs(comm, guessed, len(points)), comm, progress)
-    return Training(surrogate, best.local, optima, replayed, best.mismatch, given, other is not None, growing_pays)
+    findings = best.mismatch, given, replace(basins, unrelated=other is not None), settings.scheme == "default"
+    return Training(family, surrogate, best.local, optima, replayed, *findings, plant.problem.scales)

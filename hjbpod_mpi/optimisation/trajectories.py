@@ -12,6 +12,7 @@ from ..problem.problem import Problem
 from ..problem.quadratic import Quadratic
 from ..reduction.basis import Basis
 from ..reduction.surrogate import Surrogate
+from ..runtime.stopping import stop_if_due
 from ..simulation.bundle import Bundle, joined, run_bundle
 from ..simulation.plant import Plant
 from ..simulation.steering import Affine, Steering
@@ -145,6 +146,7 @@ def optimise(
     converged, iterations = np.zeros(len(runs), bool), np.zeros(len(runs), int)
     aiming, trying = np.flatnonzero(runs.costs < np.inf), np.empty(0, int)
     for _ in range(_PASSES_AN_ITERATION * max_iterations):
+        stop_if_due()
         if aiming.size:
             report(
                 f"optimising: iteration {iterations.max() + 1}, {aiming.size + trying.size} of {len(runs)} run(s) left"

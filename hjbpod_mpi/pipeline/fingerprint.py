@@ -22,6 +22,7 @@ _NOT_IN_FINGERPRINT = (
     "feedback",
     "baselines",
     "checkpoint_seconds",
+    "time_limit",
 )
 _PROBED_SIZES = (0, 0.01, 0.1, 0.3, 0.5, 1, 1, 1, 1.5, 2, 3, 10)  # times the start's distance from the target
 

@@ -29,7 +29,7 @@ from ..synthesis.grid.equation import (
 from ..synthesis.grid.levels import control_count
 from ..synthesis.grid.table import table_law, tabulate
 from ..synthesis.task import as_if_loaded, controller_for, for_users_states
-from .solve import make_task
+from .tasks import make_task
 
 
 @collective
@@ -43,10 +43,12 @@ def solve_hjb(
     The settings for the grid, the step and the solver apply.
     """
     task = make_task(problem, settings or Settings(), comm, Progress())
-    settings, size = task.settings, problem.model.size
+    problem, settings, size = task.problem, task.settings, problem.model.size
     require_low_dimension(size)
     if settings.scheme == "vertices" or isinstance(settings.spacing, str):
         raise InputError("scheme = 'vertices' and spacing = 'balanced' need the full model. Use solve.")
+    if settings.time_limit is not None:
+        raise InputError("time_limit has no meaning for one solve on one grid. Use solve, or max_iterations.")
     if basis is not None and basis.modes.shape[1] != size:
         raise InputError(
             f"the basis has {basis.modes.shape[1]} modes, but the problem has {size} unknowns. Reduce it first."

@@ -1,109 +1,45 @@
 """The whole method: design a law, close the loop on the full model, judge it."""
 
-import copy
 import math
 import os
+from collections.abc import Callable
 from contextlib import nullcontext
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 from mpi4py import MPI
 
 from .._types import Comm
 from ..controller.feedback import Controller
-from ..errors import InputError, SimulationError
-from ..hjb.checkpoint import Checkpoints
-from ..optimisation.groundwork import Groundwork
+from ..errors import InputError, SimulationError, SurrogateError
+from ..optimisation.family import Family
+from ..optimisation.linearisation import can_be_linearised_whole, can_be_optimised_whole
+from ..problem.controls import ControlList
 from ..problem.model import FunctionModel
 from ..problem.problem import Problem
-from ..problem.traced import has_tapes, traced, wrong_tapes
-from ..runtime.collective import collective, dealt_out, on_root
-from ..runtime.libraries import petsc
+from ..reduction.surrogate import Surrogate
+from ..runtime.collective import collective, dealt_out
 from ..runtime.progress import Progress, progress_shown
+from ..runtime.stopping import OutOfTime
 from ..settings import Settings
-from ..simulation.plant import Plant, Trajectory, too_large_to_repeat
+from ..simulation.plant import Trajectory, differenced_too_often, too_large_to_repeat
+from ..simulation.steering import feedback
+from ..synthesis.closed_loops import on_surrogate
 from ..synthesis.grid.equation import Equation
+from ..synthesis.models import linearise, train_for_the_verdict
 from ..synthesis.observer.design import with_observer
 from ..synthesis.schemes import SCHEMES
-from ..synthesis.task import Design, Task, as_if_loaded, handed_out
+from ..synthesis.task import Design, Made, Task, as_if_loaded, handed_out
 from ..verdict.baselines import Baselines, compute_baselines
 from ..verdict.continuous import KEPT_LOSS, ContinuousCheck, check_continuous
-from ..verdict.judge import Loops, close_loops, judge, steering_of
-from .fingerprint import fingerprint, probes
+from ..verdict.judge import close_loops, judge, steering_of
 from .result import Result
 from .summary import summarise
+from .tasks import WrongTapes, make_task, on_accurate_steps, require_right_tapes, without_tapes
+from .unjudged import Unjudged
 
-_CHECKED_STATES = 100  # of a run
-
-
-def make_task(
-    problem: Problem,
-    settings: Settings,
-    comm: Comm,
-    progress: Progress,
-    checkpoint: Path | None = None,
-    restart: bool = False,
-) -> Task:
-    """Refuses at once what can be seen to fail."""
-    if not isinstance(problem, Problem) or not isinstance(settings, Settings):
-        raise InputError("solve takes a Problem and, optionally, Settings.")
-    SCHEMES[settings.scheme].require_valid(problem, settings)
-    petsc(comm)
-    problem = copy.copy(problem)
-    problem.scales = on_root(comm, lambda: problem.scales)  # finding them takes several copies of the Jacobian
-    checkpoints = None
-    if checkpoint is not None:
-        identity = {"fingerprint": fingerprint(problem, settings, comm), "probes": probes(problem, comm)}
-        checkpoints = Checkpoints(checkpoint, identity, settings.checkpoint_seconds, restart, comm)
-    return _task_for(problem, {}, settings, comm, progress, checkpoints)
-
-
-def _on_any_rank(notes: dict[int, str], comm: Comm) -> dict[int, str]:
-    return {number: note for found in reversed(comm.allgather(notes)) for number, note in found.items()}
-
-
-def _task_for(
-    problem: Problem,
-    untraced: dict[int, str],
-    settings: Settings,
-    comm: Comm,
-    progress: Progress,
-    checkpoints: Checkpoints | None,
-) -> Task:
-    """Its plant runs the tapes of all functions that have a right one on every rank, and are not `untraced`."""
-    compiled, notes = traced(problem, untraced)
-    if (untraced := _on_any_rank(notes | wrong_tapes(compiled), comm)) != notes:
-        compiled = traced(problem, untraced)[0]
-    plant = Plant(compiled, comm)
-    as_written = Plant(problem, comm) if has_tapes(compiled) and not plant.is_large else plant
-    return Task(plant, as_written, untraced, settings, comm, progress, checkpoints)
-
-
-def _changed(task: Task, untraced: dict[int, str], **changes: Any) -> Task:
-    problem = task.as_written.problem.replaced(**changes)
-    return _task_for(problem, task.untraced | untraced, task.settings, task.comm, task.progress, task.checkpoints)
-
-
-class _WrongTapes(Exception):
-    """Its argument has a note for each."""
-
-
-def _require_right_tapes(task: Task, groundwork: Groundwork, run: Trajectory) -> None:
-    """Compare them with the user's functions where the closed loop and the optimal runs went."""
-    if not has_tapes(task.problem):
-        return
-    every = 1 + len(run.controls) // _CHECKED_STATES
-    states, controls = [run.states[:-1:every]], [run.controls[::every]]
-    if groundwork.is_trained and not task.plant.is_large:
-        optima, random = groundwork.training.optima, np.random.default_rng(0)
-        steps = (len(optima.controls) * random.random(_CHECKED_STATES) ** 2).astype(int)  # early ones densely
-        picked = steps, random.choice(np.flatnonzero(optima.costs < np.inf), _CHECKED_STATES)
-        states.append(groundwork.training.surrogate.lift(optima.states[picked]))
-        controls.append(optima.controls[picked])
-    if wrong := _on_any_rank(wrong_tapes(task.problem, np.vstack(states).T, np.vstack(controls).T), task.comm):
-        raise _WrongTapes(wrong)
+_SECOND_DESIGN = 0.6  # the share of the time limit that it needs
 
 
 class _StepsTooCoarse(Exception):
@@ -118,16 +54,65 @@ def _objection(continuous: ContinuousCheck) -> str:
     return f"paid {continuous.misreported:.1%} more or less on the continuous plant"
 
 
-def _side_by_side(task: Task, groundwork: Groundwork, design: Design, loops: Loops) -> list[Any]:
-    """The baselines and the check on the continuous plant, each on one rank. Neither gains from more."""
-    plant = task.plant.on_its_own()
-    alone, known = replace(task, plant=plant, comm=MPI.COMM_SELF), groundwork.on_its_own(plant, MPI.COMM_SELF)
-    jobs = (
-        lambda: compute_baselines(alone, known, loops.clean),
-        lambda: check_continuous(alone, known, design, steering_of(task, design), loops.clean),
-    )
-    parts, _ = dealt_out(task.comm, lambda numbers: [jobs[number]() for number in numbers], len(jobs))
-    return [found for part in parts for found in part]
+def _with_models_to_judge_by(task: Task, made: Made, family: Family) -> tuple[Made, Surrogate | str]:
+    """And the model on which to find optima, or why there is none."""
+    problem, (design, training, linearisation) = task.problem, made
+    checks_steps = not (problem.steps_are_the_plants or problem.stepping_is_stated or design.is_optimal)
+    if not (task.settings.baselines or checks_steps):
+        return made, "baselines are turned off"
+    reason = str(too_large_to_repeat(problem)) if differenced_too_often(problem) else None
+    direct = can_be_optimised_whole(problem) and not isinstance(problem.controls, ControlList)
+    if training is None and not direct and not (reason and can_be_linearised_whole(problem)):
+        try:
+            with task.making():
+                training = train_for_the_verdict(task, family)
+        except (SimulationError, SurrogateError, OutOfTime) as error:
+            reason = str(error)
+    made = Made(design, training, linearisation := linearisation or linearise(task, training))
+    if reason or linearisation is None:
+        return made, str(reason)
+    return made, linearisation.model if training is None else training.surrogate
+
+
+def _compared(
+    task: Task, made: Made, family: Family, run: Trajectory, surrogate: Surrogate | str
+) -> tuple[ContinuousCheck, Callable[[], Baselines]]:
+    """The check on the continuous plant, and a function that gives the baselines.
+
+    For a small plant each has a rank of its own, since neither gains from more.
+    """
+    design, training, linearisation = made
+    optimal_for = (linearisation.model, family.starts) if linearisation and design.is_optimal else None
+
+    def continuous(task: Task) -> ContinuousCheck:
+        return check_continuous(task, steering_of(task, design), run, surrogate, optimal_for)
+
+    def baselines(task: Task) -> Baselines:
+        known = [run, training.replayed if training else None]
+        return compute_baselines(task, known, linearisation and linearisation.on(task.comm), surrogate)
+
+    if task.comm.size == 1 or not task.plant.affords(1) or too_large_to_repeat(task.problem):
+        return continuous(task), lambda: baselines(task)
+    alone = replace(task, plant=task.plant.on_its_own(), comm=MPI.COMM_SELF)
+    jobs: list[Callable[[Task], Any]] = [baselines, continuous]
+    parts, _ = dealt_out(task.comm, lambda numbers: [jobs[number](alone) for number in numbers], len(jobs))
+    found, check = (result for part in parts for result in part)
+    return check, lambda: found
+
+
+def _observed(task: Task, made: Made, family: Family) -> Design:
+    """The observer runs on the whole model if that is linear and small enough, and else on the surrogate."""
+    design, training, linearisation = made
+    if task.problem.sensors is None:
+        return design
+    if task.problem.model.is_linear and (linearisation := linearisation or linearise(task, training)):
+        model = linearisation.model
+    else:
+        model = (training := training or train_for_the_verdict(task, family)).surrogate
+    law = model.steering(feedback(design.controller))
+    if training is not None and not model.is_whole:
+        law = on_surrogate(training, design.controller).steering
+    return with_observer(task, design, family, model, law)
 
 
 def run(
@@ -137,27 +122,27 @@ def run(
 
     That run has also checked the time steps.
     """
-    scheme = SCHEMES[task.settings.scheme]
-    groundwork = scheme.groundwork(task)
-    design = handed_out(scheme.design(task, groundwork), task.problem)
-    saved = as_if_loaded(design.controller)
+    family = Family(task.plant, task.settings.seed, task.comm)
+    made = SCHEMES[task.settings.scheme].design(task, family)
+    task.offer(made.design.controller)
+    design = handed_out(made.design, task.problem)
+    made, saved = made._replace(design=design), as_if_loaded(design.controller)
     with task.progress.stage("closed_loop"):
         loops = close_loops(task, replace(design, controller=saved))
-        _require_right_tapes(task, groundwork, loops.clean)
+        require_right_tapes(task, loops.clean, made.training)
     with task.progress.stage("baselines"):
-        continuous = ContinuousCheck(skipped="an earlier run of the problem was checked")
-        is_first, is_ready = baselines is None, groundwork.is_trained and groundwork.has_largest_model
-        is_small = groundwork.affords(1) and not too_large_to_repeat(task.problem)
-        if is_first and is_ready and is_small and task.comm.size > 1:
-            baselines, continuous = _side_by_side(task, groundwork, design, loops)
-        elif is_first:
-            continuous = check_continuous(task, groundwork, design, steering_of(task, design), loops.clean)
-        if may_object and design.converged and not continuous.steps_will_do:
-            raise _StepsTooCoarse(_objection(continuous))
-        design = with_observer(task, groundwork, design)
-        baselines = baselines or compute_baselines(task, groundwork, loops.clean)
+        continuous, optimised_on = ContinuousCheck(skipped="an earlier run of the problem was checked"), None
+        if baselines is None:
+            made, surrogate = _with_models_to_judge_by(task, made, family)
+            continuous, compute = _compared(task, made, family, loops.clean, surrogate)
+            objects = may_object and design.converged and not continuous.steps_will_do
+            if objects and task.clock.has_time_for(_SECOND_DESIGN):
+                raise _StepsTooCoarse(_objection(continuous))
+            baselines = compute()
+            optimised_on = surrogate if baselines.optimum and isinstance(surrogate, Surrogate) else None
+        design = _observed(task, made, family)
         noted = replace(design, notes=(*notes, *task.untraced.values(), *design.notes))
-        verdict = judge(task, groundwork, noted, loops, continuous, baselines, is_first)
+        verdict = judge(task, made._replace(design=noted), family, loops, continuous, baselines, optimised_on)
     design = replace(design, controller=Controller(*design.controller.parts._replace(law=saved.law)))
     return Result(task.as_written.problem, design, verdict, summarise(task, design, verdict))
 
@@ -174,11 +159,12 @@ def _is_cheap_to_integrate(task: Task) -> bool:
 
 
 def _run_on_adequate_steps(task: Task) -> Result:
+    """Euler steps that the user did not ask for give way to accurate ones if they prove too coarse."""
     problem = task.problem
     if problem.stepping_is_stated:
         return run(task)
     if _is_cheap_to_integrate(task):
-        return run(_changed(task, {}, stepping="accurate"))
+        return run(on_accurate_steps(task))
     try:
         return run(task, may_object=True)
     except (_StepsTooCoarse, SimulationError) as error:
@@ -187,18 +173,23 @@ def _run_on_adequate_steps(task: Task) -> Result:
             objection = f"the simulation failed with {problem.stepping} steps"
     note = f"The design is on accurate steps, since {objection}. State stepping = 'accurate' to skip that trial."
     task.progress.say(note)
-    return run(_changed(task, {}, stepping="accurate"), notes=(note,))
+    return run(on_accurate_steps(task), notes=(note,))
 
 
-def run_on_adequate_steps(task: Task) -> Result:
-    """`run`; but Euler steps that the user did not ask for give way to accurate ones if they prove too coarse, and
-    a tape that proves wrong gives way to its function."""
-    for note in task.untraced.values():
-        task.progress.say(note)
-    try:
-        return _run_on_adequate_steps(task)
-    except _WrongTapes as error:
-        return run_on_adequate_steps(_changed(task, error.args[0]))
+def run_to_the_end(task: Task, unjudged: Unjudged) -> Result:
+    """`run` on adequate steps, within the time limit. A tape that proves wrong gives way to its function."""
+    task = replace(task, keep=unjudged.keep)
+    while True:
+        for note in task.untraced.values():
+            task.progress.say(note)
+        try:
+            with task.clock.running():
+                return _run_on_adequate_steps(task)
+        except WrongTapes as wrong:
+            task = without_tapes(task, wrong)
+        except InputError:
+            unjudged.discard()
+            raise
 
 
 def largest_equation(task: Task) -> Equation:
@@ -220,11 +211,20 @@ def solve(
     Collective: every rank of `comm` passes the same problem and settings. With the folder `checkpoint`,
     long solves save their state there and resume from it, and SIGTERM raises `Interrupted`.
     Progress goes to the logger `hjbpod_mpi`; `verbose` prints it.
+
+    After Ctrl-C, the `KeyboardInterrupt` has the best `controller` so far, which is not judged, or None.
+    That controller is also in the folder `unjudged` within `checkpoint`.
     """
     folder = None if checkpoint is None else Path(checkpoint)
     task = make_task(problem, settings or Settings(), comm, Progress(comm.rank == 0), folder)
-    with progress_shown() if verbose else nullcontext():
-        result = run_on_adequate_steps(task)
-    if task.checkpoints and result.converged:
+    unjudged = Unjudged(folder, comm)
+    try:
+        with progress_shown() if verbose else nullcontext():
+            result = run_to_the_end(task, unjudged)
+    except KeyboardInterrupt as interrupt:
+        interrupt.controller = unjudged.controller  # type: ignore[attr-defined]
+        raise
+    unjudged.discard()
+    if task.checkpoints and result.converged and not task.was_cut_short:
         task.checkpoints.remove()
     return result

@@ -25,7 +25,9 @@ class Discrete(Stepper):
 
     def linearise(self, states: Array, controls: Array, arrivals: Array, step: float) -> tuple[Array, Array]:
         moves = step * np.concatenate(self._model.column_jacobians(states, controls), axis=2)
-        return moves + np.eye(*moves.shape[1:]), step * np.vstack(self._problem.cost.gradients(states, controls)).T
+        return moves + np.eye(len(states), moves.shape[2]), step * np.vstack(
+            self._problem.cost.gradients(states, controls)
+        ).T
 
     def adjoint(
         self, costate: Array, weight: float, state: Array, control: Array, arrival: Array, step: float
@@ -41,4 +43,4 @@ class Discrete(Stepper):
 
     def local_model(self, step: float) -> LocalModel:
         moves = step * self._problem.linearised_rate()
-        return LocalModel(moves + np.eye(*moves.shape), step * self._problem.quadratic_cost())
+        return LocalModel(moves + np.eye(len(moves), moves.shape[1]), step * self._problem.quadratic_cost())

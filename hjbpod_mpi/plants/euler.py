@@ -108,7 +108,9 @@ class SemiImplicit(_Euler):
 
     def tape(self, step: float) -> Tape | None:
         model, pricing = self._model, SemiImplicit(self._problem, self._model)  # so that this one keeps no symbols
-        inverse = self.solver_for(step).solve(np.eye(model.size)) if model.size <= MOST_TRACED else None
+        if model.size > MOST_TRACED:
+            return None
+        inverse = self.solver_for(step).solve(np.eye(model.size))
 
         def formula(state: Array, control: Array) -> Array:
             # The control comes last, so that all controls at a grid node share the rest.

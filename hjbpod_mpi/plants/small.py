@@ -151,4 +151,4 @@ def implicit_steps(problem: Problem) -> Callable[[float, Precision], NativeStep]
 def explicit_step(problem: Problem, tape: Tape | None) -> NativeStep | None:
     """From a stepper's `tape`."""
     programs = compiled_programs(problem, tape)
-    return programs and programs.native(integrators.explicit_map, [0.0])
+    return None if programs is None else programs.native(integrators.explicit_map, [0.0])

@@ -11,7 +11,7 @@ import scipy.sparse as sparse
 from .._types import Array, Matrix
 from ..codegen.derivatives import differentiated
 from ..codegen.graph import Graph
-from ..codegen.symbols import Symbol, Symbols, as_symbols, inlined, refuse, value_of
+from ..codegen.symbols import Symbols, as_symbols, inlined, refuse, symbol_of, value_of
 from ..codegen.tape import Tape
 from ..codegen.tracing import trace
 from ..errors import InputError
@@ -171,7 +171,7 @@ def _horner(descending: list[float], arguments: Array) -> Array:
 def polynomial_tape(coefficients: Array, unit: float = 1.0, radius: float = np.inf) -> Tape:
     """In `argument / unit`, with the constant first. Beyond `radius` it gives NaN."""
     graph = Graph(1)
-    argument, value = Symbol(graph.inputs[0]), np.float64(0)
+    argument, value = symbol_of(graph.inputs[0]), np.float64(0)
     for coefficient in coefficients[::-1]:
         value = value * (argument / unit) + coefficient
     return graph.tape([value_of(value if radius == np.inf else np.where(abs(argument) <= radius, value, np.nan))])

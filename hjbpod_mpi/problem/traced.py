@@ -178,7 +178,7 @@ def has_tapes(problem: Problem) -> bool:
 def wrong_tapes(problem: Problem, *visited: Array) -> dict[int, str]:
     """Notes for the tapes that differ from their functions: at probes, or at these columns of states and controls."""
     parts = {number: part for number, part in enumerate(_parts(problem)) if part.is_traced}
-    points = _probes(problem) if parts else ()
+    points: tuple[Array, ...] = _probes(problem) if parts else ()
     points = tuple(map(np.hstack, zip(points, visited, strict=True))) if parts and visited else points
     reason = "runs in Python, which is slower, since its trace gave other values. Is it random, or has it a memory?"
     return {number: f"{part.name} {reason}" for number, part in parts.items() if not part.agrees(*points)}

@@ -7,7 +7,7 @@ import sys
 import time
 import traceback
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from contextvars import ContextVar
 from typing import Any, ParamSpec, TypeVar
 
@@ -16,6 +16,7 @@ import numpy as np
 from .._types import Array, Comm
 from ..errors import InputError
 from .libraries import catch_up_with_petsc, free_dropped_objects
+from .stopping import OutOfTime, running_clock, stop_if_due
 from .threads import one_thread
 
 P = ParamSpec("P")
@@ -93,11 +94,16 @@ def collective(function: Callable[P, T]) -> Callable[P, T]:
 
 
 def on_each(comm: Comm, work: Callable[[], T]) -> T:
-    """Do rank-local work; if it meets bad input on any rank, raise that error on all."""
+    """Do rank-local work; if it meets bad input on any rank, or has to stop, raise that on all."""
     result: Any = None
-    failure = None
+    failure: BaseException | None = None
+    clock = running_clock()
     try:
-        result = work()
+        with clock.apart(comm) if clock else nullcontext():
+            stop_if_due()
+            result = work()
+    except (OutOfTime, KeyboardInterrupt) as error:
+        failure = error
     except (InputError, OSError) as error:
         if not isinstance(failure := explained(error), InputError):
             raise
@@ -105,6 +111,12 @@ def on_each(comm: Comm, work: Callable[[], T]) -> T:
         if error_of_rank is not None:
             raise error_of_rank
     return result
+
+
+def stop_together_if_due(comm: Comm) -> None:
+    """For long collective loops."""
+    if running_clock():
+        on_each(comm, lambda: None)
 
 
 def on_root(comm: Comm, work: Callable[[], T]) -> T:

@@ -10,6 +10,7 @@ from ..plants.native import NativeStep
 from ..plants.stepping import Stepper, equal_steps
 from ..problem.periods import NO_TURNS
 from ..problem.problem import Problem
+from ..runtime.stopping import stop_if_due
 from . import kernels
 from .steering import Affine, OpenLoop, Steering
 
@@ -74,6 +75,7 @@ def march(
     limit = _blow_up_limit(starts, problem.target) if starts.ndim > 1 else np.inf  # a lone run's first move counts too
     for index, stop, step in equal_steps(problem.times):
         while index < stop:
+            stop_if_due()
             if limit < np.inf and random is None and (native := stepper.native(step)):
                 loop = loop or _NativeLoop(problem, law, starts)
                 stretch, controls = loop.take(native, index, stop, states, limit)

@@ -26,6 +26,7 @@ from .loop import Stretch, march
 from .steering import Steering, open_loop
 
 _MOST_WORK = 5_000_000  # unknowns times steps, times the unknowns again where derivatives are differenced
+_AFFORDABLE = 1e8  # unknowns times steps times runs
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,6 +88,10 @@ class Plant:
     @property
     def is_large(self) -> bool:
         return self.problem.model.size >= DISTRIBUTED_FROM
+
+    def affords(self, count: int) -> bool:
+        """Whether so many closed loops on it take little time."""
+        return not self.is_large and self.problem.model.size * len(self.problem.times) * count <= _AFFORDABLE
 
     def on_its_own(self) -> "Plant":
         """One that `runs_alone`, for a rank that goes on without the others."""

@@ -10,7 +10,8 @@ import numpy as np
 from .._types import Comm
 from ..errors import InputError
 from ..pipeline.fingerprint import fingerprint, probes
-from ..pipeline.solve import make_task, run
+from ..pipeline.solve import run
+from ..pipeline.tasks import WrongTapes, make_task, without_tapes
 from ..problem.problem import Problem
 from ..runtime.progress import Progress
 from ..settings import Settings
@@ -47,7 +48,8 @@ class Study:
     def record(self, settings: Settings) -> Record:
         """Solve, unless the store has this very run. Only converged runs are stored."""
         task = self.task(settings)
-        identity = fingerprint(self.problem, settings, self._comm) + repr((settings.record(), self.problem.noise))
+        stated = {name: value for name, value in settings.record().items() if (name, value) != ("time_limit", None)}
+        identity = fingerprint(self.problem, settings, self._comm) + repr((stated, self.problem.noise))
         key = hashlib.sha256((identity + probes(self.problem, self._comm)).encode()).hexdigest()[:24]
         record = self._store.get(key)
         origin = "kept from an earlier run" if record else "solved"
@@ -75,7 +77,10 @@ class Study:
             }
 
     def _solve(self, task: Task) -> Record:
-        result = run(task, self._baselines)
+        try:
+            result = run(task, self._baselines)
+        except WrongTapes as wrong:
+            return self._solve(without_tapes(task, wrong))
         self._baselines, summary = result.verdict.baselines, result.summary
         terms = summary["error_terms"] or {}
         # States that are the same for every run, so that values can be compared among runs.

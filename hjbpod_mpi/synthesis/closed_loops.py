@@ -1,14 +1,19 @@
-"""A controller's closed loops from many starts: on the full model, or as the surrogate sees them."""
+"""The one evaluation of a law: its costs from many starts, on the full model or as the surrogate sees them."""
 
 from collections.abc import Callable
 from typing import NamedTuple
 
+import numpy as np
+
 from .._types import Array
 from ..controller.feedback import Controller
 from ..controller.restriction import restricted
-from ..optimisation.groundwork import Groundwork
+from ..optimisation.training import Training
 from ..problem.quadratic import Quadratic
+from ..runtime.collective import dealt_out
+from ..simulation.bundle import costs_only, run_bundle
 from ..simulation.steering import Steering, feedback
+from .task import Task
 
 _LIFTED_UP_TO = 2000  # unknowns; beyond, lifting each state would cost more than all else
 
@@ -20,17 +25,31 @@ class OnSurrogate(NamedTuple):
     value: Callable[[Array], Array]
 
 
-def on_surrogate(groundwork: Groundwork, controller: Controller) -> OnSurrogate:
-    surrogate = groundwork.training.surrogate
-    basis = surrogate.basis
-    if len(basis.centre) <= _LIFTED_UP_TO or not groundwork.makes_the_laws:
+def on_surrogate(training: Training, controller: Controller) -> OnSurrogate:
+    surrogate, basis = training.surrogate, training.surrogate.basis
+    if len(basis.centre) <= _LIFTED_UP_TO or not training.spans_the_laws:
         return OnSurrogate(surrogate.steering(feedback(controller)), lambda x: controller.value(surrogate.lift(x)))
-    root = groundwork.length_root
+    root = training.length_root
     small = restricted(controller, basis.centre, basis.modes, basis.projector, root)
     return OnSurrogate(lambda _, x: small(x @ root.T), lambda x: small.value(x @ root.T))
 
 
-def costs_of(groundwork: Groundwork, controller: Controller, starts: Array, terminal: Quadratic | None = None) -> Array:
-    """As `Groundwork.costs`."""
-    reduced = None if groundwork.affords(len(starts)) else on_surrogate(groundwork, controller).steering
-    return groundwork.costs(feedback(controller), starts, terminal, reduced)
+def costs_of(
+    task: Task, training: Training, law: Controller | Steering, starts: Array, terminal: Quadratic | None = None
+) -> Array:
+    """Of the closed loop from each start: on the full model, or on the surrogate if that is too dear.
+
+    `terminal` prices the last state, in the surrogate's coordinates.
+    """
+    surrogate = training.surrogate
+
+    def work(some: Array) -> Array:
+        if task.plant.affords(len(starts)):
+            steering = feedback(law) if isinstance(law, Controller) else law
+            return costs_only(task.plant, lambda _: steering, starts[some], surrogate.for_full_states(terminal))
+        steering = on_surrogate(training, law).steering if isinstance(law, Controller) else surrogate.steering(law)
+        return run_bundle(surrogate.plant, steering, surrogate.project(starts)[some], terminal).costs
+
+    with task.progress.stage("closed_loop"):
+        costs, order = dealt_out(task.comm, work, len(starts))
+    return np.concatenate(costs)[order]

@@ -7,7 +7,7 @@ import numpy as np
 from .._types import Array
 from ..controller.feedback import Controller
 from ..controller.pricing import Pricing, likeness
-from ..optimisation.groundwork import Groundwork
+from ..optimisation.training import Training
 from ..runtime.collective import dealt_out
 from ..simulation.bundle import costs_to_go, run_bundle
 from .closed_loops import on_surrogate
@@ -31,10 +31,10 @@ def _errors(controller: Controller, starts: Array, paid: Array) -> Array:
     return np.abs(gaps_between(controller.value(starts), paid))
 
 
-def _observed(task: Task, groundwork: Groundwork, controller: Controller, points: Array) -> tuple[Array, Array, int]:
+def _observed(task: Task, training: Training, controller: Controller, points: Array) -> tuple[Array, Array, int]:
     """States of the surrogate, what the law pays from each for all time, and how many of them are the starts."""
-    surrogate, times, discount = groundwork.training.surrogate, task.problem.times, task.problem.discount
-    steering, value = on_surrogate(groundwork, controller)
+    surrogate, times, discount = training.surrogate, task.problem.times, task.problem.discount
+    steering, value = on_surrogate(training, controller)
 
     def final(columns: Array) -> Array:
         return value(columns.T)
@@ -60,10 +60,10 @@ def _observed(task: Task, groundwork: Groundwork, controller: Controller, points
     return states[order], paid[order], int(np.sum(places < len(points)))
 
 
-def _pricing(task: Task, groundwork: Groundwork, controller: Controller, starts: Array) -> Pricing | None:
+def _pricing(task: Task, training: Training, controller: Controller, starts: Array) -> Pricing | None:
     """A Gaussian process through the logarithm of paid over predicted; `starts` are the surrogate's."""
-    surrogate, local = groundwork.training.surrogate, groundwork.training.local
-    states, paid, count = _observed(task, groundwork, controller, starts)
+    surrogate, local = training.surrogate, training.local
+    states, paid, count = _observed(task, training, controller, starts)
     if not count or not np.any(states != surrogate.problem.target):
         return None
     form = np.eye(states.shape[1]) if local is None else local.value.form
@@ -71,7 +71,7 @@ def _pricing(task: Task, groundwork: Groundwork, controller: Controller, starts:
     points = basis.coordinates.T
     radius = np.median(np.linalg.norm(points[:count], axis=1)) or 1.0
     chosen = np.unique([*range(count), *farthest_first(points, _LANDMARKS - count)])
-    predicted = on_surrogate(groundwork, controller).value(states[chosen])
+    predicted = on_surrogate(training, controller).value(states[chosen])
     floor = _FLOOR * np.median(np.abs(paid[:count]))
     factors = 1 + (paid[chosen] - predicted) / np.maximum(np.abs(predicted), floor + 1e-300)
     landmarks = np.vstack([np.zeros(points.shape[1]), points[chosen] / radius])
@@ -83,19 +83,19 @@ def _pricing(task: Task, groundwork: Groundwork, controller: Controller, starts:
     return Pricing(projector @ surrogate.basis.projector, surrogate.basis.lift(basis.centre), *fitted)
 
 
-def repriced(task: Task, groundwork: Groundwork, design: Design) -> Design:
+def repriced(task: Task, training: Training, design: Design) -> Design:
     """The Riccati value ignores bounds and nonlinear terms, and interpolation makes a table's too high."""
-    problem, controller, local = task.problem, design.controller, groundwork.training.local
+    problem, controller, local = task.problem, design.controller, training.local
     finite, constant = design.training_costs < np.inf, local.constant if local and local.constant < np.inf else 0.0
-    starts = groundwork.starts[finite]
+    starts = training.family.starts[finite]
     paid = design.training_costs[finite] + np.exp(-problem.discount * problem.times[-1]) * constant
     if not finite[0] or not np.isfinite(errors := task.comm.bcast(_errors(controller, starts, paid))).all():
         return design
     if errors[0] <= _OWN_ERROR and errors.max() <= _WORST_ERROR:
         return design
-    project, random = groundwork.training.surrogate.project, np.random.default_rng([task.settings.seed, 14])
-    drawn = groundwork.family.drawn_as(project, random, int(min(_NEW_STARTS, _ENTRIES / problem.model.size)))
-    pricing = _pricing(task, groundwork, controller, np.vstack([project(starts[:_NEW_STARTS]), drawn]))
+    project, random = training.surrogate.project, np.random.default_rng([task.settings.seed, 14])
+    drawn = training.family.drawn_as(project, random, int(min(_NEW_STARTS, _ENTRIES / problem.model.size)))
+    pricing = _pricing(task, training, controller, np.vstack([project(starts[:_NEW_STARTS]), drawn]))
     priced = Controller(*controller.parts._replace(pricing=pricing))
     if not task.comm.bcast(_errors(priced, starts, paid).mean() < errors.mean()):
         return design

@@ -7,8 +7,10 @@ import numpy as np
 from .._types import Array
 from ..controller.riccati import RiccatiLaw
 from ..errors import SimulationError
-from ..optimisation.groundwork import Groundwork
+from ..optimisation.family import Family
+from ..optimisation.linearisation import Linearisation
 from ..optimisation.riccati import LocalLaw
+from ..optimisation.training import Training
 from ..problem.controls import ControlBox
 from ..problem.problem import Problem
 from ..reduction.basis import Basis, empty_basis
@@ -43,16 +45,15 @@ def riccati_law(local: LocalLaw, problem: Problem, basis: Basis | None, starts: 
     return replace(law, level=np.array(_COVERED * law.height(starts).max())) if finite else law
 
 
-def full_riccati_law(task: Task, groundwork: Groundwork) -> RiccatiLaw | None:
-    if groundwork.riccati is None:
-        return None
-    return riccati_law(groundwork.riccati, task.problem, groundwork.largest_model.basis, groundwork.starts)
+def full_riccati_law(task: Task, linearisation: Linearisation, family: Family) -> RiccatiLaw | None:
+    with task.progress.stage("snapshots"):
+        local = linearisation.riccati
+        return None if local is None else riccati_law(local, task.problem, linearisation.model.basis, family.starts)
 
 
-def _reaches_a_bound(task: Task, groundwork: Groundwork, law: RiccatiLaw) -> bool:
+def _reaches_a_bound(task: Task, family: Family, law: RiccatiLaw) -> bool:
     """From the starts that the user gave; if that is only one, from its mirror image too."""
-    family = groundwork.family
-    starts = (*family.training, *family.unseen) if task.problem.has_family else family.training[:2]
+    starts = (*family.starts, *family.unseen) if task.problem.has_family else family.starts[:2]
     stretches = (stretch for start in starts for stretch in task.plant.march(feedback(law.unclipped), start))
     try:
         return any(np.any((stretch.controls < law.lower) | (stretch.controls > law.upper)) for stretch in stretches)
@@ -60,21 +61,19 @@ def _reaches_a_bound(task: Task, groundwork: Groundwork, law: RiccatiLaw) -> boo
         return True
 
 
-def design(task: Task, groundwork: Groundwork, earlier: list[Design]) -> Design | str:
-    problem, law = task.problem, full_riccati_law(task, groundwork)
-    if law is None:
-        return NO_LAW
+def design(task: Task, law: RiccatiLaw, family: Family, made_on: Training | None) -> Design:
+    """`made_on` has the surrogate whose law it is, unless that is the whole model."""
+    problem = task.problem
     advice = _ADVICE._replace(poor=_NOTHING_BETTER) if task.settings.chosen_law == "auto" else _ADVICE
     found = Design(controller_for(law, problem.controls), empty_basis(problem.model.size), advice)
     if not problem.is_linear_quadratic:
         return found
     if law.constant == np.inf and not law.linear:
         return replace(found, last_word="no law has a finite cost, so this one serves the modes that the inputs reach")
-    whole = groundwork.largest_model.is_whole
-    faithful = whole or groundwork.training.faithful
+    whole, faithful = made_on is None or made_on.surrogate.is_whole, made_on is None or made_on.faithful
     with task.progress.stage("closed_loop"):
         if not (faithful and isinstance(problem.controls, ControlBox)) or task.comm.bcast(
-            _reaches_a_bound(task, groundwork, law)
+            _reaches_a_bound(task, family, law)
         ):
             return found
     optimal = "optimal" if whole else "optimal for the surrogate"

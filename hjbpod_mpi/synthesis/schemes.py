@@ -2,18 +2,16 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
 
-from ..optimisation.groundwork import Groundwork
+from ..optimisation.family import Family
 from ..problem.problem import Problem
-from ..runtime.progress import Progress
 from ..settings import Settings
 from .grid import paper
 from .grid.equation import Equation, Levers, require_valid_grid
 from .grid.tuning import GridTuner
+from .models import train_on_the_family
 from .search import search
-from .snapshots import given_snapshots
-from .task import Design, Task
+from .task import Made, Task
 
 
 @dataclass(frozen=True)
@@ -21,18 +19,13 @@ class SchemeParts:
     """`require_valid` refuses at once what can be seen to fail. `largest_equation` solves nothing."""
 
     require_valid: Callable[[Problem, Settings], None]
-    groundwork: Callable[[Task], Groundwork]
-    design: Callable[[Task, Groundwork], Design]
+    design: Callable[[Task, Family], Made]
     largest_equation: Callable[[Task], Equation]
 
 
-def _for_training(task: Task) -> Groundwork:
-    snapshots = partial(given_snapshots, task.problem, task.settings, task.comm)
-    return Groundwork(task.plant, task.settings, task.comm, task.progress, snapshots)
-
-
-def _for_the_verdict(task: Task) -> Groundwork:
-    return Groundwork(task.plant, task.settings, task.comm, Progress(), several_starts=False)
+def _largest_default_equation(task: Task) -> Equation:
+    training = train_on_the_family(task, Family(task.plant, task.settings.seed, task.comm))
+    return GridTuner(task, training, None, Levers()).largest_equation()
 
 
 def _require_valid_default(problem: Problem, settings: Settings) -> None:
@@ -41,18 +34,11 @@ def _require_valid_default(problem: Problem, settings: Settings) -> None:
 
 
 def _papers(make: paper.EquationMaker) -> SchemeParts:
-    return SchemeParts(
-        paper.require_valid, _for_the_verdict, lambda task, _: paper.design(task, make), lambda task: make(task)[0]
-    )
+    return SchemeParts(paper.require_valid, lambda task, _: Made(paper.design(task, make)), lambda task: make(task)[0])
 
 
 SCHEMES = {
-    "default": SchemeParts(
-        _require_valid_default,
-        _for_training,
-        search,
-        lambda task: GridTuner(task, _for_training(task), Levers()).largest_equation(),
-    ),
+    "default": SchemeParts(_require_valid_default, search, _largest_default_equation),
     "paper": _papers(paper.on_uniform_grid),
     "vertices": _papers(paper.on_vertices),
 }

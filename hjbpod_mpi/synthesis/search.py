@@ -1,32 +1,39 @@
 """Try the ways of making a law from cheap to dear, judge each by the same closed loops, and stop at a good one."""
 
 from collections.abc import Callable
+from contextlib import nullcontext, suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from .._types import Array
+from ..controller.riccati import RiccatiLaw
 from ..errors import InputError, SimulationError, SurrogateError
-from ..optimisation.groundwork import Groundwork
+from ..optimisation.family import Family
+from ..optimisation.linearisation import Linearisation, can_be_linearised_whole
+from ..optimisation.training import Training
 from ..problem.controls import ControlList
 from ..reduction.growth import describe_unreachable
+from ..runtime.stopping import OutOfTime
 from ..simulation.bundle import Bundle
 from . import riccati
 from .closed_loops import costs_of
 from .fitted import rounds
 from .grid import tuning
+from .models import linearise, train_on_the_family
 from .pricing import repriced
 from .scoring import TIE, is_no_worse, meets_the_goal, score_of
-from .task import Design, Task, Unseen
+from .task import Design, Made, Task, Unseen
 from .trial import Outcome, try_out
 
-# It also gets the designs that were made before it. A text in place of a design says why there is none.
-Maker = Callable[[Task, Groundwork, list[Design]], Design | str]
+# It also gets the Riccati law, and the designs that were made before it. A text in place of a design says why there is none.
+Maker = Callable[[Task, Training, RiccatiLaw | None, list[Design]], Design | str]
 
 FLOOR = "riccati"
-MAKERS: dict[str, Maker] = {FLOOR: riccati.design, "grid": tuning.design, "fitted": rounds.design}
+MAKERS: dict[str, Maker] = {"grid": tuning.design, "fitted": rounds.design}
 
 _GAVE_WAY = "The Riccati law is in charge everywhere, since it does better over the training starts."
+_PRICING_SHARE = 0.85  # of the time limit
 _CLEARLY_BETTER = 0.85
 _WORTH_MORE_EFFORT = 5.0  # times the best score
 
@@ -44,8 +51,8 @@ class _Candidate:
 
 
 class _Search:
-    def __init__(self, task: Task, groundwork: Groundwork, floor: Design | None) -> None:
-        self._task, self._groundwork, self._has_family = task, groundwork, task.problem.has_family
+    def __init__(self, task: Task, training: Training, floor: Design | None) -> None:
+        self._task, self._training, self._has_family = task, training, task.problem.has_family
         self._floor = floor
         self._candidates: list[_Candidate] = []
         self._costs: dict[Design, Array] = {}
@@ -53,7 +60,7 @@ class _Search:
 
     def _training_costs(self, design: Design) -> Array:
         if design not in self._costs:
-            self._costs[design] = costs_of(self._groundwork, design.controller, self._groundwork.starts)
+            self._costs[design] = costs_of(self._task, self._training, design.controller, self._training.family.starts)
         return self._costs[design]
 
     @property
@@ -62,13 +69,13 @@ class _Search:
 
     def _known(self, design: Design) -> Bundle:
         found = (other.optima for other in reversed([*self.designs, design]) if other.optima)
-        return next(found, self._groundwork.training.optima)
+        return next(found, self._training.optima)
 
     def add(self, design: Design) -> None:
-        task, groundwork = self._task, self._groundwork
-        starts = np.vstack([task.problem.initial_state, groundwork.family.unseen])
+        task, training = self._task, self._training
+        starts = np.vstack([task.problem.initial_state, training.family.unseen])
         outcome = try_out(
-            task, groundwork, design.controller, starts, self._known(design)[:1], True, not self._candidates
+            task, training, design.controller, starts, self._known(design)[:1], True, not self._candidates
         )
         self._candidates.append(_Candidate(design, outcome))
         task.progress.say(f"the {self._figures(self._candidates[-1])}")
@@ -119,7 +126,8 @@ class _Search:
 
     @property
     def is_finished(self) -> bool:
-        return self._meets_the_goal(self.best())
+        best = self.best()
+        return self._meets_the_goal(best) or self._score(best) <= best.design.unbeaten_below
 
     def try_harder(self) -> None:
         """Makers that stopped early, in the hope that a later one would do better, go on."""
@@ -156,25 +164,26 @@ class _Search:
 
     def _with_training_gaps(self, design: Design) -> Design:
         outcome = try_out(
-            self._task, self._groundwork, design.controller, self._groundwork.starts, self._known(design), False
+            self._task, self._training, design.controller, self._training.family.starts, self._known(design), False
         )
         design = replace(
             design,
             surrogate_gaps=tuple(outcome.gaps.tolist()),
             training_costs=outcome.costs,
-            lost_starts=tuple(self._groundwork.starts[~outcome.recoverable]),
+            lost_starts=tuple(self._training.family.starts[~outcome.recoverable]),
             with_more_effort=None,
         )
         if self._task.settings.chosen_law == "grid" and _GAVE_WAY not in design.notes:
             return replace(design, value_is_as_asked=True)
-        with self._task.progress.stage("closed_loop"):
-            return repriced(self._task, self._groundwork, design)
+        with self._task.progress.stage("closed_loop"), suppress(OutOfTime), self._task.clock.until(_PRICING_SHARE):
+            return repriced(self._task, self._training, design)
+        return design
 
     def _reported(self, candidate: _Candidate, reason: str) -> Design:
-        outcome, groundwork = candidate.outcome.against([other.outcome for other in self._candidates]), self._groundwork
-        on_full_model = groundwork.training.surrogate.is_whole or groundwork.affords(len(outcome.costs))
+        outcome, training = candidate.outcome.against([other.outcome for other in self._candidates]), self._training
+        on_full_model = training.surrogate.is_whole or self._task.plant.affords(len(outcome.costs))
         unseen = Unseen(
-            groundwork.family.unseen, groundwork.family.origin, on_full_model, outcome.costs[1:], outcome.least[1:]
+            training.family.unseen, training.family.origin, on_full_model, outcome.costs[1:], outcome.least[1:]
         )
         return replace(self._with_training_gaps(candidate.design), reason=reason, unseen=unseen)
 
@@ -183,45 +192,66 @@ def _percent(share: float) -> str:
     return f"{100 * share:.3g} %" if share >= 1e-5 else "under 0.001 %"
 
 
-def _search(task: Task, groundwork: Groundwork) -> Design:
-    asked, floor = task.settings.chosen_law, MAKERS[FLOOR](task, groundwork, [])
-    if isinstance(floor, Design) and floor.last_word and asked in ("auto", FLOOR):
-        return replace(floor, reason=floor.last_word)
-    found = _Search(task, groundwork, floor if isinstance(floor, Design) else None)
-    if asked != "auto":
-        design = floor if asked == FLOOR else MAKERS[asked](task, groundwork, found.designs)
-        if isinstance(design, str):
-            raise InputError(f"law = {asked!r} cannot be made: {design}. Leave law out.")
-        return found.as_asked(design)
+def _among_the_kinds(task: Task, training: Training, law: RiccatiLaw | None, floor: Design | None) -> Design:
+    asked, found = task.settings.chosen_law, _Search(task, training, floor)
     for name, make in MAKERS.items():
-        if name == FLOOR:
+        if asked not in ("auto", name):
             continue
         try:
-            design = make(task, groundwork, found.designs)
-        except SurrogateError as error:
-            if isinstance(floor, str):
+            # Without a floor the first law is made whatever it takes, since there would be nothing to return.
+            design = make(task if found.designs else task.without_a_limit(), training, law, found.designs)
+        except (SurrogateError, OutOfTime) as error:
+            if isinstance(error, SurrogateError) and (floor is None or asked == name):
                 raise
-            if not groundwork.is_trained:
-                return replace(
-                    floor, reason="no other law could be made", warnings=(f"Only the Riccati law was tried: {error}",)
-                )
             design = str(error)
+            if asked == name:
+                break
+        if isinstance(design, str) and asked == name:
+            raise InputError(f"law = {asked!r} cannot be made: {design}. Leave law out.")
         if isinstance(design, str):
             found.remarks.append(f"no {name} law was made, since {design}")
             continue
+        if asked == name:
+            return found.as_asked(design)
         found.add(design)
         # A fit follows the optima of the box, which a finite set cannot.
         if found.is_finished or isinstance(task.problem.controls, ControlList):
             break
-    found.try_harder()
+    if asked != "auto" and floor is not None:
+        return found.as_asked(floor)
+    with suppress(OutOfTime):
+        found.try_harder()
     return found.chosen()
 
 
-def search(task: Task, groundwork: Groundwork) -> Design:
-    """No design that it gives is worse than the Riccati law over the training starts."""
+def _from_the_floor(task: Task, family: Family, training: Training | None, linearisation: Linearisation) -> Made:
+    asked, law = task.settings.chosen_law, riccati.full_riccati_law(task, linearisation, family)
+    if law is None and asked == FLOOR:
+        raise InputError(f"law = {asked!r} cannot be made: {riccati.NO_LAW}. Leave law out.")
+    floor = None if law is None else riccati.design(task, law, family, training)
+    if floor is not None:
+        task.offer(floor.controller)
+        if floor.last_word and asked in ("auto", FLOOR):
+            return Made(replace(floor, reason=floor.last_word), training, linearisation)
     try:
-        return _search(task, groundwork)
+        with task.making() if floor else nullcontext():
+            training = training or train_on_the_family(task, family)
+    except (SurrogateError, OutOfTime) as error:
+        if floor is None or asked != "auto" and isinstance(error, SurrogateError):
+            raise
+        warnings = (f"Only the Riccati law was tried: {error}".removesuffix(".") + ".",)
+        return Made(replace(floor, reason="no other law could be made", warnings=warnings), None, linearisation)
+    return Made(_among_the_kinds(task, training, law, floor), training, linearisation)
+
+
+def search(task: Task, family: Family) -> Made:
+    """No design that it gives is worse than the Riccati law over the training starts."""
+    training = None if can_be_linearised_whole(task.problem) else train_on_the_family(task, family)
+    linearisation = linearise(task, training)
+    assert linearisation is not None
+    try:
+        return _from_the_floor(task, family, training, linearisation)
     except SimulationError as error:
-        if not (groundwork.has_largest_model and (rates := groundwork.unreachable.rates.tolist())):
+        if not (rates := linearisation.unreachable.rates.tolist()):
             raise
         raise SimulationError(f"{error} {describe_unreachable(rates)}") from None

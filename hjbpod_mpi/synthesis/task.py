@@ -1,6 +1,7 @@
 """What a way of making a law is given, and what it gives back."""
 
 from collections.abc import Callable
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
@@ -12,22 +13,26 @@ from ..controller.law import Law, Limits
 from ..controller.reading import Reading
 from ..controller.storage import KINDS
 from ..hjb.checkpoint import Checkpoints
+from ..optimisation.linearisation import Linearisation
+from ..optimisation.training import Training
 from ..problem.controls import ControlList, ControlSet
 from ..problem.problem import Problem
 from ..reduction.basis import Basis
 from ..runtime.progress import Progress
+from ..runtime.stopping import Clock
 from ..settings import Settings
 from ..simulation.bundle import Bundle
 from ..simulation.plant import Plant
 
 _SECTION_POINTS = 120
+_MAKING_SHARE = 0.6  # of the time limit
 
 
 @dataclass(frozen=True, eq=False)
 class Task:
     """`plant` runs the tapes of the user's functions, and `as_written` those functions themselves.
 
-    `untraced` has a note for each function without a tape, by its number.
+    `untraced` has a note for each function without a tape, by its number. `keep` gets the best controller so far.
     """
 
     plant: Plant
@@ -36,11 +41,29 @@ class Task:
     settings: Settings
     comm: Comm
     progress: Progress
+    clock: Clock
     checkpoints: Checkpoints | None = None
+    keep: Callable[[Controller], None] = lambda _: None
 
     @property
     def problem(self) -> Problem:
         return self.plant.problem
+
+    @property
+    def was_cut_short(self) -> bool:
+        """Collective: whether time ran out, so that a longer run could go on from the checkpoint."""
+        return any(self.comm.allgather(self.clock.ran_out))
+
+    def offer(self, controller: Controller) -> None:
+        """Collective. It is what is left of a solve that is interrupted."""
+        self.keep(for_users_states(as_if_loaded(controller), self.problem))
+
+    def without_a_limit(self) -> "Task":
+        return replace(self, clock=Clock(self.comm))
+
+    def making(self) -> AbstractContextManager[None]:
+        """For work on a law, which has to leave time to finish and to judge it."""
+        return self.clock.until(_MAKING_SHARE)
 
 
 class Advice(NamedTuple):
@@ -91,6 +114,7 @@ class Design:
     notes: tuple[str, ...] = ()
     reason: str = "as asked"
     last_word: str = ""
+    unbeaten_below: float = -1.0  # a score at which no later kind of law need be tried
     is_optimal: bool = False
     holds_within_bounds: bool = False  # it is optimal, if only for the surrogate
     value_is_as_asked: bool = False  # that of a grid which the user chose, and so left as it is
@@ -108,6 +132,14 @@ class Design:
     @property
     def converged(self) -> bool:
         return self.facts.get("converged", True)
+
+
+class Made(NamedTuple):
+    """A design, and the models that making it happened to need."""
+
+    design: Design
+    training: Training | None = None
+    linearisation: Linearisation | None = None
 
 
 def section_through(

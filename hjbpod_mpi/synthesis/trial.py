@@ -8,16 +8,15 @@ import numpy as np
 from .._types import Array
 from ..controller.feedback import Controller
 from ..optimisation.basins import by_growing_horizon, from_unrelated_guesses, guesses_are_cheap
-from ..optimisation.groundwork import Groundwork
 from ..optimisation.guesses import MOST_ITERATIONS, TOLERANCE, first_guesses, simple_steerings
 from ..optimisation.listed import beam_cost, rounded_costs
+from ..optimisation.training import Training
 from ..optimisation.trajectories import Optima, optimise, tracking
 from ..problem.controls import ControlList
-from ..problem.quadratic import Quadratic
 from ..runtime.collective import dealt_out
 from ..simulation.bundle import Bundle, costs_only, run_bundle
-from ..simulation.steering import Steering, feedback
-from .closed_loops import on_surrogate
+from ..simulation.steering import Steering
+from .closed_loops import costs_of, on_surrogate
 from .scoring import gaps_between
 from .task import Task
 
@@ -49,14 +48,9 @@ class Outcome:
         return Outcome(self.costs, np.min([self.least, *(other.least for other in others)], axis=0))
 
 
-def final_price(groundwork: Groundwork) -> Quadratic | None:
-    local = groundwork.training.local
-    return local.value if local is not None and local.constant < np.inf else None
-
-
-def _replayed(task: Task, groundwork: Groundwork, optima: Optima, starts: Array) -> Array:
+def _replayed(task: Task, training: Training, optima: Optima, starts: Array) -> Array:
     """What the full model pays for following the surrogate's optima."""
-    surrogate, terminal, runs = groundwork.training.surrogate, final_price(groundwork), optima.runs
+    surrogate, terminal, runs = training.surrogate, training.terminal, optima.runs
 
     def following(part: slice) -> Steering:
         return tracking(surrogate.problem, runs.states, runs.controls[:, part], optima.gains, part, surrogate.basis)
@@ -64,10 +58,10 @@ def _replayed(task: Task, groundwork: Groundwork, optima: Optima, starts: Array)
     return costs_only(task.plant, following, starts, surrogate.for_full_states(terminal))
 
 
-def _least_listed(groundwork: Groundwork, controller: Controller, relaxed: Optima, paid: Array) -> Array:
+def _least_listed(training: Training, controller: Controller, relaxed: Optima, paid: Array) -> Array:
     """On the surrogate, with the controls of the list alone."""
-    surrogate, terminal = groundwork.training.surrogate, final_price(groundwork)
-    value = on_surrogate(groundwork, controller).value
+    surrogate, terminal = training.surrogate, training.terminal
+    value = on_surrogate(training, controller).value
     least = np.minimum(paid, rounded_costs(surrogate.plant, relaxed, terminal))
     with np.errstate(invalid="ignore"):
         doubtful = np.flatnonzero(least - relaxed.runs.costs > _NEAR_ENOUGH * np.abs(relaxed.runs.costs))
@@ -80,7 +74,7 @@ def _least_listed(groundwork: Groundwork, controller: Controller, relaxed: Optim
 
 def try_out(
     task: Task,
-    groundwork: Groundwork,
+    training: Training,
     controller: Controller,
     starts: Array,
     known: Bundle,
@@ -91,15 +85,15 @@ def try_out(
 
     If it `explores`, it also starts from guesses that owe nothing to the controller, and may lie in another basin.
     """
-    surrogate, terminal = groundwork.training.surrogate, final_price(groundwork)
-    plant, simple = surrogate.plant, simple_steerings(surrogate.plant, groundwork.training.local)
+    surrogate, terminal = training.surrogate, training.terminal
+    plant, simple = surrogate.plant, simple_steerings(surrogate.plant, training.local)
     is_listed, is_tiny = isinstance(task.problem.controls, ControlList), plant.problem.model.size <= _FEW_UNKNOWNS
-    guesses_pay = groundwork.training.has_basins or (is_tiny and not task.problem.is_linear_quadratic)
-    on_full_model = on_full_model and not surrogate.is_whole and groundwork.affords(len(starts))
+    guesses_pay = training.basins.unrelated or (is_tiny and not task.problem.is_linear_quadratic)
+    on_full_model = on_full_model and not surrogate.is_whole and task.plant.affords(len(starts))
 
     def work(some: Array) -> Array:
         points = surrogate.project(starts)[some]
-        guesses = run_bundle(plant, on_surrogate(groundwork, controller).steering, points, terminal)
+        guesses = run_bundle(plant, on_surrogate(training, controller).steering, points, terminal)
         paid, earlier = guesses.costs.copy(), np.flatnonzero(some < len(known))
         better = known[some[earlier]]
         if terminal is not None:
@@ -111,29 +105,29 @@ def try_out(
             optima = optimise(plant, runs, TOLERANCE, MOST_ITERATIONS, None, terminal, task.progress.update)
             found = optima.runs.costs
             if is_listed:
-                found = _least_listed(groundwork, controller, optima, paid)
+                found = _least_listed(training, controller, optima, paid)
             elif on_full_model:
-                found = _replayed(task, groundwork, optima, starts[some])
+                found = _replayed(task, training, optima, starts[some])
             least = np.minimum(least, found)
         return np.array([paid, least])
 
     def to_start_from(best: Bundle, points: Array) -> list[Bundle]:
         if explores and guesses_pay:
             best.keep_cheaper(from_unrelated_guesses(plant, simple[-1], points, task.settings.seed, terminal))
-        grown = (
-            [by_growing_horizon(plant, simple[-1], points, terminal)] if explores and guesses_are_cheap(plant) else []
-        )
+        others = [run_bundle(plant, law, points, terminal) for law in training.basins.laws if explores]
+        if explores and guesses_are_cheap(plant):
+            others.append(by_growing_horizon(plant, simple[-1], points, terminal))
         if explores and task.problem.has_family:
-            return [best, first_guesses(plant, simple, points, terminal), *grown]
+            return [best, first_guesses(plant, simple, points, terminal), *others]
         if (lost := np.flatnonzero(best.costs == np.inf)).size:
             best[lost] = first_guesses(plant, simple, points[lost], terminal)
-        return [best, *grown]
+        return [best, *others]
 
     with task.progress.stage("closed_loop"):
         parts, order = dealt_out(task.comm, work, len(starts))
         costs, least = np.hstack(parts)[:, order]
         if on_full_model:
-            reduced, costs = costs, groundwork.costs(feedback(controller), starts, terminal)
+            reduced, costs = costs, costs_of(task, training, controller, starts, terminal)
             if is_listed:  # such runs cannot be followed by feedback, so the saving is carried over
                 least = least + np.where(np.isfinite(costs + reduced), costs - reduced.clip(max=1e300), 0)
     return Outcome(costs, np.minimum(costs, least))

@@ -6,8 +6,8 @@ import numpy as np
 
 from .._types import Array
 from ..errors import SimulationError, SurrogateError
-from ..optimisation.groundwork import Groundwork
 from ..optimisation.large import Optimum, optimum_near
+from ..optimisation.linearisation import Linearisation
 from ..optimisation.riccati import lqr_law
 from ..optimisation.trajectories import Optima, optimise
 from ..problem.quadratic import Quadratic
@@ -15,8 +15,9 @@ from ..reduction.growth import growing_modes
 from ..reduction.surrogate import Surrogate
 from ..runtime.collective import on_root
 from ..runtime.progress import Progress
+from ..runtime.stopping import OutOfTime
 from ..simulation.bundle import Bundle, bundle_of
-from ..simulation.plant import Plant, Trajectory, differenced_too_often, shared_out, too_large_to_repeat
+from ..simulation.plant import Plant, Trajectory, shared_out, too_large_to_repeat
 from ..simulation.steering import Steering, open_loop
 from ..synthesis.task import Task
 
@@ -92,46 +93,39 @@ def _simple_baselines(task: Task, model: Surrogate | None) -> Baselines:
     )
 
 
-def _add_optimum(baselines: Baselines, task: Task, groundwork: Groundwork, run: Trajectory) -> None:
-    """Optimise from the cheapest trajectory known, so that the optimum is below them all."""
-    surrogate = groundwork.model_to_optimise_on
-    known = [run, baselines.lqr, groundwork.training.replayed if groundwork.is_trained else None]
+def _optimum(task: Task, known: list[Trajectory | None], surrogate: Surrogate) -> Optimum | str:
+    """From the cheapest trajectory known, so that the optimum is below them all; or why there is none."""
     start = min(filter(None, known), key=lambda trajectory: trajectory.cost)
     if start.cost == np.inf:
-        baselines.skipped["optimum"] = "no control was found that keeps the model finite"
-    elif too_large_to_repeat(task.problem) and not surrogate.is_whole:
-        baselines.optimum = optimum_near(task.plant, start, surrogate)
-    else:
-        baselines.optimum = best_from(task.plant, start, surrogate, (_TOLERANCE, _MOST_ITERATIONS), task.progress)
+        return "no control was found that keeps the model finite"
+    try:
+        with task.clock.until(1.0):
+            if too_large_to_repeat(task.problem) and not surrogate.is_whole:
+                return optimum_near(task.plant, start, surrogate)
+            return best_from(task.plant, start, surrogate, (_TOLERANCE, _MOST_ITERATIONS), task.progress)
+    except (SimulationError, SurrogateError, OutOfTime) as error:
+        return str(error)
 
 
-def _add_modes(baselines: Baselines, groundwork: Groundwork) -> None:
-    model = groundwork.largest_model
-    baselines.unstable_modes = (model.basis.modes @ growing_modes(model.problem).space).T
-    if len(baselines.unstable_modes):
-        baselines.unreachable_rates = tuple(groundwork.unreachable.rates.tolist())
-
-
-def compute_baselines(task: Task, groundwork: Groundwork, run: Trajectory) -> Baselines:
-    """`run` is the controller's closed loop."""
-    if not task.settings.baselines:
-        baselines = _simple_baselines(task, None)
-        baselines.skipped = dict.fromkeys(("lqr", "optimum"), "baselines are turned off")
-        if groundwork.has_largest_model:
-            _add_modes(baselines, groundwork)
+def compute_baselines(
+    task: Task, known: list[Trajectory | None], linearisation: Linearisation | None, surrogate: Surrogate | str
+) -> Baselines:
+    """`known` has the controller's closed loop. A text in place of the `surrogate` says why there is none."""
+    wanted = task.settings.baselines
+    if wanted:
+        task.progress.say("computing the baselines")
+    baselines = _simple_baselines(task, linearisation.model if linearisation and wanted else None)
+    if linearisation is not None:
+        model = linearisation.model
+        baselines.unstable_modes = (model.basis.modes @ growing_modes(model.problem).space).T
+        if len(baselines.unstable_modes):
+            baselines.unreachable_rates = tuple(linearisation.unreachable.rates.tolist())
+    if not wanted or linearisation is None:
+        baselines.skipped = dict.fromkeys(("lqr", "optimum"), str(surrogate) if wanted else "baselines are turned off")
         return baselines
-    task.progress.say("computing the baselines")
-    try:
-        model = groundwork.largest_model
-    except (SimulationError, SurrogateError) as error:
-        return replace(_simple_baselines(task, None), skipped=dict.fromkeys(("lqr", "optimum"), str(error)))
-    baselines = _simple_baselines(task, model)
-    try:
-        _add_modes(baselines, groundwork)
-        if differenced_too_often(task.problem):
-            baselines.skipped["optimum"] = str(too_large_to_repeat(task.problem))
-        else:
-            _add_optimum(baselines, task, groundwork, run)
-    except (SimulationError, SurrogateError) as error:
-        baselines.skipped["optimum"] = str(error)
+    found = surrogate if isinstance(surrogate, str) else _optimum(task, [*known, baselines.lqr], surrogate)
+    if isinstance(found, str):
+        baselines.skipped["optimum"] = found
+    else:
+        baselines.optimum = found
     return baselines

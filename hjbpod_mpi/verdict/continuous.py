@@ -6,17 +6,18 @@ from functools import partial
 
 import numpy as np
 
-from ..errors import SimulationError, SurrogateError
-from ..optimisation.groundwork import Groundwork
+from .._types import Array
+from ..errors import SimulationError
 from ..optimisation.riccati import sampled_law
 from ..problem.cost import QuadraticCost
 from ..reduction.surrogate import Surrogate
 from ..runtime.collective import on_root
 from ..runtime.progress import Progress
+from ..runtime.stopping import OutOfTime
 from ..simulation.bundle import bundle_of, costs_to_go, run_bundle
-from ..simulation.plant import Plant, Trajectory, differenced_too_often, too_large_to_repeat
+from ..simulation.plant import Plant, Trajectory, too_large_to_repeat
 from ..simulation.steering import Steering
-from ..synthesis.task import Design, Task
+from ..synthesis.task import Task
 from .baselines import best_from
 
 KEPT_LOSS, WARNED_LOSS = 0.01, 0.02
@@ -68,9 +69,9 @@ def _ratio_to_optimum(plant: Plant, run: Trajectory, surrogate: Surrogate, progr
     return 1 + (run.cost - least) / (abs(least) or 1.0)
 
 
-def _loss_of_an_optimal_law(task: Task, groundwork: Groundwork, law: Steering) -> float | None:
+def _loss_of_an_optimal_law(task: Task, whole: Surrogate, starts: Array, law: Steering) -> float | None:
     """It claims every start, so it is priced from many, by the Riccati law of the continuous plant."""
-    problem, model, starts = task.problem, _with_accurate_steps(groundwork.largest_model), groundwork.starts
+    problem, model = task.problem, _with_accurate_steps(whole)
     if not problem.has_family:
         noise = problem.scales * np.random.default_rng(task.settings.seed).standard_normal(
             (_NOISY_STARTS, len(starts.T))
@@ -91,9 +92,14 @@ def _with_accurate_steps(model: Surrogate) -> Surrogate:
 
 
 def check_continuous(
-    task: Task, groundwork: Groundwork, design: Design, law: Steering, stepped: Trajectory
+    task: Task,
+    law: Steering,
+    stepped: Trajectory,
+    surrogate: Surrogate | str,
+    optimal_for: tuple[Surrogate, Array] | None,
 ) -> ContinuousCheck:
-    """`stepped` is the closed loop under `law` on the task's own plant."""
+    """`stepped` is the closed loop under `law` on the task's own plant. A text in place of the `surrogate` says why
+    there is none. A law that is optimal comes with the whole model that it is `optimal_for`, and with starts."""
     problem = task.problem
     if problem.steps_are_the_plants:
         return ContinuousCheck(stepped.cost, 0.0, 0.0)
@@ -110,17 +116,17 @@ def check_continuous(
     except SimulationError:
         return ContinuousCheck(math.inf, math.inf, math.inf)
     misreported = abs(run.cost - stepped.cost) / (max(abs(run.cost), abs(stepped.cost)) or 1.0)
-    if design.is_optimal and groundwork.largest_model.is_whole:
-        loss = on_root(task.comm, partial(_loss_of_an_optimal_law, task, groundwork, law))
+    if optimal_for is not None:
+        loss = on_root(task.comm, partial(_loss_of_an_optimal_law, task, *optimal_for, law))
         if loss is not None:
             return task.comm.bcast(ContinuousCheck(run.cost, loss, misreported))
-    if differenced_too_often(problem):
-        return ContinuousCheck(run.cost, None, misreported, too_large_to_repeat(problem))
+    if isinstance(surrogate, str):
+        return ContinuousCheck(run.cost, None, misreported, surrogate)
     try:
-        surrogate = groundwork.model_to_optimise_on
-    except (SimulationError, SurrogateError) as error:
+        with task.clock.until(1.0):
+            ratio = _ratio_to_optimum(plant, run, _with_accurate_steps(surrogate), task.progress)
+            if ratio > 1 + _TOLERANCE:  # the part that it loses on its own plant too is not the steps' doing
+                ratio /= _ratio_to_optimum(task.plant, stepped, surrogate, task.progress)
+    except OutOfTime as error:
         return ContinuousCheck(run.cost, None, misreported, str(error))
-    ratio = _ratio_to_optimum(plant, run, _with_accurate_steps(surrogate), task.progress)
-    if ratio > 1 + _TOLERANCE:  # the part that it loses on its own plant too is not the steps' doing
-        ratio /= _ratio_to_optimum(task.plant, stepped, surrogate, task.progress)
     return task.comm.bcast(ContinuousCheck(run.cost, max(ratio - 1, 0.0), misreported))

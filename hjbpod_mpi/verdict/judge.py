@@ -5,11 +5,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..optimisation.groundwork import Groundwork
+from ..optimisation.family import Family
+from ..optimisation.training import Training
 from ..problem.controls import ControlList
+from ..reduction.surrogate import Surrogate
 from ..simulation.plant import Plant, Trajectory
 from ..simulation.steering import Steering, feedback, open_loop
-from ..synthesis.task import Design, Task
+from ..synthesis.task import Design, Made, Task
 from ..synthesis.trial import Outcome, try_out
 from .baselines import Baselines
 from .checks import Checks, check
@@ -21,6 +23,10 @@ from .other_starts import UnseenGaps, unseen_gaps, unsettled_rows
 from .sensors import ThroughSensors, through_sensors
 from .stability import NoisyRuns
 from .warnings import notes_for, warnings_for
+
+_OUT_OF_TIME = (
+    "Time ran out (time_limit = {:g} s), so this is the best controller so far. Such a result depends on the machine."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,27 +81,29 @@ def close_loops(task: Task, design: Design) -> Loops:
     return Loops(noisy, clean, saved, closed, driven)
 
 
-def _listed_gap(task: Task, groundwork: Groundwork, design: Design, baselines: Baselines) -> float | None:
+def _listed_gap(task: Task, training: Training | None, design: Design, baselines: Baselines) -> float | None:
     """Against the best run with the listed controls, on the surrogate."""
-    if not isinstance(task.problem.controls, ControlList) or not (baselines.optimum or design.surrogate_gaps):
+    if (
+        not isinstance(task.problem.controls, ControlList)
+        or not (baselines.optimum or design.surrogate_gaps)
+        or not training
+    ):
         return None
     if design.surrogate_gaps:
         return design.surrogate_gaps[0]
-    gaps = try_out(
-        task, groundwork, design.controller, groundwork.starts[:1], groundwork.training.optima[:1], False
-    ).gaps
+    gaps = try_out(task, training, design.controller, task.problem.initial_state[None], training.optima[:1], False).gaps
     return float(gaps[0]) if gaps.size else None
 
 
-def _through_sensors(task: Task, groundwork: Groundwork, design: Design) -> ThroughSensors | None:
+def _through_sensors(task: Task, family: Family, design: Design) -> ThroughSensors | None:
     if task.problem.sensors is None:
         return None
     task.progress.say("closing the loop through the sensors")
-    others, gaps = groundwork.family.unseen, np.zeros(len(groundwork.family.unseen)) if design.is_optimal else None
+    others, gaps = family.unseen, np.zeros(len(family.unseen)) if design.is_optimal else None
     if design.unseen is not None:
         outcome = Outcome(design.unseen.costs, design.unseen.least)
         others, gaps = others[outcome.recoverable], outcome.gaps
-    if not groundwork.affords(len(others)):
+    if not task.plant.affords(len(others)):
         others, gaps = others[:0], None
     start, seed = task.problem.initial_state, task.settings.seed
     return task.comm.bcast(through_sensors(task.plant, design.controller, start, others, gaps, seed, task.comm))
@@ -103,26 +111,27 @@ def _through_sensors(task: Task, groundwork: Groundwork, design: Design) -> Thro
 
 def judge(
     task: Task,
-    groundwork: Groundwork,
-    design: Design,
+    made: Made,
+    family: Family,
     loops: Loops,
     continuous: ContinuousCheck,
     baselines: Baselines,
-    is_first: bool,
+    optimised_on: Surrogate | None,
 ) -> Verdict:
-    """Unless it `is_first`, the baselines are from an earlier run of the same problem."""
-    optimised = is_first and baselines.optimum is not None
-    long_run = follow(task, groundwork, design, steering_of(task, design), (loops.clean, loops.noisy), optimised)
+    """The baselines' optimum was `optimised_on` that model, unless there is none or it is an earlier run's."""
+    design, training, linearisation = made
+    long_run = follow(task, made, steering_of(task, design), (loops.clean, loops.noisy), optimised_on)
     checks = check(
-        task.problem, design, loops.clean, baselines, long_run, _listed_gap(task, groundwork, design, baselines)
+        task.problem, design, loops.clean, baselines, long_run, _listed_gap(task, training, design, baselines)
     )
-    unseen, rows = unseen_gaps(task, groundwork, design, baselines), unsettled_rows(task, groundwork, design)
-    needs_a_cause = groundwork.has_largest_model and (not checks.settles or long_run.growth)
-    riccati = groundwork.riccati if needs_a_cause else None
-    sensed = _through_sensors(task, groundwork, design)
+    unseen, rows = unseen_gaps(task, training, design, baselines), unsettled_rows(task, training, design)
+    riccati = linearisation.riccati if linearisation and (not checks.settles or long_run.growth) else None
+    sensed = _through_sensors(task, family, design)
     found = Evidence(
         task.problem, design, loops.clean, baselines, checks, continuous, long_run, unseen, rows, riccati, sensed
     )
-    warnings = warnings_for(found)
-    words = warnings, notes_for(found, groundwork), long_run.noisy, unchecked_in(found), headline(found, warnings)
+    warnings, notes = warnings_for(found), notes_for(found, training)
+    if task.was_cut_short:
+        notes.append(_OUT_OF_TIME.format(task.settings.time_limit))
+    words = warnings, notes, long_run.noisy, unchecked_in(found), headline(found, warnings)
     return Verdict(loops, baselines, checks, continuous, unseen, *words, sensed)

@@ -1,20 +1,23 @@
 """The closed loop beyond the horizon: from the problem's own start, from the others, nudged, and under noise."""
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from .._types import Array
-from ..optimisation.groundwork import Groundwork
+from ..optimisation.training import Training
 from ..problem.controls import ControlBox
+from ..problem.quadratic import Quadratic
 from ..reduction.growth import least_growth
 from ..reduction.surrogate import Surrogate
 from ..runtime.collective import dealt_out, on_root
+from ..runtime.stopping import OutOfTime
 from ..simulation.bundle import bundle_of
 from ..simulation.plant import Trajectory, too_large_to_repeat
 from ..simulation.steering import Steering, feedback
 from ..synthesis.closed_loops import on_surrogate
-from ..synthesis.task import Design, Task
+from ..synthesis.task import Design, Made, Task
 from .baselines import best_from
 from .fate import MOST_HORIZONS, NEAR, Ending, Fate, fates_from, lengths
 from .stability import NoisyRuns, growth_at_rest, nudge_dies, under_noise
@@ -52,16 +55,16 @@ def total_cost(task: Task, design: Design, fate: Fate) -> float:
     return float(sum(fate.costs) + remaining * rest)
 
 
-def _on_the_surrogate(groundwork: Groundwork, design: Design, starts: Array) -> list[Fate]:
-    surrogate = groundwork.training.surrogate
-    fates = fates_from(surrogate.plant, on_surrogate(groundwork, design.controller).steering, surrogate.project(starts))
+def _on_the_surrogate(training: Training, design: Design, starts: Array) -> list[Fate]:
+    surrogate = training.surrogate
+    fates = fates_from(surrogate.plant, on_surrogate(training, design.controller).steering, surrogate.project(starts))
     return [replace(fate, end=surrogate.lift(fate.end)) for fate in fates]
 
 
-def fates_of(task: Task, groundwork: Groundwork, design: Design, starts: Array) -> list[Fate]:
+def fates_of(task: Task, training: Training | None, design: Design, starts: Array) -> list[Fate]:
     """On the full model if that is affordable, else on the surrogate."""
-    if not groundwork.affords(len(starts)):
-        return _on_the_surrogate(groundwork, design, starts)
+    if training is not None and not task.plant.affords(len(starts)):
+        return _on_the_surrogate(training, design, starts)
 
     def work(some: Array) -> list[Fate]:
         return fates_from(task.plant, feedback(design.controller), starts[some])
@@ -71,27 +74,29 @@ def fates_of(task: Task, groundwork: Groundwork, design: Design, starts: Array) 
     return [fates[index] for index in order]
 
 
-def _own_fate(task: Task, groundwork: Groundwork, design: Design, law: Steering, run: Trajectory) -> tuple[Fate, bool]:
+def _own_fate(task: Task, made: Made, law: Steering, run: Trajectory) -> tuple[Fate, bool]:
     """And whether it is the full model's."""
     problem, start = task.problem, task.problem.initial_state[None]
-    local = groundwork.riccati if design.is_optimal else None
-    affordable, exact = groundwork.affords(MOST_HORIZONS), local is not None and local.stabilising
+    design, training, linearisation = made
+    local = linearisation.riccati if linearisation and design.is_optimal else None
+    affordable, exact = task.plant.affords(MOST_HORIZONS), local is not None and local.stabilising
     fate = fates_from(task.plant, law, start, MOST_HORIZONS if affordable and not exact else 1, bundle_of(run))[0]
-    if local is not None and exact:  # a stable linear loop ends at the value's centre
-        away = lengths(problem, groundwork.largest_model.lift(local.value.centre) - problem.target) > NEAR * fate.reach
+    if linearisation and local and exact:  # a stable linear loop ends at the value's centre
+        away = lengths(problem, linearisation.model.lift(local.value.centre) - problem.target) > NEAR * fate.reach
         ending = Ending.ELSEWHERE if away else Ending.AT_TARGET if fate.ending == Ending.AT_TARGET else Ending.SLOWING
         return replace(fate, ending=ending), True
-    if fate.ending != Ending.UNKNOWN or not groundwork.is_trained:
+    if fate.ending != Ending.UNKNOWN or training is None:
         return fate, True
-    return replace(fate, ending=_on_the_surrogate(groundwork, design, start)[0].ending), False
+    return replace(fate, ending=_on_the_surrogate(training, design, start)[0].ending), False
 
 
-def _growth(task: Task, groundwork: Groundwork, design: Design, fate: Fate) -> float | None:
-    if design.is_optimal and (local := groundwork.riccati):
-        return local.growth if local.growth > least_growth(task.problem) else 0.0
-    if not groundwork.has_largest_model:
+def _growth(task: Task, made: Made, fate: Fate) -> float | None:
+    design, training, linearisation = made
+    if linearisation is None:
         return None
-    model = groundwork.largest_model
+    if design.is_optimal and (local := linearisation.riccati):
+        return local.growth if local.growth > least_growth(task.problem) else 0.0
+    model = linearisation.model
     rest = model.project(fate.end)
     reach = max(
         float(lengths(model.problem, model.project(point) - model.problem.target))
@@ -99,13 +104,15 @@ def _growth(task: Task, groundwork: Groundwork, design: Design, fate: Fate) -> f
     )
     law = (
         model.steering(feedback(design.controller))
-        if model.is_whole
-        else on_surrogate(groundwork, design.controller).steering
+        if model.is_whole or training is None
+        else on_surrogate(training, design.controller).steering
     )
     return on_root(task.comm, lambda: growth_at_rest(model.plant, law, rest, reach or 1.0))
 
 
-def _long_gap(task: Task, groundwork: Groundwork, law: Steering, fate: Fate, total: float) -> float | None:
+def _long_gap(
+    task: Task, surrogate: Surrogate, terminal: Quadratic | None, law: Steering, fate: Fate, total: float
+) -> float | None:
     """Against the optimum over as many horizons as hold nearly all the cost."""
     needed = _MOST_OPTIMISED_HORIZONS
     if fate.settles:
@@ -114,12 +121,10 @@ def _long_gap(task: Task, groundwork: Groundwork, law: Steering, fate: Fate, tot
     plant = task.plant.lengthened(max(min(needed, counted, _MOST_OPTIMISED_HORIZONS), 2))
     if too_large_to_repeat(plant.problem):
         return None
-    run, surrogate = plant.run(law, strict=False), groundwork.model_to_optimise_on
+    run = plant.run(law, strict=False)
     if run.cost == np.inf:
         return None
     longer = Surrogate(surrogate.problem.replaced(times=plant.problem.times), surrogate.basis)
-    local = groundwork.training.local if groundwork.is_trained else None
-    terminal = local.value if local is not None and local.constant < np.inf else None
     if terminal is not None:  # or the optimum would let the state go before its own end
         final = np.exp(-task.problem.discount * run.times[-1]) * terminal(surrogate.project(run.states[-1:]).T)[0]
         run = replace(run, cost=run.cost + final)
@@ -128,30 +133,29 @@ def _long_gap(task: Task, groundwork: Groundwork, law: Steering, fate: Fate, tot
 
 
 def follow(
-    task: Task,
-    groundwork: Groundwork,
-    design: Design,
-    law: Steering,
-    runs: tuple[Trajectory, Trajectory],
-    optimised: bool,
+    task: Task, made: Made, law: Steering, runs: tuple[Trajectory, Trajectory], optimised_on: Surrogate | None
 ) -> LongRun:
-    """`runs` are those under `law` without and with noise. If `optimised`, an optimum up to the horizon is known."""
+    """`runs` are those under `law` without and with noise. An optimum up to the horizon may be known, `optimised_on` a model."""
+    design, training, linearisation = made
     problem, (clean, noisy), unchecked = task.problem, runs, []
-    fate, on_full_model = task.comm.bcast(_own_fate(task, groundwork, design, law, clean))
+    fate, on_full_model = task.comm.bcast(_own_fate(task, made, law, clean))
     total, growth, gap, shaken = total_cost(task, design, fate), None, None, None
     if not on_full_model:
         unchecked.append("settling beyond the horizon (only on the surrogate)")
     if fate.settles or design.is_optimal:
-        growth = _growth(task, groundwork, design, fate)
-        proven = growth is not None and groundwork.largest_model.is_whole
-        if not proven and growth == 0 and groundwork.affords(2):
+        growth = _growth(task, made, fate)
+        proven = growth is not None and linearisation is not None and linearisation.model.is_whole
+        if not proven and growth == 0 and task.plant.affords(2):
             proven = task.comm.bcast(nudge_dies(task.plant, law, fate, task.settings.seed))
         if not proven:
             unchecked.append("stability at the resting point" + " (only on the surrogate)" * (growth is not None))
     if fate.settles and problem.noise:
         shaken = task.comm.bcast(under_noise(task.plant, law, clean, noisy, fate, task.settings.seed))
     goes_on = abs(total - clean.cost) > LONG_TAIL * abs(total) or not fate.settles
-    if goes_on and optimised and not design.is_optimal and clean.cost < np.inf:
-        gap = task.comm.bcast(_long_gap(task, groundwork, law, fate, total))
+    if goes_on and optimised_on and not design.is_optimal and clean.cost < np.inf:
+        with suppress(OutOfTime), task.clock.until(1.0):
+            gap = task.comm.bcast(
+                _long_gap(task, optimised_on, training.terminal if training else None, law, fate, total)
+            )
         unchecked += ["the cost beyond the horizon"] * (gap is None)
     return LongRun(fate, total, growth, gap, shaken, unchecked)

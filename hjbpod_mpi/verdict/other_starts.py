@@ -6,10 +6,11 @@ from itertools import compress
 import numpy as np
 
 from .._types import Array
-from ..optimisation.groundwork import Groundwork
+from ..optimisation.training import Training
+from ..synthesis.closed_loops import costs_of
 from ..synthesis.scoring import gaps_between
 from ..synthesis.task import Design, Task
-from ..synthesis.trial import Outcome, final_price
+from ..synthesis.trial import Outcome
 from .baselines import Baselines
 from .checks import POOR_GAP
 from .long_run import fates_of, total_cost
@@ -38,16 +39,16 @@ def _described(gaps: Array) -> tuple[list[float], float, float]:
     return gaps.tolist(), float(np.median(gaps)), float(gaps.max())
 
 
-def unseen_gaps(task: Task, groundwork: Groundwork, design: Design, baselines: Baselines) -> UnseenGaps | None:
-    if design.unseen is None or not np.any(design.unseen.least < np.inf):
+def unseen_gaps(task: Task, training: Training | None, design: Design, baselines: Baselines) -> UnseenGaps | None:
+    if training is None or design.unseen is None or not np.any(design.unseen.least < np.inf):
         return None
     starts, origin, on_full_model, costs, least = design.unseen
     of_lqr: tuple[list[float], float | None, float | None] = [], None, None
     if baselines.lqr_law is not None:
-        lqr = groundwork.costs(baselines.lqr_law, starts, final_price(groundwork))
+        lqr = costs_of(task, training, baselines.lqr_law, starts, training.terminal)
         least = np.minimum(least, lqr)
         of_lqr = _described(Outcome(lqr, least).gaps)
-    outcome, fates = Outcome(costs, least), fates_of(task, groundwork, design, starts)
+    outcome, fates = Outcome(costs, least), fates_of(task, training, design, starts)
     settles, errors = np.array([fate.settles for fate in fates]), None
     if (priced := settles & design.controller.contains(starts)).any():
         totals = np.array([total_cost(task, design, fate) for fate in compress(fates, priced)])
@@ -64,10 +65,10 @@ def unseen_gaps(task: Task, groundwork: Groundwork, design: Design, baselines: B
     )
 
 
-def unsettled_rows(task: Task, groundwork: Groundwork, design: Design) -> list[int]:
+def unsettled_rows(task: Task, training: Training | None, design: Design) -> list[int]:
     """Those of the listed `other_starts` from which the closed loop does not settle."""
     starts = task.problem.other_starts
-    if starts is None or design.is_optimal or not (groundwork.is_trained or groundwork.affords(len(starts))):
+    if starts is None or design.is_optimal or not (training or task.plant.affords(len(starts))):
         return []
-    fates = fates_of(task, groundwork, design, starts)
+    fates = fates_of(task, training, design, starts)
     return [row for row, fate in enumerate(fates) if not fate.settles]

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..optimisation.groundwork import Groundwork
+from ..optimisation.training import Training
 from ..problem.controls import ControlList
 from .checks import MISPREDICTED, POOR_GAP, negligible_cost
 from .continuous import WARNED_LOSS
@@ -136,7 +136,7 @@ def warnings_for(found: Evidence) -> list[str]:
     ]
 
 
-def notes_for(found: Evidence, groundwork: Groundwork) -> list[str]:
+def notes_for(found: Evidence, training: Training | None) -> list[str]:
     """What the user should know, though nothing is wrong."""
     notes = [*found.problem.notes, *found.design.notes, *settling_notes(found)]
     if found.design.value_is_as_asked and MISPREDICTED < abs(found.checks.value_error or 0) <= _TABLE_MISPREDICTED:
@@ -145,9 +145,9 @@ def notes_for(found: Evidence, groundwork: Groundwork) -> list[str]:
         notes.append(
             "The gap is no fault: the open-loop optimum ignores what follows the horizon, and the law does not."
         )
-    if groundwork.is_trained and not groundwork.training.faithful:
+    if training is not None and not training.faithful:
         notes.append(
-            f"The best surrogate, of {groundwork.training.surrogate.problem.model.size} unknowns, still differs from "
-            f"the model by {groundwork.training.mismatch:.1%} in cost, so the gaps on it are rough."
+            f"The best surrogate, of {training.surrogate.problem.model.size} unknowns, still differs from "
+            f"the model by {training.mismatch:.1%} in cost, so the gaps on it are rough."
         )
     return notes

@@ -46,10 +46,15 @@ static void advance(hjbpod_observer *observer, const double *control)
 {
     double z[WIDTH], *jacobian = observer->work, *product = observer->work + N * N;
     for (size_t a = 0; a < WIDTH; a++) z[a] = a < N ? observer->x[a] : a + 1 < WIDTH ? control[a - N] : 1.0;
+#if IS_TRACED
+    traced_step(z, observer->x, jacobian);
+#endif
+#if HAS_MATRIX
     for (size_t a = 0; a < N; a++) {
         observer->x[a] = dot(observer_motion + a * WIDTH, z, WIDTH);
         for (size_t b = 0; b < N; b++) jacobian[a * N + b] = observer_motion[a * WIDTH + b];
     }
+#endif
 #if TERMS
     for (size_t t = 0; t < TERMS; t++) {
         const double *inner = observer_inner + t * WIDTH, *outer = observer_outer + t * N;

@@ -3,14 +3,16 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from ..._types import Array
-from ...optimisation.basins import by_growing_horizon
-from ...optimisation.groundwork import Groundwork
+from ...optimisation.basins import by_growing_horizon, roughly_optimised
 from ...optimisation.guesses import first_guesses, simple_steerings
 from ...optimisation.riccati import LocalLaw
+from ...optimisation.training import Training
 from ...optimisation.trajectories import Optima, joined_optima, optimise, tracking
 from ...problem.model import FunctionModel
+from ...reduction.basis import Basis
 from ...runtime.collective import dealt_out, on_each
 from ...simulation.bundle import Bundle, costs_to_go, run_bundle
 from ...simulation.plant import Plant
@@ -66,15 +68,15 @@ class Explorer:
     """Works on the surrogate, over a horizon that ends where the Riccati value can stand for the rest."""
 
     def __init__(
-        self, task: Task, groundwork: Groundwork, local: LocalLaw, earlier: list[Design], most_starts: int
+        self, task: Task, training: Training, local: LocalLaw, earlier: list[Design], most_starts: int
     ) -> None:
-        self._task, self._comm, self._family, self._local = task, task.comm, groundwork.family, local
-        self._surrogate = surrogate = groundwork.training.surrogate
-        self.training = surrogate.project(groundwork.starts)
+        self._task, self._comm, self._family, self._local = task, task.comm, training.family, local
+        self._surrogate = surrogate = training.surrogate
+        self.training = surrogate.project(training.family.starts)
         self._earlier_laws = [
-            on_surrogate(groundwork, design.controller).steering for design in earlier if design.basis.modes.size
+            on_surrogate(training, design.controller).steering for design in earlier if design.basis.modes.size
         ]
-        known = next((design.optima for design in reversed(earlier) if design.optima), groundwork.training.optima)
+        known = next((design.optima for design in reversed(earlier) if design.optima), training.optima)
         known = known[known.costs < np.inf]
         to_go = np.vstack([costs_to_go(surrogate.plant, known), np.zeros(len(known))])
         left = np.quantile(np.abs(to_go) / (np.abs(known.costs) + 1e-300), _SETTLED_RUNS, axis=1)
@@ -86,7 +88,7 @@ class Explorer:
         final = np.exp(-task.problem.discount * task.problem.times[steps]) * local.value(known.states[steps].T)
         cut = Bundle(known.states[: steps + 1], known.controls[:steps], known.costs - to_go[steps] + final)
         parts, order = dealt_out(self._comm, lambda some: self._optimised(cut[some], 1), len(cut))
-        self._growing_pays = groundwork.training.growing_pays
+        self._basins = training.basins
         self._highest = _HEADROOM * np.abs(local.value(known.states.reshape(-1, known.states.shape[2]).T)).max()
         self._known = joined_optima(parts)[order]
 
@@ -101,6 +103,15 @@ class Explorer:
         offsets = starts[:, None] - known.states[0]
         nearest = np.einsum("skn,skn->sk", offsets @ form, offsets).argmin(axis=1)
         return tracking(self.plant.problem, known.states, known.controls[:, nearest], self._known.gains, nearest)
+
+    def spacing(self, basis: Basis) -> float:
+        """The usual distance from a start of a round to the nearest other one, over its own length, in `basis`."""
+        starts = self._family.drawn_as(
+            self._surrogate.project, np.random.default_rng([self._task.settings.seed, 22]), self.count
+        )
+        points = basis.project(starts.T).T
+        distances = KDTree(points).query(points, 2)[0][:, 1]
+        return self._comm.bcast(float(np.median(distances / (np.linalg.norm(points, axis=1) + 1e-300))))
 
     def starts_for_the_value(self) -> Array:
         """More than for a round, since they need no optimising."""
@@ -130,7 +141,11 @@ class Explorer:
             runs = run_bundle(self.plant, steering, starts, terminal)
             guesses.keep_cheaper(runs)
             paid = np.minimum(paid, runs.costs)
-        if self._growing_pays:
+        for steering in self._basins.laws:
+            guesses.keep_cheaper(
+                roughly_optimised(self.plant, run_bundle(self.plant, steering, starts, terminal), terminal)
+            )
+        if self._basins.growing:
             guesses.keep_cheaper(by_growing_horizon(self.plant, simple[-1], starts, terminal))
         return paid, self._optimised(guesses, _FIRST_ITERATIONS if law is None else _LATER_ITERATIONS)
 

@@ -1,5 +1,7 @@
 """The loops of a network's training that are no matrix products, in single precision."""
 
+from typing import Any
+
 import numpy as np
 
 from ..._types import Array
@@ -11,7 +13,7 @@ _TAYLOR = tuple(np.float32(1 / factorial) for factorial in (120, 24, 6, 2, 1, 1)
 
 
 @helper
-def _gate(z: float) -> float:
+def _gate(z: Any) -> Any:
     """`1 + tanh z` to 1e-6, by arithmetic alone, which the compiler can vectorise."""
     x, power = min(max(z, -_FLAT_FROM), _FLAT_FROM) * np.float32(-1 / 16), np.float32(0)
     for coefficient in _TAYLOR:

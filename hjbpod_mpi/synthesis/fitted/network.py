@@ -11,7 +11,7 @@ from . import kernels
 
 _MOMENTUM, _MEMORY = 0.95, 0.99
 _REFRESH_EVERY = 40  # steps between new eigenvectors
-_WARM_UP = 40  # steps
+_WARM_UP, _PAUSE_EVERY = 40, 50  # steps
 _CLIP = 3.0  # times the usual length of the gradient
 
 # (random, count) -> the inputs of a batch, and a function from its outputs to the loss's gradient in them
@@ -92,11 +92,12 @@ def trained(
     rate: float,
     seed: Sequence[int],
     comm: Comm,
-    pause: Callable[[int], None],
+    pause: Callable[[int], float],
 ) -> list[Array]:
     """After so many steps, with a learning rate that falls from `rate` to 0.
 
-    `pause` is collective, and is called now and then with the step's number.
+    `pause` is collective, and is called now and then with the step's number. It gives the share of the
+    steps to skip ahead to.
     """
     random, work = np.random.default_rng([*seed, comm.rank]), list[Array]()
     flats = np.tile(np.concatenate([matrix.ravel() for matrix in matrices]), (3, 1))
@@ -108,9 +109,12 @@ def trained(
     # Each matrix is updated by one rank; the largest are dealt out first.
     mine = np.argsort([-matrix.size for matrix in matrices], kind="stable")[comm.rank :: comm.size]
     optimisers, usual = {index: _Soap(matrices[index].shape) for index in mine}, 0.0
-    for step in range(steps):
-        if step % 100 == 0:
-            pause(step)
+    skipped = 0
+    for taken in range(steps):
+        if taken % _PAUSE_EVERY == 0:
+            skipped = max(skipped, int(pause(taken + skipped) * steps) - taken)
+        if (step := taken + skipped) >= steps:
+            break
         with np.errstate(all="ignore"):
             _gradients(matrices, *batches(random, -(-batch // comm.size)), gradients, work)
         comm.Allreduce(MPI.IN_PLACE, flats[1])

@@ -1,18 +1,22 @@
 """Fit a law in rounds: optimise from its closed loops on new starts, learn from those runs, and train again."""
 
 from collections.abc import Callable
-from contextlib import nullcontext
+from contextlib import nullcontext, suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ..._types import Array
-from ...optimisation.groundwork import Groundwork
+from ...controller.feedback import Controller
+from ...controller.riccati import RiccatiLaw
 from ...optimisation.riccati import LocalLaw
+from ...optimisation.training import Training
 from ...reduction.basis import Basis
+from ...runtime.collective import stop_together_if_due
+from ...runtime.stopping import OutOfTime
 from ...simulation.bundle import run_bundle
 from ...simulation.steering import Steering
-from ..riccati import NO_LAW, full_riccati_law, riccati_law
+from ..riccati import NO_LAW, riccati_law
 from ..task import Advice, Design, Section, Task, controller_for, section_through
 from .assembly import fitted_law
 from .explorer import Explorer, Round
@@ -30,11 +34,12 @@ _ADVICE = Advice(
 _NOTE = "A fitted law has no proven bound: what is known of it was measured on closed loops."
 _SMALL_COST = 0.02  # of the median: a cheaper start counts as if it cost this much
 _HARD_SHARE, _HARD_GAP = 0.03, 2e-3  # the starts that are varied in the next round: the worst few, if this far off
+_TRAINING_TIME = 0.5  # the most of the time that is left
 _FAILED_GAP = 0.05
 _USUAL_QUANTILE, _MOST_EMPHASIS = 0.8, 10.0
 _TRAINING_SHARE = 0.15  # of the lessons, for the training starts of a problem without a family
 _LESSON_ENTRIES, _BASIS_POINTS = 60_000_000, 20_000
-_NUDGE_OF_SPACING = 0.4
+_NUDGE_OF_SPACING = 0.2
 _SLACK = 1.2  # scores are noisy, so a later network has to be this much worse to be dropped
 _HARD_ABOVE, _WIDEN_ABOVE = 1e-2, 3e-2  # scores
 _ROUNDS_TO_CATCH_UP = 2
@@ -49,7 +54,8 @@ class FitPlan:
     layers: tuple[int, ...] = (96, 96, 96)
     wide_layers: tuple[int, ...] = (160, 160, 160)  # if the first network does badly
     steps: int = 2000
-    batch: int = 1024
+    batch: int = 640
+    wide_batch: int = 1024
     rate: float = 6e-3
     nudge: float = 0.08
     starts: int = 768
@@ -70,11 +76,12 @@ def _gaps_and_sizes(found: Round) -> tuple[Array, Array]:
 
 class Fitter:
     def __init__(
-        self, task: Task, groundwork: Groundwork, local: LocalLaw, earlier: list[Design], plan: FitPlan
+        self, task: Task, training: Training, local: LocalLaw, riccati: RiccatiLaw, earlier: list[Design], plan: FitPlan
     ) -> None:
-        self._task, self._comm, self._groundwork, self._local, self._plan = task, task.comm, groundwork, local, plan
-        with task.progress.stage("snapshots"):
-            self._explorer = Explorer(task, groundwork, local, earlier, plan.starts)
+        self._task, self._comm, self._training, self._local, self._plan = task, task.comm, training, local, plan
+        self._full_riccati, self._spacing = riccati, 0.0
+        with task.progress.stage("snapshots"), task.making():
+            self._explorer = Explorer(task, training, local, earlier, plan.starts)
         self._plant, self._limits, self._seed = self._explorer.plant, task.problem.controls, task.settings.seed
         self._riccati = riccati_law(local, self._plant.problem, None, self._explorer.training)
 
@@ -174,42 +181,56 @@ class Fitter:
     def _trained(self, state: FitState, stop_if_asked: Callable[[], None]) -> FitState:
         plan, number, limits, modes = self._plan, len(state.scores), self._limits, state.basis.modes
 
-        def pause(step: int) -> None:
+        clock, seconds = self._task.clock, self._task.clock.seconds_left()
+
+        def pause(step: int) -> float:
+            """Short of time, a training is hurried through its falling rates, which leaves a far better network."""
             stop_if_asked()
+            stop_together_if_due(self._comm)
             self._task.progress.update(f"fit {number}: step {step} of {plan.steps}", step / plan.steps)
+            return 0.0 if seconds == np.inf else (1 - clock.seconds_left() / seconds) / _TRAINING_TIME
 
         # Nudges fill the gaps between the runs. Longer ones would only leave the range of the lessons' models.
-        nudge = min(plan.nudge, _NUDGE_OF_SPACING * self._explorer.count ** (-1 / max(modes.shape[1] - 1, 1)))
+        self._spacing = self._spacing or self._explorer.spacing(state.basis)
+        nudge = min(plan.nudge, _NUDGE_OF_SPACING * self._spacing)
         batches = policy_batches(
             state.lessons, self._local.gain @ modes, state.scales, limits.lower, limits.upper, nudge
         )
         policy = state.policy
         if len(state.scores) == 2 and state.scores[1] > _WIDEN_ABOVE:
             policy = self._new_network(state.basis, plan.wide_layers)
-        effort = plan.steps, plan.batch, plan.rate / number**0.5
+        is_wide = policy[0].shape[1] > plan.layers[0]
+        effort = plan.steps, plan.wide_batch if is_wide else plan.batch, plan.rate / number**0.5
         with self._task.progress.stage("solve"):
             return replace(state, policy=trained(policy, batches, *effort, (self._seed, 8, number), self._comm, pause))
 
     def _rounds(self) -> tuple[FitState, bool]:
-        """The last state, and whether the fit was resumed."""
-        progress, checkpoints, name = self._task.progress, self._task.checkpoints, self._task.problem.stepping
+        """The last state, and whether the fit was resumed. Raises `OutOfTime` if no network has been tried by then."""
+        task, checkpoints, name = self._task, self._task.checkpoints, self._task.problem.stepping
         state = FitState.from_arrays(checkpoints.kept_fit(name)) if checkpoints else None
-        resumed = state is not None
-        progress.say(
-            "resuming the fit from the checkpoint"
-            if resumed
-            else f"fitting a law on {self._explorer.count} starts a round"
-        )
-        with (
-            checkpoints.stoppable() if checkpoints else nullcontext(lambda: None) as stop_if_asked,
-            progress.stage("snapshots"),
-        ):
+        resumed, starting = state is not None, f"fitting a law on {self._explorer.count} starts a round"
+        task.progress.say("resuming the fit from the checkpoint" if resumed else starting)
+        stoppable = checkpoints.stoppable() if checkpoints else nullcontext(lambda: None)
+        with stoppable as stop_if_asked, task.progress.stage("snapshots"), suppress(OutOfTime), task.making():
             while state is None or not self._is_finished(state):
                 state = self._first_state() if state is None else self._next_state(self._trained(state, stop_if_asked))
-                if checkpoints:
-                    checkpoints.keep_fit(name, state.arrays())
+                with task.clock.until(np.inf):
+                    if checkpoints:
+                        checkpoints.keep_fit(name, state.arrays())
+                    if state.scores[-1] == min(state.scores) < state.rival_score:
+                        task.offer(self._controller(state, None))
                 stop_if_asked()
+        if state is None or len(state.scores) < 2:
+            raise OutOfTime
         return state, resumed
+
+    def _controller(self, state: FitState, value: tuple[list[Array], Array] | None) -> Controller:
+        """For the full model. Until its own value is fitted, that is the Riccati law's."""
+        basis, problem = state.basis.within(self._training.surrogate.basis), self._task.problem
+        value = value or ([np.zeros((basis.modes.shape[1] + 1, 2))], np.zeros(2))
+        covered = self._training.family.starts, problem.scales
+        law = fitted_law(self._full_riccati, basis, state.best_policy, state.scales, value, covered)
+        return controller_for(law, problem.controls)
 
     def _section(self, state: FitState, value: tuple[list[Array], Array]) -> Section:
         law = fitted_law(self._riccati, state.basis, state.best_policy, state.scales, value)
@@ -222,18 +243,14 @@ class Fitter:
         return section_through(np.zeros(len(data)), data.min(axis=1), data.max(axis=1), fields)
 
     def run(self) -> Design:
-        task, groundwork, (state, resumed) = self._task, self._groundwork, self._rounds()
+        task, (state, resumed) = self._task, self._rounds()
         with task.progress.stage("solve"):
             starts = self._explorer.starts_for_the_value()[task.comm.rank :: task.comm.size]
             runs = run_bundle(self._plant, self._steering(state, state.best_policy), starts, self._local.value)
             value = fitted_value(
                 self._plant, runs[runs.costs < np.inf], self._riccati, state.basis, self._seed, task.comm
             )
-        basis, riccati = state.basis.within(groundwork.training.surrogate.basis), full_riccati_law(task, groundwork)
-        assert riccati is not None
-        law = fitted_law(
-            riccati, basis, state.best_policy, state.scales, value, (groundwork.starts, task.problem.scales)
-        )
+        basis = state.basis.within(self._training.surrogate.basis)
         fit = {
             "rounds": len(state.scores) - 1,
             "starts_a_round": self._explorer.count,
@@ -241,13 +258,10 @@ class Fitter:
         }
         section = self._section(state, value)
         facts, used = {"resumed": resumed, "fit": fit}, {"modes": basis.modes.shape[1]}
-        return Design(
-            controller_for(law, task.problem.controls), basis, _ADVICE, facts, used, notes=(_NOTE,), section=section
-        )
+        return Design(self._controller(state, value), basis, _ADVICE, facts, used, notes=(_NOTE,), section=section)
 
 
-def design(task: Task, groundwork: Groundwork, earlier: list[Design]) -> Design | str:
-    local = groundwork.training.local
-    if local is None or groundwork.riccati is None:
+def design(task: Task, training: Training, riccati: RiccatiLaw | None, earlier: list[Design]) -> Design | str:
+    if training.local is None or riccati is None:
         return NO_LAW
-    return Fitter(task, groundwork, local, earlier, FitPlan()).run()
+    return Fitter(task, training, training.local, riccati, earlier, FitPlan()).run()

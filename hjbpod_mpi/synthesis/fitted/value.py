@@ -64,4 +64,4 @@ def fitted_value(
     wanted = np.maximum(to_go - riccati.value(states) + heights + floor, 0)
     network[-1][:, 1] = _FIRST_SLOPES * random.standard_normal(len(network[-1]))
     batches = _batches(basis.project(states.T).T, (heights + floor) / usual, wanted / usual)
-    return trained(network, batches, _STEPS, _BATCH, _RATE, (seed, 11), comm, lambda _: None), np.array([floor, usual])
+    return trained(network, batches, _STEPS, _BATCH, _RATE, (seed, 11), comm, lambda _: 0.0), np.array([floor, usual])

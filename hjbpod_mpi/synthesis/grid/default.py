@@ -176,6 +176,12 @@ class EquationBuilder:
         # Unit modes give `spacing` the meaning that it has in the paper's scheme.
         return basis.scaled(1 / np.linalg.norm(self._outer.modes @ basis.modes, axis=0))
 
+    def _along_the_valley(self, basis: Basis) -> Basis:
+        """In a plane, the cells' diagonals should run where the value changes least, or interpolation blurs it more."""
+        if basis.modes.shape != (2, 2) or not self._task.settings.reduction:
+            return basis
+        return basis.scaled(np.array([1, -1 if restricted(self.estimate, basis).form[0, 1] > 0 else 1]))
+
     def budget(self, modes: int) -> int:
         given = node_budget(self._task.settings, modes, control_count(self._surrogate.controls), separable=False)
         return given or automatic_budget(self._task.problem, modes)
@@ -183,7 +189,7 @@ class EquationBuilder:
     def equation(self, choice: GridChoice) -> Equation:
         task, settings = self._task, self._task.settings
         with task.progress.stage("pod"):
-            basis = self._basis(choice)
+            basis = self._along_the_valley(self._basis(choice))
             reduced = galerkin(self._surrogate, basis, task.comm)
         estimate = restricted(self.estimate, basis)
         box = bounding_box(np.column_stack([basis.coordinates, estimate.centre]), PADDING)

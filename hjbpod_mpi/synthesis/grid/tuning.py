@@ -1,17 +1,20 @@
 """The default scheme's grid: solve on several, close the loop from every start, and keep the best."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ..._types import Array
-from ...optimisation.groundwork import Groundwork
+from ...controller.riccati import RiccatiLaw
 from ...optimisation.guesses import bettered, shared_runs
 from ...optimisation.starts import varied_starts
+from ...optimisation.training import Training
 from ...problem.controls import ControlBox
+from ...runtime.stopping import OutOfTime
 from ...simulation.bundle import Bundle, run_bundle
 from ..closed_loops import costs_of
-from ..riccati import full_riccati_law, riccati_law
+from ..riccati import riccati_law
 from ..scoring import gaps_between, is_no_worse, mean_gaps, meets_the_goal, score_of
 from ..task import Advice, Design, Task, controller_for
 from .default import EquationBuilder, GridChoice, automatic_budget, restricted
@@ -36,6 +39,7 @@ _FRUITLESS_PILOTS = 2  # in a row, after which more modes are not tried
 _EXCELLENT, _GOOD, _ENRICH_ABOVE, _RETUNE_ABOVE = 2e-4, 1e-3, 2e-3, 1e-2  # scores
 _HOPELESS_PILOT, _HOPELESS = 0.025, 0.005  # scores from which a grid seldom reaches the search's goal
 _GRIDS_OWN_GROUND = 2  # unknowns: there a grid loses nothing, and follows jumps of the policy that a fit cannot
+_JUMP, _JUMPING_RUNS = 0.75, 0.25  # shares of the range of the controls, and of the runs
 _MOST_MISSED = 0.02  # of the squared singular values
 _CLEARLY_BETTER, _HARDLY_WORSE, _CLEARLY_WORSE = 0.85, 1.1, 2.0  # ratios of scores
 _LEAST_GROWTH, _MOST_GROWTH = 2, 8  # of the node budget, when retuning
@@ -70,9 +74,9 @@ class Trial:
 
 
 class GridTuner:
-    def __init__(self, task: Task, groundwork: Groundwork, levers: Levers) -> None:
-        self._task, self._settings, self._groundwork, self._levers = task, task.settings, groundwork, levers
-        self._training = training = groundwork.training
+    def __init__(self, task: Task, training: Training, riccati: RiccatiLaw | None, levers: Levers) -> None:
+        self._task, self._settings, self._riccati, self._levers = task, task.settings, riccati, levers
+        self._training, self._solved = training, list[Trial]()  # the best so far, and the last
         self._served = np.flatnonzero(training.optima.costs < np.inf)
         self._optima = training.optima[self._served]
         self._builder = EquationBuilder(task, training, self._optima)
@@ -81,14 +85,24 @@ class GridTuner:
 
     def run(self, may_stop_early: bool = False) -> Design:
         """If it `may_stop_early`, it does so once the grid is far from the goal, and leaves the rest for later."""
-        counts = self._mode_counts()
-        pilot = self._pilot(counts) if self._size_is_ours or len(counts) > 1 else None
-        if pilot is not None and may_stop_early and self._score(pilot) > _HOPELESS_PILOT:
-            return replace(self._finished(pilot), with_more_effort=lambda: self._tuned(self._first(pilot, counts)))
-        first = self._first(pilot, counts)
-        if may_stop_early and self._score(first) > _HOPELESS:
-            return replace(self._finished(first), with_more_effort=lambda: self._tuned(first))
-        return self._tuned(first)
+        counts, pilot, first, is_complete = self._mode_counts(), None, None, False
+        hopeless = (_HOPELESS_PILOT, _HOPELESS) if may_stop_early else (np.inf, np.inf)
+
+        def tuned() -> Trial:
+            return self._enriched(self._retuned(first or self._first(pilot, counts)))
+
+        def attempt() -> Trial:
+            nonlocal pilot, first, is_complete
+            pilot = self._pilot(counts) if self._size_is_ours or len(counts) > 1 else None
+            if pilot is not None and self._score(pilot) > hopeless[0]:
+                return pilot
+            if self._score(first := self._first(pilot, counts)) > hopeless[1]:
+                return first
+            is_complete = True
+            return tuned()
+
+        design = self._finished(attempt)
+        return design if is_complete else replace(design, with_more_effort=lambda: self._finished(tuned))
 
     def _first(self, pilot: Trial | None, counts: range) -> Trial:
         if pilot is None:
@@ -97,11 +111,30 @@ class GridTuner:
             return self._at_full_size(pilot, counts)
         return pilot
 
-    def _tuned(self, first: Trial) -> Design:
-        return self._finished(self._enriched(self._retuned(first)))
-
-    def _finished(self, best: Trial) -> Design:
+    def _finished(self, tune: Callable[[], Trial]) -> Design:
+        """With the best trial so far, if time runs out. Without one it raises `OutOfTime`."""
+        try:
+            with self._task.making():
+                best = tune()
+        except OutOfTime:
+            if not self._solved:
+                raise
+            best = self._solved[0]
         return self._for_full_model(self._with_handover(best))
+
+    def _in_full_space(self, table: Table) -> Table:
+        basis = table.equation.basis.within(self._training.surrogate.basis)
+        return replace(table, equation=replace(table.equation, basis=basis))
+
+    def _offer(self, trial: Trial) -> None:
+        """Unless the Riccati law does better."""
+        problem, local, starts = self._task.problem, self._training.local, self._optima.states[0]
+        if local is not None:
+            linear = run_bundle(self._training.surrogate.plant, local.clipped(problem.controls), starts).costs
+            if not self._task.comm.bcast(is_no_worse(trial.runs.costs, linear)):
+                return
+        law = table_law(self._in_full_space(trial.table), self._training.family.starts[self._served], problem.scales)
+        self._task.offer(controller_for(law, problem.controls))
 
     def missed_share(self) -> float:
         """Of the optimal states, in the POD's own measure, by the most modes that a grid can have."""
@@ -167,6 +200,9 @@ class GridTuner:
         if self._score(trial) > _GOOD and (on_levels := with_policy_on_levels(trial.table, self._task.comm)):
             self._learn_from(other := self._close_loops(choice, on_levels))
             trial = other if self._beats(other, trial) else trial
+        self._solved = [min([*self._solved, trial], key=self._score), trial]
+        if trial.table.converged and trial is self._solved[0]:
+            self._offer(trial)
         gaps = self._gaps(trial)
         own, worst = ("blows up" if gap == np.inf else f"{gap:.3%}" for gap in (gaps[0], gaps.max()))
         self._task.progress.say(f"  {choice.modes} modes on the surrogate: gap {own}; worst start: {worst}")
@@ -187,10 +223,8 @@ class GridTuner:
             fruitless = choice.modes > best.choice.modes + _FRUITLESS_PILOTS and self._score(best) < np.inf
             if self._score(best) < _EXCELLENT or fruitless:
                 break
-            trial = self._try(choice)
-            if self._beats(trial, best):
-                best = trial
-            elif _CLEARLY_WORSE * self._score(best) < self._score(trial) and self._score(best) < _RETUNE_ABOVE:
+            best = self._better(best, choice)
+            if _CLEARLY_WORSE * self._score(best) < self._score(self._solved[-1]) and self._score(best) < _RETUNE_ABOVE:
                 break  # nodes are short and not modes, and a further axis would leave still fewer
         return best
 
@@ -210,10 +244,12 @@ class GridTuner:
         On the grid's own ground, nothing but a lack of nodes keeps it from the goal.
         """
         settings, size = self._settings, self._training.surrogate.problem.model.size
-        enough = _GOOD if size <= _GRIDS_OWN_GROUND else _RETUNE_ABOVE
 
         def is_poor() -> bool:
-            return self._levers.retuning and best.table.converged and self._score(best) > enough
+            poor = self._score(best) > _RETUNE_ABOVE
+            if size <= _GRIDS_OWN_GROUND:
+                poor = poor or not meets_the_goal(self._gaps(best), self._task.problem.has_family)
+            return self._levers.retuning and best.table.converged and poor
 
         if settings.spacing is None and is_poor():
             best = self._better(
@@ -266,7 +302,7 @@ class GridTuner:
 
     def _falls_back(self, table: Table, handover: Handover) -> bool:
         """Whether the states that the table does not cover get the Riccati law: unless clamping does better."""
-        task, starts, problem = self._task, self._groundwork.starts[self._served], self._task.problem
+        task, starts, problem = self._task, self._training.family.starts[self._served], self._task.problem
         clamping, falling = (
             controller_for(
                 table_law(table, starts, problem.scales, replace(handover, falls_back=flag)), problem.controls
@@ -274,28 +310,34 @@ class GridTuner:
             for flag in (False, True)
         )
         surrogate, random = self._training.surrogate, np.random.default_rng([task.settings.seed, 2])
-        if self._groundwork.affords(len(starts)):
+        if task.plant.affords(len(starts)):
             far = varied_starts(task.plant, random, _FAR_VARIATION, _FAR_SCALES)
         else:
             far = surrogate.lift(varied_starts(surrogate.plant, random, _FAR_VARIATION, _FAR_SCALES))
         tried = np.vstack([starts, far[~clamping.contains(far)]])
-        clamped, fallen = (costs_of(self._groundwork, controller, tried) for controller in (clamping, falling))
+        clamped, fallen = (costs_of(task, self._training, controller, tried) for controller in (clamping, falling))
         by_clamping, by_falling = mean_gaps(clamped, fallen)
         return by_falling <= by_clamping and is_no_worse(fallen[: len(starts)], clamped[: len(starts)])
+
+    def _control_jumps(self) -> bool:
+        """Whether optimal controls often cross most of their range in a step. A fitted law cannot follow that."""
+        lower, upper = self._task.problem.working_box
+        jumps = np.abs(np.diff(self._optima.controls, axis=0)) > _JUMP * (upper - lower)
+        return bool(jumps.any(axis=(0, 2)).mean() > _JUMPING_RUNS)
 
     def _for_full_model(self, best: Trial) -> Design:
         task, equation, optima = self._task, best.table.equation, self._training.optima.copy()
         optima[self._served] = self._optima
-        table = replace(
-            best.table, equation=replace(equation, basis=equation.basis.within(self._training.surrogate.basis))
-        )
-        riccati, handover = full_riccati_law(task, self._groundwork), None
+        table = self._in_full_space(best.table)
+        riccati, handover = self._riccati, None
         if riccati is not None and self._levers.handover:
             handover = Handover(riccati, restricted(self._builder.estimate, equation.basis), best.radius)
             handover = replace(handover, falls_back=self._falls_back(table, handover))
-        covered = self._groundwork.starts[self._served], task.problem.scales
+        covered = self._training.family.starts[self._served], task.problem.scales
         advice = _ADVICE if self._settings.chosen_law == "auto" else _ADVICE_ON_SETTINGS
         design = replace(table_design(task, table, table_law(table, *covered, handover), advice, None), optima=optima)
+        if self._training.surrogate.problem.model.size <= _GRIDS_OWN_GROUND and self._control_jumps():
+            design = replace(design, unbeaten_below=_RETUNE_ABOVE)
         if handover is None:
             return design
         return replace(
@@ -303,14 +345,14 @@ class GridTuner:
         )
 
 
-def design(task: Task, groundwork: Groundwork, earlier: list[Design]) -> Design | str:
+def design(task: Task, training: Training, riccati: RiccatiLaw | None, earlier: list[Design]) -> Design | str:
     """Under `auto`, a fit can follow where there is a Riccati law, so a grid that does badly need not take long."""
-    tuner = GridTuner(task, groundwork, Levers())
+    tuner = GridTuner(task, training, riccati, Levers())
     others_follow = (
         task.settings.chosen_law == "auto"
-        and groundwork.training.local is not None
+        and training.local is not None
         and isinstance(task.problem.controls, ControlBox)
     )
     if others_follow and task.settings.reduction and (missed := tuner.missed_share()) > _MOST_MISSED:
         return f"{_MOST_AUTOMATIC_MODES} modes miss {100 * missed:.0f} % of the optimal states"
-    return tuner.run(others_follow and groundwork.training.surrogate.problem.model.size > _GRIDS_OWN_GROUND)
+    return tuner.run(others_follow and training.surrogate.problem.model.size > _GRIDS_OWN_GROUND)

@@ -9,15 +9,14 @@ import numpy as np
 from ..._types import Array
 from ...controller.feedback import Controller
 from ...controller.observer import Filter
-from ...optimisation.groundwork import Groundwork
+from ...optimisation.family import Family
 from ...problem.arrays import dense
 from ...problem.sensors import Sensors
 from ...reduction.growth import unseen_modes
 from ...reduction.surrogate import Surrogate
 from ...runtime.collective import dealt_out, on_root
 from ...simulation.bundle import Bundle, run_bundle
-from ...simulation.steering import Steering, feedback
-from ..closed_loops import on_surrogate
+from ...simulation.steering import Steering
 from ..scoring import gaps_between
 from ..task import Design, Task
 from .loops import observing
@@ -58,20 +57,20 @@ def prior_of(points: Array, target: Array, independent: int) -> tuple[Array, Arr
     return target + sizes * mean, np.outer(sizes, sizes) * ((1 - share) * covariance + share * even)
 
 
-def family_prior(task: Task, groundwork: Groundwork, model: Surrogate) -> tuple[Array, Array]:
-    problem, points = task.problem, model.project(groundwork.starts)
+def family_prior(task: Task, family: Family, model: Surrogate) -> tuple[Array, Array]:
+    problem, points = task.problem, model.project(family.starts)
     if problem.sampler is not None or not problem.has_family:
         count = int(min(_DRAWN, _DRAWN_ENTRIES / problem.model.size))
-        drawn = groundwork.family.drawn_as(model.project, np.random.default_rng([task.settings.seed, 17]), count)
+        drawn = family.drawn_as(model.project, np.random.default_rng([task.settings.seed, 17]), count)
         # Variations of one start favour it, and the observer is not to know it.
         points = np.vstack([points, drawn] + [2 * model.problem.target - drawn] * (not problem.has_family))
     mean, covariance = prior_of(points, model.problem.target, len(points))
     return mean if problem.has_family else model.problem.target, covariance
 
 
-def _untuned(task: Task, groundwork: Groundwork, model: Surrogate, runs: Bundle, sensors: Sensors) -> Filter:
+def _untuned(task: Task, family: Family, model: Surrogate, runs: Bundle, sensors: Sensors) -> Filter:
     problem, basis, small, random = task.problem, model.basis, model.problem, np.random.default_rng(task.settings.seed)
-    prior, covariance = family_prior(task, groundwork, model)
+    prior, covariance = family_prior(task, family, model)
     covariance = covariance * (1 if problem.model.is_linear else _HUMILITY)
     steps = (len(runs.controls) * random.random(_SAMPLES) ** 2).astype(int)  # early ones densely
     picked = steps, random.integers(len(runs), size=_SAMPLES)
@@ -83,7 +82,7 @@ def _untuned(task: Task, groundwork: Groundwork, model: Surrogate, runs: Bundle,
         usual = np.mean(model.lift(states[: 1 + int(_DRAWN_ENTRIES / len(basis.centre))]) ** 2, axis=0)
         drift += (basis.projector * usual * problem.noise**2 / 3) @ basis.projector.T
     sensing, baseline = np.asarray(sensors.matrix @ basis.modes), sensors.matrix @ basis.centre
-    missed = (sensors.matrix @ groundwork.starts.T).T - baseline - model.project(groundwork.starts) @ sensing.T
+    missed = (sensors.matrix @ family.starts.T).T - baseline - model.project(family.starts) @ sensing.T
     signal = np.einsum("ij,jk,ik->i", sensing, covariance, sensing, optimize=True)
     variances = (
         sensors.noise**2
@@ -181,21 +180,18 @@ def _tuned(
     return bettered(best, _cautious(best[0], controller))[0]
 
 
-def with_observer(task: Task, groundwork: Groundwork, design: Design) -> Design:
-    """The observer runs on the whole model if that is linear and small enough, and else on the surrogate."""
-    if (sensors := task.problem.sensors) is None:
-        return design
+def with_observer(task: Task, design: Design, family: Family, model: Surrogate, law: Steering) -> Design:
+    """The observer runs on `model`, and `law` is the design's for the states of that."""
+    controller, sensors = design.controller, task.problem.sensors
+    assert sensors is not None
     task.progress.say("tuning the observer")
-    controller, groundwork = design.controller, groundwork.with_a_family
     with task.progress.stage("closed_loop"):
-        model = groundwork.largest_model if task.problem.model.is_linear else groundwork.training.surrogate
-        law = model.steering(feedback(controller)) if model.is_whole else on_surrogate(groundwork, controller).steering
-        starts = groundwork.family.for_tuning(np.random.default_rng([task.settings.seed, 20]))[:_TUNING_STARTS]
+        starts = family.for_tuning(np.random.default_rng([task.settings.seed, 20]))[:_TUNING_STARTS]
         runs = task.comm.bcast(run_bundle(model.plant, law, model.project(starts)))
         runs = runs[runs.costs < np.inf] if np.any(runs.costs < np.inf) else runs
         repeated = np.resize(np.arange(len(runs)), np.clip(_TUNING_STEPS // len(runs.states), 10, _TUNING_STARTS))
         costs_of = partial(_costs, task, model, law=law, starts=runs.states[0, repeated], noise=sensors.noise)
-        untuned = _untuned(task, groundwork, model, runs, sensors)
+        untuned = _untuned(task, family, model, runs, sensors)
         filter = _tuned(task, untuned, controller, costs_of, runs.costs[repeated])
     notes = design.notes + (_CAUTIOUS.format(float(filter.caution)),) * bool(filter.caution)
     return replace(design, controller=Controller(*controller.parts._replace(filter=filter)), notes=notes)

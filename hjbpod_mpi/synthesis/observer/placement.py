@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._types import Array
-from ...optimisation.groundwork import Groundwork
+from ...optimisation.training import Training
 from ...runtime.collective import dealt_out
 from ...runtime.rows import blocks
 from ..task import Task
@@ -40,11 +40,11 @@ def _error_costs(motion: Array, prior: Array, drift: Array, weights: Array, rows
     return np.where(total >= 0, total, np.inf)
 
 
-def place_sensors(task: Task, groundwork: Groundwork, count: int) -> Placement:
+def place_sensors(task: Task, training: Training, count: int) -> Placement:
     """One after another, each where it most lowers the error of the Riccati control, for the linearised surrogate."""
-    problem, model, local = task.problem, groundwork.training.surrogate, groundwork.training.local
+    problem, model, local = task.problem, training.surrogate, training.local
     modes, size, step = model.basis.modes, model.problem.model.size, problem.typical_step
-    prior = family_prior(task, groundwork, model)[1]
+    prior = family_prior(task, training.family, model)[1]
     steps = min(problem.times[-1], 3 * problem.duration) / step
     stride = int(np.ceil(steps / _MOST_STEPS))
     motion = np.linalg.matrix_power(model.plant.stepper.local_model(step).motion[:, :size], stride)

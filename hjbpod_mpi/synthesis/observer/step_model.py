@@ -1,15 +1,23 @@
 """A surrogate's time step in a form that can be stored and run without its functions."""
 
 from collections.abc import Iterator
+from contextlib import suppress
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
 
 from ..._types import Array
-from ...controller.observer import StepModel
+from ...codegen.derivatives import differentiated
+from ...codegen.graph import Untraceable
+from ...codegen.symbols import as_symbols, inlined, objects
+from ...codegen.tape import Tape
+from ...codegen.tracing import trace
+from ...controller.prediction import Prediction, RidgeStep, TracedStep
+from ...plants.small import tape_of
 from ...problem.arrays import dense
-from ...problem.model import Model
+from ...problem.model import AnyModel, Model
 from ...problem.nonlinearity import Pointwise
 from ...problem.series import series_of
 from ...simulation.plant import Plant
@@ -17,6 +25,7 @@ from ...simulation.plant import Plant
 _REACH = 1.5  # times the largest argument among the samples
 _CLOSE_SERIES, _CLOSE_STEP = 1e-5, 1e-3  # of the function's size, and of the step's move
 _REPEATS = (1, 2, 4, 8)
+_MOST_OPERATIONS = 20_000  # of a traced step with its derivative
 _RIDGES_A_VARIABLE, _MOST_RIDGES, _POWERS = 12, 160, (2, 3, 4, 5)
 
 
@@ -52,11 +61,11 @@ def _ridges_of(model: Model, samples: Array) -> list[_Ridges] | None:
     return found
 
 
-def _packed(motion: Array, spread: Array, ridges: list[_Ridges], repeats: int) -> StepModel:
+def _packed(motion: Array, spread: Array, ridges: list[_Ridges], repeats: int) -> RidgeStep:
     """`spread` turns the ridges' rates into moves."""
     listed = [series for part in ridges for series in part.series]
     length = max([2, *map(len, listed)])
-    return StepModel(
+    return RidgeStep(
         motion,
         np.vstack([motion[:0], *(part.inner for part in ridges)]),
         spread @ np.hstack([motion[:, :0], *(part.outer for part in ridges)]),
@@ -66,7 +75,7 @@ def _packed(motion: Array, spread: Array, ridges: list[_Ridges], repeats: int) -
     )
 
 
-def _from_the_equation(model: Model, ridges: list[_Ridges], step: float) -> Iterator[StepModel]:
+def _from_the_equation(model: Model, ridges: list[_Ridges], step: float) -> Iterator[RidgeStep]:
     """A semi-implicit step, and exponential Euler steps that get ever shorter."""
     operator, identity = dense(model.operator), np.eye(model.size)
     pushes = np.column_stack([model.input, np.zeros(model.size) if model.source is None else model.source])
@@ -78,7 +87,7 @@ def _from_the_equation(model: Model, ridges: list[_Ridges], step: float) -> Iter
         yield _packed(np.hstack([flow, spread @ pushes]), spread, ridges, repeats)
 
 
-def _regressed(plant: Plant, samples: Array, arrivals: Array) -> StepModel:
+def _regressed(plant: Plant, samples: Array, arrivals: Array) -> RidgeStep:
     """The step at the target, plus powers of random combinations of state and control, by least squares."""
     problem, random = plant.problem, np.random.default_rng(0)
     size, rest = problem.model.size, np.append(problem.target, problem.rest_control)
@@ -94,25 +103,66 @@ def _regressed(plant: Plant, samples: Array, arrivals: Array) -> StepModel:
     return _packed(motion, np.eye(size), [ridges], 1)
 
 
-def step_model(plant: Plant, states: Array, controls: Array) -> tuple[StepModel, Array]:
+def _with_its_derivative(substep: Tape, size: int, repeats: int) -> TracedStep:
+    """Of the first `size` outputs. An entry that is not finite is taken as 0."""
+    derivatives = differentiated(substep, size)
+
+    def formula(point: Array) -> Array:
+        outputs, jacobian = inlined(derivatives.tape, point), objects(np.zeros((len(substep.outputs), size)))
+        jacobian[derivatives.rows, derivatives.columns] = outputs[len(substep.outputs) :]
+        slopes = as_symbols(jacobian[:size].ravel())
+        return np.append(outputs[:size], np.where(np.isfinite(slopes), slopes, 0))
+
+    return TracedStep(trace(formula, substep.inputs), np.array(repeats))
+
+
+def _runge_kutta(model: AnyModel, step: float, state: Array, control: Array) -> Array:
+    slopes = [model.rate(state, control)]
+    for share in (0.5, 0.5, 1.0):
+        slopes.append(model.rate(state + share * step * slopes[-1], control))
+    return state + step / 6 * (slopes[0] + 2 * (slopes[1] + slopes[2]) + slopes[3])
+
+
+def _traced(plant: Plant) -> Iterator[TracedStep]:
+    """The plant's own step where that is a formula, and else classical Runge-Kutta steps that get ever shorter."""
+    problem, model, step = plant.problem, plant.problem.model, plant.problem.typical_step
+    own = plant.stepper.tape(step)
+    for repeats in (1,) if own else _REPEATS if model.mass is None else ():
+        substep = own or tape_of(partial(_runge_kutta, model, step / repeats), problem)
+        if substep is None or len(substep) * model.size * repeats > _MOST_OPERATIONS:
+            return
+        with suppress(Untraceable):
+            yield _with_its_derivative(substep, model.size, repeats)
+
+
+def step_model(plant: Plant, states: Array, controls: Array) -> tuple[Prediction, Array]:
     """For the surrogate's `plant`; and its errors from the rows of `states` under those of `controls`."""
     problem, step = plant.problem, plant.problem.typical_step
     with np.errstate(all="ignore"):
         arrivals = plant.stepper.advance(states.T, controls.T, step)[0].T
     finite = np.isfinite(arrivals).all(axis=1)
     states, controls, arrivals = states[finite], controls[finite], arrivals[finite]
+
+    def shortest(moves: Array) -> Array:
+        return moves if problem.turns is None else problem.turns.shortest(moves)
+
+    arrivals = arrivals if problem.turns is None else states + shortest(arrivals - states)  # a step may wrap an angle
     samples, model = np.column_stack([states, controls, np.ones(len(states))]), problem.model
     ridges = _ridges_of(model, samples) if isinstance(model, Model) else None
-    candidates = (
-        _from_the_equation(model, ridges, step)
-        if isinstance(model, Model) and ridges is not None
-        else [_regressed(plant, samples, arrivals)]
-    )
+
+    def candidates() -> Iterator[Prediction]:
+        if isinstance(model, Model) and ridges is not None:
+            yield from _from_the_equation(model, ridges, step)
+        else:
+            yield from _traced(plant)
+            yield _regressed(plant, samples, arrivals)
+
     close, tried = (1e-9 if model.is_linear else _CLOSE_STEP) * np.linalg.norm(arrivals - states), []
-    for candidate in candidates:
+    for candidate in candidates():
         with np.errstate(all="ignore"):
             parts = np.array_split(np.arange(len(states)), 1 + len(states) // 100)
             errors = np.vstack([candidate.step(states[part], controls[part])[0] for part in parts]) - arrivals
+            errors = shortest(errors)
         tried.append((np.nan_to_num(np.linalg.norm(errors), nan=np.inf), candidate, errors))
         if tried[-1][0] <= close or (model.is_linear and len(tried) > 1):
             break

@@ -1,0 +1,94 @@
+"""From a problem to a task, whose plant runs the user's functions as machine code where that is seen to be right."""
+
+import copy
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .._types import Comm
+from ..errors import InputError
+from ..hjb.checkpoint import Checkpoints
+from ..optimisation.training import Training
+from ..problem.problem import Problem
+from ..problem.traced import has_tapes, traced, wrong_tapes
+from ..runtime.collective import on_root
+from ..runtime.libraries import petsc
+from ..runtime.progress import Progress
+from ..runtime.stopping import Clock
+from ..settings import Settings
+from ..simulation.plant import Plant, Trajectory
+from ..synthesis.schemes import SCHEMES
+from ..synthesis.task import Task
+from .fingerprint import fingerprint, probes
+
+_CHECKED_STATES = 100  # of the closed loop, and of the optimal runs
+
+
+class WrongTapes(Exception):
+    """Its argument has a note for each, by the function's number."""
+
+
+def _on_any_rank(notes: dict[int, str], comm: Comm) -> dict[int, str]:
+    return {number: note for found in reversed(comm.allgather(notes)) for number, note in found.items()}
+
+
+def _plants(problem: Problem, untraced: dict[int, str], comm: Comm) -> dict[str, Any]:
+    """A task's. All functions are traced that have a right tape on every rank, and are not `untraced`."""
+    compiled, notes = traced(problem, untraced)
+    if (untraced := _on_any_rank(notes | wrong_tapes(compiled), comm)) != notes:
+        compiled = traced(problem, untraced)[0]
+    plant = Plant(compiled if has_tapes(compiled) else problem, comm)
+    # The steps of a large model call its functions as they are written anyway.
+    as_written = plant if plant.problem is problem or plant.is_large else Plant(problem, comm)
+    return {"plant": plant, "as_written": as_written, "untraced": untraced}
+
+
+def make_task(
+    problem: Problem,
+    settings: Settings,
+    comm: Comm,
+    progress: Progress,
+    checkpoint: Path | None = None,
+    restart: bool = False,
+    spent: float = 0.0,
+) -> Task:
+    """Refuses at once what can be seen to fail. So many seconds of the time limit are `spent` already."""
+    if not isinstance(problem, Problem) or not isinstance(settings, Settings):
+        raise InputError("solve takes a Problem and, optionally, Settings.")
+    clock = Clock(comm, settings.time_limit, spent)
+    SCHEMES[settings.scheme].require_valid(problem, settings)
+    petsc(comm)
+    problem = copy.copy(problem)
+    problem.scales = on_root(comm, lambda: problem.scales)  # finding them takes several copies of the Jacobian
+    checkpoints = None
+    if checkpoint is not None:
+        identity = {"fingerprint": fingerprint(problem, settings, comm), "probes": probes(problem, comm)}
+        checkpoints = Checkpoints(checkpoint, identity, settings.checkpoint_seconds, restart, comm)
+    plants = _plants(problem, {}, comm)
+    return Task(**plants, settings=settings, comm=comm, progress=progress, clock=clock, checkpoints=checkpoints)
+
+
+def on_accurate_steps(task: Task) -> Task:
+    return replace(task, **_plants(task.as_written.problem.replaced(stepping="accurate"), task.untraced, task.comm))
+
+
+def without_tapes(task: Task, wrong: WrongTapes) -> Task:
+    return replace(task, **_plants(task.as_written.problem, task.untraced | wrong.args[0], task.comm))
+
+
+def require_right_tapes(task: Task, run: Trajectory, training: Training | None) -> None:
+    """Compare them with the user's functions where the closed loop and the optimal runs went."""
+    if task.as_written is task.plant:
+        return
+    every = 1 + len(run.controls) // _CHECKED_STATES
+    states, controls = [run.states[:-1:every]], [run.controls[::every]]
+    if training is not None:
+        optima, random = training.optima, np.random.default_rng(0)
+        steps = (len(optima.controls) * random.random(_CHECKED_STATES) ** 2).astype(int)  # early ones densely
+        picked = steps, random.choice(np.flatnonzero(optima.costs < np.inf), _CHECKED_STATES)
+        states.append(training.surrogate.lift(optima.states[picked]))
+        controls.append(optima.controls[picked])
+    if wrong := _on_any_rank(wrong_tapes(task.problem, np.vstack(states).T, np.vstack(controls).T), task.comm):
+        raise WrongTapes(wrong)

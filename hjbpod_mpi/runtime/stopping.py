@@ -1,0 +1,99 @@
+"""Stop work when its time is up, or after Ctrl-C, at a point that all ranks agree on.
+
+Within `on_each` a rank may stop on its own, since the others learn of it there. Anywhere else it waits for the next.
+"""
+
+import math
+import signal
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+
+from .._types import Comm
+
+
+class OutOfTime(Exception):
+    def __str__(self) -> str:
+        return "time ran out"
+
+
+class Clock:
+    """Of one solve on `comm`, which may take `limit` seconds. `ran_out` says whether any work was cut short."""
+
+    def __init__(self, comm: Comm, limit: float | None = None, spent: float = 0.0) -> None:
+        self._comm, self._limit, self._started = comm, limit or math.inf, time.monotonic() - spent
+        self._end, self._interrupted, self._is_alone = math.inf, False, comm.size == 1
+        self.ran_out = False
+
+    def seconds_left(self) -> float:
+        """Collective: until the work at hand is stopped."""
+        return self._comm.bcast(self._end - time.monotonic())
+
+    def has_time_for(self, share: float) -> bool:
+        """Collective: whether so much of the limit is left. If not, the work that needs it is taken to be skipped."""
+        left = self._comm.bcast(time.monotonic() - self._started < (1 - share) * self._limit)
+        self.ran_out |= not left
+        return left
+
+    @contextmanager
+    def until(self, share: float) -> Iterator[None]:
+        """Work inside raises `OutOfTime` once this share of the limit is used."""
+        outer, self._end = self._end, self._started + share * self._limit
+        try:
+            yield
+        except OutOfTime:
+            self.ran_out = True
+            raise
+        finally:
+            self._end = outer
+
+    @contextmanager
+    def running(self) -> Iterator[None]:
+        """A first Ctrl-C is put off until the ranks can stop together; a second one is not."""
+
+        def on_interrupt(*_: object) -> None:
+            if self._interrupted:
+                raise KeyboardInterrupt
+            self._interrupted = True
+
+        listens = threading.current_thread() is threading.main_thread() and self._comm.size > 1
+        listens = listens and signal.getsignal(signal.SIGINT) is signal.default_int_handler
+        token = _running.set(self)
+        if listens:
+            signal.signal(signal.SIGINT, on_interrupt)
+        try:
+            yield
+        finally:
+            _running.reset(token)
+            if listens:
+                signal.signal(signal.SIGINT, signal.default_int_handler)
+
+    @contextmanager
+    def apart(self, comm: Comm) -> Iterator[None]:
+        """For work after which the ranks of `comm` exchange their errors."""
+        outer, self._is_alone = self._is_alone, self._is_alone or comm is self._comm
+        try:
+            yield
+        finally:
+            self._is_alone = outer
+
+    def stop_if_due(self) -> None:
+        if self._is_alone and self._interrupted:
+            raise KeyboardInterrupt
+        if self._is_alone and time.monotonic() > self._end:
+            raise OutOfTime
+
+
+_running: ContextVar[Clock | None] = ContextVar("clock", default=None)
+
+
+def running_clock() -> Clock | None:
+    return _running.get()
+
+
+def stop_if_due() -> None:
+    """For long loops. It does nothing where this rank may not stop on its own."""
+    if clock := _running.get():
+        clock.stop_if_due()
