@@ -11,7 +11,7 @@ from hjbpod_mpi.optimisation.family import Family
 from hjbpod_mpi.pipeline.tasks import make_task
 from hjbpod_mpi.runtime.progress import Progress
 from hjbpod_mpi.simulation.plant import Plant
-from hjbpod_mpi.simulation.steering import feedback
+from hjbpod_mpi.simulation.policies import feedback
 from hjbpod_mpi.synthesis.models import train_on_the_family
 from hjbpod_mpi.verdict.baselines import best_from
 

@@ -18,9 +18,9 @@ from mpi4py import MPI
 
 import hjbpod_mpi as hjb
 from hjbpod_mpi.hjb import kernels
+from hjbpod_mpi.hjb.bellman import Bellman
+from hjbpod_mpi.hjb.fast.window import reach_of, share_estimate
 from hjbpod_mpi.hjb.nodes import LocalNodes, partition_for
-from hjbpod_mpi.hjb.operators import Assembled
-from hjbpod_mpi.hjb.window import reach_of, share_estimate
 from hjbpod_mpi.optimisation.riccati import sampled_law
 from hjbpod_mpi.optimisation.trajectories import optimise
 from hjbpod_mpi.pipeline.solve import largest_equation
@@ -28,8 +28,8 @@ from hjbpod_mpi.pipeline.tasks import make_task
 from hjbpod_mpi.reduction.surrogate import whole_model
 from hjbpod_mpi.runtime.progress import Progress
 from hjbpod_mpi.runtime.rows import owned_rows
-from hjbpod_mpi.simulation.bundle import Bundle, run_bundle
 from hjbpod_mpi.simulation.plant import Plant
+from hjbpod_mpi.simulation.rollouts import Rollouts, roll_out
 from hjbpod_mpi.synthesis.grid.equation import Equation
 
 COMM = MPI.COMM_WORLD
@@ -65,8 +65,8 @@ def quantecon() -> dict[str, float]:
         columns, weights, costs = np.empty(shape, np.int32), np.empty(shape), np.empty(shape[:2])
         spacings, last = (grid.upper - grid.lower) / (np.array(grid.shape) - 1), np.array(grid.shape) - 1
         for index, control in enumerate(scheme.controls):
-            arrivals, costs[:, index] = scheme.move(nodes, control)
-            places = np.clip((arrivals.T - grid.lower) / spacings, 0, last)
+            next_states, costs[:, index] = scheme.move(nodes, control)
+            places = np.clip((next_states.T - grid.lower) / spacings, 0, last)
             cells = np.minimum(places.astype(int), last - 1)
             order = np.argsort(cells - places, axis=1)
             columns[:, index] = np.cumsum(np.column_stack([cells @ grid.strides, np.take(grid.strides, order)]), axis=1)
@@ -94,7 +94,7 @@ def sweep() -> dict[str, float]:
     """Bytes are counted as STREAM does: each array once for each time that it is read or written."""
     equation = reference()
     partition = partition_for(equation.scheme, equation.grid, COMM.size)
-    operator = Assembled(equation.scheme, equation.grid, partition, COMM, lambda *_: None)
+    operator = Bellman(equation.scheme, equation.grid, partition, COMM, lambda *_: None)
     best, policy = np.empty(operator.nodes.count), np.zeros(operator.nodes.count, dtype=np.int16)
     seconds, _ = timed(
         lambda: (operator.sweep(best, policy), kernels.replace_values(operator.halo.own, best)), 10 * REPEATS
@@ -151,11 +151,11 @@ def controller() -> list[float]:
     return [timed(lambda y=y: [law(y) for _ in range(2000)])[0] / 2000 for y in (start, 1e-4 * start)]
 
 
-def _first_guesses(count: int) -> tuple[Plant, Bundle]:
+def _first_guesses(count: int) -> tuple[Plant, Rollouts]:
     """The clipped Riccati law's runs, from which both optimisers start."""
     problem = hjb.load_case("burgers-2")
     plant = whole_model(problem, COMM).plant
-    return plant, run_bundle(plant, sampled_law(plant).clipped(problem.controls), problem.other_starts[:count])
+    return plant, roll_out(plant, sampled_law(plant).clipped(problem.controls), problem.other_starts[:count])
 
 
 def trajectories() -> dict[str, Any]:
@@ -211,9 +211,9 @@ def _mpc(problem: hjb.Problem, steps: int, hold: int) -> Callable[[np.ndarray], 
     for k in range(steps):
         point = states[:, k]
         for j in range(hold):
-            arrival = move(point, controls[k])
-            running = 0.01 * (ca.sumsqr(point) + ca.sumsqr(arrival)) + 0.1 * controls[k] ** 2
-            total, point = total + step * np.exp(-problem.discount * step * (k * hold + j)) * running, arrival
+            next_state = move(point, controls[k])
+            running = 0.01 * (ca.sumsqr(point) + ca.sumsqr(next_state)) + 0.1 * controls[k] ** 2
+            total, point = total + step * np.exp(-problem.discount * step * (k * hold + j)) * running, next_state
         links.append(states[:, k + 1] - point)
     total += np.exp(-problem.discount * step * steps * hold) * ca.bilin(form, states[:, -1], states[:, -1])
     start = ca.MX.sym("start", 8)

@@ -22,7 +22,7 @@ from hjbpod_mpi.pipeline.tasks import make_task
 from hjbpod_mpi.runtime.collective import guard
 from hjbpod_mpi.runtime.progress import Progress
 from hjbpod_mpi.simulation.plant import Plant
-from hjbpod_mpi.simulation.steering import feedback
+from hjbpod_mpi.simulation.policies import feedback
 from hjbpod_mpi.synthesis.grid.equation import Levers
 from hjbpod_mpi.synthesis.grid.tuning import GridTuner
 from hjbpod_mpi.synthesis.models import linearise

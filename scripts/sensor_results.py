@@ -61,7 +61,7 @@ def linear_row(path: Path) -> str:
     a, b, cost, c = (data[name].astype(float) for name in ("A", "B", "C_cost", "C_sensor"))
     (size, inputs), plant = b.shape, ExactPlant(a, b, cost.T @ cost, np.eye(b.shape[1]), 0.1, 0.1)
     try:
-        gain, motion = plant.riccati()[1], plant.motion[:, :size]
+        gain, dynamics = plant.riccati()[1], plant.dynamics[:, :size]
     except np.linalg.LinAlgError:
         return f"| `{path.stem}` | has no LQG |"
     parts = hjb.Model(a, b), hjb.QuadraticCost(output=cost), hjb.ControlBox([-np.inf] * inputs, [np.inf] * inputs)
@@ -80,14 +80,14 @@ def linear_row(path: Path) -> str:
         noise = NOISE * random.standard_normal((STARTS, len(c)))
         blend = np.linalg.solve(c @ covariance @ c.T + NOISE**2 * np.eye(len(c)), c @ covariance)
         estimates = estimates + ((states[1] - estimates) @ c.T + noise) @ blend
-        kept = motion @ (np.eye(size) - blend.T @ c)
-        covariance = kept @ covariance @ kept.T + NOISE**2 * (motion @ blend.T) @ (blend @ motion.T)
+        kept = dynamics @ (np.eye(size) - blend.T @ c)
+        covariance = kept @ covariance @ kept.T + NOISE**2 * (dynamics @ blend.T) @ (blend @ dynamics.T)
         ours = [observer(reading) for observer, reading in zip(observers, states[0] @ c.T + noise, strict=True)]
         points = [np.hstack(pair) for pair in zip(states, (ours, -estimates @ gain.T), strict=True)]
         totals += [plant.factor**step * np.sum(point @ plant.cost * point) for point in points]
         states, estimates = (
-            [p @ plant.motion.T for p in points],
-            np.hstack([estimates, -estimates @ gain.T]) @ plant.motion.T,
+            [p @ plant.dynamics.T for p in points],
+            np.hstack([estimates, -estimates @ gain.T]) @ plant.dynamics.T,
         )
     return f"| `{path.stem}` | {100 * (totals[0] / totals[1] - 1):+.3f} % | {' '.join(result.warnings)}"
 

@@ -54,11 +54,11 @@ def price(case, controller):
     """For all time. `growth` is the last state's size over the first's."""
     start, steps = case.problem.initial_state / case.units, round(ALL_TIME / case.problem.discount / STEP)
     seen = []
-    paid = case.plant.run(lambda y: seen.append(y) or controller(case.units * y), start, steps)[0]
-    least = min(bounded_optimum(case.plant, start, steps, case.bound), paid)
+    realised = case.plant.run(lambda y: seen.append(y) or controller(case.units * y), start, steps)[0]
+    least = min(bounded_optimum(case.plant, start, steps, case.bound), realised)
     sizes = np.linalg.norm(seen, axis=1)
     return Price(
-        paid / least - 1, controller.value(case.units * start) / paid - 1, sizes[-1] / sizes[: steps // 2].max()
+        realised / least - 1, controller.value(case.units * start) / realised - 1, sizes[-1] / sizes[: steps // 2].max()
     )
 
 

@@ -62,12 +62,12 @@ class ExactPlant:
         for _ in range(doublings):
             cost, flow = cost + flow.T @ cost @ flow, flow @ flow
         self.size, self.factor = size, np.exp(-discount * step)
-        self.motion, self.cost = flow[:size] / np.sqrt(self.factor), (cost + cost.T) / 2
+        self.dynamics, self.cost = flow[:size] / np.sqrt(self.factor), (cost + cost.T) / 2
 
     def riccati(self):
         """Form and gain, from SciPy."""
         n, cost = self.size, self.cost / np.abs(self.cost).max()
-        a, b = np.hsplit(np.sqrt(self.factor) * self.motion, [n])
+        a, b = np.hsplit(np.sqrt(self.factor) * self.dynamics, [n])
         form = scipy.linalg.solve_discrete_are(a, b, cost[:n, :n], cost[n:, n:], s=cost[:n, n:])
         gain = np.linalg.solve(cost[n:, n:] + b.T @ form @ b, cost[n:, :n] + b.T @ form @ a)
         return form * np.abs(self.cost).max(), gain
@@ -78,20 +78,20 @@ class ExactPlant:
         for index in range(steps):
             control = law(state)
             point = np.concatenate([state, control])
-            total, state = total + self.factor**index * point @ self.cost @ point, self.motion @ point
+            total, state = total + self.factor**index * point @ self.cost @ point, self.dynamics @ point
             largest = max(largest, np.abs(control).max())
         return total + (0 if final_form is None else self.factor**steps * state @ final_form @ state), largest
 
 
 def bounded_optimum(plant, start, steps, bound):
     """The least cost of an `ExactPlant` with `|u| <= bound`, as one bounded least-squares problem."""
-    inputs = plant.motion.shape[1] - plant.size
+    inputs = plant.dynamics.shape[1] - plant.size
     values, vectors = np.linalg.eigh(plant.cost)
     root, unknowns = (vectors * np.sqrt(values.clip(0))).T, np.eye(steps * inputs + 1)
     state, rows = np.outer(start, unknowns[-1]), []
     for index in range(steps):
         point = np.vstack([state, unknowns[index * inputs : (index + 1) * inputs]])
         rows.append(plant.factor ** (index / 2) * root @ point)
-        state = plant.motion @ point
+        state = plant.dynamics @ point
     matrix = np.vstack(rows)
     return 2 * scipy.optimize.lsq_linear(matrix[:, :-1], -matrix[:, -1], (-bound, bound), "bvls", tol=1e-12).cost

@@ -1,6 +1,7 @@
 """The exported C, compiled, against Python."""
 
 import ctypes
+import json
 import shutil
 import subprocess
 from dataclasses import replace
@@ -43,7 +44,7 @@ def test_every_law_agrees_near_and_far(tmp_path, saved):
     assert np.isnan(call(library.hjbpod_control, np.full(controller.size, np.nan), np.empty(controller.inputs))).all()
 
 
-@pytest.mark.parametrize("kind", ["linear", "cubic", "periodic", "cautious"])
+@pytest.mark.parametrize("kind", ["linear", "cubic", "periodic", "cautious", "function", "map"])
 def test_the_observer_agrees_along_a_closed_loop(comm, tmp_path, kind):
     term = {"cubic": hjb.Polynomial([0, 0, 0, -1]), "periodic": hjb.Pointwise(np.sin, inner=[1, 0], outer=[[0], [1]])}
     options = {"discount": 0.5, "step": 0.1, "horizon": 4, "sensors": hjb.Sensors(np.eye(2), [0.01, 0.1])}
@@ -51,11 +52,20 @@ def test_the_observer_agrees_along_a_closed_loop(comm, tmp_path, kind):
         {"periodic": {0: 2 * np.pi}, "stepping": "implicit"} if kind == "periodic" else {}
     )
     model = hjb.Model([[0, 1], [0, 0]], [0, 1], nonlinearity=term.get(kind))
+    if kind == "function":
+        model = hjb.FunctionModel(lambda y, u: [y[1], np.sin(y[0]) - y[1] * np.abs(y[1]) + u[0]], 2)
+    if kind == "map":
+        model = hjb.StepModel(lambda y, u: y + 0.1 * np.array([y[1], np.clip(np.tanh(y[0]) + u[0], -2, 2)]), 2)
+        del options["stepping"]
     problem = hjb.Problem(model, hjb.QuadraticCost(), hjb.ControlBox(-3, 3), [1, 0], **options)
     controller, random = (
         hjb.solve(problem, hjb.Settings(law="riccati", baselines=False), comm=comm).controller,
         np.random.default_rng(0),
     )
+    if kind in ("function", "map"):
+        controller.save(tmp_path / "saved")
+        controller = hjb.Controller.load(tmp_path / "saved")
+        assert json.loads((tmp_path / "saved/controller.json").read_text())["format_version"] == 5
     if kind == "cautious":
         mixed = {"caution": np.array(0.5), "linear_law": np.array([[-2, -3, 0.01]]), "limits": np.array([[-3.0], [3]])}
         controller.filter = replace(controller.filter, **mixed)

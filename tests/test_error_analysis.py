@@ -83,10 +83,10 @@ def test_all_modes_give_the_unreduced_solve_on_the_same_nodes(comm, scheme):
     nodes = cloud.T if scheme == "vertices" else basis.lift(grid.nodes(np.arange(grid.size)))
     assert abs(basis.modes[0, 1]) > 1e-3  # the axes really are turned
 
-    def rows(arrivals):
+    def rows(next_states):
         if scheme == "vertices":
-            return LinearNDInterpolator(cloud, np.eye(len(cloud)))(arrivals.T)
-        return [kuhn_row(grid.axes, basis.modes.T @ point) for point in arrivals.T]
+            return LinearNDInterpolator(cloud, np.eye(len(cloud)))(next_states.T)
+        return [kuhn_row(grid.axes, basis.modes.T @ point) for point in next_states.T]
 
     matrices = [rows(nodes + step * (A @ nodes + B * u)) for u in small.controls.values]
     costs = [step * 0.5 * ((nodes**2).sum(axis=0) + u**2) for u in small.controls.values]

@@ -13,7 +13,7 @@ from references import ExactPlant, bounded_optimum
 
 import hjbpod_mpi as hjb
 from hjbpod_mpi.optimisation.family import Family
-from hjbpod_mpi.optimisation.guesses import first_guesses, simple_steerings
+from hjbpod_mpi.optimisation.guesses import first_guesses, simple_policies
 from hjbpod_mpi.optimisation.riccati import sampled_law
 from hjbpod_mpi.optimisation.trajectories import optimise
 from hjbpod_mpi.simulation.plant import Plant
@@ -21,7 +21,7 @@ from hjbpod_mpi.simulation.plant import Plant
 
 def optima(problem, starts, iterations=200):
     plant = Plant(problem)
-    return optimise(plant, first_guesses(plant, simple_steerings(plant, sampled_law(plant)), starts), 1e-10, iterations)
+    return optimise(plant, first_guesses(plant, simple_policies(plant, sampled_law(plant)), starts), 1e-10, iterations)
 
 
 @pytest.mark.parametrize("inputs", [1, 3, 8])
@@ -115,7 +115,7 @@ def test_some_starts_are_kept_back_and_draws_are_of_their_kind(comm):
 
 @pytest.fixture(scope="module")
 def burgers(comm):
-    with quick_fits(steps=1200, layers=(64, 64), starts=192, lessons=8000, batch=512):
+    with quick_fits(steps=1200, layers=(64, 64), starts=192, examples=8000, batch=512):
         return hjb.solve(hjb.load_case("burgers-2"), comm=comm)
 
 

@@ -7,15 +7,15 @@ from small_problems import TERMS, problem
 
 import hjbpod_mpi as hjb
 from hjbpod_mpi.controller.table import TableLaw
+from hjbpod_mpi.hjb.fast.window import reach_of, share_estimate
 from hjbpod_mpi.hjb.nodes import LocalNodes, partition_for
 from hjbpod_mpi.hjb.partition import Partition, indices_in
-from hjbpod_mpi.hjb.window import reach_of, share_estimate
 from hjbpod_mpi.pipeline.solve import largest_equation
 from hjbpod_mpi.pipeline.tasks import make_task
 from hjbpod_mpi.runtime.progress import Progress
-from hjbpod_mpi.simulation.bundle import run_bundle
 from hjbpod_mpi.simulation.plant import Plant
-from hjbpod_mpi.simulation.steering import clipped_gain
+from hjbpod_mpi.simulation.policies import clipped_gain
+from hjbpod_mpi.simulation.rollouts import roll_out
 from hjbpod_mpi.synthesis.grid.compiled_law import CompiledTableLaw
 
 
@@ -31,10 +31,10 @@ def test_the_kernel_takes_the_schemes_steps(comm, monkeypatch, kind):
     monkeypatch.setattr("hjbpod_mpi.synthesis.grid.equation.compiled", lambda scheme, *_: scheme)
     plain, nodes = equation(kind, comm), fast.grid.nodes(np.arange(0, fast.grid.size, 7))
     assert fast.scheme.compiled is not None and plain.scheme.compiled is None
-    for found, wanted in zip(fast.scheme.arrivals(nodes), plain.scheme.arrivals(nodes), strict=True):
+    for found, wanted in zip(fast.scheme.next_states(nodes), plain.scheme.next_states(nodes), strict=True):
         assert found == pytest.approx(wanted, abs=1e-9)
     if fast.scheme.compiled:
-        values, (points, costs, _, _) = np.random.default_rng(1).random(fast.grid.size), plain.scheme.arrivals(nodes)
+        values, (points, costs, _, _) = np.random.default_rng(1).random(fast.grid.size), plain.scheme.next_states(nodes)
         reached = [(values[vertices] * weights).sum(axis=1) for vertices, weights in map(fast.grid.locate, points)]
         totals = costs + plain.scheme.discount_factor * np.array(reached)
         best, layers = fast.scheme.compiled.minimiser(fast.grid, values)(nodes, fast.scheme.controls[:, :, None])
@@ -49,9 +49,11 @@ def test_compiled_runs_and_adjoints_match_numpys_also_far_out(monkeypatch, kind)
     for most in (128, 0):
         monkeypatch.setattr("hjbpod_mpi.plants.steppers.DENSE_UP_TO", most)
         plant = Plant(problem(kind))
-        runs = run_bundle(plant, law, starts)
-        pulled = plant.stepper.adjoint(np.ones(3), 2.0, runs.states[3, 0], runs.controls[3, 0], runs.states[4, 0], 0.02)
-        found.append([*runs.costs, plant.run(law).cost, *np.concatenate(pulled)])
+        runs = roll_out(plant, law, starts)
+        cotangent = plant.stepper.adjoint(
+            np.ones(3), 2.0, runs.states[3, 0], runs.controls[3, 0], runs.states[4, 0], 0.02
+        )
+        found.append([*runs.costs, plant.run(law).cost, *np.concatenate(cotangent)])
     assert found[0] == pytest.approx(found[1], rel=1e-9)
 
 

@@ -51,14 +51,14 @@ def test_a_linear_plant_costs_what_an_independent_lqg_does(comm, seed):
         hjb.Problem(model, hjb.QuadraticCost(), free, np.ones(5), **TIME, **options), comm=comm
     ).controller.observer()
     plant = ExactPlant(a, b, np.eye(5), np.eye(2), 0.2, 0.1)
-    gain, motion, totals = plant.riccati()[1], plant.motion[:, :5], np.zeros(2)
+    gain, dynamics, totals = plant.riccati()[1], plant.dynamics[:, :5], np.zeros(2)
 
     def kalman(reading):
         blend = memory[1] @ c.T @ np.linalg.inv(c @ memory[1] @ c.T + 0.05**2 * np.eye(2))
         estimate = memory[0] + blend @ (reading - c @ memory[0])
         memory[:] = (
-            plant.motion @ np.r_[estimate, -gain @ estimate],
-            motion @ (memory[1] - blend @ c @ memory[1]) @ motion.T,
+            plant.dynamics @ np.r_[estimate, -gain @ estimate],
+            dynamics @ (memory[1] - blend @ c @ memory[1]) @ dynamics.T,
         )
         return -gain @ estimate
 

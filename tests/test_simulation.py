@@ -55,15 +55,17 @@ def test_derivatives_of_a_step_match_differences_and_columns_match_single_states
     )
     stepper, (y, dy, p), (u, du) = make_stepper(problem), random.standard_normal((3, 4)), random.standard_normal((2, 2))
     start = problem.replaced(initial_state=y, times=np.array([0, 0.1]))
-    arrival = stepper.advance(y, u, 0.1)[0]
-    (motion,), (slope,) = stepper.linearise(y[:, None], u[:, None], arrival[:, None], 0.1)
+    next_state = stepper.advance(y, u, 0.1)[0]
+    (dynamics,), (slope,) = stepper.linearise(y[:, None], u[:, None], next_state[:, None], 0.1)
     ahead, behind = (hjb.simulate(start, u + s * du, comm=comm, initial_state=y + s * dy) for s in (1e-4, -1e-4))
     nudge = np.append(dy, du)
-    assert (ahead.states[1] - behind.states[1]) / 2e-4 == pytest.approx(motion @ nudge, rel=1e-5)
+    assert (ahead.states[1] - behind.states[1]) / 2e-4 == pytest.approx(dynamics @ nudge, rel=1e-5)
     assert (ahead.cost - behind.cost) / 2e-4 == pytest.approx(slope @ nudge, rel=1e-5)
-    assert np.concatenate(stepper.adjoint(p, 2, y, u, arrival, 0.1)) == pytest.approx(p @ motion + 2 * slope, rel=1e-5)
+    assert np.concatenate(stepper.adjoint(p, 2, y, u, next_state, 0.1)) == pytest.approx(
+        p @ dynamics + 2 * slope, rel=1e-5
+    )
     together = stepper.advance(np.column_stack([y, dy]), np.column_stack([u, du]), 0.1)[0]
-    assert together[:, 0] == pytest.approx(arrival)
+    assert together[:, 0] == pytest.approx(next_state)
 
 
 def test_newton_does_not_jump_to_a_root_that_is_no_step(comm):

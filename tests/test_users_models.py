@@ -58,9 +58,11 @@ def test_gradients_hold_for_a_mass_matrix_that_is_not_symmetric(stepping):
     model = hjb.Model(-np.eye(2), [1, 0], mass=[[1, 0], [2, 1]], nonlinearity=hjb.Polynomial([0, 0, -1]))
     stepper = make_stepper(hjb.Problem(model, hjb.QuadraticCost(), FREE, [1, 1], **TIME, stepping=stepping))
     state, control, costate = np.array([0.5, 0.2]), np.ones(1), np.array([1.0, -2.0])
-    arrival = stepper.advance(state, control, 0.1)[0]
-    slopes = [costate @ (stepper.advance(state + 1e-6 * unit, control, 0.1)[0] - arrival) / 1e-6 for unit in np.eye(2)]
-    assert stepper.adjoint(costate, 0.0, state, control, arrival, 0.1)[0] == pytest.approx(slopes, rel=1e-4)
+    next_state = stepper.advance(state, control, 0.1)[0]
+    slopes = [
+        costate @ (stepper.advance(state + 1e-6 * unit, control, 0.1)[0] - next_state) / 1e-6 for unit in np.eye(2)
+    ]
+    assert stepper.adjoint(costate, 0.0, state, control, next_state, 0.1)[0] == pytest.approx(slopes, rel=1e-4)
 
 
 @pytest.mark.parametrize("at_the_boundary", [False, True])
@@ -141,9 +143,9 @@ def test_a_complex_model_follows_its_own_equation(comm):
             2 * np.exp(-t / 2) * abs(b.conj() @ y - 0.5j) ** 2,
         ]
 
-    *end, paid = solve_ivp(rate, (0, 8), np.append(start, 0), rtol=1e-10, atol=1e-12).y[:, -1]
+    *end, realised = solve_ivp(rate, (0, 8), np.append(start, 0), rtol=1e-10, atol=1e-12).y[:, -1]
     assert run.states[-1] == pytest.approx(np.r_[np.real(end), np.imag(end)], abs=1e-4)
-    assert run.cost == pytest.approx(paid.real, rel=1e-4)
+    assert run.cost == pytest.approx(realised.real, rel=1e-4)
 
 
 def test_the_controller_of_a_complex_model_takes_complex_states(comm, tmp_path):

@@ -18,7 +18,7 @@ from ..runtime.collective import on_root
 from ..runtime.progress import Progress
 from ..settings import Settings
 from ..simulation.plant import Plant
-from ..simulation.steering import open_loop
+from ..simulation.policies import open_loop
 from ..studies.study import COLUMNS, Record, Study
 
 _TESTS = ("advection-diffusion", "semilinear", "semilinear-noise")

@@ -19,7 +19,7 @@ from ..report.panels import png
 from ..report.text import aligned, number, sensor_rows
 from ..runtime.collective import on_each, on_root
 from ..simulation.plant import Plant
-from ..simulation.steering import feedback, open_loop
+from ..simulation.policies import feedback, open_loop
 from ..verdict.checks import run_record
 from ..verdict.sensors import sensor_warnings, through_sensors
 from .loading import load

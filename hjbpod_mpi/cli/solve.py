@@ -1,17 +1,19 @@
 """`hjbpod solve`."""
 
 import os
+import shutil
 import sys
 import time
 from argparse import Namespace
 from pathlib import Path
 
 import psutil
+from mpi4py import MPI
 
 from .._types import Comm
 from ..cases import CASES
-from ..files.publishing import require_writable
-from ..files.results import RESULT_FILES, save_result
+from ..files.publishing import publishing, require_writable
+from ..files.results import RESULT_FILES, read_summary, save_result
 from ..pipeline.solve import run_to_the_end
 from ..pipeline.tasks import make_task
 from ..pipeline.unjudged import Unjudged
@@ -29,6 +31,21 @@ def _source(arguments: Namespace, folder: Path) -> dict[str, object]:
     return {"file": str(path), "relative_file": os.path.relpath(path, folder.resolve())}
 
 
+def _left(unjudged: Unjudged, folder: Path) -> Path:
+    """It moves up into the result's own folder, unless an earlier result is there."""
+    assert unjudged.folder is not None
+    if _holds_a_result(folder):
+        return unjudged.folder
+    with publishing(folder, MPI.COMM_SELF, RESULT_FILES) as staging:
+        shutil.copytree(unjudged.folder, staging, dirs_exist_ok=True)
+    unjudged.discard()
+    return folder
+
+
+def _holds_a_result(folder: Path) -> bool:
+    return (folder / "summary.json").exists() and read_summary(folder)[1].get("judged", True)
+
+
 def run(arguments: Namespace, comm: Comm) -> int:
     progress = Progress(comm.rank == 0)
     problem, settings = from_arguments(arguments, comm)
@@ -40,12 +57,12 @@ def run(arguments: Namespace, comm: Comm) -> int:
     try:
         result = run_to_the_end(task, unjudged)
     except KeyboardInterrupt:
-        if place := unjudged.move_up():
+        if unjudged.is_on_disk:
             clear_bar()
-            print(f"The best controller so far is in {place}. It is not judged.", flush=True)
+            print(f"The best controller so far is in {_left(unjudged, folder)}. It is not judged.", flush=True)
         raise
 
-    if not result.converged and on_root(comm, (folder / "summary.json").exists):
+    if not result.converged and on_root(comm, lambda: _holds_a_result(folder)):
         folder = folder / "unconverged"  # the earlier result stays whole
     result.summary["source"] = _source(arguments, folder)
     if comm.rank == 0:

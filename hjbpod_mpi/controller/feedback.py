@@ -13,9 +13,9 @@ from . import storage
 from .blocks import observing_block, static_block
 from .law import Law, Limits
 from .observer import Filter, Observer
-from .pricing import Pricing
 from .reading import Reading
 from .riccati import RiccatiLaw
+from .value_correction import ValueCorrection
 
 
 class Controller:
@@ -29,15 +29,21 @@ class Controller:
         law: Law,
         limits: Limits,
         reading: Reading | None = None,
-        pricing: Pricing | None = None,
+        value_correction: ValueCorrection | None = None,
         filter: Filter | None = None,
     ) -> None:
-        self.law, self.limits, self.reading, self.pricing, self._size = law, limits, reading, pricing, law.size
+        self.law, self.limits, self.reading, self.value_correction, self._size = (
+            law,
+            limits,
+            reading,
+            value_correction,
+            law.size,
+        )
         self.filter = filter
 
     @property
     def parts(self) -> storage.Parts:
-        return storage.Parts(self.law, self.limits, self.reading, self.pricing, self.filter)
+        return storage.Parts(self.law, self.limits, self.reading, self.value_correction, self.filter)
 
     @property
     def size(self) -> int:
@@ -80,7 +86,9 @@ class Controller:
         """The discounted cost to come from this state, as the law in charge there predicts it."""
         states = self.checked(state)
         return (
-            self.law.value(states) if self.pricing is None else self.pricing.corrected(self.law.value(states), states)
+            self.law.value(states)
+            if self.value_correction is None
+            else self.value_correction.corrected(self.law.value(states), states)
         )
 
     def contains(self, state: Any) -> Any:

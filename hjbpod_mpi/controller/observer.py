@@ -12,6 +12,11 @@ from ..errors import InputError
 from .prediction import Prediction, linearised, prediction_from
 
 
+def _key(name: str) -> str:
+    """Of a filter's array in a stored controller."""
+    return "observer_" + name.replace("process_covariance", "drift")
+
+
 @dataclass(frozen=True, eq=False)
 class Filter:
     """docs/sensors.md says what each array means."""
@@ -25,7 +30,7 @@ class Filter:
     periods: Array
     prior: Array
     prior_covariance: Array
-    drift: Array
+    process_covariance: Array
     bounds: Array
     counters: Array
     shifts: Array
@@ -39,15 +44,15 @@ class Filter:
     def corrected(self, points: Array, covariances: Array, readings: Array) -> tuple[Array, Array]:
         """One sensor after another, for a point or for rows. A sensor with a NaN reading is skipped."""
         for row, base, variance, period, reading in zip(self.sensing, *self._by_sensor, readings.T, strict=True):
-            surprise = reading - base - points @ row
-            if np.isnan(surprise.sum()):
+            innovation = reading - base - points @ row
+            if np.isnan(innovation.sum()):
                 continue
             if period:
-                surprise = surprise - period * np.rint(surprise / period)
+                innovation = innovation - period * np.rint(innovation / period)
             spread = covariances @ row
             root = np.sqrt(np.maximum(spread @ row, 0) + variance)[..., None]
             spread = spread / root
-            points = points + spread * (surprise[..., None] / root)
+            points = points + spread * (innovation[..., None] / root)
             covariances = covariances - spread[..., :, None] * spread[..., None, :]
         if self.shifts.size:
             points = points - np.rint((points - self.rest[: len(self.prior)]) @ self.counters) @ self.shifts
@@ -60,7 +65,7 @@ class Filter:
     def predicted(self, points: Array, covariances: Array, controls: Array) -> tuple[Array, Array]:
         points, derivative = self.model.step(points, controls)
         covariances = derivative @ covariances @ derivative.swapaxes(-1, -2)
-        return points, (covariances + covariances.swapaxes(-1, -2)) / 2 + self.drift
+        return points, (covariances + covariances.swapaxes(-1, -2)) / 2 + self.process_covariance
 
     def tempered(self, points: Array, controls: Array) -> Array:
         """The law's controls for these estimates, mixed with the Riccati law's, which their errors upset less."""
@@ -79,7 +84,7 @@ class Filter:
 
     def arrays(self) -> dict[str, Array]:
         own = {field.name: getattr(self, field.name) for field in fields(self)[1:]}
-        return {f"observer_{name}": array for name, array in own.items()} | self.model.arrays()
+        return {_key(name): array for name, array in own.items()} | self.model.arrays()
 
     @classmethod
     def from_arrays(cls, arrays: dict[str, Array]) -> Self | None:
@@ -87,7 +92,7 @@ class Filter:
             return None
         nothing = {"observer_caution": np.zeros(()), "observer_linear_law": np.empty(0), "observer_limits": np.empty(0)}
         arrays = nothing | arrays  # format 3 has none of these
-        return cls(prediction_from(arrays), *(arrays[f"observer_{field.name}"] for field in fields(cls)[1:]))
+        return cls(prediction_from(arrays), *(arrays[_key(field.name)] for field in fields(cls)[1:]))
 
 
 class Observer:

@@ -1,6 +1,6 @@
 """The step with which an observer predicts, in forms that can be stored and run without the user's functions."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from typing import TypeAlias
 
 import numpy as np
@@ -9,16 +9,17 @@ from .._types import Array
 from ..codegen.tape import Tape
 
 _TAPE = "observer_tape_"
+_RIDGE_KEYS = [f"observer_{name}" for name in ("motion", "inner", "outer", "series", "reach", "repeats")]
 
 
 @dataclass(frozen=True, eq=False)
 class RidgeStep:
-    """With `z = (x, u, 1)`, a substep gives `motion @ z + outer @ s`, where `s` are polynomials of `inner @ z`.
+    """With `z = (x, u, 1)`, a substep gives `dynamics @ z + outer @ s`, where `s` are polynomials of `inner @ z`.
 
     `series` has a row for each power, the highest first. An argument is clipped to `reach`.
     """
 
-    motion: Array
+    dynamics: Array
     inner: Array
     outer: Array
     series: Array
@@ -26,11 +27,11 @@ class RidgeStep:
     repeats: Array
 
     def step(self, points: Array, controls: Array) -> tuple[Array, Array]:
-        """Arrivals from a point or from rows, and their derivatives in the point; one for all if it is linear."""
-        size, derivative = len(self.motion), None
+        """Next states from a point or from rows, and their derivatives in the point; one for all if it is linear."""
+        size, derivative = len(self.dynamics), None
         for _ in range(int(self.repeats)):
             z = np.concatenate([points, controls, np.ones_like(controls[..., :1])], axis=-1)
-            points, jacobian = z @ self.motion.T, self.motion[:, :size]
+            points, jacobian = z @ self.dynamics.T, self.dynamics[:, :size]
             if self.inner.size:
                 arguments = np.minimum(np.maximum(z @ self.inner.T, -self.reach), self.reach)
                 values, slopes = self.series[0] * arguments + self.series[1], self.series[0]
@@ -43,7 +44,7 @@ class RidgeStep:
         return points, derivative
 
     def arrays(self) -> dict[str, Array]:
-        return {f"observer_{name}": array for name, array in vars(self).items()}
+        return dict(zip(_RIDGE_KEYS, vars(self).values(), strict=True))
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,14 +73,14 @@ Prediction: TypeAlias = RidgeStep | TracedStep
 def prediction_from(arrays: dict[str, Array]) -> Prediction:
     if _TAPE + "code" in arrays:
         return TracedStep(Tape.from_arrays(arrays, _TAPE), arrays["observer_repeats"])
-    return RidgeStep(*(arrays[f"observer_{field.name}"] for field in fields(RidgeStep)))
+    return RidgeStep(*(arrays[key] for key in _RIDGE_KEYS))
 
 
 def linearised(model: Prediction, point: Array, control: Array) -> RidgeStep:
     if isinstance(model, RidgeStep) and not model.inner.size:
         return model
-    arrival, by_point = model.step(point, control)
+    next_state, by_point = model.step(point, control)
     nudges = 1e-6 * (1 + np.abs(control))
-    by_control = (model.step(np.tile(point, (len(control), 1)), control + np.diag(nudges))[0] - arrival).T / nudges
-    motion = np.column_stack([by_point, by_control, arrival - by_point @ point - by_control @ control])
-    return RidgeStep(motion, motion[:0], motion[:, :0], np.empty((2, 0)), np.empty(0), np.array(1))
+    by_control = (model.step(np.tile(point, (len(control), 1)), control + np.diag(nudges))[0] - next_state).T / nudges
+    dynamics = np.column_stack([by_point, by_control, next_state - by_point @ point - by_control @ control])
+    return RidgeStep(dynamics, dynamics[:0], dynamics[:, :0], np.empty((2, 0)), np.empty(0), np.array(1))

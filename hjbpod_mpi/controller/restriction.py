@@ -4,7 +4,7 @@ import numpy as np
 
 from .._types import Array
 from .feedback import Controller
-from .pricing import Pricing
+from .value_correction import ValueCorrection
 
 
 def restricted(controller: Controller, origin: Array, modes: Array, projector: Array, root: Array) -> Controller:
@@ -19,7 +19,9 @@ def restricted(controller: Controller, origin: Array, modes: Array, projector: A
     def coordinates(vectors: Array) -> Array:
         return projector @ vectors if vectors.any() else np.zeros(len(root))  # most centres are the origin
 
-    whole = controller.law.arrays() | ({} if controller.pricing is None else controller.pricing.arrays())
+    whole = controller.law.arrays() | (
+        {} if controller.value_correction is None else controller.value_correction.arrays()
+    )
     arrays = whole | vars(controller.limits)
     for name, array in whole.items():
         kind = name.removeprefix("riccati_").removeprefix("pricing_")
@@ -31,4 +33,6 @@ def restricted(controller: Controller, origin: Array, modes: Array, projector: A
             arrays[name] = array - whole["riccati_gain"] @ origin
         elif kind == "units":
             arrays[name] = np.ones(len(root))
-    return Controller(type(controller.law).from_arrays(arrays), controller.limits, None, Pricing.from_arrays(arrays))
+    return Controller(
+        type(controller.law).from_arrays(arrays), controller.limits, None, ValueCorrection.from_arrays(arrays)
+    )

@@ -18,10 +18,10 @@ from .fitted import FittedLaw
 from .format_1 import migrated
 from .law import Law, Limits
 from .observer import Filter
-from .pricing import Pricing
 from .reading import Reading
 from .riccati import RiccatiLaw
 from .table import TableLaw
+from .value_correction import ValueCorrection
 
 _FORMAT = "hjbpod-controller"
 _FORMAT_VERSION = 5
@@ -48,7 +48,7 @@ class Parts(NamedTuple):
     law: Law
     limits: Limits
     reading: Reading | None
-    pricing: Pricing | None
+    value_correction: ValueCorrection | None
     filter: Filter | None
 
 
@@ -132,7 +132,9 @@ def read(folder: Path) -> Parts:
                     arrays |= dict(archive)
         law = KINDS[header["law"]].from_arrays(migrated(arrays) if header["format_version"] == 1 else arrays)
         limits = Limits(arrays["lower"], arrays["upper"], arrays["choices"])
-        return Parts(law, limits, Reading.from_arrays(arrays), Pricing.from_arrays(arrays), Filter.from_arrays(arrays))
+        return Parts(
+            law, limits, Reading.from_arrays(arrays), ValueCorrection.from_arrays(arrays), Filter.from_arrays(arrays)
+        )
     except InputError:
         raise
     except (FileNotFoundError, NotADirectoryError):

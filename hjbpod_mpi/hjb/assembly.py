@@ -76,7 +76,7 @@ class MatrixRows:
     other_columns: Array
     other_weights: Array
     costs: Array
-    fees: Array
+    control_costs: Array
 
     def blocks(self, control: int) -> tuple[_Block, _Block]:
         pointers, other = self.pointers[control], slice(*self.other_starts[control : control + 2])
@@ -92,7 +92,11 @@ class MatrixRows:
         own = self.pointers, self.own_columns, self.own_weights
         other = self.other_starts, self.other_columns, self.other_weights
         _copy_rows(rows, controls, self.start, *own, *other, vertices, weights)
-        return vertices, weights, self.costs[controls if len(self.costs) > 1 else 0, rows] + self.fees[controls]
+        return (
+            vertices,
+            weights,
+            self.costs[controls if len(self.costs) > 1 else 0, rows] + self.control_costs[controls],
+        )
 
 
 def assemble_rows(nodes: LocalNodes, index_type: Any, report: Callable[[str, float], None]) -> MatrixRows:
@@ -106,7 +110,7 @@ def assemble_rows(nodes: LocalNodes, index_type: Any, report: Callable[[str, flo
     stencils = Stencils(nodes.grid)
 
     for part in nodes.parts():
-        points, costs[:, part], shifts, _ = nodes.arrivals(part)
+        points, costs[:, part], shifts, _ = nodes.next_states(part)
         for control in range(controls):
             vertices, weights = stencils.locate(points[min(control, len(points) - 1)], shifts[control])
             own = pointers[control, part.start :], columns[control], entries[control]
@@ -117,5 +121,7 @@ def assemble_rows(nodes: LocalNodes, index_type: Any, report: Callable[[str, flo
 
     starts = np.cumsum([0, *(sum(len(piece[0]) for piece in pieces) for pieces in others)])
     other = (np.concatenate([piece[k] for pieces in others for piece in pieces]) for k in (0, 1))
-    fees = np.zeros(controls) if scheme.separable is None else scheme.separable[1]
-    return MatrixRows(owned.start, width, pointers, columns, entries, starts, next(other), next(other), costs, fees)
+    control_costs = np.zeros(controls) if scheme.separable is None else scheme.separable[1]
+    return MatrixRows(
+        owned.start, width, pointers, columns, entries, starts, next(other), next(other), costs, control_costs
+    )

@@ -10,7 +10,7 @@ from .._types import Array
 from ..runtime.libraries import configure, has_option, petsc
 from ..runtime.rows import max_over_ranks
 from . import relaxation
-from .operators import Operator
+from .operator import Operator
 from .ordering import Order, order_of
 
 _MOST_CYCLES = 300

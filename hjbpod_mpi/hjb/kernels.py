@@ -162,7 +162,7 @@ def mark_vertices(points: Array, shifts: Array, axes: Array, shape: Array, unifo
 
 @kernel(f"void(f8[:, :, ::1], f8[:, ::1], f8[:, ::1], f8[::1], f8, {_GRID}, f8[::1], f8[::1], i2[::1])")
 def minimise(
-    points: Array, costs: Array, shifts: Array, fees: Array, discount: float, axes: Array, shape: Array,
+    points: Array, costs: Array, shifts: Array, control_costs: Array, discount: float, axes: Array, shape: Array,
     uniform: bool, values: Array, best: Array, policy: Array,
 ) -> None:  # fmt: skip
     """The Bellman minimum over all controls without matrices."""
@@ -173,7 +173,7 @@ def minimise(
         count = min(_TILE, len(best) - first)
         tile_best, tile_policy = best[first:], policy[first:]
         tile_best[:count] = np.inf
-        for control in range(len(fees)):
+        for control in range(len(control_costs)):
             layer = min(control, len(points) - 1)
             _locate_tile(
                 points[layer], first, count, shifts[control], axes, shape, uniform, strides, corners, keys, bits
@@ -185,9 +185,9 @@ def minimise(
                 _interpolate(4, count, strides, corners, keys, bits, values, interpolated)
             else:
                 _interpolate(dimension, count, strides, corners, keys, bits, values, interpolated)
-            tile_costs, fee = costs[layer][first:], fees[control]
+            tile_costs, control_cost = costs[layer][first:], control_costs[control]
             for i in range(count):
-                candidate = tile_costs[i] + fee + discount * interpolated[i]
+                candidate = tile_costs[i] + control_cost + discount * interpolated[i]
                 better = candidate < tile_best[i]
                 tile_policy[i] = control if better else tile_policy[i]
                 tile_best[i] = candidate if better else tile_best[i]
@@ -195,11 +195,11 @@ def minimise(
 
 @kernel("void(f8[::1], f8[::1], f8, f8, i2, f8[::1], i2[::1])")
 def keep_minimum(
-    expected: Array, costs: Array, fee: float, discount: float, control: int, best: Array, policy: Array
+    expected: Array, costs: Array, control_cost: float, discount: float, control: int, best: Array, policy: Array
 ) -> None:
-    """The pointwise minimum of `best` and one control's `costs + fee + discount * expected`."""
+    """The pointwise minimum of `best` and one control's `costs + control_cost + discount * expected`."""
     for i in range(len(best)):
-        candidate = costs[i] + fee + discount * expected[i]
+        candidate = costs[i] + control_cost + discount * expected[i]
         better = candidate < best[i]
         policy[i] = control if better else policy[i]
         best[i] = candidate if better else best[i]

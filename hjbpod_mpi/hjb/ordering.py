@@ -11,7 +11,7 @@ import numpy as np
 
 from .._types import Array
 from . import relaxation
-from .operators import Operator
+from .operator import Operator
 
 _SLAB = 256  # rows, where the grid has no planes
 _WORTH_A_ROUND = 0.002  # of all nodes

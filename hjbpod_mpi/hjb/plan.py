@@ -12,10 +12,10 @@ from ..errors import InputError
 from ..grids import describe_shape
 from ..runtime.libraries import petsc
 from ..runtime.memory import available_per_rank, ranks_on_this_node, readable_bytes
-from .window import Share
+from .fast.window import Share
 
 _USABLE_SHARE = 0.85
-_HALO_BYTES = 72  # measured: a value, its copy on arrival, its number, and PETSc's indices
+_HALO_BYTES = 72  # measured: a value, its copy on next state, its number, and PETSc's indices
 
 
 @dataclass(frozen=True)
@@ -40,7 +40,7 @@ class Workload:
 
     @property
     def sweeps_are_cheaper(self) -> bool:
-        """Whether matrix-free is measurably faster: few sweeps, cheap arrivals, and a grid that takes any time."""
+        """Whether matrix-free is measurably faster: few sweeps, cheap next states, and a grid that takes any time."""
         return (
             (self.separable or self.cheap_steps) and self.solver == "policy" and self.nodes * self.controls > 1_000_000
         )
@@ -51,7 +51,7 @@ class Workload:
         if self.solver == "policy":
             per_node += 12 * width + 8 + 2 + 8  # the current policy's rows, and their order
         if self.separable:
-            per_node += 8 * (width if operators == "matrix-free" else 1)  # kept arrivals and costs
+            per_node += 8 * (width if operators == "matrix-free" else 1)  # kept next states and costs
         if operators == "assembled":
             pointers = 3 * index_bytes * (1 if ranks == 1 else 2)  # PETSc keeps three arrays a block
             per_node += self.controls * ((8 + index_bytes) * width + pointers + (0 if self.separable else 8)) + 16

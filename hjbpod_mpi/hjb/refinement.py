@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from .._types import Array
-from .operators import Operator
+from .operator import Operator
 
 
 def refined_controls(operator: Operator, policy: Array, levels: Sequence[Array]) -> Array:

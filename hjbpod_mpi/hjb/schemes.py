@@ -18,8 +18,8 @@ from ..problem.quadratic import Quadratic
 _MOST_SUBSTEPS = 8
 
 
-class Arrivals(NamedTuple):
-    """Under control `u`, node `i` goes to `points[u, :, i] + shifts[u]` and pays `costs[u, i] + fees[u]`.
+class Transitions(NamedTuple):
+    """Under control `u`, node `i` goes to `points[u, :, i] + shifts[u]` and pays `costs[u, i] + control_costs[u]`.
 
     `points` and `costs` have a single layer, shared by all controls, where the scheme is separable.
     """
@@ -27,7 +27,7 @@ class Arrivals(NamedTuple):
     points: Array
     costs: Array
     shifts: Array
-    fees: Array
+    control_costs: Array
 
 
 class Compiled(Protocol):
@@ -36,7 +36,7 @@ class Compiled(Protocol):
     is_cheap: bool  # whether a step takes less time than to store its row of a matrix
 
     def layers(self, points: Array, controls: Array) -> tuple[Array, Array]:
-        """Arrivals and costs."""
+        """Next states and costs."""
 
     def minimiser(self, grid: TensorGrid, values: Array) -> Callable[[Array, Array], list[Array]] | None:
         """A function that gives the Bellman minimum for what `values` holds at the time, and its layers."""
@@ -44,10 +44,10 @@ class Compiled(Protocol):
 
 @dataclass(frozen=True, eq=False)
 class Scheme:
-    """The equation `v(x) = min over u of cost(x, u) + discount_factor * v(arrival(x, u))`.
+    """The equation `v(x) = min over u of cost(x, u) + discount_factor * v(next_state(x, u))`.
 
-    `advance` maps columns of points and controls to arrivals and costs. `separable` gives each control's
-    shift and fee where a control does no more than add those to the step with control zero.
+    `advance` maps columns of points and controls to next states and costs. `separable` gives each control's
+    shift and cost where a control does no more than add those to the step with control zero.
     """
 
     advance: Callable[[Array, Array], tuple[Array, Array]]
@@ -62,29 +62,29 @@ class Scheme:
         if controls.ndim == 1:
             controls = np.repeat(controls[:, None], points.shape[1], axis=1)
         with np.errstate(all="ignore"):
-            arrivals, costs = self.advance(points, controls)
-            finite = np.isfinite(arrivals.sum() + costs.sum())
+            next_states, costs = self.advance(points, controls)
+            finite = np.isfinite(next_states.sum() + costs.sum())
         if not finite:
             raise SurrogateError(
                 "the reduced model or the cost is NaN or infinite at some grid nodes. "
                 "Use a smaller box or time step, or make the functions finite on the whole box."
             )
-        return np.ascontiguousarray(arrivals), costs
+        return np.ascontiguousarray(next_states), costs
 
-    def arrivals(self, points: Array) -> Arrivals:
+    def next_states(self, points: Array) -> Transitions:
         if self.separable is not None:
             drifted, costs = self.move(points, np.zeros(self.controls.shape[1]))
-            return Arrivals(drifted[None], costs[None], *self.separable)
+            return Transitions(drifted[None], costs[None], *self.separable)
         return self.move_layers(points, self.controls[:, :, None])
 
-    def move_layers(self, points: Array, controls: Array) -> Arrivals:
+    def move_layers(self, points: Array, controls: Array) -> Transitions:
         """`move` for each layer of `controls`, which has one column or one for each point."""
         if self.compiled is None:
             moves = [self.move(points, layer if layer.shape[1] > 1 else layer[:, 0]) for layer in controls]
             reached, costs = (np.array(part) for part in zip(*moves, strict=True))
         else:
             reached, costs = self.compiled.layers(points, controls)
-        return Arrivals(reached, costs, np.zeros((len(controls), len(points))), np.zeros(len(controls)))
+        return Transitions(reached, costs, np.zeros((len(controls), len(points))), np.zeros(len(controls)))
 
 
 def require_contraction(discount: float, step: float) -> None:
@@ -105,8 +105,8 @@ def explicit_euler(problem: Problem, controls: Array, step: float) -> Scheme:
 
     separable = None
     if isinstance(model, Model) and not model.couplings and isinstance(cost, QuadraticCost) and not problem.turns:
-        fees = cost.of_control(controls.T) - cost.of_control(np.zeros(model.inputs))
-        separable = step * controls @ model.input.T, step * fees
+        control_costs = cost.of_control(controls.T) - cost.of_control(np.zeros(model.inputs))
+        separable = step * controls @ model.input.T, step * control_costs
     return Scheme(advance, controls, step, 1 - problem.discount * step, separable)
 
 
@@ -135,10 +135,10 @@ def plant_steps(problem: Problem, controls: Array, step: float, lower: Array, up
     def advance(points: Array, applied: Array) -> tuple[Array, Array]:
         total = np.zeros(points.shape[1])
         for repeat in range(repeats):
-            arrivals, costs = stepper.advance(points, applied, length)
-            arrivals = problem.wrapped(arrivals.T).T
-            ends = np.fmax(np.fmin(arrivals, fence[1]), fence[0])
-            if (fenced := np.flatnonzero((ends != arrivals).any(axis=0))).size:
+            next_states, costs = stepper.advance(points, applied, length)
+            next_states = problem.wrapped(next_states.T).T
+            ends = np.fmax(np.fmin(next_states, fence[1]), fence[0])
+            if (fenced := np.flatnonzero((ends != next_states).any(axis=0))).size:
                 costs[fenced] = cost_to_the_fence(short, points[:, fenced], applied[:, fenced], ends[:, fenced])
             points, total = ends, total + np.exp(-problem.discount * length * repeat) * costs
         return points, total
@@ -147,21 +147,21 @@ def plant_steps(problem: Problem, controls: Array, step: float, lower: Array, up
 
 
 def with_exit_charge(scheme: Scheme, estimate: Quadratic, lower: Array, upper: Array) -> Scheme:
-    """Moving an arrival back into the box would be a free jump; charge what it gains by `estimate` of `v`."""
+    """Moving a next state back into the box would be a free jump; charge what it gains by `estimate` of `v`."""
 
     def advance(points: Array, applied: Array) -> tuple[Array, Array]:
-        arrivals, costs = scheme.advance(points, applied)
-        inside = np.clip(arrivals, lower[:, None], upper[:, None])
-        return inside, costs + scheme.discount_factor * np.maximum(estimate(arrivals) - estimate(inside), 0)
+        next_states, costs = scheme.advance(points, applied)
+        inside = np.clip(next_states, lower[:, None], upper[:, None])
+        return inside, costs + scheme.discount_factor * np.maximum(estimate(next_states) - estimate(inside), 0)
 
     return replace(scheme, advance=advance, separable=None)
 
 
-def relative_to(scheme: Scheme, guide: Quadratic) -> Scheme:
-    """The scheme for `v - guide`. Only that difference is interpolated, so a good guide leaves little error."""
+def relative_to(scheme: Scheme, potential: Quadratic) -> Scheme:
+    """The scheme for `v - potential`. Only that difference is interpolated, so a good potential leaves little error."""
 
     def advance(points: Array, applied: Array) -> tuple[Array, Array]:
-        arrivals, costs = scheme.advance(points, applied)
-        return arrivals, costs + scheme.discount_factor * guide(arrivals) - guide(points)
+        next_states, costs = scheme.advance(points, applied)
+        return next_states, costs + scheme.discount_factor * potential(next_states) - potential(points)
 
     return replace(scheme, advance=advance, separable=None)

@@ -13,15 +13,17 @@ from ..runtime.memory import return_freed_memory
 from ..runtime.progress import Progress
 from ..runtime.rows import max_over_ranks
 from . import kernels
+from .bellman import Bellman
 from .checkpoint import Checkpoints
 from .evaluation import PolicySystem
+from .fast.matrix_free import MatrixFree
+from .fast.pruning import pruned_sweeps
+from .fast.window import block_round
 from .halo import values_at
-from .operators import Assembled, MatrixFree, Operator, shared_partition
+from .operator import Operator, shared_partition
 from .partition import Partition, indices_in
-from .pruning import pruned_sweeps
 from .refinement import refined_controls
 from .schemes import Scheme
-from .window import block_round
 
 _COARSEST_NODES = 3000
 _EVALUATION_SHARE = 0.1  # of the last sweep's change
@@ -177,7 +179,7 @@ def solve_bellman(
             reached(start.values)
         with progress.stage("assembly"):
             operator: Operator = (
-                Assembled(scheme, grid, partition, comm, progress.update)
+                Bellman(scheme, grid, partition, comm, progress.update)
                 if method.operators == "assembled"
                 else MatrixFree(scheme, grid, partition, comm)
             )

@@ -10,9 +10,9 @@ from ..problem.quadratic import Quadratic
 from ..reduction.snapshots import extreme_controls, random_controls
 from ..runtime.progress import Progress
 from ..runtime.rows import blocks
-from ..simulation.bundle import Bundle, joined, run_bundle
 from ..simulation.plant import Plant
-from ..simulation.steering import Steering, clipped_gain, open_loop
+from ..simulation.policies import Policy, clipped_gain, open_loop
+from ..simulation.rollouts import Rollouts, joined, roll_out
 from .guesses import bettered, shared_runs
 from .trajectories import optimise
 
@@ -26,12 +26,12 @@ _FEW_UNKNOWNS = 16
 _ENTRIES_AT_ONCE = 5_000_000
 
 
-def _switched(plant: Plant, controls: Array, switches: Array, then: Steering, starts: Array) -> Bundle:
+def _switched(plant: Plant, controls: Array, switches: Array, then: Policy, starts: Array) -> Rollouts:
     """`controls[step, run]` until the run's switch, and `then` from there on."""
-    return run_bundle(plant, lambda k, x: np.where((k < switches)[:, None], controls[k], then(k, x)), starts)
+    return roll_out(plant, lambda k, x: np.where((k < switches)[:, None], controls[k], then(k, x)), starts)
 
 
-def _most_promising(runs: Bundle, count: int, rest: Array) -> Bundle:
+def _most_promising(runs: Rollouts, count: int, rest: Array) -> Rollouts:
     """For each of `count` starts the cheapest run, and the cheapest of those that set off the other way."""
     costs, pushes = runs.costs.reshape(count, -1), (runs.controls[0] - rest).reshape(count, _GUESSES, -1)
     first, offsets = costs.argmin(axis=1), _GUESSES * np.arange(count)
@@ -39,7 +39,7 @@ def _most_promising(runs: Bundle, count: int, rest: Array) -> Bundle:
     return runs[np.append(first + offsets, np.where(opposed, costs, np.inf).argmin(axis=1) + offsets)]
 
 
-def _guesses(plant: Plant, law: Steering, starts: Array, random: np.random.Generator) -> Bundle:
+def _guesses(plant: Plant, law: Policy, starts: Array, random: np.random.Generator) -> Rollouts:
     """Run `i` is from start `i % len(starts)`."""
     problem, count, steps = plant.problem, len(starts), len(plant.problem.times) - 1
     each, rest, rough = np.repeat(starts, _GUESSES, axis=0), problem.rest_control, plant.rough()
@@ -58,30 +58,28 @@ def _guesses(plant: Plant, law: Steering, starts: Array, random: np.random.Gener
     stopped.keep_cheaper(roaming)
     chosen = joined([_most_promising(runs, count, rest) for runs in (handed_over, stopped)])
     return (
-        run_bundle(plant, open_loop(chosen.controls), chosen.states[0])
-        if plant.stepper is not rough.stepper
-        else chosen
+        roll_out(plant, open_loop(chosen.controls), chosen.states[0]) if plant.stepper is not rough.stepper else chosen
     )
 
 
 def from_unrelated_guesses(
     plant: Plant,
-    law: Steering,
+    law: Policy,
     starts: Array,
     seed: int,
     terminal: Quadratic | None = None,
     comm: Comm | None = None,
-) -> Bundle:
+) -> Rollouts:
     """The best run from each start, roughly optimised. `law` takes over in some guesses. `comm` shares the work."""
     problem = plant.problem
     at_once = 1 + _ENTRIES_AT_ONCE // (_GUESSES * len(problem.times) * problem.model.size)
-    found = [run_bundle(plant, law, starts[:0])]
+    found = [roll_out(plant, law, starts[:0])]
     for part in (starts[block] for block in blocks(0, len(starts), at_once)):
         guesses = _guesses(plant, law, part, np.random.default_rng([seed, 13]))
         if terminal is not None:
             guesses.costs[:] += np.exp(-problem.discount * problem.times[-1]) * terminal(guesses.states[-1].T)
 
-        def optimised(some: Array, guesses: Bundle = guesses) -> Bundle:
+        def optimised(some: Array, guesses: Rollouts = guesses) -> Rollouts:
             return roughly_optimised(plant, guesses[some], terminal)
 
         runs = optimised(np.arange(len(guesses))) if comm is None else shared_runs(comm, optimised, len(guesses))
@@ -89,16 +87,16 @@ def from_unrelated_guesses(
     return joined(found)
 
 
-def _then(head: Array, law: Steering, index: int, states: Array) -> Array:
+def _then(head: Array, law: Policy, index: int, states: Array) -> Array:
     return head[index] if index < len(head) else law(index, states)
 
 
-def roughly_optimised(plant: Plant, guesses: Bundle, terminal: Quadratic | None = None) -> Bundle:
+def roughly_optimised(plant: Plant, guesses: Rollouts, terminal: Quadratic | None = None) -> Rollouts:
     """Enough to tell which basin is the cheaper."""
     return optimise(plant, guesses, _ROUGH_TOLERANCE, _ROUGH_ITERATIONS, None, terminal).runs
 
 
-def by_growing_horizon(plant: Plant, law: Steering, starts: Array, terminal: Quadratic | None = None) -> Bundle:
+def by_growing_horizon(plant: Plant, law: Policy, starts: Array, terminal: Quadratic | None = None) -> Rollouts:
     """Optimise over a short horizon and double it again and again, as predictive control would.
 
     Each optimum goes on under `law` or at rest. A run that a far start has sent tumbling never has to be untangled.
@@ -107,11 +105,11 @@ def by_growing_horizon(plant: Plant, law: Steering, starts: Array, terminal: Qua
     head = np.empty((0, len(starts), len(rest)))
     for length in np.unique(np.maximum(steps >> np.arange(_DOUBLINGS + 1), min(steps, 2))):
         short, price = plant.shortened(length), terminal if length == steps else None
-        runs = run_bundle(
+        runs = roll_out(
             short, open_loop(np.vstack([head, np.tile(rest, (length, len(starts), 1))])[:length]), starts, price
         )
         if len(head):
-            runs.keep_cheaper(run_bundle(short, partial(_then, head, law), starts, price))
+            runs.keep_cheaper(roll_out(short, partial(_then, head, law), starts, price))
         runs = roughly_optimised(short, runs, price)
         head = runs.controls
     return runs
@@ -128,9 +126,9 @@ def is_in_another_basin(costs: Array, known: Array) -> Array:
     return costs + _OTHER_BASIN * np.abs(costs) < known
 
 
-def _laws_of_other_rests(plant: Plant, optima: Bundle) -> list[Steering]:
+def _laws_of_other_rests(plant: Plant, optima: Rollouts) -> list[Policy]:
     """For each place but the target at which some optimal runs come to rest, their feedback there as a law."""
-    problem, runs, laws = plant.problem, optima[optima.costs < np.inf], list[Steering]()
+    problem, runs, laws = plant.problem, optima[optima.costs < np.inf], list[Policy]()
     late = int(_LATE * len(runs.controls))
 
     def apart(states: Array, others: Array) -> Array:
@@ -143,7 +141,7 @@ def _laws_of_other_rests(plant: Plant, optima: Bundle) -> list[Steering]:
         gain = optimise(plant, runs[[run]], _ROUGH_TOLERANCE, 1).gains[late, 0]
         offset = runs.controls[late, run] - gain @ runs.states[late, run]
         laws.append(clipped_gain(-gain, offset, problem.controls.lower, problem.controls.upper))
-        left &= apart(runs.states[-1], runs.states[-1, run]) > _FAR * reach
+        left &= apart(runs.states[-1], runs.states[-1, run]) > away[run] / 2
     return laws
 
 
@@ -156,18 +154,18 @@ class Basins:
 
     unrelated: bool = False
     growing: bool = False
-    laws: tuple[Steering, ...] = ()
+    laws: tuple[Policy, ...] = ()
 
 
 def with_grown_optima(
-    plant: Plant, law: Steering, optima: Bundle, comm: Comm, progress: Progress
-) -> tuple[Bundle, Basins]:
+    plant: Plant, law: Policy, optima: Rollouts, comm: Comm, progress: Progress
+) -> tuple[Rollouts, Basins]:
     """The optima, bettered by a growing horizon, and by what that shows of other resting places."""
     starts = optima.states[0]
 
-    def roughly_optimal(other: Steering) -> Bundle:
+    def roughly_optimal(other: Policy) -> Rollouts:
         return shared_runs(
-            comm, lambda some: roughly_optimised(plant, run_bundle(plant, other, starts[some])), len(starts)
+            comm, lambda some: roughly_optimised(plant, roll_out(plant, other, starts[some])), len(starts)
         )
 
     grown = shared_runs(comm, lambda some: by_growing_horizon(plant, law, starts[some]), len(starts))

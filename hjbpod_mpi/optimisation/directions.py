@@ -12,13 +12,13 @@ from ..problem.quadratic import Quadratic
 from ..reduction.surrogate import Surrogate
 from ..runtime.histories import release
 from ..runtime.rows import blocks
-from ..simulation.bundle import Bundle
 from ..simulation.plant import Plant
+from ..simulation.rollouts import Rollouts
 from . import kernels
 
 _ENTRIES_A_CHUNK = 200_000  # of the Jacobians, which then stay in cache
 
-_Chunk = tuple[slice, float, Array, Array]  # some steps, their length, and the derivatives of arrival and cost
+_Chunk = tuple[slice, float, Array, Array]  # some steps, their length, and the derivatives of next state and cost
 
 
 class Direction(NamedTuple):
@@ -53,9 +53,9 @@ def _linearised(plant: Plant, states: Array, controls: Array) -> Iterator[_Chunk
     ]
     for part, step in reversed(parts):
         columns = (array[part].reshape(-1, array.shape[2]).T for array in (states[:-1], controls, states[1:]))
-        motions, slopes = plant.stepper.linearise(next(columns), next(columns), next(columns), step)
-        motions = motions.reshape(-1, count if len(motions) > 1 else 1, size, size + inputs)
-        yield part, step, np.ascontiguousarray(motions), slopes.reshape(-1, count, size + inputs)
+        jacobians, slopes = plant.stepper.linearise(next(columns), next(columns), next(columns), step)
+        jacobians = jacobians.reshape(-1, count if len(jacobians) > 1 else 1, size, size + inputs)
+        yield part, step, np.ascontiguousarray(jacobians), slopes.reshape(-1, count, size + inputs)
 
 
 def _backward(
@@ -72,10 +72,10 @@ def _backward(
     lows, highs = (np.ascontiguousarray(bound - controls) for bound in (problem.controls.lower, problem.controls.upper))
     found = empty_direction(controls, problem.model.size, with_models)
     forms, costates = np.tile(ends[0], (count, 1, 1)), np.array(ends[1], order="C")
-    for part, step, motions, slopes in chunks:
+    for part, step, jacobians, slopes in chunks:
         curvatures = map(np.ascontiguousarray, curvature(step))
         kernels.backward(
-            motions, np.ascontiguousarray(slopes), *curvatures, np.exp(-problem.discount * step), lows[part],
+            jacobians, np.ascontiguousarray(slopes), *curvatures, np.exp(-problem.discount * step), lows[part],
             highs[part], dampings, forms, costates, found.promised, found.changes[part], found.gains[part],
             found.models[part],
         )  # fmt: skip
@@ -88,7 +88,9 @@ def _final_model(last: Array, terminal: Quadratic | None) -> tuple[Array, Array]
     return 2 * terminal.form, terminal.gradients(last.T).T
 
 
-def direction(plant: Plant, runs: Bundle, dampings: Array, terminal: Quadratic | None, with_models: bool) -> Direction:
+def direction(
+    plant: Plant, runs: Rollouts, dampings: Array, terminal: Quadratic | None, with_models: bool
+) -> Direction:
     """For a plant that is small enough for dense Jacobians."""
     (form, costates), size = _final_model(runs.states[-1], terminal), runs.states.shape[2]
     found, curvature = empty_direction(runs.controls, size, with_models), lru_cache(2)(plant.stepper.curvature)
@@ -101,8 +103,8 @@ def direction(plant: Plant, runs: Bundle, dampings: Array, terminal: Quadratic |
     return found
 
 
-def guided_direction(
-    plant: Plant, surrogate: Surrogate, runs: Bundle, dampings: Array, terminal: Quadratic | None
+def preconditioned_direction(
+    plant: Plant, surrogate: Surrogate, runs: Rollouts, dampings: Array, terminal: Quadratic | None
 ) -> Direction:
     """For a plant of any size: the curvature is the surrogate's, but the gradient, and so the optimum, is the plant's.
 
@@ -126,5 +128,5 @@ def guided_direction(
             release(runs.states)
             costate = costate + (totals[k, run] @ gains[k, run]) @ basis.projector  # feedback keeps the adjoint stable
     slopes = np.concatenate([-np.einsum("kru,krux->krx", totals, gains), totals], axis=2)
-    exact = ((part, step, motions, slopes[part]) for part, step, motions, _ in chunks)
+    exact = ((part, step, jacobians, slopes[part]) for part, step, jacobians, _ in chunks)
     return _backward(surrogate.plant, curvature, exact, runs.controls, dampings, (ends[0], np.zeros_like(ends[1])))

@@ -10,9 +10,9 @@ from ..reduction.snapshots import extreme_controls
 from ..runtime.collective import dealt_out
 from ..runtime.progress import Progress
 from ..runtime.rows import blocks
-from ..simulation.bundle import Bundle, joined, run_bundle
 from ..simulation.plant import Plant
-from ..simulation.steering import Steering, open_loop
+from ..simulation.policies import Policy, open_loop
+from ..simulation.rollouts import Rollouts, joined, roll_out
 from .riccati import LocalLaw
 from .trajectories import Optima, joined_optima, optimise
 
@@ -24,13 +24,13 @@ _SWITCHING_TIMES = 10
 _HELD_BACK_ENTRIES = 300_000
 
 
-def simple_steerings(plant: Plant, local: LocalLaw | None) -> list[Steering]:
+def simple_policies(plant: Plant, local: LocalLaw | None) -> list[Policy]:
     """No control, then the clipped Riccati law if there is one."""
     problem = plant.problem
     return [open_loop(problem.rest_control), *([] if local is None else [local.clipped(problem.controls)])]
 
 
-def _held_back(plant: Plant, steering: Steering, starts: Array, terminal: Quadratic | None) -> Bundle:
+def _held_back(plant: Plant, policy: Policy, starts: Array, terminal: Quadratic | None) -> Rollouts:
     """Finite runs where the simple laws blow up: hold an extreme control for a while, then hand over."""
     extremes = extreme_controls(plant.problem)
     times = np.unique(np.geomspace(1, len(plant.problem.times) - 1, _SWITCHING_TIMES).astype(int))
@@ -39,26 +39,26 @@ def _held_back(plant: Plant, steering: Steering, starts: Array, terminal: Quadra
     switches = np.tile(times, len(extremes) * len(starts))[:, None]
 
     def switching(index: int, states: Array) -> Array:
-        return np.where(index < switches, held, steering(index, states))
+        return np.where(index < switches, held, policy(index, states))
 
-    runs = run_bundle(plant, switching, np.repeat(starts, tries, axis=0), terminal)
+    runs = roll_out(plant, switching, np.repeat(starts, tries, axis=0), terminal)
     return runs[runs.costs.reshape(-1, tries).argmin(axis=1) + tries * np.arange(len(starts))]
 
 
 def first_guesses(
-    plant: Plant, steerings: Sequence[Steering], starts: Array, terminal: Quadratic | None = None
-) -> Bundle:
-    """The cheapest run from each start. The last of `steerings` must be a feedback law that takes any rows."""
-    best, *others = (run_bundle(plant, steering, starts, terminal) for steering in steerings)
+    plant: Plant, policies: Sequence[Policy], starts: Array, terminal: Quadratic | None = None
+) -> Rollouts:
+    """The cheapest run from each start. The last of `policies` must be a feedback law that takes any rows."""
+    best, *others = (roll_out(plant, policy, starts, terminal) for policy in policies)
     for other in others:
         best.keep_cheaper(other)
     lost = np.flatnonzero(best.costs == np.inf)
     for part in blocks(0, len(lost), 1 + _HELD_BACK_ENTRIES // (best.states[:, :1].size * best.controls.shape[2] or 1)):
-        best[lost[part]] = _held_back(plant, steerings[-1], starts[lost[part]], terminal)
+        best[lost[part]] = _held_back(plant, policies[-1], starts[lost[part]], terminal)
     return best
 
 
-def shared_runs(comm: Comm, work: Callable[[Array], Bundle], count: int) -> Bundle:
+def shared_runs(comm: Comm, work: Callable[[Array], Rollouts], count: int) -> Rollouts:
     """`work` gives the runs with the numbers that it is handed; every rank gets them all."""
     parts, order = dealt_out(comm, work, count)
     return joined(parts)[order]
@@ -71,7 +71,7 @@ def _restless_steps(plant: Plant, local: LocalLaw | None, starts: Array, comm: C
         return None
 
     def early_rests(chosen: Array) -> Array:
-        runs = run_bundle(plant, local.clipped(plant.problem.controls), starts[chosen])
+        runs = roll_out(plant, local.clipped(plant.problem.controls), starts[chosen])
         heights = np.abs(local.value(runs.states.reshape(-1, starts.shape[1]).T)).reshape(steps + 1, len(chosen))
         times = steps + 1 - (heights > _AT_REST * heights[0])[::-1].argmax(axis=0)
         return times[(times <= _WORTH_SHORTENING * steps) & (runs.costs < np.inf)]
@@ -80,12 +80,12 @@ def _restless_steps(plant: Plant, local: LocalLaw | None, starts: Array, comm: C
     return int(soon.max()) if len(soon) > len(starts) / 2 else None
 
 
-def _with_head_start(plant: Plant, local: LocalLaw, guesses: Bundle, steps: int) -> Bundle:
+def _with_head_start(plant: Plant, local: LocalLaw, guesses: Rollouts, steps: int) -> Rollouts:
     """Optimal over the first steps, where iterations are cheap, and under the Riccati law from there on."""
     short, starts, law = plant.shortened(steps), guesses.states[0], local.clipped(plant.problem.controls)
-    replayed = run_bundle(short, open_loop(guesses.controls), starts, local.value)
+    replayed = roll_out(short, open_loop(guesses.controls), starts, local.value)
     head = optimise(short, replayed, TOLERANCE, MOST_ITERATIONS, None, local.value).runs.controls
-    runs = run_bundle(plant, lambda index, states: head[index] if index < steps else law(index, states), starts)
+    runs = roll_out(plant, lambda index, states: head[index] if index < steps else law(index, states), starts)
     runs.keep_cheaper(guesses)
     return runs
 
@@ -95,7 +95,7 @@ def optima_from(plant: Plant, local: LocalLaw | None, starts: Array, comm: Comm,
     restless = _restless_steps(plant, local, starts, comm) if plant.stepper.native(plant.problem.typical_step) else None
 
     def work(chosen: Array) -> Optima:
-        guesses = first_guesses(plant, simple_steerings(plant, local), starts[chosen])
+        guesses = first_guesses(plant, simple_policies(plant, local), starts[chosen])
         if local is not None and restless:
             guesses = _with_head_start(plant, local, guesses, restless)
         return optimise(plant, guesses, TOLERANCE, MOST_ITERATIONS, report=progress.update)
@@ -104,7 +104,7 @@ def optima_from(plant: Plant, local: LocalLaw | None, starts: Array, comm: Comm,
     return joined_optima(parts)[order]
 
 
-def bettered(plant: Plant, optima: Bundle, runs: Bundle, comm: Comm, progress: Progress) -> Bundle:
+def bettered(plant: Plant, optima: Rollouts, runs: Rollouts, comm: Comm, progress: Progress) -> Rollouts:
     """A closed loop that beats an optimum shows it to be a local one; optimise again from there."""
     with np.errstate(invalid="ignore"):
         beaten = np.flatnonzero(runs.costs + 10 * TOLERANCE * np.abs(runs.costs) < optima.costs)

@@ -114,19 +114,19 @@ def _bounded_step(
     "f8[:, :, ::1], f8[:, ::1], f8[::1], f8[:, :, ::1], f8[:, :, :, ::1], f8[:, :, :, ::1])"
 )
 def backward(
-    motions: Array, slopes: Array, at_start: Array, at_end: Array, discount: float, lows: Array, highs: Array,
+    jacobians: Array, slopes: Array, at_start: Array, at_end: Array, discount: float, lows: Array, highs: Array,
     dampings: Array, forms: Array, costates: Array, promised: Array, changes: Array, gains: Array,
     models: Array,
 ) -> None:  # fmt: skip
     """Carry each run's quadratic model of the value (`forms`, `costates`) back over some steps of equal length.
 
-    Arrays are indexed by step and run; `motions` may have one entry for all. `at_start` and `at_end` are a
+    Arrays are indexed by step and run; `jacobians` may have one entry for all. `at_start` and `at_end` are a
     stepper's `curvature`. `promised` gains the decrease of the cost that `changes` and `gains` promise.
     Unless it has no entries, `models` gets the slope of the cost to go in the control, as a matrix that acts on the
     changes of (state, control) and on 1.
     """
     steps, runs, inputs = changes.shape
-    size, width = motions.shape[2:]
+    size, width = jacobians.shape[2:]
     ahead, carried, total = np.empty((size, size)), np.empty((size, width)), np.empty((width, width))
     slope, damped, factor = np.empty(width), np.empty((inputs, inputs)), np.empty((inputs, inputs))
     work, mixed = np.empty((inputs, size)), np.empty((inputs, size))
@@ -134,21 +134,21 @@ def backward(
     for run in range(runs):
         form, costate = forms[run], costates[run]
         for k in range(steps - 1, -1, -1):
-            motion = motions[min(k, motions.shape[0] - 1), min(run, motions.shape[1] - 1)]
+            dynamics = jacobians[min(k, jacobians.shape[0] - 1), min(run, jacobians.shape[1] - 1)]
             change, gain = changes[k, run], gains[k, run]
             for i in range(size):
                 for j in range(size):
                     ahead[i, j] = 0.5 * discount * (form[i, j] + form[j, i]) + at_end[i, j]
             if size <= _FEW_UNKNOWNS:
-                _congruence(ahead, motion, carried, total)
+                _congruence(ahead, dynamics, carried, total)
             else:
-                np.dot(ahead, motion, carried)
-                np.dot(motion.T, carried, total)
+                np.dot(ahead, dynamics, carried)
+                np.dot(dynamics.T, carried, total)
             for j in range(width):
                 slope[j] = 0.0
             for i in range(size):
                 for j in range(width):
-                    slope[j] += costate[i] * motion[i, j]
+                    slope[j] += costate[i] * dynamics[i, j]
             for i in range(width):
                 slope[i] = discount * slope[i] + slopes[k, run, i]
                 for j in range(width):

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ..reduction.surrogate import Surrogate
-from ..simulation.bundle import bundle_of
 from ..simulation.plant import Plant, Trajectory
-from .directions import guided_direction
+from ..simulation.rollouts import rollouts_of
+from .directions import preconditioned_direction
 from .trajectories import tracking
 
 _TOLERANCE = 1e-4  # a two-hundredth of the gap that is called poor
@@ -28,7 +28,9 @@ def optimum_near(plant: Plant, run: Trajectory, surrogate: Surrogate) -> Optimum
     """From the replay of a faithful surrogate's optimum, one adjoint pass on the plant usually confirms it."""
     for iteration in range(1, _MOST_ITERATIONS + 1):
         with np.errstate(all="ignore"):
-            changes, gains, _, (promised,) = guided_direction(plant, surrogate, bundle_of(run), np.full(1, 1e-9), None)
+            changes, gains, _, (promised,) = preconditioned_direction(
+                plant, surrogate, rollouts_of(run), np.full(1, 1e-9), None
+            )
         if promised <= _TOLERANCE * abs(run.cost):
             return Optimum(run, float(promised), True, iteration)
         points = surrogate.project(run.states)[:, None]

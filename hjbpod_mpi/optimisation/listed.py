@@ -6,8 +6,8 @@ import numpy as np
 
 from .._types import Array
 from ..problem.quadratic import Quadratic
-from ..simulation.bundle import run_bundle
 from ..simulation.plant import Plant
+from ..simulation.rollouts import roll_out
 from .trajectories import Optima, tracking
 
 _CANDIDATES, _MOST_KEPT, _FEWEST_KEPT = 1200, 48, 2  # of a beam search, at each step
@@ -17,7 +17,7 @@ def rounded_costs(plant: Plant, relaxed: Optima, terminal: Quadratic | None) -> 
     """Of following the optima of the box with the nearest listed control; their feedback mends the rounding."""
     problem, runs = plant.problem, relaxed.runs
     follow = tracking(problem, runs.states, runs.controls, relaxed.gains)
-    return run_bundle(
+    return roll_out(
         plant, lambda k, states: problem.controls.nearest(follow(k, states)), runs.states[0], terminal
     ).costs
 
@@ -30,9 +30,9 @@ def beam_cost(plant: Plant, start: Array, value: Callable[[Array], Array], termi
     with np.errstate(all="ignore"):
         for index, step in enumerate(np.diff(problem.times).tolist()):
             before, held = np.repeat(states, len(listed), axis=0).T, np.tile(listed, (len(states), 1)).T
-            arrivals, paid = plant.stepper.advance(before, held, step)
-            states = problem.wrapped(arrivals.T)
-            costs = np.repeat(costs, len(listed)) + discounts[index] * paid
+            next_states, realised = plant.stepper.advance(before, held, step)
+            states = problem.wrapped(next_states.T)
+            costs = np.repeat(costs, len(listed)) + discounts[index] * realised
             if not (finite := np.isfinite(costs + states.sum(axis=1))).any():
                 return np.inf
             states, costs = states[finite], costs[finite]

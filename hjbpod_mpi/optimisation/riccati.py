@@ -12,7 +12,7 @@ from ..problem.controls import ControlBox, ControlSet
 from ..problem.quadratic import Quadratic
 from ..reduction.basis import Basis
 from ..simulation.plant import Plant
-from ..simulation.steering import Steering, clipped_gain
+from ..simulation.policies import Policy, clipped_gain
 
 _LEAST_PRICE = 1e-12  # of an input, relative to its effect: a free one has no Riccati law
 _CAYLEY_RATE = 2**0.5  # over the step; irrational, so as to miss the rates that people type
@@ -25,7 +25,7 @@ class LinearLaw:
     gain: Array
     offset: Array
 
-    def clipped(self, controls: ControlSet) -> Steering:
+    def clipped(self, controls: ControlSet) -> Policy:
         """For one state, or for each row."""
         if isinstance(controls, ControlBox):
             return clipped_gain(self.gain, self.offset, controls.lower, controls.upper)
@@ -67,8 +67,8 @@ def sampled_law(plant: Plant, ignored: Array | None = None) -> LocalLaw | None:
     discount = np.exp(-problem.discount * step)
     with np.errstate(all="ignore"):
         try:
-            motion, cost = plant.stepper.local_model(step)
-            a, b, drift = motion[:, :size], motion[:, size:-1], motion[:, -1]
+            dynamics, cost = plant.stepper.local_model(step)
+            a, b, drift = dynamics[:, :size], dynamics[:, size:-1], dynamics[:, -1]
             if ignored is not None:
                 a = a - (a @ ignored.T) @ ignored
             weights = cost[:-1, :-1].copy()
@@ -80,8 +80,8 @@ def sampled_law(plant: Plant, ignored: Array | None = None) -> LocalLaw | None:
             form, gain = found
             closed = a - b @ gain
             # A target that is no equilibrium, or not the cheapest state, needs a steady control as well.
-            pull = cost[:size, -1] - gain.T @ cost[size:-1, -1] + discount * closed.T @ form @ drift
-            slope = np.linalg.solve(np.eye(size) - discount * closed.T, pull) if pull.any() else pull
+            gradient = cost[:size, -1] - gain.T @ cost[size:-1, -1] + discount * closed.T @ form @ drift
+            slope = np.linalg.solve(np.eye(size) - discount * closed.T, gradient) if gradient.any() else gradient
             push = cost[size:-1, -1] + discount * b.T @ (form @ drift + slope)
             offset = -np.linalg.solve(weights[size:, size:] + discount * b.T @ form @ b, push)
             growth, steady = float(np.log(np.abs(np.linalg.eigvals(closed)).max()) / step), drift + b @ offset
@@ -97,7 +97,7 @@ def sampled_law(plant: Plant, ignored: Array | None = None) -> LocalLaw | None:
 
 
 def lqr_law(plant: Plant) -> LinearLaw | None:
-    """The continuous-time law, with `A - discount / 2` for the discount, if time is continuous. None if there is none."""
+    """In continuous time, with `A - discount / 2` for the discount, unless time is discrete; or None."""
     if (problem := plant.problem).stepping == "discrete":
         return sampled_law(plant)
     size, identity = problem.model.size, np.eye(problem.model.size)
@@ -110,8 +110,10 @@ def lqr_law(plant: Plant) -> LinearLaw | None:
         if form is None:
             return None
         gain = np.linalg.solve(r, b.T @ form)
-        pull = q_slope - gain.T @ r_slope + form @ drift
-        slope = np.linalg.solve(problem.discount * identity - (a - b @ gain).T, pull) if pull.any() else pull
+        gradient = q_slope - gain.T @ r_slope + form @ drift
+        slope = (
+            np.linalg.solve(problem.discount * identity - (a - b @ gain).T, gradient) if gradient.any() else gradient
+        )
         offset = -np.linalg.solve(r, r_slope + b.T @ slope)
     except np.linalg.LinAlgError:
         return None

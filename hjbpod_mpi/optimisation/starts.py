@@ -13,7 +13,7 @@ from ..problem.problem import Problem
 from ..runtime.collective import on_each
 from ..runtime.rows import gather_rows, owned_rows
 from ..simulation.plant import Plant
-from ..simulation.steering import open_loop
+from ..simulation.policies import open_loop
 
 _VARIATION = 0.35  # of the start's distance from the target
 _DEAR, _LEAST_SHARE = 4.0, 0.05
@@ -42,9 +42,9 @@ def varied_starts(
     smoother = Plant(problem.replaced(stepping="implicit"), plant.comm) if problem.stepping == "accurate" else plant
 
     def drifted(start: Array) -> Array:
-        return deque(smoother.shortened(smoothing_steps).march(open_loop(problem.rest_control), start), 1)[0].arrivals[
-            -1
-        ]
+        return deque(smoother.shortened(smoothing_steps).march(open_loop(problem.rest_control), start), 1)[
+            0
+        ].next_states[-1]
 
     noises = random.standard_normal((len(scales), size))
     noises *= units

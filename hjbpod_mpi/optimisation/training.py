@@ -27,12 +27,12 @@ from ..runtime.memory import available_per_rank, ranks_on_this_node, readable_by
 from ..runtime.progress import Progress
 from ..runtime.rows import sandwich
 from ..settings import Settings
-from ..simulation.bundle import Bundle, joined, run_bundle
 from ..simulation.plant import Plant, Trajectory, too_large_to_repeat
-from ..simulation.steering import Steering, open_loop
+from ..simulation.policies import Policy, open_loop
+from ..simulation.rollouts import Rollouts, joined, roll_out
 from .basins import Basins, from_unrelated_guesses, guesses_are_cheap, is_in_another_basin, with_grown_optima
 from .family import Family
-from .guesses import MOST_ITERATIONS, TOLERANCE, bettered, optima_from, shared_runs, simple_steerings
+from .guesses import MOST_ITERATIONS, TOLERANCE, bettered, optima_from, shared_runs, simple_policies
 from .riccati import LocalLaw, sampled_law
 from .trajectories import Optima, optimise, tracking
 
@@ -57,7 +57,7 @@ class Training:
     family: Family
     surrogate: Surrogate
     local: LocalLaw | None
-    optima: Bundle
+    optima: Rollouts
     replayed: Trajectory
     mismatch: float
     given: Snapshots | None
@@ -96,7 +96,7 @@ class _Attempt:
     replayed: Trajectory | None = None
 
 
-def _following(surrogate: Surrogate, optima: Optima, index: int) -> Steering:
+def _following(surrogate: Surrogate, optima: Optima, index: int) -> Policy:
     runs = optima.runs
     return tracking(surrogate.problem, runs.states, runs.controls[:, index], optima.gains, index, surrogate.basis)
 
@@ -118,7 +118,7 @@ def _attempt(plant: Plant, surrogate: Surrogate, starts: Array, comm: Comm, prog
     if surrogate.is_whole:
         return _Attempt(surrogate, local, None, 0.0, [])
     if problem.model.is_linear and local is not None:  # any law that excites it will do, and this one is cheap
-        promised = comm.bcast(run_bundle(surrogate.plant, local.clipped(problem.controls), points).costs)
+        promised = comm.bcast(roll_out(surrogate.plant, local.clipped(problem.controls), points).costs)
         laws = [local.lifted(surrogate.basis).clipped(problem.controls)] * len(starts)
     else:
         optima = optima_from(surrogate.plant, local, points, comm, progress)
@@ -181,13 +181,13 @@ def _best_attempt(
 
 
 def _from_another_basin(
-    plant: Plant, attempt: _Attempt, known: Bundle, replayed: Trajectory, seed: int, comm: Comm
-) -> tuple[Bundle, Trajectory] | None:
+    plant: Plant, attempt: _Attempt, known: Rollouts, replayed: Trajectory, seed: int, comm: Comm
+) -> tuple[Rollouts, Trajectory] | None:
     """A better optimum than `known`, with the plant's run along it: far off, the surrogate may promise too much."""
     surrogate = attempt.surrogate
     if plant.problem.is_linear_quadratic:
         return None
-    law = simple_steerings(surrogate.plant, attempt.local)[-1]
+    law = simple_policies(surrogate.plant, attempt.local)[-1]
     other = from_unrelated_guesses(surrogate.plant, law, known.states[0], seed, comm=comm)
     if not is_in_another_basin(other.costs, known.costs)[0]:
         return None
@@ -220,7 +220,7 @@ def train(
     _require_room(plant.problem, len(starts), comm)
     with progress.stage("snapshots"):
         best = _best_attempt(plant, starts, settings, given, comm, progress)
-        surrogate, steerings = best.surrogate, simple_steerings(best.surrogate.plant, best.local)
+        surrogate, policies = best.surrogate, simple_policies(best.surrogate.plant, best.local)
         points = surrogate.project(starts)
         first = best.optima or optima_from(surrogate.plant, best.local, points[:_CHECKED_STARTS], comm, progress)
         if first.runs.costs[0] == np.inf:
@@ -234,15 +234,15 @@ def train(
         optima = joined([first.runs, rest.runs])
         basins = Basins()
         if surrogate.is_whole and guesses_are_cheap(surrogate.plant):
-            optima, basins = with_grown_optima(surrogate.plant, steerings[-1], optima, comm, progress)
+            optima, basins = with_grown_optima(surrogate.plant, policies[-1], optima, comm, progress)
             if optima.costs[0] < replayed.cost:
                 own = optima.trajectory(0, plant.problem.times)
                 replayed = replace(own, states=surrogate.lift(own.states))
         if other := _from_another_basin(plant, best, optima[:1], replayed, settings.seed, comm):
             optima[:1], replayed = other
 
-            def guessed(some: Array) -> Bundle:
-                return from_unrelated_guesses(surrogate.plant, steerings[-1], points[some], settings.seed)
+            def guessed(some: Array) -> Rollouts:
+                return from_unrelated_guesses(surrogate.plant, policies[-1], points[some], settings.seed)
 
             optima = bettered(surrogate.plant, optima, shared_runs(comm, guessed, len(points)), comm, progress)
     findings = best.mismatch, given, replace(basins, unrelated=other is not None), settings.scheme == "default"

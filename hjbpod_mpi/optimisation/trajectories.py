@@ -13,10 +13,10 @@ from ..problem.quadratic import Quadratic
 from ..reduction.basis import Basis
 from ..reduction.surrogate import Surrogate
 from ..runtime.stopping import stop_if_due
-from ..simulation.bundle import Bundle, joined, run_bundle
 from ..simulation.plant import Plant
-from ..simulation.steering import Affine, Steering
-from .directions import direction, empty_direction, guided_direction
+from ..simulation.policies import Affine, Policy
+from ..simulation.rollouts import Rollouts, joined, roll_out
+from .directions import direction, empty_direction, preconditioned_direction
 
 _LEAST_DAMPING, _SLIGHT_DAMPING, _FIRST_DAMPING, _MOST_DAMPING = 1e-9, 1e-3, 1e-2, 1e4
 _DAMPING_FACTOR = 100.0
@@ -33,7 +33,7 @@ class Optima:
     `promised` is the decrease of each cost that one more step is expected to bring. `models` are a `Direction`'s.
     """
 
-    runs: Bundle
+    runs: Rollouts
     gains: Array
     models: Array
     promised: Array
@@ -59,10 +59,10 @@ def tracking(
     gains: Array,
     chosen: Any = slice(None),
     basis: Basis | None = None,
-) -> Steering:
-    """The steering that follows the `chosen` runs of `problem`; `controls` are theirs alone.
+) -> Policy:
+    """The policy that follows the `chosen` runs of `problem`; `controls` are theirs alone.
 
-    With `basis`, the runs are in its coordinates, and the steering takes full states.
+    With `basis`, the runs are in its coordinates, and the policy takes full states.
     """
     chosen = np.atleast_1d(np.arange(states.shape[1])[chosen])
     held = controls.reshape(len(controls), -1, gains.shape[2])
@@ -76,7 +76,7 @@ class _Optimiser:
     """Each run has its own damping and line search, so its result does not depend on the others."""
 
     def __init__(
-        self, plant: Plant, runs: Bundle, surrogate: Surrogate | None, terminal: Quadratic | None, with_models: bool
+        self, plant: Plant, runs: Rollouts, surrogate: Surrogate | None, terminal: Quadratic | None, with_models: bool
     ) -> None:
         self._plant, self._surrogate, self._terminal, self.runs = plant, surrogate, terminal, runs.copy()
         size, count = (plant if surrogate is None else surrogate.plant).problem.model.size, len(runs)
@@ -93,7 +93,7 @@ class _Optimiser:
             if self._surrogate is None:
                 aimed = direction(self._plant, *arguments, bool(self.found.models.size))
             else:
-                aimed = guided_direction(self._plant, self._surrogate, *arguments)
+                aimed = preconditioned_direction(self._plant, self._surrogate, *arguments)
         self.found.put(chosen, aimed)
 
     def move(self, chosen: Array) -> Array:
@@ -108,11 +108,11 @@ class _Optimiser:
         each, lengths = np.repeat(chosen, tries), np.outer(shares[chosen], _SHRINK ** -np.arange(tries)).ravel()
         controls = runs.controls[:, each] + lengths[:, None] * found.changes[:, each]
         if surrogate is None:
-            steering = tracking(self._plant.problem, runs.states, controls, found.gains, each)
+            policy = tracking(self._plant.problem, runs.states, controls, found.gains, each)
         else:
             points = surrogate.project(runs.states)
-            steering = tracking(surrogate.problem, points, controls, found.gains, each, surrogate.basis)
-        trials = run_bundle(self._plant, steering, runs.states[0, each], self._terminal and self._final_costs)
+            policy = tracking(surrogate.problem, points, controls, found.gains, each, surrogate.basis)
+        trials = roll_out(self._plant, policy, runs.states[0, each], self._terminal and self._final_costs)
         pays = (trials.costs < runs.costs[each] - _ENOUGH * lengths * found.promised[each]) & (lengths > _SHORTEST)
         paying = pays.reshape(-1, tries).any(axis=1)
         taken = (pays.reshape(-1, tries).argmax(axis=1) + tries * np.arange(chosen.size))[paying]
@@ -127,7 +127,7 @@ class _Optimiser:
 
 def optimise(
     plant: Plant,
-    runs: Bundle,
+    runs: Rollouts,
     tolerance: float,
     max_iterations: int,
     surrogate: Surrogate | None = None,

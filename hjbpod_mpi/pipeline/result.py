@@ -43,9 +43,14 @@ class Result:
     def basis(self) -> Basis:
         return self.design.basis
 
+    @property
+    def closed_loop(self) -> Trajectory:
+        """`trajectory` as the solve holds it, whose pages may be let go again."""
+        return self.verdict.loops.noisy
+
     @cached_property
     def trajectory(self) -> Trajectory:
-        return for_users(self.verdict.loops.noisy)
+        return for_users(self.closed_loop)
 
     @cached_property
     def reduced_trajectory(self) -> Trajectory:
@@ -54,7 +59,7 @@ class Result:
     @property
     def cost(self) -> float:
         """Of the closed loop on the full model."""
-        return self.verdict.loops.noisy.cost
+        return self.closed_loop.cost
 
     @property
     def gap(self) -> float | None:

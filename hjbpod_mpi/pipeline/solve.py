@@ -24,7 +24,7 @@ from ..runtime.progress import Progress, progress_shown
 from ..runtime.stopping import OutOfTime
 from ..settings import Settings
 from ..simulation.plant import Trajectory, differenced_too_often, too_large_to_repeat
-from ..simulation.steering import feedback
+from ..simulation.policies import feedback
 from ..synthesis.closed_loops import on_surrogate
 from ..synthesis.grid.equation import Equation
 from ..synthesis.models import linearise, train_for_the_verdict
@@ -33,7 +33,7 @@ from ..synthesis.schemes import SCHEMES
 from ..synthesis.task import Design, Made, Task, as_if_loaded, handed_out
 from ..verdict.baselines import Baselines, compute_baselines
 from ..verdict.continuous import KEPT_LOSS, ContinuousCheck, check_continuous
-from ..verdict.judge import close_loops, judge, steering_of
+from ..verdict.judge import close_loops, judge, policy_of
 from .result import Result
 from .summary import summarise
 from .tasks import WrongTapes, make_task, on_accurate_steps, require_right_tapes, without_tapes
@@ -85,7 +85,7 @@ def _compared(
     optimal_for = (linearisation.model, family.starts) if linearisation and design.is_optimal else None
 
     def continuous(task: Task) -> ContinuousCheck:
-        return check_continuous(task, steering_of(task, design), run, surrogate, optimal_for)
+        return check_continuous(task, policy_of(task, design), run, surrogate, optimal_for)
 
     def baselines(task: Task) -> Baselines:
         known = [run, training.replayed if training else None]
@@ -109,9 +109,9 @@ def _observed(task: Task, made: Made, family: Family) -> Design:
         model = linearisation.model
     else:
         model = (training := training or train_for_the_verdict(task, family)).surrogate
-    law = model.steering(feedback(design.controller))
+    law = model.policy(feedback(design.controller))
     if training is not None and not model.is_whole:
-        law = on_surrogate(training, design.controller).steering
+        law = on_surrogate(training, design.controller).policy
     return with_observer(task, design, family, model, law)
 
 

@@ -1,8 +1,7 @@
 """The best controller so far, which is what an interrupted solve leaves."""
 
 import json
-import os
-import shutil
+from contextlib import suppress
 from pathlib import Path
 
 from .._types import Comm
@@ -31,25 +30,18 @@ class Unjudged:
         storage.save(self.folder / "controller", controller.parts, judged=False)
         (self.folder / "summary.json").write_text(json.dumps(_SUMMARY | {"law": controller.law.kind}, indent=2) + "\n")
 
-    def _is_ours(self) -> bool:
-        return self._comm.rank == 0 and self.folder is not None and self.folder.is_dir() and self.controller is not None
-
-    def move_up(self) -> Path | None:
-        """Into the result's own folder, unless an earlier result is there. Gives rank 0 the folder that holds it."""
-        if self.folder is None or not self._is_ours():
-            return None
-        names = [path.name for path in self.folder.iterdir()]
-        if any((self.folder.parent / name).exists() for name in names):
-            return self.folder
-        for name in names:
-            os.replace(self.folder / name, self.folder.parent / name)
-        self.folder.rmdir()
-        return self.folder.parent
+    @property
+    def is_on_disk(self) -> bool:
+        """For rank 0."""
+        return (
+            self._comm.rank == 0 and self.folder is not None and (self.folder / "controller" / storage.HEADER).exists()
+        )
 
     def discard(self) -> None:
-        if self.folder is not None and self._is_ours():
-            shutil.rmtree(self.folder / "controller", ignore_errors=True)
-            (self.folder / "summary.json").unlink(missing_ok=True)
-            for folder in (self.folder, self.folder.parent):
-                if not any(folder.iterdir()):
-                    folder.rmdir()
+        if self.folder is None or not self.is_on_disk:
+            return
+        with suppress(OSError):  # such as a folder that holds other files too
+            for name in (*(f"controller/{name}" for name in storage.FILES), "summary.json"):
+                (self.folder / name).unlink(missing_ok=True)
+            for folder in (self.folder / "controller", self.folder, self.folder.parent):
+                folder.rmdir()

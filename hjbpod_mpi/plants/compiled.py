@@ -57,38 +57,38 @@ class CompiledStepper(Stepper):
     def advance(self, states: Array, controls: Array, step: float) -> tuple[Array, Array]:
         if (native := self.native(step)) is None:
             return self._general.advance(states, controls, step)
-        arrivals, costs = native(states, controls)
+        next_states, costs = native(states, controls)
         if native.declines and np.isnan(costs.sum()):
             if states.ndim == 1:
                 return self._general.advance(states, controls, step)
             left = np.isnan(costs)
-            arrivals[:, left], costs[left] = self._general.advance(states[:, left], controls[:, left], step)
-        return arrivals, costs
+            next_states[:, left], costs[left] = self._general.advance(states[:, left], controls[:, left], step)
+        return next_states, costs
 
-    def linearise(self, states: Array, controls: Array, arrivals: Array, step: float) -> tuple[Array, Array]:
+    def linearise(self, states: Array, controls: Array, next_states: Array, step: float) -> tuple[Array, Array]:
         (size, count), native = states.shape, self.native(step)
         if native is None or size + 1 not in native.derives:
-            return self._general.linearise(states, controls, arrivals, step)
+            return self._general.linearise(states, controls, next_states, step)
         native(states, controls, derivatives := np.empty((count, size + 1, size + len(controls))))
         if not np.isfinite(derivatives.sum()):  # such as that of a square root at 0
             left = np.flatnonzero(~np.isfinite(derivatives.sum(axis=(1, 2))))
-            found = self._general.linearise(states[:, left], controls[:, left], arrivals[:, left], step)
+            found = self._general.linearise(states[:, left], controls[:, left], next_states[:, left], step)
             derivatives[left, :size], derivatives[left, size] = found
         return derivatives[:, :size], derivatives[:, size]
 
     def adjoint(
-        self, costate: Array, weight: float, state: Array, control: Array, arrival: Array, step: float
+        self, costate: Array, weight: float, state: Array, control: Array, next_state: Array, step: float
     ) -> tuple[Array, Array]:
         size, native, gradient = len(state), self.native(step), np.full(len(state) + len(control), np.nan)
         if native is not None and 1 in native.derives:
             gradient[:size], gradient[size] = costate, weight
             native(state, control, gradient[None, None])
         elif native is not None:
-            (motion,), (slope,) = self.linearise(state[:, None], control[:, None], arrival[:, None], step)
-            gradient = costate @ motion + weight * slope
+            (dynamics,), (slope,) = self.linearise(state[:, None], control[:, None], next_state[:, None], step)
+            gradient = costate @ dynamics + weight * slope
         if np.isfinite(gradient.sum()):
             return gradient[:size], gradient[size:]
-        return self._general.adjoint(costate, weight, state, control, arrival, step)
+        return self._general.adjoint(costate, weight, state, control, next_state, step)
 
     def curvature(self, step: float) -> tuple[Array, Array]:
         return self._general.curvature(step)

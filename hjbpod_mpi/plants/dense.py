@@ -77,8 +77,8 @@ def semi_implicit_step(problem: Problem, step: float) -> NativeStep | None:
         return None
     model = found.model
     right_side = np.hstack([times_mass(model, np.eye(model.size)), step * found.forcing])
-    motion = factorise(step_matrix(model, model.operator, step)).solve(right_side)
-    return found.native(dense_kernels.semi_implicit, [1], [step, problem.discount, found.constant_cost], motion.T)
+    dynamics = factorise(step_matrix(model, model.operator, step)).solve(right_side)
+    return found.native(dense_kernels.semi_implicit, [1], [step, problem.discount, found.constant_cost], dynamics.T)
 
 
 def exponential_steps(problem: Problem) -> Callable[[float, Precision], NativeStep] | None:

@@ -12,7 +12,7 @@ from ..runtime.compiled import address_of, allocating_helper, call, helper, rows
 from .native import integers, matrix, native_step, stack, vector
 
 # The places in the context, and in its array of `NUMBERS`
-TERMS, INNER, OFFSETS, STATE_WEIGHT, CONTROL_WEIGHT, TARGETS, NUMBERS, MOTION, FLOWS, FROZEN, NORM = range(11)
+TERMS, INNER, OFFSETS, STATE_WEIGHT, CONTROL_WEIGHT, TARGETS, NUMBERS, DYNAMICS, FLOWS, FROZEN, NORM = range(11)
 _STEP, _DISCOUNT, _CONSTANT, _STATE_ERROR, _COST_ERROR, _QUIET_STATE, _QUIET_COST, _IS_LENIENT = range(8)
 _MOST_SUBSTEPS, _BEND, _SPARE = 1024, 20.0, 8  # the last are entries that a program may write beyond its own
 
@@ -70,15 +70,19 @@ def _of_control(context: int, control: Array, gradient: Array) -> float:
 
 @native_step
 def semi_implicit(
-    context: int, count: int, states: int, controls: int, arrivals: int, costs: int, rows: int, derivatives: int
+    context: int, count: int, states: int, controls: int, next_states: int, costs: int, rows: int, derivatives: int
 ) -> None:
-    """A step is `[state, features] @ MOTION`. It gives one row of derivatives, or none."""
-    inner, motion, numbers = matrix(context, INNER), matrix(context, MOTION), vector(context, NUMBERS)
+    """A step is `[state, features] @ DYNAMICS`. It gives one row of derivatives, or none."""
+    inner, dynamics, numbers = matrix(context, INNER), matrix(context, DYNAMICS), vector(context, NUMBERS)
     size, points = inner.shape
-    inputs, first = len(motion) - size - points - 1, len(motion) - points
-    starts, held, ends = rows_at(states, count, size), rows_at(controls, count, inputs), rows_at(arrivals, count, size)
-    arguments, features = np.zeros(count * points + _SPARE), np.empty((count, len(motion)))
-    values, work = np.empty((2, points + _SPARE)), np.empty((4, 2 * len(motion)))
+    inputs, first = len(dynamics) - size - points - 1, len(dynamics) - points
+    starts, held, ends = (
+        rows_at(states, count, size),
+        rows_at(controls, count, inputs),
+        rows_at(next_states, count, size),
+    )
+    arguments, features = np.zeros(count * points + _SPARE), np.empty((count, len(dynamics)))
+    values, work = np.empty((2, points + _SPARE)), np.empty((4, 2 * len(dynamics)))
     if points:
         np.dot(starts, inner, arguments[: count * points].reshape(count, points))
     for run in range(count):
@@ -89,32 +93,32 @@ def semi_implicit(
             features[run, size + j] = held[run, j] if j < inputs else 1.0
         for p in range(points):
             features[run, first + p] = values[0, p]
-    np.dot(features, motion, ends)
+    np.dot(features, dynamics, ends)
     early = numbers[_STEP] / 2
     late = early * np.exp(-numbers[_DISCOUNT] * numbers[_STEP])
     for run in range(count):
         cost = early * _of_state(context, starts[run], work[0]) + late * _of_state(context, ends[run], work[1])
         rows_at(costs, 1, count)[0, run] = cost + (early + late) * _of_control(context, held[run], work[2])
     if rows:  # of a single run
-        seed, pulled = rows_at(derivatives, 1, size + inputs)[0], work[3, : len(motion)]
+        seed, cotangent = rows_at(derivatives, 1, size + inputs)[0], work[3, : len(dynamics)]
         weight = 2 * seed[size]
         for a in range(size):
             seed[a] += weight * late * work[1, a]
-        np.dot(motion, seed[:size], pulled)
+        np.dot(dynamics, seed[:size], cotangent)
         for p in range(points):
-            pulled[first + p] *= values[1, p]
+            cotangent[first + p] *= values[1, p]
         for a in range(size):
-            seed[a] = pulled[a] + weight * early * work[0, a]
+            seed[a] = cotangent[a] + weight * early * work[0, a]
             for p in range(points):
-                seed[a] += inner[a, p] * pulled[first + p]
+                seed[a] += inner[a, p] * cotangent[first + p]
         for j in range(inputs):
-            seed[size + j] = pulled[size + j] + weight * (early + late) * work[2, j]
+            seed[size + j] = cotangent[size + j] + weight * (early + late) * work[2, j]
 
 
 @helper
 def _forcing(context: int, state: Array, steady: Array, arguments: Array, values: Array, forcing: Array) -> None:
     """The rate, less the part that `FLOWS` take exactly. `steady` is what the control and the source give."""
-    motion, frozen = matrix(context, MOTION), vector(context, FROZEN)
+    dynamics, frozen = matrix(context, DYNAMICS), vector(context, FROZEN)
     arguments[:] = 0.0
     _add_product(state, matrix(context, INNER), arguments)
     _pointwise(context, arguments, values, False)
@@ -122,7 +126,7 @@ def _forcing(context: int, state: Array, steady: Array, arguments: Array, values
         values[0, p] -= frozen[p] * arguments[p]
     for a in range(len(state)):
         forcing[a] = steady[a]
-    _add_product(values[0], motion[len(motion) - len(frozen) :], forcing)
+    _add_product(values[0], dynamics[len(dynamics) - len(frozen) :], forcing)
 
 
 @helper
@@ -191,11 +195,11 @@ def _priced(
 
 @allocating_helper
 def _back_through(context: int, path: Array, places: Array, control: Array, seeds: Array) -> None:
-    """Turns rows of weights on (arrival, cost) into their derivatives, by the exponential midpoint rule on the same
+    """Turns rows of weights on (next state, cost) into their derivatives, by the exponential midpoint rule on the same
     substeps. `path` has the start, the middle and the end of each, and `places` its level, time and length."""
-    inner, motion, frozen = matrix(context, INNER), matrix(context, MOTION), vector(context, FROZEN)
+    inner, dynamics, frozen = matrix(context, INNER), matrix(context, DYNAMICS), vector(context, FROZEN)
     (size, points), inputs, flows = inner.shape, len(control), stack(context, FLOWS)
-    outer, costates, weights = motion[inputs + 1 :], seeds[:, :size].copy(), 2 * seeds[:, size]
+    outer, costates, weights = dynamics[inputs + 1 :], seeds[:, :size].copy(), 2 * seeds[:, size]
     arguments, values, half = np.zeros(points + _SPARE), np.empty((2, points + _SPARE)), np.empty(2 * (size + inputs))
     by_forcing, total, scaled = np.zeros_like(costates), 0.0, np.empty((points, size))
 
@@ -225,7 +229,7 @@ def _back_through(context: int, path: Array, places: Array, control: Array, seed
         by_forcing += early + late
         total += shares[0] + shares[1] + shares[2]
     _of_control(context, control, half)
-    by_control = by_forcing @ motion[:inputs].T
+    by_control = by_forcing @ dynamics[:inputs].T
     for row in range(len(seeds)):
         for a in range(size):
             seeds[row, a] = costates[row, a]
@@ -235,21 +239,25 @@ def _back_through(context: int, path: Array, places: Array, control: Array, seed
 
 @native_step
 def exponential(
-    context: int, count: int, states: int, controls: int, arrivals: int, costs: int, rows: int, derivatives: int
+    context: int, count: int, states: int, controls: int, next_states: int, costs: int, rows: int, derivatives: int
 ) -> None:
-    """Accurate steps, each halved until its errors are small. The rate is the features times `MOTION`, with the
+    """Accurate steps, each halved until its errors are small. The rate is the features times `DYNAMICS`, with the
     `FROZEN` slopes of the functions taken out. `FLOWS` has four matrices for each halving: the exponential of the
     linear part, `h phi_1`, `h phi_2` and `h (4 phi_3 - 2 phi_2)`."""
-    motion, numbers, (size, points) = matrix(context, MOTION), vector(context, NUMBERS), matrix(context, INNER).shape
-    inputs, deepest = len(motion) - points - 1, len(stack(context, FLOWS)) // 4 - 2
+    dynamics, numbers, (size, points) = (
+        matrix(context, DYNAMICS),
+        vector(context, NUMBERS),
+        matrix(context, INNER).shape,
+    )
+    inputs, deepest = len(dynamics) - points - 1, len(stack(context, FLOWS)) // 4 - 2
     arguments, values = np.zeros(points + _SPARE), np.empty((2, points + _SPARE))
     work, steady, spare = np.empty((8, size)), np.empty(size), np.empty(2 * (size + inputs))
     path, places = np.empty((_MOST_SUBSTEPS if rows else 0, 3, size)), np.empty((_MOST_SUBSTEPS if rows else 0, 3))
     for run in range(count):
         control, state, end = rows_at(controls, count, inputs)[run], rows_at(states, count, size)[run], work[3]
         for a in range(size):
-            work[0, a], steady[a] = state[a], motion[inputs, a]
-        _add_product(control, motion[:inputs], steady)
+            work[0, a], steady[a] = state[a], dynamics[inputs, a]
+        _add_product(control, dynamics[:inputs], steady)
         of_control, cost = _of_control(context, control, spare), 0.0
         level, done, taken, moved = 0, 0, 0, True  # `done` counts the shortest substeps
         while done < 1 << deepest and taken < _MOST_SUBSTEPS:
@@ -273,7 +281,7 @@ def exponential(
                 level -= 1
         lost = 0.0 if done == 1 << deepest else np.nan
         for a in range(size):
-            rows_at(arrivals, count, size)[run, a] = work[0, a] + lost
+            rows_at(next_states, count, size)[run, a] = work[0, a] + lost
         rows_at(costs, 1, count)[0, run] = cost + lost
         if rows:
             seeds = rows_at(derivatives + 8 * run * rows * (size + inputs), rows, size + inputs)

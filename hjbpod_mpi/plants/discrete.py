@@ -23,17 +23,17 @@ class Discrete(Stepper):
     def tape(self, step: float) -> Tape | None:
         return tape_of(lambda state, control: np.append(*self.advance(state, control, step)), self._problem)
 
-    def linearise(self, states: Array, controls: Array, arrivals: Array, step: float) -> tuple[Array, Array]:
+    def linearise(self, states: Array, controls: Array, next_states: Array, step: float) -> tuple[Array, Array]:
         moves = step * np.concatenate(self._model.column_jacobians(states, controls), axis=2)
         return moves + np.eye(len(states), moves.shape[2]), step * np.vstack(
             self._problem.cost.gradients(states, controls)
         ).T
 
     def adjoint(
-        self, costate: Array, weight: float, state: Array, control: Array, arrival: Array, step: float
+        self, costate: Array, weight: float, state: Array, control: Array, next_state: Array, step: float
     ) -> tuple[Array, Array]:
-        (motion,), (slope,) = self.linearise(state[:, None], control[:, None], arrival[:, None], step)
-        gradient = costate @ motion + weight * slope
+        (dynamics,), (slope,) = self.linearise(state[:, None], control[:, None], next_state[:, None], step)
+        gradient = costate @ dynamics + weight * slope
         return gradient[: len(state)], gradient[len(state) :]
 
     def curvature(self, step: float) -> tuple[Array, Array]:

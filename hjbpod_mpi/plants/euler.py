@@ -25,28 +25,28 @@ _TOGETHER_UP_TO = 64  # unknowns; Newton's method takes the columns of larger mo
 
 
 class _Euler(Stepper):
-    """The part of a stepper that deals with the cost. Subclasses give the arrival and its derivatives."""
+    """The part of a stepper that deals with the cost. Subclasses give the next state and its derivatives."""
 
     accuracy = 0.0
 
     def __init__(self, problem: Problem, layout: Layout | None) -> None:
         self._problem, self._layout = problem, layout
-        self._last: tuple[Array | None, Array] = None, np.zeros(())  # arrivals, and what they cost
+        self._last: tuple[Array | None, Array] = None, np.zeros(())  # next states, and what they cost
 
-    def _arrivals(self, states: Array, controls: Array, step: float) -> Array:
+    def _next_states(self, states: Array, controls: Array, step: float) -> Array:
         raise NotImplementedError
 
-    def _motions(self, states: Array, controls: Array, arrivals: Array, step: float) -> Array:
+    def _jacobians(self, states: Array, controls: Array, next_states: Array, step: float) -> Array:
         raise NotImplementedError
 
-    def _pull(self, costate: Array, state: Array, control: Array, arrival: Array, step: float) -> tuple[Array, Array]:
+    def _vjp(self, costate: Array, state: Array, control: Array, next_state: Array, step: float) -> tuple[Array, Array]:
         raise NotImplementedError
 
     def _weights(self, step: float) -> Array:
         return step / 2 * np.array([1, np.exp(-self._problem.discount * step)])
 
-    def _costs(self, states: Array, controls: Array, arrivals: Array, step: float) -> Array:
-        cost, (early, late), ends = self._problem.cost, self._weights(step), self._problem.wrapped(arrivals.T).T
+    def _costs(self, states: Array, controls: Array, next_states: Array, step: float) -> Array:
+        cost, (early, late), ends = self._problem.cost, self._weights(step), self._problem.wrapped(next_states.T).T
         if not isinstance(cost, QuadraticCost):
             return early * cost.evaluate(states, controls) + late * cost.evaluate(ends, controls)
         before = self._last[1] if states is self._last[0] else cost.of_state(states)  # a run prices each state once
@@ -54,23 +54,23 @@ class _Euler(Stepper):
         return early * before + late * self._last[1] + (early + late) * cost.of_control(controls)
 
     def advance(self, states: Array, controls: Array, step: float) -> tuple[Array, Array]:
-        arrivals = self._arrivals(states, controls, step)
-        return arrivals, self._costs(states, controls, arrivals, step)
+        next_states = self._next_states(states, controls, step)
+        return next_states, self._costs(states, controls, next_states, step)
 
     def adjoint(
-        self, costate: Array, weight: float, state: Array, control: Array, arrival: Array, step: float
+        self, costate: Array, weight: float, state: Array, control: Array, next_state: Array, step: float
     ) -> tuple[Array, Array]:
-        slopes = self._problem.cost.gradients(np.array([state, arrival]).T, np.array([control, control]).T)
+        slopes = self._problem.cost.gradients(np.array([state, next_state]).T, np.array([control, control]).T)
         in_states, in_controls = (weight * self._weights(step) * slope for slope in slopes)
-        by_state, by_control = self._pull(costate + in_states[:, 1], state, control, arrival, step)
+        by_state, by_control = self._vjp(costate + in_states[:, 1], state, control, next_state, step)
         return by_state + in_states[:, 0], by_control + in_controls.sum(axis=1)
 
-    def linearise(self, states: Array, controls: Array, arrivals: Array, step: float) -> tuple[Array, Array]:
-        motions, (early, late) = self._motions(states, controls, arrivals, step), self._weights(step)
-        wrapped = self._problem.wrapped(arrivals.T).T
+    def linearise(self, states: Array, controls: Array, next_states: Array, step: float) -> tuple[Array, Array]:
+        jacobians, (early, late) = self._jacobians(states, controls, next_states, step), self._weights(step)
+        wrapped = self._problem.wrapped(next_states.T).T
         before, after = (self._problem.cost.gradients(ends, controls) for ends in (states, wrapped))
         slopes = np.vstack([early * before[0], early * before[1] + late * after[1]]).T
-        return motions, slopes + late * (after[0].T[:, None] @ motions)[:, 0]
+        return jacobians, slopes + late * (after[0].T[:, None] @ jacobians)[:, 0]
 
     @cached_property
     def _running_cost(self) -> Array:
@@ -83,11 +83,11 @@ class _Euler(Stepper):
 
     def local_model(self, step: float) -> LocalModel:
         target, held = self._problem.target, self._problem.cost.control_target
-        arrival, (early, late) = self._arrivals(target, held, step), self._weights(step)
-        derivative = self._motions(target[:, None], held[:, None], arrival[:, None], step)[0]
-        motion = np.column_stack([derivative, arrival - target - derivative[:, len(target) :] @ held])
-        onward = np.vstack([motion, np.eye(motion.shape[1])[len(target) :]])
-        return LocalModel(motion, early * self._running_cost + late * onward.T @ self._running_cost @ onward)
+        next_state, (early, late) = self._next_states(target, held, step), self._weights(step)
+        derivative = self._jacobians(target[:, None], held[:, None], next_state[:, None], step)[0]
+        dynamics = np.column_stack([derivative, next_state - target - derivative[:, len(target) :] @ held])
+        onward = np.vstack([dynamics, np.eye(dynamics.shape[1])[len(target) :]])
+        return LocalModel(dynamics, early * self._running_cost + late * onward.T @ self._running_cost @ onward)
 
 
 class SemiImplicit(_Euler):
@@ -107,7 +107,7 @@ class SemiImplicit(_Euler):
         return self._solver
 
     def tape(self, step: float) -> Tape | None:
-        model, pricing = self._model, SemiImplicit(self._problem, self._model)  # so that this one keeps no symbols
+        model, fresh = self._model, SemiImplicit(self._problem, self._model)  # so that this one keeps no symbols
         if model.size > MOST_TRACED:
             return None
         inverse = self.solver_for(step).solve(np.eye(model.size))
@@ -115,18 +115,18 @@ class SemiImplicit(_Euler):
         def formula(state: Array, control: Array) -> Array:
             # The control comes last, so that all controls at a grid node share the rest.
             free = times_mass(model, state) + step * model.explicit_rate(state, np.zeros(model.inputs))
-            arrival = inverse @ free + (step * inverse @ model.input_at(state)) @ control
-            return np.append(arrival, pricing._costs(state, control, arrival, step))
+            next_state = inverse @ free + (step * inverse @ model.input_at(state)) @ control
+            return np.append(next_state, fresh._costs(state, control, next_state, step))
 
         return tape_of(formula, self._problem)
 
-    def _arrivals(self, states: Array, controls: Array, step: float) -> Array:
+    def _next_states(self, states: Array, controls: Array, step: float) -> Array:
         right_side = self._model.explicit_rate(states, controls)
         right_side *= step
         right_side += times_mass(self._model, states)
         return self.solver_for(step).solve(right_side)
 
-    def _motions(self, states: Array, controls: Array, arrivals: Array, step: float) -> Array:
+    def _jacobians(self, states: Array, controls: Array, next_states: Array, step: float) -> Array:
         model, size = self._model, self._model.size
         solver, terms = self.solver_for(step), [term for term in model.terms if isinstance(term, Pointwise)]
         points = sum(size if term.inner is None else term.inner.shape[0] for term in terms)
@@ -150,10 +150,10 @@ class SemiImplicit(_Euler):
             slopes = slopes.astype(factors.dtype)
         return (slopes.T @ factors).reshape(-1, size, size + model.inputs) + fixed
 
-    def _pull(self, costate: Array, state: Array, control: Array, arrival: Array, step: float) -> tuple[Array, Array]:
-        pulled = self.solver_for(step).solve(costate, transpose=True)
-        by_state, by_control = self._model.explicit_pull(step * pulled, state, control)
-        return by_state + times_mass(self._model, pulled, transpose=True), by_control
+    def _vjp(self, costate: Array, state: Array, control: Array, next_state: Array, step: float) -> tuple[Array, Array]:
+        cotangent = self.solver_for(step).solve(costate, transpose=True)
+        by_state, by_control = self._model.explicit_vjp(step * cotangent, state, control)
+        return by_state + times_mass(self._model, cotangent, transpose=True), by_control
 
 
 class Implicit(_Euler):
@@ -171,27 +171,27 @@ class Implicit(_Euler):
         by_state, by_control = self._model.jacobians(state, control)
         return factorise(step_matrix(self._model, by_state, step), self._layout), by_control
 
-    def _arrivals(self, states: Array, controls: Array, step: float) -> Array:
+    def _next_states(self, states: Array, controls: Array, step: float) -> Array:
         columns, held = states.reshape(len(states), -1), controls.reshape(len(controls), -1)
         if columns.shape[1] == 1 or len(states) > min(_TOGETHER_UP_TO, 4 * columns.shape[1]):
-            arrivals = np.array([self._advance_one(*pair, step) for pair in zip(columns.T, held.T, strict=True)]).T
+            next_states = np.array([self._advance_one(*pair, step) for pair in zip(columns.T, held.T, strict=True)]).T
         else:
-            arrivals = self._advance_columns(columns, held, step)
+            next_states = self._advance_columns(columns, held, step)
         if not self._model.is_linear and len(states) <= _TOGETHER_UP_TO:
-            arrivals[:, self._spurious(columns, held, arrivals, step)] = np.nan
-        return arrivals.reshape(states.shape)
+            next_states[:, self._spurious(columns, held, next_states, step)] = np.nan
+        return next_states.reshape(states.shape)
 
-    def _spurious(self, states: Array, controls: Array, arrivals: Array, step: float) -> Array:
+    def _spurious(self, states: Array, controls: Array, next_states: Array, step: float) -> Array:
         """Where a state runs away, the step's own root ends at a fold, and Newton may land on another.
 
         Such a root lies far off, and the model grows there by more than its own size in a step.
         """
-        far = np.flatnonzero(np.abs(arrivals - states).max(axis=0) > np.abs(states).max(axis=0))
+        far = np.flatnonzero(np.abs(next_states - states).max(axis=0) > np.abs(states).max(axis=0))
         if not far.size:
             return far
         model, target = self._model, self._problem.target[:, None]
         points = (
-            np.hstack([arrivals[:, far], target]),
+            np.hstack([next_states[:, far], target]),
             np.hstack([controls[:, far], self._problem.rest_control[:, None]]),
         )
         jacobians = np.nan_to_num(model.column_jacobians(*points)[0], posinf=0, neginf=0)
@@ -224,12 +224,12 @@ class Implicit(_Euler):
         return np.full_like(states, np.nan)
 
     def _advance_columns(self, states: Array, controls: Array, step: float) -> Array:
-        arrivals = states.copy()
+        next_states = states.copy()
         # Each column has its own scale, so that its result does not depend on the others.
         scales = np.abs([states, self._residual(states, states, controls, step)]).max(axis=(0, 1)) + 1e-100
         unsettled = np.arange(states.shape[1])
         for _ in range(_NEWTON_STEPS // 3):
-            guess, fixed = arrivals[:, unsettled], (states[:, unsettled], controls[:, unsettled])
+            guess, fixed = next_states[:, unsettled], (states[:, unsettled], controls[:, unsettled])
             nudge, size = 1e-7 * scales[unsettled], len(states)
             nudged = (guess[:, None] + nudge * np.eye(size, size + 1, 1)[:, :, None]).reshape(size, -1)
             if nudged.size <= _ONE_CALL_ENTRIES:
@@ -244,20 +244,20 @@ class Implicit(_Euler):
             for repeat in range(3):
                 update = np.einsum("kij,jk->ik", inverses, self._residual(guess, *fixed, step) if repeat else residual)
                 guess = guess - update
-            arrivals[:, unsettled] = guess
+            next_states[:, unsettled] = guess
             unsettled = unsettled[np.abs(update).max(axis=0) > 1e-6 * scales[unsettled]]
             if not unsettled.size:
                 break
-        arrivals[:, unsettled] = np.nan
-        return arrivals
+        next_states[:, unsettled] = np.nan
+        return next_states
 
-    def _motions(self, states: Array, controls: Array, arrivals: Array, step: float) -> Array:
+    def _jacobians(self, states: Array, controls: Array, next_states: Array, step: float) -> Array:
         model = self._model
-        by_state, by_control = model.column_jacobians(arrivals, controls)
+        by_state, by_control = model.column_jacobians(next_states, controls)
         mass = np.broadcast_to(dense(times_mass(model, np.eye(model.size))), by_state.shape)
         return np.linalg.solve(mass - step * by_state, np.concatenate([mass, step * by_control], axis=2))
 
-    def _pull(self, costate: Array, state: Array, control: Array, arrival: Array, step: float) -> tuple[Array, Array]:
-        solver, by_control = self._linearised(arrival, control, step)
-        pulled = solver.solve(costate, transpose=True)
-        return times_mass(self._model, pulled, transpose=True), step * (pulled @ by_control)
+    def _vjp(self, costate: Array, state: Array, control: Array, next_state: Array, step: float) -> tuple[Array, Array]:
+        solver, by_control = self._linearised(next_state, control, step)
+        cotangent = solver.solve(costate, transpose=True)
+        return times_mass(self._model, cotangent, transpose=True), step * (cotangent @ by_control)

@@ -16,15 +16,15 @@ _TAYLOR_TERMS = 11  # leaves less than 1e-15 at that norm
 _KEPT_ENTRIES = 50_000_000
 
 
-def discretise(motion: Array, cost: Array, discount: float, step: float) -> LocalModel:
-    """For `d' = motion @ z` and the running cost `z @ cost @ z`, where `z` is `d` followed by constants.
+def discretise(dynamics: Array, cost: Array, discount: float, step: float) -> LocalModel:
+    """For `d' = dynamics @ z` and the running cost `z @ cost @ z`, where `z` is `d` followed by constants.
 
     A short step is summed as a series and then doubled. One exponential of Van Loan's block matrix would hold
-    `exp(-motion)`, which overflows for stiff models.
+    `exp(-dynamics)`, which overflows for stiff models.
     """
-    size, width = motion.shape
-    generator = np.vstack([motion, np.zeros((width - size, width))])
-    square = np.abs(motion[:, :size])
+    size, width = dynamics.shape
+    generator = np.vstack([dynamics, np.zeros((width - size, width))])
+    square = np.abs(dynamics[:, :size])
     norm = step * (max(square.sum(axis=0).max(), square.sum(axis=1).max()) + discount)
     doublings = max(0, math.ceil(math.log2(norm / _SMALL_NORM))) if norm else 0
     short = step / 2**doublings
@@ -51,38 +51,38 @@ class Exact(Stepper):
 
     def __init__(self, problem: Problem) -> None:
         self._problem, self._target = problem, problem.target
-        self._motion = problem.linearised_rate()
+        self._dynamics = problem.linearised_rate()
         self._cost = problem.quadratic_cost()
         self._kept: dict[float, LocalModel] = {}
 
     def local_model(self, step: float) -> LocalModel:
         key = without_rounding(step)
         if key not in self._kept:
-            if not np.isfinite(self._motion).all():
+            if not np.isfinite(self._dynamics).all():
                 raise SimulationError("the model has no finite derivative at the target. Check it there.")
             if len(self._kept) * self._cost.size > _KEPT_ENTRIES:
                 self._kept.popitem()
             with np.errstate(all="ignore"):
-                self._kept[key] = discretise(self._motion, self._cost, self._problem.discount, step)
+                self._kept[key] = discretise(self._dynamics, self._cost, self._problem.discount, step)
         return self._kept[key]
 
     def _stacked(self, states: Array, controls: Array) -> Array:
         return np.concatenate([states - like(self._target, states), controls, np.ones_like(controls[:1])])
 
     def advance(self, states: Array, controls: Array, step: float) -> tuple[Array, Array]:
-        (motion, cost), points = self.local_model(step), self._stacked(states, controls)
-        return motion @ points + like(self._target, states), np.einsum("i...,i...->...", points, cost @ points)
+        (dynamics, cost), points = self.local_model(step), self._stacked(states, controls)
+        return dynamics @ points + like(self._target, states), np.einsum("i...,i...->...", points, cost @ points)
 
     def adjoint(
-        self, costate: Array, weight: float, state: Array, control: Array, arrival: Array, step: float
+        self, costate: Array, weight: float, state: Array, control: Array, next_state: Array, step: float
     ) -> tuple[Array, Array]:
-        motion, cost = self.local_model(step)
-        gradient = costate @ motion + 2 * weight * (cost @ self._stacked(state, control))
+        dynamics, cost = self.local_model(step)
+        gradient = costate @ dynamics + 2 * weight * (cost @ self._stacked(state, control))
         return gradient[: len(state)], gradient[len(state) : -1]
 
-    def linearise(self, states: Array, controls: Array, arrivals: Array, step: float) -> tuple[Array, Array]:
-        motion, cost = self.local_model(step)
-        return motion[None, :, :-1], 2 * self._stacked(states, controls).T @ cost[:, :-1]
+    def linearise(self, states: Array, controls: Array, next_states: Array, step: float) -> tuple[Array, Array]:
+        dynamics, cost = self.local_model(step)
+        return dynamics[None, :, :-1], 2 * self._stacked(states, controls).T @ cost[:, :-1]
 
     def curvature(self, step: float) -> tuple[Array, Array]:
         return 2 * self.local_model(step).cost[:-1, :-1], np.zeros((len(self._target),) * 2)

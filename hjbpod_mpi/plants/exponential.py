@@ -23,7 +23,7 @@ class Exponential:
         if model.is_linear:
             moved = phi.combine(step, [rate])
             return Substep(
-                states + moved, np.zeros_like(moved), lambda costate: self._pull(costate, [states], controls, step)
+                states + moved, np.zeros_like(moved), lambda costate: self._vjp(costate, [states], controls, step)
             )
 
         def defect(moved: Array) -> Array:
@@ -35,21 +35,21 @@ class Exponential:
         predicted = phi.combine(step, [rate + 2 * early])
         late = defect(predicted)
         errors = phi.combine(step, [None, 4 * early - 2 * late, 4 * late - 8 * early])
-        arrivals = states + phi.combine(step, [rate, late]) + errors
+        next_states = states + phi.combine(step, [rate, late]) + errors
         points = [states, states + halfway, states + predicted]
-        return Substep(arrivals, errors, lambda costate: self._pull(costate, points, controls, step))
+        return Substep(next_states, errors, lambda costate: self._vjp(costate, points, controls, step))
 
-    def _pull(self, costate: Array, points: list[Array], controls: Array, step: float) -> tuple[Array, Array]:
+    def _vjp(self, costate: Array, points: list[Array], controls: Array, step: float) -> tuple[Array, Array]:
         by_rate, *weighed = self._phi.transposed(step, costate, len(points))
         by_state, by_control = costate, np.zeros(len(controls))
         if weighed:
             by_defect = 4 * weighed[1] - weighed[0]
             for point, length in ((points[2], step), (points[1], step / 2)):
-                through_state, through_control = self._model.pull(by_defect, point[:, 0], controls[:, 0])
+                through_state, through_control = self._model.vjp(by_defect, point[:, 0], controls[:, 0])
                 by_move = self._phi.transposed(length, through_state - self._transposed @ by_defect, 1)[0]
                 by_state, by_control = by_state + through_state, by_control + through_control
                 by_rate, by_defect = by_rate + by_move - by_defect, 4 * weighed[0] - 8 * weighed[1] + 2 * by_move
-        through_state, through_control = self._model.pull(by_rate, points[0][:, 0], controls[:, 0])
+        through_state, through_control = self._model.vjp(by_rate, points[0][:, 0], controls[:, 0])
         return by_state + through_state, by_control + through_control
 
     def damped(self, errors: Array, step: float) -> Array:

@@ -146,10 +146,10 @@ def _load(states: Array, controls: Array, z: Array, inputs: Array) -> None:
 
 
 @helper
-def _store(z: Array, i: int, run: int, arrivals: Array, costs: Array, derivatives: Array) -> None:
-    size = arrivals.shape[1]
+def _store(z: Array, i: int, run: int, next_states: Array, costs: Array, derivatives: Array) -> None:
+    size = next_states.shape[1]
     for a in range(size):
-        arrivals[run, a] = z[a, i]
+        next_states[run, a] = z[a, i]
     costs[0, run], width = z[size, i], len(z) // (size + 1) - 1
     for b in range(width):
         for a in range(size + 1):
@@ -167,14 +167,14 @@ def _workspace(context: int, count: int, rows: int) -> tuple[Array, Array, Array
 
 @native_step
 def explicit_map(
-    context: int, count: int, states: int, controls: int, arrivals: int, costs: int, rows: int, derivatives: int
+    context: int, count: int, states: int, controls: int, next_states: int, costs: int, rows: int, derivatives: int
 ) -> None:
-    """The program gives the arrival and the step's cost."""
+    """The program gives the next state and the step's cost."""
     z, inputs, outputs = _workspace(context, count, rows)
     size, held, batch = integers(context, SIZES)[0, _STATES], integers(context, SIZES)[0, _INPUTS], z.shape[1]
     ends, ones = np.empty_like(z), np.ones(batch)
     results = (
-        rows_at(arrivals, count, size),
+        rows_at(next_states, count, size),
         rows_at(costs, 1, count),
         rows_at(derivatives, count, rows * (size + held)),
     )
@@ -232,7 +232,7 @@ def _is_spurious(z: Array, guess: Array, i: int, factors: Array, pivots: Array) 
 
 @native_step
 def backward_euler(
-    context: int, count: int, states: int, controls: int, arrivals: int, costs: int, rows: int, derivatives: int
+    context: int, count: int, states: int, controls: int, next_states: int, costs: int, rows: int, derivatives: int
 ) -> None:
     """The program gives the rate and the running cost, which is summed by the trapezoidal rule."""
     z, inputs, outputs = _workspace(context, count, rows)
@@ -242,7 +242,7 @@ def backward_euler(
     lengths, settled = np.full(batch, numbers[_STEP]), np.empty(batch, np.bool_)
     factors, pivots = np.empty((batch, height, height)), np.empty((batch, height), np.int64)
     results = (
-        rows_at(arrivals, count, size),
+        rows_at(next_states, count, size),
         rows_at(costs, 1, count),
         rows_at(derivatives, count, rows * (size + held)),
     )
@@ -362,7 +362,7 @@ def _judge(context: int, stiff: bool, z: Array, ends: Array, errors: Array, cloc
 
 @native_step
 def adaptive(
-    context: int, count: int, states: int, controls: int, arrivals: int, costs: int, rows: int, derivatives: int
+    context: int, count: int, states: int, controls: int, next_states: int, costs: int, rows: int, derivatives: int
 ) -> None:
     """The program gives the rate and the discounted running cost. Each run has its own substeps: explicit ones, and
     linearly implicit ones from where it proves stiff. The derivatives are those of these very substeps."""
@@ -373,7 +373,7 @@ def adaptive(
     ends, errors, clock = np.zeros_like(z), np.zeros((height, batch)), np.zeros((5, batch))
     factors, pivots = np.empty((batch, height, height)), np.empty((batch, height), np.int64)
     results = (
-        rows_at(arrivals, count, size),
+        rows_at(next_states, count, size),
         rows_at(costs, 1, count),
         rows_at(derivatives, count, rows * (size + held)),
     )

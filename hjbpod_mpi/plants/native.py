@@ -1,9 +1,9 @@
 """A time step as a C function, so that one compiled rollout serves every kind of plant.
 
-Its arguments are integers: `(context, count, states, controls, arrivals, costs, rows, derivatives)`. The arrays are
+Its arguments are integers: `(context, count, states, controls, next_states, costs, rows, derivatives)`. The arrays are
 addresses, and have one of `count` runs a row. `context` is a table with the address and the shape of each array that
 the function needs. Unless `rows` is 0, it fills that many rows of derivatives in (state, control) for each run: those
-of the arrival and of the cost, or, if it is 1, that of the combination of them whose weights it finds there.
+of the next state and of the cost, or, if it is 1, that of the combination of them whose weights it finds there.
 """
 
 from collections.abc import Sequence
@@ -25,9 +25,9 @@ integers = array_in_table(int64[:, ::1])
 
 @kernel("void(i8, i8, f8[:, ::1], f8[:, ::1], f8[:, ::1], f8[::1], f8[:, :, ::1])")
 def _take(
-    function: int, context: int, states: Array, controls: Array, arrivals: Array, costs: Array, derivatives: Array
+    function: int, context: int, states: Array, controls: Array, next_states: Array, costs: Array, derivatives: Array
 ) -> None:
-    arrays = address_of(states), address_of(controls), address_of(arrivals), address_of(costs)
+    arrays = address_of(states), address_of(controls), address_of(next_states), address_of(costs)
     call(function, (context, len(states)) + arrays + (derivatives.shape[1], address_of(derivatives)))
 
 
@@ -56,13 +56,13 @@ class NativeStep:
             program.raise_if_failed()
 
     def __call__(self, states: Array, controls: Array, derivatives: Array | None = None) -> tuple[Array, Array]:
-        """Arrivals and costs, for one state or for columns."""
+        """Next states and costs, for one state or for columns."""
         rows = np.array(states.T, float, order="C", ndmin=2)
-        arrivals, costs = np.empty_like(rows), np.empty(len(rows))
+        next_states, costs = np.empty_like(rows), np.empty(len(rows))
         held = np.array(controls.T, float, order="C", ndmin=2)
-        _take(*self.addresses, rows, held, arrivals, costs, _NO_DERIVATIVES if derivatives is None else derivatives)
+        _take(*self.addresses, rows, held, next_states, costs, _NO_DERIVATIVES if derivatives is None else derivatives)
         self.raise_if_failed()
-        return (arrivals[0], costs[0]) if states.ndim == 1 else (arrivals.T, costs)
+        return (next_states[0], costs[0]) if states.ndim == 1 else (next_states.T, costs)
 
 
 _NO_DERIVATIVES = np.empty((0, 0, 0))

@@ -39,11 +39,11 @@ _FEWEST_KEPT, _MOST_KEPT = 4, 64
 
 
 class Substep(NamedTuple):
-    """`pull` maps a gradient in the arrival to those in state and control; for a single column."""
+    """`vjp` maps a gradient in the next state to those in state and control; for a single column."""
 
-    arrivals: Array
+    next_states: Array
     errors: Array
-    pull: Callable[[Array], tuple[Array, Array]]
+    vjp: Callable[[Array], tuple[Array, Array]]
 
 
 class _EachColumn:
@@ -90,16 +90,18 @@ class Rosenbrock:
             stages[i] = solver.solve(_DIAGONAL * step * model.rate(points[i], controls) + times_mass(model, carried))
         moved, errors = (_ENDS @ flat).reshape(2, *states.shape)
 
-        def pull(costate: Array) -> tuple[Array, Array]:
+        def vjp(costate: Array) -> tuple[Array, Array]:
             by_stage, by_state, by_control = np.outer(_ENDS[0], costate), costate, np.zeros(len(controls))
             for i in (3, 2, 1, 0):
-                pulled = solver.solve(by_stage[i], transpose=True)
-                through_state, through_control = model.pull(_DIAGONAL * step * pulled, points[i][:, 0], controls[:, 0])
-                by_stage[:i] += _COMBINATIONS[i, :, :i].T @ [through_state, times_mass(model, pulled, True)]
+                cotangent = solver.solve(by_stage[i], transpose=True)
+                through_state, through_control = model.vjp(
+                    _DIAGONAL * step * cotangent, points[i][:, 0], controls[:, 0]
+                )
+                by_stage[:i] += _COMBINATIONS[i, :, :i].T @ [through_state, times_mass(model, cotangent, True)]
                 by_state, by_control = by_state + through_state, by_control + through_control
             return by_state, by_control
 
-        return Substep(states + moved, errors, pull)
+        return Substep(states + moved, errors, vjp)
 
     def damped(self, errors: Array, step: float) -> Array:
         """The embedded method is not L-stable, so it overstates the error of components that have died out."""

@@ -21,10 +21,10 @@ if TYPE_CHECKING:
 
 
 class LocalModel(NamedTuple):
-    """A step linearised at the target. With `z = (y - target, u, 1)`, it ends at `target + motion @ z` and costs
+    """A step linearised at the target. With `z = (y - target, u, 1)`, it ends at `target + dynamics @ z` and costs
     `z @ cost @ z`."""
 
-    motion: Array
+    dynamics: Array
     cost: Array
 
 
@@ -36,12 +36,12 @@ class Stepper(Protocol):
     # Every plant:
 
     def advance(self, states: Array, controls: Array, step: float) -> tuple[Array, Array]:
-        """The arrivals and the costs, for one state or for columns. A step that fails gives NaN or infinity."""
+        """The next states and the costs, for one state or for columns. A step that fails gives NaN or infinity."""
 
     def adjoint(
-        self, costate: Array, weight: float, state: Array, control: Array, arrival: Array, step: float
+        self, costate: Array, weight: float, state: Array, control: Array, next_state: Array, step: float
     ) -> tuple[Array, Array]:
-        """The gradient of `costate @ arrival + weight * cost` in state and control."""
+        """The gradient of `costate @ next_state + weight * cost` in state and control."""
 
     def rough(self) -> "Stepper":
         """For runs that only explore: it may let ripples die that would take many substeps to follow."""
@@ -49,14 +49,14 @@ class Stepper(Protocol):
 
     # Plants that are small enough for dense matrices:
 
-    def linearise(self, states: Array, controls: Array, arrivals: Array, step: float) -> tuple[Array, Array]:
-        """For each column, the derivatives of the arrival and of the cost in (state, control).
+    def linearise(self, states: Array, controls: Array, next_states: Array, step: float) -> tuple[Array, Array]:
+        """For each column, the derivatives of the next state and of the cost in (state, control).
 
-        A single derivative of the arrival stands for all columns.
+        A single derivative of the next state stands for all columns.
         """
 
     def curvature(self, step: float) -> tuple[Array, Array]:
-        """Second derivatives of the cost at the target: in (state, control), and further ones in the arrival."""
+        """Second derivatives of the cost at the target: in (state, control), and further ones in the next state."""
 
     def local_model(self, step: float) -> LocalModel: ...
 
@@ -67,7 +67,7 @@ class Stepper(Protocol):
         return None
 
     def tape(self, step: float) -> Tape | None:
-        """`advance` as a formula, from (state, control) to (arrival, cost), if it needs no iteration."""
+        """`advance` as a formula, from (state, control) to (next state, cost), if it needs no iteration."""
         return None
 
 

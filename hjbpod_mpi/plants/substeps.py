@@ -87,10 +87,10 @@ class Substepping(Stepper):
     def _pair(
         self, method: Method, states: Array, controls: Array, since: float, length: float, step: _Step
     ) -> tuple[Array, Array, Array]:
-        """Two substeps and Simpson's rule over them: arrivals, costs, and for each group whether they will do."""
+        """Two substeps and Simpson's rule over them: next states, costs, and for each group whether they will do."""
         first = method(states, controls, length / 2)
-        second = method(first.arrivals, controls, length / 2)
-        nodes = np.concatenate([states, first.arrivals, second.arrivals], axis=1)
+        second = method(first.next_states, controls, length / 2)
+        nodes = np.concatenate([states, first.next_states, second.next_states], axis=1)
         running = self._problem.cost.evaluate(nodes, np.concatenate([controls] * 3, axis=1)).reshape(3, -1)
         discounts = length / 6 * np.exp(-self._problem.discount * (since + length * np.array([0, 0.5, 1])))
         costs, difference = (discounts * [[1, 4, 1], [0.5, -1, 0.5]]) @ running
@@ -104,20 +104,20 @@ class Substepping(Stepper):
         good = (errors <= self._precision.state * (sizes + self._quiet_state)) & np.isfinite(sizes)
         good &= np.abs(difference[leaders]) <= self._precision.cost * allowed[leaders]
         # Three costs may lie on a line by chance; three states that bend this much show it.
-        bends = self._norms((states - 2 * first.arrivals + second.arrivals)[:, leaders])
+        bends = self._norms((states - 2 * first.next_states + second.next_states)[:, leaders])
         good &= bends <= _BEND * self._precision.cost * (sizes + self._quiet_state) * (step.length / length) ** 0.5
         if step.record is not None and good[0]:
             step.record.append((first, second, nodes, discounts * [1, 4, 1]))
         step.pairs += 1
-        return second.arrivals, costs, good
+        return second.next_states, costs, good
 
     def _integrate(
         self, method: Method, states: Array, controls: Array, since: float, depth: int, step: _Step
     ) -> tuple[Array, Array]:
         length = step.length / 2**depth
-        arrivals, costs, good = self._pair(method, states, controls, since, length, step)
+        next_states, costs, good = self._pair(method, states, controls, since, length, step)
         if good.all():
-            return arrivals, costs
+            return next_states, costs
         leaders = np.ascontiguousarray(states[:, :: step.group])
         failing = np.flatnonzero(~good & np.isfinite(leaders).all(axis=0))
 
@@ -127,12 +127,12 @@ class Substepping(Stepper):
         if depth >= self._precision.halvings or step.pairs > _MOST_PAIRS:
             if not self._precision.lenient:  # a finite state that no substep can follow is running away
                 lost = columns_of(failing)
-                arrivals[:, lost] = np.where(
+                next_states[:, lost] = np.where(
                     np.isnan(self._problem.model.rate(states, controls)[:, lost]), np.nan, np.inf
                 )
-            return arrivals, costs
+            return next_states, costs
         if not failing.size:
-            return arrivals, costs
+            return next_states, costs
         method = method.for_groups(failing)
         parts: Sequence[tuple[Array, Method]] = [(np.arange(len(failing)), method)]
         if depth % _REFRESH_EVERY == 1:
@@ -143,8 +143,8 @@ class Substepping(Stepper):
                 held = controls[:, some]
                 middle, early = self._integrate(chosen, states[:, some], held, since, depth + 1, step)
                 ends, late = self._integrate(chosen, middle, held, since + length / 2, depth + 1, step)
-                arrivals[:, some], costs[some] = np.where(np.isinf(middle), middle, ends), early + late
-        return arrivals, costs
+                next_states[:, some], costs[some] = np.where(np.isinf(middle), middle, ends), early + late
+        return next_states, costs
 
     def advance(self, states: Array, controls: Array, step: float) -> tuple[Array, Array]:
         columns = states.reshape(len(states), -1), controls.reshape(len(controls), -1)
@@ -152,10 +152,10 @@ class Substepping(Stepper):
             [] if states.size == len(states) <= _RECORDED_ENTRIES / len(self._problem.times) else None
         )
         given = columns if record is None else (columns[0].copy(), columns[1].copy())
-        arrivals, costs = self._integrate(self._method, *given, 0.0, 0, _Step(step, record=record))
+        next_states, costs = self._integrate(self._method, *given, 0.0, 0, _Step(step, record=record))
         if record:
             self._keep((states.tobytes(), controls.tobytes(), step), record)
-        return arrivals.reshape(states.shape), costs.reshape(states.shape[1:])
+        return next_states.reshape(states.shape), costs.reshape(states.shape[1:])
 
     def _keep(self, key: tuple[bytes, bytes, float], record: _Record) -> None:
         self._recorded_pairs += len(record) - len(self._records.pop(key, ()))
@@ -164,7 +164,7 @@ class Substepping(Stepper):
             self._recorded_pairs -= len(self._records.pop(next(iter(self._records))))
 
     def adjoint(
-        self, costate: Array, weight: float, state: Array, control: Array, arrival: Array, step: float
+        self, costate: Array, weight: float, state: Array, control: Array, next_state: Array, step: float
     ) -> tuple[Array, Array]:
         record, by_control = self._records.get((state.tobytes(), control.tobytes(), step), []), np.zeros(len(control))
         if not record:
@@ -172,12 +172,12 @@ class Substepping(Stepper):
         for first, second, nodes, weights in reversed(record):
             slopes = self._problem.cost.gradients(nodes, np.repeat(control[:, None], 3, axis=1))
             in_states, in_controls = (weight * weights * slope for slope in slopes)
-            costate, late = second.pull(costate + in_states[:, 2])
-            costate, early = first.pull(costate + in_states[:, 1])
+            costate, late = second.vjp(costate + in_states[:, 2])
+            costate, early = first.vjp(costate + in_states[:, 1])
             costate, by_control = costate + in_states[:, 0], by_control + early + late + in_controls.sum(axis=1)
         return costate, by_control
 
-    def linearise(self, states: Array, controls: Array, arrivals: Array, step: float) -> tuple[Array, Array]:
+    def linearise(self, states: Array, controls: Array, next_states: Array, step: float) -> tuple[Array, Array]:
         """By differences, with every nudged column taking the substeps of the one that it is compared with."""
         size, points = len(states), np.vstack([states, controls])
         width, count = points.shape

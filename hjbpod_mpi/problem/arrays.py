@@ -164,20 +164,18 @@ def _converges_as_if_definite(matrix: Matrix) -> bool:
     return False
 
 
-def is_plainly_definite(matrix: Matrix) -> bool:
-    """Whether a sparse symmetric matrix can be seen to be so without its factors."""
+def definite_without_factors(matrix: Matrix) -> bool | None:
+    """Whether a sparse symmetric matrix is; None if only its factors can tell."""
     if not (diagonal := matrix.diagonal()).min() > 0:
         return False
     is_dominant = bool(np.all(2 * diagonal > abs(matrix).sum(axis=1) * (1 + 1e-12)))
-    return is_dominant or (matrix.shape[0] >= LARGE and _converges_as_if_definite(matrix))
+    return is_dominant or (matrix.shape[0] >= LARGE and _converges_as_if_definite(matrix)) or None
 
 
 def is_definite(matrix: Matrix) -> bool:
     """Of a symmetric matrix."""
-    if not (matrix := sparse.csr_array(matrix)).diagonal().min() > 0:
-        return False
-    if is_plainly_definite(matrix):
-        return True
+    if (plainly := definite_without_factors(matrix := sparse.csr_array(matrix))) is not None:
+        return plainly
     options = {"permc_spec": "MMD_AT_PLUS_A", "diag_pivot_thresh": 0, "options": {"SymmetricMode": True}}
     try:
         # Without pivoting, the pivots are all positive exactly when the matrix is definite.

@@ -1,5 +1,6 @@
 """The size of a sparse matrix's factors, and the refusal of those that would not fit."""
 
+import zlib
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from .._types import Matrix
 from ..errors import InputError
 
 LARGE = 10_000  # rows, from which factors are avoided if they can be, and sized up if not
+_known: dict[tuple[int, int], float] = {}
 
 
 def graph_of(matrix: Matrix) -> Matrix:
@@ -25,7 +27,16 @@ def in_the_largest_piece(graph: Matrix) -> int:
 
 
 def factor_bytes(matrix: Matrix) -> float:
-    """An estimate from the width of the matrix's graph: for a band, or for nested dissection of a mesh."""
+    """An estimate. It is kept for the last pattern, which all the step matrices of a model share."""
+    matrix = matrix if sparse.issparse(matrix) and matrix.format in ("csr", "csc") else sparse.csr_array(matrix)
+    if (pattern := (zlib.crc32(matrix.indptr), zlib.crc32(matrix.indices))) not in _known:
+        _known.clear()
+        _known[pattern] = _from_the_width(matrix)
+    return _known[pattern]
+
+
+def _from_the_width(matrix: Matrix) -> float:
+    """Of the matrix's graph: for a band, or for nested dissection of a mesh."""
     graph, size = graph_of(matrix), matrix.shape[0]
     levels = dijkstra(graph, indices=in_the_largest_piece(graph), unweighted=True)
     width = np.bincount(levels[np.isfinite(levels)].astype(np.int64)).max()

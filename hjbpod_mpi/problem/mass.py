@@ -6,7 +6,7 @@ from scipy.sparse.csgraph import min_weight_full_bipartite_matching, structural_
 
 from .._types import Array, Matrix
 from ..errors import InputError
-from .arrays import is_definite, is_plainly_definite, is_symmetric
+from .arrays import definite_without_factors, is_definite, is_symmetric
 from .factors import LARGE, whole_factors
 
 _LEAST_PIVOT = 1e-12
@@ -32,7 +32,7 @@ def _is_definite_but_for_lone_rows(matrix: Matrix) -> bool:
     """A row that holds only its diagonal, as for a Dirichlet condition, leaves the determinant to the others."""
     is_lone = ((matrix != 0).sum(axis=1) == 1) & (matrix.diagonal() != 0)
     others = matrix[~is_lone][:, ~is_lone]
-    return not others.shape[0] or (is_symmetric(others) and is_plainly_definite(others))
+    return not others.shape[0] or (is_symmetric(others) and bool(definite_without_factors(others)))
 
 
 def is_invertible(matrix: Matrix) -> bool:

@@ -173,14 +173,14 @@ class Model:
         explicit = self.explicit_jacobians(states, controls)
         return explicit[:, :, : self.size] + dense(self.operator), explicit[:, :, self.size :]
 
-    def explicit_pull(self, costate: Array, state: Array, control: Array) -> tuple[Array, Array]:
-        parts = [term.pull(costate, state) for term in self.terms]
+    def explicit_vjp(self, costate: Array, state: Array, control: Array) -> tuple[Array, Array]:
+        parts = [term.vjp(costate, state) for term in self.terms]
         parts += [control[index] * (costate @ matrix) for index, matrix in self.couplings.items()]
         return sum(parts, np.zeros(self.size)), costate @ self.input_at(state)
 
-    def pull(self, costate: Array, state: Array, control: Array) -> tuple[Array, Array]:
+    def vjp(self, costate: Array, state: Array, control: Array) -> tuple[Array, Array]:
         """`costate` times each of `jacobians`, without forming them."""
-        by_state, by_control = self.explicit_pull(costate, state, control)
+        by_state, by_control = self.explicit_vjp(costate, state, control)
         return by_state + self._transposed @ costate, by_control
 
     @cached_property
@@ -243,7 +243,7 @@ class FunctionModel:
         pairs = [self.jacobians(*pair) for pair in zip(states.T, controls.T, strict=True)]
         return np.array([dense(pair[0]) for pair in pairs]), np.array([pair[1] for pair in pairs])
 
-    def pull(self, costate: Array, state: Array, control: Array) -> tuple[Array, Array]:
+    def vjp(self, costate: Array, state: Array, control: Array) -> tuple[Array, Array]:
         by_state, by_control = self.jacobians(state, control)
         return costate @ by_state, costate @ by_control
 

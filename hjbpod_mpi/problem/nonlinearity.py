@@ -30,7 +30,7 @@ class ExpandedTerm(Protocol):
     def column_jacobians(self, states: Array) -> Array:
         """A dense Jacobian for each column."""
 
-    def pull(self, costate: Array, state: Array) -> Array:
+    def vjp(self, costate: Array, state: Array) -> Array:
         """`costate @ jacobian(state)`."""
 
     def monomials(self) -> list[tuple[tuple[int, ...], Array]]:
@@ -146,9 +146,9 @@ class Pointwise:
             return scaled
         return (scaled.reshape(-1, slopes.shape[1]) @ self.inner).reshape(len(slopes), -1, len(states))
 
-    def pull(self, costate: Array, state: Array) -> Array:
-        pulled = self.slopes(state) * (costate if self.outer is None else costate @ self.outer)
-        return pulled if self.inner is None else pulled @ self.inner
+    def vjp(self, costate: Array, state: Array) -> Array:
+        cotangent = self.slopes(state) * (costate if self.outer is None else costate @ self.outer)
+        return cotangent if self.inner is None else cotangent @ self.inner
 
     def jacobian(self, state: Array) -> Matrix:
         slopes = self.slopes(state)

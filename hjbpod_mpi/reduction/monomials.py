@@ -52,5 +52,5 @@ class Monomials:
     def column_jacobians(self, states: Array) -> Array:
         return np.array([self.jacobian(state) for state in states.T])
 
-    def pull(self, costate: Array, state: Array) -> Array:
+    def vjp(self, costate: Array, state: Array) -> Array:
         return costate @ self.jacobian(state)

@@ -15,7 +15,7 @@ from ..runtime.collective import collective, on_each
 from ..runtime.memory import available_per_rank, readable_bytes
 from ..runtime.rows import owned_rows
 from ..simulation.plant import Plant, as_law
-from ..simulation.steering import Steering, open_loop
+from ..simulation.policies import Policy, open_loop
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,7 +79,7 @@ def random_controls(problem: Problem, random: np.random.Generator) -> Array:
 
 
 def record_rows(
-    plant: Plant, law: Steering, start: Array, kept: Array, rows: slice, reach: Array | float | None = None
+    plant: Plant, law: Policy, start: Array, kept: Array, rows: slice, reach: Array | float | None = None
 ) -> Array:
     """These rows of the states at the step numbers `kept`, one state a column.
 
@@ -87,10 +87,12 @@ def record_rows(
     """
     columns = [start[None, rows].copy()]
     try:
-        for first, _, arrivals, _, _ in plant.march(law, start):
-            strayed = np.zeros(1, bool) if reach is None else np.any(np.abs(arrivals - plant.problem.target) > reach, 1)
-            good = strayed.argmax() if strayed.any() else len(arrivals)
-            columns.append(arrivals[kept[(first < kept) & (kept <= first + good)] - first - 1, rows])
+        for first, _, next_states, _, _ in plant.march(law, start):
+            strayed = (
+                np.zeros(1, bool) if reach is None else np.any(np.abs(next_states - plant.problem.target) > reach, 1)
+            )
+            good = strayed.argmax() if strayed.any() else len(next_states)
+            columns.append(next_states[kept[(first < kept) & (kept <= first + good)] - first - 1, rows])
             if strayed.any():
                 break
     except SimulationError:
@@ -100,7 +102,7 @@ def record_rows(
 
 
 def sample_runs(
-    plant: Plant, runs: Sequence[tuple[Steering, Array]], weights: str, derivatives: bool, comm: Comm
+    plant: Plant, runs: Sequence[tuple[Policy, Array]], weights: str, derivatives: bool, comm: Comm
 ) -> Snapshots:
     """Every state of each run (a law and a start), and the difference quotients if asked."""
     times, size = plant.problem.times, plant.problem.model.size

@@ -14,7 +14,7 @@ from ..runtime.histories import by_parts, release
 from ..runtime.progress import Progress
 from ..runtime.rows import owned_rows, scatter_columns, sum_over_ranks
 from ..simulation.plant import Plant, Trajectory
-from ..simulation.steering import Affine, Steering
+from ..simulation.policies import Affine, Policy
 from .basis import Basis, diagonal_basis
 from .galerkin import galerkin
 from .pod import compute_basis
@@ -59,7 +59,7 @@ class Surrogate:
     def lift(self, coordinates: Array) -> Array:
         return coordinates @ self.basis.modes.T + self.basis.centre
 
-    def steering(self, law: Steering) -> Steering:
+    def policy(self, law: Policy) -> Policy:
         """A law for the full states, as one for the coordinates."""
         if (
             isinstance(law, Affine)
@@ -90,7 +90,7 @@ def _sampled_steps(problem: Problem, count: int) -> Array:
     return np.unique(np.geomspace(1, len(problem.times) - 1, count).round().astype(int))
 
 
-def explore(plant: Plant, runs: list[tuple[Steering, Array]], others: Array, comm: Comm, progress: Progress) -> Array:
+def explore(plant: Plant, runs: list[tuple[Policy, Array]], others: Array, comm: Comm, progress: Progress) -> Array:
     """This rank's rows of the states `others` and of some along the runs, one a column, less the target."""
     problem = plant.problem
     size, target, kept = problem.model.size, problem.target, _sampled_steps(problem, _STATES_A_RUN)
@@ -115,7 +115,7 @@ def explore(plant: Plant, runs: list[tuple[Steering, Array]], others: Array, com
     return matrix[:, :count]
 
 
-def _recorded(plant: Plant, runs: list[tuple[Steering, Array]], kept: Array, reach: float) -> Array:
+def _recorded(plant: Plant, runs: list[tuple[Policy, Array]], kept: Array, reach: float) -> Array:
     """Of the one run, if there is one."""
     if not runs:
         return np.empty((plant.problem.model.size, 0))

@@ -31,7 +31,7 @@ STYLES = {
 def compared_runs(result: Result) -> dict[str, Trajectory]:
     known = result.verdict.baselines
     runs = (
-        result.verdict.loops.noisy,
+        result.closed_loop,
         known.uncontrolled,
         known.lqr,
         known.optimum.trajectory if known.optimum else None,
@@ -91,7 +91,7 @@ def _section_figure(result: Result) -> Any:
         return _in_place_of_a_figure("The law has no reduced coordinates to draw it on.")
     lines, value, control = result.design.section
     fields, shown = {"Value": value, "Control u0": control}, len(lines)
-    path = by_parts(lambda states: result.basis.project(states.T).T, result.verdict.loops.noisy.states).T
+    path = by_parts(lambda states: result.basis.project(states.T).T, result.closed_loop.states).T
     figure, panels = new_figure(2)
     for axes, (title, field), colours in zip(panels, fields.items(), ("viridis", "coolwarm"), strict=True):
         axes.set(title=title, xlabel="x0")

@@ -26,14 +26,14 @@ def step(
     controls: Array, costs: Array,
 ) -> bool:  # fmt: skip
     """Fill the states after step `k`, and its costs. False unless every entry is below `limit`."""
-    arrivals, within = states[k + 1], True
-    arrays = address_of(states[k]), address_of(controls[k]), address_of(arrivals), address_of(costs[k])
-    call(function, (context, len(arrivals)) + arrays + (0, 0))
-    for run in range(len(arrivals)):
+    next_states, within = states[k + 1], True
+    arrays = address_of(states[k]), address_of(controls[k]), address_of(next_states), address_of(costs[k])
+    call(function, (context, len(next_states)) + arrays + (0, 0))
+    for run in range(len(next_states)):
         if len(shifts):
-            _wrap(arrivals[run], target, counters, shifts)
+            _wrap(next_states[run], target, counters, shifts)
         for a in range(len(target)):
-            within &= abs(arrivals[run, a]) < limit
+            within &= abs(next_states[run, a]) < limit
     return within
 
 

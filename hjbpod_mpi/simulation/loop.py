@@ -12,7 +12,7 @@ from ..problem.periods import NO_TURNS
 from ..problem.problem import Problem
 from ..runtime.stopping import stop_if_due
 from . import kernels
-from .steering import Affine, OpenLoop, Steering
+from .policies import Affine, OpenLoop, Policy
 
 _BLOW_UP = 1e12
 
@@ -25,7 +25,7 @@ class Stretch(NamedTuple):
 
     first: int
     controls: Array
-    arrivals: Array
+    next_states: Array
     costs: Array
     failed: Array | None = None
 
@@ -38,7 +38,7 @@ def _blow_up_limit(*sizes: Array | float) -> float:
 class _NativeLoop:
     """Takes steps in compiled code, for as long as all runs stay within the limit."""
 
-    def __init__(self, problem: Problem, law: Steering, starts: Array) -> None:
+    def __init__(self, problem: Problem, law: Policy, starts: Array) -> None:
         steps, runs, turns = len(problem.times) - 1, len(np.atleast_2d(starts)), problem.turns or NO_TURNS
         self._law = law.as_affine(problem.model.size) if isinstance(law, OpenLoop) else law
         self._wrapping = [np.ascontiguousarray(array) for array in (turns.counters, turns.shifts, problem.target)]
@@ -65,7 +65,7 @@ class _NativeLoop:
 
 
 def march(
-    problem: Problem, stepper: Stepper, law: Steering, starts: Array, random: np.random.Generator | None = None
+    problem: Problem, stepper: Stepper, law: Policy, starts: Array, random: np.random.Generator | None = None
 ) -> Iterator[Stretch]:
     """From one start, or from each row; with `random`, under the problem's noise. It ends once all runs have failed.
 
@@ -81,7 +81,7 @@ def march(
                 stretch, controls = loop.take(native, index, stop, states, limit)
                 if len(stretch.costs):
                     yield stretch
-                    index, states = index + len(stretch.costs), stretch.arrivals[-1]
+                    index, states = index + len(stretch.costs), stretch.next_states[-1]
                 if index == stop:
                     break
             else:
@@ -89,12 +89,12 @@ def march(
                     states = states * (1 + random.uniform(-problem.noise, problem.noise, states.shape))
                 controls = law(index, states)
             held = controls if controls.ndim == states.ndim else np.tile(controls, (len(states), 1))
-            arrivals, costs = stepper.advance(states if states.ndim == 1 else states.T, held.T, step)
-            states = problem.wrapped(arrivals if states.ndim == 1 else arrivals.T)
-            size = float(np.abs(arrivals).max())
-            failed = None if size < limit else ~(np.abs(arrivals).max(axis=0) < limit)
+            next_states, costs = stepper.advance(states if states.ndim == 1 else states.T, held.T, step)
+            states = problem.wrapped(next_states if states.ndim == 1 else next_states.T)
+            size = float(np.abs(next_states).max())
+            failed = None if size < limit else ~(np.abs(next_states).max(axis=0) < limit)
             yield Stretch(
-                index, held[None], (states if failed is None else arrivals.T)[None], np.array([costs]), failed
+                index, held[None], (states if failed is None else next_states.T)[None], np.array([costs]), failed
             )
             if failed is not None:
                 states, lost = np.where(failed[..., None], problem.target, states), lost | failed

@@ -23,7 +23,7 @@ from ..problem.stacking import unstacked
 from ..runtime.collective import collective, on_each
 from ..runtime.histories import History, editable, parts_of, release
 from .loop import Stretch, march
-from .steering import Steering, open_loop
+from .policies import Policy, open_loop
 
 _MOST_WORK = 5_000_000  # unknowns times steps, times the unknowns again where derivatives are differenced
 _AFFORDABLE = 1e8  # unknowns times steps times runs
@@ -122,7 +122,7 @@ class Plant:
         plant.problem = self.problem.replaced(times=np.append(0, np.cumsum(steps)))
         return plant
 
-    def march(self, law: Steering, start: Array, random: np.random.Generator | None = None) -> Iterator[Stretch]:
+    def march(self, law: Policy, start: Array, random: np.random.Generator | None = None) -> Iterator[Stretch]:
         """Of one run. Raises `SimulationError` where it fails."""
         stretches = march(self.problem, self.stepper, law, start, random)
         while True:
@@ -130,7 +130,7 @@ class Plant:
                 if (stretch := next(stretches, None)) is None:
                     return
             if stretch.failed is not None:
-                raise self._failure(float(np.abs(stretch.arrivals).max()), self.problem.times[stretch.first + 1])
+                raise self._failure(float(np.abs(stretch.next_states).max()), self.problem.times[stretch.first + 1])
             yield stretch
 
     def _failure(self, size: float, time: float) -> SimulationError:
@@ -145,7 +145,7 @@ class Plant:
         return SimulationError(f"the simulation {cause} at t = {time:.4g}. {remedy}, or check the signs in the model.")
 
     def run(
-        self, law: Steering, start: Array | None = None, noise: float = 0.0, seed: int = 0, strict: bool = True
+        self, law: Policy, start: Array | None = None, noise: float = 0.0, seed: int = 0, strict: bool = True
     ) -> Trajectory:
         """Unless `strict`, a run that fails ends early with infinite cost instead of raising."""
         problem = self.problem
@@ -164,7 +164,7 @@ class Plant:
             for stretch in self.under_noise(noise).march(law if together.size == 1 else agreed, start.copy(), random):
                 steps, done = slice(done, done + len(stretch.costs)), done + len(stretch.costs)
                 controls[steps], cost = stretch.controls, cost + float(discounts[steps] @ stretch.costs)
-                history.put(steps.start + 1, stretch.arrivals)
+                history.put(steps.start + 1, stretch.next_states)
         except SimulationError as error:
             cost, failure = np.inf, error
         states, controls = history.finished(done + 1), controls[:done]
@@ -178,7 +178,7 @@ class Plant:
         return Trajectory(problem.times[: len(states)], states, controls, cost if math.isfinite(cost) else np.inf)
 
 
-def shared_out(plant: Plant, laws: Sequence[Steering], comm: Comm) -> list[Trajectory]:
+def shared_out(plant: Plant, laws: Sequence[Policy], comm: Comm) -> list[Trajectory]:
     """One lenient run for each law. If they are dear, the ranks take one each, and pass it on."""
     if not plant.runs_alone or not plant.is_large or comm.size == 1:
         return [plant.run(law, strict=False) for law in laws]
@@ -202,20 +202,20 @@ def for_users(run: Trajectory) -> Trajectory:
     return replace(run, states=editable(run.states))
 
 
-def _through_sensors(problem: Problem, observer: Any, seed: int) -> Steering:
+def _through_sensors(problem: Problem, observer: Any, seed: int) -> Policy:
     if (sensors := problem.sensors) is None or len(sensors.noise) != observer.sensors:
         raise InputError(f"an observer for {observer.sensors} sensor(s) needs a problem with as many sensors.")
     random = np.random.default_rng([seed, 1])
 
-    def steering(index: int, state: Array) -> Array:
+    def policy(index: int, state: Array) -> Array:
         if not index:
             observer.reset()
         return observer(sensors.read(state, random))
 
-    return steering
+    return policy
 
 
-def as_law(problem: Problem, control: Any, seed: int = 0) -> Steering:
+def as_law(problem: Problem, control: Any, seed: int = 0) -> Policy:
     """A law from what users pass: nothing, a function of the state, one control, or one a step."""
     inputs, steps = problem.model.inputs, len(problem.times) - 1
     if hasattr(control, "reset") and hasattr(control, "sensors"):

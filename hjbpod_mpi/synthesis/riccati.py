@@ -14,7 +14,7 @@ from ..optimisation.training import Training
 from ..problem.controls import ControlBox
 from ..problem.problem import Problem
 from ..reduction.basis import Basis, empty_basis
-from ..simulation.steering import feedback
+from ..simulation.policies import feedback
 from .task import Advice, Design, Task, controller_for
 
 _ADVICE = Advice(

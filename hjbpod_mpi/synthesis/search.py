@@ -15,25 +15,25 @@ from ..optimisation.training import Training
 from ..problem.controls import ControlList
 from ..reduction.growth import describe_unreachable
 from ..runtime.stopping import OutOfTime
-from ..simulation.bundle import Bundle
+from ..simulation.rollouts import Rollouts
 from . import riccati
 from .closed_loops import costs_of
 from .fitted import rounds
 from .grid import tuning
 from .models import linearise, train_on_the_family
-from .pricing import repriced
 from .scoring import TIE, is_no_worse, meets_the_goal, score_of
 from .task import Design, Made, Task, Unseen
 from .trial import Outcome, try_out
+from .value_correction import with_corrected_value
 
-# It also gets the Riccati law, and the designs that were made before it. A text in place of a design says why there is none.
+# It also gets the Riccati law and the earlier designs. A text in place of a design says why there is none.
 Maker = Callable[[Task, Training, RiccatiLaw | None, list[Design]], Design | str]
 
 FLOOR = "riccati"
 MAKERS: dict[str, Maker] = {"grid": tuning.design, "fitted": rounds.design}
 
 _GAVE_WAY = "The Riccati law is in charge everywhere, since it does better over the training starts."
-_PRICING_SHARE = 0.85  # of the time limit
+_CORRECTION_SHARE = 0.85  # of the time limit
 _CLEARLY_BETTER = 0.85
 _WORTH_MORE_EFFORT = 5.0  # times the best score
 
@@ -67,7 +67,7 @@ class _Search:
     def designs(self) -> list[Design]:
         return [*filter(None, [self._floor]), *(c.design for c in self._candidates if c.design is not self._floor)]
 
-    def _known(self, design: Design) -> Bundle:
+    def _known(self, design: Design) -> Rollouts:
         found = (other.optima for other in reversed([*self.designs, design]) if other.optima)
         return next(found, self._training.optima)
 
@@ -175,8 +175,8 @@ class _Search:
         )
         if self._task.settings.chosen_law == "grid" and _GAVE_WAY not in design.notes:
             return replace(design, value_is_as_asked=True)
-        with self._task.progress.stage("closed_loop"), suppress(OutOfTime), self._task.clock.until(_PRICING_SHARE):
-            return repriced(self._task, self._training, design)
+        with self._task.progress.stage("closed_loop"), suppress(OutOfTime), self._task.clock.until(_CORRECTION_SHARE):
+            return with_corrected_value(self._task, self._training, design)
         return design
 
     def _reported(self, candidate: _Candidate, reason: str) -> Design:

@@ -21,8 +21,8 @@ from ..reduction.basis import Basis
 from ..runtime.progress import Progress
 from ..runtime.stopping import Clock
 from ..settings import Settings
-from ..simulation.bundle import Bundle
 from ..simulation.plant import Plant
+from ..simulation.rollouts import Rollouts
 
 _SECTION_POINTS = 120
 _MAKING_SHARE = 0.6  # of the time limit
@@ -120,7 +120,7 @@ class Design:
     value_is_as_asked: bool = False  # that of a grid which the user chose, and so left as it is
     giving_way: "Design | None" = None
     with_more_effort: "Callable[[], Design] | None" = None
-    optima: Bundle | None = None
+    optima: Rollouts | None = None
     unseen: Unseen | None = None
     surrogate_gaps: tuple[float, ...] = ()
     training_costs: Array = field(default_factory=lambda: np.empty(0))

@@ -8,14 +8,14 @@ import numpy as np
 from .._types import Array
 from ..controller.feedback import Controller
 from ..optimisation.basins import by_growing_horizon, from_unrelated_guesses, guesses_are_cheap
-from ..optimisation.guesses import MOST_ITERATIONS, TOLERANCE, first_guesses, simple_steerings
+from ..optimisation.guesses import MOST_ITERATIONS, TOLERANCE, first_guesses, simple_policies
 from ..optimisation.listed import beam_cost, rounded_costs
 from ..optimisation.training import Training
 from ..optimisation.trajectories import Optima, optimise, tracking
 from ..problem.controls import ControlList
 from ..runtime.collective import dealt_out
-from ..simulation.bundle import Bundle, costs_only, run_bundle
-from ..simulation.steering import Steering
+from ..simulation.policies import Policy
+from ..simulation.rollouts import Rollouts, costs_only, roll_out
 from .closed_loops import costs_of, on_surrogate
 from .scoring import gaps_between
 from .task import Task
@@ -52,17 +52,17 @@ def _replayed(task: Task, training: Training, optima: Optima, starts: Array) -> 
     """What the full model pays for following the surrogate's optima."""
     surrogate, terminal, runs = training.surrogate, training.terminal, optima.runs
 
-    def following(part: slice) -> Steering:
+    def following(part: slice) -> Policy:
         return tracking(surrogate.problem, runs.states, runs.controls[:, part], optima.gains, part, surrogate.basis)
 
     return costs_only(task.plant, following, starts, surrogate.for_full_states(terminal))
 
 
-def _least_listed(training: Training, controller: Controller, relaxed: Optima, paid: Array) -> Array:
+def _least_listed(training: Training, controller: Controller, relaxed: Optima, realised: Array) -> Array:
     """On the surrogate, with the controls of the list alone."""
     surrogate, terminal = training.surrogate, training.terminal
     value = on_surrogate(training, controller).value
-    least = np.minimum(paid, rounded_costs(surrogate.plant, relaxed, terminal))
+    least = np.minimum(realised, rounded_costs(surrogate.plant, relaxed, terminal))
     with np.errstate(invalid="ignore"):
         doubtful = np.flatnonzero(least - relaxed.runs.costs > _NEAR_ENOUGH * np.abs(relaxed.runs.costs))
     for run in doubtful[:_MOST_BEAMS]:
@@ -77,7 +77,7 @@ def try_out(
     training: Training,
     controller: Controller,
     starts: Array,
-    known: Bundle,
+    known: Rollouts,
     on_full_model: bool,
     explores: bool = False,
 ) -> Outcome:
@@ -86,15 +86,15 @@ def try_out(
     If it `explores`, it also starts from guesses that owe nothing to the controller, and may lie in another basin.
     """
     surrogate, terminal = training.surrogate, training.terminal
-    plant, simple = surrogate.plant, simple_steerings(surrogate.plant, training.local)
+    plant, simple = surrogate.plant, simple_policies(surrogate.plant, training.local)
     is_listed, is_tiny = isinstance(task.problem.controls, ControlList), plant.problem.model.size <= _FEW_UNKNOWNS
     guesses_pay = training.basins.unrelated or (is_tiny and not task.problem.is_linear_quadratic)
     on_full_model = on_full_model and not surrogate.is_whole and task.plant.affords(len(starts))
 
     def work(some: Array) -> Array:
         points = surrogate.project(starts)[some]
-        guesses = run_bundle(plant, on_surrogate(training, controller).steering, points, terminal)
-        paid, earlier = guesses.costs.copy(), np.flatnonzero(some < len(known))
+        guesses = roll_out(plant, on_surrogate(training, controller).policy, points, terminal)
+        realised, earlier = guesses.costs.copy(), np.flatnonzero(some < len(known))
         better = known[some[earlier]]
         if terminal is not None:
             better.costs[:] += np.exp(-task.problem.discount * task.problem.times[-1]) * terminal(better.states[-1].T)
@@ -105,16 +105,16 @@ def try_out(
             optima = optimise(plant, runs, TOLERANCE, MOST_ITERATIONS, None, terminal, task.progress.update)
             found = optima.runs.costs
             if is_listed:
-                found = _least_listed(training, controller, optima, paid)
+                found = _least_listed(training, controller, optima, realised)
             elif on_full_model:
                 found = _replayed(task, training, optima, starts[some])
             least = np.minimum(least, found)
-        return np.array([paid, least])
+        return np.array([realised, least])
 
-    def to_start_from(best: Bundle, points: Array) -> list[Bundle]:
+    def to_start_from(best: Rollouts, points: Array) -> list[Rollouts]:
         if explores and guesses_pay:
             best.keep_cheaper(from_unrelated_guesses(plant, simple[-1], points, task.settings.seed, terminal))
-        others = [run_bundle(plant, law, points, terminal) for law in training.basins.laws if explores]
+        others = [roll_out(plant, law, points, terminal) for law in training.basins.laws if explores]
         if explores and guesses_are_cheap(plant):
             others.append(by_growing_horizon(plant, simple[-1], points, terminal))
         if explores and task.problem.has_family:

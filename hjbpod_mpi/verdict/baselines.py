@@ -16,9 +16,9 @@ from ..reduction.surrogate import Surrogate
 from ..runtime.collective import on_root
 from ..runtime.progress import Progress
 from ..runtime.stopping import OutOfTime
-from ..simulation.bundle import Bundle, bundle_of
 from ..simulation.plant import Plant, Trajectory, shared_out, too_large_to_repeat
-from ..simulation.steering import Steering, open_loop
+from ..simulation.policies import Policy, open_loop
+from ..simulation.rollouts import Rollouts, rollouts_of
 from ..synthesis.task import Task
 
 _TOLERANCE = 1e-8
@@ -35,18 +35,18 @@ class Baselines:
     uncontrolled: Trajectory
     lqr: Trajectory | None = None
     lqr_unknowns: int = 0
-    lqr_law: Steering | None = None
+    lqr_law: Policy | None = None
     optimum: Optimum | None = None
     unstable_modes: Array | None = None
     unreachable_rates: tuple[complex, ...] = ()
     skipped: dict[str, str] = field(default_factory=dict)
 
 
-def _in_one_step(plant: Plant, start: Bundle, tolerance: float) -> Optima | None:
+def _in_one_step(plant: Plant, start: Rollouts, tolerance: float) -> Optima | None:
     """Away from the bounds, a linear-quadratic problem is the optimiser's own model: one full step solves it."""
     bounds = plant.problem.controls
 
-    def is_inside(runs: Bundle) -> bool:
+    def is_inside(runs: Rollouts) -> bool:
         return bool(np.all((runs.controls > bounds.lower) & (runs.controls < bounds.upper)))
 
     if not plant.problem.is_linear_quadratic or not is_inside(start):
@@ -71,12 +71,12 @@ def best_from(
     `terminal` is as for `optimise`.
     """
     if surrogate.is_whole:
-        start = bundle_of(replace(run, states=surrogate.project(run.states)))
+        start = rollouts_of(replace(run, states=surrogate.project(run.states)))
         direct = _in_one_step(surrogate.plant, start, effort[0]) if terminal is None else None
         found = direct or optimise(surrogate.plant, start, *effort, None, terminal, progress.update)
         best = replace(found.runs.trajectory(0, run.times), states=surrogate.lift(found.runs.states[:, 0]))
     else:
-        found = optimise(plant, bundle_of(run), *effort, surrogate, terminal, progress.update)
+        found = optimise(plant, rollouts_of(run), *effort, surrogate, terminal, progress.update)
         best = found.runs.trajectory(0, run.times)
     return Optimum(best, float(found.promised[0]), bool(found.converged[0]), int(found.iterations[0]))
 

@@ -9,9 +9,9 @@ from ..controller.feedback import Controller
 from ..problem.problem import Problem
 from ..simulation.plant import Trajectory
 from ..synthesis.task import Design
+from .asymptotics import Ending, distances_from, last_part
 from .baselines import Baselines
 from .distances import final_distance, missed_by, traced
-from .fate import Ending, distances_from, last_part
 from .long_run import LongRun
 
 POOR_GAP = 0.02
@@ -95,10 +95,10 @@ def check(
         return float(np.exp(-problem.discount * path.times[-1]) * controller.value(path.states[-1]))
 
     for_all_time, value = long_run.gap, float(controller.value(run.states[0]))
-    if for_all_time is None and best and long_run.fate.settles:
+    if for_all_time is None and best and long_run.behaviour.settles:
         for_all_time = _gap(run.cost + beyond(run), best.cost + beyond(best), negligible)
     gap = _gap(run.cost, best.cost, negligible) if best else None
-    is_stuck = long_run.fate.ending == Ending.ELSEWHERE and (gap or 0) > POOR_GAP and not design.is_optimal
+    is_stuck = long_run.behaviour.ending == Ending.ELSEWHERE and (gap or 0) > POOR_GAP and not design.is_optimal
     return Checks(
         gap=gap,
         gap_for_all_time=for_all_time,
@@ -109,11 +109,11 @@ def check(
         time_outside_box=float(np.diff(run.times) @ outside),
         steps_under_riccati_law=int(under_riccati_law.sum()),
         final_distance=final_distance(problem, run),
-        settles=long_run.fate.settles and not (is_stuck and best and ends_much_nearer(problem, best, run)),
+        settles=long_run.behaviour.settles and not (is_stuck and best and ends_much_nearer(problem, best, run)),
         unstable_mode_missed=missed,
         listed_gap=listed_gap,
-        ending=str(long_run.fate.ending),
+        ending=str(long_run.behaviour.ending),
         growth_at_rest=long_run.growth,
         cost_for_all_time=long_run.total,
-        value_error=_gap(value, long_run.total, negligible) if long_run.fate.settles else None,
+        value_error=_gap(value, long_run.total, negligible) if long_run.behaviour.settles else None,
     )

@@ -14,9 +14,9 @@ from ..reduction.surrogate import Surrogate
 from ..runtime.collective import on_root
 from ..runtime.progress import Progress
 from ..runtime.stopping import OutOfTime
-from ..simulation.bundle import bundle_of, costs_to_go, run_bundle
 from ..simulation.plant import Plant, Trajectory, too_large_to_repeat
-from ..simulation.steering import Steering
+from ..simulation.policies import Policy
+from ..simulation.rollouts import costs_to_go, roll_out, rollouts_of
 from ..synthesis.task import Task
 from .baselines import best_from
 
@@ -55,7 +55,7 @@ def _steps_that_count(plant: Plant, run: Trajectory) -> tuple[int, float]:
     """And the cost of the rest. A quadratic cost is never negative, so the optimum without those is a lower bound."""
     if not isinstance(plant.problem.cost, QuadraticCost):
         return len(run.controls), 0.0
-    to_go = np.append(costs_to_go(plant, bundle_of(run)), 0)
+    to_go = np.append(costs_to_go(plant, rollouts_of(run)), 0)
     steps = max(int(np.sum(to_go > _NEGLIGIBLE * run.cost)), 1)
     return steps, float(to_go[steps])
 
@@ -69,7 +69,7 @@ def _ratio_to_optimum(plant: Plant, run: Trajectory, surrogate: Surrogate, progr
     return 1 + (run.cost - least) / (abs(least) or 1.0)
 
 
-def _loss_of_an_optimal_law(task: Task, whole: Surrogate, starts: Array, law: Steering) -> float | None:
+def _loss_of_an_optimal_law(task: Task, whole: Surrogate, starts: Array, law: Policy) -> float | None:
     """It claims every start, so it is priced from many, by the Riccati law of the continuous plant."""
     problem, model = task.problem, _with_accurate_steps(whole)
     if not problem.has_family:
@@ -80,11 +80,11 @@ def _loss_of_an_optimal_law(task: Task, whole: Surrogate, starts: Array, law: St
         starts = np.vstack([starts, problem.target + _NOISE_SIZE * size * noise])
     if (best := sampled_law(model.plant)) is None:
         return None
-    paid, least = (
-        run_bundle(model.plant, steering, model.project(starts), best.value).costs
-        for steering in (model.steering(law), best.clipped(problem.controls))
+    realised, least = (
+        roll_out(model.plant, policy, model.project(starts), best.value).costs
+        for policy in (model.policy(law), best.clipped(problem.controls))
     )
-    return float(np.max((paid - least) / np.where(least != 0, np.abs(least), 1), where=least < np.inf, initial=0))
+    return float(np.max((realised - least) / np.where(least != 0, np.abs(least), 1), where=least < np.inf, initial=0))
 
 
 def _with_accurate_steps(model: Surrogate) -> Surrogate:
@@ -93,7 +93,7 @@ def _with_accurate_steps(model: Surrogate) -> Surrogate:
 
 def check_continuous(
     task: Task,
-    law: Steering,
+    law: Policy,
     stepped: Trajectory,
     surrogate: Surrogate | str,
     optimal_for: tuple[Surrogate, Array] | None,

@@ -1,8 +1,8 @@
 """The verdict in a few sentences. It says "No warnings" only if every check was made and passed."""
 
+from .asymptotics import Ending
 from .checks import MISPREDICTED, POOR_GAP
 from .evidence import Evidence
-from .fate import Ending
 
 
 def percent(share: float) -> str:
@@ -39,7 +39,7 @@ def headline(found: Evidence, warnings: list[str]) -> str:
     if warnings:
         return "Do not rely on this controller before reading the warnings."
     unseen, unchecked, own = found.unseen, unchecked_in(found), _from_its_own_start(found)
-    own += ", though it comes to rest away from the target" * (found.long_run.fate.ending == Ending.ELSEWHERE)
+    own += ", though it comes to rest away from the target" * (found.long_run.behaviour.ending == Ending.ELSEWHERE)
     mispriced = abs(found.checks.value_error or 0)
     own += f", but its value is {100 * mispriced:.0f} % off" * (mispriced > MISPREDICTED)
     opening = (

@@ -10,7 +10,7 @@ from ..optimisation.training import Training
 from ..problem.controls import ControlList
 from ..reduction.surrogate import Surrogate
 from ..simulation.plant import Plant, Trajectory
-from ..simulation.steering import Steering, feedback, open_loop
+from ..simulation.policies import Policy, feedback, open_loop
 from ..synthesis.task import Design, Made, Task
 from ..synthesis.trial import Outcome, try_out
 from .baselines import Baselines
@@ -59,7 +59,7 @@ class Verdict:
     sensors: ThroughSensors | None
 
 
-def steering_of(task: Task, design: Design) -> Steering:
+def policy_of(task: Task, design: Design) -> Policy:
     """The law that the setting `feedback` asks for."""
     minimising = design.minimising_law
     if task.settings.feedback != "minimise" or minimising is None:
@@ -68,7 +68,7 @@ def steering_of(task: Task, design: Design) -> Steering:
 
 
 def close_loops(task: Task, design: Design) -> Loops:
-    plant, noise, law = task.as_written, task.problem.noise, steering_of(task, design)
+    plant, noise, law = task.as_written, task.problem.noise, policy_of(task, design)
     clean = plant.run(law, strict=False)
     noisy = plant.run(law, None, noise, task.settings.seed, strict=False) if noise else clean
     saved = plant.run(feedback(design.controller), strict=False) if task.settings.feedback == "minimise" else clean
@@ -120,7 +120,7 @@ def judge(
 ) -> Verdict:
     """The baselines' optimum was `optimised_on` that model, unless there is none or it is an earlier run's."""
     design, training, linearisation = made
-    long_run = follow(task, made, steering_of(task, design), (loops.clean, loops.noisy), optimised_on)
+    long_run = follow(task, made, policy_of(task, design), (loops.clean, loops.noisy), optimised_on)
     checks = check(
         task.problem, design, loops.clean, baselines, long_run, _listed_gap(task, training, design, baselines)
     )

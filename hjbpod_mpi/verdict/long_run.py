@@ -13,13 +13,13 @@ from ..reduction.growth import least_growth
 from ..reduction.surrogate import Surrogate
 from ..runtime.collective import dealt_out, on_root
 from ..runtime.stopping import OutOfTime
-from ..simulation.bundle import bundle_of
 from ..simulation.plant import Trajectory, too_large_to_repeat
-from ..simulation.steering import Steering, feedback
+from ..simulation.policies import Policy, feedback
+from ..simulation.rollouts import rollouts_of
 from ..synthesis.closed_loops import on_surrogate
 from ..synthesis.task import Design, Made, Task
+from .asymptotics import MOST_HORIZONS, NEAR, Behaviour, Ending, behaviours_from, lengths
 from .baselines import best_from
-from .fate import MOST_HORIZONS, NEAR, Ending, Fate, fates_from, lengths
 from .stability import NoisyRuns, growth_at_rest, nudge_dies, under_noise
 
 LONG_TAIL = 0.01  # of the cost: if more follows the horizon, the optimum up to it bounds too little
@@ -35,7 +35,7 @@ class LongRun:
     `gap` is over several horizons, if that was needed and affordable. `unchecked` names what could not be done.
     """
 
-    fate: Fate
+    behaviour: Behaviour
     total: float
     growth: float | None
     gap: float | None
@@ -43,80 +43,88 @@ class LongRun:
     unchecked: list[str]
 
 
-def total_cost(task: Task, design: Design, fate: Fate) -> float:
+def total_cost(task: Task, design: Design, behaviour: Behaviour) -> float:
     """The value stands in for what follows the horizons that were followed, unless the state rests at a price."""
-    if fate.costs[-1] == np.inf:
+    if behaviour.costs[-1] == np.inf:
         return np.inf
-    remaining = np.exp(-task.problem.discount * task.problem.times[-1] * len(fate.costs))
-    problem, rest = task.problem, float(design.controller.value(fate.end))
-    is_still = fate.ending == Ending.ELSEWHERE and isinstance(problem.controls, ControlBox) and not design.is_optimal
+    remaining = np.exp(-task.problem.discount * task.problem.times[-1] * len(behaviour.costs))
+    problem, rest = task.problem, float(design.controller.value(behaviour.end))
+    is_still = (
+        behaviour.ending == Ending.ELSEWHERE and isinstance(problem.controls, ControlBox) and not design.is_optimal
+    )
     if is_still and problem.discount:  # the value would otherwise vouch for itself
-        rest = float(problem.cost.evaluate(fate.end, design.controller(fate.end))) / problem.discount
-    return float(sum(fate.costs) + remaining * rest)
+        rest = float(problem.cost.evaluate(behaviour.end, design.controller(behaviour.end))) / problem.discount
+    return float(sum(behaviour.costs) + remaining * rest)
 
 
-def _on_the_surrogate(training: Training, design: Design, starts: Array) -> list[Fate]:
+def _on_the_surrogate(training: Training, design: Design, starts: Array) -> list[Behaviour]:
     surrogate = training.surrogate
-    fates = fates_from(surrogate.plant, on_surrogate(training, design.controller).steering, surrogate.project(starts))
-    return [replace(fate, end=surrogate.lift(fate.end)) for fate in fates]
+    behaviours = behaviours_from(
+        surrogate.plant, on_surrogate(training, design.controller).policy, surrogate.project(starts)
+    )
+    return [replace(behaviour, end=surrogate.lift(behaviour.end)) for behaviour in behaviours]
 
 
-def fates_of(task: Task, training: Training | None, design: Design, starts: Array) -> list[Fate]:
+def behaviours_of(task: Task, training: Training | None, design: Design, starts: Array) -> list[Behaviour]:
     """On the full model if that is affordable, else on the surrogate."""
     if training is not None and not task.plant.affords(len(starts)):
         return _on_the_surrogate(training, design, starts)
 
-    def work(some: Array) -> list[Fate]:
-        return fates_from(task.plant, feedback(design.controller), starts[some])
+    def work(some: Array) -> list[Behaviour]:
+        return behaviours_from(task.plant, feedback(design.controller), starts[some])
 
     parts, order = dealt_out(task.comm, work, len(starts))
-    fates = [fate for part in parts for fate in part]
-    return [fates[index] for index in order]
+    behaviours = [behaviour for part in parts for behaviour in part]
+    return [behaviours[index] for index in order]
 
 
-def _own_fate(task: Task, made: Made, law: Steering, run: Trajectory) -> tuple[Fate, bool]:
+def _own_behaviour(task: Task, made: Made, law: Policy, run: Trajectory) -> tuple[Behaviour, bool]:
     """And whether it is the full model's."""
     problem, start = task.problem, task.problem.initial_state[None]
     design, training, linearisation = made
     local = linearisation.riccati if linearisation and design.is_optimal else None
     affordable, exact = task.plant.affords(MOST_HORIZONS), local is not None and local.stabilising
-    fate = fates_from(task.plant, law, start, MOST_HORIZONS if affordable and not exact else 1, bundle_of(run))[0]
+    behaviour = behaviours_from(
+        task.plant, law, start, MOST_HORIZONS if affordable and not exact else 1, rollouts_of(run)
+    )[0]
     if linearisation and local and exact:  # a stable linear loop ends at the value's centre
-        away = lengths(problem, linearisation.model.lift(local.value.centre) - problem.target) > NEAR * fate.reach
-        ending = Ending.ELSEWHERE if away else Ending.AT_TARGET if fate.ending == Ending.AT_TARGET else Ending.SLOWING
-        return replace(fate, ending=ending), True
-    if fate.ending != Ending.UNKNOWN or training is None:
-        return fate, True
-    return replace(fate, ending=_on_the_surrogate(training, design, start)[0].ending), False
+        away = lengths(problem, linearisation.model.lift(local.value.centre) - problem.target) > NEAR * behaviour.reach
+        ending = (
+            Ending.ELSEWHERE if away else Ending.AT_TARGET if behaviour.ending == Ending.AT_TARGET else Ending.SLOWING
+        )
+        return replace(behaviour, ending=ending), True
+    if behaviour.ending != Ending.UNKNOWN or training is None:
+        return behaviour, True
+    return replace(behaviour, ending=_on_the_surrogate(training, design, start)[0].ending), False
 
 
-def _growth(task: Task, made: Made, fate: Fate) -> float | None:
+def _growth(task: Task, made: Made, behaviour: Behaviour) -> float | None:
     design, training, linearisation = made
     if linearisation is None:
         return None
     if design.is_optimal and (local := linearisation.riccati):
         return local.growth if local.growth > least_growth(task.problem) else 0.0
     model = linearisation.model
-    rest = model.project(fate.end)
+    rest = model.project(behaviour.end)
     reach = max(
         float(lengths(model.problem, model.project(point) - model.problem.target))
-        for point in (task.problem.initial_state, fate.end)
+        for point in (task.problem.initial_state, behaviour.end)
     )
     law = (
-        model.steering(feedback(design.controller))
+        model.policy(feedback(design.controller))
         if model.is_whole or training is None
-        else on_surrogate(training, design.controller).steering
+        else on_surrogate(training, design.controller).policy
     )
     return on_root(task.comm, lambda: growth_at_rest(model.plant, law, rest, reach or 1.0))
 
 
 def _long_gap(
-    task: Task, surrogate: Surrogate, terminal: Quadratic | None, law: Steering, fate: Fate, total: float
+    task: Task, surrogate: Surrogate, terminal: Quadratic | None, law: Policy, behaviour: Behaviour, total: float
 ) -> float | None:
     """Against the optimum over as many horizons as hold nearly all the cost."""
     needed = _MOST_OPTIMISED_HORIZONS
-    if fate.settles:
-        needed = 1 + int(np.sum(np.abs(total - np.cumsum(fate.costs)) > LONG_TAIL * abs(total)))
+    if behaviour.settles:
+        needed = 1 + int(np.sum(np.abs(total - np.cumsum(behaviour.costs)) > LONG_TAIL * abs(total)))
     counted = 1 + int(_FORGOTTEN / (task.problem.discount * task.problem.times[-1] + 1e-9))
     plant = task.plant.lengthened(max(min(needed, counted, _MOST_OPTIMISED_HORIZONS), 2))
     if too_large_to_repeat(plant.problem):
@@ -133,29 +141,29 @@ def _long_gap(
 
 
 def follow(
-    task: Task, made: Made, law: Steering, runs: tuple[Trajectory, Trajectory], optimised_on: Surrogate | None
+    task: Task, made: Made, law: Policy, runs: tuple[Trajectory, Trajectory], optimised_on: Surrogate | None
 ) -> LongRun:
-    """`runs` are those under `law` without and with noise. An optimum up to the horizon may be known, `optimised_on` a model."""
+    """`runs` are those under `law` without and with noise. A known optimum was `optimised_on` that model."""
     design, training, linearisation = made
     problem, (clean, noisy), unchecked = task.problem, runs, []
-    fate, on_full_model = task.comm.bcast(_own_fate(task, made, law, clean))
-    total, growth, gap, shaken = total_cost(task, design, fate), None, None, None
+    behaviour, on_full_model = task.comm.bcast(_own_behaviour(task, made, law, clean))
+    total, growth, gap, shaken = total_cost(task, design, behaviour), None, None, None
     if not on_full_model:
         unchecked.append("settling beyond the horizon (only on the surrogate)")
-    if fate.settles or design.is_optimal:
-        growth = _growth(task, made, fate)
+    if behaviour.settles or design.is_optimal:
+        growth = _growth(task, made, behaviour)
         proven = growth is not None and linearisation is not None and linearisation.model.is_whole
         if not proven and growth == 0 and task.plant.affords(2):
-            proven = task.comm.bcast(nudge_dies(task.plant, law, fate, task.settings.seed))
+            proven = task.comm.bcast(nudge_dies(task.plant, law, behaviour, task.settings.seed))
         if not proven:
             unchecked.append("stability at the resting point" + " (only on the surrogate)" * (growth is not None))
-    if fate.settles and problem.noise:
-        shaken = task.comm.bcast(under_noise(task.plant, law, clean, noisy, fate, task.settings.seed))
-    goes_on = abs(total - clean.cost) > LONG_TAIL * abs(total) or not fate.settles
+    if behaviour.settles and problem.noise:
+        shaken = task.comm.bcast(under_noise(task.plant, law, clean, noisy, behaviour, task.settings.seed))
+    goes_on = abs(total - clean.cost) > LONG_TAIL * abs(total) or not behaviour.settles
     if goes_on and optimised_on and not design.is_optimal and clean.cost < np.inf:
         with suppress(OutOfTime), task.clock.until(1.0):
             gap = task.comm.bcast(
-                _long_gap(task, optimised_on, training.terminal if training else None, law, fate, total)
+                _long_gap(task, optimised_on, training.terminal if training else None, law, behaviour, total)
             )
         unchecked += ["the cost beyond the horizon"] * (gap is None)
-    return LongRun(fate, total, growth, gap, shaken, unchecked)
+    return LongRun(behaviour, total, growth, gap, shaken, unchecked)

@@ -13,7 +13,7 @@ from ..synthesis.task import Design, Task
 from ..synthesis.trial import Outcome
 from .baselines import Baselines
 from .checks import POOR_GAP
-from .long_run import fates_of, total_cost
+from .long_run import behaviours_of, total_cost
 
 
 @dataclass(frozen=True)
@@ -48,10 +48,10 @@ def unseen_gaps(task: Task, training: Training | None, design: Design, baselines
         lqr = costs_of(task, training, baselines.lqr_law, starts, training.terminal)
         least = np.minimum(least, lqr)
         of_lqr = _described(Outcome(lqr, least).gaps)
-    outcome, fates = Outcome(costs, least), fates_of(task, training, design, starts)
-    settles, errors = np.array([fate.settles for fate in fates]), None
+    outcome, behaviours = Outcome(costs, least), behaviours_of(task, training, design, starts)
+    settles, errors = np.array([behaviour.settles for behaviour in behaviours]), None
     if (priced := settles & design.controller.contains(starts)).any():
-        totals = np.array([total_cost(task, design, fate) for fate in compress(fates, priced)])
+        totals = np.array([total_cost(task, design, behaviour) for behaviour in compress(behaviours, priced)])
         errors = np.abs(gaps_between(design.controller.value(starts[priced]), totals))
     return UnseenGaps(
         origin,
@@ -70,5 +70,5 @@ def unsettled_rows(task: Task, training: Training | None, design: Design) -> lis
     starts = task.problem.other_starts
     if starts is None or design.is_optimal or not (training or task.plant.affords(len(starts))):
         return []
-    fates = fates_of(task, training, design, starts)
-    return [row for row, fate in enumerate(fates) if not fate.settles]
+    behaviours = behaviours_of(task, training, design, starts)
+    return [row for row, behaviour in enumerate(behaviours) if not behaviour.settles]

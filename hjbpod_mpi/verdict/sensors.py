@@ -9,13 +9,13 @@ from .._types import Array, Comm
 from ..controller.feedback import Controller
 from ..runtime.collective import dealt_out
 from ..runtime.rows import blocks
-from ..simulation.bundle import run_bundle
 from ..simulation.plant import Plant
-from ..simulation.steering import feedback
+from ..simulation.policies import feedback
+from ..simulation.rollouts import roll_out
 from ..synthesis.observer.loops import observing
 from ..synthesis.scoring import gaps_between
+from .asymptotics import distances_from, last_part
 from .checks import POOR_GAP
-from .fate import distances_from, last_part
 
 _MOST_SEEDS, _FEWEST_SEEDS, _ENTRIES = 8, 2, 2e7
 _SHAKEN = 0.25  # of the run's largest distance from the target
@@ -44,12 +44,10 @@ def _loops(plant: Plant, controller: Controller, through_sensors: bool, starts: 
     assert sensors is not None and filter is not None
     for part in blocks(0, len(starts), 1 + int(_ENTRIES // (problem.model.size * len(problem.times)))):
         of_sensors, of_plant = np.random.default_rng([seed, 19, part.start]).spawn(2)
-        steering = feedback(controller)
+        policy = feedback(controller)
         if through_sensors:
-            steering = observing(
-                filter, partial(sensors.read, random=of_sensors), lambda x: controller(filter.lifted(x))
-            )
-        runs = run_bundle(plant, steering, starts[part], random=of_plant if problem.noise else None)
+            policy = observing(filter, partial(sensors.read, random=of_sensors), lambda x: controller(filter.lifted(x)))
+        runs = roll_out(plant, policy, starts[part], random=of_plant if problem.noise else None)
         distances = [distances_from(problem, runs.states[:, run], problem.target) for run in range(len(runs))]
         found += [[cost, last_part(path).max(), path.max()] for cost, path in zip(runs.costs, distances, strict=True)]
     return np.array(found).T

@@ -7,9 +7,9 @@ from ..problem.cost import QuadraticCost
 from ..problem.model import Model
 from ..problem.steady import holding_control
 from ..reduction.growth import describe_unreachable, least_growth
+from .asymptotics import NEAR, Ending, lengths
 from .checks import ends_much_nearer
 from .evidence import Evidence
-from .fate import NEAR, Ending, lengths
 
 _MOSTLY = 0.5
 _MOST_NAMED, _MOST_SHOWN_ENTRIES = 8, 4
@@ -22,7 +22,7 @@ def _shown(vector: Array) -> str:
 def unreachable(found: Evidence) -> list[str]:
     """Inputs may hold a nonlinear model in ways that its linearisation does not show."""
     model, rates, long_run = found.problem.model, found.baselines.unreachable_rates, found.long_run
-    held = long_run.fate.ending == Ending.AT_TARGET and not long_run.growth
+    held = long_run.behaviour.ending == Ending.AT_TARGET and not long_run.growth
     proven = model.is_linear or not (isinstance(model, Model) and model.couplings or held)
     return [describe_unreachable(rates)] if rates and proven else []
 
@@ -41,7 +41,7 @@ def _lets_a_mode_grow(found: Evidence) -> str | None:
 
 
 def _cause(found: Evidence) -> str:
-    fate = found.long_run.fate
+    behaviour = found.long_run.behaviour
     if cause := unreachable(found):
         return cause[0]
     if (
@@ -51,7 +51,7 @@ def _cause(found: Evidence) -> str:
         and (found.run.cost == np.inf or ends_much_nearer(found.problem, best.trajectory, found.run))
     ):
         return f"The best control found does better. {found.design.advice.poor}"
-    if fate.saturated > _MOSTLY:
+    if behaviour.saturated > _MOSTLY:
         return "The input is too weak: it stays at its bounds. Widen them, or start nearer to the target."
     return _lets_a_mode_grow(found) or (
         "Either the inputs have no hold on that motion, or stopping it is not worth its cost. Move an actuator, or "
@@ -110,14 +110,14 @@ def _under_noise(found: Evidence) -> list[str]:
 
 
 def settling_warnings(found: Evidence) -> list[str]:
-    ending, distance = found.long_run.fate.ending, found.checks.final_distance
+    ending, distance = found.long_run.behaviour.ending, found.checks.final_distance
     warnings = [] if ending in (Ending.DIVERGES, Ending.MOVING) else unreachable(found)
     if ending == Ending.DIVERGES:
         warnings.append(
             f"The state diverges{': the plant blows up' * (found.long_run.total == np.inf)}. {_cause(found)}"
         )
     elif ending == Ending.MOVING:
-        horizons = len(found.long_run.fate.costs)
+        horizons = len(found.long_run.behaviour.costs)
         warnings.append(f"The state does not settle: after {horizons} horizon(s) it still moves. {_cause(found)}")
     elif ending == Ending.UNKNOWN:
         warnings.append(f"The state ends {distance:.3g} from the target, and may not settle. Lengthen the horizon.")
@@ -135,18 +135,18 @@ def settling_warnings(found: Evidence) -> list[str]:
 
 
 def settling_notes(found: Evidence) -> list[str]:
-    fate, distance, notes = found.long_run.fate, found.checks.final_distance, []
+    behaviour, distance, notes = found.long_run.behaviour, found.checks.final_distance, []
     if found.design.is_optimal and (growing := _lets_a_mode_grow(found)):
         notes.append(growing)
-    if fate.ending == Ending.ELSEWHERE and found.checks.settles and _steady_control(found) is None:
+    if behaviour.ending == Ending.ELSEWHERE and found.checks.settles and _steady_control(found) is None:
         notes.append(
             f"The state comes to rest away from the target ({distance:.3g} at the horizon): the inputs cannot hold it "
             "there, or that is not worth its cost."
         )
     elif (
-        fate.settles
-        and lengths(found.problem, found.run.states[-1] - fate.end) > NEAR * fate.reach
-        or fate.ending == Ending.SLOWING
+        behaviour.settles
+        and lengths(found.problem, found.run.states[-1] - behaviour.end) > NEAR * behaviour.reach
+        or behaviour.ending == Ending.SLOWING
     ):
         notes.append(f"The state settles only after the horizon, at which it is {distance:.3g} from the target.")
     return notes

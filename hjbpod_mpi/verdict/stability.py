@@ -6,10 +6,10 @@ import numpy as np
 
 from .._types import Array
 from ..reduction.growth import least_growth
-from ..simulation.bundle import run_bundle
 from ..simulation.plant import Plant, Trajectory
-from ..simulation.steering import Steering
-from .fate import MOST_HORIZONS, NEAR, Fate, distances_from, last_part, lengths
+from ..simulation.policies import Policy
+from ..simulation.rollouts import roll_out
+from .asymptotics import MOST_HORIZONS, NEAR, Behaviour, distances_from, last_part, lengths
 
 _NUDGE, _PUSH = 1e-5, 1e-3  # of the run's reach: for the derivative, and to see where its worst direction leads
 _AS_PREDICTED = 0.5  # of the predicted growth
@@ -25,7 +25,7 @@ class NoisyRuns:
     unsettled: int
 
 
-def growth_at_rest(plant: Plant, law: Steering, rest: Array, reach: float) -> float:
+def growth_at_rest(plant: Plant, law: Policy, rest: Array, reach: float) -> float:
     """The rate at which a nudge grows, or 0 if none does; for a small model.
 
     The Jacobian gives the direction, and a run confirms it: a table's kinks may lead to no more than a tiny cycle.
@@ -45,7 +45,7 @@ def growth_at_rest(plant: Plant, law: Steering, rest: Array, reach: float) -> fl
     states = np.array([rest, rest + push, rest - push])
     first = lengths(problem, push)
     for horizon in range(1, MOST_HORIZONS + 1):
-        runs = run_bundle(plant, law, states)
+        runs = roll_out(plant, law, states)
         states, apart = runs.states[-1], lengths(problem, runs.states[:, 1:] - runs.states[:, :1]).max()
         if np.any(runs.costs == np.inf) or apart > 2 * NEAR * reach:
             return rate
@@ -54,27 +54,35 @@ def growth_at_rest(plant: Plant, law: Steering, rest: Array, reach: float) -> fl
     return rate
 
 
-def nudge_dies(plant: Plant, law: Steering, fate: Fate, seed: int) -> bool:
+def nudge_dies(plant: Plant, law: Policy, behaviour: Behaviour, seed: int) -> bool:
     """For a model of any size: whether a random one has shrunk, and is not growing again, a horizon later."""
     problem = plant.problem
-    push = problem.scales / problem.energy_roots * np.random.default_rng([seed, 16]).standard_normal(len(fate.end))
-    runs = run_bundle(plant, law, np.array([fate.end, fate.end + _PUSH * fate.reach * push / lengths(problem, push)]))
+    push = problem.scales / problem.energy_roots * np.random.default_rng([seed, 16]).standard_normal(len(behaviour.end))
+    runs = roll_out(
+        plant, law, np.array([behaviour.end, behaviour.end + _PUSH * behaviour.reach * push / lengths(problem, push)])
+    )
     early, late = (lengths(problem, half[:, 1] - half[:, 0]).max() for half in np.array_split(runs.states, 2))
     middle = lengths(problem, np.diff(runs.states[len(runs.states) // 2], axis=0))[0]
-    return bool(np.all(runs.costs < np.inf) and late <= early and late <= max(1.1 * middle, _NUDGE * fate.reach))
+    return bool(np.all(runs.costs < np.inf) and late <= early and late <= max(1.1 * middle, _NUDGE * behaviour.reach))
 
 
-def under_noise(plant: Plant, law: Steering, clean: Trajectory, stated: Trajectory, fate: Fate, seed: int) -> NoisyRuns:
+def under_noise(
+    plant: Plant, law: Policy, clean: Trajectory, stated: Trajectory, behaviour: Behaviour, seed: int
+) -> NoisyRuns:
     """The `stated` run, and as many with other draws as are affordable."""
     problem = plant.problem
     count = int(min(_MOST_NOISY_RUNS - 1, _NOISY_ENTRIES // stated.states[0].size // len(problem.times)))
     starts = np.tile(problem.initial_state, (count, 1))
-    others = run_bundle(plant, law, starts, random=np.random.default_rng([seed, 15]))
+    others = roll_out(plant, law, starts, random=np.random.default_rng([seed, 15]))
     runs = [stated, *(others.trajectory(run, problem.times) for run in range(count))]
 
     def strays(run: Trajectory) -> float:
-        return float(distances_from(problem, last_part(run.states), fate.end).max())
+        return float(distances_from(problem, last_part(run.states), behaviour.end).max())
 
-    allowed = _SHAKEN * fate.reach + 2 * strays(clean) + _NOISE_BUILDS_UP * problem.noise * lengths(problem, fate.end)
+    allowed = (
+        _SHAKEN * behaviour.reach
+        + 2 * strays(clean)
+        + _NOISE_BUILDS_UP * problem.noise * lengths(problem, behaviour.end)
+    )
     finite = [run for run in runs if run.cost < np.inf]
     return NoisyRuns(len(runs), len(runs) - len(finite), sum(bool(strays(run) > allowed) for run in finite))

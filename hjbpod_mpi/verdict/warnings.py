@@ -47,7 +47,7 @@ def _faults(found: Evidence) -> list[str]:
         faults.append(f"beyond the horizon it comes to cost {found.long_run.gap:.1%} more than the open-loop optimum")
     elif baselines.optimum is None and own > POOR_GAP:
         faults.append(f"on the surrogate model it costs {own:.1%} more than the optimum")
-    if found.long_run.fate.settles and not checks.settles:
+    if found.long_run.behaviour.settles and not checks.settles:
         faults.append(f"the state does not settle at the target (it ends {checks.final_distance:.3g} from it)")
     if checks.horizon_explains_gap or not checks.settles:  # the others, too, may be cheap only up to the horizon
         return faults
@@ -77,9 +77,9 @@ def _causes(found: Evidence) -> list[str]:
 
 
 def _misprediction(found: Evidence) -> str:
-    paid = found.checks.cost_for_all_time
-    value = paid + abs(paid) * (found.checks.value_error or 0)
-    return f"The value predicts a cost of {value:.4g}, but the plant pays {paid:.4g}. {found.design.advice.value}"
+    realised = found.checks.cost_for_all_time
+    value = realised + abs(realised) * (found.checks.value_error or 0)
+    return f"The value predicts a cost of {value:.4g}, but the plant pays {realised:.4g}. {found.design.advice.value}"
 
 
 def _of_the_cost(found: Evidence) -> list[str]:

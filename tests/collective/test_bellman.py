@@ -9,6 +9,8 @@ from small_problems import problem as small_problem
 
 import hjbpod_mpi as hjb
 from hjbpod_mpi.grids import TensorGrid
+from hjbpod_mpi.hjb import evaluation
+from hjbpod_mpi.hjb.bellman import Bellman
 from hjbpod_mpi.hjb.checkpoint import Checkpoints
 from hjbpod_mpi.hjb.partition import Partition, indices_in
 from hjbpod_mpi.hjb.schemes import explicit_euler, plant_steps, with_exit_charge
@@ -37,7 +39,7 @@ def random_case(shape, graded, seed=0):
 
 def reference(scheme, grid):
     moves = [scheme.move(grid.nodes(np.arange(grid.size)), control) for control in scheme.controls]
-    matrices = [[kuhn_row(grid.axes, point) for point in arrivals.T] for arrivals, _ in moves]
+    matrices = [[kuhn_row(grid.axes, point) for point in next_states.T] for next_states, _ in moves]
     return exact_value(matrices, [costs for _, costs in moves], scheme.discount_factor)
 
 
@@ -96,7 +98,10 @@ def test_a_checkpoint_of_blocks_is_in_the_grids_order(comm, tmp_path, alone):
 
 
 @pytest.mark.parametrize(("option", "value"), [("ksp_type", "bcgs"), ("mat_type", "sell"), ("mat_type", "aij")])
-def test_petsc_options_keep_the_answer(comm, option, value):
+def test_petsc_options_are_used_and_keep_the_answer(comm, monkeypatch, option, value):
+    used, sweep, configure = set(), Bellman.sweep, evaluation.configure
+    monkeypatch.setattr(Bellman, "sweep", lambda b, *fields: (used.add(b.matrices[0].getType()), sweep(b, *fields)))
+    monkeypatch.setattr(evaluation, "configure", lambda ksp, *more: (configure(ksp, *more), used.add(ksp.getType())))
     scheme, grid = random_case((6, 12), False)
     options = petsc(comm).Options()
     options[option] = value
@@ -104,7 +109,7 @@ def test_petsc_options_keep_the_answer(comm, option, value):
         values = solved(scheme, grid, comm, "policy", "assembled", 1e-8)[1]
     finally:
         del options[option]
-    assert np.abs(values - reference(scheme, grid)).max() <= 1e-8
+    assert np.abs(values - reference(scheme, grid)).max() <= 1e-8 and any(kind.endswith(value) for kind in used)
 
 
 @pytest.mark.parametrize("solver", ["value", "policy"])

@@ -20,14 +20,14 @@ static void correct(hjbpod_observer *observer, const double *measurement)
     double spread[N], *x = observer->x, *covariance = observer->covariance;
     for (size_t s = 0; s < HJBPOD_SENSORS; s++) {
         const double *row = observer_sensing + s * N, period = observer_periods[s];
-        double surprise = measurement[s] - observer_baseline[s] - dot(row, x, N);
-        if (!isfinite(surprise)) continue;
-        if (period > 0.0) surprise -= period * rint(surprise / period);
+        double innovation = measurement[s] - observer_baseline[s] - dot(row, x, N);
+        if (!isfinite(innovation)) continue;
+        if (period > 0.0) innovation -= period * rint(innovation / period);
         for (size_t a = 0; a < N; a++) spread[a] = dot(covariance + a * N, row, N);
         double root = sqrt(fmax(dot(spread, row, N), 0.0) + observer_variances[s]);
         for (size_t a = 0; a < N; a++) spread[a] /= root;
         for (size_t a = 0; a < N; a++) {
-            x[a] += spread[a] * (surprise / root);
+            x[a] += spread[a] * (innovation / root);
             for (size_t b = 0; b < N; b++) covariance[a * N + b] -= spread[a] * spread[b];
         }
     }

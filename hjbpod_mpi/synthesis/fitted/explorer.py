@@ -7,16 +7,16 @@ from scipy.spatial import KDTree
 
 from ..._types import Array
 from ...optimisation.basins import by_growing_horizon, roughly_optimised
-from ...optimisation.guesses import first_guesses, simple_steerings
+from ...optimisation.guesses import first_guesses, simple_policies
 from ...optimisation.riccati import LocalLaw
 from ...optimisation.training import Training
 from ...optimisation.trajectories import Optima, joined_optima, optimise, tracking
 from ...problem.model import FunctionModel
 from ...reduction.basis import Basis
 from ...runtime.collective import dealt_out, on_each
-from ...simulation.bundle import Bundle, costs_to_go, run_bundle
 from ...simulation.plant import Plant
-from ...simulation.steering import Steering
+from ...simulation.policies import Policy
+from ...simulation.rollouts import Rollouts, costs_to_go, roll_out
 from ..closed_loops import on_surrogate
 from ..task import Design, Task
 
@@ -29,6 +29,7 @@ _COMPILED_ACCURATE_WORK, _NUMPY_WORK, _ONE_BY_ONE_WORK = 2, 12, 20  # times that
 _VALUE_STARTS_FACTOR, _MOST_VALUE_STARTS = 6, 1500
 _ASTRAY_A_START, _EARLY_SHARE = 3, 0.5  # the second of the steps
 _NEAR_REST, _HEADROOM = 1e-2, 2.0  # times the Riccati value of a start, and the largest on an optimal run
+_WATERSHED_SHARE, _SCREENED = 0.5, 6  # of the starts of a round; and how many are drawn for each of those
 _JITTER = 0.2  # of the way from a hard start to a new one
 
 
@@ -36,14 +37,14 @@ _JITTER = 0.2  # of the way from a hard start to a new one
 class Round:
     """For each start, what the law paid and the least that was found; infinite if nothing finite was.
 
-    The first `trained` starts are training starts, and those from `fresh` on are variations of hard ones.
+    The first `trained` starts are training starts, and those from `fresh` on were chosen to be hard.
     `optima` are this rank's finite ones, from the starts with the numbers `mine`.
     """
 
     starts: Array
     trained: int
     fresh: int
-    paid: Array
+    realised: Array
     least: Array
     optima: Optima
     mine: Array
@@ -74,7 +75,7 @@ class Explorer:
         self._surrogate = surrogate = training.surrogate
         self.training = surrogate.project(training.family.starts)
         self._earlier_laws = [
-            on_surrogate(training, design.controller).steering for design in earlier if design.basis.modes.size
+            on_surrogate(training, design.controller).policy for design in earlier if design.basis.modes.size
         ]
         known = next((design.optima for design in reversed(earlier) if design.optima), training.optima)
         known = known[known.costs < np.inf]
@@ -86,18 +87,18 @@ class Explorer:
         self.plant = surrogate.plant.shortened(steps)
         self.count = self._comm.bcast(int(np.clip(_affordable_starts(self.plant), _FEWEST_STARTS, most_starts)))
         final = np.exp(-task.problem.discount * task.problem.times[steps]) * local.value(known.states[steps].T)
-        cut = Bundle(known.states[: steps + 1], known.controls[:steps], known.costs - to_go[steps] + final)
+        cut = Rollouts(known.states[: steps + 1], known.controls[:steps], known.costs - to_go[steps] + final)
         parts, order = dealt_out(self._comm, lambda some: self._optimised(cut[some], 1), len(cut))
         self._basins = training.basins
         self._highest = _HEADROOM * np.abs(local.value(known.states.reshape(-1, known.states.shape[2]).T)).max()
         self._known = joined_optima(parts)[order]
 
-    def _optimised(self, guesses: Bundle, iterations: int) -> Optima:
+    def _optimised(self, guesses: Rollouts, iterations: int) -> Optima:
         return optimise(
             self.plant, guesses, _TOLERANCE, iterations, None, self._local.value, self._task.progress.update, True
         )
 
-    def _following_the_nearest(self, starts: Array) -> Steering:
+    def _following_the_nearest(self, starts: Array) -> Policy:
         """A known optimum's feedback keeps a start near it in the same basin."""
         known, form = self._known.runs, self._local.value.form
         offsets = starts[:, None] - known.states[0]
@@ -119,39 +120,56 @@ class Explorer:
         count = min(_VALUE_STARTS_FACTOR * self.count, _MOST_VALUE_STARTS)
         return np.vstack([self.training[: self.count], self._family.drawn_as(self._surrogate.project, random, count)])
 
+    def _near_a_watershed(self, random: np.random.Generator, count: int) -> Array:
+        """The starts among many from which two resting places cost most nearly the same. There the control jumps."""
+        drawn, terminal = self._family.drawn_as(self._surrogate.project, random, _SCREENED * count), self._local.value
+
+        def work(some: Array) -> Array:
+            runs = (roll_out(self.plant, law, drawn[some], terminal) for law in self._basins.laws)
+            least, second = np.sort(
+                [optimise(self.plant, r, _TOLERANCE, 1, None, terminal).runs.costs for r in runs], 0
+            )[:2]
+            return second / least
+
+        ratios, order = dealt_out(self._comm, work, len(drawn))
+        return drawn[np.argsort(np.concatenate(ratios)[order], kind="stable")[:count]]
+
     def _starts(self, number: int, hard: Array) -> tuple[Array, int, int]:
-        """The problem's own, other training starts in turn, new ones, and variations of `hard`; as in a `Round`."""
+        """The problem's own, other training starts in turn, new ones, variations of `hard`, and close calls."""
         total = self.count if number else self.count // 2
         turn, again = min(len(self.training) - 1, self.count // 4), total // 4 if len(hard) else 0
         others = np.roll(self.training[1:], -number * turn, axis=0)[:turn]
         random = np.random.default_rng([self._task.settings.seed, 5, number])
-        new = self._family.drawn_as(self._surrogate.project, random, total - turn)
+        close = (
+            self._near_a_watershed(random, int(_WATERSHED_SHARE * total)) if self._basins.laws and number else hard[:0]
+        )
+        new = self._family.drawn_as(self._surrogate.project, random, total - turn - len(close))
         repeated = hard[np.arange(again) % max(len(hard), 1)]
         last = new[len(new) - again :]
         last[:] = repeated + _JITTER * random.random((again, 1)) ** 3 * (last - repeated)
-        return np.vstack([self.training[0], others, new]), 1 + turn, 1 + total - again
+        return np.vstack([self.training[0], others, new, close]), 1 + turn, 1 + total - again - len(close)
 
-    def _optima(self, starts: Array, law: Steering | None) -> tuple[Array, Optima]:
+    def _optima(self, starts: Array, law: Policy | None) -> tuple[Array, Optima]:
         """What the law pays (without one: the earlier laws), and the optima from the best guess."""
         terminal, following = self._local.value, self._following_the_nearest(starts)
-        simple = simple_steerings(self.plant, self._local)
-        laws, paid = self._earlier_laws if law is None else [law], np.full(len(starts), np.inf)
+        simple = simple_policies(self.plant, self._local)
+        laws, realised = self._earlier_laws if law is None else [law], np.full(len(starts), np.inf)
         guesses = first_guesses(self.plant, [following, *(simple if law is None else simple[-1:])], starts, terminal)
-        for steering in laws:
-            runs = run_bundle(self.plant, steering, starts, terminal)
+        for policy in laws:
+            runs = roll_out(self.plant, policy, starts, terminal)
             guesses.keep_cheaper(runs)
-            paid = np.minimum(paid, runs.costs)
-        for steering in self._basins.laws:
+            realised = np.minimum(realised, runs.costs)
+        for policy in self._basins.laws:
             guesses.keep_cheaper(
-                roughly_optimised(self.plant, run_bundle(self.plant, steering, starts, terminal), terminal)
+                roughly_optimised(self.plant, roll_out(self.plant, policy, starts, terminal), terminal)
             )
         if self._basins.growing:
             guesses.keep_cheaper(by_growing_horizon(self.plant, simple[-1], starts, terminal))
-        return paid, self._optimised(guesses, _FIRST_ITERATIONS if law is None else _LATER_ITERATIONS)
+        return realised, self._optimised(guesses, _FIRST_ITERATIONS if law is None else _LATER_ITERATIONS)
 
-    def astray(self, law: Steering, starts: Array, number: int) -> Array:
-        """States that the law reaches from starts where it does badly. No optimal run has shown it the way from there."""
-        states = run_bundle(self.plant, law, starts).states
+    def astray(self, law: Policy, starts: Array, number: int) -> Array:
+        """States that the law reaches from starts where it does badly. No optimal run shows the way from there."""
+        states = roll_out(self.plant, law, starts).states
         heights = np.abs(self._local.value(states.reshape(-1, starts.shape[1]).T)).reshape(states.shape[:2])
         in_range = np.logical_and.accumulate((heights < self._highest) & (heights >= _NEAR_REST * heights[0]))
         shares = np.random.default_rng([self._task.settings.seed, 21, number]).random((_ASTRAY_A_START, len(starts)))
@@ -160,12 +178,12 @@ class Explorer:
             states[(shares * last).astype(int), np.arange(len(starts))].reshape(-1, starts.shape[1])
         )
 
-    def explore(self, number: int, law: Steering | None, hard: Array) -> Round:
+    def explore(self, number: int, law: Policy | None, hard: Array) -> Round:
         starts, trained, fresh = self._starts(number, hard)
         mine = np.arange(self._comm.rank, len(starts), self._comm.size)
-        paid, optima = on_each(self._comm, lambda: self._optima(starts[mine], law))
+        realised, optima = on_each(self._comm, lambda: self._optima(starts[mine], law))
         costs = np.empty((2, len(starts)))
-        own = mine, [paid, optima.runs.costs - np.where(optima.converged, optima.promised, 0)]
+        own = mine, [realised, optima.runs.costs - np.where(optima.converged, optima.promised, 0)]
         for numbers, part in self._comm.allgather(own):
             costs[:, numbers] = part
         finite = optima.runs.costs < np.inf

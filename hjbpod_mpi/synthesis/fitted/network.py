@@ -45,14 +45,14 @@ def _gradients(
     inputs = [points, *(pair[0] for pair in work)]
     for matrix, given, (sums, slopes) in zip(matrices, inputs, work, strict=False):
         kernels.activate(np.matmul(given, matrix[:-1], out=sums), matrix[-1], slopes)
-    pulled = slope_of(inputs[-1] @ matrices[-1][:-1] + matrices[-1][-1])
+    cotangent = slope_of(inputs[-1] @ matrices[-1][:-1] + matrices[-1][-1])
     ones = np.ones(len(points), np.float32)
     for index in reversed(range(len(matrices))):
-        np.matmul(inputs[index].T, pulled, out=out[index][:-1])
-        np.matmul(ones, pulled, out=out[index][-1])
+        np.matmul(inputs[index].T, cotangent, out=out[index][:-1])
+        np.matmul(ones, cotangent, out=out[index][-1])
         if index:
-            pulled = np.dot(pulled, matrices[index][:-1].T, out=inputs[index])
-            pulled *= work[index - 1][1]
+            cotangent = np.dot(cotangent, matrices[index][:-1].T, out=inputs[index])
+            cotangent *= work[index - 1][1]
 
 
 class _Soap:

@@ -14,13 +14,21 @@ from ...optimisation.training import Training
 from ...reduction.basis import Basis
 from ...runtime.collective import stop_together_if_due
 from ...runtime.stopping import OutOfTime
-from ...simulation.bundle import run_bundle
-from ...simulation.steering import Steering
+from ...simulation.policies import Policy
+from ...simulation.rollouts import roll_out
 from ..riccati import NO_LAW, riccati_law
 from ..task import Advice, Design, Section, Task, controller_for, section_through
 from .assembly import fitted_law
+from .examples import (
+    Examples,
+    correction_scales,
+    examples_from,
+    fitting_basis,
+    joined_examples,
+    pick_steps,
+    policy_batches,
+)
 from .explorer import Explorer, Round
-from .lessons import Lessons, correction_scales, fitting_basis, joined_lessons, lessons_from, pick_steps, policy_batches
 from .network import new_network, trained
 from .state import FitState
 from .value import fitted_value
@@ -37,9 +45,8 @@ _HARD_SHARE, _HARD_GAP = 0.03, 2e-3  # the starts that are varied in the next ro
 _TRAINING_TIME = 0.5  # the most of the time that is left
 _FAILED_GAP = 0.05
 _USUAL_QUANTILE, _MOST_EMPHASIS = 0.8, 10.0
-_TRAINING_SHARE = 0.15  # of the lessons, for the training starts of a problem without a family
-_LESSON_ENTRIES, _BASIS_POINTS = 60_000_000, 20_000
-_NUDGE_OF_SPACING = 0.2
+_TRAINING_SHARE = 0.15  # of the examples, for the training starts of a problem without a family
+_EXAMPLE_ENTRIES, _BASIS_POINTS = 60_000_000, 20_000
 _SLACK = 1.2  # scores are noisy, so a later network has to be this much worse to be dropped
 _HARD_ABOVE, _WIDEN_ABOVE = 1e-2, 3e-2  # scores
 _ROUNDS_TO_CATCH_UP = 2
@@ -56,10 +63,10 @@ class FitPlan:
     steps: int = 2000
     batch: int = 640
     wide_batch: int = 1024
-    rate: float = 6e-3
+    rate: float = 1e-2
     nudge: float = 0.08
     starts: int = 768
-    lessons: int = 30_000
+    examples: int = 30_000
     remembered_rounds: int = 4
     usual_rounds: int = 4
     most_rounds: int = 16
@@ -71,7 +78,7 @@ def _gaps_and_sizes(found: Round) -> tuple[Array, Array]:
     finite = found.least < np.inf
     sizes = np.maximum(np.abs(found.least), _SMALL_COST * np.median(np.abs(found.least[finite]))) + 1e-300
     with np.errstate(invalid="ignore"):
-        return np.maximum((found.paid - found.least) / sizes, 0), sizes
+        return np.maximum((found.realised - found.least) / sizes, 0), sizes
 
 
 class Fitter:
@@ -85,17 +92,17 @@ class Fitter:
         self._plant, self._limits, self._seed = self._explorer.plant, task.problem.controls, task.settings.seed
         self._riccati = riccati_law(local, self._plant.problem, None, self._explorer.training)
 
-    def _steering(self, state: FitState, policy: list[Array]) -> Steering:
+    def _policy(self, state: FitState, policy: list[Array]) -> Policy:
         law = fitted_law(self._riccati, state.basis, policy, state.scales)
         return lambda _, points: np.minimum(np.maximum(law.control(points), self._limits.lower), self._limits.upper)
 
-    def _lessons(self, found: Round, basis: Basis, number: int) -> Lessons:
+    def _examples(self, found: Round, basis: Basis, number: int) -> Examples:
         (gaps, sizes), plan, inputs = _gaps_and_sizes(found), self._plan, len(self._limits.lower)
         # Where the law does badly there is most to learn.
         gaps = np.nan_to_num(gaps, posinf=1.0).clip(1e-9, 1) if number else np.ones(len(gaps))
         weights = np.clip(gaps / np.quantile(gaps[: found.fresh], _USUAL_QUANTILE), 1, _MOST_EMPHASIS) ** 0.5 / sizes
         width = (basis.modes.shape[1] + inputs + 3) * (inputs + 1)
-        total = min(plan.lessons, _LESSON_ENTRIES / (width * plan.remembered_rounds))
+        total = min(plan.examples, _EXAMPLE_ENTRIES / (width * plan.remembered_rounds))
         groups = [(np.ones(len(found.mine), bool), 1.0, total / len(found.starts))]
         if not self._task.problem.has_family:  # the verdict rests on these few
             share = _TRAINING_SHARE * len(found.starts) / found.trained
@@ -104,8 +111,8 @@ class Fitter:
         for chosen, share, count in groups:
             emphasis = share * weights[found.mine[chosen]]
             optima = found.optima if chosen.all() else found.optima[chosen]
-            new.append(lessons_from(self._plant, self._local, basis, optima, emphasis, max(int(count), 2), random))
-        return joined_lessons([part for parts in self._comm.allgather(new) for part in parts])
+            new.append(examples_from(self._plant, self._local, basis, optima, emphasis, max(int(count), 2), random))
+        return joined_examples([part for parts in self._comm.allgather(new) for part in parts])
 
     def _new_network(self, basis: Basis, layers: tuple[int, ...]) -> list[Array]:
         sizes = basis.modes.shape[1], *layers, len(self._limits.lower)
@@ -119,10 +126,10 @@ class Fitter:
         states = np.vstack(self._comm.allgather(runs.states[steps, np.arange(len(runs))].reshape(-1, none.shape[1])))
         with self._task.progress.stage("pod"):
             basis = fitting_basis(states, self._local.value.form, self._plant.problem.target, self._comm)
-        lessons, policy = self._lessons(found, basis, 0), self._new_network(basis, self._plan.layers)
-        scales = correction_scales(lessons, self._limits.lower, self._limits.upper)
+        examples, policy = self._examples(found, basis, 0), self._new_network(basis, self._plan.layers)
+        scales = correction_scales(examples, self._limits.lower, self._limits.upper)
         return FitState(
-            basis, scales, policy, policy, [np.inf], lessons, none, self._score(_gaps_and_sizes(found)[0], found)
+            basis, scales, policy, policy, [np.inf], examples, none, self._score(_gaps_and_sizes(found)[0], found)
         )
 
     def _score(self, gaps: Array, found: Round) -> float:
@@ -135,9 +142,9 @@ class Fitter:
         return float((fresh[0] + np.median(fresh)) / 4 + 0.008 * worst_trained + 0.002 * min(tail, _WORST_TAIL))
 
     def _next_state(self, state: FitState) -> FitState:
-        """Judge the latest network on new starts, and add the lessons of their optima."""
+        """Judge the latest network on new starts, and add the examples of their optima."""
         number = len(state.scores)
-        found = self._explorer.explore(number, self._steering(state, state.policy), state.hard_starts)
+        found = self._explorer.explore(number, self._policy(state, state.policy), state.hard_starts)
         gaps = _gaps_and_sizes(found)[0]
         score, fresh = self._score(gaps, found), gaps[: found.fresh]
         worst = "blows up" if np.nanmax(fresh) == np.inf else f"{np.nanmax(fresh):.2%}"
@@ -152,18 +159,18 @@ class Fitter:
             )
         hard_starts, failures = (found.starts[hard[ranked[hard] > gap]] for gap in (_HARD_GAP, _FAILED_GAP))
         if len(failures):
-            astray = self._explorer.astray(self._steering(state, state.policy), failures, number)
+            astray = self._explorer.astray(self._policy(state, state.policy), failures, number)
             hard_starts = np.vstack([hard_starts, astray])
-        new = self._lessons(found, state.basis, number)
-        lessons = joined_lessons([new, state.lessons[: (self._plan.remembered_rounds - 1) * len(new.points)]])
+        new = self._examples(found, state.basis, number)
+        examples = joined_examples([new, state.examples[: (self._plan.remembered_rounds - 1) * len(new.points)]])
         return replace(
             state,
             basis=replace(
-                state.basis, coordinates=lessons.points[:: 1 + len(lessons.points) // _BASIS_POINTS].T.astype(float)
+                state.basis, coordinates=examples.points[:: 1 + len(examples.points) // _BASIS_POINTS].T.astype(float)
             ),
             best_policy=state.policy if score < _SLACK * min(state.scores) else state.best_policy,
             scores=[*state.scores, score],
-            lessons=lessons,
+            examples=examples,
             hard_starts=hard_starts,
         )
 
@@ -190,14 +197,14 @@ class Fitter:
             self._task.progress.update(f"fit {number}: step {step} of {plan.steps}", step / plan.steps)
             return 0.0 if seconds == np.inf else (1 - clock.seconds_left() / seconds) / _TRAINING_TIME
 
-        # Nudges fill the gaps between the runs. Longer ones would only leave the range of the lessons' models.
+        # Nudges fill the gaps between the runs. Longer ones would only leave the range of the examples' models.
         self._spacing = self._spacing or self._explorer.spacing(state.basis)
-        nudge = min(plan.nudge, _NUDGE_OF_SPACING * self._spacing)
+        nudge = plan.nudge * min(self._spacing, 1) ** 2
         batches = policy_batches(
-            state.lessons, self._local.gain @ modes, state.scales, limits.lower, limits.upper, nudge
+            state.examples, self._local.gain @ modes, state.scales, limits.lower, limits.upper, nudge
         )
         policy = state.policy
-        if len(state.scores) == 2 and state.scores[1] > _WIDEN_ABOVE:
+        if len(state.scores) == 2 and state.scores[1] > _WIDEN_ABOVE and not self._training.basins.laws:
             policy = self._new_network(state.basis, plan.wide_layers)
         is_wide = policy[0].shape[1] > plan.layers[0]
         effort = plan.steps, plan.wide_batch if is_wide else plan.batch, plan.rate / number**0.5
@@ -246,7 +253,7 @@ class Fitter:
         task, (state, resumed) = self._task, self._rounds()
         with task.progress.stage("solve"):
             starts = self._explorer.starts_for_the_value()[task.comm.rank :: task.comm.size]
-            runs = run_bundle(self._plant, self._steering(state, state.best_policy), starts, self._local.value)
+            runs = roll_out(self._plant, self._policy(state, state.best_policy), starts, self._local.value)
             value = fitted_value(
                 self._plant, runs[runs.costs < np.inf], self._riccati, state.basis, self._seed, task.comm
             )

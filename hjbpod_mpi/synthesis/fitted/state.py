@@ -6,7 +6,7 @@ import numpy as np
 
 from ..._types import Array
 from ...reduction.basis import Basis
-from .lessons import Lessons
+from .examples import Examples
 
 _LAYOUT = 1
 
@@ -23,7 +23,7 @@ class FitState:
     policy: list[Array]
     best_policy: list[Array]
     scores: list[float]
-    lessons: Lessons
+    examples: Examples
     hard_starts: Array
     rival_score: float
 
@@ -31,7 +31,7 @@ class FitState:
         arrays = {"layout": np.array(_LAYOUT), "scales": self.scales, "scores": np.array(self.scores)}
         arrays |= {"hard_starts": self.hard_starts, "rival_score": np.array(self.rival_score)}
         arrays |= {f"basis_{name}": array for name, array in vars(self.basis).items()}
-        arrays |= {f"lessons_{name}": array for name, array in vars(self.lessons).items()}
+        arrays |= {f"lessons_{name}": array for name, array in vars(self.examples).items()}
         for name, network in (("latest", self.policy), ("best", self.best_policy)):
             arrays |= {f"{name}_{index}": matrix for index, matrix in enumerate(network)}
         return arrays
@@ -50,7 +50,7 @@ class FitState:
             latest,
             best,
             arrays["scores"].tolist(),
-            Lessons(*(arrays[f"lessons_{field.name}"] for field in fields(Lessons))),
+            Examples(*(arrays[f"lessons_{field.name}"] for field in fields(Examples))),
             arrays["hard_starts"],
             float(arrays["rival_score"]),
         )

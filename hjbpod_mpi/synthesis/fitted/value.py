@@ -7,9 +7,9 @@ import numpy as np
 from ..._types import Array, Comm
 from ...controller.riccati import RiccatiLaw
 from ...reduction.basis import Basis
-from ...simulation.bundle import Bundle
 from ...simulation.plant import Plant
-from .lessons import pick_steps
+from ...simulation.rollouts import Rollouts
+from .examples import pick_steps
 from .network import Batches, new_network, trained
 
 _LAYERS, _STEPS, _BATCH, _RATE = (64, 64), 1200, 512, 6e-3
@@ -42,7 +42,7 @@ def _batches(points: Array, heights: Array, wanted: Array) -> Batches:
 
 
 def fitted_value(
-    plant: Plant, runs: Bundle, riccati: RiccatiLaw, basis: Basis, seed: int, comm: Comm
+    plant: Plant, runs: Rollouts, riccati: RiccatiLaw, basis: Basis, seed: int, comm: Comm
 ) -> tuple[list[Array], Array]:
     """The network, and the law's `value_scales`.
 

@@ -23,7 +23,7 @@ from ...reduction.snapshots import Snapshots
 from ...reduction.stable import own_product
 from ...runtime.rows import owned_rows, sandwich
 from ...settings import require_low_dimension
-from ...simulation.bundle import Bundle
+from ...simulation.rollouts import Rollouts
 from ..task import Task
 from .equation import Equation, Levers, bounding_box, checked_box, default_equation, graded_grid, node_budget
 from .error_terms import balanced_spacing
@@ -34,7 +34,7 @@ PADDING = 0.2
 _VALUE_EMPHASIS = 100.0  # how much more the costliest direction counts in the POD than a free one
 _LEAST_VALUE_SHARE = 3.0  # and how much more the value counts, at least, over the samples
 _MOST_EMPHASIS = 1e7  # beyond, modes cannot be made orthonormal in double precision
-_GUIDE_EXCESS = 1.5  # times the optimal cost, up to which the Riccati value serves as a guide
+_POTENTIAL_EXCESS = 1.5  # times the optimal cost, up to which the Riccati value serves as a potential
 _STEPS_A_TIME_SCALE = 8
 _WORK = 5_000_000  # node-control pairs of the largest automatic grid
 _MOST_NODES_AN_AXIS = 150
@@ -103,7 +103,7 @@ class GridChoice:
 
 
 class EquationBuilder:
-    def __init__(self, task: Task, training: Training, optima: Bundle) -> None:
+    def __init__(self, task: Task, training: Training, optima: Rollouts) -> None:
         """`optima` are the finite ones."""
         self._task, self._outer = task, training.surrogate.basis
         self._surrogate = training.surrogate.problem
@@ -111,13 +111,13 @@ class EquationBuilder:
         self.samples = self.samples_of(optima)
         self._used_controls = optima.controls.reshape(-1, optima.controls.shape[2])
         self.steps_a_move = self._natural_step()
-        # A guide far above the value would leave a concave remainder, whose interpolation rewards jitter.
+        # A potential far above the value would leave a concave remainder, whose interpolation rewards jitter.
         predicted = self.estimate(optima.states[0].T)
-        self._guided = training.local is not None and bool(np.all(predicted <= _GUIDE_EXCESS * optima.costs))
+        self._shaped = training.local is not None and bool(np.all(predicted <= _POTENTIAL_EXCESS * optima.costs))
         if training.given is not None:
             self.samples = self.samples.weighted_as(training.given, self._outer, task.comm)
 
-    def samples_of(self, runs: Bundle) -> Samples:
+    def samples_of(self, runs: Rollouts) -> Samples:
         return samples_of(runs, self._surrogate.times, self._task.settings.weights, self._task.problem.discount)
 
     def _natural_step(self) -> int:
@@ -203,6 +203,6 @@ class EquationBuilder:
             grid = uniform_grid(*box, shape_for_spacing(*box, float(spacing)))
         step = settings.hjb_step or self._surrogate.typical_step * max(1, round(choice.step_share * self.steps_a_move))
         equation = default_equation(
-            basis, reduced, task.comm.bcast(grid), step, estimate, self._guided, choice.levers, self._used_controls
+            basis, reduced, task.comm.bcast(grid), step, estimate, self._shaped, choice.levers, self._used_controls
         )
         return replace(equation, spacing=None if spacing is None else float(spacing))

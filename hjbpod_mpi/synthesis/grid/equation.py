@@ -9,10 +9,10 @@ from ..._types import Array
 from ...errors import InputError
 from ...grids import Grid, TensorGrid
 from ...grids.axes import graded_axis, shape_for_spacing, share_nodes, uniform_grid
-from ...hjb.compiled_steps import compiled
+from ...hjb.fast.compiled_steps import compiled
+from ...hjb.fast.window import share_estimate
 from ...hjb.plan import Workload
 from ...hjb.schemes import Scheme, explicit_euler, plant_steps, relative_to, require_contraction, with_exit_charge
-from ...hjb.window import share_estimate
 from ...problem.arrays import as_vector
 from ...problem.problem import Problem
 from ...problem.quadratic import Quadratic
@@ -43,7 +43,7 @@ class Levers:
 
 @dataclass(frozen=True, eq=False)
 class Equation:
-    """`reduced` is a problem in the coordinates of `basis`; `scheme` is for its value less `guide`."""
+    """`reduced` is a problem in the coordinates of `basis`; `scheme` is for its value less `potential`."""
 
     basis: Basis
     reduced: Problem
@@ -51,7 +51,7 @@ class Equation:
     scheme: Scheme
     spacing: float | None = None
     levels: list[Array] | None = None
-    guide: Quadratic | None = None
+    potential: Quadratic | None = None
     notes: tuple[str, ...] = ()
 
     def workload(self, solver: str) -> Workload:
@@ -161,17 +161,17 @@ def default_equation(
     grid: TensorGrid,
     step: float,
     estimate: Quadratic,
-    guided: bool,
+    shaped: bool,
     levers: Levers,
     used_controls: Array | None = None,
 ) -> Equation:
-    """The plant's own steps, a charge for leaving the box, and `estimate` as the guide if `guided`."""
+    """The plant's own steps, a charge for leaving the box, and `estimate` as the potential if `shaped`."""
     (discounted, notes), controls = with_discount(reduced), grid_controls(reduced, True, used_controls)
     scheme = plant_steps(discounted, controls.values, step, grid.lower, grid.upper)
     charge = estimate if levers.exit_charge else estimate.zeroed()
     scheme = with_exit_charge(scheme, charge, grid.lower, grid.upper)
-    guide = estimate if guided and levers.riccati_value_subtracted else None
-    scheme = scheme if guide is None else relative_to(scheme, guide)
-    scheme = compiled(scheme, discounted, grid, charge, guide)
+    potential = estimate if shaped and levers.riccati_value_subtracted else None
+    scheme = scheme if potential is None else relative_to(scheme, potential)
+    scheme = compiled(scheme, discounted, grid, charge, potential)
     levels = controls.levels if levers.refined_controls else None
-    return Equation(basis, reduced, grid, scheme, None, levels, guide, notes + controls.notes)
+    return Equation(basis, reduced, grid, scheme, None, levels, potential, notes + controls.notes)

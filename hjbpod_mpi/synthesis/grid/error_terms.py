@@ -14,7 +14,7 @@ from ...problem.problem import Problem
 from ...reduction.basis import Basis
 from ...reduction.snapshots import random_controls, record_rows
 from ...simulation.plant import Plant
-from ...simulation.steering import open_loop
+from ...simulation.policies import open_loop
 
 _RANDOM_RUNS = 12
 _MOST_STARTS = 40

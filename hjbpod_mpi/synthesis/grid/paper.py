@@ -14,7 +14,7 @@ from ...reduction.pod import compute_basis
 from ...reduction.snapshots import Snapshots, distributed, extreme_controls, random_controls, sample_runs
 from ...runtime.rows import gather_rows, held_rows, sum_over_ranks
 from ...settings import Settings, require_low_dimension
-from ...simulation.steering import open_loop
+from ...simulation.policies import open_loop
 from ..snapshots import constant_control_snapshots, given_snapshots
 from ..task import Advice, Design, Task
 from .equation import (

@@ -8,7 +8,7 @@ from ..._types import Array, Comm
 from ...reduction.basis import Basis
 from ...reduction.snapshots import Snapshots, trapezoidal_weights
 from ...runtime.rows import held_rows, sum_over_ranks
-from ...simulation.bundle import Bundle
+from ...simulation.rollouts import Rollouts
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,7 +32,7 @@ class Samples:
         return unweighted + Samples(states, weights / weights.sum(), states[:, :0], weights[:0])
 
 
-def samples_of(runs: Bundle, times: Array, weighting: str, discount: float) -> Samples:
+def samples_of(runs: Rollouts, times: Array, weighting: str, discount: float) -> Samples:
     """The first run, from the problem's own start, counts for a third. `weighting` is the setting `weights`."""
     in_time = np.ones(len(times)) if weighting == "unit" else trapezoidal_weights(times)
     if weighting == "auto":

@@ -94,16 +94,16 @@ def table_law(table: Table, starts: Array, units: Array, handover: Handover | No
     basis, dimension = table.equation.basis, table.equation.grid.dimension
     nothing = Quadratic(np.zeros((dimension, dimension)), np.zeros(dimension), np.zeros(dimension))
     near = nothing if handover is None else handover.value
-    guide = table.equation.guide or replace(nothing, centre=near.centre)
+    potential = table.equation.potential or replace(nothing, centre=near.centre)
     parts = TableParts(
         modes=basis.modes,
         projector=np.ascontiguousarray(basis.projector),
         centre=basis.centre,
         residual_limit=np.array(residual_limit(basis, starts, units)),
         units=units,
-        guide=guide.form,
-        guide_centre=guide.centre,
-        guide_slope=guide.slope,
+        guide=potential.form,
+        guide_centre=potential.centre,
+        guide_slope=potential.slope,
         local_form=near.form,
         handover=np.array(0.0 if handover is None else handover.radius),
         falls_back=np.array(handover is not None and handover.falls_back),
@@ -122,8 +122,8 @@ def _minimising_law(scheme: Scheme, law: TableLaw, controller: Controller) -> Ca
         state = controller.checked(state).reshape(controller.size)
         point = law.project(state)
         inside = np.clip(point, law.grid.lower, law.grid.upper)
-        arrivals, costs = scheme.move(np.repeat(inside[:, None], len(scheme.controls), axis=1), scheme.controls.T)
-        totals = costs + scheme.discount_factor * law.interpolate(law.values, arrivals.T)
+        next_states, costs = scheme.move(np.repeat(inside[:, None], len(scheme.controls), axis=1), scheme.controls.T)
+        totals = costs + scheme.discount_factor * law.interpolate(law.values, next_states.T)
         return controller.limits.nearest(law.handed_over(scheme.controls[totals.argmin()], state, point))
 
     return control

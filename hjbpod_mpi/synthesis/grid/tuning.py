@@ -12,7 +12,7 @@ from ...optimisation.starts import varied_starts
 from ...optimisation.training import Training
 from ...problem.controls import ControlBox
 from ...runtime.stopping import OutOfTime
-from ...simulation.bundle import Bundle, run_bundle
+from ...simulation.rollouts import Rollouts, roll_out
 from ..closed_loops import costs_of
 from ..riccati import riccati_law
 from ..scoring import gaps_between, is_no_worse, mean_gaps, meets_the_goal, score_of
@@ -57,11 +57,11 @@ class Trial:
 
     choice: GridChoice
     table: Table
-    runs: Bundle
+    runs: Rollouts
     radius: float = 0.0  # of the hand-over
 
     @property
-    def finite_runs(self) -> Bundle:
+    def finite_runs(self) -> Rollouts:
         return self.runs[self.runs.costs < np.inf]
 
     def well_inside(self) -> bool:
@@ -130,7 +130,7 @@ class GridTuner:
         """Unless the Riccati law does better."""
         problem, local, starts = self._task.problem, self._training.local, self._optima.states[0]
         if local is not None:
-            linear = run_bundle(self._training.surrogate.plant, local.clipped(problem.controls), starts).costs
+            linear = roll_out(self._training.surrogate.plant, local.clipped(problem.controls), starts).costs
             if not self._task.comm.bcast(is_no_worse(trial.runs.costs, linear)):
                 return
         law = table_law(self._in_full_space(trial.table), self._training.family.starts[self._served], problem.scales)
@@ -183,7 +183,7 @@ class GridTuner:
         with self._task.progress.stage("closed_loop"):
             runs = shared_runs(
                 self._task.comm,
-                lambda some: run_bundle(surrogate.plant, lambda _, x: controller(x), starts[some]),
+                lambda some: roll_out(surrogate.plant, lambda _, x: controller(x), starts[some]),
                 len(starts),
             )
         return Trial(choice, table, runs, radius)

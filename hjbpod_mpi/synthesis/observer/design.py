@@ -15,8 +15,8 @@ from ...problem.sensors import Sensors
 from ...reduction.growth import unseen_modes
 from ...reduction.surrogate import Surrogate
 from ...runtime.collective import dealt_out, on_root
-from ...simulation.bundle import Bundle, run_bundle
-from ...simulation.steering import Steering
+from ...simulation.policies import Policy
+from ...simulation.rollouts import Rollouts, roll_out
 from ..scoring import gaps_between
 from ..task import Design, Task
 from .loops import observing
@@ -28,7 +28,14 @@ _TUNING_STEPS = 10_000  # over all runs of one candidate
 _LEAST_SHRINKAGE = 1e-3
 _LEAST_NOISE = 1e-5  # of a reading's usual size
 _MISSED_SHARE = 0.1  # of what the model misses of the starts' readings; that dies out fast
-_DRIFTS = (1e-16, 1e-8, 1e-6, 1e-4, 1e-2, 1.0)  # of the prior covariance, over the time in which the cost counts
+_PROCESS_NOISES = (
+    1e-16,
+    1e-8,
+    1e-6,
+    1e-4,
+    1e-2,
+    1.0,
+)  # of the prior covariance, over the time in which the cost counts
 _HUMILITY = 3.0  # times the prior covariance of a nonlinear model, whose first linearisations are far off
 _WARINESS = ((400, _HUMILITY), (25, _HUMILITY), (25, 1), (1, _HUMILITY))  # factors on noise, and off the prior
 _CAUTIONS, _CLEARLY_BETTER = (0.5, 1.0), 0.7  # shares of the Riccati law in the control; and a ratio of mean gaps
@@ -68,7 +75,7 @@ def family_prior(task: Task, family: Family, model: Surrogate) -> tuple[Array, A
     return mean if problem.has_family else model.problem.target, covariance
 
 
-def _untuned(task: Task, family: Family, model: Surrogate, runs: Bundle, sensors: Sensors) -> Filter:
+def _untuned(task: Task, family: Family, model: Surrogate, runs: Rollouts, sensors: Sensors) -> Filter:
     problem, basis, small, random = task.problem, model.basis, model.problem, np.random.default_rng(task.settings.seed)
     prior, covariance = family_prior(task, family, model)
     covariance = covariance * (1 if problem.model.is_linear else _HUMILITY)
@@ -77,10 +84,10 @@ def _untuned(task: Task, family: Family, model: Surrogate, runs: Bundle, sensors
     states, controls = runs.states[picked], random.permutation(runs.controls[picked])
     states = states + 0.2 * (random.permutation(states) - small.target) * random.standard_normal((_SAMPLES, 1))
     stepper, errors = step_model(model.plant, states, controls)
-    drift = errors.T @ errors / len(errors)
+    process_covariance = errors.T @ errors / len(errors)
     if problem.noise:
         usual = np.mean(model.lift(states[: 1 + int(_DRAWN_ENTRIES / len(basis.centre))]) ** 2, axis=0)
-        drift += (basis.projector * usual * problem.noise**2 / 3) @ basis.projector.T
+        process_covariance += (basis.projector * usual * problem.noise**2 / 3) @ basis.projector.T
     sensing, baseline = np.asarray(sensors.matrix @ basis.modes), sensors.matrix @ basis.centre
     missed = (sensors.matrix @ family.starts.T).T - baseline - model.project(family.starts) @ sensing.T
     signal = np.einsum("ij,jk,ik->i", sensing, covariance, sensing, optimize=True)
@@ -98,7 +105,8 @@ def _untuned(task: Task, family: Family, model: Surrogate, runs: Bundle, sensors
         np.inf if problem.model.is_linear else _FARTHEST * max(np.abs(runs.states).max(), covariance.max() ** 0.5)
     )
     return Filter(
-        stepper, basis.modes, basis.centre, sensing, baseline, variances, periods, prior, covariance, drift,
+        stepper, basis.modes, basis.centre, sensing, baseline, variances, periods, prior, covariance,
+        process_covariance,
         np.full(size, farthest), turns.counters if turns else np.empty((size, 0)),
         turns.shifts if turns else np.empty((0, size)), np.append(small.target, small.rest_control),
         np.array(problem.typical_step), on_root(task.comm, lambda: unseen_modes(small, sensing).rates.real),
@@ -109,9 +117,9 @@ def _untuned(task: Task, family: Family, model: Surrogate, runs: Bundle, sensors
 def _plain(task: Task, untuned: Filter) -> list[Filter]:
     """The later ones heed new readings more."""
     pace = task.problem.typical_step / task.problem.duration * untuned.prior_covariance
-    drifts = _DRIFTS[:2] if len(pace) > _MANY_UNKNOWNS else _DRIFTS
-    shares = drifts if task.problem.model.is_linear else drifts[1:2] + drifts[3:]
-    return [replace(untuned, drift=untuned.drift + share * pace) for share in shares]
+    noises = _PROCESS_NOISES[:2] if len(pace) > _MANY_UNKNOWNS else _PROCESS_NOISES
+    shares = noises if task.problem.model.is_linear else noises[1:2] + noises[3:]
+    return [replace(untuned, process_covariance=untuned.process_covariance + share * pace) for share in shares]
 
 
 def _wary(plain: list[Filter]) -> list[Filter]:
@@ -133,7 +141,7 @@ def _cautious(filter: Filter, controller: Controller) -> list[Filter]:
     return [replace(filter, caution=np.array(share), linear_law=law, limits=bounds) for share in _CAUTIONS]
 
 
-def _costs(task: Task, model: Surrogate, filters: list[Filter], law: Steering, starts: Array, noise: Array) -> Array:
+def _costs(task: Task, model: Surrogate, filters: list[Filter], law: Policy, starts: Array, noise: Array) -> Array:
     """A row for each filter, from closed loops on the model with the same noise."""
 
     def costs_with(filter: Filter) -> Array:
@@ -143,7 +151,7 @@ def _costs(task: Task, model: Surrogate, filters: list[Filter], law: Steering, s
             exact = filter.baseline + points @ filter.sensing.T
             return exact + noise * random.standard_normal(exact.shape)
 
-        return run_bundle(model.plant, observing(filter, read, lambda points: law(0, points)), starts).costs
+        return roll_out(model.plant, observing(filter, read, lambda points: law(0, points)), starts).costs
 
     parts, order = dealt_out(task.comm, lambda some: [costs_with(filters[k]) for k in some], len(filters))
     return np.array([row for part in parts for row in part])[order]
@@ -180,14 +188,14 @@ def _tuned(
     return bettered(best, _cautious(best[0], controller))[0]
 
 
-def with_observer(task: Task, design: Design, family: Family, model: Surrogate, law: Steering) -> Design:
+def with_observer(task: Task, design: Design, family: Family, model: Surrogate, law: Policy) -> Design:
     """The observer runs on `model`, and `law` is the design's for the states of that."""
     controller, sensors = design.controller, task.problem.sensors
     assert sensors is not None
     task.progress.say("tuning the observer")
     with task.progress.stage("closed_loop"):
         starts = family.for_tuning(np.random.default_rng([task.settings.seed, 20]))[:_TUNING_STARTS]
-        runs = task.comm.bcast(run_bundle(model.plant, law, model.project(starts)))
+        runs = task.comm.bcast(roll_out(model.plant, law, model.project(starts)))
         runs = runs[runs.costs < np.inf] if np.any(runs.costs < np.inf) else runs
         repeated = np.resize(np.arange(len(runs)), np.clip(_TUNING_STEPS // len(runs.states), 10, _TUNING_STARTS))
         costs_of = partial(_costs, task, model, law=law, starts=runs.states[0, repeated], noise=sensors.noise)

@@ -6,14 +6,14 @@ import numpy as np
 
 from ..._types import Array
 from ...controller.observer import Filter
-from ...simulation.steering import Steering
+from ...simulation.policies import Policy
 
 
-def observing(filter: Filter, read: Callable[[Array], Array], law: Callable[[Array], Array]) -> Steering:
+def observing(filter: Filter, read: Callable[[Array], Array], law: Callable[[Array], Array]) -> Policy:
     """`read` gives the readings of rows of states, and `law` the controls for rows of the filter's estimates."""
     expected, covariances = filter.prior, filter.prior_covariance
 
-    def steering(_: int, states: Array) -> Array:
+    def policy(_: int, states: Array) -> Array:
         nonlocal expected, covariances
         estimates, covariances = filter.corrected(expected, covariances, read(states))
         if not (sound := np.isfinite(estimates).all(axis=1) & np.isfinite(covariances.sum(axis=(-1, -2)))).all():
@@ -23,4 +23,4 @@ def observing(filter: Filter, read: Callable[[Array], Array], law: Callable[[Arr
         expected, covariances = filter.predicted(estimates, covariances, controls)
         return np.where(sound[:, None], controls, np.nan)
 
-    return steering
+    return policy

@@ -14,7 +14,7 @@ from .design import family_prior
 _CANDIDATE_WORK, _FEWEST_CANDIDATES, _MOST_CANDIDATES = 1.5e7, 24, 300  # the first times the unknowns cubed
 _MOST_STEPS = 60
 _USUAL_NOISE = 0.01  # of the states' usual size
-_DRIFT = 1e-2  # of the prior covariance, over the time in which the cost counts
+_PROCESS_NOISE = 1e-2  # of the prior covariance, over the time in which the cost counts
 _STATE_SHARE = 0.01  # the weight of errors that the control does not feel at once
 
 
@@ -26,7 +26,9 @@ class Placement(NamedTuple):
     noise: float
 
 
-def _error_costs(motion: Array, prior: Array, drift: Array, weights: Array, rows: Array, variance: float) -> Array:
+def _error_costs(
+    dynamics: Array, prior: Array, process_covariance: Array, weights: Array, rows: Array, variance: float
+) -> Array:
     """Of the Kalman filter for each stack of sensor rows, summed over steps that have a matrix of `weights` each."""
     covariances, total = np.tile(prior, (len(rows), 1, 1)), np.zeros(len(rows))
     with np.errstate(all="ignore"):
@@ -36,7 +38,7 @@ def _error_costs(motion: Array, prior: Array, drift: Array, weights: Array, rows
                 spread /= np.sqrt(np.einsum("ci,ci->c", spread, row).clip(0) + variance)[:, None]
                 covariances -= spread[:, :, None] * spread[:, None, :]
             total += np.einsum("cij,ij->c", covariances, weight)
-            covariances = motion @ covariances @ motion.T + drift
+            covariances = dynamics @ covariances @ dynamics.T + process_covariance
     return np.where(total >= 0, total, np.inf)
 
 
@@ -47,7 +49,7 @@ def place_sensors(task: Task, training: Training, count: int) -> Placement:
     prior = family_prior(task, training.family, model)[1]
     steps = min(problem.times[-1], 3 * problem.duration) / step
     stride = int(np.ceil(steps / _MOST_STEPS))
-    motion = np.linalg.matrix_power(model.plant.stepper.local_model(step).motion[:, :size], stride)
+    dynamics = np.linalg.matrix_power(model.plant.stepper.local_model(step).dynamics[:, :size], stride)
     parts = [np.eye(size)] if local is None else [local.gain.T @ local.gain, local.value.form]
     weight = sum(
         share * part / (np.sum(part * prior) or 1.0) for share, part in zip((1, _STATE_SHARE), parts, strict=False)
@@ -57,7 +59,7 @@ def place_sensors(task: Task, training: Training, count: int) -> Placement:
     candidates = np.sort(np.random.default_rng(0).permutation(len(modes))[: max(affordable, count)])
     usual = np.sqrt(np.mean(np.einsum("ij,jk,ik->i", modes[candidates], prior, modes[candidates], optimize=True)))
     noise = float(problem.sensors.noise.max() if problem.sensors else 0) or _USUAL_NOISE * usual
-    drift = _DRIFT * stride * step / problem.duration * prior
+    process_covariance = _PROCESS_NOISE * stride * step / problem.duration * prior
     entries: list[int] = []
     errors: list[float] = []
 
@@ -65,7 +67,13 @@ def place_sensors(task: Task, training: Training, count: int) -> Placement:
         rows = modes[np.column_stack([np.tile(entries, (len(some), 1)), candidates[some]]).astype(int)]
         pieces = blocks(0, len(some), 16)
         return np.concatenate(
-            [[], *(_error_costs(motion, prior, drift, weights, rows[p], noise**2 / stride) for p in pieces)]
+            [
+                [],
+                *(
+                    _error_costs(dynamics, prior, process_covariance, weights, rows[p], noise**2 / stride)
+                    for p in pieces
+                ),
+            ]
         )
 
     for _ in range(count):

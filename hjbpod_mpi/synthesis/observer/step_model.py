@@ -61,14 +61,14 @@ def _ridges_of(model: Model, samples: Array) -> list[_Ridges] | None:
     return found
 
 
-def _packed(motion: Array, spread: Array, ridges: list[_Ridges], repeats: int) -> RidgeStep:
+def _packed(dynamics: Array, spread: Array, ridges: list[_Ridges], repeats: int) -> RidgeStep:
     """`spread` turns the ridges' rates into moves."""
     listed = [series for part in ridges for series in part.series]
     length = max([2, *map(len, listed)])
     return RidgeStep(
-        motion,
-        np.vstack([motion[:0], *(part.inner for part in ridges)]),
-        spread @ np.hstack([motion[:, :0], *(part.outer for part in ridges)]),
+        dynamics,
+        np.vstack([dynamics[:0], *(part.inner for part in ridges)]),
+        spread @ np.hstack([dynamics[:, :0], *(part.outer for part in ridges)]),
         np.reshape([np.pad(series, (0, length - len(series)))[::-1] for series in listed], (-1, length)).T.copy(),
         np.concatenate([np.empty(0), *(part.reach for part in ridges)]),
         np.array(repeats),
@@ -87,20 +87,20 @@ def _from_the_equation(model: Model, ridges: list[_Ridges], step: float) -> Iter
         yield _packed(np.hstack([flow, spread @ pushes]), spread, ridges, repeats)
 
 
-def _regressed(plant: Plant, samples: Array, arrivals: Array) -> RidgeStep:
+def _regressed(plant: Plant, samples: Array, next_states: Array) -> RidgeStep:
     """The step at the target, plus powers of random combinations of state and control, by least squares."""
     problem, random = plant.problem, np.random.default_rng(0)
     size, rest = problem.model.size, np.append(problem.target, problem.rest_control)
-    motion = plant.stepper.local_model(problem.typical_step).motion.copy()
-    motion[:, -1] += problem.target - motion[:, :size] @ problem.target
+    dynamics = plant.stepper.local_model(problem.typical_step).dynamics.copy()
+    dynamics[:, -1] += problem.target - dynamics[:, :size] @ problem.target
     count = min(_RIDGES_A_VARIABLE * len(rest), _MOST_RIDGES)
     inner = random.standard_normal((count * len(_POWERS), len(rest))) / ((samples[:, :-1] - rest).std(axis=0) + 1e-300)
     inner = np.column_stack([inner, -inner @ rest])
     inner /= np.abs(samples @ inner.T).max(axis=0)[:, None]
     powers = np.repeat(_POWERS, count)
-    outer = np.linalg.lstsq((samples @ inner.T) ** powers, arrivals - samples @ motion.T, rcond=1e-7)[0].T
+    outer = np.linalg.lstsq((samples @ inner.T) ** powers, next_states - samples @ dynamics.T, rcond=1e-7)[0].T
     ridges = _Ridges(inner, outer, [np.eye(power + 1)[power] for power in powers], np.ones(len(inner)))
-    return _packed(motion, np.eye(size), [ridges], 1)
+    return _packed(dynamics, np.eye(size), [ridges], 1)
 
 
 def _with_its_derivative(substep: Tape, size: int, repeats: int) -> TracedStep:
@@ -139,14 +139,16 @@ def step_model(plant: Plant, states: Array, controls: Array) -> tuple[Prediction
     """For the surrogate's `plant`; and its errors from the rows of `states` under those of `controls`."""
     problem, step = plant.problem, plant.problem.typical_step
     with np.errstate(all="ignore"):
-        arrivals = plant.stepper.advance(states.T, controls.T, step)[0].T
-    finite = np.isfinite(arrivals).all(axis=1)
-    states, controls, arrivals = states[finite], controls[finite], arrivals[finite]
+        next_states = plant.stepper.advance(states.T, controls.T, step)[0].T
+    finite = np.isfinite(next_states).all(axis=1)
+    states, controls, next_states = states[finite], controls[finite], next_states[finite]
 
     def shortest(moves: Array) -> Array:
         return moves if problem.turns is None else problem.turns.shortest(moves)
 
-    arrivals = arrivals if problem.turns is None else states + shortest(arrivals - states)  # a step may wrap an angle
+    next_states = (
+        next_states if problem.turns is None else states + shortest(next_states - states)
+    )  # a step may wrap an angle
     samples, model = np.column_stack([states, controls, np.ones(len(states))]), problem.model
     ridges = _ridges_of(model, samples) if isinstance(model, Model) else None
 
@@ -155,13 +157,13 @@ def step_model(plant: Plant, states: Array, controls: Array) -> tuple[Prediction
             yield from _from_the_equation(model, ridges, step)
         else:
             yield from _traced(plant)
-            yield _regressed(plant, samples, arrivals)
+            yield _regressed(plant, samples, next_states)
 
-    close, tried = (1e-9 if model.is_linear else _CLOSE_STEP) * np.linalg.norm(arrivals - states), []
+    close, tried = (1e-9 if model.is_linear else _CLOSE_STEP) * np.linalg.norm(next_states - states), []
     for candidate in candidates():
         with np.errstate(all="ignore"):
             parts = np.array_split(np.arange(len(states)), 1 + len(states) // 100)
-            errors = np.vstack([candidate.step(states[part], controls[part])[0] for part in parts]) - arrivals
+            errors = np.vstack([candidate.step(states[part], controls[part])[0] for part in parts]) - next_states
             errors = shortest(errors)
         tried.append((np.nan_to_num(np.linalg.norm(errors), nan=np.inf), candidate, errors))
         if tried[-1][0] <= close or (model.is_linear and len(tried) > 1):

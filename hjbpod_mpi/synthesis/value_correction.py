@@ -6,12 +6,12 @@ import numpy as np
 
 from .._types import Array
 from ..controller.feedback import Controller
-from ..controller.pricing import Pricing, likeness
+from ..controller.value_correction import ValueCorrection, likeness
 from ..optimisation.training import Training
 from ..runtime.collective import dealt_out
-from ..simulation.bundle import costs_to_go, run_bundle
+from ..simulation.rollouts import costs_to_go, roll_out
 from .closed_loops import on_surrogate
-from .fitted.lessons import fitting_basis
+from .fitted.examples import fitting_basis
 from .scoring import gaps_between
 from .spreading import farthest_first
 from .task import Design, Task
@@ -19,7 +19,7 @@ from .task import Design, Task
 _OWN_ERROR, _WORST_ERROR = 0.02, 0.07  # up to which the law's own value stays
 _NEW_STARTS, _ENTRIES = 150, 5e6
 _LANDMARKS, _CANDIDATES = 700, 10_000
-_TRIED_STARTS, _AT_REST = 6, 1e-4  # the second is the share of the cost that is still to come
+_AT_REST = 1e-4  # the share of the cost that is still to come
 _MOST_MODES = 12
 _FLOOR = 0.01  # of the median cost: smaller values are corrected less
 _LARGEST_FACTOR = 1e3
@@ -27,43 +27,44 @@ _SMOOTHING = 1e-4
 _NOTE = "`value` is corrected by what the closed loops pay, since the law's own was up to {:.0%} off."
 
 
-def _errors(controller: Controller, starts: Array, paid: Array) -> Array:
-    return np.abs(gaps_between(controller.value(starts), paid))
+def _errors(controller: Controller, starts: Array, realised: Array) -> Array:
+    return np.abs(gaps_between(controller.value(starts), realised))
 
 
 def _observed(task: Task, training: Training, controller: Controller, points: Array) -> tuple[Array, Array, int]:
     """States of the surrogate, what the law pays from each for all time, and how many of them are the starts."""
     surrogate, times, discount = training.surrogate, task.problem.times, task.problem.discount
-    steering, value = on_surrogate(training, controller)
+    policy, value = on_surrogate(training, controller)
 
     def final(columns: Array) -> Array:
         return value(columns.T)
 
-    # The end is priced by the law's own value, which is in doubt; so it has to count little.
-    tried = run_bundle(surrogate.plant, steering, points[:_TRIED_STARTS])
-    is_at_rest = np.all(np.abs(value(tried.states[-1])) <= _AT_REST * tried.costs) and np.all(tried.costs < np.inf)
-    plant = surrogate.plant if task.comm.bcast(is_at_rest) else surrogate.plant.lengthened(2)
-
+    plant = surrogate.plant
     counted = int(np.sum(discount * times[:-1] < 5))
     stride = 1 + counted * len(points) // _CANDIDATES
 
     def work(some: Array) -> tuple[Array, Array, Array]:
-        runs = run_bundle(plant, steering, points[some], final)
+        runs = roll_out(plant, policy, points[some], final)
+        # The end is priced by the law's own value, which is in doubt; so where that counts, the run goes on.
+        ends = value(runs.states[-1])
+        moving = np.flatnonzero(np.abs(ends) > _AT_REST * runs.costs)
+        onward = roll_out(plant, policy, runs.states[-1, moving], final).costs
+        runs.costs[moving] += np.exp(-discount * times[-1]) * (onward - ends[moving])
         numbers, runs = some[runs.costs < np.inf], runs[runs.costs < np.inf]
         later = np.arange(counted)[:, None] % stride == numbers % stride  # each run gives other steps
         steps, chosen = np.nonzero(later | (np.arange(counted) == 0)[:, None])
-        paid = costs_to_go(plant, runs)[steps, chosen] * np.exp(discount * times[steps])
-        return steps * len(points) + numbers[chosen], runs.states[steps, chosen], paid
+        realised = costs_to_go(plant, runs)[steps, chosen] * np.exp(discount * times[steps])
+        return steps * len(points) + numbers[chosen], runs.states[steps, chosen], realised
 
-    places, states, paid = map(np.concatenate, zip(*dealt_out(task.comm, work, len(points))[0], strict=True))
+    places, states, realised = map(np.concatenate, zip(*dealt_out(task.comm, work, len(points))[0], strict=True))
     order = np.argsort(places)
-    return states[order], paid[order], int(np.sum(places < len(points)))
+    return states[order], realised[order], int(np.sum(places < len(points)))
 
 
-def _pricing(task: Task, training: Training, controller: Controller, starts: Array) -> Pricing | None:
+def _value_correction(task: Task, training: Training, controller: Controller, starts: Array) -> ValueCorrection | None:
     """A Gaussian process through the logarithm of paid over predicted; `starts` are the surrogate's."""
     surrogate, local = training.surrogate, training.local
-    states, paid, count = _observed(task, training, controller, starts)
+    states, realised, count = _observed(task, training, controller, starts)
     if not count or not np.any(states != surrogate.problem.target):
         return None
     form = np.eye(states.shape[1]) if local is None else local.value.form
@@ -72,31 +73,31 @@ def _pricing(task: Task, training: Training, controller: Controller, starts: Arr
     radius = np.median(np.linalg.norm(points[:count], axis=1)) or 1.0
     chosen = np.unique([*range(count), *farthest_first(points, _LANDMARKS - count)])
     predicted = on_surrogate(training, controller).value(states[chosen])
-    floor = _FLOOR * np.median(np.abs(paid[:count]))
-    factors = 1 + (paid[chosen] - predicted) / np.maximum(np.abs(predicted), floor + 1e-300)
+    floor = _FLOOR * np.median(np.abs(realised[:count]))
+    factors = 1 + (realised[chosen] - predicted) / np.maximum(np.abs(predicted), floor + 1e-300)
     landmarks = np.vstack([np.zeros(points.shape[1]), points[chosen] / radius])
     exponents = np.append(0, np.log(np.clip(factors, 1 / _LARGEST_FACTOR, _LARGEST_FACTOR)))
     smoothing = np.full(len(landmarks), _SMOOTHING)
     smoothing[:2] *= _SMOOTHING  # the centre and the problem's own start are met exactly
     weights = np.linalg.solve(likeness(landmarks, landmarks) + np.diag(smoothing), exponents)
     projector, *fitted = task.comm.bcast((basis.projector / radius, landmarks, weights))
-    return Pricing(projector @ surrogate.basis.projector, surrogate.basis.lift(basis.centre), *fitted)
+    return ValueCorrection(projector @ surrogate.basis.projector, surrogate.basis.lift(basis.centre), *fitted)
 
 
-def repriced(task: Task, training: Training, design: Design) -> Design:
+def with_corrected_value(task: Task, training: Training, design: Design) -> Design:
     """The Riccati value ignores bounds and nonlinear terms, and interpolation makes a table's too high."""
     problem, controller, local = task.problem, design.controller, training.local
     finite, constant = design.training_costs < np.inf, local.constant if local and local.constant < np.inf else 0.0
     starts = training.family.starts[finite]
-    paid = design.training_costs[finite] + np.exp(-problem.discount * problem.times[-1]) * constant
-    if not finite[0] or not np.isfinite(errors := task.comm.bcast(_errors(controller, starts, paid))).all():
+    realised = design.training_costs[finite] + np.exp(-problem.discount * problem.times[-1]) * constant
+    if not finite[0] or not np.isfinite(errors := task.comm.bcast(_errors(controller, starts, realised))).all():
         return design
     if errors[0] <= _OWN_ERROR and errors.max() <= _WORST_ERROR:
         return design
     project, random = training.surrogate.project, np.random.default_rng([task.settings.seed, 14])
     drawn = training.family.drawn_as(project, random, int(min(_NEW_STARTS, _ENTRIES / problem.model.size)))
-    pricing = _pricing(task, training, controller, np.vstack([project(starts[:_NEW_STARTS]), drawn]))
-    priced = Controller(*controller.parts._replace(pricing=pricing))
-    if not task.comm.bcast(_errors(priced, starts, paid).mean() < errors.mean()):
+    value_correction = _value_correction(task, training, controller, np.vstack([project(starts[:_NEW_STARTS]), drawn]))
+    priced = Controller(*controller.parts._replace(value_correction=value_correction))
+    if not task.comm.bcast(_errors(priced, starts, realised).mean() < errors.mean()):
         return design
     return replace(design, controller=priced, notes=(*design.notes, _NOTE.format(errors.max())))

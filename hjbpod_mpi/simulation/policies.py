@@ -9,7 +9,7 @@ import numpy as np
 from .._types import Array
 from ..problem.periods import NO_TURNS, Turns
 
-Steering: TypeAlias = Callable[[int, Array], Array]  # (step number, a state or rows of states) -> their controls
+Policy: TypeAlias = Callable[[int, Array], Array]  # (step number, a state or rows of states) -> their controls
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,9 +64,9 @@ class OpenLoop:
         return replace(nothing, controls=np.asarray(rows if rows.ndim == 3 else rows[:, None], float))
 
 
-def open_loop(controls: Array) -> Steering:
+def open_loop(controls: Array) -> Policy:
     return OpenLoop(controls)
 
 
-def feedback(controller: Callable[[Array], Array]) -> Steering:
+def feedback(controller: Callable[[Array], Array]) -> Policy:
     return lambda _, state: controller(state)

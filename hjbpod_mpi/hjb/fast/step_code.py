@@ -11,15 +11,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._types import Array
-from ..codegen.simd import WIDTH, Integer, Program, Variable, Vector
-from ..codegen.tape import Tape
+from ..._types import Array
+from ...codegen.simd import WIDTH, Integer, Program, Variable, Vector
+from ...codegen.tape import Tape
 
 
 @dataclass(frozen=True, eq=False)
 class StepFormula:
     """A step is `repeats` times the `substep`, a tape from (state, control) to (state, cost), each discounted by
-    `decay` more. `ending` takes (start, end) to the arrival and to what is added to the cost."""
+    `decay` more. `ending` takes (start, end) to the next state and to what is added to the cost."""
 
     substep: Tape
     repeats: int
@@ -44,13 +44,13 @@ def _step(
                 entry.set(value)
             weight.set(weight.get() * formula.decay)
         *state, cost = (entry.get() for entry in kept)
-    *arrival, added = program.inline(formula.ending, start + state)
-    return arrival, cost + added
+    *next_state, added = program.inline(formula.ending, start + state)
+    return next_state, cost + added
 
 
 @contextmanager
 def _each_control(program: Program, formula: StepFormula, first: str) -> Iterator[tuple[str, list[Vector], Vector]]:
-    """Gives the layer, and arrival and cost under it. What does not depend on the control is done once."""
+    """Gives the layer, and next state and cost under it. What does not depend on the control is done once."""
     count, layers, columns, each, points, controls = program.arguments[:6]
     size = len(formula.substep.outputs) - 1
     start, inputs = (
@@ -66,13 +66,13 @@ def _each_control(program: Program, formula: StepFormula, first: str) -> Iterato
 
 
 def advancing(formula: StepFormula) -> Program:
-    """It fills the arrivals and the costs."""
+    """It fills the next states and the costs."""
     program = Program(8)
-    count, (arrivals, costs) = program.arguments[0], program.arguments[6:]
-    with program.loop(count, WIDTH) as first, _each_control(program, formula, first) as (layer, arrival, cost):
-        for a, entry in enumerate(arrival):
-            row = program.index((layer, len(arrival)), (a, 1))
-            program.store(arrivals, program.index((row, count), (first, 1)), entry)
+    count, (next_states, costs) = program.arguments[0], program.arguments[6:]
+    with program.loop(count, WIDTH) as first, _each_control(program, formula, first) as (layer, next_state, cost):
+        for a, entry in enumerate(next_state):
+            row = program.index((layer, len(next_state)), (a, 1))
+            program.store(next_states, program.index((row, count), (first, 1)), entry)
         program.store(costs, program.index((layer, count), (first, 1)), cost)
     return program
 
@@ -126,8 +126,8 @@ def minimising(formula: StepFormula) -> Program:
     minima, minimisers, *grid = program.arguments[6:]
     with program.loop(program.arguments[0], WIDTH) as first:
         best, best_layer, number = (Variable(program, start) for start in (np.inf, 0.0, 0.0))
-        with _each_control(program, formula, first) as (_, arrival, cost):
-            total = cost + _interpolated(program, arrival, *grid) * formula.discount_factor
+        with _each_control(program, formula, first) as (_, next_state, cost):
+            total = cost + _interpolated(program, next_state, *grid) * formula.discount_factor
             best_layer.set((total < best.get()).choose(number.get(), best_layer.get()))
             best.set(total.at_most(best.get()))
             number.set(number.get() + 1.0)

@@ -12,19 +12,20 @@ from ...reduction.basis import Basis
 from ...reduction.pod import compute_basis
 from ...reduction.snapshots import Snapshots
 from ...runtime.rows import owned_rows
-from ...simulation.bundle import Bundle, costs_to_go
 from ...simulation.plant import Plant
+from ...simulation.rollouts import Rollouts, costs_to_go
 from . import kernels
 from .network import Batches
 
 _MOST_MODES, _WEAKEST_MODE = 48, 1e-3
 _UNSEEN_SHARE = 1e-4  # the weight of states in which the Riccati value is flat
+_FEW_UNKNOWNS, _UNSEEN_SHARE_OF_FEW = 8, 0.3  # then none competes for a mode, and far off any may decide the control
 _LAST_SHARE = 0.1  # of the steps: there the optimum already leans on the final cost, which is only a model
 _NOISE_ROWS = 4096
 _PROBE = 0.01  # the step of the differences that give the network's slope at the centre
 
 
-def pick_steps(plant: Plant, runs: Bundle, count: int, random: np.random.Generator) -> tuple[Array, Array, Array]:
+def pick_steps(plant: Plant, runs: Rollouts, count: int, random: np.random.Generator) -> tuple[Array, Array, Array]:
     """For each run, `count` steps drawn where much is still at stake.
 
     Also gives the weights that turn a sum over them into one over all steps, and the costs to go from them.
@@ -46,7 +47,8 @@ def fitting_basis(states: Array, form: Array, target: Array, comm: Comm, at_most
     Weak modes are magnified half of the way to the strongest, as far as logarithms go.
     """
     offsets, (values, axes) = states - target, np.linalg.eigh(form)
-    floor = _UNSEEN_SHARE * np.sum((offsets @ form) * offsets) / (np.sum(offsets**2) or 1.0)
+    share = _UNSEEN_SHARE if len(form) > _FEW_UNKNOWNS else _UNSEEN_SHARE_OF_FEW
+    floor = share * np.sum((offsets @ form) * offsets) / (np.sum(offsets**2) or 1.0)
     roots = np.sqrt(values.clip(0) + (floor if floor > 0 else 1.0))
     into, back = comm.bcast(((axes * roots).T, axes / roots))
     columns = into @ offsets.T / np.sqrt(len(states))
@@ -63,7 +65,7 @@ def fitting_basis(states: Array, form: Array, target: Array, comm: Comm, at_most
 
 
 @dataclass(frozen=True, eq=False)
-class Lessons:
+class Examples:
     """A row each. At `points + d`, the slope of the relative cost in the control `u` is
     `slopes + couplings @ d + curvatures @ (u - controls)`. `riccati` is the unclipped Riccati control at `points`."""
 
@@ -74,15 +76,15 @@ class Lessons:
     couplings: Array
     curvatures: Array
 
-    def __getitem__(self, chosen: Array | slice) -> "Lessons":
-        return Lessons(*(array[chosen] for array in vars(self).values()))
+    def __getitem__(self, chosen: Array | slice) -> "Examples":
+        return Examples(*(array[chosen] for array in vars(self).values()))
 
 
-def joined_lessons(parts: Sequence[Lessons]) -> Lessons:
-    return Lessons(*map(np.concatenate, zip(*(vars(part).values() for part in parts), strict=True)))
+def joined_examples(parts: Sequence[Examples]) -> Examples:
+    return Examples(*map(np.concatenate, zip(*(vars(part).values() for part in parts), strict=True)))
 
 
-def lessons_from(
+def examples_from(
     plant: Plant,
     local: LocalLaw,
     basis: Basis,
@@ -90,7 +92,7 @@ def lessons_from(
     emphasis: Array,
     count: int,
     random: np.random.Generator,
-) -> Lessons:
+) -> Examples:
     """`count` from each of the finite, nearly optimal runs, whose costs count `emphasis` times."""
     runs, size = optima.runs, optima.runs.states.shape[2]
     steps, weights, _ = pick_steps(plant, runs, count, random)
@@ -98,38 +100,40 @@ def lessons_from(
     models, states = optima.models[picked] * (weights * emphasis).reshape(-1, 1, 1), runs.states[picked]
     arrays = basis.project(states.T).T, local.offset - states @ local.gain.T, runs.controls[picked]
     slopes = models[:, :, -1], models[:, :, :size] @ basis.modes, models[:, :, size:-1]
-    lessons = Lessons(*(np.ascontiguousarray(array, dtype=np.float32) for array in (*arrays, *slopes)))
-    return lessons[np.isfinite(models).all(axis=(1, 2))]
+    examples = Examples(*(np.ascontiguousarray(array, dtype=np.float32) for array in (*arrays, *slopes)))
+    return examples[np.isfinite(models).all(axis=(1, 2))]
 
 
-def correction_scales(lessons: Lessons, lower: Array, upper: Array) -> Array:
+def correction_scales(examples: Examples, lower: Array, upper: Array) -> Array:
     """The usual size of each input's correction."""
-    wrong = np.clip(lessons.riccati, lower, upper).astype(np.float32) != lessons.controls
-    squares = (wrong * (lessons.controls - lessons.riccati).astype(float) ** 2).sum(axis=0) / wrong.sum(axis=0).clip(1)
-    return np.sqrt(squares) + 1e-3 * np.abs(lessons.controls).mean(axis=0)
+    wrong = np.clip(examples.riccati, lower, upper).astype(np.float32) != examples.controls
+    squares = (wrong * (examples.controls - examples.riccati).astype(float) ** 2).sum(axis=0) / wrong.sum(axis=0).clip(
+        1
+    )
+    return np.sqrt(squares) + 1e-3 * np.abs(examples.controls).mean(axis=0)
 
 
-def policy_batches(lessons: Lessons, gain: Array, scales: Array, lower: Array, upper: Array, nudge: float) -> Batches:
-    """The loss is the relative cost that the law's clipped control adds, at states nudged off the lessons.
+def policy_batches(examples: Examples, gain: Array, scales: Array, lower: Array, upper: Array, nudge: float) -> Batches:
+    """The loss is the relative cost that the law's clipped control adds, at states nudged off the examples.
 
-    `gain` is the Riccati law's in the lessons' coordinates. The law's correction is the network less its value
+    `gain` is the Riccati law's in the examples' coordinates. The law's correction is the network less its value
     and slope at the centre, times `scales`; a few more rows of each batch measure those two.
     """
-    modes = lessons.points.shape[1]
+    modes = examples.points.shape[1]
     gain, limits = (np.ascontiguousarray(array, np.float32) for array in (gain, [lower, upper, scales]))
     probes = _PROBE * np.vstack([np.eye(modes), -np.eye(modes), np.zeros(modes)]).astype(np.float32)
-    spread = np.sqrt(np.mean(lessons.points**2, axis=0))
+    spread = np.sqrt(np.mean(examples.points**2, axis=0))
     spread *= np.float32(nudge) / np.linalg.norm(spread)
-    models = list(vars(lessons).values())[1:]
+    models = list(vars(examples).values())[1:]
     noise = np.random.default_rng(0).standard_normal((_NOISE_ROWS, modes), np.float32)  # drawing takes long
 
     def batch(random: np.random.Generator, count: int) -> tuple[Array, Callable[[Array], Array]]:
         chosen, points = (
-            random.integers(len(lessons.points), size=count),
+            random.integers(len(examples.points), size=count),
             np.empty((count + len(probes), modes), np.float32),
         )
         moves, points[count:] = noise.take(random.integers(_NOISE_ROWS, size=count), axis=0), probes
-        kernels.nudge(chosen, lessons.points, spread, moves, points)
+        kernels.nudge(chosen, examples.points, spread, moves, points)
 
         def slope_of(outputs: Array) -> Array:
             ahead, behind, centre = outputs[count : count + modes], outputs[count + modes : -1], outputs[-1]

@@ -2,10 +2,11 @@
 
 import numpy as np
 
-from .._types import Array
-from ..runtime.rows import blocks, max_over_ranks
-from .operators import MatrixFree, Operator
-from .stencils import BATCH
+from ..._types import Array
+from ...runtime.rows import blocks, max_over_ranks
+from ..operator import Operator
+from ..stencils import BATCH
+from .matrix_free import MatrixFree
 
 _WORTH_PRUNING = 3  # times as many controls as neighbours
 _STIRRED = 0.01  # of the last sweep's largest change
@@ -69,7 +70,7 @@ class PrunedSweeps:
 
 
 def pruned_sweeps(operator: Operator) -> PrunedSweeps | None:
-    """They pay where arrivals are computed again for each sweep."""
+    """They pay where next states are computed again for each sweep."""
     scheme = operator.nodes.scheme
     worthwhile = len(scheme.controls) >= _WORTH_PRUNING * (1 + 2 * scheme.controls.shape[1])
     return PrunedSweeps(operator) if worthwhile and isinstance(operator, MatrixFree) and not scheme.separable else None

@@ -7,21 +7,21 @@ from functools import cached_property
 
 import numpy as np
 
-from .._types import Array
-from ..codegen.graph import Untraceable
-from ..codegen.simd import WIDTH, machine_code
-from ..codegen.symbols import inlined
-from ..codegen.tracing import trace
-from ..grids import TensorGrid
-from ..plants.steppers import make_stepper
-from ..problem.arrays import dense
-from ..problem.model import Model
-from ..problem.nonlinearity import Pointwise
-from ..problem.problem import Problem
-from ..problem.quadratic import Quadratic
-from ..problem.series import with_series
+from ..._types import Array
+from ...codegen.graph import Untraceable
+from ...codegen.simd import WIDTH, machine_code
+from ...codegen.symbols import inlined
+from ...codegen.tracing import trace
+from ...grids import TensorGrid
+from ...plants.steppers import make_stepper
+from ...problem.arrays import dense
+from ...problem.model import Model
+from ...problem.nonlinearity import Pointwise
+from ...problem.problem import Problem
+from ...problem.quadratic import Quadratic
+from ...problem.series import with_series
+from ..schemes import Scheme, cost_to_the_fence, fence_of, substeps_of
 from . import step_code
-from .schemes import Scheme, cost_to_the_fence, fence_of, substeps_of
 from .step_code import StepFormula
 
 _FEWEST_PAIRS = 100_000  # of node and control; NumPy steps fewer in less time than it takes to compile
@@ -61,12 +61,14 @@ class CompiledSteps:
         return [np.ascontiguousarray(result[..., :count]) for result in results]
 
     def layers(self, points: Array, controls: Array) -> tuple[Array, Array]:
-        arrivals, costs = self._run(self._advancing, points, controls, [(len(controls), len(points)), (len(controls),)])
-        return arrivals, costs
+        next_states, costs = self._run(
+            self._advancing, points, controls, [(len(controls), len(points)), (len(controls),)]
+        )
+        return next_states, costs
 
     def advance(self, points: Array, controls: Array) -> tuple[Array, Array]:
-        arrivals, costs = self.layers(points, controls[None])
-        return arrivals[0], costs[0]
+        next_states, costs = self.layers(points, controls[None])
+        return next_states[0], costs[0]
 
     def minimiser(self, grid: TensorGrid, values: Array) -> Callable[[Array, Array], list[Array]] | None:
         if grid.size >= 2**31 or (tables := step_code.lookup_tables(grid.axes, _MOST_BINS)) is None:
@@ -89,7 +91,9 @@ def _with_series(problem: Problem, fence: Array) -> Problem:
     return problem.replaced(model=model)
 
 
-def _formula(problem: Problem, scheme: Scheme, box: Array, charge: Quadratic, guide: Quadratic) -> StepFormula | None:
+def _formula(
+    problem: Problem, scheme: Scheme, box: Array, charge: Quadratic, potential: Quadratic
+) -> StepFormula | None:
     fence, size, discount = np.array(fence_of(*box)), problem.model.size, scheme.discount_factor
     short, repeats = substeps_of(_with_series(problem, fence), scheme.step)
     if (plant := make_stepper(short).tape(short.typical_step)) is None:
@@ -97,15 +101,16 @@ def _formula(problem: Problem, scheme: Scheme, box: Array, charge: Quadratic, gu
 
     def substep(state: Array, control: Array) -> Array:
         results = inlined(plant, state, control)
-        arrival = problem.wrapped(results[:-1])
-        end = np.where((below := np.where(arrival < fence[1], arrival, fence[1])) > fence[0], below, fence[0])
-        within = np.prod(end == arrival)
+        next_state = problem.wrapped(results[:-1])
+        end = np.where((below := np.where(next_state < fence[1], next_state, fence[1])) > fence[0], below, fence[0])
+        within = np.prod(end == next_state)
         return np.append(end, np.where(within, results[-1], cost_to_the_fence(short, state, control, end)))
 
     def ending(start: Array, end: Array) -> Array:
         inside = np.clip(end, *box)
         return np.append(
-            inside, discount * (np.maximum(charge.at(end) - charge.at(inside), 0) + guide.at(inside)) - guide.at(start)
+            inside,
+            discount * (np.maximum(charge.at(end) - charge.at(inside), 0) + potential.at(inside)) - potential.at(start),
         )
 
     try:
@@ -115,11 +120,13 @@ def _formula(problem: Problem, scheme: Scheme, box: Array, charge: Quadratic, gu
     return StepFormula(tapes[0], repeats, float(np.exp(-problem.discount * short.typical_step)), tapes[1], discount)
 
 
-def compiled(scheme: Scheme, problem: Problem, grid: TensorGrid, charge: Quadratic, guide: Quadratic | None) -> Scheme:
-    """`scheme` is `plant_steps` with that exit charge and guide. It stays unless the code is seen to agree."""
-    box, guide = np.array([grid.lower, grid.upper]), guide or charge.zeroed()
+def compiled(
+    scheme: Scheme, problem: Problem, grid: TensorGrid, charge: Quadratic, potential: Quadratic | None
+) -> Scheme:
+    """`scheme` is `plant_steps` with that exit charge and potential. It stays unless the code is seen to agree."""
+    box, potential = np.array([grid.lower, grid.upper]), potential or charge.zeroed()
     pairs = grid.size * len(scheme.controls)
-    formula = _formula(problem, scheme, box, charge, guide) if pairs >= _FEWEST_PAIRS else None
+    formula = _formula(problem, scheme, box, charge, potential) if pairs >= _FEWEST_PAIRS else None
     if formula is None or len(formula.substep) > _MOST_OPERATIONS:
         return scheme
     steps, random = CompiledSteps(formula, pairs >= _OPTIMISED_FROM), np.random.default_rng(0)

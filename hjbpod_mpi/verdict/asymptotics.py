@@ -10,9 +10,9 @@ from ..problem.controls import ControlList
 from ..problem.problem import Problem
 from ..runtime.histories import by_parts, parts_of
 from ..runtime.rows import blocks
-from ..simulation.bundle import Bundle, run_bundle
 from ..simulation.plant import Plant
-from ..simulation.steering import Steering
+from ..simulation.policies import Policy
+from ..simulation.rollouts import Rollouts, roll_out
 
 NEAR = 0.05  # of the largest distance from the target
 MOST_HORIZONS = 8
@@ -34,7 +34,7 @@ class Ending(StrEnum):
 
 
 @dataclass(frozen=True, eq=False)
-class Fate:
+class Behaviour:
     """`costs` has one for each horizon that was followed, discounted to the start; `end` is the state after them.
 
     `reach` is the largest distance from the target in the first, and `saturated` the share of the last at a bound.
@@ -72,18 +72,18 @@ class _Watch:
         self._problem = problem
         self._costs: list[float] = []
         self._distances: list[float] = []  # the largest in each horizon
-        self._motions: list[float] = []  # the root mean square of the steps
+        self._speeds: list[float] = []  # the root mean square of the steps
 
     def _trend(self) -> Ending:
         if len(self._costs) < _TREND:
             return Ending.UNKNOWN
-        distances, motions = np.array(self._distances[-_TREND:]), np.array(self._motions[-_TREND:])
-        if np.all(np.diff(motions) < 0) and motions[-1] < 0.99 * motions[0] or motions[-1] < self._motions[1] / 3:
+        distances, speeds = np.array(self._distances[-_TREND:]), np.array(self._speeds[-_TREND:])
+        if np.all(np.diff(speeds) < 0) and speeds[-1] < 0.99 * speeds[0] or speeds[-1] < self._speeds[1] / 3:
             return Ending.SLOWING
         return Ending.DIVERGES if np.all(distances[1:] > 1.005 * distances[:-1]) else Ending.MOVING
 
-    def see(self, states: Array, controls: Array, cost: float) -> tuple[Fate, bool]:
-        """The fate as far as it shows, and whether that is certain."""
+    def see(self, states: Array, controls: Array, cost: float) -> tuple[Behaviour, bool]:
+        """The behaviour as far as it shows, and whether that is certain."""
         problem, bounds = self._problem, self._problem.controls
         distances = distances_from(problem, states, problem.target)
         moves = np.concatenate(
@@ -97,35 +97,37 @@ class _Watch:
         if cost == np.inf or distances.max() > _RUNAWAY * reach:
             ending = Ending.DIVERGES
         else:
-            self._motions.append(float(np.sqrt(np.mean(moves**2))))
+            self._speeds.append(float(np.sqrt(np.mean(moves**2))))
             chatter = _CHATTER * last_part(moves).max() * isinstance(bounds, ControlList)
             chatter *= len(np.unique(controls[len(controls) // 2 :], axis=0)) > 1
             if last_part(distances).max() <= NEAR * reach + min(chatter, reach / 2):
                 ending = Ending.AT_TARGET
             elif distances_from(problem, states[len(states) // 2 :], states[-1]).max() <= _STILL * reach + chatter:
                 ending = Ending.ELSEWHERE
-        used = controls[distances[:-1] > 0]  # a bundle puts a run that has failed on the target
+        used = controls[distances[:-1] > 0]  # a rollout puts a run that has failed on the target
         at_bound = np.any(((used <= bounds.lower) | (used >= bounds.upper)) & (bounds.lower < bounds.upper), axis=1)
         saturated = float(at_bound.mean()) if len(at_bound) else 1.0
-        return Fate(ending or self._trend(), list(self._costs), states[-1].copy(), reach, saturated), ending is not None
+        return Behaviour(
+            ending or self._trend(), list(self._costs), states[-1].copy(), reach, saturated
+        ), ending is not None
 
 
-def fates_from(
-    plant: Plant, law: Steering, starts: Array, horizons: int = MOST_HORIZONS, first: Bundle | None = None
-) -> list[Fate]:
-    """Each run goes on until its fate is certain, for at most so many horizons. `first` holds one start's first."""
-    problem, fates = plant.problem, {}
+def behaviours_from(
+    plant: Plant, law: Policy, starts: Array, horizons: int = MOST_HORIZONS, first: Rollouts | None = None
+) -> list[Behaviour]:
+    """Each run goes on until its end is certain, for at most so many horizons. `first` holds one start's first."""
+    problem, behaviours = plant.problem, {}
     for part in blocks(0, len(starts), 1 + _ENTRIES_AT_ONCE // (problem.model.size * len(problem.times))):
         watches = {number: _Watch(problem) for number in range(len(starts))[part]}
-        runs = run_bundle(plant, law, starts[part]) if first is None else first
+        runs = roll_out(plant, law, starts[part]) if first is None else first
         for horizon in range(1, horizons + 1):
             for run, number in enumerate(list(watches)):
-                fates[number], certain = watches[number].see(
+                behaviours[number], certain = watches[number].see(
                     runs.states[:, run], runs.controls[:, run], runs.costs[run]
                 )
                 if certain or horizon == horizons:
                     del watches[number]
             if not watches:
                 break
-            runs = run_bundle(plant, law, np.array([fates[number].end for number in watches]))
-    return [fates[number] for number in range(len(starts))]
+            runs = roll_out(plant, law, np.array([behaviours[number].end for number in watches]))
+    return [behaviours[number] for number in range(len(starts))]

@@ -11,13 +11,13 @@ from ..plants.stepping import equal_steps
 from ..runtime.rows import blocks
 from .loop import march
 from .plant import Plant, Trajectory
-from .steering import Steering
+from .policies import Policy
 
 _ENTRIES_AT_ONCE, _ENTRIES_A_CALL = 20_000_000, 20_000
 
 
 @dataclass(frozen=True, eq=False)
-class Bundle:
+class Rollouts:
     """`states[k, i]` is run `i` at step `k`. A run that failed has infinite cost, and states without meaning."""
 
     states: Array
@@ -27,16 +27,16 @@ class Bundle:
     def __len__(self) -> int:
         return len(self.costs)
 
-    def __getitem__(self, chosen: Any) -> "Bundle":
-        return Bundle(self.states[:, chosen], self.controls[:, chosen], self.costs[chosen])
+    def __getitem__(self, chosen: Any) -> "Rollouts":
+        return Rollouts(self.states[:, chosen], self.controls[:, chosen], self.costs[chosen])
 
-    def __setitem__(self, chosen: Any, other: "Bundle") -> None:
+    def __setitem__(self, chosen: Any, other: "Rollouts") -> None:
         self.states[:, chosen], self.controls[:, chosen], self.costs[chosen] = other.states, other.controls, other.costs
 
-    def copy(self) -> "Bundle":
+    def copy(self) -> "Rollouts":
         return self[np.arange(len(self))]
 
-    def keep_cheaper(self, other: "Bundle") -> None:
+    def keep_cheaper(self, other: "Rollouts") -> None:
         cheaper = other.costs < self.costs
         self[cheaper] = other[cheaper]
 
@@ -44,22 +44,22 @@ class Bundle:
         return Trajectory(times, self.states[:, index], self.controls[:, index], float(self.costs[index]))
 
 
-def bundle_of(run: Trajectory) -> Bundle:
-    return Bundle(run.states[:, None], run.controls[:, None], np.array([run.cost]))
+def rollouts_of(run: Trajectory) -> Rollouts:
+    return Rollouts(run.states[:, None], run.controls[:, None], np.array([run.cost]))
 
 
-def joined(bundles: Sequence[Bundle]) -> Bundle:
-    states, controls, costs = zip(*(vars(bundle).values() for bundle in bundles), strict=True)
-    return Bundle(np.concatenate(states, axis=1), np.concatenate(controls, axis=1), np.concatenate(costs))
+def joined(parts: Sequence[Rollouts]) -> Rollouts:
+    states, controls, costs = zip(*(vars(part).values() for part in parts), strict=True)
+    return Rollouts(np.concatenate(states, axis=1), np.concatenate(controls, axis=1), np.concatenate(costs))
 
 
-def run_bundle(
+def roll_out(
     plant: Plant,
-    steering: Steering,
+    policy: Policy,
     starts: Array,
     terminal: Callable[[Array], Array] | None = None,
     random: np.random.Generator | None = None,
-) -> Bundle:
+) -> Rollouts:
     """One run from each row of `starts`; with `random`, under the problem's noise.
 
     `terminal` prices the last states, which it gets as columns.
@@ -68,34 +68,32 @@ def run_bundle(
     states, controls = np.empty((steps + 1, count, problem.model.size)), np.zeros((steps, count, problem.model.inputs))
     states[0], costs, discounts = problem.wrapped(starts), np.zeros(count), np.exp(-problem.discount * problem.times)
     if not count:
-        return Bundle(states, controls, costs)
+        return Rollouts(states, controls, costs)
     with np.errstate(all="ignore"):
-        for stretch in march(problem, plant.stepper, steering, starts, random):
+        for stretch in march(problem, plant.stepper, policy, starts, random):
             taken = slice(stretch.first, stretch.first + len(stretch.costs))
-            controls[taken], states[1:][taken] = stretch.controls, stretch.arrivals
+            controls[taken], states[1:][taken] = stretch.controls, stretch.next_states
             costs += discounts[taken] @ stretch.costs
             if stretch.failed is not None:
                 states[taken.stop, stretch.failed], costs[stretch.failed] = problem.target, np.inf
         states[taken.stop + 1 :] = problem.target
         if terminal is not None:
             costs += discounts[-1] * terminal(states[-1].T)
-    return Bundle(states, controls, np.where(np.isfinite(costs), costs, np.inf))
+    return Rollouts(states, controls, np.where(np.isfinite(costs), costs, np.inf))
 
 
 def costs_only(
     plant: Plant,
-    steering_for: Callable[[slice], Steering],
+    policy_for: Callable[[slice], Policy],
     starts: Array,
     terminal: Callable[[Array], Array] | None = None,
 ) -> Array:
-    """The costs of `run_bundle`, a few starts at a time so that the states of a large model fit."""
+    """The costs of `roll_out`, a few starts at a time so that the states of a large model fit."""
     parts = blocks(0, len(starts), 1 + _ENTRIES_AT_ONCE // (starts.shape[1] * len(plant.problem.times)))
-    return np.concatenate(
-        [[], *(run_bundle(plant, steering_for(part), starts[part], terminal).costs for part in parts)]
-    )
+    return np.concatenate([[], *(roll_out(plant, policy_for(part), starts[part], terminal).costs for part in parts)])
 
 
-def costs_to_go(plant: Plant, runs: Bundle) -> Array:
+def costs_to_go(plant: Plant, runs: Rollouts) -> Array:
     """What each finite run has still to pay at each step, discounted to the start."""
     problem, costs = plant.problem, np.empty(runs.controls.shape[:2])
     for first, stop, step in equal_steps(problem.times) if len(runs) else ():

@@ -16,7 +16,7 @@ def likeness(points: Array, landmarks: Array) -> Array:
 
 
 @dataclass(frozen=True, eq=False)
-class Pricing:
+class ValueCorrection:
     """docs/results.md says what each array means."""
 
     projector: Array

@@ -5,15 +5,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._types import Array, Comm
-from ..grids import Grid, TensorGrid
-from ..runtime.collective import on_each
-from . import kernels
-from .halo import Halo
-from .nodes import LocalNodes, cells_of, extent_of, partition_for
-from .partition import Block, indices_in, shape_of
-from .schemes import Scheme
-from .stencils import Stencils
+from ..._types import Array, Comm
+from ...grids import Grid, TensorGrid
+from ...runtime.collective import on_each
+from .. import kernels
+from ..halo import Halo
+from ..nodes import LocalNodes, cells_of, extent_of, partition_for
+from ..partition import Block, indices_in, shape_of
+from ..schemes import Scheme
+from ..stencils import Stencils
 
 _SAMPLED_FROM = 1_000_000  # nodes; a smaller halo takes no memory to speak of
 _SAMPLED_RANKS, _CLOSER_LOOKS = 256, 8
@@ -21,7 +21,7 @@ _FIRST_PAIRS, _MORE_PAIRS, _ALL_PAIRS_UP_TO = 10_000, 300_000, 20_000_000  # of 
 
 
 def block_round(grid: TensorGrid, extent: Array) -> Block:
-    """The cells that hold a box, with a margin for arrivals that rounding moves into the next one."""
+    """The cells that hold a box, with a margin for next states that rounding moves into the next one."""
     return tuple(
         slice(max(min(low, count - 1) - 2, 0), min(high + 2, count))
         for (low, high), count in zip(cells_of(grid, extent).tolist(), grid.shape, strict=True)
@@ -55,14 +55,14 @@ def reach_of(nodes: LocalNodes) -> tuple[Block, Array]:
     upper = [axis[part.stop - 1] if part.stop < len(axis) else np.inf for axis, part in sides]
     boxes, leaving = [], []
     for part in nodes.parts():
-        extents = extent_of(nodes.arrivals(part))
+        extents = extent_of(nodes.next_states(part))
         boxes.append(block_round(grid, np.column_stack([extents[:, :, 0].min(axis=0), extents[:, :, 1].max(axis=0)])))
         leaving.append(np.flatnonzero(np.any((extents[:, :, 0] < lower) | (extents[:, :, 1] > upper), axis=1)))
     window = _joined(own, *boxes)
     marks, compiled = np.zeros(shape_of(window), bool), Stencils(grid.part(window)).compiled or ()
     for part, controls in zip(nodes.parts(), leaving, strict=True):
         if controls.size:
-            points, _, shifts, _ = nodes.arrivals(part, controls)
+            points, _, shifts, _ = nodes.next_states(part, controls)
             kernels.mark_vertices(points, shifts, *compiled, marks.ravel())
     places = np.flatnonzero(marks)
     return window, places[_is_outside(own, window, places)]
@@ -117,9 +117,11 @@ def _sampled_share(nodes: LocalNodes, grid: TensorGrid, pairs: int) -> Share:
     scheme, random = nodes.scheme, np.random.default_rng(0)
     count = min(pairs, len(scheme.controls) * nodes.count // 10 + 1)
     points = grid.nodes(indices_in(nodes.block, grid.shape, np.sort(random.integers(nodes.count, size=count))))
-    arrivals = scheme.move(points, random.choice(scheme.controls, count).T)[0]
-    window = _joined(nodes.block, block_round(grid, np.column_stack([arrivals.min(axis=1), arrivals.max(axis=1)])))
-    vertices, hits = np.unique(Stencils(grid.part(window)).locate(arrivals)[0], return_counts=True)
+    next_states = scheme.move(points, random.choice(scheme.controls, count).T)[0]
+    window = _joined(
+        nodes.block, block_round(grid, np.column_stack([next_states.min(axis=1), next_states.max(axis=1)]))
+    )
+    vertices, hits = np.unique(Stencils(grid.part(window)).locate(next_states)[0], return_counts=True)
     hits, size = hits[_is_outside(nodes.block, window, vertices)], math.prod(shape_of(window))
     once, twice = np.sum(hits == 1), np.sum(hits == 2)
     missed = once * (once - 1) / (2 * twice + 2)  # Chao's estimate, which errs low
