@@ -83,6 +83,7 @@ def test_no_module_reaches_into_anothers_private_members():
         own = {node.attr for node in nodes if ast.unparse(node.value) == "self"} | {
             "_replace",
             "_getvalue",
+            "_getframe",
         }  # libraries' own
         assert {node.attr for node in nodes if re.match("_[a-z]", node.attr)} <= own, path
 

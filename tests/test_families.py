@@ -103,13 +103,13 @@ def test_fokker_planck_keeps_its_mass_and_beats_lqr(comm):
 def test_some_starts_are_kept_back_and_draws_are_of_their_kind(comm):
     problem = hjb.load_case("burgers-2")
     family = Family(Plant(problem), 0, comm)
-    trained, unseen = ({row.tobytes() for row in rows} for rows in (family.training[1:], family.unseen))
+    trained, unseen = ({row.tobytes() for row in rows} for rows in (family.starts[1:], family.unseen))
     assert (
         len(unseen) == 32
         and not trained & unseen
         and trained | unseen == {row.tobytes() for row in problem.other_starts}
     )
-    drawn, given = (np.cov(rows.T) for rows in (family.draw(np.random.default_rng(0), 4000), family.training))
+    drawn, given = (np.cov(rows.T) for rows in (family.draw(np.random.default_rng(0), 4000), family.starts))
     assert np.linalg.norm(drawn - given) < 0.15 * np.linalg.norm(given)
 
 

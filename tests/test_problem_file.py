@@ -55,7 +55,7 @@ def test_a_file_states_the_same_problem_as_the_case(load, comm, encoding):
 def test_init_states_each_case(load, comm, name):
     case = hjb.load_case(name)
     problem, _ = load(template(case))
-    assert problem.stepping == "accurate" and case.stepping_is_stated
+    assert problem.stepping == ("discrete" if name == "pendulum" else "accurate") and case.stepping_is_stated
     assert cost(problem.replaced(stepping=case.stepping), comm) == pytest.approx(cost(case, comm), rel=1e-9)
     assert np.array_equal(problem.controls.values, case.controls.values)
 

@@ -9,7 +9,7 @@ from conftest import quick_fits
 
 import hjbpod_mpi as hjb
 
-A, B = np.array([[1.0, 0.1], [0.3, -1.1]]), np.array([[0.0], [0.1]])
+A, B = np.array([[1.0, 0.1], [0.3, -1.1]]), np.array([[0.1], [0.5]])
 LINEAR = hjb.StepModel(lambda y, u: A @ y + B @ u, 2)
 
 
@@ -27,10 +27,10 @@ def test_a_step_costs_what_its_beginning_does(comm):
 
 @pytest.mark.parametrize("law", ["riccati", "grid", "fitted"])
 def test_every_law_finds_the_discrete_riccati_solution(comm, law):
-    root = np.exp(-0.025)
+    root = np.exp(-0.005)
     form = scipy.linalg.solve_discrete_are(root * A, root * B, 0.1 * np.eye(2), 0.05 * np.eye(1))
     with quick_fits():
-        result = hjb.solve(stated(), hjb.Settings(law=law), comm=comm)
+        result = hjb.solve(stated(discount=0.1), hjb.Settings(law=law), comm=comm)
     start, summary = np.array([1, 0.1]), result.summary
     assert summary["cost_for_all_time"] == pytest.approx(start @ form @ start, rel=2e-3) and result.warnings == []
     assert summary["stepping"] == "discrete" and summary["baselines"]["lqr"] == pytest.approx(result.cost, rel=2e-3)
@@ -58,7 +58,7 @@ def test_the_pendulum_swings_up_as_dynamic_programming_does_though_it_wraps_its_
     case, best = hjb.load_case("pendulum"), json.loads((field_data / "textbook_optima.json").read_text())["pendulum"]
     options = {"discount": 0, "step": 0.05, "horizon": 10, "periodic": case.periodic, "other_starts": case.sampler}
     problem = hjb.Problem(hjb.StepModel(step, 2), case.cost, case.controls, [3, 0], **options)
-    controller = hjb.solve(problem, hjb.Settings(nodes=100_000, baselines=False), comm=comm).controller
+    controller = hjb.solve(problem, hjb.Settings(law="grid", baselines=False), comm=comm).controller
     costs = [hjb.simulate(case, controller, comm=comm, initial_state=start).cost for start in best["starts"][:40]]
     assert sum(costs) / 0.05 < 1.005 * sum(best["costs"][:40])
 

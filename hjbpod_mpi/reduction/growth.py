@@ -37,7 +37,11 @@ def least_growth(problem: Problem) -> float:
 
 def ordered_schur(problem: Problem, matrix: Array, threshold: float) -> tuple[Array, Array, int]:
     """Its real Schur form and vectors, with the modes that grow faster than `threshold` first, and their number."""
-    return scipy.linalg.schur(matrix, sort=lambda *parts: problem.growth_rates(complex(*parts)).real > threshold)
+
+    def grows(real: float, imaginary: float) -> bool:
+        return bool(problem.growth_rates(complex(real, imaginary)).real > threshold)
+
+    return scipy.linalg.schur(matrix, sort=grows)
 
 
 def growing_modes(problem: Problem) -> Modes:

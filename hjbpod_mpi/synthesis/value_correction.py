@@ -28,7 +28,10 @@ _NOTE = "`value` is corrected by what the closed loops pay, since the law's own 
 
 
 def _errors(controller: Controller, starts: Array, realised: Array) -> Array:
-    return np.abs(gaps_between(controller.value(starts), realised))
+    """Relative to the larger of the two, so that a value twice too high is as wrong as one twice too low."""
+    gaps = gaps_between(controller.value(starts), realised)
+    with np.errstate(invalid="ignore"):
+        return np.abs(gaps) / (1 + gaps.clip(0))
 
 
 def _observed(task: Task, training: Training, controller: Controller, points: Array) -> tuple[Array, Array, int]:
@@ -97,7 +100,7 @@ def with_corrected_value(task: Task, training: Training, design: Design) -> Desi
     project, random = training.surrogate.project, np.random.default_rng([task.settings.seed, 14])
     drawn = training.family.drawn_as(project, random, int(min(_NEW_STARTS, _ENTRIES / problem.model.size)))
     value_correction = _value_correction(task, training, controller, np.vstack([project(starts[:_NEW_STARTS]), drawn]))
-    priced = Controller(*controller.parts._replace(value_correction=value_correction))
-    if not task.comm.bcast(_errors(priced, starts, realised).mean() < errors.mean()):
+    corrected = Controller(*controller.parts._replace(value_correction=value_correction))
+    if not task.comm.bcast(_errors(corrected, starts, realised).mean() < errors.mean()):
         return design
-    return replace(design, controller=priced, notes=(*design.notes, _NOTE.format(errors.max())))
+    return replace(design, controller=corrected, notes=(*design.notes, _NOTE.format(errors.max())))

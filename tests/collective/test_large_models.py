@@ -175,7 +175,7 @@ def test_any_large_mass_is_solved_with(comm, as_if_large, kind):
 def test_ranks_fill_one_history_and_a_users_changes_stay_their_own(comm, as_if_large):
     wanted, history = np.random.default_rng(0).random((11, 1000)), History(12, 1000, comm)
     for index, state in enumerate(wanted):
-        history.put(index, state)
+        history.put(index, state[None])
     mine = editable(states := history.finished(11))
     mine += comm.rank + 1
     comm.Barrier()

@@ -12,6 +12,7 @@ from hjbpod_mpi.runtime.progress import Progress
 PROBLEM = hjb.Problem(
     hjb.Model([[0, 1], [0, 0]], [0, 1], nonlinearity=hjb.Polynomial([0, 0, 0, -1])), hjb.QuadraticCost(1, 0.1),
     hjb.ControlBox(-1, 1), [1.5, 1], discount=0.2, step=0.1, horizon=6, stepping="semi-implicit",
+    other_starts=lambda random: random.uniform(-3, 3, 2),
 )  # fmt: skip
 
 
