@@ -319,8 +319,10 @@ class GridTuner:
         by_clamping, by_falling = mean_gaps(clamped, fallen)
         return by_falling <= by_clamping and is_no_worse(fallen[: len(starts)], clamped[: len(starts)])
 
-    def _control_jumps(self) -> bool:
-        """Whether optimal controls often cross most of their range in a step. A fitted law cannot follow that."""
+    def is_on_its_own_ground(self) -> bool:
+        """With few unknowns, and optimal controls that often cross most of their range in a step."""
+        if self._training.surrogate.problem.model.size > _GRIDS_OWN_GROUND:
+            return False
         lower, upper = self._task.problem.working_box
         jumps = np.abs(np.diff(self._optima.controls, axis=0)) > _JUMP * (upper - lower)
         return bool(jumps.any(axis=(0, 2)).mean() > _JUMPING_RUNS)
@@ -336,7 +338,7 @@ class GridTuner:
         covered = self._training.family.starts[self._served], task.problem.scales
         advice = _ADVICE if self._settings.chosen_law == "auto" else _ADVICE_ON_SETTINGS
         design = replace(table_design(task, table, table_law(table, *covered, handover), advice, None), optima=optima)
-        if self._training.surrogate.problem.model.size <= _GRIDS_OWN_GROUND and self._control_jumps():
+        if self.is_on_its_own_ground():
             design = replace(design, unbeaten_below=_RETUNE_ABOVE)
         if handover is None:
             return design
@@ -355,4 +357,4 @@ def design(task: Task, training: Training, riccati: RiccatiLaw | None, earlier: 
     )
     if others_follow and task.settings.reduction and (missed := tuner.missed_share()) > _MOST_MISSED:
         return f"{_MOST_AUTOMATIC_MODES} modes miss {100 * missed:.0f} % of the optimal states"
-    return tuner.run(others_follow and training.surrogate.problem.model.size > _GRIDS_OWN_GROUND)
+    return tuner.run(others_follow and not tuner.is_on_its_own_ground())
