@@ -1,10 +1,10 @@
-"""Measure this package beside its released commit, QuantEcon, pyMOR and CasADi, on the same data in the same run.
+"""Measure this package beside its last release, QuantEcon, pyMOR and CasADi, on the same data in the same run.
 
     source .venv/mpi-env.sh
     .venv/bin/python scripts/benchmark.py [PART ...] [--repeats N]
 
-Run it without mpirun: it starts its own ranks. The parts `solve`, `exported` and `trajectory` need the
-`benchmark` extra.
+Run it without mpirun: it starts its own ranks. The parts with QuantEcon and CasADi need the `benchmark`
+extra.
 """
 
 import argparse
@@ -27,7 +27,7 @@ import psutil
 
 Row = tuple[str, str, str]  # what, measured, target
 WORKERS = str(Path(__file__).with_name("benchmark_workers.py"))
-RELEASED = "b99cb5e"
+RELEASED = "c7829bc"
 PAPER = ["solve", "advection-diffusion", "--scheme", "paper", "--tolerance", "1e-6", "--no-baselines"]
 
 
@@ -104,6 +104,25 @@ def solve(bench: Bench) -> Iterator[Row]:
         bench.paper(2, 3, 0.1, path)
         difference = np.abs(np.load(bench.folder / "solve/controller/value.npy") - np.load(bench.folder / "peer.npy"))
         yield agree(f"value against QuantEcon's, {path}", difference.max(), 2e-6)
+
+
+def pendulum(bench: Bench) -> Iterator[Row]:
+    peers, (*grids, whole) = bench.worker(1, "pendulum_by_quantecon"), bench.worker(1, "pendulum")
+
+    def told(run: dict[str, float]) -> str:
+        return f"{run['seconds']:.2f} s, mean cost {run['cost']:.2f}"
+
+    for ours, peer in zip(grids, peers, strict=True):
+        text = f"{told(ours)}; QuantEcon {told(peer)}: {peer['seconds'] / ours['seconds']:.1f}x"
+        yield f"the pendulum on {peer['nodes']:,} nodes, one core", text, "> 1x"
+    yield "its default solve with the verdict, one core", told(whole), ""
+
+
+def step(bench: Bench) -> Iterator[Row]:
+    for run in bench.worker(1, "compiled_steps"):
+        like, enough = (f"{run[key] * 1e6:.2f} us, {run[key] / run['ours']:.1f}x" for key in ("as_accurate", "enough"))
+        text = f"{run['ours'] * 1e6:.2f} us, error {run['error']:.0e}; CasADi as accurate {like}, to 1e-5 {enough}"
+        yield f"a step of {run['name']} with its derivatives", text, "> 1x"
 
 
 def sweep(bench: Bench) -> Iterator[Row]:
@@ -217,12 +236,14 @@ def _grid_seconds(run: dict[str, Any]) -> float:
 
 
 def commands(bench: Bench) -> Iterator[Row]:
-    for case, target in (("allen-cahn", 3), ("burgers", 3), ("semilinear", 2)):
-        old, new = bench.beside_released(9 if case == "semilinear" else 3, case)  # the short one is noisiest
+    """Short commands are noisy, and so are repeated."""
+    short = ("semilinear", "advection-diffusion", "allen-cahn", "burgers", "fokker-planck", "reaction-2d")
+    for case in (*short, "wave", "aircraft", "burgers-2"):
+        old, new = bench.beside_released(bench.repeats if case in short else 1, case)
         yield (
             f"whole command, {case}",
             f"{old['wall'] / new['wall']:.2f}x: {_outcome(new)}; was {_outcome(old)}",
-            f">= {target}x",
+            ">= 1x",
         )
 
 
@@ -234,7 +255,7 @@ def default_grid(bench: Bench) -> Iterator[Row]:
     yield (
         "assembly plus solve a node, allen-cahn, matrix-free",
         f"{was / now:.1f}x: {now:.1f} us; was {was:.1f} us",
-        ">= 10x",
+        ">= 1x",
     )
 
 
@@ -278,7 +299,7 @@ def model(bench: Bench) -> Iterator[Row]:
     yield (
         "reaction-2d, mesh 1000",
         f"{old['wall'] / new['wall']:.2f}x: {_outcome(new)}; was {_outcome(old)}",
-        ">= 2.5x, <= 6 GB",
+        ">= 1x, <= 6 GB",
     )
 
 
@@ -289,8 +310,8 @@ def halo(bench: Bench) -> Iterator[Row]:
 
 
 def main() -> None:
-    listed = commands, default_grid, huge_grid, model, model_scaling, solve, sweep, scaling, large, plan, pod
-    listed += pod_file, controller, exported, trajectory, halo
+    listed = commands, default_grid, huge_grid, model, model_scaling, solve, pendulum, step, sweep, scaling, large
+    listed += plan, pod, pod_file, controller, exported, trajectory, halo
     parts = {part.__name__: part for part in listed}
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("parts", nargs="*", metavar="PART", help=f"any of {', '.join(parts)}; all by default")

@@ -1,11 +1,13 @@
 """The measurements that `benchmark.py` starts under MPI. Each prints one line of JSON."""
 
+import contextlib
 import ctypes
 import json
 import subprocess
 import sys
 import time
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from statistics import median
 from typing import Any
@@ -21,10 +23,14 @@ from hjbpod_mpi.hjb import kernels
 from hjbpod_mpi.hjb.bellman import Bellman
 from hjbpod_mpi.hjb.fast.window import reach_of, share_estimate
 from hjbpod_mpi.hjb.nodes import LocalNodes, partition_for
+from hjbpod_mpi.optimisation.family import Family
+from hjbpod_mpi.optimisation.guesses import optima_from
 from hjbpod_mpi.optimisation.riccati import sampled_law
 from hjbpod_mpi.optimisation.trajectories import optimise
 from hjbpod_mpi.pipeline.solve import largest_equation
 from hjbpod_mpi.pipeline.tasks import make_task
+from hjbpod_mpi.plants.substeps import FINE
+from hjbpod_mpi.problem.traced import traced
 from hjbpod_mpi.reduction.surrogate import whole_model
 from hjbpod_mpi.runtime.progress import Progress
 from hjbpod_mpi.runtime.rows import owned_rows
@@ -34,7 +40,7 @@ from hjbpod_mpi.synthesis.grid.equation import Equation
 
 COMM = MPI.COMM_WORLD
 FOLDER, REPEATS = Path(sys.argv[2]), int(sys.argv[3])
-PEER_STARTS = 4
+PEER_STARTS, PENDULUM_SPACINGS = 4, (0.04, 0.02, 0.01)
 
 
 def timed(work: Callable[[], Any], repeats: int = REPEATS) -> tuple[float, Any]:
@@ -84,6 +90,128 @@ def quantecon() -> dict[str, float]:
     return {"assembly": assembly, "solve": runs[best][0], "k": best}
 
 
+def _swing_ups(law: Callable[[np.ndarray], np.ndarray]) -> float:
+    """The mean cost of Pendulum-v1 from 500 of its starts, by separate code."""
+    angles, speeds = np.random.default_rng(5).uniform([-np.pi, -1], [np.pi, 1], (500, 2)).T
+    total = 0.0
+    for _ in range(200):
+        angles, speeds, costs = _pendulum_step(angles, speeds, law(np.column_stack([angles, speeds])).ravel())
+        total += costs.mean()
+    return total
+
+
+def _pendulum_step(angles: np.ndarray, speeds: np.ndarray, torques: np.ndarray) -> tuple[np.ndarray, ...]:
+    later = np.clip(speeds + 0.05 * (15 * np.sin(angles) + 3 * torques), -8, 8)
+    return (angles + 0.05 * later + np.pi) % (2 * np.pi) - np.pi, later, angles**2 + 0.1 * speeds**2 + 1e-3 * torques**2
+
+
+def pendulum_by_quantecon() -> list[dict[str, float]]:
+    """Bilinear interpolation on even grids, and a law that looks one step ahead. Its own compilation is not counted."""
+    from quantecon.markov import DiscreteDP
+
+    torques, discount, found = np.linspace(-2, 2, 21), np.exp(-0.02 * 0.05), []
+    for spacing in PENDULUM_SPACINGS:
+        shape = np.ceil(np.array([2 * np.pi, 16]) / spacing).astype(np.int32) + 1
+
+        def stage(points: np.ndarray, shape: np.ndarray = shape) -> tuple[np.ndarray, Any]:
+            angles, speeds, costs = _pendulum_step(points[:, :1], points[:, 1:], torques)
+            places = np.array([angles.ravel() / np.pi + 1, speeds.ravel() / 8 + 1]) * (shape[:, None] - 1) / 2
+            a, b = places - (cells := np.minimum(places.astype(np.int32), shape[:, None] - 2))
+            weights = np.column_stack([(1 - a) * (1 - b), (1 - a) * b, a * (1 - b), a * b]).ravel()
+            columns = ((shape[1] * cells[0] + cells[1])[:, None] + np.int32([0, 1, shape[1], shape[1] + 1])).ravel()
+            pointers = np.arange(0, weights.size + 1, 4, dtype=np.int32)
+            return costs, sparse.csr_matrix((weights, columns, pointers), shape=(costs.size, shape.prod()))
+
+        def solved(shape: np.ndarray = shape) -> np.ndarray:
+            axes = np.meshgrid(np.linspace(-np.pi, np.pi, shape[0]), np.linspace(-8, 8, shape[1]), indexing="ij")
+            costs, matrix = stage(np.reshape(axes, (2, -1)).T)
+            program = DiscreteDP(-costs.ravel(), matrix, discount, *np.divmod(np.arange(costs.size), len(torques)))
+            return -program.solve("mpi", epsilon=0.1, k=20, max_iter=5000).v
+
+        seconds, values = timed(solved, 3)
+
+        def law(points: np.ndarray, values: np.ndarray = values) -> np.ndarray:
+            costs, matrix = stage(points)
+            return torques[(costs + discount * (matrix @ values).reshape(costs.shape)).argmin(axis=1)]
+
+        found.append({"seconds": seconds, "cost": _swing_ups(law), "nodes": int(shape.prod())})
+    return found
+
+
+def pendulum() -> list[dict[str, float]]:
+    """The same grids, controls, discount and tolerance, tracing and compiling included; last the default solve."""
+    problem, box = hjb.load_case("pendulum"), [[-np.pi, -8], [np.pi, 8]]
+    listed = problem.replaced(discount=0.02, controls=hjb.ControlList(np.linspace(-2, 2, 21)))
+    grids = (hjb.Settings(spacing=spacing, tolerance=0.05 * 0.05) for spacing in PENDULUM_SPACINGS)
+    solves = [partial(hjb.solve_hjb, listed, settings, comm=COMM, box=box) for settings in grids]
+    runs = [timed(solve, 3) for solve in (*solves, lambda: hjb.solve(problem, comm=COMM).controller)]
+    return [{"seconds": seconds, "cost": _swing_ups(law)} for seconds, law in runs]
+
+
+def _casadi_step(problem: hjb.Problem, substeps: int) -> Any:
+    """The classical Runge-Kutta method on a traced model and its cost, with the derivatives."""
+    import casadi as ca
+
+    size, named = problem.model.size, {"add": "plus", "subtract": "minus", "multiply": "times", "divide": "rdivide"}
+
+    def apply(name: str, *arguments: Any) -> Any:
+        return -arguments[0] if name == "negative" else getattr(ca, named.get(name, name))(*arguments)
+
+    y, u = ca.SX.sym("y", size), ca.SX.sym("u", problem.model.inputs)
+    weights = (ca.sparsify(ca.DM(w)) for w in (problem.cost.weigh(np.eye(size)), problem.cost.control_weight))
+    running = ca.bilin(next(weights), y - problem.target) + ca.bilin(next(weights), u)
+    rates = problem.model.function.compiled.tape.run(ca.vertsplit(ca.vertcat(y, u)), apply)
+    rate = ca.Function("rate", [y, u], [ca.vertcat(*rates, running)])
+    z, h = ca.vertcat(y, 0), problem.typical_step / substeps
+    for _ in range(substeps):
+        slopes = [rate(z[:-1], u)]
+        for share in (0.5, 0.5, 1):
+            slopes.append(rate((z + share * h * slopes[-1])[:-1], u))
+        z = z + h / 6 * (slopes[0] + 2 * slopes[1] + 2 * slopes[2] + slopes[3])
+    return ca.Function("step", [y, u], [z, ca.densify(ca.jacobian(z, ca.vertcat(y, u)))], {"cse": True})
+
+
+def _seconds_in_c(step: Any, states: np.ndarray, controls: np.ndarray) -> float:
+    import casadi as ca
+
+    name = f"many{len(list(FOLDER.iterdir()))}"
+    with contextlib.chdir(FOLDER):
+        step.map(name, "serial", len(states), [], []).generate(f"{name}.c")
+        subprocess.run(["cc", "-O3", "-march=native", "-shared", "-fPIC", f"{name}.c", "-o", f"{name}.so"], check=True)
+    buffer, call = ca.external(name, str(FOLDER / f"{name}.so")).buffer()
+    results = [np.empty((len(states), step.numel_out(k))) for k in range(2)]
+    for k, given in enumerate((states, controls)):
+        buffer.set_arg(k, memoryview(given))
+        buffer.set_res(k, memoryview(results[k]))
+    return timed(call, 200)[0] / len(states)
+
+
+def _beside_casadi(name: str) -> dict[str, Any]:
+    problem = traced(hjb.load_case(name), {})[0]
+    plant, size = Plant(problem), problem.model.size
+    runs = optima_from(plant, sampled_law(plant), Family(plant, 0, COMM).starts[:32], COMM, Progress()).runs
+    states, controls = (array[:24].reshape(768, -1) for array in (runs.states, runs.controls))
+    derivatives = np.empty((768, size + 1, size + problem.model.inputs))
+    seconds, (ends, _) = timed(
+        partial(plant.stepper.native(problem.typical_step), states.T, controls.T, derivatives), 200
+    )
+    steps = {count: _casadi_step(problem, count) for count in (*range(1, 25), 64)}
+    peers = {count: step.map(768)(states.T, controls.T)[0].full()[:size] for count, step in steps.items()}
+
+    def error(ends: np.ndarray) -> float:
+        return (np.linalg.norm(ends - peers[64], axis=0) / np.linalg.norm(peers[64].T - problem.target, axis=1)).max()
+
+    fewest = [min(count for count in peers if error(peers[count]) <= limit) for limit in (error(ends), FINE.state)]
+    theirs = [_seconds_in_c(steps[count], states, controls) for count in fewest]
+    return {"name": name, "ours": seconds / 768, "error": error(ends), "as_accurate": theirs[0], "enough": theirs[1]}
+
+
+def compiled_steps() -> list[dict[str, Any]]:
+    """Seconds a step, at 768 states of optimal runs. CasADi's has no error control: it gets the fewest fixed substeps
+    that prove as accurate as ours, and the fewest that meet our tolerance."""
+    return [_beside_casadi(name) for name in ("van-der-pol", "cart-pole", "satellite")]
+
+
 @numba.njit
 def _triad(result: np.ndarray, left: np.ndarray, right: np.ndarray) -> None:
     for i in range(len(result)):
@@ -94,14 +222,14 @@ def sweep() -> dict[str, float]:
     """Bytes are counted as STREAM does: each array once for each time that it is read or written."""
     equation = reference()
     partition = partition_for(equation.scheme, equation.grid, COMM.size)
-    operator = Bellman(equation.scheme, equation.grid, partition, COMM, lambda *_: None)
-    best, policy = np.empty(operator.nodes.count), np.zeros(operator.nodes.count, dtype=np.int16)
+    bellman = Bellman(equation.scheme, equation.grid, partition, COMM, lambda *_: None)
+    best, policy = np.empty(bellman.nodes.count), np.zeros(bellman.nodes.count, dtype=np.int16)
     seconds, _ = timed(
-        lambda: (operator.sweep(best, policy), kernels.replace_values(operator.halo.own, best)), 10 * REPEATS
+        lambda: (bellman.sweep(best, policy), kernels.replace_values(bellman.halo.own, best)), 10 * REPEATS
     )
     arrays = [np.ones(30_000_000) for _ in range(3)]
     triad = 24 * len(arrays[0]) * COMM.size / timed(lambda: _triad(*arrays), 3 * REPEATS)[0]
-    rows = equation.grid.size * len(operator.matrices)
+    rows = equation.grid.size * len(bellman.matrices)
     matrix_bytes = 12 * (equation.grid.dimension + 1) + 4
     vector_bytes = 8 + 8 + 8 + 8 + 16  # the product reads v and writes P v; the minimum reads that, g and itself
     return {
@@ -199,8 +327,8 @@ def _mpc(problem: hjb.Problem, steps: int, hold: int) -> Callable[[np.ndarray], 
     """
     import casadi as ca
 
-    operator, step = problem.model.operator.toarray(), problem.typical_step
-    rates, vectors = (part[..., -8:] for part in np.linalg.eigh(operator))
+    matrix, step = problem.model.operator.toarray(), problem.typical_step
+    rates, vectors = (part[..., -8:] for part in np.linalg.eigh(matrix))
     form = vectors.T @ sampled_law(whole_model(problem, COMM).plant).value.form @ vectors
     x, u = ca.SX.sym("x", 8), ca.SX.sym("u")
     w = ca.DM(vectors) @ x

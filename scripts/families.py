@@ -3,12 +3,13 @@
     source .venv/mpi-env.sh
     $HJBPOD_LAUNCHER -n 2 .venv/bin/python scripts/families.py DATA [NAME ...] [--figure FILE.png]
 
-DATA holds `test_starts.npz` (for each problem, starts and their optimal costs) and `compleib/`. The linear systems
+DATA holds `test_starts.npz` and `textbook_optima.json` (starts and optimal costs) and `compleib/`. The linear systems
 have the task of `linear_systems.py` with tight bounds and 256 standard normal training starts, and are priced by
 separate code. LQR is the clipped Riccati law for the plant's own step, which is the stronger of the two kinds.
 """
 
 import argparse
+import json
 import runpy
 import time
 import timeit
@@ -74,11 +75,14 @@ if __name__ == "__main__":
     parser.add_argument("names", nargs="*", default=["burgers-2", *BOUNDS, "kuramoto"])
     parser.add_argument("--figure", type=Path)
     arguments = parser.parse_args()
-    tests, found = np.load(arguments.data / "test_starts.npz"), {}
+    tests, found = dict(np.load(arguments.data / "test_starts.npz")), {}
+    for name, stored in json.loads((arguments.data / "textbook_optima.json").read_text()).items():
+        tests |= {f"{name.replace('-', '_')}_{key}": np.array(values) for key, values in stored.items()}
+    tests["pendulum_costs"] *= 0.05  # they are plain sums over the steps
     if COMM.rank == 0:
         print(
-            "| problem | law | modes | seconds | gap, % | LQR's | own verdict | last state | µs a call |\n"
-            + "| --- " * 9
+            "| problem | law | modes | seconds | gap, % | LQR's | own verdict | of the mean | last state | µs a call |\n"
+            + "| --- " * 10
             + "|"
         )
     for name in arguments.names:
@@ -96,6 +100,7 @@ if __name__ == "__main__":
             call = min(timeit.repeat(lambda c=result.controller, y=starts[0]: c(y), number=1000, repeat=5)) * 1e3
             cells = [f"`{name}`", summary["law"], summary["settings"]["modes"], f"{seconds:.0f}"]
             cells += [f"{np.median(gaps):.3g} / {gaps.max():.3g}" for gaps in spreads]
+            cells.append(f"{100 * (ours.mean() / optima.mean() - 1):.3g}")
             print(f"| {' | '.join(map(str, cells))} | {last:.1g} | {call:.0f} |", *result.warnings, flush=True)
     if COMM.rank == 0 and arguments.figure:
         draw(found, arguments.figure)

@@ -88,19 +88,16 @@ def _final_model(last: Array, terminal: Quadratic | None) -> tuple[Array, Array]
     return 2 * terminal.form, terminal.gradients(last.T).T
 
 
-def direction(
-    plant: Plant, runs: Rollouts, dampings: Array, terminal: Quadratic | None, with_models: bool
-) -> Direction:
-    """For a plant that is small enough for dense Jacobians."""
-    (form, costates), size = _final_model(runs.states[-1], terminal), runs.states.shape[2]
-    found, curvature = empty_direction(runs.controls, size, with_models), lru_cache(2)(plant.stepper.curvature)
-    for part in blocks(
-        0, len(runs), 1 + _ENTRIES_A_CHUNK // (runs.states[:, 0].size * (size + runs.controls.shape[2]))
-    ):
-        states, controls = runs.states[:, part], runs.controls[:, part]
-        chunks, ends = _linearised(plant, states, controls), (form, costates[part])
-        found.put(part, _backward(plant, curvature, chunks, controls, dampings[part], ends, with_models))
-    return found
+def update_directions(
+    plant: Plant, runs: Rollouts, chosen: Array, dampings: Array, terminal: Quadratic | None, found: Direction
+) -> None:
+    """Those of the `chosen` runs, in place. For a plant that is small enough for dense Jacobians."""
+    curvature, width = lru_cache(2)(plant.stepper.curvature), runs.states.shape[2] + runs.controls.shape[2]
+    for part in blocks(0, len(chosen), 1 + _ENTRIES_A_CHUNK // (runs.states[:, 0].size * width)):
+        some = runs[numbers := chosen[part]]
+        chunks, ends = _linearised(plant, some.states, some.controls), _final_model(some.states[-1], terminal)
+        aimed = _backward(plant, curvature, chunks, some.controls, dampings[numbers], ends, bool(found.models.size))
+        found.put(numbers, aimed)
 
 
 def preconditioned_direction(

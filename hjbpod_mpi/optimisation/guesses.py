@@ -46,11 +46,18 @@ def _held_back(plant: Plant, policy: Policy, starts: Array, terminal: Quadratic 
 
 
 def first_guesses(
-    plant: Plant, policies: Sequence[Policy], starts: Array, terminal: Quadratic | None = None
+    plant: Plant,
+    policies: Sequence[Policy],
+    starts: Array,
+    terminal: Quadratic | None = None,
+    known: Sequence[Rollouts] = (),
 ) -> Rollouts:
-    """The cheapest run from each start. The last of `policies` must be a feedback law that takes any rows."""
+    """The cheapest run from each start, the `known` ones included.
+
+    The last of `policies` must be a feedback law that takes any rows.
+    """
     best, *others = (roll_out(plant, policy, starts, terminal) for policy in policies)
-    for other in others:
+    for other in (*others, *known):
         best.keep_cheaper(other)
     lost = np.flatnonzero(best.costs == np.inf)
     for part in blocks(0, len(lost), 1 + _HELD_BACK_ENTRIES // (best.states[:, :1].size * best.controls.shape[2] or 1)):

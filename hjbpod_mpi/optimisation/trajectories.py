@@ -16,7 +16,7 @@ from ..runtime.stopping import stop_if_due
 from ..simulation.plant import Plant
 from ..simulation.policies import Affine, Policy
 from ..simulation.rollouts import Rollouts, joined, roll_out
-from .directions import direction, empty_direction, preconditioned_direction
+from .directions import empty_direction, preconditioned_direction, update_directions
 
 _LEAST_DAMPING, _SLIGHT_DAMPING, _FIRST_DAMPING, _MOST_DAMPING = 1e-9, 1e-3, 1e-2, 1e4
 _DAMPING_FACTOR = 100.0
@@ -88,13 +88,12 @@ class _Optimiser:
         return self._terminal(states if self._surrogate is None else self._surrogate.basis.project(states))
 
     def aim(self, chosen: Array) -> None:
-        arguments = self.runs[chosen], self.dampings[chosen], self._terminal
         with np.errstate(all="ignore"):
             if self._surrogate is None:
-                aimed = direction(self._plant, *arguments, bool(self.found.models.size))
+                update_directions(self._plant, self.runs, chosen, self.dampings, self._terminal, self.found)
             else:
-                aimed = preconditioned_direction(self._plant, self._surrogate, *arguments)
-        self.found.put(chosen, aimed)
+                arguments = self.runs[chosen], self.dampings[chosen], self._terminal
+                self.found.put(chosen, preconditioned_direction(self._plant, self._surrogate, *arguments))
 
     def move(self, chosen: Array) -> Array:
         """Try the next few step lengths and take the longest that pays. Gives the runs that have to go on trying.

@@ -148,7 +148,8 @@ class SemiImplicit(_Euler):
         slopes = np.vstack([term.slopes(states) for term in terms])
         if np.abs(slopes).max() < _LARGEST_SINGLE_SLOPE:  # or else the product is in double precision
             slopes = slopes.astype(factors.dtype)
-        return (slopes.T @ factors).reshape(-1, size, size + model.inputs) + fixed
+        jacobians = (slopes.T @ factors).astype(float, copy=False).reshape(-1, size, size + model.inputs)
+        return np.add(jacobians, fixed, out=jacobians)
 
     def _vjp(self, costate: Array, state: Array, control: Array, next_state: Array, step: float) -> tuple[Array, Array]:
         cotangent = self.solver_for(step).solve(costate, transpose=True)

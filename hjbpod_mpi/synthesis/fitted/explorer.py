@@ -16,7 +16,7 @@ from ...reduction.basis import Basis
 from ...runtime.collective import dealt_out, on_each
 from ...simulation.plant import Plant
 from ...simulation.policies import Policy
-from ...simulation.rollouts import Rollouts, costs_to_go, roll_out
+from ...simulation.rollouts import Rollouts, costs_only, costs_to_go, roll_out
 from ..closed_loops import on_surrogate
 from ..task import Design, Task
 
@@ -30,6 +30,7 @@ _VALUE_STARTS_FACTOR, _MOST_VALUE_STARTS = 6, 1500
 _ASTRAY_A_START, _EARLY_SHARE = 3, 0.5  # the second of the steps
 _NEAR_REST, _HEADROOM = 1e-2, 2.0  # times the Riccati value of a start, and the largest on an optimal run
 _WATERSHED_SHARE, _SCREENED = 0.5, 6  # of the starts of a round; and how many are drawn for each of those
+_SCREENED_STEPS = 1 / 3  # a share of all
 _JITTER = 0.2  # of the way from a hard start to a new one
 
 
@@ -120,6 +121,18 @@ class Explorer:
         count = min(_VALUE_STARTS_FACTOR * self.count, _MOST_VALUE_STARTS)
         return np.vstack([self.training[: self.count], self._family.drawn_as(self._surrogate.project, random, count)])
 
+    def least_linear_starts(self) -> Array:
+        """Those among many from which the Riccati law pays most beyond its value. A fit is likeliest to fail there."""
+        random, terminal = np.random.default_rng([self._task.settings.seed, 23]), self._local.value
+        drawn = self._family.drawn_as(self._surrogate.project, random, _SCREENED * self.count)
+        plant = self.plant.shortened(int(np.ceil(_SCREENED_STEPS * (len(self.plant.problem.times) - 1))))
+        law = self._local.clipped(plant.problem.controls)
+        parts, order = dealt_out(
+            self._comm, lambda some: costs_only(plant, lambda _: law, drawn[some], terminal), len(drawn)
+        )
+        ratios = np.concatenate(parts)[order] / (np.abs(terminal(drawn.T)) + 1e-300)
+        return drawn[np.argsort(-ratios, kind="stable")[: self.count // 8]]
+
     def _near_a_watershed(self, random: np.random.Generator, count: int) -> Array:
         """The starts among many from which two resting places cost most nearly the same. There the control jumps."""
         drawn, terminal = self._family.drawn_as(self._surrogate.project, random, _SCREENED * count), self._local.value
@@ -153,12 +166,10 @@ class Explorer:
         """What the law pays (without one: the earlier laws), and the optima from the best guess."""
         terminal, following = self._local.value, self._following_the_nearest(starts)
         simple = simple_policies(self.plant, self._local)
-        laws, realised = self._earlier_laws if law is None else [law], np.full(len(starts), np.inf)
-        guesses = first_guesses(self.plant, [following, *(simple if law is None else simple[-1:])], starts, terminal)
-        for policy in laws:
-            runs = roll_out(self.plant, policy, starts, terminal)
-            guesses.keep_cheaper(runs)
-            realised = np.minimum(realised, runs.costs)
+        loops = [roll_out(self.plant, one, starts, terminal) for one in (self._earlier_laws if law is None else [law])]
+        realised = np.min([np.full(len(starts), np.inf), *(runs.costs for runs in loops)], axis=0)
+        policies = [following, *(simple if law is None else simple[-1:])]
+        guesses = first_guesses(self.plant, policies, starts, terminal, loops)
         for policy in self._basins.laws:
             guesses.keep_cheaper(
                 roughly_optimised(self.plant, roll_out(self.plant, policy, starts, terminal), terminal)
