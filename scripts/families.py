@@ -81,7 +81,7 @@ if __name__ == "__main__":
     tests["pendulum_costs"] *= 0.05  # they are plain sums over the steps
     if COMM.rank == 0:
         print(
-            "| problem | law | modes | seconds | gap, % | LQR's | own verdict | of the mean | last state | µs a call |\n"
+            "| problem | law | modes | seconds | gap, % | LQR's | own verdict | in the mean | at last | µs a call |\n"
             + "| --- " * 10
             + "|"
         )

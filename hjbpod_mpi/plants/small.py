@@ -2,11 +2,10 @@
 
 from collections.abc import Callable
 from contextlib import suppress
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
-from scipy.integrate import RK45
 
 from .._types import Array
 from ..codegen.derivatives import differentiated
@@ -15,12 +14,14 @@ from ..codegen.native import Callback, Compiled
 from ..codegen.tape import Tape
 from ..codegen.tracing import trace
 from ..problem.arrays import dense
+from ..problem.model import Model
 from ..problem.problem import Problem
 from . import integrators, rosenbrock
 from .native import NativeStep
 from .substeps import Precision, quiet_sizes
 
 MOST_TRACED, _MOST_CALLED_BACK = 48, 12  # unknowns
+_MOST_MATRIX_OPERATIONS = 3000  # beyond, BLAS multiplies about as fast, and needs no compiling
 _EXPLICIT_SHARE = 0.1  # of the tolerance, since Dormand and Prince's estimate overstates the error less
 _STIFF_AT_REST = 30.0  # the fastest decay times the step
 
@@ -30,13 +31,14 @@ def _tableau(points: Array, carried: Array, *others: Array) -> Array:
     return np.array([points, carried, np.pad(others, ((0, len(points) - len(others)), (0, 0)))])
 
 
-def _dormand_prince() -> Array:
-    """With the end as a last stage."""
+@cache
+def _tableaus() -> tuple[Array, Array]:
+    """Dormand and Prince's, with the end as a last stage; and the Rosenbrock method's."""
+    from scipy.integrate import RK45  # slow to import, and most solves do without
+
     points = np.vstack([np.pad(RK45.A, ((0, 0), (0, 2))), np.append(RK45.B, 0)])
-    return _tableau(points, 0 * points, points[-1], RK45.E, np.append(RK45.C, 1), np.ones(len(points)))
-
-
-_TABLEAUS = _dormand_prince(), _tableau(*rosenbrock.TABLEAU)
+    explicit = _tableau(points, 0 * points, points[-1], RK45.E, np.append(RK45.C, 1), np.ones(len(points)))
+    return explicit, _tableau(*rosenbrock.TABLEAU)
 
 
 def tape_of(formula: Callable[..., Any], problem: Problem, *more: int) -> Tape | None:
@@ -65,7 +67,7 @@ class Programs:
 
 def compiled_programs(problem: Problem, tape: Tape | None) -> Programs | None:
     with suppress(Untraceable):
-        if tape is not None:
+        if tape is not None and not (isinstance(problem.model, Model) and len(tape) > _MOST_MATRIX_OPERATIONS):
             sloped, *pattern = differentiated(tape, problem.model.size + problem.model.inputs)
             return Programs(problem, Compiled(tape), Compiled(sloped), np.array(pattern))
     return None
@@ -130,7 +132,7 @@ def adaptive_steps(problem: Problem) -> Callable[[float, Precision], NativeStep]
         errors = _EXPLICIT_SHARE * precision.state, precision.state
         numbers = [step, 0.0, *errors, state, step * cost, step / 2 ** (precision.halvings + 1)]
         flags = bool(decay * step > _STIFF_AT_REST), precision.lenient
-        return programs.native(integrators.adaptive, numbers, flags, norm, *_TABLEAUS)
+        return programs.native(integrators.adaptive, numbers, flags, norm, *_tableaus())
 
     return native
 

@@ -83,9 +83,7 @@ def _native_steps(problem: Problem) -> NativeSteps | None:
 
     def explicit(step: float, _: Precision) -> NativeStep | None:
         by_products = dense.semi_implicit_step(problem, step)
-        if by_products or isinstance(problem.model, Model) and problem.model.size > _FEW_UNKNOWNS:
-            return by_products
-        return small.explicit_step(problem, _general_stepper(problem, None).tape(step))
+        return by_products or small.explicit_step(problem, _general_stepper(problem, None).tape(step))
 
     return _at_the_usual_step(problem, explicit)
 

@@ -27,7 +27,7 @@ from .step_code import StepFormula
 _FEWEST_PAIRS = 100_000  # of node and control; NumPy steps fewer in less time than it takes to compile
 _OPTIMISED_FROM = 2_000_000
 _MOST_OPERATIONS = 12_000  # of a substep
-_CHEAP = 2000  # operations of a step
+_CHEAP = 1800  # operations of a step
 _MOST_BINS = 2**17
 _TRIED_POINTS, _AGREEMENT = 64, 1e-8
 

@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from ..._types import Array
 from ...optimisation.basins import by_growing_horizon, roughly_optimised
@@ -112,8 +111,9 @@ class Explorer:
             self._surrogate.project, np.random.default_rng([self._task.settings.seed, 22]), self.count
         )
         points = basis.project(starts.T).T
-        distances = KDTree(points).query(points, 2)[0][:, 1]
-        return self._comm.bcast(float(np.median(distances / (np.linalg.norm(points, axis=1) + 1e-300))))
+        squares = np.sum(points**2, axis=1)
+        distances = np.sqrt(np.partition(squares[:, None] + squares - 2 * points @ points.T, 1)[:, 1].clip(0))
+        return self._comm.bcast(float(np.median(distances / (np.sqrt(squares) + 1e-300))))
 
     def starts_for_the_value(self) -> Array:
         """More than for a round, since they need no optimising."""
