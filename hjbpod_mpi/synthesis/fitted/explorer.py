@@ -15,7 +15,7 @@ from ...reduction.basis import Basis
 from ...runtime.collective import dealt_out, on_each
 from ...simulation.plant import Plant
 from ...simulation.policies import Policy
-from ...simulation.rollouts import Rollouts, costs_only, costs_to_go, roll_out
+from ...simulation.rollouts import Rollouts, costs_to_go, roll_out
 from ..closed_loops import on_surrogate
 from ..task import Design, Task
 
@@ -29,7 +29,6 @@ _VALUE_STARTS_FACTOR, _MOST_VALUE_STARTS = 6, 1500
 _ASTRAY_A_START, _EARLY_SHARE = 3, 0.5  # the second of the steps
 _NEAR_REST, _HEADROOM = 1e-2, 2.0  # times the Riccati value of a start, and the largest on an optimal run
 _WATERSHED_SHARE, _SCREENED = 0.5, 6  # of the starts of a round; and how many are drawn for each of those
-_SCREENED_STEPS = 1 / 3  # a share of all
 _JITTER = 0.2  # of the way from a hard start to a new one
 
 
@@ -120,18 +119,6 @@ class Explorer:
         random = np.random.default_rng([self._task.settings.seed, 12])
         count = min(_VALUE_STARTS_FACTOR * self.count, _MOST_VALUE_STARTS)
         return np.vstack([self.training[: self.count], self._family.drawn_as(self._surrogate.project, random, count)])
-
-    def least_linear_starts(self) -> Array:
-        """Those among many from which the Riccati law pays most beyond its value. A fit is likeliest to fail there."""
-        random, terminal = np.random.default_rng([self._task.settings.seed, 23]), self._local.value
-        drawn = self._family.drawn_as(self._surrogate.project, random, _SCREENED * self.count)
-        plant = self.plant.shortened(int(np.ceil(_SCREENED_STEPS * (len(self.plant.problem.times) - 1))))
-        law = self._local.clipped(plant.problem.controls)
-        parts, order = dealt_out(
-            self._comm, lambda some: costs_only(plant, lambda _: law, drawn[some], terminal), len(drawn)
-        )
-        ratios = np.concatenate(parts)[order] / (np.abs(terminal(drawn.T)) + 1e-300)
-        return drawn[np.argsort(-ratios, kind="stable")[: self.count // 8]]
 
     def _near_a_watershed(self, random: np.random.Generator, count: int) -> Array:
         """The starts among many from which two resting places cost most nearly the same. There the control jumps."""

@@ -120,7 +120,7 @@ class Fitter:
 
     def _first_state(self) -> FitState:
         none = np.empty((0, self._plant.problem.model.size))
-        found = self._explorer.explore(0, None, self._explorer.least_linear_starts())
+        found = self._explorer.explore(0, None, none)
         runs, random = found.optima.runs, np.random.default_rng([self._seed, 7, self._comm.rank])
         steps = pick_steps(self._plant, runs, 2 + _BASIS_POINTS // len(found.starts), random)[0]
         states = np.vstack(self._comm.allgather(runs.states[steps, np.arange(len(runs))].reshape(-1, none.shape[1])))
