@@ -25,7 +25,9 @@ if TYPE_CHECKING:
     from .problem.model import FunctionModel, Model, StepModel
     from .problem.nonlinearity import CubicModulus, Pointwise, Polynomial
     from .problem.problem import Problem
+    from .problem.quadratic_terms import QuadraticTerm
     from .problem.sensors import Sensors
+    from .problem.steady_state import steady_state
     from .reduction.basis import Basis
     from .reduction.galerkin import reduce
     from .reduction.pod import pod
@@ -35,9 +37,10 @@ if TYPE_CHECKING:
 
 __all__ = [
     "Basis", "ControlBox", "ControlList", "Controller", "CubicModulus", "FunctionCost", "FunctionModel", "InputError",
-    "Interrupted", "Model", "Observer", "Pointwise", "Polynomial", "Problem", "QuadraticCost", "Result", "Sensors",
-    "Settings", "SimulationError", "Snapshots", "StepModel", "Trajectory", "__version__", "collect_snapshots",
-    "load_case", "load_problem", "pod", "reduce", "save_result", "simulate", "solve", "solve_hjb",
+    "Interrupted", "Model", "Observer", "Pointwise", "Polynomial", "Problem", "QuadraticCost", "QuadraticTerm",
+    "Result", "Sensors", "Settings", "SimulationError", "Snapshots", "StepModel", "Trajectory", "__version__",
+    "collect_snapshots", "load_case", "load_problem", "pod", "reduce", "save_result", "simulate", "solve", "solve_hjb",
+    "steady_state",
 ]  # fmt: skip
 
 _NAMES_BY_MODULE = {
@@ -56,7 +59,9 @@ _NAMES_BY_MODULE = {
     "problem.model": "FunctionModel Model StepModel",
     "problem.nonlinearity": "CubicModulus Pointwise Polynomial",
     "problem.problem": "Problem",
+    "problem.quadratic_terms": "QuadraticTerm",
     "problem.sensors": "Sensors",
+    "problem.steady_state": "steady_state",
     "reduction.basis": "Basis",
     "reduction.galerkin": "reduce",
     "reduction.pod": "pod",

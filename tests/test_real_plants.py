@@ -211,7 +211,7 @@ def test_a_surrogate_that_blows_up_is_not_blamed_on_the_model(comm, monkeypatch)
     monkeypatch.setattr("hjbpod_mpi.reduction.surrogate.stable_projection", exploding)
     case = hjb.load_case("semilinear")
     assert hjb.solve(case, comm=comm).gap < 1e-4  # it grows to the whole model
-    monkeypatch.setattr("hjbpod_mpi.optimisation.training._SIZES", (32,))
+    monkeypatch.setattr("hjbpod_mpi.optimisation.attempts.SIZES", (32,))
     result = hjb.solve(case, comm=comm)
     assert "though the model itself runs well" in result.warnings[0] and result.summary["law"] == "riccati"
 

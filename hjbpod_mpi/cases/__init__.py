@@ -6,6 +6,7 @@ from .. import InputError, Problem
 from . import one_dimensional, spectral, textbook
 from .aircraft import aircraft
 from .two_dimensional import reaction_2d
+from .wake import wake
 
 CASES: dict[str, Callable[[], Problem]] = {
     "advection-diffusion": one_dimensional.advection_diffusion,
@@ -24,15 +25,22 @@ CASES: dict[str, Callable[[], Problem]] = {
     "van-der-pol": textbook.van_der_pol,
     "cart-pole": textbook.cart_pole,
     "satellite": textbook.satellite,
+    "wake": wake,
 }
+_WITH_A_MESH: dict[str, Callable[[int], Problem]] = {"reaction-2d": reaction_2d, "wake": wake}
 
 
 def load_case(name: str, *, mesh: int | None = None) -> Problem:
-    """A built-in problem. `mesh` sets the nodes along a side of "reaction-2d"."""
+    """A built-in problem.
+
+    Args:
+        name: one of those in docs/cases.md.
+        mesh: the nodes along a side of "reaction-2d", or the edges round the cylinder of "wake".
+    """
     if name not in CASES:
         raise InputError(f"there is no case {name!r}. The cases are: {', '.join(CASES)}.")
     if mesh is None:
         return CASES[name]()
-    if CASES[name] is not reaction_2d:
-        raise InputError(f"{name} has a fixed mesh; only reaction-2d takes mesh.")
-    return reaction_2d(mesh)
+    if name not in _WITH_A_MESH:
+        raise InputError(f"{name} has a fixed mesh; only {' and '.join(_WITH_A_MESH)} take mesh.")
+    return _WITH_A_MESH[name](mesh)

@@ -22,7 +22,7 @@ def load(name: str, mesh: int | None, noise: float | None, comm: Comm) -> tuple[
         hint = f"{suggestion(name, list(CASES))} The cases are: {', '.join(CASES)}."
         raise InputError(f"{name!r} is neither a problem file nor a case.{hint}")
     elif mesh is not None:
-        raise InputError("--mesh is for the case reaction-2d; in a problem file, set mesh under [model].")
+        raise InputError("--mesh is for reaction-2d and wake; in a problem file, set mesh under [model].")
     else:
         from ..files.problem_file import load_problem  # its readers are slow to import
 

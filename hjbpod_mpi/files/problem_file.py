@@ -16,10 +16,12 @@ from ..errors import InputError
 from ..problem.arrays import as_matrix, as_vector, dense, numeric_array
 from ..problem.controls import ControlBox, ControlList, ControlSet
 from ..problem.cost import AnyCost, FunctionCost, QuadraticCost
-from ..problem.model import AnyModel, FunctionModel, Model, StepModel
+from ..problem.model import AnyModel, FunctionModel, GivenTerm, Model, StepModel
 from ..problem.nonlinearity import CubicModulus, Pointwise, Polynomial
 from ..problem.problem import Problem, as_rows
+from ..problem.quadratic_terms import QuadraticTerm
 from ..problem.sensors import Sensors
+from ..problem.steady_state import found_steady_state
 from ..runtime.collective import collective, on_each
 from ..settings import CHOICES, Settings
 from .data import LAYOUTS, read_snapshots
@@ -36,6 +38,7 @@ _MATRIX_KEYS = (
     "terms",
     "bilinear",
     "cubic_modulus",
+    "kronecker",
 )
 
 
@@ -85,7 +88,17 @@ def _controls(file: ProblemFile) -> ControlSet:
     )
 
 
-def _terms(file: ProblemFile, size: int) -> Iterator[Pointwise | CubicModulus]:
+def _products(file: ProblemFile, table: dict[str, Any], size: int) -> Iterator[QuadraticTerm]:
+    others = ("polynomial", "pointwise", "derivative", "inner")
+    _exclude(table, "kronecker", (*others, "left", "right", "outer"))
+    if "kronecker" not in table:
+        _exclude(table, "left", others)
+        _require(table, "[model.terms]", "left", "right", "outer")
+        left, right = (file.array(table, key, lambda shape: shape[1] == size) for key in ("left", "right"))
+        yield QuadraticTerm(left, right, outer=file.array(table, "outer", lambda shape: shape[0] == size))
+
+
+def _terms(file: ProblemFile, size: int) -> Iterator[GivenTerm]:
     model = file.tables["model"]
     listed = model.get("terms", [])
     tables = [
@@ -95,13 +108,20 @@ def _terms(file: ProblemFile, size: int) -> Iterator[Pointwise | CubicModulus]:
     if "cubic_modulus" in model:
         yield CubicModulus(file.array(model, "cubic_modulus", _is_vector))
     for table in (model, *tables):
+        if "kronecker" in table:
+            yield QuadraticTerm.from_kronecker(file.array(table, "kronecker", lambda shape: shape[1] == shape[0] ** 2))
+        if table is not model and table.keys() & {"kronecker", "left", "right"}:
+            yield from _products(file, table, size)
+            continue
         matrices = {key: file.array(table, key, lambda shape: size in shape) for key in ("inner", "outer")}
         if "polynomial" in table:
             yield Polynomial(file.array(table, "polynomial", _is_vector), **matrices)
         if function := file.function(table, "pointwise"):
             yield Pointwise(function, file.function(table, "derivative"), **matrices)
         elif "derivative" in table or (table is not model and "polynomial" not in table):
-            raise InputError("a term needs polynomial or pointwise, and derivative goes with pointwise.")
+            raise InputError(
+                "a term needs polynomial, pointwise, kronecker, or left and right; derivative goes with pointwise."
+            )
 
 
 def _bilinear(file: ProblemFile) -> Any:
@@ -144,11 +164,18 @@ def _cost(file: ProblemFile, model: AnyModel, case: Problem | None) -> AnyCost:
     _exclude(table, "function", ("state_weight", "control_weight", "output", "output_target"))
 
     def array(key: str, fits: Fits) -> Any:
-        """The word "case" stands for the built-in case's own, unless a file has that name."""
-        if case is not None and _lowered(table.get(key)) == "case" and not (file.path.parent / table[key]).exists():
-            return getattr(case.cost, key)
+        """The words "case" and "steady" have their own meanings, unless a file has that name."""
+        word = _lowered(table[key]) if isinstance(table[key], str) else None
+        if word in ("case", "steady") and not (file.path.parent / table[key]).exists():
+            if word == "case" and case is not None:
+                return getattr(case.cost, key)
+            if word == "steady" and key == "target":
+                given = (array(name, _is_vector) if name in table else 0 for name in ("steady_guess", "control_target"))
+                return found_steady_state(model, *given)
         return file.array(table, key, fits)
 
+    if "steady_guess" in table and str(_lowered(table.get("target"))) != "steady":
+        raise InputError('steady_guess goes with target = "steady". Add that, or leave it out.')
     targets = {key: array(key, _is_vector) for key in ("target", "output_target", "control_target") if key in table}
     if function := file.function(table, "function"):
         return FunctionCost(function, **targets)

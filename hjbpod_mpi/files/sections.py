@@ -21,19 +21,20 @@ from .formats.text_table import Fits
 
 _FORMAT_VERSION = 1
 _TOP_LEVEL = ("format_version", "name", "python_module")
-TERM_KEYS = ("polynomial", "pointwise", "derivative", "inner", "outer")
+TERM_KEYS = ("polynomial", "pointwise", "derivative", "inner", "outer", "left", "right", "kronecker")
 _MAY_BE_COMPLEX = (
     "operator", "input", "mass", "source", "bilinear", "cubic_modulus", "initial_state", "other_starts",
-    "state_weight", "output", "target", "output_target", "matrix",
+    "state_weight", "output", "target", "output_target", "matrix", "steady_guess",
 )  # fmt: skip
 KEYS = {
     "model": (
         "operator", "input", "mass", "source", "initial_state", "other_starts", "coordinates", "noise",
         "polynomial", "pointwise", "derivative", "terms", "function", "jacobian", "case", "mesh", "bilinear",
-        "cubic_modulus", "periodic", "step_function",
+        "cubic_modulus", "periodic", "step_function", "kronecker",
     ),
     "cost": (
         "state_weight", "control_weight", "output", "target", "output_target", "control_target", "discount", "function",
+        "steady_guess",
     ),
     "controls": ("lower", "upper", "levels", "values"),
     "time": ("step", "horizon", "times", "stepping"),

@@ -17,6 +17,7 @@ from ..runtime.libraries import petsc
 from ..runtime.memory import available_per_rank, readable_bytes, return_freed_memory
 from ..runtime.rows import distribute, gather_rows, owned_rows
 from ..runtime.tables import shared_if_large
+from .batched import BatchedFactors
 from .dissection import SplitFactors, dissected
 
 DISTRIBUTED_FROM = 20_000
@@ -160,17 +161,22 @@ def _distributed(matrix: Matrix, layout: Layout) -> LinearSolver | None:
     )
 
 
-def factorise(matrix: Matrix, layout: Layout | None = None) -> LinearSolver:
-    """A solver for a matrix that every rank holds. With a `layout`, solves are collective."""
+def factorise(matrix: Matrix, layout: Layout | None = None, batched: bool = False) -> LinearSolver:
+    """A solver for a matrix that every rank holds. With a `layout`, solves are collective.
+
+    `batched` factors take twice the memory, and solve for several columns at the price of one.
+    """
     size = matrix.shape[0]
     if layout is not None and (shared := _distributed(matrix, layout)):
         return shared
     # PETSc's own LU solves fastest, but does not pivot, which a saddle point needs.
-    if size >= DISTRIBUTED_FROM and matrix.diagonal().all():
+    if size >= DISTRIBUTED_FROM and not batched and matrix.diagonal().all():
         whole = _Ksp(matrix, MPI.COMM_SELF, direct=True)
         if _is_sound(whole, sparse.csr_array(matrix)):
             return whole
     try:
+        if batched:
+            return BatchedFactors(whole_factors(matrix, "solving with this model"))
         return _Inverse(matrix) if size <= _INVERTED_UP_TO else _SparseFactors(matrix)
     except (np.linalg.LinAlgError, RuntimeError):
         raise SimulationError(_SINGULAR) from None

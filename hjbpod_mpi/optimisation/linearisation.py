@@ -8,7 +8,7 @@ from ..problem.problem import Problem
 from ..reduction.growth import Modes, least_growth, unreachable_modes
 from ..reduction.surrogate import Surrogate
 from ..runtime.collective import on_root
-from .riccati import LocalLaw, sampled_law
+from .riccati import FullLaws, LinearLaw, LocalLaw, lqr_law, sampled_law
 
 _NONLINEAR_WHOLE_UP_TO = 500  # unknowns; a linear model may have `DENSE_UP_TO`
 _DENSE_OPTIMISATION = 5e10  # unknowns cubed times steps
@@ -25,14 +25,17 @@ def can_be_optimised_whole(problem: Problem) -> bool:
 
 
 class Linearisation:
-    """`model` is the whole model, or else the surrogate. Its properties are collective."""
+    """`model` is the whole model, or else the surrogate, whose laws give way to the `full` ones.
 
-    def __init__(self, model: Surrogate, comm: Comm) -> None:
-        self.model, self._comm = model, comm
+    Its properties are collective.
+    """
+
+    def __init__(self, model: Surrogate, comm: Comm, full: FullLaws | None = None) -> None:
+        self.model, self._comm, self.full = model, comm, full
 
     def on(self, comm: Comm) -> "Linearisation":
         """For a rank that goes on alone."""
-        return Linearisation(self.model, comm)
+        return Linearisation(self.model, comm, self.full)
 
     @cached_property
     def riccati(self) -> LocalLaw | None:
@@ -41,11 +44,19 @@ class Linearisation:
 
         def solve() -> LocalLaw | None:
             if (law := sampled_law(plant)) is not None:
-                return law
+                return law if self.full is None else law.giving_way_to(self.full, self.model.basis)
             hopeless = unreachable_modes(problem, problem.discount / 2 - least_growth(problem))
             return sampled_law(plant, hopeless.space.T) if len(hopeless.rates) else None
 
         return on_root(self._comm, solve)
+
+    @cached_property
+    def lqr(self) -> LinearLaw | None:
+        """For the full states."""
+        if self.full is not None:
+            return self.full.lqr
+        law = on_root(self._comm, lambda: lqr_law(self.model.plant))
+        return law and law.lifted(self.model.basis)
 
     @cached_property
     def unreachable(self) -> Modes:

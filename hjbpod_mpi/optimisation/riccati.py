@@ -1,7 +1,8 @@
 """Linear-quadratic laws for a small problem, linearised at its target."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -40,16 +41,36 @@ class LinearLaw:
         return LinearLaw(gain, self.offset + gain @ basis.centre)
 
 
+class FullLaws(NamedTuple):
+    """The full model's own: for its step, and in continuous time.
+
+    The columns of `heeded` are states that a surrogate must hold: those that the law responds to, and those that grow.
+    """
+
+    sampled: LinearLaw
+    lqr: LinearLaw | None
+    heeded: Array
+
+
 @dataclass(frozen=True, eq=False)
 class LocalLaw(LinearLaw):
     """Under it the linearisation has the value `value + constant`, and modes that grow at most at the rate `growth`.
 
     If it is stabilising, the value's centre is where the state comes to rest; otherwise that is the target.
+    A surrogate's may be one of the `full` laws, as its coordinates see it; the value is then still its own.
     """
 
     value: Quadratic
     constant: float
     growth: float
+    full: FullLaws | None = None
+
+    def lifted(self, basis: Basis) -> LinearLaw:
+        return super().lifted(basis) if self.full is None else self.full.sampled
+
+    def giving_way_to(self, full: FullLaws, basis: Basis) -> "LocalLaw":
+        gain, offset = full.sampled.gain, full.sampled.offset
+        return replace(self, gain=gain @ basis.modes, offset=offset - gain @ basis.centre, full=full)
 
     @property
     def stabilising(self) -> bool:

@@ -142,6 +142,7 @@ def optimise(
     """
     optimiser = _Optimiser(plant, runs, surrogate, terminal, with_models)
     tolerance = max(tolerance, plant.stepper.accuracy)
+    max_iterations = min(max_iterations, plant.stepper.most_iterations)
     converged, iterations = np.zeros(len(runs), bool), np.zeros(len(runs), int)
     aiming, trying = np.flatnonzero(runs.costs < np.inf), np.empty(0, int)
     for _ in range(_PASSES_AN_ITERATION * max_iterations):

@@ -66,16 +66,20 @@ class _EachColumn:
 class Rosenbrock:
     """`jacobian` is one matrix for all columns, or a stack with one for each group of columns."""
 
+    diagonal = _DIAGONAL
+
     def __init__(self, problem: Problem, jacobian: Matrix, layout: Layout | None) -> None:
         self._problem, self._model, self._jacobian, self._layout = problem, problem.model, jacobian, layout
         self._solvers: dict[float, LinearSolver] = {}  # the last used comes last
+
+    def _factorised(self, matrix: Matrix) -> LinearSolver:
+        return _EachColumn(matrix) if matrix.ndim == 3 else factorise(matrix, self._layout)
 
     def _solver_for(self, step: float) -> LinearSolver:
         if (solver := self._solvers.pop(step, None)) is None:
             if len(self._solvers) >= min(max(_FACTORED_UNKNOWNS // self._model.size, _FEWEST_KEPT), _MOST_KEPT):
                 del self._solvers[next(iter(self._solvers))]
-            matrix = step_matrix(self._model, self._jacobian, _DIAGONAL * step)
-            solver = _EachColumn(matrix) if matrix.ndim == 3 else factorise(matrix, self._layout)
+            solver = self._factorised(step_matrix(self._model, self._jacobian, self.diagonal * step))
         self._solvers[step] = solver
         return solver
 

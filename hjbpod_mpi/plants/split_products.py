@@ -12,6 +12,7 @@ from ..problem.cost import QuadraticCost
 from ..problem.model import Model
 from ..problem.nonlinearity import Pointwise
 from ..problem.problem import Problem
+from ..problem.quadratic_terms import QuadraticTerm
 from ..runtime.rows import gather_rows, owned_rows, sum_over_ranks
 
 
@@ -49,16 +50,18 @@ def with_split_products(problem: Problem, comm: Comm) -> Problem:
             known[id(matrix)].comm = comm
         return known[id(matrix)]
 
+    def with_split_matrices(term: Any) -> Any:
+        if isinstance(term, QuadraticTerm):
+            return term.between(split(term.left), split(term.right), split(term.outer))
+        return term.between(split(term.inner), split(term.outer), term.offset) if isinstance(term, Pointwise) else term
+
     shared = copy.copy(problem)
     model, cost = shared.model, shared.cost = copy.copy(problem.model), copy.copy(problem.cost)
     model.mass, model.energy = split(model.mass), split(model.energy)
     if isinstance(model, Model):
         model.operator = split(model.operator)
         model.couplings = {index: split(matrix) for index, matrix in model.couplings.items()}
-        model.terms = [
-            term.between(split(term.inner), split(term.outer), term.offset) if isinstance(term, Pointwise) else term
-            for term in model.terms
-        ]
+        model.terms = [with_split_matrices(term) for term in model.terms]
     if isinstance(cost, QuadraticCost):
         cost.state_weight = split(cost.state_weight)
     return shared

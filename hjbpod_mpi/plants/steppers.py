@@ -12,6 +12,7 @@ from ..linalg.phi import DensePhi, SeriesPhi
 from ..problem.model import Model, StepModel
 from ..problem.problem import Problem
 from . import dense, small
+from .additive import Additive
 from .compiled import CompiledStepper, NativeSteps
 from .discrete import Discrete
 from .euler import Implicit, SemiImplicit
@@ -20,7 +21,7 @@ from .exponential import Exponential
 from .native import NativeStep
 from .rosenbrock import Rosenbrock
 from .stepping import Stepper
-from .substeps import FINE, Method, Precision, Substepping
+from .substeps import FINE, OF_A_FLOW, Method, Precision, Substepping
 
 DENSE_UP_TO = 1000  # unknowns
 _FEW_UNKNOWNS = 6  # then a formula is faster than products with matrices
@@ -44,6 +45,8 @@ def _substep_method(problem: Problem, layout: Layout | None) -> Method:
     model, jacobian = problem.model, _frozen_jacobian(problem)
     if model.is_linear and model.size <= DENSE_UP_TO:
         return Exponential(problem, jacobian, DensePhi(jacobian, model.mass), layout)
+    if problem.is_flow:
+        return Additive(problem, jacobian, layout)
     if model.is_constrained:
         return Rosenbrock(problem, jacobian, layout)
     balanced = sparse.diags_array(1 / problem.scales) @ problem.roughly_unmassed(jacobian)
@@ -62,7 +65,8 @@ def _general_stepper(problem: Problem, layout: Layout | None) -> Stepper:
     if isinstance(problem.model, StepModel):
         return Discrete(problem, problem.model)
     if problem.stepping == "accurate":
-        return Substepping(problem, _substep_method(problem, layout), FINE)
+        method = _substep_method(problem, layout)
+        return Substepping(problem, method, OF_A_FLOW if isinstance(method, Additive) else FINE)
     if isinstance(problem.model, Model) and problem.stepping == "semi-implicit":
         return SemiImplicit(problem, problem.model, layout)
     return Implicit(problem, layout)

@@ -32,6 +32,7 @@ class Stepper(Protocol):
     """A step's cost is discounted from its own start. `accuracy` is the relative noise in a run's cost."""
 
     accuracy: float
+    most_iterations: int = 1000  # of an optimiser; fewer where rough derivatives make late ones useless
 
     # Every plant:
 

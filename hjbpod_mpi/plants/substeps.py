@@ -38,6 +38,7 @@ class Precision:
 
 
 FINE = Precision()
+OF_A_FLOW = Precision(state=2e-4)  # the errors of its smallest eddies die out, and hardly reach the cost
 ROUGH = Precision(state=2e-3, cost=5e-2, halvings=5, lenient=True)  # for grid nodes, and for snapshots
 
 

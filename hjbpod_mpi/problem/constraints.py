@@ -125,4 +125,11 @@ def with_constraints(model: AnyModel, state: Array, control: Array, step: float,
             model.mass, model.energy = lagged, _energy(mass, rows, multipliers, share)
             model.is_constrained = True
             return Constraints(model, mass, rows, columns, multipliers, share * step, curved)
+    if multipliers.any() and is_invertible(mass + _only(rows)):
+        raise InputError(
+            "the pressure (or another multiplier) is not determined: some constraints follow from the others, or some "
+            "pressures act on nothing. Remove the constraints that hold only fixed unknowns, fix one pressure in each "
+            "enclosed part, and use a stable pair of elements, such as Taylor-Hood. A descriptor system with "
+            "constraints on positions (index 3) needs them differentiated once."
+        )
     raise InputError(DESCRIPTOR.format("its constraints do not determine the algebraic unknowns (its index is high)"))

@@ -71,7 +71,7 @@ def rough_inverse(mass: Matrix, size: int) -> Matrix:
     if not mass.diagonal().all():  # as in [[C, M], [M, 0]]: find the equation that holds each unknown's rate
         prices = sparse.csr_array(abs(mass.T))
         prices.eliminate_zeros()
-        prices.data = 1 + np.log(prices.data.max() / prices.data).round(1)
+        prices.data = np.rint(10 + 10 * np.log(prices.data.max() / prices.data))  # fractions can make it cycle
         rows = min_weight_full_bipartite_matching(prices)[1]
     return sparse.csr_array((1 / mass[rows].diagonal(), (np.arange(size), rows)), shape=mass.shape)
 

@@ -24,23 +24,34 @@ from .arrays import (
 from .functions import ColumnFunction, column_jacobians, difference_jacobians, like, require_time_invariant
 from .mass import energy_of
 from .nonlinearity import CubicModulus, ExpandedTerm, Pointwise
+from .quadratic_terms import QuadraticTerm
 from .stacking import stacked_matrix, stacked_vectors
 from .toolboxes import parts_of_system
 
 _LARGEST_DIFFERENCED = 3000
 
+GivenTerm: TypeAlias = Pointwise | QuadraticTerm | CubicModulus
+
 
 def _listed_terms(nonlinearity: Any) -> list[Any]:
     terms = list(nonlinearity) if isinstance(nonlinearity, Sequence) else [nonlinearity]
-    if not all(term is None or isinstance(term, Pointwise | CubicModulus) for term in terms):
-        raise InputError("nonlinearity must be Polynomial([...]), Pointwise(function), or a list of them.")
+    if not all(term is None or isinstance(term, GivenTerm) for term in terms):
+        raise InputError(
+            "nonlinearity must be Polynomial([...]), Pointwise(function), QuadraticTerm(...), or a list of them."
+        )
     return [term for term in terms if term is not None]
 
 
-def _stacked_term(term: Pointwise | CubicModulus, size: int, mass: Matrix) -> Pointwise:
+def _stacked_term(term: GivenTerm, size: int, mass: Matrix) -> Pointwise | QuadraticTerm:
     if isinstance(term, CubicModulus):
         return term.stacked(size, mass)
-    if term.inner is None or term.inner.shape[1] != 2 * size:
+    if isinstance(term, QuadraticTerm):
+        if term.left.shape[1] != 2 * size:
+            raise InputError(
+                f"a quadratic term is real, but this model is complex. State it for {2 * size} unknowns: the real "
+                "parts and then the imaginary ones."
+            )
+    elif term.inner is None or term.inner.shape[1] != 2 * size:
         raise InputError(
             f"a pointwise term is real, but this model is complex. Use CubicModulus for |y|^2 y, or give the term an "
             f"inner of {2 * size} columns, for the real parts and then the imaginary ones."
@@ -69,8 +80,8 @@ class Model:
     """`mass @ y' = operator @ y + input @ u + source + nonlinearity(y) + sum of u[i] bilinear[i] @ y`.
 
     Matrices may be NumPy, SciPy sparse or PETSc; every rank can read all of them. `nonlinearity` is a
-    `Polynomial`, a `Pointwise`, or a list of them. `bilinear` is a list with a square matrix or None for each
-    input, or the one matrix of a single input; with it, `input` may be None.
+    `Polynomial`, a `Pointwise`, a `QuadraticTerm`, or a list of them. `bilinear` is a list with a square matrix or
+    None for each input, or the one matrix of a single input; with it, `input` may be None.
 
     `mass` is any invertible matrix, or has zero rows for algebraic equations. A complex model is stacked: its state
     is the real parts followed by the imaginary ones, and its controls are real.
@@ -84,7 +95,7 @@ class Model:
         input: Any,
         *,
         mass: Any = None,
-        nonlinearity: Pointwise | CubicModulus | Sequence[Pointwise | CubicModulus] | None = (),
+        nonlinearity: GivenTerm | Sequence[GivenTerm] | None = (),
         source: Any = None,
         bilinear: Any = None,
     ) -> None:

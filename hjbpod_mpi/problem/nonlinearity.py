@@ -21,7 +21,7 @@ from .stacking import stacked_matrix
 
 
 class ExpandedTerm(Protocol):
-    """A nonlinear term as reduction may give it. `Pointwise` has the same methods, but for the last."""
+    """What a model needs of a nonlinear term."""
 
     def evaluate(self, states: Array) -> Array: ...
 
@@ -32,9 +32,6 @@ class ExpandedTerm(Protocol):
 
     def vjp(self, costate: Array, state: Array) -> Array:
         """`costate @ jacobian(state)`."""
-
-    def monomials(self) -> list[tuple[tuple[int, ...], Array]]:
-        """The variables of each in rising order, and the vector that it multiplies."""
 
 
 def _on_a_copy(function: Callable[[Array], Array], arguments: Array) -> Array:

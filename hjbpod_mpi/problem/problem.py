@@ -16,11 +16,13 @@ from .cost import AnyCost, FunctionCost, QuadraticCost
 from .mass import remarks_on, rough_inverse
 from .model import AnyModel, FunctionModel, Model, StepModel
 from .periods import checked_periods, turns_of
+from .quadratic_terms import QuadraticTerm
 from .scaling import balancing_scales
 from .sensors import Sensors
 from .stacking import stacked_vectors
 
 _MOST_STEPS = 1_000_000
+_SMALLEST_FLOW = 500  # unknowns
 
 
 def _time_grid(step: float | None, horizon: float | None, times: Any) -> Array:
@@ -211,6 +213,12 @@ class Problem:
     def duration(self) -> float:
         """The time over which the cost counts."""
         return float(self.times[-1] / max(self.discount * self.times[-1], 1))
+
+    @property
+    def is_flow(self) -> bool:
+        """Whether its model is large, and nonlinear only by quadratic terms. Its runs are dear and need many modes."""
+        terms = self.model.terms if isinstance(self.model, Model) else []
+        return self.model.size > _SMALLEST_FLOW and {type(term) for term in terms} == {QuadraticTerm}
 
     @property
     def is_linear_quadratic(self) -> bool:

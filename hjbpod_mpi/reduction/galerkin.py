@@ -15,6 +15,7 @@ from ..problem.model import AnyModel, FunctionModel, Model, StepModel
 from ..problem.nonlinearity import ExpandedTerm, Pointwise, Polynomial
 from ..problem.periods import Turns
 from ..problem.problem import Problem
+from ..problem.quadratic_terms import QuadraticTensor, QuadraticTerm
 from ..problem.traced import with_tape
 from ..runtime.collective import collective
 from ..runtime.rows import blocks, sandwich
@@ -22,6 +23,7 @@ from ..runtime.tables import shared_product
 from .basis import Basis
 from .deim import interpolated
 from .monomials import Monomials, monomial_count
+from .quadratic import project_quadratic
 
 _MOST_MONOMIALS = 2000
 _MOST_TRACED_ENTRIES = 1000  # of the modes; beyond, products with them are faster in BLAS
@@ -97,9 +99,16 @@ def _reduce_model(
     source = test @ (model.operator @ basis.centre + (0 if model.source is None else model.source))
     operator = sandwich(test, model.operator, modes, comm) + (0 if damping is None else damping)
     inputs = test @ model.jacobians(basis.centre, np.zeros(model.inputs))[1] if model.couplings else test @ model.input
+    terms: list[Pointwise | ExpandedTerm] = []
+    for term in model.terms:
+        if isinstance(term, QuadraticTerm | QuadraticTensor):
+            constant, linear, quadratic = project_quadratic(term, basis, test, comm)
+            source, operator, terms = source + constant, operator + linear, [*terms, quadratic]
+        else:
+            terms.append(_reduce_term(term, basis, test, comm, final))
     reduced = Model(operator, inputs, source=source if source.any() else None)
     reduced.couplings = {index: sandwich(test, matrix, modes, comm) for index, matrix in model.couplings.items()}
-    reduced.terms = [_reduce_term(term, basis, test, comm, final) for term in model.terms]
+    reduced.terms = terms
     return reduced
 
 

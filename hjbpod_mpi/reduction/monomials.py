@@ -23,7 +23,6 @@ class Monomials:
             for combination in combinations_with_replacement(range(variables), degree)
         ]
         position = {combination: index for index, combination in enumerate(factors)}
-        self._factors = factors
         self._recipe = [(position[combination[:-1]], combination[-1]) for combination in factors[1:]]
         self._exponents = np.array([np.bincount(np.array(f, dtype=int), minlength=variables) for f in factors])
         series = np.polynomial.Polynomial(polynomial)
@@ -32,9 +31,6 @@ class Monomials:
             outer @ (derivatives[len(f)] * inner[:, list(f)].prod(axis=1)) / math.prod(map(math.factorial, powers))
             for f, powers in zip(factors, self._exponents, strict=True)
         ])  # fmt: skip
-
-    def monomials(self) -> list[tuple[tuple[int, ...], Array]]:
-        return list(zip(self._factors, self.coefficients.T, strict=True))
 
     def evaluate(self, states: Array) -> Array:
         if states.ndim == 1:

@@ -7,6 +7,8 @@ from functools import cached_property, partial
 import numpy as np
 
 from .._types import Array, Comm
+from ..plants.fixed_substeps import FixedSubsteps
+from ..problem.model import Model
 from ..problem.problem import Problem
 from ..problem.quadratic import Quadratic
 from ..runtime.collective import on_each
@@ -19,7 +21,7 @@ from .basis import Basis, diagonal_basis
 from .galerkin import galerkin
 from .pod import compute_basis
 from .snapshots import Snapshots, record_rows
-from .stable import stable_projection
+from .stable import own_product, stable_projection
 
 _STATES_A_RUN = 30
 _STRAYED = 1e3  # times the farthest start's distance from the target
@@ -35,7 +37,11 @@ class Surrogate:
 
     @cached_property
     def plant(self) -> Plant:
-        return Plant(self.problem)
+        problem, plant = self.problem, Plant(self.problem)
+        is_dense = isinstance(problem.model, Model) and not problem.model.is_linear and not self.is_whole
+        if problem.stepping == "accurate" and is_dense and not plant.stepper.native(problem.typical_step):
+            return plant.stepping_by(FixedSubsteps(problem, self.basis.coordinates))
+        return plant
 
     @property
     def is_whole(self) -> bool:
@@ -145,6 +151,14 @@ def with_given(explored: Snapshots, given: Snapshots, size: int, comm: Comm) -> 
         [np.asarray(explored.weights), explored.rows.shape[1] * strengths**2 / np.sum(strengths**2)]
     )
     return Snapshots(np.hstack([explored.rows, basis.modes[rows]]), given.size, weights)
+
+
+def galerkin_model(problem: Problem, snapshots: Snapshots, size: int, with_mass: bool, comm: Comm) -> Surrogate:
+    """The plain projection, in which convection makes no energy. The snapshots must hold the growing modes."""
+    product = own_product(problem, with_mass)
+    basis = compute_basis(snapshots, comm, energy=1 - 1e-12, product=product, at_most=size, shared=True)
+    basis = replace(basis, centre=problem.target)
+    return Surrogate(galerkin(problem, basis, comm, final=False), basis)
 
 
 def reduced_model(

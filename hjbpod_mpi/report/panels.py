@@ -7,6 +7,7 @@ import numpy as np
 
 from .._types import Array
 from ..problem.problem import Problem
+from .fields import draw_field
 
 _MOST_LINES = 8
 _MOST_PIXELS = 400
@@ -61,10 +62,7 @@ def draw_states(
     limit = limit or float(np.abs(states).max()) or 1.0
     style = {"cmap": "RdBu_r", "vmin": -limit, "vmax": limit, "rasterized": True}
     if places is not None and len(places) > 1:
-        shown = np.random.default_rng(0).permutation(states.shape[1])[:20_000]
-        picture = axes.scatter(
-            *places[:2, shown], c=states[-1, shown], s=max(8, 45_000 / len(shown)), marker="s", linewidths=0, **style
-        )
+        picture = draw_field(axes, problem, states[-1], limit)
         axes.set(xlabel="x", ylabel="y", title=f"{title}, t = {times[-1]:.4g}")
     else:
         along = np.arange(states.shape[1]) if places is None else places[0]

@@ -14,7 +14,7 @@ from ..errors import InputError, SimulationError
 from ..linalg.linear import DISTRIBUTED_FROM, layout_for
 from ..plants.split_products import with_split_products
 from ..plants.steppers import make_stepper
-from ..plants.stepping import step_matrix
+from ..plants.stepping import Stepper, step_matrix
 from ..problem.arrays import as_vector, dense, fraction, real_array, whole_number
 from ..problem.cost import FunctionCost
 from ..problem.model import FunctionModel
@@ -93,6 +93,11 @@ class Plant:
         """Whether so many closed loops on it take little time."""
         return not self.is_large and self.problem.model.size * len(self.problem.times) * count <= _AFFORDABLE
 
+    def stepping_by(self, stepper: Stepper) -> "Plant":
+        plant = copy.copy(self)
+        plant.stepper = stepper
+        return plant
+
     def on_its_own(self) -> "Plant":
         """One that `runs_alone`, for a rank that goes on without the others."""
         plant = copy.copy(self)
@@ -101,9 +106,7 @@ class Plant:
 
     def rough(self) -> "Plant":
         """For runs that only explore: it lets ripples die that would take many substeps to follow."""
-        plant = copy.copy(self)
-        plant.stepper = self.stepper.rough()
-        return plant
+        return self.stepping_by(self.stepper.rough())
 
     def under_noise(self, noise: float) -> "Plant":
         plant = copy.copy(self)
@@ -178,12 +181,13 @@ class Plant:
         return Trajectory(problem.times[: len(states)], states, controls, cost if math.isfinite(cost) else np.inf)
 
 
-def shared_out(plant: Plant, laws: Sequence[Policy], comm: Comm) -> list[Trajectory]:
-    """One lenient run for each law. If they are dear, the ranks take one each, and pass it on."""
+def shared_out(plant: Plant, laws: Sequence[Policy], comm: Comm, starts: Array | None = None) -> list[Trajectory]:
+    """One lenient run for each law, from its row of `starts`. If they are dear, the ranks take one each."""
+    pairs = [(law, None if starts is None else starts[number]) for number, law in enumerate(laws)]
     if not plant.runs_alone or not plant.is_large or comm.size == 1:
-        return [plant.run(law, strict=False) for law in laws]
+        return [plant.run(*pair, strict=False) for pair in pairs]
     alone, size, runs = plant.on_its_own(), plant.problem.model.size, []
-    mine = on_each(comm, lambda: [alone.run(law, strict=False) for law in laws[comm.rank :: comm.size]])
+    mine = on_each(comm, lambda: [alone.run(*pair, strict=False) for pair in pairs[comm.rank :: comm.size]])
     for owner in np.arange(len(laws)) % comm.size:
         own = mine.pop(0) if comm.rank == owner else None
         times, controls, cost = comm.bcast(own and (own.times, own.controls, own.cost), root=owner)

@@ -6,11 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from .._types import Array
+from .._types import Array, Comm
+from ..plants.steppers import DENSE_UP_TO
 from ..plants.stepping import equal_steps
+from ..runtime.collective import dealt_out
 from ..runtime.rows import blocks
 from .loop import march
-from .plant import Plant, Trajectory
+from .plant import Plant, Trajectory, shared_out
 from .policies import Policy
 
 _ENTRIES_AT_ONCE, _ENTRIES_A_CALL = 20_000_000, 20_000
@@ -102,3 +104,19 @@ def costs_to_go(plant: Plant, runs: Rollouts) -> Array:
             costs[part] = plant.stepper.advance(states, controls, step)[1].reshape(-1, len(runs))
     costs *= np.exp(-problem.discount * problem.times[:-1, None])
     return runs.costs - np.cumsum(costs, axis=0) + costs
+
+
+def runs_under(plant: Plant, laws: Sequence[Policy], starts: Array, comm: Comm) -> list[Trajectory]:
+    """One lenient run for each law and row of `starts`, on every rank. Those of a sparse plant are taken together."""
+    if plant.is_large or plant.problem.model.size <= DENSE_UP_TO:
+        return shared_out(plant, laws, comm, starts)
+
+    def work(some: Array) -> Rollouts:
+        def each_its_own(index: int, states: Array) -> Array:
+            return np.array([laws[number](index, state) for number, state in zip(some, states, strict=True)])
+
+        return roll_out(plant, each_its_own, starts[some])
+
+    parts, order = dealt_out(comm, work, len(laws))
+    runs = joined(parts)
+    return [runs.trajectory(index, plant.problem.times) for index in order]

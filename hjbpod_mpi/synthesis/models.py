@@ -33,6 +33,8 @@ def train_for_the_verdict(task: Task, family: Family) -> Training:
 def linearise(task: Task, training: Training | None) -> Linearisation | None:
     """None if that needs a surrogate, and there is none."""
     if not can_be_linearised_whole(task.problem):
-        return None if training is None else Linearisation(training.surrogate, task.comm)
+        if training is None:
+            return None
+        return Linearisation(training.surrogate, task.comm, training.local.full if training.local else None)
     with task.progress.stage("snapshots"):
         return Linearisation(whole_model(task.problem, task.comm), task.comm)

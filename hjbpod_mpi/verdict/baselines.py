@@ -8,12 +8,10 @@ from .._types import Array
 from ..errors import SimulationError, SurrogateError
 from ..optimisation.large import Optimum, optimum_near
 from ..optimisation.linearisation import Linearisation
-from ..optimisation.riccati import lqr_law
 from ..optimisation.trajectories import Optima, optimise
 from ..problem.quadratic import Quadratic
 from ..reduction.growth import growing_modes
 from ..reduction.surrogate import Surrogate
-from ..runtime.collective import on_root
 from ..runtime.progress import Progress
 from ..runtime.stopping import OutOfTime
 from ..simulation.plant import Plant, Trajectory, shared_out, too_large_to_repeat
@@ -81,16 +79,16 @@ def best_from(
     return Optimum(best, float(found.promised[0]), bool(found.converged[0]), int(found.iterations[0]))
 
 
-def _simple_baselines(task: Task, model: Surrogate | None) -> Baselines:
-    """No control, and LQR for `model` if there is one."""
-    law = model and on_root(task.comm, lambda: lqr_law(model.plant))
-    lqr = [law.lifted(model.basis).clipped(task.problem.controls)] if law and model else []
+def _simple_baselines(task: Task, linearisation: Linearisation | None) -> Baselines:
+    """No control, and the linearisation's LQR if there is one."""
+    law = linearisation and linearisation.lqr
+    lqr = [law.clipped(task.problem.controls)] if law else []
     uncontrolled, *runs = shared_out(task.plant, [open_loop(0 * task.problem.rest_control), *lqr], task.comm)
-    if lqr and model:
-        return Baselines(uncontrolled, runs[0], model.problem.model.size, lqr[0])
-    return Baselines(
-        uncontrolled, skipped={"lqr": "the Riccati equation of the linearisation has no solution"} if model else {}
-    )
+    if lqr and linearisation:
+        designed_for = task.problem if linearisation.full else linearisation.model.problem
+        return Baselines(uncontrolled, runs[0], designed_for.model.size, lqr[0])
+    skipped = {"lqr": "the Riccati equation of the linearisation has no solution"} if linearisation else {}
+    return Baselines(uncontrolled, skipped=skipped)
 
 
 def _optimum(task: Task, known: list[Trajectory | None], surrogate: Surrogate) -> Optimum | str:
@@ -100,7 +98,7 @@ def _optimum(task: Task, known: list[Trajectory | None], surrogate: Surrogate) -
         return "no control was found that keeps the model finite"
     try:
         with task.clock.until(1.0):
-            if too_large_to_repeat(task.problem) and not surrogate.is_whole:
+            if (too_large_to_repeat(task.problem) or task.problem.is_flow) and not surrogate.is_whole:
                 return optimum_near(task.plant, start, surrogate)
             return best_from(task.plant, start, surrogate, (_TOLERANCE, _MOST_ITERATIONS), task.progress)
     except (SimulationError, SurrogateError, OutOfTime) as error:
@@ -114,7 +112,7 @@ def compute_baselines(
     wanted = task.settings.baselines
     if wanted:
         task.progress.say("computing the baselines")
-    baselines = _simple_baselines(task, linearisation.model if linearisation and wanted else None)
+    baselines = _simple_baselines(task, linearisation if wanted else None)
     if linearisation is not None:
         model = linearisation.model
         baselines.unstable_modes = (model.basis.modes @ growing_modes(model.problem).space).T

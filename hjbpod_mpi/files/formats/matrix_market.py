@@ -8,7 +8,7 @@ import scipy.io
 
 from ...errors import InputError
 from .decoding import decode, fortran_exponents
-from .stored import Stored, in_memory, mirrored, require_room
+from .stored import Stored, in_memory, mirrored, require_room_for_sparse
 
 _NUMBER = rb"-?(?:0+\.?0*(?:e[-+]?0+)?|\.0+(?:e[-+]?0+)?|nan|inf|infinity)"
 _DIGITS_AS_ZEROS = bytes.maketrans(b"123456789\t", b"000000000 ")
@@ -77,7 +77,7 @@ def _checked(data: bytes) -> tuple[bytes, _Header]:
             f"it is truncated or its header is wrong: the header promises {promised:,} entries, "
             f"but {count:,} follow.{both} Copy or save it again."
         )
-    require_room(8 * max(rows, columns), (rows, columns))
+    require_room_for_sparse((rows, columns))
     return data, header
 
 

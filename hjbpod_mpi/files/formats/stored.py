@@ -53,11 +53,16 @@ def require_room(entries: int, shape: Sequence[int]) -> None:
         )
 
 
+def require_room_for_sparse(shape: Sequence[int]) -> None:
+    """For vectors as long as its sides. No such vector is made for the columns of a Kronecker form."""
+    require_room(8 * (shape[0] if shape[1] == shape[0] ** 2 else max(shape)), shape)
+
+
 def in_memory(array: Matrix) -> Stored:
     require_numbers(array.dtype)
     shape = two_dimensional(array.shape)
     if sparse.issparse(array):
-        require_room(8 * max(shape), shape)
+        require_room_for_sparse(shape)
         if hasattr(array, "check_format"):
             array.check_format(full_check=True)  # bad indices would crash the conversion
         array = sparse.csr_array(array)

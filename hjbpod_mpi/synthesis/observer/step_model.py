@@ -19,6 +19,7 @@ from ...plants.small import tape_of
 from ...problem.arrays import dense
 from ...problem.model import AnyModel, Model
 from ...problem.nonlinearity import Pointwise
+from ...problem.quadratic_terms import QuadraticTensor
 from ...problem.series import series_of
 from ...simulation.plant import Plant
 
@@ -41,7 +42,8 @@ class _Ridges(NamedTuple):
 def _ridges_of(model: Model, samples: Array) -> list[_Ridges] | None:
     """None if a term is no polynomial, and none is close to it."""
     size, found = model.size, []
-    for term in model.terms:
+    for given in model.terms:
+        term = given.as_squares() if isinstance(given, QuadraticTensor) else given
         if not isinstance(term, Pointwise):
             return None
         largest = float(np.abs(term.arguments(samples[:, :size].T)).max()) or 1.0

@@ -1,0 +1,206 @@
+"""Ever better surrogates: each is checked against the plant, and the next has seen the runs that it got wrong."""
+
+from dataclasses import dataclass, replace
+from itertools import compress
+
+import numpy as np
+
+from .._types import Array, Comm
+from ..plants.steppers import DENSE_UP_TO
+from ..problem.problem import Problem
+from ..reduction.snapshots import Snapshots, random_controls
+from ..reduction.surrogate import (
+    Surrogate,
+    deviations_along,
+    evenly_weighted,
+    explore,
+    galerkin_model,
+    reduced_model,
+    whole_model,
+    with_given,
+)
+from ..runtime.collective import on_root
+from ..runtime.memory import return_freed_memory
+from ..runtime.progress import Progress
+from ..runtime.rows import owned_rows
+from ..settings import Settings
+from ..simulation.plant import Plant, Trajectory, too_large_to_repeat
+from ..simulation.policies import Policy, open_loop
+from ..simulation.rollouts import Rollouts, roll_out, runs_under
+from .family import Family
+from .full_riccati import full_laws
+from .guesses import optima_from
+from .riccati import FullLaws, LocalLaw, sampled_law
+from .trajectories import Optima, tracking
+
+SIZES = (32, 32, 64, 128, 256)  # of successive surrogates; each has seen the runs that the last got wrong
+_SIZES_FOR_A_FLOW = (64, 80, 112)  # the work on its exact projection grows with their cubes
+_NEARLY_ALL = 1.5  # a model with no more than this many times the unknowns is not reduced
+_EXPLORED_STARTS, CHECKED_STARTS, _CHECKED_IF_LARGE = 40, 10, 3
+_CHECKED_OF_A_FLOW, _DRAWN_FOR_A_FLOW = 6, 6
+_ASTRAY = 2.0  # times what the surrogate promised
+_EXPLORED_ENTRIES, _FEWEST_RUNS = 6e7, 4  # the first in unknowns times steps times runs
+_SMALL_COST = 0.01  # of the dearest start's
+_SHAKING, _STATES_A_LOOP, _HEEDED_COPIES = 0.3, 150, 20  # the first is a share of the controls' range
+FAITHFUL = 2e-3  # the relative difference in cost up to which the surrogate stands for the plant
+_LEEWAY_OF_OTHERS = 5.0  # times that, from the other starts
+
+
+@dataclass(frozen=True, eq=False)
+class Attempt:
+    """`optima` are from the checked starts, or None if the surrogate was checked under its Riccati law.
+
+    `deviations` are snapshots of the plant's runs that the surrogate got wrong. `replayed` is as in `Training`.
+    """
+
+    surrogate: Surrogate
+    local: LocalLaw | None
+    optima: Optima | None
+    mismatch: float
+    deviations: list[Array]
+    replayed: Trajectory | None = None
+
+
+def following(surrogate: Surrogate, optima: Optima, index: int) -> Policy:
+    runs = optima.runs
+    return tracking(surrogate.problem, runs.states, runs.controls[:, index], optima.gains, index, surrogate.basis)
+
+
+def require_survivable(plant: Plant, surrogate: Surrogate, local: LocalLaw | None) -> None:
+    """The surrogate found no finite run. Raises the plant's own error if the plant has none either."""
+    problem = plant.problem
+    laws = [*map(open_loop, problem.working_box), open_loop(problem.rest_control)]
+    if local is not None:
+        laws.append(local.lifted(surrogate.basis).clipped(problem.controls))
+    if all(plant.run(law, strict=False).cost == np.inf for law in laws):
+        plant.run(laws[-1])
+
+
+def _held_by(full: FullLaws, problem: Problem, surrogate: Surrogate, runs: Rollouts, index: int) -> Policy:
+    """Follows a run less closely than `following`, but is not misled by what the surrogate leaves out."""
+
+    def policy(step: int, state: Array) -> Array:
+        pull = full.sampled.gain @ (state - surrogate.lift(runs.states[step, index]))
+        return problem.controls.nearest(runs.controls[step, index] - pull)
+
+    return policy
+
+
+def _attempt(
+    plant: Plant, surrogate: Surrogate, full: FullLaws | None, starts: Array, comm: Comm, progress: Progress
+) -> Attempt:
+    """Steer surrogate and plant alike from a few starts, and compare what they pay."""
+    problem, points, optima = plant.problem, surrogate.project(starts), None
+    local = on_root(comm, lambda: sampled_law(surrogate.plant))
+    if surrogate.is_whole:
+        return Attempt(surrogate, local, None, 0.0, [])
+    if local is not None and full is not None:
+        local = local.giving_way_to(full, surrogate.basis)
+    if problem.model.is_linear and local is not None:  # any law that excites it will do, and this one is cheap
+        promised = comm.bcast(roll_out(surrogate.plant, local.clipped(problem.controls), points).costs)
+        laws = [local.lifted(surrogate.basis).clipped(problem.controls)] * len(starts)
+    else:
+        optima = optima_from(surrogate.plant, local, points, comm, progress)
+        promised, laws = optima.runs.costs, [following(surrogate, optima, k) for k in range(len(starts))]
+        if promised[0] == np.inf:
+            require_survivable(plant, surrogate, local)
+            return Attempt(surrogate, local, optima, np.inf, [])
+        if full is not None:
+            laws[1::2] = [_held_by(full, problem, surrogate, optima.runs, k) for k in range(1, len(starts), 2)]
+    finite = np.flatnonzero(promised < np.inf)
+    if problem.model.size > DENSE_UP_TO and not problem.is_flow:
+        finite = finite[: 1 if too_large_to_repeat(problem) else _CHECKED_IF_LARGE]
+    runs = runs_under(plant, [laws[k] for k in finite], starts[finite], comm)
+    sizes = np.abs(promised[finite])
+    sizes = np.where(finite > 0, _LEEWAY_OF_OTHERS * (sizes + _SMALL_COST * sizes.max(initial=0)), sizes)
+    paid = comm.bcast(np.array([run.cost for run in runs]))
+    errors = np.abs(paid - promised[finite]) / np.where(sizes > 0, sizes, 1)
+    # A run that went astray would spend modes on states that no good law meets.
+    telling = (errors > FAITHFUL) & (full is None or paid <= _ASTRAY * promised[finite])
+    deviations = [deviations_along(problem, run, 2 * len(points.T), comm) for run in compress(runs, telling)]
+    replayed = runs[0] if optima is not None else None
+    return Attempt(surrogate, local, optima, float(errors.max(initial=0)), deviations, replayed)
+
+
+def _under_the_full_law(plant: Plant, full: FullLaws, starts: Array, random: np.random.Generator, comm: Comm) -> Array:
+    """Deviations along its closed loops, which are shaken in the first half; and the states that it heeds."""
+    problem, steps = plant.problem, len(plant.problem.times) - 1
+    law, fading = full.sampled.clipped(problem.controls), np.linspace(_SHAKING, -_SHAKING, steps).clip(0)[:, None]
+
+    def shaken(pushes: Array) -> Policy:
+        return lambda index, state: problem.controls.nearest(law(index, state) + pushes[index])
+
+    laws = [shaken(fading * (random_controls(problem, random) - problem.rest_control)) for _ in starts]
+    runs = runs_under(plant.rough(), laws, starts, comm)
+    heeded = full.heeded / np.linalg.norm(full.heeded / problem.scales[:, None], axis=0).clip(1e-300)
+    heeded = heeded[owned_rows(len(heeded), comm)] * np.linalg.norm((starts[0] - problem.target) / problem.scales)
+    along = (deviations_along(problem, run, _STATES_A_LOOP, comm) for run in runs)
+    return np.hstack([*along, np.repeat(heeded, _HEEDED_COPIES, axis=1)])
+
+
+def _under_open_loops(
+    plant: Plant, starts: Array, random: np.random.Generator, comm: Comm, progress: Progress
+) -> Array:
+    """Deviations along runs under constant and random controls."""
+    problem = plant.problem
+    constants = np.unique([*problem.working_box, problem.rest_control], axis=0)
+    runs = [(open_loop(control), starts[0]) for control in constants]
+    runs += [(open_loop(random_controls(problem, random)), start) for start in starts[:_EXPLORED_STARTS]]
+    # Each run of a large model is dear. The starts that get none are snapshots themselves.
+    affordable = max(int(_EXPLORED_ENTRIES / (problem.model.size * len(problem.times))), _FEWEST_RUNS)
+    unexplored = starts[affordable:_EXPLORED_STARTS] if affordable < len(runs) else starts[:0]
+    runs = runs[len(constants) :][:affordable] if affordable < len(runs) else runs
+    return explore(plant.rough(), runs, unexplored, comm, progress)
+
+
+def best_attempt(
+    plant: Plant,
+    family: Family,
+    starts: Array,
+    settings: Settings,
+    given: Snapshots | None,
+    comm: Comm,
+    progress: Progress,
+) -> Attempt:
+    """Where open loops make poor snapshots, as always for a flow, the full model's Riccati law makes further ones."""
+    problem, random, with_mass = (
+        plant.problem,
+        np.random.default_rng([settings.seed, 1]),
+        settings.product != "euclidean",
+    )
+    checked = starts[: _CHECKED_OF_A_FLOW if problem.is_flow else CHECKED_STARTS]
+    if problem.is_flow:  # a fit also draws starts between the given ones, and those lead through other states
+        checked = np.vstack([checked, family.draw(random, _DRAWN_FOR_A_FLOW)])
+    attempts, explored, exhausted, full = list[Attempt](), list[Array](), False, None
+    for size in _SIZES_FOR_A_FLOW if problem.is_flow else SIZES:
+        if problem.model.size <= _NEARLY_ALL * size:
+            surrogate = whole_model(problem, comm)
+        elif exhausted:  # the snapshots hold no more modes, so only the whole model could do better
+            continue
+        else:
+            if len(attempts) == (0 if problem.is_flow else 2) and (full := full_laws(problem, comm, progress)):
+                explored.append(_under_the_full_law(plant, full, checked, random, comm))
+            explored = [np.hstack(explored)] if explored[1:] else explored
+            explored = explored or [_under_open_loops(plant, starts, random, comm, progress)]
+            snapshots = evenly_weighted(problem, explored[0], comm)
+            with progress.stage("pod"):
+                snapshots = snapshots if given is None else with_given(snapshots, given, size, comm)
+                return_freed_memory()
+                if problem.is_flow and full:
+                    surrogate = galerkin_model(problem, snapshots, size, with_mass, comm)
+                else:
+                    by_cost = bool(attempts) and problem.model.is_linear
+                    surrogate = reduced_model(plant, snapshots, size, with_mass, by_cost, comm)
+        return_freed_memory()
+        progress.say(
+            f"optimising from {len(starts)} start(s) on a surrogate of {surrogate.problem.model.size} unknowns"
+        )
+        attempts.append(last := _attempt(plant, surrogate, full, checked, comm, progress))
+        if last.mismatch <= FAITHFUL or not explored:
+            break
+        explored += last.deviations
+        exhausted = size > SIZES[0] and surrogate.problem.model.size <= size // 2
+    best = min(attempts, key=lambda attempt: attempt.mismatch)
+    if problem.is_flow and best.optima is not None:
+        return replace(best, optima=best.optima[: len(checked) - _DRAWN_FOR_A_FLOW])
+    return best
