@@ -125,6 +125,13 @@ def step(bench: Bench) -> Iterator[Row]:
         yield f"a step of {run['name']} with its derivatives", text, "> 1x"
 
 
+def flow(bench: Bench) -> Iterator[Row]:
+    run = bench.worker(1, "wake_run")
+    yield "Crank-Nicolson in SciPy on the wake", f"{run['peer']:.1f} s, cost off by {run['peers_error']:.3%}", ""
+    for label, key in (("an accurate run of it", "ours"), ("each of eight together", "together")):
+        yield label, f"{run[key]:.1f} s, {run[key] / run['peer']:.2f} of that; off by {run['error']:.3%}", "<= 2, 0.2 %"
+
+
 def sweep(bench: Bench) -> Iterator[Row]:
     for ranks in (1, 2):
         found = bench.worker(ranks, "sweep")
@@ -311,7 +318,7 @@ def halo(bench: Bench) -> Iterator[Row]:
 
 def main() -> None:
     listed = commands, default_grid, huge_grid, model, model_scaling, solve, pendulum, step, sweep, scaling, large
-    listed += plan, pod, pod_file, controller, exported, trajectory, halo
+    listed += flow, plan, pod, pod_file, controller, exported, trajectory, halo
     parts = {part.__name__: part for part in listed}
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("parts", nargs="*", metavar="PART", help=f"any of {', '.join(parts)}; all by default")

@@ -17,6 +17,7 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse as sparse
 from mpi4py import MPI
+from scipy.sparse.linalg import splu
 
 import hjbpod_mpi as hjb
 from hjbpod_mpi.hjb import kernels
@@ -210,6 +211,47 @@ def compiled_steps() -> list[dict[str, Any]]:
     """Seconds a step, at 768 states of optimal runs. CasADi's has no error control: it gets the fewest fixed substeps
     that prove as accurate as ours, and the fewest that meet our tolerance."""
     return [_beside_casadi(name) for name in ("van-der-pol", "cart-pole", "satellite")]
+
+
+def _crank_nicolson(problem: hjb.Problem, controls: np.ndarray, substeps: int) -> float:
+    """The cost, with Adams and Bashforth's rule for the convection about the steady flow."""
+    model, mass, steady = problem.model, problem.constraints.given_mass, problem.target
+    jacobian, length, (convection,) = (
+        model.jacobians(steady, controls[0])[0],
+        problem.typical_step / substeps,
+        model.terms,
+    )
+    factors, explicit = (
+        splu(sparse.csc_array(mass - length / 2 * jacobian)),
+        sparse.csr_array(mass + length / 2 * jacobian),
+    )
+    weight, offset = problem.cost.state_weight, problem.initial_state - steady
+    earlier, running, total = convection.evaluate(offset), offset @ (weight @ offset), 0.0
+    for control in controls:
+        push, effort = model.input @ control, control @ problem.cost.control_weight @ control
+        for _ in range(substeps):
+            latest = convection.evaluate(offset)
+            offset = factors.solve(explicit @ offset + length * (1.5 * latest - 0.5 * earlier + push))
+            earlier, before, running = latest, running, offset @ (weight @ offset)
+            total += length * ((before + running) / 2 + effort)
+    return total
+
+
+def wake_run() -> dict[str, float]:
+    """Under slowly varying controls, factorisations included. The reference has substeps of a quarter of the length."""
+    problem = hjb.load_case("wake")
+    controls = np.sin(np.outer(problem.times[:-1], [3, 5]))
+    (seconds, run), (peer, cost) = (
+        timed(work, 2)
+        for work in (
+            partial(hjb.simulate, problem, controls, comm=COMM),
+            partial(_crank_nicolson, problem, controls, 10),
+        )
+    )
+    starts, reference = problem.given_starts, _crank_nicolson(problem, controls, 40)
+    together = timed(lambda: roll_out(Plant(problem), lambda k, _: controls[k], starts), 1)[0] / len(starts)
+    errors = {"error": run.cost / reference - 1, "peers_error": cost / reference - 1}
+    return errors | {"ours": seconds, "together": together, "peer": peer}
 
 
 @numba.njit

@@ -127,8 +127,8 @@ def test_fixed_substeps_agree_with_controlled_ones():
 
 
 def test_a_flow_is_solved_with_the_full_models_riccati_law():
-    result = hjb.solve(small_flow(horizon=2), hjb.Settings(modes=3, nodes=4000), comm=COMM)
-    assert 0 <= result.gap < 0.02 and result.summary["baselines"]["lqr_unknowns"] == 520
+    result = hjb.solve(small_flow(), hjb.Settings(modes=3, nodes=20_000), comm=COMM)
+    assert 0 <= result.gap < 0.01 and result.summary["baselines"]["lqr_unknowns"] == 520
 
 
 def test_the_wake_sheds_at_the_benchmarks_strouhal_number_and_is_drawn_round_its_cylinder():

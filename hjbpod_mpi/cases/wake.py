@@ -99,10 +99,11 @@ def wake(mesh: int = 20) -> Problem:
         raise InputError(f"mesh must be a whole number from {_COARSEST_MESH} to {_FINEST_MESH}, not {mesh!r}.")
     model, points = _flow(mesh)
     steady = steady_state(model, comm=MPI.COMM_SELF)
+    cost = QuadraticCost(sparse.csr_array(model.mass) / 2, 1e-3, target=steady)
 
     def problem(starts: Array, steps: int) -> Problem:
         return Problem(
-            model, QuadraticCost(sparse.csr_array(model.mass) / 2, 1e-3, target=steady), ControlBox([-5, -5], [5, 5]), starts[0],
+            model, cost, ControlBox([-5, -5], [5, 5]), starts[0],
             discount=0, step=_STEP, horizon=steps * _STEP, stepping="accurate", coordinates=points, name="wake",
             other_starts=starts[1:] if len(starts) > 1 else None,
         )  # fmt: skip

@@ -38,7 +38,8 @@ class Precision:
 
 
 FINE = Precision()
-OF_A_FLOW = Precision(state=2e-4)  # the errors of its smallest eddies die out, and hardly reach the cost
+# The errors of its smallest eddies die out and hardly reach the cost, and following it into a blow-up takes minutes.
+OF_A_FLOW = Precision(state=2e-4, halvings=9)
 ROUGH = Precision(state=2e-3, cost=5e-2, halvings=5, lenient=True)  # for grid nodes, and for snapshots
 
 

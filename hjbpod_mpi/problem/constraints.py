@@ -99,6 +99,7 @@ def _energy(mass: Matrix, rows: Array, multipliers: Array, share: float) -> Matr
 
 def with_constraints(model: AnyModel, state: Array, control: Array, step: float, seen: Array) -> Constraints | None:
     """None for a model without zero rows in its mass matrix. `seen` marks the unknowns that the cost depends on."""
+    model = given = model.unlagged or model
     if model.mass is None or not (rows := row_sizes(model.mass) == 0).any():
         return None
     if rows.all():
@@ -123,13 +124,13 @@ def with_constraints(model: AnyModel, state: Array, control: Array, step: float,
         if is_invertible(lagged):
             model = copy.copy(model)
             model.mass, model.energy = lagged, _energy(mass, rows, multipliers, share)
-            model.is_constrained = True
+            model.is_constrained, model.unlagged = True, given
             return Constraints(model, mass, rows, columns, multipliers, share * step, curved)
-    if multipliers.any() and is_invertible(mass + _only(rows)):
-        raise InputError(
-            "the pressure (or another multiplier) is not determined: some constraints follow from the others, or some "
-            "pressures act on nothing. Remove the constraints that hold only fixed unknowns, fix one pressure in each "
-            "enclosed part, and use a stable pair of elements, such as Taylor-Hood. A descriptor system with "
-            "constraints on positions (index 3) needs them differentiated once."
+    cause = "its constraints do not determine the algebraic unknowns (its index is high)"
+    if multipliers.any():
+        cause = (
+            "its pressure (or another multiplier) is not determined. Either some constraints follow from the others, "
+            "as those on fixed unknowns do; or some pressures act on nothing, as with an unstable pair of elements; "
+            "or its index is high"
         )
-    raise InputError(DESCRIPTOR.format("its constraints do not determine the algebraic unknowns (its index is high)"))
+    raise InputError(DESCRIPTOR.format(cause))

@@ -88,6 +88,7 @@ class Model:
     """
 
     is_constrained = False
+    unlagged: Any = None  # of a constrained model: the one that was given, from which a new problem starts
 
     def __init__(
         self,
@@ -212,6 +213,7 @@ class FunctionModel:
     """
 
     is_linear = is_complex = is_constrained = False
+    unlagged: Any = None
 
     def __init__(
         self,

@@ -100,7 +100,7 @@ def found_steady_state(model: AnyModel, guess: Any, control: Any) -> Array:
         if not np.isfinite(model.rate(guess, control)).all():
             raise InputError("the model gives NaN or infinity at guess. Give a guess within its domain.")
         constraints = with_constraints(model, guess, control, 1e-3, np.zeros(model.size, bool))
-        equation = _Equation(constraints.model if constraints else model, control, model.mass)
+        equation = _Equation(constraints.model if constraints else model, control, (model.unlagged or model).mass)
         if equation.rests_at(guess, guess):
             return guess.copy()
         for method in (_by_continuation, _by_ever_longer_steps):
