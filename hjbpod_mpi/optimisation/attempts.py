@@ -1,6 +1,6 @@
 """Ever better surrogates: each is checked against the plant, and the next has seen the runs that it got wrong."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from itertools import compress
 
 import numpy as np
@@ -27,7 +27,6 @@ from ..settings import Settings
 from ..simulation.plant import Plant, Trajectory, too_large_to_repeat
 from ..simulation.policies import Policy, open_loop
 from ..simulation.rollouts import Rollouts, roll_out, runs_under
-from .family import Family
 from .full_riccati import full_laws
 from .guesses import optima_from
 from .riccati import FullLaws, LocalLaw, sampled_law
@@ -37,7 +36,7 @@ SIZES = (32, 32, 64, 128, 256)  # of successive surrogates; each has seen the ru
 _SIZES_FOR_A_FLOW = (64, 80, 112)  # the work on its exact projection grows with their cubes
 _NEARLY_ALL = 1.5  # a model with no more than this many times the unknowns is not reduced
 _EXPLORED_STARTS, CHECKED_STARTS, _CHECKED_IF_LARGE = 40, 10, 3
-_CHECKED_OF_A_FLOW, _DRAWN_FOR_A_FLOW = 6, 6
+_CHECKED_OF_A_FLOW = 8  # starts
 _ASTRAY = 2.0  # times what the surrogate promised
 _EXPLORED_ENTRIES, _FEWEST_RUNS = 6e7, 4  # the first in unknowns times steps times runs
 _SMALL_COST = 0.01  # of the dearest start's
@@ -155,7 +154,6 @@ def _under_open_loops(
 
 def best_attempt(
     plant: Plant,
-    family: Family,
     starts: Array,
     settings: Settings,
     given: Snapshots | None,
@@ -169,8 +167,6 @@ def best_attempt(
         settings.product != "euclidean",
     )
     checked = starts[: _CHECKED_OF_A_FLOW if problem.is_flow else CHECKED_STARTS]
-    if problem.is_flow:  # a fit also draws starts between the given ones, and those lead through other states
-        checked = np.vstack([checked, family.draw(random, _DRAWN_FOR_A_FLOW)])
     attempts, explored, exhausted, full = list[Attempt](), list[Array](), False, None
     for size in _SIZES_FOR_A_FLOW if problem.is_flow else SIZES:
         if problem.model.size <= _NEARLY_ALL * size:
@@ -200,7 +196,4 @@ def best_attempt(
             break
         explored += last.deviations
         exhausted = size > SIZES[0] and surrogate.problem.model.size <= size // 2
-    best = min(attempts, key=lambda attempt: attempt.mismatch)
-    if problem.is_flow and best.optima is not None:
-        return replace(best, optima=best.optima[: len(checked) - _DRAWN_FOR_A_FLOW])
-    return best
+    return min(attempts, key=lambda attempt: attempt.mismatch)

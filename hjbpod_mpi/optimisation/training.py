@@ -106,7 +106,7 @@ def train(
     """Grow a surrogate until it pays what the plant pays, and optimise on it. The problem's own start comes first."""
     _require_room(plant.problem, len(starts), comm)
     with progress.stage("snapshots"):
-        best = best_attempt(plant, family, starts, settings, given, comm, progress)
+        best = best_attempt(plant, starts, settings, given, comm, progress)
         surrogate, policies = best.surrogate, simple_policies(best.surrogate.plant, best.local)
         points = surrogate.project(starts)
         first = best.optima or optima_from(surrogate.plant, best.local, points[:CHECKED_STARTS], comm, progress)
