@@ -26,10 +26,10 @@ def _vertices(mesh: int) -> Array:
     rings = _CENTRE + (radii[:, None] * np.array([np.cos(angles), np.sin(angles)])).reshape(2, -1).T
     columns = [0.0]
     while columns[-1] < _LENGTH:
-        columns.append(columns[-1] + 0.9 * spacing * np.interp(columns[-1], *_COARSENING))
+        columns.append(columns[-1] + 0.9 * spacing * float(np.interp(columns[-1], *_COARSENING)))
     lattice = []
     for number, x in enumerate(np.multiply(columns, _LENGTH / columns[-1])):
-        rows = round(_HEIGHT / (spacing * np.interp(x, *_COARSENING)))
+        rows = round(_HEIGHT / (spacing * float(np.interp(x, *_COARSENING))))
         inner = (np.arange(rows) + number % 2 / 2)[1 - number % 2 :] / rows
         lattice += [(x, _HEIGHT * y) for y in (0, *inner, 1)]
     outside = np.linalg.norm(lattice - _CENTRE, axis=1) > radii[-1] + spacing / 3
