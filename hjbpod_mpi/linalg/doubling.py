@@ -63,7 +63,7 @@ def _refined(form: Array, a: Array, b: Array, weights: Array) -> tuple[Array, Ar
     return best
 
 
-def discrete_riccati(a: Array, b: Array, weights: Array) -> tuple[Array, Array] | None:
+def discrete_riccati(a: Array, b: Array, weights: Array, by_qz: bool = True) -> tuple[Array, Array] | None:
     """Form and gain for `x+ = a x + b u` and the stage cost `(x, u) @ weights @ (x, u)`; None if none is found."""
     size = len(a)
     q, cross, r = weights[:size, :size], weights[:size, size:], weights[size:, size:]
@@ -73,7 +73,7 @@ def discrete_riccati(a: Array, b: Array, weights: Array) -> tuple[Array, Array] 
             form = _doubled(a - b @ greedy, b @ np.linalg.solve(r, b.T), q - cross @ greedy)
             if form is not None and (found := _refined(form, a, b, weights)):
                 return found
-        if size <= _QZ_UP_TO:
+        if by_qz and size <= _QZ_UP_TO:
             with suppress(np.linalg.LinAlgError, ValueError):
                 return _refined(scipy.linalg.solve_discrete_are(a, b, q, r, s=cross), a, b, weights)
     return None

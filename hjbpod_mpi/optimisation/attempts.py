@@ -1,6 +1,6 @@
 """Ever better surrogates: each is checked against the plant, and the next has seen the runs that it got wrong."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import compress
 
 import numpy as np
@@ -10,6 +10,7 @@ from ..plants.steppers import DENSE_UP_TO
 from ..problem.problem import Problem
 from ..reduction.snapshots import Snapshots, random_controls
 from ..reduction.surrogate import (
+    STATES_A_RUN,
     Surrogate,
     deviations_along,
     evenly_weighted,
@@ -24,12 +25,13 @@ from ..runtime.memory import return_freed_memory
 from ..runtime.progress import Progress
 from ..runtime.rows import owned_rows
 from ..settings import Settings
-from ..simulation.plant import Plant, Trajectory, too_large_to_repeat
+from ..simulation.plant import Plant, Trajectory, too_large_to_repeat, work_of_a_run
 from ..simulation.policies import Policy, open_loop
 from ..simulation.rollouts import Rollouts, roll_out, runs_under
+from .discounted import holding_or_discounted_law
 from .full_riccati import full_laws
 from .guesses import optima_from
-from .riccati import FullLaws, LocalLaw, sampled_law
+from .riccati import FullLaws, LocalLaw
 from .trajectories import Optima, tracking
 
 SIZES = (32, 32, 64, 128, 256)  # of successive surrogates; each has seen the runs that the last got wrong
@@ -90,7 +92,7 @@ def _attempt(
 ) -> Attempt:
     """Steer surrogate and plant alike from a few starts, and compare what they pay."""
     problem, points, optima = plant.problem, surrogate.project(starts), None
-    local = on_root(comm, lambda: sampled_law(surrogate.plant))
+    local = on_root(comm, lambda: holding_or_discounted_law(surrogate.plant))
     if surrogate.is_whole:
         return Attempt(surrogate, local, None, 0.0, [])
     if local is not None and full is not None:
@@ -146,9 +148,14 @@ def _under_open_loops(
     runs = [(open_loop(control), starts[0]) for control in constants]
     runs += [(open_loop(random_controls(problem, random)), start) for start in starts[:_EXPLORED_STARTS]]
     # Each run of a large model is dear. The starts that get none are snapshots themselves.
-    affordable = max(int(_EXPLORED_ENTRIES / (problem.model.size * len(problem.times))), _FEWEST_RUNS)
+    affordable = max(int(_EXPLORED_ENTRIES / work_of_a_run(problem)), _FEWEST_RUNS)
     unexplored = starts[affordable:_EXPLORED_STARTS] if affordable < len(runs) else starts[:0]
     runs = runs[len(constants) :][:affordable] if affordable < len(runs) else runs
+    if problem.is_large_and_dense:
+        together = runs_under(plant.rough(), [law for law, _ in runs], np.array([start for _, start in runs]), comm)
+        kept = (run if run.cost < np.inf else replace(run, states=run.states[:1]) for run in together)
+        others = (unexplored - problem.target).T[owned_rows(problem.model.size, comm)]
+        return np.hstack([others, *(deviations_along(problem, run, STATES_A_RUN, comm) for run in kept)])
     return explore(plant.rough(), runs, unexplored, comm, progress)
 
 

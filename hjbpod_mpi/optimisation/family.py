@@ -60,7 +60,8 @@ class Family:
             return held_once(varied_starts(self._plant, random, scales=_UNSEEN_SCALES)[1:], self._comm)
         if len(self._given[1]):
             return self._given[1]
-        return self.draw(random, _DRAWN_UNSEEN if self._problem.sampler is None else _MOST_UNSEEN)
+        are_many = self._problem.sampler is not None and not self._problem.has_dear_steps
+        return self.draw(random, _MOST_UNSEEN if are_many else _DRAWN_UNSEEN)
 
     def for_tuning(self, random: np.random.Generator) -> Array:
         """The few variations of one start would flatter whatever was made from them, so those are made anew."""

@@ -1,5 +1,6 @@
 """The plant at its target, on the largest model for which Riccati equations are affordable."""
 
+import copy
 from functools import cached_property
 
 from .._types import Comm
@@ -8,6 +9,7 @@ from ..problem.problem import Problem
 from ..reduction.growth import Modes, least_growth, unreachable_modes
 from ..reduction.surrogate import Surrogate
 from ..runtime.collective import on_root
+from .discounted import holding_or_discounted_law
 from .riccati import FullLaws, LinearLaw, LocalLaw, lqr_law, sampled_law
 
 _NONLINEAR_WHOLE_UP_TO = 500  # unknowns; a linear model may have `DENSE_UP_TO`
@@ -35,7 +37,9 @@ class Linearisation:
 
     def on(self, comm: Comm) -> "Linearisation":
         """For a rank that goes on alone."""
-        return Linearisation(self.model, comm, self.full)
+        alone = copy.copy(self)  # with what is known already
+        alone._comm = comm
+        return alone
 
     @cached_property
     def riccati(self) -> LocalLaw | None:
@@ -43,7 +47,7 @@ class Linearisation:
         plant, problem = self.model.plant, self.model.problem
 
         def solve() -> LocalLaw | None:
-            if (law := sampled_law(plant)) is not None:
+            if (law := holding_or_discounted_law(plant)) is not None:
                 return law if self.full is None else law.giving_way_to(self.full, self.model.basis)
             hopeless = unreachable_modes(problem, problem.discount / 2 - least_growth(problem))
             return sampled_law(plant, hopeless.space.T) if len(hopeless.rates) else None
@@ -55,6 +59,8 @@ class Linearisation:
         """For the full states."""
         if self.full is not None:
             return self.full.lqr
+        if not self.model.problem.model.is_linear and self.riccati and self.riccati.unheld:
+            return None
         law = on_root(self._comm, lambda: lqr_law(self.model.plant))
         return law and law.lifted(self.model.basis)
 

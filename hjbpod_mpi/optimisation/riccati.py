@@ -56,14 +56,18 @@ class FullLaws(NamedTuple):
 class LocalLaw(LinearLaw):
     """Under it the linearisation has the value `value + constant`, and modes that grow at most at the rate `growth`.
 
+    `curvature` is the second derivative of the cost to go in the control.
     If it is stabilising, the value's centre is where the state comes to rest; otherwise that is the target.
     A surrogate's may be one of the `full` laws, as its coordinates see it; the value is then still its own.
+    One that needed a larger discount says in `unheld` what it does not hold.
     """
 
     value: Quadratic
     constant: float
     growth: float
+    curvature: Array
     full: FullLaws | None = None
+    unheld: str = ""
 
     def lifted(self, basis: Basis) -> LinearLaw:
         return super().lifted(basis) if self.full is None else self.full.sampled
@@ -77,15 +81,17 @@ class LocalLaw(LinearLaw):
         return self.growth < 0
 
 
-def sampled_law(plant: Plant, ignored: Array | None = None) -> LocalLaw | None:
+def sampled_law(
+    plant: Plant, ignored: Array | None = None, further: float = 0.0, by_qz: bool = True
+) -> LocalLaw | None:
     """The optimal law without bounds for the plant's own step and cost; None if there is none.
 
     `ignored` has orthonormal rows, which measure modes that no law can hold. They are taken to vanish, and
-    the value is infinite.
+    the value is infinite. `further` is added to the discount.
     """
     problem = plant.problem
     size, step = problem.model.size, problem.typical_step
-    discount = np.exp(-problem.discount * step)
+    discount = np.exp(-(problem.discount + further) * step)
     with np.errstate(all="ignore"):
         try:
             dynamics, cost = plant.stepper.local_model(step)
@@ -95,7 +101,7 @@ def sampled_law(plant: Plant, ignored: Array | None = None) -> LocalLaw | None:
             weights = cost[:-1, :-1].copy()
             prices = weights.diagonal()[size:]
             weights[size:, size:] += np.diag(_LEAST_PRICE * np.where(prices > 0, prices, prices.max() or 1.0))
-            found = discrete_riccati(np.sqrt(discount) * a, np.sqrt(discount) * b, weights)
+            found = discrete_riccati(np.sqrt(discount) * a, np.sqrt(discount) * b, weights, by_qz)
             if found is None:
                 return None
             form, gain = found
@@ -104,7 +110,7 @@ def sampled_law(plant: Plant, ignored: Array | None = None) -> LocalLaw | None:
             gradient = cost[:size, -1] - gain.T @ cost[size:-1, -1] + discount * closed.T @ form @ drift
             slope = np.linalg.solve(np.eye(size) - discount * closed.T, gradient) if gradient.any() else gradient
             push = cost[size:-1, -1] + discount * b.T @ (form @ drift + slope)
-            offset = -np.linalg.solve(weights[size:, size:] + discount * b.T @ form @ b, push)
+            offset = -np.linalg.solve(curvature := weights[size:, size:] + discount * b.T @ form @ b, push)
             growth, steady = float(np.log(np.abs(np.linalg.eigvals(closed)).max()) / step), drift + b @ offset
             rest = np.linalg.solve(np.eye(size) - closed, steady) if growth < 0 and steady.any() else 0 * steady
         except (np.linalg.LinAlgError, SimulationError):
@@ -114,7 +120,7 @@ def sampled_law(plant: Plant, ignored: Array | None = None) -> LocalLaw | None:
         constant = parts.sum() / (1 - discount) if discount < 1 else np.inf if endless else 0.0
     constant = np.inf if ignored is not None else constant + rest @ (form @ rest + 2 * slope)
     value = Quadratic(form, 2 * (slope + form @ rest), problem.target + rest)
-    return LocalLaw(gain, offset + gain @ problem.target, value, float(constant), growth)
+    return LocalLaw(gain, offset + gain @ problem.target, value, float(constant), growth, 2 * curvature)
 
 
 def lqr_law(plant: Plant) -> LinearLaw | None:

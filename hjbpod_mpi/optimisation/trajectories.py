@@ -18,6 +18,7 @@ from ..simulation.policies import Affine, Policy
 from ..simulation.rollouts import Rollouts, joined, roll_out
 from .directions import empty_direction, preconditioned_direction, update_directions
 
+FEWEST_ITERATIONS = 3  # with fewer, a run says nothing of the optimum
 _LEAST_DAMPING, _SLIGHT_DAMPING, _FIRST_DAMPING, _MOST_DAMPING = 1e-9, 1e-3, 1e-2, 1e4
 _DAMPING_FACTOR = 100.0
 _SHRINK, _REGROW, _SHORTEST = 2.5, 4.0, 1e-4  # the line search's share of the full step

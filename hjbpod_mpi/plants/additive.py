@@ -1,4 +1,4 @@
-"""One substep of a large flow, by the additive Runge-Kutta method ARK4(3)6L of Kennedy and Carpenter.
+"""One substep of a flow or a large dense model, by the additive Runge-Kutta method ARK4(3)6L of Kennedy and Carpenter.
 
 The frozen Jacobian is implicit and L-stable, and the rest is explicit. It damps a travelling vortex far less than
 the Rosenbrock method does, so its substeps are several times as long. An embedded method estimates the error.
@@ -51,11 +51,13 @@ class Additive(Rosenbrock):
     """For one Jacobian. A substep's `errors` are rates until they are `damped`."""
 
     diagonal = 1 / 4
+    first_refresh = 7  # new factors cost as much as a hundred substeps
 
     def __init__(self, problem: Problem, jacobian: Matrix, layout: Layout | None) -> None:
         super().__init__(problem, jacobian, layout)
         others: Any = copy.copy(problem.model)
         self._others, self._terms, others.terms = others, others.terms, []
+        self._has_kernels = problem.is_flow and layout is None
 
     @cached_property
     def _batched(self) -> tuple[BatchedProducts, BatchedProducts]:
@@ -63,15 +65,15 @@ class Additive(Rosenbrock):
         return BatchedProducts(self._others.operator, terms), BatchedProducts(self._jacobian, [])
 
     def _rate(self, states: Array, controls: Array) -> Array:
-        if states.shape[1] == 1 or self._layout is not None:
+        if states.shape[1] == 1 or not self._has_kernels:
             return self._model.rate(states, controls)
         return self._batched[0](states) + self._others.explicit_rate(states, controls)
 
     def _linear(self, moves: Array) -> Array:
-        return self._jacobian @ moves if moves.shape[1] == 1 or self._layout is not None else self._batched[1](moves)
+        return self._jacobian @ moves if moves.shape[1] == 1 or not self._has_kernels else self._batched[1](moves)
 
     def _factorised(self, matrix: Matrix) -> LinearSolver:
-        return factorise(matrix, self._layout, batched=self._layout is None)
+        return factorise(matrix, self._layout, batched=self._has_kernels)
 
     def __call__(self, states: Array, controls: Array, step: float) -> Substep:
         model, jacobian, solver = self._model, self._jacobian, self._solver_for(without_rounding(step))

@@ -90,6 +90,18 @@ class CompiledStepper(Stepper):
             return gradient[:size], gradient[size:]
         return self._general.adjoint(costate, weight, state, control, next_state, step)
 
+    def adjoints(
+        self, costates: Array, weights: Array, states: Array, controls: Array, next_states: Array, step: float
+    ) -> tuple[Array, Array]:
+        (size, count), native = states.shape, self.native(step)
+        if native is not None and 1 in native.derives:
+            gradients = np.empty((count, 1, size + len(controls)))
+            gradients[:, 0, :size], gradients[:, 0, size] = costates.T, weights
+            native(states, controls, gradients)
+            return gradients[:, 0, :size].T, gradients[:, 0, size:].T
+        adjoints = self._general.adjoints if native is None else super().adjoints
+        return adjoints(costates, weights, states, controls, next_states, step)
+
     def curvature(self, step: float) -> tuple[Array, Array]:
         return self._general.curvature(step)
 

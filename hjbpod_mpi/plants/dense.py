@@ -14,14 +14,14 @@ from ..problem.arrays import dense
 from ..problem.cost import QuadraticCost
 from ..problem.model import Model
 from ..problem.nonlinearity import Pointwise, with_slope
-from ..problem.problem import Problem
+from ..problem.problem import MOST_COMPILED, Problem
 from ..problem.series import with_series
 from . import dense_kernels
 from .native import NativeStep
 from .stepping import step_matrix, times_mass
 from .substeps import Precision, quiet_sizes
 
-_MOST_UNKNOWNS, _MOST_POINTS = 128, 512
+_MOST_POINTS = 512
 _REACH = 4.0  # times the largest argument at the start or the target, for a function that has only a series
 _MOST_HALVINGS = 12
 
@@ -43,7 +43,7 @@ class _DenseModel(NamedTuple):
 
 def _dense_model(problem: Problem) -> _DenseModel | None:
     model, cost, size = problem.model, problem.cost, problem.model.size
-    if not isinstance(model, Model) or not isinstance(cost, QuadraticCost) or size > _MOST_UNKNOWNS:
+    if not isinstance(model, Model) or not isinstance(cost, QuadraticCost) or size > MOST_COMPILED:
         return None
     usual = np.column_stack([problem.initial_state, problem.target, np.zeros(size)])
     terms = [term for term in model.terms if isinstance(term, Pointwise)]

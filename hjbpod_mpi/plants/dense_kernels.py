@@ -82,7 +82,9 @@ def semi_implicit(
         rows_at(next_states, count, size),
     )
     arguments, features = np.zeros(count * points + _SPARE), np.empty((count, len(dynamics)))
-    values, work = np.empty((2, points + _SPARE)), np.empty((4, 2 * len(dynamics)))
+    values, work = np.empty((2, points + _SPARE)), np.empty((3, 2 * len(dynamics)))
+    seeds, derived = rows_at(derivatives, count, size + inputs), count if rows else 0
+    slopes, costates, direct = np.empty((derived, points)), np.empty((derived, size)), np.empty((derived, first))
     if points:
         np.dot(starts, inner, arguments[: count * points].reshape(count, points))
     for run in range(count):
@@ -93,26 +95,32 @@ def semi_implicit(
             features[run, size + j] = held[run, j] if j < inputs else 1.0
         for p in range(points):
             features[run, first + p] = values[0, p]
+        for p in range(points if rows else 0):
+            slopes[run, p] = values[1, p]
     np.dot(features, dynamics, ends)
     early = numbers[_STEP] / 2
     late = early * np.exp(-numbers[_DISCOUNT] * numbers[_STEP])
     for run in range(count):
         cost = early * _of_state(context, starts[run], work[0]) + late * _of_state(context, ends[run], work[1])
         rows_at(costs, 1, count)[0, run] = cost + (early + late) * _of_control(context, held[run], work[2])
-    if rows:  # of a single run
-        seed, cotangent = rows_at(derivatives, 1, size + inputs)[0], work[3, : len(dynamics)]
-        weight = 2 * seed[size]
-        for a in range(size):
-            seed[a] += weight * late * work[1, a]
-        np.dot(dynamics, seed[:size], cotangent)
-        for p in range(points):
-            cotangent[first + p] *= values[1, p]
-        for a in range(size):
-            seed[a] = cotangent[a] + weight * early * work[0, a]
+        if rows:
+            weight = 2 * seeds[run, size]
+            for a in range(size):
+                costates[run, a] = seeds[run, a] + weight * late * work[1, a]
+                direct[run, a] = weight * early * work[0, a]
+            for j in range(inputs):
+                direct[run, size + j] = weight * (early + late) * work[2, j]
+    if rows:
+        np.dot(costates, dynamics.T, features)
+        for run in range(count):
             for p in range(points):
-                seed[a] += inner[a, p] * cotangent[first + p]
-        for j in range(inputs):
-            seed[size + j] = cotangent[size + j] + weight * (early + late) * work[2, j]
+                slopes[run, p] *= features[run, first + p]
+        costates[:] = 0.0
+        if points:
+            np.dot(slopes, inner.T, costates)
+        for run in range(count):
+            for a in range(size + inputs):
+                seeds[run, a] = features[run, a] + direct[run, a] + (costates[run, a] if a < size else 0.0)
 
 
 @helper

@@ -58,12 +58,16 @@ class _Euler(Stepper):
         return next_states, self._costs(states, controls, next_states, step)
 
     def adjoint(
-        self, costate: Array, weight: float, state: Array, control: Array, next_state: Array, step: float
+        self, costate: Array, weight: float | Array, state: Array, control: Array, next_state: Array, step: float
     ) -> tuple[Array, Array]:
-        slopes = self._problem.cost.gradients(np.array([state, next_state]).T, np.array([control, control]).T)
-        in_states, in_controls = (weight * self._weights(step) * slope for slope in slopes)
-        by_state, by_control = self._vjp(costate + in_states[:, 1], state, control, next_state, step)
-        return by_state + in_states[:, 0], by_control + in_controls.sum(axis=1)
+        ends, held = np.column_stack([state, next_state]), np.column_stack([control, control])
+        shares = np.outer(self._weights(step), weight).ravel()
+        (before, after), (early, late) = (
+            (part.reshape(like.shape) for part in np.hsplit(shares * slope, 2))
+            for slope, like in zip(self._problem.cost.gradients(ends, held), (state, control), strict=True)
+        )
+        by_state, by_control = self._vjp(costate + after, state, control, next_state, step)
+        return by_state + before, by_control + early + late
 
     def linearise(self, states: Array, controls: Array, next_states: Array, step: float) -> tuple[Array, Array]:
         jacobians, (early, late) = self._jacobians(states, controls, next_states, step), self._weights(step)
@@ -150,6 +154,11 @@ class SemiImplicit(_Euler):
             slopes = slopes.astype(factors.dtype)
         jacobians = (slopes.T @ factors).astype(float, copy=False).reshape(-1, size, size + model.inputs)
         return np.add(jacobians, fixed, out=jacobians)
+
+    def adjoints(
+        self, costates: Array, weights: Array, states: Array, controls: Array, next_states: Array, step: float
+    ) -> tuple[Array, Array]:
+        return self.adjoint(costates, weights, states, controls, next_states, step)
 
     def _vjp(self, costate: Array, state: Array, control: Array, next_state: Array, step: float) -> tuple[Array, Array]:
         cotangent = self.solver_for(step).solve(costate, transpose=True)

@@ -13,6 +13,8 @@ from .rosenbrock import Rosenbrock, Substep, split_off_stiff
 
 
 class Exponential:
+    first_refresh = 1
+
     def __init__(self, problem: Problem, jacobian: Matrix, phi: DensePhi | SeriesPhi, layout: Layout | None) -> None:
         self._problem, self._model, self._layout = problem, problem.model, layout
         self._jacobian, self._transposed, self._phi = jacobian, jacobian.T, phi

@@ -4,29 +4,73 @@ A surrogate is checked against its plant, so its substeps need no error control.
 snapshots. Each is one of Cox and Matthews's exponential Runge-Kutta method of order 4.
 """
 
+import copy
+from functools import cached_property
+from typing import Any
+
 import numpy as np
+import scipy.sparse as sparse
 
 from .._types import Array
 from ..linalg.phi import DensePhi
 from ..problem.arrays import without_rounding
+from ..problem.model import Model
 from ..problem.problem import Problem
 from .exact import Exact
 from .stepping import LocalModel, Stepper
 
 _COUNTS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64)
+_NEGLIGIBLE = 1e-18
+_MOST_ITERATIONS = 15  # derivatives are of a lower order than the steps
+_OPTIMISERS_WORK = 2e11  # multiply-adds for a run
 _TOLERANCE, _MOST_STATES, _SAMPLES = 5e-4, 0.9, 64  # the relative error of a step, from that share of the samples
+
+
+def _remainder(problem: Problem, linear: Array) -> Model:
+    """The model, less `linear` times the offset from the target."""
+    assert isinstance(problem.model, Model)
+    model, left = problem.model, problem.model.operator - linear
+    source = linear @ problem.target + (0 if model.source is None else model.source)
+    rest = Model(left if left.any() else sparse.csr_array(left), model.input, source=source)
+    rest.terms, rest.couplings = model.terms, model.couplings
+    return rest
+
+
+def _in_single_precision(part: Any) -> Any:
+    """A copy of a model or a term."""
+    single = copy.copy(part)
+    for name, value in vars(part).items():
+        if getattr(value, "dtype", None) == np.float64:
+            setattr(single, name, value.astype(np.float32))
+    return single
 
 
 class FixedSubsteps(Stepper):
     """For a model without a mass matrix. `samples` has states that it will meet, one a column."""
 
-    accuracy, most_iterations = 1e-4, 15  # derivatives are of a lower order than the steps
+    accuracy = 1e-4
 
     def __init__(self, problem: Problem, samples: Array) -> None:
         self._problem, self._target, self._at_target = problem, problem.target[:, None], Exact(problem)
         self._linear = np.nan_to_num(problem.linearised_rate()[:, : problem.model.size], posinf=0, neginf=0)
+        self._rest = _remainder(problem, self._linear)
         self._kept: dict[float, tuple[Array, ...]] = {}
-        self._longest = problem.typical_step / self._fewest_substeps(samples[:, :: 1 + samples.shape[1] // _SAMPLES])
+        count, size = self._fewest_substeps(samples[:, :: 1 + samples.shape[1] // _SAMPLES]), problem.model.size
+        in_terms = sum(np.size(part) for term in self._rest.terms for part in vars(term).values() if np.ndim(part) > 1)
+        self._longest, self.work = problem.typical_step / count, count * (9 * size**2 + 4 * in_terms)
+        iteration = (len(problem.times) - 1) * (6 * count + 4) * size**3
+        self.most_iterations = min(_MOST_ITERATIONS, int(_OPTIMISERS_WORK / iteration))
+
+    @cached_property
+    def _rough(self) -> "FixedSubsteps":
+        rough = copy.copy(self)
+        rough._rest, rough._target, rough._kept = _in_single_precision(self._rest), self._target.astype(np.float32), {}
+        rough._rest.terms = [_in_single_precision(term) for term in self._rest.terms]
+        return rough
+
+    def rough(self) -> "FixedSubsteps":
+        """In single precision, which is twice as fast."""
+        return self if self._target.dtype == np.float32 else self._rough
 
     def _fewest_substeps(self, states: Array) -> int:
         problem, step = self._problem, self._problem.typical_step
@@ -49,34 +93,64 @@ class FixedSubsteps(Stepper):
         phi, identity = DensePhi(self._linear, None), np.eye(len(self._linear))
         half, (first, second, third) = phi.matrices(length / 2)[0], phi.matrices(length)
         weights = np.hstack([first - 3 * second + 4 * third, 2 * second - 4 * third, 4 * third - second])
-        return identity + half @ self._linear, half, identity + first @ self._linear, first, weights
+        flows = identity + half @ self._linear, half, identity + first @ self._linear, first, weights
+        # Products with numbers next to the least that a float holds take a hundred times as long.
+        return tuple(np.where(abs(f) > _NEGLIGIBLE * abs(f).max(), f, 0).astype(self._target.dtype) for f in flows)
 
     def _count(self, step: float) -> int:
         return int(np.ceil(step / self._longest - 1e-6))
 
-    def _substep(self, offsets: Array, controls: Array, length: float) -> tuple[Array, Array]:
-        """The middle and the end, as offsets from the target."""
+    def _substep(self, offsets: Array, controls: Array, length: float) -> tuple[list[Array], Array]:
+        """The four stages' points and the end, as offsets from the target."""
         halfway, half, whole, _, weights = self._flows(without_rounding(length))
 
         def forcing(points: Array) -> Array:
-            return self._problem.model.rate(points + self._target, controls) - self._linear @ points
+            return self._rest.rate(points + self._target, controls)
 
         drifted, first = halfway @ offsets, forcing(offsets)
         second = forcing(early := drifted + half @ first)
         third = forcing(late := drifted + half @ second)
-        fourth = forcing(halfway @ early + half @ (2 * third - first))
-        return (early + late) / 2, whole @ offsets + weights @ np.vstack([first, second + third, fourth])
+        fourth = forcing(last := halfway @ early + half @ (2 * third - first))
+        return [offsets, early, late, last], whole @ offsets + weights @ np.vstack([first, second + third, fourth])
+
+    def _back_through(
+        self, points: list[Array], controls: Array, length: float, at_middle: Array, at_end: Array
+    ) -> tuple[Array, Array]:
+        """From gradients in a substep's middle and end to those in its start and control."""
+        halfway, half, whole, _, weights = (flow.T for flow in self._flows(without_rounding(length)))
+        by_control = np.zeros_like(controls)
+
+        def through(stage: int, cotangent: Array) -> Array:
+            by_point, by_input = self._rest.vjp(cotangent, points[stage] + self._target, controls)
+            by_control[:] += by_input
+            return by_point
+
+        first, inner, fourth = np.vsplit(weights @ at_end, 3)
+        pushed = half @ (last := through(3, fourth))
+        late = through(2, inner + 2 * pushed) + at_middle / 2
+        early = through(1, inner + half @ late) + at_middle / 2 + halfway @ last
+        return through(0, first - pushed + half @ early) + halfway @ (early + late) + whole @ at_end, by_control
 
     def _simpson(self, number: int, length: float) -> Array:
         return length / 6 * np.array([1, 4, 1]) * np.exp(-self._problem.discount * length * (number + np.arange(3) / 2))
 
-    def _advance(self, states: Array, controls: Array, step: float, count: int) -> tuple[Array, Array]:
-        points, weights = [states - self._target], np.zeros(2 * count + 1)
+    def _path(
+        self, states: Array, controls: Array, step: float, count: int
+    ) -> tuple[list[list[Array]], list[Array], Array]:
+        """Each substep's stages; and the states that the cost is taken at, with their weights."""
+        controls, weights = controls.astype(self._target.dtype), np.zeros(2 * count + 1)
+        stages, nodes = [], [(states - self._problem.target[:, None]).astype(controls.dtype)]
         for number in range(count):
-            points += self._substep(points[-1], controls, step / count)
+            points, end = self._substep(nodes[-1], controls, step / count)
+            stages.append(points)
+            nodes += (points[1] + points[2]) / 2, end
             weights[2 * number : 2 * number + 3] += self._simpson(number, step / count)
-        running = self._problem.cost.evaluate(np.hstack(points) + self._target, np.tile(controls, len(points)))
-        return points[-1] + self._target, weights @ running.reshape(len(points), -1)
+        return stages, [node + self._problem.target[:, None] for node in nodes], weights
+
+    def _advance(self, states: Array, controls: Array, step: float, count: int) -> tuple[Array, Array]:
+        _, nodes, weights = self._path(states, controls, step, count)
+        running = self._problem.cost.evaluate(np.hstack(nodes), np.tile(controls, len(nodes)))
+        return nodes[-1], weights @ running.reshape(len(nodes), -1)
 
     def advance(self, states: Array, controls: Array, step: float) -> tuple[Array, Array]:
         columns = states.reshape(len(states), -1), controls.reshape(len(controls), -1)
@@ -90,7 +164,8 @@ class FixedSubsteps(Stepper):
         offsets, slopes = states - self._target, np.zeros((columns, size + len(controls)))
         tangents = np.eye(size, size + len(controls), dtype=np.float32)
         for number in range(count):
-            middle, end = self._substep(offsets, controls, step / count)
+            (_, early, late, _), end = self._substep(offsets, controls, step / count)
+            middle = (early + late) / 2
             by_state, by_control = problem.model.column_jacobians(middle + self._target, controls)
             bend, pushes = (by_state - self._linear).astype(np.float32), by_control.astype(np.float32)
             at_nodes = [tangents]
@@ -107,12 +182,28 @@ class FixedSubsteps(Stepper):
             offsets, tangents = end, at_nodes[-1]
         return np.broadcast_to(tangents, (columns, size, slopes.shape[1])).astype(float), slopes
 
+    def adjoints(
+        self, costates: Array, weights: Array, states: Array, controls: Array, next_states: Array, step: float
+    ) -> tuple[Array, Array]:
+        count, kind = self._count(step), self._target.dtype
+        stages, nodes, shares = self._path(states, controls, step, count)
+        in_states, in_controls = (
+            np.hsplit((np.outer(shares, weights).ravel() * slope).astype(kind), len(nodes))
+            for slope in self._problem.cost.gradients(np.hstack(nodes), np.tile(controls, len(nodes)))
+        )
+        costates, by_control = costates.astype(kind), np.sum(in_controls, axis=0)
+        for number in reversed(range(count)):
+            at_nodes = in_states[2 * number + 1], costates + in_states[2 * number + 2]
+            costates, through = self._back_through(stages[number], controls.astype(kind), step / count, *at_nodes)
+            by_control += through
+        return costates + in_states[0], by_control
+
     def adjoint(
         self, costate: Array, weight: float, state: Array, control: Array, next_state: Array, step: float
     ) -> tuple[Array, Array]:
-        (dynamics,), (slope,) = self.linearise(state[:, None], control[:, None], next_state[:, None], step)
-        gradient = costate @ dynamics + weight * slope
-        return gradient[: len(state)], gradient[len(state) :]
+        columns = state[:, None], control[:, None], next_state[:, None]
+        by_state, by_control = self.adjoints(costate[:, None], np.array([weight]), *columns, step)
+        return by_state[:, 0], by_control[:, 0]
 
     def curvature(self, step: float) -> tuple[Array, Array]:
         return self._at_target.curvature(step)

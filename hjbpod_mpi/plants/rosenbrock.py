@@ -67,6 +67,7 @@ class Rosenbrock:
     """`jacobian` is one matrix for all columns, or a stack with one for each group of columns."""
 
     diagonal = _DIAGONAL
+    first_refresh = 1  # halvings before it looks at the Jacobian again
 
     def __init__(self, problem: Problem, jacobian: Matrix, layout: Layout | None) -> None:
         self._problem, self._model, self._jacobian, self._layout = problem, problem.model, jacobian, layout

@@ -1,5 +1,6 @@
 """The stepper that a problem's `stepping` stands for."""
 
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -57,7 +58,7 @@ def _substep_method(problem: Problem, layout: Layout | None) -> Method:
             return Exponential(problem, jacobian, DensePhi(jacobian, model.mass), layout)
         if norm * problem.typical_step <= _LONGEST_SERIES:
             return Exponential(problem, jacobian, SeriesPhi(jacobian, model.mass, norm, problem.scales), layout)
-    return Rosenbrock(problem, jacobian, layout)
+    return (Additive if problem.is_large_and_dense else Rosenbrock)(problem, jacobian, layout)
 
 
 def _general_stepper(problem: Problem, layout: Layout | None) -> Stepper:
@@ -66,7 +67,8 @@ def _general_stepper(problem: Problem, layout: Layout | None) -> Stepper:
         return Discrete(problem, problem.model)
     if problem.stepping == "accurate":
         method = _substep_method(problem, layout)
-        return Substepping(problem, method, OF_A_FLOW if isinstance(method, Additive) else FINE)
+        of_order_4 = OF_A_FLOW if problem.is_flow else replace(OF_A_FLOW, halvings=FINE.halvings)
+        return Substepping(problem, method, of_order_4 if isinstance(method, Additive) else FINE)
     if isinstance(problem.model, Model) and problem.stepping == "semi-implicit":
         return SemiImplicit(problem, problem.model, layout)
     return Implicit(problem, layout)

@@ -33,6 +33,7 @@ class Stepper(Protocol):
 
     accuracy: float
     most_iterations: int = 1000  # of an optimiser; fewer where rough derivatives make late ones useless
+    work: float = 0.0  # multiply-adds of a usual step of one run, if they far outweigh NumPy's overhead
 
     # Every plant:
 
@@ -55,6 +56,14 @@ class Stepper(Protocol):
 
         A single derivative of the next state stands for all columns.
         """
+
+    def adjoints(
+        self, costates: Array, weights: Array, states: Array, controls: Array, next_states: Array, step: float
+    ) -> tuple[Array, Array]:
+        """`adjoint` for each column, with a weight for each."""
+        dynamics, slopes = self.linearise(states, controls, next_states, step)
+        gradients = ((costates.T[:, None] @ dynamics)[:, 0] + weights[:, None] * slopes).T
+        return gradients[: len(states)], gradients[len(states) :]
 
     def curvature(self, step: float) -> tuple[Array, Array]:
         """Second derivatives of the cost at the target: in (state, control), and further ones in the next state."""

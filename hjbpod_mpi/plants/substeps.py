@@ -137,7 +137,7 @@ class Substepping(Stepper):
             return next_states, costs
         method = method.for_groups(failing)
         parts: Sequence[tuple[Array, Method]] = [(np.arange(len(failing)), method)]
-        if depth % _REFRESH_EVERY == 1:
+        if depth % _REFRESH_EVERY == 1 and depth >= method.first_refresh:
             parts = method.refreshed(leaders[:, failing], controls[:, failing * step.group], length / 4)
         for groups, chosen in parts:
             if groups.size:

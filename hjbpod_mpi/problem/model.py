@@ -187,11 +187,14 @@ class Model:
 
     def explicit_vjp(self, costate: Array, state: Array, control: Array) -> tuple[Array, Array]:
         parts = [term.vjp(costate, state) for term in self.terms]
-        parts += [control[index] * (costate @ matrix) for index, matrix in self.couplings.items()]
-        return sum(parts, np.zeros(self.size)), costate @ self.input_at(state)
+        parts += [control[index] * (matrix.T @ costate) for index, matrix in self.couplings.items()]
+        by_control = self.input.T @ costate
+        for index, matrix in self.couplings.items():
+            by_control[index] += np.sum(costate * (matrix @ state), axis=0)
+        return sum(parts, np.zeros_like(costate)), by_control
 
     def vjp(self, costate: Array, state: Array, control: Array) -> tuple[Array, Array]:
-        """`costate` times each of `jacobians`, without forming them."""
+        """`costate` times each of `jacobians`, without forming them; for one state or for matching columns."""
         by_state, by_control = self.explicit_vjp(costate, state, control)
         return by_state + self._transposed @ costate, by_control
 

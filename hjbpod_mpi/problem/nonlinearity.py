@@ -31,7 +31,7 @@ class ExpandedTerm(Protocol):
         """A dense Jacobian for each column."""
 
     def vjp(self, costate: Array, state: Array) -> Array:
-        """`costate @ jacobian(state)`."""
+        """`costate @ jacobian(state)`, for one state or for matching columns."""
 
 
 def _on_a_copy(function: Callable[[Array], Array], arguments: Array) -> Array:
@@ -144,8 +144,8 @@ class Pointwise:
         return (scaled.reshape(-1, slopes.shape[1]) @ self.inner).reshape(len(slopes), -1, len(states))
 
     def vjp(self, costate: Array, state: Array) -> Array:
-        cotangent = self.slopes(state) * (costate if self.outer is None else costate @ self.outer)
-        return cotangent if self.inner is None else cotangent @ self.inner
+        cotangent = self.slopes(state) * (costate if self.outer is None else self.outer.T @ costate)
+        return cotangent if self.inner is None else self.inner.T @ cotangent
 
     def jacobian(self, state: Array) -> Matrix:
         slopes = self.slopes(state)

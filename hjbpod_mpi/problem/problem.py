@@ -22,6 +22,7 @@ from .sensors import Sensors
 from .stacking import stacked_vectors
 
 _MOST_STEPS = 1_000_000
+MOST_COMPILED = 128  # unknowns of a dense matrix model
 _SMALLEST_FLOW = 500  # unknowns
 
 
@@ -219,6 +220,18 @@ class Problem:
         """Whether its model is large, and nonlinear only by quadratic terms. Its runs are dear and need many modes."""
         terms = self.model.terms if isinstance(self.model, Model) else []
         return self.model.size > _SMALLEST_FLOW and {type(term) for term in terms} == {QuadraticTerm}
+
+    @property
+    def is_large_and_dense(self) -> bool:
+        """Whether it is nonlinear, on accurate steps, and has dense matrices that are too large to compile."""
+        model = self.model
+        if not isinstance(model, Model) or model.is_linear or model.is_constrained or self.stepping != "accurate":
+            return False
+        return model.size > MOST_COMPILED and isinstance(model.operator, np.ndarray)
+
+    @property
+    def has_dear_steps(self) -> bool:
+        return self.is_flow or self.is_large_and_dense
 
     @property
     def is_linear_quadratic(self) -> bool:

@@ -100,8 +100,8 @@ class QuadraticTerm:
         return np.array([dense(self.jacobian(state)) for state in states.T])
 
     def vjp(self, costate: Array, state: Array) -> Array:
-        weights = costate @ self.outer
-        return (weights * (self.right @ state)) @ self.left + (weights * (self.left @ state)) @ self.right
+        weights = self.outer.T @ costate
+        return self.left.T @ (weights * (self.right @ state)) + self.right.T @ (weights * (self.left @ state))
 
 
 def products_as_squares(left: Array, right: Array, outer: Array) -> Polynomial:
@@ -143,4 +143,5 @@ class QuadraticTensor:
         return (2 * states.T @ self.tensor.reshape(-1, size).T).reshape(-1, size, size)
 
     def vjp(self, costate: Array, state: Array) -> Array:
-        return costate @ self.jacobian(state)
+        forms = (costate.T @ self.tensor.reshape(len(state), -1)).reshape(-1, len(state), len(state))
+        return 2 * (forms @ state.T.reshape(-1, len(state), 1)).reshape(state.T.shape).T

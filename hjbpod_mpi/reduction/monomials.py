@@ -49,4 +49,5 @@ class Monomials:
         return np.array([self.jacobian(state) for state in states.T])
 
     def vjp(self, costate: Array, state: Array) -> Array:
-        return costate @ self.jacobian(state)
+        jacobians = self.column_jacobians(state.reshape(len(state), -1))
+        return (costate.T.reshape(-1, 1, len(costate)) @ jacobians).reshape(state.T.shape).T

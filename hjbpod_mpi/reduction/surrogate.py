@@ -16,14 +16,15 @@ from ..runtime.histories import by_parts, release
 from ..runtime.progress import Progress
 from ..runtime.rows import owned_rows, scatter_columns, sum_over_ranks
 from ..simulation.plant import Plant, Trajectory
-from ..simulation.policies import Affine, Policy
+from ..simulation.policies import Affine, Policy, open_loop
+from ..simulation.rollouts import roll_out
 from .basis import Basis, diagonal_basis
 from .galerkin import galerkin
 from .pod import compute_basis
 from .snapshots import Snapshots, record_rows
 from .stable import own_product, stable_projection
 
-_STATES_A_RUN = 30
+STATES_A_RUN = 30
 _STRAYED = 1e3  # times the farthest start's distance from the target
 _TINY_STATE = 1e-2  # differences take steps that suit larger ones
 
@@ -38,6 +39,11 @@ class Surrogate:
     @cached_property
     def plant(self) -> Plant:
         problem, plant = self.problem, Plant(self.problem)
+        if self.is_whole and problem.is_large_and_dense:  # it has no snapshots, so a free run stands in
+            first = plant.stepping_by(FixedSubsteps(problem, problem.given_starts.T).rough())
+            free = roll_out(first, open_loop(problem.rest_control), problem.initial_state[None])
+            met = free.states[:, 0] if free.costs[0] < np.inf else problem.given_starts
+            return plant.stepping_by(FixedSubsteps(problem, met.T))
         is_dense = isinstance(problem.model, Model) and not problem.model.is_linear and not self.is_whole
         if problem.stepping == "accurate" and is_dense and not plant.stepper.native(problem.typical_step):
             return plant.stepping_by(FixedSubsteps(problem, self.basis.coordinates))
@@ -99,7 +105,7 @@ def _sampled_steps(problem: Problem, count: int) -> Array:
 def explore(plant: Plant, runs: list[tuple[Policy, Array]], others: Array, comm: Comm, progress: Progress) -> Array:
     """This rank's rows of the states `others` and of some along the runs, one a column, less the target."""
     problem = plant.problem
-    size, target, kept = problem.model.size, problem.target, _sampled_steps(problem, _STATES_A_RUN)
+    size, target, kept = problem.model.size, problem.target, _sampled_steps(problem, STATES_A_RUN)
     reach = _STRAYED * (max(np.abs((start - target) / problem.scales).max() for _, start in runs) or 1.0)
     rows, turn = owned_rows(size, comm), comm.size if plant.runs_alone else 1
     matrix = np.empty((rows.stop - rows.start, len(others) + len(runs) * (len(kept) + 1)), order="F")

@@ -57,6 +57,11 @@ def differenced_too_often(problem: Problem) -> bool:
     return differenced and model.size**2 * (len(problem.times) - 1) > _MOST_WORK
 
 
+def work_of_a_run(problem: Problem) -> int:
+    """Steps times unknowns; and times the unknowns again if each of them enters each equation."""
+    return len(problem.times) * problem.model.size ** (2 if problem.is_large_and_dense else 1)
+
+
 def too_large_to_repeat(problem: Problem) -> str | None:
     """Why the many full simulations of an optimisation would take too long, if they would."""
     size, steps = problem.model.size, len(problem.times) - 1
@@ -91,7 +96,7 @@ class Plant:
 
     def affords(self, count: int) -> bool:
         """Whether so many closed loops on it take little time."""
-        return not self.is_large and self.problem.model.size * len(self.problem.times) * count <= _AFFORDABLE
+        return not self.is_large and work_of_a_run(self.problem) * count <= _AFFORDABLE
 
     def stepping_by(self, stepper: Stepper) -> "Plant":
         plant = copy.copy(self)

@@ -107,8 +107,8 @@ def costs_to_go(plant: Plant, runs: Rollouts) -> Array:
 
 
 def runs_under(plant: Plant, laws: Sequence[Policy], starts: Array, comm: Comm) -> list[Trajectory]:
-    """One lenient run for each law and row of `starts`, on every rank. Those of a sparse plant are taken together."""
-    if plant.is_large or plant.problem.model.size <= DENSE_UP_TO:
+    """One lenient run for each law and row of `starts`, on every rank. Dear ones are taken together."""
+    if plant.is_large or plant.problem.model.size <= DENSE_UP_TO and not plant.problem.is_large_and_dense:
         return shared_out(plant, laws, comm, starts)
 
     def work(some: Array) -> Rollouts:

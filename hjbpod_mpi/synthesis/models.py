@@ -10,15 +10,16 @@ from ..runtime.progress import Progress
 from .snapshots import given_snapshots
 from .task import Task
 
-_FIRST_STARTS = 40
+_FIRST_STARTS, _FIRST_DEAR_STARTS = 40, 16
 
 
 def train_on_the_family(task: Task, family: Family) -> Training:
     """For the search, whose laws are made on it."""
     with task.progress.stage("snapshots"):
         given, starts = given_snapshots(task.problem, task.settings, task.comm), family.starts
+    first = _FIRST_DEAR_STARTS if task.problem.has_dear_steps else _FIRST_STARTS
     # A grid has to hold every start. A fit optimises from them all itself.
-    starts = starts if task.settings.chosen_law == "grid" else starts[:_FIRST_STARTS]
+    starts = starts if task.settings.chosen_law == "grid" else starts[:first]
     return train(task.plant, family, starts, task.settings, given, task.comm, task.progress)
 
 

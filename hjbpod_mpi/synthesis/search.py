@@ -16,7 +16,7 @@ from ..problem.controls import ControlList
 from ..reduction.growth import describe_unreachable
 from ..runtime.stopping import OutOfTime
 from ..simulation.rollouts import Rollouts
-from . import riccati
+from . import riccati, unheld
 from .closed_loops import costs_of
 from .fitted import rounds
 from .grid import tuning
@@ -229,8 +229,10 @@ def _from_the_floor(task: Task, family: Family, training: Training | None, linea
     if law is None and asked == FLOOR:
         raise InputError(f"law = {asked!r} cannot be made: {riccati.NO_LAW}. Leave law out.")
     floor = None if law is None else riccati.design(task, law, family, training)
-    if floor is not None:
+    if law is not None and floor is not None:
         task.offer(floor.controller)
+        if asked != "grid" and unheld.is_too_unstable_to_reduce(task, linearisation):
+            return unheld.design(task, family, linearisation, law, floor)
         if floor.last_word and asked in ("auto", FLOOR):
             return Made(replace(floor, reason=floor.last_word), training, linearisation)
     try:
@@ -250,8 +252,11 @@ def search(task: Task, family: Family) -> Made:
     linearisation = linearise(task, training)
     assert linearisation is not None
     try:
-        return _from_the_floor(task, family, training, linearisation)
+        made = _from_the_floor(task, family, training, linearisation)
     except SimulationError as error:
         if not (rates := linearisation.unreachable.rates.tolist()):
             raise
         raise SimulationError(f"{error} {describe_unreachable(rates)}") from None
+    if (local := linearisation.riccati) and local.unheld:
+        return made._replace(design=replace(made.design, warnings=(local.unheld, *made.design.warnings)))
+    return made

@@ -6,9 +6,10 @@ import numpy as np
 
 from .._types import Array
 from ..errors import SimulationError, SurrogateError
+from ..optimisation.discounted import MANY_GROWING
 from ..optimisation.large import Optimum, optimum_near
 from ..optimisation.linearisation import Linearisation
-from ..optimisation.trajectories import Optima, optimise
+from ..optimisation.trajectories import FEWEST_ITERATIONS, Optima, optimise
 from ..problem.quadratic import Quadratic
 from ..reduction.growth import growing_modes
 from ..reduction.surrogate import Surrogate
@@ -96,9 +97,11 @@ def _optimum(task: Task, known: list[Trajectory | None], surrogate: Surrogate) -
     start = min(filter(None, known), key=lambda trajectory: trajectory.cost)
     if start.cost == np.inf:
         return "no control was found that keeps the model finite"
+    if surrogate.is_whole and surrogate.plant.stepper.most_iterations < FEWEST_ITERATIONS:
+        return f"{task.problem.model.size} unknowns with dense matrices are too many to optimise over this horizon"
     try:
         with task.clock.until(1.0):
-            if (too_large_to_repeat(task.problem) or task.problem.is_flow) and not surrogate.is_whole:
+            if (too_large_to_repeat(task.problem) or task.problem.has_dear_steps) and not surrogate.is_whole:
                 return optimum_near(task.plant, start, surrogate)
             return best_from(task.plant, start, surrogate, (_TOLERANCE, _MOST_ITERATIONS), task.progress)
     except (SimulationError, SurrogateError, OutOfTime) as error:
@@ -116,7 +119,8 @@ def compute_baselines(
     if linearisation is not None:
         model = linearisation.model
         baselines.unstable_modes = (model.basis.modes @ growing_modes(model.problem).space).T
-        if len(baselines.unstable_modes):
+        # Of many, some are always out of reach, and the design says so.
+        if 0 < len(baselines.unstable_modes) <= (np.inf if task.problem.model.is_linear else MANY_GROWING):
             baselines.unreachable_rates = tuple(linearisation.unreachable.rates.tolist())
     if not wanted or linearisation is None:
         baselines.skipped = dict.fromkeys(("lqr", "optimum"), str(surrogate) if wanted else "baselines are turned off")

@@ -94,8 +94,9 @@ def check(
         """The value is for all time, but a run ends at the horizon."""
         return float(np.exp(-problem.discount * path.times[-1]) * controller.value(path.states[-1]))
 
+    is_beyond_the_value = best and problem.has_dear_steps and not controller.contains(best.states[-1])
     for_all_time, value = long_run.gap, float(controller.value(run.states[0]))
-    if for_all_time is None and best and long_run.behaviour.settles:
+    if for_all_time is None and best and long_run.behaviour.settles and not is_beyond_the_value:
         for_all_time = _gap(run.cost + beyond(run), best.cost + beyond(best), negligible)
     gap = _gap(run.cost, best.cost, negligible) if best else None
     is_stuck = long_run.behaviour.ending == Ending.ELSEWHERE and (gap or 0) > POOR_GAP and not design.is_optimal

@@ -127,7 +127,7 @@ def _long_gap(
         needed = 1 + int(np.sum(np.abs(total - np.cumsum(behaviour.costs)) > LONG_TAIL * abs(total)))
     counted = 1 + int(_FORGOTTEN / (task.problem.discount * task.problem.times[-1] + 1e-9))
     plant = task.plant.lengthened(max(min(needed, counted, _MOST_OPTIMISED_HORIZONS), 2))
-    if too_large_to_repeat(plant.problem) or plant.problem.is_flow:
+    if too_large_to_repeat(plant.problem) or plant.problem.has_dear_steps:
         return None
     run = plant.run(law, strict=False)
     if run.cost == np.inf:

@@ -32,6 +32,7 @@ def _lets_a_mode_grow(found: Evidence) -> str | None:
         found.riccati is None
         or found.riccati.growth <= least_growth(found.problem)
         or found.baselines.unreachable_rates
+        or found.riccati.unheld
     ):
         return None
     return (

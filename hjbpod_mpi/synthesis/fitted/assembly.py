@@ -1,6 +1,8 @@
 """From trained networks to a law."""
 
+from dataclasses import replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,7 +11,7 @@ from ...controller.fitted import FittedLaw, FittedParts, nearest_distances, netw
 from ...controller.riccati import RiccatiLaw
 from ...reduction.basis import Basis, residual_limit
 from ..spreading import farthest_first
-from .network import outputs_of
+from .network import outputs_of, pulled_back
 
 _LANDMARKS, _CANDIDATES = 400, 8000
 _RADIUS = 1.5  # times the farthest point of the data
@@ -17,7 +19,15 @@ _REACH, _LEAST_REACH = 1.3, 0.1  # times the data's largest distance from a land
 _TINY = 1e-20  # an imaginary step, which gives a derivative without cancellation
 
 
-class _SinglePrecisionLaw(FittedLaw):
+class Correction(NamedTuple):
+    """A `network` on the coordinates of `basis`, whose outputs are multiplied by `scales`. The basis holds the data."""
+
+    basis: Basis
+    scales: Array
+    network: list[Array]
+
+
+class SinglePrecisionLaw(FittedLaw):
     """For the many closed loops of a fit."""
 
     @cached_property
@@ -26,6 +36,15 @@ class _SinglePrecisionLaw(FittedLaw):
 
     def _correction(self, points: Array) -> Array:
         return outputs_of(self._singles, np.atleast_2d(points)).reshape(*points.shape[:-1], -1)
+
+    def clipped(self, _: int, states: Array) -> Array:
+        """As a `Policy`."""
+        return np.minimum(np.maximum(self.control(states), self._riccati.lower), self._riccati.upper)
+
+    def pulled_back(self, states: Array, cotangents: Array) -> Array:
+        """For each row, `cotangents` times the derivative of the control, as it is within the data."""
+        by_points = pulled_back(self._singles, self._inputs(states), cotangents) - cotangents @ self._parts.tangent.T
+        return by_points @ self._parts.projector - cotangents @ self._riccati.gain
 
 
 def _centred(matrices: list[Array], scales: Array) -> tuple[list[Array], Array]:
@@ -42,30 +61,36 @@ def _landmarks(points: Array) -> Array:
     return np.vstack([np.zeros(some.shape[1]), some[farthest_first(some, _LANDMARKS - 1)]])
 
 
+def _bare_parts(basis: Basis, tangent: Array) -> FittedParts:
+    """Those that the control needs."""
+    points, nothing = basis.coordinates.T, np.array(0.0)
+    return FittedParts(
+        np.ascontiguousarray(basis.projector), basis.centre, basis.modes, np.ones(len(basis.centre)), nothing,
+        np.array(_RADIUS * np.linalg.norm(points, axis=1).max()), points[:0], nothing, tangent, np.zeros(2),
+    )  # fmt: skip
+
+
+def quick_law(riccati: RiccatiLaw, correction: Correction) -> SinglePrecisionLaw:
+    """It gives controls only."""
+    policy, tangent = _centred(correction.network, correction.scales)
+    return SinglePrecisionLaw(riccati, policy, [], _bare_parts(correction.basis, tangent))
+
+
 def fitted_law(
     riccati: RiccatiLaw,
-    basis: Basis,
-    policy: list[Array],
-    scales: Array,
-    value: tuple[list[Array], Array] | None = None,
+    correction: Correction,
+    value: tuple[list[Array], Array],
     covered: tuple[Array, Array] | None = None,
 ) -> FittedLaw:
-    """The coordinates of `basis` are the data. `value` is a network and its scales; `covered` are starts and units.
-
-    Without those two the law gives controls only, and fast.
-    """
-    points, size = basis.coordinates.T, len(basis.centre)
-    policy, tangent = _centred(policy, scales)
-    farthest = np.linalg.norm(points, axis=1).max()
-    landmarks, reach, units, limit = points[:0], 0.0, np.ones(size), 0.0
+    """`value` is a network and its scales; `covered` are starts and units."""
+    basis, scales, policy = correction
+    (policy, tangent), points = _centred(policy, scales), basis.coordinates.T
+    parts = replace(_bare_parts(basis, tangent), value_scales=value[1])
     if covered is not None:
-        landmarks, units, limit = _landmarks(points), covered[1], residual_limit(basis, *covered)
-        parts_of_data = np.array_split(points, 1 + len(points) // _CANDIDATES)
-        reach = max(_LEAST_REACH * farthest, _REACH * max(nearest_distances(p, landmarks).max() for p in parts_of_data))
-    parts = FittedParts(
-        np.ascontiguousarray(basis.projector), basis.centre, basis.modes, units, np.array(limit),
-        np.array(_RADIUS * farthest), landmarks, np.array(reach), tangent, value[1] if value else np.zeros(2),
-    )  # fmt: skip
-    return (FittedLaw if value else _SinglePrecisionLaw)(
-        riccati, policy, _centred(value[0], np.ones(2))[0] if value else [], parts
-    )
+        landmarks, some = _landmarks(points), np.array_split(points, 1 + len(points) // _CANDIDATES)
+        reach = _REACH * max(nearest_distances(part, landmarks).max() for part in some)
+        parts = replace(
+            parts, units=covered[1], residual_limit=np.array(residual_limit(basis, *covered)), landmarks=landmarks,
+            reach=np.array(max(_LEAST_REACH * parts.radius / _RADIUS, reach)),
+        )  # fmt: skip
+    return FittedLaw(riccati, policy, _centred(value[0], np.ones(2))[0], parts)

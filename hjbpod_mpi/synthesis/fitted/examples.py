@@ -127,7 +127,7 @@ def policy_batches(examples: Examples, gain: Array, scales: Array, lower: Array,
     models = list(vars(examples).values())[1:]
     noise = np.random.default_rng(0).standard_normal((_NOISE_ROWS, modes), np.float32)  # drawing takes long
 
-    def batch(random: np.random.Generator, count: int) -> tuple[Array, Callable[[Array], Array]]:
+    def batch(_: list[Array], random: np.random.Generator, count: int) -> tuple[Array, Callable[[Array], Array]]:
         chosen, points = (
             random.integers(len(examples.points), size=count),
             np.empty((count + len(probes), modes), np.float32),

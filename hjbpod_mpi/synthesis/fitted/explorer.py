@@ -84,6 +84,7 @@ class Explorer:
             min(max(int(_SPARE_STEPS * np.argmax(left <= _SETTLED)), _FEWEST_STEPS), len(known.controls))
         )
         self.plant = surrogate.plant.shortened(steps)
+        most_starts = _FEWEST_STARTS if task.problem.has_dear_steps else most_starts  # its surrogate's are dear too
         self.count = self._comm.bcast(int(np.clip(_affordable_starts(self.plant), _FEWEST_STARTS, most_starts)))
         final = np.exp(-task.problem.discount * task.problem.times[steps]) * local.value(known.states[steps].T)
         cut = Rollouts(known.states[: steps + 1], known.controls[:steps], known.costs - to_go[steps] + final)
@@ -104,11 +105,13 @@ class Explorer:
         nearest = np.einsum("skn,skn->sk", offsets @ form, offsets).argmin(axis=1)
         return tracking(self.plant.problem, known.states, known.controls[:, nearest], self._known.gains, nearest)
 
+    def drawn(self, random: np.random.Generator, count: int) -> Array:
+        """New starts."""
+        return self._family.drawn_as(self._surrogate.project, random, count)
+
     def spacing(self, basis: Basis) -> float:
         """The usual distance from a start of a round to the nearest other one, over its own length, in `basis`."""
-        starts = self._family.drawn_as(
-            self._surrogate.project, np.random.default_rng([self._task.settings.seed, 22]), self.count
-        )
+        starts = self.drawn(np.random.default_rng([self._task.settings.seed, 22]), self.count)
         points = basis.project(starts.T).T
         squares = np.sum(points**2, axis=1)
         distances = np.sqrt(np.partition(squares[:, None] + squares - 2 * points @ points.T, 1)[:, 1].clip(0))
@@ -118,11 +121,11 @@ class Explorer:
         """More than for a round, since they need no optimising."""
         random = np.random.default_rng([self._task.settings.seed, 12])
         count = min(_VALUE_STARTS_FACTOR * self.count, _MOST_VALUE_STARTS)
-        return np.vstack([self.training[: self.count], self._family.drawn_as(self._surrogate.project, random, count)])
+        return np.vstack([self.training[: self.count], self.drawn(random, count)])
 
     def _near_a_watershed(self, random: np.random.Generator, count: int) -> Array:
         """The starts among many from which two resting places cost most nearly the same. There the control jumps."""
-        drawn, terminal = self._family.drawn_as(self._surrogate.project, random, _SCREENED * count), self._local.value
+        drawn, terminal = self.drawn(random, _SCREENED * count), self._local.value
 
         def work(some: Array) -> Array:
             runs = (roll_out(self.plant, law, drawn[some], terminal) for law in self._basins.laws)
@@ -143,7 +146,7 @@ class Explorer:
         close = (
             self._near_a_watershed(random, int(_WATERSHED_SHARE * total)) if self._basins.laws and number else hard[:0]
         )
-        new = self._family.drawn_as(self._surrogate.project, random, total - turn - len(close))
+        new = self.drawn(random, total - turn - len(close))
         repeated = hard[np.arange(again) % max(len(hard), 1)]
         last = new[len(new) - again :]
         last[:] = repeated + _JITTER * random.random((again, 1)) ** 3 * (last - repeated)

@@ -7,15 +7,32 @@ import numpy as np
 from mpi4py import MPI
 
 from ..._types import Array, Comm
+from ...runtime.collective import stop_together_if_due
+from ..task import Task
 from . import kernels
 
 _MOMENTUM, _MEMORY = 0.95, 0.99
 _REFRESH_EVERY = 40  # steps between new eigenvectors
 _WARM_UP, _PAUSE_EVERY = 40, 50  # steps
+_TRAINING_TIME = 0.5  # the most of the time that is left
 _CLIP = 3.0  # times the usual length of the gradient
 
-# (random, count) -> the inputs of a batch, and a function from its outputs to the loss's gradient in them
-Batches = Callable[[np.random.Generator, int], tuple[Array, Callable[[Array], Array]]]
+Pause = Callable[[int], float]  # collective: a step's number -> the share of the steps to skip ahead to
+# (network, random, count) -> the inputs of a batch, and a function from its outputs to the loss's gradient in them
+Batches = Callable[[list[Array], np.random.Generator, int], tuple[Array, Callable[[Array], Array]]]
+
+
+def pauses(task: Task, name: str, steps: int, stop_if_asked: Callable[[], None] = lambda: None) -> Pause:
+    """Short of time, a training is hurried through its falling rates, which leaves a far better network."""
+    seconds = task.clock.seconds_left()
+
+    def pause(step: int) -> float:
+        stop_if_asked()
+        stop_together_if_due(task.comm)
+        task.progress.update(f"{name}: step {step} of {steps}", step / steps)
+        return 0.0 if seconds == np.inf else (1 - task.clock.seconds_left() / seconds) / _TRAINING_TIME
+
+    return pause
 
 
 def new_network(sizes: Sequence[int], random: np.random.Generator) -> list[Array]:
@@ -34,6 +51,19 @@ def outputs_of(matrices: list[Array], points: Array) -> Array:
         points = points @ matrix[:-1]
         kernels.activate(points, matrix[-1], points[:0])
     return points @ matrices[-1][:-1] + matrices[-1][-1]
+
+
+def pulled_back(matrices: list[Array], points: Array, cotangents: Array) -> Array:
+    """For each row, `cotangents` times the derivative of the outputs in the `points`."""
+    points, slopes = points.astype(np.float32), []
+    for matrix in matrices[:-1]:
+        points = points @ matrix[:-1]
+        slopes.append(np.empty_like(points))
+        kernels.activate(points, matrix[-1], slopes[-1])
+    cotangents = cotangents.astype(np.float32) @ matrices[-1][:-1].T
+    for matrix, slope in zip(matrices[-2::-1], slopes[::-1], strict=True):
+        cotangents = (cotangents * slope) @ matrix[:-1].T
+    return cotangents
 
 
 def _gradients(
@@ -92,13 +122,9 @@ def trained(
     rate: float,
     seed: Sequence[int],
     comm: Comm,
-    pause: Callable[[int], float],
+    pause: Pause,
 ) -> list[Array]:
-    """After so many steps, with a learning rate that falls from `rate` to 0.
-
-    `pause` is collective, and is called now and then with the step's number. It gives the share of the
-    steps to skip ahead to.
-    """
+    """After so many steps, with a learning rate that falls from `rate` to 0."""
     random, work = np.random.default_rng([*seed, comm.rank]), list[Array]()
     flats = np.tile(np.concatenate([matrix.ravel() for matrix in matrices]), (3, 1))
     ends = np.cumsum([matrix.size for matrix in matrices])[:-1]
@@ -116,7 +142,7 @@ def trained(
         if (step := taken + skipped) >= steps:
             break
         with np.errstate(all="ignore"):
-            _gradients(matrices, *batches(random, -(-batch // comm.size)), gradients, work)
+            _gradients(matrices, *batches(matrices, random, -(-batch // comm.size)), gradients, work)
         comm.Allreduce(MPI.IN_PLACE, flats[1])
         flats[2], length = 0, float(np.linalg.norm(flats[1].astype(float)))
         if 0 < length < np.inf:

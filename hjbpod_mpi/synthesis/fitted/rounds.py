@@ -7,18 +7,18 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..._types import Array
-from ...controller.feedback import Controller
 from ...controller.riccati import RiccatiLaw
 from ...optimisation.riccati import LocalLaw
 from ...optimisation.training import Training
 from ...reduction.basis import Basis
-from ...runtime.collective import stop_together_if_due
+from ...runtime.collective import on_each
 from ...runtime.stopping import OutOfTime
 from ...simulation.policies import Policy
 from ...simulation.rollouts import roll_out
 from ..riccati import NO_LAW, riccati_law
-from ..task import Advice, Design, Section, Task, controller_for, section_through
-from .assembly import fitted_law
+from ..scoring import mean_gaps
+from ..task import Design, Task
+from .assembly import Correction, quick_law
 from .examples import (
     Examples,
     correction_scales,
@@ -29,20 +29,14 @@ from .examples import (
     policy_batches,
 )
 from .explorer import Explorer, Round
-from .network import new_network, trained
+from .finishing import Finisher
+from .network import new_network, pauses, trained
+from .policy_gradient import ClosedLoops, affordable_effort, trained_on_closed_loops
 from .state import FitState
-from .value import fitted_value
 
-_ADVICE = Advice(
-    poor="Give more other_starts like those it fails from, or try another seed.",
-    basis="Give other_starts like these states.",
-    outside="Add other_starts like these states.",
-    value="The fitted value is only an estimate.",
-)
-_NOTE = "A fitted law has no proven bound: what is known of it was measured on closed loops."
 _SMALL_COST = 0.02  # of the median: a cheaper start counts as if it cost this much
 _HARD_SHARE, _HARD_GAP = 0.03, 2e-3  # the starts that are varied in the next round: the worst few, if this far off
-_TRAINING_TIME = 0.5  # the most of the time that is left
+_WORTH_POLISHING = 2.0  # times the score of the earlier laws
 _FAILED_GAP = 0.05
 _USUAL_QUANTILE, _MOST_EMPHASIS = 0.8, 10.0
 _TRAINING_SHARE = 0.15  # of the examples, for the training starts of a problem without a family
@@ -71,6 +65,10 @@ class FitPlan:
     usual_rounds: int = 4
     most_rounds: int = 16
     done_below: float = 1.2e-4  # a score
+    polish_above: float = 3e-3
+    polishing_runs: int = 128
+    polishing_work: float = 2e12  # multiply-adds
+    polishing_rate: float = 2e-3
 
 
 def _gaps_and_sizes(found: Round) -> tuple[Array, Array]:
@@ -86,15 +84,15 @@ class Fitter:
         self, task: Task, training: Training, local: LocalLaw, riccati: RiccatiLaw, earlier: list[Design], plan: FitPlan
     ) -> None:
         self._task, self._comm, self._training, self._local, self._plan = task, task.comm, training, local, plan
-        self._full_riccati, self._spacing = riccati, 0.0
+        self._spacing = 0.0
         with task.progress.stage("snapshots"), task.making():
             self._explorer = Explorer(task, training, local, earlier, plan.starts)
         self._plant, self._limits, self._seed = self._explorer.plant, task.problem.controls, task.settings.seed
         self._riccati = riccati_law(local, self._plant.problem, None, self._explorer.training)
+        self._finisher = Finisher(task, training, local, self._riccati, riccati)
 
     def _policy(self, state: FitState, policy: list[Array]) -> Policy:
-        law = fitted_law(self._riccati, state.basis, policy, state.scales)
-        return lambda _, points: np.minimum(np.maximum(law.control(points), self._limits.lower), self._limits.upper)
+        return quick_law(self._riccati, state.best._replace(network=policy)).clipped
 
     def _examples(self, found: Round, basis: Basis, number: int) -> Examples:
         (gaps, sizes), plan, inputs = _gaps_and_sizes(found), self._plan, len(self._limits.lower)
@@ -187,16 +185,7 @@ class Fitter:
 
     def _trained(self, state: FitState, stop_if_asked: Callable[[], None]) -> FitState:
         plan, number, limits, modes = self._plan, len(state.scores), self._limits, state.basis.modes
-
-        clock, seconds = self._task.clock, self._task.clock.seconds_left()
-
-        def pause(step: int) -> float:
-            """Short of time, a training is hurried through its falling rates, which leaves a far better network."""
-            stop_if_asked()
-            stop_together_if_due(self._comm)
-            self._task.progress.update(f"fit {number}: step {step} of {plan.steps}", step / plan.steps)
-            return 0.0 if seconds == np.inf else (1 - clock.seconds_left() / seconds) / _TRAINING_TIME
-
+        pause = pauses(self._task, f"fit {number}", plan.steps, stop_if_asked)
         # Nudges fill the gaps between the runs. Longer ones would only leave the range of the examples' models.
         self._spacing = self._spacing or self._explorer.spacing(state.basis)
         nudge = plan.nudge * min(self._spacing, 1) ** 2
@@ -225,47 +214,35 @@ class Fitter:
                     if checkpoints:
                         checkpoints.keep_fit(name, state.arrays())
                     if state.scores[-1] == min(state.scores) < state.rival_score:
-                        task.offer(self._controller(state, None))
+                        task.offer(self._finisher.controller(state.best))
                 stop_if_asked()
         if state is None or len(state.scores) < 2:
             raise OutOfTime
         return state, resumed
 
-    def _controller(self, state: FitState, value: tuple[list[Array], Array] | None) -> Controller:
-        """For the full model. Until its own value is fitted, that is the Riccati law's."""
-        basis, problem = state.basis.within(self._training.surrogate.basis), self._task.problem
-        value = value or ([np.zeros((basis.modes.shape[1] + 1, 2))], np.zeros(2))
-        covered = self._training.family.starts, problem.scales
-        law = fitted_law(self._full_riccati, basis, state.best_policy, state.scales, value, covered)
-        return controller_for(law, problem.controls)
-
-    def _section(self, state: FitState, value: tuple[list[Array], Array]) -> Section:
-        law = fitted_law(self._riccati, state.basis, state.best_policy, state.scales, value)
-        data = state.basis.coordinates
-
-        def fields(points: Array) -> tuple[Array, Array]:
-            states = state.basis.lift(points.T).T
-            return law.value(states), np.clip(law.control(states), self._limits.lower, self._limits.upper)
-
-        return section_through(np.zeros(len(data)), data.min(axis=1), data.max(axis=1), fields)
+    def _polished(self, state: FitState) -> tuple[Correction, int]:
+        """Trained on its own closed loops, and for how many rounds; or as it is, unless that pays on new starts."""
+        task, plan, score = self._task, self._plan, min(state.scores)
+        effort = affordable_effort(self._plant, plan.polishing_runs, plan.polishing_work)
+        if effort is None or not plan.polish_above < score < _WORTH_POLISHING * state.rival_score:
+            return state.best, 0
+        loops, draw = ClosedLoops(self._plant.rough(), self._local, self._riccati), self._explorer.drawn
+        with suppress(OutOfTime), task.making():
+            polished = trained_on_closed_loops(task, loops, state.best, draw, effort, plan.polishing_rate)
+            starts = self._explorer.starts_for_the_value()[task.comm.rank :: task.comm.size]
+            laws = [quick_law(self._riccati, correction).clipped for correction in (polished, state.best)]
+            mine = on_each(task.comm, lambda: [roll_out(self._plant, f, starts, self._local.value).costs for f in laws])
+            after, before = mean_gaps(*np.hstack(task.comm.allgather(mine)))
+            task.progress.say(f"  training on closed loops changes their mean cost by {after - before:+.3%}")
+            if after < before:
+                return polished, effort.rounds
+        return state.best, 0
 
     def run(self) -> Design:
-        task, (state, resumed) = self._task, self._rounds()
-        with task.progress.stage("solve"):
-            starts = self._explorer.starts_for_the_value()[task.comm.rank :: task.comm.size]
-            runs = roll_out(self._plant, self._policy(state, state.best_policy), starts, self._local.value)
-            value = fitted_value(
-                self._plant, runs[runs.costs < np.inf], self._riccati, state.basis, self._seed, task.comm
-            )
-        basis = state.basis.within(self._training.surrogate.basis)
-        fit = {
-            "rounds": len(state.scores) - 1,
-            "starts_a_round": self._explorer.count,
-            "layers": [matrix.shape[1] for matrix in state.best_policy[:-1]],
-        }
-        section = self._section(state, value)
-        facts, used = {"resumed": resumed, "fit": fit}, {"modes": basis.modes.shape[1]}
-        return Design(self._controller(state, value), basis, _ADVICE, facts, used, notes=(_NOTE,), section=section)
+        state, resumed = self._rounds()
+        correction, polishing = self._polished(state)
+        fit = {"rounds": len(state.scores) - 1, "starts_a_round": self._explorer.count, "closed_loop_rounds": polishing}
+        return self._finisher.design(correction, self._plant, self._explorer.starts_for_the_value(), fit, resumed)
 
 
 def design(task: Task, training: Training, riccati: RiccatiLaw | None, earlier: list[Design]) -> Design | str:

@@ -6,6 +6,7 @@ import numpy as np
 
 from ..._types import Array
 from ...reduction.basis import Basis
+from .assembly import Correction
 from .examples import Examples
 
 _LAYOUT = 1
@@ -26,6 +27,10 @@ class FitState:
     examples: Examples
     hard_starts: Array
     rival_score: float
+
+    @property
+    def best(self) -> Correction:
+        return Correction(self.basis, self.scales, self.best_policy)
 
     def arrays(self) -> dict[str, Array]:
         arrays = {"layout": np.array(_LAYOUT), "scales": self.scales, "scores": np.array(self.scores)}

@@ -25,7 +25,7 @@ def _batches(points: Array, heights: Array, wanted: Array) -> Batches:
     points, heights, wanted = (array.astype(np.float32) for array in (points, heights, wanted))
     squares = np.einsum("ij,ij->i", points, points)
 
-    def batch(random: np.random.Generator, count: int) -> tuple[Array, Callable[[Array], Array]]:
+    def batch(_: list[Array], random: np.random.Generator, count: int) -> tuple[Array, Callable[[Array], Array]]:
         chosen = random.integers(len(points), size=count)
 
         def slope_of(outputs: Array) -> Array:

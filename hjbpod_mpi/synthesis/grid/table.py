@@ -141,7 +141,7 @@ def table_design(task: Task, table: Table, law: TableLaw, advice: Advice, domain
     equation = table.equation
     grid, scheme, terms = equation.grid, equation.scheme, None
     with task.progress.stage("baselines"):
-        if not too_large_to_repeat(task.problem):
+        if not (too_large_to_repeat(task.problem) or task.problem.has_dear_steps):
             terms = error_terms(task.plant, equation.basis, grid, scheme, task.settings.seed, domain_errors)
     facts = {
         "converged": table.converged,

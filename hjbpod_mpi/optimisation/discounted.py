@@ -1,0 +1,57 @@
+"""A Riccati law where more modes grow than the inputs can hold.
+
+Under a discount of more than twice the fastest growth, every linear model has one. It holds nothing, but it lowers the
+cost of a plant whose nonlinear terms bound the state.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..reduction.growth import growing_modes, least_growth
+from ..simulation.plant import Plant
+from ..simulation.policies import open_loop
+from ..simulation.rollouts import roll_out
+from .riccati import LocalLaw, sampled_law
+
+MANY_GROWING = 24  # modes: more would fill a surrogate
+_FURTHER = (8.0, 4.0, 2.2, 1.0, 0.5)  # times the fastest growth
+_TRIED_STARTS = 8
+_HOPELESS = 1e4  # times the cost of no control: a law that needs so much holds the modes only on paper
+
+
+def holding_or_discounted_law(plant: Plant) -> LocalLaw | None:
+    """The Riccati law of a small model. Where that fails, the one whose closed loops pay least among those with a
+    larger discount."""
+    problem = plant.problem
+    if problem.model.is_linear:  # what it does not hold makes every cost infinite
+        return sampled_law(plant)
+    rates = growing_modes(problem).rates
+    are_many = len(rates) > MANY_GROWING
+    law = sampled_law(plant, by_qz=not are_many)
+    if len(rates) <= problem.model.inputs:
+        return law
+    fastest, starts = float(problem.growth_rates(rates).real.max()), problem.given_starts[:_TRIED_STARTS]
+    if law is not None and (law.stabilising or not are_many):
+        free = roll_out(plant.rough(), open_loop(problem.rest_control), starts).costs
+        if not np.all(law.value(starts.T) > _HOPELESS * np.abs(free)):
+            return law
+    best, least, further = None, np.inf, 0.0
+    for factor in _FURTHER:
+        if (tried := sampled_law(plant, further=factor * fastest, by_qz=False)) is None:
+            break
+        if (cost := roll_out(plant.rough(), tried.clipped(problem.controls), starts).costs.sum()) < least:
+            best, least, further = tried, cost, factor * fastest
+    if best is None:
+        return law
+    dynamics, size = plant.stepper.local_model(problem.typical_step).dynamics, problem.model.size
+    factors = np.abs(np.linalg.eigvals(dynamics[:, :size] - dynamics[:, size:-1] @ best.gain))
+    left = int(np.sum(factors > np.exp(least_growth(problem) * problem.typical_step)))
+    return replace(
+        best,
+        unheld=f"The target is not held: {len(rates)} modes grow there, too many for {problem.model.inputs} input(s). "
+        f"The Riccati law takes a discount of {problem.discount + further:.3g}, and under it {left} still grow, at "
+        f"rates up to {best.growth:.3g}. The controller only lowers the cost. To hold the target, add actuators."
+        if left
+        else "",
+    )

@@ -1,0 +1,152 @@
+"""Train a law on the cost of its own closed loops, which needs no optimal trajectories.
+
+An adjoint pass through closed loops gives the slope of their cost in each control. With the Riccati law's curvature
+those are examples like the optimiser's, and serve the network for some steps before new loops are run.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from ..._types import Array
+from ...controller.riccati import RiccatiLaw
+from ...optimisation.riccati import LocalLaw
+from ...plants.stepping import equal_steps
+from ...problem.model import Model
+from ...reduction.basis import Basis
+from ...runtime.collective import on_each
+from ...simulation.plant import Plant
+from ...simulation.rollouts import Rollouts, roll_out
+from ..task import Task
+from .assembly import Correction, SinglePrecisionLaw, quick_law
+from .examples import Examples, policy_batches
+from .network import Batches, pauses, trained
+
+_MOST_PROMISED = 0.1  # of a run's cost, by the change of one control
+_SMALL_COST = 0.02  # of the median: a cheaper start counts as if it cost this much
+_DAMPING = 5.0  # times the Riccati law's curvature, since a few runs say little of the others
+_LAST_SHARE = 0.1  # of the steps: there the end of the run misleads
+_REUSE, _BATCH = 20, 512  # the network's steps on one set of loops, and the examples in each
+_FEWEST_ROUNDS, _WANTED_ROUNDS, _MOST_ROUNDS = 10, 40, 400
+_FEWEST_STEPS = 32
+# In multiply-adds: NumPy's overhead for a step, and the network's work on a run's; the passes of a gradient
+_OVERHEAD, _OF_THE_NETWORK, _PASSES = 1e7, 2.5e5, 4.5
+
+Draw = Callable[[np.random.Generator, int], Array]  # so many starts, the same on all ranks
+
+
+@dataclass(frozen=True)
+class Effort:
+    """So many `rounds`, each of `runs` closed loops over `steps`."""
+
+    rounds: int
+    runs: int
+    steps: int
+
+
+def affordable_effort(plant: Plant, runs: int, work: float) -> Effort | None:
+    """For about `work` multiply-adds. Long runs are cut into pieces, to leave enough rounds.
+
+    None if that is too little, or if each gradient would take differences.
+    """
+    problem, stepper = plant.problem, plant.stepper
+    is_compiled = (native := stepper.native(problem.typical_step)) and not native.calls_back
+    if not (is_compiled or stepper.work or isinstance(problem.model, Model) and problem.stepping == "semi-implicit"):
+        return None
+    of_a_run = _PASSES * (stepper.work or 4 * problem.model.size**2) + _OF_THE_NETWORK
+    all_steps = min(work / (_OVERHEAD + runs * of_a_run), _MOST_ROUNDS * len(problem.times[1:]))
+    steps = min(len(problem.times) - 1, max(int(all_steps / _WANTED_ROUNDS), _FEWEST_STEPS))
+    rounds = int(all_steps / steps)
+    return Effort(rounds, runs, steps) if rounds >= _FEWEST_ROUNDS else None
+
+
+@dataclass(frozen=True, eq=False)
+class ClosedLoops:
+    """`riccati` is `local` as a law, whose value prices the last state."""
+
+    plant: Plant
+    local: LocalLaw
+    riccati: RiccatiLaw
+
+    def slopes(self, law: SinglePrecisionLaw, runs: Rollouts, sizes: Array) -> Array:
+        """Of the finite runs' costs in each of their controls, discounted from its own step; the law acts after it.
+
+        In chaos they grow without bound. So a costate is shortened where it promises a large share of `sizes`.
+        """
+        problem, stepper, ones = self.plant.problem, self.plant.stepper, np.ones(len(runs))
+        costates = self.local.value.gradients(runs.states[-1].T)
+        slopes, inverse = np.empty_like(runs.controls), np.linalg.inv(self.local.curvature)
+        is_free = (runs.controls > problem.controls.lower) & (runs.controls < problem.controls.upper)
+        for first, stop, step in reversed(list(equal_steps(problem.times))):
+            for k in reversed(range(first, stop)):
+                columns = runs.states[k].T, runs.controls[k].T, runs.states[k + 1].T
+                costates, slope = stepper.adjoints(np.exp(-problem.discount * step) * costates, ones, *columns, step)
+                promised = np.einsum("ir,ir->r", slope, inverse @ slope) / 2
+                shares = np.sqrt(_MOST_PROMISED * sizes / np.maximum(promised, _MOST_PROMISED * sizes))
+                slopes[k] = (shares * slope).T
+                costates = shares * costates + law.pulled_back(runs.states[k], slopes[k] * is_free[k]).T
+        return slopes
+
+    def examples(self, law: SinglePrecisionLaw, basis: Basis, runs: Rollouts) -> Examples:
+        problem = self.plant.problem
+        sizes = np.abs(runs.costs).clip(_SMALL_COST * np.median(np.abs(runs.costs))) + 1e-300
+        with np.errstate(all="ignore"):
+            slopes = self.slopes(law, runs, sizes)
+        kept = np.isfinite(slopes).all(axis=2)
+        kept[len(kept) - int(_LAST_SHARE * len(kept)) :] = False
+        weights = (np.exp(-problem.discount * problem.times[:-1, None]) / sizes)[kept]
+        states, inputs = runs.states[:-1][kept], problem.model.inputs
+        arrays = (
+            basis.project(states.T).T,
+            self.riccati.unclipped(states),
+            runs.controls[kept],
+            weights[:, None] * slopes[kept],
+            np.zeros((len(states), inputs, basis.modes.shape[1])),
+            _DAMPING * weights[:, None, None] * self.local.curvature,
+        )
+        return Examples(*(np.ascontiguousarray(array, np.float32) for array in arrays))
+
+
+class _Batches:
+    """Collective. From time to time the network as it stands is run anew. A run that was cut goes on from its end."""
+
+    def __init__(self, task: Task, loops: ClosedLoops, first: Correction, draw: Draw, effort: Effort) -> None:
+        self._loops, self._first = replace(loops, plant=loops.plant.shortened(effort.steps)), first
+        self._comm, self._draw, self._count = task.comm, draw, max(effort.runs, task.comm.size)
+        self._random, self._served = np.random.default_rng([task.settings.seed, 23]), 0
+        self._starts, self._pieces = self._new_starts(), -(-len(loops.plant.problem.times[1:]) // effort.steps)
+        self._ages = np.arange(len(self._starts)) % self._pieces  # so that they do not all end together
+        self._batches: Batches = lambda *_: (first.basis.coordinates.T[:1].astype(np.float32), np.zeros_like)
+
+    def _new_starts(self) -> Array:
+        return self._draw(self._random, self._count)[self._comm.rank :: self._comm.size]
+
+    def _run_anew(self, network: list[Array], new_starts: Array) -> None:
+        """If all runs blow up, the last examples serve again."""
+        loops, bounds, (basis, scales, _) = self._loops, self._loops.plant.problem.controls, self._first
+        law = quick_law(loops.riccati, Correction(basis, scales, network))
+        runs = roll_out(loops.plant, law.clipped, self._starts, loops.local.value)
+        self._ages = np.where(finite := runs.costs < np.inf, (self._ages + 1) % self._pieces, 0)
+        self._starts = np.where(self._ages[:, None] > 0, runs.states[-1], new_starts)
+        if finite.any() and len((examples := loops.examples(law, basis, runs[finite])).points):
+            gain = loops.local.gain @ basis.modes
+            self._batches = policy_batches(examples, gain, scales, bounds.lower, bounds.upper, 0.0)
+
+    def __call__(
+        self, network: list[Array], random: np.random.Generator, count: int
+    ) -> tuple[Array, Callable[[Array], Array]]:
+        if self._served % _REUSE == 0:
+            on_each(self._comm, partial(self._run_anew, network, self._new_starts()))
+        self._served += 1
+        return self._batches(network, random, count)
+
+
+def trained_on_closed_loops(
+    task: Task, loops: ClosedLoops, first: Correction, draw: Draw, effort: Effort, rate: float
+) -> Correction:
+    steps, batches = effort.rounds * _REUSE, _Batches(task, loops, first, draw, effort)
+    seed, pause = (task.settings.seed, 24), pauses(task, "training on closed loops", steps)
+    with task.progress.stage("solve"):
+        return first._replace(network=trained(first.network, batches, steps, _BATCH, rate, seed, task.comm, pause))

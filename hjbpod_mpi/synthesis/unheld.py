@@ -1,0 +1,102 @@
+"""A law for a plant with so many growing modes that no surrogate is much smaller than the plant itself.
+
+Optimal trajectories are then too dear to learn from. The law is trained on its own closed loops on the whole model.
+"""
+
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+
+from .._types import Array
+from ..controller.riccati import RiccatiLaw
+from ..optimisation.basins import Basins
+from ..optimisation.discounted import MANY_GROWING
+from ..optimisation.family import Family
+from ..optimisation.linearisation import Linearisation
+from ..optimisation.riccati import LocalLaw
+from ..optimisation.training import Training
+from ..optimisation.trajectories import FEWEST_ITERATIONS
+from ..problem.controls import ControlBox
+from ..reduction.growth import growing_modes
+from ..runtime.collective import on_root
+from ..runtime.stopping import OutOfTime
+from ..simulation.policies import feedback
+from ..simulation.rollouts import Rollouts, roll_out
+from .closed_loops import costs_of
+from .fitted.assembly import Correction
+from .fitted.examples import fitting_basis
+from .fitted.finishing import Finisher
+from .fitted.network import new_network
+from .fitted.policy_gradient import ClosedLoops, affordable_effort, trained_on_closed_loops
+from .fitted.rounds import FitPlan
+from .riccati import riccati_law
+from .scoring import is_no_worse, mean_gaps
+from .task import Design, Made, Task, Unseen
+from .trial import try_out
+
+_RUNS, _OPTIMISED_STARTS = 24, 4
+_WORK, _RATE = 1e12, 5e-3  # the first in multiply-adds
+_BASIS_POINTS = 20_000
+_VALUE_HORIZONS = 3  # since the Riccati value says little of what follows
+_REASON = "too many modes grow for a surrogate, so "
+
+
+def is_too_unstable_to_reduce(task: Task, linearisation: Linearisation) -> bool:
+    """Collective."""
+    local, model = linearisation.riccati, linearisation.model
+    if not (local and local.unheld and model.is_whole and isinstance(task.problem.controls, ControlBox)):
+        return False
+    has_gradients = affordable_effort(model.plant, _RUNS, np.inf) is not None
+    return has_gradients and on_root(task.comm, lambda: len(growing_modes(model.problem).rates)) > MANY_GROWING
+
+
+def _trained(task: Task, training: Training, local: LocalLaw, law: RiccatiLaw, floor: Rollouts) -> Design | None:
+    """None if too little training is affordable. `floor` has closed loops under the Riccati law."""
+    surrogate, seed = training.surrogate, task.settings.seed
+    plant, states = surrogate.plant.rough(), floor.states[:, floor.costs < np.inf].reshape(-1, len(local.gain.T))
+    if (effort := affordable_effort(plant, _RUNS, _WORK)) is None or not len(states):
+        return None
+    task.progress.say(f"training a law on {effort.rounds} rounds of {effort.runs} closed loops on the whole model")
+    with task.progress.stage("pod"):
+        some = states[:: 1 + len(states) // _BASIS_POINTS]
+        basis = fitting_basis(some, local.value.form, plant.problem.target, task.comm)
+    pushes = floor.controls[:, floor.costs < np.inf] - plant.problem.rest_control
+    network = new_network((len(basis.projector), *FitPlan.layers, len(local.gain)), np.random.default_rng([seed, 7]))
+    untrained = Correction(basis, np.sqrt(np.mean(pushes**2, axis=(0, 1))), network)
+    loops = ClosedLoops(plant, local, riccati_law(local, plant.problem, None, floor.states[0]))
+
+    def draw(random: np.random.Generator, count: int) -> Array:
+        return training.family.drawn_as(surrogate.project, random, count)
+
+    with task.making():
+        correction = trained_on_closed_loops(task, loops, untrained, draw, effort, _RATE)
+    finisher, fit = Finisher(task, training, local, loops.riccati, law), {"rounds": 0, "starts_a_round": effort.runs}
+    fit["closed_loop_rounds"] = effort.rounds
+    return finisher.design(correction, plant.lengthened(_VALUE_HORIZONS), floor.states[0], fit, False)
+
+
+def design(task: Task, family: Family, linearisation: Linearisation, law: RiccatiLaw, floor: Design) -> Made:
+    """The trained law, unless the Riccati law is asked for or does as well."""
+    model, local, starts = linearisation.model, linearisation.riccati, family.starts[:_RUNS]
+    assert local is not None
+    with task.progress.stage("snapshots"):
+        runs = task.comm.bcast(roll_out(model.plant.rough(), local.clipped(model.problem.controls), model.project(starts)))
+        own = task.plant.run(feedback(floor.controller), strict=False)
+    mismatch = abs(runs.costs[0] / own.cost - 1) if 0 < abs(own.cost) < np.inf else 0.0
+    training = Training(family, model, local, runs[:1], own, mismatch, None, Basins(), True, task.problem.scales)
+    best = replace(floor, reason=_REASON + "only the Riccati law was tried")
+    with suppress(OutOfTime):
+        if task.settings.chosen_law != "riccati" and (trained := _trained(task, training, local, law, runs)):
+            best = replace(floor, reason=_REASON + "a law was trained on closed loops, but did no better than this")
+            costs = [costs_of(task, training, one.controller, starts, local.value) for one in (trained, floor)]
+            task.progress.say(f"  training changes the mean cost by {np.subtract(*mean_gaps(*costs)):+.2%}")
+            if is_no_worse(*costs):
+                best = replace(trained, reason=_REASON + "this law was trained on the whole model's closed loops")
+    task.offer(best.controller)
+    if task.settings.baselines and model.plant.stepper.most_iterations >= FEWEST_ITERATIONS:
+        with suppress(OutOfTime), task.clock.until(0.9):
+            unseen = family.unseen[:_OPTIMISED_STARTS]
+            outcome = try_out(task, training, best.controller, unseen, runs[:0], True)
+            best = replace(best, unseen=Unseen(unseen, family.origin, True, outcome.costs, outcome.least))
+    return Made(best, training, linearisation)
