@@ -132,6 +132,13 @@ def flow(bench: Bench) -> Iterator[Row]:
         yield label, f"{run[key]:.1f} s, {run[key] / run['peer']:.2f} of that; off by {run['error']:.3%}", "<= 2, 0.2 %"
 
 
+def flow_growth(bench: Bench) -> Iterator[Row]:
+    for name, ranks in ((name, ranks) for name in ("coarse_wake", "fine_wake") for ranks in (1, 2)):
+        found = bench.worker(ranks, name)
+        stages = ", ".join(f"{stage} {found[stage]:.1f} s" for stage in ("steady", "riccati", "runs", "surrogate"))
+        yield f"{found['unknowns']:,} unknowns, {ranks} rank(s)", f"{stages}; {found['peak'] / 1e9:.2f} GB a rank", ""
+
+
 def sweep(bench: Bench) -> Iterator[Row]:
     for ranks in (1, 2):
         found = bench.worker(ranks, "sweep")
@@ -318,7 +325,7 @@ def halo(bench: Bench) -> Iterator[Row]:
 
 def main() -> None:
     listed = commands, default_grid, huge_grid, model, model_scaling, solve, pendulum, step, sweep, scaling, large
-    listed += flow, plan, pod, pod_file, controller, exported, trajectory, halo
+    listed += flow, flow_growth, plan, pod, pod_file, controller, exported, trajectory, halo
     parts = {part.__name__: part for part in listed}
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("parts", nargs="*", metavar="PART", help=f"any of {', '.join(parts)}; all by default")

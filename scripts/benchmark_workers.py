@@ -20,11 +20,13 @@ from mpi4py import MPI
 from scipy.sparse.linalg import splu
 
 import hjbpod_mpi as hjb
+from hjbpod_mpi.cases import wake
 from hjbpod_mpi.hjb import kernels
 from hjbpod_mpi.hjb.bellman import Bellman
 from hjbpod_mpi.hjb.fast.window import reach_of, share_estimate
 from hjbpod_mpi.hjb.nodes import LocalNodes, partition_for
 from hjbpod_mpi.optimisation.family import Family
+from hjbpod_mpi.optimisation.full_riccati import full_laws
 from hjbpod_mpi.optimisation.guesses import optima_from
 from hjbpod_mpi.optimisation.riccati import sampled_law
 from hjbpod_mpi.optimisation.trajectories import optimise
@@ -32,11 +34,12 @@ from hjbpod_mpi.pipeline.solve import largest_equation
 from hjbpod_mpi.pipeline.tasks import make_task
 from hjbpod_mpi.plants.substeps import FINE
 from hjbpod_mpi.problem.traced import traced
-from hjbpod_mpi.reduction.surrogate import whole_model
+from hjbpod_mpi.reduction.surrogate import deviations_along, galerkin_model, whole_model
+from hjbpod_mpi.runtime.memory import peak_of_this_rank
 from hjbpod_mpi.runtime.progress import Progress
 from hjbpod_mpi.runtime.rows import owned_rows
 from hjbpod_mpi.simulation.plant import Plant
-from hjbpod_mpi.simulation.rollouts import Rollouts, roll_out
+from hjbpod_mpi.simulation.rollouts import Rollouts, roll_out, runs_under
 from hjbpod_mpi.synthesis.grid.equation import Equation
 
 COMM = MPI.COMM_WORLD
@@ -252,6 +255,26 @@ def wake_run() -> dict[str, float]:
     together = timed(lambda: roll_out(Plant(problem), lambda k, _: controls[k], starts), 1)[0] / len(starts)
     errors = {"error": run.cost / reference - 1, "peers_error": cost / reference - 1}
     return errors | {"ours": seconds, "together": together, "peer": peer}
+
+
+def _wake_stages(mesh: int) -> dict[str, float]:
+    """Those of a solve that grow with the mesh. The runs are 25 steps of the closed loop, after a push."""
+    model, seconds = wake._flow(mesh)[0], {}
+    seconds["steady"], steady = timed(lambda: hjb.steady_state(model, comm=COMM), 1)
+    problem = hjb.Problem(
+        model, hjb.QuadraticCost(model.mass / 2, 1e-3, target=steady), hjb.ControlBox([-5, -5], [5, 5]), steady,
+        discount=0, step=0.02, horizon=5, stepping="accurate",
+    )  # fmt: skip
+    seconds["riccati"], full = timed(lambda: full_laws(problem, COMM, Progress()), 1)
+    law, plant = full.sampled.clipped(problem.controls), Plant(problem, COMM).shortened(25)
+    laws = [lambda k, y, push=push: law(k, y) + push * (k < 10) for push in (2, -3)]
+    seconds["runs"], runs = timed(lambda: runs_under(plant, laws, np.array([steady] * 2), COMM), 1)
+    rows = np.hstack([deviations_along(plant.problem, run, 200, COMM) for run in runs])
+    seconds["surrogate"], _ = timed(lambda: galerkin_model(problem, hjb.Snapshots(rows, model.size), 48, True, COMM), 1)
+    return seconds | {"unknowns": model.size, "peak": max(COMM.allgather(peak_of_this_rank()))}
+
+
+coarse_wake, fine_wake = partial(_wake_stages, 20), partial(_wake_stages, 64)
 
 
 @numba.njit

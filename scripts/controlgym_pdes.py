@@ -35,11 +35,10 @@ TERMS: dict[str, Callable[[Any, np.ndarray], tuple[Any, list[float]]]] = {
 }
 
 
-def model_and_step(name: str, env: Any) -> tuple[hjb.Model, float]:
+def model_and_step(name: str, env: Any) -> tuple[hjb.Model | hjb.StepModel, float]:
     size = env.n_state
     if name in LINEAR:
-        short = controlgym.make(name, sample_time=1e-7 * env.sample_time)  # it has matrices only for a whole step
-        return hjb.Model((short.A - np.eye(size)) / short.sample_time, short.B2 / short.sample_time), env.sample_time
+        return hjb.StepModel(lambda y, u: env.A @ y + env.B2 @ u, size, env.n_action), env.sample_time
     spectra, fine = np.fft.rfft(np.eye(size)), 3 * size // 2
     multiplier, coefficients = TERMS[name](env, env.domain_wavenumbers)
     term = hjb.Polynomial(
@@ -60,7 +59,7 @@ def problem_of(name: str, env: Any) -> hjb.Problem:
     return hjb.Problem(
         model, hjb.QuadraticCost(), hjb.ControlBox(-unbounded, unbounded), draw(np.random.default_rng(0)),
         discount=1 / (step * env.n_steps), step=step, horizon=step * env.n_steps, other_starts=draw, name=name,
-        stepping="accurate",
+        stepping=None if name in LINEAR else "accurate",
     )  # fmt: skip
 
 

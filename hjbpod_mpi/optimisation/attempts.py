@@ -29,8 +29,9 @@ from ..simulation.plant import Plant, Trajectory, too_large_to_repeat, work_of_a
 from ..simulation.policies import Policy, open_loop
 from ..simulation.rollouts import Rollouts, roll_out, runs_under
 from .discounted import holding_or_discounted_law
-from .full_riccati import full_laws
+from .full_riccati import full_laws, linearised
 from .guesses import optima_from
+from .linearisation import can_be_linearised_whole
 from .riccati import FullLaws, LocalLaw
 from .trajectories import Optima, tracking
 
@@ -203,4 +204,10 @@ def best_attempt(
             break
         explored += last.deviations
         exhausted = size > SIZES[0] and surrogate.problem.model.size <= size // 2
-    return min(attempts, key=lambda attempt: attempt.mismatch)
+    best = min(attempts, key=lambda attempt: attempt.mismatch)
+    if best.optima is None or best.optima.runs.costs[0] < np.inf or can_be_linearised_whole(problem):
+        return best
+    # Without a surrogate this plant would get no law at all.
+    progress.say("every surrogate blows up, so the last one's linearisation stands in")
+    linear = Surrogate(linearised(surrogate.problem), surrogate.basis)
+    return _attempt(plant, linear, full, checked, comm, progress)

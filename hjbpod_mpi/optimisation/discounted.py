@@ -16,7 +16,7 @@ from .riccati import LocalLaw, sampled_law
 
 MANY_GROWING = 24  # modes: more would fill a surrogate
 _FURTHER = (8.0, 4.0, 2.2, 1.0, 0.5)  # times the fastest growth
-_TRIED_STARTS = 8
+_TRIED_STARTS, _BETTER = 8, 0.995
 _HOPELESS = 1e4  # times the cost of no control: a law that needs so much holds the modes only on paper
 
 
@@ -40,7 +40,7 @@ def holding_or_discounted_law(plant: Plant) -> LocalLaw | None:
     for factor in _FURTHER:
         if (tried := sampled_law(plant, further=factor * fastest, by_qz=False)) is None:
             break
-        if (cost := roll_out(plant.rough(), tried.clipped(problem.controls), starts).costs.sum()) < least:
+        if (cost := roll_out(plant.rough(), tried.clipped(problem.controls), starts).costs.sum()) < _BETTER * least:
             best, least, further = tried, cost, factor * fastest
     if best is None:
         return law

@@ -46,7 +46,7 @@ class _Pencil(NamedTuple):
     moving: Array
 
 
-def _linearised(problem: Problem) -> Problem:
+def linearised(problem: Problem) -> Problem:
     model, target, rest = problem.model, problem.target, problem.rest_control
     jacobian, inputs = model.jacobians(target, rest)
     linear = Model(sparse.csr_array(jacobian), inputs)
@@ -105,7 +105,7 @@ def _laws_of(model: Surrogate, sampled: LinearLaw, comm: Comm) -> FullLaws:
 
 
 def _by_rational_krylov(problem: Problem, comm: Comm, progress: Progress) -> FullLaws | None:
-    linear, size = _linearised(problem), problem.model.size
+    linear, size = linearised(problem), problem.model.size
     pencil, mine = _pencil(linear), owned_rows(size, comm)
     gain: Array = np.empty((0, size))
     rows: Array = np.empty((mine.stop - mine.start, 0))

@@ -57,8 +57,8 @@ class Training:
 
     @property
     def terminal(self) -> Quadratic | None:
-        """What prices the last state of a run: the Riccati value, where that is finite."""
-        return self.local.value if self.local is not None and self.local.constant < np.inf else None
+        """What prices the last state of a run: the Riccati value, where that is finite and is the problem's own."""
+        return self.local.value if self.local and self.local.constant < np.inf and not self.local.unheld else None
 
     @cached_property
     def length_root(self) -> Array:

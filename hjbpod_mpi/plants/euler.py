@@ -62,12 +62,10 @@ class _Euler(Stepper):
     ) -> tuple[Array, Array]:
         ends, held = np.column_stack([state, next_state]), np.column_stack([control, control])
         shares = np.outer(self._weights(step), weight).ravel()
-        (before, after), (early, late) = (
-            (part.reshape(like.shape) for part in np.hsplit(shares * slope, 2))
-            for slope, like in zip(self._problem.cost.gradients(ends, held), (state, control), strict=True)
-        )
+        in_states, in_controls = (shares * slope for slope in self._problem.cost.gradients(ends, held))
+        before, after = in_states.reshape(len(state), 2, *state.shape[1:]).swapaxes(0, 1)
         by_state, by_control = self._vjp(costate + after, state, control, next_state, step)
-        return by_state + before, by_control + early + late
+        return by_state + before, by_control + in_controls.reshape(len(control), 2, *control.shape[1:]).sum(axis=1)
 
     def linearise(self, states: Array, controls: Array, next_states: Array, step: float) -> tuple[Array, Array]:
         jacobians, (early, late) = self._jacobians(states, controls, next_states, step), self._weights(step)

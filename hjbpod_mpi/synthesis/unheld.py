@@ -64,7 +64,7 @@ def _trained(task: Task, training: Training, local: LocalLaw, law: RiccatiLaw, f
     pushes = floor.controls[:, floor.costs < np.inf] - plant.problem.rest_control
     network = new_network((len(basis.projector), *FitPlan.layers, len(local.gain)), np.random.default_rng([seed, 7]))
     untrained = Correction(basis, np.sqrt(np.mean(pushes**2, axis=(0, 1))), network)
-    loops = ClosedLoops(plant, local, riccati_law(local, plant.problem, None, floor.states[0]))
+    loops = ClosedLoops(plant, local, riccati_law(local, plant.problem, None, floor.states[0]), None)
 
     def draw(random: np.random.Generator, count: int) -> Array:
         return training.family.drawn_as(surrogate.project, random, count)
@@ -81,7 +81,9 @@ def design(task: Task, family: Family, linearisation: Linearisation, law: Riccat
     model, local, starts = linearisation.model, linearisation.riccati, family.starts[:_RUNS]
     assert local is not None
     with task.progress.stage("snapshots"):
-        runs = task.comm.bcast(roll_out(model.plant.rough(), local.clipped(model.problem.controls), model.project(starts)))
+        runs = task.comm.bcast(
+            roll_out(model.plant.rough(), local.clipped(model.problem.controls), model.project(starts))
+        )
         own = task.plant.run(feedback(floor.controller), strict=False)
     mismatch = abs(runs.costs[0] / own.cost - 1) if 0 < abs(own.cost) < np.inf else 0.0
     training = Training(family, model, local, runs[:1], own, mismatch, None, Basins(), True, task.problem.scales)
@@ -89,7 +91,7 @@ def design(task: Task, family: Family, linearisation: Linearisation, law: Riccat
     with suppress(OutOfTime):
         if task.settings.chosen_law != "riccati" and (trained := _trained(task, training, local, law, runs)):
             best = replace(floor, reason=_REASON + "a law was trained on closed loops, but did no better than this")
-            costs = [costs_of(task, training, one.controller, starts, local.value) for one in (trained, floor)]
+            costs = costs_of(task, training, trained.controller, starts), runs.costs
             task.progress.say(f"  training changes the mean cost by {np.subtract(*mean_gaps(*costs)):+.2%}")
             if is_no_worse(*costs):
                 best = replace(trained, reason=_REASON + "this law was trained on the whole model's closed loops")

@@ -7,6 +7,7 @@ import numpy as np
 
 from .._types import Array
 from ..optimisation.training import Training
+from ..optimisation.trajectories import optimise
 from ..problem.controls import ControlBox
 from ..problem.quadratic import Quadratic
 from ..reduction.growth import least_growth
@@ -15,7 +16,7 @@ from ..runtime.collective import dealt_out, on_root
 from ..runtime.stopping import OutOfTime
 from ..simulation.plant import Trajectory, too_large_to_repeat
 from ..simulation.policies import Policy, feedback
-from ..simulation.rollouts import rollouts_of
+from ..simulation.rollouts import roll_out, rollouts_of
 from ..synthesis.closed_loops import on_surrogate
 from ..synthesis.task import Design, Made, Task
 from .asymptotics import MOST_HORIZONS, NEAR, Behaviour, Ending, behaviours_from, lengths
@@ -127,12 +128,16 @@ def _long_gap(
         needed = 1 + int(np.sum(np.abs(total - np.cumsum(behaviour.costs)) > LONG_TAIL * abs(total)))
     counted = 1 + int(_FORGOTTEN / (task.problem.discount * task.problem.times[-1] + 1e-9))
     plant = task.plant.lengthened(max(min(needed, counted, _MOST_OPTIMISED_HORIZONS), 2))
+    longer = Surrogate(surrogate.problem.replaced(times=plant.problem.times), surrogate.basis)
+    if plant.problem.is_large_and_dense and not surrogate.is_whole:  # on the surrogate alone
+        runs = roll_out(longer.plant, longer.policy(law), longer.problem.initial_state[None], terminal)
+        least = optimise(longer.plant, runs, *_EFFORT, None, terminal).runs.costs[0]
+        return float((runs.costs[0] - least) / (abs(least) or 1.0)) if least < np.inf else None
     if too_large_to_repeat(plant.problem) or plant.problem.has_dear_steps:
         return None
     run = plant.run(law, strict=False)
     if run.cost == np.inf:
         return None
-    longer = Surrogate(surrogate.problem.replaced(times=plant.problem.times), surrogate.basis)
     if terminal is not None:  # or the optimum would let the state go before its own end
         final = np.exp(-task.problem.discount * run.times[-1]) * terminal(surrogate.project(run.states[-1:]).T)[0]
         run = replace(run, cost=run.cost + final)

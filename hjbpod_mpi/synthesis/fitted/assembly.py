@@ -43,7 +43,8 @@ class SinglePrecisionLaw(FittedLaw):
 
     def pulled_back(self, states: Array, cotangents: Array) -> Array:
         """For each row, `cotangents` times the derivative of the control, as it is within the data."""
-        by_points = pulled_back(self._singles, self._inputs(states), cotangents) - cotangents @ self._parts.tangent.T
+        by_points: Array = pulled_back(self._singles, self._inputs(states), cotangents)
+        by_points = by_points - cotangents @ self._parts.tangent.T
         return by_points @ self._parts.projector - cotangents @ self._riccati.gain
 
 

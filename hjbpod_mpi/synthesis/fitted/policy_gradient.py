@@ -15,6 +15,7 @@ from ...controller.riccati import RiccatiLaw
 from ...optimisation.riccati import LocalLaw
 from ...plants.stepping import equal_steps
 from ...problem.model import Model
+from ...problem.quadratic import Quadratic
 from ...reduction.basis import Basis
 from ...runtime.collective import on_each
 from ...simulation.plant import Plant
@@ -24,15 +25,16 @@ from .assembly import Correction, SinglePrecisionLaw, quick_law
 from .examples import Examples, policy_batches
 from .network import Batches, pauses, trained
 
-_MOST_PROMISED = 0.1  # of a run's cost, by the change of one control
+_MOST_PROMISED = 0.05  # of a run's cost, by the change of one control
 _SMALL_COST = 0.02  # of the median: a cheaper start counts as if it cost this much
-_DAMPING = 5.0  # times the Riccati law's curvature, since a few runs say little of the others
+_DAMPING = 0.25  # times the Riccati law's curvature, for each use: a few runs say little of the others
 _LAST_SHARE = 0.1  # of the steps: there the end of the run misleads
-_REUSE, _BATCH = 20, 512  # the network's steps on one set of loops, and the examples in each
-_FEWEST_ROUNDS, _WANTED_ROUNDS, _MOST_ROUNDS = 10, 40, 400
+_STEPS, _BATCH = 2000, 512  # of the network, and the examples in each
+_FEWEST_USES, _MOST_USES = 5, 20
+_FEWEST_ROUNDS, _WANTED_ROUNDS, _MOST_ROUNDS = 10, 40, 450
 _FEWEST_STEPS = 32
 # In multiply-adds: NumPy's overhead for a step, and the network's work on a run's; the passes of a gradient
-_OVERHEAD, _OF_THE_NETWORK, _PASSES = 1e7, 2.5e5, 4.5
+_OVERHEAD, _OF_THE_NETWORK, _PASSES = 5e6, 1e5, 4.5
 
 Draw = Callable[[np.random.Generator, int], Array]  # so many starts, the same on all ranks
 
@@ -44,6 +46,11 @@ class Effort:
     rounds: int
     runs: int
     steps: int
+
+    @property
+    def uses(self) -> int:
+        """The network's steps on the examples of one round."""
+        return int(np.clip(_STEPS / self.rounds, _FEWEST_USES, _MOST_USES))
 
 
 def affordable_effort(plant: Plant, runs: int, work: float) -> Effort | None:
@@ -64,11 +71,12 @@ def affordable_effort(plant: Plant, runs: int, work: float) -> Effort | None:
 
 @dataclass(frozen=True, eq=False)
 class ClosedLoops:
-    """`riccati` is `local` as a law, whose value prices the last state."""
+    """`riccati` is `local` as a law. `terminal` prices the last state."""
 
     plant: Plant
     local: LocalLaw
     riccati: RiccatiLaw
+    terminal: Quadratic | None
 
     def slopes(self, law: SinglePrecisionLaw, runs: Rollouts, sizes: Array) -> Array:
         """Of the finite runs' costs in each of their controls, discounted from its own step; the law acts after it.
@@ -76,7 +84,7 @@ class ClosedLoops:
         In chaos they grow without bound. So a costate is shortened where it promises a large share of `sizes`.
         """
         problem, stepper, ones = self.plant.problem, self.plant.stepper, np.ones(len(runs))
-        costates = self.local.value.gradients(runs.states[-1].T)
+        costates = self.terminal.gradients(runs.states[-1].T) if self.terminal else np.zeros_like(runs.states[-1].T)
         slopes, inverse = np.empty_like(runs.controls), np.linalg.inv(self.local.curvature)
         is_free = (runs.controls > problem.controls.lower) & (runs.controls < problem.controls.upper)
         for first, stop, step in reversed(list(equal_steps(problem.times))):
@@ -89,7 +97,7 @@ class ClosedLoops:
                 costates = shares * costates + law.pulled_back(runs.states[k], slopes[k] * is_free[k]).T
         return slopes
 
-    def examples(self, law: SinglePrecisionLaw, basis: Basis, runs: Rollouts) -> Examples:
+    def examples(self, law: SinglePrecisionLaw, basis: Basis, runs: Rollouts, damping: float) -> Examples:
         problem = self.plant.problem
         sizes = np.abs(runs.costs).clip(_SMALL_COST * np.median(np.abs(runs.costs))) + 1e-300
         with np.errstate(all="ignore"):
@@ -104,7 +112,7 @@ class ClosedLoops:
             runs.controls[kept],
             weights[:, None] * slopes[kept],
             np.zeros((len(states), inputs, basis.modes.shape[1])),
-            _DAMPING * weights[:, None, None] * self.local.curvature,
+            damping * weights[:, None, None] * self.local.curvature,
         )
         return Examples(*(np.ascontiguousarray(array, np.float32) for array in arrays))
 
@@ -115,7 +123,7 @@ class _Batches:
     def __init__(self, task: Task, loops: ClosedLoops, first: Correction, draw: Draw, effort: Effort) -> None:
         self._loops, self._first = replace(loops, plant=loops.plant.shortened(effort.steps)), first
         self._comm, self._draw, self._count = task.comm, draw, max(effort.runs, task.comm.size)
-        self._random, self._served = np.random.default_rng([task.settings.seed, 23]), 0
+        self._random, self._served, self._uses = np.random.default_rng([task.settings.seed, 23]), 0, effort.uses
         self._starts, self._pieces = self._new_starts(), -(-len(loops.plant.problem.times[1:]) // effort.steps)
         self._ages = np.arange(len(self._starts)) % self._pieces  # so that they do not all end together
         self._batches: Batches = lambda *_: (first.basis.coordinates.T[:1].astype(np.float32), np.zeros_like)
@@ -127,17 +135,17 @@ class _Batches:
         """If all runs blow up, the last examples serve again."""
         loops, bounds, (basis, scales, _) = self._loops, self._loops.plant.problem.controls, self._first
         law = quick_law(loops.riccati, Correction(basis, scales, network))
-        runs = roll_out(loops.plant, law.clipped, self._starts, loops.local.value)
+        runs = roll_out(loops.plant, law.clipped, self._starts, loops.terminal)
         self._ages = np.where(finite := runs.costs < np.inf, (self._ages + 1) % self._pieces, 0)
         self._starts = np.where(self._ages[:, None] > 0, runs.states[-1], new_starts)
-        if finite.any() and len((examples := loops.examples(law, basis, runs[finite])).points):
+        if finite.any() and len((examples := loops.examples(law, basis, runs[finite], _DAMPING * self._uses)).points):
             gain = loops.local.gain @ basis.modes
             self._batches = policy_batches(examples, gain, scales, bounds.lower, bounds.upper, 0.0)
 
     def __call__(
         self, network: list[Array], random: np.random.Generator, count: int
     ) -> tuple[Array, Callable[[Array], Array]]:
-        if self._served % _REUSE == 0:
+        if self._served % self._uses == 0:
             on_each(self._comm, partial(self._run_anew, network, self._new_starts()))
         self._served += 1
         return self._batches(network, random, count)
@@ -146,7 +154,7 @@ class _Batches:
 def trained_on_closed_loops(
     task: Task, loops: ClosedLoops, first: Correction, draw: Draw, effort: Effort, rate: float
 ) -> Correction:
-    steps, batches = effort.rounds * _REUSE, _Batches(task, loops, first, draw, effort)
+    steps, batches = effort.rounds * effort.uses, _Batches(task, loops, first, draw, effort)
     seed, pause = (task.settings.seed, 24), pauses(task, "training on closed loops", steps)
     with task.progress.stage("solve"):
         return first._replace(network=trained(first.network, batches, steps, _BATCH, rate, seed, task.comm, pause))

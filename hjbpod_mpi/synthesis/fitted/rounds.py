@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from contextlib import nullcontext, suppress
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -37,6 +38,7 @@ from .state import FitState
 _SMALL_COST = 0.02  # of the median: a cheaper start counts as if it cost this much
 _HARD_SHARE, _HARD_GAP = 0.03, 2e-3  # the starts that are varied in the next round: the worst few, if this far off
 _WORTH_POLISHING = 2.0  # times the score of the earlier laws
+_POLISHED_ENOUGH = 0.3  # of the score, which more rounds would not gain
 _FAILED_GAP = 0.05
 _USUAL_QUANTILE, _MOST_EMPHASIS = 0.8, 10.0
 _TRAINING_SHARE = 0.15  # of the examples, for the training starts of a problem without a family
@@ -65,10 +67,18 @@ class FitPlan:
     usual_rounds: int = 4
     most_rounds: int = 16
     done_below: float = 1.2e-4  # a score
-    polish_above: float = 3e-3
+    polish_above: float = 3e-3  # a score; below it, the noise of such a training outweighs its gain
     polishing_runs: int = 128
-    polishing_work: float = 2e12  # multiply-adds
-    polishing_rate: float = 2e-3
+    polishing_work: float = 1.5e12  # multiply-adds, for a score of `_FAILED_GAP` or more
+    polishing_rate: float = 7e-4
+
+
+class _Polished(NamedTuple):
+    """`gain` is in the mean gap."""
+
+    correction: Correction
+    rounds: int = 0
+    gain: float = 0.0
 
 
 def _gaps_and_sizes(found: Round) -> tuple[Array, Array]:
@@ -172,7 +182,7 @@ class Fitter:
             hard_starts=hard_starts,
         )
 
-    def _is_finished(self, state: FitState) -> bool:
+    def _is_finished(self, state: FitState, most_rounds: int) -> bool:
         """A hard problem goes on for as long as it makes progress, unless a grid serves it about as well."""
         scores = state.scores
         plan, rounds, best = self._plan, len(scores) - 1, min(scores)
@@ -180,7 +190,7 @@ class Fitter:
             return True
         improving = best < _PROGRESS * min(scores[: -plan.usual_rounds - 2], default=np.inf)
         improving = improving and best < _WORTH_MORE_ROUNDS * state.rival_score
-        allowed = plan.most_rounds if best > _HARD_ABOVE and improving else plan.usual_rounds
+        allowed = most_rounds if best > _HARD_ABOVE and improving else plan.usual_rounds
         return best < plan.done_below or rounds >= allowed
 
     def _trained(self, state: FitState, stop_if_asked: Callable[[], None]) -> FitState:
@@ -200,15 +210,12 @@ class Fitter:
         with self._task.progress.stage("solve"):
             return replace(state, policy=trained(policy, batches, *effort, (self._seed, 8, number), self._comm, pause))
 
-    def _rounds(self) -> tuple[FitState, bool]:
-        """The last state, and whether the fit was resumed. Raises `OutOfTime` if no network has been tried by then."""
+    def _rounds(self, state: FitState | None, most_rounds: int) -> FitState:
+        """Raises `OutOfTime` if no network has been tried by then."""
         task, checkpoints, name = self._task, self._task.checkpoints, self._task.problem.stepping
-        state = FitState.from_arrays(checkpoints.kept_fit(name)) if checkpoints else None
-        resumed, starting = state is not None, f"fitting a law on {self._explorer.count} starts a round"
-        task.progress.say("resuming the fit from the checkpoint" if resumed else starting)
         stoppable = checkpoints.stoppable() if checkpoints else nullcontext(lambda: None)
         with stoppable as stop_if_asked, task.progress.stage("snapshots"), suppress(OutOfTime), task.making():
-            while state is None or not self._is_finished(state):
+            while state is None or not self._is_finished(state, most_rounds):
                 state = self._first_state() if state is None else self._next_state(self._trained(state, stop_if_asked))
                 with task.clock.until(np.inf):
                     if checkpoints:
@@ -218,31 +225,42 @@ class Fitter:
                 stop_if_asked()
         if state is None or len(state.scores) < 2:
             raise OutOfTime
-        return state, resumed
+        return state
 
-    def _polished(self, state: FitState) -> tuple[Correction, int]:
-        """Trained on its own closed loops, and for how many rounds; or as it is, unless that pays on new starts."""
+    def _polished(self, state: FitState) -> _Polished:
+        """Trained on its own closed loops; or as it is, unless that pays on new starts."""
         task, plan, score = self._task, self._plan, min(state.scores)
-        effort = affordable_effort(self._plant, plan.polishing_runs, plan.polishing_work)
+        effort = affordable_effort(self._plant, plan.polishing_runs, plan.polishing_work * min(score / _FAILED_GAP, 1))
         if effort is None or not plan.polish_above < score < _WORTH_POLISHING * state.rival_score:
-            return state.best, 0
-        loops, draw = ClosedLoops(self._plant.rough(), self._local, self._riccati), self._explorer.drawn
+            return _Polished(state.best)
+        loops = ClosedLoops(self._plant.rough(), self._local, self._riccati, self._local.value)
         with suppress(OutOfTime), task.making():
-            polished = trained_on_closed_loops(task, loops, state.best, draw, effort, plan.polishing_rate)
+            polished = trained_on_closed_loops(
+                task, loops, state.best, self._explorer.drawn, effort, plan.polishing_rate
+            )
             starts = self._explorer.starts_for_the_value()[task.comm.rank :: task.comm.size]
             laws = [quick_law(self._riccati, correction).clipped for correction in (polished, state.best)]
             mine = on_each(task.comm, lambda: [roll_out(self._plant, f, starts, self._local.value).costs for f in laws])
             after, before = mean_gaps(*np.hstack(task.comm.allgather(mine)))
             task.progress.say(f"  training on closed loops changes their mean cost by {after - before:+.3%}")
             if after < before:
-                return polished, effort.rounds
-        return state.best, 0
+                return _Polished(polished, effort.rounds, before - after)
+        return _Polished(state.best)
 
     def run(self) -> Design:
-        state, resumed = self._rounds()
-        correction, polishing = self._polished(state)
-        fit = {"rounds": len(state.scores) - 1, "starts_a_round": self._explorer.count, "closed_loop_rounds": polishing}
-        return self._finisher.design(correction, self._plant, self._explorer.starts_for_the_value(), fit, resumed)
+        """A hard problem gets further rounds only if training on its closed loops does little."""
+        task, plan, count = self._task, self._plan, self._explorer.count
+        kept = FitState.from_arrays(task.checkpoints.kept_fit(task.problem.stepping)) if task.checkpoints else None
+        task.progress.say(
+            "resuming the fit from the checkpoint" if kept else f"fitting a law on {count} starts a round"
+        )
+        state = self._rounds(kept, plan.usual_rounds)
+        polished = self._polished(state)
+        if polished.gain < _POLISHED_ENOUGH * min(state.scores) and not self._is_finished(state, plan.most_rounds):
+            polished = self._polished(state := self._rounds(state, plan.most_rounds))
+        fit = {"rounds": len(state.scores) - 1, "starts_a_round": count, "closed_loop_rounds": polished.rounds}
+        starts = self._explorer.starts_for_the_value()
+        return self._finisher.design(polished.correction, self._plant, starts, fit, kept is not None)
 
 
 def design(task: Task, training: Training, riccati: RiccatiLaw | None, earlier: list[Design]) -> Design | str:
