@@ -84,3 +84,14 @@ def test_a_problem_file_names_the_step(comm, tmp_path):
 def test_what_has_no_meaning_is_refused_by_name(comm, options, settings, name):
     with pytest.raises(hjb.InputError, match=f"{name}.* no meaning for a StepModel"):
         hjb.solve(stated(**options), hjb.Settings(**settings), comm=comm)
+
+
+def test_a_large_linear_step_gets_its_riccati_law_at_once(comm):
+    random = np.random.default_rng(0)
+    a, b = np.linalg.qr(random.normal(size=(60, 60)))[0] * 0.98, random.normal(size=(60, 2))
+    free = hjb.ControlBox([-np.inf] * 2, [np.inf] * 2)
+    model = hjb.StepModel(lambda y, u: a @ y + b @ u, 60, 2)
+    problem = hjb.Problem(model, hjb.QuadraticCost(), free, np.ones(60), discount=0, step=1, horizon=150)
+    result, form = hjb.solve(problem, comm=comm), scipy.linalg.solve_discrete_are(a, b, np.eye(60), np.eye(2))
+    assert "pays what its linearisation does" in result.summary["law_reason"] and result.gap < 1e-3
+    assert result.controller.value(np.ones(60)) == pytest.approx(form.sum(), rel=1e-6)

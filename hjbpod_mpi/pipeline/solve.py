@@ -62,6 +62,7 @@ def _with_models_to_judge_by(task: Task, made: Made, family: Family) -> tuple[Ma
         return made, "baselines are turned off"
     reason = str(too_large_to_repeat(problem)) if differenced_too_often(problem) else None
     direct = can_be_optimised_whole(problem) and not isinstance(problem.controls, ControlList)
+    direct |= bool(design.last_word) and not problem.model.is_linear  # it acts as if it were
     if training is None and not direct and not (reason and can_be_linearised_whole(problem)):
         try:
             with task.making():

@@ -11,10 +11,14 @@ from ..optimisation.family import Family
 from ..optimisation.linearisation import Linearisation
 from ..optimisation.riccati import LocalLaw
 from ..optimisation.training import Training
+from ..plants.small import MOST_TRACED
 from ..problem.controls import ControlBox
+from ..problem.model import FunctionModel
 from ..problem.problem import Problem
 from ..reduction.basis import Basis, empty_basis
+from ..runtime.collective import dealt_out
 from ..simulation.policies import feedback
+from ..simulation.rollouts import costs_only
 from .task import Advice, Design, Task, controller_for
 
 _ADVICE = Advice(
@@ -26,6 +30,8 @@ _ADVICE = Advice(
 )
 _NOTHING_BETTER = "It is the clipped Riccati law, and no other did better. Widen the bounds, or give other_starts."
 NO_LAW = "the linearisation at the target has no Riccati law"
+_ACTS_LINEARLY = "from every start the plant pays what its linearisation does, so no other law was tried"
+_ROUNDING = 1e-5  # with that of derivatives by differences
 _COVERED = 1.5**2  # times the Riccati form of the farthest start
 
 
@@ -61,13 +67,30 @@ def _reaches_a_bound(task: Task, family: Family, law: RiccatiLaw) -> bool:
         return True
 
 
+def _pays_its_value(task: Task, family: Family, law: RiccatiLaw) -> bool:
+    """Whether each closed loop does, to rounding. Nothing else shows that a function is linear."""
+    if not isinstance(task.problem.controls, ControlBox) or law.constant == np.inf:
+        return False
+
+    def work(starts: Array) -> bool:
+        paid = costs_only(task.plant, lambda _: feedback(law.control), starts, lambda ends: law.value(ends.T))
+        return bool(np.all(np.abs(paid - law.value(starts)) <= _ROUNDING * np.abs(law.value(starts))))
+
+    with task.progress.stage("closed_loop"):
+        if not task.comm.bcast(work(family.starts[:1])):
+            return False
+        starts = np.vstack([family.starts, family.unseen])
+        return all(dealt_out(task.comm, lambda some: work(starts[some]), len(starts))[0])
+
+
 def design(task: Task, law: RiccatiLaw, family: Family, made_on: Training | None) -> Design:
     """`made_on` has the surrogate whose law it is, unless that is the whole model."""
     problem = task.problem
     advice = _ADVICE._replace(poor=_NOTHING_BETTER) if task.settings.chosen_law == "auto" else _ADVICE
     found = Design(controller_for(law, problem.controls), empty_basis(problem.model.size), advice)
     if not problem.is_linear_quadratic:
-        return found
+        is_dear = isinstance(problem.model, FunctionModel) and problem.model.size > MOST_TRACED and made_on is None
+        return replace(found, last_word=_ACTS_LINEARLY) if is_dear and _pays_its_value(task, family, law) else found
     if law.constant == np.inf and not law.linear:
         return replace(found, last_word="no law has a finite cost, so this one serves the modes that the inputs reach")
     whole, faithful = made_on is None or made_on.surrogate.is_whole, made_on is None or made_on.faithful
