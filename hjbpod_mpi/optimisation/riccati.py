@@ -16,6 +16,7 @@ from ..simulation.plant import Plant
 from ..simulation.policies import Policy, clipped_gain
 
 _LEAST_PRICE = 1e-12  # of an input, relative to its effect: a free one has no Riccati law
+_ROUNDING = 1e-7  # of the start's distance from the target
 _CAYLEY_RATE = 2**0.5  # over the step; irrational, so as to miss the rates that people type
 
 
@@ -116,7 +117,9 @@ def sampled_law(
         except (np.linalg.LinAlgError, SimulationError):
             return None
         parts = np.array([cost[-1, -1], discount * drift @ (form @ drift + 2 * slope), push @ offset])
-        endless = abs(parts.sum()) > 1e-9 * np.abs(parts).sum()  # without a discount, a steady cost adds up for ever
+        # Without a discount, a steady cost adds up for ever, unless it is only the rounding of a steady state.
+        away = problem.initial_state - problem.target
+        endless = abs(parts.sum()) > 1e-9 * np.abs(parts).sum() + _ROUNDING**2 * abs(away @ form @ away)
         constant = parts.sum() / (1 - discount) if discount < 1 else np.inf if endless else 0.0
     constant = np.inf if ignored is not None else constant + rest @ (form @ rest + 2 * slope)
     value = Quadratic(form, 2 * (slope + form @ rest), problem.target + rest)
