@@ -147,7 +147,8 @@ def test_the_wake_sheds_at_the_benchmarks_strouhal_number_and_is_drawn_round_its
 
 def test_the_rounding_of_a_steady_state_costs_nothing_without_a_discount():
     model = hjb.Model([[0.3, 1], [-1, 0.1]], [0, 1], source=[0.7, 0.2], nonlinearity=hjb.Polynomial([0, 0, 0.1]))
-    cost = hjb.QuadraticCost(target=hjb.steady_state(model, comm=COMM) + 1e-12)
-    problem = hjb.Problem(model, cost, hjb.ControlBox(-9, 9), cost.target + 0.01, discount=0, step=0.1, horizon=12)
+    steady = hjb.steady_state(model, comm=COMM)
+    cost = hjb.QuadraticCost(target=steady + 1e-12)
+    problem = hjb.Problem(model, cost, hjb.ControlBox(-9, 9), steady + 0.01, discount=0, step=0.1, horizon=12)
     result = hjb.solve(problem, hjb.Settings(law="riccati"), comm=COMM)
     assert result.controller.value(problem.initial_state) == pytest.approx(result.cost, rel=0.01)

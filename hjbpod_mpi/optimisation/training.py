@@ -72,7 +72,7 @@ def _from_another_basin(
 ) -> tuple[Rollouts, Trajectory] | None:
     """A better optimum than `known`, with the plant's run along it: far off, the surrogate may promise too much."""
     surrogate = attempt.surrogate
-    if plant.problem.is_linear_quadratic:
+    if plant.problem.is_linear_quadratic or plant.problem.is_flow:
         return None
     law = simple_policies(surrogate.plant, attempt.local)[-1]
     other = from_unrelated_guesses(surrogate.plant, law, known.states[0], seed, comm=comm)

@@ -20,7 +20,7 @@ from .exact import Exact
 from .stepping import LocalModel, Stepper
 
 _COUNTS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64)
-_NEGLIGIBLE = 1e-18
+_NEGLIGIBLE, _SHARING = 1e-18, 4
 _MOST_ITERATIONS = 15  # derivatives are of a lower order than the steps
 _OPTIMISERS_WORK = 2e11  # multiply-adds for a run
 _TOLERANCE, _MOST_STATES, _SAMPLES = 5e-4, 0.9, 64  # the relative error of a step, from that share of the samples
@@ -34,6 +34,10 @@ def _remainder(problem: Problem, linear: Array) -> Model:
     rest = Model(left if left.any() else sparse.csr_array(left), model.input, source=source)
     rest.terms, rest.couplings = model.terms, model.couplings
     return rest
+
+
+def _entries(term: Any) -> int:
+    return sum(part.size for part in vars(term).values() if isinstance(part, np.ndarray))
 
 
 def _in_single_precision(part: Any) -> Any:
@@ -56,9 +60,9 @@ class FixedSubsteps(Stepper):
         self._rest = _remainder(problem, self._linear)
         self._kept: dict[float, tuple[Array, ...]] = {}
         count, size = self._fewest_substeps(samples[:, :: 1 + samples.shape[1] // _SAMPLES]), problem.model.size
-        in_terms = sum(np.size(part) for term in self._rest.terms for part in vars(term).values() if np.ndim(part) > 1)
+        in_terms = sum(map(_entries, self._rest.terms))
         self._longest, self.work = problem.typical_step / count, count * (9 * size**2 + 4 * in_terms)
-        iteration = (len(problem.times) - 1) * (6 * count + 4) * size**3
+        iteration = (len(problem.times) - 1) * (4 * count + 6) * size**3
         self.most_iterations = min(_MOST_ITERATIONS, int(_OPTIMISERS_WORK / iteration))
 
     @cached_property
@@ -157,30 +161,41 @@ class FixedSubsteps(Stepper):
         next_states, costs = self._advance(*columns, step, self._count(step))
         return next_states.reshape(states.shape), costs.reshape(states.shape[1:])
 
+    def _tangents(self, states: Array, controls: Array, length: float) -> list[Array]:
+        """Of the middle and the end of a substep in (state, control), with the Jacobian frozen at `states`."""
+        halfway, half, whole, first, _ = self._flows(without_rounding(length))
+        size, slopes = len(states), self._rest.column_jacobians(states.astype(half.dtype), controls.astype(half.dtype))
+        bend, pushes = (slope.astype(half.dtype, copy=False) for slope in slopes)
+        middle = half @ np.concatenate([bend, pushes], axis=2)
+        middle[:, :, :size] += halfway
+        forcing = bend @ middle
+        forcing[:, :, size:] += pushes
+        end = first @ forcing
+        end[:, :, :size] += whole
+        return [middle, end]
+
     def linearise(self, states: Array, controls: Array, next_states: Array, step: float) -> tuple[Array, Array]:
-        """By the exponential midpoint rule on the same substeps, in single precision."""
-        (size, columns), problem, count = states.shape, self._problem, self._count(step)
-        halfway, half, whole, first = (f.astype(np.float32) for f in self._flows(without_rounding(step / count))[:4])
-        offsets, slopes = states - self._target, np.zeros((columns, size + len(controls)))
-        tangents = np.eye(size, size + len(controls), dtype=np.float32)
-        for number in range(count):
-            (_, early, late, _), end = self._substep(offsets, controls, step / count)
-            middle = (early + late) / 2
-            by_state, by_control = problem.model.column_jacobians(middle + self._target, controls)
-            bend, pushes = (by_state - self._linear).astype(np.float32), by_control.astype(np.float32)
-            at_nodes = [tangents]
-            for flow, phi in ((halfway, half), (whole, first)):
-                forcing = bend @ at_nodes[-1]
-                forcing[:, :, size:] += pushes
-                at_nodes.append(flow @ tangents + phi @ forcing)
-            for weight, node, moved in zip(
-                self._simpson(number, step / count), (offsets, middle, end), at_nodes, strict=True
-            ):
-                in_state, in_control = problem.cost.gradients(node + self._target, controls)
-                slopes += weight * (in_state.T[:, None].astype(np.float32) @ moved)[:, 0]
-                slopes[:, size:] += weight * in_control.T
-            offsets, tangents = end, at_nodes[-1]
-        return np.broadcast_to(tangents, (columns, size, slopes.shape[1])).astype(float), slopes
+        """By the exponential midpoint rule, in single precision. A few substeps in a row share one Jacobian."""
+        rough, size, count = self.rough(), len(states), self._count(step)
+        shared = max(some for some in range(1, _SHARING + 1) if count % some == 0)
+        _, nodes, weights = rough._path(states, controls, step, count)
+        in_states, in_controls = (
+            (slope.reshape(len(slope), len(nodes), -1) * weights[:, None]).transpose(1, 2, 0).astype(np.float32)
+            for slope in self._problem.cost.gradients(np.hstack(nodes), np.tile(controls, len(nodes)))
+        )
+        costates, by_control, tangents = in_states[-1], in_controls.sum(axis=0), None
+        for number in reversed(range(count)):
+            if number % shared == shared - 1:
+                middle, end = rough._tangents(nodes[2 * number + 2 - shared], controls, step / count)
+            slopes = (in_states[2 * number + 1, :, None] @ middle + costates[:, None] @ end)[:, 0]
+            costates, by_control = slopes[:, :size] + in_states[2 * number], by_control + slopes[:, size:]
+            if tangents is None:
+                tangents = end
+            else:
+                later, tangents = tangents, tangents[:, :, :size] @ end
+                tangents[:, :, size:] += later[:, :, size:]
+        assert tangents is not None
+        return tangents.astype(float), np.hstack([costates, by_control], dtype=float)
 
     def adjoints(
         self, costates: Array, weights: Array, states: Array, controls: Array, next_states: Array, step: float

@@ -172,7 +172,8 @@ class Model:
 
     def explicit_jacobians(self, states: Array, controls: Array) -> Array:
         """Of `explicit_rate` in (state, control), for each column; a single one if they are all the same."""
-        jacobians = np.zeros((1 if self.is_linear else states.shape[1], self.size, self.size + self.inputs))
+        shape = 1 if self.is_linear else states.shape[1], self.size, self.size + self.inputs
+        jacobians = np.zeros(shape, self.input.dtype)
         jacobians[:, :, self.size :] = self.input
         for term in self.terms:
             jacobians[:, :, : self.size] += term.column_jacobians(states)

@@ -22,6 +22,7 @@ from ..task import Design, Task
 _TOLERANCE = 1e-4
 _FIRST_ITERATIONS, _LATER_ITERATIONS = 20, 8
 _SETTLED, _SETTLED_RUNS = 1e-4, 0.95  # the runs are cut where this share of the cost is left in that share of them
+_DEAR_TOLERANCE, _DEAR_SETTLED = 1e-3, 3e-3
 _SPARE_STEPS, _FEWEST_STEPS = 1.2, 10
 _WORK_A_ROUND, _FEWEST_STARTS = 1.5e6, 48
 _COMPILED_ACCURATE_WORK, _NUMPY_WORK, _ONE_BY_ONE_WORK = 2, 12, 20  # times that of a semi-implicit step
@@ -76,15 +77,24 @@ class Explorer:
         self._earlier_laws = [
             on_surrogate(training, design.controller).policy for design in earlier if design.basis.modes.size
         ]
+        is_dear = task.problem.has_dear_steps  # then so are the surrogate's, and the fit makes do with less
+        plant, self._tolerance = (
+            (surrogate.plant.rough(), _DEAR_TOLERANCE)
+            if surrogate.plant.stepper.work
+            else (surrogate.plant, _TOLERANCE)
+        )
         known = next((design.optima for design in reversed(earlier) if design.optima), training.optima)
         known = known[known.costs < np.inf]
         to_go = np.vstack([costs_to_go(surrogate.plant, known), np.zeros(len(known))])
         left = np.quantile(np.abs(to_go) / (np.abs(known.costs) + 1e-300), _SETTLED_RUNS, axis=1)
         steps = self._comm.bcast(
-            min(max(int(_SPARE_STEPS * np.argmax(left <= _SETTLED)), _FEWEST_STEPS), len(known.controls))
+            min(
+                max(int(_SPARE_STEPS * np.argmax(left <= (_DEAR_SETTLED if is_dear else _SETTLED))), _FEWEST_STEPS),
+                len(known.controls),
+            )
         )
-        self.plant = surrogate.plant.shortened(steps)
-        most_starts = _FEWEST_STARTS if task.problem.has_dear_steps else most_starts  # its surrogate's are dear too
+        self.plant = plant.shortened(steps)
+        most_starts = _FEWEST_STARTS if is_dear else most_starts
         self.count = self._comm.bcast(int(np.clip(_affordable_starts(self.plant), _FEWEST_STARTS, most_starts)))
         final = np.exp(-task.problem.discount * task.problem.times[steps]) * local.value(known.states[steps].T)
         cut = Rollouts(known.states[: steps + 1], known.controls[:steps], known.costs - to_go[steps] + final)
@@ -95,7 +105,7 @@ class Explorer:
 
     def _optimised(self, guesses: Rollouts, iterations: int) -> Optima:
         return optimise(
-            self.plant, guesses, _TOLERANCE, iterations, None, self._local.value, self._task.progress.update, True
+            self.plant, guesses, self._tolerance, iterations, None, self._local.value, self._task.progress.update, True
         )
 
     def _following_the_nearest(self, starts: Array) -> Policy:

@@ -248,7 +248,7 @@ class Fitter:
         return _Polished(state.best)
 
     def run(self) -> Design:
-        """A hard problem gets further rounds only if training on its closed loops does little."""
+        """A hard problem gets further rounds only if training on its closed loops does little, and if they are cheap."""
         task, plan, count = self._task, self._plan, self._explorer.count
         kept = FitState.from_arrays(task.checkpoints.kept_fit(task.problem.stepping)) if task.checkpoints else None
         task.progress.say(
@@ -256,7 +256,8 @@ class Fitter:
         )
         state = self._rounds(kept, plan.usual_rounds)
         polished = self._polished(state)
-        if polished.gain < _POLISHED_ENOUGH * min(state.scores) and not self._is_finished(state, plan.most_rounds):
+        goes_on = polished.gain < _POLISHED_ENOUGH * min(state.scores) and not task.problem.has_dear_steps
+        if goes_on and not self._is_finished(state, plan.most_rounds):
             polished = self._polished(state := self._rounds(state, plan.most_rounds))
         fit = {"rounds": len(state.scores) - 1, "starts_a_round": count, "closed_loop_rounds": polished.rounds}
         starts = self._explorer.starts_for_the_value()
