@@ -1,4 +1,4 @@
-"""Calm the vortex street behind a cylinder, and draw it with and without control. Takes some minutes on two ranks."""
+"""Calm the vortex street behind a cylinder, and draw it with and without control. Takes a quarter of an hour."""
 
 import numpy as np
 from matplotlib.figure import Figure

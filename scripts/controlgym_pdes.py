@@ -2,7 +2,7 @@
 
     .venv/bin/pip install -c .venv/constraints.txt controlgym==1.0.0
     source .venv/mpi-env.sh
-    $HJBPOD_LAUNCHER -n 2 .venv/bin/python scripts/controlgym_pdes.py [NAME ...]
+    $HJBPOD_LAUNCHER -n 2 .venv/bin/python scripts/controlgym_pdes.py [-v] [NAME ...]
 
 Each has its defaults and the full state. The design has a discount of 1 / horizon. Costs are an episode's plain sums
 from starts that the design never saw. LQR is the first gain of the Riccati recursion over an episode, for the

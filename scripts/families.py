@@ -24,6 +24,7 @@ from hjbpod_mpi.report.panels import new_figure, png
 
 COMM = MPI.COMM_WORLD
 ExactPlant = runpy.run_path(str(Path(__file__).parents[1] / "tests/references.py"))["ExactPlant"]
+TEXTBOOK = "pendulum", "van-der-pol", "cart-pole", "satellite"
 BOUNDS = {"he3": 5.097288756, "cm1": 0.225211744, "dlr": 664.0246396}
 
 
@@ -72,7 +73,7 @@ def draw(gaps: dict[str, list[np.ndarray]], path: Path) -> None:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("data", type=Path)
-    parser.add_argument("names", nargs="*", default=["burgers-2", *BOUNDS, "kuramoto"])
+    parser.add_argument("names", nargs="*", default=[*TEXTBOOK, "burgers-2", *BOUNDS, "kuramoto"])
     parser.add_argument("--figure", type=Path)
     arguments = parser.parse_args()
     tests, found = dict(np.load(arguments.data / "test_starts.npz")), {}

@@ -50,6 +50,11 @@ class Surrogate:
         return plant
 
     @property
+    def plant_for_many_runs(self) -> Plant:
+        """In single precision, if its steps are dear."""
+        return self.plant.rough() if self.plant.stepper.work else self.plant
+
+    @property
     def is_whole(self) -> bool:
         return self.basis.modes.shape[0] == self.basis.modes.shape[1]
 

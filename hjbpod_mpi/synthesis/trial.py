@@ -86,7 +86,7 @@ def try_out(
     If it `explores`, it also starts from guesses that owe nothing to the controller, and may lie in another basin.
     """
     surrogate, terminal = training.surrogate, training.terminal
-    plant, simple = surrogate.plant, simple_policies(surrogate.plant, training.local)
+    plant, simple = surrogate.plant_for_many_runs, simple_policies(surrogate.plant, training.local)
     is_listed, is_tiny = isinstance(task.problem.controls, ControlList), plant.problem.model.size <= _FEW_UNKNOWNS
     guesses_pay = training.basins.unrelated or (is_tiny and not task.problem.is_linear_quadratic)
     on_full_model = on_full_model and not surrogate.is_whole and task.plant.affords(len(starts))
@@ -117,7 +117,7 @@ def try_out(
         others = [roll_out(plant, law, points, terminal) for law in training.basins.laws if explores]
         if explores and guesses_are_cheap(plant):
             others.append(by_growing_horizon(plant, simple[-1], points, terminal))
-        if explores and task.problem.has_family:
+        if explores and task.problem.has_family and not task.problem.is_flow:
             return [best, first_guesses(plant, simple, points, terminal), *others]
         if (lost := np.flatnonzero(best.costs == np.inf)).size:
             best[lost] = first_guesses(plant, simple, points[lost], terminal)

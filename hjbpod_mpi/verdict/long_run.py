@@ -158,8 +158,10 @@ def follow(
     if behaviour.settles or design.is_optimal:
         growth = _growth(task, made, behaviour)
         proven = growth is not None and linearisation is not None and linearisation.model.is_whole
-        if not proven and growth == 0 and task.plant.affords(2):
+        may_be_invented = linearisation is not None and linearisation.full is not None  # the law is not the surrogate's
+        if not proven and (growth == 0 or may_be_invented) and task.plant.affords(2):
             proven = task.comm.bcast(nudge_dies(task.plant, law, behaviour, task.settings.seed))
+            growth = 0.0 if proven else growth
         if not proven:
             unchecked.append("stability at the resting point" + " (only on the surrogate)" * (growth is not None))
     if behaviour.settles and problem.noise:

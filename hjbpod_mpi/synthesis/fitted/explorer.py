@@ -78,11 +78,7 @@ class Explorer:
             on_surrogate(training, design.controller).policy for design in earlier if design.basis.modes.size
         ]
         is_dear = task.problem.has_dear_steps  # then so are the surrogate's, and the fit makes do with less
-        plant, self._tolerance = (
-            (surrogate.plant.rough(), _DEAR_TOLERANCE)
-            if surrogate.plant.stepper.work
-            else (surrogate.plant, _TOLERANCE)
-        )
+        self._tolerance = _DEAR_TOLERANCE if surrogate.plant.stepper.work else _TOLERANCE
         known = next((design.optima for design in reversed(earlier) if design.optima), training.optima)
         known = known[known.costs < np.inf]
         to_go = np.vstack([costs_to_go(surrogate.plant, known), np.zeros(len(known))])
@@ -93,7 +89,7 @@ class Explorer:
                 len(known.controls),
             )
         )
-        self.plant = plant.shortened(steps)
+        self.plant = surrogate.plant_for_many_runs.shortened(steps)
         most_starts = _FEWEST_STARTS if is_dear else most_starts
         self.count = self._comm.bcast(int(np.clip(_affordable_starts(self.plant), _FEWEST_STARTS, most_starts)))
         final = np.exp(-task.problem.discount * task.problem.times[steps]) * local.value(known.states[steps].T)
