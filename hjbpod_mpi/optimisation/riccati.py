@@ -75,7 +75,7 @@ class LocalLaw(LinearLaw):
 
     def giving_way_to(self, full: FullLaws, basis: Basis) -> "LocalLaw":
         gain, offset = full.sampled.gain, full.sampled.offset
-        return replace(self, gain=gain @ basis.modes, offset=offset - gain @ basis.centre, full=full)
+        return replace(self, gain=gain @ basis.modes, offset=offset - gain @ basis.centre, full=full, unheld="")
 
     @property
     def stabilising(self) -> bool:

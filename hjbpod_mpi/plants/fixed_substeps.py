@@ -161,7 +161,7 @@ class FixedSubsteps(Stepper):
         next_states, costs = self._advance(*columns, step, self._count(step))
         return next_states.reshape(states.shape), costs.reshape(states.shape[1:])
 
-    def _tangents(self, states: Array, controls: Array, length: float) -> list[Array]:
+    def _tangents(self, states: Array, controls: Array, length: float) -> tuple[Array, Array]:
         """Of the middle and the end of a substep in (state, control), with the Jacobian frozen at `states`."""
         halfway, half, whole, first, _ = self._flows(without_rounding(length))
         size, slopes = len(states), self._rest.column_jacobians(states.astype(half.dtype), controls.astype(half.dtype))
@@ -172,13 +172,15 @@ class FixedSubsteps(Stepper):
         forcing[:, :, size:] += pushes
         end = first @ forcing
         end[:, :, :size] += whole
-        return [middle, end]
+        return middle, end
 
     def linearise(self, states: Array, controls: Array, next_states: Array, step: float) -> tuple[Array, Array]:
         """By the exponential midpoint rule, in single precision. A few substeps in a row share one Jacobian."""
-        rough, size, count = self.rough(), len(states), self._count(step)
+        if (rough := self.rough()) is not self:
+            return rough.linearise(states, controls, next_states, step)
+        size, count = len(states), self._count(step)
         shared = max(some for some in range(1, _SHARING + 1) if count % some == 0)
-        _, nodes, weights = rough._path(states, controls, step, count)
+        _, nodes, weights = self._path(states, controls, step, count)
         in_states, in_controls = (
             (slope.reshape(len(slope), len(nodes), -1) * weights[:, None]).transpose(1, 2, 0).astype(np.float32)
             for slope in self._problem.cost.gradients(np.hstack(nodes), np.tile(controls, len(nodes)))
@@ -186,7 +188,7 @@ class FixedSubsteps(Stepper):
         costates, by_control, tangents = in_states[-1], in_controls.sum(axis=0), None
         for number in reversed(range(count)):
             if number % shared == shared - 1:
-                middle, end = rough._tangents(nodes[2 * number + 2 - shared], controls, step / count)
+                middle, end = self._tangents(nodes[2 * number + 2 - shared], controls, step / count)
             slopes = (in_states[2 * number + 1, :, None] @ middle + costates[:, None] @ end)[:, 0]
             costates, by_control = slopes[:, :size] + in_states[2 * number], by_control + slopes[:, size:]
             if tangents is None:

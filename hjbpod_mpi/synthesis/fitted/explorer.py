@@ -83,12 +83,8 @@ class Explorer:
         known = known[known.costs < np.inf]
         to_go = np.vstack([costs_to_go(surrogate.plant, known), np.zeros(len(known))])
         left = np.quantile(np.abs(to_go) / (np.abs(known.costs) + 1e-300), _SETTLED_RUNS, axis=1)
-        steps = self._comm.bcast(
-            min(
-                max(int(_SPARE_STEPS * np.argmax(left <= (_DEAR_SETTLED if is_dear else _SETTLED))), _FEWEST_STEPS),
-                len(known.controls),
-            )
-        )
+        settled = np.argmax(left <= (_DEAR_SETTLED if is_dear else _SETTLED))
+        steps = self._comm.bcast(min(max(int(_SPARE_STEPS * settled), _FEWEST_STEPS), len(known.controls)))
         self.plant = surrogate.plant_for_many_runs.shortened(steps)
         most_starts = _FEWEST_STARTS if is_dear else most_starts
         self.count = self._comm.bcast(int(np.clip(_affordable_starts(self.plant), _FEWEST_STARTS, most_starts)))

@@ -248,7 +248,7 @@ class Fitter:
         return _Polished(state.best)
 
     def run(self) -> Design:
-        """A hard problem gets further rounds only if training on its closed loops does little, and if they are cheap."""
+        """A hard problem gets further rounds if they are cheap, and training on its closed loops does little."""
         task, plan, count = self._task, self._plan, self._explorer.count
         kept = FitState.from_arrays(task.checkpoints.kept_fit(task.problem.stepping)) if task.checkpoints else None
         task.progress.say(
