@@ -20,7 +20,7 @@ from mpi4py import MPI
 from scipy.sparse.linalg import splu
 
 import hjbpod_mpi as hjb
-from hjbpod_mpi.cases import wake
+from hjbpod_mpi.cases.wake import _flow
 from hjbpod_mpi.hjb import kernels
 from hjbpod_mpi.hjb.bellman import Bellman
 from hjbpod_mpi.hjb.fast.window import reach_of, share_estimate
@@ -259,7 +259,7 @@ def wake_run() -> dict[str, float]:
 
 def _wake_stages(mesh: int) -> dict[str, float]:
     """Those of a solve that grow with the mesh. The runs are 25 steps of the closed loop, after a push."""
-    model, seconds = wake._flow(mesh)[0], {}
+    model, seconds = _flow(mesh)[0], {}
     seconds["steady"], steady = timed(lambda: hjb.steady_state(model, comm=COMM), 1)
     problem = hjb.Problem(
         model, hjb.QuadraticCost(model.mass / 2, 1e-3, target=steady), hjb.ControlBox([-5, -5], [5, 5]), steady,
