@@ -11,6 +11,7 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 
 from .._types import Array, Matrix
+from ..problem.factors import ScaledFactors
 from ..runtime.compiled import address_of, kernel
 from ..runtime.rows import blocks
 
@@ -111,10 +112,11 @@ class BatchedProducts:
 
 
 class BatchedFactors:
-    """Those of SciPy's `splu`, whose own solve takes the columns one after another."""
+    """SciPy's own solve takes the columns one after another."""
 
-    def __init__(self, factors: Any) -> None:
-        upper, self._factors = factors.U, factors
+    def __init__(self, scaled: ScaledFactors) -> None:
+        self._factors, factors, self._units = scaled, scaled.factors, scaled.units[:, None]
+        upper, self._columns = factors.U, factors.perm_c
         self._pivots, self._rows = 1 / upper.diagonal()[:, None], np.argsort(factors.perm_r)
         self._lower = _Rows(-sparse.tril(factors.L, -1))
         self._upper = _Rows(sparse.diags_array(-self._pivots[:, 0]) @ sparse.triu(upper, 1))
@@ -128,4 +130,4 @@ class BatchedFactors:
     def solve(self, right_side: Array, transpose: bool = False) -> Array:
         if transpose or right_side.size == len(right_side):
             return self._factors.solve(right_side, "T" if transpose else "N")
-        return _by_blocks(self._of_block, right_side[self._rows])[self._factors.perm_c]
+        return self._units * _by_blocks(self._of_block, (self._units * right_side)[self._rows])[self._columns]

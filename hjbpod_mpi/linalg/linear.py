@@ -10,7 +10,7 @@ from mpi4py import MPI
 
 from .._types import Array, Comm, Matrix
 from ..errors import InputError, SimulationError
-from ..problem.factors import factor_bytes, whole_factors
+from ..problem.factors import factor_bytes, factors_to_solve_with
 from ..problem.mass import row_units
 from ..runtime.collective import on_root
 from ..runtime.libraries import petsc
@@ -46,7 +46,7 @@ class _Inverse:
 
 class _SparseFactors:
     def __init__(self, matrix: Matrix) -> None:
-        self._factors = whole_factors(matrix, "solving with this model")
+        self._factors = factors_to_solve_with(matrix, "solving with this model")
 
     def solve(self, right_side: Array, transpose: bool = False) -> Array:
         return self._factors.solve(right_side, "T" if transpose else "N")
@@ -176,7 +176,7 @@ def factorise(matrix: Matrix, layout: Layout | None = None, batched: bool = Fals
             return whole
     try:
         if batched:
-            return BatchedFactors(whole_factors(matrix, "solving with this model"))
+            return BatchedFactors(factors_to_solve_with(matrix, "solving with this model"))
         return _Inverse(matrix) if size <= _INVERTED_UP_TO else _SparseFactors(matrix)
     except (np.linalg.LinAlgError, RuntimeError):
         raise SimulationError(_SINGULAR) from None

@@ -13,7 +13,7 @@ import scipy.sparse as sparse
 
 from .._types import Array, Comm, Matrix
 from ..problem.cost import QuadraticCost
-from ..problem.factors import whole_factors
+from ..problem.factors import factors_to_solve_with
 from ..problem.model import Model, StepModel
 from ..problem.problem import Problem
 from ..reduction.basis import Basis
@@ -77,7 +77,7 @@ def _responses(problem: Problem, pencil: _Pencil, gain: Array, shifts: list[comp
     """For one shift or none: to the inputs; and of the costate, to the cost of those and to the last `gain`."""
     columns = [np.empty((problem.model.size, 0))]
     for shift in shifts:
-        factors = whole_factors(shift * pencil.mass - pencil.jacobian, "the full model's Riccati law")
+        factors = factors_to_solve_with(shift * pencil.mass - pencil.jacobian, "the full model's Riccati law")
         states = factors.solve(pencil.inputs.astype(complex))
         assert isinstance(problem.cost, QuadraticCost)
         costates = factors.solve(np.hstack([problem.cost.weigh(states), gain.T]), "H")

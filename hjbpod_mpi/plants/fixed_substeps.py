@@ -50,11 +50,14 @@ def _in_single_precision(part: Any) -> Any:
 
 
 class FixedSubsteps(Stepper):
-    """For a model without a mass matrix. `samples` has states that it will meet, one a column."""
+    """For a model without a mass matrix. `samples` has states that it will meet, one a column.
+
+    If it `is_whole`, it may be too dear to optimise on, and its users must heed `most_iterations`.
+    """
 
     accuracy = 1e-4
 
-    def __init__(self, problem: Problem, samples: Array) -> None:
+    def __init__(self, problem: Problem, samples: Array, is_whole: bool = False) -> None:
         self._problem, self._target, self._at_target = problem, problem.target[:, None], Exact(problem)
         self._linear = np.nan_to_num(problem.linearised_rate()[:, : problem.model.size], posinf=0, neginf=0)
         self._rest = _remainder(problem, self._linear)
@@ -63,7 +66,7 @@ class FixedSubsteps(Stepper):
         in_terms = sum(map(_entries, self._rest.terms))
         self._longest, self.work = problem.typical_step / count, count * (9 * size**2 + 4 * in_terms)
         iteration = (len(problem.times) - 1) * (4 * count + 6) * size**3
-        self.most_iterations = min(_MOST_ITERATIONS, int(_OPTIMISERS_WORK / iteration))
+        self.most_iterations = min(_MOST_ITERATIONS, int(_OPTIMISERS_WORK / iteration)) if is_whole else _MOST_ITERATIONS
 
     @cached_property
     def _rough(self) -> "FixedSubsteps":

@@ -1,17 +1,20 @@
-"""The size of a sparse matrix's factors, and the refusal of those that would not fit."""
+"""A sparse matrix's factors: an order that keeps them small, and the refusal of those that would not fit."""
 
 import zlib
-from typing import Any
+from contextlib import suppress
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sparse
 from scipy.sparse.csgraph import connected_components, dijkstra
 from scipy.sparse.linalg import splu
 
-from .._types import Matrix
+from .._types import Array, Matrix
 from ..errors import InputError
 
 LARGE = 10_000  # rows, from which factors are avoided if they can be, and sized up if not
+_SMALLEST_MESH, _NEARLY_SYMMETRIC = 500, 1.1  # rows; and the entries of its graph over its own
+_PIVOT_THRESHOLD, _SOUND = 1e-3, 1e-10  # the second is the backward error of a trial solve
 _known: dict[tuple[int, int], float] = {}
 
 
@@ -55,3 +58,36 @@ def whole_factors(matrix: Matrix, purpose: str, **options: Any) -> Any:
                 "machine with more memory a rank."
             )
     return splu(sparse.csc_array(matrix), **options)
+
+
+class ScaledFactors(NamedTuple):
+    """SciPy's `splu` of a matrix whose rows and columns were both multiplied by `units`."""
+
+    factors: Any
+    units: Array
+
+    def solve(self, right_side: Array, trans: str = "N") -> Array:
+        return (self.units * self.factors.solve((self.units * right_side.T).T, trans).T).T
+
+
+def _pivot_units(matrix: Matrix) -> Array:
+    """They make the diagonal 1; and where that is zero, as for a pressure, what elimination will put there."""
+    diagonal = np.abs(matrix.diagonal())
+    inverses = np.divide(1, diagonal, out=np.zeros(len(diagonal)), where=diagonal > 0)
+    pivots = np.where(diagonal > 0, diagonal, abs(matrix.multiply(matrix.T)) @ inverses)
+    return np.where(pivots > 0, pivots, 1) ** -0.5
+
+
+def factors_to_solve_with(matrix: Matrix, purpose: str) -> ScaledFactors:
+    """As `whole_factors`. For a mesh, diagonal pivots in a symmetric order halve the factors, if they prove sound."""
+    size = matrix.shape[0]
+    if sparse.issparse(matrix) and size >= _SMALLEST_MESH and graph_of(matrix).nnz <= _NEARLY_SYMMETRIC * matrix.nnz:
+        units = _pivot_units(matrix := sparse.csr_array(matrix))
+        scaled = sparse.diags_array(units) @ matrix @ sparse.diags_array(units)
+        options = {"diag_pivot_thresh": _PIVOT_THRESHOLD, "options": {"SymmetricMode": True}}
+        with suppress(RuntimeError):
+            factors = whole_factors(scaled, purpose, permc_spec="MMD_AT_PLUS_A", **options)
+            right_side = scaled @ np.random.default_rng(0).standard_normal(size)
+            if np.all(np.abs(scaled @ factors.solve(right_side) - right_side) <= _SOUND * abs(scaled).sum(axis=1)):
+                return ScaledFactors(factors, units)
+    return ScaledFactors(whole_factors(matrix, purpose), np.ones(size))

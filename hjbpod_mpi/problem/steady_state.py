@@ -10,7 +10,7 @@ from ..errors import InputError
 from ..runtime.collective import collective, on_root
 from .arrays import as_vector
 from .constraints import with_constraints
-from .factors import whole_factors
+from .factors import factors_to_solve_with
 from .model import AnyModel, FunctionModel, Model
 from .stacking import stacked_vectors
 
@@ -35,7 +35,8 @@ class _Equation:
         """Newton's, or that of a backward Euler step; NaN if the matrix is singular."""
         self.solves += 1
         try:
-            return whole_factors(inverse_step * self._mass - self.jacobian(state), "steady_state").solve(residual)
+            matrix = inverse_step * self._mass - self.jacobian(state)
+            return factors_to_solve_with(matrix, "steady_state").solve(residual)
         except RuntimeError:
             return np.full(len(state), np.nan)
 

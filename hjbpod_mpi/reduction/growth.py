@@ -9,7 +9,7 @@ import scipy.linalg
 import scipy.sparse as sparse
 
 from .._types import Array, Matrix
-from ..problem.factors import whole_factors
+from ..problem.factors import factors_to_solve_with
 from ..problem.problem import Problem
 from ..runtime.collective import on_root
 from ..simulation.plant import Plant
@@ -73,7 +73,7 @@ def _nearest_mode(
         if np.linalg.norm(moved - rate * weighted) <= _NEARLY_A_MODE * abs(rate.real) * np.linalg.norm(weighted):
             return rate, vector
         try:
-            factors = factors or whole_factors(jacobian - complex(rate) * mass, "confirming an unstable mode")
+            factors = factors or factors_to_solve_with(jacobian - complex(rate) * mass, "confirming an unstable mode")
         except RuntimeError:  # an exactly singular shift
             return None
         vector = factors.solve(weighted.astype(complex))

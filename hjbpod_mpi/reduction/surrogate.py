@@ -43,7 +43,7 @@ class Surrogate:
             first = plant.stepping_by(FixedSubsteps(problem, problem.given_starts.T).rough())
             free = roll_out(first, open_loop(problem.rest_control), problem.initial_state[None])
             met = free.states[:, 0] if free.costs[0] < np.inf else problem.given_starts
-            return plant.stepping_by(FixedSubsteps(problem, met.T))
+            return plant.stepping_by(FixedSubsteps(problem, met.T, is_whole=True))
         is_dense = isinstance(problem.model, Model) and not problem.model.is_linear and not self.is_whole
         if problem.stepping == "accurate" and is_dense and not plant.stepper.native(problem.typical_step):
             return plant.stepping_by(FixedSubsteps(problem, self.basis.coordinates))

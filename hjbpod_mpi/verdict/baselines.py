@@ -108,6 +108,13 @@ def _optimum(task: Task, known: list[Trajectory | None], surrogate: Surrogate) -
         return str(error)
 
 
+def _is_known_not_to_hold(task: Task, linearisation: Linearisation, unstable_modes: Array) -> bool:
+    """Of many growing modes some are always out of reach, and the search has then said so."""
+    if len(unstable_modes) <= MANY_GROWING or task.settings.scheme != "default":
+        return False
+    return bool(linearisation.riccati and linearisation.riccati.unheld)
+
+
 def compute_baselines(
     task: Task, known: list[Trajectory | None], linearisation: Linearisation | None, surrogate: Surrogate | str
 ) -> Baselines:
@@ -119,8 +126,7 @@ def compute_baselines(
     if linearisation is not None:
         model = linearisation.model
         baselines.unstable_modes = (model.basis.modes @ growing_modes(model.problem).space).T
-        # Of many, some are always out of reach, and the design says so.
-        if 0 < len(baselines.unstable_modes) <= (np.inf if task.problem.model.is_linear else MANY_GROWING):
+        if len(baselines.unstable_modes) and not _is_known_not_to_hold(task, linearisation, baselines.unstable_modes):
             baselines.unreachable_rates = tuple(linearisation.unreachable.rates.tolist())
     if not wanted or linearisation is None:
         baselines.skipped = dict.fromkeys(("lqr", "optimum"), str(surrogate) if wanted else "baselines are turned off")
