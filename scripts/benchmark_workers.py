@@ -257,20 +257,27 @@ def wake_run() -> dict[str, float]:
     return errors | {"ours": seconds, "together": together, "peer": peer}
 
 
+def _once(work: Callable[[], Any]) -> tuple[float, Any]:
+    """As `timed`, for work that is too long to repeat."""
+    COMM.Barrier()
+    started, result = time.perf_counter(), work()
+    return COMM.allreduce(time.perf_counter() - started, op=MPI.MAX), result
+
+
 def _wake_stages(mesh: int) -> dict[str, float]:
     """Those of a solve that grow with the mesh. The runs are 25 steps of the closed loop, after a push."""
     model, seconds = _flow(mesh)[0], {}
-    seconds["steady"], steady = timed(lambda: hjb.steady_state(model, comm=COMM), 1)
+    seconds["steady"], steady = _once(lambda: hjb.steady_state(model, comm=COMM))
     problem = hjb.Problem(
         model, hjb.QuadraticCost(model.mass / 2, 1e-3, target=steady), hjb.ControlBox([-5, -5], [5, 5]), steady,
         discount=0, step=0.02, horizon=5, stepping="accurate",
     )  # fmt: skip
-    seconds["riccati"], full = timed(lambda: full_laws(problem, COMM, Progress()), 1)
+    seconds["riccati"], full = _once(lambda: full_laws(problem, COMM, Progress()))
     law, plant = full.sampled.clipped(problem.controls), Plant(problem, COMM).shortened(25)
     laws = [lambda k, y, push=push: law(k, y) + push * (k < 10) for push in (2, -3)]
-    seconds["runs"], runs = timed(lambda: runs_under(plant, laws, np.array([steady] * 2), COMM), 1)
+    seconds["runs"], runs = _once(lambda: runs_under(plant, laws, np.array([steady] * 2), COMM))
     rows = np.hstack([deviations_along(plant.problem, run, 200, COMM) for run in runs])
-    seconds["surrogate"], _ = timed(lambda: galerkin_model(problem, hjb.Snapshots(rows, model.size), 48, True, COMM), 1)
+    seconds["surrogate"], _ = _once(lambda: galerkin_model(problem, hjb.Snapshots(rows, model.size), 48, True, COMM))
     return seconds | {"unknowns": model.size, "peak": max(COMM.allgather(peak_of_this_rank()))}
 
 

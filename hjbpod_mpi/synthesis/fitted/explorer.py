@@ -30,6 +30,7 @@ _VALUE_STARTS_FACTOR, _MOST_VALUE_STARTS = 6, 1500
 _ASTRAY_A_START, _EARLY_SHARE = 3, 0.5  # the second of the steps
 _NEAR_REST, _HEADROOM = 1e-2, 2.0  # times the Riccati value of a start, and the largest on an optimal run
 _WATERSHED_SHARE, _SCREENED = 0.5, 6  # of the starts of a round; and how many are drawn for each of those
+_PUSH, _PUSHED_SHARE = 0.25, 0.25  # of the controls' range; and of the steps, at most
 _JITTER = 0.2  # of the way from a hard start to a new one
 
 
@@ -154,7 +155,18 @@ class Explorer:
         last[:] = repeated + _JITTER * random.random((again, 1)) ** 3 * (last - repeated)
         return np.vstack([self.training[0], others, new, close]), 1 + turn, 1 + total - again - len(close)
 
-    def _optima(self, starts: Array, law: Policy | None) -> tuple[Array, Optima]:
+    def _after_a_push(self, law: Policy, starts: Array, random: np.random.Generator) -> Rollouts:
+        """Its closed loops, with a random control added for a while. That may lead into a cheaper basin."""
+        problem = self.plant.problem
+        pushes = _PUSH * problem.control_scales * random.standard_normal((len(starts), problem.model.inputs))
+        ends = _PUSHED_SHARE * len(problem.times) * random.random((len(starts), 1))
+
+        def pushed(index: int, states: Array) -> Array:
+            return problem.controls.nearest(law(index, states) + pushes * (1 - index / ends).clip(0))
+
+        return roll_out(self.plant, pushed, starts, self._local.value)
+
+    def _optima(self, starts: Array, law: Policy | None, pushes: int) -> tuple[Array, Optima]:
         """What the law pays (without one: the earlier laws), and the optima from the best guess."""
         terminal, following = self._local.value, self._following_the_nearest(starts)
         simple = simple_policies(self.plant, self._local)
@@ -162,6 +174,9 @@ class Explorer:
         realised = np.min([np.full(len(starts), np.inf), *(runs.costs for runs in loops)], axis=0)
         policies = [following, *(simple if law is None else simple[-1:])]
         guesses = first_guesses(self.plant, policies, starts, terminal, loops)
+        random = np.random.default_rng([self._task.settings.seed, 25, self._comm.rank])
+        for pushed in (self._after_a_push(law, starts, random) for _ in range(pushes) if law is not None):
+            guesses.keep_cheaper(pushed)
         for policy in self._basins.laws:
             guesses.keep_cheaper(
                 roughly_optimised(self.plant, roll_out(self.plant, policy, starts, terminal), terminal)
@@ -181,10 +196,10 @@ class Explorer:
             states[(shares * last).astype(int), np.arange(len(starts))].reshape(-1, starts.shape[1])
         )
 
-    def explore(self, number: int, law: Policy | None, hard: Array) -> Round:
+    def explore(self, number: int, law: Policy | None, hard: Array, pushes: int = 0) -> Round:
         starts, trained, fresh = self._starts(number, hard)
         mine = np.arange(self._comm.rank, len(starts), self._comm.size)
-        realised, optima = on_each(self._comm, lambda: self._optima(starts[mine], law))
+        realised, optima = on_each(self._comm, lambda: self._optima(starts[mine], law, pushes))
         costs = np.empty((2, len(starts)))
         own = mine, [realised, optima.runs.costs - np.where(optima.converged, optima.promised, 0)]
         for numbers, part in self._comm.allgather(own):

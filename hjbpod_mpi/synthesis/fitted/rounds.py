@@ -66,6 +66,7 @@ class FitPlan:
     remembered_rounds: int = 4
     usual_rounds: int = 4
     most_rounds: int = 16
+    pushes: int = 16  # further guesses for each start, while the law does badly
     done_below: float = 1.2e-4  # a score
     polish_above: float = 3e-3  # a score; below it, the noise of such a training outweighs its gain
     polishing_runs: int = 128
@@ -152,7 +153,9 @@ class Fitter:
     def _next_state(self, state: FitState) -> FitState:
         """Judge the latest network on new starts, and add the examples of their optima."""
         number = len(state.scores)
-        found = self._explorer.explore(number, self._policy(state, state.policy), state.hard_starts)
+        is_hard = _HARD_ABOVE < min(state.scores) < np.inf and not self._task.problem.has_dear_steps
+        law = self._policy(state, state.policy)
+        found = self._explorer.explore(number, law, state.hard_starts, self._plan.pushes * is_hard)
         gaps = _gaps_and_sizes(found)[0]
         score, fresh = self._score(gaps, found), gaps[: found.fresh]
         worst = "blows up" if np.nanmax(fresh) == np.inf else f"{np.nanmax(fresh):.2%}"
@@ -167,7 +170,7 @@ class Fitter:
             )
         hard_starts, failures = (found.starts[hard[ranked[hard] > gap]] for gap in (_HARD_GAP, _FAILED_GAP))
         if len(failures):
-            astray = self._explorer.astray(self._policy(state, state.policy), failures, number)
+            astray = self._explorer.astray(law, failures, number)
             hard_starts = np.vstack([hard_starts, astray])
         new = self._examples(found, state.basis, number)
         examples = joined_examples([new, state.examples[: (self._plan.remembered_rounds - 1) * len(new.points)]])
