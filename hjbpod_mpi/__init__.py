@@ -19,9 +19,11 @@ if TYPE_CHECKING:
     from .files.results import save_result
     from .pipeline.one_grid import solve_hjb
     from .pipeline.result import Result
+    from .pipeline.simulate import simulate
     from .pipeline.solve import solve
     from .problem.controls import ControlBox, ControlList
     from .problem.cost import FunctionCost, QuadraticCost
+    from .problem.data_model import DataModel
     from .problem.model import FunctionModel, Model, StepModel
     from .problem.nonlinearity import CubicModulus, Pointwise, Polynomial
     from .problem.problem import Problem
@@ -33,14 +35,14 @@ if TYPE_CHECKING:
     from .reduction.pod import pod
     from .reduction.snapshots import Snapshots, collect_snapshots
     from .settings import Settings
-    from .simulation.plant import Trajectory, simulate
+    from .simulation.plant import Trajectory
 
 __all__ = [
-    "Basis", "ControlBox", "ControlList", "Controller", "CubicModulus", "FunctionCost", "FunctionModel", "InputError",
-    "Interrupted", "Model", "Observer", "Pointwise", "Polynomial", "Problem", "QuadraticCost", "QuadraticTerm",
-    "Result", "Sensors", "Settings", "SimulationError", "Snapshots", "StepModel", "Trajectory", "__version__",
-    "collect_snapshots", "load_case", "load_problem", "pod", "reduce", "save_result", "simulate", "solve", "solve_hjb",
-    "steady_state",
+    "Basis", "ControlBox", "ControlList", "Controller", "CubicModulus", "DataModel", "FunctionCost", "FunctionModel",
+    "InputError", "Interrupted", "Model", "Observer", "Pointwise", "Polynomial", "Problem", "QuadraticCost",
+    "QuadraticTerm", "Result", "Sensors", "Settings", "SimulationError", "Snapshots", "StepModel", "Trajectory",
+    "__version__", "collect_snapshots", "load_case", "load_problem", "pod", "reduce", "save_result", "simulate",
+    "solve", "solve_hjb", "steady_state",
 ]  # fmt: skip
 
 _NAMES_BY_MODULE = {
@@ -56,6 +58,7 @@ _NAMES_BY_MODULE = {
     "pipeline.one_grid": "solve_hjb",
     "problem.controls": "ControlBox ControlList",
     "problem.cost": "FunctionCost QuadraticCost",
+    "problem.data_model": "DataModel",
     "problem.model": "FunctionModel Model StepModel",
     "problem.nonlinearity": "CubicModulus Pointwise Polynomial",
     "problem.problem": "Problem",
@@ -66,7 +69,8 @@ _NAMES_BY_MODULE = {
     "reduction.galerkin": "reduce",
     "reduction.pod": "pod",
     "reduction.snapshots": "Snapshots collect_snapshots",
-    "simulation.plant": "Trajectory simulate",
+    "simulation.plant": "Trajectory",
+    "pipeline.simulate": "simulate",
 }
 
 

@@ -20,7 +20,7 @@ CHOICES = {
 }
 RIVALS = (("modes", "energy"), ("spacing", "nodes", "memory_gb"), ("snapshots", "snapshot_controls"))
 ARRAYS = ("snapshots", "snapshot_controls", "vertices", "box")
-_NOT_OF_A_GRID = ("law", "scheme", "baselines", "seed", "checkpoint_seconds", "time_limit")
+_NOT_OF_A_GRID = ("law", "scheme", "baselines", "seed", "checkpoint_seconds", "time_limit", "max_plant_calls")
 
 
 class _Unstated(str):
@@ -57,6 +57,7 @@ class Settings:
     seed: int = 0
     checkpoint_seconds: float = 30.0
     time_limit: float | None = None
+    max_plant_calls: int | None = None
 
     def __post_init__(self) -> None:
         for name, allowed in CHOICES.items():
@@ -65,7 +66,7 @@ class Settings:
         for name in ("reduction", "derivatives", "baselines"):
             if not isinstance(getattr(self, name), bool):
                 raise InputError(f"{name} must be true or false, not {getattr(self, name)!r}.")
-        for name in ("modes", "nodes", "max_iterations"):
+        for name in ("modes", "nodes", "max_iterations", "max_plant_calls"):
             if getattr(self, name) is not None:
                 object.__setattr__(self, name, whole_number(getattr(self, name), name))
         for name in ("memory_gb", "hjb_step", "tolerance", "spacing", "time_limit"):

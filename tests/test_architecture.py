@@ -9,6 +9,7 @@ import hjbpod_mpi
 PACKAGE = ROOT / "hjbpod_mpi"
 FLOW = [
     "_types _version errors",
+    "environments",
     "runtime",
     "codegen",
     "problem",
@@ -22,6 +23,7 @@ FLOW = [
     "hjb",
     "controller",
     "synthesis",
+    "learning",
     "verdict",
     "pipeline",
     "studies",

@@ -12,13 +12,13 @@ from ..errors import InputError
 from ..files.data import read_array
 from ..files.publishing import publishing, require_writable
 from ..files.results import read_summary, write_json, write_trajectory
+from ..pipeline.simulate import plant_to_run
 from ..pipeline.summary import finite_only
 from ..problem.problem import Problem
 from ..report.figures import control_figure, state_figure
 from ..report.panels import png
 from ..report.text import aligned, number, sensor_rows
 from ..runtime.collective import on_each, on_root
-from ..simulation.plant import Plant
 from ..simulation.policies import feedback, open_loop
 from ..verdict.checks import run_record
 from ..verdict.sensors import sensor_warnings, through_sensors
@@ -77,7 +77,7 @@ def run(arguments: Namespace, comm: Comm) -> int:
         raise InputError(f"{folder} holds the result of a solve, which this would overwrite. Choose another --out.")
     on_root(comm, lambda: require_writable(folder, _FILES))
 
-    plant = Plant(problem, comm)
+    plant = plant_to_run(problem, comm)
     laws = {"this controller": feedback(controller), "no control": open_loop(np.zeros(controller.inputs))}
     runs = {label: plant.run(law, start, problem.noise, seed, strict=False) for label, law in laws.items()}
     closed = runs["this controller"]

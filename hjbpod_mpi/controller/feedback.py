@@ -2,15 +2,18 @@
 
 import math
 import os
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from .._types import Array
+from ..environments import Environment
 from ..errors import InputError
 from . import storage
 from .blocks import observing_block, static_block
+from .data_range import DataRange
 from .law import Law, Limits
 from .observer import Filter, Observer
 from .reading import Reading
@@ -31,19 +34,14 @@ class Controller:
         reading: Reading | None = None,
         value_correction: ValueCorrection | None = None,
         filter: Filter | None = None,
+        data_range: DataRange | None = None,
     ) -> None:
-        self.law, self.limits, self.reading, self.value_correction, self._size = (
-            law,
-            limits,
-            reading,
-            value_correction,
-            law.size,
-        )
-        self.filter = filter
+        self.law, self.limits, self.reading, self.value_correction = law, limits, reading, value_correction
+        self.filter, self.data_range, self._size = filter, data_range, law.size
 
     @property
     def parts(self) -> storage.Parts:
-        return storage.Parts(self.law, self.limits, self.reading, self.value_correction, self.filter)
+        return storage.Parts(self.law, self.limits, self.reading, self.value_correction, self.filter, self.data_range)
 
     @property
     def size(self) -> int:
@@ -92,9 +90,9 @@ class Controller:
         )
 
     def contains(self, state: Any) -> Any:
-        """Whether the state is of the kind the controller was built for."""
+        """Whether the state is of the kind the controller was built for, and near the data of a learnt model."""
         states = self.checked(state)
-        covered = self.law.covers(states)
+        covered = self.law.covers(states) & (self.data_range is None or self.data_range.covers(states))
         return bool(covered) if states.ndim == 1 else covered
 
     def _required_filter(self) -> Filter:
@@ -123,6 +121,18 @@ class Controller:
         if through_sensors:
             return observing_block(self, self._required_filter(), self.inputs, names)
         return static_block(self, self.size, self.inputs, names)
+
+    def to_policy(self, env: Any, *, get_state: Callable[[Any], Any] | None = None) -> Callable[..., Any]:
+        """A policy for a Gymnasium environment: `policy(observation)` is the action for the state that it is in.
+
+        Args:
+            env: the environment. The policy reads its state, and ignores the observation.
+            get_state: `get_state(env)` gives the whole state. By default that is `env.unwrapped.state`.
+        """
+        environment = Environment(env, get_state)
+        if environment.inputs != self.inputs:
+            raise InputError(f"the controller has {self.inputs} input(s), but an action has {environment.inputs}.")
+        return lambda observation=None: environment.action(self(environment.state()))
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the controller into the folder `path`, replacing an earlier one. Call it on one rank."""

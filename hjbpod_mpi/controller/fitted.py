@@ -7,6 +7,7 @@ from typing import ClassVar, Self
 import numpy as np
 
 from .._types import Array
+from .data_range import DataRange
 from .law import Trace
 from .riccati import RiccatiLaw
 
@@ -83,9 +84,7 @@ class FittedLaw:
         return self._riccati.value(states) + scaled + usual * roots**2 * (points**2).sum(axis=-1)
 
     def covers(self, states: Array) -> Array:
-        parts, points = self._parts, self._project(states)
-        residuals = np.linalg.norm((states - parts.centre - points @ parts.modes.T) / parts.units, axis=-1)
-        return (nearest_distances(points, parts.landmarks) <= parts.reach) & (residuals <= parts.residual_limit)
+        return DataRange(*(getattr(self._parts, field.name) for field in fields(DataRange))).covers(states)
 
     def trace(self, states: Array) -> Trace:
         return Trace(self._project(states), ~self.covers(states), np.zeros(len(states), bool))
@@ -106,8 +105,3 @@ class FittedLaw:
         law = cls(RiccatiLaw.from_arrays(arrays), policy, value, parts)
         law.control(parts.centre), law.value(parts.centre)  # raises if the shapes do not fit
         return law
-
-
-def nearest_distances(points: Array, landmarks: Array) -> Array:
-    squares = ((landmarks**2).sum(axis=1) - 2 * points @ landmarks.T).min(axis=-1) + (points**2).sum(axis=-1)
-    return np.sqrt(np.maximum(squares, 0))

@@ -1,10 +1,26 @@
-"""A controller as one for the coordinates of a subspace that holds all its vectors."""
+"""A controller for full states as one for the coordinates of a subspace, and the other way round."""
+
+from dataclasses import replace
 
 import numpy as np
 
-from .._types import Array
+from .._types import Array, Matrix
 from .feedback import Controller
 from .value_correction import ValueCorrection
+
+
+def _kind(name: str) -> str:
+    return name.removeprefix("riccati_").removeprefix("pricing_")
+
+
+def _arrays_of(controller: Controller) -> dict[str, Array]:
+    correction = controller.value_correction
+    return controller.law.arrays() | vars(controller.limits) | ({} if correction is None else correction.arrays())
+
+
+def _with_arrays(controller: Controller, arrays: dict[str, Array]) -> Controller:
+    law = type(controller.law).from_arrays(arrays)
+    return Controller(law, controller.limits, None, ValueCorrection.from_arrays(arrays))
 
 
 def restricted(controller: Controller, origin: Array, modes: Array, projector: Array, root: Array) -> Controller:
@@ -19,13 +35,9 @@ def restricted(controller: Controller, origin: Array, modes: Array, projector: A
     def coordinates(vectors: Array) -> Array:
         return projector @ vectors if vectors.any() else np.zeros(len(root))  # most centres are the origin
 
-    whole = controller.law.arrays() | (
-        {} if controller.value_correction is None else controller.value_correction.arrays()
-    )
-    arrays = whole | vars(controller.limits)
+    arrays = dict(whole := _arrays_of(controller))
     for name, array in whole.items():
-        kind = name.removeprefix("riccati_").removeprefix("pricing_")
-        if kind in ("gain", "projector"):
+        if (kind := _kind(name)) in ("gain", "projector"):
             arrays[name] = np.linalg.solve(root.T, measuring(array).T).T
         elif kind in ("centre", "modes"):
             arrays[name] = root @ (coordinates(array - origin) if kind == "centre" else projector @ array)
@@ -33,6 +45,24 @@ def restricted(controller: Controller, origin: Array, modes: Array, projector: A
             arrays[name] = array - whole["riccati_gain"] @ origin
         elif kind == "units":
             arrays[name] = np.ones(len(root))
-    return Controller(
-        type(controller.law).from_arrays(arrays), controller.limits, None, ValueCorrection.from_arrays(arrays)
-    )
+    return _with_arrays(controller, arrays)
+
+
+def lifted(
+    controller: Controller, origin: Array, modes: Array, projector: Array, units: Array, sensors: Matrix | None
+) -> Controller:
+    """For the states `origin + modes @ x`, if it is for `x`. The modes are orthonormal in `units`."""
+    arrays = dict(small := _arrays_of(controller))
+    for name, array in small.items():
+        if (kind := _kind(name)) in ("gain", "projector"):
+            arrays[name] = array @ projector if array.size else projector
+        elif kind in ("centre", "modes"):
+            arrays[name] = modes @ array + (origin if kind == "centre" else 0)
+        elif kind == "offset":
+            arrays[name] = array + small["riccati_gain"] @ (projector @ origin)
+        elif kind == "units":
+            arrays[name] = units
+    if (filter := controller.filter) is not None and sensors is not None:
+        readings = filter.baseline + sensors @ origin
+        filter = replace(filter, modes=modes @ filter.modes, centre=origin + modes @ filter.centre, baseline=readings)
+    return Controller(*_with_arrays(controller, arrays).parts._replace(filter=filter))

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from .._types import Comm, Matrix
+from .._types import Array, Comm, Matrix
 from ..errors import InputError
 from ..problem.arrays import dense, numeric_array, real_array
 from ..reduction.pod import MOST_SNAPSHOTS, require_short_side
@@ -20,6 +20,7 @@ from .formats.decoding import decode
 from .formats.harwell_boeing import is_harwell_boeing, parse_harwell_boeing
 from .formats.hdf5 import open_hdf5
 from .formats.json_arrays import is_json, parse_json
+from .formats.logs import parse_log
 from .formats.matlab import open_mat
 from .formats.matrix_market import is_matrix_market, parse_matrix_market
 from .formats.numpy_files import open_npy, open_npz
@@ -68,7 +69,7 @@ def reading(path: Path) -> Iterator[None]:
         raise InputError(f"{path}: {_cause(error)}") from None
 
 
-def _locate(reference: str, folder: Path) -> tuple[Path, str | None]:
+def locate(reference: str, folder: Path) -> tuple[Path, str | None]:
     reference = reference.strip().replace("\\", "/")
     name, _, variable = reference.rpartition(":")
     whole = folder / Path(reference).expanduser()
@@ -77,7 +78,8 @@ def _locate(reference: str, folder: Path) -> tuple[Path, str | None]:
     return folder / Path(name.strip()).expanduser(), variable.strip()
 
 
-def _open(path: Path, variable: str | None, fits: Fits) -> Stored:
+def _open_binary(path: Path, variable: str | None) -> Stored | bytes:
+    """Or else the file's text."""
     with open(path, "rb") as file:
         start = file.read(520)
     if not start:
@@ -96,9 +98,21 @@ def _open(path: Path, variable: str | None, fits: Fits) -> Stored:
     if start.startswith(b"\x93NUMPY"):
         _require_unnamed(variable)
         return open_npy(path)
-    return _parse(
-        gzip.decompress(path.read_bytes()) if start.startswith(b"\x1f\x8b") else path.read_bytes(), variable, fits
-    )
+    return gzip.decompress(path.read_bytes()) if start.startswith(b"\x1f\x8b") else path.read_bytes()
+
+
+def open_stored(path: Path, variable: str | None, fits: Fits) -> Stored:
+    opened = _open_binary(path, variable)
+    return _parse(opened, variable, fits) if isinstance(opened, bytes) else opened
+
+
+def read_log(path: Path, variable: str | None) -> tuple[Array, list[list[str]]]:
+    """As `parse_log`. Only a text table has names."""
+    opened = _open_binary(path, variable)
+    text = decode(opened) if isinstance(opened, bytes) and variable is None and not is_matrix_market(opened) else ""
+    if text and not (is_octave_text(text) or is_json(text)):
+        return parse_log(text)
+    return dense(open_stored(path, variable, lambda _: True).read(slice(None), slice(None))), []
 
 
 def _require_unnamed(variable: str | None) -> None:
@@ -123,9 +137,9 @@ def read_array(
     reference: str, folder: Path, fits: Fits = lambda _: True, unbounded: bool = False, may_be_complex: bool = False
 ) -> Matrix:
     """The whole array, finite unless `unbounded`. A relative path starts from `folder`."""
-    path, variable = _locate(reference, folder)
+    path, variable = locate(reference, folder)
     with reading(path):
-        array, name = _open(path, variable, fits).read(slice(None), slice(None)), variable or "it"
+        array, name = open_stored(path, variable, fits).read(slice(None), slice(None)), variable or "it"
         return numeric_array(array, name) if may_be_complex else real_array(array, name, unbounded=unbounded)
 
 
@@ -151,12 +165,12 @@ def read_snapshots(
     reference: str, folder: Path, size: int | None, layout: str | None, how_to_say: str, comm: Comm
 ) -> Snapshots:
     """Each rank's rows. From `.npy`, HDF5 and dense PETSc files, it reads no others."""
-    path, variable = _locate(reference, folder)
+    path, variable = locate(reference, folder)
     free = available_per_rank(comm)
 
     def read() -> Snapshots:
         with reading(path):
-            stored = _open(path, variable, lambda shape: min(shape) > 1 and (size is None or size in shape))
+            stored = open_stored(path, variable, lambda shape: min(shape) > 1 and (size is None or size in shape))
             stored = _oriented(stored, size, layout, how_to_say)
             require_short_side(*stored.shape)
             if (needed := 8 * stored.shape[0] * stored.shape[1] / comm.size) > free:

@@ -26,6 +26,7 @@ from ..runtime.collective import collective, on_each
 from ..settings import CHOICES, Settings
 from .data import LAYOUTS, read_snapshots
 from .formats.text_table import Fits
+from .runs import COLUMN_KEYS, data_model
 from .sections import TERM_KEYS, ProblemFile, checked_keys
 
 _MATRIX_KEYS = (
@@ -139,8 +140,11 @@ def _model(file: ProblemFile, start: Any, inputs: int) -> AnyModel:
     _exclude(table, "function", _MATRIX_KEYS)
     _exclude(table, "operator", ("jacobian", "mesh"))
     _exclude(table, "step_function", (*_MATRIX_KEYS, "function", "jacobian", "mass", "mesh"))
+    _exclude(table, "runs", (*_MATRIX_KEYS, "function", "jacobian", "mass", "mesh", "step_function"))
+    if "runs" in table:
+        return data_model(file, 0 if np.isscalar(start) else len(as_vector(start, "initial_state")), inputs)
     if function := file.function(table, "step_function"):
-        return StepModel(function, len(as_vector(start, "initial_state")), inputs)
+        return StepModel(function, len(as_vector(start, "initial_state")), inputs, opaque=table.get("opaque", False))
     if function := file.function(table, "function"):
         size = len(as_vector(start, "initial_state"))
         mass = file.array(table, "mass", _weight_of(size))
@@ -209,9 +213,12 @@ def _problem(file: ProblemFile) -> Problem:
     extras: dict[str, Any] = {
         key: file.array(table, key) for key in ("other_starts", "coordinates", "noise") if key in table
     }
+    for key, needed in (("opaque", "step_function"), *((key, "runs") for key in COLUMN_KEYS)):
+        if key in table and needed not in table:
+            raise InputError(f"{key} goes with {needed}. Add that, or leave it out.")
     case = None
     if "case" in table:
-        _exclude(table, "case", (*_MATRIX_KEYS, "mass", "function", "jacobian", "step_function"))
+        _exclude(table, "case", (*_MATRIX_KEYS, "mass", "function", "jacobian", "step_function", "runs"))
         case = load_case(str(_lowered(table["case"])), mesh=table.get("mesh"))
         model, start = case.model, case.initial_state if start is None else start
         others = case.sampler or case.other_starts
@@ -281,5 +288,6 @@ def load_problem(path: str | os.PathLike[str], *, comm: Comm) -> tuple[Problem, 
             return _problem(file)
 
     problem = on_each(comm, build)
+    problem.notes += file.notes
     with _blaming(file):
         return problem, _settings(file, problem, comm)

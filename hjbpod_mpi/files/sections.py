@@ -30,7 +30,8 @@ KEYS = {
     "model": (
         "operator", "input", "mass", "source", "initial_state", "other_starts", "coordinates", "noise",
         "polynomial", "pointwise", "derivative", "terms", "function", "jacobian", "case", "mesh", "bilinear",
-        "cubic_modulus", "periodic", "step_function", "kronecker",
+        "cubic_modulus", "periodic", "step_function", "kronecker", "opaque", "runs", "time_column", "control_columns",
+        "state_columns",
     ),
     "cost": (
         "state_weight", "control_weight", "output", "target", "output_target", "control_target", "discount", "function",
@@ -73,11 +74,12 @@ def _parse(text: str) -> dict[str, Any]:
 
 
 class ProblemFile:
-    """`sources` notes the data file that each key was read from, for messages."""
+    """`sources` notes the data file that each key was read from, for messages. `notes` are for the verdict."""
 
     def __init__(self, path: Path) -> None:
         self.path = path
         self.sources: dict[str, str] = {}
+        self.notes: list[str] = []
         self._module: ModuleType | None = None
         with reading(path):
             content = _parse(decode(path.read_bytes()))

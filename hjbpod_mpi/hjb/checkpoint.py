@@ -26,7 +26,8 @@ from ..runtime.tables import write_block, write_rows
 from .partition import Partition
 
 _FORMAT_VERSION = 1
-_HEADER = "checkpoint.json"
+_HEADER, _LEARNT = "checkpoint.json", "learnt"
+_OWN_FILES = "values-[0-9]*-[0-9]*.npy", "fit-*.npz", "fit-*.part", "run-*.f8", f"{_HEADER}.[0-9]*.part", _HEADER
 
 
 class Checkpoints:
@@ -78,6 +79,15 @@ class Checkpoints:
                 os.replace(draft, header)
         except OSError as error:
             raise InputError(f"{header}: cannot write ({error.strerror}). Use another output folder.") from None
+
+    def opened(self) -> Path:
+        """Collective: the folder, for a simulator's runs."""
+        on_root(self._comm, self._write_header)
+        return self._folder
+
+    def of_the_learnt_model(self) -> Path:
+        """Collective: the folder for the checkpoint of the solve on that."""
+        return self.opened() / _LEARNT
 
     def keep_fit(self, name: str, arrays: dict[str, Any]) -> None:
         """Collective. The arrays replace those under this name whole, or not at all."""
@@ -179,16 +189,10 @@ class Checkpoints:
     def remove(self) -> None:
         """Delete the checkpoint's own files, and the folder if nothing else is in it."""
         self._comm.Barrier()
-        if self._comm.rank == 0 and (self._folder / _HEADER).exists():
-            with suppress(OSError):
-                for pattern in (
-                    "values-[0-9]*-[0-9]*.npy",
-                    "fit-*.npz",
-                    "fit-*.part",
-                    f"{_HEADER}.[0-9]*.part",
-                    _HEADER,
-                ):
-                    for path in self._folder.glob(pattern):
+        for folder in (self._folder / _LEARNT, self._folder):
+            if self._comm.rank == 0 and (folder / _HEADER).exists():
+                with suppress(OSError):
+                    for path in (path for pattern in _OWN_FILES for path in folder.glob(pattern)):
                         path.unlink()
-                self._folder.rmdir()
+                    folder.rmdir()
         self._comm.Barrier()

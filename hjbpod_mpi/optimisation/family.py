@@ -101,7 +101,7 @@ class Family:
         signs = np.where(near, 1, random.choice([-1, 1], (count, 1)))
         scales = signs * (1 + (max(SCALES) - 1) * spread * random.uniform(-1.1, 1.1, (count, 1)))
         disturbances = spread * _FARTHEST * random.random((count, 1)) ** 0.5 * self._disturbances(random, count)
-        return problem.target + scales * (problem.initial_state - problem.target) + disturbances
+        return problem.nearest_known(problem.target + scales * (problem.initial_state - problem.target) + disturbances)
 
     def draw(self, random: np.random.Generator, count: int) -> Array:
         """More starts of the same kind, one a row."""

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .._types import Comm
+from .._types import Array, Comm
 from ..plants.stepping import times_mass
 from ..problem.problem import Problem
 from ..runtime.rows import sum_over_ranks
@@ -23,8 +23,14 @@ _NOT_IN_FINGERPRINT = (
     "baselines",
     "checkpoint_seconds",
     "time_limit",
+    "max_plant_calls",
 )
 _PROBED_SIZES = (0, 0.01, 0.1, 0.3, 0.5, 1, 1, 1, 1.5, 2, 3, 10)  # times the start's distance from the target
+
+
+def _rate(problem: Problem, state: Array, control: Array) -> Array:
+    """A simulator may not be asked. Its kept runs are checked by a step, and a learnt model has its own checkpoint."""
+    return problem.model.rate(state, control) if problem.model.has_equations else state
 
 
 def fingerprint(problem: Problem, settings: Settings, comm: Comm) -> str:
@@ -35,7 +41,7 @@ def fingerprint(problem: Problem, settings: Settings, comm: Comm) -> str:
     lower, upper = problem.working_box
     control = lower + 0.3 * (upper - lower)
     with np.errstate(all="ignore"):
-        facts: list[Any] = [problem.model.rate(state, control), problem.cost.evaluate(state, control)]
+        facts: list[Any] = [_rate(problem, state, control), problem.cost.evaluate(state, control)]
     facts += [
         times_mass(problem.model, state),
         problem.initial_state,
@@ -71,5 +77,5 @@ def probes(problem: Problem, comm: Comm) -> str:
         state = problem.target + share * reach * problem.scales * random.uniform(-1, 1, size)
         for control in (problem.rest_control, *problem.working_box, random.uniform(*problem.working_box)):
             with np.errstate(all="ignore"), suppress(ArithmeticError, ValueError):  # outside a function's domain
-                facts += [measures @ problem.model.rate(state, control), problem.cost.evaluate(state, control)]
+                facts += [measures @ _rate(problem, state, control), problem.cost.evaluate(state, control)]
     return comm.bcast(hashlib.sha256(np.hstack(facts).astype("<f4").tobytes()).hexdigest())

@@ -177,20 +177,30 @@ def _run_on_adequate_steps(task: Task) -> Result:
     return run(on_accurate_steps(task), notes=(note,))
 
 
-def run_to_the_end(task: Task, unjudged: Unjudged) -> Result:
-    """`run` on adequate steps, within the time limit. A tape that proves wrong gives way to its function."""
-    task = replace(task, keep=unjudged.keep)
+def _run_with_right_tapes(task: Task) -> Result:
+    """A tape that proves wrong gives way to its function."""
     while True:
         for note in task.untraced.values():
             task.progress.say(note)
         try:
-            with task.clock.running():
-                return _run_on_adequate_steps(task)
+            return _run_on_adequate_steps(task)
         except WrongTapes as wrong:
             task = without_tapes(task, wrong)
-        except InputError:
-            unjudged.discard()
-            raise
+
+
+def run_to_the_end(task: Task, unjudged: Unjudged) -> Result:
+    """`run` on adequate steps, within the time limit; on a learnt model, if the task has no equations."""
+    task = replace(task, keep=unjudged.keep)
+    try:
+        with task.clock.running():
+            if task.problem.model.has_equations:
+                return _run_with_right_tapes(task)
+            from .without_equations import run_without_equations  # slow to import
+
+            return run_without_equations(task, _run_with_right_tapes)
+    except InputError:
+        unjudged.discard()
+        raise
 
 
 def largest_equation(task: Task) -> Equation:
@@ -217,7 +227,7 @@ def solve(
     That controller is also in the folder `unjudged` within `checkpoint`.
     """
     folder = None if checkpoint is None else Path(checkpoint)
-    task = make_task(problem, settings or Settings(), comm, Progress(comm.rank == 0), folder)
+    task = make_task(problem, settings or Settings(), comm, Progress(comm.rank == 0), folder, may_learn=True)
     unjudged = Unjudged(folder, comm)
     try:
         with progress_shown() if verbose else nullcontext():

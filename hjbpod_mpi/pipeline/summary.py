@@ -90,6 +90,7 @@ def summarise(task: Task, design: Design, verdict: Verdict) -> dict[str, Any]:
         "continuous": asdict(verdict.continuous),
         "unseen_starts": verdict.unseen and asdict(verdict.unseen),
         "sensors": verdict.sensors and asdict(verdict.sensors),
+        "learnt": verdict.learnt,
         "headline": verdict.headline,
         "unchecked": verdict.unchecked,
         "warnings": verdict.warnings,

@@ -10,7 +10,10 @@ import numpy as np
 from .._types import Comm
 from ..errors import InputError
 from ..hjb.checkpoint import Checkpoints
+from ..learning.coordinates import MOST_MODES
 from ..optimisation.training import Training
+from ..problem.data_model import DataModel
+from ..problem.model import require_equations
 from ..problem.problem import Problem
 from ..problem.traced import has_tapes, traced, wrong_tapes
 from ..runtime.collective import on_root
@@ -45,6 +48,23 @@ def _plants(problem: Problem, untraced: dict[int, str], comm: Comm) -> dict[str,
     return {"plant": plant, "as_written": as_written, "untraced": untraced}
 
 
+def _require_learnable(problem: Problem, settings: Settings) -> None:
+    """Refuses what has no meaning without equations, or with them."""
+    model = problem.model
+    if settings.max_plant_calls is not None and (model.has_equations or isinstance(model, DataModel)):
+        raise InputError("max_plant_calls has a meaning only for a StepModel with opaque=True. Leave it out.")
+    if model.has_equations:
+        return
+    given = {"noise": problem.noise or None, "feedback = 'minimise'": settings.feedback == "minimise" or None}
+    for name, value in (given | {name: getattr(settings, name) for name in ("snapshots", "snapshot_controls")}).items():
+        if value is not None:
+            raise InputError(f"{name} has no meaning for a model that is learnt from runs. Leave it out.")
+    if problem.periodic is not None and model.size > MOST_MODES:
+        raise InputError(
+            f"a model with periodic entries is learnt whole, so it may have at most {MOST_MODES} unknowns."
+        )
+
+
 def make_task(
     problem: Problem,
     settings: Settings,
@@ -53,11 +73,18 @@ def make_task(
     checkpoint: Path | None = None,
     restart: bool = False,
     spent: float = 0.0,
+    may_learn: bool = False,
 ) -> Task:
-    """Refuses at once what can be seen to fail. So many seconds of the time limit are `spent` already."""
+    """Refuses at once what can be seen to fail. So many seconds of the time limit are `spent` already.
+
+    Only a task that `may_learn` can do without equations.
+    """
     if not isinstance(problem, Problem) or not isinstance(settings, Settings):
         raise InputError("solve takes a Problem and, optionally, Settings.")
     clock = Clock(comm, settings.time_limit, spent)
+    if not may_learn:
+        require_equations(problem.model, "this")
+    _require_learnable(problem, settings)
     SCHEMES[settings.scheme].require_valid(problem, settings)
     petsc(comm)
     problem = copy.copy(problem)

@@ -24,10 +24,11 @@ class Discrete(Stepper):
         return tape_of(lambda state, control: np.append(*self.advance(state, control, step)), self._problem)
 
     def linearise(self, states: Array, controls: Array, next_states: Array, step: float) -> tuple[Array, Array]:
+        slopes = step * np.vstack(self._problem.cost.gradients(states, controls)).T
+        if self._model.function.is_traced:
+            return np.concatenate(self._model.function.jacobians(states, controls), axis=2), slopes
         moves = step * np.concatenate(self._model.column_jacobians(states, controls), axis=2)
-        return moves + np.eye(len(states), moves.shape[2]), step * np.vstack(
-            self._problem.cost.gradients(states, controls)
-        ).T
+        return moves + np.eye(len(states), moves.shape[2]), slopes
 
     def adjoint(
         self, costate: Array, weight: float, state: Array, control: Array, next_state: Array, step: float

@@ -66,7 +66,9 @@ class FixedSubsteps(Stepper):
         in_terms = sum(map(_entries, self._rest.terms))
         self._longest, self.work = problem.typical_step / count, count * (9 * size**2 + 4 * in_terms)
         iteration = (len(problem.times) - 1) * (4 * count + 6) * size**3
-        self.most_iterations = min(_MOST_ITERATIONS, int(_OPTIMISERS_WORK / iteration)) if is_whole else _MOST_ITERATIONS
+        self.most_iterations = (
+            min(_MOST_ITERATIONS, int(_OPTIMISERS_WORK / iteration)) if is_whole else _MOST_ITERATIONS
+        )
 
     @cached_property
     def _rough(self) -> "FixedSubsteps":

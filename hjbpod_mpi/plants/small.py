@@ -67,7 +67,8 @@ class Programs:
 
 def compiled_programs(problem: Problem, tape: Tape | None) -> Programs | None:
     with suppress(Untraceable):
-        if tape is not None and not (isinstance(problem.model, Model) and len(tape) > _MOST_MATRIX_OPERATIONS):
+        has_matrices = isinstance(problem.model, Model) or problem.has_matrix_steps
+        if tape is not None and not (has_matrices and len(tape) > _MOST_MATRIX_OPERATIONS):
             sloped, *pattern = differentiated(tape, problem.model.size + problem.model.inputs)
             return Programs(problem, Compiled(tape), Compiled(sloped), np.array(pattern))
     return None

@@ -14,7 +14,7 @@ from .arrays import as_columns, as_matrix, as_square, dense, numeric_array, requ
 from .functions import ColumnFunction, like
 from .model import AnyModel
 from .stacking import on_unstacked, stacked_matrix
-from .targets import doubts_about, full_target, given_target, state_with_outputs
+from .targets import doubts_about, full_target, given_target, nearest_with_outputs, state_with_outputs
 
 
 def _stacked(output: Matrix, weight: Matrix, size: int) -> tuple[Matrix, Matrix]:
@@ -89,6 +89,16 @@ class QuadraticCost:
     target: Array
     control_target: Array
     _diagonal: Array | None
+
+    @property
+    def aims_at_outputs(self) -> bool:
+        """Whether `target` is only one of the states that would do."""
+        return self._output_target is not None
+
+    def with_outputs_met(self, state: Array) -> Array:
+        """The nearest state with the outputs of the target."""
+        assert self.output is not None
+        return nearest_with_outputs(state, self.output, self.state_weight, self.output @ self.target)
 
     def weigh(self, deviations: Array) -> Array:
         if self._diagonal is not None:

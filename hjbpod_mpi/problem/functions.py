@@ -45,16 +45,22 @@ class ColumnFunction:
 
     Columns go through in one call for as long as that gives what single calls give. A term such as `max(y[1])`
     mixes the columns only where it is active, so every batch carries sentinel columns whose values are known.
-    A `trusted` function is one of our own, which takes columns and leaves them alone.
+    A `trusted` function is one of our own, which takes columns and leaves them alone. An `opaque` one is never
+    tried on columns.
     """
 
     def __init__(
-        self, function: Callable[[Array, Array], Any], name: str, shape: tuple[int, ...], trusted: bool = False
+        self,
+        function: Callable[[Array, Array], Any],
+        name: str,
+        shape: tuple[int, ...],
+        trusted: bool = False,
+        opaque: bool = False,
     ) -> None:
         require_time_invariant(function, name)
         self.function, self.name, self.shape, self._trusted = function, name, shape, trusted
         self.is_traced = False
-        self._takes_columns: bool | None = trusted or None
+        self._takes_columns: bool | None = trusted or (False if opaque else None)
         self._refuted, self._batches = False, 0
         self._sentinels: tuple[Array, Array, Array, Array]  # states, controls, values, and their tolerances
 

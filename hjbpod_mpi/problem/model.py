@@ -9,6 +9,7 @@ import numpy as np
 
 from .._types import Array, Matrix
 from ..codegen.symbols import Symbols
+from ..environments import Environment
 from ..errors import InputError
 from .arrays import (
     as_columns,
@@ -87,7 +88,7 @@ class Model:
     is the real parts followed by the imaginary ones, and its controls are real.
     """
 
-    is_constrained = False
+    is_constrained, has_equations = False, True
     unlagged: Any = None  # of a constrained model: the one that was given, from which a new problem starts
 
     def __init__(
@@ -217,6 +218,7 @@ class FunctionModel:
     """
 
     is_linear = is_complex = is_constrained = False
+    has_equations = True  # whether it may be called at any state
     unlagged: Any = None
 
     def __init__(
@@ -234,9 +236,9 @@ class FunctionModel:
         self.energy = energy_of(self.mass)
         if jacobian is not None:
             require_time_invariant(jacobian, "jacobian")
-        if jacobian is None and self.size > _LARGEST_DIFFERENCED:
+        if jacobian is None and self.size > _LARGEST_DIFFERENCED and self.has_equations:
             raise InputError(f"a FunctionModel of more than {_LARGEST_DIFFERENCED} unknowns needs a sparse jacobian.")
-        self.function = ColumnFunction(function, "the model function", (self.size,))
+        self.function = ColumnFunction(function, "the model function", (self.size,), opaque=not self.has_equations)
         self.jacobian = jacobian
 
     def rate(self, states: Array, controls: Array) -> Array:
@@ -274,13 +276,36 @@ class StepModel(FunctionModel):
         function: of the vectors `y` and `u`, in plain NumPy, as for a `FunctionModel`.
         size: the length of `y`.
         inputs: the length of `u`.
+        opaque: whether it is a simulator. A solve then calls it with one state of floats at a time, only on starts
+            and on states that it returned, and at most `Settings.max_plant_calls` times; and learns a model of it.
     """
 
-    def __init__(self, function: Callable[[Array, Array], Any], size: int, inputs: int = 1) -> None:
-        if whole_number(size, "size") > _LARGEST_DIFFERENCED:
-            raise InputError(f"a StepModel may have {_LARGEST_DIFFERENCED:,} unknowns, not {size:,}. Coarsen it.")
+    def __init__(
+        self, function: Callable[[Array, Array], Any], size: int, inputs: int = 1, *, opaque: bool = False
+    ) -> None:
+        if not isinstance(opaque, bool):
+            raise InputError(f"opaque must be true or false, not {opaque!r}.")
+        if whole_number(size, "size") > _LARGEST_DIFFERENCED and not opaque:
+            raise InputError(
+                f"a StepModel may have {_LARGEST_DIFFERENCED:,} unknowns, not {size:,}. Coarsen it, or make it opaque."
+            )
+        self.has_equations = not opaque
         super().__init__(function, size, inputs)
         self.step, self._periods = 1.0, np.zeros(self.size)
+
+    @staticmethod
+    def from_gymnasium(
+        env: Any, *, get_state: Callable[[Any], Any] | None = None, set_state: Callable[[Any, Array], Any] | None = None
+    ) -> "StepModel":
+        """An opaque model of a Gymnasium environment. Its observations and rewards play no part.
+
+        Args:
+            env: an environment with `Box` or `Discrete` actions; the second kind needs a `ControlList`.
+            get_state: `get_state(env)` gives the whole state. By default that is `env.unwrapped.state`.
+            set_state: `set_state(env, y)` sets it.
+        """
+        environment = Environment(env, get_state, set_state)
+        return StepModel(environment.step, environment.checked_size(), environment.inputs, opaque=True)
 
     def sampled(self, step: float, periods: Array | None = None) -> Self:
         """With the time that a call stands for, and the period of each entry or 0."""
@@ -290,6 +315,7 @@ class StepModel(FunctionModel):
 
     def rate(self, states: Array, controls: Array) -> Array:
         """The move of a step over its length, so that reduction and scaling treat it as any other model."""
+        require_equations(self, "a model's rate")
         moves, periods = self.function(states, controls) - states, like(self._periods, states)
         if periods.any():  # the function may wrap an angle itself
             moves = moves - periods * np.rint(moves / np.where(periods > 0, periods, 1))
@@ -303,3 +329,8 @@ class StepModel(FunctionModel):
 
 
 AnyModel: TypeAlias = Model | FunctionModel
+
+
+def require_equations(model: AnyModel, purpose: str) -> None:
+    if not model.has_equations:
+        raise InputError(f"{purpose} needs equations, which an opaque or recorded plant lacks. Use solve or simulate.")

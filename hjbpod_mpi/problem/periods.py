@@ -41,6 +41,8 @@ def checked_periods(periodic: Any, model: AnyModel, state: Array, control: Array
         raise InputError("periodic must hold a positive period for each entry that repeats, and 0 for the others.")
     if not periods.any():
         return None
+    if not model.has_equations:
+        return periods
     random = np.random.default_rng(0)
     model = model.sampled(1.0, periods) if isinstance(model, StepModel) else model
     state = state + periods * random.random(model.size)

@@ -17,6 +17,7 @@ from .mass import remarks_on, rough_inverse
 from .model import AnyModel, FunctionModel, Model, StepModel
 from .periods import checked_periods, turns_of
 from .quadratic_terms import QuadraticTerm
+from .ridges import ridges_of
 from .scaling import balancing_scales
 from .sensors import Sensors
 from .stacking import stacked_vectors
@@ -74,6 +75,8 @@ class Problem:
     `periodic` maps the entries that repeat, such as angles, to their periods; they are kept within half a period
     of the target. With `sensors`, the controller also gets an observer that needs only their readings.
     """
+
+    recorded_states: Array | None = None  # of a learnt model, one a row: where it can be trusted
 
     def __init__(
         self,
@@ -170,6 +173,13 @@ class Problem:
         """With periodic entries within half a period of the target. The last axis is the state's."""
         return states if self.turns is None else self.target + self.turns.shortest(states - self.target)
 
+    def nearest_known(self, starts: Array) -> Array:
+        """For rows that we made up. A learnt model means nothing far from its data."""
+        if self.recorded_states is None:
+            return starts
+        known, wanted = ((states - self.target) / self.scales for states in (self.recorded_states, starts))
+        return self.recorded_states[((known**2).sum(axis=1) - 2 * wanted @ known.T).argmin(axis=1)]
+
     @property
     def target(self) -> Array:
         return self.cost.target
@@ -230,6 +240,11 @@ class Problem:
         return model.size > MOST_COMPILED and isinstance(model.operator, np.ndarray)
 
     @property
+    def has_matrix_steps(self) -> bool:
+        """Whether a step and its derivative are a few products with matrices, for many runs at once."""
+        return self.stepping == "semi-implicit" or ridges_of(self.model) is not None
+
+    @property
     def has_dear_steps(self) -> bool:
         return self.is_flow or self.is_large_and_dense
 
@@ -249,8 +264,8 @@ class Problem:
             prices = np.array([self.cost.evaluate(self.target, rest + unit) - at_rest for unit in np.eye(len(rest))])
             by_cost = np.sqrt((self.cost.evaluate(start, rest) - at_rest) / prices)
             moved = start - self.target if self.model.mass is None else self.model.mass @ (start - self.target)
-            strengths = np.linalg.norm(self.model.jacobians(start, rest)[1], axis=0)
-            by_motion = np.linalg.norm(moved) / (strengths * self.typical_step)
+            pushes = self.model.jacobians(start, rest)[1] if self.model.has_equations else np.zeros((1, len(rest)))
+            by_motion = np.linalg.norm(moved) / (np.linalg.norm(pushes, axis=0) * self.typical_step)
             guesses = np.fmin(*(np.where(guess > 0, guess, np.nan) for guess in (by_cost, by_motion)))
         return np.where(np.isfinite(widths) & (widths > 0), widths, np.where(np.isfinite(guesses), guesses, 1.0))
 
@@ -274,7 +289,7 @@ class Problem:
     def scales(self) -> Array:
         """`y / scales` has comparable entries, in the norm of the mass matrix. All 1 for a well-scaled problem."""
         model, offset, duration, roots = self.model, self.initial_state - self.target, self.duration, self.energy_roots
-        if model.is_constrained:  # algebraic unknowns have no rates of their own to balance
+        if model.is_constrained or not model.has_equations:  # algebraic unknowns have no rates of their own to balance
             return np.ones(model.size)
         with np.errstate(all="ignore"):
             by_state, by_control = model.jacobians(self.target, self.rest_control)

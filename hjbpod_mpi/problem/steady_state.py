@@ -11,7 +11,7 @@ from ..runtime.collective import collective, on_root
 from .arrays import as_vector
 from .constraints import with_constraints
 from .factors import factors_to_solve_with
-from .model import AnyModel, FunctionModel, Model
+from .model import AnyModel, FunctionModel, Model, require_equations
 from .stacking import stacked_vectors
 
 _NEWTON_STEPS, _MOST_SOLVES, _TIME_STEPS = 10, 200, 150
@@ -93,6 +93,7 @@ def found_steady_state(model: AnyModel, guess: Any, control: Any) -> Array:
     """`steady_state`, on this rank alone."""
     if not isinstance(model, Model | FunctionModel):
         raise InputError("model must be a Model or a FunctionModel.")
+    require_equations(model, "steady_state")
     if np.isscalar(guess):
         guess = np.full(model.size // 2 if model.is_complex else model.size, guess)
     guess = as_vector(stacked_vectors(guess, "guess", model.size) if model.is_complex else guess, "guess", model.size)

@@ -43,9 +43,15 @@ def doubts_about(target: Array | None, is_a_number: bool, output: Matrix, model:
 
 def state_with_outputs(model: AnyModel, output: Matrix, weight: Matrix, wanted: Array, control: Array) -> Array:
     """Any such state gives the same cost. One at which the model can rest is the best to linearise at."""
+    state = np.zeros(model.size)
+    if model.has_equations:
+        state = rest_with_outputs(model, output, wanted, Rest(state, control)).state
+    return nearest_with_outputs(state, output, weight, wanted)
+
+
+def nearest_with_outputs(state: Array, output: Matrix, weight: Matrix, wanted: Array) -> Array:
+    """Outputs that depend on one another may not all be met; the weight decides."""
     output = sparse.csr_array(output)
-    state = rest_with_outputs(model, output, wanted, Rest(np.zeros(model.size), control)).state
-    # Outputs that depend on one another may not all be met; the weight decides.
     values, vectors = np.linalg.eigh(dense(weight))
     units = row_units(output)
     scaled = sparse.diags_array(units) @ output

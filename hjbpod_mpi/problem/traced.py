@@ -19,6 +19,7 @@ from .functions import ColumnFunction, column_jacobians
 from .model import FunctionModel
 from .nonlinearity import Pointwise, Polynomial
 from .problem import Problem
+from .ridges import ridges_of
 
 _PROBE_SIZES = np.repeat([0.01, 0.3, 1.0, 2.0, 10.0], 8)  # times the start's distance from the target
 _SAME_VALUE = 1e-6  # lets a function round to single precision
@@ -142,7 +143,8 @@ class _Part(NamedTuple):
 
 def _parts(problem: Problem) -> Iterator[_Part]:
     if isinstance(problem.model, FunctionModel):
-        yield _Part(problem.model, "function", "The model function")
+        if problem.model.has_equations and ridges_of(problem.model) is None:
+            yield _Part(problem.model, "function", "The model function")
     else:
         terms = [term for term in problem.model.terms if isinstance(term, Pointwise)]
         yield from (_Part(term, None, "A pointwise function") for term in terms if not isinstance(term, Polynomial))

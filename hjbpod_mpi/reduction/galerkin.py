@@ -11,11 +11,12 @@ from ..errors import InputError
 from ..linalg.linear import solved_with_mass
 from ..problem.cost import AnyCost, FunctionCost, QuadraticCost
 from ..problem.functions import ColumnFunction
-from ..problem.model import AnyModel, FunctionModel, Model, StepModel
+from ..problem.model import AnyModel, FunctionModel, Model, StepModel, require_equations
 from ..problem.nonlinearity import ExpandedTerm, Pointwise, Polynomial
 from ..problem.periods import Turns
 from ..problem.problem import Problem
 from ..problem.quadratic_terms import QuadraticTensor, QuadraticTerm
+from ..problem.ridges import ridge_model, ridges_of
 from ..problem.traced import with_tape
 from ..runtime.collective import collective
 from ..runtime.rows import blocks, sandwich
@@ -86,6 +87,9 @@ def _reduce_model(
     model: AnyModel, basis: Basis, test: Array, damping: Array | None, comm: Comm, final: bool
 ) -> AnyModel:
     modes = basis.modes
+    if isinstance(model, StepModel) and (ridges := ridges_of(model)):
+        damping_of_a_step = 0.0 if damping is None else model.step * damping
+        return ridge_model(ridges.projected(modes, basis.centre, test, damping_of_a_step), model.step)
     if isinstance(model, FunctionModel):
         rate = _through_full_space(lambda states, controls: test @ model.rate(states, controls), basis)
         damped = rate if damping is None else lambda x, u: rate(x, u) + damping @ x
@@ -112,7 +116,7 @@ def _reduce_model(
     return reduced
 
 
-def _reduce_cost(cost: AnyCost, basis: Basis, model: AnyModel, comm: Comm) -> AnyCost:
+def reduce_cost(cost: AnyCost, basis: Basis, model: AnyModel, comm: Comm) -> AnyCost:
     target = basis.project(cost.target)
     if isinstance(cost, FunctionCost):
         function = _through_full_space(cost.evaluate, basis)
@@ -151,7 +155,7 @@ def galerkin(
     turns = problem.turns if model.size == problem.model.size else None  # a period need not lie in a smaller space
     return problem.replaced(
         model=model,
-        cost=_reduce_cost(problem.cost, basis, model, comm),
+        cost=reduce_cost(problem.cost, basis, model, comm),
         turns=turns and Turns(basis.modes.T @ turns.counters, turns.shifts @ basis.projector.T),
         periodic=None,
         constraints=None,
@@ -159,6 +163,7 @@ def galerkin(
         initial_state=basis.project(problem.initial_state),
         other_starts=None if problem.other_starts is None else basis.project(problem.other_starts.T).T,
         sampler=None,
+        recorded_states=None,
         coordinates=None,
     )
 
@@ -170,6 +175,7 @@ def reduce(problem: Problem, basis: Basis, *, comm: Comm) -> Problem:
     Linear, bilinear and polynomial terms and quadratic costs are projected exactly, other pointwise terms by DEIM;
     none then costs more for a larger full model. Function models and costs are evaluated in full.
     """
+    require_equations(problem.model, "reduce")
     if len(basis.centre) != problem.model.size:
         raise InputError(f"the basis has {len(basis.centre)} rows, but the model has {problem.model.size} unknowns.")
     return galerkin(problem, basis, comm)

@@ -47,7 +47,10 @@ def state_figure(problem: Problem, runs: dict[str, Trajectory]) -> Any:
         (without, "no control", "Without control"),
         (controlled, "this controller", "With control"),
     ):
-        draw_states(axes, problem, runs[label].times, runs[label].states, title, limit)
+        if len(runs[label].times) > 1:
+            draw_states(axes, problem, runs[label].times, runs[label].states, title, limit)
+        else:
+            axes.set(title=f"{title}: no run", xticks=[], yticks=[])
     for label, run in runs.items():
         sizes = distances_to_target(problem, run)
         distance.plot(run.times, np.maximum(sizes, 1e-6 * sizes.max() or 1e-16), label=label, **STYLES[label])

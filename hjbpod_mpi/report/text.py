@@ -15,6 +15,7 @@ _ORIGINS = {
     "other_starts": "kept back from other_starts",
     "drawn": "drawn like other_starts",
     "sampler": "from the sampler",
+    "given": "of other_starts, which were also trained on",
 }
 _FAILED_HYPOTHESES = {
     "scheme_is_the_papers": "the theorems are for the paper's schemes",
@@ -54,17 +55,36 @@ def cost_rows(summary: dict[str, Any]) -> Rows:
                 f"{number(summary['cost'])}, ends {summary['under_noise']['final_distance']:.3g} from the target",
             )
         )
-    rows.append(("no control", with_gap(known["uncontrolled"])))
-    rows.append(
-        ("clipped LQR", f"skipped: {known['skipped']['lqr']}" if "lqr" in known["skipped"] else with_gap(known["lqr"]))
-    )
-    if 0 < known["lqr_unknowns"] < summary["unknowns"]:
+    for label, key in (("no control", "uncontrolled"), ("clipped LQR", "lqr")):
+        rows.append((label, f"skipped: {known['skipped'][key]}" if key in known["skipped"] else with_gap(known[key])))
+    if "lqr" not in known["skipped"] and 0 < known["lqr_unknowns"] < summary["unknowns"]:
         rows[-1] = rows[-1][0], f"{rows[-1][1]}, from the surrogate of {known['lqr_unknowns']} unknowns"
     if best is None:
         return [*rows, ("open-loop optimum", f"skipped: {known['skipped']['optimum']}")]
     notes = "converged" if known["optimum_converged"] else "not converged"
     notes += "; the best found" + ("; may use controls between the listed ones" if known["optimum_is_relaxed"] else "")
     return [*rows, ("open-loop optimum", f"{number(best)}  ({notes})")]
+
+
+def cost_title(summary: dict[str, Any]) -> str:
+    source = summary["learnt"] and summary["learnt"]["source"]
+    return "Cost on the " + {None: "full model", "data": "learnt model", "simulator": "simulator"}[source]
+
+
+def learnt_rows(found: dict[str, Any]) -> Rows:
+    noise = "; corrected for noise" * found["corrects_for_noise"]
+    rows = [
+        ("form", f"{found['form']}; {found['terms']} nonlinear terms{noise}"),
+        ("learnt from", f"{found['steps']:,} steps in {found['runs']} runs"),
+        ("its error", f"{_gap(found['error'])} over whole runs, on {found['runs_kept_out']} kept out of the fit"),
+    ]
+    if found["source"] == "simulator":
+        resumed = f", {found['resumed_calls']:,} of them from the checkpoint" * bool(found["resumed_calls"])
+        rows.append(("simulator calls", f"{found['plant_calls']:,} of at most {found['max_plant_calls']:,}{resumed}"))
+        rows.append(
+            ("its cost", f"{number(found['cost'])}; at worst {_gap(found['cost_difference'])} off the simulator's")
+        )
+    return rows
 
 
 def sensor_rows(found: dict[str, Any] | None) -> Rows:
@@ -88,6 +108,8 @@ def _steps_text(summary: dict[str, Any]) -> str:
     stepping, (cost, loss, _, skipped) = summary["stepping"], summary["continuous"].values()
     if stepping == "accurate":
         return "accurate: the differential equation itself"
+    if stepping == "discrete":
+        return "discrete: the model's own step"
     if cost is None:
         return f"{stepping}; " + (
             f"not checked on the continuous plant: {skipped}" if skipped else "the continuous plant blows up"
@@ -181,7 +203,14 @@ def terminal_summary(summary: dict[str, Any]) -> str:
         f"\n{printable(summary['problem'])}: {summary['unknowns']:,} unknowns, {scheme} scheme",
         aligned(solve_rows(summary)),
     ]
-    parts += ["Cost", aligned(cost_rows(summary)), "Checks", aligned(check_rows(summary))]
+    if summary["learnt"]:
+        parts += ["Learnt model", aligned(learnt_rows(summary["learnt"]))]
+    parts += [
+        cost_title(summary) if summary["learnt"] else "Cost",
+        aligned(cost_rows(summary)),
+        "Checks",
+        aligned(check_rows(summary)),
+    ]
     if summary["sensors"]:
         parts += ["Sensors", aligned(sensor_rows(summary["sensors"]))]
     if scheme != "default":

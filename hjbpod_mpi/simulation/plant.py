@@ -15,12 +15,12 @@ from ..linalg.linear import DISTRIBUTED_FROM, layout_for
 from ..plants.split_products import with_split_products
 from ..plants.steppers import make_stepper
 from ..plants.stepping import Stepper, step_matrix
-from ..problem.arrays import as_vector, dense, fraction, real_array, whole_number
+from ..problem.arrays import as_vector, dense, real_array
 from ..problem.cost import FunctionCost
 from ..problem.model import FunctionModel
 from ..problem.problem import Problem
 from ..problem.stacking import unstacked
-from ..runtime.collective import collective, on_each
+from ..runtime.collective import on_each
 from ..runtime.histories import History, editable, parts_of, release
 from .loop import Stretch, march
 from .policies import Policy, open_loop
@@ -85,7 +85,7 @@ class Plant:
 
     def __init__(self, problem: Problem, comm: Comm | None = None) -> None:
         self.problem, self.comm, layout = problem, comm, None
-        if comm is not None and self.is_large:
+        if comm is not None and self.is_large and problem.stepping != "discrete":
             layout = layout_for(lambda: _typical_step_matrix(problem), problem.stepping == "accurate", comm)
         self.runs_alone = layout is None
         self.stepper = make_stepper(problem if layout is None else with_split_products(problem, layout.comm), layout)
@@ -238,27 +238,3 @@ def as_law(problem: Problem, control: Any, seed: int = 0) -> Policy:
     if values.shape == (steps, inputs) or (inputs == 1 and values.size == steps):
         return open_loop(values.reshape(steps, inputs))
     raise InputError(f"control must have {inputs} entries, or be {steps} x {inputs} (one row a step).")
-
-
-@collective
-def simulate(
-    problem: Problem,
-    control: Any = None,
-    *,
-    comm: Comm,
-    initial_state: Any = None,
-    noise: float | None = None,
-    seed: int = 0,
-) -> Trajectory:
-    """Run the problem's model on its time grid; every rank gets the trajectory.
-
-    `control` is a function of the state (such as a `Controller`), one control, one control a step, or
-    None for zero. An `Observer` is reset, and gets the noisy readings of the problem's sensors.
-    With `noise` (the problem's by default), each entry of the state is multiplied before
-    each step by `1 + eta`, `eta` uniform within `noise` of 0.
-    Raises `SimulationError` on NaN or blow-up.
-    """
-    noise = problem.noise if noise is None else fraction(noise, "noise")
-    start = None if initial_state is None else problem.as_start(initial_state, "initial_state")
-    seed = whole_number(seed, "seed", least=0)
-    return for_users(Plant(problem, comm).run(as_law(problem, control, seed), start, noise, seed))

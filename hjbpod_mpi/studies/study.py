@@ -29,6 +29,9 @@ _ORDERS = ("order_in_spacing", "order_in_step", "gap_order_in_spacing")
 COLUMNS = ("modes", "spacing", "hjb_step", *_COLUMNS_FROM_SUMMARY, *_COLUMNS_FROM_TERMS, *_ORDERS, "seconds", "note")
 
 
+_LATER_SETTINGS = "time_limit", "max_plant_calls"  # the keys of stored runs do not have them
+
+
 class Store(Protocol):
     """Keeps records between runs of the program; collective."""
 
@@ -48,7 +51,8 @@ class Study:
     def record(self, settings: Settings) -> Record:
         """Solve, unless the store has this very run. Only converged runs are stored."""
         task = self.task(settings)
-        stated = {name: value for name, value in settings.record().items() if (name, value) != ("time_limit", None)}
+        stated = settings.record()
+        stated = {name: value for name, value in stated.items() if value is not None or name not in _LATER_SETTINGS}
         identity = fingerprint(self.problem, settings, self._comm) + repr((stated, self.problem.noise))
         key = hashlib.sha256((identity + probes(self.problem, self._comm)).encode()).hexdigest()[:24]
         record = self._store.get(key)

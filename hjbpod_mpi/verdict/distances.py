@@ -48,7 +48,8 @@ def traced(controller: Controller, run: Trajectory) -> Trace:
     """Of the states at which a control was chosen."""
     states = run.states[:-1]
     traces = [controller.law.trace(states[part]) for part in parts_of(states)] or [controller.law.trace(states)]
-    return Trace(*map(np.concatenate, zip(*traces, strict=True)))
+    trace, data = Trace(*map(np.concatenate, zip(*traces, strict=True))), controller.data_range
+    return trace if data is None else trace._replace(outside=trace.outside | ~by_parts(data.covers, states))
 
 
 def missed_by(basis: Basis, states: Array, centre: Array | float, units: Array) -> float:

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -57,6 +58,7 @@ class Verdict:
     unchecked: list[str]
     headline: str
     sensors: ThroughSensors | None
+    learnt: dict[str, Any] | None = None
 
 
 def policy_of(task: Task, design: Design) -> Policy:

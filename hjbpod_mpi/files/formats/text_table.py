@@ -132,7 +132,7 @@ def _as_triplets(table: Array, fits: Fits) -> list[_Reading]:
     ]
 
 
-def parse_table(text: str, fits: Fits) -> Matrix:
+def parse_table(text: str, fits: Fits, may_be_triplets: bool = True) -> Matrix:
     """`fits` tells which shapes the caller can use; it decides between readings where the text does not."""
     numbered = (
         (number, re.split(r"#(?![A-Z/]{3})|^\s*%", line)[0])
@@ -169,7 +169,8 @@ def parse_table(text: str, fits: Fits) -> Matrix:
         readings += found
     if not readings:
         raise faults[0]
-    usable = [reading for reading in readings if fits(reading.array.shape)] + _as_triplets(readings[0].array, fits)
+    usable = [reading for reading in readings if fits(reading.array.shape)]
+    usable += _as_triplets(readings[0].array, fits) if may_be_triplets else []
     if len(usable) > 1:
         raise InputError(f"line {lines[0][0]}, {lines[0][1][:40]!r}, {usable[-1].doubt}.")
     return (usable or readings)[0].array

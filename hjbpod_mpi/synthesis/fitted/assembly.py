@@ -7,7 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._types import Array
-from ...controller.fitted import FittedLaw, FittedParts, nearest_distances, network
+from ...controller.data_range import nearest_distances
+from ...controller.fitted import FittedLaw, FittedParts, network
 from ...controller.riccati import RiccatiLaw
 from ...reduction.basis import Basis, residual_limit
 from ..spreading import farthest_first

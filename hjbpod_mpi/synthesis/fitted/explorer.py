@@ -57,7 +57,7 @@ def _affordable_starts(plant: Plant) -> float:
     native = plant.stepper.native(problem.typical_step)
     if native and not native.calls_back:
         return _WORK_A_ROUND / work / (_COMPILED_ACCURATE_WORK if problem.stepping == "accurate" else 1)
-    if not problem.is_linear_quadratic and problem.stepping != "semi-implicit":
+    if not problem.is_linear_quadratic and not problem.has_matrix_steps:
         work *= _NUMPY_WORK
     if isinstance(model, FunctionModel) and not model.function.takes_columns(
         problem.initial_state, problem.rest_control

@@ -14,7 +14,6 @@ from ..._types import Array
 from ...controller.riccati import RiccatiLaw
 from ...optimisation.riccati import LocalLaw
 from ...plants.stepping import equal_steps
-from ...problem.model import Model
 from ...problem.quadratic import Quadratic
 from ...reduction.basis import Basis
 from ...runtime.collective import on_each
@@ -60,7 +59,7 @@ def affordable_effort(plant: Plant, runs: int, work: float) -> Effort | None:
     """
     problem, stepper = plant.problem, plant.stepper
     is_compiled = (native := stepper.native(problem.typical_step)) and not native.calls_back
-    if not (is_compiled or stepper.work or isinstance(problem.model, Model) and problem.stepping == "semi-implicit"):
+    if not (is_compiled or stepper.work or problem.has_matrix_steps):
         return None
     of_a_run = _PASSES * (stepper.work or 4 * problem.model.size**2) + _OF_THE_NETWORK
     all_steps = min(work / (_OVERHEAD + runs * of_a_run), _MOST_ROUNDS * len(problem.times[1:]))

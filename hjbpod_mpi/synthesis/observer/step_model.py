@@ -20,6 +20,7 @@ from ...problem.arrays import dense
 from ...problem.model import AnyModel, Model
 from ...problem.nonlinearity import Pointwise
 from ...problem.quadratic_terms import QuadraticTensor
+from ...problem.ridges import ridges_of
 from ...problem.series import series_of
 from ...simulation.plant import Plant
 
@@ -157,6 +158,10 @@ def step_model(plant: Plant, states: Array, controls: Array) -> tuple[Prediction
     def candidates() -> Iterator[Prediction]:
         if isinstance(model, Model) and ridges is not None:
             yield from _from_the_equation(model, ridges, step)
+        elif (learnt := ridges_of(model)) and not learnt.phases.size:
+            terms = [np.eye(power + 1)[power] for power in learnt.powers]
+            own = _Ridges(learnt.inner, learnt.outer, terms, np.ones(len(terms)))
+            yield _packed(learnt.dynamics, np.eye(model.size), [own], 1)
         else:
             yield from _traced(plant)
             yield _regressed(plant, samples, next_states)

@@ -1,0 +1,91 @@
+"""Whether recorded runs can tell what each input does. Only what an input does on its own can tell that."""
+
+import numpy as np
+from scipy.interpolate import BSpline
+
+from .._types import Array
+from ..errors import InputError
+from ..problem.ridges import Ridges
+from .coordinates import ReducedRuns
+from .regression import steps_of
+
+_WHAT_TO_RECORD = (
+    "Record runs in which each input also varies at random, on its own: add a random signal of a tenth of its range "
+    "or more, also to a feedback law."
+)
+_MOST_STEPS, _CENTRES, _KNOTS, _FOLDS, _REFINEMENTS = 6000, 200, 20, 4, 5
+# The share of an input's spread that has to be its own: so many times the noise in a step, within these limits.
+_TIMES_THE_NOISE, _NEEDED_SHARES = 10.0, (0.01, 0.1)
+_STEPS_A_FEATURE = 3
+_SATURATED, _FEWEST_FREE = 1e-9, 0.2  # shares of its range, and of the steps
+
+
+def _unexplained(features: Array, wanted: Array) -> float:
+    """The share of its spread that a regression misses, on steps that it has not seen."""
+    gram, moments, missed = features.T @ features, features.T @ wanted, []
+    ridge = 1e-12 * np.diag(gram.diagonal() + 1e-300)
+    for part in np.array_split(np.arange(len(wanted)), _FOLDS):
+        some = features[part]
+        coefficients = np.linalg.solve(gram - some.T @ some + ridge, moments - some.T @ wanted[part])
+        missed.append(wanted[part] - np.clip(some @ coefficients, wanted.min(), wanted.max()))
+    return float(np.sqrt(np.mean(np.concatenate(missed) ** 2)) / wanted.std())
+
+
+def _curves(values: Array) -> tuple[Array, Array]:
+    """Cubic splines of them, and their slopes."""
+    ranks = np.linspace(0, 1, _KNOTS)  # halfway between even and quantile spacing, since most states are small
+    knots = np.pad((np.quantile(values, ranks) + values.min() + (np.ptp(values) or 1.0) * ranks) / 2, 3, mode="edge")
+    splines = BSpline(knots, np.eye(len(knots) - 4), 3)
+    return splines(values), splines(values, 1)
+
+
+def _unexplained_by_one_combination(points: Array, others: Array, held: Array) -> float:
+    """As `_unexplained`, for any smooth function of one; by Gauss-Newton. Its few features cannot learn by heart."""
+    centred = points - points.mean(axis=0)
+    combination, least = centred @ np.linalg.lstsq(centred, held, rcond=1e-9)[0], 1.0
+    for _ in range(_REFINEMENTS):
+        curves, slopes = _curves(combination)
+        fit = np.linalg.lstsq(features := np.hstack([curves, others]), held, rcond=1e-9)[0]
+        least = min(least, float(np.std(held - features @ fit) / held.std()))
+        bent = (slopes @ fit[: curves.shape[1]])[:, None] * centred
+        change = np.linalg.lstsq(np.hstack([bent, features]), held, rcond=1e-9)[0][: bent.shape[1]]
+        combination = combination + centred @ change
+    return least
+
+
+def _bumps(points: Array) -> Array:
+    """Features for any smooth function of few coordinates."""
+    centres = points[np.random.default_rng(0).permutation(len(points))[: min(_CENTRES, len(points) // 10)]]
+    squares = (points**2).sum(axis=1)[:, None] - 2 * points @ centres.T + (centres**2).sum(axis=1)
+    return np.sqrt(squares.clip(0) + 0.01 * points.var(axis=0).sum())
+
+
+def _own_share(points: Array, others: Array, held: Array) -> float:
+    """Of an input's spread, which neither the state nor the `others` explain. A law may have been clipped."""
+    inside = np.minimum(held - held.min(), held.max() - held) > _SATURATED * np.ptp(held)
+    if inside.mean() >= _FEWEST_FREE and np.ptp(held[inside]):
+        points, others, held = points[inside], others[inside], held[inside]
+    shares = [_unexplained(np.hstack([points, others, *more]), held) for more in ([], [_bumps(points)])]
+    if len(held) >= _STEPS_A_FEATURE * (points.shape[1] + _KNOTS):
+        shares.append(_unexplained_by_one_combination(points, others, held))
+    return min(shares)
+
+
+def require_telling(data: ReducedRuns, learnt: Ridges, free: Array) -> None:
+    """`free` marks the inputs that the controller may change. What the `learnt` step misses stands for the noise."""
+    steps, size = steps_of(data, data.runs, data.basis.modes.shape[1]), len(learnt.dynamics)
+    chosen = np.sort(np.random.default_rng(0).permutation(len(steps.points))[:_MOST_STEPS])
+    points, controls, ones = steps.points[chosen], steps.controls[chosen], np.ones((len(chosen), 1))
+    misses = np.linalg.norm(steps.next_points[chosen, :size] - learnt(points[:, :size].T, controls.T).T, axis=1)
+    needed = np.clip(_TIMES_THE_NOISE * np.median(misses) / data.usual_distance, *_NEEDED_SHARES)
+    for index in np.flatnonzero(free):
+        held, others, fault = controls[:, index], np.hstack([np.delete(controls, index, axis=1), ones]), ""
+        if np.ptp(held) <= 1e-12 * np.abs(held).max():
+            fault = "is constant"
+        elif _unexplained(others, held) <= needed:
+            fault = "follows the other inputs"
+        elif min(_own_share(some, others, held) for some in (points, points[:, :size])) <= needed:
+            fault = "is a function of the state, or nearly"
+        if fault:
+            name = f"input {index}" if len(free) > 1 else "the control"
+            raise InputError(f"{name} {fault}, so the runs cannot tell what it does. {_WHAT_TO_RECORD}")

@@ -1,0 +1,207 @@
+"""Spend a simulator's calls: on random controls first, and then on following the optima of the model so far."""
+
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+from scipy.ndimage import gaussian_filter1d
+
+from .._types import Array
+from ..errors import InputError, SimulationError
+from ..optimisation.attempts import FAITHFUL, following
+from ..optimisation.discounted import holding_or_discounted_law
+from ..optimisation.guesses import optima_from
+from ..problem.controls import ControlList
+from ..reduction.surrogate import Surrogate
+from ..runtime.collective import on_root
+from ..simulation.policies import Policy, feedback, open_loop
+from ..simulation.rollouts import costs_to_go
+from ..synthesis.task import Task
+from .learnt import Learner, Learnt, problem_on
+from .simulator import CHECKING_CALLS, Job, Simulated, Simulator
+
+_VERDICT_SHARE, _MOST_UNSEEN, _OWN_RUNS = 1 / 3, 6, 4
+_FEWEST_LEARNING_CALLS, _MOST_LEARNING_CALLS = 100, 30_000
+_RANDOM_SHARE, _ROUNDS = 0.5, 3
+_RANDOM_RUNS, _FEWEST_RANDOM_RUNS, _MOST_RANDOM_RUNS, _SHORTEST = 40, 12, 200, 8
+_FEWEST_FOLLOWED, _MOST_FOLLOWED = 4, 16
+_SETTLED = 3e-3  # of an optimal run's cost is left where following it ends
+_AMPLITUDES, _ROUGHNESS, _DITHER = (0.2, 2.0), 0.2, 0.05  # times the usual size of a control
+_STRAYED = 25.0  # times what the dearest start costs
+_ENOUGH_TO_SPARE, _EXTRA_SNAPSHOTS, _EXTRA_ENTRIES = 8, 64, 4e6  # listed starts; starts that are only snapshots
+_RANDOM_UNTIL, _LEARNING_UNTIL = 0.15, 0.3  # shares of the time limit
+
+
+class Exploration:
+    """Collective. `problem` is the task's without the `unseen` starts.
+
+    A verdict may take `verdict_runs`, from the own start and the `judged` ones: the unseen, or else those given.
+    """
+
+    def __init__(self, task: Task, simulator: Simulator) -> None:
+        self._task, self._simulator, problem = task, simulator, task.as_written.problem
+        self._learner = Learner(problem, task.settings, task.comm, task.progress)
+        self._runs, self._drawn, self._batches = list[Simulated](), 0, 0
+        self.problem, self.unseen, others = problem, np.empty((0, problem.model.size)), problem.other_starts
+        if problem.sampler is not None:
+            self.unseen = on_root(task.comm, lambda: problem.sampled_starts(self._random(30), _MOST_UNSEEN))
+        elif others is not None:
+            others = self._random(30).permutation(others)
+            spared = min(len(others) // 4, _MOST_UNSEEN) * (len(others) >= _ENOUGH_TO_SPARE)
+            self.unseen, self.problem = others[:spared], problem.replaced(other_starts=others[spared:])
+        steps, budget = len(problem.times) - 1, simulator.budget - CHECKING_CALLS
+        self.judged = self.unseen if len(self.unseen) or others is None else others[:_MOST_UNSEEN]
+        self.origin = "sampler" if problem.sampler else "other_starts" if len(self.unseen) else "given"
+        wanted = _OWN_RUNS + 2 * len(self.judged) + 2 * (problem.sensors is not None)
+        self.verdict_runs = int(np.clip(_VERDICT_SHARE * simulator.budget // steps, 1, wanted))
+        self._verdict_calls = self.verdict_runs * steps
+        if budget - self._verdict_calls < _FEWEST_LEARNING_CALLS:
+            raise InputError(
+                f"max_plant_calls is {simulator.budget:,}, but one closed loop takes {steps:,} calls, and learning "
+                f"{_FEWEST_LEARNING_CALLS + CHECKING_CALLS} at the very least. Raise it, or shorten the horizon."
+            )
+        spare = budget - self._verdict_calls
+        second_trial = 1.5 * self._verdict_calls * (spare >= 3.5 * self._verdict_calls)
+        self._learning_calls = int(min(spare - second_trial, _MOST_LEARNING_CALLS))
+
+    def _random(self, *numbers: int) -> np.random.Generator:
+        return np.random.default_rng([self._task.settings.seed, *numbers])
+
+    def _starts(self, first: int, count: int) -> Array:
+        """The simulator is never started from a state that we made up."""
+        problem = self.problem
+        if problem.sampler is None:
+            return problem.given_starts[np.arange(first, first + count) % len(problem.given_starts)]
+        return on_root(self._task.comm, lambda: problem.sampled_starts(self._random(31, first), count))
+
+    def _next_starts(self, count: int) -> Array:
+        """The problem's own comes first."""
+        self._drawn += count - 1
+        return np.vstack([self.problem.initial_state, self._starts(self._drawn - count + 2, count - 1)])
+
+    @cached_property
+    def _some_starts(self) -> Array:
+        """They cost no call, and show where the modes have to reach."""
+        count = int(np.clip(_EXTRA_ENTRIES / self.problem.model.size, 2, _EXTRA_SNAPSHOTS))
+        return np.unique(np.vstack([self.problem.initial_state, self._starts(0, count)]), axis=0)
+
+    def _excess(self, state: Array) -> float:
+        problem = self.problem
+        here, least = (problem.cost.evaluate(point, problem.rest_control) for point in (state, problem.target))
+        return float(here - least)
+
+    @cached_property
+    def _dearest(self) -> float:
+        return max(map(self._excess, self._some_starts))
+
+    def strayed(self, state: Array) -> bool:
+        """So far that a model of it would be the worse everywhere else."""
+        return 0 < _STRAYED * self._dearest < self._excess(state)
+
+    @cached_property
+    def _usual_controls(self) -> Array:
+        """Half the range, or what costs as much as the dearest start does, if that is less."""
+        problem, (lower, upper) = self.problem, self.problem.working_box
+        if isinstance(problem.controls, ControlList):
+            return upper - lower
+        rest, halves = problem.rest_control, (upper - lower) / 2
+        prices = [problem.cost.evaluate(problem.target, rest + move) for move in np.diag(halves)]
+        prices = np.array(prices) - problem.cost.evaluate(problem.target, rest)
+        is_dear = (prices > self._dearest) & (self._dearest > 0)
+        return halves * np.sqrt(np.where(is_dear, self._dearest, 1) / np.where(is_dear, prices, 1))
+
+    def _smooth_controls(self, number: int, steps: int) -> Policy:
+        """With a time scale and an amplitude of the run's own; and a rough part, which no state can explain."""
+        random, problem = self._random(32, self._batches, number), self.problem
+        width, amplitude = np.exp(random.uniform(*np.log([[1, _AMPLITUDES[0]], [max(steps / 8, 2), _AMPLITUDES[1]]])))
+        smooth, rough = random.standard_normal((2, steps, problem.model.inputs))
+        smooth = gaussian_filter1d(smooth, width, axis=0) * (2 * np.sqrt(np.pi) * width) ** 0.5
+        pushes = amplitude * self._usual_controls * (smooth + _ROUGHNESS * rough) / 2
+        return open_loop(problem.controls.nearest(problem.rest_control + pushes))
+
+    def _dithered(self, law: Policy, number: int, steps: int) -> Policy:
+        """Under feedback alone, what the input does could not be told from what the state does."""
+        noise = self._random(33, self._batches, number).standard_normal((steps, self.problem.model.inputs))
+        pushes = _DITHER * self._usual_controls * noise
+        return lambda index, state: self.problem.controls.nearest(law(index, state) + pushes[index])
+
+    def _run(self, starts: Array, laws: list[Policy], steps: int, needed: int, until: float) -> list[Simulated]:
+        pairs = enumerate(zip(starts, laws, strict=True))
+        jobs = [Job(f"{self._batches}-{number}", start, law, steps, self.strayed) for number, (start, law) in pairs]
+        with self._task.progress.stage("snapshots"):
+            runs = self._simulator.run(jobs, needed, until)
+        self._runs, self._batches = self._runs + runs, self._batches + 1
+        return runs
+
+    def _learnt(self) -> Learnt:
+        if sum(run.usable > 0 for run in self._runs) < 3:
+            reason = next((run.failure for run in self._runs if run.failure), "its state grew fivefold in one step")
+            raise SimulationError(
+                f"nearly all runs of the simulator failed at their first step: {reason}. Check its function, the "
+                "starts and the bounds of the controls."
+            )
+        return self._learner.learn(self._simulator.recordings(self._runs), self._some_starts)
+
+    def _at_random(self, calls: int) -> None:
+        """From many starts, the runs are many and short."""
+        problem = self.problem
+        starts = np.inf if problem.sampler else len(problem.given_starts)
+        steps = int(
+            min(max(calls / min(_FEWEST_RANDOM_RUNS + 2 * starts, _RANDOM_RUNS), _SHORTEST), len(problem.times) - 1)
+        )
+        count = min(calls // steps, _MOST_RANDOM_RUNS)
+        self._task.progress.say(f"exploring the simulator: {count} runs of {steps} steps under random controls")
+        laws = [self._smooth_controls(number, steps) for number in range(count)]
+        self._run(self._next_starts(count), laws, steps, _FEWEST_RANDOM_RUNS, _RANDOM_UNTIL)
+
+    def _following_optima(self, learnt: Learnt, calls: int) -> float:
+        """Gives the largest relative difference between what the simulator paid and what the model did."""
+        task, longest = self._task, len(self.problem.times) - 1
+        count = int(np.clip(2 * calls // longest, _FEWEST_FOLLOWED, _MOST_FOLLOWED))
+        starts, model = self._next_starts(count), Surrogate(problem_on(learnt, self.problem, task.comm), learnt.basis)
+        with task.progress.stage("snapshots"):
+            local = on_root(task.comm, lambda: holding_or_discounted_law(model.plant))
+            optima = optima_from(model.plant, local, model.project(starts), task.comm, task.progress)
+        finite, steps = optima.runs[optima.runs.costs < np.inf], min(calls // count, longest)
+        if len(finite):
+            left = np.abs(costs_to_go(model.plant, finite)) > _SETTLED * np.abs(finite.costs)
+            steps = task.comm.bcast(min(max(int(left.sum(axis=0).max()), _SHORTEST), steps))
+        laws = [
+            self._dithered(following(model, optima, k), k, steps) if cost < np.inf else self._smooth_controls(k, steps)
+            for k, cost in enumerate(optima.runs.costs)
+        ]
+        runs, short = self._run(starts, laws, steps, 0, _LEARNING_UNTIL), model.plant.shortened(steps)
+        pairs = zip(laws[: len(runs)], model.project(starts), strict=False)
+        promised = np.array([short.run(model.policy(law), point, strict=False).cost for law, point in pairs])
+        with np.errstate(all="ignore"):
+            differences = np.abs([run.cost for run in runs] - promised) / np.abs(promised)
+        return task.comm.bcast(float(np.nan_to_num(differences, nan=np.inf).max(initial=0)))
+
+    def learn(self) -> Learnt:
+        """It stops early once the simulator pays what the model promises."""
+        task, simulator = self._task, self._simulator
+        self._at_random(int(_RANDOM_SHARE * self._learning_calls))
+        learnt = self._learnt()
+        for left in range(_ROUNDS, 0, -1):
+            calls = (self._learning_calls - simulator.calls) // left
+            if calls < _FEWEST_FOLLOWED * _SHORTEST or not task.clock.has_time_for(1 - _LEARNING_UNTIL):
+                continue
+            mismatch = self._following_optima(learnt, calls)
+            found = f"pays up to {mismatch:.2%} more or less" if mismatch < np.inf else "strays from some"
+            task.progress.say(f"  following its optima, the simulator {found}")
+            learnt = self._learnt()
+            if mismatch <= FAITHFUL:
+                break
+        return learnt
+
+    def learn_again(self, controller: Callable[[Array], Array], tried: list[Simulated]) -> Learnt | None:
+        """With the runs that were `tried`, and more closed loops; None unless calls are left for another verdict."""
+        simulator, steps = self._simulator, len(self.problem.times) - 1
+        calls = simulator.budget - CHECKING_CALLS - simulator.calls - self._verdict_calls
+        if calls < 0 or not self._task.clock.has_time_for(0.7):
+            return None
+        self._runs += tried
+        if count := min(calls // steps, _MOST_FOLLOWED):
+            laws = [self._dithered(feedback(controller), number, steps) for number in range(count)]
+            self._run(self._next_starts(count), laws, steps, 0, 0.4)
+        return self._learnt()

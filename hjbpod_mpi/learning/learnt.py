@@ -1,0 +1,223 @@
+"""A learnt model, and the problem on it."""
+
+import copy
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+
+from .._types import Array, Comm
+from ..controller.data_range import DataRange, nearest_distances
+from ..errors import InputError
+from ..problem.controls import ControlBox, ControlList, ControlSet
+from ..problem.cost import FunctionCost, QuadraticCost
+from ..problem.data_model import DataModel, Recording
+from ..problem.functions import ColumnFunction
+from ..problem.model import StepModel
+from ..problem.problem import Problem
+from ..problem.ridges import Ridges, ridge_model
+from ..problem.sensors import Sensors
+from ..problem.steady import Rest, rest_with_outputs
+from ..reduction.basis import Basis, identity_basis
+from ..reduction.galerkin import reduce_cost
+from ..runtime.collective import on_root
+from ..runtime.progress import Progress
+from ..settings import Settings
+from ..synthesis.spreading import farthest_first
+from .coordinates import ReducedRun, ReducedRuns, in_coordinates
+from .excitation import require_telling
+from .regression import Regression, Score
+from .selection import best_form
+from .terms import Form
+
+_FEWEST_RUNS, _SHORTEST_RUN, _MOST_STEPS = 10, 4, 40_000
+_LANDMARKS, _CANDIDATES = 400, 8000
+_REACH, _LEAST_REACH = 1.3, 0.1  # times the farthest that a run kept out lies from the others, and from the centre
+_RESIDUAL_MARGIN, _LEAST_RESIDUAL = 2.0, 0.05
+_NEAR_THE_DATA = 0.1  # of their extent
+
+
+@dataclass(frozen=True, eq=False)
+class Learnt:
+    """`step` is for the first coordinates of `data`. `score` is that of a fit without the runs kept out."""
+
+    data: ReducedRuns
+    form: Form
+    score: Score
+    step: Ridges
+
+    @cached_property
+    def truncated(self) -> Basis:
+        whole, size = self.data.basis, self.form.modes
+        points = np.vstack([run.points[:, :size] for run in self.data.runs]).T
+        modes, projector = whole.modes[:, :size].copy(), whole.projector[:size].copy()
+        return Basis(modes, projector, whole.centre, whole.singular_values, points)
+
+    @property
+    def is_whole(self) -> bool:
+        return self.form.modes == len(self.data.units)
+
+    @cached_property
+    def basis(self) -> Basis:
+        """Of the states of `model`: the plant's own, if none is left out."""
+        return identity_basis(self.form.modes) if self.is_whole else self.truncated
+
+    def model(self, problem: Problem) -> StepModel:
+        basis, ridges = self.truncated, self.step
+        if self.is_whole:
+            ridges = ridges.projected(basis.projector, -basis.projector @ basis.centre, basis.modes)
+        return ridge_model(ridges, problem.typical_step, problem.periodic)
+
+    @property
+    def surrounds_the_centre(self) -> bool:
+        points = self.truncated.coordinates
+        beyond = np.clip(0, points.min(axis=1), points.max(axis=1))
+        return bool(np.linalg.norm(beyond) <= _NEAR_THE_DATA * np.linalg.norm(np.ptp(points, axis=1)))
+
+    @cached_property
+    def range(self) -> DataRange:
+        basis, size = self.truncated, self.form.modes
+
+        def landmarks_of(runs: list[ReducedRun]) -> Array:
+            points = np.vstack([run.points[:, :size] for run in runs])
+            points = np.vstack([*(run.points[:1, :size] for run in runs), points[:: 1 + len(points) // _CANDIDATES]])
+            return np.vstack(
+                [np.zeros((int(self.surrounds_the_centre), size)), points[farthest_first(points, _LANDMARKS)]]
+            )
+
+        known, runs = landmarks_of(self.data.fitted), self.data.runs
+        reach = _REACH * max(nearest_distances(run.points[:, :size], known).max() for run in runs)
+        radius = np.linalg.norm(basis.coordinates, axis=0).max()
+        left_out = max((run.squares - (run.points[:, :size] ** 2).sum(axis=1)).max() for run in runs)
+        residual = max(_RESIDUAL_MARGIN * np.sqrt(max(left_out, 0)), _LEAST_RESIDUAL * radius)
+        limits = np.array(residual), landmarks_of(runs), np.array(max(reach, _LEAST_REACH * radius))
+        return DataRange(basis.projector, basis.centre, basis.modes, self.data.units, *limits)
+
+    def record(self) -> dict[str, Any]:
+        """For the summary."""
+        data, form = self.data, self.form
+        return {
+            "runs": len(data.runs),
+            "runs_kept_out": len(data.kept_out),
+            "steps": sum(len(run.controls) for run in data.runs),
+            "form": str(form),
+            "modes": form.modes,
+            "degree": form.degree,
+            "terms": self.score.terms,
+            "ridge": self.score.ridge,
+            "corrects_for_noise": form.instrumented,
+            "error": self.score.error,
+        }
+
+
+def _resting_point(problem: Problem, learnt: Learnt) -> Array:
+    """With the outputs that the cost asks for."""
+    cost, basis = problem.cost, learnt.basis
+    assert isinstance(cost, QuadraticCost) and cost.output is not None
+    guess, wanted = Rest(basis.project(learnt.truncated.centre), problem.rest_control), cost.target - basis.centre
+    found = rest_with_outputs(learnt.model(problem), cost.output @ basis.modes, cost.output @ wanted, guess).state
+    return cost.with_outputs_met(basis.lift(found))
+
+
+class Learner:
+    """Collective. It remembers its last choice, for the next time that there are more runs."""
+
+    def __init__(self, problem: Problem, settings: Settings, comm: Comm, progress: Progress) -> None:
+        self._problem, self._reduces, self._comm, self._progress = problem, settings.reduction, comm, progress
+        self._form: Form | None = None
+
+    def _about(self, centre: Array, own: dict[int, Recording], others: Array) -> Learnt:
+        problem, comm, rest = self._problem, self._comm, self._problem.rest_control
+        with self._progress.stage("pod"):
+            data = in_coordinates(problem, own, others, centre, self._reduces, comm)
+        if not data.kept_out:
+            raise InputError("there are too few steps to learn a model from. Some hundreds are the least that serves.")
+        form, score = best_form(data, rest, self._form, comm, self._progress)
+        self._form, step = form, on_root(comm, lambda: Regression(data, form, rest).fitted(score.ridge))
+        if isinstance(problem.model, DataModel):
+            on_root(comm, lambda: require_telling(data, step, problem.controls.lower < problem.controls.upper))
+        self._progress.say(f"learnt a model of {form}: {score.error:.2%} off on runs kept out of the fit")
+        return Learnt(data, form, score, step)
+
+    def learn(self, own: dict[int, Recording], others: Array) -> Learnt:
+        """`own` are this rank's runs by their numbers, and the rows of `others` are further snapshots."""
+        problem, centre = self._problem, self._problem.target
+        with self._progress.stage("snapshots"):
+            if isinstance(problem.cost, QuadraticCost) and problem.cost.aims_at_outputs:
+                rough = self._about(problem.cost.with_outputs_met(problem.initial_state), own, others)
+                centre = on_root(self._comm, lambda: _resting_point(problem, rough))
+            return self._about(centre, own, others)
+
+
+def learnt_from_data(problem: Problem, settings: Settings, comm: Comm, progress: Progress) -> Learnt:
+    """Runs are cut into pieces of about a horizon, and shorter ones if they are too few to keep some out."""
+    assert isinstance(problem.model, DataModel)
+    runs, pieces = problem.model.recordings, []
+    total = sum(len(run.controls) for run in runs)
+    longest = max(min(3 * len(problem.times) // 2, -(-total // _FEWEST_RUNS)), _SHORTEST_RUN)
+    for run in runs:
+        ends = np.linspace(0, len(run.controls), 1 - -len(run.controls) // longest).astype(int)
+        pieces += [run.part(first, stop) for first, stop in pairwise(ends.tolist())]
+    pieces = pieces[:: -(-total // _MOST_STEPS)]
+    own = {number: pieces[number] for number in range(comm.rank, len(pieces), comm.size)}
+    return Learner(problem, settings, comm, progress).learn(own, np.empty((0, problem.model.size)))
+
+
+def recorded_controls(problem: Problem, learnt: Learnt) -> ControlSet:
+    """The admissible ones within the range that was recorded."""
+    controls, used = problem.controls, np.vstack([problem.rest_control, *(run.controls for run in learnt.data.runs)])
+    lower, upper = used.min(axis=0), used.max(axis=0)
+    if isinstance(controls, ControlList):
+        slack = 1e-6 * (upper - lower)
+        return ControlList(
+            controls.values[np.all(np.abs(controls.values - controls.values.clip(lower, upper)) <= slack, 1)]
+        )
+    levels = controls.counts if controls.levels_given else None
+    return ControlBox(controls.nearest(lower), controls.nearest(upper), levels)
+
+
+def _sensors(sensors: Sensors, learnt: Learnt, model: StepModel) -> Sensors:
+    """What the modes that are left out add to a reading counts as noise."""
+    size, points = learnt.form.modes, np.vstack([run.points for run in learnt.data.runs])
+    missed = points[:, size:] @ (sensors.matrix @ learnt.data.basis.modes[:, size:]).T
+    noise = np.sqrt(sensors.noise**2 + np.median(missed**2, axis=0))
+    return Sensors(sensors.matrix @ learnt.basis.modes, noise).fitted_to(model)
+
+
+def problem_on(learnt: Learnt, problem: Problem, comm: Comm) -> Problem:
+    """In the coordinates of `learnt.basis`."""
+    model, basis, cost, others = learnt.model(problem), learnt.basis, copy.copy(problem.cost), problem.other_starts
+    cost.target = learnt.truncated.centre
+    points = learnt.truncated.coordinates[:, :: 1 + learnt.truncated.coordinates.shape[1] // _CANDIDATES]
+    if learnt.is_whole:
+        return problem.replaced(model=model, cost=cost, recorded_states=learnt.truncated.lift(points).T)
+    if isinstance(cost, FunctionCost):  # it stays the user's function, for the solve to trace and to check
+        of_states, rest = cost.evaluate.function, cost.control_target
+        cost = FunctionCost(lambda x, u: of_states(basis.lift(x), u), control_target=rest).fitted_to(model)
+    else:
+        cost = reduce_cost(cost, basis, model, comm)
+    return problem.replaced(
+        model=model,
+        cost=cost,
+        scales=np.ones(model.size),
+        recorded_states=points.T,
+        initial_state=basis.project(problem.initial_state),
+        other_starts=None if others is None else basis.project(others.T).T,
+        sampler=problem.sampler and (lambda random: basis.project(problem.sampled_starts(random, 1)[0])),
+        sensors=problem.sensors and _sensors(problem.sensors, learnt, model),
+        coordinates=None,
+    )
+
+
+def with_learnt_step(problem: Problem, learnt: Learnt) -> Problem:
+    """A `DataModel`'s, which can then be simulated."""
+    basis, step, model = replace(learnt.truncated, coordinates=np.empty(0)), learnt.step, copy.copy(problem.model)
+    assert isinstance(model, DataModel)
+
+    def function(states: Array, controls: Array) -> Array:
+        return basis.lift(step(basis.project(np.asarray(states, float)), controls))
+
+    model.function, model.is_learnt = ColumnFunction(function, "the learnt model", (model.size,)), True
+    return problem.replaced(model=model)

@@ -1,0 +1,165 @@
+"""Fit a step of one form to runs by ridge regression, and judge it by whole rollouts."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import solve_triangular
+from scipy.ndimage import uniform_filter1d
+
+from .._types import Array
+from ..problem.ridges import Ridges, powers_less_one
+from .coordinates import SMALL_STATE, ReducedRun, ReducedRuns
+from .terms import Form, terms_of
+
+RIDGES = 10.0 ** np.array([-13, -11, -9.5, -8, -7, -6, -5, -3.5])
+_LINEAR_SHARE = 1e-3  # of the ridge: the least damping of a strong mode adds up over a run
+_REACH = 1.5  # times the largest argument in the data
+_GOOD_ENOUGH = 2e-3  # a relative error; the gap that it causes is about its square
+_MOST_JUDGED_RUNS = 24
+_STEPS_A_TERM, _SMOOTHED_STEPS = 2, 15
+_USUAL_RIDGE = 1e-9  # for the fits that only prepare another
+_REWEIGHTINGS, _OUTLIER = 6, 4.0  # the second times the median miss
+
+
+class Steps(NamedTuple):
+    """One a row. Those that `follow` come straight after the row before."""
+
+    points: Array
+    controls: Array
+    next_points: Array
+    follow: Array
+    weights: Array
+
+
+class Score(NamedTuple):
+    """`loss` is the mean logarithm of the relative error, so that a run which drifts off late still counts.
+
+    `error` is that of a whole run over its size, in the median.
+    """
+
+    loss: float
+    error: float
+    ridge: float
+    terms: int
+
+
+def steps_of(data: ReducedRuns, runs: Sequence[ReducedRun], modes: int, small: float = SMALL_STATE) -> Steps:
+    """A step near the centre weighs more, since that is where a controller stays; down to `small` states."""
+    points, ends = (np.vstack([run.points[part, :modes] for run in runs]) for part in (slice(-1), slice(1, None)))
+    # Over some steps, or a weight would depend on the noise of its own step.
+    squares = np.concatenate([uniform_filter1d(run.squares, _SMOOTHED_STEPS)[:-1] for run in runs])
+    follow = np.concatenate([np.arange(len(run.controls)) > 0 for run in runs])
+    weights = (squares + (small * data.usual_distance) ** 2) ** -0.5
+    controls = np.vstack([run.controls for run in runs])
+    return Steps(points, controls, points + data.shortest(ends - points), follow, weights / np.linalg.norm(weights))
+
+
+class Regression:
+    """`variables` turn the `z` of `Ridges` into numbers up to about 1 that vanish at the centre under `rest`.
+
+    An angle enters only by its sine and cosine, and is carried over.
+    """
+
+    def __init__(self, data: ReducedRuns, form: Form, rest: Array) -> None:
+        self._data, self._form, size, inputs = data, form, form.modes, len(rest)
+        frequencies = np.zeros(size) if data.turns is None else data.turns.shifts.any(axis=0).astype(float)
+        frequencies[list(form.angles)] = data.units[list(form.angles)]
+        angles = np.diag(frequencies)[frequencies > 0]
+        self._phases = np.column_stack([np.vstack([angles, angles]), np.repeat([0, -np.pi / 2], len(angles))])
+        z = np.eye(size + inputs + 1 + len(self._phases))
+        self._one, self._carried = z[size + inputs], (frequencies > 0)[:, None] * z[:size]
+        cosines, sines = np.split(z[size + inputs + 1 :], 2)
+        of_states = np.vstack([z[:size][frequencies == 0], (self._one - cosines) / 2, sines])
+        reach = np.abs(np.vstack([run.controls for run in data.runs]) - rest).max(axis=0)
+        of_controls = (z[size : size + inputs] - np.outer(rest, self._one)) / np.where(reach > 0, reach, 1)[:, None]
+        self._variables = np.vstack([of_states, of_controls])
+        entries = data.basis.modes[:, :size] / data.units[:, None] if data.is_pod else np.eye(len(of_states))
+        terms = terms_of(form, entries, len(of_states), inputs)
+        self.is_affordable = terms is not None and _STEPS_A_TERM * (len(terms[1]) + len(self._variables)) <= sum(
+            len(run.controls) for run in data.fitted
+        )
+        self._directions, self._powers = terms or (self._variables[:0], np.empty(0, int))
+        self._linear = np.vstack([self._variables, *[self._one] * (not form.rests)])
+
+    def _z(self, points: Array, controls: Array) -> Array:
+        """Columns, from rows."""
+        waves = np.cos(self._phases[:, :-1] @ points.T + self._phases[:, -1:])
+        return np.vstack([points.T, controls.T, np.ones(len(points)), waves])
+
+    def _features(self, z: Array, reach: Array | None = None) -> Array:
+        """In the variables' own sizes, so that the ridge holds the products of weak modes back most."""
+        arguments = (self._directions @ self._variables) @ z
+        if reach is not None:
+            arguments = np.minimum(np.maximum(arguments, -reach[:, None]), reach[:, None])
+        return np.vstack([self._linear @ z, powers_less_one(arguments, self._powers) * arguments])
+
+    def _solutions(self, gram: Array, moments: Array, ridges: Sequence[float]) -> Array:
+        penalties = np.diag(np.repeat([_LINEAR_SHARE, 1], [len(self._linear), len(self._powers)]))
+        return np.array([np.linalg.solve(gram + ridge * gram.trace() * penalties, moments).T for ridge in ridges])
+
+    def _robust_weights(self, features: Array, wanted: Array, given: Array) -> Array:
+        """Cauchy's, by reweighting. A glitch, or a limit that the plant seldom meets, would bend the whole fit."""
+        weights = given
+        for _ in range(_REWEIGHTINGS if self._form.robust else 0):
+            weighted = features * weights
+            (fit,) = self._solutions(weighted @ weighted.T, weighted @ (wanted * weights[:, None]), [_USUAL_RIDGE])
+            misses = given * np.linalg.norm(wanted - (fit @ features).T, axis=1)
+            weights = given / np.hypot(1, misses / (_OUTLIER * np.median(misses) + 1e-12 * given.mean()))
+        return weights
+
+    def _coefficients(self, runs: Sequence[ReducedRun], ridges: Sequence[float]) -> tuple[Array, Array]:
+        """Those of the features for each ridge; and how far each argument may go."""
+        steps = steps_of(self._data, runs, self._form.modes, 1.0 if self._form.instrumented else SMALL_STATE)
+        z = self._z(steps.points, steps.controls)
+        reach = _REACH * np.abs((self._directions @ self._variables) @ z).max(axis=1) + 1e-12
+        features, carried = self._features(z), (self._carried @ z).T
+        weights = self._robust_weights(features, steps.next_points - carried, steps.weights)
+        features *= weights
+        wanted = (steps.next_points - carried) * weights[:, None]
+        gram, moments = features @ features.T, features @ wanted
+        if not self._form.instrumented:
+            return self._solutions(gram, moments, ridges), reach
+        # Noise in a state would make it seem to decay. Its prediction from the step before has other noise.
+        (plain,) = self._solutions(gram, moments, [_USUAL_RIDGE])
+        predicted = np.roll((plain @ features).T / weights[:, None] + carried, 1, axis=0)
+        instruments = self._features(self._z(np.where(steps.follow[:, None], predicted, steps.points), steps.controls))
+        instruments *= weights
+        own = instruments @ instruments.T
+        root = np.linalg.cholesky(own + 1e-13 * own.trace() * np.eye(len(own)))
+        left, right = (solve_triangular(root, instruments @ other, lower=True) for other in (features.T, wanted))
+        return self._solutions(left.T @ left, left.T @ right, ridges), reach
+
+    def score(self) -> Score:
+        """Of the best ridge, on the runs that were kept out. They are rolled out together, with every ridge."""
+        data, size = self._data, self._form.modes
+        (coefficients, reach), runs = self._coefficients(data.fitted, RIDGES.tolist()), data.kept_out
+        runs = runs[:: 1 + (len(runs) - 1) // _MOST_JUDGED_RUNS]
+        lengths = np.array([len(run.controls) for run in runs])
+        points, squares, controls = (
+            np.stack([array[np.minimum(np.arange(lengths.max() + 1), len(array) - 1)] for array in arrays], axis=1)
+            for arrays in zip(*runs, strict=True)
+        )
+        states, misses = np.tile(points[0, :, :size], (len(RIDGES), 1, 1)), []
+        with np.errstate(all="ignore"):
+            for held, reached in zip(controls[:-1], points[1:, :, :size], strict=True):
+                z = self._z(states.reshape(-1, size), np.tile(held, (len(RIDGES), 1)))
+                features = self._features(z, reach).reshape(-1, len(RIDGES), len(runs)).transpose(1, 2, 0)
+                states = features @ coefficients.transpose(0, 2, 1) + (self._carried @ z).T.reshape(states.shape)
+                misses.append((data.shortest(states - reached) ** 2).sum(axis=2))
+        left_out = (squares - (points[:, :, :size] ** 2).sum(axis=2)).clip(0)
+        counted, squares = (np.arange(lengths.max())[:, None] < lengths)[:, None], squares[1:, None]
+        missed = (np.nan_to_num(misses, nan=np.inf) + left_out[1:, None]).clip(max=1e6)
+        errors = np.sqrt(missed / (squares + (SMALL_STATE * data.usual_distance) ** 2))
+        losses = np.mean((np.log(errors + _GOOD_ENOUGH) * counted).sum(axis=0) / lengths, axis=1)
+        best = int(np.argmin(losses - 1e-3 * np.arange(len(RIDGES))))  # among equals, the larger ridge
+        whole = np.sqrt((missed * counted).sum(axis=0)[best] / ((squares * counted).sum(axis=0)[0] + 1e-300))
+        return Score(float(losses[best]), float(np.median(whole)), float(RIDGES[best]), len(self._powers))
+
+    def fitted(self, ridge: float) -> Ridges:
+        """To all runs."""
+        (coefficients,), reach = self._coefficients(self._data.runs, [ridge])
+        linear, outer = np.hsplit(coefficients, [len(self._linear)])
+        inner = self._directions @ self._variables / reach[:, None]
+        dynamics = linear @ self._linear + self._carried
+        return Ridges(dynamics, inner, outer * reach**self._powers, self._powers, self._phases)
