@@ -11,13 +11,13 @@ from ..errors import InputError, SimulationError
 from ..optimisation.attempts import FAITHFUL, following
 from ..optimisation.discounted import holding_or_discounted_law
 from ..optimisation.guesses import optima_from
-from ..problem.controls import ControlList
+from ..problem.controls import ControlBox, ControlList
 from ..reduction.surrogate import Surrogate
 from ..runtime.collective import on_root
 from ..simulation.policies import Policy, feedback, open_loop
 from ..simulation.rollouts import costs_to_go
 from ..synthesis.task import Task
-from .learnt import Learner, Learnt, problem_on
+from .learnt import Learner, Learnt, problem_on, resting_control
 from .simulator import CHECKING_CALLS, Job, Simulated, Simulator
 
 _VERDICT_SHARE, _MOST_UNSEEN, _OWN_RUNS = 1 / 3, 6, 4
@@ -25,6 +25,7 @@ _FEWEST_LEARNING_CALLS, _MOST_LEARNING_CALLS = 100, 30_000
 _RANDOM_SHARE, _ROUNDS = 0.5, 3
 _RANDOM_RUNS, _FEWEST_RANDOM_RUNS, _MOST_RANDOM_RUNS, _SHORTEST = 40, 12, 200, 8
 _FEWEST_FOLLOWED, _MOST_FOLLOWED = 4, 16
+_AT_ONCE = 64  # runs, whose starts every rank holds
 _SETTLED = 3e-3  # of an optimal run's cost is left where following it ends
 _AMPLITUDES, _ROUGHNESS, _DITHER = (0.2, 2.0), 0.2, 0.05  # times the usual size of a control
 _STRAYED = 25.0  # times what the dearest start costs
@@ -64,6 +65,11 @@ class Exploration:
         second_trial = 1.5 * self._verdict_calls * (spare >= 3.5 * self._verdict_calls)
         self._learning_calls = int(min(spare - second_trial, _MOST_LEARNING_CALLS))
 
+    @property
+    def _spent(self) -> int:
+        """Without the check of a resumed solve, so that it asks for the same runs."""
+        return self._simulator.calls - self._simulator.checking_calls
+
     def _random(self, *numbers: int) -> np.random.Generator:
         return np.random.default_rng([self._task.settings.seed, *numbers])
 
@@ -76,8 +82,8 @@ class Exploration:
 
     def _next_starts(self, count: int) -> Array:
         """The problem's own comes first."""
-        self._drawn += count - 1
-        return np.vstack([self.problem.initial_state, self._starts(self._drawn - count + 2, count - 1)])
+        first, self._drawn = self._drawn + 1, self._drawn + count - 1
+        return np.vstack([self.problem.initial_state, self._starts(first, count - 1)])
 
     @cached_property
     def _some_starts(self) -> Array:
@@ -116,8 +122,9 @@ class Exploration:
         width, amplitude = np.exp(random.uniform(*np.log([[1, _AMPLITUDES[0]], [max(steps / 8, 2), _AMPLITUDES[1]]])))
         smooth, rough = random.standard_normal((2, steps, problem.model.inputs))
         smooth = gaussian_filter1d(smooth, width, axis=0) * (2 * np.sqrt(np.pi) * width) ** 0.5
-        pushes = amplitude * self._usual_controls * (smooth + _ROUGHNESS * rough) / 2
-        return open_loop(problem.controls.nearest(problem.rest_control + pushes))
+        roughness = _ROUGHNESS if isinstance(problem.controls, ControlBox) else 1.0  # rounding would take it out
+        pushes = amplitude * self._usual_controls * (smooth + roughness * rough) / 2
+        return open_loop(problem.controls.nearest(resting_control(problem) + pushes))
 
     def _dithered(self, law: Policy, number: int, steps: int) -> Policy:
         """Under feedback alone, what the input does could not be told from what the state does."""
@@ -143,16 +150,19 @@ class Exploration:
         return self._learner.learn(self._simulator.recordings(self._runs), self._some_starts)
 
     def _at_random(self, calls: int) -> None:
-        """From many starts, the runs are many and short."""
+        """From many starts, the runs are many and short. Calls that are left by runs which end early make more."""
         problem = self.problem
         starts = np.inf if problem.sampler else len(problem.given_starts)
-        steps = int(
-            min(max(calls / min(_FEWEST_RANDOM_RUNS + 2 * starts, _RANDOM_RUNS), _SHORTEST), len(problem.times) - 1)
-        )
-        count = min(calls // steps, _MOST_RANDOM_RUNS)
-        self._task.progress.say(f"exploring the simulator: {count} runs of {steps} steps under random controls")
-        laws = [self._smooth_controls(number, steps) for number in range(count)]
-        self._run(self._next_starts(count), laws, steps, _FEWEST_RANDOM_RUNS, _RANDOM_UNTIL)
+        wanted = min(_FEWEST_RANDOM_RUNS + 2 * starts, _RANDOM_RUNS)
+        steps = int(min(max(calls / wanted, _SHORTEST), len(problem.times) - 1))
+        self._task.progress.say(f"exploring the simulator: runs of {steps} steps under random controls")
+        while (count := min((calls - self._spent) // steps, _MOST_RANDOM_RUNS - len(self._runs), _AT_ONCE)) > 0:
+            laws, needed = (
+                [self._smooth_controls(k, steps) for k in range(count)],
+                _FEWEST_RANDOM_RUNS - len(self._runs),
+            )
+            if len(self._run(self._next_starts(count), laws, steps, needed, _RANDOM_UNTIL)) < count:
+                break
 
     def _following_optima(self, learnt: Learnt, calls: int) -> float:
         """Gives the largest relative difference between what the simulator paid and what the model did."""
@@ -175,15 +185,15 @@ class Exploration:
         promised = np.array([short.run(model.policy(law), point, strict=False).cost for law, point in pairs])
         with np.errstate(all="ignore"):
             differences = np.abs([run.cost for run in runs] - promised) / np.abs(promised)
-        return task.comm.bcast(float(np.nan_to_num(differences, nan=np.inf).max(initial=0)))
+        return task.comm.bcast(float(np.nan_to_num(differences, nan=np.inf, posinf=np.inf).max(initial=0)))
 
     def learn(self) -> Learnt:
         """It stops early once the simulator pays what the model promises."""
-        task, simulator = self._task, self._simulator
+        task = self._task
         self._at_random(int(_RANDOM_SHARE * self._learning_calls))
         learnt = self._learnt()
         for left in range(_ROUNDS, 0, -1):
-            calls = (self._learning_calls - simulator.calls) // left
+            calls = (self._learning_calls - self._spent) // left
             if calls < _FEWEST_FOLLOWED * _SHORTEST or not task.clock.has_time_for(1 - _LEARNING_UNTIL):
                 continue
             mismatch = self._following_optima(learnt, calls)
@@ -197,7 +207,7 @@ class Exploration:
     def learn_again(self, controller: Callable[[Array], Array], tried: list[Simulated]) -> Learnt | None:
         """With the runs that were `tried`, and more closed loops; None unless calls are left for another verdict."""
         simulator, steps = self._simulator, len(self.problem.times) - 1
-        calls = simulator.budget - CHECKING_CALLS - simulator.calls - self._verdict_calls
+        calls = simulator.budget - CHECKING_CALLS - self._spent - self._verdict_calls
         if calls < 0 or not self._task.clock.has_time_for(0.7):
             return None
         self._runs += tried

@@ -112,6 +112,11 @@ class Learnt:
         }
 
 
+def resting_control(problem: Problem) -> Array:
+    """It may lie between the members of a list."""
+    return np.clip(problem.cost.control_target, problem.controls.lower, problem.controls.upper)
+
+
 def _resting_point(problem: Problem, learnt: Learnt) -> Array:
     """With the outputs that the cost asks for."""
     cost, basis = problem.cost, learnt.basis
@@ -129,7 +134,7 @@ class Learner:
         self._form: Form | None = None
 
     def _about(self, centre: Array, own: dict[int, Recording], others: Array) -> Learnt:
-        problem, comm, rest = self._problem, self._comm, self._problem.rest_control
+        problem, comm, rest = self._problem, self._comm, resting_control(self._problem)
         with self._progress.stage("pod"):
             data = in_coordinates(problem, own, others, centre, self._reduces, comm)
         if not data.kept_out:

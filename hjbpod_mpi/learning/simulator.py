@@ -23,7 +23,7 @@ from ..simulation.policies import Policy
 from ..synthesis.task import Task
 
 _DEFAULT_CALLS = 20_000
-CHECKING_CALLS = 4  # for the checks of two resumed solves
+CHECKING_CALLS = 4  # kept back, for the checks of resumed solves
 _BLOW_UP = 1e9  # times the size of the start and the target
 _SAME_CONTROL, _SAME_STEP, _OF_RANDOMNESS = 1e-9, 1e-4, 5.0
 _ENTRIES_AT_ONCE = 2_000_000
@@ -66,7 +66,7 @@ class Simulator:
         self.budget, self.resumed_calls = task.settings.max_plant_calls or _DEFAULT_CALLS, 0
         self.runs: list[Simulated] = []
         self._own_calls = np.zeros(2, int)  # in all, and those whose results were kept; since the ranks last met
-        self.calls = on_root(self._comm, self._require_the_same)
+        self.calls = self.checking_calls = on_root(self._comm, self._require_the_same)
 
     def _rows(self, path: Path, first: int, stop: int) -> Array:
         count, offset = (stop - first) * self._width, 8 * first * self._width

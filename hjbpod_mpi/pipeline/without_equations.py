@@ -8,7 +8,7 @@ import numpy as np
 
 from ..controller.feedback import Controller
 from ..controller.restriction import lifted
-from ..errors import InputError
+from ..errors import InputError, SimulationError, SurrogateError
 from ..learning.exploration import Exploration
 from ..learning.learnt import Learnt, learnt_from_data, problem_on, recorded_controls, with_learnt_step
 from ..learning.simulator import Simulator, simulator_of
@@ -55,7 +55,13 @@ def _solved(task: Task, problem: Problem, learnt: Learnt, solve: Solve) -> _Solv
         return Controller(*controller.parts._replace(data_range=learnt.range))
 
     inner = _task_on(problem_on(learnt, problem, task.comm), task)
-    result = solve(replace(inner, keep=lambda controller: task.keep(for_the_plant(controller))))
+    try:
+        result = solve(replace(inner, keep=lambda controller: task.keep(for_the_plant(controller))))
+    except (SimulationError, SurrogateError) as error:
+        raise type(error)(
+            f"no controller was found for the learnt model, which is {learnt.score.error:.1%} off on runs kept out of "
+            f"the fit. More runs or calls, from more starts, may mend that. On that model, {error}"
+        ) from None
     task.keep(controller := for_the_plant(result.controller))
     if inner.checkpoints and result.converged and not task.was_cut_short:
         inner.checkpoints.remove()
