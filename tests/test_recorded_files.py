@@ -46,6 +46,7 @@ CLEAN = [(STATES.tolist(), CONTROLS.tolist())]
         (log("time,x,v,u\ns,m,m/s,N"), ""),
         (log("timestamp,x,v,u", DATED), ""),
         (log(rows=[*ROWS[:-1], [*ROWS[-1][:-1], ""]]), ""),
+        (log("t,remark,,x,v,u", [[t, "checked", "", *rest] for t, *rest in ROWS]), ""),
         (log(",t,x,v,u", [[k, *row] for k, row in enumerate(ROWS)]), ""),
         (log('"valve, open",v,clock,x,spare', [[u, v, t, x, 7] for t, x, v, u in ROWS]),
          'time_column = "Clock"\ncontrol_columns = "valve, open"\nstate_columns = ["x", "v"]'),
@@ -59,7 +60,7 @@ def test_a_log_in_any_dialect(runs_of, tmp_path, text, keys):
 
 def test_logs_are_matched_by_name_and_split_at_gaps(runs_of, tmp_path):
     (tmp_path / "a.csv").write_text(log(rows=ROWS + [[t + 40, *rest] for t, *rest in ROWS]))
-    (tmp_path / "b.csv").write_text(log("U,V,X,t", [row[::-1] for row in [*ROWS, [3, "nan", 1, 1]]]))
+    (tmp_path / "b.csv").write_text(log("U,V,X,t", [row[::-1] for row in [*ROWS, [3, "n/a", 1, 1]]]))
     assert runs_of('runs = "*.csv"') == CLEAN * 3
 
 

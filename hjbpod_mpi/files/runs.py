@@ -122,13 +122,13 @@ class _Logs:
     """The first log settles the columns that are not given, and the others have them under the same names."""
 
     def __init__(self, model: dict[str, Any], size: int, inputs: int, step: float) -> None:
-        self._columns = {key: _listed(model[key]) for key in COLUMN_KEYS if key in model}
+        self.columns = {key: _listed(model[key]) for key in COLUMN_KEYS if key in model}
         self._size, self._inputs, self._step = size, inputs, step
         self.breaks = 0
 
     def _header(self, candidates: list[list[str]]) -> list[str]:
         """Of several lines, such as the names and the units, the one with most of the names sought."""
-        sought = {plain_name(str(column)).casefold() for columns in self._columns.values() for column in columns}
+        sought = {plain_name(str(column)).casefold() for columns in self.columns.values() for column in columns}
 
         def hits(names: list[str]) -> int:
             return sum(name.casefold() in sought or bool(re.fullmatch(r"(?i)time|u_?\d*", name)) for name in names)
@@ -136,7 +136,7 @@ class _Logs:
         return max(candidates, key=hits, default=[])
 
     def _settle(self, table: Array, names: list[str]) -> None:
-        columns, width = self._columns, table.shape[1]
+        columns, width = self.columns, table.shape[1]
         rises = np.mean(np.diff(table, axis=0) > 0, axis=0) > 1 - _MOST_BREAKS
         times = [name for name in names if re.fullmatch(r"(?i:time(stamp)?|date(time)?)|t", name)]
         columns.setdefault("time_column", times[:1] or ["T"] * bool("T" in names and rises[names.index("T")]))
@@ -158,7 +158,7 @@ class _Logs:
         with reading(path):
             table, candidates = read_log(path, variable)
             self._settle(table := _real(table), names := self._header(candidates))
-            time, controls, states = ([_place(c, names, table.shape[1]) for c in self._columns[k]] for k in COLUMN_KEYS)
+            time, controls, states = ([_place(c, names, table.shape[1]) for c in self.columns[k]] for k in COLUMN_KEYS)
             if len(set(chosen := time + controls + states)) < len(chosen):
                 raise InputError("a column is named twice among time_column, control_columns and state_columns.")
             if not (pieces := _pieces(table, table[:, time[0]] if time else None, states, controls, self._step)):
@@ -176,6 +176,10 @@ def data_model(file: ProblemFile, size: int, inputs: int) -> DataModel:
             runs += _pairs(entry, folder, size, inputs)
         else:
             runs += [run for match in _matches(entry, folder) for run in logs.runs(*match)]
+    if "state_columns" not in table and (columns := logs.columns.get("state_columns")):
+        file.notes.append(
+            f"The state is taken from the logs' columns in this order: {', '.join(map(str, columns)):.200}."
+        )
     if logs.breaks:
         file.notes.append(f"The logs were split in {logs.breaks} place(s), where the time jumps or a value is missing.")
     return DataModel(runs)

@@ -3,6 +3,7 @@
 import csv
 import re
 from datetime import UTC, datetime
+from itertools import compress
 from unicodedata import normalize
 
 from ..._types import Array
@@ -12,6 +13,7 @@ from .text_table import parse_table
 
 _DATE = re.compile(r"\d{4}-\d\d-\d\d[T ]\d\d:\d\d:\d\d(\.\d+|,\d+(?=[;\t]))?(Z|[-+]\d\d:?\d\d)?")
 _UNIT = re.compile(r"\s*[\[(][^\])\d][^\])]*[\])]")
+_NUMBER, _MISSING = re.compile(r"[-+]?[.,]?\d[-+\d.,eE]*"), re.compile(r"(?i)|n/?a|null|none")
 _MOST_HEADING_LINES = 50
 
 
@@ -35,13 +37,25 @@ def _with_seconds(text: str) -> str:
     return _DATE.sub(seconds, text)
 
 
-def _with_last_row_filled(text: str) -> str:
-    """The last state has no control, and its cells are often left empty."""
-    lines = re.sub(r"(\n[\s,;|]*)+$", "", text).split("\n")
-    last, before = (re.search(r"[,;\t]*$", line.rstrip(" \r")) for line in (lines[-1], lines[max(len(lines) - 2, 0)]))
-    assert last and before
-    missing = "".join(f"{separator}nan" for separator in last[0][len(before[0]) :])
-    return "\n".join([*lines[:-1], lines[-1][: last.start()] + missing + before[0]])
+def _numeric_columns(text: str) -> str:
+    """Without the columns that hold no number, such as remarks. A cell that is left empty becomes NaN."""
+    lines = [line for line in text.split("\n") if line.strip(" \r\t,;|")]
+    if not lines or not (mark := next((mark for mark in ";|\t," if mark in lines[-1]), None)):
+        return text
+    rows = [[cell.strip() for cell in next(csv.reader([line], delimiter=mark), [])] for line in lines]
+    is_data = [len(row) == len(rows[-1]) and sum(bool(_NUMBER.fullmatch(cell)) for cell in row) > 1 for row in rows]
+    kept = [any(_NUMBER.fullmatch(cell) for cell in column) for column in zip(*compress(rows, is_data), strict=True)]
+    if not is_data[-1]:
+        return text
+
+    def written(row: list[str], data: bool) -> str:
+        cells = ("nan" if data and _MISSING.fullmatch(cell) else cell for cell in compress(row, kept))
+        return mark.join(f'"{cell}"' if mark in cell else cell for cell in cells)
+
+    tidied = {
+        line: written(row, data) for line, row, data in zip(lines, rows, is_data, strict=True) if len(row) == len(kept)
+    }
+    return "\n".join(tidied.get(line, line) for line in text.split("\n"))
 
 
 def _rows_of_names(text: str, width: int) -> list[list[str]]:
@@ -51,7 +65,7 @@ def _rows_of_names(text: str, width: int) -> list[list[str]]:
         splits = (next(csv.reader([line], delimiter=mark, skipinitialspace=True), []) for mark in ";\t|,")
         for cells in (*splits, re.findall(r'"[^"]*"|\S+', _UNIT.sub("", line))):
             names = [name for name in map(plain_name, cells) if name]
-            if len(names) == width and not any(re.fullmatch(r"[-+\d.,eE]*\d[.,]?|nan", name) for name in names):
+            if len(names) == width and not any(_NUMBER.fullmatch(name) for name in names):
                 found.append(names)
                 break
     return found
@@ -59,6 +73,6 @@ def _rows_of_names(text: str, width: int) -> list[list[str]]:
 
 def parse_log(text: str) -> tuple[Array, list[list[str]]]:
     """Its numbers, and each line before them that could hold the names of the columns."""
-    text = _with_last_row_filled(_with_seconds(text))
+    text = _numeric_columns(_with_seconds(text))
     table = dense(parse_table(text, lambda shape: shape[1] > 1, may_be_triplets=False))
     return table, _rows_of_names(text, table.shape[1])
