@@ -29,6 +29,7 @@ if TYPE_CHECKING:
     from .problem.problem import Problem
     from .problem.quadratic_terms import QuadraticTerm
     from .problem.sensors import Sensors
+    from .problem.state_bounds import StateBounds
     from .problem.steady_state import steady_state
     from .reduction.basis import Basis
     from .reduction.galerkin import reduce
@@ -40,9 +41,9 @@ if TYPE_CHECKING:
 __all__ = [
     "Basis", "ControlBox", "ControlList", "Controller", "CubicModulus", "DataModel", "FunctionCost", "FunctionModel",
     "InputError", "Interrupted", "Model", "Observer", "Pointwise", "Polynomial", "Problem", "QuadraticCost",
-    "QuadraticTerm", "Result", "Sensors", "Settings", "SimulationError", "Snapshots", "StepModel", "Trajectory",
-    "__version__", "collect_snapshots", "load_case", "load_problem", "pod", "reduce", "save_result", "simulate",
-    "solve", "solve_hjb", "steady_state",
+    "QuadraticTerm", "Result", "Sensors", "Settings", "SimulationError", "Snapshots", "StateBounds", "StepModel",
+    "Trajectory", "__version__", "collect_snapshots", "load_case", "load_problem", "pod", "reduce", "save_result",
+    "simulate", "solve", "solve_hjb", "steady_state",
 ]  # fmt: skip
 
 _NAMES_BY_MODULE = {
@@ -64,6 +65,7 @@ _NAMES_BY_MODULE = {
     "problem.problem": "Problem",
     "problem.quadratic_terms": "QuadraticTerm",
     "problem.sensors": "Sensors",
+    "problem.state_bounds": "StateBounds",
     "problem.steady_state": "steady_state",
     "reduction.basis": "Basis",
     "reduction.galerkin": "reduce",

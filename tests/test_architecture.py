@@ -24,6 +24,7 @@ FLOW = [
     "controller",
     "synthesis",
     "learning",
+    "additions",
     "verdict",
     "pipeline",
     "studies",

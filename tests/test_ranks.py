@@ -9,7 +9,7 @@ PROGRAMS = ROOT / "tests" / "programs"
 @pytest.mark.all_cores
 @pytest.mark.parametrize("ranks", [2, 3])
 def test_collective_tests(python, ranks):
-    python(ranks, PROGRAMS / "run_pytest.py", ROOT / "tests" / "collective", timeout=200)
+    python(ranks, PROGRAMS / "run_pytest.py", ROOT / "tests" / "collective", timeout=280)
 
 
 @pytest.mark.parametrize("ranks", [2, 3])

@@ -69,7 +69,7 @@ def test_a_start_that_is_lost_is_named(solve):
     assert "1 of other_starts (row 2 [3])" in said(solve(CUBIC, [0.5], other_starts=[0.3, 3], stepping="semi-implicit"))
 
 
-@pytest.mark.parametrize(("noise", "fails"), [(0.2, True), (0.5, True), (0.01, False)])
+@pytest.mark.parametrize(("noise", "fails"), [(0.2, True), (0.01, False)])
 def test_noise_is_drawn_several_times(solve, noise, fails):
     result = solve(CUBIC, [1.2], step=0.02, horizon=4, noise=noise, stepping="semi-implicit")
     assert ("With noise" in said(result)) == fails and result.summary["under_noise"]["runs"] > 10

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 
 from .. import InputError, Problem
-from . import one_dimensional, spectral, textbook
+from . import limited, one_dimensional, spectral, textbook
 from .aircraft import aircraft
 from .two_dimensional import reaction_2d
 from .wake import wake
@@ -26,6 +26,10 @@ CASES: dict[str, Callable[[], Problem]] = {
     "cart-pole": textbook.cart_pole,
     "satellite": textbook.satellite,
     "wake": wake,
+    "reactor": limited.reactor,
+    "crane": limited.crane,
+    "hot-spot": limited.hot_spot,
+    "set-point": limited.set_point,
 }
 _WITH_A_MESH: dict[str, Callable[[int], Problem]] = {"reaction-2d": reaction_2d, "wake": wake}
 

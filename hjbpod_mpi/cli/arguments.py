@@ -13,7 +13,8 @@ from ..errors import InputError
 
 _CASES = (
     "advection-diffusion, semilinear, semilinear-noise, allen-cahn, burgers, aircraft, reaction-2d, wave, "
-    "burgers-2, kuramoto, interface, fokker-planck, pendulum, van-der-pol, cart-pole, satellite, wake"
+    "burgers-2, kuramoto, interface, fokker-planck, pendulum, van-der-pol, cart-pole, satellite, wake, reactor, "
+    "crane, hot-spot, set-point"
 )
 _PETSC_SWITCHES = re.compile(r"-(log_view|options_left|options_view|info|\w+_(view|monitor|converged_reason))")
 

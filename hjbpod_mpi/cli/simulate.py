@@ -20,7 +20,8 @@ from ..report.panels import png
 from ..report.text import aligned, number, sensor_rows
 from ..runtime.collective import on_each, on_root
 from ..simulation.policies import feedback, open_loop
-from ..verdict.checks import run_record
+from ..verdict.checks import ALLOWED_EXCESS, run_record
+from ..verdict.limits import excess_of
 from ..verdict.sensors import sensor_warnings, through_sensors
 from .loading import load
 
@@ -85,16 +86,22 @@ def run(arguments: Namespace, comm: Comm) -> int:
     if closed.cost == np.inf:
         warnings.append("The plant blows up under the controller. Solve again with this start in other_starts.")
     record = run_record(problem, controller, closed)
-    if record["steps_outside_box"] or not controller.contains(start):
+    if record["steps_outside_box"] or not controller.contains(start, previous=controller.first_control):
         warnings.append(
             "The state is outside what the controller was built for. Solve again with this start in other_starts."
         )
-    record |= {"uncontrolled_cost": runs["no control"].cost, "value_at_initial_state": float(controller.value(start))}
+    record |= {
+        "uncontrolled_cost": runs["no control"].cost,
+        "value_at_initial_state": float(controller.value(start, previous=controller.first_control)),
+    }
+    if problem.state_bounds is not None:
+        record["excess"], named = excess_of(problem, closed)
+        warnings += [f"A state bound is broken: {named}."] * (np.inf > record["excess"] > ALLOWED_EXCESS)
     sensed = None
     if problem.sensors is not None and controller.filter is not None:
         sensed = through_sensors(plant, controller, start, start[None][:0], None, seed, comm)
         warnings += sensor_warnings(sensed)
-    elif problem.sensors is not None or controller.filter is not None:
+    elif problem.sensors is not None or controller.filter is not None and problem.disturbance is None:
         warnings.append("The loop had the full state, since only one of the problem and the controller has sensors.")
     record |= {"sensors": sensed and finite_only(asdict(sensed))}
     record |= {"noise": problem.noise, "seed": seed, "warnings": warnings}

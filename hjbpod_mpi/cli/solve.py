@@ -52,7 +52,9 @@ def run(arguments: Namespace, comm: Comm) -> int:
     folder = arguments.out or default_folder(arguments.problem)
     on_root(comm, lambda: require_writable(folder, RESULT_FILES))
     spent = time.time() - psutil.Process().create_time() if settings.time_limit else 0.0
-    task = make_task(problem, settings, comm, progress, folder / "checkpoint", arguments.restart, spent, may_learn=True)
+    task = make_task(
+        problem, settings, comm, progress, folder / "checkpoint", arguments.restart, spent, is_a_solve=True
+    )
     unjudged = Unjudged(folder, comm)
     try:
         result = run_to_the_end(task, unjudged)

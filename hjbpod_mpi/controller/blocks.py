@@ -7,7 +7,11 @@ import numpy as np
 
 from .._types import Array
 from ..errors import InputError
+from .extension import Extension
 from .observer import Filter
+
+# A state or an estimate, the control before, and the set point or None -> the control
+Feedback = Callable[[Array, Array, Array | None], Array]
 
 
 def _nlsys() -> Callable[..., Any]:
@@ -18,29 +22,49 @@ def _nlsys() -> Callable[..., Any]:
     return nlsys
 
 
-def static_block(law: Callable[[Array], Array], size: int, inputs: int, names: dict[str, Any]) -> Any:
-    signals = {"inputs": [f"y[{k}]" for k in range(size)], "outputs": [f"u[{k}]" for k in range(inputs)], "dt": None}
-    return _nlsys()(None, lambda _, __, state, ___: law(state), **(signals | names))
+def _signals(readings: int, inputs: int, extension: Extension | None) -> dict[str, Any]:
+    wanted = [f"r[{k}]" for k in range(0 if extension is None else len(extension.set_point))]
+    return {"inputs": [*(f"y[{k}]" for k in range(readings)), *wanted], "outputs": [f"u[{k}]" for k in range(inputs)]}
 
 
-def observing_block(law: Callable[[Array], Array], filter: Filter, inputs: int, names: dict[str, Any]) -> Any:
-    """Its state is what the estimate and its covariance differ by from their start, so that it starts at zero."""
-    size = len(filter.prior)
-    start = np.append(filter.prior, filter.prior_covariance)
+def _set_point(signals: Array, readings: int, extension: Extension | None) -> Array | None:
+    """A loop is first evaluated with signals of zero, so one outside the range is moved into it."""
+    if extension is None or not extension.set_point.size:
+        return None
+    return np.clip(signals[readings:], *extension.set_point_range)
 
-    def corrected(memory: Array, readings: Array) -> tuple[Array, Array, Array]:
-        point, covariance = np.split(start + memory, [size])
-        point, covariance = filter.corrected(point, covariance.reshape(size, size), np.asarray(readings, dtype=float))
-        return point, covariance, filter.tempered(point, law(filter.lifted(point)))
 
-    return _nlsys()(
-        lambda _, memory, readings, __: np.append(*filter.predicted(*corrected(memory, readings))) - start,
-        lambda _, memory, readings, __: corrected(memory, readings)[2],
-        **{
-            "inputs": [f"y[{k}]" for k in range(len(filter.sensing))],
-            "outputs": [f"u[{k}]" for k in range(inputs)],
-            "states": len(start),
-            "dt": float(filter.step),
-        }
-        | names,
-    )
+def static_block(law: Feedback, size: int, first: Array, extension: Extension | None, names: dict[str, Any]) -> Any:
+    """If the law needs the control before, the block's state is what that differs by from the `first`."""
+
+    def control(_: float, memory: Array, signals: Array, __: Any) -> Array:
+        return law(signals[:size], first + memory if len(memory) else first, _set_point(signals, size, extension))
+
+    signals = _signals(size, len(first), extension)
+    if extension is None or not extension.remembers:
+        return _nlsys()(None, control, **(signals | {"dt": None} | names))
+    timing = {"states": len(first), "dt": float(extension.step)}
+    return _nlsys()(lambda *arguments: control(*arguments) - first, control, **(signals | timing | names))
+
+
+def observing_block(
+    law: Feedback, filter: Filter, first: Array, extension: Extension | None, names: dict[str, Any]
+) -> Any:
+    """Its state is what the estimate, its covariance and any control before differ by from their start."""
+    size, sensors, remembers = len(filter.prior), len(filter.sensing), extension is not None and extension.remembers
+    start = np.concatenate([filter.prior, filter.prior_covariance.ravel(), *[first] * remembers])
+
+    def corrected(memory: Array, signals: Array) -> tuple[Array, Array, Array]:
+        (point, covariance, previous), signals = (
+            np.split(start + memory, [size, size + size**2]),
+            np.asarray(signals, float),
+        )
+        point, covariance = filter.corrected(point, covariance.reshape(size, size), signals[:sensors])
+        return point, covariance, filter.tempered(point, law(point, previous, _set_point(signals, sensors, extension)))
+
+    def next_memory(_: float, memory: Array, signals: Array, __: Any) -> Array:
+        found = corrected(memory, signals)
+        return np.concatenate([*map(np.ravel, filter.predicted(*found)), *[found[2]] * remembers]) - start
+
+    options = _signals(sensors, len(first), extension) | {"states": len(start), "dt": float(filter.step)} | names
+    return _nlsys()(next_memory, lambda _, memory, signals, __: corrected(memory, signals)[2], **options)

@@ -14,8 +14,9 @@ from ..errors import InputError
 from . import storage
 from .blocks import observing_block, static_block
 from .data_range import DataRange
-from .law import Law, Limits
-from .observer import Filter, Observer
+from .extension import Extension
+from .law import Law, Limits, Trace
+from .observer import Filter, Observer, checked_rows
 from .reading import Reading
 from .riccati import RiccatiLaw
 from .value_correction import ValueCorrection
@@ -35,13 +36,17 @@ class Controller:
         value_correction: ValueCorrection | None = None,
         filter: Filter | None = None,
         data_range: DataRange | None = None,
+        extension: Extension | None = None,
     ) -> None:
         self.law, self.limits, self.reading, self.value_correction = law, limits, reading, value_correction
-        self.filter, self.data_range, self._size = filter, data_range, law.size
+        self.filter, self.data_range, self.extension = filter, data_range, extension
+        self._size = law.size if extension is None else len(extension.centre)
 
     @property
     def parts(self) -> storage.Parts:
-        return storage.Parts(self.law, self.limits, self.reading, self.value_correction, self.filter, self.data_range)
+        return storage.Parts(
+            self.law, self.limits, self.reading, self.value_correction, self.filter, self.data_range, self.extension
+        )
 
     @property
     def size(self) -> int:
@@ -76,24 +81,97 @@ class Controller:
             raise InputError("the state holds NaN or infinity, so there is no control for it.")
         return states if self.reading is None else self.reading.wrapped(states)
 
-    def __call__(self, state: Any) -> Array:
-        """The control, which is always admissible."""
-        return self.limits.nearest(self.law.control(self.checked(state)))
+    @property
+    def remembers(self) -> bool:
+        """Whether it needs the control before."""
+        return self.extension is not None and self.extension.remembers
 
-    def value(self, state: Any) -> Any:
-        """The discounted cost to come from this state, as the law in charge there predicts it."""
-        states = self.checked(state)
-        return (
-            self.law.value(states)
-            if self.value_correction is None
-            else self.value_correction.corrected(self.law.value(states), states)
+    @property
+    def first_control(self) -> Array:
+        """What stands for the control before the first."""
+        return self.limits.nearest(np.zeros(self.inputs)) if self.extension is None else self.extension.first_control
+
+    def _previous(self, previous: Any) -> Array:
+        if previous is None and self.remembers:
+            raise InputError(
+                "this controller depends on the control before. Pass it as previous=, which before the first step is "
+                "the control_target."
+            )
+        return self.first_control if previous is None else checked_rows(previous, "previous", self.inputs)
+
+    def _set_point(self, set_point: Any) -> Array | None:
+        if set_point is None:
+            return None
+        if self.extension is None or not self.extension.set_point.size:
+            raise InputError("this controller serves one set point. Solve again with set_point_range in the problem.")
+        return checked_rows(set_point, "set_point", len(self.extension.set_point))
+
+    def _is_served(self, set_point: Array | None) -> Array | bool:
+        if set_point is None or self.extension is None:
+            return True
+        lower, upper = self.extension.set_point_range
+        return np.all(
+            np.abs(set_point - set_point.clip(lower, upper)) <= 1e-9 * (upper - lower) + 1e-15 * np.abs(upper), -1
         )
 
-    def contains(self, state: Any) -> Any:
-        """Whether the state is of the kind the controller was built for, and near the data of a learnt model."""
+    def _for_the_law(self, states: Array, previous: Any, set_point: Any) -> Array:
+        previous, set_point = self._previous(previous), self._set_point(set_point)
+        if self.extension is None:
+            return states
+        return self.extension.extended(states, previous, self.extension.parameters(set_point, None))
+
+    def _control(
+        self, states: Array, previous: Array, set_point: Array | None, estimates: Array | None = None
+    ) -> Array:
+        if (extension := self.extension) is None:
+            return self.limits.nearest(self.law.control(states))
+        if not np.all(self._is_served(set_point)):
+            lower, upper = (side.round(12).tolist() for side in extension.set_point_range)
+            raise InputError(f"set_point must be from {lower} to {upper}. Solve again with a wider set_point_range.")
+        parameters = extension.parameters(set_point, None if estimates is None else extension.disturbance_in(estimates))
+        output = extension.output(self.law, extension.extended(states, previous, parameters), parameters)
+        return self.limits.nearest(extension.control(output, previous))
+
+    def __call__(self, state: Any, *, previous: Any = None, set_point: Any = None) -> Array:
+        """The control, which is always admissible.
+
+        Args:
+            state: the plant's.
+            previous: the control before this one. It is required with `max_slew` or `slew_weight`.
+            set_point: the `output_target` now, within the problem's `set_point_range`.
+        """
+        if self.extension is None and set_point is None:
+            return self.limits.nearest(self.law.control(self.checked(state)))
+        return self._control(self.checked(state), self._previous(previous), self._set_point(set_point))
+
+    def for_estimates(self, estimates: Array, previous: Array, set_point: Any = None) -> Array:
+        """The control for those of its observer."""
+        states = self.checked(self._required_filter().lifted(estimates))
+        return self._control(states, previous, self._set_point(set_point), estimates)
+
+    def value(self, state: Any, *, previous: Any = None, set_point: Any = None) -> Any:
+        """The discounted cost to come, as the law in charge there predicts it. The arguments are those of a call."""
+        states = self._for_the_law(self.checked(state), previous, set_point)
+        values = self.law.value(states)
+        return values if self.value_correction is None else self.value_correction.corrected(values, states)
+
+    def contains(self, state: Any, *, previous: Any = None, set_point: Any = None) -> Any:
+        """Whether the controller was built for such arguments of a call, and a learnt model has data near them."""
         states = self.checked(state)
-        covered = self.law.covers(states) & (self.data_range is None or self.data_range.covers(states))
+        covered = self.law.covers(self._for_the_law(states, previous, set_point)) & self._is_served(
+            self._set_point(set_point)
+        )
+        covered = covered & (self.data_range is None or self.data_range.covers(states))
         return bool(covered) if states.ndim == 1 else covered
+
+    def trace(self, states: Array, previous: Array) -> Trace:
+        """Of rows of states, at the usual set point."""
+        trace = self.law.trace(self._for_the_law(states, previous, None))
+        return (
+            trace
+            if self.data_range is None
+            else trace._replace(outside=trace.outside | ~self.data_range.covers(states))
+        )
 
     def _required_filter(self) -> Filter:
         if self.filter is None:
@@ -102,37 +180,50 @@ class Controller:
 
     def observer(self) -> Observer:
         """A new one, which turns the readings of the problem's sensors into controls."""
-        return Observer(self._required_filter(), self)
+        return Observer(self._required_filter(), self.for_estimates, self.first_control)
 
     def as_lqg(self) -> "Controller | None":
         """The Riccati law that it holds, behind the Kalman filter of the linearisation."""
         if "riccati_gain" not in (arrays := self.law.arrays()):
             return None
-        return Controller(
-            RiccatiLaw.from_arrays(arrays), self.limits, self.reading, None, self._required_filter().linearised()
-        )
+        law, filter = RiccatiLaw.from_arrays(arrays), self._required_filter().linearised()
+        return Controller(*self.parts._replace(law=law, value_correction=None, filter=filter))
 
     def to_control(self, through_sensors: bool = False, **names: Any) -> Any:
         """A python-control system from the full state, or from the measurements, to the control.
 
         `names` go to `control.nlsys`, such as `inputs`, `outputs` and `name`; the signals are `y[i]` and `u[i]` by
-        default. The block through the sensors is discrete in time, and starts from the state zero.
+        default, with further inputs `r[i]` for set points. A block through the sensors, or one that needs the control
+        before, is discrete in time and starts from the state zero.
         """
+
+        def law(state: Array, previous: Array, set_point: Array | None) -> Array:
+            return self(state, previous=previous, set_point=set_point)
+
         if through_sensors:
-            return observing_block(self, self._required_filter(), self.inputs, names)
-        return static_block(self, self.size, self.inputs, names)
+            return observing_block(
+                self.for_estimates, self._required_filter(), self.first_control, self.extension, names
+            )
+        return static_block(law, self.size, self.first_control, self.extension, names)
 
     def to_policy(self, env: Any, *, get_state: Callable[[Any], Any] | None = None) -> Callable[..., Any]:
         """A policy for a Gymnasium environment: `policy(observation)` is the action for the state that it is in.
 
         Args:
-            env: the environment. The policy reads its state, and ignores the observation.
+            env: the environment. The policy reads its state, and ignores the observation. It keeps the control
+                before, so make one for each episode if the controller needs that.
             get_state: `get_state(env)` gives the whole state. By default that is `env.unwrapped.state`.
         """
         environment = Environment(env, get_state)
         if environment.inputs != self.inputs:
             raise InputError(f"the controller has {self.inputs} input(s), but an action has {environment.inputs}.")
-        return lambda observation=None: environment.action(self(environment.state()))
+        previous = self.first_control
+
+        def policy(observation: Any = None) -> Any:
+            nonlocal previous
+            return environment.action(previous := self(environment.state(), previous=previous))
+
+        return policy
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the controller into the folder `path`, replacing an earlier one. Call it on one rank."""

@@ -37,6 +37,7 @@ class FittedParts:
     reach: Array
     tangent: Array
     value_scales: Array
+    linear_range: Array
 
 
 class FittedLaw:
@@ -75,7 +76,10 @@ class FittedLaw:
 
     def control(self, states: Array) -> Array:
         points = self._inputs(states)
-        return self._riccati.unclipped(states) + self._correction(points) - points @ self._parts.tangent
+        linear, limits = self._riccati.unclipped(states), self._parts.linear_range
+        if limits.size:
+            linear = np.minimum(np.maximum(linear, limits[0]), limits[1])
+        return linear + self._correction(points) - points @ self._parts.tangent
 
     def value(self, states: Array) -> Array:
         (floor, usual), points = self._parts.value_scales, self._inputs(states)
@@ -101,6 +105,7 @@ class FittedLaw:
             [arrays[f"{name}_{i}"] for i in range(sum(key.startswith(name) and key[-1].isdigit() for key in arrays))]
             for name in ("policy", "value")
         )
+        arrays = {"linear_range": np.empty(0)} | arrays  # earlier files have none
         parts = FittedParts(**{field.name: arrays[field.name] for field in fields(FittedParts)})
         law = cls(RiccatiLaw.from_arrays(arrays), policy, value, parts)
         law.control(parts.centre), law.value(parts.centre)  # raises if the shapes do not fit

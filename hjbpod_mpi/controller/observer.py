@@ -17,6 +17,23 @@ def _key(name: str) -> str:
     return "observer_" + name.replace("process_covariance", "drift")
 
 
+def checked_rows(value: Any, name: str, width: int) -> Array:
+    """One vector of finite numbers, or a batch with one a row."""
+    rows = np.asarray(value)
+    if width == 1 and rows.shape[-1:] != (1,):
+        rows = rows[..., None]
+    if (
+        rows.dtype.kind not in "biuf"
+        or rows.ndim not in (1, 2)
+        or rows.shape[-1] != width
+        or not np.isfinite(rows).all()
+    ):
+        raise InputError(
+            f"{name} must be {width} finite number(s), or a row of them for each state; not {value!r:.60}."
+        )
+    return rows.astype(float, copy=False)
+
+
 @dataclass(frozen=True, eq=False)
 class Filter:
     """docs/sensors.md says what each array means."""
@@ -101,14 +118,14 @@ class Observer:
     It starts without knowing the state. Get one from `Controller.observer`.
     """
 
-    def __init__(self, filter: Filter, law: Callable[[Array], Array]) -> None:
-        self._filter, self._law = filter, law
+    def __init__(self, filter: Filter, law: Callable[[Array, Array, Any], Array], first_control: Array) -> None:
+        self._filter, self._law, self._first_control = filter, law, first_control
         self.reset()
 
     def reset(self) -> None:
         """Forget all measurements, as for a new run."""
-        self._estimate = self._expected = self._filter.prior
-        self._covariance = self._filter.prior_covariance
+        self._estimate, self._covariance = self._filter.prior, self._filter.prior_covariance
+        self._previous: Array | None = None
 
     @property
     def state(self) -> Array:
@@ -120,8 +137,14 @@ class Observer:
         """The length of a measurement."""
         return len(self._filter.sensing)
 
-    def __call__(self, measurement: Any) -> Array:
-        """A reading that is missing is NaN."""
+    def __call__(self, measurement: Any, *, set_point: Any = None, applied: Any = None) -> Array:
+        """The control.
+
+        Args:
+            measurement: one reading for each sensor; NaN for one that is missing.
+            set_point: the `output_target` now, within the problem's `set_point_range`.
+            applied: the control that the plant really got in the last step, if that was not the one returned.
+        """
         readings = np.asarray(measurement)
         if readings.dtype.kind == "c" and 2 * readings.size == self.sensors:
             readings = np.append(readings.real, readings.imag)
@@ -130,12 +153,17 @@ class Observer:
                 f"a measurement is {self.sensors} finite real number(s), with NaN for one that is missing; "
                 f"not {measurement!r:.60}."
             )
-        estimate, covariance = self._filter.corrected(self._expected, self._covariance, readings.ravel())
+        previous, expected = (
+            self._first_control if self._previous is None else self._previous,
+            (self._estimate, self._covariance),
+        )
+        if applied is not None:
+            previous = checked_rows(applied, "applied", len(previous)).reshape(previous.shape)
+        if self._previous is not None:
+            expected = self._filter.predicted(*expected, previous)
+        estimate, covariance = self._filter.corrected(*expected, readings.ravel())
         if not np.isfinite(estimate.sum()):
             raise InputError("the estimate has run away: the sensors miss a mode that grows. Move them, and reset.")
-        control = self._filter.tempered(estimate, self._law(self._filter.lifted(estimate)))
-        self._estimate, (self._expected, self._covariance) = (
-            estimate,
-            self._filter.predicted(estimate, covariance, control),
-        )
+        control = self._filter.tempered(estimate, self._law(estimate, previous, set_point))
+        self._estimate, self._covariance, self._previous = estimate, covariance, control.copy()
         return control

@@ -52,6 +52,25 @@ def lifted(
     controller: Controller, origin: Array, modes: Array, projector: Array, units: Array, sensors: Matrix | None
 ) -> Controller:
     """For the states `origin + modes @ x`, if it is for `x`. The modes are orthonormal in `units`."""
+    if (filter := controller.filter) is not None:
+        filter = replace(filter, modes=modes @ filter.modes, centre=origin + modes @ filter.centre)
+        if sensors is None:  # it read the whole state, and now reads the plant's
+            variances = np.full(len(origin), filter.variances.max()) * units**2
+            sensing = modes @ filter.sensing
+            filter = replace(
+                filter,
+                sensing=sensing,
+                baseline=origin + modes @ filter.baseline,
+                variances=variances,
+                periods=0 * origin,
+            )
+        else:
+            filter = replace(filter, baseline=filter.baseline + sensors @ origin)
+    if (extension := controller.extension) is not None:
+        extension = replace(
+            extension, projector=extension.projector @ projector, centre=origin + modes @ extension.centre
+        )
+        return Controller(*controller.parts._replace(filter=filter, extension=extension))
     arrays = dict(small := _arrays_of(controller))
     for name, array in small.items():
         if (kind := _kind(name)) in ("gain", "projector"):
@@ -62,7 +81,4 @@ def lifted(
             arrays[name] = array + small["riccati_gain"] @ (projector @ origin)
         elif kind == "units":
             arrays[name] = units
-    if (filter := controller.filter) is not None and sensors is not None:
-        readings = filter.baseline + sensors @ origin
-        filter = replace(filter, modes=modes @ filter.modes, centre=origin + modes @ filter.centre, baseline=readings)
     return Controller(*_with_arrays(controller, arrays).parts._replace(filter=filter))

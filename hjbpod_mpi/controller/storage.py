@@ -15,6 +15,7 @@ import numpy as np
 from .._types import Array
 from ..errors import InputError
 from .data_range import DataRange
+from .extension import Extension
 from .fitted import FittedLaw
 from .format_1 import migrated
 from .law import Law, Limits
@@ -25,7 +26,7 @@ from .table import TableLaw
 from .value_correction import ValueCorrection
 
 _FORMAT = "hjbpod-controller"
-_FORMAT_VERSION = 6
+_FORMAT_VERSION = 7
 KINDS: dict[str, type[Law]] = {kind.kind: kind for kind in (RiccatiLaw, TableLaw, FittedLaw)}
 _MAPPED_FROM_BYTES = 16_000_000
 _TABLES = ("value", "policy")  # a file each, so that ranks can write their own rows and readers can map them
@@ -52,6 +53,7 @@ class Parts(NamedTuple):
     value_correction: ValueCorrection | None
     filter: Filter | None
     data_range: DataRange | None
+    extension: Extension | None
 
 
 def write_tables(folder: Path, law: Law, write_table: Callable[[Path, Array], None]) -> None:
@@ -74,7 +76,7 @@ def write_the_rest(folder: Path, parts: Parts, judged: bool = True) -> None:
     checksums = {name: _checksum(folder / name) for name in FILES if (folder / name).exists()}
     # The lowest that holds it all, so that earlier releases read what they can.
     version = 5 if "observer_tape_code" in extras else 4 if extras.get("observer_caution") else 3 if extras else 2
-    version = 6 if parts.data_range else version
+    version = 7 if parts.extension else 6 if parts.data_range else version
     header = {"format": _FORMAT, "format_version": version, "law": law.kind, "sha256": checksums}
     (folder / HEADER).write_text(json.dumps(header if judged else header | {"judged": False}, indent=2) + "\n")
 
@@ -135,7 +137,7 @@ def read(folder: Path) -> Parts:
                     arrays |= dict(archive)
         law = KINDS[header["law"]].from_arrays(migrated(arrays) if header["format_version"] == 1 else arrays)
         limits = Limits(arrays["lower"], arrays["upper"], arrays["choices"])
-        optional: list[Any] = [Reading, ValueCorrection, Filter, DataRange]
+        optional: list[Any] = [Reading, ValueCorrection, Filter, DataRange, Extension]
         return Parts(law, limits, *(part.from_arrays(arrays) for part in optional))
     except InputError:
         raise

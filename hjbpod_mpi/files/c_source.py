@@ -9,13 +9,14 @@ import numpy as np
 
 from .._types import Array
 from ..codegen.tape import COMPARISONS, Tape, libm_name
+from ..controller.extension import Extension
 from ..controller.feedback import Controller
 from ..controller.prediction import TracedStep
 from ..errors import InputError
 from ..grids import TensorGrid
 
 _MOST_NUMBERS = 20_000_000
-_COUNTS = ("grid_shape", "grid_strides", "widths", "observer_repeats", "falls_back")
+_COUNTS = ("grid_shape", "grid_strides", "widths", "observer_repeats", "falls_back", "steady_exponents")
 _NUMBERS_A_LINE = 4
 _IN_C = {"add": "{} + {}", "subtract": "{} - {}", "multiply": "{} * {}", "divide": "{} / {}", "negative": "-{}"}
 _IN_C |= {"where": "{} != 0.0 ? {} : {}", "minimum": "fmin({}, {})", "maximum": "fmax({}, {})"}
@@ -57,7 +58,21 @@ def _add_network(program: _Program) -> None:
     arrays["layers"], arrays["tangent"] = np.concatenate([layer.T.ravel() for layer in layers]), arrays["tangent"].T
     arrays["widths"] = np.array([len(layers[0]) - 1, *(layer.shape[1] for layer in layers)])
     program.sizes |= {"LAYERS": len(layers), "WIDEST": int(arrays["widths"].max())}
+    program.sizes["CLIPS_LINEAR"] = arrays["linear_range"].size
     program.pieces += ["project.c", "fitted_law.c"]
+
+
+def _add_extension(program: _Program, extension: Extension | None) -> None:
+    sizes = dict.fromkeys(("COORDINATES", "PARAMETERS", "SET_POINTS", "DISTURBANCES", "REMEMBERS"), 0)
+    if extension is not None:
+        steady = extension.steady
+        program.arrays |= {"steady_halves": steady.halves, "extension_origin": extension.projector @ extension.centre}
+        counts = extension.periods.size, steady.lower.size, extension.set_point.size, extension.disturbances
+        sizes = dict(zip(sizes, (*counts, int(extension.remembers)), strict=True))
+        sizes |= {"MONOMIALS": len(steady.exponents), "SLEWS": int(extension.most_change.size > 0)}
+        program.pieces.append("extension.c")
+    kinds = {"IS_EXTENDED": extension is not None, "IS_PLAIN": extension is None, "FORGETS": not sizes["REMEMBERS"]}
+    program.sizes |= sizes | kinds
 
 
 def _traced_step(tape: Tape, size: int) -> str:
@@ -79,17 +94,21 @@ def _traced_step(tape: Tape, size: int) -> str:
 
 
 def _program(controller: Controller) -> _Program:
-    extras = (part.arrays() for part in (controller.reading, controller.filter) if part is not None)
+    extras = (
+        part.arrays() for part in (controller.reading, controller.filter, controller.extension) if part is not None
+    )
     program = _Program(
         controller.law.arrays() | vars(controller.limits) | {k: v for part in extras for k, v in part.items()}
     )
     arrays = program.arrays
+    arrays["first_control"], program.sizes["LAW_STATES"] = controller.first_control, controller.law.size
     program.pieces += ["riccati.c"] * ("riccati_gain" in arrays)
     if "projector" not in arrays or arrays.get("handover") == np.inf:
         program.pieces.append("riccati_law.c")
     else:
         arrays["origin"], program.sizes["MODES"] = arrays["projector"] @ arrays["centre"], len(arrays["projector"])
         (_add_table if "policy" in arrays else _add_network)(program)
+    _add_extension(program, controller.extension)
     program.sizes["HAS_PERIODS"] = int(np.any(arrays.get("reading_periods", 0)))
     program.pieces += ["list.c" if arrays["choices"].size else "box.c", "control.c"]
     if controller.filter is not None:
@@ -145,6 +164,7 @@ def c_source(controller: Controller, name: str) -> CSource:
             f"it holds {count:,} numbers, and compilers take about {_MOST_NUMBERS:,}. Solve with fewer nodes."
         )
     public: dict[str, object] = {"NAME": _string(name), "STATES": controller.size, "INPUTS": controller.inputs}
+    public["SET_POINTS"] = program.sizes["SET_POINTS"]
     if filter is not None:
         public |= {"SENSORS": len(filter.sensing), "OBSERVER_STATES": len(filter.prior), "STEP": float(filter.step)}
     header = [
@@ -152,11 +172,15 @@ def c_source(controller: Controller, name: str) -> CSource:
         "#ifndef HJBPOD_CONTROLLER_H\n#define HJBPOD_CONTROLLER_H\n",
         *(f"#define HJBPOD_{key} {value}" for key, value in public.items()),
         '\n#ifdef __cplusplus\nextern "C" {\n#endif\n',
-        *map(_piece, ["control.h"] + ["observer.h"] * (filter is not None)),
+        *(_decided(_piece(name), program.sizes) for name in ["control.h"] + ["observer.h"] * (filter is not None)),
         "#ifdef __cplusplus\n}\n#endif\n#endif\n",
     ]
     top = ['#include "controller.h"\n\n#include <math.h>\n#include <stddef.h>\n']
     top += [f"#define {key} {value}" for key, value in program.sizes.items() if key in words]
-    states = 0 if filter is None else controller.size + len(filter.prior) * (1 + 3 * len(filter.prior))
+    states = (
+        0
+        if filter is None
+        else controller.size + controller.inputs + 1 + len(filter.prior) * (1 + 3 * len(filter.prior))
+    )
     source = "\n".join([*top, "", *(_constant(*item) for item in used.items()), "", program.generated + code])
     return CSource("\n".join(header), source, 8 * count, 8 * states)

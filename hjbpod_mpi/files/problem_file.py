@@ -21,6 +21,7 @@ from ..problem.nonlinearity import CubicModulus, Pointwise, Polynomial
 from ..problem.problem import Problem, as_rows
 from ..problem.quadratic_terms import QuadraticTerm
 from ..problem.sensors import Sensors
+from ..problem.state_bounds import StateBounds
 from ..problem.steady_state import found_steady_state
 from ..runtime.collective import collective, on_each
 from ..settings import CHOICES, Settings
@@ -80,13 +81,12 @@ def _lowered(value: Any) -> Any:
 
 def _controls(file: ProblemFile) -> ControlSet:
     table = file.tables["controls"]
-    _exclude(table, "values", ("lower", "upper", "levels"))
+    _exclude(table, "values", ("lower", "upper", "levels", "max_slew"))
     if "values" in table:
         return ControlList(file.array(table, "values"))
     _require(table, "controls", "lower", "upper")
-    return ControlBox(
-        file.array(table, "lower", _is_vector), file.array(table, "upper", _is_vector), table.get("levels")
-    )
+    lower, upper, max_slew = (file.array(table, key, _is_vector) for key in ("lower", "upper", "max_slew"))
+    return ControlBox(lower, upper, table.get("levels"), max_slew=max_slew)
 
 
 def _products(file: ProblemFile, table: dict[str, Any], size: int) -> Iterator[QuadraticTerm]:
@@ -165,7 +165,9 @@ def _model(file: ProblemFile, start: Any, inputs: int) -> AnyModel:
 
 def _cost(file: ProblemFile, model: AnyModel, case: Problem | None) -> AnyCost:
     table = file.tables["cost"]
-    _exclude(table, "function", ("state_weight", "control_weight", "output", "output_target"))
+    _exclude(
+        table, "function", ("state_weight", "control_weight", "output", "output_target", "slew_weight", "cross_weight")
+    )
 
     def array(key: str, fits: Fits) -> Any:
         """The words "case" and "steady" have their own meanings, unless a file has that name."""
@@ -187,6 +189,7 @@ def _cost(file: ProblemFile, model: AnyModel, case: Problem | None) -> AnyCost:
     output = file.array(table, "output", _acts_on_states(model))
     weighted = _sizes(model) if output is None else numeric_array(output, "output", as_matrix).shape
     fits = {"state_weight": _weight_of(*weighted), "control_weight": _weight_of(model.inputs)}
+    fits |= {"slew_weight": _weight_of(model.inputs), "cross_weight": lambda shape: model.inputs in shape}
     return QuadraticCost(**{key: array(key, fits[key]) for key in fits if key in table}, output=output, **targets)
 
 
@@ -204,6 +207,18 @@ def _sensors(file: ProblemFile, model: AnyModel) -> Sensors | None:
     _require(table, "sensors", "matrix")
     matrix = file.array(table, "matrix", _acts_on_states(model))
     return Sensors(matrix, file.array(table, "noise", _is_vector) if "noise" in table else 0)
+
+
+def _state_bounds(file: ProblemFile, model: AnyModel) -> StateBounds | None:
+    if not (table := file.tables["state_bounds"]):
+        return None
+    if not table.keys() & {"lower", "upper"}:
+        raise InputError("[state_bounds] needs lower, upper or both.")
+    lower, upper = (
+        file.array(table, key, _is_vector) if key in table else none
+        for key, none in (("lower", -np.inf), ("upper", np.inf))
+    )
+    return StateBounds(lower, upper, output=file.array(table, "output", _acts_on_states(model)))
 
 
 def _problem(file: ProblemFile) -> Problem:
@@ -242,6 +257,9 @@ def _problem(file: ProblemFile) -> Problem:
         name=file.top.get("name", file.path.stem),
         periodic=case.periodic if case and "periodic" not in table else _periodic(file),
         sensors=_sensors(file, model),
+        state_bounds=_state_bounds(file, model),
+        set_point_range=file.tables["cost"].get("set_point_range"),
+        disturbance=file.array(table, "disturbance", _acts_on_states(model)),
         **extras,
     )
 

@@ -31,13 +31,14 @@ KEYS = {
         "operator", "input", "mass", "source", "initial_state", "other_starts", "coordinates", "noise",
         "polynomial", "pointwise", "derivative", "terms", "function", "jacobian", "case", "mesh", "bilinear",
         "cubic_modulus", "periodic", "step_function", "kronecker", "opaque", "runs", "time_column", "control_columns",
-        "state_columns",
+        "state_columns", "disturbance",
     ),
     "cost": (
         "state_weight", "control_weight", "output", "target", "output_target", "control_target", "discount", "function",
-        "steady_guess",
+        "steady_guess", "slew_weight", "cross_weight", "set_point_range",
     ),
-    "controls": ("lower", "upper", "levels", "values"),
+    "controls": ("lower", "upper", "levels", "values", "max_slew"),
+    "state_bounds": ("lower", "upper", "output"),
     "time": ("step", "horizon", "times", "stepping"),
     "sensors": ("matrix", "noise"),
     "settings": (*(field.name for field in fields(Settings)), "snapshots_layout"),
@@ -103,7 +104,7 @@ class ProblemFile:
             raise InputError(
                 f"{key} = {value!r} is in quotes, which makes it a file name. Write a number without them."
             )
-        array = read_array(value, self.path.parent, fits, key in ("lower", "upper"), key in _MAY_BE_COMPLEX)
+        array = read_array(value, self.path.parent, fits, key in ("lower", "upper", "max_slew"), key in _MAY_BE_COMPLEX)
         self.sources[key] = value
         return array
 

@@ -26,7 +26,7 @@ from ..runtime.tables import write_block, write_rows
 from .partition import Partition
 
 _FORMAT_VERSION = 1
-_HEADER, _LEARNT = "checkpoint.json", "learnt"
+_HEADER, _INNER = "checkpoint.json", "inner"
 _OWN_FILES = "values-[0-9]*-[0-9]*.npy", "fit-*.npz", "fit-*.part", "run-*.f8", f"{_HEADER}.[0-9]*.part", _HEADER
 
 
@@ -85,9 +85,9 @@ class Checkpoints:
         on_root(self._comm, self._write_header)
         return self._folder
 
-    def of_the_learnt_model(self) -> Path:
-        """Collective: the folder for the checkpoint of the solve on that."""
-        return self.opened() / _LEARNT
+    def of_an_inner_solve(self) -> Path:
+        """Collective: the folder for the checkpoint of a solve on a learnt or an extended model."""
+        return self.opened() / _INNER
 
     def keep_fit(self, name: str, arrays: dict[str, Any]) -> None:
         """Collective. The arrays replace those under this name whole, or not at all."""
@@ -189,7 +189,7 @@ class Checkpoints:
     def remove(self) -> None:
         """Delete the checkpoint's own files, and the folder if nothing else is in it."""
         self._comm.Barrier()
-        for folder in (self._folder / _LEARNT, self._folder):
+        for folder in (self._folder / _INNER / _INNER, self._folder / _INNER, self._folder):
             if self._comm.rank == 0 and (folder / _HEADER).exists():
                 with suppress(OSError):
                     for path in (path for pattern in _OWN_FILES for path in folder.glob(pattern)):

@@ -104,7 +104,8 @@ def explicit_euler(problem: Problem, controls: Array, step: float) -> Scheme:
         return problem.wrapped((points + step * model.rate(points, applied)).T).T, step * cost.evaluate(points, applied)
 
     separable = None
-    if isinstance(model, Model) and not model.couplings and isinstance(cost, QuadraticCost) and not problem.turns:
+    is_affine = isinstance(model, Model) and not model.couplings and not problem.turns
+    if is_affine and isinstance(model, Model) and isinstance(cost, QuadraticCost) and cost.cross_weight is None:
         control_costs = cost.of_control(controls.T) - cost.of_control(np.zeros(model.inputs))
         separable = step * controls @ model.input.T, step * control_costs
     return Scheme(advance, controls, step, 1 - problem.discount * step, separable)

@@ -168,7 +168,10 @@ class Exploration:
         """Gives the largest relative difference between what the simulator paid and what the model did."""
         task, longest = self._task, len(self.problem.times) - 1
         count = int(np.clip(2 * calls // longest, _FEWEST_FOLLOWED, _MOST_FOLLOWED))
-        starts, model = self._next_starts(count), Surrogate(problem_on(learnt, self.problem, task.comm), learnt.basis)
+        starts, model = (
+            self._next_starts(count),
+            Surrogate(problem_on(learnt, self.problem.without_slew_weight(), task.comm), learnt.basis),
+        )
         with task.progress.stage("snapshots"):
             local = on_root(task.comm, lambda: holding_or_discounted_law(model.plant))
             optima = optima_from(model.plant, local, model.project(starts), task.comm, task.progress)

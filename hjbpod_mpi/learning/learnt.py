@@ -2,7 +2,7 @@
 
 import copy
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import pairwise
 from typing import Any
 
@@ -180,7 +180,7 @@ def recorded_controls(problem: Problem, learnt: Learnt) -> ControlSet:
             controls.values[np.all(np.abs(controls.values - controls.values.clip(lower, upper)) <= slack, 1)]
         )
     levels = controls.counts if controls.levels_given else None
-    return ControlBox(controls.nearest(lower), controls.nearest(upper), levels)
+    return ControlBox(controls.nearest(lower), controls.nearest(upper), levels, max_slew=controls.max_slew)
 
 
 def _sensors(sensors: Sensors, learnt: Learnt, model: StepModel) -> Sensors:
@@ -191,13 +191,20 @@ def _sensors(sensors: Sensors, learnt: Learnt, model: StepModel) -> Sensors:
     return Sensors(sensors.matrix @ learnt.basis.modes, noise).fitted_to(model)
 
 
+def _nearest(recorded: Array, units: Array | float, starts: Array) -> Array:
+    """Of the recorded states, for starts that we made up: far from its data a learnt model means nothing."""
+    known, wanted = ((states - recorded[0]) / units for states in (recorded, starts))
+    return recorded[((known**2).sum(axis=1) - 2 * wanted @ known.T).argmin(axis=1)]
+
+
 def problem_on(learnt: Learnt, problem: Problem, comm: Comm) -> Problem:
     """In the coordinates of `learnt.basis`."""
     model, basis, cost, others = learnt.model(problem), learnt.basis, copy.copy(problem.cost), problem.other_starts
     cost.target = learnt.truncated.centre
     points = learnt.truncated.coordinates[:, :: 1 + learnt.truncated.coordinates.shape[1] // _CANDIDATES]
     if learnt.is_whole:
-        return problem.replaced(model=model, cost=cost, recorded_states=learnt.truncated.lift(points).T)
+        admit = partial(_nearest, learnt.truncated.lift(points).T, learnt.data.units)
+        return problem.replaced(model=model, cost=cost, admit=None if problem.has_family else admit)
     if isinstance(cost, FunctionCost):  # it stays the user's function, for the solve to trace and to check
         of_states, rest = cost.evaluate.function, cost.control_target
         cost = FunctionCost(lambda x, u: of_states(basis.lift(x), u), control_target=rest).fitted_to(model)
@@ -207,7 +214,8 @@ def problem_on(learnt: Learnt, problem: Problem, comm: Comm) -> Problem:
         model=model,
         cost=cost,
         scales=np.ones(model.size),
-        recorded_states=points.T,
+        admit=None if problem.has_family else partial(_nearest, points.T, 1.0),
+        **problem.additions_for(basis.modes, basis.centre, basis.projector),
         initial_state=basis.project(problem.initial_state),
         other_starts=None if others is None else basis.project(others.T).T,
         sampler=problem.sampler and (lambda random: basis.project(problem.sampled_starts(random, 1)[0])),

@@ -147,6 +147,7 @@ class Simulator:
                         break
         cost = cost if len(controls) == job.steps and np.isfinite(cost) else np.inf
         held = np.reshape(controls, (-1, self._inputs))
+        cost += 0.0 if job.explores else float(problem.slew_costs(held))
         return Simulated(path, self._comm.rank, held, min(usable, len(controls)), cost, failure)
 
     def _side_by_side(self, jobs: Sequence[Job]) -> list[Simulated]:

@@ -63,6 +63,11 @@ class Attempt:
     replayed: Trajectory | None = None
 
 
+def is_kept_whole(problem: Problem, size: int = SIZES[0]) -> bool:
+    """In place of a surrogate of that size."""
+    return problem.model.size <= _NEARLY_ALL * size
+
+
 def following(surrogate: Surrogate, optima: Optima, index: int) -> Policy:
     runs = optima.runs
     return tracking(surrogate.problem, runs.states, runs.controls[:, index], optima.gains, index, surrogate.basis)
@@ -177,7 +182,7 @@ def best_attempt(
     checked = starts[: _CHECKED_OF_A_FLOW if problem.is_flow else CHECKED_STARTS]
     attempts, explored, exhausted, full = list[Attempt](), list[Array](), False, None
     for size in _SIZES_FOR_A_FLOW if problem.is_flow else SIZES:
-        if problem.model.size <= _NEARLY_ALL * size:
+        if is_kept_whole(problem, size):
             surrogate = whole_model(problem, comm)
         elif exhausted:  # the snapshots hold no more modes, so only the whole model could do better
             continue

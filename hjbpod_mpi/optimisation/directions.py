@@ -18,7 +18,8 @@ from . import kernels
 
 _ENTRIES_A_CHUNK = 200_000  # of the Jacobians, which then stay in cache
 
-_Chunk = tuple[slice, float, Array, Array]  # some steps, their length, and the derivatives of next state and cost
+# Some steps, their length, the derivatives of next state and cost, and any curvature along the runs
+_Chunk = tuple[slice, float, Array, Array, Array | None]
 
 
 class Direction(NamedTuple):
@@ -52,10 +53,15 @@ def _linearised(plant: Plant, states: Array, controls: Array) -> Iterator[_Chunk
         (part, step) for first, stop, step in equal_steps(plant.problem.times) for part in blocks(first, stop, length)
     ]
     for part, step in reversed(parts):
-        columns = (array[part].reshape(-1, array.shape[2]).T for array in (states[:-1], controls, states[1:]))
-        jacobians, slopes = plant.stepper.linearise(next(columns), next(columns), next(columns), step)
+        starts, held, ends = (
+            array[part].reshape(-1, array.shape[2]).T for array in (states[:-1], controls, states[1:])
+        )
+        (jacobians, slopes), bends = (
+            plant.stepper.linearise(starts, held, ends, step),
+            plant.stepper.curvature_along(ends),
+        )
         jacobians = jacobians.reshape(-1, count if len(jacobians) > 1 else 1, size, size + inputs)
-        yield part, step, np.ascontiguousarray(jacobians), slopes.reshape(-1, count, size + inputs)
+        yield part, step, np.ascontiguousarray(jacobians), slopes.reshape(-1, count, size + inputs), bends
 
 
 def _backward(
@@ -72,8 +78,10 @@ def _backward(
     lows, highs = (np.ascontiguousarray(bound - controls) for bound in (problem.controls.lower, problem.controls.upper))
     found = empty_direction(controls, problem.model.size, with_models)
     forms, costates = np.tile(ends[0], (count, 1, 1)), np.array(ends[1], order="C")
-    for part, step, jacobians, slopes in chunks:
-        curvatures = map(np.ascontiguousarray, curvature(step))
+    for part, step, jacobians, slopes, bends in chunks:
+        at_start, at_end = curvature(step)
+        at_end = at_end[None, None] if bends is None else (at_end + bends).reshape(-1, count, *at_end.shape)
+        curvatures = map(np.ascontiguousarray, (at_start, at_end))
         kernels.backward(
             jacobians, np.ascontiguousarray(slopes), *curvatures, np.exp(-problem.discount * step), lows[part],
             highs[part], dampings, forms, costates, found.promised, found.changes[part], found.gains[part],
@@ -125,5 +133,5 @@ def preconditioned_direction(
             release(runs.states)
             costate = costate + (totals[k, run] @ gains[k, run]) @ basis.projector  # feedback keeps the adjoint stable
     slopes = np.concatenate([-np.einsum("kru,krux->krx", totals, gains), totals], axis=2)
-    exact = ((part, step, jacobians, slopes[part]) for part, step, jacobians, _ in chunks)
+    exact = ((part, step, jacobians, slopes[part], bends) for part, step, jacobians, _, bends in chunks)
     return _backward(surrogate.plant, curvature, exact, runs.controls, dampings, (ends[0], np.zeros_like(ends[1])))

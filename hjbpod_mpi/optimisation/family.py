@@ -101,13 +101,14 @@ class Family:
         signs = np.where(near, 1, random.choice([-1, 1], (count, 1)))
         scales = signs * (1 + (max(SCALES) - 1) * spread * random.uniform(-1.1, 1.1, (count, 1)))
         disturbances = spread * _FARTHEST * random.random((count, 1)) ** 0.5 * self._disturbances(random, count)
-        return problem.nearest_known(problem.target + scales * (problem.initial_state - problem.target) + disturbances)
+        return problem.target + scales * (problem.initial_state - problem.target) + disturbances
 
     def draw(self, random: np.random.Generator, count: int) -> Array:
         """More starts of the same kind, one a row."""
         if self._problem.sampler is not None:
             return on_root(self._comm, lambda: self._problem.sampled_starts(random, count))
-        return (self._like_the_given if self._problem.has_family else self._like_the_varied)(random, count)
+        like = self._like_the_given if self._problem.has_family else self._like_the_varied
+        return self._problem.admitted(like(random, count))
 
     def drawn_as(self, project: Callable[[Array], Array], random: np.random.Generator, count: int) -> Array:
         """The coordinates of such starts. Those of a large model are drawn a few at a time."""

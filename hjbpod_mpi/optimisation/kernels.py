@@ -110,8 +110,8 @@ def _bounded_step(
 
 
 @kernel(
-    "void(f8[:, :, :, ::1], f8[:, :, ::1], f8[:, ::1], f8[:, ::1], f8, f8[:, :, ::1], f8[:, :, ::1], f8[::1], "
-    "f8[:, :, ::1], f8[:, ::1], f8[::1], f8[:, :, ::1], f8[:, :, :, ::1], f8[:, :, :, ::1])"
+    "void(f8[:, :, :, ::1], f8[:, :, ::1], f8[:, ::1], f8[:, :, :, ::1], f8, f8[:, :, ::1], f8[:, :, ::1], "
+    "f8[::1], f8[:, :, ::1], f8[:, ::1], f8[::1], f8[:, :, ::1], f8[:, :, :, ::1], f8[:, :, :, ::1])"
 )
 def backward(
     jacobians: Array, slopes: Array, at_start: Array, at_end: Array, discount: float, lows: Array, highs: Array,
@@ -120,8 +120,8 @@ def backward(
 ) -> None:  # fmt: skip
     """Carry each run's quadratic model of the value (`forms`, `costates`) back over some steps of equal length.
 
-    Arrays are indexed by step and run; `jacobians` may have one entry for all. `at_start` and `at_end` are a
-    stepper's `curvature`. `promised` gains the decrease of the cost that `changes` and `gains` promise.
+    Arrays are indexed by step and run; `jacobians` and `at_end` may have one entry for all. `at_start` and `at_end`
+    are a stepper's curvature. `promised` gains the decrease of the cost that `changes` and `gains` promise.
     Unless it has no entries, `models` gets the slope of the cost to go in the control, as a matrix that acts on the
     changes of (state, control) and on 1.
     """
@@ -135,10 +135,11 @@ def backward(
         form, costate = forms[run], costates[run]
         for k in range(steps - 1, -1, -1):
             dynamics = jacobians[min(k, jacobians.shape[0] - 1), min(run, jacobians.shape[1] - 1)]
+            ending = at_end[min(k, at_end.shape[0] - 1), min(run, at_end.shape[1] - 1)]
             change, gain = changes[k, run], gains[k, run]
             for i in range(size):
                 for j in range(size):
-                    ahead[i, j] = 0.5 * discount * (form[i, j] + form[j, i]) + at_end[i, j]
+                    ahead[i, j] = 0.5 * discount * (form[i, j] + form[j, i]) + ending[i, j]
             if size <= _FEW_UNKNOWNS:
                 _congruence(ahead, dynamics, carried, total)
             else:

@@ -136,10 +136,13 @@ def lqr_law(plant: Plant) -> LinearLaw | None:
             rate, cost = problem.linearised_rate(), problem.quadratic_cost()
         a, b, drift = rate[:, :size], rate[:, size:-1], rate[:, -1]
         q, r, q_slope, r_slope = cost[:size, :size], cost[size:-1, size:-1], cost[:size, -1], cost[size:-1, -1]
-        form = continuous_riccati(a - problem.discount / 2 * identity, b, q, r, _CAYLEY_RATE / problem.typical_step)
+        cross = cost[:size, size:-1]
+        crossed = np.linalg.solve(r, cross.T)  # the gain that takes the cross term out
+        shifted = a - b @ crossed - problem.discount / 2 * identity
+        form = continuous_riccati(shifted, b, q - cross @ crossed, r, _CAYLEY_RATE / problem.typical_step)
         if form is None:
             return None
-        gain = np.linalg.solve(r, b.T @ form)
+        gain = np.linalg.solve(r, b.T @ form) + crossed
         gradient = q_slope - gain.T @ r_slope + form @ drift
         slope = (
             np.linalg.solve(problem.discount * identity - (a - b @ gain).T, gradient) if gradient.any() else gradient

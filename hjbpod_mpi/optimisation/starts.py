@@ -67,4 +67,4 @@ def varied_starts(
         shape *= amplitude / (np.linalg.norm(shape / units) or 1.0)
         end[:] = target + scale * offset + variation * _affordable_share(problem, offset, shape) * shape
     starts[0] = target - offset
-    return problem.nearest_known(problem.wrapped(starts))
+    return problem.admitted(problem.wrapped(starts))

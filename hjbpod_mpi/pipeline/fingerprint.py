@@ -73,6 +73,12 @@ def probes(problem: Problem, comm: Comm) -> str:
     random, size, offset = np.random.default_rng(1), problem.model.size, problem.initial_state - problem.target
     measures, reach = random.standard_normal((2, size)), np.abs(offset / problem.scales).max() or 1.0
     facts: list[Any] = [problem.target, problem.rest_control, [] if problem.periodic is None else problem.periodic]
+    if problem.state_bounds is not None:
+        facts.append(problem.state_bounds.excess(measures[0]))
+    if problem.disturbance is not None:
+        facts.append(measures[0] @ problem.disturbance)
+    others = problem.controls.max_slew, problem.cost.slew_weight, problem.set_point_range
+    facts += [np.ravel(other) for other in others if other is not None]
     for share in _PROBED_SIZES:
         state = problem.target + share * reach * problem.scales * random.uniform(-1, 1, size)
         for control in (problem.rest_control, *problem.working_box, random.uniform(*problem.working_box)):

@@ -183,6 +183,10 @@ def _run_with_right_tapes(task: Task) -> Result:
         for note in task.untraced.values():
             task.progress.say(note)
         try:
+            if task.problem.has_additions:
+                from .with_additions import run_with_additions  # slow to import
+
+                return run_with_additions(task, run)
             return _run_on_adequate_steps(task)
         except WrongTapes as wrong:
             task = without_tapes(task, wrong)
@@ -227,7 +231,7 @@ def solve(
     That controller is also in the folder `unjudged` within `checkpoint`.
     """
     folder = None if checkpoint is None else Path(checkpoint)
-    task = make_task(problem, settings or Settings(), comm, Progress(comm.rank == 0), folder, may_learn=True)
+    task = make_task(problem, settings or Settings(), comm, Progress(comm.rank == 0), folder, is_a_solve=True)
     unjudged = Unjudged(folder, comm)
     try:
         with progress_shown() if verbose else nullcontext():

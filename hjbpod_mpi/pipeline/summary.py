@@ -64,7 +64,9 @@ def summarise(task: Task, design: Design, verdict: Verdict) -> dict[str, Any]:
         "noise_free_cost": loops.clean.cost,
         "saved_controller_cost": loops.saved.cost,
         "reduced_cost": loops.reduced.cost,
-        "value_at_initial_state": float(design.controller.value(problem.initial_state)),
+        "value_at_initial_state": float(
+            design.controller.value(problem.initial_state, previous=design.controller.first_control)
+        ),
         "law": law,
         "law_reason": design.reason,
         "law_is_optimal": design.is_optimal,
@@ -90,6 +92,8 @@ def summarise(task: Task, design: Design, verdict: Verdict) -> dict[str, Any]:
         "continuous": asdict(verdict.continuous),
         "unseen_starts": verdict.unseen and asdict(verdict.unseen),
         "sensors": verdict.sensors and asdict(verdict.sensors),
+        "robustness": verdict.robustness and asdict(verdict.robustness),
+        "limits": verdict.limits,
         "learnt": verdict.learnt,
         "headline": verdict.headline,
         "unchecked": verdict.unchecked,

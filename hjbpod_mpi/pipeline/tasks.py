@@ -26,6 +26,7 @@ from ..synthesis.schemes import SCHEMES
 from ..synthesis.task import Task
 from .fingerprint import fingerprint, probes
 
+_ADDITIONS = "state_bounds, max_slew, slew_weight, set_point_range or disturbance"
 _CHECKED_STATES = 100  # of the closed loop, and of the optimal runs
 
 
@@ -65,6 +66,14 @@ def _require_learnable(problem: Problem, settings: Settings) -> None:
         )
 
 
+def _require_extendable(problem: Problem, settings: Settings) -> None:
+    """Such a problem is solved on further states, with the plant's own step."""
+    given = {"scheme": settings.scheme != "default", "feedback": settings.feedback == "minimise"}
+    for name, is_given in (given | {"box": settings.box is not None, "hjb_step": settings.hjb_step}).items():
+        if is_given and problem.has_additions:
+            raise InputError(f"the setting {name} has no meaning with {_ADDITIONS}. Leave it out.")
+
+
 def make_task(
     problem: Problem,
     settings: Settings,
@@ -73,17 +82,20 @@ def make_task(
     checkpoint: Path | None = None,
     restart: bool = False,
     spent: float = 0.0,
-    may_learn: bool = False,
+    is_a_solve: bool = False,
 ) -> Task:
     """Refuses at once what can be seen to fail. So many seconds of the time limit are `spent` already.
 
-    Only a task that `may_learn` can do without equations.
+    Only a task that `is_a_solve` can do without equations, or take additions.
     """
     if not isinstance(problem, Problem) or not isinstance(settings, Settings):
         raise InputError("solve takes a Problem and, optionally, Settings.")
     clock = Clock(comm, settings.time_limit, spent)
-    if not may_learn:
+    if not is_a_solve:
         require_equations(problem.model, "this")
+        if problem.has_additions:
+            raise InputError(f"only solve and simulate take {_ADDITIONS}. Use those, or leave them out.")
+    _require_extendable(problem, settings)
     _require_learnable(problem, settings)
     SCHEMES[settings.scheme].require_valid(problem, settings)
     petsc(comm)
@@ -95,6 +107,16 @@ def make_task(
         checkpoints = Checkpoints(checkpoint, identity, settings.checkpoint_seconds, restart, comm)
     plants = _plants(problem, {}, comm)
     return Task(**plants, settings=settings, comm=comm, progress=progress, clock=clock, checkpoints=checkpoints)
+
+
+def inner_task(task: Task, problem: Problem, settings: Settings) -> Task:
+    """For a problem that stands for the task's. Its checkpoint is of no use once that problem has changed."""
+    folder = task.checkpoints.of_an_inner_solve() if task.checkpoints else None
+    arguments = problem, settings, task.comm, task.progress, folder
+    try:
+        return replace(make_task(*arguments, is_a_solve=True), clock=task.clock)
+    except InputError:
+        return replace(make_task(*arguments, restart=True, is_a_solve=True), clock=task.clock)
 
 
 def on_accurate_steps(task: Task) -> Task:

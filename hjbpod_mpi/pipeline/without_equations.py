@@ -8,7 +8,7 @@ import numpy as np
 
 from ..controller.feedback import Controller
 from ..controller.restriction import lifted
-from ..errors import InputError, SimulationError, SurrogateError
+from ..errors import SimulationError, SurrogateError
 from ..learning.exploration import Exploration
 from ..learning.learnt import Learnt, learnt_from_data, problem_on, recorded_controls, with_learnt_step
 from ..learning.simulator import Simulator, simulator_of
@@ -22,7 +22,7 @@ from ..verdict.learnt import OnLearnt, faults_on_simulator, on_recorded_runs, on
 from ..verdict.simulated import Tried, try_on_simulator
 from .result import Result
 from .summary import summarise
-from .tasks import make_task
+from .tasks import inner_task
 
 Solve = Callable[[Task], Result]
 
@@ -35,16 +35,6 @@ class _Solved(NamedTuple):
     found: OnLearnt
 
 
-def _task_on(problem: Problem, task: Task) -> Task:
-    """Its checkpoint is of no use once the model has changed."""
-    folder = task.checkpoints.of_the_learnt_model() if task.checkpoints else None
-    arguments = problem, replace(task.settings, max_plant_calls=None), task.comm, task.progress, folder
-    try:
-        return replace(make_task(*arguments), clock=task.clock)
-    except InputError:
-        return replace(make_task(*arguments, restart=True), clock=task.clock)
-
-
 def _solved(task: Task, problem: Problem, learnt: Learnt, solve: Solve) -> _Solved:
     basis = learnt.basis
 
@@ -54,7 +44,7 @@ def _solved(task: Task, problem: Problem, learnt: Learnt, solve: Solve) -> _Solv
             controller = lifted(controller, basis.centre, basis.modes, basis.projector, learnt.data.units, sensing)
         return Controller(*controller.parts._replace(data_range=learnt.range))
 
-    inner = _task_on(problem_on(learnt, problem, task.comm), task)
+    inner = inner_task(task, problem_on(learnt, problem, task.comm), replace(task.settings, max_plant_calls=None))
     try:
         result = solve(replace(inner, keep=lambda controller: task.keep(for_the_plant(controller))))
     except (SimulationError, SurrogateError) as error:

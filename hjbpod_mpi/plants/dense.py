@@ -48,6 +48,8 @@ def _dense_model(problem: Problem) -> _DenseModel | None:
     usual = np.column_stack([problem.initial_state, problem.target, np.zeros(size)])
     terms = [term for term in model.terms if isinstance(term, Pointwise)]
     ends = np.cumsum([0, *(len(term.arguments(usual)) for term in terms)])
+    if cost.cross_weight is not None:
+        return None
     if model.couplings or problem.turns is not None or len(terms) < len(model.terms) or ends[-1] > _MOST_POINTS:
         return None
     terms = [with_series(term, _REACH * float(np.abs(term.arguments(usual)).max()) or 1.0) for term in terms]

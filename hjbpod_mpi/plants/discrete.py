@@ -1,7 +1,6 @@
 """The steps of a `StepModel`, which are its function. The cost is taken at the beginning of each."""
 
 import numpy as np
-from scipy.linalg import block_diag
 
 from .._types import Array
 from ..codegen.tape import Tape
@@ -39,8 +38,8 @@ class Discrete(Stepper):
 
     def curvature(self, step: float) -> tuple[Array, Array]:
         problem = self._problem
-        in_state, in_control = problem.cost.hessians(problem.target, problem.cost.control_target)
-        return step * block_diag(in_state, in_control), 0 * in_state
+        whole = problem.cost.hessian(problem.target, problem.cost.control_target)
+        return step * whole, np.zeros((problem.model.size,) * 2)
 
     def local_model(self, step: float) -> LocalModel:
         moves = step * self._problem.linearised_rate()

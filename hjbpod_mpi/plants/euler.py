@@ -3,7 +3,6 @@
 from functools import cached_property
 
 import numpy as np
-from scipy.linalg import block_diag
 
 from .._types import Array
 from ..codegen.tape import Tape
@@ -47,7 +46,7 @@ class _Euler(Stepper):
 
     def _costs(self, states: Array, controls: Array, next_states: Array, step: float) -> Array:
         cost, (early, late), ends = self._problem.cost, self._weights(step), self._problem.wrapped(next_states.T).T
-        if not isinstance(cost, QuadraticCost):
+        if not isinstance(cost, QuadraticCost) or cost.cross_weight is not None:
             return early * cost.evaluate(states, controls) + late * cost.evaluate(ends, controls)
         before = self._last[1] if states is self._last[0] else cost.of_state(states)  # a run prices each state once
         self._last = ends, cost.of_state(ends)
@@ -80,8 +79,11 @@ class _Euler(Stepper):
 
     def curvature(self, step: float) -> tuple[Array, Array]:
         size, (early, late) = self._problem.model.size, self._weights(step)
-        in_state, in_control = 2 * self._running_cost[:size, :size], 2 * self._running_cost[size:-1, size:-1]
-        return block_diag(early * in_state, (early + late) * in_control), late * in_state
+        at_start = 2 * (early + late) * self._running_cost[:-1, :-1]
+        if self._running_cost[:size, size:-1].any():  # the next state is paid for together with the control
+            return 2 * self.local_model(step).cost[:-1, :-1], np.zeros((size, size))
+        at_start[:size, :size] = 2 * early * self._running_cost[:size, :size]
+        return at_start, 2 * late * self._running_cost[:size, :size]
 
     def local_model(self, step: float) -> LocalModel:
         target, held = self._problem.target, self._problem.cost.control_target

@@ -220,13 +220,6 @@ class FixedSubsteps(Stepper):
             by_control += through
         return costates + in_states[0], by_control
 
-    def adjoint(
-        self, costate: Array, weight: float, state: Array, control: Array, next_state: Array, step: float
-    ) -> tuple[Array, Array]:
-        columns = state[:, None], control[:, None], next_state[:, None]
-        by_state, by_control = self.adjoints(costate[:, None], np.array([weight]), *columns, step)
-        return by_state[:, 0], by_control[:, 0]
-
     def curvature(self, step: float) -> tuple[Array, Array]:
         return self._at_target.curvature(step)
 

@@ -12,6 +12,7 @@ from ..linalg.linear import Layout
 from ..linalg.phi import DensePhi, SeriesPhi
 from ..problem.model import Model, StepModel
 from ..problem.problem import Problem
+from ..problem.stepped import SteppedModel
 from . import dense, small
 from .additive import Additive
 from .compiled import CompiledStepper, NativeSteps
@@ -95,6 +96,8 @@ def _native_steps(problem: Problem) -> NativeSteps | None:
 
 
 def make_stepper(problem: Problem, layout: Layout | None = None) -> Stepper:
+    if isinstance(problem.model, SteppedModel):
+        return problem.model.stepper
     if problem.stepping == "accurate" and problem.is_linear_quadratic and problem.model.size <= DENSE_UP_TO:
         return Exact(problem)
     if problem.model.size > DENSE_UP_TO:

@@ -44,6 +44,9 @@ class Stepper(Protocol):
         self, costate: Array, weight: float, state: Array, control: Array, next_state: Array, step: float
     ) -> tuple[Array, Array]:
         """The gradient of `costate @ next_state + weight * cost` in state and control."""
+        columns = state[:, None], control[:, None], next_state[:, None]
+        by_state, by_control = self.adjoints(costate[:, None], np.array([weight]), *columns, step)
+        return by_state[:, 0], by_control[:, 0]
 
     def rough(self) -> "Stepper":
         """For runs that only explore: it may let ripples die that would take many substeps to follow."""
@@ -67,6 +70,10 @@ class Stepper(Protocol):
 
     def curvature(self, step: float) -> tuple[Array, Array]:
         """Second derivatives of the cost at the target: in (state, control), and further ones in the next state."""
+
+    def curvature_along(self, next_states: Array) -> Array | None:
+        """For each column, what the second derivative in the next state has beyond that; None if nothing."""
+        return None
 
     def local_model(self, step: float) -> LocalModel: ...
 

@@ -24,6 +24,15 @@ def _require_few(count: int, origin: str) -> None:
         )
 
 
+def _checked_slew(given: Any, inputs: int) -> Array | None:
+    slew = as_vector(given, "max_slew", unbounded=True)
+    if len(slew) not in (1, inputs) or slew.min() <= 0:
+        raise InputError(
+            f"max_slew must be one positive number, or one for each of the {inputs} input(s); inf for none."
+        )
+    return slew * np.ones(inputs) if np.isfinite(slew).any() else None
+
+
 def all_combinations(levels: Sequence[Array]) -> Array:
     """One row for each choice of one level an input; the last input varies fastest."""
     return np.array(list(product(*levels)), dtype=float)
@@ -33,10 +42,13 @@ class ControlBox:
     """Controls between `lower` and `upper`, one entry an input. A bound may be infinite.
 
     A grid tries `levels` evenly spaced values of each input, in all combinations. Without `levels`
-    it chooses their number and places.
+    it chooses their number and places. With `max_slew`, one number or one for each input, the control changes by
+    at most `max_slew * step` a step; the controller then needs the control before.
     """
 
-    def __init__(self, lower: Any, upper: Any, levels: int | Sequence[int] | None = None) -> None:
+    def __init__(
+        self, lower: Any, upper: Any, levels: int | Sequence[int] | None = None, *, max_slew: Any = None
+    ) -> None:
         self.lower = as_vector(lower, "lower", unbounded=True)
         self.upper = as_vector(upper, "upper", len(self.lower), unbounded=True)
         inputs = len(self.lower)
@@ -44,6 +56,7 @@ class ControlBox:
             raise InputError("the control set is empty. Give each input a lower bound that is at most its upper.")
         if (free := int(np.sum(self.lower < self.upper))) > MOST_INPUTS:
             raise InputError(f"there are {free:,} inputs; the limit is {MOST_INPUTS}. Combine some, or fix them.")
+        self.max_slew = None if max_slew is None else _checked_slew(max_slew, inputs)
         self.levels_given = levels is not None
         wanted: Any = {1: 21, 2: 7, 3: 5}.get(inputs, 3) if levels is None else levels
         counts = list(wanted) if np.ndim(wanted) else [wanted] * inputs
@@ -69,6 +82,8 @@ class ControlBox:
 
 class ControlList:
     """A finite set of controls: numbers for one input, or one row a control. Nothing between them is used."""
+
+    max_slew: Array | None = None
 
     def __init__(self, values: Any) -> None:
         array = dense(real_array(values, "values"))

@@ -10,11 +10,13 @@ import scipy.sparse as sparse
 
 from .._types import Array, Matrix
 from ..errors import InputError
-from .arrays import as_columns, as_matrix, as_square, dense, numeric_array, require_definite
+from .arrays import as_columns, as_matrix, as_square, dense, numeric_array, require_definite, shape_text
 from .functions import ColumnFunction, like
 from .model import AnyModel
 from .stacking import on_unstacked, stacked_matrix
 from .targets import doubts_about, full_target, given_target, nearest_with_outputs, state_with_outputs
+
+_MOST_CHECKED = 2000  # unknowns, for the sign of a cost with a cross weight
 
 
 def _stacked(output: Matrix, weight: Matrix, size: int) -> tuple[Matrix, Matrix]:
@@ -34,6 +36,10 @@ class QuadraticCost:
 
     A weight is a matrix, its diagonal or one number. With `output=C`, the state weight applies to
     `C @ (y - target)` instead, or to `C @ y - output_target`.
+
+    With `slew_weight`, a step costs `change @ slew_weight @ change / step` more, for the change of the control; the
+    controller then needs the control before. `cross_weight`, with a column for each input and a row for each unknown
+    or output, adds `2 (y - target) @ cross_weight @ (u - control_target)`.
     """
 
     def __init__(
@@ -45,6 +51,8 @@ class QuadraticCost:
         target: Any = None,
         output_target: Any = None,
         control_target: Any = None,
+        slew_weight: Any = None,
+        cross_weight: Any = None,
     ) -> None:
         if output_target is not None and (output is None or target is not None):
             raise InputError("output_target needs output, and stands in place of target. Give one of the two targets.")
@@ -54,6 +62,8 @@ class QuadraticCost:
         self._given_target, self._target_is_a_number = given_target(target, "target"), np.isscalar(target)
         self._output_target = given_target(output_target, "output_target")
         self._given_control = given_target(control_target, "control_target")
+        self.slew_weight = None if slew_weight is None else as_matrix(slew_weight, "slew_weight")
+        self.cross_weight = None if cross_weight is None else as_matrix(cross_weight, "cross_weight")
         self.constant = 0.0  # what is paid for the part of the target that no state reaches
         self.warnings: list[str] = []
 
@@ -76,6 +86,12 @@ class QuadraticCost:
         if checked:
             require_definite(cost.state_weight, "state_weight", allow_singular=True)
             require_definite(cost.control_weight, "control_weight", allow_singular=True)
+        if self.slew_weight is not None:
+            slew_weight = dense(as_square(self.slew_weight, "slew_weight", model.inputs))
+            require_definite(slew_weight, "slew_weight", allow_singular=True)
+            cost.slew_weight = slew_weight if slew_weight.any() else None
+        if self.cross_weight is not None:
+            cost.cross_weight = cost.checked_cross_weight(size, checked)
         cost.control_target = full_target(self._given_control, "control_target", model.inputs)
         cost.warnings = doubts_about(self._given_target, self._target_is_a_number, cost.output, model)
         cost.target = full_target(self._given_target, "target", size, model.is_complex)
@@ -89,6 +105,22 @@ class QuadraticCost:
     target: Array
     control_target: Array
     _diagonal: Array | None
+
+    def checked_cross_weight(self, size: int, checked: bool) -> Array | None:
+        """With a row for each unknown."""
+        given, inputs = dense(self.cross_weight), len(self.control_weight)
+        for rows in (size, self.state_weight.shape[0]):
+            if given.shape in ((rows, inputs), (inputs, rows)):
+                cross = given if given.shape == (rows, inputs) else given.T
+                cross = cross if rows == size else self.output.T @ cross  # type: ignore[union-attr]
+                break
+        else:
+            raise InputError(f"cross_weight must be {size} x {inputs}, but is {shape_text(given)}.")
+        if checked and size <= _MOST_CHECKED:
+            whole = np.block([[dense(self.weigh(np.eye(size))), cross], [cross.T, self.control_weight]])
+            if (values := np.linalg.eigvalsh(whole))[0] < -1e-10 * values[-1]:
+                raise InputError("cross_weight makes the cost negative for some states and controls. Make it smaller.")
+        return cross if cross.any() else None
 
     @property
     def aims_at_outputs(self) -> bool:
@@ -129,11 +161,23 @@ class QuadraticCost:
         return np.einsum("i...,i...->...", offsets, np.dot(self.control_weight, offsets))
 
     def evaluate(self, states: Array, controls: Array) -> Array:
-        return self.of_state(states) + self.of_control(controls)
+        costs = self.of_state(states) + self.of_control(controls)
+        if self.cross_weight is None:
+            return costs
+        crossed = self.cross_weight.T @ (states - like(self.target, states))
+        return costs + 2 * (crossed * (controls - like(self.control_target, controls))).sum(axis=0)
 
     def gradients(self, states: Array, controls: Array) -> tuple[Array, Array]:
-        by_control = 2 * self.control_weight @ (controls - like(self.control_target, controls))
-        return 2 * self.weigh(states - like(self.target, states)), by_control
+        deviations, offsets = states - like(self.target, states), controls - like(self.control_target, controls)
+        by_state, by_control = 2 * self.weigh(deviations), 2 * self.control_weight @ offsets
+        if self.cross_weight is None:
+            return by_state, by_control
+        return by_state + 2 * self.cross_weight @ offsets, by_control + 2 * self.cross_weight.T @ deviations
+
+    def hessian(self, state: Array, control: Array) -> Array:
+        """In (state, control)."""
+        cross = np.zeros((len(state), len(control))) if self.cross_weight is None else self.cross_weight
+        return 2 * np.block([[dense(self.weigh(np.eye(len(state)))), cross], [cross.T, self.control_weight]])
 
     def hessians(self, state: Array, control: Array) -> tuple[Array, Array]:
         return 2 * self.weigh(np.eye(len(state))), 2 * self.control_weight
@@ -141,6 +185,8 @@ class QuadraticCost:
 
 class FunctionCost:
     """Any running cost `function(y, u)`. It is least at `target` and `control_target`; 0 by default."""
+
+    slew_weight = None
 
     def __init__(
         self, function: Callable[[Array, Array], Any], *, target: Any = None, control_target: Any = None
@@ -169,8 +215,8 @@ class FunctionCost:
         by_state, by_control = self.evaluate.jacobians(states, controls)
         return by_state.T, by_control.T
 
-    def hessians(self, state: Array, control: Array) -> tuple[Array, Array]:
-        """The positive parts of the second derivatives in the state and in the control."""
+    def hessian(self, state: Array, control: Array) -> Array:
+        """The positive part of the second derivative in (state, control)."""
         size = len(state)
         point = np.concatenate([state, control])[:, None]
         step = 1e-2 * max(np.abs(point).max(), 1.0)
@@ -179,12 +225,14 @@ class FunctionCost:
             for shifted in (point + step * np.eye(len(point)), point - step * np.eye(len(point)))
         )
         hessian = (ahead - behind) / (2 * step)
+        units = np.sqrt(np.where(hessian.diagonal() != 0, np.abs(hessian.diagonal()), 1))  # or rounding would mix them
+        values, vectors = np.linalg.eigh((hessian + hessian.T) / 2 / np.outer(units, units))
+        return (vectors * values.clip(0)) @ vectors.T * np.outer(units, units)
 
-        def positive_part(block: Array) -> Array:
-            values, vectors = np.linalg.eigh((block + block.T) / 2)
-            return (vectors * values.clip(0)) @ vectors.T
-
-        return positive_part(hessian[:size, :size]), positive_part(hessian[size:, size:])
+    def hessians(self, state: Array, control: Array) -> tuple[Array, Array]:
+        """Its blocks in the state and in the control."""
+        whole, size = self.hessian(state, control), len(state)
+        return whole[:size, :size], whole[size:, size:]
 
 
 AnyCost: TypeAlias = QuadraticCost | FunctionCost

@@ -88,7 +88,7 @@ class Model:
     is the real parts followed by the imaginary ones, and its controls are real.
     """
 
-    is_constrained, has_equations = False, True
+    is_constrained, has_equations, is_ours = False, True, False
     unlagged: Any = None  # of a constrained model: the one that was given, from which a new problem starts
 
     def __init__(
@@ -219,6 +219,7 @@ class FunctionModel:
 
     is_linear = is_complex = is_constrained = False
     has_equations = True  # whether it may be called at any state
+    is_ours = False  # whether its steps are products with matrices that we made, with exact derivatives
     unlagged: Any = None
 
     def __init__(

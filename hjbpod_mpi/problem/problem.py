@@ -1,6 +1,7 @@
 """An optimal control problem: model, cost, controls, start and time grid."""
 
 import copy
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any, Self
 
@@ -9,7 +10,7 @@ import scipy.sparse as sparse
 
 from .._types import Array, Matrix
 from ..errors import InputError
-from .arrays import as_matrix, as_vector, dense, fraction, nonnegative_number, positive_number, shape_text
+from .arrays import as_columns, as_matrix, as_vector, dense, fraction, nonnegative_number, positive_number, shape_text
 from .constraints import with_constraints
 from .controls import ControlBox, ControlList, ControlSet
 from .cost import AnyCost, FunctionCost, QuadraticCost
@@ -17,10 +18,12 @@ from .mass import remarks_on, rough_inverse
 from .model import AnyModel, FunctionModel, Model, StepModel
 from .periods import checked_periods, turns_of
 from .quadratic_terms import QuadraticTerm
-from .ridges import ridges_of
 from .scaling import balancing_scales
 from .sensors import Sensors
+from .set_points import checked_set_points
 from .stacking import stacked_vectors
+from .state_bounds import StateBounds
+from .steady import holding_control
 
 _MOST_STEPS = 1_000_000
 MOST_COMPILED = 128  # unknowns of a dense matrix model
@@ -74,9 +77,16 @@ class Problem:
     controller is computed without it. `coordinates` places the unknowns in figures.
     `periodic` maps the entries that repeat, such as angles, to their periods; they are kept within half a period
     of the target. With `sensors`, the controller also gets an observer that needs only their readings.
+
+    `state_bounds` are kept before anything is saved on the cost. With `set_point_range`, a pair of the lowest and the
+    highest `output_target`, one controller serves all between. `disturbance` has a column for each unknown constant
+    force, which acts as an input does; the observer estimates them, and leaves no offset. With either of these
+    two, `control_target` is only a guess of the control that holds the target.
     """
 
-    recorded_states: Array | None = None  # of a learnt model, one a row: where it can be trusted
+    admit: Callable[[Array], Array] | None = None  # see `admitted`
+    has_walls = False  # whether its cost holds the penalties of bounds
+    constants = 0  # how many of the last unknowns never change, and must never be truncated
 
     def __init__(
         self,
@@ -96,6 +106,9 @@ class Problem:
         name: str = "problem",
         periodic: Any = None,
         sensors: Sensors | None = None,
+        state_bounds: StateBounds | None = None,
+        set_point_range: Any = None,
+        disturbance: Any = None,
     ) -> None:
         for value, argument, kinds in (
             (model, "model", (Model, FunctionModel)),
@@ -146,12 +159,31 @@ class Problem:
         self.name = str(name)
         if sensors is not None and not isinstance(sensors, Sensors):
             raise InputError("sensors must be Sensors(matrix, noise).")
-        if (
-            sensors is not None
-            and np.ptp(np.diff(self.times)[:-1] if len(self.times) > 2 else 0) > 1e-6 * self.typical_step
-        ):
-            raise InputError("an observer takes steps of one length. Give step and horizon in place of times.")
         self.sensors = sensors and sensors.fitted_to(model)
+        self._add(state_bounds, set_point_range, disturbance)
+        is_uneven = np.ptp(np.diff(self.times)[:-1] if len(self.times) > 2 else 0) > 1e-6 * self.typical_step
+        if is_uneven and (sensors is not None or self.has_additions):
+            what = "an observer takes" if sensors else "state bounds, slew, set points and disturbances take"
+            raise InputError(f"{what} steps of one length. Give step and horizon in place of times.")
+        if self.has_additions:
+            self.times = self.typical_step * np.arange(len(self.times))
+
+    def _add(self, bounds: StateBounds | None, set_point_range: Any, disturbance: Any) -> None:
+        model, size = self.model, self.model.size
+        if bounds is not None and not isinstance(bounds, StateBounds):
+            raise InputError("state_bounds must be StateBounds(lower, upper).")
+        self.state_bounds = bounds and bounds.fitted_to(self.target, self.initial_state)
+        is_guessed = not model.has_equations and isinstance(self.cost, QuadraticCost) and self.cost.aims_at_outputs
+        if self.state_bounds and not is_guessed:
+            self.state_bounds.require_within(self.target)
+        self.set_points = None if set_point_range is None else checked_set_points(set_point_range, self.cost)
+        self.disturbance = None if disturbance is None else as_columns(disturbance, "disturbance", size)
+        if self.set_points is None and self.disturbance is None:
+            return
+        if isinstance(self.controls, ControlList):
+            raise InputError("a ControlList has no steady control for a set point or a disturbance. Use a ControlBox.")
+        if model.has_equations and (held := holding_control(model, self.target, self.cost.control_target)) is not None:
+            self.cost.control_target = held
 
     def _as_states(self, value: Any, name: str) -> Array:
         size = self.model.size
@@ -173,12 +205,39 @@ class Problem:
         """With periodic entries within half a period of the target. The last axis is the state's."""
         return states if self.turns is None else self.target + self.turns.shortest(states - self.target)
 
-    def nearest_known(self, starts: Array) -> Array:
-        """For rows that we made up. A learnt model means nothing far from its data."""
-        if self.recorded_states is None:
-            return starts
-        known, wanted = ((states - self.target) / self.scales for states in (self.recorded_states, starts))
-        return self.recorded_states[((known**2).sum(axis=1) - 2 * wanted @ known.T).argmin(axis=1)]
+    def admitted(self, starts: Array) -> Array:
+        """Rows that we made up, moved to where they mean something: near a learnt model's data, or within bounds."""
+        return starts if self.admit is None else self.admit(starts)
+
+    @property
+    def has_additions(self) -> bool:
+        parts = self.state_bounds, self.set_points, self.disturbance, self.controls.max_slew, self.cost.slew_weight
+        return any(part is not None for part in parts)
+
+    @property
+    def set_point_range(self) -> tuple[Array, Array] | None:
+        return None if self.set_points is None else (self.set_points.lower, self.set_points.upper)
+
+    def additions_for(self, modes: Array, centre: Array, test: Array) -> dict[str, Any]:
+        """Its attributes for the coordinates `x` of `centre + modes @ x`, whose rate is `test` times the model's."""
+        return {
+            "state_bounds": self.state_bounds and self.state_bounds.for_coordinates(modes, centre),
+            "set_points": self.set_points and self.set_points.for_coordinates(modes, centre),
+            "disturbance": None if self.disturbance is None else test @ self.disturbance,
+        }
+
+    def without_slew_weight(self) -> Self:
+        cost: Any = copy.copy(self.cost)
+        cost.slew_weight = None
+        return self.replaced(cost=cost, scales=self.scales)
+
+    def slew_costs(self, controls: Array) -> Array | float:
+        """Of a run's controls, one a row, or of runs along the second axis. Before the first is `rest_control`."""
+        if self.cost.slew_weight is None or not len(controls):
+            return 0.0
+        changes, times = np.diff(controls, axis=0, prepend=self.rest_control + 0 * controls[:1]), self.times
+        weights = (np.exp(-self.discount * times[:-1]) / np.diff(times))[: len(controls)]
+        return weights @ (changes @ self.cost.slew_weight * changes).sum(axis=-1)
 
     @property
     def target(self) -> Array:
@@ -242,7 +301,7 @@ class Problem:
     @property
     def has_matrix_steps(self) -> bool:
         """Whether a step and its derivative are a few products with matrices, for many runs at once."""
-        return self.stepping == "semi-implicit" or ridges_of(self.model) is not None
+        return self.stepping == "semi-implicit" or self.model.is_ours
 
     @property
     def has_dear_steps(self) -> bool:
@@ -311,7 +370,7 @@ class Problem:
         """The running cost at those targets, as a dense form in `(y - target, u, 1)`."""
         size, held = self.model.size, self.cost.control_target
         form = np.zeros((size + len(held) + 1,) * 2)
-        form[:size, :size], form[size:-1, size:-1] = (part / 2 for part in self.cost.hessians(self.target, held))
+        form[:-1, :-1] = self.cost.hessian(self.target, held) / 2
         form[:-1, -1] = np.vstack(self.cost.gradients(self.target[:, None], held[:, None]))[:, 0]
         form[-1, -1] = self.cost.evaluate(self.target, held)
         form = (form + form.T) / 2

@@ -101,7 +101,7 @@ class RidgeFunction(ColumnFunction):
 def ridge_model(ridges: Ridges, step: float, periods: Array | None = None) -> StepModel:
     size, width = ridges.dynamics.shape
     model = StepModel(ridges, size, width - size - 1 - len(ridges.phases)).sampled(step, periods)
-    model.function = RidgeFunction(ridges)
+    model.function, model.is_ours = RidgeFunction(ridges), True
     return model
 
 

@@ -4,6 +4,7 @@ import copy
 from typing import Any, Self
 
 import numpy as np
+import scipy.sparse as sparse
 
 from .._types import Array
 from ..errors import InputError
@@ -45,3 +46,10 @@ class Sensors:
         """Of one state, or of each row."""
         exact = (self.matrix @ states.T).T
         return exact + self.noise * random.standard_normal(exact.shape)
+
+
+def whole_state(size: int) -> Sensors:
+    """Exact readings of every entry, of which there may be more than of sensors."""
+    sensors = Sensors([[1.0]])
+    sensors.matrix, sensors.noise = sparse.eye_array(size, format="csr"), np.zeros(size)
+    return sensors

@@ -19,7 +19,6 @@ from .functions import ColumnFunction, column_jacobians
 from .model import FunctionModel
 from .nonlinearity import Pointwise, Polynomial
 from .problem import Problem
-from .ridges import ridges_of
 
 _PROBE_SIZES = np.repeat([0.01, 0.3, 1.0, 2.0, 10.0], 8)  # times the start's distance from the target
 _SAME_VALUE = 1e-6  # lets a function round to single precision
@@ -143,7 +142,7 @@ class _Part(NamedTuple):
 
 def _parts(problem: Problem) -> Iterator[_Part]:
     if isinstance(problem.model, FunctionModel):
-        if problem.model.has_equations and ridges_of(problem.model) is None:
+        if problem.model.has_equations and not problem.model.is_ours:
             yield _Part(problem.model, "function", "The model function")
     else:
         terms = [term for term in problem.model.terms if isinstance(term, Pointwise)]

@@ -9,6 +9,7 @@ from .._types import Array, Comm
 from ..codegen.graph import Untraceable
 from ..errors import InputError
 from ..linalg.linear import solved_with_mass
+from ..plants.projected import Projected
 from ..problem.cost import AnyCost, FunctionCost, QuadraticCost
 from ..problem.functions import ColumnFunction
 from ..problem.model import AnyModel, FunctionModel, Model, StepModel, require_equations
@@ -17,6 +18,7 @@ from ..problem.periods import Turns
 from ..problem.problem import Problem
 from ..problem.quadratic_terms import QuadraticTensor, QuadraticTerm
 from ..problem.ridges import ridge_model, ridges_of
+from ..problem.stepped import SteppedModel
 from ..problem.traced import with_tape
 from ..runtime.collective import collective
 from ..runtime.rows import blocks, sandwich
@@ -61,10 +63,10 @@ def _through_full_space(function: Callable[[Array, Array], Array], basis: Basis)
     return reduced
 
 
-def _traced_like(full: ColumnFunction, reduced: ColumnFunction, basis: Basis, inputs: int) -> ColumnFunction:
-    if full.is_traced and np.count_nonzero(basis.modes) <= _MOST_TRACED_ENTRIES:
+def traced_like(full: ColumnFunction, reduced: ColumnFunction, modes: Array, inputs: int) -> ColumnFunction:
+    if full.is_traced and np.count_nonzero(modes) <= _MOST_TRACED_ENTRIES:
         with suppress(Untraceable):
-            return with_tape(reduced, basis.modes.shape[1], inputs)
+            return with_tape(reduced, modes.shape[1], inputs)
     return reduced
 
 
@@ -98,7 +100,7 @@ def _reduce_model(
             step = model.step
             projected = StepModel(lambda x, u: x + step * damped(x, u), len(test), model.inputs).sampled(step)
         function = ColumnFunction(projected.function.function, "the reduced model", (len(test),), trusted=True)
-        projected.function = _traced_like(model.function, function, basis, model.inputs)
+        projected.function = traced_like(model.function, function, modes, model.inputs)
         return projected
     source = test @ (model.operator @ basis.centre + (0 if model.source is None else model.source))
     operator = sandwich(test, model.operator, modes, comm) + (0 if damping is None else damping)
@@ -121,14 +123,16 @@ def reduce_cost(cost: AnyCost, basis: Basis, model: AnyModel, comm: Comm) -> Any
     if isinstance(cost, FunctionCost):
         function = _through_full_space(cost.evaluate, basis)
         lifted = FunctionCost(function, target=target, control_target=cost.control_target).fitted_to(model, False)
-        lifted.evaluate = _traced_like(cost.evaluate, lifted.evaluate, basis, model.inputs)
+        lifted.evaluate = traced_like(cost.evaluate, lifted.evaluate, basis.modes, model.inputs)
         return lifted
     seen = basis.modes if cost.output is None else shared_product(cost.output, basis.modes, comm)
     weight = sandwich(seen.T, cost.state_weight, seen, comm)
     weight = (weight + weight.T) / 2
     if (missed := cost.target - basis.lift(target)).any():
         target = target + np.linalg.lstsq(weight, cost.weigh(missed) @ basis.modes, rcond=1e-12)[0]
-    reduced = QuadraticCost(weight, cost.control_weight, target=target, control_target=cost.control_target)
+    cross = None if cost.cross_weight is None else basis.modes.T @ cost.cross_weight
+    others = {"control_target": cost.control_target, "slew_weight": cost.slew_weight, "cross_weight": cross}
+    reduced = QuadraticCost(weight, cost.control_weight, target=target, **others)
     reduced.constant = float(cost.of_state(basis.lift(target)))
     return reduced.fitted_to(model, checked=False)
 
@@ -149,9 +153,12 @@ def galerkin(
     unchanged = not basis.singular_values.size and np.array_equal(basis.modes, np.eye(basis.modes.shape[1]))
     if unchanged and isinstance(model, FunctionModel) and model.mass is None and not basis.centre.any():
         return problem  # a wrapper would only slow the function down
-    model = _reduce_model(
-        model, basis, galerkin_test(model, basis, comm) if test is None else test, damping, comm, final
-    )
+    test = galerkin_test(model, basis, comm) if test is None else test
+    if isinstance(model, SteppedModel):
+        stepper = Projected(model.stepper, basis.modes, basis.centre, test, problem.turns)
+        model = SteppedModel(stepper, len(test), model.inputs, model.step)
+    else:
+        model = _reduce_model(model, basis, test, damping, comm, final)
     turns = problem.turns if model.size == problem.model.size else None  # a period need not lie in a smaller space
     return problem.replaced(
         model=model,
@@ -163,7 +170,9 @@ def galerkin(
         initial_state=basis.project(problem.initial_state),
         other_starts=None if problem.other_starts is None else basis.project(problem.other_starts.T).T,
         sampler=None,
-        recorded_states=None,
+        admit=problem.admit and (lambda points: basis.project(problem.admitted(basis.lift(points.T).T).T).T),
+        constants=problem.constants * (model.size == problem.model.size),
+        **problem.additions_for(basis.modes, basis.centre, test),
         coordinates=None,
     )
 

@@ -39,8 +39,26 @@ def compared_runs(result: Result) -> dict[str, Trajectory]:
     return {label: run for label, run in zip(STYLES, runs, strict=True) if run is not None}
 
 
+def _draw_bounds(axes: Any, bounds: Any, runs: dict[str, Trajectory]) -> None:
+    """One bounded quantity; or of several, the one that is nearest to its bounds at each time."""
+    are_many = len(bounds.rows) > 1
+    for label, run in runs.items():
+        if label != "no control":
+            values = by_parts(
+                lambda y: 100 * bounds.excess(y.T).max(axis=0) if are_many else bounds.values(y.T)[0], run.states
+            )
+            axes.plot(run.times, values, label=label, **STYLES[label])
+    levels = [0.0] if are_many else [side for side in (*bounds.lower, *bounds.upper) if np.isfinite(side)]
+    for level in levels:
+        axes.axhline(level, color="C3", linewidth=1)
+    title = "Beyond the nearest bound, in % of its range" if are_many else f"Bounds on {bounds.name_of(bounds.rows[0])}"
+    axes.set(xlabel="t", title=title)
+
+
 def state_figure(problem: Problem, runs: dict[str, Trajectory]) -> Any:
-    figure, (without, controlled, distance) = new_figure(3)
+    figure, (without, controlled, distance, *more) = new_figure(3 + bool(problem.state_bounds))
+    for axes in more:
+        _draw_bounds(axes, problem.state_bounds, runs)
     finite = [run.states for run in runs.values() if run.cost < np.inf]
     limit = max((by_parts(lambda some: np.abs(some).max(axis=1), states).max() for states in finite), default=None)
     for axes, label, title in (
@@ -91,7 +109,7 @@ def spectrum_figure(values: np.ndarray, kept: int) -> Any:
 
 def _section_figure(result: Result) -> Any:
     if result.design.section is None:
-        return _in_place_of_a_figure("The law has no reduced coordinates to draw it on.")
+        return _in_place_of_a_figure("The law has no reduced coordinates of the state alone to draw it on.")
     lines, value, control = result.design.section
     fields, shown = {"Value": value, "Control u0": control}, len(lines)
     path = by_parts(lambda states: result.basis.project(states.T).T, result.closed_loop.states).T
@@ -129,7 +147,7 @@ def draw_figures(result: Result, numbers: Iterable[int]) -> dict[str, bytes]:
     makers = (
         lambda: state_figure(result.problem, runs),
         lambda: control_figure(runs),
-        lambda: spectrum_figure(result.basis.singular_values, result.basis.modes.shape[1]),
+        lambda: spectrum_figure(result.basis.singular_values, result.summary["settings"]["modes"]),
         lambda: _section_figure(result),
         lambda: _convergence_figure(result.summary),
     )

@@ -48,6 +48,7 @@ def report_page(summary: dict[str, Any], images: dict[str, bytes]) -> str:
         _table(text.cost_title(summary), text.cost_rows(summary)),
         _table("Checks along the closed loop", text.check_rows(summary)),
         *([_table("Through the sensors", text.sensor_rows(summary["sensors"]))] if summary["sensors"] else []),
+        *([_table("If the model is wrong", text.robustness_rows(summary["robustness"]))] * bool(summary["robustness"])),
         "<h2>Figures</h2>",
         *figures,
         _table("The solve", text.solve_rows(summary)),

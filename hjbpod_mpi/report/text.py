@@ -7,6 +7,7 @@ from typing import Any
 
 from ..grids import describe_shape
 from ..runtime.memory import readable_bytes
+from ..verdict.checks import ALLOWED_EXCESS
 from ..verdict.headline import percent
 
 Rows = list[tuple[str, str]]
@@ -57,6 +58,8 @@ def cost_rows(summary: dict[str, Any]) -> Rows:
         )
     for label, key in (("no control", "uncontrolled"), ("clipped LQR", "lqr")):
         rows.append((label, f"skipped: {known['skipped'][key]}" if key in known["skipped"] else with_gap(known[key])))
+        if (excess := (summary["limits"] or {}).get(f"{key}_excess") or 0) > ALLOWED_EXCESS:
+            rows[-1] = label, f"{number(known[key])}, but breaks a state bound by {percent(excess)} of its range"
     if "lqr" not in known["skipped"] and 0 < known["lqr_unknowns"] < summary["unknowns"]:
         rows[-1] = rows[-1][0], f"{rows[-1][1]}, from the surrogate of {known['lqr_unknowns']} unknowns"
     if best is None:
@@ -124,7 +127,7 @@ def check_rows(summary: dict[str, Any]) -> Rows:
     rows = [("predicted cost", f"{predicted}, realised {realised}")]
     if summary["nodes"]:
         rows[0] = rows[0][0], f"{rows[0][1]}, on the reduced model {reduced}"
-    if summary["settings"]["modes"]:
+    if summary["settings"]["modes"] and not summary["limits"]:
         rows.append(("projection error", f"at most {100 * summary['projection_error']:.1f} % of the state"))
     rows += [
         ("outside its range", f"{summary['steps_outside_box']} steps (time {summary['time_outside_box']:.3g})"),
@@ -145,7 +148,45 @@ def check_rows(summary: dict[str, Any]) -> Rows:
         rows.append(("unseen starts", f"{len(unseen['gaps'])} {_ORIGINS[unseen['origin']]}{where}: {spread}{lost}"))
         if unseen["lqr_gaps"]:
             rows.append(("LQR from those", _spread(unseen["lqr_median_gap"], unseen["lqr_worst_gap"])))
+    return rows + limit_rows(summary["limits"])
+
+
+def limit_rows(found: dict[str, Any] | None) -> Rows:
+    rows = []
+    if found and (excess := found["excess"]):
+        where, own = "" if excess["on_full_model"] else " on the surrogate", _gap(excess["own"])
+        rows.append(
+            (
+                "state bounds",
+                f"largest excess {own} of a range" + f": {excess['own_bound']}" * bool(excess["own_bound"]),
+            )
+        )
+        counts = f"; the law fails from {excess['law_fails']}, no control keeps them from {excess['out_of_reach']}"
+        failures = counts * bool(excess["law_fails"] + excess["out_of_reach"])
+        rows.append(
+            ("from other starts", f"at worst {_gap(excess['worst'])}, from {excess['starts']}{where}{failures}")
+        )
+    if found and found["set_point_offset"] is not None:
+        rows.append(("set points", f"offset {_gap(found['set_point_offset'])} of their range, at its ends"))
     return rows
+
+
+def robustness_rows(found: dict[str, Any] | None) -> Rows:
+    if found is None:
+        return []
+    how = ", through the observer" * found["through_sensors"]
+    offset = f"{number(found['offset'], 3)}, or {_gap(found['offset_share'])} of the way from the start"
+    gains = [f"{found[key]:.2g}" for key in ("fails_at_low_gain", "fails_at_high_gain") if found[key] is not None]
+    late = found["fails_at_delay"]
+    return [
+        ("a constant push", f"of {100 * found['push']:g} % of an input's range leaves an offset of {offset}{how}"),
+        (
+            "the input's gain",
+            f"settles from {found['lowest_gain']:.2g} to {found['highest_gain']:.2g} times"
+            + f"; not at {' or '.join(gains)}" * bool(gains),
+        ),
+        ("a delay", f"settles up to {found['longest_delay']:.3g}" + ("" if late is None else f"; not at {late:.3g}")),
+    ]
 
 
 def solve_rows(summary: dict[str, Any]) -> Rows:
@@ -211,6 +252,8 @@ def terminal_summary(summary: dict[str, Any]) -> str:
         "Checks",
         aligned(check_rows(summary)),
     ]
+    if summary["robustness"]:
+        parts += ["If the model is wrong", aligned(robustness_rows(summary["robustness"]))]
     if summary["sensors"]:
         parts += ["Sensors", aligned(sensor_rows(summary["sensors"]))]
     if scheme != "default":

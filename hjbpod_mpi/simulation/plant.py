@@ -19,11 +19,12 @@ from ..problem.arrays import as_vector, dense, real_array
 from ..problem.cost import FunctionCost
 from ..problem.model import FunctionModel
 from ..problem.problem import Problem
+from ..problem.sensors import whole_state
 from ..problem.stacking import unstacked
 from ..runtime.collective import on_each
 from ..runtime.histories import History, editable, parts_of, release
 from .loop import Stretch, march
-from .policies import Policy, open_loop
+from .policies import Policy, feedback, open_loop
 
 _MOST_WORK = 5_000_000  # unknowns times steps, times the unknowns again where derivatives are differenced
 _AFFORDABLE = 1e8  # unknowns times steps times runs
@@ -113,22 +114,23 @@ class Plant:
         """For runs that only explore: it lets ripples die that would take many substeps to follow."""
         return self.stepping_by(self.stepper.rough())
 
-    def under_noise(self, noise: float) -> "Plant":
+    def for_problem(self, problem: Problem) -> "Plant":
+        """With the same steps."""
         plant = copy.copy(self)
-        plant.problem = self.problem.replaced(noise=noise)
+        plant.problem = problem
         return plant
+
+    def under_noise(self, noise: float) -> "Plant":
+        return self.for_problem(self.problem.replaced(noise=noise))
 
     def shortened(self, steps: int) -> "Plant":
         """With the same factors, for the first steps only."""
-        plant = copy.copy(self)
-        plant.problem = self.problem.replaced(times=self.problem.times[: steps + 1])
-        return plant
+        return self.for_problem(self.problem.replaced(times=self.problem.times[: steps + 1]))
 
     def lengthened(self, horizons: int) -> "Plant":
         """With the same factors, for so many horizons in a row."""
-        plant, steps = copy.copy(self), np.tile(np.diff(self.problem.times), horizons)
-        plant.problem = self.problem.replaced(times=np.append(0, np.cumsum(steps)))
-        return plant
+        steps = np.tile(np.diff(self.problem.times), horizons)
+        return self.for_problem(self.problem.replaced(times=np.append(0, np.cumsum(steps))))
 
     def march(self, law: Policy, start: Array, random: np.random.Generator | None = None) -> Iterator[Stretch]:
         """Of one run. Raises `SimulationError` where it fails."""
@@ -178,7 +180,7 @@ class Plant:
         states, controls = history.finished(done + 1), controls[:done]
         if noise and not failure and not problem.steps_are_the_plants:
             cost = _as_recorded(problem, states, controls)
-        cost = together.bcast(cost)
+        cost = together.bcast(cost + float(problem.slew_costs(controls)))
         if strict and not math.isfinite(cost):
             raise failure or SimulationError(
                 "the running cost is NaN or infinite along a simulation. Check the cost function."
@@ -212,7 +214,10 @@ def for_users(run: Trajectory) -> Trajectory:
 
 
 def _through_sensors(problem: Problem, observer: Any, seed: int) -> Policy:
-    if (sensors := problem.sensors) is None or len(sensors.noise) != observer.sensors:
+    reads_all = problem.sensors is None and problem.disturbance is not None
+    if (sensors := whole_state(problem.model.size) if reads_all else problem.sensors) is None or len(
+        sensors.noise
+    ) != observer.sensors:
         raise InputError(f"an observer for {observer.sensors} sensor(s) needs a problem with as many sensors.")
     random = np.random.default_rng([seed, 1])
 
@@ -229,6 +234,8 @@ def as_law(problem: Problem, control: Any, seed: int = 0) -> Policy:
     inputs, steps = problem.model.inputs, len(problem.times) - 1
     if hasattr(control, "reset") and hasattr(control, "sensors"):
         return _through_sensors(problem, control, seed)
+    if getattr(control, "remembers", False):
+        return feedback(control)
     if callable(control):
         as_given = unstacked if problem.model.is_complex else np.copy
         return lambda _, state: as_vector(control(as_given(state)), "the control that the law returned", inputs)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -68,5 +68,20 @@ def open_loop(controls: Array) -> Policy:
     return OpenLoop(controls)
 
 
-def feedback(controller: Callable[[Array], Array]) -> Policy:
+def with_memory(law: Callable[[Array, Array], Array], first: Array) -> Policy:
+    """`law` also gets the controls before, and `first` in step 0."""
+    previous = first
+
+    def policy(index: int, states: Array) -> Array:
+        nonlocal previous
+        previous = law(states, previous if index else first)
+        return previous
+
+    return policy
+
+
+def feedback(controller: Any) -> Policy:
+    """Of a function of the state. For a controller that `remembers`, it serves one batch of runs at a time."""
+    if getattr(controller, "remembers", False):
+        return with_memory(lambda states, previous: controller(states, previous=previous), controller.first_control)
     return lambda _, state: controller(state)

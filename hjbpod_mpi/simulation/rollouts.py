@@ -79,6 +79,7 @@ def roll_out(
             if stretch.failed is not None:
                 states[taken.stop, stretch.failed], costs[stretch.failed] = problem.target, np.inf
         states[taken.stop + 1 :] = problem.target
+        costs += problem.slew_costs(controls)
         if terminal is not None:
             costs += discounts[-1] * terminal(states[-1].T)
     return Rollouts(states, controls, np.where(np.isfinite(costs), costs, np.inf))

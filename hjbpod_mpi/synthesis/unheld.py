@@ -60,7 +60,7 @@ def _trained(task: Task, training: Training, local: LocalLaw, law: RiccatiLaw, f
     task.progress.say(f"training a law on {effort.rounds} rounds of {effort.runs} closed loops on the whole model")
     with task.progress.stage("pod"):
         some = states[:: 1 + len(states) // _BASIS_POINTS]
-        basis = fitting_basis(some, local.value.form, plant.problem.target, task.comm)
+        basis = fitting_basis(some, local.value.form, plant.problem, task.comm)
     pushes = floor.controls[:, floor.costs < np.inf] - plant.problem.rest_control
     network = new_network((len(basis.projector), *FitPlan.layers, len(local.gain)), np.random.default_rng([seed, 7]))
     untrained = Correction(basis, np.sqrt(np.mean(pushes**2, axis=(0, 1))), network)

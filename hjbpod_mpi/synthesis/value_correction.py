@@ -71,7 +71,7 @@ def _value_correction(task: Task, training: Training, controller: Controller, st
     if not count or not np.any(states != surrogate.problem.target):
         return None
     form = np.eye(states.shape[1]) if local is None else local.value.form
-    basis = fitting_basis(states, form, surrogate.problem.target, task.comm, _MOST_MODES)
+    basis = fitting_basis(states, form, surrogate.problem, task.comm, _MOST_MODES)
     points = basis.coordinates.T
     radius = np.median(np.linalg.norm(points[:count], axis=1)) or 1.0
     chosen = np.unique([*range(count), *farthest_first(points, _LANDMARKS - count)])

@@ -15,6 +15,7 @@ from .distances import final_distance, missed_by, traced
 from .long_run import LongRun
 
 POOR_GAP = 0.02
+ALLOWED_EXCESS = 5e-3  # of a state bound's range
 MISPREDICTED = 0.1  # of the cost for all time
 _NEGLIGIBLE = 1e-20  # of what the largest controls would cost
 _PROJECTED_STATES = 200
@@ -59,7 +60,7 @@ def negligible_cost(problem: Problem) -> float:
     return float(_NEGLIGIBLE * problem.duration * dearest) if dearest < np.inf else 0.0
 
 
-def _gap(cost: float, optimum: float, negligible: float) -> float | None:
+def relative_gap(cost: float, optimum: float, negligible: float) -> float | None:
     if abs(cost - optimum) <= negligible:
         return 0.0
     return (cost - optimum) / abs(optimum) if 0 < abs(optimum) < np.inf else None
@@ -97,8 +98,8 @@ def check(
     is_beyond_the_value = best and problem.has_dear_steps and not controller.contains(best.states[-1])
     for_all_time, value = long_run.gap, float(controller.value(run.states[0]))
     if for_all_time is None and best and long_run.behaviour.settles and not is_beyond_the_value:
-        for_all_time = _gap(run.cost + beyond(run), best.cost + beyond(best), negligible)
-    gap = _gap(run.cost, best.cost, negligible) if best else None
+        for_all_time = relative_gap(run.cost + beyond(run), best.cost + beyond(best), negligible)
+    gap = relative_gap(run.cost, best.cost, negligible) if best else None
     is_stuck = long_run.behaviour.ending == Ending.ELSEWHERE and (gap or 0) > POOR_GAP and not design.is_optimal
     return Checks(
         gap=gap,
@@ -116,5 +117,5 @@ def check(
         ending=str(long_run.behaviour.ending),
         growth_at_rest=long_run.growth,
         cost_for_all_time=long_run.total,
-        value_error=_gap(value, long_run.total, negligible) if long_run.behaviour.settles else None,
+        value_error=relative_gap(value, long_run.total, negligible) if long_run.behaviour.settles else None,
     )

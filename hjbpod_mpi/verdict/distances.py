@@ -13,7 +13,7 @@ from ..runtime.histories import by_parts, parts_of, release
 from ..simulation.plant import Trajectory
 
 
-def _norms(problem: Problem, differences: Array) -> Array:
+def norms(problem: Problem, differences: Array) -> Array:
     """Of rows, in the state weight's norm (for the built-in cases, that of L2); Euclidean for a function cost."""
     if isinstance(problem.cost, QuadraticCost):
         return np.sqrt(problem.cost.squared_lengths(differences.T).clip(0))
@@ -21,11 +21,11 @@ def _norms(problem: Problem, differences: Array) -> Array:
 
 
 def distances_to_target(problem: Problem, run: Trajectory) -> Array:
-    return by_parts(lambda states: _norms(problem, states - problem.target), run.states)
+    return by_parts(lambda states: norms(problem, states - problem.target), run.states)
 
 
 def final_distance(problem: Problem, run: Trajectory) -> float:
-    return float(_norms(problem, run.states[-1:] - problem.target)[0])
+    return float(norms(problem, run.states[-1:] - problem.target)[0])
 
 
 def trajectory_distance(
@@ -36,20 +36,20 @@ def trajectory_distance(
         return None
     if not other.times.size:
         return 0.0
-    norms = []
+    sizes = []
     for part in parts_of(run.states):
         others = basis.lift(other.states[part].T).T if basis else other.states[part]
-        norms.append(_norms(problem, run.states[part] - others))
+        sizes.append(norms(problem, run.states[part] - others))
         release(other.states)
-    return float(np.sqrt(trapezoidal_weights(run.times) @ np.concatenate(norms) ** 2))
+    return float(np.sqrt(trapezoidal_weights(run.times) @ np.concatenate(sizes) ** 2))
 
 
 def traced(controller: Controller, run: Trajectory) -> Trace:
     """Of the states at which a control was chosen."""
     states = run.states[:-1]
-    traces = [controller.law.trace(states[part]) for part in parts_of(states)] or [controller.law.trace(states)]
-    trace, data = Trace(*map(np.concatenate, zip(*traces, strict=True))), controller.data_range
-    return trace if data is None else trace._replace(outside=trace.outside | ~by_parts(data.covers, states))
+    previous = np.vstack([controller.first_control, run.controls])[:-1]
+    traces = [controller.trace(states[part], previous[part]) for part in parts_of(states)]
+    return Trace(*map(np.concatenate, zip(*(traces or [controller.trace(states, previous)]), strict=True)))
 
 
 def missed_by(basis: Basis, states: Array, centre: Array | float, units: Array) -> float:

@@ -1,6 +1,7 @@
 """Close the loop on the full and the reduced model, and compare it with the baselines."""
 
 import math
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,9 +10,13 @@ import numpy as np
 from ..optimisation.family import Family
 from ..optimisation.training import Training
 from ..problem.controls import ControlList
+from ..problem.stepped import SteppedModel
 from ..reduction.surrogate import Surrogate
+from ..runtime.collective import on_root
+from ..runtime.stopping import OutOfTime
 from ..simulation.plant import Plant, Trajectory
 from ..simulation.policies import Policy, feedback, open_loop
+from ..synthesis.closed_loops import on_surrogate
 from ..synthesis.task import Design, Made, Task
 from ..synthesis.trial import Outcome, try_out
 from .baselines import Baselines
@@ -21,6 +26,7 @@ from .evidence import Evidence
 from .headline import headline, unchecked_in
 from .long_run import follow
 from .other_starts import UnseenGaps, unseen_gaps, unsettled_rows
+from .robustness import Robustness, robustness
 from .sensors import ThroughSensors, through_sensors
 from .stability import NoisyRuns
 from .warnings import notes_for, warnings_for
@@ -58,7 +64,10 @@ class Verdict:
     unchecked: list[str]
     headline: str
     sensors: ThroughSensors | None
+    evidence: Evidence
+    robustness: Robustness | None
     learnt: dict[str, Any] | None = None
+    limits: dict[str, Any] | None = None
 
 
 def policy_of(task: Task, design: Design) -> Policy:
@@ -111,6 +120,19 @@ def _through_sensors(task: Task, family: Family, design: Design) -> ThroughSenso
     return task.comm.bcast(through_sensors(task.plant, design.controller, start, others, gaps, seed, task.comm))
 
 
+def _robustness(task: Task, made: Made) -> Robustness | None:
+    """On the observer's model, if there is one. The input of an extended plant need not be the control."""
+    (design, training, linearisation), problem = made, task.problem
+    if linearisation is None or isinstance(problem.model, SteppedModel):
+        return None
+    model, law = linearisation.model, linearisation.model.policy(feedback(design.controller))
+    if training is not None and not (problem.model.is_linear and (problem.sensors or not training.faithful)):
+        model, law = training.surrogate, on_surrogate(training, design.controller).policy
+    with suppress(OutOfTime), task.clock.until(1.0), task.progress.stage("closed_loop"):
+        return on_root(task.comm, lambda: robustness(model, law, design.controller))
+    return None
+
+
 def judge(
     task: Task,
     made: Made,
@@ -132,8 +154,9 @@ def judge(
     found = Evidence(
         task.problem, design, loops.clean, baselines, checks, continuous, long_run, unseen, rows, riccati, sensed
     )
+    margins = _robustness(task, made) if checks.settles and task.settings.baselines else None
     warnings, notes = warnings_for(found), notes_for(found, training)
     if task.was_cut_short:
         notes.append(_OUT_OF_TIME.format(task.settings.time_limit))
     words = warnings, notes, long_run.noisy, unchecked_in(found), headline(found, warnings)
-    return Verdict(loops, baselines, checks, continuous, unseen, *words, sensed)
+    return Verdict(loops, baselines, checks, continuous, unseen, *words, sensed, found, margins)

@@ -17,7 +17,7 @@ from ..runtime.rows import blocks
 from ..simulation.plant import Trajectory
 from ..synthesis.scoring import gaps_between
 from .baselines import Baselines
-from .checks import POOR_GAP
+from .checks import ALLOWED_EXCESS, POOR_GAP
 from .continuous import ContinuousCheck
 from .distances import final_distance, missed_by, traced
 from .headline import percent
@@ -30,6 +30,7 @@ _DRAWN, _FEW_STARTS = 32, 0.05  # the second is the share that may lie just beyo
 _ENTRIES_AT_ONCE, _PROJECTED_STATES = 2_000_000, 20
 _DO_NOT_RELY = "Do not rely on this controller before reading the warnings."
 _MORE_CALLS = "Raise max_plant_calls, and check that the state holds all that the simulator remembers."
+_NOT_FOLLOWED = "with a list of controls or with limits, it is known only on the learnt model"
 _NO_CALLS = "max_plant_calls or time_limit left no room for it"
 
 
@@ -156,6 +157,8 @@ def faults_on_simulator(tried: Tried) -> list[str]:
     faults = [f"from {len(tried.unsettled)} of {len(paid)} start(s) the state does not settle"] * bool(tried.unsettled)
     if gaps.max(initial=0) > POOR_GAP:
         faults.append(f"it costs up to {percent(gaps.max())} more than following the learnt model's optimum")
+    if tried.excess > ALLOWED_EXCESS:
+        faults.append(f"it breaks a state bound by {percent(tried.excess)} of its range")
     if differences.max() > _MISMATCH:
         faults.append(f"it pays up to {percent(differences.max())} more or less than the learnt model does")
     for name, label in (("lqr", "clipped LQR"), ("no-control", "no control at all")):
@@ -164,14 +167,18 @@ def faults_on_simulator(tried: Tried) -> list[str]:
 
 
 def _simulated_baselines(found: OnLearnt, tried: Tried, simulator: Simulator, run: Trajectory) -> Baselines:
-    known = found.verdict.baselines
+    known, is_limited = found.verdict.baselines, found.verdict.limits or found.controller.limits.choices.size
     own = {
         name: simulator.trajectory(simulated)
         for (name, start), simulated in tried.runs.items()
         if not start and name in ("no-control", "lqr", "optimum")
     }
     keys = {"no-control": "uncontrolled", "lqr": "lqr", "optimum": "optimum"}
-    skipped = {key: known.skipped.get(key, _NO_CALLS) for name, key in keys.items() if name not in own}
+    skipped = {
+        key: known.skipped.get(key, _NOT_FOLLOWED if name == "optimum" and is_limited else _NO_CALLS)
+        for name, key in keys.items()
+        if name not in own
+    }
     optimum = None
     if "optimum" in own:
         best = min(own["optimum"], run, key=lambda trajectory: trajectory.cost)

@@ -12,7 +12,7 @@ from ..runtime.rows import blocks
 from ..simulation.plant import Plant
 from ..simulation.policies import feedback
 from ..simulation.rollouts import roll_out
-from ..synthesis.observer.loops import observing
+from ..synthesis.observer.loops import observing, on_estimates
 from ..synthesis.scoring import gaps_between
 from .asymptotics import distances_from, last_part
 from .checks import POOR_GAP
@@ -46,7 +46,7 @@ def _loops(plant: Plant, controller: Controller, through_sensors: bool, starts: 
         of_sensors, of_plant = np.random.default_rng([seed, 19, part.start]).spawn(2)
         policy = feedback(controller)
         if through_sensors:
-            policy = observing(filter, partial(sensors.read, random=of_sensors), lambda x: controller(filter.lifted(x)))
+            policy = observing(filter, partial(sensors.read, random=of_sensors), on_estimates(controller))
         runs = roll_out(plant, policy, starts[part], random=of_plant if problem.noise else None)
         distances = [distances_from(problem, runs.states[:, run], problem.target) for run in range(len(runs))]
         found += [[cost, last_part(path).max(), path.max()] for cost, path in zip(runs.costs, distances, strict=True)]

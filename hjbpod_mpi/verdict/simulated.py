@@ -22,6 +22,7 @@ from ..simulation.rollouts import Rollouts, roll_out
 from ..synthesis.task import Task
 from .asymptotics import NEAR, distances_from, last_part
 from .baselines import Baselines
+from .limits import excess_of
 
 _FIRST_PAIRS = 2  # of law and optimum, before any baseline
 
@@ -37,6 +38,7 @@ class Tried:
     runs: dict[tuple[str, int], Simulated]
     promised: Array
     unsettled: list[int]
+    excess: float  # the largest over a state bound, as a share of its range
 
     def costs(self, law: str) -> Array:
         return np.array([run.cost for (name, _), run in self.runs.items() if name == law])
@@ -69,12 +71,6 @@ def _followed_optima(task: Task, model: Surrogate, loops: Rollouts, baselines: B
     return [following(model, optima, index) for index in range(len(loops))]
 
 
-def _last_distance(task: Task, simulator: Simulator, run: Simulated, target: Array) -> tuple[float, float]:
-    """The largest over the last part of the run, and over all of it."""
-    distances = distances_from(task.problem, simulator.trajectory(run).states, target)
-    return float(last_part(distances).max()), float(distances.max())
-
-
 def try_on_simulator(
     task: Task,
     simulator: Simulator,
@@ -89,7 +85,7 @@ def try_on_simulator(
     starts, law = np.vstack([problem.initial_state, exploration.judged]), feedback(controller)
     loops = task.comm.bcast(roll_out(model.plant, model.policy(law), model.project(starts)))
     laws: dict[str, list[Policy]] = {"controller": [law] * count, "no-control": [open_loop(0 * problem.rest_control)]}
-    if task.settings.baselines and not isinstance(problem.controls, ControlList):
+    if task.settings.baselines and not isinstance(problem.controls, ControlList) and not problem.has_additions:
         laws["optimum"] = _followed_optima(task, model, loops, baselines)
     if (lqr := baselines.lqr_law) is not None:
         laws["lqr"] = [lambda index, state: lqr(index, model.project(state))]
@@ -112,10 +108,11 @@ def try_on_simulator(
     ]
     task.progress.say(f"trying the controller on the simulator: {len(jobs)} run(s)")
     runs, unsettled = dict(zip(chosen, simulator.run(jobs, 1, 1.0), strict=False)), []
-    target = model.lift(model.problem.target)
+    target, excess = model.lift(model.problem.target), 0.0
     for (name, start), run in runs.items():
         if name == "controller" and run.cost < np.inf:
-            left, reach = _last_distance(task, simulator, run, target)
+            distances = distances_from(problem, (path := simulator.trajectory(run)).states, target)
+            left, reach, excess = last_part(distances).max(), distances.max(), max(excess, excess_of(problem, path)[0])
             expected = distances_from(problem, model.lift(last_part(loops.states[:, start])), target).max()
             unsettled += [start] * bool(left > 2 * expected + NEAR * reach)
-    return Tried(runs, loops.costs, task.comm.bcast(unsettled))
+    return Tried(runs, loops.costs, *task.comm.bcast((unsettled, excess)))

@@ -105,7 +105,7 @@ def _of_the_cost(found: Evidence) -> list[str]:
     return warnings
 
 
-def _coarse_steps(found: Evidence) -> list[str]:
+def coarse_steps(found: Evidence) -> list[str]:
     continuous = found.continuous
     if continuous.cost == np.inf:
         outcome = "it blows up"
@@ -131,7 +131,7 @@ def warnings_for(found: Evidence) -> list[str]:
         *settling_warnings(found),
         *found.design.warnings,
         *of_the_cost,
-        *_coarse_steps(found),
+        *coarse_steps(found),
         *sensor_warnings(found.sensors),
     ]
 

@@ -4,7 +4,7 @@ static int covers(const double *state, const double *x)
     double squares = 0.0;
     for (size_t a = 0; a < MODES; a++)
         if (x[a] < box_lower[a] || x[a] > box_upper[a]) return 0;
-    for (size_t i = 0; i < HJBPOD_STATES; i++) {
+    for (size_t i = 0; i < LAW_STATES; i++) {
         double residual = (state[i] - centre[i] - dot(modes + i * MODES, x, MODES)) * inverse_units[i];
         squares += residual * residual;
     }

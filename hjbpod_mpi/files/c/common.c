@@ -1,8 +1,12 @@
 static double dot(const double *a, const double *b, size_t count)
 {
-    double total = 0.0;
-    for (size_t i = 0; i < count; i++) total += a[i] * b[i];
-    return total;
+    /* Separate sums need not wait for each other. */
+    double total = 0.0, s[4] = {0.0, 0.0, 0.0, 0.0};
+    size_t whole = count - count % 4;
+    for (size_t i = 0; i < whole; i += 4)
+        for (size_t k = 0; k < 4; k++) s[k] += a[i + k] * b[i + k];
+    for (size_t i = whole; i < count; i++) total += a[i] * b[i];
+    return total + ((s[0] + s[1]) + (s[2] + s[3]));
 }
 
 static double clip(double x, double low, double high)

@@ -1,2 +1,8 @@
+#if FORGETS
 /* The control for a full state. It is always admissible, or NaN if the state is not finite. */
 void hjbpod_control(const double *state, double *control);
+
+#endif
+/* The control after `previous`, for HJBPOD_SET_POINTS values of `set_point`, which are moved into their range. NULL
+   stands for the first step, and for the usual set point. What the law does not depend on is ignored. */
+void hjbpod_control_with(const double *state, const double *previous, const double *set_point, double *control);

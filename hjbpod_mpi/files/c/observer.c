@@ -11,6 +11,8 @@ void hjbpod_observer_reset(hjbpod_observer *observer)
 {
     for (size_t a = 0; a < N; a++) observer->x[a] = observer_prior[a];
     for (size_t a = 0; a < N * N; a++) observer->covariance[a] = observer_prior_covariance[a];
+    for (size_t j = 0; j < HJBPOD_INPUTS; j++) observer->previous[j] = first_control[j];
+    observer->has_begun = 0.0;
     lift(observer);
 }
 
@@ -76,11 +78,19 @@ static void advance(hjbpod_observer *observer, const double *control)
             observer->covariance[a * N + b] = observer->covariance[b * N + a] = dot(product + a * N, jacobian + b * N, N);
 }
 
-void hjbpod_observer_step(hjbpod_observer *observer, const double *measurement, double *control)
+void hjbpod_observer_step_with(
+    hjbpod_observer *observer, const double *measurement, const double *set_point, const double *applied,
+    double *control)
 {
+    for (size_t j = 0; applied && j < HJBPOD_INPUTS; j++) observer->previous[j] = applied[j];
+    if (observer->has_begun > 0.0) {
+        for (size_t repeat = 0; repeat < observer_repeats; repeat++) advance(observer, observer->previous);
+        for (size_t a = 0; a < N * N; a++) observer->covariance[a] += observer_drift[a];
+    }
+    observer->has_begun = 1.0;
     correct(observer, measurement);
     lift(observer);
-    hjbpod_control(observer->state, control);
+    control_for(observer->state, observer->previous, set_point, observer->x + COORDINATES, control);
 #if IS_CAUTIOUS
     for (size_t j = 0; j < HJBPOD_INPUTS; j++) {
         const double *row = observer_linear_law + j * (N + 1);
@@ -89,6 +99,10 @@ void hjbpod_observer_step(hjbpod_observer *observer, const double *measurement, 
         control[j] = clip(control[j] + observer_caution * (linear - control[j]), low, high);
     }
 #endif
-    for (size_t repeat = 0; repeat < observer_repeats; repeat++) advance(observer, control);
-    for (size_t a = 0; a < N * N; a++) observer->covariance[a] += observer_drift[a];
+    for (size_t j = 0; j < HJBPOD_INPUTS; j++) observer->previous[j] = control[j];
+}
+
+void hjbpod_observer_step(hjbpod_observer *observer, const double *measurement, double *control)
+{
+    hjbpod_observer_step_with(observer, measurement, NULL, NULL, control);
 }

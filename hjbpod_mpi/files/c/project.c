@@ -1,4 +1,4 @@
 static void project(const double *state, double *x)
 {
-    for (size_t a = 0; a < MODES; a++) x[a] = dot(projector + a * HJBPOD_STATES, state, HJBPOD_STATES) - origin[a];
+    for (size_t a = 0; a < MODES; a++) x[a] = dot(projector + a * LAW_STATES, state, LAW_STATES) - origin[a];
 }

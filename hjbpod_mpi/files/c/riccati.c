@@ -1,4 +1,4 @@
 static double riccati(const double *state, size_t input)
 {
-    return riccati_offset[input] - dot(riccati_gain + input * HJBPOD_STATES, state, HJBPOD_STATES);
+    return riccati_offset[input] - dot(riccati_gain + input * LAW_STATES, state, LAW_STATES);
 }

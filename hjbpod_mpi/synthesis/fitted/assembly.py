@@ -21,11 +21,15 @@ _TINY = 1e-20  # an imaginary step, which gives a derivative without cancellatio
 
 
 class Correction(NamedTuple):
-    """A `network` on the coordinates of `basis`, whose outputs are multiplied by `scales`. The basis holds the data."""
+    """A `network` on the coordinates of `basis`, whose outputs are multiplied by `scales`. The basis holds the data.
+
+    It is added to the Riccati law's control, which is first clipped to `linear_range` unless that is empty.
+    """
 
     basis: Basis
     scales: Array
     network: list[Array]
+    linear_range: Array = np.empty(0)
 
 
 class SinglePrecisionLaw(FittedLaw):
@@ -46,6 +50,8 @@ class SinglePrecisionLaw(FittedLaw):
         """For each row, `cotangents` times the derivative of the control, as it is within the data."""
         by_points: Array = pulled_back(self._singles, self._inputs(states), cotangents)
         by_points = by_points - cotangents @ self._parts.tangent.T
+        if (limits := self._parts.linear_range).size:
+            cotangents = cotangents * (((linear := self._riccati.unclipped(states)) > limits[0]) & (linear < limits[1]))
         return by_points @ self._parts.projector - cotangents @ self._riccati.gain
 
 
@@ -63,19 +69,20 @@ def _landmarks(points: Array) -> Array:
     return np.vstack([np.zeros(some.shape[1]), some[farthest_first(some, _LANDMARKS - 1)]])
 
 
-def _bare_parts(basis: Basis, tangent: Array) -> FittedParts:
+def _bare_parts(correction: Correction, tangent: Array) -> FittedParts:
     """Those that the control needs."""
-    points, nothing = basis.coordinates.T, np.array(0.0)
+    basis, points, nothing = correction.basis, correction.basis.coordinates.T, np.array(0.0)
     return FittedParts(
         np.ascontiguousarray(basis.projector), basis.centre, basis.modes, np.ones(len(basis.centre)), nothing,
         np.array(_RADIUS * np.linalg.norm(points, axis=1).max()), points[:0], nothing, tangent, np.zeros(2),
+        correction.linear_range,
     )  # fmt: skip
 
 
 def quick_law(riccati: RiccatiLaw, correction: Correction) -> SinglePrecisionLaw:
     """It gives controls only."""
     policy, tangent = _centred(correction.network, correction.scales)
-    return SinglePrecisionLaw(riccati, policy, [], _bare_parts(correction.basis, tangent))
+    return SinglePrecisionLaw(riccati, policy, [], _bare_parts(correction, tangent))
 
 
 def fitted_law(
@@ -85,9 +92,9 @@ def fitted_law(
     covered: tuple[Array, Array] | None = None,
 ) -> FittedLaw:
     """`value` is a network and its scales; `covered` are starts and units."""
-    basis, scales, policy = correction
+    basis, scales, policy, _ = correction
     (policy, tangent), points = _centred(policy, scales), basis.coordinates.T
-    parts = replace(_bare_parts(basis, tangent), value_scales=value[1])
+    parts = replace(_bare_parts(correction, tangent), value_scales=value[1])
     if covered is not None:
         landmarks, some = _landmarks(points), np.array_split(points, 1 + len(points) // _CANDIDATES)
         reach = _REACH * max(nearest_distances(part, landmarks).max() for part in some)

@@ -8,6 +8,7 @@ import numpy as np
 from ..._types import Array, Comm
 from ...optimisation.riccati import LocalLaw
 from ...optimisation.trajectories import Optima
+from ...problem.problem import Problem
 from ...reduction.basis import Basis
 from ...reduction.pod import compute_basis
 from ...reduction.snapshots import Snapshots
@@ -15,6 +16,7 @@ from ...runtime.rows import owned_rows
 from ...simulation.plant import Plant
 from ...simulation.rollouts import Rollouts, costs_to_go
 from . import kernels
+from .assembly import Correction
 from .network import Batches
 
 _MOST_MODES, _WEAKEST_MODE = 48, 1e-3
@@ -41,12 +43,15 @@ def pick_steps(plant: Plant, runs: Rollouts, count: int, random: np.random.Gener
     return steps, weights, np.take_along_axis(to_go, steps, axis=0) / discounts[steps, 0]
 
 
-def fitting_basis(states: Array, form: Array, target: Array, comm: Comm, at_most: int = _MOST_MODES) -> Basis:
+def fitting_basis(states: Array, form: Array, problem: Problem, comm: Comm, at_most: int = _MOST_MODES) -> Basis:
     """The POD of the rows in the inner product of the Riccati value, scaled for a network's input.
 
     Weak modes are magnified half of the way to the strongest, as far as logarithms go.
     """
-    offsets, (values, axes) = states - target, np.linalg.eigh(form)
+    offsets, form = states - (target := problem.target), form.copy()
+    constant = np.arange(len(form) - problem.constants, len(form))  # the value is flat in these, but the law is not
+    form[constant, constant] += np.sum((offsets @ form) * offsets) / (np.sum(offsets[:, constant] ** 2) or 1.0)
+    values, axes = np.linalg.eigh(form)
     share = _UNSEEN_SHARE if len(form) > _FEW_UNKNOWNS else _UNSEEN_SHARE_OF_FEW
     floor = share * np.sum((offsets @ form) * offsets) / (np.sum(offsets**2) or 1.0)
     roots = np.sqrt(values.clip(0) + (floor if floor > 0 else 1.0))
@@ -104,23 +109,36 @@ def examples_from(
     return examples[np.isfinite(models).all(axis=(1, 2))]
 
 
-def correction_scales(examples: Examples, lower: Array, upper: Array) -> Array:
-    """The usual size of each input's correction."""
-    wrong = np.clip(examples.riccati, lower, upper).astype(np.float32) != examples.controls
-    squares = (wrong * (examples.controls - examples.riccati).astype(float) ** 2).sum(axis=0) / wrong.sum(axis=0).clip(
-        1
-    )
+def linear_range(examples: Examples, problem: Problem) -> Array:
+    """Along a state bound the control is far from the Riccati law's, and has to be exact. A network that had to
+    cancel a large linear control could not be, so that is clipped to what the optimal controls reach."""
+    if not problem.has_walls:
+        return np.empty(0)
+    rest, reach = problem.rest_control, np.abs(examples.controls - problem.rest_control).max(axis=0)
+    return np.clip([rest - reach, rest + reach], problem.controls.lower, problem.controls.upper)
+
+
+def correction_scales(examples: Examples, lower: Array, upper: Array, limits: Array) -> Array:
+    """The usual size of each input's correction. `limits` are a `linear_range`."""
+    linear = np.clip(examples.riccati, *limits) if limits.size else examples.riccati
+    wrong = np.clip(linear, lower, upper).astype(np.float32) != examples.controls
+    squares = (wrong * (examples.controls - linear).astype(float) ** 2).sum(axis=0) / wrong.sum(axis=0).clip(1)
     return np.sqrt(squares) + 1e-3 * np.abs(examples.controls).mean(axis=0)
 
 
-def policy_batches(examples: Examples, gain: Array, scales: Array, lower: Array, upper: Array, nudge: float) -> Batches:
+def policy_batches(
+    examples: Examples, gain: Array, correction: Correction, lower: Array, upper: Array, nudge: float
+) -> Batches:
     """The loss is the relative cost that the law's clipped control adds, at states nudged off the examples.
 
     `gain` is the Riccati law's in the examples' coordinates. The law's correction is the network less its value
-    and slope at the centre, times `scales`; a few more rows of each batch measure those two.
+    and slope at the centre, times its scales; a few more rows of each batch measure those two.
     """
-    modes = examples.points.shape[1]
-    gain, limits = (np.ascontiguousarray(array, np.float32) for array in (gain, [lower, upper, scales]))
+    modes, unlimited = examples.points.shape[1], np.outer([-np.inf, np.inf], np.ones(len(lower)))
+    linear = correction.linear_range if correction.linear_range.size else unlimited
+    gain, limits = (
+        np.ascontiguousarray(array, np.float32) for array in (gain, [lower, upper, correction.scales, *linear])
+    )
     probes = _PROBE * np.vstack([np.eye(modes), -np.eye(modes), np.zeros(modes)]).astype(np.float32)
     spread = np.sqrt(np.mean(examples.points**2, axis=0))
     spread *= np.float32(nudge) / np.linalg.norm(spread)

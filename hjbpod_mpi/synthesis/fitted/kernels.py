@@ -68,15 +68,19 @@ def regret_slopes(
     chosen: Array, riccati: Array, controls: Array, slopes: Array, couplings: Array, curvatures: Array, gain: Array,
     limits: Array, moves: Array, outputs: Array,
 ) -> None:  # fmt: skip
-    """Turns the network's `outputs` into the slope of the cost in them. `limits` has bounds and the outputs' scales."""
+    """Turns the network's `outputs` into the slope of the cost in them.
+
+    `limits` has the bounds, the outputs' scales, and the range of the Riccati law's part.
+    """
     inputs = len(gain)
     errors, beyond = np.empty(inputs, np.float32), np.empty(inputs, np.float32)
     for i in range(len(chosen)):
         k = chosen[i]
         for j in range(inputs):
-            wanted = riccati[k, j] + limits[2, j] * outputs[i, j]
+            wanted = riccati[k, j]
             for a in range(moves.shape[1]):
                 wanted -= gain[j, a] * moves[i, a]
+            wanted = min(max(wanted, limits[3, j]), limits[4, j]) + limits[2, j] * outputs[i, j]
             applied = min(max(wanted, limits[0, j]), limits[1, j])
             errors[j], beyond[j] = applied - controls[k, j], wanted - applied
         for j in range(inputs):

@@ -132,14 +132,14 @@ class _Batches:
 
     def _run_anew(self, network: list[Array], new_starts: Array) -> None:
         """If all runs blow up, the last examples serve again."""
-        loops, bounds, (basis, scales, _) = self._loops, self._loops.plant.problem.controls, self._first
-        law = quick_law(loops.riccati, Correction(basis, scales, network))
+        loops, bounds, basis = self._loops, self._loops.plant.problem.controls, self._first.basis
+        law = quick_law(loops.riccati, self._first._replace(network=network))
         runs = roll_out(loops.plant, law.clipped, self._starts, loops.terminal)
         self._ages = np.where(finite := runs.costs < np.inf, (self._ages + 1) % self._pieces, 0)
         self._starts = np.where(self._ages[:, None] > 0, runs.states[-1], new_starts)
         if finite.any() and len((examples := loops.examples(law, basis, runs[finite], _DAMPING * self._uses)).points):
             gain = loops.local.gain @ basis.modes
-            self._batches = policy_batches(examples, gain, scales, bounds.lower, bounds.upper, 0.0)
+            self._batches = policy_batches(examples, gain, self._first, bounds.lower, bounds.upper, 0.0)
 
     def __call__(
         self, network: list[Array], random: np.random.Generator, count: int

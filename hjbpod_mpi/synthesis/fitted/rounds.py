@@ -26,6 +26,7 @@ from .examples import (
     examples_from,
     fitting_basis,
     joined_examples,
+    linear_range,
     pick_steps,
     policy_batches,
 )
@@ -46,6 +47,7 @@ _EXAMPLE_ENTRIES, _BASIS_POINTS = 60_000_000, 20_000
 _SLACK = 1.2  # scores are noisy, so a later network has to be this much worse to be dropped
 _HARD_ABOVE, _WIDEN_ABOVE = 1e-2, 3e-2  # scores
 _ROUNDS_TO_CATCH_UP = 2
+_NUDGE_AT_WALLS = 0.3  # of the usual one: an example's model ends where a bound becomes active
 _TAIL, _WORST_TAIL = 0.997, 0.05  # the quantile of the gaps that stands for the worst, and the most that it counts
 _PROGRESS, _WORTH_MORE_ROUNDS = 0.97, 0.3  # ratios of scores
 
@@ -134,12 +136,11 @@ class Fitter:
         steps = pick_steps(self._plant, runs, 2 + _BASIS_POINTS // len(found.starts), random)[0]
         states = np.vstack(self._comm.allgather(runs.states[steps, np.arange(len(runs))].reshape(-1, none.shape[1])))
         with self._task.progress.stage("pod"):
-            basis = fitting_basis(states, self._local.value.form, self._plant.problem.target, self._comm)
+            basis = fitting_basis(states, self._local.value.form, self._plant.problem, self._comm)
         examples, policy = self._examples(found, basis, 0), self._new_network(basis, self._plan.layers)
-        scales = correction_scales(examples, self._limits.lower, self._limits.upper)
-        return FitState(
-            basis, scales, policy, policy, [np.inf], examples, none, self._score(_gaps_and_sizes(found)[0], found)
-        )
+        limits, rival = linear_range(examples, self._plant.problem), self._score(_gaps_and_sizes(found)[0], found)
+        scales = correction_scales(examples, self._limits.lower, self._limits.upper, limits)
+        return FitState(basis, scales, policy, policy, [np.inf], examples, none, rival, limits)
 
     def _score(self, gaps: Array, found: Round) -> float:
         """About the mean gap. Without a family the training starts count most, and the own one above all."""
@@ -154,6 +155,7 @@ class Fitter:
         """Judge the latest network on new starts, and add the examples of their optima."""
         number = len(state.scores)
         is_hard = _HARD_ABOVE < min(state.scores) < np.inf and not self._task.problem.has_dear_steps
+        is_hard &= not self._task.problem.has_walls  # they are what makes it hard, and pushes only run into them
         law = self._policy(state, state.policy)
         found = self._explorer.explore(number, law, state.hard_starts, self._plan.pushes * is_hard)
         gaps = _gaps_and_sizes(found)[0]
@@ -200,13 +202,14 @@ class Fitter:
         plan, number, limits, modes = self._plan, len(state.scores), self._limits, state.basis.modes
         pause = pauses(self._task, f"fit {number}", plan.steps, stop_if_asked)
         # Nudges fill the gaps between the runs. Longer ones would only leave the range of the examples' models.
+        has_walls = self._task.problem.has_walls
         self._spacing = self._spacing or self._explorer.spacing(state.basis)
-        nudge = plan.nudge * min(self._spacing, 1) ** 2
+        nudge = plan.nudge * min(self._spacing, 1) ** 2 * (_NUDGE_AT_WALLS if has_walls else 1)
         batches = policy_batches(
-            state.examples, self._local.gain @ modes, state.scales, limits.lower, limits.upper, nudge
+            state.examples, self._local.gain @ modes, state.best, limits.lower, limits.upper, nudge
         )
         policy = state.policy
-        if len(state.scores) == 2 and state.scores[1] > _WIDEN_ABOVE and not self._training.basins.laws:
+        if len(state.scores) == 2 and state.scores[1] > _WIDEN_ABOVE and not (self._training.basins.laws or has_walls):
             policy = self._new_network(state.basis, plan.wide_layers)
         is_wide = policy[0].shape[1] > plan.layers[0]
         effort = plan.steps, plan.wide_batch if is_wide else plan.batch, plan.rate / number**0.5

@@ -27,14 +27,16 @@ class FitState:
     examples: Examples
     hard_starts: Array
     rival_score: float
+    linear_range: Array
 
     @property
     def best(self) -> Correction:
-        return Correction(self.basis, self.scales, self.best_policy)
+        return Correction(self.basis, self.scales, self.best_policy, self.linear_range)
 
     def arrays(self) -> dict[str, Array]:
         arrays = {"layout": np.array(_LAYOUT), "scales": self.scales, "scores": np.array(self.scores)}
         arrays |= {"hard_starts": self.hard_starts, "rival_score": np.array(self.rival_score)}
+        arrays["linear_range"] = self.linear_range
         arrays |= {f"basis_{name}": array for name, array in vars(self.basis).items()}
         arrays |= {f"lessons_{name}": array for name, array in vars(self.examples).items()}
         for name, network in (("latest", self.policy), ("best", self.best_policy)):
@@ -58,4 +60,5 @@ class FitState:
             Examples(*(arrays[f"lessons_{field.name}"] for field in fields(Examples))),
             arrays["hard_starts"],
             float(arrays["rival_score"]),
+            arrays.get("linear_range", np.empty(0)),
         )

@@ -37,7 +37,7 @@ _MOST_EMPHASIS = 1e7  # beyond, modes cannot be made orthonormal in double preci
 _POTENTIAL_EXCESS = 1.5  # times the optimal cost, up to which the Riccati value serves as a potential
 _STEPS_A_TIME_SCALE = 8
 _WORK = 5_000_000  # node-control pairs of the largest automatic grid
-_MOST_NODES_AN_AXIS = 150
+_MOST_NODES_AN_AXIS, _FINEST_AXIS = 150, 20_000
 _COMPILED_SPEED, _FORMULA_SPEED = 4, 3
 
 
@@ -59,7 +59,7 @@ def automatic_budget(problem: Problem, dimension: int, modest: bool = True) -> i
     if not modest and problem.model.size == dimension and make_stepper(problem).tape(problem.typical_step):
         slowness /= _FORMULA_SPEED
     nodes = _WORK / slowness / max(control_count(problem.controls), 10)
-    enough = max(_MOST_NODES_AN_AXIS**dimension, 2000) if modest else np.inf
+    enough = max(_MOST_NODES_AN_AXIS**dimension, 2000) if modest else _FINEST_AXIS**dimension
     return int(min(max(nodes, 4**dimension, 1500), enough))
 
 

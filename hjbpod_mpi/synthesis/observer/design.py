@@ -134,7 +134,7 @@ def _wary(plain: list[Filter]) -> list[Filter]:
 def _cautious(filter: Filter, controller: Controller) -> list[Filter]:
     """A law that was made for true states may do badly on estimates, which are of another kind."""
     arrays, limits = controller.law.arrays(), controller.limits
-    if controller.law.kind == "riccati" or "riccati_gain" not in arrays or limits.choices.size:
+    if controller.law.kind == "riccati" or "riccati_gain" not in arrays or limits.choices.size or controller.extension:
         return []
     gain, bounds = arrays["riccati_gain"], np.array([limits.lower, limits.upper])
     law = np.column_stack([-gain @ filter.modes, arrays["riccati_offset"] - gain @ filter.centre])
@@ -151,7 +151,7 @@ def _costs(task: Task, model: Surrogate, filters: list[Filter], law: Policy, sta
             exact = filter.baseline + points @ filter.sensing.T
             return exact + noise * random.standard_normal(exact.shape)
 
-        return roll_out(model.plant, observing(filter, read, lambda points: law(0, points)), starts).costs
+        return roll_out(model.plant, observing(filter, read, law), starts).costs
 
     parts, order = dealt_out(task.comm, lambda some: [costs_with(filters[k]) for k in some], len(filters))
     return np.array([row for part in parts for row in part])[order]

@@ -5,21 +5,26 @@ from collections.abc import Callable
 import numpy as np
 
 from ..._types import Array
+from ...controller.feedback import Controller
 from ...controller.observer import Filter
-from ...simulation.policies import Policy
+from ...simulation.policies import Policy, with_memory
 
 
-def observing(filter: Filter, read: Callable[[Array], Array], law: Callable[[Array], Array]) -> Policy:
+def on_estimates(controller: Controller) -> Policy:
+    return with_memory(controller.for_estimates, controller.first_control)
+
+
+def observing(filter: Filter, read: Callable[[Array], Array], law: Policy) -> Policy:
     """`read` gives the readings of rows of states, and `law` the controls for rows of the filter's estimates."""
     expected, covariances = filter.prior, filter.prior_covariance
 
-    def policy(_: int, states: Array) -> Array:
+    def policy(index: int, states: Array) -> Array:
         nonlocal expected, covariances
         estimates, covariances = filter.corrected(expected, covariances, read(states))
         if not (sound := np.isfinite(estimates).all(axis=1) & np.isfinite(covariances.sum(axis=(-1, -2)))).all():
             estimates = np.where(sound[:, None], estimates, filter.prior)  # lest one run spoil the others
             covariances = np.where(sound[:, None, None], covariances, filter.prior_covariance)
-        controls = filter.tempered(estimates, law(estimates))
+        controls = filter.tempered(estimates, law(index, estimates))
         expected, covariances = filter.predicted(estimates, covariances, controls)
         return np.where(sound[:, None], controls, np.nan)
 
