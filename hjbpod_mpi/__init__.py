@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from .errors import InputError, Interrupted, SimulationError
     from .files.problem_file import load_problem
     from .files.results import save_result
+    from .pipeline.bellman import Bellman
     from .pipeline.one_grid import solve_hjb
     from .pipeline.result import Result
     from .pipeline.simulate import simulate
@@ -39,7 +40,8 @@ if TYPE_CHECKING:
     from .simulation.plant import Trajectory
 
 __all__ = [
-    "Basis", "ControlBox", "ControlList", "Controller", "CubicModulus", "DataModel", "FunctionCost", "FunctionModel",
+    "Basis", "Bellman", "ControlBox", "ControlList", "Controller", "CubicModulus", "DataModel", "FunctionCost",
+    "FunctionModel",
     "InputError", "Interrupted", "Model", "Observer", "Pointwise", "Polynomial", "Problem", "QuadraticCost",
     "QuadraticTerm", "Result", "Sensors", "Settings", "SimulationError", "Snapshots", "StateBounds", "StepModel",
     "Trajectory", "__version__", "collect_snapshots", "load_case", "load_problem", "pod", "reduce", "save_result",
@@ -56,6 +58,7 @@ _NAMES_BY_MODULE = {
     "pipeline.solve": "solve",
     "pipeline.result": "Result",
     "settings": "Settings",
+    "pipeline.bellman": "Bellman",
     "pipeline.one_grid": "solve_hjb",
     "problem.controls": "ControlBox ControlList",
     "problem.cost": "FunctionCost QuadraticCost",

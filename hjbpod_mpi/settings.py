@@ -1,7 +1,10 @@
 """Every choice that a solve leaves to its user."""
 
 from dataclasses import dataclass, fields
+from functools import partial
 from typing import Any
+
+import numpy as np
 
 from .errors import InputError
 from .problem.arrays import positive_number, whole_number
@@ -44,8 +47,8 @@ class Settings:
     vertices: Any = None
     basis_from: str = "snapshots"
     box: Any = None
-    spacing: float | str | None = None
-    nodes: int | None = None
+    spacing: Any = None
+    nodes: Any = None
     memory_gb: float | None = None
     hjb_step: float | None = None
     solver: str = _Unstated("policy")
@@ -66,17 +69,40 @@ class Settings:
         for name in ("reduction", "derivatives", "baselines"):
             if not isinstance(getattr(self, name), bool):
                 raise InputError(f"{name} must be true or false, not {getattr(self, name)!r}.")
+        for_each_axis = self._checked_for_each_axis()
         for name in ("modes", "nodes", "max_iterations", "max_plant_calls"):
-            if getattr(self, name) is not None:
+            if getattr(self, name) is not None and name != for_each_axis:
                 object.__setattr__(self, name, whole_number(getattr(self, name), name))
         for name in ("memory_gb", "hjb_step", "tolerance", "spacing", "time_limit"):
-            if getattr(self, name) is not None and (name, getattr(self, name)) != ("spacing", "balanced"):
+            if (
+                name != for_each_axis
+                and getattr(self, name) is not None
+                and (name, getattr(self, name)) != ("spacing", "balanced")
+            ):
                 object.__setattr__(self, name, positive_number(getattr(self, name), name))
         object.__setattr__(self, "seed", whole_number(self.seed, "seed", least=0))
         if self.checkpoint_seconds != 0:
             positive_number(self.checkpoint_seconds, "checkpoint_seconds")
         require_count(self.modes, self.energy)
         self._require_consistent()
+
+    def _checked_for_each_axis(self) -> str | None:
+        """Which of `nodes` and `spacing` is a list, if one is. Its length is the number of modes."""
+        for name, checked in (("nodes", partial(whole_number, least=2)), ("spacing", positive_number)):
+            if isinstance(given := getattr(self, name), list | tuple) or np.ndim(given):
+                object.__setattr__(self, name, tuple(checked(entry, f"each entry of {name}") for entry in given))
+                if self.scheme == "vertices" or self.energy or not len(given) or self.modes not in (None, len(given)):
+                    raise InputError(
+                        f"a list of {name} has one entry a mode, and excludes energy and scheme = 'vertices'."
+                    )
+                object.__setattr__(self, "modes", len(given) if self.reduction else self.modes)
+                return name
+        return None
+
+    @property
+    def shape(self) -> tuple[int, ...] | None:
+        """`nodes`, if they are given for each axis."""
+        return self.nodes if isinstance(self.nodes, tuple) else None
 
     def _require_consistent(self) -> None:
         for rivals in RIVALS:

@@ -22,7 +22,7 @@ from scipy.sparse.linalg import splu
 import hjbpod_mpi as hjb
 from hjbpod_mpi.cases.wake import _flow
 from hjbpod_mpi.hjb import kernels
-from hjbpod_mpi.hjb.bellman import Bellman
+from hjbpod_mpi.hjb.bellman import Assembled
 from hjbpod_mpi.hjb.fast.window import reach_of, share_estimate
 from hjbpod_mpi.hjb.nodes import LocalNodes, partition_for
 from hjbpod_mpi.optimisation.family import Family
@@ -294,7 +294,7 @@ def sweep() -> dict[str, float]:
     """Bytes are counted as STREAM does: each array once for each time that it is read or written."""
     equation = reference()
     partition = partition_for(equation.scheme, equation.grid, COMM.size)
-    bellman = Bellman(equation.scheme, equation.grid, partition, COMM, lambda *_: None)
+    bellman = Assembled(equation.scheme, equation.grid, partition, COMM, lambda *_: None)
     best, policy = np.empty(bellman.nodes.count), np.zeros(bellman.nodes.count, dtype=np.int16)
     seconds, _ = timed(
         lambda: (bellman.sweep(best, policy), kernels.replace_values(bellman.halo.own, best)), 10 * REPEATS

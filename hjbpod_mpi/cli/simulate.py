@@ -19,6 +19,8 @@ from ..report.figures import control_figure, state_figure
 from ..report.panels import png
 from ..report.text import aligned, number, sensor_rows
 from ..runtime.collective import on_each, on_root
+from ..simulation.paths import path
+from ..simulation.plant import as_law
 from ..simulation.policies import feedback, open_loop
 from ..verdict.checks import ALLOWED_EXCESS, run_record
 from ..verdict.limits import excess_of
@@ -36,7 +38,7 @@ def _source(folder: Path) -> tuple[str, int | None]:
         if "case" in source:
             return source["case"], source["mesh"]
         return str(
-            next(path for path in (folder / source["relative_file"], Path(source["file"])) if path.exists())
+            next(file for file in (folder / source["relative_file"], Path(source["file"])) if file.exists())
         ), None
     except (OSError, ValueError, KeyError, TypeError, StopIteration):
         raise InputError(
@@ -79,20 +81,21 @@ def run(arguments: Namespace, comm: Comm) -> int:
     on_root(comm, lambda: require_writable(folder, _FILES))
 
     plant = plant_to_run(problem, comm)
-    laws = {"this controller": feedback(controller), "no control": open_loop(np.zeros(controller.inputs))}
-    runs = {label: plant.run(law, start, problem.noise, seed, strict=False) for label, law in laws.items()}
+    own = as_law(problem, controller) if controller.is_timed else feedback(controller)
+    laws = {"this controller": own, "no control": open_loop(np.zeros(controller.inputs))}
+    runs = {label: path(plant, law, start, problem.noise, seed, strict=False) for label, law in laws.items()}
     closed = runs["this controller"]
     warnings = []
     if closed.cost == np.inf:
         warnings.append("The plant blows up under the controller. Solve again with this start in other_starts.")
     record = run_record(problem, controller, closed)
-    if record["steps_outside_box"] or not controller.contains(start, previous=controller.first_control):
+    if record["steps_outside_box"] or not controller.contains(start, previous=controller.first_control, time=0):
         warnings.append(
             "The state is outside what the controller was built for. Solve again with this start in other_starts."
         )
     record |= {
         "uncontrolled_cost": runs["no control"].cost,
-        "value_at_initial_state": float(controller.value(start, previous=controller.first_control)),
+        "value_at_initial_state": float(controller.value(start, previous=controller.first_control, time=0)),
     }
     if problem.state_bounds is not None:
         record["excess"], named = excess_of(problem, closed)

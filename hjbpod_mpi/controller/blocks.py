@@ -34,11 +34,13 @@ def _set_point(signals: Array, readings: int, extension: Extension | None) -> Ar
     return np.clip(signals[readings:], *extension.set_point_range)
 
 
-def static_block(law: Feedback, size: int, first: Array, extension: Extension | None, names: dict[str, Any]) -> Any:
+def static_block(
+    law: Callable[..., Array], size: int, first: Array, extension: Extension | None, names: dict[str, Any]
+) -> Any:
     """If the law needs the control before, the block's state is what that differs by from the `first`."""
 
-    def control(_: float, memory: Array, signals: Array, __: Any) -> Array:
-        return law(signals[:size], first + memory if len(memory) else first, _set_point(signals, size, extension))
+    def control(time: float, memory: Array, signals: Array, _: Any) -> Array:
+        return law(signals[:size], first + memory if len(memory) else first, _set_point(signals, size, extension), time)
 
     signals = _signals(size, len(first), extension)
     if extension is None or not extension.remembers:

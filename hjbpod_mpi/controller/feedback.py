@@ -3,6 +3,7 @@
 import math
 import os
 from collections.abc import Callable
+from itertools import count
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +15,7 @@ from ..errors import InputError
 from . import storage
 from .blocks import observing_block, static_block
 from .data_range import DataRange
+from .ending import Ending
 from .extension import Extension
 from .law import Law, Limits, Trace
 from .observer import Filter, Observer, checked_rows
@@ -37,15 +39,24 @@ class Controller:
         filter: Filter | None = None,
         data_range: DataRange | None = None,
         extension: Extension | None = None,
+        ending: Ending | None = None,
     ) -> None:
         self.law, self.limits, self.reading, self.value_correction = law, limits, reading, value_correction
         self.filter, self.data_range, self.extension = filter, data_range, extension
-        self._size = law.size if extension is None else len(extension.centre)
+        self.ending, self.is_timed = ending, ending is not None and ending.is_timed
+        self._size = law.size - self.is_timed if extension is None else len(extension.centre)
 
     @property
     def parts(self) -> storage.Parts:
         return storage.Parts(
-            self.law, self.limits, self.reading, self.value_correction, self.filter, self.data_range, self.extension
+            self.law,
+            self.limits,
+            self.reading,
+            self.value_correction,
+            self.filter,
+            self.data_range,
+            self.extension,
+            self.ending,
         )
 
     @property
@@ -114,10 +125,10 @@ class Controller:
             np.abs(set_point - set_point.clip(lower, upper)) <= 1e-9 * (upper - lower) + 1e-15 * np.abs(upper), -1
         )
 
-    def _for_the_law(self, states: Array, previous: Any, set_point: Any) -> Array:
+    def _for_the_law(self, states: Array, previous: Any, set_point: Any, time: Any) -> Array:
         previous, set_point = self._previous(previous), self._set_point(set_point)
         if self.extension is None:
-            return states
+            return states if self.ending is None else self.ending.with_time(states, time)
         return self.extension.extended(states, previous, self.extension.parameters(set_point, None))
 
     def _control(
@@ -132,14 +143,17 @@ class Controller:
         output = extension.output(self.law, extension.extended(states, previous, parameters), parameters)
         return self.limits.nearest(extension.control(output, previous))
 
-    def __call__(self, state: Any, *, previous: Any = None, set_point: Any = None) -> Array:
+    def __call__(self, state: Any, *, previous: Any = None, set_point: Any = None, time: Any = None) -> Array:
         """The control, which is always admissible.
 
         Args:
             state: the plant's.
             previous: the control before this one. It is required with `max_slew` or `slew_weight`.
             set_point: the `output_target` now, within the problem's `set_point_range`.
+            time: since the start. It is required with a `terminal_cost`.
         """
+        if self.ending is not None:
+            return self.limits.nearest(self.law.control(self._for_the_law(self.checked(state), None, set_point, time)))
         if self.extension is None and set_point is None:
             return self.limits.nearest(self.law.control(self.checked(state)))
         return self._control(self.checked(state), self._previous(previous), self._set_point(set_point))
@@ -149,24 +163,24 @@ class Controller:
         states = self.checked(self._required_filter().lifted(estimates))
         return self._control(states, previous, self._set_point(set_point), estimates)
 
-    def value(self, state: Any, *, previous: Any = None, set_point: Any = None) -> Any:
+    def value(self, state: Any, *, previous: Any = None, set_point: Any = None, time: Any = None) -> Any:
         """The discounted cost to come, as the law in charge there predicts it. The arguments are those of a call."""
-        states = self._for_the_law(self.checked(state), previous, set_point)
-        values = self.law.value(states)
+        states = self._for_the_law(self.checked(state), previous, set_point, time)
+        values = self.law.value(states) if self.ending is None else self.ending.priced(self.law.value(states))
         return values if self.value_correction is None else self.value_correction.corrected(values, states)
 
-    def contains(self, state: Any, *, previous: Any = None, set_point: Any = None) -> Any:
+    def contains(self, state: Any, *, previous: Any = None, set_point: Any = None, time: Any = None) -> Any:
         """Whether the controller was built for such arguments of a call, and a learnt model has data near them."""
         states = self.checked(state)
-        covered = self.law.covers(self._for_the_law(states, previous, set_point)) & self._is_served(
+        covered = self.law.covers(self._for_the_law(states, previous, set_point, time)) & self._is_served(
             self._set_point(set_point)
         )
         covered = covered & (self.data_range is None or self.data_range.covers(states))
         return bool(covered) if states.ndim == 1 else covered
 
-    def trace(self, states: Array, previous: Array) -> Trace:
+    def trace(self, states: Array, previous: Array, times: Array) -> Trace:
         """Of rows of states, at the usual set point."""
-        trace = self.law.trace(self._for_the_law(states, previous, None))
+        trace = self.law.trace(self._for_the_law(states, previous, None, times))
         return (
             trace
             if self.data_range is None
@@ -197,8 +211,8 @@ class Controller:
         before, is discrete in time and starts from the state zero.
         """
 
-        def law(state: Array, previous: Array, set_point: Array | None) -> Array:
-            return self(state, previous=previous, set_point=set_point)
+        def law(state: Array, previous: Array, set_point: Array | None, time: float) -> Array:
+            return self(state, previous=previous, set_point=set_point, time=time)
 
         if through_sensors:
             return observing_block(
@@ -211,17 +225,17 @@ class Controller:
 
         Args:
             env: the environment. The policy reads its state, and ignores the observation. It keeps the control
-                before, so make one for each episode if the controller needs that.
+                before and the time, so make one for each episode if the controller needs that.
             get_state: `get_state(env)` gives the whole state. By default that is `env.unwrapped.state`.
         """
         environment = Environment(env, get_state)
         if environment.inputs != self.inputs:
             raise InputError(f"the controller has {self.inputs} input(s), but an action has {environment.inputs}.")
-        previous = self.first_control
+        previous, times = self.first_control, count(0.0, float(self.ending.step) if self.ending else 0.0)
 
         def policy(observation: Any = None) -> Any:
             nonlocal previous
-            return environment.action(previous := self(environment.state(), previous=previous))
+            return environment.action(previous := self(environment.state(), previous=previous, time=next(times)))
 
         return policy
 

@@ -15,18 +15,20 @@ import numpy as np
 from .._types import Array
 from ..errors import InputError
 from .data_range import DataRange
+from .ending import Ending
 from .extension import Extension
 from .fitted import FittedLaw
 from .format_1 import migrated
 from .law import Law, Limits
 from .observer import Filter
 from .reading import Reading
+from .recursion import RecursionLaw
 from .riccati import RiccatiLaw
 from .table import TableLaw
 from .value_correction import ValueCorrection
 
 _FORMAT = "hjbpod-controller"
-_FORMAT_VERSION = 7
+_FORMAT_VERSION = 8
 KINDS: dict[str, type[Law]] = {kind.kind: kind for kind in (RiccatiLaw, TableLaw, FittedLaw)}
 _MAPPED_FROM_BYTES = 16_000_000
 _TABLES = ("value", "policy")  # a file each, so that ranks can write their own rows and readers can map them
@@ -54,6 +56,11 @@ class Parts(NamedTuple):
     filter: Filter | None
     data_range: DataRange | None
     extension: Extension | None
+    ending: Ending | None
+
+
+def law_from(kind: str, arrays: dict[str, Array]) -> Law:
+    return (RecursionLaw if "recursion_gains" in arrays else KINDS[kind]).from_arrays(arrays)
 
 
 def write_tables(folder: Path, law: Law, write_table: Callable[[Path, Array], None]) -> None:
@@ -77,6 +84,7 @@ def write_the_rest(folder: Path, parts: Parts, judged: bool = True) -> None:
     # The lowest that holds it all, so that earlier releases read what they can.
     version = 5 if "observer_tape_code" in extras else 4 if extras.get("observer_caution") else 3 if extras else 2
     version = 7 if parts.extension else 6 if parts.data_range else version
+    version = 8 if parts.ending or law.arrays().get("keeps_to_nodes") else version
     header = {"format": _FORMAT, "format_version": version, "law": law.kind, "sha256": checksums}
     (folder / HEADER).write_text(json.dumps(header if judged else header | {"judged": False}, indent=2) + "\n")
 
@@ -135,9 +143,9 @@ def read(folder: Path) -> Parts:
             else:
                 with open(file, "rb") as stream, np.load(stream, allow_pickle=False) as archive:
                     arrays |= dict(archive)
-        law = KINDS[header["law"]].from_arrays(migrated(arrays) if header["format_version"] == 1 else arrays)
+        law = law_from(header["law"], migrated(arrays) if header["format_version"] == 1 else arrays)
         limits = Limits(arrays["lower"], arrays["upper"], arrays["choices"])
-        optional: list[Any] = [Reading, ValueCorrection, Filter, DataRange, Extension]
+        optional: list[Any] = [Reading, ValueCorrection, Filter, DataRange, Extension, Ending]
         return Parts(law, limits, *(part.from_arrays(arrays) for part in optional))
     except InputError:
         raise

@@ -10,6 +10,8 @@ from ..grids import Grid, TensorGrid, TriangulatedGrid
 from .law import Trace
 from .riccati import RiccatiLaw
 
+_NO_WEIGHT = 1e-9
+
 
 @dataclass(frozen=True, eq=False)
 class TableParts:
@@ -28,6 +30,7 @@ class TableParts:
     falls_back: Array
     prices_residual: Array
     error_bound: Array
+    keeps_to_nodes: Array
 
 
 class TableLaw:
@@ -86,7 +89,19 @@ class TableLaw:
 
     def control(self, states: Array) -> Array:
         coordinates = self.project(states)
-        return self.handed_over(self.interpolate(self.policy, coordinates), states, coordinates)
+        control = self.interpolate(self.policy, coordinates)
+        if self._parts.keeps_to_nodes:
+            control = self._nearest_of_the_nodes(np.atleast_2d(control), np.atleast_2d(coordinates)).reshape(
+                control.shape
+            )
+        return self.handed_over(control, states, coordinates)
+
+    def _nearest_of_the_nodes(self, means: Array, coordinates: Array) -> Array:
+        """A member of a finite set that lies between two good ones may be the worst."""
+        vertices, weights = self.grid.locate(coordinates.T)
+        members = self.policy[vertices]
+        distances = np.where(weights > _NO_WEIGHT, ((members - means[:, None]) ** 2).sum(axis=-1), np.inf)
+        return members[np.arange(len(members)), distances.argmin(axis=1)]
 
     def value_on_grid(self, coordinates: Array) -> Array:
         offsets = coordinates - self._parts.guide_centre
@@ -122,7 +137,9 @@ class TableLaw:
     @classmethod
     def from_arrays(cls, arrays: dict[str, Array]) -> Self:
         grid = (TensorGrid if "grid_axes" in arrays else TriangulatedGrid).from_arrays(arrays)
-        arrays = {"prices_residual": np.array(False)} | arrays  # earlier files have none
+        arrays = (
+            dict.fromkeys(("prices_residual", "keeps_to_nodes"), np.array(False)) | arrays
+        )  # earlier files have none
         parts = TableParts(**{field.name: arrays[field.name] for field in fields(TableParts)})
         shapes = parts.projector.shape, arrays["value"].shape, arrays["policy"].shape
         if shapes != ((grid.dimension, len(parts.centre)), (grid.size,), (grid.size, len(arrays["lower"]))):

@@ -48,7 +48,7 @@ def _add_table(program: _Program) -> None:
     grid = TensorGrid.from_arrays(arrays)
     arrays["grid_strides"], arrays["inverse_units"] = np.array(grid.strides), 1 / arrays["units"]
     arrays["box_lower"], arrays["box_upper"] = grid.covered
-    blends = "riccati_gain" in arrays
+    blends, program.sizes["KEEPS_TO_NODES"] = "riccati_gain" in arrays, int(arrays["keeps_to_nodes"])
     program.pieces += ["project.c", "table.c", "blended_law.c" if blends else "table_law.c"]
 
 
@@ -95,7 +95,9 @@ def _traced_step(tape: Tape, size: int) -> str:
 
 def _program(controller: Controller) -> _Program:
     extras = (
-        part.arrays() for part in (controller.reading, controller.filter, controller.extension) if part is not None
+        part.arrays()
+        for part in (controller.reading, controller.filter, controller.extension, controller.ending)
+        if part is not None
     )
     program = _Program(
         controller.law.arrays() | vars(controller.limits) | {k: v for part in extras for k, v in part.items()}
@@ -103,12 +105,18 @@ def _program(controller: Controller) -> _Program:
     arrays = program.arrays
     arrays["first_control"], program.sizes["LAW_STATES"] = controller.first_control, controller.law.size
     program.pieces += ["riccati.c"] * ("riccati_gain" in arrays)
-    if "projector" not in arrays or arrays.get("handover") == np.inf:
+    if "recursion_gains" in arrays:
+        arrays["origin"] = arrays["recursion_projector"] @ arrays["recursion_centre"]
+        program.sizes |= {"MODES": len(arrays["origin"]), "TIMES": len(arrays["recursion_times"])}
+        program.pieces.append("recursion_law.c")
+    elif "projector" not in arrays or arrays.get("handover") == np.inf:
         program.pieces.append("riccati_law.c")
     else:
         arrays["origin"], program.sizes["MODES"] = arrays["projector"] @ arrays["centre"], len(arrays["projector"])
         (_add_table if "policy" in arrays else _add_network)(program)
     _add_extension(program, controller.extension)
+    program.sizes |= {"IS_TIMED": controller.is_timed, "IS_STATIONARY": not controller.is_timed}
+    program.sizes["FORGETS"] &= not controller.is_timed
     program.sizes["HAS_PERIODS"] = int(np.any(arrays.get("reading_periods", 0)))
     program.pieces += ["list.c" if arrays["choices"].size else "box.c", "control.c"]
     if controller.filter is not None:

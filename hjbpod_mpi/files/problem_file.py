@@ -221,6 +221,18 @@ def _state_bounds(file: ProblemFile, model: AnyModel) -> StateBounds | None:
     return StateBounds(lower, upper, output=file.array(table, "output", _acts_on_states(model)))
 
 
+def _endings(file: ProblemFile, model: AnyModel) -> dict[str, Any]:
+    of_model, of_cost = file.tables["model"], file.tables["cost"]
+    _exclude(of_model, "diffusion", ("diffusion_function",))
+    _exclude(of_cost, "terminal_cost", ("terminal_function",))
+    return {
+        "diffusion": file.function(of_model, "diffusion_function")
+        or file.array(of_model, "diffusion", _acts_on_states(model)),
+        "terminal_cost": file.function(of_cost, "terminal_function") or file.array(of_cost, "terminal_cost"),
+        "target_set": file.function(of_cost, "target_set"),
+    }
+
+
 def _problem(file: ProblemFile) -> Problem:
     table, time = file.tables["model"], file.tables["time"]
     controls = _controls(file)
@@ -260,6 +272,7 @@ def _problem(file: ProblemFile) -> Problem:
         state_bounds=_state_bounds(file, model),
         set_point_range=file.tables["cost"].get("set_point_range"),
         disturbance=file.array(table, "disturbance", _acts_on_states(model)),
+        **_endings(file, model),
         **extras,
     )
 

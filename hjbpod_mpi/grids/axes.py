@@ -12,8 +12,9 @@ from .tensor import TensorGrid
 _LONGEST_AXIS = 5_000_000
 
 
-def shape_for_spacing(lower: Array, upper: Array, spacing: float) -> tuple[int, ...]:
-    return tuple(max(2, math.ceil(min(width / spacing, 1e18)) + 1) for width in (upper - lower).tolist())
+def shape_for_spacing(lower: Array, upper: Array, spacing: float | Array) -> tuple[int, ...]:
+    with np.errstate(over="ignore"):
+        return tuple(max(2, math.ceil(min(cells, 1e18)) + 1) for cells in ((upper - lower) / spacing).tolist())
 
 
 def uniform_grid(lower: Array, upper: Array, shape: Sequence[int]) -> TensorGrid:

@@ -23,7 +23,7 @@ from .schemes import Scheme
 Report = Callable[[str, float], None]
 
 
-class Bellman(Operator):
+class Assembled(Operator):
     """One distributed sparse matrix a control; a sweep is their products and a pointwise minimum."""
 
     def __init__(self, scheme: Scheme, grid: Grid, partition: Partition, comm: Comm, report: Report) -> None:
@@ -50,6 +50,9 @@ class Bellman(Operator):
     def under(self, part: slice, rows: Array, controls: Array) -> tuple[Array, Array, Array]:
         numbers, weights, costs = self._rows.pick(part.start + rows, controls)
         return self.halo.slots(numbers), weights, costs
+
+    def costs_of(self, control: int) -> Array:
+        return self._rows.costs[min(control, len(self._rows.costs) - 1)] + self._rows.control_costs[control]
 
     def sweep(self, best: Array, policy: Array) -> None:
         discount, costs, control_costs = self.nodes.scheme.discount_factor, self._rows.costs, self._rows.control_costs

@@ -6,10 +6,11 @@ from contextlib import nullcontext
 import numpy as np
 import scipy.sparse as sparse
 
-from .._types import Array
+from .._types import Array, Comm
 from ..runtime.libraries import configure, has_option, petsc
 from ..runtime.rows import max_over_ranks
 from . import relaxation
+from .halo import Halo
 from .operator import Operator
 from .ordering import Order, order_of
 
@@ -84,43 +85,50 @@ class PolicySystem:
         return max(visit(halo.exchange, order.rest))
 
     def _solve_by_ksp(self, accuracy: float) -> str | None:
-        """Says what went wrong, if the true residual did not fall; the values are then left alone."""
-        PETSc, halo = petsc(self._comm), self._halo
-        columns, weights, constants = self._rows
-        count, width = columns.shape
-        entries = -weights.ravel(), halo.numbers()[columns.ravel()], np.arange(count + 1) * width
-        rows = sparse.csr_array(entries, shape=(count, self._operator.nodes.grid.size))
+        (columns, weights, constants), halo = self._rows, self._halo
+        entries = weights.ravel(), halo.numbers()[columns.ravel()], np.arange(len(columns) + 1) * columns.shape[1]
+        rows = sparse.csr_array(entries, shape=(len(columns), self._operator.nodes.grid.size), copy=True)
         rows.sum_duplicates()
-        csr = rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType), rows.data
-        matrix = PETSc.Mat().createAIJ((halo.vector.getSizes(),) * 2, csr=csr, comm=self._comm)
-        with_diagonal = PETSc.Mat().createAIJ(matrix.getSizes(), nnz=(1, 0), comm=self._comm)
-        with_diagonal.assemble()
-        with_diagonal.shift(1.0)
-        with_diagonal.axpy(1.0, matrix)
-        right_side = halo.vector.duplicate()
-        right_side.array[:] = constants
-        ksp = PETSc.KSP().create(self._comm)
-        ksp.setOperators(with_diagonal)
-        ksp.setTolerances(rtol=0.0, atol=accuracy, max_it=_MOST_KRYLOV_STEPS)
-        configure(ksp, _PREFIX, self._comm)
-        ksp.setInitialGuessNonzero(ksp.getType() != "preonly")
-        solution, residual = halo.vector.duplicate(), halo.vector.duplicate()
-        solution.array[:] = halo.own
+        return solve_by_ksp(rows, constants, halo, accuracy, self._comm, "gmres")
 
-        def residual_size() -> float:
-            with_diagonal.mult(solution, residual)
-            return float(
-                max_over_ranks(
-                    np.nan_to_num(np.abs(residual.array_r - constants), nan=np.inf).max(initial=0), self._comm
-                )
-            )
 
-        before, failure = residual_size(), None
-        ksp.solve(right_side, solution)
-        if residual_size() <= max(before / 2, accuracy):
-            halo.own[:] = solution.array_r
-        else:
-            failure = f"{ksp.getType()} did not reduce the residual (its reason: {ksp.getConvergedReason()})"
-        for held in (ksp, matrix, with_diagonal, right_side, solution, residual):
-            held.destroy()
-        return failure
+def solve_by_ksp(
+    rows: sparse.csr_array, constants: Array, halo: Halo, accuracy: float, comm: Comm, kind: str
+) -> str | None:
+    """`v = constants + rows v`, by that `kind` unless an option says otherwise.
+
+    Says what went wrong, if the true residual did not fall; the halo's values are then left alone.
+    """
+    PETSc = petsc(comm)
+    csr = rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType), -rows.data
+    matrix = PETSc.Mat().createAIJ((halo.vector.getSizes(),) * 2, csr=csr, comm=comm)
+    with_diagonal = PETSc.Mat().createAIJ(matrix.getSizes(), nnz=(1, 0), comm=comm)
+    with_diagonal.assemble()
+    with_diagonal.shift(1.0)
+    with_diagonal.axpy(1.0, matrix)
+    right_side = halo.vector.duplicate()
+    right_side.array[:] = constants
+    ksp = PETSc.KSP().create(comm)
+    ksp.setOperators(with_diagonal)
+    ksp.setTolerances(rtol=0.0, atol=accuracy, max_it=_MOST_KRYLOV_STEPS)
+    ksp.setType(kind)
+    configure(ksp, _PREFIX, comm)
+    ksp.setInitialGuessNonzero(ksp.getType() != "preonly")
+    solution, residual = halo.vector.duplicate(), halo.vector.duplicate()
+    solution.array[:] = halo.own
+
+    def residual_size() -> float:
+        with_diagonal.mult(solution, residual)
+        return float(
+            max_over_ranks(np.nan_to_num(np.abs(residual.array_r - constants), nan=np.inf).max(initial=0), comm)
+        )
+
+    before, failure = residual_size(), None
+    ksp.solve(right_side, solution)
+    if residual_size() <= max(before / 2, accuracy):
+        halo.own[:] = solution.array_r
+    else:
+        failure = f"{ksp.getType()} did not reduce the residual (its reason: {ksp.getConvergedReason()})"
+    for held in (ksp, matrix, with_diagonal, right_side, solution, residual):
+        held.destroy()
+    return failure

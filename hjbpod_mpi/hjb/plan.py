@@ -30,6 +30,8 @@ class Workload:
     tensor: bool = True
     cheap_steps: bool = False
     estimate: Callable[[int], Share] | None = None
+    branches: int = 0  # next states of a step that diffuses or ends
+    kept_numbers: int = 0  # for each node, in the tables of a finite horizon
 
     @property
     def nodes(self) -> int:
@@ -46,8 +48,9 @@ class Workload:
         )
 
     def bytes_per_rank(self, operators: str, ranks: int, index_bytes: int) -> int:
-        width = self.dimension + 1
-        per_node = 8 + 8 + 2  # values, their update, the policy
+        width = (self.dimension + 1) * max(self.branches, 1)
+        per_node = 8 + 8 + 2 + 16 * self.kept_numbers  # values, their update, the policy; tables and their copy
+        per_node += (8 * self.controls + 48 * width) * bool(self.branches)  # totals, and rows while they are made
         if self.solver == "policy":
             per_node += 12 * width + 8 + 2 + 8  # the current policy's rows, and their order
         if self.separable:
@@ -89,7 +92,9 @@ def make_plan(workload: Workload, requested: str, comm: Comm, ranks: int | None 
     needs = {kind: workload.bytes_per_rank(kind, ranks, index_type.itemsize) for kind in ("assembled", "matrix-free")}
     indexable = workload.share(ranks).nodes * (workload.dimension + 1) <= np.iinfo(index_type).max
 
-    if requested != "auto":
+    if workload.branches:
+        operators, reason = "assembled", "steps that diffuse or end have no matrix-free form"
+    elif requested != "auto":
         operators, reason = requested, "as asked"
     elif not workload.tensor:
         operators, reason = "assembled", "a triangulation has no matrix-free form"
@@ -101,7 +106,11 @@ def make_plan(workload: Workload, requested: str, comm: Comm, ranks: int | None 
         operators, reason = "assembled", "the matrices fit in memory"
 
     if needs[operators] > free and not forecast:
-        other_way = ", operators = 'matrix-free'" if needs["matrix-free"] <= free and workload.tensor else ""
+        other_way = (
+            ", operators = 'matrix-free'"
+            if needs["matrix-free"] <= free and workload.tensor and not workload.branches
+            else ""
+        )
         raise InputError(
             f"{grid} needs {readable_bytes(needs[operators])} of memory a rank with {operators} operators, but "
             f"{readable_bytes(free)} is free. {smaller}{other_way}, or more machines."

@@ -9,9 +9,13 @@ from .operator import Operator
 
 
 def refined_controls(operator: Operator, policy: Array, levels: Sequence[Array]) -> Array:
-    """Move each input to the lowest point of the parabola through the three levels nearest to its best."""
+    """Move each input to the lowest point of the parabola through the three levels nearest to its best.
+
+    A kink of the cost is taken out of the parabola and added afterwards, so a minimiser can lie exactly on it.
+    """
     nodes, counts = operator.nodes, [len(values) for values in levels]
     controls = nodes.scheme.controls[policy]
+    rests, kinks = nodes.scheme.kinks or np.zeros((2, len(levels)))
     for part in nodes.parts():
         best = policy[part].astype(np.int64)
         for axis, (values, place) in enumerate(zip(levels, np.unravel_index(best, counts), strict=True)):
@@ -20,9 +24,17 @@ def refined_controls(operator: Operator, policy: Array, levels: Sequence[Array])
             middle, stride = np.clip(place, 1, len(values) - 2), int(np.prod(counts[axis + 1 :]))
             totals = [operator.totals(part, best + (middle + offset - place) * stride) for offset in (-1, 0, 1)]
             low, centre, high = values[middle - 1], values[middle], values[middle + 1]
+            rest, kink = rests[axis], kinks[axis]
+            if kink:
+                totals = [
+                    total - kink * np.abs(at - rest) for total, at in zip(totals, (low, centre, high), strict=True)
+                ]
             slope = (totals[1] - totals[0]) / (centre - low)
             curvature = ((totals[2] - totals[1]) / (high - centre) - slope) / (high - low)
             convex = curvature > 0
             lowest = (low + centre) / 2 - slope / (2 * np.where(convex, curvature, 1))
+            if kink:
+                reach = kink / (2 * np.where(convex, curvature, 1))
+                lowest = rest + np.sign(lowest - rest) * np.maximum(np.abs(lowest - rest) - reach, 0) + 0.0
             controls[part, axis] = np.where(convex, np.clip(lowest, low, high), values[place])
     return controls

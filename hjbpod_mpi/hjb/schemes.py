@@ -47,7 +47,9 @@ class Scheme:
     """The equation `v(x) = min over u of cost(x, u) + discount_factor * v(next_state(x, u))`.
 
     `advance` maps columns of points and controls to next states and costs. `separable` gives each control's
-    shift and cost where a control does no more than add those to the step with control zero.
+    shift and cost where a control does no more than add those to the step with control zero. Where steps diffuse or
+    end, `branch` stands for it: it gives layers of equally likely next states, whether the run goes on, and the costs.
+    `kinks` are the cheapest control, and the factors of the distances from it in a step's cost.
     """
 
     advance: Callable[[Array, Array], tuple[Array, Array]]
@@ -56,6 +58,8 @@ class Scheme:
     discount_factor: float
     separable: tuple[Array, Array] | None = None
     compiled: Compiled | None = None
+    branch: Callable[[Array, Array], tuple[Array, Array, Array]] | None = None
+    kinks: tuple[Array, Array] | None = None
 
     def move(self, points: Array, controls: Array) -> tuple[Array, Array]:
         """`advance`, for one control or a column each, refusing a result that is not finite."""
@@ -166,3 +170,33 @@ def relative_to(scheme: Scheme, potential: Quadratic) -> Scheme:
         return next_states, costs + scheme.discount_factor * potential(next_states) - potential(points)
 
     return replace(scheme, advance=advance, separable=None)
+
+
+def branching(problem: Problem, controls: Array, step: float, box: tuple[Array, Array], charge: Quadratic) -> Scheme:
+    """The plant's steps up to the target set, then the `2 m` points of Camilli and Falcone; with the exit charge."""
+    repeats = 1 if problem.target_set is None else max(1, round(step / problem.typical_step))
+    short, whole = (plant_steps(problem, controls, length, *box) for length in (step / repeats, step))
+
+    def branch(points: Array, applied: Array) -> tuple[Array, Array, Array]:
+        ends, costs, goes_on = points, np.zeros(points.shape[1]), ~problem.has_arrived(points)
+        for repeat in range(repeats):
+            ends, paid = short.move(ends, applied)
+            costs, goes_on = (
+                costs + goes_on * short.discount_factor**repeat * paid,
+                goes_on & ~problem.has_arrived(ends),
+            )
+        layers = ends[None]
+        if problem.diffusion is not None:
+            kicks = np.sqrt(problem.diffusion.count * step) * problem.diffusion(points).swapaxes(0, 1)
+            if not np.isfinite(kicks).all():
+                raise SurrogateError(
+                    "diffusion is NaN or infinite at some grid nodes. Make it finite on the whole box."
+                )
+            layers = np.array([problem.wrapped(layer.T).T for layer in (*(ends + kicks), *(ends - kicks))])
+        inside = layers.clip(box[0][:, None], box[1][:, None])
+        gains = np.mean(
+            [np.maximum(charge(out) - charge(back), 0) for out, back in zip(layers, inside, strict=True)], 0
+        )
+        return inside, goes_on, costs + goes_on * whole.discount_factor * gains
+
+    return replace(whole, branch=branch)

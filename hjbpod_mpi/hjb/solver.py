@@ -13,7 +13,8 @@ from ..runtime.memory import return_freed_memory
 from ..runtime.progress import Progress
 from ..runtime.rows import max_over_ranks
 from . import kernels
-from .bellman import Bellman
+from .averaging import Averaging, KrylovSystem
+from .bellman import Assembled
 from .checkpoint import Checkpoints
 from .evaluation import PolicySystem
 from .fast.matrix_free import MatrixFree
@@ -71,14 +72,16 @@ def _iterate(
     """Sweep until the bound meets the tolerance; the values are left in the operator's halo."""
     values, discount = operator.halo.own, operator.nodes.scheme.discount_factor
     updated, policy = np.full(len(values), np.inf), np.zeros(len(values), dtype=np.int16)
-    system = PolicySystem(operator) if method.solver == "policy" else None
+    system: PolicySystem | KrylovSystem | None = None
+    if method.solver == "policy":
+        system = KrylovSystem(operator) if isinstance(operator, Averaging) else PolicySystem(operator)
     limit = method.max_iterations or (500 if system else int(60 / (1 - discount)))
     bounds: list[float] = []
     best_sweep = 0
     known, change = start.policy, start.change
     pruned, enough = pruned_sweeps(operator), method.tolerance * (1 - discount)
 
-    def evaluate(system: PolicySystem, known: Array, change: float) -> None:
+    def evaluate(system: PolicySystem | KrylovSystem, known: Array, change: float) -> None:
         for remaining in reversed(range(_MOST_PRUNED_SWEEPS + 1)):
             stop_together_if_due(operator.comm)
             system.set_policy(known)
@@ -153,6 +156,12 @@ def _coarse_start(
     )
 
 
+def with_matrices(
+    scheme: Scheme, grid: Grid, partition: Partition, comm: Comm, report: Callable[[str, float], None]
+) -> Assembled | Averaging:
+    return (Assembled if scheme.branch is None else Averaging)(scheme, grid, partition, comm, report)
+
+
 def solve_bellman(
     scheme: Scheme,
     grid: Grid,
@@ -179,7 +188,7 @@ def solve_bellman(
             reached(start.values)
         with progress.stage("assembly"):
             operator: Operator = (
-                Bellman(scheme, grid, partition, comm, progress.update)
+                with_matrices(scheme, grid, partition, comm, progress.update)
                 if method.operators == "assembled"
                 else MatrixFree(scheme, grid, partition, comm)
             )

@@ -79,6 +79,9 @@ def probes(problem: Problem, comm: Comm) -> str:
         facts.append(measures[0] @ problem.disturbance)
     others = problem.controls.max_slew, problem.cost.slew_weight, problem.set_point_range
     facts += [np.ravel(other) for other in others if other is not None]
+    near = problem.target[:, None] + np.outer(offset + reach * problem.scales * measures[1], [0.1, 1])
+    for part in (problem.terminal_cost, problem.diffusion, problem.target_set) if problem.ends_or_diffuses else ():
+        facts.append([0] if part is None else part(near).sum(axis=0).ravel())
     for share in _PROBED_SIZES:
         state = problem.target + share * reach * problem.scales * random.uniform(-1, 1, size)
         for control in (problem.rest_control, *problem.working_box, random.uniform(*problem.working_box)):

@@ -8,7 +8,6 @@ import numpy as np
 from .._types import Comm
 from ..controller.feedback import Controller
 from ..errors import InputError
-from ..grids.axes import shape_for_spacing, uniform_grid
 from ..optimisation.riccati import sampled_law
 from ..problem.problem import Problem
 from ..reduction.basis import Basis, identity_basis
@@ -18,6 +17,7 @@ from ..settings import Settings, require_low_dimension
 from ..synthesis.grid.default import PADDING, automatic_budget, value_estimate
 from ..synthesis.grid.equation import (
     PAPER_SPACING,
+    Equation,
     Levers,
     bounding_box,
     checked_box,
@@ -25,11 +25,71 @@ from ..synthesis.grid.equation import (
     graded_grid,
     node_budget,
     paper_equation,
+    stated_grid,
+    widest_spacing,
 )
 from ..synthesis.grid.levels import control_count
-from ..synthesis.grid.table import table_law, tabulate
-from ..synthesis.task import as_if_loaded, controller_for, for_users_states
+from ..synthesis.grid.table import Table, table_controller, tabulate
+from ..synthesis.task import Task, as_if_loaded, for_users_states
 from .tasks import make_task
+
+
+def one_equation(
+    problem: Problem, settings: Settings | None, comm: Comm, basis: Basis | None, box: Any
+) -> tuple[Task, Equation]:
+    """From the arguments of `solve_hjb`."""
+    task = make_task(problem, settings or Settings(), comm, Progress())
+    problem, settings, size = task.problem, task.settings, problem.model.size
+    require_low_dimension(size)
+    if settings.scheme == "vertices" or isinstance(settings.spacing, str):
+        raise InputError("scheme = 'vertices' and spacing = 'balanced' need the full model. Use solve.")
+    if settings.time_limit is not None:
+        raise InputError("time_limit has no meaning for one solve on one grid. Use solve, or max_iterations.")
+    if settings.law not in ("auto", "grid") or settings.feedback != "interpolate":
+        raise InputError("law and feedback have no meaning for one grid, whose law interpolates. Use solve.")
+    if settings.modes not in (None, size):
+        raise InputError(
+            f"the settings are for {settings.modes} modes, but the problem has {size} unknowns. Reduce it first."
+        )
+    if basis is not None and basis.modes.shape[1] != size:
+        raise InputError(
+            f"the basis has {basis.modes.shape[1]} modes, but the problem has {size} unknowns. Reduce it first."
+        )
+    if (box := settings.box if box is None else box) is not None:
+        box = checked_box(box, size)
+    elif basis is not None and basis.coordinates.size:
+        box = bounding_box(basis.coordinates, 0.0 if settings.scheme == "paper" else PADDING)
+    else:
+        raise InputError("one grid needs a box, or a basis whose snapshots mark one out.")
+    basis = basis or identity_basis(size)
+    basis = basis if basis.coordinates.size else replace(basis, coordinates=np.column_stack(box))
+
+    if settings.scheme == "paper":
+        return task, paper_equation(basis, problem, box, widest_spacing(settings) or PAPER_SPACING, settings)
+    estimate = value_estimate(problem, on_root(comm, lambda: sampled_law(task.plant)))
+    if (grid := stated_grid(settings, box, widest_spacing(settings))) is None:
+        budget = node_budget(settings, size, control_count(problem.controls), False) or automatic_budget(problem, size)
+        levers = Levers(graded_axes=problem.target_set is None)
+        grid = graded_grid(box, basis.coordinates, np.ones(basis.coordinates.shape[1]), estimate, budget, levers)
+    step = settings.hjb_step or problem.typical_step
+    return task, default_equation(basis, problem, grid, step, estimate, False, Levers())
+
+
+def converged_table(equation: Equation, task: Task) -> Table:
+    table = tabulate(equation, task)
+    if not table.converged:
+        raise RuntimeError(
+            f"the solve stopped at an error bound of {table.bounds[-1]:.2e}, above the tolerance "
+            f"{table.tolerance:.2e}. Raise max_iterations or tolerance."
+        )
+    return table
+
+
+def controller_of(table: Table, task: Task) -> Controller:
+    problem, basis = task.problem, table.equation.basis
+    plain = problem.replaced(scales=np.ones(problem.model.size))
+    controller = as_if_loaded(table_controller(table, plain, basis.lift(problem.initial_state)[None]))
+    return for_users_states(controller, problem) if controller.size == problem.model.size else controller
 
 
 @collective
@@ -42,46 +102,5 @@ def solve_hjb(
     controller takes full states, and `box` (lower and upper corner) defaults to one round its snapshots.
     The settings for the grid, the step and the solver apply.
     """
-    task = make_task(problem, settings or Settings(), comm, Progress())
-    problem, settings, size = task.problem, task.settings, problem.model.size
-    require_low_dimension(size)
-    if settings.scheme == "vertices" or isinstance(settings.spacing, str):
-        raise InputError("scheme = 'vertices' and spacing = 'balanced' need the full model. Use solve.")
-    if settings.time_limit is not None:
-        raise InputError("time_limit has no meaning for one solve on one grid. Use solve, or max_iterations.")
-    if basis is not None and basis.modes.shape[1] != size:
-        raise InputError(
-            f"the basis has {basis.modes.shape[1]} modes, but the problem has {size} unknowns. Reduce it first."
-        )
-    if (box := settings.box if box is None else box) is not None:
-        box = checked_box(box, size)
-    elif basis is not None:
-        box = bounding_box(basis.coordinates, 0.0 if settings.scheme == "paper" else PADDING)
-    else:
-        raise InputError("solve_hjb needs a box, or a basis whose snapshots mark one out.")
-    basis = basis or replace(identity_basis(size), coordinates=np.column_stack(box))
-
-    if settings.scheme == "paper":
-        equation = paper_equation(basis, problem, box, settings.spacing or PAPER_SPACING, settings)
-    else:
-        estimate = value_estimate(problem, on_root(comm, lambda: sampled_law(task.plant)))
-        if settings.spacing is None:
-            budget = node_budget(settings, size, control_count(problem.controls), False) or automatic_budget(
-                problem, size
-            )
-            grid = graded_grid(box, basis.coordinates, np.ones(basis.coordinates.shape[1]), estimate, budget, Levers())
-        else:
-            grid = uniform_grid(box[0], box[1], shape_for_spacing(box[0], box[1], settings.spacing))
-        equation = default_equation(
-            basis, problem, grid, settings.hjb_step or problem.typical_step, estimate, False, Levers()
-        )
-    table = tabulate(equation, task)
-    if not table.converged:
-        raise RuntimeError(
-            f"the solve stopped at an error bound of {table.bounds[-1]:.2e}, above the tolerance "
-            f"{table.tolerance:.2e}. Raise max_iterations or tolerance."
-        )
-    starts = basis.lift(problem.initial_state)[None]
-    controller = controller_for(table_law(table, starts, np.ones(len(basis.centre))), problem.controls)
-    controller = as_if_loaded(controller)
-    return for_users_states(controller, problem) if controller.size == size else controller
+    task, equation = one_equation(problem, settings, comm, basis, box)
+    return controller_of(converged_table(equation, task), task)

@@ -8,6 +8,7 @@ from ..problem.data_model import DataModel
 from ..problem.problem import Problem
 from ..runtime.collective import collective
 from ..runtime.progress import Progress
+from ..simulation.paths import path
 from ..simulation.plant import Plant, Trajectory, as_law, for_users
 
 
@@ -37,10 +38,11 @@ def simulate(
     None for zero. An `Observer` is reset, and gets the noisy readings of the problem's sensors.
     With `noise` (the problem's by default), each entry of the state is multiplied before
     each step by `1 + eta`, `eta` uniform within `noise` of 0.
+    Under a diffusion it is one path, which `seed` draws. It stops in a target set, and pays a terminal cost.
     A `DataModel` is learnt first, unless the problem is a result's.
     Raises `SimulationError` on NaN or blow-up.
     """
     noise = problem.noise if noise is None else fraction(noise, "noise")
     start = None if initial_state is None else problem.as_start(initial_state, "initial_state")
     seed = whole_number(seed, "seed", least=0)
-    return for_users(plant_to_run(problem, comm).run(as_law(problem, control, seed), start, noise, seed))
+    return for_users(path(plant_to_run(problem, comm), as_law(problem, control, seed), start, noise, seed))

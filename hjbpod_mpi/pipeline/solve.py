@@ -26,6 +26,7 @@ from ..settings import Settings
 from ..simulation.plant import Trajectory, differenced_too_often, too_large_to_repeat
 from ..simulation.policies import feedback
 from ..synthesis.closed_loops import on_surrogate
+from ..synthesis.direct.choice import is_solved_directly
 from ..synthesis.grid.equation import Equation
 from ..synthesis.models import linearise, train_for_the_verdict
 from ..synthesis.observer.design import with_observer
@@ -36,7 +37,7 @@ from ..verdict.continuous import KEPT_LOSS, ContinuousCheck, check_continuous
 from ..verdict.judge import close_loops, judge, policy_of
 from .result import Result
 from .summary import summarise
-from .tasks import WrongTapes, make_task, on_accurate_steps, require_right_tapes, without_tapes
+from .tasks import ENDINGS, WrongTapes, make_task, on_accurate_steps, require_right_tapes, without_tapes
 from .unjudged import Unjudged
 
 _SECOND_DESIGN = 0.6  # the share of the time limit that it needs
@@ -123,6 +124,8 @@ def run(
 
     That run has also checked the time steps.
     """
+    if task.problem.ends_or_diffuses:
+        raise InputError(f"a study does not take {ENDINGS}. Use Bellman, as examples/convergence.py does.")
     family = Family(task.plant, task.settings.seed, task.comm)
     made = SCHEMES[task.settings.scheme].design(task, family)
     task.offer(made.design.controller)
@@ -187,6 +190,10 @@ def _run_with_right_tapes(task: Task) -> Result:
                 from .with_additions import run_with_additions  # slow to import
 
                 return run_with_additions(task, run)
+            if task.comm.bcast(is_solved_directly(task.as_written.problem, task.settings)):
+                from .direct import run_directly  # slow to import
+
+                return run_directly(task)
             return _run_on_adequate_steps(task)
         except WrongTapes as wrong:
             task = without_tapes(task, wrong)
@@ -209,6 +216,8 @@ def run_to_the_end(task: Task, unjudged: Unjudged) -> Result:
 
 def largest_equation(task: Task) -> Equation:
     """The largest equation that `run` would solve, without solving any."""
+    if task.problem.ends_or_diffuses:
+        raise InputError(f"with {ENDINGS} the box is only known once a grid is solved. Use solve, which says its size.")
     return SCHEMES[task.settings.scheme].largest_equation(task)
 
 

@@ -65,7 +65,7 @@ def summarise(task: Task, design: Design, verdict: Verdict) -> dict[str, Any]:
         "saved_controller_cost": loops.saved.cost,
         "reduced_cost": loops.reduced.cost,
         "value_at_initial_state": float(
-            design.controller.value(problem.initial_state, previous=design.controller.first_control)
+            design.controller.value(problem.initial_state, previous=design.controller.first_control, time=0)
         ),
         "law": law,
         "law_reason": design.reason,
@@ -95,6 +95,7 @@ def summarise(task: Task, design: Design, verdict: Verdict) -> dict[str, Any]:
         "robustness": verdict.robustness and asdict(verdict.robustness),
         "limits": verdict.limits,
         "learnt": verdict.learnt,
+        **(verdict.further or dict.fromkeys(("expectation", "arrival_time", "best_constant_cost"))),
         "headline": verdict.headline,
         "unchecked": verdict.unchecked,
         "warnings": verdict.warnings,

@@ -27,6 +27,7 @@ from ..synthesis.task import Task
 from .fingerprint import fingerprint, probes
 
 _ADDITIONS = "state_bounds, max_slew, slew_weight, set_point_range or disturbance"
+ENDINGS = "terminal_cost, diffusion or target_set"
 _CHECKED_STATES = 100  # of the closed loop, and of the optimal runs
 
 
@@ -74,6 +75,25 @@ def _require_extendable(problem: Problem, settings: Settings) -> None:
             raise InputError(f"the setting {name} has no meaning with {_ADDITIONS}. Leave it out.")
 
 
+def _require_for_a_grid_alone(problem: Problem, settings: Settings) -> None:
+    """Refuses what has no meaning for a problem that ends or diffuses."""
+    given = {
+        f"scheme = {settings.scheme!r}": settings.scheme != "default",
+        "law = 'fitted'": settings.law == "fitted",
+        "feedback = 'minimise'": settings.feedback == "minimise",
+        "operators = 'matrix-free'": settings.operators == "matrix-free",
+        "spacing = 'balanced'": settings.spacing == "balanced",
+        "noise": problem.noise,
+        "another hjb_step": problem.terminal_cost
+        and abs((settings.hjb_step or problem.times[1]) / problem.times[1] - 1) > 1e-9,
+    }
+    for name in (name for name, is_given in given.items() if is_given and problem.ends_or_diffuses):
+        raise InputError(f"{name} cannot be combined with {ENDINGS}. Leave it out.")
+    goes_on = not (problem.discount or problem.terminal_cost or problem.target_set)
+    if goes_on and problem.diffusion is not None and problem.diffusion(problem.target[:, None]).any():
+        raise InputError("under this diffusion the cost for all time is infinite. Give a discount, or a terminal_cost.")
+
+
 def make_task(
     problem: Problem,
     settings: Settings,
@@ -97,6 +117,7 @@ def make_task(
             raise InputError(f"only solve and simulate take {_ADDITIONS}. Use those, or leave them out.")
     _require_extendable(problem, settings)
     _require_learnable(problem, settings)
+    _require_for_a_grid_alone(problem, settings)
     SCHEMES[settings.scheme].require_valid(problem, settings)
     petsc(comm)
     problem = copy.copy(problem)

@@ -14,6 +14,8 @@ from .arrays import as_columns, as_matrix, as_vector, dense, fraction, nonnegati
 from .constraints import with_constraints
 from .controls import ControlBox, ControlList, ControlSet
 from .cost import AnyCost, FunctionCost, QuadraticCost
+from .diffusion import checked_diffusion
+from .endings import checked_terminal_cost, lifting, of_columns
 from .mass import remarks_on, rough_inverse
 from .model import AnyModel, FunctionModel, Model, StepModel
 from .periods import checked_periods, turns_of
@@ -82,6 +84,10 @@ class Problem:
     highest `output_target`, one controller serves all between. `disturbance` has a column for each unknown constant
     force, which acts as an input does; the observer estimates them, and leaves no offset. With either of these
     two, `control_target` is only a guess of the control that holds the target.
+
+    With `terminal_cost`, a weight as `state_weight` is or a function of the state, the problem ends at the horizon
+    and pays that there. With `diffusion`, a matrix S or a function of the state that gives one, the model gains the
+    Itô term `S dW`, and costs are expectations. A run ends, and pays no more, where `target_set(y) <= 0`.
     """
 
     admit: Callable[[Array], Array] | None = None  # see `admitted`
@@ -109,6 +115,9 @@ class Problem:
         state_bounds: StateBounds | None = None,
         set_point_range: Any = None,
         disturbance: Any = None,
+        terminal_cost: Any = None,
+        diffusion: Any = None,
+        target_set: Callable[[Array], Any] | None = None,
     ) -> None:
         for value, argument, kinds in (
             (model, "model", (Model, FunctionModel)),
@@ -167,6 +176,51 @@ class Problem:
             raise InputError(f"{what} steps of one length. Give step and horizon in place of times.")
         if self.has_additions:
             self.times = self.typical_step * np.arange(len(self.times))
+        self._end_or_diffuse(terminal_cost, diffusion, target_set)
+
+    def _end_or_diffuse(self, terminal_cost: Any, diffusion: Any, target_set: Any) -> None:
+        model, start = self.model, self.initial_state
+        given = {"terminal_cost": terminal_cost, "diffusion": diffusion, "target_set": target_set}
+        obstacles = {
+            "state bounds, slew, set points or disturbances": self.has_additions,
+            "sensors": self.sensors,
+            "a model without equations": not model.has_equations,
+            "a complex model": model.is_complex,
+            "a singular mass matrix": self.constraints is not None,
+        }
+        for name in (name for name, value in given.items() if value is not None):
+            for obstacle in (obstacle for obstacle, is_there in obstacles.items() if is_there):
+                raise InputError(f"{name} cannot be combined with {obstacle}. Leave one of them out.")
+            if np.ptp(np.diff(self.times)) > 1e-6 * self.typical_step:
+                raise InputError(f"{name} takes steps of one length. Make the horizon a whole number of steps.")
+        self.terminal_cost = (
+            None if terminal_cost is None else checked_terminal_cost(terminal_cost, model, self.cost, start)
+        )
+        self.diffusion = None if diffusion is None else checked_diffusion(diffusion, model, start)
+        self.target_set = None if target_set is None else of_columns(target_set, "target_set", start)
+
+    @property
+    def ends_or_diffuses(self) -> bool:
+        return any(part is not None for part in (self.terminal_cost, self.diffusion, self.target_set))
+
+    def has_arrived(self, states: Array) -> Array:
+        """For columns: whether each is in the target set."""
+        return np.zeros(states.shape[1], bool) if self.target_set is None else self.target_set(states) <= 0
+
+    def last_costs(self, states: Array) -> Array:
+        """What columns pay at the horizon."""
+        return np.where(
+            self.has_arrived(states), 0.0, 0.0 if self.terminal_cost is None else self.terminal_cost(states)
+        )
+
+    def endings_for(self, modes: Array, centre: Array, projector: Array) -> dict[str, Any]:
+        """Its attributes for the coordinates `x = projector @ (y - centre)` of `centre + modes @ x`."""
+        terminal = self.terminal_cost
+        return {
+            "terminal_cost": terminal and terminal.for_coordinates(modes, centre, projector @ (self.target - centre)),
+            "diffusion": self.diffusion and self.diffusion.for_coordinates(modes, centre, projector),
+            "target_set": self.target_set and lifting(self.target_set, modes, centre),
+        }
 
     def _add(self, bounds: StateBounds | None, set_point_range: Any, disturbance: Any) -> None:
         model, size = self.model, self.model.size

@@ -1,13 +1,16 @@
 """A reduced space, with the maps to and from it."""
 
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
 from .._types import Array
+from ..errors import InputError
+from ..problem.arrays import as_matrix, as_vector, dense
 from ..problem.functions import like
 
+_DERIVED: Any = None
 _RESIDUAL_SHARE = 0.2  # of the farthest state
 _RESIDUAL_MARGIN = 1.5  # times the largest residual of a start
 
@@ -18,13 +21,30 @@ class Basis:
 
     `singular_values` is the whole spectrum of the weighted snapshots, down to their numerical rank.
     `coordinates` holds the projected snapshots, one a column.
+
+    `Basis(modes)` makes one of your own modes, one a column: through 0, with the orthogonal projection.
     """
 
     modes: Array
-    projector: Array
-    centre: Array
-    singular_values: Array
-    coordinates: Array
+    projector: Array = _DERIVED
+    centre: Array = _DERIVED
+    singular_values: Array = _DERIVED
+    coordinates: Array = _DERIVED
+
+    def __post_init__(self) -> None:
+        if all(part is not None for part in vars(self).values()):
+            return
+        modes = dense(as_matrix(self.modes, "modes"))
+        modes = modes.T if len(modes) == 1 else modes
+        if np.linalg.matrix_rank(modes) < modes.shape[1]:
+            raise InputError(
+                f"the {modes.shape[1]} modes are not independent. Give one a column, and drop any repeats."
+            )
+        centre = np.zeros(len(modes)) if self.centre is None else as_vector(self.centre, "centre", len(modes))
+        usual = {"projector": np.linalg.pinv(modes), "singular_values": np.empty(0), "coordinates": modes.T[:, :0]}
+        vars(self).update(
+            {name: part for name, part in usual.items() if vars(self)[name] is None}, modes=modes, centre=centre
+        )
 
     def project(self, states: Array) -> Array:
         """Coordinates of one state, or of columns of states."""

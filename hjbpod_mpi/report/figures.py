@@ -130,6 +130,8 @@ def _section_figure(result: Result) -> Any:
 def _convergence_figure(summary: dict[str, Any]) -> Any:
     if not summary["sweeps"]:
         return _in_place_of_a_figure("The law needed no sweeps over a grid.")
+    if not any(summary["error_bounds"]):
+        return _in_place_of_a_figure("The sweeps go back from the end of the problem, and have no error bound to draw.")
     figure, (axes,) = new_figure(1)
     bounds = np.array(summary["error_bounds"], dtype=float)
     axes.plot(np.arange(1, len(bounds) + 1), bounds, marker="o" if len(bounds) < 50 else None, label="error bound")

@@ -62,6 +62,17 @@ def cost_rows(summary: dict[str, Any]) -> Rows:
             rows[-1] = label, f"{number(known[key])}, but breaks a state bound by {percent(excess)} of its range"
     if "lqr" not in known["skipped"] and 0 < known["lqr_unknowns"] < summary["unknowns"]:
         rows[-1] = rows[-1][0], f"{rows[-1][1]}, from the surrogate of {known['lqr_unknowns']} unknowns"
+    if summary["best_constant_cost"] is not None:
+        rows.append(("constant control", f"{with_gap(summary['best_constant_cost'])}, the best of those tried"))
+    if found := summary["expectation"]:
+        errors = ", ".join(
+            f"{found[key]['standard_error']:.2g}" for key in ("controller", "uncontrolled", "lqr") if key in found
+        )
+        rows.append(
+            ("those are means", f"on the same {found['paths']:,} paths; the first have standard errors of {errors}")
+        )
+    if summary["arrival_time"] is not None:
+        rows.append(("target set", f"reached at t = {summary['arrival_time']:.6g}"))
     if best is None:
         return [*rows, ("open-loop optimum", f"skipped: {known['skipped']['optimum']}")]
     notes = "converged" if known["optimum_converged"] else "not converged"
@@ -125,7 +136,7 @@ def check_rows(summary: dict[str, Any]) -> Rows:
     predicted, realised, reduced = (number(summary[f"{kind}_cost"], 5) for kind in ("predicted", "realised", "reduced"))
     settles, distance = "yes" if summary["settles"] else "no", number(summary["final_distance"], 3)
     rows = [("predicted cost", f"{predicted}, realised {realised}")]
-    if summary["nodes"]:
+    if summary["nodes"] and summary["reduced_cost"]:
         rows[0] = rows[0][0], f"{rows[0][1]}, on the reduced model {reduced}"
     if summary["settings"]["modes"] and not summary["limits"]:
         rows.append(("projection error", f"at most {100 * summary['projection_error']:.1f} % of the state"))
@@ -147,7 +158,8 @@ def check_rows(summary: dict[str, Any]) -> Rows:
         spread = _spread(unseen["median_gap"], unseen["worst_gap"])
         rows.append(("unseen starts", f"{len(unseen['gaps'])} {_ORIGINS[unseen['origin']]}{where}: {spread}{lost}"))
         if unseen["lqr_gaps"]:
-            rows.append(("LQR from those", _spread(unseen["lqr_median_gap"], unseen["lqr_worst_gap"])))
+            penalties = ", with the penalty for breaking the limits" * bool(summary["limits"])
+            rows.append(("LQR from those", _spread(unseen["lqr_median_gap"], unseen["lqr_worst_gap"]) + penalties))
     return rows + limit_rows(summary["limits"])
 
 
@@ -192,6 +204,7 @@ def robustness_rows(found: dict[str, Any] | None) -> Rows:
 def solve_rows(summary: dict[str, Any]) -> Rows:
     used, state = summary["settings"], "converged" if summary["converged"] else "NOT converged"
     error = f"error at most {number(summary['error_bound'], 2)} (tolerance {used['tolerance']:.2g})"
+    error = "no proven bound" if summary["error_bound"] is None and summary["converged"] else error
     seconds, memory = sum(summary["seconds"].values()), readable_bytes(summary["peak_memory_bytes"])
     first, *others = summary["law_reason"].split("; ")
     rows = [("law", f"{summary['law']}: {first}"), *(("", reason) for reason in others)]
@@ -213,7 +226,7 @@ def error_term_rows(summary: dict[str, Any]) -> Rows:
     if not summary["nodes"]:
         return [("error terms", "none: they are for a grid")]
     if terms is None:
-        return [("error terms", "skipped: the model is too large to sample")]
+        return [("error terms", "skipped: the model is too large to sample, or the problem ends or diffuses")]
     listed = f"h {terms['h']:.3g}, grid {terms['grid_term']:.3g}, projection / h {terms['projection_over_h']:.3g}"
     if terms["vertex_projection_error"] is not None:
         listed += f", vertex projection {terms['vertex_projection_error']:.3g}"

@@ -24,7 +24,7 @@ from ..problem.stacking import unstacked
 from ..runtime.collective import on_each
 from ..runtime.histories import History, editable, parts_of, release
 from .loop import Stretch, march
-from .policies import Policy, feedback, open_loop
+from .policies import Policy, feedback, open_loop, timed_feedback
 
 _MOST_WORK = 5_000_000  # unknowns times steps, times the unknowns again where derivatives are differenced
 _AFFORDABLE = 1e8  # unknowns times steps times runs
@@ -236,6 +236,8 @@ def as_law(problem: Problem, control: Any, seed: int = 0) -> Policy:
         return _through_sensors(problem, control, seed)
     if getattr(control, "remembers", False):
         return feedback(control)
+    if getattr(control, "is_timed", False):
+        return timed_feedback(control, problem.times)
     if callable(control):
         as_given = unstacked if problem.model.is_complex else np.copy
         return lambda _, state: as_vector(control(as_given(state)), "the control that the law returned", inputs)

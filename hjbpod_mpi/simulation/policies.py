@@ -85,3 +85,8 @@ def feedback(controller: Any) -> Policy:
     if getattr(controller, "remembers", False):
         return with_memory(lambda states, previous: controller(states, previous=previous), controller.first_control)
     return lambda _, state: controller(state)
+
+
+def timed_feedback(controller: Any, times: Array) -> Policy:
+    """Of a controller that may depend on the time."""
+    return lambda index, states: controller(states, time=times[index])

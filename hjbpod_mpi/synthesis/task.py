@@ -8,10 +8,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._types import Array, Comm
+from ..controller.ending import Ending
 from ..controller.feedback import Controller
 from ..controller.law import Law, Limits
 from ..controller.reading import Reading
-from ..controller.storage import KINDS
+from ..controller.storage import law_from
 from ..hjb.checkpoint import Checkpoints
 from ..optimisation.linearisation import Linearisation
 from ..optimisation.training import Training
@@ -159,6 +160,16 @@ def controller_for(law: Law, controls: ControlSet) -> Controller:
     return Controller(law, Limits(controls.lower, controls.upper, choices))
 
 
+def ending_for(controller: Controller, problem: Problem) -> Controller:
+    """If the problem ends. With a terminal cost, the law's last entry is the time."""
+    if problem.terminal_cost is None and problem.target_set is None:
+        return controller
+    ending = Ending(
+        np.array(np.inf if problem.terminal_cost is None else problem.times[-1]), np.array(problem.typical_step)
+    )
+    return Controller(*controller.parts._replace(ending=ending))
+
+
 def for_users_states(controller: Controller, problem: Problem) -> Controller:
     """Our own simulations hand a law real states within half a period of the target. Users need not."""
     if problem.periodic is None and not problem.model.is_complex:
@@ -170,7 +181,7 @@ def for_users_states(controller: Controller, problem: Problem) -> Controller:
 
 def as_if_loaded(controller: Controller) -> Controller:
     """Without the kernels that a solve lends its law, so that saving and loading changes no digit."""
-    law = KINDS[controller.law.kind].from_arrays(controller.law.arrays() | vars(controller.limits))
+    law = law_from(controller.law.kind, controller.law.arrays() | vars(controller.limits))
     return Controller(*controller.parts._replace(law=law))
 
 

@@ -36,6 +36,8 @@ def trajectory_distance(
         return None
     if not other.times.size:
         return 0.0
+    if len(other.times) != len(run.times):  # they reached a target set
+        return None
     sizes = []
     for part in parts_of(run.states):
         others = basis.lift(other.states[part].T).T if basis else other.states[part]
@@ -46,10 +48,10 @@ def trajectory_distance(
 
 def traced(controller: Controller, run: Trajectory) -> Trace:
     """Of the states at which a control was chosen."""
-    states = run.states[:-1]
+    states, times = run.states[:-1], run.times[:-1]
     previous = np.vstack([controller.first_control, run.controls])[:-1]
-    traces = [controller.trace(states[part], previous[part]) for part in parts_of(states)]
-    return Trace(*map(np.concatenate, zip(*(traces or [controller.trace(states, previous)]), strict=True)))
+    traces = [controller.trace(states[part], previous[part], times[part]) for part in parts_of(states)]
+    return Trace(*map(np.concatenate, zip(*(traces or [controller.trace(states, previous, times)]), strict=True)))
 
 
 def missed_by(basis: Basis, states: Array, centre: Array | float, units: Array) -> float:

@@ -62,6 +62,7 @@ def on_the_plant(task: Task, family: Family, extended: ExtendedPlant, design: De
     """`design` has the controller for the plant's own states, and `task` the sensors that its observer reads."""
     problem, controller, found = task.problem, design.controller, inner.evidence
     seed, base = task.settings.seed, extended.base
+    assert found is not None
     run = task.as_written.run(feedback(controller), strict=False)
     noisy = task.as_written.run(feedback(controller), None, problem.noise, seed, False) if problem.noise else run
     baselines = _baselines(task, extended, inner.baselines, run)

@@ -64,10 +64,11 @@ class Verdict:
     unchecked: list[str]
     headline: str
     sensors: ThroughSensors | None
-    evidence: Evidence
+    evidence: Evidence | None
     robustness: Robustness | None
     learnt: dict[str, Any] | None = None
     limits: dict[str, Any] | None = None
+    further: dict[str, Any] | None = None
 
 
 def policy_of(task: Task, design: Design) -> Policy:

@@ -10,7 +10,7 @@ from small_problems import problem as small_problem
 import hjbpod_mpi as hjb
 from hjbpod_mpi.grids import TensorGrid
 from hjbpod_mpi.hjb import evaluation
-from hjbpod_mpi.hjb.bellman import Bellman
+from hjbpod_mpi.hjb.bellman import Assembled
 from hjbpod_mpi.hjb.checkpoint import Checkpoints
 from hjbpod_mpi.hjb.partition import Partition, indices_in
 from hjbpod_mpi.hjb.schemes import explicit_euler, plant_steps, with_exit_charge
@@ -99,8 +99,8 @@ def test_a_checkpoint_of_blocks_is_in_the_grids_order(comm, tmp_path, alone):
 
 @pytest.mark.parametrize(("option", "value"), [("ksp_type", "bcgs"), ("mat_type", "sell"), ("mat_type", "aij")])
 def test_petsc_options_are_used_and_keep_the_answer(comm, monkeypatch, option, value):
-    used, sweep, configure = set(), Bellman.sweep, evaluation.configure
-    monkeypatch.setattr(Bellman, "sweep", lambda b, *fields: (used.add(b.matrices[0].getType()), sweep(b, *fields)))
+    used, sweep, configure = set(), Assembled.sweep, evaluation.configure
+    monkeypatch.setattr(Assembled, "sweep", lambda b, *fields: (used.add(b.matrices[0].getType()), sweep(b, *fields)))
     monkeypatch.setattr(evaluation, "configure", lambda ksp, *more: (configure(ksp, *more), used.add(ksp.getType())))
     scheme, grid = random_case((6, 12), False)
     options = petsc(comm).Options()

@@ -1,8 +1,9 @@
 /* `disturbance` is the observer's part of its estimate, or NULL for none. */
 static void control_for(
-    const double *state, const double *previous, const double *set_point, const double *disturbance, double *control)
+    const double *state, const double *previous, const double *set_point, const double *disturbance, double time,
+    double *control)
 {
-    double total = 0.0, found[HJBPOD_INPUTS], parameters[PARAMETERS + 1] = {0.0};
+    double total = time, found[HJBPOD_INPUTS], parameters[PARAMETERS + 1] = {0.0};
     (void)set_point;
     (void)disturbance;
     (void)previous;
@@ -32,6 +33,12 @@ static void control_for(
     }
     state = wrapped;
 #endif
+#if IS_TIMED
+    double timed[LAW_STATES];
+    for (size_t i = 0; i < HJBPOD_STATES; i++) timed[i] = state[i];
+    timed[HJBPOD_STATES] = clip(time, 0.0, ending_horizon);
+    state = timed;
+#endif
 #if IS_EXTENDED
     extended_law(state, previous, parameters, found);
 #endif
@@ -41,15 +48,24 @@ static void control_for(
     admit(found);
     for (size_t j = 0; j < HJBPOD_INPUTS; j++) control[j] = found[j];
 }
+#if IS_TIMED
+
+void hjbpod_control_at(const double *state, double time, double *control)
+{
+    control_for(state, NULL, NULL, NULL, time, control);
+}
+#endif
+#if IS_STATIONARY
 
 void hjbpod_control_with(const double *state, const double *previous, const double *set_point, double *control)
 {
-    control_for(state, previous, set_point, NULL, control);
+    control_for(state, previous, set_point, NULL, 0.0, control);
 }
+#endif
 #if FORGETS
 
 void hjbpod_control(const double *state, double *control)
 {
-    control_for(state, NULL, NULL, NULL, control);
+    control_for(state, NULL, NULL, NULL, 0.0, control);
 }
 #endif

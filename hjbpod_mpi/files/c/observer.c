@@ -90,7 +90,7 @@ void hjbpod_observer_step_with(
     observer->has_begun = 1.0;
     correct(observer, measurement);
     lift(observer);
-    control_for(observer->state, observer->previous, set_point, observer->x + COORDINATES, control);
+    control_for(observer->state, observer->previous, set_point, observer->x + COORDINATES, 0.0, control);
 #if IS_CAUTIOUS
     for (size_t j = 0; j < HJBPOD_INPUTS; j++) {
         const double *row = observer_linear_law + j * (N + 1);

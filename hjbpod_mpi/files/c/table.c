@@ -26,4 +26,16 @@ static void interpolate(const double *x, double *control)
         if (a < MODES) vertex += moves[a];
         previous = fraction;
     }
+#if KEEPS_TO_NODES
+    /* Of a finite set: the nearest member that is best at one of those nodes. */
+    const double *nearest = policy;
+    double least = INFINITY;
+    for (size_t a = MODES + 1; a-- > 0; vertex -= a ? moves[a - 1] : 0) {
+        const double *member = policy + vertex * HJBPOD_INPUTS;
+        double square = 0.0, weight = (a ? fractions[a - 1] : 1.0) - (a < MODES ? fractions[a] : 0.0);
+        for (size_t j = 0; j < HJBPOD_INPUTS; j++) square += (member[j] - control[j]) * (member[j] - control[j]);
+        if (weight > 1e-9 && square <= least) least = square, nearest = member;
+    }
+    for (size_t j = 0; j < HJBPOD_INPUTS; j++) control[j] = nearest[j];
+#endif
 }

@@ -86,7 +86,7 @@ class CompiledTableLaw(TableLaw):
     @cached_property
     def _arguments(self) -> tuple[Array | float, ...] | None:
         grid, parts, riccati, inputs = self.grid, self._parts, self._riccati, self.policy.shape[1]
-        if not isinstance(grid, TensorGrid) or self.size > _MOST_UNKNOWNS:
+        if not isinstance(grid, TensorGrid) or self.size > _MOST_UNKNOWNS or parts.keeps_to_nodes:
             return None
         gain, base, clipping = np.zeros((inputs, self.size)), np.zeros(inputs), np.zeros((2, inputs))
         radius, limit = 0.0, -1.0

@@ -6,7 +6,6 @@ from functools import cached_property
 import numpy as np
 
 from ..._types import Array
-from ...grids.axes import shape_for_spacing, uniform_grid
 from ...optimisation.riccati import LocalLaw
 from ...optimisation.training import Training
 from ...plants.small import MOST_TRACED
@@ -25,7 +24,17 @@ from ...runtime.rows import owned_rows, sandwich
 from ...settings import require_low_dimension
 from ...simulation.rollouts import Rollouts
 from ..task import Task
-from .equation import Equation, Levers, bounding_box, checked_box, default_equation, graded_grid, node_budget
+from .equation import (
+    Equation,
+    Levers,
+    bounding_box,
+    checked_box,
+    default_equation,
+    graded_grid,
+    node_budget,
+    stated_grid,
+    widest_spacing,
+)
 from .error_terms import balanced_spacing
 from .levels import control_count
 from .samples import Samples, samples_of
@@ -194,13 +203,11 @@ class EquationBuilder:
         estimate = restricted(self.estimate, basis)
         box = bounding_box(np.column_stack([basis.coordinates, estimate.centre]), PADDING)
         box = _one_period(box, reduced) if settings.box is None else checked_box(settings.box, choice.modes)
-        spacing = settings.spacing
-        if spacing == "balanced":
+        spacing = widest_spacing(settings)
+        if settings.spacing == "balanced":
             spacing = balanced_spacing(task.plant, basis.within(self._outer), settings.seed)
-        if spacing is None:
+        if (grid := stated_grid(settings, box, spacing)) is None:
             grid = graded_grid(box, basis.coordinates, choice.samples.weights, estimate, choice.budget, choice.levers)
-        else:
-            grid = uniform_grid(*box, shape_for_spacing(*box, float(spacing)))
         step = settings.hjb_step or self._surrogate.typical_step * max(1, round(choice.step_share * self.steps_a_move))
         equation = default_equation(
             basis, reduced, task.comm.bcast(grid), step, estimate, self._shaped, choice.levers, self._used_controls

@@ -1,6 +1,7 @@
 """A discretised HJB equation, ready to solve, and the two ways to set one up."""
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
 from functools import cache, partial
 
 import numpy as np
@@ -12,12 +13,22 @@ from ...grids.axes import graded_axis, shape_for_spacing, share_nodes, uniform_g
 from ...hjb.fast.compiled_steps import compiled
 from ...hjb.fast.window import share_estimate
 from ...hjb.plan import Workload
-from ...hjb.schemes import Scheme, explicit_euler, plant_steps, relative_to, require_contraction, with_exit_charge
+from ...hjb.schemes import (
+    Scheme,
+    branching,
+    explicit_euler,
+    plant_steps,
+    relative_to,
+    require_contraction,
+    with_exit_charge,
+)
 from ...problem.arrays import as_vector
+from ...problem.kinks import kinks_of
 from ...problem.problem import Problem
 from ...problem.quadratic import Quadratic
 from ...reduction.basis import Basis
 from ...settings import Settings, require_low_dimension
+from .horizon import kept_steps
 from .levels import control_count, grid_controls, with_discount
 
 PAPER_SPACING = 0.1
@@ -65,7 +76,19 @@ class Equation:
             tensor=isinstance(grid, TensorGrid),
             cheap_steps=bool(scheme.compiled and scheme.compiled.is_cheap),
             estimate=cache(partial(share_estimate, scheme, grid)),
+            branches=0
+            if scheme.branch is None
+            else 2 * diffusion.count
+            if (diffusion := self.reduced.diffusion)
+            else 1,
+            kept_numbers=0 if self.kept_steps is None else len(self.kept_steps) * (1 + scheme.controls.shape[1]),
         )
+
+    @property
+    def kept_steps(self) -> Array | None:
+        """Of a finite horizon."""
+        numbers = self.grid.size * (1 + self.scheme.controls.shape[1])
+        return None if self.reduced.terminal_cost is None else kept_steps(self.reduced, numbers)
 
 
 def checked_box(box: object, size: int) -> tuple[Array, Array]:
@@ -105,7 +128,7 @@ def bounding_box(samples: Array, padding: float = 0.0) -> tuple[Array, Array]:
 
 def node_budget(settings: Settings, dimension: int, controls: int, separable: bool) -> int | None:
     """The most nodes that the settings allow, if they set a budget."""
-    budget = settings.nodes
+    budget = math.prod(settings.shape) if settings.shape else settings.nodes
     if settings.memory_gb is not None:
         lean = settings.operators == "matrix-free" or (settings.operators == "auto" and separable)
         one_node = Workload((1,), dimension, controls, separable, settings.solver)
@@ -113,6 +136,23 @@ def node_budget(settings: Settings, dimension: int, controls: int, separable: bo
     if budget is not None and budget < 2**dimension:
         raise InputError(f"{dimension} modes need at least {2**dimension} nodes. Raise nodes or memory_gb.")
     return budget
+
+
+def stated_grid(settings: Settings, box: tuple[Array, Array], spacing: float | None) -> TensorGrid | None:
+    """The uniform one with the settings' nodes or spacing for each axis, or else with this `spacing`."""
+    listed = settings.shape or isinstance(settings.spacing, tuple) and settings.spacing
+    if listed and len(listed) != len(box[0]):
+        raise InputError(
+            f"nodes or spacing has {len(listed)} entries, but the grid has {len(box[0])} axes. Give one each."
+        )
+    if listed and not settings.shape:  # so that rounding adds no node to a spacing that divides the box
+        return uniform_grid(*box, shape_for_spacing(*box, (1 + 1e-12) * np.array(listed)))
+    shape = settings.shape or spacing and shape_for_spacing(*box, spacing)
+    return uniform_grid(*box, shape) if shape else None
+
+
+def widest_spacing(settings: Settings) -> float | None:
+    return None if settings.spacing in (None, "balanced") else float(np.max(settings.spacing))
 
 
 def paper_step(settings: Settings, spacing: float) -> float:
@@ -132,10 +172,11 @@ def paper_equation(
     """`euler_equation` on a uniform grid."""
     widths = box[1] - box[0]
     budget = node_budget(settings, len(widths), control_count(reduced.controls), separable=True)
-    shape = shape_for_spacing(*box, spacing) if budget is None else share_nodes(widths, budget, least=2)
+    grid = stated_grid(settings, box, spacing if budget is None else None)
+    grid = grid or uniform_grid(*box, share_nodes(widths, budget or 0, least=2))
     if budget is not None:
-        spacing = float(np.max(widths / (np.array(shape) - 1)))
-    return euler_equation(basis, reduced, uniform_grid(*box, shape), spacing, settings)
+        spacing = float(np.max(widths / (np.array(grid.shape) - 1)))
+    return euler_equation(basis, reduced, grid, spacing, settings)
 
 
 def graded_grid(
@@ -167,11 +208,16 @@ def default_equation(
 ) -> Equation:
     """The plant's own steps, a charge for leaving the box, and `estimate` as the potential if `shaped`."""
     (discounted, notes), controls = with_discount(reduced), grid_controls(reduced, True, used_controls)
-    scheme = plant_steps(discounted, controls.values, step, grid.lower, grid.upper)
-    charge = estimate if levers.exit_charge else estimate.zeroed()
-    scheme = with_exit_charge(scheme, charge, grid.lower, grid.upper)
-    potential = estimate if shaped and levers.riccati_value_subtracted else None
-    scheme = scheme if potential is None else relative_to(scheme, potential)
-    scheme = compiled(scheme, discounted, grid, charge, potential)
+    charge, potential = estimate if levers.exit_charge else estimate.zeroed(), None
+    if reduced.ends_or_diffuses:
+        scheme = branching(discounted, controls.values, step, (grid.lower, grid.upper), charge)
+    else:
+        scheme = plant_steps(discounted, controls.values, step, grid.lower, grid.upper)
+        scheme = with_exit_charge(scheme, charge, grid.lower, grid.upper)
+        potential = estimate if shaped and levers.riccati_value_subtracted else None
+        scheme = scheme if potential is None else relative_to(scheme, potential)
+        scheme = compiled(scheme, discounted, grid, charge, potential)
+    if (kinks := kinks_of(reduced)) is not None:
+        scheme = replace(scheme, kinks=(reduced.rest_control, kinks * step * (1 + scheme.discount_factor) / 2))
     levels = controls.levels if levers.refined_controls else None
     return Equation(basis, reduced, grid, scheme, None, levels, potential, notes + controls.notes)

@@ -36,7 +36,7 @@ def control_count(controls: ControlSet) -> int:
 
 def with_discount(problem: Problem) -> tuple[Problem, tuple[str, ...]]:
     """The problem with a discount that makes the Bellman operator a contraction, and a note if it is not its own."""
-    if problem.discount:
+    if problem.discount or problem.terminal_cost or problem.target_set:
         return problem, ()
     rate = _LEAST_DISCOUNT / problem.times[-1]
     note = f"The grid needs a discount and takes {rate:.3g}; the cost is judged without one."

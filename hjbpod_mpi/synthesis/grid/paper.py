@@ -26,6 +26,7 @@ from .equation import (
     paper_equation,
     paper_step,
     require_valid_grid,
+    widest_spacing,
 )
 from .error_terms import balanced_spacing
 from .table import table_design, table_law, tabulate
@@ -100,7 +101,7 @@ def _reduction(task: Task, snapshots: Snapshots, usual_modes: int) -> tuple[Basi
     task.progress.say(f"{basis.modes.shape[1]} modes from {snapshots.rows.shape[1]} snapshots")
     if settings.spacing == "balanced":
         return basis, reduced, balanced_spacing(task.plant, basis, settings.seed)
-    return basis, reduced, float(settings.spacing or PAPER_SPACING)
+    return basis, reduced, widest_spacing(settings) or PAPER_SPACING
 
 
 def on_uniform_grid(task: Task) -> tuple[Equation, Array]:
@@ -127,7 +128,7 @@ def on_vertices(task: Task) -> tuple[Equation, Array]:
 
 def require_valid(problem: Problem, settings: Settings) -> None:
     spacing_is_open = settings.spacing == "balanced" or settings.nodes or settings.memory_gb
-    step = 0.0 if spacing_is_open else paper_step(settings, float(settings.spacing or PAPER_SPACING))
+    step = 0.0 if spacing_is_open else paper_step(settings, widest_spacing(settings) or PAPER_SPACING)
     require_valid_grid(problem, settings, step)
 
 

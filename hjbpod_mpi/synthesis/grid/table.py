@@ -4,27 +4,32 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from ..._types import Array, Comm
+from ...controller.ending import NEVER
 from ...controller.feedback import Controller
 from ...controller.riccati import RiccatiLaw
 from ...controller.table import TableLaw, TableParts
-from ...grids import describe_shape
+from ...grids import TensorGrid, describe_shape
+from ...hjb.backwards import from_the_horizon, until_arrival
 from ...hjb.plan import Plan, make_plan
 from ...hjb.schemes import Scheme
-from ...hjb.solver import Method, solve_bellman
+from ...hjb.solver import Method, Solution, solve_bellman
+from ...problem.controls import ControlList
+from ...problem.problem import Problem
 from ...problem.quadratic import Quadratic
-from ...reduction.basis import residual_limit
+from ...reduction.basis import Basis, residual_limit
 from ...runtime.memory import readable_bytes
 from ...runtime.rows import held_rows, owned_rows
 from ...runtime.tables import share_rows
 from ...simulation.plant import too_large_to_repeat
-from ..task import Advice, Design, Section, Task, controller_for, section_through
+from ..task import Advice, Design, Section, Task, controller_for, ending_for, section_through
 from .compiled_law import CompiledTableLaw
 from .equation import Equation
 from .error_terms import error_terms
 
-_RELATIVE_TOLERANCE = 1e-6
+_RELATIVE_TOLERANCE, _HORIZONS_TO_ARRIVE = 1e-6, 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,6 +44,11 @@ class Table:
     bounds: list[float]
     converged: bool
     resumed: bool
+    times: Array | None = None  # of a finite horizon: each node then has a row for each
+
+    def at_the_start(self) -> "Table":
+        every = 1 if self.times is None else len(self.times)
+        return replace(self, value=self.value[::every], policy=self.policy[::every], times=None)
 
 
 def _default_tolerance(equation: Equation) -> float:
@@ -52,6 +62,17 @@ def _default_tolerance(equation: Equation) -> float:
     return _RELATIVE_TOLERANCE * reduced.duration * (max(start, 1e-3 * edge, 1e-3 * abs(at_target)) or 1.0)
 
 
+def _solved(equation: Equation, method: Method, task: Task) -> Solution:
+    problem, scheme, grid, levels = equation.reduced, equation.scheme, equation.grid, equation.levels
+    if (kept := equation.kept_steps) is not None:
+        return from_the_horizon(scheme, grid, problem.last_costs, kept, task.comm, task.progress, levels)
+    if scheme.discount_factor < 1:
+        return solve_bellman(scheme, grid, method, task.comm, task.progress, levels, task.checkpoints)
+    sweeps = method.max_iterations or int(np.ceil(_HORIZONS_TO_ARRIVE * problem.times[-1] / scheme.step))
+    solution = until_arrival(scheme, grid, method.tolerance, sweeps, task.comm, task.progress, levels)
+    return replace(solution, values=solution.values.clip(max=NEVER))
+
+
 def tabulate(equation: Equation, task: Task) -> Table:
     settings, comm, grid = task.settings, task.comm, equation.grid
     plan = make_plan(equation.workload(settings.solver), settings.operators, comm)
@@ -61,11 +82,12 @@ def tabulate(equation: Equation, task: Task) -> Table:
     )
     tolerance = settings.tolerance or comm.bcast(float(_default_tolerance(equation)))
     method = Method(settings.solver, plan.operators, tolerance, settings.max_iterations)
-    solution = solve_bellman(equation.scheme, grid, method, comm, task.progress, equation.levels, task.checkpoints)
+    solution, kept = _solved(equation, method, task), equation.kept_steps
+    times, rows_in_all = (None, grid.size) if kept is None else (equation.reduced.times[kept], grid.size * len(kept))
     first = held_rows(len(solution.values), comm).start
-    value, policy = (share_rows(rows, first, grid.size, comm) for rows in (solution.values, solution.controls))
+    value, policy = (share_rows(rows, first, rows_in_all, comm) for rows in (solution.values, solution.controls))
     equation = replace(equation, notes=equation.notes + solution.notes)
-    return Table(equation, value, policy, plan, tolerance, solution.bounds, solution.converged, solution.resumed)
+    return Table(equation, value, policy, plan, tolerance, solution.bounds, solution.converged, solution.resumed, times)
 
 
 def with_policy_on_levels(table: Table, comm: Comm) -> Table | None:
@@ -109,10 +131,32 @@ def table_law(table: Table, starts: Array, units: Array, handover: Handover | No
         falls_back=np.array(handover is not None and handover.falls_back),
         prices_residual=np.array(True),
         error_bound=np.array(table.bounds[-1]),
+        keeps_to_nodes=np.array(isinstance(table.equation.reduced.controls, ControlList)),
     )
     return CompiledTableLaw(
         table.equation.grid, table.value, table.policy, parts, None if handover is None else handover.law
     )
+
+
+def table_controller(table: Table, problem: Problem, starts: Array) -> Controller:
+    """With no hand-over, for the states of `problem` if the basis is for those. The time may be a further axis."""
+    basis, grid = table.equation.basis, table.equation.grid
+    units = problem.scales if problem.model.size == len(basis.centre) else np.ones(len(basis.centre))
+    if table.times is None:
+        controller = controller_for(table_law(table, starts, units), problem.controls)
+        return ending_for(controller, problem.replaced(terminal_cost=None))
+    assert isinstance(grid, TensorGrid)
+    maps = (block_diag(matrix, 1.0) for matrix in (basis.modes, basis.projector))
+    timed = Basis(
+        next(maps),
+        next(maps),
+        np.append(basis.centre, 0),
+        basis.singular_values,
+        np.pad(basis.coordinates, ((0, 1), (0, 0))),
+    )
+    table = replace(table, equation=replace(table.equation, basis=timed, grid=TensorGrid([*grid.axes, table.times])))
+    law = table_law(table, np.pad(starts, ((0, 0), (0, 1))), np.append(units, 1))
+    return ending_for(controller_for(law, problem.controls), problem)
 
 
 def _minimising_law(scheme: Scheme, law: TableLaw, controller: Controller) -> Callable[[Array], Array]:
@@ -131,7 +175,8 @@ def _minimising_law(scheme: Scheme, law: TableLaw, controller: Controller) -> Ca
 
 def _section(law: TableLaw, target: Array) -> Section:
     def fields(points: Array) -> tuple[Array, Array]:
-        return law.value_on_grid(points), law.interpolate(law.policy, points)
+        values = law.value_on_grid(points)
+        return np.where(values < NEVER**0.5, values, np.nan), law.interpolate(law.policy, points)
 
     return section_through(law.project(target), law.grid.lower, law.grid.upper, fields)
 
@@ -141,7 +186,7 @@ def table_design(task: Task, table: Table, law: TableLaw, advice: Advice, domain
     equation = table.equation
     grid, scheme, terms = equation.grid, equation.scheme, None
     with task.progress.stage("baselines"):
-        if not (too_large_to_repeat(task.problem) or task.problem.has_dear_steps):
+        if not (too_large_to_repeat(task.problem) or task.problem.has_dear_steps or scheme.branch):
             terms = error_terms(task.plant, equation.basis, grid, scheme, task.settings.seed, domain_errors)
     facts = {
         "converged": table.converged,

@@ -283,7 +283,8 @@ class GridTuner:
     def _with_handover(self, best: Trial) -> Trial:
         """The radius round the resting point within which the Riccati law does best."""
         local, basis = self._training.local, best.table.equation.basis
-        if local is None or not local.stabilising or not self._levers.handover:
+        is_listed = not isinstance(self._task.problem.controls, ControlBox)  # only the nodes know which member is best
+        if local is None or not local.stabilising or not self._levers.handover or is_listed:
             return best
         near = restricted(local.value, basis)
         offsets = basis.coordinates - near.centre[:, None]

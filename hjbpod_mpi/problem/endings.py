@@ -1,0 +1,64 @@
+"""How a run may end: at the horizon with a last cost, or in a target set."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+
+from .._types import Array
+from ..errors import InputError
+from .cost import AnyCost, FunctionCost, QuadraticCost
+from .functions import ColumnFunction, column_jacobians
+from .model import AnyModel
+
+OfColumns = Callable[[Array], Array]
+
+
+def of_columns(function: Any, name: str, start: Array, shape: tuple[int, ...] = ()) -> OfColumns:
+    """A user's function of one state, for columns of states. It is tried at the `start`."""
+    if not callable(function):
+        raise InputError(f"{name} must be a function of the state, not {function!r:.60}.")
+    checked = ColumnFunction(lambda state, _: function(state), name, shape)
+    if not np.isfinite(checked(start, np.zeros(1))).all():
+        raise InputError(f"{name} is NaN or infinite at initial_state. Make it finite everywhere.")
+    return lambda states: checked(states, np.zeros((1, states.shape[1])))
+
+
+def lifting(function: OfColumns, modes: Array, centre: Array) -> OfColumns:
+    return lambda points: function(modes @ points + centre[:, None])
+
+
+@dataclass(frozen=True, eq=False)
+class TerminalCost:
+    """For columns of states. It stands in for a `Quadratic` in the optimiser."""
+
+    price: OfColumns
+    target: Array
+    is_quadratic: bool
+
+    def __call__(self, states: Array) -> Array:
+        return self.price(states)
+
+    def gradients(self, states: Array) -> Array:
+        return column_jacobians(lambda y, _: self.price(y), states, np.zeros((1, states.shape[1])))[0].T
+
+    @cached_property
+    def form(self) -> Array:
+        """Half the positive part of its second derivative at the target."""
+        cost = FunctionCost(lambda y, _: self.price(y.reshape(len(y), -1)))
+        return cost.hessians(self.target, np.zeros(1))[0] / 2
+
+    def for_coordinates(self, modes: Array, centre: Array, target: Array) -> Self:
+        return replace(self, price=lifting(self.price, modes, centre), target=target)
+
+
+def checked_terminal_cost(given: Any, model: AnyModel, cost: AnyCost, start: Array) -> TerminalCost:
+    if callable(given):
+        return TerminalCost(of_columns(given, "terminal_cost", start), cost.target, False)
+    try:
+        weighed = QuadraticCost(given, output=cost.output if isinstance(cost, QuadraticCost) else None).fitted_to(model)
+    except InputError as error:
+        raise InputError(str(error).replace("state_weight", "terminal_cost")) from None
+    return TerminalCost(lambda states: weighed.squared_lengths(states - cost.target[:, None]), cost.target, True)

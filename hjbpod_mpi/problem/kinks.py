@@ -1,0 +1,25 @@
+"""Kinks of a running cost at the cheapest control, as in |u|."""
+
+import numpy as np
+
+from .._types import Array
+from .cost import FunctionCost
+from .problem import Problem
+
+_NUDGES, _ROUNDING = (1e-4, 1e-5), 1e-6  # of an input's range; and of the cost
+
+
+def kinks_of(problem: Problem) -> Array | None:
+    """For each input, the factor of `|u - rest_control|` in the cost; None if all are 0."""
+    if not isinstance(problem.cost, FunctionCost):
+        return None
+    rest, scales, box = problem.rest_control, problem.control_scales, problem.controls
+    inside = (rest > box.lower + _NUDGES[0] * scales) & (rest < box.upper - _NUDGES[0] * scales)
+    states = np.tile(problem.initial_state[:, None], len(rest))
+
+    def costs(nudge: float) -> Array:
+        return problem.cost.evaluate(states, rest[:, None] + np.diag(nudge * scales * inside))
+
+    wide, narrow = ((costs(nudge) + costs(-nudge) - 2 * costs(0)) / (2 * nudge) for nudge in _NUDGES)
+    is_kink = (narrow > wide / 2) & (narrow > _ROUNDING * np.abs(costs(0))) & (narrow > 0)
+    return np.where(is_kink, narrow / scales, 0) if is_kink.any() else None
