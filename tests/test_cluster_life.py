@@ -59,7 +59,7 @@ def test_a_stopped_solve_resumes_on_other_ranks(hjbpod, tmp_path, sent, options,
     assert "another problem" in hjbpod(2, "solve", "semilinear", "--out", "out", status=2).stderr
 
     hjbpod(ranks, *PROBLEM, "--tolerance", "1e-7")
-    hjbpod(2, *PROBLEM[:-1], "fresh", "--tolerance", "1e-7")
+    hjbpod(0, *PROBLEM[:-1], "fresh", "--tolerance", "1e-7")
     assert json.loads((tmp_path / "out/summary.json").read_text())["resumed"]
     resumed, fresh = (np.load(tmp_path / name / "controller/value.npy") for name in ("out", "fresh"))
     assert np.abs(resumed - fresh).max() <= 2e-7

@@ -59,7 +59,7 @@ def test_failures_leave_an_earlier_result_and_the_users_files_whole(hjbpod, tmp_
     mine = {out / "notes.txt": b"mine", out / "controller/notes.txt": b"mine too"}
     for path, content in mine.items():
         path.write_bytes(content)
-    hjbpod(2, *QUICK, "--out", out)
+    hjbpod(0, *QUICK, "--out", out)
     hjbpod(2, *QUICK, "--out", out, "--spacing", "0.2")
     before = contents(out)
     assert mine.items() <= before.items()
@@ -137,8 +137,8 @@ def test_study_resumes_and_observes_orders(hjbpod, tmp_path):
     )
 
 
-def test_quick_reproduction(hjbpod, tmp_path):
-    hjbpod(2, "reproduce", "--quick", "--out", "out")
+def test_quick_reproduction(python, tmp_path):
+    python(0, ROOT / "tests/programs/with_quick_fits.py", "reproduce", "--quick", "--out", "out")
     rows = read_csv(tmp_path / "out/results.csv")
     assert sum(row["scheme"] == "paper" and row["noise"] == "0.0" for row in rows) == 15
     assert max(int(row["nodes"]) for row in rows) <= 300_000

@@ -80,7 +80,7 @@ def test_a_users_own_modes_make_a_basis(comm):
         hjb.Model(-np.diag([0, 1, 2]), [1, 0, 0]), hjb.QuadraticCost(), hjb.ControlBox(-2, 2), [1, 0, 0], discount=1,
         step=0.02, horizon=3,
     )  # fmt: skip
-    basis = hjb.Basis([2, 0, 0])
+    basis = hjb.Basis.from_modes([2, 0, 0])
     controller = hjb.solve_hjb(hjb.reduce(problem, basis, comm=comm), comm=comm, basis=basis, box=(-1, 1))
     assert controller([1, 0.1, 0]) == pytest.approx([-0.618], rel=0.03)
 
@@ -121,3 +121,15 @@ def test_the_examples_of_the_library(python):
     assert float(python(0, ROOT / "examples/game.py").stdout.split()[-1]) == pytest.approx(0.309401, rel=0.01)
     orders = [float(line.split()[-1]) for line in python(0, ROOT / "examples/convergence.py").stdout.splitlines()]
     assert orders == pytest.approx([1, 1], abs=0.25)
+
+
+def test_one_grid_ignores_no_setting_and_hides_no_early_stop(comm):
+    problem, options = known("minimum-time", 0.1), {"comm": comm, "box": ([-2, -2], [2, 2])}
+    with pytest.raises(hjb.InputError, match="seed has no meaning for Bellman"):
+        hjb.Bellman(problem, hjb.Settings(nodes=400, seed=1), **options)
+    with pytest.raises(hjb.InputError, match="law = 'riccati' has no meaning"):
+        hjb.solve_hjb(problem, hjb.Settings(law="riccati"), **options)
+    with pytest.warns(UserWarning, match="ignores the setting modes"):
+        hjb.solve_hjb(problem, hjb.Settings(nodes=400, modes=3), **options)
+    with pytest.raises(RuntimeError, match="Raise max_iterations"):
+        hjb.solve_hjb(problem, hjb.Settings(nodes=400, max_iterations=3), **options)

@@ -76,4 +76,4 @@ def until_arrival(
     updated[updated - values > np.maximum(_STILL_GROWING * paid, tolerance)] = np.inf
     operator.destroy()
     values, controls = (nodes.partition.in_grid_order(field, comm) for field in (updated, controls))
-    return Solution(values, controls, [np.inf] * sweeps, True, False, ())
+    return Solution(values, controls, [np.inf] * sweeps, change <= tolerance, False, ())

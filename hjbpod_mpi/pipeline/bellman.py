@@ -1,6 +1,5 @@
 """The discrete equation on one grid, for users who want its matrices and their own iteration."""
 
-from dataclasses import fields
 from functools import cached_property
 from typing import Any
 
@@ -24,12 +23,7 @@ from ..runtime.rows import gather_rows, held_rows, max_over_ranks
 from ..runtime.tables import share_rows
 from ..settings import Settings
 from ..synthesis.grid.table import Table
-from .one_grid import controller_of, converged_table, one_equation
-
-_OF_THE_EQUATION = (
-    "scheme", "law", "modes", "reduction", "box", "spacing", "nodes", "memory_gb", "hjb_step", "solver", "operators",
-    "tolerance", "max_iterations",
-)  # fmt: skip
+from .one_grid import controller_of, converged_table, ignored_settings, one_equation
 
 
 class Bellman:
@@ -57,9 +51,7 @@ class Bellman:
         box: Any = None,
     ) -> None:
         self._task, self._equation = task, equation = one_equation(problem, settings, comm, basis, box)
-        given, usual = task.settings.record(), Settings().record()
-        ignored = [field.name for field in fields(Settings) if field.name not in _OF_THE_EQUATION]
-        if ignored := [name for name in ignored if given[name] != usual[name]]:
+        if ignored := ignored_settings(task):
             raise InputError(f"the setting {ignored[0]} has no meaning for Bellman. Leave it out.")
         if task.settings.operators == "matrix-free":
             raise InputError("Bellman holds matrices, so operators = 'matrix-free' has no meaning. Leave it out.")

@@ -1,5 +1,6 @@
 """The HJB step on its own, for a problem that is small or reduced already."""
 
+import warnings
 from dataclasses import replace
 from typing import Any
 
@@ -33,6 +34,11 @@ from ..synthesis.grid.table import Table, table_controller, tabulate
 from ..synthesis.task import Task, as_if_loaded, for_users_states
 from .tasks import make_task
 
+_OF_THE_EQUATION = (
+    "scheme", "law", "reduction", "box", "spacing", "nodes", "memory_gb", "hjb_step", "solver", "operators",
+    "tolerance", "max_iterations",
+)  # fmt: skip
+
 
 def one_equation(
     problem: Problem, settings: Settings | None, comm: Comm, basis: Basis | None, box: Any
@@ -41,16 +47,13 @@ def one_equation(
     task = make_task(problem, settings or Settings(), comm, Progress())
     problem, settings, size = task.problem, task.settings, problem.model.size
     require_low_dimension(size)
+    basis = basis if basis is None or isinstance(basis, Basis) else Basis.from_modes(basis)
     if settings.scheme == "vertices" or isinstance(settings.spacing, str):
         raise InputError("scheme = 'vertices' and spacing = 'balanced' need the full model. Use solve.")
     if settings.time_limit is not None:
         raise InputError("time_limit has no meaning for one solve on one grid. Use solve, or max_iterations.")
-    if settings.law not in ("auto", "grid") or settings.feedback != "interpolate":
-        raise InputError("law and feedback have no meaning for one grid, whose law interpolates. Use solve.")
-    if settings.modes not in (None, size):
-        raise InputError(
-            f"the settings are for {settings.modes} modes, but the problem has {size} unknowns. Reduce it first."
-        )
+    if settings.law not in ("auto", "grid"):
+        raise InputError(f"law = {settings.law!r} has no meaning for one solve on one grid. Use solve.")
     if basis is not None and basis.modes.shape[1] != size:
         raise InputError(
             f"the basis has {basis.modes.shape[1]} modes, but the problem has {size} unknowns. Reduce it first."
@@ -73,6 +76,13 @@ def one_equation(
         grid = graded_grid(box, basis.coordinates, np.ones(basis.coordinates.shape[1]), estimate, budget, levers)
     step = settings.hjb_step or problem.typical_step
     return task, default_equation(basis, problem, grid, step, estimate, False, Levers())
+
+
+def ignored_settings(task: Task) -> list[str]:
+    """Those that were given, and change nothing on one grid."""
+    given, usual = task.settings.record(), Settings().record()
+    ignored = [name for name in given if name not in _OF_THE_EQUATION and given[name] != usual[name]]
+    return [name for name in ignored if name != "modes" or given[name] != task.problem.model.size]
 
 
 def converged_table(equation: Equation, task: Task) -> Table:
@@ -100,7 +110,9 @@ def solve_hjb(
 
     `problem` is low-dimensional, such as the result of `reduce`. With that reduction's `basis`, the
     controller takes full states, and `box` (lower and upper corner) defaults to one round its snapshots.
-    The settings for the grid, the step and the solver apply.
+    The settings for the grid, the step and the solver apply; any other gets a warning.
     """
     task, equation = one_equation(problem, settings, comm, basis, box)
+    if ignored := ignored_settings(task):
+        warnings.warn(f"solve_hjb ignores the setting {ignored[0]}. Leave it out, or use solve.", stacklevel=3)
     return controller_of(converged_table(equation, task), task)

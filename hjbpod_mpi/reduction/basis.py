@@ -10,7 +10,6 @@ from ..errors import InputError
 from ..problem.arrays import as_matrix, as_vector, dense
 from ..problem.functions import like
 
-_DERIVED: Any = None
 _RESIDUAL_SHARE = 0.2  # of the farthest state
 _RESIDUAL_MARGIN = 1.5  # times the largest residual of a start
 
@@ -21,30 +20,28 @@ class Basis:
 
     `singular_values` is the whole spectrum of the weighted snapshots, down to their numerical rank.
     `coordinates` holds the projected snapshots, one a column.
-
-    `Basis(modes)` makes one of your own modes, one a column: through 0, with the orthogonal projection.
     """
 
     modes: Array
-    projector: Array = _DERIVED
-    centre: Array = _DERIVED
-    singular_values: Array = _DERIVED
-    coordinates: Array = _DERIVED
+    projector: Array
+    centre: Array
+    singular_values: Array
+    coordinates: Array
 
-    def __post_init__(self) -> None:
-        if all(part is not None for part in vars(self).values()):
-            return
-        modes = dense(as_matrix(self.modes, "modes"))
-        modes = modes.T if len(modes) == 1 else modes
-        if np.linalg.matrix_rank(modes) < modes.shape[1]:
-            raise InputError(
-                f"the {modes.shape[1]} modes are not independent. Give one a column, and drop any repeats."
-            )
-        centre = np.zeros(len(modes)) if self.centre is None else as_vector(self.centre, "centre", len(modes))
-        usual = {"projector": np.linalg.pinv(modes), "singular_values": np.empty(0), "coordinates": modes.T[:, :0]}
-        vars(self).update(
-            {name: part for name, part in usual.items() if vars(self)[name] is None}, modes=modes, centre=centre
-        )
+    @classmethod
+    def from_modes(cls, modes: Any, *, centre: Any = 0.0) -> Self:
+        """Of your own modes, with the orthogonal projection. It has no snapshots, so a grid on it needs a box.
+
+        Args:
+            modes: independent states, one a column.
+            centre: the state with the coordinates 0.
+        """
+        columns = dense(as_matrix(modes, "modes"))
+        columns = columns.T if len(columns) == 1 else columns
+        if np.linalg.matrix_rank(columns) < (count := columns.shape[1]):
+            raise InputError(f"the {count} modes are not independent. Give one a column, and drop any repeats.")
+        centre = as_vector(np.full(len(columns), centre) if np.isscalar(centre) else centre, "centre", len(columns))
+        return cls(columns, np.linalg.pinv(columns), centre, np.empty(0), np.empty((count, 0)))
 
     def project(self, states: Array) -> Array:
         """Coordinates of one state, or of columns of states."""

@@ -180,12 +180,13 @@ def galerkin(
 
 @collective
 def reduce(problem: Problem, basis: Basis, *, comm: Comm) -> Problem:
-    """The Galerkin projection of a problem: a `Problem` in the coordinates of `basis`.
+    """The Galerkin projection of a problem: a `Problem` in the coordinates of `basis`, which may also be just modes.
 
     Linear, bilinear and polynomial terms and quadratic costs are projected exactly, other pointwise terms by DEIM;
     none then costs more for a larger full model. Function models and costs are evaluated in full.
     """
     require_equations(problem.model, "reduce")
+    basis = basis if isinstance(basis, Basis) else Basis.from_modes(basis)
     if len(basis.centre) != problem.model.size:
         raise InputError(f"the basis has {len(basis.centre)} rows, but the model has {problem.model.size} unknowns.")
     return galerkin(problem, basis, comm)

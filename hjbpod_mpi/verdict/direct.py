@@ -154,6 +154,8 @@ def _warnings(problem: Problem, chosen: Chosen, checks: Checks, priced: dict[str
             "widen the set or the bounds."
         )
     total, error = _mean_and_error(own.costs + own.beyond)
+    if total < np.inf and checks.value_error is None:
+        found.append(f"The value is {checks.predicted_cost:.3g}, but the plant pays {total:.3g}. {advice}")
     if abs(checks.value_error or 0) > MISPREDICTED + _SIGNIFICANT * error / (abs(total) or 1.0):
         found.append(f"The value is {percent(abs(checks.value_error or 0))} off what the plant pays. {advice}")
     if (checks.gap or 0) > POOR_GAP and isinstance(problem.controls, ControlBox):

@@ -62,7 +62,7 @@ class _Grids:
         if settings.nodes or settings.memory_gb:
             return self._builder.budget(modes)
         nodes = automatic_budget(self._task.problem, modes, modest=problem.target_set is None or modes == 1)
-        affordable = automatic_budget(self._task.problem, 6)
+        affordable = automatic_budget(self._task.problem, max(_MODE_COUNTS))  # there only the work limits it
         affordable //= 1 if problem.diffusion is None else 2 * min(problem.diffusion.count, modes)
         sweeps = len(problem.times) if problem.terminal_cost else 1
         return max(int(min(nodes, affordable * min(_USUAL_SWEEPS / sweeps, 1))), 4**modes)

@@ -68,9 +68,11 @@ def _solved(equation: Equation, method: Method, task: Task) -> Solution:
         return from_the_horizon(scheme, grid, problem.last_costs, kept, task.comm, task.progress, levels)
     if scheme.discount_factor < 1:
         return solve_bellman(scheme, grid, method, task.comm, task.progress, levels, task.checkpoints)
-    sweeps = method.max_iterations or int(np.ceil(_HORIZONS_TO_ARRIVE * problem.times[-1] / scheme.step))
+    enough = int(np.ceil(_HORIZONS_TO_ARRIVE * problem.times[-1] / scheme.step))
+    sweeps = method.max_iterations or enough
     solution = until_arrival(scheme, grid, method.tolerance, sweeps, task.comm, task.progress, levels)
-    return replace(solution, values=solution.values.clip(max=NEVER))
+    is_whole = solution.converged or sweeps >= enough  # what still grows by then counts as out of reach
+    return replace(solution, values=solution.values.clip(max=NEVER), converged=is_whole)
 
 
 def tabulate(equation: Equation, task: Task) -> Table:
