@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from .._types import Array
+from ..errors import InputError
 from ..plants.stepping import Stepper
 from ..problem.problem import Problem
 from ..runtime.histories import by_parts
@@ -51,6 +52,8 @@ def path(
     plant: Plant, law: Policy, start: Array | None = None, noise: float = 0.0, seed: int = 0, strict: bool = True
 ) -> Trajectory:
     """As `Plant.run`. It stops at its first state in the target set."""
+    if noise and plant.problem.target_set is not None:
+        raise InputError("noise cannot be combined with target_set. State it as a diffusion.")
     problem, run = plant.problem, _along_paths(plant, seed).run(law, start, noise, seed, strict)
     if problem.target_set is not None and (inside := by_parts(lambda y: problem.has_arrived(y.T), run.states)).any():
         last = int(inside.argmax())

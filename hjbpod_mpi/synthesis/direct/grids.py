@@ -49,8 +49,9 @@ class _Grids:
 
     def __init__(self, task: Task, training: Training, known: Rollouts) -> None:
         model, settings = training.surrogate, task.settings
-        if model.is_whole and model.problem.model.size <= _KEPT_WHOLE and not (settings.modes or settings.energy):
-            task = replace(task, settings=replace(settings, reduction=False))
+        size = task.problem.model.size
+        if size <= _KEPT_WHOLE and settings.modes in (None, size) and not settings.energy:
+            task = replace(task, settings=replace(settings, reduction=False, modes=None))
         self._task, self._model, self._starts = task, model, known.states[0]
         self._builder = EquationBuilder(task, training, known[known.costs < np.inf])
         self._builder.steps_a_move = 1
