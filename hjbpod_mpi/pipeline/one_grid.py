@@ -36,7 +36,7 @@ from .tasks import make_task
 
 _OF_THE_EQUATION = (
     "scheme", "law", "reduction", "box", "spacing", "nodes", "memory_gb", "hjb_step", "solver", "operators",
-    "tolerance", "max_iterations",
+    "tolerance", "max_iterations", "baselines",  # the last can only turn off what is not done anyway
 )  # fmt: skip
 
 
