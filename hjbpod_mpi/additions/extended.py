@@ -218,8 +218,10 @@ def _starts(task: Task, family: Family, model: Surrogate, stepper: Extended) -> 
         "sampler": None,
     }
     if extension.steady.lower.size:
-        drawn = family.drawn_as(model.project, np.random.default_rng([task.settings.seed, 40]), _DRAWN_ROWS)
-        points = model.project(problem.given_starts) if problem.other_starts is not None else drawn
+        if problem.other_starts is not None:
+            points = model.project(problem.given_starts)
+        else:
+            points = family.drawn_as(model.project, np.random.default_rng([task.settings.seed, 40]), _DRAWN_ROWS)
         return starts | {"sampler": _sampler(base, stepper, points, problem.has_family)}
     if problem.sampler is not None:
         return starts | {"sampler": lambda random: extended(problem.sampled_starts(random, 1)[0])}

@@ -58,6 +58,9 @@ class Averaging(Operator):
     def costs_of(self, control: int) -> Array:
         return self._costs[control]
 
+    def costs_under(self, policy: Array) -> Array:
+        return self._costs[policy, np.arange(len(policy))]
+
     def sweep(self, best: Array, policy: Array) -> None:
         best[:], discount = np.inf, self.nodes.scheme.discount_factor
         for control, (matrix, costs) in enumerate(zip(self.matrices, self._costs, strict=True)):

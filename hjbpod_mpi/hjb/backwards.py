@@ -12,7 +12,7 @@ from ..runtime.rows import max_over_ranks
 from . import kernels
 from .averaging import Averaging
 from .operator import shared_partition
-from .refinement import refined_controls
+from .refinement import minimisers
 from .schemes import Scheme
 from .solver import Solution
 
@@ -22,13 +22,6 @@ _STILL_GROWING = 0.01  # of a step's cost
 def _operator(scheme: Scheme, grid: Grid, comm: Comm, progress: Progress) -> Averaging:
     with progress.stage("assembly"):
         return Averaging(scheme, grid, shared_partition(scheme, grid, comm), comm, progress.update)
-
-
-def _minimisers(operator: Averaging, policy: Array, levels: Sequence[Array] | None) -> Array:
-    if levels is None:
-        return operator.nodes.scheme.controls[policy]
-    operator.exchange()
-    return refined_controls(operator, policy, levels)
 
 
 def from_the_horizon(
@@ -46,7 +39,7 @@ def from_the_horizon(
             stop_together_if_due(comm)
             operator.sweep(updated, policy)
             for place in np.flatnonzero(kept == step):
-                values[:, place], controls[:, place] = updated, _minimisers(operator, policy, levels)
+                values[:, place], controls[:, place] = updated, minimisers(operator, policy, levels)
             now[:] = updated
             progress.update(f"sweep {steps - step} of {steps}", 1 - step / steps)
     controls[:, -1] = controls[:, -2]
@@ -71,8 +64,8 @@ def until_arrival(
             sweeps, change = sweeps + 1, float(max_over_ranks(kernels.replace_values(values, updated), comm))
             progress.update(f"sweep {sweeps}: the value moved by {change:.2e}")
         operator.sweep(updated, policy)
-        controls = _minimisers(operator, policy, levels)
-    paid = operator.rows_under(policy)[1]
+        controls = minimisers(operator, policy, levels)
+    paid = operator.costs_under(policy)
     updated[updated - values > np.maximum(_STILL_GROWING * paid, tolerance)] = np.inf
     operator.destroy()
     values, controls = (nodes.partition.in_grid_order(field, comm) for field in (updated, controls))

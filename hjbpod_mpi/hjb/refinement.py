@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from .._types import Array
+from ..runtime.collective import on_each
 from .operator import Operator
 
 
@@ -38,3 +39,11 @@ def refined_controls(operator: Operator, policy: Array, levels: Sequence[Array])
                 lowest = rest + np.sign(lowest - rest) * np.maximum(np.abs(lowest - rest) - reach, 0) + 0.0
             controls[part, axis] = np.where(convex, np.clip(lowest, low, high), values[place])
     return controls
+
+
+def minimisers(operator: Operator, policy: Array, levels: Sequence[Array] | None) -> Array:
+    """Collective. The controls with the numbers of the last sweep's `policy`, refined if there are `levels`."""
+    if levels is None:
+        return operator.nodes.scheme.controls.take(policy, axis=0)
+    operator.exchange()
+    return on_each(operator.comm, lambda: refined_controls(operator, policy, levels))

@@ -8,7 +8,7 @@ import numpy as np
 
 from .._types import Array, Comm
 from ..grids import Grid, TensorGrid
-from ..runtime.collective import on_each, stop_together_if_due
+from ..runtime.collective import stop_together_if_due
 from ..runtime.memory import return_freed_memory
 from ..runtime.progress import Progress
 from ..runtime.rows import max_over_ranks
@@ -23,7 +23,7 @@ from .fast.window import block_round
 from .halo import values_at
 from .operator import Operator, shared_partition
 from .partition import Partition, indices_in
-from .refinement import refined_controls
+from .refinement import minimisers
 from .schemes import Scheme
 
 _COARSEST_NODES = 3000
@@ -201,11 +201,7 @@ def solve_bellman(
         policy, bounds, notes = _iterate(operator, method, start, progress, reached)
         if operator.nodes.count >= _MANY_NODES:
             return_freed_memory()
-        if levels is None:
-            controls = scheme.controls.take(policy, axis=0)
-        else:
-            operator.exchange()
-            controls = on_each(comm, lambda: refined_controls(operator, policy, levels))
+        controls = minimisers(operator, policy, levels)
         operator.destroy()
         reached(values)  # a SIGTERM during the last sweep must not be lost
         values, controls = (partition.in_grid_order(field, comm) for field in (values, controls))

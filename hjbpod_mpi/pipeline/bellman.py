@@ -13,11 +13,11 @@ from ..grids import TensorGrid
 from ..hjb.operator import shared_partition
 from ..hjb.partition import indices_in
 from ..hjb.plan import make_plan
-from ..hjb.refinement import refined_controls
+from ..hjb.refinement import minimisers
 from ..hjb.solver import with_matrices
 from ..problem.problem import Problem
 from ..reduction.basis import Basis
-from ..runtime.collective import collective, on_each
+from ..runtime.collective import collective
 from ..runtime.libraries import petsc
 from ..runtime.rows import gather_rows, held_rows, max_over_ranks
 from ..runtime.tables import share_rows
@@ -138,10 +138,7 @@ class Bellman:
         """
         self(v).destroy()
         operator, equation, comm = self._operator, self._equation, self._comm
-        controls = equation.scheme.controls[self._policy]
-        if (levels := equation.levels) is not None:
-            operator.exchange()
-            controls = on_each(comm, lambda: refined_controls(operator, self._policy, levels))
+        controls = minimisers(operator, self._policy, equation.levels)
         parts = [self._partition.in_grid_order(field, comm) for field in (operator.halo.own.copy(), controls)]
         first = held_rows(len(parts[0]), comm).start
         values, policy = (share_rows(part, first, equation.grid.size, comm) for part in parts)

@@ -66,7 +66,8 @@ class Equation:
     notes: tuple[str, ...] = ()
 
     def workload(self, solver: str) -> Workload:
-        grid, scheme = self.grid, self.scheme
+        grid, scheme, diffusion = self.grid, self.scheme, self.reduced.diffusion
+        points_a_step = 1 if diffusion is None else 2 * diffusion.count
         return Workload(
             grid.shape,
             grid.dimension,
@@ -76,11 +77,7 @@ class Equation:
             tensor=isinstance(grid, TensorGrid),
             cheap_steps=bool(scheme.compiled and scheme.compiled.is_cheap),
             estimate=cache(partial(share_estimate, scheme, grid)),
-            branches=0
-            if scheme.branch is None
-            else 2 * diffusion.count
-            if (diffusion := self.reduced.diffusion)
-            else 1,
+            branches=0 if scheme.branch is None else points_a_step,
             kept_numbers=0 if self.kept_steps is None else len(self.kept_steps) * (1 + scheme.controls.shape[1]),
         )
 
