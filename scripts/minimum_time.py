@@ -38,7 +38,7 @@ def ours(nodes: int, step: float) -> np.ndarray:
         [1, 0], discount=0, step=0.01, horizon=HORIZON, stepping="accurate",
         target_set=lambda y: np.hypot(y[0], y[1]) - RADIUS,
     )  # fmt: skip
-    settings = hjb.Settings(nodes=(nodes, nodes), hjb_step=step)
+    settings = hjb.Settings(nodes=nodes**2, hjb_step=step)
     return hjb.solve_hjb(problem, settings, comm=MPI.COMM_SELF, box=([-SIDE] * 2, [SIDE] * 2)).value(STARTS)
 
 

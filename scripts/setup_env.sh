@@ -17,10 +17,10 @@ pip_install() { "$venv/bin/python" -m pip install --quiet --disable-pip-version-
 site_packages() { "$venv/bin/python" -c 'import sysconfig; print(sysconfig.get_path("purelib"))'; }
 has_bindings() { "$1" -c 'import mpi4py, petsc4py.lib, slepc4py.lib; petsc4py.lib.ImportPETSc()' 2>/dev/null; }
 has_apt() { command -v apt-get >/dev/null; }
+is_new_enough() { "$1" -c 'import sys; sys.exit(sys.version_info < (3, 11))' 2>/dev/null; }
 
 require_python() {
-    "$1" -c 'import sys; sys.exit(sys.version_info < (3, 11))' 2>/dev/null ||
-        fail "$1 is missing or older than Python 3.11. Set PYTHON to a newer interpreter."
+    is_new_enough "$1" || fail "$1 is missing or older than Python 3.11. Set PYTHON to a newer interpreter."
 }
 
 # Install Debian packages that are missing. Fails, changing nothing, where the user does not allow it.
@@ -89,7 +89,8 @@ route_source() {
     export PATH=$venv/bin:$PATH
     export PETSC_CONFIGURE_OPTIONS=${PETSC_CONFIGURE_OPTIONS:---with-fc=0 --with-cxx=0 --with-debugging=0 COPTFLAGS=-O2}
     unset PETSC_DIR PETSC_ARCH SLEPC_DIR
-    pip_install --upgrade pip setuptools wheel cython numpy mpich mpi4py patchelf
+    pip_install --upgrade pip setuptools wheel cython numpy mpich mpi4py
+    [[ $(uname -s) != Linux ]] || pip_install patchelf
     local package
     for package in petsc petsc4py slepc slepc4py; do
         say "building $package"
@@ -99,8 +100,9 @@ route_source() {
 }
 
 apt_is_usable() {
-    has_apt && apt_install python3-petsc4py-real python3-slepc4py-real python3-mpi4py openmpi-bin python3-venv &&
-        /usr/bin/python3 -c 'import sys; sys.exit(sys.version_info < (3, 11))'
+    has_apt && { [[ ! -e /usr/bin/python3 ]] || is_new_enough /usr/bin/python3; } &&
+        apt_install python3-petsc4py-real python3-slepc4py-real python3-mpi4py openmpi-bin python3-venv &&
+        is_new_enough /usr/bin/python3
 }
 
 write_mpi_env() {

@@ -9,7 +9,7 @@ import hjbpod_mpi
 PACKAGE = ROOT / "hjbpod_mpi"
 FLOW = [
     "_types _version errors",
-    "environments",
+    "environments folders",
     "runtime",
     "codegen",
     "problem",

@@ -65,7 +65,7 @@ def test_the_observer_agrees_along_a_closed_loop(comm, tmp_path, kind):
     if kind in ("function", "map"):
         controller.save(tmp_path / "saved")
         controller = hjb.Controller.load(tmp_path / "saved")
-        assert json.loads((tmp_path / "saved/controller.json").read_text())["format_version"] == 5
+        assert json.loads((tmp_path / "saved/controller.json").read_text())["format_version"] == 9
     if kind == "cautious":
         mixed = {"caution": np.array(0.5), "linear_law": np.array([[-2, -3, 0.01]]), "limits": np.array([[-3.0], [3]])}
         controller.filter = replace(controller.filter, **mixed)
@@ -101,3 +101,28 @@ def test_the_command_gives_the_size_or_the_reason(hjbpod, tmp_path):
     assert "void hjbpod_control(const double *state, double *control);" in (tmp_path / "c/controller.h").read_text()
     with pytest.raises(hjb.InputError, match="triangulation"):
         c_source(hjb.Controller.load(RELEASED / "v1/vertices"), "")
+
+
+def test_two_controllers_link_into_one_program_and_may_overwrite_their_state(comm, tmp_path):
+    options = {"discount": 0.5, "step": 0.1, "horizon": 8, "stepping": "accurate"}
+    problem = hjb.Problem(
+        hjb.Model([[0, 1], [-1, 0]], np.eye(2)), hjb.QuadraticCost([10, 1]), hjb.ControlBox(-9, 9), [1, 0], **options
+    )
+    controllers = {"left": hjb.solve(problem, comm=comm).controller, "right": hjb.Controller.load(RELEASED / "v2/grid")}
+    for prefix, controller in controllers.items():
+        source = c_source(controller, "hjbpod_plant", prefix)
+        (tmp_path / prefix).mkdir()
+        (tmp_path / prefix / "controller.h").write_text(source.header)
+        (tmp_path / prefix / "controller.c").write_text(source.code)
+    main = ["#include <stdio.h>", '#include "left/controller.h"', '#include "right/controller.h"', "int main(void) {"]
+    main += [
+        "double y[LEFT_STATES] = {1, 0}, z[RIGHT_STATES] = {0}, u[RIGHT_INPUTS];",
+        "left_control(y, y); right_control(z, u);",
+    ]
+    (tmp_path / "main.c").write_text("\n".join([*main, 'printf("%f %f %s", y[0], y[1], LEFT_NAME); return 0; }\n']))
+    subprocess.run(["cc", *FLAGS, "main.c", "left/controller.c", "right/controller.c", "-lm"], cwd=tmp_path, check=True)
+    *control, name = subprocess.check_output([tmp_path / "a.out"], text=True).split()
+    assert list(map(float, control)) == pytest.approx([-2.401, -0.281], abs=1e-3) and name == "hjbpod_plant"
+    for prefix in ("2fast", "a-b", ""):
+        with pytest.raises(hjb.InputError, match="no name in C"):
+            c_source(controller, "plant", prefix)

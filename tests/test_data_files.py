@@ -282,3 +282,41 @@ def test_a_locked_file_is_not_called_damaged(tmp_path):
         with pytest.raises(hjb.InputError, match="locked by another program"):
             read_array("data", tmp_path)
         writer.communicate(b"\n")
+
+
+@pytest.mark.parametrize(
+    ("layout", "field"),
+    [
+        ("1P,2F12.4", "-15.0000"),
+        ("1P,2E12.4", "-15.0000"),
+        ("2F12.4", "-15000"),
+        ("2ES12.4", "-1.5000E+00"),
+        ("1P2EN12.4", "-1.5000D+00"),
+        ("2E12.4", "-.1500+001"),
+    ],
+)
+def test_harwell_boeing_values_are_read_as_fortran_does(tmp_path, layout, field):
+    lines = [
+        "title",
+        "3 1 1 1",
+        "RUA 2 2 2 0",
+        f"(3I4) (2I4) ({layout})",
+        "   1   2   3",
+        "   1   2",
+        f"{field:>12}" * 2,
+    ]
+    (tmp_path / "data").write_text("\n".join(lines) + "\n")
+    assert dense(read_array("data", tmp_path)) == pytest.approx(-1.5 * np.eye(2))
+
+
+@pytest.mark.parametrize("block", [0, 1024, 4096])
+def test_links_and_user_blocks_in_hdf5(tmp_path, block):
+    save_hdf5(tmp_path / "other", TABLE)
+    with h5py.File(tmp_path / "data", "w", userblock_size=block) as file:
+        file["data/A0"] = TABLE
+        file["soft"], file["hard"], file["lost"] = h5py.SoftLink("/data/A0"), file["data/A0"], h5py.SoftLink("/gone")
+        file["outside"] = h5py.ExternalLink("other", "/model/A")
+    for name in ("soft", "hard", "outside", "data/A0"):
+        assert read_array(f"data:{name}", tmp_path).tolist() == TABLE.tolist()
+    with pytest.raises(hjb.InputError, match="a link to /gone, which is not found"):
+        read_array("data:lost", tmp_path)

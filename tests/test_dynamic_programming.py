@@ -6,7 +6,7 @@ import pickle
 
 import numpy as np
 import pytest
-from conftest import ROOT
+from conftest import ROOT, quick_fits
 from known_answers import VALUES, known
 from test_c_export import call, compiled
 
@@ -14,10 +14,11 @@ import hjbpod_mpi as hjb
 from hjbpod_mpi.synthesis.grid import horizon
 
 
-@pytest.mark.parametrize("law", ["auto", "grid"])
+@pytest.mark.parametrize("law", ["auto", "grid", "fitted"])
 def test_a_timed_law_is_saved_and_exported_with_thinned_tables(comm, tmp_path, monkeypatch, law):
     monkeypatch.setattr(horizon, "_MOST_NUMBERS", 50_000)
-    result = hjb.solve(known("finite-horizon", 0.025), hjb.Settings(law=law), comm=comm)
+    with quick_fits():
+        result = hjb.solve(known("finite-horizon", 0.025), hjb.Settings(law=law), comm=comm)
     assert result.summary["law"] == law.replace("auto", "riccati")
     assert result.cost == pytest.approx(VALUES["finite-horizon"], rel=1e-3) and result.warnings == []
     pickle.loads(pickle.dumps(result)).controller.save(tmp_path)
@@ -30,6 +31,23 @@ def test_a_timed_law_is_saved_and_exported_with_thinned_tables(comm, tmp_path, m
     for time, message in ((None, "Pass it as time="), (1.1, "from 0 to 1")):
         with pytest.raises(hjb.InputError, match=message):
             controller([1], time=time)
+
+
+def test_an_observer_keeps_the_time(comm, tmp_path):
+    problem = known("finite-horizon", 0.05, sensors=hjb.Sensors([1], 1e-4))
+    result = hjb.solve(problem, comm=comm)
+    observer, library = result.controller.observer(), compiled(result.controller, tmp_path)[0]
+    run, memory = hjb.simulate(problem, observer, comm=comm), np.empty(100)
+    assert run.cost == pytest.approx(VALUES["finite-horizon"], rel=1e-3) and result.warnings == []
+    call(library.hjbpod_observer_reset, memory)
+    in_c = [call(library.hjbpod_observer_step, memory, y.copy(), np.empty(1))[0] for y in run.states[:-1]]
+    assert in_c == pytest.approx(run.controls.ravel(), abs=2e-3)
+
+
+def test_an_observer_allows_for_the_diffusion(comm):
+    result = hjb.solve(known("additive", 0.05, horizon=4, sensors=hjb.Sensors([1], 0.01)), comm=comm)
+    found = result.summary["sensors"]
+    assert found["cost"] == pytest.approx(found["full_state_cost"], rel=0.01) and result.warnings == []
 
 
 @pytest.mark.parametrize("name", ["grid", "recursion"])
@@ -103,7 +121,8 @@ def test_a_problem_file_states_them(hjbpod, tmp_path):
     [
         ("additive", {"discount": 0}, {}, "cost for all time is infinite"),
         ("additive", {"diffusion": lambda y: np.ones((2, 2))}, {}, "matrix with 1 row"),
-        ("additive", {"sensors": hjb.Sensors([1])}, {}, "diffusion cannot be combined with sensors"),
+        ("additive", {"state_bounds": hjb.StateBounds(-2, 2)}, {}, "diffusion cannot be combined with state bounds"),
+        ("additive", {}, {"law": "fitted"}, "learns from optimal runs"),
         ("additive", {}, {"scheme": "paper"}, "scheme = 'paper' cannot be combined"),
         ("finite-horizon", {"terminal_cost": -1}, {}, "terminal_cost"),
         ("finite-horizon", {"horizon": 1.005}, {}, "whole number of steps"),

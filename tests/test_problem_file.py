@@ -138,3 +138,14 @@ def test_triplets_periods_and_a_counting_first_row(load, tmp_path):
     problem, _ = load(model + FILE[FILE.index("[cost]") :].replace("state_weight = 0.01", 'state_weight = "Q.csv"'))
     assert problem.model.operator.toarray().tolist() == [[0, 1, 0], [0, 0, 1], [0, -1, -1.5]]
     assert problem.initial_state.tolist() == [1, 0, 0] and problem.cost.state_weight[0, 0] == 1.5
+
+
+@pytest.mark.parametrize(
+    ("name", "encoding"), [("Реактор", "cp1251"), ("反应器", "gbk"), ("봉", "euc_kr"), ("Größe à 5 °C", "cp1252")]
+)
+def test_a_name_in_a_legacy_code_page_is_right_or_refused(load, name, encoding):
+    if encoding == "cp1252":
+        assert load(f'name = "{name}"{FILE}', encoding)[0].name == name
+    else:
+        with pytest.raises(hjb.InputError, match="Save the file as UTF-8"):
+            load(f'name = "{name}"{FILE}', encoding)

@@ -86,3 +86,40 @@ def test_only_a_terminal_gets_a_bar(monkeypatch, capsys, terminal):
     with progress_shown():
         Progress(True).update("halfway", 0.5)
     assert (f"|{'#' * 12:24}| halfway\r" in capsys.readouterr().out) == (terminal == "1")
+
+
+def test_what_a_model_of_pymor_would_lose_is_refused():
+    iosys, one = (
+        pytest.importorskip("pymor.models.iosys"),
+        pytest.importorskip("pymor.operators.numpy").NumpyMatrixOperator(np.eye(1)),
+    )
+    for system, lost in (
+        (iosys.LinearDelayModel(-one, (-2 * one,), (1.0,), one, one), "a delay"),
+        (iosys.BilinearModel(-one, (3 * one,), one, one, None), "bilinear terms"),
+        (iosys.LinearStochasticModel(-one, (2 * one,), one, one), "noise"),
+    ):
+        with pytest.raises(hjb.InputError, match=lost):
+            hjb.Model.from_system(system)
+
+
+def test_a_feedthrough_is_named(comm):
+    model = hjb.Model.from_system(scipy.signal.StateSpace(A, B, C, 2))
+    assert "feedthrough" in solved(comm, model).summary["notes"][0]
+    assert "feedthrough" in solved(comm, model, sensors=hjb.Sensors(C)).warnings[0]
+
+
+def test_what_a_system_of_python_control_cannot_give_is_refused_by_name():
+    control = pytest.importorskip("control")
+
+    def system(rate):
+        return control.nlsys(rate, None, states=1, inputs=1)
+
+    for given, terms, cause in (
+        (system(lambda t, x, u, p: -x + u + 5 * (t > 1)), {}, "depends on the time"),
+        (system(lambda t, x, u, p: -p["k"] * x + u), {}, "KeyError: 'k'.*params"),
+        (system(lambda t, x, u, p: u - x), {"nonlinearity": hjb.Polynomial([0, 1])}, "has no nonlinearity"),
+        (control.ss(-1, 1, 1, 0), {"mas": 2}, "has no mas. It takes: mass"),
+    ):
+        with pytest.raises(hjb.InputError, match=cause):
+            hjb.Model.from_system(given, **terms)
+    assert "reads the time" in hjb.Model.from_system(system(lambda t, x, u, p: u - x * (t != 1234.5))).origin.doubt

@@ -28,7 +28,7 @@ from ..reduction.surrogate import Surrogate
 from ..runtime.collective import on_root
 from ..runtime.rows import owned_rows
 from ..simulation.plant import Plant
-from ..simulation.policies import Policy
+from ..simulation.policies import Policy, with_memory
 from ..simulation.rollouts import Rollouts, roll_out
 from ..synthesis.snapshots import given_snapshots
 from ..synthesis.spreading import farthest_first
@@ -75,17 +75,13 @@ class ExtendedPlant:
     def for_the_plant(self, policy: Policy) -> Policy:
         """One for the extended states, at the usual set point."""
         extension, controls = self.extension, self.base.problem.controls
-        previous, usual = extension.first_control, extension.parameters(None, None)
+        usual = extension.parameters(None, None)
 
-        def remembering(index: int, states: Array) -> Array:
-            nonlocal previous
-            before = previous if index else extension.first_control
-            previous = controls.nearest(
-                extension.control(policy(index, extension.extended(states, before, usual)), before)
-            )
-            return previous
+        def law(index: int, states: Array, previous: Array) -> Array:
+            output = policy(index, extension.extended(states, previous, usual))
+            return controls.nearest(extension.control(output, previous))
 
-        return remembering
+        return with_memory(law, extension.first_control)
 
     def with_stiffness(self, stiffness: float) -> "ExtendedPlant":
         stepper, problem = replace(self.stepper, stiffness=stiffness), self.problem

@@ -110,6 +110,8 @@ def with_disturbances(filter: Filter, extended: ExtendedPlant, runs: Rollouts) -
     filter = replace(
         filter, model=model, modes=longer(filter.modes, 1), sensing=sensing,
         prior=longer(filter.prior), prior_covariance=block_diag(filter.prior_covariance, expected),
+        upset_covariance=block_diag(filter.upset_covariance, expected),
+        most_variances=np.append(filter.most_variances, np.full(more, 1e300)),
         bounds=np.append(np.maximum(filter.bounds, 10 * np.abs(states[:, :size]).max()), np.full(more, np.inf)),
         counters=longer(filter.counters), shifts=longer(filter.shifts, 1), rest=longer(filter.rest),
     )  # fmt: skip

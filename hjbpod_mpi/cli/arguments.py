@@ -110,6 +110,9 @@ def _parser() -> argparse.ArgumentParser:
     export = command("export", "write a saved controller as C source", "DIR/c")
     export.add_argument("result", type=Path, metavar="DIR", help="the output folder of a solve, or a controller's")
     export.add_argument("--to", choices=("c",), default="c", help="the language")
+    export.add_argument(
+        "--prefix", default="hjbpod", metavar="NAME", help="of its C names, to link several controllers"
+    )
 
     pod = command("pod", "modes and spectrum of a snapshot file", "results/pod")
     pod.add_argument("snapshots", metavar="FILE[:VARIABLE]")

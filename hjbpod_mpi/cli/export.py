@@ -17,7 +17,7 @@ def run(arguments: Namespace, comm: Comm) -> int:
     def write() -> None:
         controller, summary = Controller.load(arguments.result), read_summary(arguments.result)[1]
         try:
-            source = c_source(controller, str(summary.get("problem", "controller")))
+            source = c_source(controller, str(summary.get("problem", "controller")), arguments.prefix)
         except InputError as error:
             raise InputError(f"{arguments.result}: {error}") from None
         (staging / "controller.h").write_text(source.header)

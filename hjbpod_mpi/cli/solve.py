@@ -13,13 +13,15 @@ from mpi4py import MPI
 from .._types import Comm
 from ..cases import CASES
 from ..files.publishing import publishing, require_writable
-from ..files.results import RESULT_FILES, read_summary, save_result
+from ..files.results import RESULT_FILES, read_summary, save_result, summary_for
 from ..pipeline.solve import run_to_the_end
 from ..pipeline.tasks import make_task
 from ..pipeline.unjudged import Unjudged
+from ..problem.problem import Problem
 from ..report.text import terminal_summary
-from ..runtime.collective import on_root
+from ..runtime.collective import occupying, on_root
 from ..runtime.progress import Progress, clear_bar
+from ..settings import Settings
 from .loading import default_folder, from_arguments
 
 
@@ -47,10 +49,15 @@ def _holds_a_result(folder: Path) -> bool:
 
 
 def run(arguments: Namespace, comm: Comm) -> int:
-    progress = Progress(comm.rank == 0)
     problem, settings = from_arguments(arguments, comm)
     folder = arguments.out or default_folder(arguments.problem)
     on_root(comm, lambda: require_writable(folder, RESULT_FILES))
+    with occupying(folder, comm):
+        return _solve_into(folder, problem, settings, arguments, comm)
+
+
+def _solve_into(folder: Path, problem: Problem, settings: Settings, arguments: Namespace, comm: Comm) -> int:
+    progress = Progress(comm.rank == 0)
     spent = time.time() - psutil.Process().create_time() if settings.time_limit else 0.0
     task = make_task(
         problem, settings, comm, progress, folder / "checkpoint", arguments.restart, spent, is_a_solve=True
@@ -69,7 +76,7 @@ def run(arguments: Namespace, comm: Comm) -> int:
     result.summary["source"] = _source(arguments, folder)
     if comm.rank == 0:
         clear_bar()
-        print(terminal_summary(result.summary), flush=True)
+        print(terminal_summary(summary_for(result, folder)), flush=True)
     save_result(result, folder, comm=comm)
     unjudged.discard()
     if result.converged and task.checkpoints and not task.was_cut_short:

@@ -10,8 +10,8 @@ from ..errors import InputError
 from .extension import Extension
 from .observer import Filter
 
-# A state or an estimate, the control before, and the set point or None -> the control
-Feedback = Callable[[Array, Array, Array | None], Array]
+# A state or an estimate, the control before, the set point or None, and the time -> the control
+Feedback = Callable[[Array, Array, Array | None, float], Array]
 
 
 def _nlsys() -> Callable[..., Any]:
@@ -34,9 +34,7 @@ def _set_point(signals: Array, readings: int, extension: Extension | None) -> Ar
     return np.clip(signals[readings:], *extension.set_point_range)
 
 
-def static_block(
-    law: Callable[..., Array], size: int, first: Array, extension: Extension | None, names: dict[str, Any]
-) -> Any:
+def static_block(law: Feedback, size: int, first: Array, extension: Extension | None, names: dict[str, Any]) -> Any:
     """If the law needs the control before, the block's state is what that differs by from the `first`."""
 
     def control(time: float, memory: Array, signals: Array, _: Any) -> Array:
@@ -56,17 +54,18 @@ def observing_block(
     size, sensors, remembers = len(filter.prior), len(filter.sensing), extension is not None and extension.remembers
     start = np.concatenate([filter.prior, filter.prior_covariance.ravel(), *[first] * remembers])
 
-    def corrected(memory: Array, signals: Array) -> tuple[Array, Array, Array]:
+    def corrected(time: float, memory: Array, signals: Array) -> tuple[Array, Array, Array]:
         (point, covariance, previous), signals = (
             np.split(start + memory, [size, size + size**2]),
             np.asarray(signals, float),
         )
         point, covariance = filter.corrected(point, covariance.reshape(size, size), signals[:sensors])
-        return point, covariance, filter.tempered(point, law(point, previous, _set_point(signals, sensors, extension)))
+        control = law(point, previous, _set_point(signals, sensors, extension), time)
+        return point, covariance, filter.tempered(point, control)
 
-    def next_memory(_: float, memory: Array, signals: Array, __: Any) -> Array:
-        found = corrected(memory, signals)
+    def next_memory(time: float, memory: Array, signals: Array, __: Any) -> Array:
+        found = corrected(time, memory, signals)
         return np.concatenate([*map(np.ravel, filter.predicted(*found)), *[found[2]] * remembers]) - start
 
     options = _signals(sensors, len(first), extension) | {"states": len(start), "dt": float(filter.step)} | names
-    return _nlsys()(next_memory, lambda _, memory, signals, __: corrected(memory, signals)[2], **options)
+    return _nlsys()(next_memory, lambda time, memory, signals, _: corrected(time, memory, signals)[2], **options)

@@ -18,7 +18,7 @@ from .data_range import DataRange
 from .ending import Ending
 from .extension import Extension
 from .law import Law, Limits, Trace
-from .observer import Filter, Observer, checked_rows
+from .observer import Filter, Observer, checked_rows, unmasked
 from .reading import Reading
 from .riccati import RiccatiLaw
 from .value_correction import ValueCorrection
@@ -75,7 +75,7 @@ class Controller:
         return self.law.error_bound
 
     def checked(self, state: Any) -> Array:
-        states, size = np.asarray(state), self._size
+        states, size = unmasked(state), self._size
         if self.reading is not None and self.reading.stacked and states.shape[-1:] == (size // 2,):
             states = np.concatenate([states.real, states.imag], axis=-1)
         if states.dtype.kind not in "biuf":
@@ -158,9 +158,10 @@ class Controller:
             return self.limits.nearest(self.law.control(self.checked(state)))
         return self._control(self.checked(state), self._previous(previous), self._set_point(set_point))
 
-    def for_estimates(self, estimates: Array, previous: Array, set_point: Any = None) -> Array:
+    def for_estimates(self, estimates: Array, previous: Array, set_point: Any = None, time: Any = None) -> Array:
         """The control for those of its observer."""
         states = self.checked(self._required_filter().lifted(estimates))
+        states = states if self.ending is None else self.ending.with_time(states, time)
         return self._control(states, previous, self._set_point(set_point), estimates)
 
     def value(self, state: Any, *, previous: Any = None, set_point: Any = None, time: Any = None) -> Any:
@@ -244,11 +245,14 @@ class Controller:
         storage.save(Path(path), self.parts)
 
     @classmethod
-    def load(cls, path: str | os.PathLike[str]) -> "Controller":
-        """Read a controller folder, or the result folder that holds one. Large tables are memory-mapped.
+    def load(cls, path: str | os.PathLike[str], *, in_memory: bool = False) -> "Controller":
+        """Read a controller. It warns of one that an interrupted solve left, which is not judged.
 
-        It warns of one that an interrupted solve left, which is not judged.
+        Args:
+            path: its folder, or the result folder that holds it.
+            in_memory: read the tables whole. Otherwise those above 16 MB are memory-mapped, so overwriting their
+                files in place, as `cp` does, changes the control or ends the process. Saving over them is safe.
         """
         places = [Path(path, *parts) for parts in ((), ("controller",), (storage.UNJUDGED, "controller"))]
         folder = next((place for place in places if (place / storage.HEADER).exists()), places[places[1].is_dir()])
-        return cls(*storage.read(folder))
+        return cls(*storage.read(folder, in_memory))

@@ -11,15 +11,27 @@ from .._types import Array
 from ..errors import InputError
 from .prediction import Prediction, linearised, prediction_from
 
+WIDENING = 25.0  # times the square of a reading's error: what the covariance gains along that sensor
+
 
 def _key(name: str) -> str:
     """Of a filter's array in a stored controller."""
     return "observer_" + name.replace("process_covariance", "drift")
 
 
+def unmasked(value: Any) -> Array:
+    """As an array, with NaN for what is masked."""
+    if type(value) is np.ndarray:
+        return value
+    parts = value if isinstance(value, list | tuple) else [value]
+    if any(np.ma.is_masked(part) for part in parts):
+        return (1.0 * np.ma.array(np.ma.stack(parts) if parts is value else value)).filled(np.nan)
+    return np.asarray(value)
+
+
 def checked_rows(value: Any, name: str, width: int) -> Array:
     """One vector of finite numbers, or a batch with one a row."""
-    rows = np.asarray(value)
+    rows = unmasked(value)
     if width == 1 and rows.shape[-1:] != (1,):
         rows = rows[..., None]
     if (
@@ -57,22 +69,34 @@ class Filter:
     caution: Array
     linear_law: Array
     limits: Array
+    upset_covariance: Array
+    plausible: Array
+    most_variances: Array
 
     def corrected(self, points: Array, covariances: Array, readings: Array) -> tuple[Array, Array]:
-        """One sensor after another, for a point or for rows. A sensor with a NaN reading is skipped."""
+        """One sensor after another, for a point or for rows. A NaN reading is skipped.
+
+        A reading that is too far off to be noise shows that the estimate is wrong, so the covariance is widened first.
+        """
         for row, base, variance, period, reading in zip(self.sensing, *self._by_sensor, readings.T, strict=True):
             innovation = reading - base - points @ row
             if np.isnan(innovation.sum()):
-                continue
+                variance, innovation = np.where(np.isnan(reading), np.inf, variance), np.nan_to_num(innovation)
             if period:
                 innovation = innovation - period * np.rint(innovation / period)
             spread = covariances @ row
-            root = np.sqrt(np.maximum(spread @ row, 0) + variance)[..., None]
+            expected = np.maximum(spread @ row, 0) + variance
+            if self.upset_covariance.size and (is_far := innovation**2 > self.plausible * expected).any():
+                pushed = self.upset_covariance @ row
+                shares = is_far * np.minimum(WIDENING * innovation**2 / (pushed @ row + 1e-300), 1)
+                covariances = covariances + np.multiply.outer(shares, self.upset_covariance)
+                spread, expected = spread + np.multiply.outer(shares, pushed), expected + shares * (pushed @ row)
+            root = np.sqrt(expected)[..., None]
             spread = spread / root
             points = points + spread * (innovation[..., None] / root)
             covariances = covariances - spread[..., :, None] * spread[..., None, :]
         if self.shifts.size:
-            points = points - np.rint((points - self.rest[: len(self.prior)]) @ self.counters) @ self.shifts
+            points = points - np.rint((points - self.rest[: len(self.counters)]) @ self.counters) @ self.shifts
         return np.minimum(np.maximum(points, -self.bounds), self.bounds), covariances
 
     @cached_property
@@ -82,7 +106,12 @@ class Filter:
     def predicted(self, points: Array, covariances: Array, controls: Array) -> tuple[Array, Array]:
         points, derivative = self.model.step(points, controls)
         covariances = derivative @ covariances @ derivative.swapaxes(-1, -2)
-        return points, (covariances + covariances.swapaxes(-1, -2)) / 2 + self.process_covariance
+        covariances = (covariances + covariances.swapaxes(-1, -2)) / 2 + self.process_covariance
+        variances = covariances.diagonal(0, -1, -2)
+        if self.most_variances.size and (variances > self.most_variances).any():  # the next update would cancel
+            shares = np.sqrt(self.most_variances / np.maximum(variances, self.most_variances))
+            covariances = covariances * shares[..., :, None] * shares[..., None, :]
+        return points, covariances
 
     def tempered(self, points: Array, controls: Array) -> Array:
         """The law's controls for these estimates, mixed with the Riccati law's, which their errors upset less."""
@@ -107,8 +136,9 @@ class Filter:
     def from_arrays(cls, arrays: dict[str, Array]) -> Self | None:
         if "observer_prior" not in arrays:
             return None
-        nothing = {"observer_caution": np.zeros(()), "observer_linear_law": np.empty(0), "observer_limits": np.empty(0)}
-        arrays = nothing | arrays  # format 3 has none of these
+        nothing = dict.fromkeys(map(_key, ("linear_law", "limits", "upset_covariance", "most_variances")), np.empty(0))
+        nothing |= dict.fromkeys(map(_key, ("caution", "plausible")), np.zeros(()))
+        arrays = nothing | arrays  # earlier formats have none of these
         return cls(prediction_from(arrays), *(arrays[_key(field.name)] for field in fields(cls)[1:]))
 
 
@@ -118,7 +148,7 @@ class Observer:
     It starts without knowing the state. Get one from `Controller.observer`.
     """
 
-    def __init__(self, filter: Filter, law: Callable[[Array, Array, Any], Array], first_control: Array) -> None:
+    def __init__(self, filter: Filter, law: Callable[[Array, Array, Any, float], Array], first_control: Array) -> None:
         self._filter, self._law, self._first_control = filter, law, first_control
         self.reset()
 
@@ -126,6 +156,7 @@ class Observer:
         """Forget all measurements, as for a new run."""
         self._estimate, self._covariance = self._filter.prior, self._filter.prior_covariance
         self._previous: Array | None = None
+        self._steps = 0
 
     @property
     def state(self) -> Array:
@@ -141,12 +172,13 @@ class Observer:
         """The control.
 
         Args:
-            measurement: one reading for each sensor; NaN for one that is missing.
+            measurement: one reading for each sensor; NaN, or masked, for one that is missing.
             set_point: the `output_target` now, within the problem's `set_point_range`.
             applied: the control that the plant really got in the last step, if that was not the one returned.
         """
-        readings = np.asarray(measurement)
+        readings = unmasked(measurement)
         if readings.dtype.kind == "c" and 2 * readings.size == self.sensors:
+            readings = np.where(np.isnan(readings), complex(np.nan, np.nan), readings)
             readings = np.append(readings.real, readings.imag)
         if readings.dtype.kind not in "biuf" or readings.size != self.sensors or np.isinf(readings).any():
             raise InputError(
@@ -164,6 +196,9 @@ class Observer:
         estimate, covariance = self._filter.corrected(*expected, readings.ravel())
         if not np.isfinite(estimate.sum()):
             raise InputError("the estimate has run away: the sensors miss a mode that grows. Move them, and reset.")
-        control = self._filter.tempered(estimate, self._law(estimate, previous, set_point))
+        control = self._filter.tempered(
+            estimate, self._law(estimate, previous, set_point, self._steps * float(self._filter.step))
+        )
+        self._steps += 1
         self._estimate, self._covariance, self._previous = estimate, covariance, control.copy()
         return control

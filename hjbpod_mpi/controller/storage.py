@@ -2,7 +2,6 @@
 
 import hashlib
 import json
-import os
 import tokenize
 import warnings
 import zipfile
@@ -14,6 +13,7 @@ import numpy as np
 
 from .._types import Array
 from ..errors import InputError
+from ..folders import replace_together, settled
 from .data_range import DataRange
 from .ending import Ending
 from .extension import Extension
@@ -28,7 +28,7 @@ from .table import TableLaw
 from .value_correction import ValueCorrection
 
 _FORMAT = "hjbpod-controller"
-_FORMAT_VERSION = 8
+_FORMAT_VERSION = 9
 KINDS: dict[str, type[Law]] = {kind.kind: kind for kind in (RiccatiLaw, TableLaw, FittedLaw)}
 _MAPPED_FROM_BYTES = 16_000_000
 _TABLES = ("value", "policy")  # a file each, so that ranks can write their own rows and readers can map them
@@ -85,6 +85,7 @@ def write_the_rest(folder: Path, parts: Parts, judged: bool = True) -> None:
     version = 5 if "observer_tape_code" in extras else 4 if extras.get("observer_caution") else 3 if extras else 2
     version = 7 if parts.extension else 6 if parts.data_range else version
     version = 8 if parts.ending or law.arrays().get("keeps_to_nodes") else version
+    version = 9 if parts.filter and parts.filter.upset_covariance.size else version
     header = {"format": _FORMAT, "format_version": version, "law": law.kind, "sha256": checksums}
     (folder / HEADER).write_text(json.dumps(header if judged else header | {"judged": False}, indent=2) + "\n")
 
@@ -93,28 +94,26 @@ def save(folder: Path, parts: Parts, judged: bool = True) -> None:
     """In place of an earlier controller."""
     import tempfile
 
-    if not (folder / HEADER).exists() and any((folder / name).exists() for name in FILES):
-        raise InputError(f"{folder} holds other files under a controller's names. Save to another folder.")
     folder.mkdir(parents=True, exist_ok=True)
-    with tempfile.TemporaryDirectory(dir=folder, prefix=".hjbpod-") as name:
+    with tempfile.TemporaryDirectory(dir=folder, prefix=".hjbpod-", ignore_cleanup_errors=True) as name:
         staging = Path(name)
         write_tables(staging, parts.law, np.save)
         write_the_rest(staging, parts, judged)
-        for file in FILES:
-            if (staging / file).exists():
-                os.replace(staging / file, folder / file)
-            else:  # an earlier controller's table
-                (folder / file).unlink(missing_ok=True)
+        with settled(folder):
+            if not (folder / HEADER).exists() and any((folder / name).exists() for name in FILES):
+                raise InputError(f"{folder} holds other files under a controller's names. Save to another folder.")
+            written = [name for name in FILES if (staging / name).exists()]
+            replace_together(folder, staging, written, set(FILES).difference(written))
 
 
-def _read_table(file: Path) -> Array:
+def _read_table(file: Path, in_memory: bool) -> Array:
     table = np.lib.format.open_memmap(file, mode="r")
     if table.dtype.kind != "f":
         raise ValueError(f"it holds {table.dtype}")
-    return np.asarray(table) if table.nbytes >= _MAPPED_FROM_BYTES else np.array(table)
+    return np.asarray(table) if table.nbytes >= _MAPPED_FROM_BYTES and not in_memory else np.array(table)
 
 
-def read(folder: Path) -> Parts:
+def read(folder: Path, in_memory: bool = False) -> Parts:
     file = folder / HEADER
     try:
         header = json.loads(file.read_bytes())
@@ -125,7 +124,13 @@ def read(folder: Path) -> Parts:
                 f"{file}: format version {header['format_version']} is newer than this release reads "
                 f"({_FORMAT_VERSION}). Upgrade hjbpod-mpi."
             )
-        if header["format_version"] == 1:
+        if (
+            type(version := header["format_version"]) is not int
+            or version < 1
+            or (version == 1) == ("sha256" in header)
+        ):
+            raise ValueError(f"it is not of the format version {version!r}")
+        if version == 1:
             header |= {"law": TableLaw.kind, "sha256": dict.fromkeys(FILES[:-1])}
         if header["law"] not in KINDS:
             raise InputError(f"{file}: this release has no law of the kind {header['law']!r}. Upgrade hjbpod-mpi.")
@@ -136,14 +141,18 @@ def read(folder: Path) -> Parts:
             if name not in header["sha256"]:
                 continue
             file = folder / name
-            if header["format_version"] > 1 and _checksum(file) != header["sha256"][name]:
+            if version > 1 and _checksum(file) != header["sha256"][name]:
                 raise ValueError(f"its checksum is not the one in {HEADER}")
             if file.stem in _TABLES:
-                arrays[file.stem] = _read_table(file)
+                arrays[file.stem] = _read_table(file, in_memory)
             else:
                 with open(file, "rb") as stream, np.load(stream, allow_pickle=False) as archive:
                     arrays |= dict(archive)
-        law = law_from(header["law"], migrated(arrays) if header["format_version"] == 1 else arrays)
+        held = TableLaw if "policy" in arrays else FittedLaw if "policy_0" in arrays else RiccatiLaw
+        if held.kind != header["law"]:
+            file = folder / HEADER
+            raise ValueError(f"it names a {header['law']} law, but the arrays are a {held.kind} law's")
+        law = law_from(header["law"], migrated(arrays) if version == 1 else arrays)
         limits = Limits(arrays["lower"], arrays["upper"], arrays["choices"])
         optional: list[Any] = [Reading, ValueCorrection, Filter, DataRange, Extension, Ending]
         return Parts(law, limits, *(part.from_arrays(arrays) for part in optional))

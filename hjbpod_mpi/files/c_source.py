@@ -11,6 +11,7 @@ from .._types import Array
 from ..codegen.tape import COMPARISONS, Tape, libm_name
 from ..controller.extension import Extension
 from ..controller.feedback import Controller
+from ..controller.observer import WIDENING
 from ..controller.prediction import TracedStep
 from ..errors import InputError
 from ..grids import TensorGrid
@@ -127,6 +128,7 @@ def _program(controller: Controller) -> _Program:
         program.sizes |= {"IS_TRACED": int(bool(program.generated)), "HAS_MATRIX": int(not program.generated)}
         program.sizes |= {"POWERS": powers, "TERMS": terms, "TURNS": len(arrays["observer_shifts"])}
         program.sizes["IS_CAUTIOUS"] = int(arrays["observer_caution"] > 0)
+        program.sizes["WIDENS"], arrays["widening"] = arrays["observer_upset_covariance"].size, np.array(WIDENING)
         program.pieces.append("observer.c")
     return program
 
@@ -162,7 +164,18 @@ def _string(text: str) -> str:
     return f'"{"".join(plain)}"'
 
 
-def c_source(controller: Controller, name: str) -> CSource:
+def _renamed(texts: list[str], prefix: str) -> list[str]:
+    if not re.fullmatch(r"[A-Za-z]\w{0,30}", prefix := prefix.removesuffix("_"), re.ASCII):
+        raise InputError(f"the prefix {prefix!r} is no name in C. Give up to 31 letters, digits or _, a letter first.")
+    words = set(re.findall(r"\b[A-Za-z]\w*", "\n".join(texts)))
+    ours = {word for word in words if word.lower().startswith("hjbpod_")}
+    names = {word: (prefix.upper() if word.isupper() else prefix) + word[len("hjbpod") :] for word in ours}
+    for taken in set(names.values()) & words - ours:
+        raise InputError(f"the prefix {prefix!r} gives the name {taken}, which the code has already. Choose another.")
+    return [re.sub(r"(?i)\bhjbpod_\w+", lambda found: names[found[0]], text) for text in texts]
+
+
+def c_source(controller: Controller, name: str, prefix: str = "hjbpod") -> CSource:
     program, filter = _program(controller), controller.filter
     code = _decided("\n".join(map(_piece, program.pieces)), program.sizes)
     words = set(re.findall(r"(?<![>\w])\w+", re.sub(r"(?s)/\*.*?\*/", "", code)))
@@ -171,7 +184,7 @@ def c_source(controller: Controller, name: str) -> CSource:
         raise InputError(
             f"it holds {count:,} numbers, and compilers take about {_MOST_NUMBERS:,}. Solve with fewer nodes."
         )
-    public: dict[str, object] = {"NAME": _string(name), "STATES": controller.size, "INPUTS": controller.inputs}
+    public: dict[str, object] = {"NAME": "@", "STATES": controller.size, "INPUTS": controller.inputs}
     public["SET_POINTS"] = program.sizes["SET_POINTS"]
     if filter is not None:
         public |= {"SENSORS": len(filter.sensing), "OBSERVER_STATES": len(filter.prior), "STEP": float(filter.step)}
@@ -191,4 +204,5 @@ def c_source(controller: Controller, name: str) -> CSource:
         else controller.size + controller.inputs + 1 + len(filter.prior) * (1 + 3 * len(filter.prior))
     )
     source = "\n".join([*top, "", *(_constant(*item) for item in used.items()), "", program.generated + code])
-    return CSource("\n".join(header), source, 8 * count, 8 * states)
+    declared, source = _renamed(["\n".join(header), source], prefix)
+    return CSource(declared.replace("@", _string(name)), source, 8 * count, 8 * states)

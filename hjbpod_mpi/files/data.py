@@ -81,13 +81,16 @@ def locate(reference: str, folder: Path) -> tuple[Path, str | None]:
 def _open_binary(path: Path, variable: str | None) -> Stored | bytes:
     """Or else the file's text."""
     with open(path, "rb") as file:
-        start = file.read(520)
+        start, is_hdf5 = file.read(520), False
+        for place in (0, *(2**power for power in range(9, path.stat().st_size.bit_length()))):  # after a user block
+            file.seek(place)
+            is_hdf5 |= file.read(len(_HDF5)) == _HDF5
     if not start:
         raise InputError("it is empty.")
     for mark, cause in _NOT_DATA.items():
         if start.startswith(mark):
             raise InputError(cause)
-    if _HDF5 in (start[:8], start[512:]):
+    if is_hdf5:
         return open_hdf5(path, variable, from_matlab=start.startswith(b"MATLAB"))
     if start.startswith(b"PK\x03\x04"):
         return open_npz(path, variable)

@@ -8,15 +8,17 @@ import signal
 import tempfile
 import threading
 import time
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
 from .._types import Comm
 from ..errors import InputError
+from ..folders import files_in, replace_together, settled
 from ..runtime.collective import on_root
 
 _MANIFEST = ".hjbpod-files.json"  # the files here that are ours, and so may be replaced
+_BESIDE_A_SUMMARY = {"controller/controller.json": "a solve", "modes.npy": "a POD"}
 _STAGING = ".hjbpod-staging-"
 _LOCK = ".lock"  # held by the run that writes into a staging folder, and freed by the system if that run dies
 _LOCKING_SECONDS = 2.0  # from making a staging folder to locking it
@@ -50,9 +52,15 @@ def _remove_dead_staging(folder: Path) -> None:
                 shutil.rmtree(staging)
 
 
-def require_writable(folder: Path, names: Iterable[str]) -> None:
-    """Refuse a folder that cannot take these files. Call it before the work, so that none is lost."""
+def holds_ours(folder: Path) -> bool:
+    return any((folder / name).exists() for name in _ours(folder))
+
+
+def _require_ours(folder: Path, names: Collection[str]) -> None:
     ours = _ours(folder)
+    for name, maker in _BESIDE_A_SUMMARY.items():
+        if "summary.json" in names and name not in names and name in ours and (folder / name).exists():
+            raise InputError(f"{folder} holds the result of {maker}, which this would overwrite. Choose another --out.")
     for name in names:
         target = folder / name
         nearest = next(parent for parent in target.absolute().parents if os.path.lexists(parent))
@@ -62,6 +70,12 @@ def require_writable(folder: Path, names: Iterable[str]) -> None:
             raise InputError(
                 f"{target} was not written by hjbpod and would be replaced. Move it, or choose another output folder."
             )
+
+
+def require_writable(folder: Path, names: Collection[str]) -> None:
+    """Refuse a folder that cannot take these files. Call it before the work, so that none is lost."""
+    with settled(folder):
+        _require_ours(folder, names)
     try:
         folder.mkdir(parents=True, exist_ok=True)
     except OSError as error:
@@ -83,19 +97,12 @@ def _signals_held() -> Iterator[None]:
 
 
 def _move_in(staging: Path, folder: Path, replaced: Iterable[str]) -> None:
-    names = sorted(
-        (path.relative_to(staging).as_posix() for path in staging.rglob("*") if path.is_file() and path.name != _LOCK),
-        key=lambda n: n == "summary.json",
-    )
-    require_writable(folder, names)
-    outdated = _ours(folder).intersection(replaced).difference(names)
-    (staging / _MANIFEST).write_text(json.dumps(sorted((_ours(folder) | set(names)) - outdated)))
-    with _signals_held():
-        for name in (_MANIFEST, *names):
-            (folder / name).parent.mkdir(exist_ok=True)
-            os.replace(staging / name, folder / name)
-        for name in outdated:
-            (folder / name).unlink(missing_ok=True)
+    names = sorted((name for name in files_in(staging) if name != _LOCK), key=lambda name: name == "summary.json")
+    with _signals_held(), settled(folder):
+        _require_ours(folder, names)
+        outdated = _ours(folder).intersection(replaced).difference(names)
+        (staging / _MANIFEST).write_text(json.dumps(sorted((_ours(folder) | set(names)) - outdated)))
+        replace_together(folder, staging, [_MANIFEST, *names], outdated)
 
 
 @contextmanager

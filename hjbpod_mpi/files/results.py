@@ -20,7 +20,7 @@ from ..runtime.rows import owned_rows
 from ..runtime.tables import write_table
 from ..simulation.plant import Trajectory
 from ..verdict.distances import distances_to_target, traced
-from .publishing import publishing
+from .publishing import holds_ours, publishing
 
 RESULT_FILES = (
     "summary.json",
@@ -29,6 +29,7 @@ RESULT_FILES = (
     *FIGURES,
     *(f"controller/{name}" for name in storage.FILES),
 )
+_DERIVED = {"c": "export", "simulation": "simulate"}
 
 
 def write_json(path: Path, content: dict[str, Any]) -> None:
@@ -64,6 +65,15 @@ def write_trajectory(path: Path, problem: Problem, controller: Controller, run: 
     )
 
 
+def summary_for(result: Result, folder: Path) -> dict[str, Any]:
+    """With a note on what the folder holds from an earlier controller."""
+    stale = [
+        f"{name}/ is outdated: run {command} again." for name, command in _DERIVED.items() if holds_ours(folder / name)
+    ]
+    notes = [" ".join(["This folder held another controller.", *stale])] * bool(stale)
+    return result.summary | {"notes": [*result.summary["notes"], *notes]}
+
+
 @collective
 def save_result(result: Result, path: str | os.PathLike[str], *, comm: Comm) -> None:
     """Write summary, trajectory, controller, figures and report into a folder (docs/results.md).
@@ -76,12 +86,13 @@ def save_result(result: Result, path: str | os.PathLike[str], *, comm: Comm) -> 
         write_table(file, table[rows], rows.start, len(table), comm)
 
     def write_the_rest() -> None:
+        summary = summary_for(result, Path(path))
         storage.write_the_rest(staging / "controller", result.controller.parts)
         write_trajectory(staging / "trajectory.csv", result.problem, result.controller, result.closed_loop)
         for name, image in images.items():
             (staging / name).write_bytes(image)
-        (staging / "report.html").write_text(report_page(result.summary, images), "utf-8", "replace")
-        write_json(staging / "summary.json", result.summary)
+        (staging / "report.html").write_text(report_page(summary, images), "utf-8", "replace")
+        write_json(staging / "summary.json", summary)
 
     parts = dealt_out(comm, lambda numbers: draw_figures(result, numbers), len(FIGURES))[0]
     images = {name: part[name] for name in FIGURES for part in parts if name in part}

@@ -15,7 +15,7 @@ from ..errors import InputError
 from ..problem.arrays import whole_number
 from ..settings import Settings
 from .data import read_array, reading
-from .formats.decoding import decode
+from .formats.decoding import decode, is_garbled
 from .formats.stored import suggestion
 from .formats.text_table import Fits
 
@@ -84,11 +84,15 @@ class ProblemFile:
         self.notes: list[str] = []
         self._module: ModuleType | None = None
         with reading(path):
-            content = _parse(decode(path.read_bytes()))
+            content = _parse(decode(data := path.read_bytes()))
             version = content.get("format_version", _FORMAT_VERSION)
             if whole_number(version, "format_version") > _FORMAT_VERSION:
                 raise InputError(f"format_version {version} is newer than this release reads. Upgrade hjbpod-mpi.")
             self.top = checked_keys(content, (*KEYS, *_TOP_LEVEL), "the file's top level")
+            if is_garbled(str(self.top.get("name", "")), data):
+                raise InputError(
+                    "its name is in an encoding that cannot be told from the file. Save the file as UTF-8."
+                )
             self.tables = {name: checked_keys(self.top.get(name, {}), keys, f"[{name}]") for name, keys in KEYS.items()}
 
     def array(self, table: dict[str, Any], key: str, fits: Fits = lambda _: True) -> Any:

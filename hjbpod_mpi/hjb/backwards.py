@@ -1,6 +1,7 @@
 """Equations that are no contraction: sweep back from a horizon, or until the runs that can end have ended."""
 
 from collections.abc import Callable, Sequence
+from contextlib import nullcontext
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from ..runtime.progress import Progress
 from ..runtime.rows import max_over_ranks
 from . import kernels
 from .averaging import Averaging
+from .checkpoint import Checkpoints
 from .operator import shared_partition
 from .refinement import minimisers
 from .schemes import Scheme
@@ -24,44 +26,66 @@ def _operator(scheme: Scheme, grid: Grid, comm: Comm, progress: Progress) -> Ave
         return Averaging(scheme, grid, shared_partition(scheme, grid, comm), comm, progress.update)
 
 
+def _earliest_saved(saved: Array | None, table: Array, comm: Comm) -> int | None:
+    """The first place that `saved` has filled. Its last two must be the table's, or it is from another equation."""
+    if saved is None:
+        return None
+    known, found = (some.reshape(table.shape)[:, -2:, 0] for some in (saved, table))
+    if max_over_ranks(not np.allclose(known, found, rtol=1e-9, atol=0), comm):
+        return None
+    return int(max_over_ranks(np.isnan(saved.reshape(table.shape)[:, :, 0]).any(axis=0).sum(), comm))
+
+
 def from_the_horizon(
     scheme: Scheme, grid: Grid, last_costs: Callable[[Array], Array], kept: Array, comm: Comm, progress: Progress,
-    levels: Sequence[Array] | None,
+    levels: Sequence[Array] | None, checkpoints: Checkpoints | None,
 ) -> Solution:  # fmt: skip
     """One sweep a step. Each node has a row for each of the `kept` steps, which run from 0 to the last."""
-    operator, inputs = _operator(scheme, grid, comm, progress), scheme.controls.shape[1]
+    operator, width = _operator(scheme, grid, comm, progress), 1 + scheme.controls.shape[1]
     nodes, now, steps = operator.nodes, operator.halo.own, int(kept[-1])
     now[:] = on_each(comm, lambda: np.concatenate([[], *(last_costs(nodes.points(part)) for part in nodes.parts())]))
     updated, policy = np.empty(nodes.count), np.zeros(nodes.count, np.int16)
-    values, controls = np.tile(now[:, None], len(kept)), np.empty((nodes.count, len(kept), inputs))
-    with progress.stage("solve"):
-        for step in reversed(range(steps)):
+    table = np.full((nodes.count, len(kept), width), np.nan)  # the value, then the control
+    table[:, -1, 0], flat, step, resumed = now, table.reshape(nodes.count, len(kept) * width), steps, False
+    saved = checkpoints.begin_solve(nodes.partition, flat.shape[1]) if checkpoints else None
+    watching = checkpoints.watching_whole(nodes.partition) if checkpoints else nullcontext(lambda _: None)
+    with progress.stage("solve"), watching as reached:
+        while (step := step - 1) >= 0:
             stop_together_if_due(comm)
             operator.sweep(updated, policy)
             for place in np.flatnonzero(kept == step):
-                values[:, place], controls[:, place] = updated, minimisers(operator, policy, levels)
-            now[:] = updated
+                table[:, place, 0], table[:, place, 1:] = updated, minimisers(operator, policy, levels)
+            if (first := _earliest_saved(saved, table, comm)) is not None:
+                progress.say("resuming from the checkpoint")
+                flat[:], step, resumed = saved, int(kept[first]), True
+                updated[:] = table[:, first, 0]
+            now[:], saved = updated, None
+            reached(flat)
             progress.update(f"sweep {steps - step} of {steps}", 1 - step / steps)
-    controls[:, -1] = controls[:, -2]
+    table[:, -1, 1:] = table[:, -2, 1:]
     operator.destroy()
-    fields = values, controls.reshape(nodes.count, len(kept) * inputs)
-    values, controls = (nodes.partition.in_grid_order(field, comm) for field in fields)
-    return Solution(values.ravel(), controls.reshape(-1, inputs), [0.0] * steps, True, False, ())
+    rows = nodes.partition.in_grid_order(flat, comm).reshape(-1, width)
+    return Solution(rows[:, 0].copy(), rows[:, 1:].copy(), [0.0] * steps, True, resumed, ())
 
 
 def until_arrival(
     scheme: Scheme, grid: Grid, tolerance: float, most_sweeps: int, comm: Comm, progress: Progress,
-    levels: Sequence[Array] | None,
+    levels: Sequence[Array] | None, checkpoints: Checkpoints | None,
 ) -> Solution:  # fmt: skip
     """From below, so after k sweeps the values are those of runs cut at k steps. Those that still grow are infinite."""
     operator = _operator(scheme, grid, comm, progress)
     nodes, values, sweeps, change = operator.nodes, operator.halo.own, 0, np.inf
     updated, policy = np.empty(nodes.count), np.zeros(nodes.count, np.int16)
-    with progress.stage("solve"):
+    if (saved := checkpoints.begin_solve(nodes.partition) if checkpoints else None) is not None:
+        progress.say("resuming from the checkpoint")
+        values[:] = saved
+    watching = checkpoints.watching(nodes.partition) if checkpoints else nullcontext(lambda _: None)
+    with progress.stage("solve"), watching as reached:
         while sweeps < most_sweeps and change > tolerance:
             stop_together_if_due(comm)
             operator.sweep(updated, policy)
             sweeps, change = sweeps + 1, float(max_over_ranks(kernels.replace_values(values, updated), comm))
+            reached(values)
             progress.update(f"sweep {sweeps}: the value moved by {change:.2e}")
         operator.sweep(updated, policy)
         controls = minimisers(operator, policy, levels)
@@ -69,4 +93,4 @@ def until_arrival(
     updated[updated - values > np.maximum(_STILL_GROWING * paid, tolerance)] = np.inf
     operator.destroy()
     values, controls = (nodes.partition.in_grid_order(field, comm) for field in (updated, controls))
-    return Solution(values, controls, [np.inf] * sweeps, change <= tolerance, False, ())
+    return Solution(values, controls, [np.inf] * sweeps, change <= tolerance, saved is not None, ())

@@ -57,16 +57,20 @@ class Checkpoints:
         if any(header.get(key, digest) != digest for key, digest in self._identity.items()):  # earlier ones have fewer
             raise InputError(f"{path}: this checkpoint is from another problem or other settings. {advice}")
 
-    def begin_solve(self, partition: Partition) -> Array | None:
-        """Move on to the run's next solve; returns this rank's saved values for it, if there are any."""
+    def begin_solve(self, partition: Partition, columns: int = 0) -> Array | None:
+        """Move on to the run's next solve; returns this rank's saved values for it, if there are any.
+
+        With `columns`, they are a table from `watching_whole`.
+        """
         self._solves += 1
         self._name = f"values-{self._solves}-{'x'.join(map(str, partition.shape))}.npy"
         values = None
         with suppress(OSError, ValueError, EOFError):  # none yet, or killed while it was being created
             if (self._folder / _HEADER).exists():
                 saved = np.load(self._folder / self._name, mmap_mode="r")
-                values = np.array(saved.reshape(partition.shape)[partition.block(self._comm.rank)], float).ravel()
-        usable = values is not None and np.isfinite(values).all()
+                mine = saved.reshape(*partition.shape, columns or 1)[partition.block(self._comm.rank)]
+                values = np.array(mine, float).reshape((-1, columns) if columns else -1)
+        usable = values is not None and (columns or np.isfinite(values).all())
         return None if max_over_ranks(not usable, self._comm) else values
 
     def _write_header(self) -> None:
@@ -122,9 +126,13 @@ class Checkpoints:
         with self._listening(lambda: None) as signalled:
             yield lambda: self._stop_if(bool(max_over_ranks(signalled(), self._comm)))
 
+    @property
+    def interruption(self) -> Interrupted:
+        return Interrupted(f"stopped by SIGTERM. Run the same command to resume from {self._folder}.")
+
     def _stop_if(self, stop: bool) -> None:
         if stop:
-            raise Interrupted(f"stopped by SIGTERM. Run the same command to resume from {self._folder}.")
+            raise self.interruption
 
     @contextmanager
     def _listening(self, on_first: Callable[[], None]) -> Iterator[Callable[[], bool]]:
@@ -141,20 +149,43 @@ class Checkpoints:
         previous = signal.signal(signal.SIGTERM, on_sigterm) if can_listen else None
         try:
             yield lambda: signalled
+            if signalled and callable(previous):  # it came after the last look
+                previous(signal.SIGTERM, None)
         finally:
             if can_listen:
                 signal.signal(signal.SIGTERM, signal.SIG_DFL if previous is None else previous)
 
-    def _write(self, values: Array, partition: Partition) -> None:
+    def _write(self, values: Array, partition: Partition, name: str) -> None:
         """Collective. In ranges, since on a network file system interleaved blocks would undo one another."""
         rows = partition.in_grid_order(values, self._comm)
         first = held_rows(len(rows), self._comm).start
 
         def write() -> None:
             self._write_header()
-            write_rows(self._folder / self._name, rows, first, partition.size)
+            write_rows(self._folder / name, rows, first, partition.size)
 
         on_each(self._comm, write)
+
+    @contextmanager
+    def _when_due(self, signalled: bool) -> Iterator[bool]:
+        """Collective. Gives whether to write now, and stops afterwards if SIGTERM has come."""
+        due, stop = max_over_ranks([time.monotonic() - self._last_written >= self._interval, signalled], self._comm)
+        yield bool(due or stop)
+        self._last_written = time.monotonic() if due else self._last_written
+        self._stop_if(bool(stop))
+
+    @contextmanager
+    def watching_whole(self, partition: Partition) -> Iterator[Callable[[Array], None]]:
+        """As `watching`, for a table with a row for each node, of which a mixture would be wrong."""
+
+        def reached(table: Array) -> None:
+            with self._when_due(signalled()) as is_due:
+                if is_due:
+                    self._write(table, partition, draft := self._name.replace(".npy", ".part.npy"))
+                    on_root(self._comm, lambda: os.replace(self._folder / draft, self._folder / self._name))
+
+        with self._listening(lambda: None) as signalled:
+            yield reached
 
     @contextmanager
     def watching(self, partition: Partition) -> Iterator[Callable[[Array], None]]:
@@ -173,14 +204,10 @@ class Checkpoints:
         def reached(values: Array) -> None:
             nonlocal latest, writing
             latest = values
-            due, stop = max_over_ranks(
-                [time.monotonic() - self._last_written >= self._interval, signalled()], self._comm
-            )
-            if due or stop:
-                writing = True
-                self._write(values, partition)
-                writing, self._last_written = False, time.monotonic()
-            self._stop_if(bool(stop))
+            with self._when_due(signalled()) as is_due:
+                if writing := is_due:
+                    self._write(values, partition, self._name)
+                writing = False
 
         # At once and alone: some launchers kill a second later, before the stage can end.
         with self._listening(write_alone) as signalled:

@@ -176,15 +176,17 @@ def branching(problem: Problem, controls: Array, step: float, box: tuple[Array, 
     """The plant's steps up to the target set, then the `2 m` points of Camilli and Falcone; with the exit charge."""
     repeats = 1 if problem.target_set is None else max(1, round(step / problem.typical_step))
     short, whole = (plant_steps(problem, controls, length, *box) for length in (step / repeats, step))
+    ends_within_a_step = problem.stepping != "discrete" and problem.diffusion is None
 
     def branch(points: Array, applied: Array) -> tuple[Array, Array, Array]:
-        ends, costs, goes_on = points, np.zeros(points.shape[1]), ~problem.has_arrived(points)
+        level = np.ones(points.shape[1]) if problem.target_set is None else problem.target_set(points)
+        ends, costs, goes_on = points, np.zeros(points.shape[1]), ~(level <= 0)
         for repeat in range(repeats):
             ends, paid = short.move(ends, applied)
-            costs, goes_on = (
-                costs + goes_on * short.discount_factor**repeat * paid,
-                goes_on & ~problem.has_arrived(ends),
-            )
+            before, level = level, level if problem.target_set is None else problem.target_set(ends)
+            if ends_within_a_step and (arrives := np.flatnonzero(goes_on & (level <= 0))).size:
+                paid[arrives] *= np.nan_to_num(before[arrives] / (before[arrives] - level[arrives]), nan=1.0)
+            costs, goes_on = costs + goes_on * short.discount_factor**repeat * paid, goes_on & ~(level <= 0)
         layers = ends[None]
         if problem.diffusion is not None:
             kicks = np.sqrt(problem.diffusion.count * step) * problem.diffusion(points).swapaxes(0, 1)

@@ -176,7 +176,7 @@ def factorise(matrix: Matrix, layout: Layout | None = None, batched: bool = Fals
             return whole
     try:
         if batched:
-            return BatchedFactors(factors_to_solve_with(matrix, "solving with this model"))
+            return BatchedFactors(factors_to_solve_with(matrix, "solving with this model", may_be_dense=False))
         return _Inverse(matrix) if size <= _INVERTED_UP_TO else _SparseFactors(matrix)
     except (np.linalg.LinAlgError, RuntimeError):
         raise SimulationError(_SINGULAR) from None

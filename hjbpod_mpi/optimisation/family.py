@@ -14,6 +14,7 @@ from .starts import SCALES, varied_starts
 
 _ENOUGH_TO_SPARE = 16  # starts, from which an eighth is kept out of training
 _MOST_UNSEEN, _DRAWN_UNSEEN, _SAMPLED_FOR_TRAINING = 32, 8, 64
+_MOST_FOR_TRAINING = 2048  # the verdict still sees whether the others settle
 _UNSEEN_SCALES = (1.2, -1.2, 0.8, -0.8, 1.05, -0.95, 0.9)
 _ENTRIES_AT_ONCE = 1_000_000
 _FARTHEST = 1.15  # times the farthest given start's distance from the target
@@ -39,6 +40,7 @@ class Family:
             # In random order, since the first of them build the surrogate.
             others = np.random.default_rng([seed, 3]).permutation(others)
             spared, others = np.split(others, [min(len(others) // 8, _MOST_UNSEEN)])
+            others = others[:_MOST_FOR_TRAINING]
         return held_once(np.vstack([problem.initial_state, others]), self._comm), spared
 
     @property

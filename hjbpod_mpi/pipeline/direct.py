@@ -3,7 +3,9 @@
 from dataclasses import replace
 
 from ..optimisation.family import Family
+from ..simulation.policies import feedback
 from ..synthesis.direct.choice import choose
+from ..synthesis.observer.design import with_observer
 from ..synthesis.task import Task, as_if_loaded, for_users_states
 from ..verdict.direct import judge_directly
 from .result import Result
@@ -19,6 +21,9 @@ def run_directly(task: Task) -> Result:
     chosen = choose(task, family)
     task.offer(chosen.design.controller)
     design = replace(chosen.design, controller=for_users_states(as_if_loaded(chosen.design.controller), task.problem))
+    if task.problem.sensors is not None:
+        model = chosen.training.surrogate
+        design = with_observer(task, design, family, model, model.policy(feedback(design.controller)))
     with task.progress.stage("closed_loop"):
         verdict = judge_directly(task, family, chosen._replace(design=design))
     require_right_tapes(task, verdict.loops.clean, None)

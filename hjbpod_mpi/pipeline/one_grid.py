@@ -72,8 +72,9 @@ def one_equation(
     estimate = value_estimate(problem, on_root(comm, lambda: sampled_law(task.plant)))
     if (grid := stated_grid(settings, box, widest_spacing(settings))) is None:
         budget = node_budget(settings, size, control_count(problem.controls), False) or automatic_budget(problem, size)
-        levers = Levers(graded_axes=problem.target_set is None)
-        grid = graded_grid(box, basis.coordinates, np.ones(basis.coordinates.shape[1]), estimate, budget, levers)
+        grid = graded_grid(
+            problem, box, basis.coordinates, np.ones(basis.coordinates.shape[1]), estimate, budget, Levers()
+        )
     step = settings.hjb_step or problem.typical_step
     return task, default_equation(basis, problem, grid, step, estimate, False, Levers())
 

@@ -3,11 +3,13 @@
 from typing import Any
 
 from .._types import Comm
+from ..problem.agreement import require_one_problem
 from ..problem.arrays import fraction, whole_number
 from ..problem.data_model import DataModel
 from ..problem.problem import Problem
 from ..runtime.collective import collective
 from ..runtime.progress import Progress
+from ..runtime.sameness import require_same
 from ..simulation.paths import path
 from ..simulation.plant import Plant, Trajectory, as_law, for_users
 
@@ -42,7 +44,9 @@ def simulate(
     A `DataModel` is learnt first, unless the problem is a result's.
     Raises `SimulationError` on NaN or blow-up.
     """
+    require_one_problem(problem, comm, may_be_random=True, seed=seed)
     noise = problem.noise if noise is None else fraction(noise, "noise")
     start = None if initial_state is None else problem.as_start(initial_state, "initial_state")
     seed = whole_number(seed, "seed", least=0)
+    require_same({"initial_state": start, "noise": noise}, comm)
     return for_users(path(plant_to_run(problem, comm), as_law(problem, control, seed), start, noise, seed))

@@ -8,6 +8,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from mpi4py import MPI
 
 from .._types import Comm
@@ -16,17 +17,17 @@ from ..errors import InputError, SimulationError, SurrogateError
 from ..optimisation.family import Family
 from ..optimisation.linearisation import can_be_linearised_whole, can_be_optimised_whole
 from ..problem.controls import ControlList
+from ..problem.kinks import kinks_of
 from ..problem.model import FunctionModel
 from ..problem.problem import Problem
 from ..reduction.surrogate import Surrogate
-from ..runtime.collective import collective, dealt_out
+from ..runtime.collective import collective, dealt_out, occupying, stop_together_if_due
 from ..runtime.progress import Progress, progress_shown
 from ..runtime.stopping import OutOfTime
 from ..settings import Settings
 from ..simulation.plant import Trajectory, differenced_too_often, too_large_to_repeat
 from ..simulation.policies import feedback
 from ..synthesis.closed_loops import on_surrogate
-from ..synthesis.direct.choice import is_solved_directly
 from ..synthesis.grid.equation import Equation
 from ..synthesis.models import linearise, train_for_the_verdict
 from ..synthesis.observer.design import with_observer
@@ -41,6 +42,8 @@ from .tasks import ENDINGS, WrongTapes, make_task, on_accurate_steps, require_ri
 from .unjudged import Unjudged
 
 _SECOND_DESIGN = 0.6  # the share of the time limit that it needs
+_FEW_UNKNOWNS = 12  # then accurate steps are so cheap that Euler's must get the cost itself right
+_MOST_KINKED = 4  # unknowns: beyond, a grid's few modes cost more than exact zeros gain
 
 
 class _StepsTooCoarse(Exception):
@@ -48,6 +51,8 @@ class _StepsTooCoarse(Exception):
 
 
 def _objection(continuous: ContinuousCheck) -> str:
+    if continuous.other_starts is not None and not continuous.other_starts.steps_will_do:
+        return f"{_objection(continuous.other_starts)} from one of other_starts"
     if continuous.cost is None or continuous.cost == math.inf:
         return "blew up" if continuous.cost is None else "blew up on the continuous plant"
     if continuous.loss is not None and continuous.loss >= KEPT_LOSS:
@@ -84,10 +89,13 @@ def _compared(
     For a small plant each has a rank of its own, since neither gains from more.
     """
     design, training, linearisation = made
-    optimal_for = (linearisation.model, family.starts) if linearisation and design.is_optimal else None
+    optimal_for = linearisation.model if linearisation and design.is_optimal else None
+    starts = family.starts
+    if task.problem.has_family and not task.problem.steps_are_the_plants:
+        starts = np.vstack([starts[:1], family.unseen, starts[1:]])
 
     def continuous(task: Task) -> ContinuousCheck:
-        return check_continuous(task, policy_of(task, design), run, surrogate, optimal_for)
+        return check_continuous(task, policy_of(task, design), run, surrogate, optimal_for, starts)
 
     def baselines(task: Task) -> Baselines:
         known = [run, training.replayed if training else None]
@@ -139,7 +147,8 @@ def run(
         if baselines is None:
             made, surrogate = _with_models_to_judge_by(task, made, family)
             continuous, compute = _compared(task, made, family, loops.clean, surrogate)
-            objects = may_object and design.converged and not continuous.steps_will_do
+            is_off = task.problem.model.size <= _FEW_UNKNOWNS and (continuous.misreported or 0) > KEPT_LOSS
+            objects = may_object and design.converged and (is_off or not continuous.steps_will_do)
             if objects and task.clock.has_time_for(_SECOND_DESIGN):
                 raise _StepsTooCoarse(_objection(continuous))
             baselines = compute()
@@ -180,6 +189,19 @@ def _run_on_adequate_steps(task: Task) -> Result:
     return run(on_accurate_steps(task), notes=(note,))
 
 
+def _is_solved_directly(problem: Problem, settings: Settings) -> bool:
+    """It ends or diffuses; or its Riccati law means nothing, as its controls only switch, or their cost has a kink."""
+    if problem.ends_or_diffuses:
+        return True
+    usual = settings.scheme == "default" and settings.chosen_law in ("auto", "grid") and settings.feedback != "minimise"
+    if not usual or problem.sensors or problem.noise or problem.admit or problem.model.size > _MOST_KINKED:
+        return False
+    if not isinstance(problem.controls, ControlList):
+        return kinks_of(problem) is not None
+    rates = [problem.model.rate(problem.target, control) for control in problem.controls.values]
+    return len(rates) > 1 and not np.any(rates)
+
+
 def _run_with_right_tapes(task: Task) -> Result:
     """A tape that proves wrong gives way to its function."""
     while True:
@@ -190,7 +212,7 @@ def _run_with_right_tapes(task: Task) -> Result:
                 from .with_additions import run_with_additions  # slow to import
 
                 return run_with_additions(task, run)
-            if task.comm.bcast(is_solved_directly(task.as_written.problem, task.settings)):
+            if task.comm.bcast(_is_solved_directly(task.as_written.problem, task.settings)):
                 from .direct import run_directly  # slow to import
 
                 return run_directly(task)
@@ -203,12 +225,15 @@ def run_to_the_end(task: Task, unjudged: Unjudged) -> Result:
     """`run` on adequate steps, within the time limit; on a learnt model, if the task has no equations."""
     task = replace(task, keep=unjudged.keep)
     try:
-        with task.clock.running():
+        with task.clock.running(task.checkpoints.interruption if task.checkpoints else None):
             if task.problem.model.has_equations:
-                return _run_with_right_tapes(task)
-            from .without_equations import run_without_equations  # slow to import
+                result = _run_with_right_tapes(task)
+            else:
+                from .without_equations import run_without_equations  # slow to import
 
-            return run_without_equations(task, _run_with_right_tapes)
+                result = run_without_equations(task, _run_with_right_tapes)
+            stop_together_if_due(task.comm)
+            return result
     except InputError:
         unjudged.discard()
         raise
@@ -240,15 +265,16 @@ def solve(
     That controller is also in the folder `unjudged` within `checkpoint`.
     """
     folder = None if checkpoint is None else Path(checkpoint)
-    task = make_task(problem, settings or Settings(), comm, Progress(comm.rank == 0), folder, is_a_solve=True)
-    unjudged = Unjudged(folder, comm)
-    try:
-        with progress_shown() if verbose else nullcontext():
-            result = run_to_the_end(task, unjudged)
-    except KeyboardInterrupt as interrupt:
-        interrupt.controller = unjudged.controller  # type: ignore[attr-defined]
-        raise
-    unjudged.discard()
-    if task.checkpoints and result.converged and not task.was_cut_short:
-        task.checkpoints.remove()
+    with occupying(folder, comm):
+        task = make_task(problem, settings or Settings(), comm, Progress(comm.rank == 0), folder, is_a_solve=True)
+        unjudged = Unjudged(folder, comm)
+        try:
+            with progress_shown() if verbose else nullcontext():
+                result = run_to_the_end(task, unjudged)
+        except KeyboardInterrupt as interrupt:
+            interrupt.controller = unjudged.controller  # type: ignore[attr-defined]
+            raise
+        unjudged.discard()
+        if task.checkpoints and result.converged and not task.was_cut_short:
+            task.checkpoints.remove()
     return result

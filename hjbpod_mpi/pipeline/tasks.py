@@ -12,12 +12,14 @@ from ..errors import InputError
 from ..hjb.checkpoint import Checkpoints
 from ..learning.coordinates import MOST_MODES
 from ..optimisation.training import Training
+from ..problem.agreement import require_one_problem
 from ..problem.data_model import DataModel
 from ..problem.model import require_equations
 from ..problem.problem import Problem
 from ..problem.traced import has_tapes, traced, wrong_tapes
 from ..runtime.collective import on_root
 from ..runtime.libraries import petsc
+from ..runtime.memory import available_per_rank, readable_bytes
 from ..runtime.progress import Progress
 from ..runtime.stopping import Clock
 from ..settings import Settings
@@ -28,6 +30,8 @@ from .fingerprint import fingerprint, probes
 
 _ADDITIONS = "state_bounds, max_slew, slew_weight, set_point_range or disturbance"
 ENDINGS = "terminal_cost, diffusion or target_set"
+_KEPT_A_STEP, _SMALL = 400, 8  # copies of a state and a control; larger states are worked on in parts
+_DENSE_COPIES = 12
 _CHECKED_STATES = 100  # of the closed loop, and of the optimal runs
 
 
@@ -79,7 +83,6 @@ def _require_for_a_grid_alone(problem: Problem, settings: Settings) -> None:
     """Refuses what has no meaning for a problem that ends or diffuses."""
     given = {
         f"scheme = {settings.scheme!r}": settings.scheme != "default",
-        "law = 'fitted'": settings.law == "fitted",
         "feedback = 'minimise'": settings.feedback == "minimise",
         "operators = 'matrix-free'": settings.operators == "matrix-free",
         "spacing = 'balanced'": settings.spacing == "balanced",
@@ -89,9 +92,35 @@ def _require_for_a_grid_alone(problem: Problem, settings: Settings) -> None:
     }
     for name in (name for name, is_given in given.items() if is_given and problem.ends_or_diffuses):
         raise InputError(f"{name} cannot be combined with {ENDINGS}. Leave it out.")
+    if settings.law == "fitted" and (problem.diffusion or problem.target_set):
+        raise InputError(
+            "law = 'fitted' learns from optimal runs, which diffusion and target_set have not. Leave it out."
+        )
     goes_on = not (problem.discount or problem.terminal_cost or problem.target_set)
     if goes_on and problem.diffusion is not None and problem.diffusion(problem.target[:, None]).any():
         raise InputError("under this diffusion the cost for all time is infinite. Give a discount, or a terminal_cost.")
+
+
+def _require_room(problem: Problem, comm: Comm) -> None:
+    """For the runs that a design keeps, and for the copies of a dense operator."""
+    model, steps, free = problem.model, len(problem.times) - 1, available_per_rank(comm)
+    needs = {
+        f"{steps:,} steps": (
+            _KEPT_A_STEP * steps * (min(model.size, _SMALL) + model.inputs),
+            "Take longer steps, or fewer",
+        )
+    }
+    if isinstance(getattr(model, "operator", None), np.ndarray):
+        needs[f"{model.size:,} unknowns with a dense operator"] = (
+            _DENSE_COPIES * model.size**2,
+            "Give a sparse one if it has zeros",
+        )
+    for what, (numbers, advice) in needs.items():
+        if 8 * numbers > free:
+            raise InputError(
+                f"{what} need about {readable_bytes(8 * numbers)} a rank, but {readable_bytes(free)} is free. "
+                f"{advice}; or use more memory a rank."
+            )
 
 
 def make_task(
@@ -111,6 +140,8 @@ def make_task(
     if not isinstance(problem, Problem) or not isinstance(settings, Settings):
         raise InputError("solve takes a Problem and, optionally, Settings.")
     clock = Clock(comm, settings.time_limit, spent)
+    stated = settings.record() | {name: getattr(settings, name) for name in ("box", "vertices")}
+    require_one_problem(problem, comm, **{f"the setting {name}": value for name, value in stated.items()})
     if not is_a_solve:
         require_equations(problem.model, "this")
         if problem.has_additions:
@@ -119,6 +150,7 @@ def make_task(
     _require_learnable(problem, settings)
     _require_for_a_grid_alone(problem, settings)
     SCHEMES[settings.scheme].require_valid(problem, settings)
+    _require_room(problem, comm)
     petsc(comm)
     problem = copy.copy(problem)
     problem.scales = on_root(comm, lambda: problem.scales)  # finding them takes several copies of the Jacobian

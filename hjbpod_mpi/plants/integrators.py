@@ -11,6 +11,7 @@ import numpy as np
 from .._types import Array
 from ..runtime.compiled import address_of, allocating_helper, call, helper, rows_at
 from .native import integers, matrix, native_step, stack, vector
+from .substeps import CHATTER_DOUBLES, DEFECT_SHARE, MOST_CHATTER, UNCONVERGED
 
 # The places in the context, and in its arrays of `SIZES` and of `NUMBERS`
 SIZES, PATTERN, NUMBERS, NORM, EXPLICIT, STIFF = range(6)
@@ -272,6 +273,25 @@ def backward_euler(
 
 
 @helper
+def _add_what_is_held_back(
+    context: int, z: Array, ends: Array, inputs: Array, outputs: Array, clock: Array, active: int, stages: Array,
+    errors: Array, factors: Array, pivots: Array,
+) -> None:  # fmt: skip
+    """See `substeps.held_back`."""
+    size, defects, corrections = len(errors) - 1, stages[0], stages[1]
+    _evaluate(context, ends, inputs, outputs, active, False)
+    for a in range(size + 1):
+        for i in range(active):
+            defects[a, i] = corrections[a, i] = (a < size) * (clock[1, i] * outputs[a, i] - ends[a, i] + z[a, i])
+    _solve(factors, pivots, active, corrections, 1)
+    for a in range(size):
+        for i in range(active):
+            least = UNCONVERGED * abs(ends[a, i] - z[a, i]) + 1e-15 * abs(z[a, i])
+            if least < abs(corrections[a, i]) < UNCONVERGED * abs(defects[a, i]):
+                errors[a, i] = abs(errors[a, i]) + DEFECT_SHARE * abs(defects[a, i])
+
+
+@helper
 def _substep(
     context: int, stiff: bool, z: Array, inputs: Array, outputs: Array, clock: Array, active: int, stages: Array,
     ends: Array, errors: Array, factors: Array, pivots: Array,
@@ -279,6 +299,7 @@ def _substep(
     """Fills `ends` and `errors`. `clock` has a row of times, one of the substeps' lengths, and two of its own.
 
     The second of those gets an estimate of the fastest rate times the length, from the last two explicit stages.
+    Its last two rows have each run's number, and the count of its rejected substeps.
     """
     tableau = stack(context, STIFF if stiff else EXPLICIT)
     points, carried, others = tableau[0], tableau[1], tableau[2]
@@ -313,14 +334,16 @@ def _substep(
         _copy(z, len(z), active, ends)
         _add(others[0], stages, len(z), active, ends)
         _solve(factors, pivots, active, errors, 1)  # the embedded method overstates what has died out
+        _add_what_is_held_back(context, z, ends, inputs, outputs, clock, active, stages, errors, factors, pivots)
 
 
 @helper
-def _excess(context: int, stiff: bool, z: Array, ends: Array, errors: Array, length: float, i: int) -> float:
+def _excess(context: int, stiff: bool, z: Array, ends: Array, errors: Array, clock: Array, i: int) -> float:
     """The error of a substep over the allowed one, in the state or in the cost."""
     numbers, size = vector(context, NUMBERS), len(errors) - 1
     weights, target = matrix(context, NORM)[0], matrix(context, NORM)[1]
-    error, before, after = 0.0, 0.0, 0.0
+    error, before, after, length = 0.0, 0.0, 0.0, clock[1, i]
+    quiet = numbers[_QUIET_STATE] * min(2.0 ** (clock[5, i] // CHATTER_DOUBLES), MOST_CHATTER)
     for a in range(size):
         error += weights[a] * errors[a, i] ** 2
         before += weights[a] * (z[a, i] - target[a]) ** 2
@@ -330,7 +353,7 @@ def _excess(context: int, stiff: bool, z: Array, ends: Array, errors: Array, len
     added = abs(ends[size, i] - z[size, i])
     # The share of the whole step lets a jump in the cost pass, once it is narrowed down.
     allowed = abs(z[size, i]) + added * (1 + 1e-2 * numbers[_STEP] / length) + numbers[_QUIET_COST] + 1e-300
-    of_state = np.sqrt(error) / (np.sqrt(max(before, after)) + numbers[_QUIET_STATE])
+    of_state = np.sqrt(error) / (np.sqrt(max(before, after)) + quiet)
     return max(of_state, abs(errors[size, i]) / allowed) / numbers[_STIFF_ERROR if stiff else _EXPLICIT_ERROR]
 
 
@@ -339,7 +362,7 @@ def _judge(context: int, stiff: bool, z: Array, ends: Array, errors: Array, cloc
     """Take a run's substep or not, and choose its next. Says whether this method goes on with it."""
     numbers, size, lenient = vector(context, NUMBERS), len(errors) - 1, integers(context, SIZES)[0, _IS_LENIENT]
     step, length = numbers[_STEP], clock[1, i]
-    excess, shortest = _excess(context, stiff, z, ends, errors, length, i), length <= numbers[_SHORTEST]
+    excess, shortest = _excess(context, stiff, z, ends, errors, clock, i), length <= numbers[_SHORTEST]
     taken = not last and (excess <= 1 or bool(lenient) and stiff and shortest and excess < np.inf)
     if taken:
         for row in range(len(z)):
@@ -353,6 +376,7 @@ def _judge(context: int, stiff: bool, z: Array, ends: Array, errors: Array, cloc
             z[a, i] = lost
         clock[0, i] = step
         return False
+    clock[5, i] += not taken
     factor = min(max(0.9 * (excess + 1e-30) ** (-1 / 3 if stiff else -1 / 5), 0.1), 5.0)
     left = step - clock[0, i]
     clock[1, i] = left / np.ceil(left / max(factor * length, 0.99 * numbers[_SHORTEST]))
@@ -370,7 +394,7 @@ def adaptive(
     sizes, step, batch = integers(context, SIZES)[0], vector(context, NUMBERS)[_STEP], z.shape[1]
     size, held, height = sizes[_STATES], sizes[_INPUTS], sizes[_STATES] + 1
     stages = np.zeros((stack(context, EXPLICIT).shape[1], len(z), batch))
-    ends, errors, clock = np.zeros_like(z), np.zeros((height, batch)), np.zeros((5, batch))
+    ends, errors, clock = np.zeros_like(z), np.zeros((height, batch)), np.zeros((6, batch))
     factors, pivots = np.empty((batch, height, height)), np.empty((batch, height), np.int64)
     results = (
         rows_at(next_states, count, size),
@@ -381,7 +405,7 @@ def adaptive(
         last = min(first + batch, count)
         _load(rows_at(states, count, size)[first:last], rows_at(controls, count, held)[first:last], z, inputs)
         for i in range(last - first):
-            clock[0, i], clock[1, i], clock[4, i] = 0.0, step, first + i
+            clock[0, i], clock[1, i], clock[4, i], clock[5, i] = 0.0, step, first + i, 0.0
         for method in range(sizes[_STARTS_STIFF], 2):
             active, stiff = 0, method == 1
             for i in range(last - first):

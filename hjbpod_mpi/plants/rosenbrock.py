@@ -112,7 +112,11 @@ class Rosenbrock:
         """The embedded method is not L-stable, so it overstates the error of components that have died out."""
         if self._problem.constraints is not None and self._problem.constraints.curved:
             return errors  # one matrix cannot tell how far the state is from such a constraint
-        return self._solver_for(without_rounding(step)).solve(times_mass(self._model, errors))
+        return self.solved(times_mass(self._model, errors), step)
+
+    def solved(self, right_sides: Array, step: float) -> Array:
+        """With the matrix of a substep."""
+        return self._solver_for(without_rounding(step)).solve(right_sides)
 
     def for_groups(self, chosen: Array) -> "Rosenbrock":
         return self if self._jacobian.ndim == 2 else Rosenbrock(self._problem, self._jacobian[chosen], self._layout)

@@ -15,7 +15,7 @@ from ..problem.problem import Problem
 from .exact import Exact
 from .exponential import Exponential
 from .rosenbrock import Rosenbrock, Substep
-from .stepping import LocalModel, Stepper
+from .stepping import LocalModel, Stepper, times_mass
 
 _QUIET = 1e-3  # of the start's distance from the target: smaller states need no more digits
 _REFRESH_EVERY = 3  # halvings between looks at the Jacobian
@@ -23,6 +23,10 @@ _BEND = 20.0
 _MOST_PAIRS = 20_000  # in one step
 _RECORDED_ENTRIES = 300_000  # unknowns times pairs
 _NUDGE = 1e-7
+UNCONVERGED, DEFECT_SHARE = 0.25, 0.3  # see `held_back`
+# A state that sticks at a jump of its rate fails substeps of any length. After so many rejections in a step, the
+# distance below which no more digits are needed doubles, up to this factor.
+CHATTER_DOUBLES, MOST_CHATTER = 4, 4000.0
 
 
 @dataclass(frozen=True)
@@ -69,6 +73,22 @@ def quiet_sizes(problem: Problem) -> tuple[float, float]:
     return max(_QUIET * distance, 1e-9 * length, 1e-150), _QUIET**2 * usual if math.isfinite(usual) else 0.0
 
 
+def held_back(
+    method: Rosenbrock, problem: Problem, states: Array, ends: Array, controls: Array, length: float
+) -> Array:
+    """A further error of a substep. A Jacobian that is far stiffer than the model along it, as at a jump, stops the
+    state and damps the usual estimate too. Then a further Newton step would move the state as far again, and a
+    share of what the rate at the end asks for counts as an error."""
+    model, moves = problem.model, ends - states
+    defects = length * model.rate(ends, controls) - times_mass(model, moves)
+    corrections = np.abs(method.solved(defects, length))
+    defects = np.abs(defects) / (1 if model.mass is None else abs(model.mass) @ np.ones((len(ends), 1)))
+    is_held = (corrections > UNCONVERGED * np.abs(moves) + 1e-15 * np.abs(states)) & (
+        corrections < UNCONVERGED * defects
+    )
+    return DEFECT_SHARE * is_held * defects
+
+
 class Substepping(Stepper):
     accuracy = 1e-6
 
@@ -99,15 +119,19 @@ class Substepping(Stepper):
 
         leaders = slice(None, None, step.group)
         errors = self._norms(method.damped(first.errors + second.errors, length / 2)[:, leaders])
+        if type(method) is Rosenbrock and not self._problem.model.is_linear and not self._problem.model.is_constrained:
+            held = held_back(method, self._problem, first.next_states, second.next_states, controls, length / 2)
+            errors = errors + self._norms(held[:, leaders])
+        quiet = self._quiet_state * min(2.0 ** min(step.pairs // (8 * CHATTER_DOUBLES), 64), MOST_CHATTER)
         sizes = self._norms(nodes[:, leaders] - self._target).reshape(3, -1).max(axis=0)
         # The share of the whole step lets a jump in the cost pass, once it is narrowed down.
         allowed = np.abs(costs) + step.length * (_QUIET * np.abs(running).min(axis=0) + self._quiet_cost)
         allowed += _QUIET**2 * step.length * np.abs(running).max(axis=0)
-        good = (errors <= self._precision.state * (sizes + self._quiet_state)) & np.isfinite(sizes)
+        good = (errors <= self._precision.state * (sizes + quiet)) & np.isfinite(sizes)
         good &= np.abs(difference[leaders]) <= self._precision.cost * allowed[leaders]
         # Three costs may lie on a line by chance; three states that bend this much show it.
         bends = self._norms((states - 2 * first.next_states + second.next_states)[:, leaders])
-        good &= bends <= _BEND * self._precision.cost * (sizes + self._quiet_state) * (step.length / length) ** 0.5
+        good &= bends <= _BEND * self._precision.cost * (sizes + quiet) * (step.length / length) ** 0.5
         if step.record is not None and good[0]:
             step.record.append((first, second, nodes, discounts * [1, 4, 1]))
         step.pairs += 1

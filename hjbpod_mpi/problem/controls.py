@@ -39,7 +39,7 @@ def all_combinations(levels: Sequence[Array]) -> Array:
 
 
 class ControlBox:
-    """Controls between `lower` and `upper`, one entry an input. A bound may be infinite.
+    """Controls between `lower` and `upper`, one entry an input or one number for all. A bound may be infinite.
 
     A grid tries `levels` evenly spaced values of each input, in all combinations. Without `levels`
     it chooses their number and places. With `max_slew`, one number or one for each input, the control changes by
@@ -49,8 +49,13 @@ class ControlBox:
     def __init__(
         self, lower: Any, upper: Any, levels: int | Sequence[int] | None = None, *, max_slew: Any = None
     ) -> None:
-        self.lower = as_vector(lower, "lower", unbounded=True)
-        self.upper = as_vector(upper, "upper", len(self.lower), unbounded=True)
+        self.lower, self.upper = as_vector(lower, "lower", unbounded=True), as_vector(upper, "upper", unbounded=True)
+        slews = [] if max_slew is None else [as_vector(max_slew, "max_slew", unbounded=True)]
+        width = max(len(listed) for listed in (self.lower, self.upper, np.ravel([levels]), *slews))
+        self._for_each = (levels, max_slew) if width == 1 and np.isscalar(lower) and np.isscalar(upper) else None
+        self.lower = self.lower.repeat(width) if np.isscalar(lower) else self.lower
+        self.upper = self.upper.repeat(len(self.lower)) if np.isscalar(upper) else self.upper
+        self.upper = as_vector(self.upper, "upper", len(self.lower), unbounded=True)
         inputs = len(self.lower)
         if inputs == 0 or np.any((self.lower > self.upper) | (self.lower == np.inf) | (self.upper == -np.inf)):
             raise InputError("the control set is empty. Give each input a lower bound that is at most its upper.")
@@ -68,6 +73,14 @@ class ControlBox:
         ]
         if self.levels_given:
             _require_few(math.prod(self.counts), f"{inputs} input(s) with these levels make")
+
+    def for_inputs(self, count: int) -> "ControlBox":
+        """With its bounds for each of so many inputs, if they were given as plain numbers."""
+        if self._for_each is None or count == 1:
+            return self
+        return ControlBox(
+            self.lower.repeat(count), self.upper.repeat(count), self._for_each[0], max_slew=self._for_each[1]
+        )
 
     @cached_property
     def values(self) -> Array:

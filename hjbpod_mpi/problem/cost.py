@@ -67,8 +67,11 @@ class QuadraticCost:
         self.constant = 0.0  # what is paid for the part of the target that no state reaches
         self.warnings: list[str] = []
 
-    def fitted_to(self, model: AnyModel, checked: bool = True) -> Self:
-        """This cost with its shapes, and if `checked` its signs, checked against a model."""
+    def fitted_to(self, model: AnyModel, checked: bool = True, start: Array | None = None) -> Self:
+        """This cost with its shapes, and if `checked` its signs, checked against a model.
+
+        A rest with the `output_target` is sought from the `start` too.
+        """
         cost, size = copy.copy(self), model.size
         if model.is_complex:
             cost.output, cost.state_weight = _stacked(self.output, self.state_weight, size // 2)
@@ -97,7 +100,7 @@ class QuadraticCost:
         cost.target = full_target(self._given_target, "target", size, model.is_complex)
         if self._output_target is not None:
             wanted = full_target(self._output_target, "output_target", weighted, model.is_complex)
-            cost.target = state_with_outputs(model, cost.output, cost.state_weight, wanted, cost.control_target)
+            cost.target = state_with_outputs(model, cost.output, cost.state_weight, wanted, cost.control_target, start)
             missed = wanted - cost.output @ cost.target
             cost.constant = float(missed @ (cost.state_weight @ missed))
         return cost
@@ -202,7 +205,7 @@ class FunctionCost:
     target: Array
     control_target: Array
 
-    def fitted_to(self, model: AnyModel, checked: bool = True) -> Self:
+    def fitted_to(self, model: AnyModel, checked: bool = True, start: Array | None = None) -> Self:
         """Unless `checked`, the function is one of our own."""
         cost = copy.copy(self)
         function = partial(on_unstacked, self._function) if model.is_complex else self._function

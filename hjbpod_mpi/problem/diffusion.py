@@ -15,6 +15,8 @@ from .endings import OfColumns, of_columns
 from .factors import factors_to_solve_with
 from .model import AnyModel
 
+_MOST_PROCESSES = 4000
+
 
 @dataclass(frozen=True, eq=False)
 class Diffusion:
@@ -59,7 +61,13 @@ def checked_diffusion(given: Any, model: AnyModel, start: Array) -> Diffusion | 
     """None if it is zero."""
     size = model.size
     if not callable(given):
-        matrix = given * np.eye(size) if isinstance(given, int | float) else given
+        is_number = isinstance(given, int | float)
+        if is_number and given and size > _MOST_PROCESSES:
+            raise InputError(
+                f"a number as diffusion gives each of the {size:,} unknowns a noise of its own; the limit is "
+                f"{_MOST_PROCESSES:,}. Give a matrix with a column for each of the noise's main shapes."
+            )
+        matrix = given * np.eye(size, size if given else 1) if is_number else given
         matrix = as_columns(matrix, "diffusion", size)
         return Diffusion(matrix, size, matrix.shape[1], model.mass) if matrix.any() else None
     first = np.asarray(given(start.copy()))

@@ -1,11 +1,13 @@
 """A sparse matrix's factors: an order that keeps them small, and the refusal of those that would not fit."""
 
+import warnings
 import zlib
 from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sparse
+from scipy.linalg import lu_factor, lu_solve
 from scipy.sparse.csgraph import connected_components, dijkstra
 from scipy.sparse.linalg import splu
 
@@ -15,6 +17,7 @@ from ..errors import InputError
 LARGE = 10_000  # rows, from which factors are avoided if they can be, and sized up if not
 _SMALLEST_MESH, _NEARLY_SYMMETRIC = 500, 1.1  # rows; and the entries of its graph over its own
 _PIVOT_THRESHOLD, _SOUND = 1e-3, 1e-10  # the second is the backward error of a trial solve
+_FULL = 0.25  # the share of the entries from which a matrix is factored densely
 _known: dict[tuple[int, int], float] = {}
 
 
@@ -60,6 +63,19 @@ def whole_factors(matrix: Matrix, purpose: str, **options: Any) -> Any:
     return splu(sparse.csc_array(matrix), **options)
 
 
+class _DenseFactors:
+    """LAPACK's, with the interface of `splu`."""
+
+    def __init__(self, matrix: Matrix) -> None:
+        with warnings.catch_warnings(action="ignore"):
+            self._factors = lu_factor(matrix.toarray() if sparse.issparse(matrix) else matrix, check_finite=False)
+        if not self._factors[0].diagonal().all():
+            raise RuntimeError("the matrix is singular")
+
+    def solve(self, right_side: Array, trans: str = "N") -> Array:
+        return lu_solve(self._factors, right_side, "NTH".index(trans), check_finite=False)
+
+
 class ScaledFactors(NamedTuple):
     """SciPy's `splu` of a matrix whose rows and columns were both multiplied by `units`."""
 
@@ -78,9 +94,12 @@ def _pivot_units(matrix: Matrix) -> Array:
     return np.where(pivots > 0, pivots, 1) ** -0.5
 
 
-def factors_to_solve_with(matrix: Matrix, purpose: str) -> ScaledFactors:
+def factors_to_solve_with(matrix: Matrix, purpose: str, may_be_dense: bool = True) -> ScaledFactors:
     """As `whole_factors`. For a mesh, diagonal pivots in a symmetric order halve the factors, if they prove sound."""
     size = matrix.shape[0]
+    entries = matrix.nnz if sparse.issparse(matrix) else np.count_nonzero(matrix)
+    if may_be_dense and size >= _SMALLEST_MESH and entries > _FULL * size**2:
+        return ScaledFactors(_DenseFactors(matrix), np.ones(size))
     if sparse.issparse(matrix) and size >= _SMALLEST_MESH and graph_of(matrix).nnz <= _NEARLY_SYMMETRIC * matrix.nnz:
         units = _pivot_units(matrix := sparse.csr_array(matrix))
         scaled = sparse.diags_array(units) @ matrix @ sparse.diags_array(units)

@@ -1,6 +1,8 @@
 """Call and differentiate a user's function of state and control."""
 
 import inspect
+import math
+import re
 from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
@@ -15,6 +17,9 @@ _ENTRIES_A_CALL = 500_000
 _SENTINELS = 2
 _PROBE_SIZES = np.repeat([0.1, 1.0, 3.0, 10.0, 100.0, 1e-3], 4)  # times the size of the first state
 _SAME = 1e-8
+_OUTSIDE_THE_DOMAIN = re.compile(
+    r"math (domain|range) error|float division by zero|expected an? .*input|.*out of range'\)"
+)
 
 
 def require_time_invariant(function: Any, name: str) -> None:
@@ -59,7 +64,8 @@ class ColumnFunction:
     ) -> None:
         require_time_invariant(function, name)
         self.function, self.name, self.shape, self._trusted = function, name, shape, trusted
-        self.is_traced = False
+        self.is_traced, self._opaque = False, opaque
+        self._sound: tuple[Array, Array] | None = None  # arguments that gave numbers
         self._takes_columns: bool | None = trusted or (False if opaque else None)
         self._refuted, self._batches = False, 0
         self._sentinels: tuple[Array, Array, Array, Array]  # states, controls, values, and their tolerances
@@ -83,7 +89,29 @@ class ColumnFunction:
         return column_jacobians(self, states, controls)
 
     def _single(self, state: Array, control: Array) -> Array:
-        value = np.asarray(self.function(state.copy(), control.copy()))
+        value = self._checked(state, control)
+        if not math.isfinite(value.sum()) and not self._opaque:
+            self._require_no_memory(state, control)
+        elif self._sound is None:
+            self._sound = state.copy(), control.copy()
+        return value
+
+    def _require_no_memory(self, state: Array, control: Array) -> None:
+        """After a NaN. One that comes and goes would be taken for a blow-up, and send the ranks different ways."""
+        is_sound = self._sound is None or math.isfinite(self._checked(*self._sound).sum())
+        if not is_sound or math.isfinite(self._checked(state, control).sum()):
+            raise InputError(
+                f"{self.name} gave NaN or infinity for arguments for which it gave numbers at another time. It must "
+                "depend on its arguments alone: look for a counter, a cache or a solver inside it that has failed."
+            )
+
+    def _checked(self, state: Array, control: Array) -> Array:
+        try:
+            value = np.asarray(self.function(state.copy(), control.copy()))
+        except (ValueError, ArithmeticError) as error:  # where NumPy gives NaN or infinity, `math` raises
+            if self._opaque or not _OUTSIDE_THE_DOMAIN.match(str(error)):
+                raise
+            return np.full(self.shape, np.nan)
         if value.dtype.kind not in "biuf" or value.size != (self.shape or (1,))[0]:
             wanted = f"{self.shape[0]} real numbers" if self.shape else "one real number"
             raise InputError(f"{self.name} must return {wanted}, but returned {value.dtype} of shape {value.shape}.")

@@ -1,6 +1,7 @@
 """Models `M y' = f(y, u)`, from matrices or from a function; and models that are given by their step."""
 
 import copy
+import inspect
 from collections.abc import Callable, Sequence
 from functools import cached_property, partial
 from typing import Any, Self, TypeAlias
@@ -27,7 +28,7 @@ from .mass import energy_of
 from .nonlinearity import CubicModulus, ExpandedTerm, Pointwise
 from .quadratic_terms import QuadraticTerm
 from .stacking import stacked_matrix, stacked_vectors
-from .toolboxes import parts_of_system
+from .toolboxes import Imported, imported
 
 _LARGEST_DIFFERENCED = 3000
 
@@ -89,6 +90,7 @@ class Model:
     """
 
     is_constrained, has_equations, is_ours = False, True, False
+    origin = Imported({})
     unlagged: Any = None  # of a constrained model: the one that was given, from which a new problem starts
 
     def __init__(
@@ -129,10 +131,20 @@ class Model:
     def from_system(cls, system: Any, **terms: Any) -> "Model | FunctionModel":
         """From a `StateSpace` of python-control or SciPy, a python-control nonlinear system, or a pyMOR `LTIModel`.
 
-        Only its state equation is taken. `terms` are further arguments of the model, such as `nonlinearity`.
+        Only its state equation is taken. What that cannot hold is refused, and the verdict names a feedthrough.
+
+        Args:
+            system: continuous in time, and time-invariant.
+            terms: further arguments of the model, such as `nonlinearity`.
         """
-        parts = parts_of_system(system) | terms
-        return FunctionModel(**parts) if "function" in parts else cls(**parts)
+        found = imported(system)
+        kind = FunctionModel if "function" in found.arguments else cls
+        for name in terms.keys() - (known := inspect.signature(kind).parameters).keys():
+            allowed = ", ".join(key for key, parameter in known.items() if parameter.kind == parameter.KEYWORD_ONLY)
+            raise InputError(f"this system becomes a {kind.__name__}, which has no {name}. It takes: {allowed}.")
+        model = kind(**found.arguments | terms)
+        model.origin = found._replace(arguments={})
+        return model
 
     def _stack(self) -> None:
         self.operator, self.input = stacked_matrix(self.operator), np.vstack([self.input.real, self.input.imag])
@@ -220,6 +232,7 @@ class FunctionModel:
     is_linear = is_complex = is_constrained = False
     has_equations = True  # whether it may be called at any state
     is_ours = False  # whether its steps are products with matrices that we made, with exact derivatives
+    origin = Imported({})
     unlagged: Any = None
 
     def __init__(

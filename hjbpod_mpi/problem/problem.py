@@ -39,6 +39,8 @@ def _time_grid(step: float | None, horizon: float | None, times: Any) -> Array:
         grid = as_vector(times, "times")
         if len(grid) < 2 or grid[0] != 0 or np.any(np.diff(grid) <= 0):
             raise InputError("times must start at 0 and increase, so that every step is positive.")
+        if len(grid) > _MOST_STEPS + 1:
+            raise InputError(f"times has {len(grid) - 1:,} steps; the limit is {_MOST_STEPS:,}. Give fewer.")
         return grid
     step, horizon = positive_number(step, "step"), positive_number(horizon, "horizon")
     if not 1 - 1e-9 <= horizon / step <= _MOST_STEPS:
@@ -128,6 +130,8 @@ class Problem:
                 raise InputError(f"{argument} must be a {kinds[0].__name__} or a {kinds[1].__name__}.")
         if isinstance(controls, ControlList) and model.inputs == 1 and len(controls.values) == 1:
             controls = ControlList(controls.values.ravel())
+        if isinstance(controls, ControlBox):
+            controls = controls.for_inputs(model.inputs)
         if len(controls.lower) != model.inputs:
             raise InputError(
                 f"input has {model.inputs} column(s), but the controls have {len(controls.lower)} entries each. "
@@ -141,7 +145,7 @@ class Problem:
         if stepping not in (None, *allowed) and not isinstance(model, StepModel):
             raise InputError(f"stepping must be {' or '.join(allowed)} for this model, not {stepping!r}.")
         self.model = model
-        self.cost = cost.fitted_to(model)
+        self.cost = cost.fitted_to(model, start=self._as_state(initial_state, "initial_state"))
         self.controls = controls
         self.discount = nonnegative_number(discount, "discount")
         self.periodic = checked_periods(periodic, model, self.target, self.rest_control)
@@ -169,6 +173,15 @@ class Problem:
         if sensors is not None and not isinstance(sensors, Sensors):
             raise InputError("sensors must be Sensors(matrix, noise).")
         self.sensors = sensors and sensors.fitted_to(model)
+        has_outputs = (
+            getattr(self.cost, "output", None) is not None and getattr(self.cost, "cross_weight", None) is None
+        )
+        has_outputs |= sensors is not None
+        self.notes += filter(None, [model.origin.of_outputs * (not has_outputs)])
+        self.cost.warnings = [
+            *self.cost.warnings,
+            *filter(None, [model.origin.of_outputs * has_outputs, model.origin.doubt]),
+        ]
         self._add(state_bounds, set_point_range, disturbance)
         is_uneven = np.ptp(np.diff(self.times)[:-1] if len(self.times) > 2 else 0) > 1e-6 * self.typical_step
         if is_uneven and (sensors is not None or self.has_additions):
@@ -183,7 +196,6 @@ class Problem:
         given = {"terminal_cost": terminal_cost, "diffusion": diffusion, "target_set": target_set}
         obstacles = {
             "state bounds, slew, set points or disturbances": self.has_additions,
-            "sensors": self.sensors,
             "a model without equations": not model.has_equations,
             "a complex model": model.is_complex,
             "a singular mass matrix": self.constraints is not None,
@@ -250,10 +262,12 @@ class Problem:
             return starts.copy()
         return np.array([self.constraints.consistent(start, self.rest_control, name) for start in starts])
 
-    def as_start(self, value: Any, name: str) -> Array:
+    def _as_state(self, value: Any, name: str) -> Array:
         size = self.model.size
-        vector = as_vector(stacked_vectors(value, name, size) if self.model.is_complex else value, name, size)
-        return self.as_starts(vector, name)[0]
+        return as_vector(stacked_vectors(value, name, size) if self.model.is_complex else value, name, size)
+
+    def as_start(self, value: Any, name: str) -> Array:
+        return self.as_starts(self._as_state(value, name), name)[0]
 
     def wrapped(self, states: Array) -> Array:
         """With periodic entries within half a period of the target. The last axis is the state's."""

@@ -56,6 +56,15 @@ def rest_with_outputs(model: AnyModel, output: Matrix, wanted: Array, guess: Res
     return Rest(point[:size], point[size:])
 
 
+def unrest(model: AnyModel, rest: Rest, usual: Array) -> float:
+    """The largest rate over the size of the terms in it, for states as large as it or `usual`; infinite for NaN."""
+    with np.errstate(all="ignore"):
+        by_state, by_control = model.jacobians(*rest)
+        terms = abs(by_state) @ (np.abs(rest.state) + np.abs(usual)) + np.abs(by_control) @ np.abs(rest.control)
+        worst = np.max(np.abs(model.rate(*rest)) / (terms + 1e-300))
+    return float(worst) if np.isfinite(worst + terms.sum()) else np.inf
+
+
 def holding_control(model: AnyModel, state: Array, control: Array) -> Array | None:
     """The control nearest to `control` under which the model rests at `state`; None if there is none."""
     with np.errstate(all="ignore"):

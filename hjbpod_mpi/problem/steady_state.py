@@ -8,6 +8,8 @@ import scipy.sparse as sparse
 from .._types import Array, Comm
 from ..errors import InputError
 from ..runtime.collective import collective, on_root
+from ..runtime.sameness import require_same
+from .agreement import parts_of_a_model
 from .arrays import as_vector
 from .constraints import with_constraints
 from .factors import factors_to_solve_with
@@ -127,4 +129,5 @@ def steady_state(model: AnyModel, guess: Any = 0, control: Any = 0, *, comm: Com
         control: the control that is held, or one number for all inputs.
         comm: the communicator. Every rank calls it, and gets the state; one of them factors the Jacobian.
     """
+    require_same(parts_of_a_model(model) | {"guess": guess, "control": control}, comm)
     return on_root(comm, lambda: found_steady_state(model, guess, control))

@@ -11,7 +11,9 @@ from .arrays import as_vector, dense, numeric_array
 from .mass import row_units
 from .model import AnyModel
 from .stacking import stacked_vectors
-from .steady import Rest, rest_with_outputs, shortest_solution
+from .steady import Rest, rest_with_outputs, shortest_solution, unrest
+
+_AT_REST = 1e-6
 
 
 def given_target(vector: Any, name: str) -> Array | None:
@@ -41,12 +43,25 @@ def doubts_about(target: Array | None, is_a_number: bool, output: Matrix, model:
     return [f"target is one number, and was taken for every state, not for the output. {advice}"]
 
 
-def state_with_outputs(model: AnyModel, output: Matrix, weight: Matrix, wanted: Array, control: Array) -> Array:
-    """Any such state gives the same cost. One at which the model can rest is the best to linearise at."""
-    state = np.zeros(model.size)
-    if model.has_equations:
-        state = rest_with_outputs(model, output, wanted, Rest(state, control)).state
-    return nearest_with_outputs(state, output, weight, wanted)
+def state_with_outputs(
+    model: AnyModel, output: Matrix, weight: Matrix, wanted: Array, control: Array, start: Array | None
+) -> Array:
+    """Any such state gives the same cost. The best to linearise at is one where the model rests, under a control near
+    to `control`. Zero may lie outside a nonlinear model's domain, so that is also sought from the `start`."""
+    if not model.has_equations:
+        return nearest_with_outputs(np.zeros(model.size), output, weight, wanted)
+    guesses = [np.zeros(model.size)]
+    if start is not None and not model.is_linear:
+        guesses += [start, nearest_with_outputs(start, output, weight, wanted)]
+    found: list[tuple[float, float, Array]] = []
+    for guess in guesses:
+        rest = rest_with_outputs(model, output, wanted, Rest(guess, control))
+        state = nearest_with_outputs(rest.state, output, weight, wanted)
+        shift = float(np.linalg.norm(rest.control - control) / (np.linalg.norm(control) or 1.0))
+        found.append((max(unrest(model, Rest(state, rest.control), guesses[-1]), _AT_REST), round(shift, 6), state))
+        if found[-1][:2] == (_AT_REST, 0):
+            break
+    return min(found, key=lambda one: one[:2])[2]
 
 
 def nearest_with_outputs(state: Array, output: Matrix, weight: Matrix, wanted: Array) -> Array:

@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from .._types import Array
 from ..errors import InputError
@@ -55,6 +56,11 @@ class Basis:
         """The same space and projection, with each mode multiplied by its factor."""
         projector, coordinates = self.projector / factors[:, None], self.coordinates / factors[:, None]
         return replace(self, modes=self.modes * factors, projector=projector, coordinates=coordinates)
+
+    def with_time(self, unit: float = 1.0) -> "Basis":
+        """For states that end with the time, which is a further coordinate in this `unit`."""
+        maps = block_diag(self.modes, unit), block_diag(self.projector, 1 / unit)
+        return Basis(*maps, np.append(self.centre, 0), self.singular_values, np.pad(self.coordinates, ((0, 1), (0, 0))))
 
     def within(self, outer: "Basis") -> Self:
         """This basis, which is given in the coordinates of `outer`, as a basis of `outer`'s full space."""

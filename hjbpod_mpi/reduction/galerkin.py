@@ -10,6 +10,7 @@ from ..codegen.graph import Untraceable
 from ..errors import InputError
 from ..linalg.linear import solved_with_mass
 from ..plants.projected import Projected
+from ..problem.agreement import require_one_problem
 from ..problem.cost import AnyCost, FunctionCost, QuadraticCost
 from ..problem.functions import ColumnFunction
 from ..problem.model import AnyModel, FunctionModel, Model, StepModel, require_equations
@@ -185,6 +186,7 @@ def reduce(problem: Problem, basis: Basis, *, comm: Comm) -> Problem:
     Linear, bilinear and polynomial terms and quadratic costs are projected exactly, other pointwise terms by DEIM;
     none then costs more for a larger full model. Function models and costs are evaluated in full.
     """
+    require_one_problem(problem, comm, may_be_random=True, basis=getattr(basis, "modes", basis))
     require_equations(problem.model, "reduce")
     basis = basis if isinstance(basis, Basis) else Basis.from_modes(basis)
     if len(basis.centre) != problem.model.size:

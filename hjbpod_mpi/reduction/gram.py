@@ -1,12 +1,14 @@
 """Spectrum and right singular vectors of a row-distributed matrix, from its Gram matrix."""
 
 import numpy as np
+from scipy.linalg.lapack import dpstrf
 
 from .._types import Array, Comm, Matrix
 from ..runtime.collective import on_root
 from ..runtime.rows import blocks, distribute, gather_rows, held_rows, owned_rows, sum_over_ranks
 
 _EPSILON = float(np.finfo(float).eps)
+_NOISE = 64  # roundings in an entry of a Gram matrix
 RESOLVED_BY_ONE_PASS = 1e-4  # singular values below this share of the largest need `sharpen`
 
 
@@ -37,15 +39,24 @@ class InnerProduct:
         return sum_over_ranks(np.hstack(parts), self.comm)
 
 
-def _eigenpairs(gram: Array, comm: Comm) -> tuple[Array, Array]:
+def spectrum(gram: Array, comm: Comm) -> tuple[Array, Array]:
+    """Singular values and right vectors. Squaring hides values below 1e-8 of the largest."""
     # From one rank, so that ranks on different processors cannot disagree on a sign.
     values, vectors = on_root(comm, lambda: np.linalg.eigh(gram))
     return np.sqrt(values[::-1].clip(0)), vectors[:, ::-1]
 
 
-def spectrum(rows: Array, scales: Array, product: InnerProduct) -> tuple[Array, Array]:
-    """Singular values and right vectors of `rows * scales`. Squaring hides values below 1e-8 of the largest."""
-    return _eigenpairs(product.gram(rows) * np.outer(scales, scales), product.comm)
+def leading_spectrum(gram: Array, comm: Comm) -> tuple[Array, Array] | None:
+    """The part of `spectrum` that is not hidden, from a pivoted Cholesky factor; None unless the rank is low."""
+
+    def of_the_factor() -> tuple[Array, Array] | None:
+        factor, pivots, rank, _ = dpstrf(gram, tol=_NOISE * _EPSILON * gram.diagonal().max())
+        if not 0 < rank <= len(gram) // 3:
+            return None
+        _, values, right = np.linalg.svd(np.triu(factor[:rank])[:, np.argsort(pivots)], full_matrices=False)
+        return values, right.T
+
+    return on_root(comm, of_the_factor)
 
 
 def sharpen(rows: Array, scales: Array, product: InnerProduct, values: Array, vectors: Array) -> tuple[Array, Array]:
@@ -60,7 +71,7 @@ def sharpen(rows: Array, scales: Array, product: InnerProduct, values: Array, ve
         gram = sum_over_ranks(gram, product.comm)
     else:
         gram = product.gram((transform.T @ rows.T).T)
-    roots, rotation = _eigenpairs(gram, product.comm)
+    roots, rotation = spectrum(gram, product.comm)
     _, sharp, right = on_root(product.comm, lambda: np.linalg.svd((rotation * roots).T * floors))
     return sharp, vectors @ right.T
 

@@ -12,6 +12,7 @@ from ..problem.arrays import as_square, positive_number, require_definite, whole
 from ..runtime.collective import collective
 from ..runtime.libraries import configure, has_option, petsc, slepc
 from ..runtime.rows import gather_rows, sum_over_ranks
+from ..runtime.sameness import require_same
 from ..runtime.tables import shared_if_large
 from . import gram
 from .basis import Basis
@@ -97,11 +98,17 @@ def _ranked_spectrum(
     rows: Array, scales: Array, size: int, product: gram.InnerProduct, count_for: Callable[[Array], int]
 ) -> tuple[Array, Array]:
     """Singular values down to the numerical rank, and right vectors; sharp wherever modes are wanted."""
-    values, vectors = gram.spectrum(rows, scales, product)
+    matrix, is_large = product.gram(rows), size * len(scales) > _DIRECT_UP_TO
+    matrix *= np.outer(scales, scales)
+
+    def suffices(values: Array) -> bool:
+        return is_large and count_for(values) <= np.sum(values > gram.RESOLVED_BY_ONE_PASS * values[0])
+
+    leading = gram.leading_spectrum(matrix, product.comm) if is_large else None
+    values, vectors = leading if leading and suffices(leading[0]) else gram.spectrum(matrix, product.comm)
     if values[0] == 0:
         raise InputError("the snapshots are all zero, so their rank is 0. Use other controls or another start.")
-    resolved = np.sum(values > gram.RESOLVED_BY_ONE_PASS * values[0])
-    if size * len(values) > _DIRECT_UP_TO and count_for(values) <= resolved:
+    if suffices(values):
         return values[: gram.numerical_rank(values**2, size)], vectors
     values, vectors = gram.sharpen(rows, scales, product, values, vectors)
     return values[: gram.numerical_rank(values, size)], vectors
@@ -213,5 +220,6 @@ def pod(
     number, or the share `energy` of the squared singular values to keep (0.9999 by default).
     """
     require_count(modes, energy)
+    require_same({"modes": modes, "energy": energy}, comm)
     checked = distributed(snapshots, comm)
     return compute_basis(checked, comm, modes and int(modes), energy, checked_product(product, checked.size, "product"))

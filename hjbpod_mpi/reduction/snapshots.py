@@ -8,6 +8,7 @@ import numpy as np
 
 from .._types import Array, Comm
 from ..errors import InputError, SimulationError
+from ..problem.agreement import require_one_problem
 from ..problem.arrays import as_matrix, as_vector, dense, real_array
 from ..problem.controls import ControlList, all_combinations
 from ..problem.problem import Problem
@@ -150,6 +151,7 @@ def collect_snapshots(
     starts = (
         problem.initial_state[None] if initial_states is None else problem.as_starts(initial_states, "initial_states")
     )
+    require_one_problem(problem, comm, True, initial_states=starts, controls=len(laws), weights=[weights, derivatives])
     return sample_runs(
         Plant(problem, comm), [(law, start) for start in starts for law in laws], weights, derivatives, comm
     )

@@ -115,11 +115,12 @@ def sensor_rows(found: dict[str, Any] | None) -> Rows:
     for label, key in (("from unseen starts", "unseen_gaps"), ("LQG from those", "lqg_unseen_gaps")):
         if gaps := sorted(math.inf if gap is None else gap for gap in found[key]):
             rows.append((label, _spread(statistics.median(gaps), gaps[-1])))
-    return rows
+    upsets = (f"{name.replace('_', ' ')}: {'yes' if does else 'no'}" for name, does in found["recovers"].items())
+    return [*rows, ("recovers from", "; ".join(upsets))]
 
 
 def _steps_text(summary: dict[str, Any]) -> str:
-    stepping, (cost, loss, _, skipped) = summary["stepping"], summary["continuous"].values()
+    stepping, (cost, loss, misreported, skipped, *_) = summary["stepping"], summary["continuous"].values()
     if stepping == "accurate":
         return "accurate: the differential equation itself"
     if stepping == "discrete":
@@ -129,7 +130,7 @@ def _steps_text(summary: dict[str, Any]) -> str:
             f"not checked on the continuous plant: {skipped}" if skipped else "the continuous plant blows up"
         )
     lost = f"not compared with its optimum: {skipped}" if loss is None else f"a loss of {100 * loss:.1f} %"
-    return f"{stepping}; the continuous plant pays {number(cost, 5)}, {lost}"
+    return f"{stepping}; the continuous plant pays {number(cost, 5)} ({100 * (misreported or 0):.1f} % off), {lost}"
 
 
 def check_rows(summary: dict[str, Any]) -> Rows:

@@ -7,14 +7,16 @@ import sys
 import time
 import traceback
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import ExitStack, contextmanager, nullcontext
 from contextvars import ContextVar
+from pathlib import Path
 from typing import Any, ParamSpec, TypeVar
 
 import numpy as np
 
 from .._types import Array, Comm
-from ..errors import InputError
+from ..errors import InputError, Interrupted
+from ..folders import occupied
 from .libraries import catch_up_with_petsc, free_dropped_objects
 from .stopping import OutOfTime, running_clock, stop_if_due
 from .threads import one_thread
@@ -27,7 +29,10 @@ _guarded: ContextVar[bool] = ContextVar("guarded", default=False)
 
 
 def explained(error: BaseException) -> BaseException:
-    """A full disk is the user's to mend, like bad input."""
+    """A full disk or memory is the user's to mend, like bad input."""
+    if isinstance(error, MemoryError):
+        needed = f" ({error})" if str(error) else ""
+        return InputError(f"the memory ran out{needed}. Use fewer steps, starts or unknowns, or more memory a rank.")
     if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
         where = f"{error.filename}: " if error.filename else ""
         return InputError(f"{where}cannot write ({error.strerror}). Free some space or use another folder.")
@@ -72,6 +77,8 @@ def guard(comm: Comm) -> Iterator[None]:
             print(f"{describe(error)}\n(on rank {comm.rank}; ending all ranks)", file=sys.stderr, flush=True)
             time.sleep(0.2)  # lets the launcher forward the message before it kills the job
             comm.Abort(2 if isinstance(explained(error), InputError) else 1)
+        if isinstance(error, MemoryError):
+            raise explained(error) from error
         raise
     finally:
         _guarded.reset(token)
@@ -102,9 +109,9 @@ def on_each(comm: Comm, work: Callable[[], T]) -> T:
         with clock.apart(comm) if clock else nullcontext():
             stop_if_due()
             result = work()
-    except (OutOfTime, KeyboardInterrupt) as error:
+    except (OutOfTime, KeyboardInterrupt, Interrupted) as error:
         failure = error
-    except (InputError, OSError) as error:
+    except (InputError, OSError, MemoryError) as error:
         if not isinstance(failure := explained(error), InputError):
             raise
     for error_of_rank in comm.allgather(failure):
@@ -122,6 +129,16 @@ def stop_together_if_due(comm: Comm) -> None:
 def on_root(comm: Comm, work: Callable[[], T]) -> T:
     """Do the work on rank 0 and give every rank its result."""
     return comm.bcast(on_each(comm, lambda: work() if comm.rank == 0 else None))
+
+
+@contextmanager
+def occupying(folder: Path | None, comm: Comm) -> Iterator[None]:
+    """For as long as this job works in the folder, any other is refused."""
+    with ExitStack() as held:
+        if folder is not None:
+            on_root(comm, lambda: held.enter_context(occupied(folder)))
+        yield
+        comm.Barrier()
 
 
 def dealt_out(comm: Comm, work: Callable[[Array], T], count: int) -> tuple[list[T], Array]:

@@ -1,11 +1,12 @@
 """The states along a run of a large model, in a file. A rank holds only the few that it is working on."""
 
+import atexit
 import mmap
 import os
 import tempfile
 import weakref
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 
 import numpy as np
 from mpi4py import MPI
@@ -39,10 +40,18 @@ def _mapping_of(states: Array) -> _Mapping | None:
     return owner if isinstance(owner, _Mapping) else None
 
 
+def _remove(name: str, is_last_try: bool = False) -> None:
+    try:
+        os.remove(name)
+    except OSError:  # some file systems cannot while it is mapped
+        if not is_last_try:
+            atexit.register(_remove, name, True)
+
+
 def _new_file(length: int, cleanup: ExitStack) -> str:
     try:
         descriptor, name = tempfile.mkstemp(prefix=".hjbpod-", dir=os.environ.get("HJBPOD_SCRATCH") or None)
-        cleanup.callback(os.remove, name)
+        cleanup.callback(_remove, name)
         cleanup.callback(os.close, descriptor)
         os.ftruncate(descriptor, length)
         if hasattr(os, "posix_fallocate"):  # claimed now: a mapped file that finds its disk full kills the process
@@ -91,7 +100,9 @@ def editable(states: Array) -> Array:
     """Those of `History.finished` for a user, whose changes must neither reach other ranks nor be let go."""
     if (mapping := _mapping_of(states)) is None:
         return states
-    return np.ndarray(states.shape, buffer=mmap.mmap(mapping.descriptor, 0, access=mmap.ACCESS_COPY))
+    with suppress(OSError):  # larger than the memory, and so left read-only
+        return np.ndarray(states.shape, buffer=mmap.mmap(mapping.descriptor, 0, access=mmap.ACCESS_COPY))
+    return states
 
 
 def release(states: Array) -> None:

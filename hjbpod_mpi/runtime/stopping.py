@@ -1,4 +1,4 @@
-"""Stop work when its time is up, or after Ctrl-C, at a point that all ranks agree on.
+"""Stop work when its time is up, or after Ctrl-C or SIGTERM, at a point that all ranks agree on.
 
 Within `on_each` a rank may stop on its own, since the others learn of it there. Anywhere else it waits for the next.
 """
@@ -24,7 +24,8 @@ class Clock:
 
     def __init__(self, comm: Comm, limit: float | None = None, spent: float = 0.0) -> None:
         self._comm, self._limit, self._started = comm, limit or math.inf, time.monotonic() - spent
-        self._end, self._interrupted, self._is_alone = math.inf, False, comm.size == 1
+        self._end, self._is_alone = math.inf, comm.size == 1
+        self._stop: BaseException | None = None
         self.ran_out = False
 
     def seconds_left(self) -> float:
@@ -50,25 +51,26 @@ class Clock:
             self._end = outer
 
     @contextmanager
-    def running(self) -> Iterator[None]:
-        """A first Ctrl-C is put off until the ranks can stop together; a second one is not."""
+    def running(self, on_sigterm: Exception | None = None) -> Iterator[None]:
+        """SIGTERM, which is to raise `on_sigterm`, and a first Ctrl-C are put off until the ranks can stop together."""
 
-        def on_interrupt(*_: object) -> None:
-            if self._interrupted:
+        def put_off(number: int, _: object) -> None:
+            if number == signal.SIGINT and self._stop is not None:
                 raise KeyboardInterrupt
-            self._interrupted = True
+            self._stop = on_sigterm if number == signal.SIGTERM else KeyboardInterrupt()
 
-        listens = threading.current_thread() is threading.main_thread() and self._comm.size > 1
-        listens = listens and signal.getsignal(signal.SIGINT) is signal.default_int_handler
-        token = _running.set(self)
-        if listens:
-            signal.signal(signal.SIGINT, on_interrupt)
+        kinds = [signal.SIGTERM] * (on_sigterm is not None)
+        kinds += [signal.SIGINT] * (
+            self._comm.size > 1 and signal.getsignal(signal.SIGINT) is signal.default_int_handler
+        )
+        listens, token = threading.current_thread() is threading.main_thread(), _running.set(self)
+        previous = {kind: signal.signal(kind, put_off) for kind in kinds if listens}
         try:
             yield
         finally:
             _running.reset(token)
-            if listens:
-                signal.signal(signal.SIGINT, signal.default_int_handler)
+            for kind, handler in previous.items():
+                signal.signal(kind, handler or signal.SIG_DFL)
 
     @contextmanager
     def apart(self, comm: Comm) -> Iterator[None]:
@@ -80,8 +82,8 @@ class Clock:
             self._is_alone = outer
 
     def stop_if_due(self) -> None:
-        if self._is_alone and self._interrupted:
-            raise KeyboardInterrupt
+        if self._is_alone and self._stop is not None:
+            raise self._stop
         if self._is_alone and time.monotonic() > self._end:
             raise OutOfTime
 

@@ -95,12 +95,15 @@ def share_rows(rows: Array, first_row: int, total_rows: int, comm: Comm) -> Arra
     path = Path(on_root(comm, make_folder)) / "table.npy"
     try:
         write_table(path, rows, first_row, total_rows, comm, durable=False)
-        table = np.asarray(np.load(path, mmap_mode="c"))
+        try:
+            table = np.asarray(np.load(path, mmap_mode="c"))
+        except OSError:  # a private mapping that could be written to has to fit in the memory
+            table = np.asarray(np.load(path, mmap_mode="r"))
         comm.Barrier()
     finally:
         if comm.rank == 0 and one_node:
-            shutil.rmtree(path.parent)
-        elif comm.rank == 0:  # a network file system drops a removed file even while it is mapped
+            shutil.rmtree(path.parent, ignore_errors=True)
+        if comm.rank == 0 and path.parent.exists():  # a network file system cannot remove a file while it is mapped
             atexit.register(shutil.rmtree, path.parent, ignore_errors=True)
     return table
 

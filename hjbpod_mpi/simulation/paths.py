@@ -43,9 +43,9 @@ def _along_paths(plant: Plant, *seed: int) -> Plant:
     return plant.stepping_by(steps)
 
 
-def paths(plant: Plant, law: Policy, starts: Array, *seed: int) -> Rollouts:
-    """One from each row."""
-    return roll_out(_along_paths(plant, *seed), law, starts, plant.problem.last_costs)
+def paths(plant: Plant, law: Policy, starts: Array, *seed: int, random: np.random.Generator | None = None) -> Rollouts:
+    """One from each row; with `random`, under the problem's `noise`."""
+    return roll_out(_along_paths(plant, *seed), law, starts, plant.problem.last_costs, random)
 
 
 def path(

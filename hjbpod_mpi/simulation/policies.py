@@ -68,13 +68,13 @@ def open_loop(controls: Array) -> Policy:
     return OpenLoop(controls)
 
 
-def with_memory(law: Callable[[Array, Array], Array], first: Array) -> Policy:
+def with_memory(law: Callable[[int, Array, Array], Array], first: Array) -> Policy:
     """`law` also gets the controls before, and `first` in step 0."""
     previous = first
 
     def policy(index: int, states: Array) -> Array:
         nonlocal previous
-        previous = law(states, previous if index else first)
+        previous = law(index, states, previous if index else first)
         return previous
 
     return policy
@@ -83,7 +83,9 @@ def with_memory(law: Callable[[Array, Array], Array], first: Array) -> Policy:
 def feedback(controller: Any) -> Policy:
     """Of a function of the state. For a controller that `remembers`, it serves one batch of runs at a time."""
     if getattr(controller, "remembers", False):
-        return with_memory(lambda states, previous: controller(states, previous=previous), controller.first_control)
+        return with_memory(lambda _, y, previous: controller(y, previous=previous), controller.first_control)
+    if getattr(controller, "is_timed", False):
+        return lambda index, states: controller(states, time=index * controller.ending.step)
     return lambda _, state: controller(state)
 
 

@@ -17,21 +17,22 @@ from ..problem.model import FunctionModel
 from ..problem.problem import Problem
 from ..reduction.basis import Basis, empty_basis
 from ..runtime.collective import dealt_out
+from ..runtime.rows import blocks
 from ..simulation.policies import feedback
 from ..simulation.rollouts import costs_only
 from .task import Advice, Design, Task, controller_for
 
 _ADVICE = Advice(
-    poor="It is the clipped Riccati law, which knows nothing of bounds or nonlinear terms. Leave law out, "
-    "or widen the bounds.",
+    poor="It is the clipped Riccati law, which knows nothing of bounds or nonlinear terms. Leave law out.",
     basis="",
     outside="Add other_starts farther out.",
     value="The Riccati value leaves out bounds and nonlinear terms.",
 )
-_NOTHING_BETTER = "It is the clipped Riccati law, and no other did better. Widen the bounds, or give other_starts."
+_NOTHING_BETTER = "It is the clipped Riccati law, and no other did better. Give other_starts, or try another seed."
 NO_LAW = "the linearisation at the target has no Riccati law"
 _ACTS_LINEARLY = "from every start the plant pays what its linearisation does, so no other law was tried"
 _ROUNDING = 1e-5  # with that of derivatives by differences
+_ENTRIES_AT_ONCE = 5_000_000
 _COVERED = 1.5**2  # times the Riccati form of the farthest start
 
 
@@ -59,8 +60,13 @@ def full_riccati_law(task: Task, linearisation: Linearisation, family: Family) -
 
 def _reaches_a_bound(task: Task, family: Family, law: RiccatiLaw) -> bool:
     """From the starts that the user gave; if that is only one, from its mirror image too."""
-    starts = (*family.starts, *family.unseen) if task.problem.has_family else family.starts[:2]
-    stretches = (stretch for start in starts for stretch in task.plant.march(feedback(law.unclipped), start))
+    problem, plant = task.problem, task.plant
+    starts = family.starts[:2]
+    if problem.has_family:
+        starts = np.vstack([family.starts if problem.sampler else problem.given_starts, family.unseen])
+    parts = blocks(0, len(starts), 1 + _ENTRIES_AT_ONCE // (problem.model.size * len(problem.times)))
+    batches = starts if plant.is_large else (starts[part] for part in parts)
+    stretches = (stretch for batch in batches for stretch in plant.march(feedback(law.unclipped), batch))
     try:
         return any(np.any((stretch.controls < law.lower) | (stretch.controls > law.upper)) for stretch in stretches)
     except SimulationError:

@@ -1,14 +1,17 @@
 """What a controller that was designed on Euler steps loses on the differential equation itself."""
 
 import math
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
 from .._types import Array
 from ..errors import SimulationError
 from ..optimisation.riccati import sampled_law
+from ..plants.small import MOST_TRACED
 from ..problem.cost import QuadraticCost
 from ..reduction.surrogate import Surrogate
 from ..runtime.collective import on_root
@@ -16,7 +19,7 @@ from ..runtime.progress import Progress
 from ..runtime.stopping import OutOfTime
 from ..simulation.plant import Plant, Trajectory, too_large_to_repeat
 from ..simulation.policies import Policy
-from ..simulation.rollouts import costs_to_go, roll_out, rollouts_of
+from ..simulation.rollouts import costs_only, costs_to_go, roll_out, rollouts_of
 from ..synthesis.task import Task
 from .baselines import best_from
 
@@ -25,6 +28,7 @@ _MISREPORTED = 0.25  # of the cost
 _TOLERANCE = 1e-3
 _NEGLIGIBLE = 1e-5  # of the cost
 _MOST_ITERATIONS = 12
+_MOST_STARTS, _DEARER = 128, 50  # the second: an accurate run over a stepped one
 _NOISY_STARTS, _NOISE_SIZE = 10, 0.1
 
 
@@ -33,12 +37,14 @@ class ContinuousCheck:
     """`loss` is by how much the ratio of cost to optimum is worse on the continuous plant than on the stepped one.
 
     `misreported` is the relative difference of the two plants' costs. `skipped` says why any of them is missing.
+    `other_starts` is the same check from the start at which the two plants differ most, if that is another.
     """
 
     cost: float | None = None
     loss: float | None = None
     misreported: float | None = None
     skipped: str | None = None
+    other_starts: "ContinuousCheck | None" = None
 
     @property
     def cost_is_misleading(self) -> bool:
@@ -48,7 +54,11 @@ class ContinuousCheck:
     def steps_will_do(self) -> bool:
         """Without a measure of the loss, the two plants have to agree."""
         doubt = self.misreported if self.loss is None else self.loss
-        return doubt is not None and doubt < KEPT_LOSS and not self.cost_is_misleading
+        will_do = doubt is not None and doubt < KEPT_LOSS and not self.cost_is_misleading
+        return will_do and (self.other_starts is None or self.other_starts.steps_will_do)
+
+
+_BLOWN_UP = ContinuousCheck(math.inf, math.inf, math.inf)
 
 
 def _steps_that_count(plant: Plant, run: Trajectory) -> tuple[int, float]:
@@ -91,31 +101,36 @@ def _with_accurate_steps(model: Surrogate) -> Surrogate:
     return Surrogate(model.problem.replaced(stepping="accurate"), model.basis)
 
 
-def check_continuous(
-    task: Task,
-    law: Policy,
-    stepped: Trajectory,
-    surrogate: Surrogate | str,
+def _difference(first: Any, second: Any) -> Any:
+    return np.abs(first - second) / (np.maximum(np.abs(first), np.abs(second)) + 1e-300)
+
+
+def _most_misreported(task: Task, law: Policy, starts: Array, surrogate: Surrogate | str, own: float) -> Array | None:
+    """The start from which the two plants differ most, if clearly more than from the `own`. Dear runs are reduced."""
+    problem, starts = task.problem, starts[:_MOST_STARTS]
+    points = starts
+    if problem.model.size > MOST_TRACED and not isinstance(surrogate, str):
+        problem, law, points = surrogate.problem, surrogate.policy(law), surrogate.project(starts)
+    elif not task.plant.affords(_DEARER * len(starts)):
+        return None
+    plants = Plant(problem), Plant(problem.replaced(stepping="accurate"))
+    stepped, accurate = (costs_only(plant, lambda _: law, points) for plant in plants)
+    with np.errstate(invalid="ignore"):
+        errors = np.where(stepped < np.inf, np.nan_to_num(_difference(stepped, accurate), nan=1.0), 0)
+    errors *= np.abs(accurate) > _NEGLIGIBLE * np.median(np.abs(stepped))
+    return starts[errors.argmax()] if errors.max(initial=0) > own + KEPT_LOSS else None
+
+
+def _from_one_start(
+    task: Task, plant: Plant, law: Policy, stepped: Trajectory, surrogate: Surrogate | str,
     optimal_for: tuple[Surrogate, Array] | None,
-) -> ContinuousCheck:
-    """`stepped` is the closed loop under `law` on the task's own plant. A text in place of the `surrogate` says why
-    there is none. A law that is optimal comes with the whole model that it is `optimal_for`, and with starts."""
-    problem = task.problem
-    if problem.steps_are_the_plants:
-        return ContinuousCheck(stepped.cost, 0.0, 0.0)
-    if stepped.cost == math.inf:
-        return ContinuousCheck(skipped="the stepped plant blows up")
-    if problem.stepping_is_stated:
-        reason = too_large_to_repeat(problem) if task.settings.baselines else "baselines are turned off"
-        if reason:
-            return ContinuousCheck(skipped=reason)
-    task.progress.say("checking the controller on the continuous plant")
+) -> ContinuousCheck:  # fmt: skip
+    """`plant` has accurate steps."""
     try:
-        plant = Plant(problem.replaced(stepping="accurate"), task.comm)
-        run = plant.run(law)
+        run = plant.run(law, stepped.states[0].copy())
     except SimulationError:
-        return ContinuousCheck(math.inf, math.inf, math.inf)
-    misreported = abs(run.cost - stepped.cost) / (max(abs(run.cost), abs(stepped.cost)) or 1.0)
+        return _BLOWN_UP
+    misreported = float(_difference(run.cost, stepped.cost))
     if optimal_for is not None:
         loss = on_root(task.comm, partial(_loss_of_an_optimal_law, task, *optimal_for, law))
         if loss is not None:
@@ -130,3 +145,39 @@ def check_continuous(
     except OutOfTime as error:
         return ContinuousCheck(run.cost, None, misreported, str(error))
     return task.comm.bcast(ContinuousCheck(run.cost, max(ratio - 1, 0.0), misreported))
+
+
+def check_continuous(
+    task: Task,
+    law: Policy,
+    stepped: Trajectory,
+    surrogate: Surrogate | str,
+    optimal_for: Surrogate | None,
+    starts: Array,
+) -> ContinuousCheck:
+    """`stepped` is the closed loop under `law` on the task's own plant. A text in place of the `surrogate` says why
+    there is none. A law that is optimal comes with the whole model that it is `optimal_for`. `starts` are all
+    that the law was made for or is judged from, the problem's own first."""
+    problem = task.problem
+    if problem.steps_are_the_plants:
+        return ContinuousCheck(stepped.cost, 0.0, 0.0)
+    if stepped.cost == math.inf:
+        return ContinuousCheck(skipped="the stepped plant blows up")
+    if problem.stepping_is_stated:
+        reason = too_large_to_repeat(problem) if task.settings.baselines else "baselines are turned off"
+        if reason:
+            return ContinuousCheck(skipped=reason)
+    task.progress.say("checking the controller on the continuous plant")
+    try:
+        plant = Plant(problem.replaced(stepping="accurate"), task.comm)
+    except SimulationError:
+        return _BLOWN_UP
+    own = _from_one_start(task, plant, law, stepped, surrogate, (optimal_for, starts) if optimal_for else None)
+    if optimal_for is not None or own.cost == math.inf or not problem.has_family:
+        return own
+    with suppress(OutOfTime), task.clock.until(1.0):
+        start = on_root(task.comm, partial(_most_misreported, task, law, starts[1:], surrogate, own.misreported or 0))
+        if start is not None:
+            other = _from_one_start(task, plant, law, task.plant.run(law, start), surrogate, None)
+            return replace(own, other_starts=other)
+    return own

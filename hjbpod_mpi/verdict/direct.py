@@ -23,8 +23,10 @@ from .baselines import Baselines, best_from
 from .checks import MISPREDICTED, POOR_GAP, Checks, negligible_cost, relative_gap
 from .continuous import ContinuousCheck
 from .distances import distances_to_target, missed_by, traced
-from .headline import percent
+from .headline import loss_in_words, percent
 from .judge import Loops, Verdict
+from .sensors import sensor_warnings, through_sensors
+from .settling import more_authority
 
 _FEWEST_PATHS, _MOST_PATHS, _ENTRIES, _ENTRIES_AT_ONCE = 32, 1000, 3e7, 4e6  # unknowns times steps times paths
 _SIGNIFICANT, _MOST_CONSTANTS, _SETTLED = 3.0, 32, 0.05  # standard errors; controls; of the largest distance
@@ -50,6 +52,15 @@ def _value_beyond(problem: Problem, controller: Controller, ends: Array) -> Arra
         return np.zeros(len(ends))
     return np.where(
         problem.has_arrived(ends.T), 0, np.exp(-problem.discount * problem.times[-1]) * controller.value(ends)
+    )
+
+
+def _last_step(problem: Problem, starts: Array) -> Array:
+    """About what a run pays more than its value, which ends within the step that reaches the target set."""
+    if problem.target_set is None:
+        return np.zeros(len(starts))
+    return problem.typical_step * np.abs(
+        problem.cost.evaluate(starts.T, np.tile(problem.rest_control, (len(starts), 1)).T)
     )
 
 
@@ -104,9 +115,8 @@ def _from_other_starts(task: Task, family: Family, chosen: Chosen, law: Policy) 
     starts = np.vstack([family.unseen, problem.given_starts[1:]])[: 3 * _FEWEST_PATHS]
     found, values = _priced(task, chosen, law, starts), controller.value(starts, time=0)
     with np.errstate(invalid="ignore"):
-        errors = np.abs(values - found.costs - found.beyond) > MISPREDICTED * np.abs(values).clip(
-            0.05 * np.median(values)
-        )
+        allowed = MISPREDICTED * np.abs(values).clip(0.05 * np.median(values)) + _last_step(problem, starts)
+        errors = np.abs(values - found.costs - found.beyond) > allowed
     failures = {"it blows up": found.costs == np.inf, "it misses the target set by the horizon": found.missed}
     failures["its value is over 10 % off"] = errors & ~found.missed & (found.costs < np.inf) & (not problem.diffusion)
     advice = chosen.design.advice.poor
@@ -151,12 +161,13 @@ def _warnings(problem: Problem, chosen: Chosen, checks: Checks, priced: dict[str
     if own.missed.any() and (problem.terminal_cost is None and own.missed.mean() > _SETTLED):
         found.append(
             f"The target set is not reached by the horizon{share.format(own.missed.sum())}. Lengthen the horizon, or "
-            "widen the set or the bounds."
+            f"widen the set. {more_authority(problem)}."
         )
     total, error = _mean_and_error(own.costs + own.beyond)
     if total < np.inf and checks.value_error is None:
         found.append(f"The value is {checks.predicted_cost:.3g}, but the plant pays {total:.3g}. {advice}")
-    if abs(checks.value_error or 0) > MISPREDICTED + _SIGNIFICANT * error / (abs(total) or 1.0):
+    doubt = _SIGNIFICANT * error + _last_step(problem, problem.initial_state[None])[0]
+    if abs(checks.value_error or 0) > MISPREDICTED + doubt / (abs(total) or 1.0):
         found.append(f"The value is {percent(abs(checks.value_error or 0))} off what the plant pays. {advice}")
     if (checks.gap or 0) > POOR_GAP and isinstance(problem.controls, ControlBox):
         found.append(f"The cost is {percent(checks.gap or 0)} above that of the best open loop found. {advice}")
@@ -231,11 +242,16 @@ def judge_directly(task: Task, family: Family, chosen: Chosen) -> Verdict:
     unchecked += ["settling and stability"] * (problem.terminal_cost is None and problem.target_set is None)
     unchecked += ["the loss on the continuous plant"] * (not problem.steps_are_the_plants)
     unchecked += ["other starts and paths (only on the surrogate)"] * task.plant.is_large
-    warnings = _warnings(problem, chosen, checks, priced) + of_others
+    sensed = None
+    if problem.sensors is not None:
+        others = family.unseen[: len(family.unseen) * task.plant.affords(len(family.unseen))]
+        sensed = through_sensors(task.plant, design.controller, problem.initial_state, others, None, seed, task.comm)
+    warnings = _warnings(problem, chosen, checks, priced) + of_others + sensor_warnings(task.comm.bcast(sensed))
     words = "Do not rely on this controller before reading the warnings."
     empty = Trajectory(np.empty(0), np.empty((0, 0)), run.controls[:0], 0.0)
     return Verdict(
         Loops(run, run, run, empty, empty), baselines, checks, _continuous(problem, run), None,
         warnings, [*problem.notes, *task.untraced.values(), *design.notes, *notes], None, unchecked,
-        words if warnings else _headline(chosen, checks, further, unchecked), None, None, None, further=further,
+        words if warnings else _headline(chosen, checks, further, unchecked) + loss_in_words(sensed), sensed, None,
+        None, further=further,
     )  # fmt: skip

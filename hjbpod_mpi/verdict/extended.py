@@ -21,6 +21,7 @@ from .judge import Loops, Verdict
 from .limits import excess_from_all, excess_of, excess_warnings, offset_warnings, set_point_offset
 from .robustness import robustness
 from .sensors import sensor_warnings, through_sensors
+from .settling import more_authority
 from .warnings import coarse_steps
 
 
@@ -88,9 +89,7 @@ def on_the_plant(task: Task, family: Family, extended: ExtendedPlant, design: De
         outcome = "it blows up" if run.cost == np.inf else f"it costs {gap:.1%} more than the optimum"
         warnings.append(f"On the plant itself {outcome}, unlike on its surrogate. Give other_starts like its states.")
     if noisy.cost == np.inf > run.cost:
-        warnings.append(
-            f"With noise {problem.noise:g} the plant blows up. Widen the bounds, or start nearer to the target."
-        )
+        warnings.append(f"With noise {problem.noise:g} the plant blows up. {more_authority(problem)}, or start nearer.")
     warnings += [*coarse_steps(found), *on_accurate_steps, *sensor_warnings(sensed)]
     unchecked = [
         *["settling and stability (only on the surrogate)"] * (not base.is_whole),

@@ -3,10 +3,19 @@
 from .asymptotics import Ending
 from .checks import MISPREDICTED, POOR_GAP
 from .evidence import Evidence
+from .sensors import ThroughSensors
 
 
 def percent(share: float) -> str:
     return f"{100 * share:.3f} %" if abs(share) < 0.1 else f"{100 * share:.1f} %"
+
+
+def loss_in_words(sensed: ThroughSensors | None) -> str:
+    """A further sentence, if there are sensors."""
+    if sensed is None:
+        return ""
+    loss = (sensed.cost - sensed.full_state_cost) / (abs(sensed.full_state_cost) or 1.0)
+    return f" That is with the full state; through the sensors it pays {percent(max(loss, 0))} more."
 
 
 def unchecked_in(found: Evidence) -> list[str]:
@@ -53,14 +62,23 @@ def headline(found: Evidence, warnings: list[str]) -> str:
             given = "the given starts" if found.problem.has_family else "the initial state"
             sentences = [f"It holds from {given}, but not from all others: {own}."]
         if unseen.holds_from < count:
+            which = "further starts, drawn round the given ones," if unseen.origin == "drawn" else "unseen starts"
             sentences.append(
-                f"Of {count} unseen starts it settles within {100 * POOR_GAP:g} % of the best found from only "
-                f"{unseen.holds_from} (worst gap {worst}); give those that matter as other_starts."
+                f"Of {count} {which} it settles within {100 * POOR_GAP:g} % of the best found from only "
+                f"{unseen.holds_from} (worst gap {worst})."
             )
+            if unseen.out_of_reach:
+                sentences.append(f"From {unseen.out_of_reach} no control was found that holds the state.")
+            if unseen.holds_from + unseen.out_of_reach < count:
+                sentences.append("Add those that matter to other_starts.")
         else:
             sentences.append(f"From all {count} unseen starts it settles, at worst {worst} above the best found.")
         sentences += [f"From those its value is up to {100 * error:.0f} % off."] * (error > MISPREDICTED)
-    if (sensed := found.sensors) is not None:
-        loss = (sensed.cost - sensed.full_state_cost) / (abs(sensed.full_state_cost) or 1.0)
-        sentences.append(f"That is with the full state; through the sensors it pays {percent(max(loss, 0))} more.")
-    return " ".join(sentences + [f"Not checked: {'; '.join(unchecked)}."] * bool(unchecked))
+    if not found.problem.steps_are_the_plants and (found.continuous.misreported or 0) > POOR_GAP:
+        sentences.append(
+            f"That is on {found.problem.stepping} steps; on the differential equation itself it pays "
+            f"{found.continuous.cost:.4g}, which differs by {100 * (found.continuous.misreported or 0):.1f} %."
+        )
+    return (
+        " ".join(sentences) + loss_in_words(found.sensors) + f" Not checked: {'; '.join(unchecked)}." * bool(unchecked)
+    )

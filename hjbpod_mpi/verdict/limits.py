@@ -148,7 +148,7 @@ def set_point_offset(task: Task, extended: ExtendedPlant, controller: Controller
         (task.plant.on_its_own(), np.asarray) if task.plant.affords(2 * _HORIZONS) else (base.plant, base.lift)
     )
     law = with_memory(
-        lambda y, before: controller(lift(y), previous=before, set_point=wanted), controller.first_control
+        lambda _, y, before: controller(lift(y), previous=before, set_point=wanted), controller.first_control
     )
     runs = roll_out(plant.lengthened(_HORIZONS), law, np.tile(plant.problem.initial_state, (2, 1)))
     missed = (points.matrix @ lift(runs.states[-1]).T).T + points.offset - wanted

@@ -33,6 +33,7 @@ class UnseenGaps:
     holds_from: int
     median_value_error: float | None
     worst_value_error: float | None
+    out_of_reach: int = 0
 
 
 def _described(gaps: Array) -> tuple[list[float], float, float]:
@@ -61,7 +62,9 @@ def unseen_gaps(task: Task, training: Training | None, design: Design, baselines
         *of_lqr,
         int(np.sum(~settles)),
         int(np.sum(settles[outcome.recoverable] & (outcome.gaps <= POOR_GAP))),
-        *((None, None) if errors is None else _described(errors)[1:]),
+        None if errors is None else float(np.median(errors)),
+        None if errors is None else float(errors.max()),
+        int(np.sum(~outcome.recoverable) + np.sum(~settles[outcome.recoverable] & (outcome.gaps <= POOR_GAP))),
     )
 
 

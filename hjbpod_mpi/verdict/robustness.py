@@ -84,7 +84,7 @@ def robustness(model: Surrogate, law: Policy, controller: Controller) -> Robustn
     )
     if filter is not None and observes:
         sensing = filter.sensing[:, : problem.model.size]
-        law = observing(filter, lambda points: filter.baseline + points @ sensing.T, on_estimates(controller))
+        law = observing(filter, lambda _, points: filter.baseline + points @ sensing.T, on_estimates(controller))
     plant = model.plant_for_many_runs.lengthened(max(_HORIZONS, -(-_FEWEST_STEPS // (len(problem.times) - 1))))
     pushes = np.diag(_PUSH * problem.control_scales)[problem.controls.lower < problem.controls.upper][:_MOST_PUSHES]
     delays = _DELAYS[len(plant.problem.times) / 8 >= _DELAYS]

@@ -1,17 +1,20 @@
 """The loop through the sensors, beside full-state feedback and LQG, over several draws of the noise."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 
 from .._types import Array, Comm
 from ..controller.feedback import Controller
+from ..problem.problem import Problem
+from ..problem.sensors import Sensors
 from ..runtime.collective import dealt_out
 from ..runtime.rows import blocks
+from ..simulation.paths import paths
 from ..simulation.plant import Plant
 from ..simulation.policies import feedback
-from ..simulation.rollouts import roll_out
+from ..simulation.rollouts import Rollouts
 from ..synthesis.observer.loops import observing, on_estimates
 from ..synthesis.scoring import gaps_between
 from .asymptotics import distances_from, last_part
@@ -19,6 +22,9 @@ from .checks import POOR_GAP
 
 _MOST_SEEDS, _FEWEST_SEEDS, _ENTRIES = 8, 2, 2e7
 _SHAKEN = 0.25  # of the run's largest distance from the target
+_UPSETS = np.array(["wrong_first_estimate", "kick", "kick", "missing_readings"])
+_KICKS = np.array([0, 0.5, -0.5, 0])  # of the largest control so far
+_UPSET_AT, _KICKED_FOR, _BLIND_FOR = 0.2, 0.02, 0.05  # shares of the horizon
 
 
 @dataclass(frozen=True)
@@ -36,6 +42,16 @@ class ThroughSensors:
     unseen_losses: list[float]
     unseen_gaps: list[float]
     lqg_unseen_gaps: list[float]
+    recovers: dict[str, bool]
+
+
+def _read(sensors: Sensors, random: np.random.Generator, _: int, states: Array) -> Array:
+    return sensors.read(states, random)
+
+
+def _outcomes(problem: Problem, runs: Rollouts) -> Array:
+    distances = [distances_from(problem, runs.states[:, run], problem.target) for run in range(len(runs))]
+    return np.array([runs.costs, [last_part(path).max() for path in distances], [path.max() for path in distances]])
 
 
 def _loops(plant: Plant, controller: Controller, through_sensors: bool, starts: Array, seed: int) -> Array:
@@ -46,11 +62,44 @@ def _loops(plant: Plant, controller: Controller, through_sensors: bool, starts: 
         of_sensors, of_plant = np.random.default_rng([seed, 19, part.start]).spawn(2)
         policy = feedback(controller)
         if through_sensors:
-            policy = observing(filter, partial(sensors.read, random=of_sensors), on_estimates(controller))
-        runs = roll_out(plant, policy, starts[part], random=of_plant if problem.noise else None)
-        distances = [distances_from(problem, runs.states[:, run], problem.target) for run in range(len(runs))]
-        found += [[cost, last_part(path).max(), path.max()] for cost, path in zip(runs.costs, distances, strict=True)]
-    return np.array(found).T
+            policy = observing(filter, partial(_read, sensors, of_sensors), on_estimates(controller))
+        runs = paths(plant, policy, starts[part], seed, part.start, random=of_plant if problem.noise else None)
+        found.append(_outcomes(problem, runs))
+    return np.hstack(found)
+
+
+def _upset_loops(plant: Plant, controller: Controller, through_sensors: bool, start: Array, seed: int) -> Array:
+    """As `_loops`, with a run for each of `_UPSETS`. The observer is told of none."""
+    problem, sensors, filter = plant.problem, plant.problem.sensors, controller.filter
+    assert sensors is not None and filter is not None
+    steps, random, policy = len(problem.times) - 1, np.random.default_rng([seed, 26]), feedback(controller)
+    first, used = int(_UPSET_AT * steps), np.zeros(problem.model.inputs)
+    kicked, blind = (range(first, first + 1 + int(share * steps)) for share in (_KICKED_FOR, _BLIND_FOR))
+
+    def read(index: int, states: Array) -> Array:
+        readings = sensors.read(states, random)
+        return np.where((_UPSETS == "missing_readings")[:, None] & (index in blind), np.nan, readings)
+
+    def with_a_kick(index: int, states: Array) -> Array:
+        controls = policy(index, states)
+        if index not in kicked:
+            np.fmax(used, np.abs(controls[-1] - problem.rest_control) * (index < first), out=used)
+            return controls
+        return problem.controls.nearest(controls + np.outer(_KICKS, used))
+
+    if through_sensors:
+        seen = filter.corrected(filter.prior, filter.prior_covariance, sensors.read(start, random))[0]
+        mirrored = 2 * filter.rest[: len(seen)] - seen
+        wrong = (_UPSETS == "wrong_first_estimate")[:, None]
+        policy = observing(
+            replace(filter, prior=np.where(wrong, mirrored, filter.prior)), read, on_estimates(controller)
+        )
+    return _outcomes(problem, paths(plant, with_a_kick, np.tile(start, (len(_UPSETS), 1)), seed))
+
+
+def _fails(observed: Array, full: Array) -> Array:
+    """For each run: whether it blows up or does not settle, though it does with the full state."""
+    return (full[0] < np.inf) & ((observed[0] == np.inf) | (observed[1] > 2 * full[1] + _SHAKEN * full[2]))
 
 
 def through_sensors(
@@ -62,17 +111,16 @@ def through_sensors(
     affordable = int(np.clip(_ENTRIES / (problem.model.size * len(problem.times)), _FEWEST_SEEDS, _MOST_SEEDS))
     seeds = affordable if problem.noise or problem.sensors.noise.any() else 1
     starts = np.vstack([np.tile(start, (seeds, 1)), others])
-    jobs = [(controller, True), *[(lqg, True)] * (lqg is not None), (controller, False)]
-
-    def work(some: Array) -> list[Array]:
-        return [_loops(plant, jobs[k][0] or controller, jobs[k][1], starts, seed) for k in some]
-
+    jobs = [partial(_loops, plant, controller, sensed, starts, seed) for sensed in (True, False)]
+    jobs += [partial(_upset_loops, plant, controller, sensed, start, seed) for sensed in (False, True)]
+    jobs += [] if lqg is None else [partial(_loops, plant, lqg, True, starts, seed)]
     if plant.runs_alone:
-        parts, order = dealt_out(comm, work, len(jobs))
-        observed, *by_lqg, full = np.array([found for part in parts for found in part])[order]
+        parts, order = dealt_out(comm, lambda some: [jobs[k]() for k in some], len(jobs))
+        flat = [found for part in parts for found in part]
+        observed, full, upset_full, upset, *by_lqg = (flat[k] for k in order)
     else:
-        observed, *by_lqg, full = work(np.arange(len(jobs)))
-    strays = (observed[1] > 2 * full[1] + _SHAKEN * full[2]) & (observed[0] < np.inf)
+        observed, full, upset_full, upset, *by_lqg = (job() for job in jobs)
+    strays, lost = _fails(observed, full) & (observed[0] < np.inf), _UPSETS[_fails(upset, upset_full)]
     held = full[0, seeds:] < np.inf
 
     def losses(costs: Array) -> Array:
@@ -93,6 +141,7 @@ def through_sensors(
         losses(observed[0]).tolist(),
         gaps(observed[0]),
         gaps(by_lqg[0][0]) if by_lqg else [],
+        {name: name not in lost for name in _UPSETS.tolist()},
     )
 
 
@@ -113,6 +162,8 @@ def sensor_warnings(found: ThroughSensors | None) -> list[str]:
             else f"the state does not settle in {found.unsettled}"
         )
         warnings.append(f"Through the sensors {what} of {runs} runs in which full-state feedback holds it. {advice}")
+    elif lost := [name.replace("_", " ") for name, recovers in found.recovers.items() if not recovers]:
+        warnings.append(f"Through the sensors it does not recover from: {', '.join(lost)}. {advice}")
     if found.lqg_cost is not None and found.cost > found.lqg_cost + POOR_GAP * abs(found.cost):
         warnings.append(f"Through the sensors it pays {found.cost:.4g}, and LQG only {found.lqg_cost:.4g}. {advice}")
     return warnings

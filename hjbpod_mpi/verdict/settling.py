@@ -5,11 +5,13 @@ import numpy as np
 from .._types import Array
 from ..problem.cost import QuadraticCost
 from ..problem.model import Model
+from ..problem.problem import Problem
 from ..problem.steady import holding_control
 from ..reduction.growth import describe_unreachable, least_growth
 from .asymptotics import NEAR, Ending, lengths
 from .checks import ends_much_nearer
 from .evidence import Evidence
+from .long_run import LONG_TAIL
 
 _MOSTLY = 0.5
 _MOST_NAMED, _MOST_SHOWN_ENTRIES = 8, 4
@@ -17,6 +19,12 @@ _MOST_NAMED, _MOST_SHOWN_ENTRIES = 8, 4
 
 def _shown(vector: Array) -> str:
     return "[" + ", ".join(f"{entry:.6g}" for entry in vector) + "]"
+
+
+def more_authority(problem: Problem) -> str:
+    """How to give the inputs more hold on the state, as the beginning of a sentence."""
+    is_bounded = np.isfinite([problem.controls.lower, problem.controls.upper]).any()
+    return "Widen the bounds" if is_bounded else "Move or add an actuator"
 
 
 def unreachable(found: Evidence) -> list[str]:
@@ -73,6 +81,7 @@ def _steady_control(found: Evidence) -> Array | None:
 
 def _from_other_starts(found: Evidence) -> list[str]:
     starts, lost = found.problem.other_starts, found.design.lost_starts
+    advice = more_authority(found.problem)
 
     def named(rows: list[int]) -> str:
         assert starts is not None
@@ -83,15 +92,14 @@ def _from_other_starts(found: Evidence) -> list[str]:
 
     if starts is None:
         count = max(len(lost), found.unseen.unsettled if found.unseen else 0) * found.problem.has_family
-        return [f"From {count} of the starts that other_starts drew, the state does not settle. Widen the bounds."] * (
+        return [f"From {count} of the starts that other_starts drew, the state does not settle. {advice}."] * (
             count > 0
         )
     hopeless = [row for row in found.unsettled_rows if any(np.array_equal(starts[row], start) for start in lost)]
     others = [row for row in found.unsettled_rows if row not in hopeless and found.checks.settles]
     return [
-        *[f"No control was found that keeps the model finite from {named(hopeless)}. Widen the bounds."]
-        * bool(hopeless),
-        *[f"The state does not settle from {named(others)}. Widen the bounds, or lower the discount."] * bool(others),
+        *[f"No control was found that keeps the model finite from {named(hopeless)}. {advice}."] * bool(hopeless),
+        *[f"The state does not settle from {named(others)}. {advice}, or lower the discount."] * bool(others),
     ]
 
 
@@ -106,8 +114,20 @@ def _under_noise(found: Evidence) -> list[str]:
     )
     return [
         f"With noise {found.problem.noise:g} {what} of {noisy.runs} runs, though without noise it settles. The law is "
-        "made without noise; widen the bounds, or start nearer to the target."
+        f"made without noise. {more_authority(found.problem)}, or start nearer to the target."
     ]
+
+
+def _without_an_end(found: Evidence) -> list[str]:
+    problem, behaviour = found.problem, found.long_run.behaviour
+    if problem.discount or not behaviour.settles:
+        return []
+    paid = float(problem.cost.evaluate(behaviour.end, found.design.controller(behaviour.end)))
+    goes_on = behaviour.ending == Ending.ELSEWHERE and paid * problem.times[-1] > LONG_TAIL * abs(found.run.cost)
+    return [
+        "Without a discount the cost has no end, since the plant goes on paying where it comes to rest. Give a "
+        "discount, or a target and a control_target at which it can rest."
+    ] * (goes_on or found.long_run.total == np.inf)
 
 
 def settling_warnings(found: Evidence) -> list[str]:
@@ -132,7 +152,7 @@ def settling_warnings(found: Evidence) -> list[str]:
             f"The state comes to rest {distance:.3g} from the target, since holding the target needs a steady control, "
             f"which the cost charges for. To reach it, give the cost control_target = {_shown(control)}."
         )
-    return warnings + _under_noise(found) + _from_other_starts(found)
+    return warnings + _without_an_end(found) + _under_noise(found) + _from_other_starts(found)
 
 
 def settling_notes(found: Evidence) -> list[str]:

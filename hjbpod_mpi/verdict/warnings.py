@@ -5,7 +5,7 @@ import numpy as np
 from ..optimisation.training import Training
 from ..problem.controls import ControlList
 from .checks import MISPREDICTED, POOR_GAP, negligible_cost
-from .continuous import WARNED_LOSS
+from .continuous import WARNED_LOSS, ContinuousCheck
 from .evidence import Evidence
 from .sensors import sensor_warnings
 from .settling import settling_notes, settling_warnings, unreachable
@@ -105,20 +105,21 @@ def _of_the_cost(found: Evidence) -> list[str]:
     return warnings
 
 
+def _on_the_continuous_plant(continuous: ContinuousCheck | None) -> str:
+    if continuous is None or continuous.cost == np.inf:
+        return "it blows up" * (continuous is not None)
+    if (continuous.loss or 0) > WARNED_LOSS:
+        return f"it pays {continuous.cost:.4g}, and loses up to {continuous.loss:.1%} against the optimum"
+    return f"it pays {continuous.cost:.4g}" if continuous.cost_is_misleading else ""
+
+
 def coarse_steps(found: Evidence) -> list[str]:
-    continuous = found.continuous
-    if continuous.cost == np.inf:
-        outcome = "it blows up"
-    elif (continuous.loss or 0) > WARNED_LOSS:
-        outcome = f"it pays {continuous.cost:.4g}, and loses up to {continuous.loss:.1%} against the optimum"
-    elif continuous.cost_is_misleading:
-        outcome = f"it pays {continuous.cost:.4g}"
-    else:
-        return []
+    own, other = (_on_the_continuous_plant(check) for check in (found.continuous, found.continuous.other_starts))
+    outcome = own or f"from one of other_starts {other}"
     return [
         f"The controller was designed and judged on {found.problem.stepping} steps, where it pays "
         f"{found.run.cost:.4g}. On the continuous plant {outcome}. Use stepping = 'accurate', or a smaller time step."
-    ]
+    ] * bool(own or other)
 
 
 def warnings_for(found: Evidence) -> list[str]:

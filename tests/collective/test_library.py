@@ -1,10 +1,15 @@
 """The public Bellman operator, and the equations that end or diffuse, against closed forms."""
 
+import signal
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from known_answers import VALUES, known
 
 import hjbpod_mpi as hjb
+from hjbpod_mpi.hjb.checkpoint import Checkpoints
+from hjbpod_mpi.runtime.progress import Progress
 
 pytestmark = pytest.mark.timeout(100)
 SQUARE = ([-1, -1], [1, 1])
@@ -64,3 +69,36 @@ def test_multiplicative_noise_makes_the_law_firmer(comm):
     assert result.controller.value([1]) == pytest.approx(VALUES["multiplicative"], rel=0.05)
     mean, error = result.summary["expectation"]["controller"].values()
     assert result.cost == mean == pytest.approx(VALUES["multiplicative"], abs=4 * error) and result.gap is None
+
+
+@pytest.mark.parametrize(
+    ("name", "step", "nodes"),
+    [("finite-horizon", 0.05, [101]), ("minimum-time", 0.1, [41, 41]), ("multiplicative", 0.1, [101])],
+)
+def test_an_interrupted_solve_resumes_to_the_same_table(comm, shared_folder, monkeypatch, name, step, nodes):
+    problem, size, written, write = known(name, step, horizon=2), len(nodes), [], Checkpoints._write
+    settings = hjb.Settings(
+        nodes=nodes,
+        reduction=False,
+        box=([-2] * size, [2] * size),
+        checkpoint_seconds=0,
+        baselines=False,
+        solver="value",
+        tolerance=1e-9,
+    )
+
+    def then_stop(*arguments):
+        written.append(write(*arguments))
+        if len(written) == 8:
+            signal.raise_signal(signal.SIGTERM)
+
+    with monkeypatch.context() as patch, pytest.raises(hjb.Interrupted):
+        patch.setattr(Checkpoints, "_write", then_stop)
+        hjb.solve(problem, settings, comm=comm, checkpoint=shared_folder)
+    said = []
+    monkeypatch.setattr(Progress, "say", lambda _, text: said.append(text))
+    settings = replace(settings, checkpoint_seconds=30)
+    resumed, whole = (
+        hjb.solve(problem, settings, comm=comm, checkpoint=folder).controller for folder in (shared_folder, None)
+    )
+    assert "resuming from the checkpoint" in said and resumed.law.values == pytest.approx(whole.law.values, abs=1e-7)

@@ -12,7 +12,7 @@ void hjbpod_observer_reset(hjbpod_observer *observer)
     for (size_t a = 0; a < N; a++) observer->x[a] = observer_prior[a];
     for (size_t a = 0; a < N * N; a++) observer->covariance[a] = observer_prior_covariance[a];
     for (size_t j = 0; j < HJBPOD_INPUTS; j++) observer->previous[j] = first_control[j];
-    observer->has_begun = 0.0;
+    observer->steps = 0.0;
     lift(observer);
 }
 
@@ -26,7 +26,18 @@ static void correct(hjbpod_observer *observer, const double *measurement)
         if (!isfinite(innovation)) continue;
         if (period > 0.0) innovation -= period * rint(innovation / period);
         for (size_t a = 0; a < N; a++) spread[a] = dot(covariance + a * N, row, N);
-        double root = sqrt(fmax(dot(spread, row, N), 0.0) + observer_variances[s]);
+        double expected = fmax(dot(spread, row, N), 0.0) + observer_variances[s];
+#if WIDENS
+        if (innovation * innovation > observer_plausible * expected) { /* too far off to be noise */
+            double pushed[N];
+            for (size_t a = 0; a < N; a++) pushed[a] = dot(observer_upset_covariance + a * N, row, N);
+            double share = fmin(widening * innovation * innovation / (dot(pushed, row, N) + 1e-300), 1.0);
+            for (size_t a = 0; a < N * N; a++) covariance[a] += share * observer_upset_covariance[a];
+            for (size_t a = 0; a < N; a++) spread[a] += share * pushed[a];
+            expected += share * dot(pushed, row, N);
+        }
+#endif
+        double root = sqrt(expected);
         for (size_t a = 0; a < N; a++) spread[a] /= root;
         for (size_t a = 0; a < N; a++) {
             x[a] += spread[a] * (innovation / root);
@@ -74,8 +85,10 @@ static void advance(hjbpod_observer *observer, const double *control)
     for (size_t a = 0; a < N; a++)
         for (size_t b = 0; b < N; b++) product[a * N + b] = dot(jacobian + a * N, observer->covariance + b * N, N);
     for (size_t a = 0; a < N; a++)
-        for (size_t b = 0; b <= a; b++)
-            observer->covariance[a * N + b] = observer->covariance[b * N + a] = dot(product + a * N, jacobian + b * N, N);
+        for (size_t b = 0; b <= a; b++) {
+            observer->covariance[a * N + b] = dot(product + a * N, jacobian + b * N, N);
+            observer->covariance[b * N + a] = observer->covariance[a * N + b];
+        }
 }
 
 void hjbpod_observer_step_with(
@@ -83,14 +96,23 @@ void hjbpod_observer_step_with(
     double *control)
 {
     for (size_t j = 0; applied && j < HJBPOD_INPUTS; j++) observer->previous[j] = applied[j];
-    if (observer->has_begun > 0.0) {
+    if (observer->steps > 0.0) {
         for (size_t repeat = 0; repeat < observer_repeats; repeat++) advance(observer, observer->previous);
         for (size_t a = 0; a < N * N; a++) observer->covariance[a] += observer_drift[a];
+#if WIDENS
+        for (size_t a = 0; a < N; a++) {
+            double share = sqrt(observer_most_variances[a] / fmax(observer->covariance[a * N + a], observer_most_variances[a]));
+            for (size_t b = 0; share < 1.0 && b < N; b++) {
+                observer->covariance[a * N + b] *= share;
+                observer->covariance[b * N + a] *= share;
+            }
+        }
+#endif
     }
-    observer->has_begun = 1.0;
     correct(observer, measurement);
     lift(observer);
-    control_for(observer->state, observer->previous, set_point, observer->x + COORDINATES, 0.0, control);
+    control_for(observer->state, observer->previous, set_point, observer->x + COORDINATES, observer->steps * HJBPOD_STEP, control);
+    observer->steps += 1.0;
 #if IS_CAUTIOUS
     for (size_t j = 0; j < HJBPOD_INPUTS; j++) {
         const double *row = observer_linear_law + j * (N + 1);

@@ -5,7 +5,7 @@ typedef struct {
     double covariance[HJBPOD_OBSERVER_STATES * HJBPOD_OBSERVER_STATES];
     double work[2 * HJBPOD_OBSERVER_STATES * HJBPOD_OBSERVER_STATES];
     double previous[HJBPOD_INPUTS];
-    double has_begun;
+    double steps;
 } hjbpod_observer;
 
 /* Call it before the first step, and to forget all measurements. */

@@ -31,6 +31,14 @@ def decode(data: bytes) -> str:
     return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n").translate(_LOOKALIKES)
 
 
+def is_garbled(text: str, data: bytes) -> bool:
+    """Whether this part of the decoded `data` came from a legacy code page, and is unlike a Western word."""
+    if b"\0" in data or data.decode(errors="replace").encode() == data:  # UTF-16, UTF-32 or UTF-8
+        return False
+    runs = re.finditer(r"([A-Za-z]?)([^\x00-\x7f]{2,})([A-Za-z]?)", text)
+    return "\ufffd" in text or any(len(run[2]) > 2 or not run[2].isalpha() or not run[1] + run[3] for run in runs)
+
+
 def fortran_exponents(numbers: str) -> str:
     """1.5D+02 as 1.5e+02, and 0.15-100 as 0.15e-100."""
     numbers = re.sub(r"(?<=[\d.])[dD](?=[-+]?\d)", "e", numbers)

@@ -6,12 +6,13 @@ SciPy's reader takes neither symmetric storage nor fields that touch, and most s
 import re
 from collections.abc import Iterator
 from itertools import islice
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sparse
 
+from ..._types import Array
 from ...errors import InputError
-from .decoding import fortran_exponents
 from .stored import Stored, in_memory, mirrored
 
 _HEADER = re.compile(r".*\n([\d ]+)\n([rcip][suhzr][ae]) +(\d+) +(\d+) +(\d+).*\n( *\(.*)\n", re.IGNORECASE)
@@ -22,12 +23,35 @@ def is_harwell_boeing(text: str) -> bool:
     return _HEADER.match(text[:1000]) is not None
 
 
-def _fields(lines: Iterator[str], layout: str, count: int) -> list[str]:
-    """`layout` is a Fortran format such as `(1P,4E20.12)`."""
-    found = re.search(r"(\d*) *\(? *[iedfg](\d+)", re.sub(r"\d+p", "", layout.lower()))
-    if found is None:
-        raise InputError(f"its header holds the format {layout}, which is not known. Save it as Matrix Market.")
-    across, width = int(found[1] or 1), int(found[2])
+class _Layout(NamedTuple):
+    """A Fortran format such as `(1P,4E20.12)`: the fields of a line, their width and decimals, and the scale factor."""
+
+    across: int
+    width: int
+    decimals: int
+    scale: int
+
+
+def _layout(text: str) -> _Layout:
+    plain = text.lower().replace(" ", "")
+    found, scale = (
+        re.search(r"(\d*)\(?(?:e[sn]?|[idfg])(\d+)(?:\.(\d+))?", re.sub(r"[-+]?\d+p", "", plain)),
+        re.search(r"([-+]?\d+)p", plain),
+    )
+    if found is None or not int(found[1] or 1) * int(found[2]):
+        raise InputError(f"its header holds the format {text}, which is not known. Save it as Matrix Market.")
+    return _Layout(int(found[1] or 1), int(found[2]), int(found[3] or 0), int(scale[1]) if scale else 0)
+
+
+def _reals(fields: list[str], layout: _Layout) -> Array:
+    """As Fortran reads them: without a point the last digits are decimals, and without an exponent the scale acts."""
+    words = re.sub(r"(?<=[\d.])(?:[dq]|(?=[-+]))", "e", "\n".join(fields).replace(" ", "").lower()).split()
+    shifts = [layout.decimals * ("." not in word) + layout.scale * ("e" not in word) for word in words]
+    return np.array(words, dtype=float) / 10.0 ** np.array(shifts)
+
+
+def _fields(lines: Iterator[str], layout: _Layout, count: int) -> list[str]:
+    across, width = layout[:2]
     fields: list[str] = []
     for line in islice(lines, -(-count // across)):
         wanted, words = min(across, count - len(fields)), line.split()
@@ -46,13 +70,14 @@ def parse_harwell_boeing(text: str) -> Stored:
         raise InputError("it holds element matrices. Assemble them, and save the result.")
     rows, columns, count = map(int, header.group(3, 4, 5))
     layouts, lines = re.findall(r"\((?:[^()]|\([^()]*\))*\)", header[6]), iter(text[header.end() :].split("\n"))
+    layouts = [_layout(layout) for layout in layouts[: 2 if field == "p" else 3]]
     if len(cards) > 4 and int(cards[4]):
         next(lines)  # describes the right-hand sides
     pointers = np.array(_fields(lines, layouts[0], columns + 1), dtype=np.int64) - 1
     places, entries = np.array(_fields(lines, layouts[1], count), dtype=np.int64) - 1, np.ones(count)
     if field != "p":
-        listed = "\n".join(_fields(lines, layouts[2], count * (2 if field == "c" else 1))).replace(" ", "")
-        entries = np.array(fortran_exponents(listed).split(), dtype=float).view(complex if field == "c" else float)
+        listed = _fields(lines, layouts[2], count * (2 if field == "c" else 1))
+        entries = _reals(listed, layouts[2]).view(complex if field == "c" else float)
     matrix = sparse.csc_array((entries, places, pointers), shape=(rows, columns))
     matrix.check_format(full_check=True)
     return in_memory(mirrored(matrix, _SYMMETRIES[symmetry]) if symmetry in _SYMMETRIES else matrix)

@@ -51,6 +51,10 @@ def _sparse(group: Any, rows: int, names: tuple[str, str, str]) -> Stored:
 def open_hdf5(path: Path, variable: str | None, from_matlab: bool) -> Stored:
     with h5py.File(path, "r") as file:
         known, wanted = _variables(file), variable and variable.lstrip("/")
+        if wanted and wanted not in known and (link := file.get(wanted, getlink=True)) is not None:  # not visited
+            if (linked := file.get(wanted)) is None:
+                raise InputError(f"{wanted} is a link to {link.path}, which is not found. Name the data itself.")
+            known |= {wanted: wanted} if isinstance(linked, h5py.Dataset) or "MATLAB_sparse" in linked.attrs else {}
         spellings = (wanted.replace(".", "/"), wanted.removesuffix("/value")) if wanted and wanted not in known else ()
         name = choose_variable(next((other for other in spellings if other in known), wanted), list(known))
         item = file[known[name]]

@@ -1,5 +1,6 @@
 """Between the linearisation's law and a grid, on the same paths."""
 
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -8,30 +9,32 @@ import numpy as np
 from ..._types import Array
 from ...controller.feedback import Controller
 from ...errors import InputError
+from ...optimisation.attempts import is_kept_whole
 from ...optimisation.family import Family
 from ...optimisation.guesses import MOST_ITERATIONS, TOLERANCE, shared_runs
 from ...optimisation.training import Training, train
 from ...optimisation.trajectories import optimise, tracking
-from ...problem.controls import ControlBox, ControlList
-from ...problem.kinks import kinks_of
+from ...problem.controls import ControlBox
 from ...problem.problem import Problem
 from ...reduction.basis import empty_basis
 from ...reduction.snapshots import Snapshots
 from ...reduction.surrogate import STATES_A_RUN, deviations_along
-from ...settings import Settings
+from ...runtime.stopping import OutOfTime
 from ...simulation.paths import path, paths
 from ...simulation.policies import open_loop, timed_feedback
 from ...simulation.rollouts import Rollouts, joined, roll_out
 from ..riccati import NO_LAW
+from ..scoring import TIE, gaps_between, mean_gaps, meets_the_goal
 from ..snapshots import given_snapshots
 from ..task import Advice, Design, Task
+from .fitted import timed_fit
 from .grids import grid_design
 from .linear import linear_controller
 
 _MOST_STARTS, _NOISY_RUNS, _NOISY_SNAPSHOT_RUNS = 40, 64, 4
-_MOST_KINKED = 4  # unknowns: beyond, a grid's few modes cost more than exact zeros gain
 _CLEARLY = 2.0  # standard errors
-_ADVICE = Advice(*["It is the linearisation's law. Leave law out, or widen the bounds."] * 4)
+_CLEARLY_BETTER = 0.85  # a ratio of mean gaps
+_ADVICE = Advice(*["It is the linearisation's law. Leave law out, or give more nodes."] * 4)
 
 
 class Chosen(NamedTuple):
@@ -43,24 +46,10 @@ class Chosen(NamedTuple):
     optima: Rollouts | None
 
 
-def is_solved_directly(problem: Problem, settings: Settings) -> bool:
-    """It ends or diffuses; or its Riccati law means nothing, as its controls only switch, or their cost has a kink."""
-    if problem.ends_or_diffuses:
-        return True
-    usual = settings.scheme == "default" and settings.chosen_law in ("auto", "grid") and settings.feedback != "minimise"
-    if not usual or problem.sensors or problem.noise or problem.admit or problem.model.size > _MOST_KINKED:
-        return False
-    if not isinstance(problem.controls, ControlList):
-        return kinks_of(problem) is not None
-    rates = [problem.model.rate(problem.target, control) for control in problem.controls.values]
-    return len(rates) > 1 and not np.any(rates)
-
-
 def _noisy_snapshots(task: Task) -> Snapshots | None:
     """No run without noise need show where that takes the state."""
-    problem, given = task.problem, given_snapshots(task.problem, task.settings, task.comm)
-    if given is not None or problem.diffusion is None or problem.model.size <= _MOST_KINKED:
-        return given
+    if (problem := task.problem).diffusion is None or is_kept_whole(problem):
+        return None
     law = open_loop(problem.rest_control)
     runs = (path(task.plant, law, seed=seed, strict=False) for seed in range(_NOISY_SNAPSHOT_RUNS))
     columns = [deviations_along(problem, run, STATES_A_RUN, task.comm) for run in runs if run.cost < np.inf]
@@ -112,11 +101,30 @@ def _is_clearly_cheaper(costs: Array, others: Array, is_random: bool) -> bool:
     return bool(savings.mean() > _CLEARLY * is_random * savings.std() / np.sqrt(len(savings)))
 
 
+def _better_fit(task: Task, family: Family, chosen: Chosen) -> Design | None:
+    """Where the chosen law falls short of the optima, and a fitted one does clearly better from unseen starts too."""
+    design, training, linear, optima = chosen
+    if linear is None or optima is None or not isinstance(task.problem.controls, ControlBox):
+        return None
+    starts = np.vstack([optima.states[0], training.surrogate.project(family.unseen)])
+    costs, held = _runs_under(task, training, design.controller, starts).costs, np.flatnonzero(optima.costs < np.inf)
+    if not held.size or meets_the_goal(gaps_between(costs[held], optima.costs[held]), task.problem.has_family):
+        return None
+    task.offer(design.controller)
+    with suppress(OutOfTime), task.making():
+        fitted = timed_fit(task, family, training, linear, optima)
+        new, old = mean_gaps(_runs_under(task, training, fitted.controller, starts).costs, costs)
+        return fitted if new < _CLEARLY_BETTER * old - TIE else None
+    return None
+
+
 def choose(task: Task, family: Family) -> Chosen:
     problem, asked = task.problem, task.settings.chosen_law
     with task.progress.stage("snapshots"):
-        starts, given = family.starts[:_MOST_STARTS], _noisy_snapshots(task)
-        training = train(task.plant, family, starts, task.settings, given, task.comm, task.progress)
+        starts, given = family.starts[:_MOST_STARTS], given_snapshots(problem, task.settings, task.comm)
+        snapshots = _noisy_snapshots(task) if given is None else given
+        training = train(task.plant, family, starts, task.settings, snapshots, task.comm, task.progress)
+        training = replace(training, given=given)  # only the user's own say how the grid's modes are weighted
         linear = task.comm.bcast(linear_controller(problem, training))
         optima = _to_the_horizon(task, training, linear) if problem.terminal_cost else training.optima
         known = optima if problem.diffusion is None else _with_noise(task, training, optima)
@@ -126,6 +134,10 @@ def choose(task: Task, family: Family) -> Chosen:
         reason = reason if asked == "auto" else "as asked"
         return Chosen(replace(design, reason=reason), training, linear, optima if has_optima else None)
 
+    if asked == "fitted":
+        if linear is None:
+            raise InputError(f"law = 'fitted' cannot be made: {NO_LAW}. Leave law out.")
+        return chosen(timed_fit(task.without_a_limit(), family, training, linear, optima), "")
     if linear is None or asked == "grid":
         if asked == "riccati":
             raise InputError(f"law = 'riccati' cannot be made: {NO_LAW}, or there is a target_set. Leave law out.")
@@ -141,5 +153,8 @@ def choose(task: Task, family: Family) -> Chosen:
     grid = grid_design(task, training, known)
     costs = _runs_under(task, training, grid.controller, known.states[0]).costs
     if problem.ends_or_diffuses and _is_clearly_cheaper(runs.costs, costs, problem.diffusion is not None):
-        return chosen(floor, "it costs less than the grid's law on the surrogate")
-    return chosen(grid, "the linearisation's law does not serve better")
+        best = chosen(floor, "it costs less than the grid's law on the surrogate")
+    else:
+        best = chosen(grid, "the linearisation's law does not serve better")
+    fitted = _better_fit(task, family, best)
+    return chosen(fitted, "it costs less than the grid's and the linearisation's law") if fitted else best

@@ -21,7 +21,7 @@ from ..task import Advice, Design, Task
 
 _ADVICE = Advice(*["Give more nodes or modes, or other_starts farther out."] * 4)
 _KEPT_WHOLE, _MODE_COUNTS = 4, (2, 3, 4)
-_PILOT_SHARE, _MOST_PILOTS, _MARGIN = 8, 5, 0.03  # the last is a share of the box's width
+_PILOT_SHARE, _MOST_PILOTS = 8, 5
 _USUAL_SWEEPS, _MOVES_TO_ARRIVE, _MOST_STEPS_A_MOVE = 300, 60, 4
 _RANDOM_RUNS = 16
 
@@ -39,9 +39,7 @@ class _Trial:
         return np.where(self.served, self.runs.costs, np.inf)
 
     def is_well_inside(self) -> bool:
-        grid, basis, states = self.table.equation.grid, self.table.equation.basis, self.runs.states[:, self.served]
-        points, margin = basis.project(states.reshape(-1, states.shape[2]).T).T, _MARGIN * (grid.upper - grid.lower)
-        return bool(self.served[0] and np.all((points > grid.lower + margin) & (points < grid.upper - margin)))
+        return bool(self.served[0]) and self.table.equation.holds_well(self.runs.states[:, self.served])
 
 
 class _Grids:
@@ -55,7 +53,7 @@ class _Grids:
         self._task, self._model, self._starts = task, model, known.states[0]
         self._builder = EquationBuilder(task, training, known[known.costs < np.inf])
         self._builder.steps_a_move = 1
-        self._levers = Levers(graded_axes=model.problem.target_set is None, riccati_value_subtracted=False)
+        self._levers = Levers(riccati_value_subtracted=False)
         self.best: _Trial | None = None
 
     def _budget(self, modes: int) -> int:

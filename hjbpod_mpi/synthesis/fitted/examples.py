@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..._types import Array, Comm
+from ...controller.riccati import RiccatiLaw
 from ...optimisation.riccati import LocalLaw
 from ...optimisation.trajectories import Optima
 from ...problem.problem import Problem
@@ -27,6 +28,13 @@ _NOISE_ROWS = 4096
 _PROBE = 0.01  # the step of the differences that give the network's slope at the centre
 
 
+def with_time(problem: Problem, states: Array, steps: Array | int) -> Array:
+    """As a law takes these rows at these steps: followed by the time, if the problem ends."""
+    if problem.terminal_cost is None:
+        return states
+    return np.column_stack([states, np.broadcast_to(problem.times[steps], len(states))])
+
+
 def pick_steps(plant: Plant, runs: Rollouts, count: int, random: np.random.Generator) -> tuple[Array, Array, Array]:
     """For each run, `count` steps drawn where much is still at stake.
 
@@ -35,7 +43,8 @@ def pick_steps(plant: Plant, runs: Rollouts, count: int, random: np.random.Gener
     to_go = costs_to_go(plant, runs)
     discounts = np.exp(-plant.problem.discount * plant.problem.times[:-1, None])
     stakes = np.sqrt(np.abs(to_go) / (np.abs(to_go).max(axis=0) + 1e-300)) + 0.02 * discounts
-    stakes[len(stakes) - int(_LAST_SHARE * len(stakes)) :] = 0
+    if plant.problem.terminal_cost is None:
+        stakes[len(stakes) - int(_LAST_SHARE * len(stakes)) :] = 0
     chances = stakes / stakes.sum(axis=0)
     draws = (np.arange(count)[:, None] + random.random((count, len(runs)))) / count
     steps = (np.cumsum(chances, axis=0)[None, :-1] < draws[:, None]).sum(axis=1)
@@ -91,7 +100,7 @@ def joined_examples(parts: Sequence[Examples]) -> Examples:
 
 def examples_from(
     plant: Plant,
-    local: LocalLaw,
+    local: LocalLaw | RiccatiLaw,
     basis: Basis,
     optima: Optima,
     emphasis: Array,
@@ -103,8 +112,9 @@ def examples_from(
     steps, weights, _ = pick_steps(plant, runs, count, random)
     picked = steps.ravel(), np.tile(np.arange(len(runs)), count)
     models, states = optima.models[picked] * (weights * emphasis).reshape(-1, 1, 1), runs.states[picked]
+    states = with_time(plant.problem, states, picked[0])
     arrays = basis.project(states.T).T, local.offset - states @ local.gain.T, runs.controls[picked]
-    slopes = models[:, :, -1], models[:, :, :size] @ basis.modes, models[:, :, size:-1]
+    slopes = models[:, :, -1], models[:, :, :size] @ basis.modes[:size], models[:, :, size:-1]
     examples = Examples(*(np.ascontiguousarray(array, dtype=np.float32) for array in (*arrays, *slopes)))
     return examples[np.isfinite(models).all(axis=(1, 2))]
 

@@ -51,7 +51,7 @@ class Round:
     mine: Array
 
 
-def _affordable_starts(plant: Plant) -> float:
+def affordable_starts(plant: Plant) -> float:
     problem, model = plant.problem, plant.problem.model
     work = (len(problem.times) - 1) * (1 + (model.size + model.inputs) ** 3 / 8000)
     native = plant.stepper.native(problem.typical_step)
@@ -88,7 +88,7 @@ class Explorer:
         steps = self._comm.bcast(min(max(int(_SPARE_STEPS * settled), _FEWEST_STEPS), len(known.controls)))
         self.plant = surrogate.plant_for_many_runs.shortened(steps)
         most_starts = _FEWEST_STARTS if is_dear else most_starts
-        self.count = self._comm.bcast(int(np.clip(_affordable_starts(self.plant), _FEWEST_STARTS, most_starts)))
+        self.count = self._comm.bcast(int(np.clip(affordable_starts(self.plant), _FEWEST_STARTS, most_starts)))
         final = np.exp(-task.problem.discount * task.problem.times[steps]) * local.value(known.states[steps].T)
         cut = Rollouts(known.states[: steps + 1], known.controls[:steps], known.costs - to_go[steps] + final)
         parts, order = dealt_out(self._comm, lambda some: self._optimised(cut[some], 1), len(cut))

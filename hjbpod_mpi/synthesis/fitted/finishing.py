@@ -16,13 +16,13 @@ from ..task import Advice, Design, Section, Task, controller_for, section_throug
 from .assembly import Correction, fitted_law, quick_law
 from .value import fitted_value
 
-_ADVICE = Advice(
+ADVICE = Advice(
     poor="Give more other_starts like those it fails from, or try another seed.",
     basis="Give other_starts like these states.",
     outside="Add other_starts like these states.",
     value="The fitted value is only an estimate.",
 )
-_NOTE = "A fitted law has no proven bound: what is known of it was measured on closed loops."
+NOTE = "A fitted law has no proven bound: what is known of it was measured on closed loops."
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,4 +62,4 @@ class Finisher:
         basis, layers = correction.basis.within(self.training.surrogate.basis), correction.network[:-1]
         facts = {"resumed": resumed, "fit": fit | {"layers": [matrix.shape[1] for matrix in layers]}}
         controller, section = self.controller(correction, value), self._section(correction, value)
-        return Design(controller, basis, _ADVICE, facts, {"modes": len(basis.projector)}, (), (_NOTE,), section=section)
+        return Design(controller, basis, ADVICE, facts, {"modes": len(basis.projector)}, (), (NOTE,), section=section)

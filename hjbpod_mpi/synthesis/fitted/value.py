@@ -9,7 +9,7 @@ from ...controller.riccati import RiccatiLaw
 from ...reduction.basis import Basis
 from ...simulation.plant import Plant
 from ...simulation.rollouts import Rollouts
-from .examples import pick_steps
+from .examples import pick_steps, with_time
 from .network import Batches, new_network, trained
 
 _LAYERS, _STEPS, _BATCH, _RATE = (64, 64), 1200, 512, 6e-3
@@ -54,6 +54,7 @@ def fitted_value(
     constant = float(riccati.constant) if riccati.constant < np.inf else 0.0
     to_go += constant * np.exp(-problem.discount * (problem.times[-1] - problem.times[steps]))
     states = runs.states[steps, np.arange(len(runs))].reshape(-1, problem.model.size)
+    states = with_time(problem, states, steps.ravel())
     states, to_go = (np.concatenate(comm.allgather(array)) for array in (states, to_go.ravel()))
     heights, random = riccati.height(states), np.random.default_rng([seed, 10])
     network = new_network((basis.modes.shape[1], *_LAYERS, 2), random)

@@ -207,7 +207,9 @@ class EquationBuilder:
         if settings.spacing == "balanced":
             spacing = balanced_spacing(task.plant, basis.within(self._outer), settings.seed)
         if (grid := stated_grid(settings, box, spacing)) is None:
-            grid = graded_grid(box, basis.coordinates, choice.samples.weights, estimate, choice.budget, choice.levers)
+            grid = graded_grid(
+                reduced, box, basis.coordinates, choice.samples.weights, estimate, choice.budget, choice.levers
+            )
         step = settings.hjb_step or self._surrogate.typical_step * max(1, round(choice.step_share * self.steps_a_move))
         equation = default_equation(
             basis, reduced, task.comm.bcast(grid), step, estimate, self._shaped, choice.levers, self._used_controls

@@ -32,6 +32,8 @@ from .horizon import kept_steps
 from .levels import control_count, grid_controls, with_discount
 
 PAPER_SPACING = 0.1
+_SOUGHT_AMONG = 10_000  # points, for the target set
+_MARGIN = 0.03  # of the box's width
 _CORE = 0.05  # of the farthest sample: within it the nodes are evenly spaced
 
 
@@ -80,6 +82,15 @@ class Equation:
             branches=0 if scheme.branch is None else points_a_step,
             kept_numbers=0 if self.kept_steps is None else len(self.kept_steps) * (1 + scheme.controls.shape[1]),
         )
+
+    def holds_well(self, states: Array) -> bool:
+        """Whether all of them keep a margin from the box's boundary. The last axis is the state's."""
+        grid, turns = self.grid, self.reduced.turns
+        margin = _MARGIN * (grid.upper - grid.lower)
+        for shift in () if turns is None else turns.shifts:  # an axis that goes round has no boundary
+            margin[np.isclose(np.abs(shift), grid.upper - grid.lower)] = -np.inf
+        points = self.basis.project(states.reshape(-1, states.shape[-1]).T).T
+        return bool(np.all((points > grid.lower + margin) & (points < grid.upper - margin)))
 
     @property
     def kept_steps(self) -> Array | None:
@@ -177,9 +188,12 @@ def paper_equation(
 
 
 def graded_grid(
-    box: tuple[Array, Array], samples: Array, weights: Array, estimate: Quadratic, budget: int, levers: Levers
-) -> TensorGrid:
+    problem: Problem, box: tuple[Array, Array], samples: Array, weights: Array, estimate: Quadratic, budget: int,
+    levers: Levers,
+) -> TensorGrid:  # fmt: skip
     """Dense near the estimate's centre; an axis gets more nodes the more the value varies along it."""
+    if problem.target_set is not None:
+        return _graded_to_the_set(problem, box, budget)
     lower, upper = box
     centre = np.clip(estimate.centre, lower, upper)
     offsets = samples - centre[:, None]
@@ -190,6 +204,19 @@ def graded_grid(
     )
     spans = np.arcsinh((upper - centre) / cores) - np.arcsinh((lower - centre) / cores)
     shape = share_nodes(needs * spans, budget)
+    return TensorGrid([graded_axis(*axis) for axis in zip(lower, upper, shape, centre, cores, strict=True)])
+
+
+def _graded_to_the_set(problem: Problem, box: tuple[Array, Array], budget: int) -> TensorGrid:
+    """Evenly spaced across the target set, where all runs end, and ever wider beyond. Uniform if none is found."""
+    lower, upper = box
+    drawn = np.random.default_rng(0).uniform(lower, upper, (_SOUGHT_AMONG, len(lower)))
+    points = np.vstack([drawn, problem.target.clip(lower, upper)])
+    inside = points[problem.has_arrived(points.T)]
+    inside = inside if len(inside) else np.array(box)
+    centre = (inside.max(axis=0) + inside.min(axis=0)) / 2
+    cores = np.maximum(np.ptp(inside, axis=0), _CORE * (upper - lower))
+    shape = share_nodes(np.arcsinh((upper - centre) / cores) - np.arcsinh((lower - centre) / cores), budget)
     return TensorGrid([graded_axis(*axis) for axis in zip(lower, upper, shape, centre, cores, strict=True)])
 
 

@@ -4,7 +4,6 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.linalg import block_diag
 
 from ..._types import Array, Comm
 from ...controller.ending import NEVER
@@ -19,7 +18,7 @@ from ...hjb.solver import Method, Solution, solve_bellman
 from ...problem.controls import ControlList
 from ...problem.problem import Problem
 from ...problem.quadratic import Quadratic
-from ...reduction.basis import Basis, residual_limit
+from ...reduction.basis import residual_limit
 from ...runtime.memory import readable_bytes
 from ...runtime.rows import held_rows, owned_rows
 from ...runtime.tables import share_rows
@@ -65,12 +64,14 @@ def _default_tolerance(equation: Equation) -> float:
 def _solved(equation: Equation, method: Method, task: Task) -> Solution:
     problem, scheme, grid, levels = equation.reduced, equation.scheme, equation.grid, equation.levels
     if (kept := equation.kept_steps) is not None:
-        return from_the_horizon(scheme, grid, problem.last_costs, kept, task.comm, task.progress, levels)
+        return from_the_horizon(
+            scheme, grid, problem.last_costs, kept, task.comm, task.progress, levels, task.checkpoints
+        )
     if scheme.discount_factor < 1:
         return solve_bellman(scheme, grid, method, task.comm, task.progress, levels, task.checkpoints)
     enough = int(np.ceil(_HORIZONS_TO_ARRIVE * problem.times[-1] / scheme.step))
     sweeps = method.max_iterations or enough
-    solution = until_arrival(scheme, grid, method.tolerance, sweeps, task.comm, task.progress, levels)
+    solution = until_arrival(scheme, grid, method.tolerance, sweeps, task.comm, task.progress, levels, task.checkpoints)
     is_whole = solution.converged or sweeps >= enough  # what still grows by then counts as out of reach
     return replace(solution, values=solution.values.clip(max=NEVER), converged=is_whole)
 
@@ -148,15 +149,8 @@ def table_controller(table: Table, problem: Problem, starts: Array) -> Controlle
         controller = controller_for(table_law(table, starts, units), problem.controls)
         return ending_for(controller, problem.replaced(terminal_cost=None))
     assert isinstance(grid, TensorGrid)
-    maps = (block_diag(matrix, 1.0) for matrix in (basis.modes, basis.projector))
-    timed = Basis(
-        next(maps),
-        next(maps),
-        np.append(basis.centre, 0),
-        basis.singular_values,
-        np.pad(basis.coordinates, ((0, 1), (0, 0))),
-    )
-    table = replace(table, equation=replace(table.equation, basis=timed, grid=TensorGrid([*grid.axes, table.times])))
+    timed = replace(table.equation, basis=basis.with_time(), grid=TensorGrid([*grid.axes, table.times]))
+    table = replace(table, equation=timed)
     law = table_law(table, np.pad(starts, ((0, 0), (0, 1))), np.append(units, 1))
     return ending_for(controller_for(law, problem.controls), problem)
 

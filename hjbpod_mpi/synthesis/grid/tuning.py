@@ -45,7 +45,6 @@ _CLEARLY_BETTER, _HARDLY_WORSE, _CLEARLY_WORSE = 0.85, 1.1, 2.0  # ratios of sco
 _LEAST_GROWTH, _MOST_GROWTH = 2, 8  # of the node budget, when retuning
 _SHORTER_STEP = 1 / 3
 _ENRICHMENTS = 3
-_MARGIN = 0.03  # of the box's width: a closed loop that comes nearer to the boundary is not well inside
 _NEAR_RADII = (0.01, 0.03, 0.1, 0.3, 0.6, 1.0)  # of the farthest optimal state, in the Riccati norm
 _FINER_RADII = (1.4, 0.7)  # times the best of those
 _FAR_SCALES, _FAR_VARIATION = (2.5, -2.5, 1.8, -1.8, 0.5, -0.5), 1.5  # of starts that the table does not cover
@@ -65,12 +64,7 @@ class Trial:
         return self.runs[self.runs.costs < np.inf]
 
     def well_inside(self) -> bool:
-        grid, basis = self.table.equation.grid, self.table.equation.basis
-        margin, turns = _MARGIN * (grid.upper - grid.lower), self.table.equation.reduced.turns
-        for shift in () if turns is None else turns.shifts:  # an axis that goes round has no boundary
-            margin[np.isclose(np.abs(shift), grid.upper - grid.lower)] = -np.inf
-        points = basis.project(self.finite_runs.states.reshape(-1, len(basis.centre)).T).T
-        return bool(np.all((points > grid.lower + margin) & (points < grid.upper - margin)))
+        return self.table.equation.holds_well(self.finite_runs.states)
 
 
 class GridTuner:

@@ -15,8 +15,9 @@ from ...problem.sensors import Sensors
 from ...reduction.growth import unseen_modes
 from ...reduction.surrogate import Surrogate
 from ...runtime.collective import dealt_out, on_root
+from ...simulation.paths import paths
 from ...simulation.policies import Policy
-from ...simulation.rollouts import Rollouts, roll_out
+from ...simulation.rollouts import Rollouts
 from ..scoring import gaps_between
 from ..task import Design, Task
 from .loops import observing
@@ -43,6 +44,12 @@ _NOTABLE_LOSS = 0.02  # a mean gap to full-state feedback, from which remedies a
 _MANY_UNKNOWNS = 100  # then only the first two are tried
 _AS_GOOD = 2e-4  # a mean gap; among such, the filter that heeds new readings most is taken
 _CAUTIOUS = "Through the sensors, {:.0%} of the control is the Riccati law's, since that does better on estimates."
+_STATES_A_RUN, _NOISY_SAMPLES = 3, 200  # the first: how many of a run's states count as independent
+_ACTUATOR_ERROR = 0.03  # of the largest control, in each step; so it never stops heeding its readings
+_UNFORESEEN = 0.15  # of the covariance of the states that are met, for starts unlike the given ones
+_PLAUSIBLE = 16.0  # the square of the standard deviations by which one sensor's reading may be off
+_MOST_VARIANCE = 1e4  # times that of the states that are met
+_MOST_PARTS = 12  # into which the least jump of a reading is cut, to find its period
 _FARTHEST = 10.0  # times the farthest state of the closed loops
 
 
@@ -75,19 +82,35 @@ def family_prior(task: Task, family: Family, model: Surrogate) -> tuple[Array, A
     return mean if problem.has_family else model.problem.target, covariance
 
 
+def _common_period(jumps: Array) -> float:
+    """Of a reading that jumps by these when an angle goes round; 0 if they have no common measure."""
+    jumps = jumps[jumps > 0]
+    for period in jumps.min() / np.arange(1, _MOST_PARTS + 1) if jumps.size else ():
+        if np.allclose(jumps / period, np.rint(jumps / period), rtol=1e-9):
+            return float(period)
+    return 0.0
+
+
 def _untuned(task: Task, family: Family, model: Surrogate, runs: Rollouts, sensors: Sensors) -> Filter:
     problem, basis, small, random = task.problem, model.basis, model.problem, np.random.default_rng(task.settings.seed)
     prior, covariance = family_prior(task, family, model)
-    covariance = covariance * (1 if problem.model.is_linear else _HUMILITY)
     steps = (len(runs.controls) * random.random(_SAMPLES) ** 2).astype(int)  # early ones densely
     picked = steps, random.integers(len(runs), size=_SAMPLES)
     states, controls = runs.states[picked], random.permutation(runs.controls[picked])
+    upset = covariance + prior_of(states, small.target, len(runs) * _STATES_A_RUN)[1]
+    covariance = (covariance + _UNFORESEEN * upset) * (1 if problem.model.is_linear else _HUMILITY)
     states = states + 0.2 * (random.permutation(states) - small.target) * random.standard_normal((_SAMPLES, 1))
     stepper, errors = step_model(model.plant, states, controls)
     process_covariance = errors.T @ errors / len(errors)
+    pushes = model.plant.stepper.local_model(problem.typical_step).dynamics[:, len(prior) : -1]
+    pushes = np.nan_to_num(pushes) * _ACTUATOR_ERROR * np.abs(runs.controls - problem.rest_control).max(axis=(0, 1))
+    process_covariance += pushes @ pushes.T
     if problem.noise:
         usual = np.mean(model.lift(states[: 1 + int(_DRAWN_ENTRIES / len(basis.centre))]) ** 2, axis=0)
         process_covariance += (basis.projector * usual * problem.noise**2 / 3) @ basis.projector.T
+    if small.diffusion is not None:
+        forces = small.diffusion(states[:_NOISY_SAMPLES].T)
+        process_covariance += problem.typical_step * np.einsum("ijk,ljk->il", forces, forces) / forces.shape[2]
     sensing, baseline = np.asarray(sensors.matrix @ basis.modes), sensors.matrix @ basis.centre
     missed = (sensors.matrix @ family.starts.T).T - baseline - model.project(family.starts) @ sensing.T
     signal = np.einsum("ij,jk,ik->i", sensing, covariance, sensing, optimize=True)
@@ -98,9 +121,8 @@ def _untuned(task: Task, family: Family, model: Surrogate, runs: Rollouts, senso
         + 1e-300
     )
     periods, turns, size = np.zeros(len(sensing)), small.turns, len(prior)
-    if problem.periodic is not None:  # a sensor on one periodic entry has its period
-        rows = dense(sensors.matrix)
-        periods = np.abs(rows) @ problem.periodic * (np.count_nonzero(rows[:, problem.periodic > 0], axis=1) == 1)
+    if problem.periodic is not None:
+        periods = np.array([_common_period(np.abs(row) * problem.periodic) for row in dense(sensors.matrix)])
     farthest = (
         np.inf if problem.model.is_linear else _FARTHEST * max(np.abs(runs.states).max(), covariance.max() ** 0.5)
     )
@@ -110,13 +132,14 @@ def _untuned(task: Task, family: Family, model: Surrogate, runs: Rollouts, senso
         np.full(size, farthest), turns.counters if turns else np.empty((size, 0)),
         turns.shifts if turns else np.empty((0, size)), np.append(small.target, small.rest_control),
         np.array(problem.typical_step), on_root(task.comm, lambda: unseen_modes(small, sensing).rates.real),
-        np.zeros(()), np.empty(0), np.empty(0),
+        np.zeros(()), np.empty(0), np.empty(0), upset, np.array(_PLAUSIBLE + 2 * np.log(len(sensing))),
+        _MOST_VARIANCE * upset.diagonal(),
     )  # fmt: skip
 
 
 def _plain(task: Task, untuned: Filter) -> list[Filter]:
     """The later ones heed new readings more."""
-    pace = task.problem.typical_step / task.problem.duration * untuned.prior_covariance
+    pace = task.problem.typical_step / task.problem.duration * untuned.upset_covariance
     noises = _PROCESS_NOISES[:2] if len(pace) > _MANY_UNKNOWNS else _PROCESS_NOISES
     shares = noises if task.problem.model.is_linear else noises[1:2] + noises[3:]
     return [replace(untuned, process_covariance=untuned.process_covariance + share * pace) for share in shares]
@@ -136,22 +159,28 @@ def _cautious(filter: Filter, controller: Controller) -> list[Filter]:
     arrays, limits = controller.law.arrays(), controller.limits
     if controller.law.kind == "riccati" or "riccati_gain" not in arrays or limits.choices.size or controller.extension:
         return []
+    if controller.is_timed:
+        return []
     gain, bounds = arrays["riccati_gain"], np.array([limits.lower, limits.upper])
     law = np.column_stack([-gain @ filter.modes, arrays["riccati_offset"] - gain @ filter.centre])
     return [replace(filter, caution=np.array(share), linear_law=law, limits=bounds) for share in _CAUTIONS]
 
 
 def _costs(task: Task, model: Surrogate, filters: list[Filter], law: Policy, starts: Array, noise: Array) -> Array:
-    """A row for each filter, from closed loops on the model with the same noise."""
+    """A row for each filter, from closed loops on the model with the same noise.
+
+    The second half of the runs repeats the first with the noise reversed, so that luck cancels in their means.
+    """
 
     def costs_with(filter: Filter) -> Array:
         random = np.random.default_rng([task.settings.seed, 18])
 
-        def read(points: Array) -> Array:
-            exact = filter.baseline + points @ filter.sensing.T
-            return exact + noise * random.standard_normal(exact.shape)
+        def read(_: int, points: Array) -> Array:
+            errors = noise * random.standard_normal((len(starts), len(noise)))
+            return filter.baseline + points @ filter.sensing.T + np.vstack([errors, -errors])
 
-        return roll_out(model.plant, observing(filter, read, law), starts).costs
+        both = paths(model.plant, observing(filter, read, law), np.vstack([starts, starts]), task.settings.seed)
+        return both.costs.reshape(2, -1).mean(axis=0)
 
     parts, order = dealt_out(task.comm, lambda some: [costs_with(filters[k]) for k in some], len(filters))
     return np.array([row for part in parts for row in part])[order]
@@ -172,7 +201,7 @@ def _tuned(
     if not (kept := (ideal := np.minimum(ideal, costs.min(axis=0))) < np.inf).any():
         return plain[-1]
     losses = _losses(costs, ideal)
-    if task.problem.model.is_linear:  # the first is then the best on average, whatever these few starts show
+    if task.problem.model.is_linear and not task.problem.diffusion:  # the first is then the best on average
         scores = np.array([np.abs(gaps_between(row[kept], costs[0, kept].clip(max=1e300))).mean() for row in costs])
         chosen = np.flatnonzero(np.append(True, scores[1:] <= _AS_GOOD))[-1]
     else:
@@ -195,7 +224,7 @@ def with_observer(task: Task, design: Design, family: Family, model: Surrogate, 
     task.progress.say("tuning the observer")
     with task.progress.stage("closed_loop"):
         starts = family.for_tuning(np.random.default_rng([task.settings.seed, 20]))[:_TUNING_STARTS]
-        runs = task.comm.bcast(roll_out(model.plant, law, model.project(starts)))
+        runs = task.comm.bcast(paths(model.plant, law, model.project(starts), task.settings.seed))
         runs = runs[runs.costs < np.inf] if np.any(runs.costs < np.inf) else runs
         repeated = np.resize(np.arange(len(runs)), np.clip(_TUNING_STEPS // len(runs.states), 10, _TUNING_STARTS))
         costs_of = partial(_costs, task, model, law=law, starts=runs.states[0, repeated], noise=sensors.noise)

@@ -11,18 +11,23 @@ from ...simulation.policies import Policy, with_memory
 
 
 def on_estimates(controller: Controller) -> Policy:
-    return with_memory(controller.for_estimates, controller.first_control)
+    def law(index: int, estimates: Array, previous: Array) -> Array:
+        return controller.for_estimates(estimates, previous, time=controller.ending and index * controller.ending.step)
+
+    return with_memory(law, controller.first_control)
 
 
-def observing(filter: Filter, read: Callable[[Array], Array], law: Policy) -> Policy:
-    """`read` gives the readings of rows of states, and `law` the controls for rows of the filter's estimates."""
+def observing(filter: Filter, read: Callable[[int, Array], Array], law: Policy) -> Policy:
+    """`read` gives a step's readings of rows of states, and `law` the controls for rows of the filter's estimates."""
     expected, covariances = filter.prior, filter.prior_covariance
 
     def policy(index: int, states: Array) -> Array:
         nonlocal expected, covariances
-        estimates, covariances = filter.corrected(expected, covariances, read(states))
+        estimates, covariances = filter.corrected(expected, covariances, read(index, states))
         if not (sound := np.isfinite(estimates).all(axis=1) & np.isfinite(covariances.sum(axis=(-1, -2)))).all():
-            estimates = np.where(sound[:, None], estimates, filter.prior)  # lest one run spoil the others
+            estimates = np.where(
+                sound[:, None], estimates, filter.rest[: estimates.shape[1]]
+            )  # lest one run spoil the others
             covariances = np.where(sound[:, None, None], covariances, filter.prior_covariance)
         controls = filter.tempered(estimates, law(index, estimates))
         expected, covariances = filter.predicted(estimates, covariances, controls)
