@@ -88,7 +88,7 @@ def replace_together(folder: Path, staging: Path, names: Collection[str], droppe
 
     Each name first becomes a link through one more link, which then turns from the old files to the new.
     """
-    switch, every = folder.resolve() / _SWITCH, [*names, *dropped]
+    switch, every = folder.resolve() / _SWITCH, [*names, *(name for name in dropped if (folder / name).exists())]
     for name in every:
         for parent in (folder, switch / "old", switch / "new"):
             (parent / name).parent.mkdir(parents=True, exist_ok=True)

@@ -11,7 +11,7 @@ import numpy as np
 from .._types import Array
 from ..runtime.compiled import address_of, allocating_helper, call, helper, rows_at
 from .native import integers, matrix, native_step, stack, vector
-from .substeps import CHATTER_DOUBLES, DEFECT_SHARE, MOST_CHATTER, UNCONVERGED
+from .substeps import CHATTER_DOUBLES, DAMPED, DEFECT_SHARE, MOST_CHATTER, UNCONVERGED
 
 # The places in the context, and in its arrays of `SIZES` and of `NUMBERS`
 SIZES, PATTERN, NUMBERS, NORM, EXPLICIT, STIFF = range(6)
@@ -287,7 +287,7 @@ def _add_what_is_held_back(
     for a in range(size):
         for i in range(active):
             least = UNCONVERGED * abs(ends[a, i] - z[a, i]) + 1e-15 * abs(z[a, i])
-            if least < abs(corrections[a, i]) < UNCONVERGED * abs(defects[a, i]):
+            if least < abs(corrections[a, i]) < DAMPED * abs(defects[a, i]):
                 errors[a, i] = abs(errors[a, i]) + DEFECT_SHARE * abs(defects[a, i])
 
 

@@ -23,7 +23,7 @@ _BEND = 20.0
 _MOST_PAIRS = 20_000  # in one step
 _RECORDED_ENTRIES = 300_000  # unknowns times pairs
 _NUDGE = 1e-7
-UNCONVERGED, DEFECT_SHARE = 0.25, 0.3  # see `held_back`
+UNCONVERGED, DAMPED, DEFECT_SHARE = 0.03, 0.25, 0.3  # see `held_back`
 # A state that sticks at a jump of its rate fails substeps of any length. After so many rejections in a step, the
 # distance below which no more digits are needed doubles, up to this factor.
 CHATTER_DOUBLES, MOST_CHATTER = 4, 4000.0
@@ -77,15 +77,13 @@ def held_back(
     method: Rosenbrock, problem: Problem, states: Array, ends: Array, controls: Array, length: float
 ) -> Array:
     """A further error of a substep. A Jacobian that is far stiffer than the model along it, as at a jump, stops the
-    state and damps the usual estimate too. Then a further Newton step would move the state as far again, and a
+    state and damps the usual estimate too. Then a further Newton step would still move the state notably, and a
     share of what the rate at the end asks for counts as an error."""
     model, moves = problem.model, ends - states
     defects = length * model.rate(ends, controls) - times_mass(model, moves)
     corrections = np.abs(method.solved(defects, length))
     defects = np.abs(defects) / (1 if model.mass is None else abs(model.mass) @ np.ones((len(ends), 1)))
-    is_held = (corrections > UNCONVERGED * np.abs(moves) + 1e-15 * np.abs(states)) & (
-        corrections < UNCONVERGED * defects
-    )
+    is_held = (corrections > UNCONVERGED * np.abs(moves) + 1e-15 * np.abs(states)) & (corrections < DAMPED * defects)
     return DEFECT_SHARE * is_held * defects
 
 
