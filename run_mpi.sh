@@ -1,6 +1,7 @@
 #!/usr/bin/env bash
-# ./run_mpi.sh                      set up if needed, solve the semilinear case on 2 ranks
+# ./run_mpi.sh                      set up if needed, solve the allen-cahn case on 2 ranks
 # ./run_mpi.sh test                 set up if needed, run the tests, those under MPI included
+# ./run_mpi.sh docs                 set up if needed, render the manual into build/manual
 # ./run_mpi.sh [-n RANKS] ARGS...   set up if needed, then mpirun -n RANKS hjbpod ARGS...
 set -euo pipefail
 
@@ -30,8 +31,9 @@ case ${1:-} in
         cd "$root"
         exec "$venv/bin/python" -m pytest "$@"
         ;;
+    docs) exec "$venv/bin/python" -m sphinx --quiet --fail-on-warning --fresh-env "$root/docs" "$root/build/manual" ;;
     # These start no solve, and doctor has to work when the launcher does not.
     doctor | init | export | -h | --help | --version) exec "$venv/bin/python" -m hjbpod_mpi "$@" ;;
-    "") set -- solve semilinear ;;
+    "") set -- solve allen-cahn --brief ;;
 esac
 exec "$HJBPOD_LAUNCHER" -n "$ranks" "$venv/bin/python" -m hjbpod_mpi "$@"

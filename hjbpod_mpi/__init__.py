@@ -41,11 +41,10 @@ if TYPE_CHECKING:
 
 __all__ = [
     "Basis", "Bellman", "ControlBox", "ControlList", "Controller", "CubicModulus", "DataModel", "FunctionCost",
-    "FunctionModel",
-    "InputError", "Interrupted", "Model", "Observer", "Pointwise", "Polynomial", "Problem", "QuadraticCost",
-    "QuadraticTerm", "Result", "Sensors", "Settings", "SimulationError", "Snapshots", "StateBounds", "StepModel",
-    "Trajectory", "__version__", "collect_snapshots", "load_case", "load_problem", "pod", "reduce", "save_result",
-    "simulate", "solve", "solve_hjb", "steady_state",
+    "FunctionModel", "InputError", "Interrupted", "Model", "Observer", "Pointwise", "Polynomial", "Problem",
+    "QuadraticCost", "QuadraticTerm", "Result", "Sensors", "Settings", "SimulationError", "Snapshots", "StateBounds",
+    "StepModel", "Trajectory", "__version__", "collect_snapshots", "load_case", "load_problem", "pod", "reduce",
+    "save_result", "simulate", "solve", "solve_hjb", "steady_state",
 ]  # fmt: skip
 
 _NAMES_BY_MODULE = {

@@ -32,7 +32,47 @@ class _Unstated(str):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Settings:
-    """How to solve; whatever is None is chosen automatically. docs/problem-file.md explains each field."""
+    """How to solve. Whatever is None is chosen automatically. A problem file has the same keys under `[settings]`.
+
+    Args:
+        law: "auto", "grid", "fitted" or "riccati". Left out, it is "grid" if any of the settings from `modes` to
+            `feedback` is given, and else "auto".
+        scheme: "default"; "paper", a uniform grid with Euler steps; or "vertices", the paper's first scheme.
+        modes: the number of POD modes; 12 at most, and 2 to 5 is practical.
+        energy: in place of `modes`, the share of the squared singular values to keep.
+        reduction: False lays the grid on the model's own unknowns.
+        box: the lower and the upper corner of that grid.
+        spacing: that of a uniform grid, a list with one for each axis, or "balanced" for the paper's rule.
+        nodes: in place of `spacing`, the most nodes; or a list with their number on each axis of a uniform grid.
+        memory_gb: in place of those, the grid's memory over all ranks.
+        hjb_step: the time step of the grid's equation. Times the discount it must be below 1.
+        product: the inner product of the POD: "auto" (the scheme's own), "euclidean" or "mass".
+        weights: of the snapshots in time: "auto", "unit" or "trapezoidal".
+        derivatives: whether difference quotients in time join the simulated snapshots.
+        snapshot_controls: constant controls to simulate for the snapshots.
+        snapshots: in place of those, ready-made ones. A square matrix has them as columns.
+        vertices: for the scheme "vertices": full states, one a row.
+        basis_from: for that scheme: "snapshots" or "vertices".
+        solver: "policy" or "value" iteration.
+        operators: "assembled", one PETSc matrix a control; "matrix-free"; or "auto".
+        tolerance: a bound on the error of the value in the maximum norm, against the exact solution of the grid's
+            equation. By default it is a millionth of the cost of staying at the start.
+        max_iterations: the most sweeps over all controls.
+        feedback: "interpolate" the stored minimisers, or "minimise" afresh. A saved controller always interpolates.
+        baselines: False skips LQR and the optimum, and so the gap; and, unless a choice rests on them, the unseen
+            starts and the check of Euler steps.
+        seed: of the noise, the random controls, the starts and the fit.
+        checkpoint_seconds: the time between checkpoints.
+        time_limit: seconds for the whole solve. Work on the law stops at 60 % of it, and the best controller so far
+            is judged; checks that do not fit are named. The first law and one closed loop are always made, so a very
+            short limit is overrun. Such a result depends on the machine.
+        max_plant_calls: the most calls of a simulator, over all ranks and with the verdict's; 20,000 by default.
+
+    Example:
+        >>> import hjbpod_mpi as hjb
+        >>> hjb.Settings(modes=3, solver="value", operators="assembled").modes
+        3
+    """
 
     scheme: str = "default"
     law: str = _Unstated("auto")

@@ -1,4 +1,4 @@
-"""The tables of docs/sensors.md: `sensor_results.py CASE... [placements] [FOLDER]`, with a folder of linear systems.
+"""The tables of docs/sensors.md: `sensor_results.py CASE[:SEED]... [FOLDER]`, with a folder of linear systems.
 
 Each `.mat` file there holds `A`, `B`, `C_cost` and `C_sensor`. Under `mpirun` the ranks share the problems.
 """
@@ -18,11 +18,10 @@ import hjbpod_mpi as hjb
 
 ExactPlant = runpy.run_path(str(Path(__file__).parents[1] / "tests/references.py"))["ExactPlant"]
 COUNTS, NOISE = {"allen-cahn": 2, "burgers-2": 6, "kuramoto": 8}, 0.02
-STEPS, STARTS, DRAWS = 300, 8, 6
-PLACEMENTS = [(25, 75), (33, 66), (10, 60), (45, 55), (5, 95)]
+STEPS, STARTS = 300, 8
 
 
-def case_row(name: str) -> str:
+def case_row(name: str, seed: int) -> str:
     """With evenly spaced point sensors."""
     case, count = hjb.load_case(name), COUNTS[name]
     entries = ((np.arange(count) + 0.5) * case.model.size / count).astype(int)
@@ -30,6 +29,7 @@ def case_row(name: str) -> str:
     sensors = hjb.Sensors(np.eye(case.model.size)[entries], NOISE)
     result = hjb.solve(
         hjb.Problem(case.model, case.cost, case.controls, case.initial_state, sensors=sensors, **same),
+        hjb.Settings(seed=seed),
         comm=MPI.COMM_SELF,
     )
     found, observer = result.summary["sensors"], result.controller.observer()
@@ -37,22 +37,8 @@ def case_row(name: str) -> str:
     gaps = (100 * np.array([np.inf if gap is None else gap for gap in some]) for some in lists)
     step = min(timeit.repeat(lambda: observer(np.zeros(count)), number=200, repeat=5)) / 200
     cells = " | ".join(f"{np.median(some):.3g} / {some.max():.3g}" for some in gaps)
-    return f"| `{name}` | {count} | {cells} | {1e6 * step:.0f} | {' '.join(result.warnings)}"
-
-
-def placement_row(entries: tuple[int, int]) -> str:
-    """On allen-cahn: each unseen start's gap, as the mean over several draws of the noise."""
-    case, sensors = hjb.load_case("allen-cahn"), hjb.Sensors(np.eye(100)[list(entries)], NOISE)
-    same = {key: getattr(case, key) for key in ("discount", "times", "stepping")}
-    problem = hjb.Problem(case.model, case.cost, case.controls, case.initial_state, sensors=sensors, **same)
-    result = hjb.solve(problem, comm=MPI.COMM_SELF)
-    observer, unseen = result.controller.observer(), result.design.unseen
-    costs = [
-        [hjb.simulate(problem, observer, initial_state=y, seed=seed, comm=MPI.COMM_SELF).cost for seed in range(DRAWS)]
-        for y in unseen.starts
-    ]
-    gaps = 100 * (np.array(costs).T / unseen.least - 1)
-    return f"| {entries[0]}, {entries[1]} | {gaps.mean():.2f} | {gaps.mean(axis=0).max():.2f} | {gaps.max():.2f} |"
+    lost = found["unsettled"] + found["blown_up"]
+    return f"| `{name}` | {seed} | {count} | {cells} | {lost} | {1e6 * step:.0f} | {' '.join(result.warnings)}"
 
 
 def linear_row(path: Path) -> str:
@@ -93,11 +79,10 @@ def linear_row(path: Path) -> str:
 
 
 def jobs_for(word: str) -> list[Callable[[], str]]:
-    if word == "placements":
-        return [partial(placement_row, entries) for entries in PLACEMENTS]
+    name, _, seed = word.partition(":")
     return (
-        [partial(case_row, word)]
-        if word in COUNTS
+        [partial(case_row, name, int(seed or 0))]
+        if name in COUNTS
         else [partial(linear_row, p) for p in sorted(Path(word).glob("*.mat"))]
     )
 

@@ -92,7 +92,7 @@ class Plant:
             )
 
         found = solve_ivp(rate, (0, STEP), np.append(y, 0), "LSODA", rtol=1e-6, atol=1e-9)
-        return found.y[:-1, -1], found.y[-1, -1] if found.success else np.nan
+        return found.y[:-1, -1].round(100), found.y[-1, -1] if found.success else np.nan
 
     def run(self, law, steps=STEPS):
         """States, controls and each step's discounted cost. It ends with an infinite one if it fails."""
@@ -115,13 +115,20 @@ class Plant:
         def running(state):
             return ca.dot(ca.DM(self.q), state**2) + self.r * ca.sumsqr(u)
 
-        defects, cost, before, length = [], 0, y, STEP / parts
+        defects, cost, before, ends = (
+            [],
+            0,
+            y,
+            STEP * np.linspace(0, 1, parts + 1) ** (3 if self.kind == "stiff" else 1),
+        )
         slopes, _, weights = ca.collocation_coeff(points := ca.collocation_points(3, "radau"))
         for part in range(0 if self.is_map else parts):
-            own = inner[:, 3 * part : 3 * part + 3]
+            own, length = inner[:, 3 * part : 3 * part + 3], ends[part + 1] - ends[part]
             for k, point in enumerate(points):
                 defects.append(ca.horzcat(before, own) @ slopes[:, k] - length * self.rate(own[:, k], u, ca))
-                cost += length * weights[k] * np.exp(-self.discount * length * (part + point)) * running(own[:, k])
+                cost += (
+                    length * weights[k] * np.exp(-self.discount * (ends[part] + length * point)) * running(own[:, k])
+                )
             before = own[:, -1]
         if self.is_map:
             defects, cost = [inner - self.mapped(y, u, ca)], STEP * running(y)
@@ -167,7 +174,7 @@ def judge(plant, result):
             guesses.append(pushed[:2])
     gap = cost / plant.least_cost(guesses, 1) - 1
     gap = cost / plant.least_cost(guesses, 8) - 1 if gap > 0.01 and not plant.is_map else gap  # it must be no artefact
-    sizes, sensed = np.linalg.norm(states, axis=1), result.summary["sensors"]
+    sensed = result.summary["sensors"]
     lies = {
         "cost": abs(result.cost / cost - 1) > 0.02,
         "gap": gap > (result.gap or 0) + 0.02,
@@ -175,7 +182,7 @@ def judge(plant, result):
     }
     faults = {
         "poor": gap > 0.02,
-        "unsettled": not sizes[-STEPS // 2 :].max() < 0.05 * sizes[:STEPS].max(),
+        "unsettled": not np.ptp(states[-STEPS // 2 :], axis=0).max() < 0.01 * np.abs(states[:STEPS]).max(),
         "value": not abs(controller.value(plant.units * plant.start) / costs.sum() - 1) < 0.1,
     }
     if plant.sensing is not None:

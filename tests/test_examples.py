@@ -9,6 +9,7 @@ from conftest import ROOT
 from references import COSTS
 
 import hjbpod_mpi as hjb
+from hjbpod_mpi.report.terminal import brief_summary
 
 EXAMPLES, RELEASED = ROOT / "examples", ROOT / "tests/released/c7829bc/examples"
 
@@ -61,3 +62,20 @@ def test_the_readme_shows_the_first_example_in_at_most_twelve_lines():
     code = (EXAMPLES / "own_matrices.py").read_text().split('"""')[2].strip()
     assert code in (ROOT / "README.md").read_text()
     assert len([line for line in code.splitlines() if line]) <= 12
+
+
+def test_the_gallery_runs(python):
+    lines = [
+        line for line in python(0, ROOT / "scripts/gallery.py", "--quick").stdout.splitlines() if ": cost " in line
+    ]
+    for name, _, cost, *_ in map(str.split, lines):
+        assert float(cost) > 0 and f"gallery/{name.split('.')[0]}.png" in (ROOT / "docs/gallery.md").read_text()
+    assert len(lines) == 10
+
+
+def test_a_brief_verdict_comes_first_and_a_notebook_shows_text_as_text(comm):
+    case = hjb.load_case("semilinear")
+    result = hjb.solve(case, hjb.Settings(law="riccati"), comm=comm)
+    assert brief_summary(result.summary).splitlines()[2].startswith("No warnings")
+    result.summary["notes"].append("<script>")
+    assert (view := result._repr_html_()).count("<img") == 2 and "<table>" in view and "<script>" not in view

@@ -7,9 +7,9 @@ import hjbpod_mpi as hjb
 from hjbpod_mpi.plants.steppers import make_stepper
 
 
-def scalar(model, **options):
+def scalar(model, controls=None, **options):
     options = {"discount": 1, "times": [0, 0.1, 0.3, 0.35, 0.8]} | options
-    return hjb.Problem(model, hjb.QuadraticCost(), hjb.ControlBox(-1, 1), [1.5], **options)
+    return hjb.Problem(model, hjb.QuadraticCost(), controls or hjb.ControlBox(-1, 1), [1.5], **options)
 
 
 @pytest.mark.parametrize("name", [name for name in COSTS if name != "steel"])
@@ -114,7 +114,7 @@ EYE = np.eye(3)
         (lambda: hjb.ControlBox(np.inf, np.inf), "empty"),
         (lambda: hjb.ControlBox(np.nan, 1), "NaN"),
         (lambda: hjb.Settings(scheme="paper", law="riccati"), "on a grid"),
-        (lambda: scalar(hjb.Model([[1]], [[1, 1]])), "each input"),
+        (lambda: scalar(hjb.Model([[1]], [[1, 1]]), controls=hjb.ControlBox([-1], [1])), "each input"),
         (lambda: hjb.Settings(spacing=-1), "spacing"),
         (lambda: hjb.Settings(spacing=1, nodes=10), "not both"),
         (lambda: hjb.Settings(solver="fast"), "policy, value"),

@@ -40,6 +40,11 @@ def load_case(name: str, *, mesh: int | None = None) -> Problem:
     Args:
         name: one of those in docs/cases.md.
         mesh: the nodes along a side of "reaction-2d", or the edges round the cylinder of "wake".
+
+    Example:
+        >>> import hjbpod_mpi as hjb
+        >>> hjb.load_case("allen-cahn").model.size
+        100
     """
     if name not in CASES:
         raise InputError(f"there is no case {name!r}. The cases are: {', '.join(CASES)}.")

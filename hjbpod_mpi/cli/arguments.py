@@ -90,6 +90,7 @@ def _parser() -> argparse.ArgumentParser:
     solve.add_argument("--checkpoint-seconds", type=float, metavar="S", help="time between checkpoints (default 30)")
     solve.add_argument("--time-limit", type=float, metavar="S", help="seconds for the whole solve, with its verdict")
     solve.add_argument("--max-plant-calls", type=int, metavar="N", help="most calls of an opaque model (default 20000)")
+    solve.add_argument("--brief", action="store_true", help="print only the verdict and the costs, in plain words")
     solve.add_argument("--restart", action="store_true", help="discard a checkpoint instead of resuming from it")
 
     plan = command("plan", "print nodes and memory a rank, without solving")

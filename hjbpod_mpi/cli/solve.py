@@ -18,7 +18,7 @@ from ..pipeline.solve import run_to_the_end
 from ..pipeline.tasks import make_task
 from ..pipeline.unjudged import Unjudged
 from ..problem.problem import Problem
-from ..report.text import terminal_summary
+from ..report.terminal import brief_summary, terminal_summary
 from ..runtime.collective import occupying, on_root
 from ..runtime.progress import Progress, clear_bar
 from ..settings import Settings
@@ -57,7 +57,7 @@ def run(arguments: Namespace, comm: Comm) -> int:
 
 
 def _solve_into(folder: Path, problem: Problem, settings: Settings, arguments: Namespace, comm: Comm) -> int:
-    progress = Progress(comm.rank == 0)
+    progress = Progress(comm.rank == 0 and not arguments.brief)
     spent = time.time() - psutil.Process().create_time() if settings.time_limit else 0.0
     task = make_task(
         problem, settings, comm, progress, folder / "checkpoint", arguments.restart, spent, is_a_solve=True
@@ -76,7 +76,7 @@ def _solve_into(folder: Path, problem: Problem, settings: Settings, arguments: N
     result.summary["source"] = _source(arguments, folder)
     if comm.rank == 0:
         clear_bar()
-        print(terminal_summary(summary_for(result, folder)), flush=True)
+        print((brief_summary if arguments.brief else terminal_summary)(summary_for(result, folder)), flush=True)
     save_result(result, folder, comm=comm)
     unjudged.discard()
     if result.converged and task.checkpoints and not task.was_cut_short:

@@ -25,9 +25,19 @@ from .value_correction import ValueCorrection
 
 
 class Controller:
-    """A feedback law: `controller(y)` is the control for the full state `y`.
+    """A feedback law: `controller(y)` is the control for the full state `y`. It needs only NumPy.
 
-    Every method takes one state, or a batch with one state a row. Get one from `solve` or from `load`.
+    Get one from `solve` or from `load`. Every method takes one state, or a batch with one state a row.
+
+    Example:
+        >>> from mpi4py import MPI
+        >>> import hjbpod_mpi as hjb
+        >>> parts = hjb.Model(0, 1), hjb.QuadraticCost(), hjb.ControlBox(-2, 2)  # y' = u
+        >>> problem = hjb.Problem(*parts, [1], discount=0, step=0.01, horizon=5, stepping="accurate")
+        >>> hjb.solve(problem, comm=MPI.COMM_WORLD).controller.save("line")
+        >>> controller = hjb.Controller.load("line")
+        >>> controller([[1], [5]]).round(1).tolist(), round(float(controller.value([1])), 2), controller.contains([5])
+        ([[-1.0], [-2.0]], 1.0, False)
     """
 
     def __init__(
@@ -71,7 +81,10 @@ class Controller:
 
     @property
     def error_bound(self) -> float:
-        """The proven bound on the error of the values against the exact solution of the grid's equation."""
+        """The proven bound on the error of a grid's values against the exact solution of its equation.
+
+        It is 0 for a Riccati law, and infinite for a fitted one.
+        """
         return self.law.error_bound
 
     def checked(self, state: Any) -> Array:
@@ -165,13 +178,27 @@ class Controller:
         return self._control(states, previous, self._set_point(set_point), estimates)
 
     def value(self, state: Any, *, previous: Any = None, set_point: Any = None, time: Any = None) -> Any:
-        """The discounted cost to come, as the law in charge there predicts it. The arguments are those of a call."""
+        """The discounted cost to come, as the law in charge there predicts it.
+
+        Args:
+            state: as for a call.
+            previous: as for a call.
+            set_point: as for a call.
+            time: as for a call.
+        """
         states = self._for_the_law(self.checked(state), previous, set_point, time)
         values = self.law.value(states) if self.ending is None else self.ending.priced(self.law.value(states))
         return values if self.value_correction is None else self.value_correction.corrected(values, states)
 
     def contains(self, state: Any, *, previous: Any = None, set_point: Any = None, time: Any = None) -> Any:
-        """Whether the controller was built for such arguments of a call, and a learnt model has data near them."""
+        """Whether the controller was built for such arguments, and a learnt model has data near them.
+
+        Args:
+            state: as for a call.
+            previous: as for a call.
+            set_point: as for a call.
+            time: as for a call.
+        """
         states = self.checked(state)
         covered = self.law.covers(self._for_the_law(states, previous, set_point, time)) & self._is_served(
             self._set_point(set_point)
@@ -205,11 +232,13 @@ class Controller:
         return Controller(*self.parts._replace(law=law, value_correction=None, filter=filter))
 
     def to_control(self, through_sensors: bool = False, **names: Any) -> Any:
-        """A python-control system from the full state, or from the measurements, to the control.
+        """A python-control system from the signals `y[i]`, and `r[i]` for set points, to `u[i]`.
 
-        `names` go to `control.nlsys`, such as `inputs`, `outputs` and `name`; the signals are `y[i]` and `u[i]` by
-        default, with further inputs `r[i]` for set points. A block through the sensors, or one that needs the control
-        before, is discrete in time and starts from the state zero.
+        A block through the sensors, or one that needs the control before, is discrete in time and starts from zero.
+
+        Args:
+            through_sensors: whether it takes the measurements in place of the full state.
+            names: for `control.nlsys`, such as `inputs`, `outputs` and `name`.
         """
 
         def law(state: Array, previous: Array, set_point: Array | None, time: float) -> Array:
@@ -241,7 +270,11 @@ class Controller:
         return policy
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the controller into the folder `path`, replacing an earlier one. Call it on one rank."""
+        """Write the controller, in place of an earlier one. Call it on one rank.
+
+        Args:
+            path: the folder.
+        """
         storage.save(Path(path), self.parts)
 
     @classmethod

@@ -146,6 +146,16 @@ class Observer:
     """`observer(measurement)` is the control. Call it once a step, and hold the control until the next.
 
     It starts without knowing the state. Get one from `Controller.observer`.
+
+    Example:
+        >>> from mpi4py import MPI
+        >>> import hjbpod_mpi as hjb
+        >>> parts = hjb.Model([[0, 1], [0, 0]], [0, 1]), hjb.QuadraticCost(), hjb.ControlBox(-9, 9), [1, 0]
+        >>> options = dict(discount=1, step=0.1, horizon=5, stepping="accurate", sensors=hjb.Sensors([1, 0], 1e-4))
+        >>> observer = hjb.solve(hjb.Problem(*parts, **options), comm=MPI.COMM_WORLD).controller.observer()
+        >>> control = observer([0.5])
+        >>> round(float(observer.state[0]), 3)
+        0.5
     """
 
     def __init__(self, filter: Filter, law: Callable[[Array, Array, Any, float], Array], first_control: Array) -> None:

@@ -311,7 +311,25 @@ def _settings(file: ProblemFile, problem: Problem, comm: Comm) -> Settings:
 
 @collective
 def load_problem(path: str | os.PathLike[str], *, comm: Comm) -> tuple[Problem, Settings]:
-    """Read a problem file (docs/problem-file.md). It runs no code unless it gives `python_module`."""
+    """Read a problem file into a `Problem` and its `Settings`. It runs no code unless the file gives `python_module`.
+
+    Args:
+        path: of the TOML file. The data files that it names are found from its folder.
+        comm: the ranks that take part, such as `MPI.COMM_WORLD`.
+
+    Example:
+        >>> from mpi4py import MPI
+        >>> import hjbpod_mpi as hjb
+        >>> text = '''model = {operator = 1, input = 1, initial_state = 1}
+        ... cost = {control_weight = 1, discount = 0.5}
+        ... controls = {lower = -2, upper = 2}
+        ... time = {step = 0.1, horizon = 5}'''
+        >>> with open("plant.toml", "w") as file:
+        ...     print(text, file=file)
+        >>> problem, settings = hjb.load_problem("plant.toml", comm=MPI.COMM_WORLD)
+        >>> problem.discount
+        0.5
+    """
     file = on_each(comm, lambda: ProblemFile(Path(path)))
 
     def build() -> Problem:

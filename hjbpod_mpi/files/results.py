@@ -76,9 +76,22 @@ def summary_for(result: Result, folder: Path) -> dict[str, Any]:
 
 @collective
 def save_result(result: Result, path: str | os.PathLike[str], *, comm: Comm) -> None:
-    """Write summary, trajectory, controller, figures and report into a folder (docs/results.md).
+    """Write the report, the summary, the trajectory, the figures and the controller into a folder.
 
-    An earlier result there is replaced only once the new one is complete; other files are left alone.
+    An earlier result there is replaced at one stroke, and other files are left alone.
+
+    Args:
+        result: from `solve`.
+        path: the folder.
+        comm: the ranks that take part, such as `MPI.COMM_WORLD`.
+
+    Example:
+        >>> from mpi4py import MPI
+        >>> import hjbpod_mpi as hjb
+        >>> result = hjb.solve(hjb.load_case("semilinear"), hjb.Settings(law="riccati"), comm=MPI.COMM_WORLD)
+        >>> hjb.save_result(result, "results/semilinear", comm=MPI.COMM_WORLD)
+        >>> hjb.Controller.load("results/semilinear").size
+        99
     """
 
     def write_own_rows(file: Path, table: Array) -> None:

@@ -38,6 +38,17 @@ class Bellman:
         comm: the ranks that share the grid.
         basis: that of the reduction; controllers then take full states.
         box: the lower and the upper corner; by default round the basis's snapshots.
+
+    Example:
+        >>> from mpi4py import MPI
+        >>> import hjbpod_mpi as hjb
+        >>> parts = hjb.Model(0, 1), hjb.QuadraticCost(), hjb.ControlBox(-1, 1, levels=21)  # y' = u
+        >>> problem = hjb.Problem(*parts, [1], discount=1, step=0.05, horizon=5, stepping="accurate")
+        >>> bellman, v = hjb.Bellman(problem, hjb.Settings(nodes=[401]), comm=MPI.COMM_WORLD, box=(-2, 2)), 0
+        >>> for _ in range(200):
+        ...     v = bellman(v)
+        >>> len(bellman.matrices), round(float(bellman.controller(v).value([1])), 2)
+        (21, 0.62)
     """
 
     @collective

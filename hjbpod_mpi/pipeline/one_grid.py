@@ -107,11 +107,23 @@ def controller_of(table: Table, task: Task) -> Controller:
 def solve_hjb(
     problem: Problem, settings: Settings | None = None, *, comm: Comm, basis: Basis | None = None, box: Any = None
 ) -> Controller:
-    """One solve on one grid, with no search and no verdict; raises `RuntimeError` if it does not converge.
+    """One solve on one grid, with no search and no verdict. It raises `RuntimeError` if it does not converge.
 
-    `problem` is low-dimensional, such as the result of `reduce`. With that reduction's `basis`, the
-    controller takes full states, and `box` (lower and upper corner) defaults to one round its snapshots.
-    The settings for the grid, the step and the solver apply; any other gets a warning.
+    Args:
+        problem: a low-dimensional one, such as the result of `reduce`.
+        settings: those of the grid, the step and the solver apply; any other gets a warning.
+        comm: the ranks that share the grid.
+        basis: that of the reduction. The `Controller` then takes full states.
+        box: the lower and the upper corner; by default round the basis's snapshots.
+
+    Example:
+        >>> from mpi4py import MPI
+        >>> import hjbpod_mpi as hjb
+        >>> parts = hjb.Model(0, 1), hjb.QuadraticCost(), hjb.ControlBox(-1, 1, levels=21)  # y' = u
+        >>> problem = hjb.Problem(*parts, [1], discount=1, step=0.05, horizon=5, stepping="accurate")
+        >>> controller = hjb.solve_hjb(problem, comm=MPI.COMM_WORLD, box=(-2, 2))
+        >>> controller([1]).round(1).tolist()  # in continuous time it is -0.618
+        [-0.6]
     """
     task, equation = one_equation(problem, settings, comm, basis, box)
     if ignored := ignored_settings(task):

@@ -18,12 +18,20 @@ from ..verdict.judge import Verdict
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Result:
-    """The same on every rank.
+    """What `solve` returns, the same on every rank. It can be pickled, for the same release.
 
-    `controller` interpolates the stored minimisers; `minimising_law` is the other feedback law, which needs
-    the reduced model and is not saved. `trajectory` is the closed loop on the full model, and
-    `reduced_trajectory` that on the reduced one, in the coordinates of `basis`. `summary` is what
-    `summary.json` holds.
+    In a notebook it shows itself as tables and figures.
+
+    Attributes:
+        problem: with the `stepping` that the solve used.
+        summary: every number, as `summary.json` has them.
+
+    Example:
+        >>> from mpi4py import MPI
+        >>> import hjbpod_mpi as hjb
+        >>> result = hjb.solve(hjb.load_case("semilinear"), comm=MPI.COMM_WORLD)
+        >>> round(result.cost, 4), result.summary["law"]
+        (0.0397, 'grid')
     """
 
     problem: Problem
@@ -33,14 +41,17 @@ class Result:
 
     @property
     def controller(self) -> Controller:
+        """The feedback law."""
         return self.design.controller
 
     @property
     def minimising_law(self) -> Callable[[Array], Array]:
+        """For a grid, the law that minimises afresh at each state, and is not saved; else the controller."""
         return self.design.minimising_law or self.controller
 
     @property
     def basis(self) -> Basis:
+        """The law's modes. A Riccati law has none."""
         return self.design.basis
 
     @property
@@ -50,10 +61,12 @@ class Result:
 
     @cached_property
     def trajectory(self) -> Trajectory:
+        """The closed loop on the full model, from `initial_state`."""
         return for_users(self.closed_loop)
 
     @cached_property
     def reduced_trajectory(self) -> Trajectory:
+        """That on a grid's reduced model, in the coordinates of `basis`; empty for the other laws."""
         return for_users(self.verdict.loops.reduced)
 
     @property
@@ -68,15 +81,22 @@ class Result:
 
     @property
     def converged(self) -> bool:
+        """Whether a grid's equation was solved to the tolerance; true for the other laws."""
         return self.summary["converged"]
 
     @property
     def warnings(self) -> list[str]:
+        """What is wrong with the controller, each with what to change."""
         return self.summary["warnings"]
 
     def __reduce__(self) -> tuple[Any, ...]:
         # Laws and users' functions are often closures, which plain pickle refuses.
         return _restored, (cloudpickle.dumps({field.name: getattr(self, field.name) for field in fields(self)}),)
+
+    def _repr_html_(self) -> str:
+        from ..report.page import notebook_view  # a notebook looks for it here, though reports come after results
+
+        return notebook_view(self)
 
     def __repr__(self) -> str:
         figures = f"cost={self.cost:.6g}, gap={self.gap}, converged={self.converged}"

@@ -34,15 +34,28 @@ def simulate(
     noise: float | None = None,
     seed: int = 0,
 ) -> Trajectory:
-    """Run the problem's model on its time grid; every rank gets the trajectory.
+    """Run the problem's model on its time grid. Every rank gets the `Trajectory`.
 
-    `control` is a function of the state (such as a `Controller`), one control, one control a step, or
-    None for zero. An `Observer` is reset, and gets the noisy readings of the problem's sensors.
-    With `noise` (the problem's by default), each entry of the state is multiplied before
-    each step by `1 + eta`, `eta` uniform within `noise` of 0.
-    Under a diffusion it is one path, which `seed` draws. It stops in a target set, and pays a terminal cost.
-    A `DataModel` is learnt first, unless the problem is a result's.
-    Raises `SimulationError` on NaN or blow-up.
+    A run stops in a target set, and pays a terminal cost. A `DataModel` is learnt first, unless the problem is a
+    result's. It raises `SimulationError` on NaN or blow-up.
+
+    Args:
+        problem: the same on every rank.
+        control: a function of the state, such as a `Controller`; one control; one for each step; or None for zero.
+            An `Observer` is reset, and gets the noisy readings of the problem's sensors.
+        comm: the ranks that take part, such as `MPI.COMM_WORLD`.
+        initial_state: by default the problem's.
+        noise: by default the problem's. Before each step, each entry of the state is multiplied by a number that is
+            uniform within `noise` of 1.
+        seed: of that noise, the sensors' and a diffusion's path.
+
+    Example:
+        >>> from mpi4py import MPI
+        >>> import hjbpod_mpi as hjb
+        >>> problem = hjb.load_case("semilinear")
+        >>> run = hjb.simulate(problem, lambda y: -0.5 * y.mean(), comm=MPI.COMM_WORLD)
+        >>> run.cost < hjb.simulate(problem, comm=MPI.COMM_WORLD).cost
+        True
     """
     require_one_problem(problem, comm, may_be_random=True, seed=seed)
     noise = problem.noise if noise is None else fraction(noise, "noise")

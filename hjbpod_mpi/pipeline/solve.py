@@ -255,14 +255,24 @@ def solve(
     checkpoint: str | os.PathLike[str] | None = None,
     verbose: bool = False,
 ) -> Result:
-    """Compute a feedback controller and judge it on the full model. Read `converged` and `warnings`.
-
-    Collective: every rank of `comm` passes the same problem and settings. With the folder `checkpoint`,
-    long solves save their state there and resume from it, and SIGTERM raises `Interrupted`.
-    Progress goes to the logger `hjbpod_mpi`; `verbose` prints it.
+    """Compute a feedback controller, and judge it on the full model. Read the result's `warnings`.
 
     After Ctrl-C, the `KeyboardInterrupt` has the best `controller` so far, which is not judged, or None.
-    That controller is also in the folder `unjudged` within `checkpoint`.
+
+    Args:
+        problem: the same on every rank.
+        settings: the same on every rank; by default all is chosen automatically.
+        comm: the ranks that take part, such as `MPI.COMM_WORLD`.
+        checkpoint: a folder, which one job may use at a time. Long solves save their state there and resume from
+            it, and SIGTERM raises `Interrupted`. Its folder `unjudged` has the best controller so far.
+        verbose: print the progress, which goes to the logger `hjbpod_mpi` in any case.
+
+    Example:
+        >>> from mpi4py import MPI
+        >>> import hjbpod_mpi as hjb
+        >>> result = hjb.solve(hjb.load_case("semilinear"), comm=MPI.COMM_WORLD)
+        >>> result.warnings, result.gap < 0.001
+        ([], True)
     """
     folder = None if checkpoint is None else Path(checkpoint)
     with occupying(folder, comm):

@@ -39,11 +39,22 @@ def all_combinations(levels: Sequence[Array]) -> Array:
 
 
 class ControlBox:
-    """Controls between `lower` and `upper`, one entry an input or one number for all. A bound may be infinite.
+    """Controls between two bounds.
 
-    A grid tries `levels` evenly spaced values of each input, in all combinations. Without `levels`
-    it chooses their number and places. With `max_slew`, one number or one for each input, the control changes by
-    at most `max_slew * step` a step; the controller then needs the control before.
+    It has the attributes `lower`, `upper` and `values`.
+
+    Args:
+        lower: one entry for each input, or one plain number for all. It may be infinite.
+        upper: likewise.
+        levels: how many evenly spaced values of each input a grid tries, in all combinations. Without it the
+            solver chooses their number and places.
+        max_slew: one number, or one for each input. The control changes by at most `max_slew * step` a step, and
+            the controller needs the control before.
+
+    Example:
+        >>> import hjbpod_mpi as hjb
+        >>> hjb.ControlBox(-1, 1, levels=3).values.tolist()
+        [[-1.0], [0.0], [1.0]]
     """
 
     def __init__(
@@ -94,7 +105,18 @@ class ControlBox:
 
 
 class ControlList:
-    """A finite set of controls: numbers for one input, or one row a control. Nothing between them is used."""
+    """A finite set of controls. Nothing between them is used.
+
+    It has the attributes `values`, `lower` and `upper`.
+
+    Args:
+        values: numbers for one input, or one control a row; 4,096 at most.
+
+    Example:
+        >>> import hjbpod_mpi as hjb
+        >>> hjb.ControlList([[0, 0], [1, 0], [0, 1]]).upper.tolist()  # two valves, never both open
+        [1.0, 1.0]
+    """
 
     max_slew: Array | None = None
 

@@ -32,14 +32,30 @@ def _stacked(output: Matrix, weight: Matrix, size: int) -> tuple[Matrix, Matrix]
 
 
 class QuadraticCost:
-    """`(y - target) @ state_weight @ (y - target) + (u - control_target) @ control_weight @ (u - control_target)`.
+    """The running cost `d @ state_weight @ d + e @ control_weight @ e`.
 
-    A weight is a matrix, its diagonal or one number. With `output=C`, the state weight applies to
-    `C @ (y - target)` instead, or to `C @ y - output_target`.
+    Here `d = y - target` and `e = u - control_target`. A weight is a positive semidefinite matrix, its diagonal or one
+    number.
 
-    With `slew_weight`, a step costs `change @ slew_weight @ change / step` more, for the change of the control; the
-    controller then needs the control before. `cross_weight`, with a column for each input and a row for each unknown
-    or output, adds `2 (y - target) @ cross_weight @ (u - control_target)`.
+    Args:
+        state_weight: on the state, or on the outputs.
+        control_weight: on the control.
+        output: a matrix C. The state weight then applies to `C @ d`.
+        target: the state to reach; 0 by default.
+        output_target: the value of `C @ y` to reach, in place of `target`.
+        control_target: the control that costs nothing, such as the one that holds the target; 0 by default.
+        slew_weight: a step costs `change @ slew_weight @ change / step` more, for the change of the control. The
+            controller then needs the control before.
+        cross_weight: a matrix N with a column for each input, and a row for each unknown or output. It adds
+            `2 d @ N @ e`.
+
+    Example:
+        >>> import hjbpod_mpi as hjb
+        >>> level = hjb.QuadraticCost(output=[0, 1], output_target=2, control_target=2)
+        >>> tanks = hjb.Model([[-1, 0], [1, -1]], [1, 0])
+        >>> problem = hjb.Problem(tanks, level, hjb.ControlBox(0, 5), [0, 0], discount=1, step=0.1, horizon=5)
+        >>> problem.cost.target.round(6).tolist()
+        [2.0, 2.0]
     """
 
     def __init__(
@@ -187,7 +203,21 @@ class QuadraticCost:
 
 
 class FunctionCost:
-    """Any running cost `function(y, u)`. It is least at `target` and `control_target`; 0 by default."""
+    """Any running cost. It is traced as a `FunctionModel` is.
+
+    Args:
+        function: `function(y, u)` gives one number.
+        target: the state at which it is least; 0 by default.
+        control_target: the control at which it is least; 0 by default.
+
+    Example:
+        >>> from mpi4py import MPI
+        >>> import hjbpod_mpi as hjb
+        >>> fuel = hjb.FunctionCost(lambda y, u: y[0] ** 2 + abs(u[0]))
+        >>> problem = hjb.Problem(hjb.Model(0, 0), fuel, hjb.ControlBox(-1, 1), 2, discount=0, step=0.5, horizon=1)
+        >>> hjb.simulate(problem, -1, comm=MPI.COMM_WORLD).cost
+        5.0
+    """
 
     slew_weight = None
 

@@ -77,6 +77,13 @@ class DataModel(StepModel):
         runs: a list of `(states, controls)`, of any lengths. `controls[k]` is held from `states[k]` to
             `states[k + 1]`, so `states` may have one row more. The controls must vary on their own, and not only
             with the state. Large states may be memory-mapped arrays or HDF5 datasets, which are read in parts.
+
+    Example:
+        >>> import hjbpod_mpi as hjb
+        >>> states, controls = [1.0, 0.6, 0.1, 0.35], [0.1, -0.2, 0.3]
+        >>> model = hjb.DataModel([(states, controls)])
+        >>> model.size, model.inputs
+        (1, 1)
     """
 
     def __init__(self, runs: Iterable[tuple[Any, Any]]) -> None:

@@ -79,14 +79,25 @@ def _coupling(value: Any, size: int) -> Matrix:
 
 
 class Model:
-    """`mass @ y' = operator @ y + input @ u + source + nonlinearity(y) + sum of u[i] bilinear[i] @ y`.
+    """The plant `mass @ y' = operator @ y + input @ u + source + nonlinearity(y) + sum of u[i] bilinear[i] @ y`.
 
-    Matrices may be NumPy, SciPy sparse or PETSc; every rank can read all of them. `nonlinearity` is a
-    `Polynomial`, a `Pointwise`, a `QuadraticTerm`, or a list of them. `bilinear` is a list with a square matrix or
-    None for each input, or the one matrix of a single input; with it, `input` may be None.
+    Matrices may be NumPy's, SciPy's sparse ones or PETSc's. A complex model is stacked: its state is the real parts
+    followed by the imaginary ones, and its controls are real. It has the attributes `size`, `inputs`, `operator`,
+    `input`, `mass` and `source`.
 
-    `mass` is any invertible matrix, or has zero rows for algebraic equations. A complex model is stacked: its state
-    is the real parts followed by the imaginary ones, and its controls are real.
+    Args:
+        operator: a square matrix.
+        input: a matrix with a column for each input, or one vector. With `bilinear` it may be None.
+        mass: an invertible matrix, its diagonal or a number. Zero rows make algebraic equations.
+        nonlinearity: a `Polynomial`, `Pointwise`, `QuadraticTerm` or `CubicModulus`, or a list of them.
+        source: a constant vector.
+        bilinear: a list with a square matrix or None for each input, or the one matrix of a single input.
+
+    Example:
+        >>> import hjbpod_mpi as hjb
+        >>> model = hjb.Model([[0, 1], [-1, 0]], [0, 1])
+        >>> model.size, model.inputs
+        (2, 1)
     """
 
     is_constrained, has_equations, is_ours = False, True, False
@@ -136,6 +147,12 @@ class Model:
         Args:
             system: continuous in time, and time-invariant.
             terms: further arguments of the model, such as `nonlinearity`.
+
+        Example:
+            >>> from scipy.signal import StateSpace
+            >>> import hjbpod_mpi as hjb
+            >>> hjb.Model.from_system(StateSpace(-1, 1, 1, 0)).operator.tolist()
+            [[-1.0]]
         """
         found = imported(system)
         kind = FunctionModel if "function" in found.arguments else cls
@@ -157,7 +174,12 @@ class Model:
         return not self.terms and not self.couplings
 
     def rate(self, states: Array, controls: Array) -> Array:
-        """`f(y, u)` for one state and control, or for matching columns."""
+        """The right side of the equation, before the mass matrix is divided by.
+
+        Args:
+            states: one state, or several as columns.
+            controls: one control, or a column for each state.
+        """
         return self.operator @ states + self.explicit_rate(states, controls)
 
     def explicit_rate(self, states: Array, controls: Array) -> Array:
@@ -227,6 +249,13 @@ class FunctionModel:
         inputs: the length of `u`.
         mass: a matrix, its diagonal or a number.
         jacobian: `jacobian(y, u)` gives the derivative in `y`, dense or sparse. Large models need it.
+
+    Example:
+        >>> import numpy as np
+        >>> import hjbpod_mpi as hjb
+        >>> pendulum = hjb.FunctionModel(lambda y, u: [y[1], np.sin(y[0]) + u[0]], size=2)
+        >>> pendulum.rate(np.array([0.0, 1.0]), np.array([0.5])).tolist()
+        [1.0, 0.5]
     """
 
     is_linear = is_complex = is_constrained = False
@@ -256,7 +285,12 @@ class FunctionModel:
         self.jacobian = jacobian
 
     def rate(self, states: Array, controls: Array) -> Array:
-        """`f(y, u)` for one state and control, or for matching columns."""
+        """The right side of the equation, before the mass matrix is divided by.
+
+        Args:
+            states: one state, or several as columns.
+            controls: one control, or a column for each state.
+        """
         return self.function(states, controls)
 
     def jacobians(self, state: Array, control: Array) -> tuple[Matrix, Array]:
@@ -292,6 +326,14 @@ class StepModel(FunctionModel):
         inputs: the length of `u`.
         opaque: whether it is a simulator. A solve then calls it with one state of floats at a time, only on starts
             and on states that it returned, and at most `Settings.max_plant_calls` times; and learns a model of it.
+
+    Example:
+        >>> from mpi4py import MPI
+        >>> import hjbpod_mpi as hjb
+        >>> halving = hjb.StepModel(lambda y, u: y / 2 + u, size=1)
+        >>> problem = hjb.Problem(halving, hjb.QuadraticCost(), hjb.ControlBox(-1, 1), 8, discount=0, step=1, horizon=2)
+        >>> hjb.simulate(problem, comm=MPI.COMM_WORLD).states.ravel().tolist()
+        [8.0, 4.0, 2.0]
     """
 
     def __init__(

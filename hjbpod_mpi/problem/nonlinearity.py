@@ -49,10 +49,20 @@ def with_slope(tape: Tape) -> Tape:
 
 
 class Pointwise:
-    """The term `outer @ function(inner @ y)`, where `function` acts alike on each entry of an array.
+    """The term `outer @ function(inner @ y)` of a `Model`. A grid reduces it by empirical interpolation.
 
-    `inner` defaults to the identity and `outer` to the model's mass matrix, so that the term adds
-    `function(y)` to `y'`. Without `derivative`, a solve takes that of the function's trace, or else differences.
+    Args:
+        function: it acts alike on each entry of an array.
+        derivative: that of `function`. Without it a solve takes that of the function's trace, or else differences.
+        inner: a matrix; by default the identity.
+        outer: a matrix; by default the model's mass matrix, so that the term adds `function(y)` to `y'`.
+
+    Example:
+        >>> import numpy as np
+        >>> import hjbpod_mpi as hjb
+        >>> model = hjb.Model(0, 1, nonlinearity=hjb.Pointwise(np.exp))
+        >>> model.rate(np.zeros(1), np.zeros(1)).tolist()
+        [1.0]
     """
 
     def __init__(
@@ -184,9 +194,19 @@ def _ascending(coefficients: Any) -> Any:
 
 
 class Polynomial(Pointwise):
-    """The pointwise term `c[0] + c[1] y + c[2] y**2 + ...`; `inner` and `outer` are as for `Pointwise`.
+    """The pointwise term `c[0] + c[1] y + c[2] y**2 + ...` of a `Model`. It is reduced exactly.
 
-    It is reduced exactly, where any other pointwise term is interpolated.
+    Args:
+        coefficients: the constant first; or a NumPy polynomial.
+        inner: as for `Pointwise`.
+        outer: as for `Pointwise`.
+
+    Example:
+        >>> import numpy as np
+        >>> import hjbpod_mpi as hjb
+        >>> model = hjb.Model(0, 1, nonlinearity=hjb.Polynomial([0, 1, 0, -1]))  # y' = y - y^3 + u
+        >>> model.rate(np.array([2.0]), np.zeros(1)).tolist()
+        [-6.0]
     """
 
     def __init__(self, coefficients: Any, *, inner: Any = None, outer: Any = None) -> None:
@@ -200,7 +220,18 @@ class Polynomial(Pointwise):
 
 
 class CubicModulus:
-    """The term `mass @ (coefficient * |y|**2 * y)` of a complex model; `coefficient` is a number or one an entry."""
+    """The term `mass @ (coefficient * abs(y)**2 * y)`, which makes a `Model` complex.
+
+    Args:
+        coefficient: a complex number, or one for each entry.
+
+    Example:
+        >>> import numpy as np
+        >>> import hjbpod_mpi as hjb
+        >>> model = hjb.Model(0, 1, nonlinearity=hjb.CubicModulus(-1j))
+        >>> model.rate(np.array([2.0, 0.0]), np.zeros(1)).tolist()  # the real part, then the imaginary one
+        [0.0, -8.0]
+    """
 
     def __init__(self, coefficient: Any = 1.0) -> None:
         self.coefficient = numeric_array(coefficient, "coefficient", as_vector)

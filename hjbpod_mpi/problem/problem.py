@@ -68,28 +68,45 @@ def as_rows(value: Any, name: str, width: int) -> Array:
 
 
 class Problem:
-    """Minimise the integral of `exp(-discount t) cost(y, u)` over all time, from `initial_state`.
+    """Minimise the integral of `exp(-discount t) cost(y, u)` over all time, with the control held over each step.
 
-    Simulations run on `times`, or up to `horizon` in steps of `step`, with the control held over each step.
-    `stepping` is "accurate" (the differential equation itself, and the cost as an integral), or one backward
-    Euler step: "semi-implicit" (the operator implicit, the rest explicit) or "implicit" (Newton). Without it a
-    `Model` is semi-implicit and a `FunctionModel` implicit, unless `solve` finds that too coarse; it takes
-    accurate steps at once for a small function that it can compile. A `StepModel` has its own step.
-    `other_starts` lists further initial states that the controller must serve, one a row, or is a function
-    that draws one with the NumPy generator that it is passed; without it they are variations of `initial_state`.
-    `noise` disturbs the closed loop, as in `simulate`; the
-    controller is computed without it. `coordinates` places the unknowns in figures.
-    `periodic` maps the entries that repeat, such as angles, to their periods; they are kept within half a period
-    of the target. With `sensors`, the controller also gets an observer that needs only their readings.
+    Its arguments up to `sensors` are attributes, but `step` and `horizon` as `times`.
 
-    `state_bounds` are kept before anything is saved on the cost. With `set_point_range`, a pair of the lowest and the
-    highest `output_target`, one controller serves all between. `disturbance` has a column for each unknown constant
-    force, which acts as an input does; the observer estimates them, and leaves no offset. With either of these
-    two, `control_target` is only a guess of the control that holds the target.
+    Args:
+        model: a `Model`, `FunctionModel`, `StepModel` or `DataModel`.
+        cost: a `QuadraticCost` or a `FunctionCost`.
+        controls: a `ControlBox` or a `ControlList`.
+        initial_state: the start from which the controller is judged first.
+        discount: a rate, which may be 0.
+        step: the time between two actions of the controller.
+        horizon: the length of the simulations that build and judge it. Make it long enough for the state to settle.
+        times: in place of `step` and `horizon`: increasing times from 0. There may be a million steps at most.
+        stepping: "accurate" is the differential equation itself, with the cost as an integral. "semi-implicit" (for
+            a `Model`) and "implicit" are one Euler step. Without it, `solve` takes Euler steps only where it sees
+            that they will do.
+        other_starts: further starts that the controller must serve, one a row; or a function that draws one with the
+            NumPy generator that it is passed. Without it they are variations of `initial_state`.
+        noise: it disturbs the closed loop, as in `simulate`. The controller is computed without it.
+        coordinates: the place of each unknown, for figures.
+        name: for the report.
+        periodic: a mapping from the entries that repeat, such as angles, to their periods.
+        sensors: `Sensors`. The controller then gets an observer that needs only their readings.
+        state_bounds: `StateBounds`, which are kept before anything is saved on the cost.
+        set_point_range: the lowest and the highest `output_target`. One controller serves all between, and finds the
+            steady control itself.
+        disturbance: a column for each unknown constant force, which acts as an input does. The observer estimates
+            the forces, and leaves no offset.
+        terminal_cost: a weight as `state_weight` is, or a function of the state. The problem then ends at the
+            horizon, and pays that there.
+        diffusion: a matrix S, or a function of the state that gives one. The model gains the Itô term `S dW`, and
+            costs are expectations.
+        target_set: a function f of the state. A run ends, and pays no more, where `f(y) <= 0`.
 
-    With `terminal_cost`, a weight as `state_weight` is or a function of the state, the problem ends at the horizon
-    and pays that there. With `diffusion`, a matrix S or a function of the state that gives one, the model gains the
-    Itô term `S dW`, and costs are expectations. A run ends, and pays no more, where `target_set(y) <= 0`.
+    Example:
+        >>> import hjbpod_mpi as hjb
+        >>> parts = hjb.Model(1, 1), hjb.QuadraticCost(), hjb.ControlBox(-2, 2)  # y' = y + u
+        >>> hjb.Problem(*parts, initial_state=[1], discount=0.5, step=0.5, horizon=2).times.tolist()
+        [0.0, 0.5, 1.0, 1.5, 2.0]
     """
 
     admit: Callable[[Array], Array] | None = None  # see `admitted`

@@ -25,6 +25,13 @@ class QuadraticTerm:
         right: one of the same shape, such as the velocity's gradient there.
         outer: a matrix with a row for each unknown and a column for each product, such as the weighted test
             functions. The mass matrix is not applied to it.
+
+    Example:
+        >>> import numpy as np
+        >>> import hjbpod_mpi as hjb
+        >>> product = hjb.QuadraticTerm([[1, 0]], [[0, 1]], outer=[[1], [0]])  # y[0] y[1] in the first equation
+        >>> hjb.Model(np.zeros((2, 2)), [0, 1], nonlinearity=product).rate(np.array([2.0, 3.0]), np.zeros(1)).tolist()
+        [6.0, 0.0]
     """
 
     def __init__(self, left: Any, right: Any, *, outer: Any) -> None:

@@ -16,9 +16,18 @@ _MOST_SENSORS = 256
 
 
 class Sensors:
-    """Measurements `matrix @ y`, one a row, plus Gaussian noise with the standard deviation `noise`.
+    """The measurements `matrix @ y`, plus Gaussian noise. With them a solve also designs an `Observer`.
 
-    `noise` is one number, or one for each sensor.
+    Args:
+        matrix: a row for each sensor; 256 at most.
+        noise: the standard deviation; one number, or one for each sensor.
+
+    Example:
+        >>> import numpy as np
+        >>> import hjbpod_mpi as hjb
+        >>> thermometers = hjb.Sensors(np.eye(80)[[25, 55]], noise=0.01)
+        >>> thermometers.matrix.shape
+        (2, 80)
     """
 
     def __init__(self, matrix: Any, noise: Any = 0) -> None:

@@ -23,6 +23,12 @@ class StateBounds:
         lower: one for each row of `output`, or one number for all; `-inf` for none.
         upper: likewise, with `inf` for none.
         output: a matrix with a row for each bounded quantity. Without it the bounds are on the state's entries.
+
+    Example:
+        >>> import hjbpod_mpi as hjb
+        >>> speed_limit = hjb.StateBounds(-2, 2, output=[0, 1])
+        >>> parts = hjb.Model([[0, 1], [0, 0]], [0, 1]), hjb.QuadraticCost(), hjb.ControlBox(-1, 1), [9, 0]
+        >>> problem = hjb.Problem(*parts, discount=0, step=0.1, horizon=20, state_bounds=speed_limit)
     """
 
     def __init__(self, lower: Any, upper: Any, *, output: Any = None) -> None:

@@ -128,6 +128,13 @@ def steady_state(model: AnyModel, guess: Any = 0, control: Any = 0, *, comm: Com
         guess: the state from which Newton's method sets out, or one number for all entries.
         control: the control that is held, or one number for all inputs.
         comm: the communicator. Every rank calls it, and gets the state; one of them factors the Jacobian.
+
+    Example:
+        >>> from mpi4py import MPI
+        >>> import hjbpod_mpi as hjb
+        >>> wells = hjb.Model(1, 1, nonlinearity=hjb.Polynomial([0, 0, 0, -1]))  # y' = y - y^3 + u
+        >>> hjb.steady_state(wells, guess=2, comm=MPI.COMM_WORLD).round(6).tolist()
+        [1.0]
     """
     require_same(parts_of_a_model(model) | {"guess": guess, "control": control}, comm)
     return on_root(comm, lambda: found_steady_state(model, guess, control))

@@ -81,7 +81,8 @@ def _differ(found: Array, expected: Array, tolerance: float) -> Array:
     finite = np.isfinite(expected)
     usual = np.quantile(np.abs(np.where(finite, expected, 0)), 0.9, axis=1, keepdims=True)
     close = np.abs(found - expected) <= tolerance * (np.abs(expected) + 0.01 * usual)
-    return ~np.where(finite, close, ~np.isfinite(found)).all(axis=0)
+    is_undefined = ~np.isfinite(found).all(axis=0)  # in fewer rows, since a tape drops a matrix's zeros times NaN
+    return ~np.where(finite, close, is_undefined).all(axis=0)
 
 
 def _agrees(function: TracedFunction, states: Array, controls: Array) -> bool:
@@ -92,9 +93,11 @@ def _agrees(function: TracedFunction, states: Array, controls: Array) -> bool:
         return True
     some = kept[:: 1 + len(kept) // _SLOPED_PROBES]
     points = states[:, some], controls[:, some]
+    units = np.median(np.abs(states), axis=1, keepdims=True) + 1e-300  # a nudge must suit each entry
+    by_state, by_control = column_jacobians(lambda y, u: function(units * y, u), points[0] / units, points[1])
     exact, differenced = (
         np.concatenate(pair, axis=-1).reshape(len(some), -1).T
-        for pair in (function.jacobians(*points), column_jacobians(function, *points))
+        for pair in (function.jacobians(*points), (by_state / units.T, by_control))
     )
     wrong = np.abs(exact - differenced).max(axis=0) > _SAME_SLOPE * np.abs(differenced).max(axis=0)
     return bool(wrong.mean() <= 0.5)  # differences err at kinks

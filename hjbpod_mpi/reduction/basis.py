@@ -17,10 +17,21 @@ _RESIDUAL_MARGIN = 1.5  # times the largest residual of a start
 
 @dataclass(frozen=True, eq=False)
 class Basis:
-    """The states `centre + modes @ x`; a state `y` has the coordinates `x = projector @ (y - centre)`.
+    """The states `centre + modes @ x`. Get one from `pod`, or from `from_modes`.
 
-    `singular_values` is the whole spectrum of the weighted snapshots, down to their numerical rank.
-    `coordinates` holds the projected snapshots, one a column.
+    Attributes:
+        modes: one a column.
+        projector: a state `y` has the coordinates `x = projector @ (y - centre)`.
+        centre: the state with the coordinates 0.
+        singular_values: the whole spectrum of the weighted snapshots, down to their numerical rank.
+        coordinates: the projected snapshots, one a column.
+
+    Example:
+        >>> import numpy as np
+        >>> import hjbpod_mpi as hjb
+        >>> basis = hjb.Basis.from_modes([1, 1])
+        >>> basis.lift(basis.project(np.array([3.0, 1.0]))).round(6).tolist()
+        [2.0, 2.0]
     """
 
     modes: Array
@@ -45,11 +56,19 @@ class Basis:
         return cls(columns, np.linalg.pinv(columns), centre, np.empty(0), np.empty((count, 0)))
 
     def project(self, states: Array) -> Array:
-        """Coordinates of one state, or of columns of states."""
+        """The coordinates of states.
+
+        Args:
+            states: one, or several as columns.
+        """
         return self.projector @ states - like(self.projector @ self.centre, states)
 
     def lift(self, coordinates: Array) -> Array:
-        """The full state for one coordinate vector, or for each column."""
+        """The full states for coordinates.
+
+        Args:
+            coordinates: one vector, or several as columns.
+        """
         return self.modes @ coordinates + like(self.centre, coordinates)
 
     def scaled(self, factors: Array) -> Self:

@@ -181,10 +181,23 @@ def galerkin(
 
 @collective
 def reduce(problem: Problem, basis: Basis, *, comm: Comm) -> Problem:
-    """The Galerkin projection of a problem: a `Problem` in the coordinates of `basis`, which may also be just modes.
+    """The Galerkin projection of a problem, which is a `Problem` in the coordinates of the basis.
 
-    Linear, bilinear and polynomial terms and quadratic costs are projected exactly, other pointwise terms by DEIM;
-    none then costs more for a larger full model. Function models and costs are evaluated in full.
+    Linear, bilinear and polynomial terms and quadratic costs are projected exactly, and other pointwise terms by
+    empirical interpolation; none then costs more for a larger model. Functions are evaluated in full.
+
+    Args:
+        problem: one with equations.
+        basis: a `Basis`, or just modes as columns.
+        comm: the ranks that take part, such as `MPI.COMM_WORLD`.
+
+    Example:
+        >>> from mpi4py import MPI
+        >>> import hjbpod_mpi as hjb
+        >>> problem = hjb.load_case("semilinear")
+        >>> basis = hjb.pod(hjb.collect_snapshots(problem, comm=MPI.COMM_WORLD), 2, comm=MPI.COMM_WORLD)
+        >>> hjb.reduce(problem, basis, comm=MPI.COMM_WORLD).model.size
+        2
     """
     require_one_problem(problem, comm, may_be_random=True, basis=getattr(basis, "modes", basis))
     require_equations(problem.model, "reduce")

@@ -212,12 +212,23 @@ def checked_product(product: Any, size: int, name: str) -> Matrix:
 def pod(
     snapshots: Any, modes: int | None = None, *, comm: Comm, energy: float | None = None, product: Any = None
 ) -> Basis:
-    """The POD basis of `Snapshots`, or of a matrix with one snapshot a column that every rank holds.
+    """The `Basis` of proper orthogonal decomposition, by SLEPc.
 
-    The modes minimise the weighted sum of squared projection errors, which then equals the sum of the
-    squares of the discarded singular values. They are orthonormal in `product` (a symmetric positive
-    definite matrix; Euclidean by default) and have the same signs on any number of ranks. Give their
-    number, or the share `energy` of the squared singular values to keep (0.9999 by default).
+    The modes minimise the weighted sum of squared projection errors, which then equals the sum of the squares of the
+    discarded singular values. They have the same signs on any number of ranks.
+
+    Args:
+        snapshots: `Snapshots`, or a matrix with one snapshot a column that every rank holds.
+        modes: their number.
+        comm: the ranks that take part, such as `MPI.COMM_WORLD`.
+        energy: in place of `modes`, the share of the squared singular values to keep; 0.9999 by default.
+        product: the symmetric positive definite matrix in which the modes are orthonormal; Euclidean by default.
+
+    Example:
+        >>> from mpi4py import MPI
+        >>> import hjbpod_mpi as hjb
+        >>> hjb.pod([[3, 0], [4, 0], [0, 1]], 1, comm=MPI.COMM_WORLD).modes[:2, 0].round(6).tolist()
+        [0.6, 0.8]
     """
     require_count(modes, energy)
     require_same({"modes": modes, "energy": energy}, comm)

@@ -21,9 +21,20 @@ from ..simulation.policies import Policy, open_loop
 
 @dataclass(frozen=True, eq=False)
 class Snapshots:
-    """This rank's `rows` of a matrix of `size` rows, one snapshot a column; `weights` has one entry a column.
+    """This rank's part of a matrix with one snapshot a column. The ranks' rows follow one another, in any split.
 
-    The ranks' rows follow one another in rank order, in any split.
+    Args:
+        rows: this rank's.
+        size: the number of rows over all ranks.
+        weights: one for each column; 1 by default.
+
+    Example:
+        >>> import numpy as np
+        >>> from mpi4py import MPI
+        >>> import hjbpod_mpi as hjb
+        >>> mine = np.array_split(np.diag([3.0, 2.0, 1.0]), MPI.COMM_WORLD.size)[MPI.COMM_WORLD.rank]
+        >>> hjb.pod(hjb.Snapshots(mine, size=3), 2, comm=MPI.COMM_WORLD).singular_values.round(6).tolist()
+        [3.0, 2.0, 1.0]
     """
 
     rows: Array
@@ -135,10 +146,21 @@ def collect_snapshots(
     weights: str = "unit",
     derivatives: bool = False,
 ) -> Snapshots:
-    """Simulate each control from each initial state (one a row), keeping this rank's rows of every state.
+    """Simulate each control from each start. A rank keeps its rows of every state, as `Snapshots`.
 
-    A control is whatever `simulate` takes; the default is the bounds and their midpoint, held constant.
-    `weights` is "unit" or "trapezoidal". `derivatives` adds the difference quotients in time.
+    Args:
+        problem: the same on every rank.
+        controls: a list of whatever `simulate` takes; by default the bounds and their midpoint, held constant.
+        comm: the ranks that take part, such as `MPI.COMM_WORLD`.
+        initial_states: one a row; by default the problem's start.
+        weights: in time: "unit" or "trapezoidal".
+        derivatives: whether to add the difference quotients in time.
+
+    Example:
+        >>> from mpi4py import MPI
+        >>> import hjbpod_mpi as hjb
+        >>> hjb.collect_snapshots(hjb.load_case("semilinear"), [-1, 1], comm=MPI.COMM_WORLD).rows.shape[1]
+        122
     """
     if weights not in ("unit", "trapezoidal"):
         raise InputError(f"weights must be 'unit' or 'trapezoidal', not {weights!r}.")

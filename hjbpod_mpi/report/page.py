@@ -4,8 +4,9 @@ import base64
 from html import escape
 from typing import Any
 
+from ..pipeline.result import Result
 from . import text
-from .figures import FIGURES
+from .figures import FIGURES, draw_figures
 
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #1c2330; background: #fff; }
@@ -26,14 +27,27 @@ def _table(title: str, rows: text.Rows) -> str:
     return f"<h2>{title}</h2>\n<table>{body}</table>"
 
 
-def report_page(summary: dict[str, Any], images: dict[str, bytes]) -> str:
-    name, warnings = escape(text.printable(summary["problem"])), summary["warnings"]
-    listed = f"<ul>{''.join(f'<li>{escape(warning)}</li>' for warning in warnings)}</ul>" if warnings else ""
-    figures = [
+def _figures(images: dict[str, bytes]) -> list[str]:
+    return [
         f'<figure><img alt="{FIGURES[file]}" src="data:image/png;base64,{base64.b64encode(image).decode()}">'
         f"<figcaption>{FIGURES[file]}</figcaption></figure>"
         for file, image in images.items()
     ]
+
+
+def notebook_view(result: Result) -> str:
+    """The verdict, the costs, and the figures of state and control. Styles would reach the whole notebook."""
+    summary = result.summary
+    said = [f"{kind}: {line}" for kind in ("Warning", "Note") for line in summary[f"{kind.lower()}s"]]
+    return "\n".join([
+        f"<p><strong>{escape(summary['headline'])}</strong></p>", *(f"<p>{escape(line)}</p>" for line in said),
+        _table(text.cost_title(summary), text.cost_rows(summary)), *_figures(draw_figures(result, range(2))),
+    ])  # fmt: skip
+
+
+def report_page(summary: dict[str, Any], images: dict[str, bytes]) -> str:
+    name, warnings = escape(text.printable(summary["problem"])), summary["warnings"]
+    listed = f"<ul>{''.join(f'<li>{escape(warning)}</li>' for warning in warnings)}</ul>" if warnings else ""
     settings = ", ".join(f"{key} = {value}" for key, value in summary["settings"].items() if value is not None)
     versions = ", ".join(f"{library} {version}" for library, version in summary["versions"].items())
     return "\n".join([
@@ -50,7 +64,7 @@ def report_page(summary: dict[str, Any], images: dict[str, bytes]) -> str:
         *([_table("Through the sensors", text.sensor_rows(summary["sensors"]))] if summary["sensors"] else []),
         *([_table("If the model is wrong", text.robustness_rows(summary["robustness"]))] * bool(summary["robustness"])),
         "<h2>Figures</h2>",
-        *figures,
+        *_figures(images),
         _table("The solve", text.solve_rows(summary)),
         _table("A-priori error terms", text.error_term_rows(summary)),
         _table("To repeat it", [("settings", settings), ("versions", versions)]),

@@ -2,7 +2,6 @@
 
 import math
 import statistics
-import textwrap
 from typing import Any
 
 from ..grids import describe_shape
@@ -250,31 +249,3 @@ def printable(text: str) -> str:
 
 def aligned(rows: Rows) -> str:
     return "\n".join(f"  {label:<19}{text}" for label, text in rows)
-
-
-def terminal_summary(summary: dict[str, Any]) -> str:
-    scheme = summary["settings"]["scheme"]
-    parts = [
-        f"\n{printable(summary['problem'])}: {summary['unknowns']:,} unknowns, {scheme} scheme",
-        aligned(solve_rows(summary)),
-    ]
-    if summary["learnt"]:
-        parts += ["Learnt model", aligned(learnt_rows(summary["learnt"]))]
-    parts += [
-        cost_title(summary) if summary["learnt"] else "Cost",
-        aligned(cost_rows(summary)),
-        "Checks",
-        aligned(check_rows(summary)),
-    ]
-    if summary["robustness"]:
-        parts += ["If the model is wrong", aligned(robustness_rows(summary["robustness"]))]
-    if summary["sensors"]:
-        parts += ["Sensors", aligned(sensor_rows(summary["sensors"]))]
-    if scheme != "default":
-        parts.append(aligned(error_term_rows(summary)))
-    parts += [
-        textwrap.fill(summary["headline"], 110),
-        *(textwrap.fill(f"warning: {text}", 110, subsequent_indent="  ") for text in summary["warnings"]),
-        *(textwrap.fill(f"note: {text}", 110, subsequent_indent="  ") for text in summary["notes"]),
-    ]
-    return "\n".join(parts)

@@ -32,7 +32,21 @@ _AFFORDABLE = 1e8  # unknowns times steps times runs
 
 @dataclass(frozen=True, eq=False)
 class Trajectory:
-    """`states[k]` at `times[k]`; `controls[k]` is held from there to the next time. `cost` is discounted."""
+    """One run, as `simulate` and a `Result` give it.
+
+    Attributes:
+        times: from 0.
+        states: a row for each time.
+        controls: a row for each step, which is held from its time to the next.
+        cost: the discounted integral.
+
+    Example:
+        >>> from mpi4py import MPI
+        >>> import hjbpod_mpi as hjb
+        >>> run = hjb.simulate(hjb.load_case("semilinear"), comm=MPI.COMM_WORLD)
+        >>> run.states.shape, run.controls.shape
+        ((61, 99), (60, 1))
+    """
 
     times: Array
     states: Array

@@ -31,6 +31,7 @@ _ASTRAY_A_START, _EARLY_SHARE = 3, 0.5  # the second of the steps
 _NEAR_REST, _HEADROOM = 1e-2, 2.0  # times the Riccati value of a start, and the largest on an optimal run
 _WATERSHED_SHARE, _SCREENED = 0.5, 6  # of the starts of a round; and how many are drawn for each of those
 _PUSH, _PUSHED_SHARE = 0.25, 0.25  # of the controls' range; and of the steps, at most
+_MISLED_SHARE = 0.8  # of the steps, at most
 _JITTER = 0.2  # of the way from a hard start to a new one
 
 
@@ -166,6 +167,28 @@ class Explorer:
 
         return roll_out(self.plant, pushed, starts, self._local.value)
 
+    def _misled(self, law: Policy, count: int, number: int) -> Array:
+        """States of closed loops whose control is off, as it is while an observer's estimate is wrong.
+
+        No optimal run comes by them, so a law that had not seen them could do anything there.
+        """
+        problem, random = self.plant.problem, np.random.default_rng([self._task.settings.seed, 27, number])
+        usual = np.abs(self._known.runs.controls - problem.rest_control).max(axis=0).mean(axis=0)
+        errors = usual * random.random((count, 1)) * random.standard_normal((count, len(usual)))
+        heeded, ends = random.random((count, 1)), _MISLED_SHARE * len(problem.times) * random.random((count, 1))
+
+        def misled(index: int, states: Array) -> Array:
+            wrong = (
+                problem.rest_control
+                + heeded * (law(index, states) - problem.rest_control)
+                + errors * np.exp(-3 * index / ends)
+            )
+            return problem.controls.nearest(wrong)
+
+        runs = roll_out(self.plant, misled, self.drawn(random, count))
+        states = runs.states[ends[:, 0].astype(int), np.arange(count)]
+        return self._comm.bcast(states[(runs.costs < np.inf) & (np.abs(self._local.value(states.T)) < self._highest)])
+
     def _optima(self, starts: Array, law: Policy | None, pushes: int) -> tuple[Array, Optima]:
         """What the law pays (without one: the earlier laws), and the optima from the best guess."""
         terminal, following = self._local.value, self._following_the_nearest(starts)
@@ -198,6 +221,9 @@ class Explorer:
 
     def explore(self, number: int, law: Policy | None, hard: Array, pushes: int = 0) -> Round:
         starts, trained, fresh = self._starts(number, hard)
+        if self._task.problem.sensors is not None:
+            steering = law or self._local.clipped(self.plant.problem.controls)
+            starts = np.vstack([starts, self._misled(steering, len(starts) // 2, number)])
         mine = np.arange(self._comm.rank, len(starts), self._comm.size)
         realised, optima = on_each(self._comm, lambda: self._optima(starts[mine], law, pushes))
         costs = np.empty((2, len(starts)))

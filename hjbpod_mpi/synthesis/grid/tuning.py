@@ -42,6 +42,7 @@ _GRIDS_OWN_GROUND = 2  # unknowns: there a grid loses nothing, and follows jumps
 _JUMP, _JUMPING_RUNS = 0.75, 0.25  # shares of the range of the controls, and of the runs
 _MOST_MISSED = 0.02  # of the squared singular values
 _CLEARLY_BETTER, _HARDLY_WORSE, _CLEARLY_WORSE = 0.85, 1.1, 2.0  # ratios of scores
+_UNCHANGED = 0.01  # a share of a score
 _LEAST_GROWTH, _MOST_GROWTH = 2, 8  # of the node budget, when retuning
 _SHORTER_STEP = 1 / 3
 _ENRICHMENTS = 3
@@ -254,6 +255,8 @@ class GridTuner:
             budget, coarse = min(affordable, _MOST_GROWTH * budget), best
             if (best := self._better(best, replace(best.choice, budget=budget))) is coarse and size > _GRIDS_OWN_GROUND:
                 break
+            if abs(self._score(self._solved[-1]) - self._score(coarse)) < _UNCHANGED * self._score(coarse):
+                break  # the nodes are not what it lacks
         if settings.hjb_step is None and self._builder.steps_a_move > 1 and is_poor():
             best = self._better(best, replace(best.choice, step_share=_SHORTER_STEP))
         return best
