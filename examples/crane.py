@@ -17,6 +17,7 @@ problem = hjb.Problem(
     hjb.QuadraticCost([1, 1, 0.1, 0.1], 0.01),
     hjb.ControlBox(-2, 2),
     initial_state=[4, 0, 0, 0],
+    other_starts=lambda random: random.uniform(-1, 1, 4) * [4, 0.1, 0.2, 0.1],
     state_bounds=hjb.StateBounds(-limits, limits),
     discount=0,
     step=0.1,

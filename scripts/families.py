@@ -1,7 +1,7 @@
 """Default solves of the problems that need many modes, judged from starts that they never saw.
 
     source .venv/mpi-env.sh
-    $HJBPOD_LAUNCHER -n 2 .venv/bin/python scripts/families.py DATA [NAME ...] [--figure FILE.png]
+    $HJBPOD_LAUNCHER -n 2 .venv/bin/python scripts/families.py DATA [NAME ...] [--seed N]
 
 DATA holds `test_starts.npz` and `textbook_optima.json` (starts and optimal costs) and `compleib/`. The linear systems
 have the task of `linear_systems.py` with tight bounds and 256 standard normal training starts, and are priced by
@@ -20,7 +20,6 @@ import scipy.io
 from mpi4py import MPI
 
 import hjbpod_mpi as hjb
-from hjbpod_mpi.report.panels import new_figure, png
 
 COMM = MPI.COMM_WORLD
 ExactPlant = runpy.run_path(str(Path(__file__).parents[1] / "tests/references.py"))["ExactPlant"]
@@ -54,29 +53,13 @@ def priced(problem: hjb.Problem, law: object, starts: np.ndarray) -> tuple[np.nd
     )
 
 
-def draw(gaps: dict[str, list[np.ndarray]], path: Path) -> None:
-    figure, (axes,) = new_figure(1)
-    figure.set_size_inches(8, 3.3)
-    for column, pair in enumerate(gaps.values()):
-        for shift, some, style in zip(
-            (0.15, -0.15), pair, (("C0", "this controller"), ("C1", "clipped LQR")), strict=True
-        ):
-            places = column + shift + np.linspace(-0.08, 0.08, len(some))
-            axes.plot(places, some.clip(1e-4), "o", color=style[0], markersize=3.5, label=None if column else style[1])
-    axes.set(yscale="log", ylabel="above the optimum, in percent", xticks=range(len(gaps)), xticklabels=list(gaps))
-    axes.yaxis.set_major_formatter("{x:g}")
-    axes.grid(axis="y", color="0.9")
-    axes.legend()
-    path.write_bytes(png(figure))
-
-
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("data", type=Path)
     parser.add_argument("names", nargs="*", default=[*TEXTBOOK, "burgers-2", *BOUNDS, "kuramoto"])
-    parser.add_argument("--figure", type=Path)
+    parser.add_argument("--seed", type=int, default=0)
     arguments = parser.parse_args()
-    tests, found = dict(np.load(arguments.data / "test_starts.npz")), {}
+    tests = dict(np.load(arguments.data / "test_starts.npz"))
     for name, stored in json.loads((arguments.data / "textbook_optima.json").read_text()).items():
         tests |= {f"{name.replace('-', '_')}_{key}": np.array(values) for key, values in stored.items()}
     tests["pendulum_costs"] *= 0.05  # they are plain sums over the steps
@@ -88,7 +71,7 @@ if __name__ == "__main__":
         )
     for name in arguments.names:
         problem, started = load(name, arguments.data), time.perf_counter()
-        result = hjb.solve(problem, comm=COMM)
+        result = hjb.solve(problem, hjb.Settings(seed=arguments.seed), comm=COMM)
         seconds, summary = time.perf_counter() - started, result.summary
         lqr = hjb.solve(
             problem.replaced(other_starts=None), hjb.Settings(law="riccati", baselines=False), comm=COMM
@@ -96,12 +79,10 @@ if __name__ == "__main__":
         if COMM.rank == 0:
             starts, optima = (tests[f"{name.replace('-', '_')}_{key}"] for key in ("starts", "costs"))
             (ours, last), (theirs, _) = (priced(problem, law, starts) for law in (result.controller, lqr))
-            found[name] = [100 * (costs / optima - 1) for costs in (ours, theirs)]
-            spreads = (*found[name], 100 * np.array(summary["unseen_starts"]["gaps"], dtype=float))
+            found = [100 * (costs / optima - 1) for costs in (ours, theirs)]
+            spreads = (*found, 100 * np.array(summary["unseen_starts"]["gaps"], dtype=float))
             call = min(timeit.repeat(lambda c=result.controller, y=starts[0]: c(y), number=1000, repeat=5)) * 1e3
             cells = [f"`{name}`", summary["law"], summary["settings"]["modes"], f"{seconds:.0f}"]
             cells += [f"{np.median(gaps):.3g} / {gaps.max():.3g}" for gaps in spreads]
             cells.append(f"{100 * (ours.mean() / optima.mean() - 1):.3g}")
             print(f"| {' | '.join(map(str, cells))} | {last:.1g} | {call:.0f} |", *result.warnings, flush=True)
-    if COMM.rank == 0 and arguments.figure:
-        draw(found, arguments.figure)

@@ -30,7 +30,7 @@ from .fingerprint import fingerprint, probes
 
 _ADDITIONS = "state_bounds, max_slew, slew_weight, set_point_range or disturbance"
 ENDINGS = "terminal_cost, diffusion or target_set"
-_KEPT_A_STEP, _SMALL = 400, 8  # copies of a state and a control; larger states are worked on in parts
+_KEPT_A_STEP, _SMALL = 500, 8  # copies of a state and a control; larger states are worked on in parts
 _DENSE_COPIES = 12
 _CHECKED_STATES = 100  # of the closed loop, and of the optimal runs
 

@@ -62,7 +62,8 @@ class ControlBox:
     ) -> None:
         self.lower, self.upper = as_vector(lower, "lower", unbounded=True), as_vector(upper, "upper", unbounded=True)
         slews = [] if max_slew is None else [as_vector(max_slew, "max_slew", unbounded=True)]
-        width = max(len(listed) for listed in (self.lower, self.upper, np.ravel([levels]), *slews))
+        levels = np.asarray(levels).tolist() if isinstance(levels, np.ndarray) else levels
+        width = max(map(len, (self.lower, self.upper, levels if isinstance(levels, Sequence) else [0], *slews)))
         self._for_each = (levels, max_slew) if width == 1 and np.isscalar(lower) and np.isscalar(upper) else None
         self.lower = self.lower.repeat(width) if np.isscalar(lower) else self.lower
         self.upper = self.upper.repeat(len(self.lower)) if np.isscalar(upper) else self.upper
@@ -75,7 +76,7 @@ class ControlBox:
         self.max_slew = None if max_slew is None else _checked_slew(max_slew, inputs)
         self.levels_given = levels is not None
         wanted: Any = {1: 21, 2: 7, 3: 5}.get(inputs, 3) if levels is None else levels
-        counts = list(wanted) if np.ndim(wanted) else [wanted] * inputs
+        counts = list(wanted) if isinstance(wanted, Sequence) else [wanted] * inputs
         if len(counts) != inputs:
             raise InputError(f"levels must be one number, or one for each of the {inputs} inputs.")
         self.counts = [

@@ -13,8 +13,8 @@ _LAWS = {
 _RIVALS = {"optimum": "best control found", "lqr": "linear feedback (LQR)", "uncontrolled": "no control"}
 
 
-def _verdict(summary: dict[str, Any]) -> list[str]:
-    said = [f"{kind}: {line}" for kind in ("warning", "note") for line in summary[f"{kind}s"]]
+def _verdict(summary: dict[str, Any], *kinds: str) -> list[str]:
+    said = [f"{kind}: {line}" for kind in kinds for line in summary[f"{kind}s"]]
     return [
         textwrap.fill(summary["headline"], 110),
         *(textwrap.fill(line, 110, subsequent_indent="  ") for line in said),
@@ -30,9 +30,10 @@ def brief_summary(summary: dict[str, Any]) -> str:
             remark = f"{ratio:.1f} times as much" * (ratio >= 1.05)
             lines.append(f"  {label:<24}{text.number(known[key], 4):<10}{remark}".rstrip())
     law = _LAWS[summary["law"]].format(nodes=summary["nodes"], modes=summary["settings"]["modes"])
+    law += f" The report has {len(summary['notes'])} note(s)." * bool(summary["notes"])
     title = f"{text.printable(summary['problem'])}: {summary['unknowns']:,} unknowns"
     return "\n".join(
-        [title, "", *_verdict(summary), "", f"{text.cost_title(summary)} (lower is better)", *lines, "", law]
+        [title, "", *_verdict(summary, "warning"), "", f"{text.cost_title(summary)} (lower is better)", *lines, "", law]
     )
 
 
@@ -48,5 +49,9 @@ def terminal_summary(summary: dict[str, Any]) -> str:
     }
     title = f"\n{text.printable(summary['problem'])}: {summary['unknowns']:,} unknowns, {scheme} scheme"
     return "\n".join(
-        [title, *_verdict(summary), *(f"{name}\n{text.aligned(rows)}" for name, rows in tables.items() if rows)]
+        [
+            title,
+            *_verdict(summary, "warning", "note"),
+            *(f"{name}\n{text.aligned(rows)}" for name, rows in tables.items() if rows),
+        ]
     )

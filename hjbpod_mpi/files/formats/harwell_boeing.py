@@ -13,7 +13,7 @@ import scipy.sparse as sparse
 
 from ..._types import Array
 from ...errors import InputError
-from .stored import Stored, in_memory, mirrored
+from .stored import Stored, in_memory, mirrored, require_sound_indices
 
 _HEADER = re.compile(r".*\n([\d ]+)\n([rcip][suhzr][ae]) +(\d+) +(\d+) +(\d+).*\n( *\(.*)\n", re.IGNORECASE)
 _SYMMETRIES = {"s": "symmetric", "h": "hermitian", "z": "skew-symmetric"}
@@ -78,6 +78,8 @@ def parse_harwell_boeing(text: str) -> Stored:
     if field != "p":
         listed = _fields(lines, layouts[2], count * (2 if field == "c" else 1))
         entries = _reals(listed, layouts[2]).view(complex if field == "c" else float)
+    if pointers[-1] != count:
+        raise ValueError(f"its columns hold {pointers[-1]} entries, but its header says {count}")
     matrix = sparse.csc_array((entries, places, pointers), shape=(rows, columns))
-    matrix.check_format(full_check=True)
+    require_sound_indices(matrix)
     return in_memory(mirrored(matrix, _SYMMETRIES[symmetry]) if symmetry in _SYMMETRIES else matrix)

@@ -58,13 +58,20 @@ def require_room_for_sparse(shape: Sequence[int]) -> None:
     require_room(8 * (shape[0] if shape[1] == shape[0] ** 2 else max(shape)), shape)
 
 
+def require_sound_indices(matrix: Matrix) -> None:
+    """Bad ones would crash a conversion. SciPy skips the pointers if the last is 0 or less."""
+    if np.any(np.diff(matrix.indptr) < 0):
+        raise ValueError("its pointers decrease")
+    matrix.check_format(full_check=True)
+
+
 def in_memory(array: Matrix) -> Stored:
     require_numbers(array.dtype)
     shape = two_dimensional(array.shape)
     if sparse.issparse(array):
         require_room_for_sparse(shape)
         if hasattr(array, "check_format"):
-            array.check_format(full_check=True)  # bad indices would crash the conversion
+            require_sound_indices(array)
         array = sparse.csr_array(array)
     else:
         array = array.reshape(shape)
