@@ -90,6 +90,6 @@ if sys.argv[1] == "--peer":
             report(f"hj_reachability, {nodes}², {accuracy}", partial(by_peer, nodes, accuracy))
 else:
     print("| solver | error, % | seconds |")
-    for nodes in (201, 401, 601):
-        report(f"solve_hjb, {nodes}²", partial(ours, nodes, 0.04))
+    for nodes, step in ((141, 0.04), (301, 0.03), (501, 0.02)):
+        report(f"solve_hjb, {nodes}², hjb_step {step}", partial(ours, nodes, step))
     subprocess.run([sys.argv[1], __file__, "--peer"], check=True)

@@ -17,6 +17,31 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # idle threads spin, on the 
 # Taken before MPI starts in this process and adds variables that would confuse a launcher.
 ENVIRONMENT = _OPEN_MPI | dict(os.environ)
 
+# For scripts/long_tests.sh. Each takes ten seconds or more.
+_LONG = (
+    "test_released_example[finite_elements",
+    "test_a_flow_is_solved_with_the_full_models_riccati_law",
+    "test_quick_reproduction",
+    "test_a_stopped_solve_resumes_on_other_ranks[9",
+    "test_allen_cahn_from_two_noisy_sensors",
+    "test_gymnasiums_pendulum_is_swung_up",
+    "test_it_outlives_a_launcher",
+    "test_a_result_replaces_it",
+    "test_a_fit_resumes_after_a_kill[9",
+    "test_init_states_each_case[wake",
+    "test_fokker_planck_keeps_its_mass",
+    "test_the_pendulum_swings_up_as_dynamic_programming_does",
+    "test_a_nan_on_one_rank_is_named",
+    "test_a_swing_up_on_euler_steps_is_warned_of",
+)
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if item.name.startswith(_LONG):
+            item.add_marker(pytest.mark.long)
+
 
 @pytest.fixture(scope="session")
 def comm():

@@ -320,3 +320,10 @@ def test_links_and_user_blocks_in_hdf5(tmp_path, block):
         assert read_array(f"data:{name}", tmp_path).tolist() == TABLE.tolist()
     with pytest.raises(hjb.InputError, match="a link to /gone, which is not found"):
         read_array("data:lost", tmp_path)
+
+
+def test_pointers_that_would_crash_scipy_are_refused(tmp_path):
+    lines = ["title", "3 1 1 1", "RUA 2 2 2 0", "(3I4) (2I4) (2F4.1)", "   1 999   1", "   1   2", " 1.0 2.0"]
+    (tmp_path / "data").write_text("\n".join(lines) + "\n")
+    with pytest.raises(hjb.InputError, match="damaged"):
+        read_array("data", tmp_path)

@@ -26,3 +26,9 @@ def test_an_exception_in_the_users_own_code_ends_the_job(python):
 
 def test_only_a_sub_communicator_calls_the_package(python):
     assert "gap below 0.03 %: True" in python(3, PROGRAMS / "on_sub_communicator.py").stdout
+
+
+@pytest.mark.parametrize("calls", [100, 800])
+def test_a_nan_on_one_rank_is_named(python, calls):
+    done = python(2, PROGRAMS / "nan_on_last_rank.py", calls, status=None, timeout=90)
+    assert "gave NaN or infinity for arguments for which it gave numbers" in done.stderr

@@ -47,3 +47,9 @@ def test_checkpoint_of_format_1_from_the_default_scheme(comm, tmp_path):
     checkpoint = shutil.copytree(V1 / "default-checkpoint", tmp_path / "checkpoint")
     result = hjb.solve(*hjb.load_problem(V1 / "problem.toml", comm=comm), comm=comm, checkpoint=checkpoint)
     assert result.summary["resumed"] and result.converged and not checkpoint.exists()
+
+
+def test_a_timed_fit_with_an_observer_of_format_9():
+    expected = json.loads((V1.parent / "v9/expected.json").read_text())
+    observer = hjb.Controller.load(V1.parent / "v9").observer()
+    assert [observer(reading)[0] for reading in expected["readings"]] == pytest.approx(expected["control"], abs=1e-9)

@@ -172,3 +172,11 @@ def test_a_difference_of_angles_is_wrapped(comm):
     controller = hjb.solve(problem, hjb.Settings(law="riccati", baselines=False), comm=comm).controller
     plain, turned = (controller.observer()([0.5, angle]) for angle in (1, 1 - 2 * np.pi))
     assert turned == pytest.approx(plain) and plain == pytest.approx([-0.373, 0.372], rel=0.02)
+
+
+def test_a_swing_up_on_euler_steps_is_warned_of(comm):
+    case, gravity = hjb.load_case("pendulum"), hjb.Pointwise(np.sin, inner=[1, 0], outer=[[0], [15]])
+    options = {"other_starts": case.sampler, "periodic": {0: 2 * np.pi}, "discount": 0, "step": 0.05, "horizon": 10}
+    model, cost = hjb.Model([[0, 1], [0, 0]], [0, 3], nonlinearity=gravity), hjb.QuadraticCost([1, 0.1], 0.001)
+    problem = problem_of(model, case.initial_state, cost, case.controls, stepping="semi-implicit", **options)
+    assert any("On the continuous plant" in warning for warning in hjb.solve(problem, comm=comm).warnings)

@@ -194,3 +194,33 @@ def test_a_periodic_state(comm, tmp_path):
 def test_a_large_mass_matrix_is_judged_by_its_worst_corner(block, definite):
     line = sparse.diags_array([1.0, 4, 1], offsets=[-1, 0, 1], shape=(110, 110))
     assert is_definite(sparse.block_diag([sparse.kron(line, line), block])) == definite
+
+
+def test_sizes_are_refused_before_the_work(comm, monkeypatch):
+    parts = hjb.Model(-1, 1), hjb.QuadraticCost(), hjb.ControlBox(-1, 1), [1]
+    with pytest.raises(hjb.InputError, match="the limit is 1,000,000"):
+        hjb.Problem(*parts, discount=1, times=np.arange(10**6 + 2) * 1e-6)
+    monkeypatch.setattr("hjbpod_mpi.pipeline.tasks.available_per_rank", lambda _: 3e7)
+    dense = hjb.Model(-np.eye(600), np.ones(600)), *parts[1:3], np.ones(600)
+    for problem, what in (
+        (hjb.Problem(*parts, discount=1, step=1e-4, horizon=1), "10,000 steps need about 80 MB"),
+        (hjb.Problem(*dense, discount=1, step=0.1, horizon=1), "600 unknowns with a dense operator need about 35 MB"),
+    ):
+        with pytest.raises(hjb.InputError, match=what):
+            hjb.solve(problem, comm=comm)
+    with pytest.raises(hjb.InputError, match="memory ran out"):
+        hjb.simulate(problem, lambda _: np.empty(10**15), comm=comm)
+
+
+def test_a_dense_operator_is_factored_densely(comm):
+    operator = np.random.default_rng(0).standard_normal((600, 600)) / 50
+    parts = hjb.Model(operator, np.ones(600)), hjb.QuadraticCost(), hjb.ControlBox(-1, 1), np.ones(600)
+    run = hjb.simulate(hjb.Problem(*parts, discount=1, step=0.1, horizon=0.1), comm=comm)
+    assert run.states[1] == pytest.approx(np.linalg.solve(np.eye(600) - 0.1 * operator, np.ones(600)))
+
+
+def test_very_many_starts_are_all_looked_at(comm):
+    starts = np.random.default_rng(0).uniform(-1, 1, (20_000, 2))
+    parts = hjb.Model([[0, 1], [-1, -1]], [0, 1]), hjb.QuadraticCost(), hjb.ControlBox(-9, 9), [1, 0]
+    problem = hjb.Problem(*parts, discount=0.5, step=0.1, horizon=8, stepping="accurate", other_starts=starts)
+    assert hjb.solve(problem, comm=comm).summary["law_is_optimal"]

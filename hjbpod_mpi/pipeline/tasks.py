@@ -141,6 +141,7 @@ def make_task(
         raise InputError("solve takes a Problem and, optionally, Settings.")
     clock = Clock(comm, settings.time_limit, spent)
     stated = settings.record() | {name: getattr(settings, name) for name in ("box", "vertices")}
+    del stated["time_limit"]  # it may be what is left by each rank's own clock
     require_one_problem(problem, comm, **{f"the setting {name}": value for name, value in stated.items()})
     if not is_a_solve:
         require_equations(problem.model, "this")

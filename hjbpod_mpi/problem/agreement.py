@@ -31,9 +31,9 @@ def _probes(problem: Problem) -> Iterator[tuple[Array, Array]]:
 
 
 def _values(function: Callable[[Array, Array], Any], probes: list[tuple[Array, Array]]) -> Array:
-    found = [np.empty(0)]
-    for state, control in probes:
-        with np.errstate(all="ignore"), suppress(ArithmeticError, LookupError, ValueError):  # outside its domain
+    found = []
+    for number, (state, control) in enumerate(probes):
+        with np.errstate(all="ignore"), suppress(*[Exception] * bool(number)):  # a made-up one may be out of range
             found.append(np.nan_to_num(np.ravel(function(state, control)), posinf=0, neginf=0))
     return np.concatenate(found)
 

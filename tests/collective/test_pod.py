@@ -94,3 +94,14 @@ def test_a_travelling_wave_has_its_singular_values_twice(comm, points, count, mo
     basis, exact = hjb.pod(snapshots, modes, comm=comm), np.linalg.svd(snapshots, compute_uv=False)
     assert basis.singular_values[:modes] == pytest.approx(exact[:modes], rel=1e-9)
     assert np.linalg.norm(basis.coordinates, axis=1) == pytest.approx(exact[:modes], rel=1e-8)
+
+
+def test_a_low_rank_needs_no_whole_eigenproblem(comm, monkeypatch):
+    snapshots = np.exp(-200 * (np.linspace(0, 1, 400)[:, None] - np.linspace(0.2, 0.8, 300)) ** 2)
+    monkeypatch.setattr("hjbpod_mpi.reduction.pod._DIRECT_UP_TO", 1000)
+    monkeypatch.setattr("hjbpod_mpi.reduction.gram.spectrum", None)
+    found, exact = hjb.pod(snapshots, 4, comm=comm).singular_values, np.linalg.svd(snapshots, compute_uv=False)
+    assert (
+        found**2 == pytest.approx(exact[: len(found)] ** 2, abs=1e-13 * exact[0] ** 2)
+        and exact[len(found)] < 1e-6 * exact[0]
+    )

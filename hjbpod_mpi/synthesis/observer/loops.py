@@ -25,9 +25,7 @@ def observing(filter: Filter, read: Callable[[int, Array], Array], law: Policy) 
         nonlocal expected, covariances
         estimates, covariances = filter.corrected(expected, covariances, read(index, states))
         if not (sound := np.isfinite(estimates).all(axis=1) & np.isfinite(covariances.sum(axis=(-1, -2)))).all():
-            estimates = np.where(
-                sound[:, None], estimates, filter.rest[: estimates.shape[1]]
-            )  # lest one run spoil the others
+            estimates = np.where(sound[:, None], estimates, filter.prior)  # lest one run spoil the others
             covariances = np.where(sound[:, None, None], covariances, filter.prior_covariance)
         controls = filter.tempered(estimates, law(index, estimates))
         expected, covariances = filter.predicted(estimates, covariances, controls)
