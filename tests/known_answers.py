@@ -15,7 +15,7 @@ VALUES = {
 }
 
 
-def known(name, step=0.01, **changes):
+def known(name, step=0.01, start=None, **changes):
     box, options = hjb.ControlBox(-5, 5), {"discount": 1, "step": step, "horizon": 8}
     parts = LINE, hjb.QuadraticCost(), box, [1]
     if name == "finite-horizon":
@@ -32,4 +32,4 @@ def known(name, step=0.01, **changes):
         model = hjb.FunctionModel(lambda y, u: MODES[np.rint(u[0]).astype(int)].T * y, 2)
         parts = model, hjb.QuadraticCost(1, 0), hjb.ControlList([0, 1, 2]), [1, 0.8]
         options["horizon"] = 5
-    return hjb.Problem(*parts, name=name, **options | changes)
+    return hjb.Problem(*parts[:3], start or parts[3], name=name, **options | changes)

@@ -9,6 +9,7 @@ import numpy as np
 from .._types import Array, Comm
 from ..plants.stepping import times_mass
 from ..problem.problem import Problem
+from ..runtime.collective import on_root
 from ..runtime.rows import sum_over_ranks
 from ..settings import Settings
 from ..synthesis.snapshots import given_snapshots
@@ -71,7 +72,8 @@ def fingerprint(problem: Problem, settings: Settings, comm: Comm) -> str:
 def probes(problem: Problem, comm: Comm) -> str:
     """What one point cannot tell: model and cost near and far, with the control at rest and across its range."""
     random, size, offset = np.random.default_rng(1), problem.model.size, problem.initial_state - problem.target
-    measures, reach = random.standard_normal((2, size)), np.abs(offset / problem.scales).max() or 1.0
+    scales = on_root(comm, lambda: problem._balanced(feels_every_state=False))  # those of the stored checkpoints
+    measures, reach = random.standard_normal((2, size)), np.abs(offset / scales).max() or 1.0
     facts: list[Any] = [problem.target, problem.rest_control, [] if problem.periodic is None else problem.periodic]
     if problem.state_bounds is not None:
         facts.append(problem.state_bounds.excess(measures[0]))
@@ -79,11 +81,11 @@ def probes(problem: Problem, comm: Comm) -> str:
         facts.append(measures[0] @ problem.disturbance)
     others = problem.controls.max_slew, problem.cost.slew_weight, problem.set_point_range
     facts += [np.ravel(other) for other in others if other is not None]
-    near = problem.target[:, None] + np.outer(offset + reach * problem.scales * measures[1], [0.1, 1])
+    near = problem.target[:, None] + np.outer(offset + reach * scales * measures[1], [0.1, 1])
     for part in (problem.terminal_cost, problem.diffusion, problem.target_set) if problem.ends_or_diffuses else ():
         facts.append([0] if part is None else part(near).sum(axis=0).ravel())
     for share in _PROBED_SIZES:
-        state = problem.target + share * reach * problem.scales * random.uniform(-1, 1, size)
+        state = problem.target + share * reach * scales * random.uniform(-1, 1, size)
         for control in (problem.rest_control, *problem.working_box, random.uniform(*problem.working_box)):
             with np.errstate(all="ignore"), suppress(ArithmeticError, ValueError):  # outside a function's domain
                 facts += [measures @ _rate(problem, state, control), problem.cost.evaluate(state, control)]

@@ -432,6 +432,9 @@ class Problem:
     @cached_property
     def scales(self) -> Array:
         """`y / scales` has comparable entries, in the norm of the mass matrix. All 1 for a well-scaled problem."""
+        return self._balanced(feels_every_state=True)
+
+    def _balanced(self, feels_every_state: bool) -> Array:
         model, offset, duration, roots = self.model, self.initial_state - self.target, self.duration, self.energy_roots
         if model.is_constrained or not model.has_equations:  # algebraic unknowns have no rates of their own to balance
             return np.ones(model.size)
@@ -442,7 +445,8 @@ class Problem:
             if isinstance(self.cost, QuadraticCost):
                 effects = np.sqrt(self.cost.state_weights().clip(0)) / roots
                 effects /= duration**2 * (effects @ drives) or 1.0  # the loop through the outside is a slow one
-            return balancing_scales(self.roughly_unmassed(by_state), drives, effects, 1 / duration)
+            sizes = roots * np.abs(offset) if feels_every_state else None
+            return balancing_scales(self.roughly_unmassed(by_state), drives, effects, 1 / duration, sizes)
 
     def linearised_rate(self) -> Array:
         """`y'` at the targets of state and control, as a dense matrix that acts on `(y - target, u, 1)`."""

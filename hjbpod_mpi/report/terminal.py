@@ -13,12 +13,14 @@ _LAWS = {
 _RIVALS = {"optimum": "best control found", "lqr": "linear feedback (LQR)", "uncontrolled": "no control"}
 
 
+def _wrapped(line: str, indent: str) -> str:
+    """Lines break at no space between a number and its per cent sign."""
+    return textwrap.fill(line.replace(" %", "\xa0%"), 110, subsequent_indent=indent).replace("\xa0%", " %")
+
+
 def _verdict(summary: dict[str, Any], *kinds: str) -> list[str]:
     said = [f"{kind}: {line}" for kind in kinds for line in summary[f"{kind}s"]]
-    return [
-        textwrap.fill(summary["headline"], 110),
-        *(textwrap.fill(line, 110, subsequent_indent="  ") for line in said),
-    ]
+    return [_wrapped(summary["headline"], ""), *(_wrapped(line, "  ") for line in said)]
 
 
 def brief_summary(summary: dict[str, Any]) -> str:
@@ -30,7 +32,7 @@ def brief_summary(summary: dict[str, Any]) -> str:
             remark = f"{ratio:.1f} times as much" * (ratio >= 1.05)
             lines.append(f"  {label:<24}{text.number(known[key], 4):<10}{remark}".rstrip())
     law = _LAWS[summary["law"]].format(nodes=summary["nodes"], modes=summary["settings"]["modes"])
-    law += f" The report has {len(summary['notes'])} note(s)." * bool(summary["notes"])
+    law += " The report has notes on it." * bool(summary["notes"])
     title = f"{text.printable(summary['problem'])}: {summary['unknowns']:,} unknowns"
     return "\n".join(
         [title, "", *_verdict(summary, "warning"), "", f"{text.cost_title(summary)} (lower is better)", *lines, "", law]
