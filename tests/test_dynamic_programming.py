@@ -82,7 +82,7 @@ def test_a_plant_whose_cost_feels_no_state_keeps_its_units(comm):
     problem = known("minimum-time", 0.04, start=[0.5, 0.8])
     assert problem.scales.tolist() == [1, 1]
     result = hjb.solve(problem, hjb.Settings(nodes=30_000), comm=comm)
-    assert result.summary["arrival_time"] == pytest.approx(2.46, rel=0.04)  # by the best time to switch
+    assert result.summary["arrival_time"] == pytest.approx(2.463, rel=0.04)  # by the best time to switch
 
 
 def test_a_sparse_control_has_its_exact_zeros(comm):

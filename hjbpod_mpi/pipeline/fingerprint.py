@@ -72,7 +72,7 @@ def fingerprint(problem: Problem, settings: Settings, comm: Comm) -> str:
 def probes(problem: Problem, comm: Comm) -> str:
     """What one point cannot tell: model and cost near and far, with the control at rest and across its range."""
     random, size, offset = np.random.default_rng(1), problem.model.size, problem.initial_state - problem.target
-    scales = on_root(comm, lambda: problem._balanced(feels_every_state=False))  # those of the stored checkpoints
+    scales = on_root(comm, lambda: problem.balanced_scales(feels_every_state=False))  # as stored checkpoints need
     measures, reach = random.standard_normal((2, size)), np.abs(offset / scales).max() or 1.0
     facts: list[Any] = [problem.target, problem.rest_control, [] if problem.periodic is None else problem.periodic]
     if problem.state_bounds is not None:

@@ -432,9 +432,9 @@ class Problem:
     @cached_property
     def scales(self) -> Array:
         """`y / scales` has comparable entries, in the norm of the mass matrix. All 1 for a well-scaled problem."""
-        return self._balanced(feels_every_state=True)
+        return self.balanced_scales(feels_every_state=True)
 
-    def _balanced(self, feels_every_state: bool) -> Array:
+    def balanced_scales(self, feels_every_state: bool) -> Array:
         model, offset, duration, roots = self.model, self.initial_state - self.target, self.duration, self.energy_roots
         if model.is_constrained or not model.has_equations:  # algebraic unknowns have no rates of their own to balance
             return np.ones(model.size)
