@@ -7,7 +7,7 @@ static hjbpod_observer observer;
 
 int main(void)
 {
-    double readings[HJBPOD_SENSORS] = {0.85, 0.82}, control[HJBPOD_INPUTS];
+    double readings[HJBPOD_SENSORS] = {0.085, 0.082}, control[HJBPOD_INPUTS];
     hjbpod_observer_reset(&observer);
     hjbpod_observer_step(&observer, readings, control); /* in a plant: once every HJBPOD_STEP */
     printf("u = %.9f\n", control[0]);

@@ -42,7 +42,7 @@ def test_the_tutorial_leads_to_compiled_c(python, hjbpod, tmp_path):
     subprocess.run(
         ["cc", "-Ic", EXAMPLES / "to_c_main.c", "c/controller.c", "-lm", "-o", "heat"], cwd=tmp_path, check=True
     )
-    control = hjb.Controller.load(tmp_path / "results/heat").observer()([0.85, 0.82])
+    control = hjb.Controller.load(tmp_path / "results/heat").observer()([0.085, 0.082])
     assert float(subprocess.check_output([tmp_path / "heat"]).split()[-1]) == pytest.approx(control[0], abs=1e-8)
     tutorial = (ROOT / "docs/own-model.md").read_text()
     assert all(line in tutorial for line in (EXAMPLES / "to_c.py").read_text().splitlines()[1:])
