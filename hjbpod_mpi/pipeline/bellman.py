@@ -22,6 +22,7 @@ from ..runtime.libraries import petsc
 from ..runtime.rows import gather_rows, held_rows, max_over_ranks
 from ..runtime.tables import share_rows
 from ..settings import Settings
+from ..synthesis.grid.inward import lead_inwards
 from ..synthesis.grid.table import Table
 from .one_grid import controller_of, converged_table, ignored_settings, one_equation
 
@@ -151,6 +152,7 @@ class Bellman:
         operator, equation, comm = self._operator, self._equation, self._comm
         controls = minimisers(operator, self._policy, equation.levels)
         parts = [self._partition.in_grid_order(field, comm) for field in (operator.halo.own.copy(), controls)]
+        lead_inwards(equation, parts[1], comm)
         first = held_rows(len(parts[0]), comm).start
         values, policy = (share_rows(part, first, equation.grid.size, comm) for part in parts)
         table = Table(equation, values, policy, self._plan, 0.0, [np.inf], True, False)

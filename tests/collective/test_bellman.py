@@ -4,6 +4,7 @@ import signal
 
 import numpy as np
 import pytest
+from known_answers import known
 from references import exact_value, kuhn_row
 from small_problems import problem as small_problem
 
@@ -128,3 +129,11 @@ def test_leaving_the_box_earns_nothing(comm):
     charged = with_exit_charge(clamped, Quadratic(np.eye(1) / 0.6, np.zeros(1), np.zeros(1)), grid.lower, grid.upper)
     edges = [solved(scheme, grid, comm, "policy", "assembled", 1e-8)[1][-1] for scheme in (clamped, charged)]
     assert edges == pytest.approx([1, 1 / 0.6], rel=0.02)
+
+
+@pytest.mark.parametrize("ending", [{}, {"terminal_cost": 1, "horizon": 0.5}])
+def test_nodes_in_a_target_set_lead_inwards(comm, ending):
+    problem = known("minimum-time", 0.02, **ending)
+    controller = hjb.solve_hjb(problem, hjb.Settings(nodes=(41, 41)), comm=comm, box=([-1, -1], [1, 1]))
+    when = {"time": 0.1} if ending else {}
+    assert controller([[0.05, -0.05], [-0.05, 0.05]], **when).ravel().tolist() == [1, -1]

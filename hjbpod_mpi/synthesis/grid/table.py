@@ -27,6 +27,7 @@ from ..task import Advice, Design, Section, Task, controller_for, ending_for, se
 from .compiled_law import CompiledTableLaw
 from .equation import Equation
 from .error_terms import error_terms
+from .inward import lead_inwards
 
 _RELATIVE_TOLERANCE, _HORIZONS_TO_ARRIVE = 1e-6, 4
 
@@ -87,6 +88,7 @@ def tabulate(equation: Equation, task: Task) -> Table:
     method = Method(settings.solver, plan.operators, tolerance, settings.max_iterations)
     solution, kept = _solved(equation, method, task), equation.kept_steps
     times, rows_in_all = (None, grid.size) if kept is None else (equation.reduced.times[kept], grid.size * len(kept))
+    lead_inwards(equation, solution.controls, comm)
     first = held_rows(len(solution.values), comm).start
     value, policy = (share_rows(rows, first, rows_in_all, comm) for rows in (solution.values, solution.controls))
     equation = replace(equation, notes=equation.notes + solution.notes)
