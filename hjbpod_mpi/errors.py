@@ -34,6 +34,10 @@ class SurrogateError(InputError):
     """A reduced model failed where the user's own does not."""
 
 
+class ErraticError(InputError):
+    """A user's function gave NaN and numbers for the same arguments."""
+
+
 class Interrupted(RuntimeError):
     """A solve with a `checkpoint` received SIGTERM, and stopped. The same call resumes it.
 

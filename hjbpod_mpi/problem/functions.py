@@ -11,7 +11,7 @@ import numpy as np
 
 from .._types import Array
 from ..codegen.symbols import Symbols, refuse
-from ..errors import InputError
+from ..errors import ErraticError, InputError
 
 _ENTRIES_A_CALL = 500_000
 _SENTINELS = 2
@@ -100,7 +100,7 @@ class ColumnFunction:
         """After a NaN. One that comes and goes would be taken for a blow-up, and send the ranks different ways."""
         is_sound = self._sound is None or math.isfinite(self._checked(*self._sound).sum())
         if not is_sound or math.isfinite(self._checked(state, control).sum()):
-            raise InputError(
+            raise ErraticError(
                 f"{self.name} gave NaN or infinity for arguments for which it gave numbers at another time. It must "
                 "depend on its arguments alone: look for a counter, a cache or a solver inside it that has failed."
             )

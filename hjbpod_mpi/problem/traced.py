@@ -14,6 +14,7 @@ from ..codegen.native import Compiled
 from ..codegen.symbols import Symbols, inlined
 from ..codegen.tape import Tape
 from ..codegen.tracing import trace
+from ..errors import ErraticError
 from .cost import FunctionCost
 from .functions import ColumnFunction, column_jacobians
 from .model import FunctionModel
@@ -71,6 +72,8 @@ def _where_defined(function: Callable[..., Array], *columns: Array) -> tuple[lis
     for number, arguments in enumerate(zip(*(array.T for array in columns), strict=True)):
         try:
             found[number] = np.ravel(function(*arguments))
+        except ErraticError:  # none of its values can vouch for a tape
+            return [], np.empty(0)
         except Exception:  # outside its domain; where a run goes there, the user's own closed loop raises it
             continue
     return list(found), np.array(list(found.values())).T
