@@ -149,7 +149,11 @@ echo "numpy<$numpy_limit" >"$venv/constraints.txt"
 say "installing the Python packages"
 pip_install "numpy<$numpy_limit" --editable "${root}[dev]"
 say "compiling the kernels"
-"$venv/bin/python" -c 'import mpi4py; mpi4py.rc.initialize = False; import hjbpod_mpi.pipeline.solve'
+compile() { "$venv/bin/python" -c "import mpi4py; mpi4py.rc.initialize = False; import $1"; }
+compile hjbpod_mpi.plants.integrators & # the slowest, beside the next three
+compile "hjbpod_mpi.plants.dense_kernels, hjbpod_mpi.optimisation.kernels, hjbpod_mpi.hjb.kernels"
+wait $!
+compile hjbpod_mpi.pipeline.solve
 "$venv/bin/python" -m compileall -q "$root/hjbpod_mpi" >/dev/null || true # for shells that turn bytecode off
 echo "$wanted" >"$venv/setup-stamp"
 say "ready: $venv"

@@ -27,7 +27,7 @@ _LONG = (
     "test_gymnasiums_pendulum_is_swung_up",
     "test_it_outlives_a_launcher",
     "test_a_result_replaces_it",
-    "test_a_fit_resumes_after_a_kill[9",
+    "test_a_fit_resumes_after_a_kill",
     "test_init_states_each_case[wake",
     "test_fokker_planck_keeps_its_mass",
     "test_the_pendulum_swings_up_as_dynamic_programming_does",
