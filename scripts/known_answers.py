@@ -33,11 +33,25 @@ def solved(problem: hjb.Problem) -> tuple[hjb.Result, str]:
     return result, f"{result.summary['law']} | {time.perf_counter() - started:.0f}"
 
 
+def expected_cost(name: str, controller: hjb.Controller, step: float = 0.01) -> tuple[float, float]:
+    """With its standard error, by separate code. The exact value serves as a control variate."""
+    exact, random, y = KNOWN["VALUES"][name], np.random.default_rng(0), np.ones(20_000)
+    square = exact / 1.25 if name == "additive" else exact  # the value is square * y^2 + exact - square
+    totals, middle, factor = np.full(len(y), exact), step / 2, np.exp(-step)
+    for time_now in np.arange(0, 12, step):
+        u, noise = controller(y[:, None])[:, 0], 0.5 if name == "additive" else 0.8 * y
+        paid = step * np.exp(-middle) * ((y + middle * u) ** 2 + u**2)
+        to_come = square * ((y + step * u) ** 2 + step * noise**2) + exact - square
+        totals += np.exp(-time_now) * (paid + factor * to_come - square * y**2 - exact + square)
+        y = y + step * u + np.sqrt(step) * noise * random.standard_normal(len(y))
+    return totals.mean(), totals.std() / np.sqrt(len(y))
+
+
 def against_the_answer(name: str) -> str:
     (result, cells), exact = solved(KNOWN["known"](name)), KNOWN["VALUES"][name]
-    error = (result.summary["expectation"] or {"controller": {"standard_error": 0}})["controller"]["standard_error"]
-    cost, value = (100 * (found / exact - 1) for found in (result.cost, result.summary["value_at_initial_state"]))
-    return f"{cells} | cost {cost:+.2f} ± {100 * error / exact:.1f} % | value {value:+.2f} %"
+    paid, error = expected_cost(name, result.controller) if result.summary["expectation"] else (result.cost, 0)
+    cost, value = (100 * (found / exact - 1) for found in (paid, result.summary["value_at_initial_state"]))
+    return f"{cells} | cost {cost:+.2f} ± {100 * error / exact:.2f} % | value {value:+.2f} %"
 
 
 def allen_cahn(**options: Any) -> hjb.Problem:

@@ -78,6 +78,13 @@ def test_minimum_time_is_judged_and_reported(comm, tmp_path):
     assert "not reached by the horizon" in late.warnings[0]
 
 
+def test_a_discounted_way_to_a_target_set_converges(comm):
+    parts = hjb.Model(0, 1), known("minimum-time").cost, hjb.ControlBox(-1, 1), [2]
+    problem = hjb.Problem(*parts, discount=1, step=0.01, horizon=4, target_set=lambda y: np.abs(y[0]) - 0.1)
+    result = hjb.solve(problem, comm=comm)
+    assert result.cost == pytest.approx(1 - np.exp(-1.9), rel=0.005) and result.warnings == []
+
+
 def test_a_plant_whose_cost_feels_no_state_keeps_its_units(comm):
     problem = known("minimum-time", 0.04, start=[0.5, 0.8])
     assert problem.scales.tolist() == [1, 1]

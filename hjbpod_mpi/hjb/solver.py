@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from contextlib import nullcontext
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -36,10 +36,13 @@ _PATIENCE = 50  # iterations without a better bound, after which rounding is tak
 
 @dataclass(frozen=True)
 class Method:
+    """`first_sweeps` of value iteration come before the policy iteration."""
+
     solver: str
     operators: str
     tolerance: float
     max_iterations: int | None = None
+    first_sweeps: int = 0
 
 
 @dataclass(frozen=True, eq=False)
@@ -138,7 +141,12 @@ def _interpolated(coarse: TensorGrid, fields: Array, fine: TensorGrid, partition
 def _coarse_start(
     scheme: Scheme, grid: Grid, partition: Partition, method: Method, comm: Comm, progress: Progress
 ) -> _Start:
-    if method.solver != "policy" or not isinstance(grid, TensorGrid) or grid.size <= _COARSEST_NODES:
+    if (
+        method.solver != "policy"
+        or method.first_sweeps
+        or not isinstance(grid, TensorGrid)
+        or grid.size <= _COARSEST_NODES
+    ):
         return _Start()
     coarse = grid.coarsened()
     if coarse.size > grid.size / 1.5:
@@ -198,6 +206,10 @@ def solve_bellman(
         if start.values is not None:
             values[:], start.values = start.values, None
             reached(values)
+        if method.first_sweeps and method.solver == "policy":
+            _iterate(
+                operator, replace(method, solver="value", max_iterations=method.first_sweeps), start, progress, reached
+            )
         policy, bounds, notes = _iterate(operator, method, start, progress, reached)
         if operator.nodes.count >= _MANY_NODES:
             return_freed_memory()

@@ -68,10 +68,12 @@ def _solved(equation: Equation, method: Method, task: Task) -> Solution:
         return from_the_horizon(
             scheme, grid, problem.last_costs, kept, task.comm, task.progress, levels, task.checkpoints
         )
-    if scheme.discount_factor < 1:
-        return solve_bellman(scheme, grid, method, task.comm, task.progress, levels, task.checkpoints)
     enough = int(np.ceil(_HORIZONS_TO_ARRIVE * problem.times[-1] / scheme.step))
     sweeps = method.max_iterations or enough
+    if scheme.discount_factor < 1:
+        # Word of a target set spreads by one step an iteration, and a sweep is the cheapest iteration.
+        method = method if problem.target_set is None else replace(method, first_sweeps=sweeps)
+        return solve_bellman(scheme, grid, method, task.comm, task.progress, levels, task.checkpoints)
     solution = until_arrival(scheme, grid, method.tolerance, sweeps, task.comm, task.progress, levels, task.checkpoints)
     is_whole = solution.converged or sweeps >= enough  # what still grows by then counts as out of reach
     return replace(solution, values=solution.values.clip(max=NEVER), converged=is_whole)
