@@ -85,6 +85,20 @@ def test_a_discounted_way_to_a_target_set_converges(comm):
     assert result.cost == pytest.approx(1 - np.exp(-1.9), rel=0.005) and result.warnings == []
 
 
+def test_a_saturated_finite_horizon_keeps_the_grid_and_its_value(comm):
+    parts = hjb.Model(0, 1), hjb.QuadraticCost(), hjb.ControlBox(-0.3, 0.3), [1]
+    result = hjb.solve(hjb.Problem(*parts, discount=0, step=0.02, horizon=1, terminal_cost=2), comm=comm)
+    at_the_bound = 0.73 + 0.3**2 + 2 * 0.7**2
+    assert result.controller.value([1], time=0) == pytest.approx(at_the_bound, rel=0.005) and result.warnings == []
+
+
+def test_a_loop_that_rests_on_a_kink_keeps_its_trace(comm):
+    result = hjb.solve(known("sparse", 0.05, start=[-1]), comm=comm)
+    assert result.cost == pytest.approx(VALUES["sparse"], rel=0.01) and "runs in Python" not in str(
+        result.summary["notes"]
+    )
+
+
 def test_a_plant_whose_cost_feels_no_state_keeps_its_units(comm):
     problem = known("minimum-time", 0.04, start=[0.5, 0.8])
     assert problem.scales.tolist() == [1, 1]

@@ -92,9 +92,10 @@ def _agrees(function: TracedFunction, states: Array, controls: Array) -> bool:
     kept, expected = _where_defined(function.original, states, controls)
     if not kept or _differ(np.atleast_2d(function(states, controls))[:, kept], expected, _SAME_VALUE).any():
         return False
-    if len(states) > _MOST_SLOPED_INPUTS:
+    probed = [number for number in kept if number < len(_PROBE_SIZES)]  # closed loops rest on kinks
+    if len(states) > _MOST_SLOPED_INPUTS or not probed:
         return True
-    some = kept[:: 1 + len(kept) // _SLOPED_PROBES]
+    some = probed[:: 1 + len(probed) // _SLOPED_PROBES]
     points = states[:, some], controls[:, some]
     units = np.median(np.abs(states), axis=1, keepdims=True) + 1e-300  # a nudge must suit each entry
     by_state, by_control = column_jacobians(lambda y, u: function(units * y, u), points[0] / units, points[1])

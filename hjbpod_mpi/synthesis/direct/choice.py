@@ -33,6 +33,7 @@ from .linear import linear_controller
 
 _MOST_STARTS, _NOISY_RUNS, _NOISY_SNAPSHOT_RUNS = 40, 64, 4
 _CLEARLY = 2.0  # standard errors
+_WORTHWHILE = 1e-3  # of a grid's cost: for less, its truer value is not given up
 _CLEARLY_BETTER = 0.85  # a ratio of mean gaps
 _ADVICE = Advice(*["It is the linearisation's law. Leave law out, or give more nodes."] * 4)
 
@@ -97,7 +98,7 @@ def _is_exact(problem: Problem, linear: Controller, runs: Rollouts) -> bool:
 def _is_clearly_cheaper(costs: Array, others: Array, is_random: bool) -> bool:
     if np.isinf([costs, others]).any():
         return np.isinf(costs).sum() < np.isinf(others).sum()
-    savings = others - costs
+    savings = others - costs - _WORTHWHILE * np.abs(others)
     return bool(savings.mean() > _CLEARLY * is_random * savings.std() / np.sqrt(len(savings)))
 
 
