@@ -19,11 +19,9 @@ from ..problem.problem import Problem
 from ..reduction.basis import Basis
 from ..runtime.collective import collective
 from ..runtime.libraries import petsc
-from ..runtime.rows import gather_rows, held_rows, max_over_ranks
-from ..runtime.tables import share_rows
+from ..runtime.rows import gather_rows, max_over_ranks
 from ..settings import Settings
-from ..synthesis.grid.inward import lead_inwards
-from ..synthesis.grid.table import Table
+from ..synthesis.grid.table import Table, whole_tables
 from .one_grid import controller_of, converged_table, ignored_settings, one_equation
 
 
@@ -151,9 +149,7 @@ class Bellman:
         self(v).destroy()
         operator, equation, comm = self._operator, self._equation, self._comm
         controls = minimisers(operator, self._policy, equation.levels)
-        parts = [self._partition.in_grid_order(field, comm) for field in (operator.halo.own.copy(), controls)]
-        lead_inwards(equation, parts[1], comm)
-        first = held_rows(len(parts[0]), comm).start
-        values, policy = (share_rows(part, first, equation.grid.size, comm) for part in parts)
+        values, controls = (self._partition.in_grid_order(own, comm) for own in (operator.halo.own.copy(), controls))
+        values, policy = whole_tables(equation, values, controls, comm)
         table = Table(equation, values, policy, self._plan, 0.0, [np.inf], True, False)
         return controller_of(table, self._task)

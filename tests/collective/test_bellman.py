@@ -134,6 +134,9 @@ def test_leaving_the_box_earns_nothing(comm):
 @pytest.mark.parametrize("ending", [{}, {"terminal_cost": 1, "horizon": 0.5}])
 def test_nodes_in_a_target_set_lead_inwards(comm, ending):
     problem = known("minimum-time", 0.02, **ending)
-    controller = hjb.solve_hjb(problem, hjb.Settings(nodes=(41, 41)), comm=comm, box=([-1, -1], [1, 1]))
+    settings, options = hjb.Settings(nodes=(41, 41)), {"comm": comm, "box": ([-1, -1], [1, 1])}
+    controller = hjb.solve_hjb(problem, settings, **options)
     when = {"time": 0.1} if ending else {}
     assert controller([[0.05, -0.05], [-0.05, 0.05]], **when).ravel().tolist() == [1, -1]
+    after_one_sweep = hjb.Bellman(problem, settings, **options).controller(0)
+    assert after_one_sweep([[0.05, -0.05], [-0.05, 0.05]]).ravel().tolist() == [1, -1]

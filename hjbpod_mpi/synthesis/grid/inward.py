@@ -12,12 +12,12 @@ from .equation import Equation
 def lead_inwards(equation: Equation, policy: Array, comm: Comm) -> None:
     """All controls tie at those nodes, yet states just outside interpolate them. Each gets the one that goes deepest.
 
-    `policy` has this rank's rows in the grid's order, and is changed in place.
+    `policy` has this rank's rows in the grid's order, the same number for each node, and is changed in place.
     """
     if (level := equation.reduced.target_set) is None:
         return
-    scheme, kept = equation.scheme, equation.kept_steps
-    by_node = policy.reshape(-1, 1 if kept is None else len(kept), policy.shape[1])
+    scheme, rows_a_node = equation.scheme, comm.allreduce(len(policy)) // equation.grid.size
+    by_node = policy.reshape(-1, rows_a_node, policy.shape[1])
     first = held_rows(len(by_node), comm).start
 
     def lead() -> None:

@@ -79,6 +79,13 @@ def _solved(equation: Equation, method: Method, task: Task) -> Solution:
     return replace(solution, values=solution.values.clip(max=NEVER), converged=is_whole)
 
 
+def whole_tables(equation: Equation, values: Array, controls: Array, comm: Comm) -> tuple[Array, Array]:
+    """A `Table`'s value and policy, from this rank's rows in the grid's order."""
+    lead_inwards(equation, controls, comm)
+    first, total = held_rows(len(values), comm).start, comm.allreduce(len(values))
+    return share_rows(values, first, total, comm), share_rows(controls, first, total, comm)
+
+
 def tabulate(equation: Equation, task: Task) -> Table:
     settings, comm, grid = task.settings, task.comm, equation.grid
     plan = make_plan(equation.workload(settings.solver), settings.operators, comm)
@@ -89,10 +96,8 @@ def tabulate(equation: Equation, task: Task) -> Table:
     tolerance = settings.tolerance or comm.bcast(float(_default_tolerance(equation)))
     method = Method(settings.solver, plan.operators, tolerance, settings.max_iterations)
     solution, kept = _solved(equation, method, task), equation.kept_steps
-    times, rows_in_all = (None, grid.size) if kept is None else (equation.reduced.times[kept], grid.size * len(kept))
-    lead_inwards(equation, solution.controls, comm)
-    first = held_rows(len(solution.values), comm).start
-    value, policy = (share_rows(rows, first, rows_in_all, comm) for rows in (solution.values, solution.controls))
+    times = None if kept is None else equation.reduced.times[kept]
+    value, policy = whole_tables(equation, solution.values, solution.controls, comm)
     equation = replace(equation, notes=equation.notes + solution.notes)
     return Table(equation, value, policy, plan, tolerance, solution.bounds, solution.converged, solution.resumed, times)
 
