@@ -79,10 +79,11 @@ def write_table(path: Path, rows: Array, first_row: int, total_rows: int, comm: 
     on_each(comm, lambda: _require_intact(path, rows, first_row))
 
 
-def share_rows(rows: Array, first_row: int, total_rows: int, comm: Comm) -> Array:
+def share_rows(rows: Array, comm: Comm) -> Array:
     """Let every rank read a row-distributed table without gathering it: through a memory-mapped file."""
     if comm.size == 1:
         return rows
+    first_row, total_rows = held_rows(len(rows), comm).start, comm.allreduce(len(rows))
     one_node = ranks_on_this_node(comm) == comm.size
     parent = os.environ.get("HJBPOD_SCRATCH") or (None if one_node else os.getcwd())
 
@@ -110,17 +111,13 @@ def share_rows(rows: Array, first_row: int, total_rows: int, comm: Comm) -> Arra
 
 def shared_if_large(rows: Matrix, comm: Comm) -> Matrix:
     """As `gather_rows`; but a large matrix is shared, so that a machine holds it once and a rank only reads it."""
-
-    def shared(array: Array) -> Array:
-        return share_rows(array, held_rows(len(array), comm).start, comm.allreduce(len(array)), comm)
-
     if (entries := comm.allreduce(rows.size)) >= _SHARED_FROM and comm.size > 1:
         with suppress(InputError):  # no folder that all ranks see
             if not sparse.issparse(rows):
-                return shared(rows)
+                return share_rows(rows, comm)
             kind = np.int32 if max(entries, rows.shape[1]) < 2**31 else np.int64
             pointers = rows.indptr[comm.rank > 0 :].astype(kind) + kind(held_rows(rows.size, comm).start)
-            parts = shared(rows.data), shared(rows.indices.astype(kind)), shared(pointers)
+            parts = tuple(share_rows(part, comm) for part in (rows.data, rows.indices.astype(kind), pointers))
             return sparse.csr_array(parts, shape=(len(parts[2]) - 1, rows.shape[1]))
     return gather_rows(rows, comm)
 

@@ -56,7 +56,5 @@ def test_a_nan_that_comes_and_goes_is_named(comm, failing):
 def test_a_scratch_folder_that_cannot_be_removed_ends_nothing(comm, monkeypatch, shared_folder):
     monkeypatch.setenv("HJBPOD_SCRATCH", str(shared_folder))
     monkeypatch.setattr(os, "unlink", lambda *_, **__: None)  # as NFS, which only renames a file that is mapped
-    assert share_rows(np.full(2, comm.rank), 2 * comm.rank, 2 * comm.size, comm).tolist() == sorted(
-        [*range(comm.size)] * 2
-    )
+    assert share_rows(np.full(2, comm.rank), comm).tolist() == sorted([*range(comm.size)] * 2)
     assert os.listdir(shared_folder) or comm.size == 1

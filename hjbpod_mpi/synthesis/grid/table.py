@@ -20,7 +20,7 @@ from ...problem.problem import Problem
 from ...problem.quadratic import Quadratic
 from ...reduction.basis import residual_limit
 from ...runtime.memory import readable_bytes
-from ...runtime.rows import held_rows, owned_rows
+from ...runtime.rows import owned_rows
 from ...runtime.tables import share_rows
 from ...simulation.plant import too_large_to_repeat
 from ..task import Advice, Design, Section, Task, controller_for, ending_for, section_through
@@ -82,8 +82,7 @@ def _solved(equation: Equation, method: Method, task: Task) -> Solution:
 def whole_tables(equation: Equation, values: Array, controls: Array, comm: Comm) -> tuple[Array, Array]:
     """A `Table`'s value and policy, from this rank's rows in the grid's order."""
     lead_inwards(equation, controls, comm)
-    first, total = held_rows(len(values), comm).start, comm.allreduce(len(values))
-    return share_rows(values, first, total, comm), share_rows(controls, first, total, comm)
+    return share_rows(values, comm), share_rows(controls, comm)
 
 
 def tabulate(equation: Equation, task: Task) -> Table:
@@ -109,7 +108,7 @@ def with_policy_on_levels(table: Table, comm: Comm) -> Table | None:
     rows = owned_rows(len(table.policy), comm)
     pairs = zip(levels, table.policy[rows].T, strict=True)
     nearest = [values[np.searchsorted((values[1:] + values[:-1]) / 2, column)] for values, column in pairs]
-    return replace(table, policy=share_rows(np.column_stack(nearest), rows.start, len(table.policy), comm))
+    return replace(table, policy=share_rows(np.column_stack(nearest), comm))
 
 
 @dataclass(frozen=True, eq=False)
