@@ -9,7 +9,9 @@ from scipy.integrate import solve_ivp
 from small_problems import small_flow
 
 import hjbpod_mpi as hjb
+from hjbpod_mpi.linalg.batched import BatchedFactors
 from hjbpod_mpi.plants.fixed_substeps import FixedSubsteps
+from hjbpod_mpi.problem.factors import factors_to_solve_with
 from hjbpod_mpi.report.panels import draw_states, new_figure
 from hjbpod_mpi.simulation.plant import Plant
 
@@ -152,3 +154,18 @@ def test_the_rounding_of_a_steady_state_costs_nothing_without_a_discount():
     problem = hjb.Problem(model, cost, hjb.ControlBox(-9, 9), steady + 0.01, discount=0, step=0.1, horizon=12)
     result = hjb.solve(problem, hjb.Settings(law="riccati"), comm=COMM)
     assert result.controller.value(problem.initial_state) == pytest.approx(result.cost, rel=0.01)
+
+
+@pytest.mark.parametrize("shift", [1.0, 1 + 2j])
+def test_constraints_with_few_neighbours_are_factored_without_row_exchanges(shift):
+    random, line = np.random.default_rng(0), sparse.diags_array([-1.2, 2, -0.8], offsets=[-1, 0, 1], shape=(24, 24))
+    chosen = random.permutation(576)[:160]
+    ties = sparse.csr_array((random.uniform(0.5, 2, 160), (np.arange(160) // 2, chosen)), shape=(80, 576))
+    matrix = sparse.block_array([[sparse.kronsum(line, line) + shift * sparse.eye_array(576), ties.T], [ties, None]])
+    factors, sides = factors_to_solve_with(matrix.tocsr(), "a test"), random.standard_normal((656, 9))
+    assert np.array_equal(factors.factors.perm_r, factors.factors.perm_c)
+    for transpose, dense in ((False, matrix.toarray()), (True, matrix.toarray().T)):
+        exact = np.linalg.solve(dense, sides)
+        assert factors.solve(sides, "NT"[transpose]) == pytest.approx(exact, abs=1e-10)
+        for some in (0, [0], slice(None)) if shift == 1 else ():
+            assert BatchedFactors(factors).solve(sides[:, some], transpose) == pytest.approx(exact[:, some], abs=1e-10)

@@ -64,6 +64,32 @@ def _accumulate(starts: Array, columns: Array, entries: Array, source: Array, to
         _add_row(addresses[0], addresses[1], addresses[2], starts[row + 1] - first, address_of(source))
 
 
+@kernel("void(i8[::1], u4[::1], f8[::1], f8[::1], b1, b1)")
+def _substitute_one(
+    starts: Array, columns: Array, entries: Array, vector: Array, backwards: bool, transposed: bool
+) -> None:
+    """The triangular solve of `_accumulate` for one vector. Unsigned places spare the check for negative ones."""
+    one, two, three, four = np.uint64(1), np.uint64(2), np.uint64(3), np.uint64(4)
+    for step in range(len(vector)):
+        row = len(vector) - 1 - step if backwards else step
+        place, end = np.uint64(starts[row]), np.uint64(starts[row + 1])
+        if transposed:
+            known = vector[row]
+            for k in range(place, end):
+                vector[columns[k]] += entries[k] * known
+            continue
+        first = second = third = fourth = 0.0
+        while place + four <= end:
+            first += entries[place] * vector[columns[place]]
+            second += entries[place + one] * vector[columns[place + one]]
+            third += entries[place + two] * vector[columns[place + two]]
+            fourth += entries[place + three] * vector[columns[place + three]]
+            place += four
+        for k in range(place, end):
+            first += entries[k] * vector[columns[k]]
+        vector[row] += first + second + third + fourth
+
+
 def _zeros(rows: int) -> Array:
     """Each row is one line of the cache."""
     flat = np.zeros((rows + 1) * _WIDTH)
@@ -82,6 +108,10 @@ class _Rows:
 
     def substitute(self, block: Array, backwards: bool) -> None:
         _accumulate(*self._arrays, block, block, backwards)
+
+    def substitute_one(self, vector: Array, backwards: bool, transposed: bool = False) -> None:
+        starts, columns, entries = self._arrays
+        _substitute_one(starts, columns.view(np.uint32), entries, vector, backwards, transposed)
 
 
 def _by_blocks(work: Any, columns: Array) -> Array:
@@ -112,12 +142,13 @@ class BatchedProducts:
 
 
 class BatchedFactors:
-    """SciPy's own solve takes the columns one after another."""
+    """SciPy's own solve takes the columns one after another, and each of them slowly."""
 
     def __init__(self, scaled: ScaledFactors) -> None:
-        self._factors, factors, self._units = scaled, scaled.factors, scaled.units[:, None]
-        upper, self._columns = factors.U, factors.perm_c
-        self._pivots, self._rows = 1 / upper.diagonal()[:, None], np.argsort(factors.perm_r)
+        factors, self._units = scaled.factors, scaled.units[:, None]
+        upper, order = factors.U, np.arange(len(scaled.units))[scaled.order]
+        self._rows, self._columns = order[np.argsort(factors.perm_r)], factors.perm_c[np.argsort(order)]
+        self._pivots = 1 / upper.diagonal()[:, None]
         self._lower = _Rows(-sparse.tril(factors.L, -1))
         self._upper = _Rows(sparse.diags_array(-self._pivots[:, 0]) @ sparse.triu(upper, 1))
 
@@ -127,7 +158,24 @@ class BatchedFactors:
         self._upper.substitute(block, backwards=True)
         return block
 
+    def _of_vector(self, right_side: Array, transpose: bool) -> Array:
+        units, pivots = self._units[:, 0], self._pivots[:, 0]
+        if not transpose:
+            self._lower.substitute_one(vector := (units * right_side)[self._rows], backwards=False)
+            vector *= pivots
+            self._upper.substitute_one(vector, backwards=True)
+            return units * vector[self._columns]
+        vector, solution = np.empty((2, len(units)))
+        vector[self._columns] = units * right_side
+        self._upper.substitute_one(vector, backwards=False, transposed=True)
+        vector *= pivots
+        self._lower.substitute_one(vector, backwards=True, transposed=True)
+        solution[self._rows] = vector
+        return units * solution
+
     def solve(self, right_side: Array, transpose: bool = False) -> Array:
-        if transpose or right_side.size == len(right_side):
-            return self._factors.solve(right_side, "T" if transpose else "N")
+        if right_side.size == len(right_side):
+            return self._of_vector(right_side.ravel(), transpose).reshape(right_side.shape)
+        if transpose:
+            return np.column_stack([self._of_vector(column, transpose) for column in right_side.T])
         return self._units * _by_blocks(self._of_block, (self._units * right_side)[self._rows])[self._columns]

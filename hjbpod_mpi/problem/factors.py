@@ -9,14 +9,16 @@ import numpy as np
 import scipy.sparse as sparse
 from scipy.linalg import lu_factor, lu_solve
 from scipy.sparse.csgraph import connected_components, dijkstra
-from scipy.sparse.linalg import splu
+from scipy.sparse.linalg import spilu, splu
 
 from .._types import Array, Matrix
 from ..errors import InputError
 
 LARGE = 10_000  # rows, from which factors are avoided if they can be, and sized up if not
 _SMALLEST_MESH, _NEARLY_SYMMETRIC = 500, 1.1  # rows; and the entries of its graph over its own
-_PIVOT_THRESHOLD, _SOUND = 1e-3, 1e-10  # the second is the backward error of a trial solve
+_MINIMUM_DEGREE = "MMD_AT_PLUS_A"
+_DIAGONAL_PIVOTS: dict[str, Any] = {"diag_pivot_thresh": 1e-3, "options": {"SymmetricMode": True}}
+_SOUND = 1e-10  # the backward error of a trial solve
 _FULL = 0.25  # the share of the entries from which a matrix is factored densely
 _known: dict[tuple[int, int], float] = {}
 
@@ -77,13 +79,16 @@ class _DenseFactors:
 
 
 class ScaledFactors(NamedTuple):
-    """SciPy's `splu` of a matrix whose rows and columns were both multiplied by `units`."""
+    """SciPy's `splu` of a matrix whose rows and columns were both multiplied by `units`, and then put in `order`."""
 
     factors: Any
     units: Array
+    order: Array | slice = slice(None)
 
     def solve(self, right_side: Array, trans: str = "N") -> Array:
-        return (self.units * self.factors.solve((self.units * right_side.T).T, trans).T).T
+        solution = self.factors.solve((self.units * right_side.T).T[self.order], trans)
+        solution[self.order] = solution.copy()
+        return (self.units * solution.T).T
 
 
 def _pivot_units(matrix: Matrix) -> Array:
@@ -94,6 +99,27 @@ def _pivot_units(matrix: Matrix) -> Array:
     return np.where(pivots > 0, pivots, 1) ** -0.5
 
 
+def _order_with_constraints(matrix: Matrix, constraints: Array) -> Array:
+    """By minimum degree, but a row without a diagonal waits for its strongest neighbour, which gives it a pivot.
+
+    Otherwise rows would be exchanged, which can triple the factors.
+    """
+    graph = graph_of(matrix)
+    dominant = sparse.csc_array(graph + sparse.diags_array(1 + graph.sum(axis=1)))
+    # SciPy gives its order only with factors, so these keep next to nothing.
+    places = spilu(dominant, drop_tol=1, fill_factor=1, permc_spec=_MINIMUM_DEGREE, **_DIAGONAL_PIVOTS).perm_c + 0.0
+    places[constraints] = np.maximum(places[constraints], places[graph[constraints].argmax(axis=1)] + 0.5)
+    return np.argsort(places, kind="stable")
+
+
+def _with_diagonal_pivots(scaled: Matrix, units: Array, purpose: str) -> ScaledFactors:
+    if not (constraints := np.flatnonzero(scaled.diagonal() == 0)).size:
+        return ScaledFactors(whole_factors(scaled, purpose, permc_spec=_MINIMUM_DEGREE, **_DIAGONAL_PIVOTS), units)
+    order = _order_with_constraints(scaled, constraints)
+    factors = whole_factors(scaled[order][:, order], purpose, permc_spec="NATURAL", **_DIAGONAL_PIVOTS)
+    return ScaledFactors(factors, units, order)
+
+
 def factors_to_solve_with(matrix: Matrix, purpose: str, may_be_dense: bool = True) -> ScaledFactors:
     """As `whole_factors`. For a mesh, diagonal pivots in a symmetric order halve the factors, if they prove sound."""
     size = matrix.shape[0]
@@ -102,11 +128,11 @@ def factors_to_solve_with(matrix: Matrix, purpose: str, may_be_dense: bool = Tru
         return ScaledFactors(_DenseFactors(matrix), np.ones(size))
     if sparse.issparse(matrix) and size >= _SMALLEST_MESH and graph_of(matrix).nnz <= _NEARLY_SYMMETRIC * matrix.nnz:
         units = _pivot_units(matrix := sparse.csr_array(matrix))
-        scaled = sparse.diags_array(units) @ matrix @ sparse.diags_array(units)
-        options = {"diag_pivot_thresh": _PIVOT_THRESHOLD, "options": {"SymmetricMode": True}}
+        scaled = sparse.csr_array(sparse.diags_array(units) @ matrix @ sparse.diags_array(units))
         with suppress(RuntimeError):
-            factors = whole_factors(scaled, purpose, permc_spec="MMD_AT_PLUS_A", **options)
-            right_side = scaled @ np.random.default_rng(0).standard_normal(size)
-            if np.all(np.abs(scaled @ factors.solve(right_side) - right_side) <= _SOUND * abs(scaled).sum(axis=1)):
-                return ScaledFactors(factors, units)
+            factors = _with_diagonal_pivots(scaled, units, purpose)
+            right_side = matrix @ (units * np.random.default_rng(0).standard_normal(size))
+            residual = units * (matrix @ factors.solve(right_side) - right_side)
+            if np.all(np.abs(residual) <= _SOUND * abs(scaled).sum(axis=1)):
+                return factors
     return ScaledFactors(whole_factors(matrix, purpose), np.ones(size))
