@@ -55,7 +55,13 @@ def quick_fits(**changes):
     from hjbpod_mpi.synthesis.fitted import rounds
 
     plan = {"layers": (32, 32), "wide_layers": (48, 48), "steps": 400, "batch": 256, "wide_batch": 256, "starts": 64}
-    plan |= {"examples": 3000, "usual_rounds": 2, "most_rounds": 2, "polishing_work": 3e11} | changes
+    plan |= {
+        "examples": 3000,
+        "usual_rounds": 2,
+        "most_rounds": 2,
+        "most_wide_rounds": 2,
+        "polishing_work": 3e11,
+    } | changes
     return mock.patch.object(rounds, "FitPlan", partial(rounds.FitPlan, **plan))
 
 

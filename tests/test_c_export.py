@@ -31,7 +31,9 @@ def call(function, *arrays):
     return arrays[-1]
 
 
-@pytest.mark.parametrize("saved", ["v1/graded", "v1/handover", "v1/listed", "v2/grid", "v2/fitted", "v2/riccati"])
+@pytest.mark.parametrize(
+    "saved", ["v1/graded", "v1/handover", "v1/listed", "v2/grid", "v2/fitted", "v2/riccati", "v10"]
+)
 def test_every_law_agrees_near_and_far(tmp_path, saved):
     controller, random = hjb.Controller.load(RELEASED / saved), np.random.default_rng(0)
     library, arrays = compiled(controller, tmp_path)[0], controller.law.arrays()

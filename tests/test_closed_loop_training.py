@@ -13,7 +13,7 @@ from hjbpod_mpi.problem.nonlinearity import Polynomial
 from hjbpod_mpi.reduction.surrogate import Surrogate
 from hjbpod_mpi.simulation.plant import Plant
 from hjbpod_mpi.simulation.rollouts import roll_out
-from hjbpod_mpi.synthesis.fitted.assembly import Correction, quick_law
+from hjbpod_mpi.synthesis.fitted.assembly import Correction, Fading, quick_law
 from hjbpod_mpi.synthesis.fitted.network import new_network
 from hjbpod_mpi.synthesis.fitted.policy_gradient import ClosedLoops
 from hjbpod_mpi.synthesis.riccati import riccati_law
@@ -62,14 +62,15 @@ def test_adjoints_of_columns_are_the_slopes_of_their_steps(size, stepping, bilin
     assert np.linalg.norm(slopes - (ahead - behind) / 2e-5) < tolerance * np.linalg.norm(slopes)
 
 
-def test_slopes_through_a_closed_loop_are_those_of_its_cost():
+@pytest.mark.parametrize("fading", [Fading(), Fading(1.5, np.array([0.1, -0.2]))])
+def test_slopes_through_a_closed_loop_are_those_of_its_cost(fading):
     problem, random = dense_problem(9, "semi-implicit"), np.random.default_rng(1)
     plant, starts = Plant(problem), random.normal(size=(3, 9))
     local, network = sampled_law(plant), new_network((9, 12, 2), random)
     network[-1][:] = 0.3 * random.normal(size=network[-1].shape)
     basis = hjb.Basis(np.eye(9), np.eye(9), problem.target, np.ones(9), 9 * starts.T)
     loops = ClosedLoops(plant, local, riccati_law(local, problem, None, starts), local.value)
-    law = quick_law(loops.riccati, Correction(basis, np.ones(2), network))
+    law = quick_law(loops.riccati, Correction(basis, np.ones(2), network, fading=fading))
     runs = roll_out(plant, law.clipped, starts, local.value)
     assert 0 < np.mean(np.abs(runs.controls) == 0.6) < 1
     ahead, behind = (

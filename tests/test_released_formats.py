@@ -30,7 +30,7 @@ def test_problem_file_and_checkpoint_of_format_1(comm, tmp_path):
     assert result.summary["resumed"] and result.converged
 
 
-@pytest.mark.parametrize("name", ["v1/handover", "v1/listed", "v2/riccati", "v2/grid", "v2/fitted", "v6"])
+@pytest.mark.parametrize("name", ["v1/handover", "v1/listed", "v2/riccati", "v2/grid", "v2/fitted", "v6", "v10"])
 def test_controllers_as_stored_and_saved_again(name, tmp_path):
     expected = json.loads((V1.parent / name / "expected.json").read_text())
     hjb.Controller.load(V1.parent / name).save(tmp_path)

@@ -12,6 +12,7 @@ from .law import Trace
 from .riccati import RiccatiLaw
 
 _MOST_EXPONENT = 30.0
+_IF_MISSING = {"linear_range": np.empty(0), "fading_radius": np.array(np.inf), "faded_control": np.empty(0)}
 
 
 def network(layers: Sequence[tuple[Array, Array]], points: Array) -> Array:
@@ -21,6 +22,11 @@ def network(layers: Sequence[tuple[Array, Array]], points: Array) -> Array:
         points += bias
         points += points * np.tanh(points)
     return points @ layers[-1][0] + layers[-1][1]
+
+
+def linear_shares(points: Array, fading_radius: float) -> Array:
+    """What is left of a fitted law's linear part at each row, as a column: all at the centre, half at that radius."""
+    return 1 / (1 + (points * points).sum(axis=-1, keepdims=True) / fading_radius**2)
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,6 +44,8 @@ class FittedParts:
     tangent: Array
     value_scales: Array
     linear_range: Array
+    fading_radius: Array
+    faded_control: Array
 
 
 class FittedLaw:
@@ -51,6 +59,7 @@ class FittedLaw:
         self._riccati, self._parts, self._matrices = riccati, parts, {"policy": policy, "value": value}
         self._policy, self._value = ([(matrix[:-1], matrix[-1]) for matrix in some] for some in (policy, value))
         self._origin, self._radius = parts.projector @ parts.centre, float(parts.radius)
+        self._fading_radius = float(parts.fading_radius)
 
     @property
     def size(self) -> int:
@@ -75,11 +84,14 @@ class FittedLaw:
         return network(self._policy, points)
 
     def control(self, states: Array) -> Array:
-        points = self._inputs(states)
-        linear, limits = self._riccati.unclipped(states), self._parts.linear_range
+        points, parts = self._inputs(states), self._parts
+        linear, limits = self._riccati.unclipped(states), parts.linear_range
         if limits.size:
             linear = np.minimum(np.maximum(linear, limits[0]), limits[1])
-        return linear + self._correction(points) - points @ self._parts.tangent
+        if parts.faded_control.size:
+            linear -= points @ parts.tangent + parts.faded_control
+            return parts.faded_control + linear_shares(points, self._fading_radius) * linear + self._correction(points)
+        return linear + self._correction(points) - points @ parts.tangent
 
     def value(self, states: Array) -> Array:
         (floor, usual), points = self._parts.value_scales, self._inputs(states)
@@ -105,7 +117,7 @@ class FittedLaw:
             [arrays[f"{name}_{i}"] for i in range(sum(key.startswith(name) and key[-1].isdigit() for key in arrays))]
             for name in ("policy", "value")
         )
-        arrays = {"linear_range": np.empty(0)} | arrays  # earlier files have none
+        arrays = _IF_MISSING | arrays
         parts = FittedParts(**{field.name: arrays[field.name] for field in fields(FittedParts)})
         law = cls(RiccatiLaw.from_arrays(arrays), policy, value, parts)
         law.control(parts.centre), law.value(parts.centre)  # raises if the shapes do not fit

@@ -28,7 +28,7 @@ from .table import TableLaw
 from .value_correction import ValueCorrection
 
 _FORMAT = "hjbpod-controller"
-_FORMAT_VERSION = 9
+_FORMAT_VERSION = 10
 KINDS: dict[str, type[Law]] = {kind.kind: kind for kind in (RiccatiLaw, TableLaw, FittedLaw)}
 _MAPPED_FROM_BYTES = 16_000_000
 _TABLES = ("value", "policy")  # a file each, so that ranks can write their own rows and readers can map them
@@ -86,6 +86,7 @@ def write_the_rest(folder: Path, parts: Parts, judged: bool = True) -> None:
     version = 7 if parts.extension else 6 if parts.data_range else version
     version = 8 if parts.ending or law.arrays().get("keeps_to_nodes") else version
     version = 9 if parts.filter and parts.filter.upset_covariance.size else version
+    version = 10 if np.size(arrays.get("faded_control", ())) else version
     header = {"format": _FORMAT, "format_version": version, "law": law.kind, "sha256": checksums}
     (folder / HEADER).write_text(json.dumps(header if judged else header | {"judged": False}, indent=2) + "\n")
 

@@ -59,7 +59,7 @@ def _add_network(program: _Program) -> None:
     arrays["layers"], arrays["tangent"] = np.concatenate([layer.T.ravel() for layer in layers]), arrays["tangent"].T
     arrays["widths"] = np.array([len(layers[0]) - 1, *(layer.shape[1] for layer in layers)])
     program.sizes |= {"LAYERS": len(layers), "WIDEST": int(arrays["widths"].max())}
-    program.sizes["CLIPS_LINEAR"] = arrays["linear_range"].size
+    program.sizes |= {"CLIPS_LINEAR": arrays["linear_range"].size, "FADES": arrays["faded_control"].size}
     program.pieces += ["project.c", "fitted_law.c"]
 
 

@@ -15,6 +15,10 @@ static void law(const double *state, double *control)
 #if CLIPS_LINEAR
         linear = clip(linear, linear_range[j], linear_range[HJBPOD_INPUTS + j]);
 #endif
-        control[j] = linear + out[j] - dot(tangent + j * MODES, x, MODES);
+        linear -= dot(tangent + j * MODES, x, MODES);
+#if FADES
+        linear = faded_control[j] + (linear - faded_control[j]) / (1.0 + dot(x, x, MODES) / (fading_radius * fading_radius));
+#endif
+        control[j] = linear + out[j];
     }
 }

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..._types import Array
 from ...controller.data_range import nearest_distances
-from ...controller.fitted import FittedLaw, FittedParts, network
+from ...controller.fitted import FittedLaw, FittedParts, linear_shares, network
 from ...controller.riccati import RiccatiLaw
 from ...reduction.basis import Basis, residual_limit
 from ..spreading import farthest_first
@@ -18,6 +18,13 @@ _LANDMARKS, _CANDIDATES = 400, 8000
 _RADIUS = 1.5  # times the farthest point of the data
 _REACH, _LEAST_REACH = 1.3, 0.1  # times the data's largest distance from a landmark, and from the centre
 _TINY = 1e-20  # an imaginary step, which gives a derivative without cancellation
+
+
+class Fading(NamedTuple):
+    """Beyond the `radius`, the Riccati law's control and the network's tangent give way to a constant `control`."""
+
+    radius: float = np.inf
+    control: Array = np.empty(0)
 
 
 class Correction(NamedTuple):
@@ -30,6 +37,7 @@ class Correction(NamedTuple):
     scales: Array
     network: list[Array]
     linear_range: Array = np.empty(0)
+    fading: Fading = Fading()
 
 
 class SinglePrecisionLaw(FittedLaw):
@@ -48,7 +56,12 @@ class SinglePrecisionLaw(FittedLaw):
 
     def pulled_back(self, states: Array, cotangents: Array) -> Array:
         """For each row, `cotangents` times the derivative of the control, as it is within the data."""
-        by_points: Array = pulled_back(self._singles, self._inputs(states), cotangents)
+        by_points: Array = pulled_back(self._singles, points := self._inputs(states), cotangents)
+        if (faded := self._parts.faded_control).size:
+            cotangents = cotangents * (shares := linear_shares(points, self._fading_radius))
+            linear = self._riccati.unclipped(states) - points @ self._parts.tangent - faded
+            along = (cotangents * linear).sum(axis=1, keepdims=True)
+            by_points = by_points - 2 / self._fading_radius**2 * shares * along * points
         by_points = by_points - cotangents @ self._parts.tangent.T
         if (limits := self._parts.linear_range).size:
             cotangents = cotangents * (((linear := self._riccati.unclipped(states)) > limits[0]) & (linear < limits[1]))
@@ -75,7 +88,7 @@ def _bare_parts(correction: Correction, tangent: Array) -> FittedParts:
     return FittedParts(
         np.ascontiguousarray(basis.projector), basis.centre, basis.modes, np.ones(len(basis.centre)), nothing,
         np.array(_RADIUS * np.linalg.norm(points, axis=1).max()), points[:0], nothing, tangent, np.zeros(2),
-        correction.linear_range,
+        correction.linear_range, np.array(correction.fading.radius), correction.fading.control,
     )  # fmt: skip
 
 
@@ -92,8 +105,8 @@ def fitted_law(
     covered: tuple[Array, Array] | None = None,
 ) -> FittedLaw:
     """`value` is a network and its scales; `covered` are starts and units."""
-    basis, scales, policy, _ = correction
-    (policy, tangent), points = _centred(policy, scales), basis.coordinates.T
+    basis = correction.basis
+    (policy, tangent), points = _centred(correction.network, correction.scales), basis.coordinates.T
     parts = replace(_bare_parts(correction, tangent), value_scales=value[1])
     if covered is not None:
         landmarks, some = _landmarks(points), np.array_split(points, 1 + len(points) // _CANDIDATES)

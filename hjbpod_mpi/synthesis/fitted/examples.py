@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..._types import Array, Comm
+from ...controller.fitted import linear_shares
 from ...controller.riccati import RiccatiLaw
 from ...optimisation.riccati import LocalLaw
 from ...optimisation.trajectories import Optima
@@ -17,13 +18,15 @@ from ...runtime.rows import owned_rows
 from ...simulation.plant import Plant
 from ...simulation.rollouts import Rollouts, costs_to_go
 from . import kernels
-from .assembly import Correction
+from .assembly import Correction, Fading
 from .network import Batches
 
 _MOST_MODES, _WEAKEST_MODE = 48, 1e-3
+_OVERRATED, _FAIR_WORTH = 30.0, 0.2  # the Riccati value of a mode, over the mean cost
 _UNSEEN_SHARE = 1e-4  # the weight of states in which the Riccati value is flat
 _FEW_UNKNOWNS, _UNSEEN_SHARE_OF_FEW = 8, 0.3  # then none competes for a mode, and far off any may decide the control
 _LAST_SHARE = 0.1  # of the steps: there the optimum already leans on the final cost, which is only a model
+_OVERBEARING, _FADING_REACH = 5.0, 4.0  # times the optimal controls: of the correction, and of the Riccati law
 _NOISE_ROWS = 4096
 _PROBE = 0.01  # the step of the differences that give the network's slope at the centre
 
@@ -52,10 +55,14 @@ def pick_steps(plant: Plant, runs: Rollouts, count: int, random: np.random.Gener
     return steps, weights, np.take_along_axis(to_go, steps, axis=0) / discounts[steps, 0]
 
 
-def fitting_basis(states: Array, form: Array, problem: Problem, comm: Comm, at_most: int = _MOST_MODES) -> Basis:
+def fitting_basis(
+    states: Array, form: Array, problem: Problem, comm: Comm, at_most: int = _MOST_MODES, mean_cost: float = np.inf
+) -> Basis:
     """The POD of the rows in the inner product of the Riccati value, scaled for a network's input.
 
-    Weak modes are magnified half of the way to the strongest, as far as logarithms go.
+    Weak modes are magnified half of the way to the strongest, as far as logarithms go. The Riccati value
+    is far too high where the inputs hardly reach the linearisation. So no mode counts for much more than the
+    `mean_cost` that is really paid from these states, or it would crowd out the others.
     """
     offsets, form = states - (target := problem.target), form.copy()
     constant = np.arange(len(form) - problem.constants, len(form))  # the value is flat in these, but the law is not
@@ -70,8 +77,9 @@ def fitting_basis(states: Array, form: Array, problem: Problem, comm: Comm, at_m
         Snapshots(columns[owned_rows(len(into), comm)], len(into)), comm, energy=1 - 1e-12, at_most=at_most
     )
     sizes = basis.singular_values[: basis.modes.shape[1]]
-    sizes = sizes[sizes >= _WEAKEST_MODE * sizes[0]]
-    scales, modes = np.sqrt(sizes * sizes[0]), basis.modes[:, : len(sizes)]
+    worths = sizes.clip(max=np.sqrt(_FAIR_WORTH * mean_cost)) if sizes[0] ** 2 > _OVERRATED * mean_cost else sizes
+    sizes, worths = (array[worths >= _WEAKEST_MODE * worths[0]] for array in (sizes, worths))
+    scales, modes = np.sqrt(worths * worths[0]) * (sizes / worths), basis.modes[:, : len(sizes)]
     projector = (modes / scales).T @ into
     return replace(
         basis, modes=back @ modes * scales, projector=projector, centre=target, coordinates=projector @ offsets.T
@@ -128,9 +136,28 @@ def linear_range(examples: Examples, problem: Problem) -> Array:
     return np.clip([rest - reach, rest + reach], problem.controls.lower, problem.controls.upper)
 
 
-def correction_scales(examples: Examples, lower: Array, upper: Array, limits: Array) -> Array:
+def fading(examples: Examples, problem: Problem) -> Fading:
+    """Where the Riccati law asks for many times the optimal controls, a network could not cancel it exactly enough.
+    It then serves only as far from the centre as its controls are of their size.
+
+    Not with walls, which have a `linear_range`; nor with constants, along which the plant rests far from the centre.
+    """
+    rest, bounds = problem.rest_control, problem.controls
+    wanted = np.sqrt(np.mean(np.sum((examples.controls - rest) ** 2, axis=1)))
+    cancelled = np.linalg.norm(correction_scales(examples, bounds.lower, bounds.upper, np.empty(0)))
+    if problem.has_walls or problem.constants or not 0 < _OVERBEARING * wanted < cancelled:
+        return Fading()
+    usual = np.sqrt(np.mean(np.sum(examples.points**2, axis=1)))
+    return Fading(float(_FADING_REACH * wanted / cancelled * usual), rest)
+
+
+def correction_scales(
+    examples: Examples, lower: Array, upper: Array, limits: Array, faded: Fading | None = None
+) -> Array:
     """The usual size of each input's correction. `limits` are a `linear_range`."""
     linear = np.clip(examples.riccati, *limits) if limits.size else examples.riccati
+    if faded and faded.control.size:
+        linear = faded.control + linear_shares(examples.points, faded.radius) * (linear - faded.control)
     wrong = np.clip(linear, lower, upper).astype(np.float32) != examples.controls
     squares = (wrong * (examples.controls - linear).astype(float) ** 2).sum(axis=0) / wrong.sum(axis=0).clip(1)
     return np.sqrt(squares) + 1e-3 * np.abs(examples.controls).mean(axis=0)
@@ -146,9 +173,8 @@ def policy_batches(
     """
     modes, unlimited = examples.points.shape[1], np.outer([-np.inf, np.inf], np.ones(len(lower)))
     linear = correction.linear_range if correction.linear_range.size else unlimited
-    gain, limits = (
-        np.ascontiguousarray(array, np.float32) for array in (gain, [lower, upper, correction.scales, *linear])
-    )
+    rows = [lower, upper, correction.scales, *linear, np.resize(correction.fading.control, len(lower))]
+    gain, limits = (np.ascontiguousarray(array, np.float32) for array in (gain, rows))
     probes = _PROBE * np.vstack([np.eye(modes), -np.eye(modes), np.zeros(modes)]).astype(np.float32)
     spread = np.sqrt(np.mean(examples.points**2, axis=0))
     spread *= np.float32(nudge) / np.linalg.norm(spread)
@@ -162,13 +188,15 @@ def policy_batches(
         )
         moves, points[count:] = noise.take(random.integers(_NOISE_ROWS, size=count), axis=0), probes
         kernels.nudge(chosen, examples.points, spread, moves, points)
+        shares = linear_shares(points[:count], correction.fading.radius)
+        faded = shares * points[:count]
 
         def slope_of(outputs: Array) -> Array:
             ahead, behind, centre = outputs[count : count + modes], outputs[count + modes : -1], outputs[-1]
             slopes = outputs[:count]
-            slopes -= centre + points[:count] @ ((ahead - behind) / (2 * _PROBE))
-            kernels.regret_slopes(chosen, *models, gain, limits, moves, slopes)
-            behind[:] = points[:count].T @ slopes / (2 * _PROBE)
+            slopes -= centre + faded @ ((ahead - behind) / (2 * _PROBE))
+            kernels.regret_slopes(chosen, *models, gain, limits, moves, shares, slopes)
+            behind[:] = faded.T @ slopes / (2 * _PROBE)
             ahead[:], centre[:] = -behind, -slopes.sum(axis=0)
             return outputs
 

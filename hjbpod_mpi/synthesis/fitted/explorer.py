@@ -18,9 +18,11 @@ from ...simulation.policies import Policy
 from ...simulation.rollouts import Rollouts, costs_to_go, roll_out
 from ..closed_loops import on_surrogate
 from ..task import Design, Task
+from .detours import cheapest_detours
 
 _TOLERANCE = 1e-4
 _FIRST_ITERATIONS, _LATER_ITERATIONS = 20, 8
+_ROUGH_EFFORT = 1e-3, 4  # the tolerance and iterations that will do while the law is far worse than that
 _SETTLED, _SETTLED_RUNS = 1e-4, 0.95  # the runs are cut where this share of the cost is left in that share of them
 _DEAR_TOLERANCE, _DEAR_SETTLED = 1e-3, 3e-3
 _SPARE_STEPS, _FEWEST_STEPS = 1.2, 10
@@ -30,7 +32,9 @@ _VALUE_STARTS_FACTOR, _MOST_VALUE_STARTS = 6, 1500
 _ASTRAY_A_START, _EARLY_SHARE = 3, 0.5  # the second of the steps
 _NEAR_REST, _HEADROOM = 1e-2, 2.0  # times the Riccati value of a start, and the largest on an optimal run
 _WATERSHED_SHARE, _SCREENED = 0.5, 6  # of the starts of a round; and how many are drawn for each of those
-_PUSH, _PUSHED_SHARE = 0.25, 0.25  # of the controls' range; and of the steps, at most
+_DECIDED = 0.05  # with this share of the cost left, a run has chosen its basin
+_OTHER_BASIN, _RARE = 0.05, 0.01  # a detour that saves this share has found one; and a share of the starts
+_SCREENED_BY_DETOURS, _SCREENING_DETOURS = 10, 6  # starts for each that is taken, and detours from each
 _MISLED_SHARE = 0.8  # of the steps, at most
 _JITTER = 0.2  # of the way from a hard start to a new one
 
@@ -88,18 +92,20 @@ class Explorer:
         settled = np.argmax(left <= (_DEAR_SETTLED if is_dear else _SETTLED))
         steps = self._comm.bcast(min(max(int(_SPARE_STEPS * settled), _FEWEST_STEPS), len(known.controls)))
         self.plant = surrogate.plant_for_many_runs.shortened(steps)
+        decided = self._comm.bcast(max(int(np.argmax(left <= _DECIDED)), _FEWEST_STEPS))
+        self._opening = self.plant.shortened(min(decided, steps))
         most_starts = _FEWEST_STARTS if is_dear else most_starts
         self.count = self._comm.bcast(int(np.clip(affordable_starts(self.plant), _FEWEST_STARTS, most_starts)))
         final = np.exp(-task.problem.discount * task.problem.times[steps]) * local.value(known.states[steps].T)
         cut = Rollouts(known.states[: steps + 1], known.controls[:steps], known.costs - to_go[steps] + final)
-        parts, order = dealt_out(self._comm, lambda some: self._optimised(cut[some], 1), len(cut))
+        parts, order = dealt_out(self._comm, lambda some: self._optimised(cut[some], self._tolerance, 1), len(cut))
         self._basins = training.basins
         self._highest = _HEADROOM * np.abs(local.value(known.states.reshape(-1, known.states.shape[2]).T)).max()
         self._known = joined_optima(parts)[order]
 
-    def _optimised(self, guesses: Rollouts, iterations: int) -> Optima:
+    def _optimised(self, guesses: Rollouts, tolerance: float, iterations: int) -> Optima:
         return optimise(
-            self.plant, guesses, self._tolerance, iterations, None, self._local.value, self._task.progress.update, True
+            self.plant, guesses, tolerance, iterations, None, self._local.value, self._task.progress.update, True
         )
 
     def _following_the_nearest(self, starts: Array) -> Policy:
@@ -141,31 +147,43 @@ class Explorer:
         ratios, order = dealt_out(self._comm, work, len(drawn))
         return drawn[np.argsort(np.concatenate(ratios)[order], kind="stable")[:count]]
 
-    def _starts(self, number: int, hard: Array) -> tuple[Array, int, int]:
-        """The problem's own, other training starts in turn, new ones, variations of `hard`, and close calls."""
-        total = self.count if number else self.count // 2
-        turn, again = min(len(self.training) - 1, self.count // 4), total // 4 if len(hard) else 0
+    def _savings(self, law: Policy, random: np.random.Generator, count: int) -> tuple[Array, Array]:
+        """New starts, and the share of the law's cost that a detour saves from each."""
+        drawn, own = self.drawn(random, count), random.spawn(self._comm.size)[self._comm.rank]
+
+        def work(some: Array) -> Array:
+            return cheapest_detours(self._opening, law, drawn[some], _SCREENING_DETOURS, own).savings
+
+        savings, order = dealt_out(self._comm, work, count)
+        return drawn, np.concatenate(savings)[order]
+
+    def _in_wrong_basins(self, law: Policy, random: np.random.Generator, count: int) -> Array:
+        """The starts among many from which a detour saves the most."""
+        drawn, savings = self._savings(law, random, _SCREENED_BY_DETOURS * count)
+        return drawn[np.argsort(-savings, kind="stable")[:count]]
+
+    def misses_basins(self, law: Policy) -> bool:
+        savings = self._savings(law, np.random.default_rng([self._task.settings.seed, 28]), self.count)[1]
+        return bool(np.mean(savings > _OTHER_BASIN) > _RARE)
+
+    def _starts(self, number: int, hard: Array, doubted: Policy | None) -> tuple[Array, int, int]:
+        """The problem's own, other training starts in turn, new ones, variations of `hard`, and close calls.
+
+        Those are found by the laws of the resting places, or else by detours from a `doubted` law.
+        """
+        total, close = self.count if number else self.count // 2, hard[:0]
+        random, part = np.random.default_rng([self._task.settings.seed, 5, number]), 4
+        if self._basins.laws and number:
+            close = self._near_a_watershed(random, int(_WATERSHED_SHARE * total))
+        elif doubted is not None:
+            close, part = self._in_wrong_basins(doubted, random, int(_WATERSHED_SHARE * total)), 8
+        turn, again = min(len(self.training) - 1, self.count // part), total // part if len(hard) else 0
         others = np.roll(self.training[1:], -number * turn, axis=0)[:turn]
-        random = np.random.default_rng([self._task.settings.seed, 5, number])
-        close = (
-            self._near_a_watershed(random, int(_WATERSHED_SHARE * total)) if self._basins.laws and number else hard[:0]
-        )
         new = self.drawn(random, total - turn - len(close))
         repeated = hard[np.arange(again) % max(len(hard), 1)]
         last = new[len(new) - again :]
         last[:] = repeated + _JITTER * random.random((again, 1)) ** 3 * (last - repeated)
         return np.vstack([self.training[0], others, new, close]), 1 + turn, 1 + total - again - len(close)
-
-    def _after_a_push(self, law: Policy, starts: Array, random: np.random.Generator) -> Rollouts:
-        """Its closed loops, with a random control added for a while. That may lead into a cheaper basin."""
-        problem = self.plant.problem
-        pushes = _PUSH * problem.control_scales * random.standard_normal((len(starts), problem.model.inputs))
-        ends = _PUSHED_SHARE * len(problem.times) * random.random((len(starts), 1))
-
-        def pushed(index: int, states: Array) -> Array:
-            return problem.controls.nearest(law(index, states) + pushes * (1 - index / ends).clip(0))
-
-        return roll_out(self.plant, pushed, starts, self._local.value)
 
     def _misled(self, law: Policy, count: int, number: int) -> Array:
         """States of closed loops whose control is off, as it is while an observer's estimate is wrong.
@@ -189,7 +207,7 @@ class Explorer:
         states = runs.states[ends[:, 0].astype(int), np.arange(count)]
         return self._comm.bcast(states[(runs.costs < np.inf) & (np.abs(self._local.value(states.T)) < self._highest)])
 
-    def _optima(self, starts: Array, law: Policy | None, pushes: int) -> tuple[Array, Optima]:
+    def _optima(self, starts: Array, law: Policy | None, detours: int) -> tuple[Array, Optima]:
         """What the law pays (without one: the earlier laws), and the optima from the best guess."""
         terminal, following = self._local.value, self._following_the_nearest(starts)
         simple = simple_policies(self.plant, self._local)
@@ -197,16 +215,18 @@ class Explorer:
         realised = np.min([np.full(len(starts), np.inf), *(runs.costs for runs in loops)], axis=0)
         policies = [following, *(simple if law is None else simple[-1:])]
         guesses = first_guesses(self.plant, policies, starts, terminal, loops)
-        random = np.random.default_rng([self._task.settings.seed, 25, self._comm.rank])
-        for pushed in (self._after_a_push(law, starts, random) for _ in range(pushes) if law is not None):
-            guesses.keep_cheaper(pushed)
+        effort = self._tolerance, _FIRST_ITERATIONS if law is None else _LATER_ITERATIONS
+        if detours and law is not None:
+            random, effort = np.random.default_rng([self._task.settings.seed, 25, self._comm.rank]), _ROUGH_EFFORT
+            best = cheapest_detours(self._opening, law, starts, detours, random)
+            guesses.keep_cheaper(roll_out(self.plant, best.taken_by(law), starts, terminal))
         for policy in self._basins.laws:
             guesses.keep_cheaper(
                 roughly_optimised(self.plant, roll_out(self.plant, policy, starts, terminal), terminal)
             )
         if self._basins.growing:
             guesses.keep_cheaper(by_growing_horizon(self.plant, simple[-1], starts, terminal))
-        return realised, self._optimised(guesses, _FIRST_ITERATIONS if law is None else _LATER_ITERATIONS)
+        return realised, self._optimised(guesses, *effort)
 
     def astray(self, law: Policy, starts: Array, number: int) -> Array:
         """States that the law reaches from starts where it does badly. No optimal run shows the way from there."""
@@ -219,13 +239,13 @@ class Explorer:
             states[(shares * last).astype(int), np.arange(len(starts))].reshape(-1, starts.shape[1])
         )
 
-    def explore(self, number: int, law: Policy | None, hard: Array, pushes: int = 0) -> Round:
-        starts, trained, fresh = self._starts(number, hard)
+    def explore(self, number: int, law: Policy | None, hard: Array, detours: int = 0) -> Round:
+        starts, trained, fresh = self._starts(number, hard, law if detours else None)
         if self._task.problem.sensors is not None:
             steering = law or self._local.clipped(self.plant.problem.controls)
             starts = np.vstack([starts, self._misled(steering, len(starts) // 2, number)])
         mine = np.arange(self._comm.rank, len(starts), self._comm.size)
-        realised, optima = on_each(self._comm, lambda: self._optima(starts[mine], law, pushes))
+        realised, optima = on_each(self._comm, lambda: self._optima(starts[mine], law, detours))
         costs = np.empty((2, len(starts)))
         own = mine, [realised, optima.runs.costs - np.where(optima.converged, optima.promised, 0)]
         for numbers, part in self._comm.allgather(own):

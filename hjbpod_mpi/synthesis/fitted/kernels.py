@@ -63,14 +63,15 @@ def nudge(chosen: Array, points: Array, spread: Array, moves: Array, nudged: Arr
             nudged[i, a] = point[a] + moves[i, a]
 
 
-@kernel(f"void(i8[::1], {f'{_ROWS}, ' * 3}{_STACK}, {_STACK}, {_ROWS}, {_ROWS}, {_ROWS}, {_ROWS})")
+@kernel(f"void(i8[::1], {f'{_ROWS}, ' * 3}{_STACK}, {_STACK}{f', {_ROWS}' * 5})")
 def regret_slopes(
     chosen: Array, riccati: Array, controls: Array, slopes: Array, couplings: Array, curvatures: Array, gain: Array,
-    limits: Array, moves: Array, outputs: Array,
+    limits: Array, moves: Array, shares: Array, outputs: Array,
 ) -> None:  # fmt: skip
     """Turns the network's `outputs` into the slope of the cost in them.
 
-    `limits` has the bounds, the outputs' scales, and the range of the Riccati law's part.
+    `limits` has the bounds, the outputs' scales, the range of the Riccati law's part, and the control that it fades to.
+    `shares` of that part are left.
     """
     inputs = len(gain)
     errors, beyond = np.empty(inputs, np.float32), np.empty(inputs, np.float32)
@@ -80,7 +81,8 @@ def regret_slopes(
             wanted = riccati[k, j]
             for a in range(moves.shape[1]):
                 wanted -= gain[j, a] * moves[i, a]
-            wanted = min(max(wanted, limits[3, j]), limits[4, j]) + limits[2, j] * outputs[i, j]
+            wanted = shares[i, 0] * min(max(wanted, limits[3, j]), limits[4, j]) + (_ONE - shares[i, 0]) * limits[5, j]
+            wanted += limits[2, j] * outputs[i, j]
             applied = min(max(wanted, limits[0, j]), limits[1, j])
             errors[j], beyond[j] = applied - controls[k, j], wanted - applied
         for j in range(inputs):

@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from contextlib import nullcontext, suppress
 from dataclasses import dataclass, replace
-from typing import NamedTuple
 
 import numpy as np
 
@@ -24,6 +23,7 @@ from .examples import (
     Examples,
     correction_scales,
     examples_from,
+    fading,
     fitting_basis,
     joined_examples,
     linear_range,
@@ -39,7 +39,6 @@ from .state import FitState
 _SMALL_COST = 0.02  # of the median: a cheaper start counts as if it cost this much
 _HARD_SHARE, _HARD_GAP = 0.03, 2e-3  # the starts that are varied in the next round: the worst few, if this far off
 _WORTH_POLISHING = 2.0  # times the score of the earlier laws
-_POLISHED_ENOUGH = 0.3  # of the score, which more rounds would not gain
 _FAILED_GAP = 0.05
 _USUAL_QUANTILE, _MOST_EMPHASIS = 0.8, 10.0
 _TRAINING_SHARE = 0.15  # of the examples, for the training starts of a problem without a family
@@ -48,6 +47,7 @@ _SLACK = 1.2  # scores are noisy, so a later network has to be this much worse t
 _HARD_ABOVE, _WIDEN_ABOVE = 1e-2, 3e-2  # scores
 _ROUNDS_TO_CATCH_UP = 2
 _NUDGE_AT_WALLS = 0.3  # of the usual one: an example's model ends where a bound becomes active
+_STRAYING = 3.0  # times the usual nudge: the closed loops of a poor law stray far from the optimal runs
 _TAIL, _WORST_TAIL = 0.997, 0.05  # the quantile of the gaps that stands for the worst, and the most that it counts
 _PROGRESS, _WORTH_MORE_ROUNDS = 0.97, 0.3  # ratios of scores
 
@@ -68,20 +68,13 @@ class FitPlan:
     remembered_rounds: int = 4
     usual_rounds: int = 4
     most_rounds: int = 16
-    pushes: int = 16  # further guesses for each start, while the law does badly
+    most_wide_rounds: int = 8
+    detours: int = 16  # further guesses for each start, while the law does badly
     done_below: float = 1.2e-4  # a score
     polish_above: float = 3e-3  # a score; below it, the noise of such a training outweighs its gain
     polishing_runs: int = 128
     polishing_work: float = 1.5e12  # multiply-adds, for a score of `_FAILED_GAP` or more
     polishing_rate: float = 7e-4
-
-
-class _Polished(NamedTuple):
-    """`gain` is in the mean gap."""
-
-    correction: Correction
-    rounds: int = 0
-    gain: float = 0.0
 
 
 def _gaps_and_sizes(found: Round) -> tuple[Array, Array]:
@@ -133,14 +126,16 @@ class Fitter:
         none = np.empty((0, self._plant.problem.model.size))
         found = self._explorer.explore(0, None, none)
         runs, random = found.optima.runs, np.random.default_rng([self._seed, 7, self._comm.rank])
-        steps = pick_steps(self._plant, runs, 2 + _BASIS_POINTS // len(found.starts), random)[0]
+        steps, _, to_go = pick_steps(self._plant, runs, 2 + _BASIS_POINTS // len(found.starts), random)
         states = np.vstack(self._comm.allgather(runs.states[steps, np.arange(len(runs))].reshape(-1, none.shape[1])))
+        mean_cost = float(self._comm.allreduce(np.abs(to_go).sum()) / len(states)) or np.inf
         with self._task.progress.stage("pod"):
-            basis = fitting_basis(states, self._local.value.form, self._plant.problem, self._comm)
+            basis = fitting_basis(states, self._local.value.form, self._plant.problem, self._comm, mean_cost=mean_cost)
         examples, policy = self._examples(found, basis, 0), self._new_network(basis, self._plan.layers)
         limits, rival = linear_range(examples, self._plant.problem), self._score(_gaps_and_sizes(found)[0], found)
-        scales = correction_scales(examples, self._limits.lower, self._limits.upper, limits)
-        return FitState(basis, scales, policy, policy, [np.inf], examples, none, rival, limits)
+        faded = fading(examples, self._plant.problem)
+        scales = correction_scales(examples, self._limits.lower, self._limits.upper, limits, faded)
+        return FitState(basis, scales, policy, policy, [np.inf], examples, none, rival, limits, faded)
 
     def _score(self, gaps: Array, found: Round) -> float:
         """About the mean gap. Without a family the training starts count most, and the own one above all."""
@@ -151,13 +146,16 @@ class Fitter:
         worst_trained = min(np.nanmax(gaps[: found.trained]), 1)
         return float((fresh[0] + np.median(fresh)) / 4 + 0.008 * worst_trained + 0.002 * min(tail, _WORST_TAIL))
 
+    def _is_hard(self, state: FitState) -> bool:
+        """Then it is worth looking farther from the known runs. Beside walls that only runs into them."""
+        problem = self._task.problem
+        return _HARD_ABOVE < min(state.scores) < np.inf and not (problem.has_dear_steps or problem.has_walls)
+
     def _next_state(self, state: FitState) -> FitState:
         """Judge the latest network on new starts, and add the examples of their optima."""
         number = len(state.scores)
-        is_hard = _HARD_ABOVE < min(state.scores) < np.inf and not self._task.problem.has_dear_steps
-        is_hard &= not self._task.problem.has_walls  # they are what makes it hard, and pushes only run into them
         law = self._policy(state, state.policy)
-        found = self._explorer.explore(number, law, state.hard_starts, self._plan.pushes * is_hard)
+        found = self._explorer.explore(number, law, state.hard_starts, self._plan.detours * self._is_hard(state))
         gaps = _gaps_and_sizes(found)[0]
         score, fresh = self._score(gaps, found), gaps[: found.fresh]
         worst = "blows up" if np.nanmax(fresh) == np.inf else f"{np.nanmax(fresh):.2%}"
@@ -187,7 +185,10 @@ class Fitter:
             hard_starts=hard_starts,
         )
 
-    def _is_finished(self, state: FitState, most_rounds: int) -> bool:
+    def _is_wide(self, policy: list[Array]) -> bool:
+        return bool(policy[0].shape[1] > self._plan.layers[0])
+
+    def _is_finished(self, state: FitState) -> bool:
         """A hard problem goes on for as long as it makes progress, unless a grid serves it about as well."""
         scores = state.scores
         plan, rounds, best = self._plan, len(scores) - 1, min(scores)
@@ -195,8 +196,9 @@ class Fitter:
             return True
         improving = best < _PROGRESS * min(scores[: -plan.usual_rounds - 2], default=np.inf)
         improving = improving and best < _WORTH_MORE_ROUNDS * state.rival_score
-        allowed = most_rounds if best > _HARD_ABOVE and improving else plan.usual_rounds
-        return best < plan.done_below or rounds >= allowed
+        most_rounds = plan.most_wide_rounds if self._is_wide(state.policy) else plan.most_rounds
+        goes_on = best > _HARD_ABOVE and improving and not self._task.problem.has_dear_steps
+        return best < plan.done_below or rounds >= (most_rounds if goes_on else plan.usual_rounds)
 
     def _trained(self, state: FitState, stop_if_asked: Callable[[], None]) -> FitState:
         plan, number, limits, modes = self._plan, len(state.scores), self._limits, state.basis.modes
@@ -204,24 +206,24 @@ class Fitter:
         # Nudges fill the gaps between the runs. Longer ones would only leave the range of the examples' models.
         has_walls = self._task.problem.has_walls
         self._spacing = self._spacing or self._explorer.spacing(state.basis)
-        nudge = plan.nudge * min(self._spacing, 1) ** 2 * (_NUDGE_AT_WALLS if has_walls else 1)
+        room = self._spacing**2 * (_STRAYING if self._is_hard(state) else 1)
+        nudge = plan.nudge * min(room, 1) * (_NUDGE_AT_WALLS if has_walls else 1)
         batches = policy_batches(
             state.examples, self._local.gain @ modes, state.best, limits.lower, limits.upper, nudge
         )
         policy = state.policy
         if len(state.scores) == 2 and state.scores[1] > _WIDEN_ABOVE and not (self._training.basins.laws or has_walls):
             policy = self._new_network(state.basis, plan.wide_layers)
-        is_wide = policy[0].shape[1] > plan.layers[0]
-        effort = plan.steps, plan.wide_batch if is_wide else plan.batch, plan.rate / number**0.5
+        effort = plan.steps, plan.wide_batch if self._is_wide(policy) else plan.batch, plan.rate / number**0.5
         with self._task.progress.stage("solve"):
             return replace(state, policy=trained(policy, batches, *effort, (self._seed, 8, number), self._comm, pause))
 
-    def _rounds(self, state: FitState | None, most_rounds: int) -> FitState:
+    def _rounds(self, state: FitState | None) -> FitState:
         """Raises `OutOfTime` if no network has been tried by then."""
         task, checkpoints, name = self._task, self._task.checkpoints, self._task.problem.stepping
         stoppable = checkpoints.stoppable() if checkpoints else nullcontext(lambda: None)
         with stoppable as stop_if_asked, task.progress.stage("snapshots"), suppress(OutOfTime), task.making():
-            while state is None or not self._is_finished(state, most_rounds):
+            while state is None or not self._is_finished(state):
                 state = self._first_state() if state is None else self._next_state(self._trained(state, stop_if_asked))
                 with task.clock.until(np.inf):
                     if checkpoints:
@@ -233,12 +235,14 @@ class Fitter:
             raise OutOfTime
         return state
 
-    def _polished(self, state: FitState) -> _Polished:
-        """Trained on its own closed loops; or as it is, unless that pays on new starts."""
+    def _polished(self, state: FitState) -> tuple[Correction, int]:
+        """Trained on its own closed loops for so many rounds; or as it is, unless that pays on new starts."""
         task, plan, score = self._task, self._plan, min(state.scores)
         effort = affordable_effort(self._plant, plan.polishing_runs, plan.polishing_work * min(score / _FAILED_GAP, 1))
         if effort is None or not plan.polish_above < score < _WORTH_POLISHING * state.rival_score:
-            return _Polished(state.best)
+            return state.best, 0
+        if self._is_hard(state) and self._explorer.misses_basins(self._policy(state, state.best_policy)):
+            return state.best, 0  # a gradient does not see the borders between basins, and would move them
         loops = ClosedLoops(self._plant.rough(), self._local, self._riccati, self._local.value)
         with suppress(OutOfTime), task.making():
             polished = trained_on_closed_loops(
@@ -250,24 +254,20 @@ class Fitter:
             after, before = mean_gaps(*np.hstack(task.comm.allgather(mine)))
             task.progress.say(f"  training on closed loops changes their mean cost by {after - before:+.3%}")
             if after < before:
-                return _Polished(polished, effort.rounds, before - after)
-        return _Polished(state.best)
+                return polished, effort.rounds
+        return state.best, 0
 
     def run(self) -> Design:
-        """A hard problem gets further rounds if they are cheap, and training on its closed loops does little."""
-        task, plan, count = self._task, self._plan, self._explorer.count
+        task, count = self._task, self._explorer.count
         kept = FitState.from_arrays(task.checkpoints.kept_fit(task.problem.stepping)) if task.checkpoints else None
         task.progress.say(
             "resuming the fit from the checkpoint" if kept else f"fitting a law on {count} starts a round"
         )
-        state = self._rounds(kept, plan.usual_rounds)
-        polished = self._polished(state)
-        goes_on = polished.gain < _POLISHED_ENOUGH * min(state.scores) and not task.problem.has_dear_steps
-        if goes_on and not self._is_finished(state, plan.most_rounds):
-            polished = self._polished(state := self._rounds(state, plan.most_rounds))
-        fit = {"rounds": len(state.scores) - 1, "starts_a_round": count, "closed_loop_rounds": polished.rounds}
+        state = self._rounds(kept)
+        correction, polishing_rounds = self._polished(state)
+        fit = {"rounds": len(state.scores) - 1, "starts_a_round": count, "closed_loop_rounds": polishing_rounds}
         starts = self._explorer.starts_for_the_value()
-        return self._finisher.design(polished.correction, self._plant, starts, fit, kept is not None)
+        return self._finisher.design(correction, self._plant, starts, fit, kept is not None)
 
 
 def design(task: Task, training: Training, riccati: RiccatiLaw | None, earlier: list[Design]) -> Design | str:

@@ -6,10 +6,10 @@ import numpy as np
 
 from ..._types import Array
 from ...reduction.basis import Basis
-from .assembly import Correction
+from .assembly import Correction, Fading
 from .examples import Examples
 
-_LAYOUT = 1
+_LAYOUT, _FADING_LAYOUT = 1, 2  # a release that knows only the first starts anew
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,15 +28,19 @@ class FitState:
     hard_starts: Array
     rival_score: float
     linear_range: Array
+    fading: Fading
 
     @property
     def best(self) -> Correction:
-        return Correction(self.basis, self.scales, self.best_policy, self.linear_range)
+        return Correction(self.basis, self.scales, self.best_policy, self.linear_range, self.fading)
 
     def arrays(self) -> dict[str, Array]:
         arrays = {"layout": np.array(_LAYOUT), "scales": self.scales, "scores": np.array(self.scores)}
         arrays |= {"hard_starts": self.hard_starts, "rival_score": np.array(self.rival_score)}
         arrays["linear_range"] = self.linear_range
+        if self.fading.control.size:
+            arrays["layout"] = np.array(_FADING_LAYOUT)
+            arrays |= {"fading_radius": np.array(self.fading.radius), "faded_control": self.fading.control}
         arrays |= {f"basis_{name}": array for name, array in vars(self.basis).items()}
         arrays |= {f"lessons_{name}": array for name, array in vars(self.examples).items()}
         for name, network in (("latest", self.policy), ("best", self.best_policy)):
@@ -45,7 +49,7 @@ class FitState:
 
     @classmethod
     def from_arrays(cls, arrays: dict[str, Array] | None) -> "FitState | None":
-        if arrays is None or arrays.get("layout") != _LAYOUT:
+        if arrays is None or arrays.get("layout") not in (_LAYOUT, _FADING_LAYOUT):
             return None
         latest, best = (
             [arrays[f"{name}_{index}"] for index in range(sum(key.startswith(name) for key in arrays))]
@@ -61,4 +65,5 @@ class FitState:
             arrays["hard_starts"],
             float(arrays["rival_score"]),
             arrays.get("linear_range", np.empty(0)),
+            Fading(float(arrays.get("fading_radius", np.inf)), arrays.get("faded_control", np.empty(0))),
         )
