@@ -30,18 +30,13 @@ class Detours(NamedTuple):
 def cheapest_detours(plant: Plant, law: Policy, starts: Array, tries: int, random: np.random.Generator) -> Detours:
     """The best of so many random ones, or none. The plant's horizon need only cover most of the cost."""
     count, direct = len(starts), roll_out(plant, law, starts).costs
-    best, least = Detours(np.zeros_like(starts), np.ones((count, 1)), np.zeros(count)), direct.copy()
+    best, least = Detours(np.zeros_like(starts), np.ones((count, 1)), np.zeros(count)), direct
     for _ in range(tries):
         offsets = _FARTHEST * random.random((count, 1)) * (random.permutation(starts) - starts)
-        tried = best._replace(
-            offsets=offsets, lengths=1 + _LONGEST * len(plant.problem.times) * random.random((count, 1))
-        )
-        costs = roll_out(plant, tried.taken_by(law), starts).costs
+        lengths = 1 + _LONGEST * len(plant.problem.times) * random.random((count, 1))
+        costs = roll_out(plant, best._replace(offsets=offsets, lengths=lengths).taken_by(law), starts).costs
         cheaper = costs < least
-        least[cheaper], best.offsets[cheaper], best.lengths[cheaper] = (
-            costs[cheaper],
-            offsets[cheaper],
-            tried.lengths[cheaper],
-        )
+        best.offsets[cheaper], best.lengths[cheaper] = offsets[cheaper], lengths[cheaper]
+        least = np.minimum(least, costs)
     with np.errstate(all="ignore"):
         return best._replace(savings=np.nan_to_num(1 - least / direct) * np.sign(direct))

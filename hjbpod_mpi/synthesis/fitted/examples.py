@@ -60,9 +60,9 @@ def fitting_basis(
 ) -> Basis:
     """The POD of the rows in the inner product of the Riccati value, scaled for a network's input.
 
-    Weak modes are magnified half of the way to the strongest, as far as logarithms go. The Riccati value
-    is far too high where the inputs hardly reach the linearisation. So no mode counts for much more than the
-    `mean_cost` that is really paid from these states, or it would crowd out the others.
+    Weak modes are magnified half of the way to the strongest, as far as logarithms go. The Riccati value is
+    far too high where the inputs hardly reach the linearisation, and such a mode would crowd out the others. Then none
+    counts for more than a share of the `mean_cost` that is really paid from these states.
     """
     offsets, form = states - (target := problem.target), form.copy()
     constant = np.arange(len(form) - problem.constants, len(form))  # the value is flat in these, but the law is not
