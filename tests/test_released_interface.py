@@ -17,8 +17,8 @@ from hjbpod_mpi.cli.arguments import _parser
 from hjbpod_mpi.files.sections import KEYS
 from hjbpod_mpi.settings import CHOICES
 
-V1, SECOND = ROOT / "tests/released/v1", ROOT / "tests/released/c7829bc"
-INTERFACES = {folder.name: json.loads((folder / "interface.json").read_text()) for folder in (V1, SECOND)}
+V1, SECOND, THIRD = (ROOT / "tests/released" / name for name in ("v1", "c7829bc", "73f0564"))
+INTERFACES = {folder.name: json.loads((folder / "interface.json").read_text()) for folder in (V1, SECOND, THIRD)}
 
 
 @pytest.fixture(scope="module")
@@ -50,11 +50,12 @@ def test_arguments_keep_their_names_places_and_defaults(release, name):
 
 
 @pytest.mark.parametrize("release", INTERFACES)
-def test_attributes(result, release):
+def test_attributes(result, release, comm):
     problem = result.problem
     objects = [result, result.controller, result.basis, result.trajectory, problem, problem.model, problem.controls]
     objects += [hjb.ControlList([0, 1]), hjb.load_case("aircraft").model]
     objects.append(hjb.Controller.load(SECOND / "controller").observer())
+    objects.append(hjb.Bellman(problem, hjb.Settings(nodes=9), comm=comm, box=([-1, -1], [1, 1])))
     by_type = {type(item).__name__: item for item in objects}
     for name, attributes in INTERFACES[release]["attributes"].items():
         assert [attribute for attribute in attributes if not hasattr(by_type[name], attribute)] == []
@@ -83,6 +84,17 @@ def test_problem_file_fit_checkpoint_and_summary_of_the_second_release(comm, tmp
     assert changed_types(released, result.summary) == []
 
 
+@pytest.mark.parametrize("name", ["euler", "limits", "deadline"])
+def test_problem_files_checkpoints_and_summaries_of_the_third_release(comm, tmp_path, name):
+    folder = shutil.copytree(THIRD / name, tmp_path / name)
+    result = hjb.solve(
+        *hjb.load_problem(folder / "problem.toml", comm=comm), comm=comm, checkpoint=folder / "checkpoint"
+    )
+    released = json.loads((folder / "summary.json").read_text())
+    assert result.summary["resumed"] and result.cost == pytest.approx(released["cost"], rel=0.05)
+    assert changed_types(released, result.summary) == []
+
+
 @pytest.mark.parametrize(("script", "name"), [("own_matrices", "heat"), ("finite_elements", "plate")])
 def test_released_example(python, tmp_path, script, name):
     python(2, V1 / "examples" / f"{script}.py")
@@ -100,7 +112,7 @@ def test_released_pendulum(python):
     assert abs(float(python(0, V1 / "examples/in_solve_ivp.py").stdout.split()[-1])) < 0.01
 
 
-@pytest.mark.parametrize("version", ["v3", "v4", "c7829bc/controller"])
+@pytest.mark.parametrize("version", ["v3", "v4", "v5", "c7829bc/controller", "73f0564/controller"])
 def test_a_controller_with_an_observer_gives_what_it_gave(version):
     folder = ROOT / "tests/released" / version
     controller, expected = hjb.Controller.load(folder), json.loads((folder / "expected.json").read_text())
