@@ -7,7 +7,7 @@ import hjbpod_mpi as hjb
 
 cost = hjb.FunctionCost(lambda y, u: y[0] ** 2 + u[0] ** 2 - 4 * u[1] ** 2)
 moves = hjb.ControlBox([-0.5, -0.125], [0.5, 0.125], levels=[11, 7])
-problem = hjb.Problem(hjb.Model(-1, [[1, 1]]), cost, moves, [1], discount=1, step=0.02, horizon=5, stepping="accurate")
+problem = hjb.Problem(hjb.Model(-1, [[1, 1]]), cost, moves, [1], discount=1, step=0.02, horizon=5)
 bellman = hjb.Bellman(problem, hjb.Settings(nodes=[601]), comm=MPI.COMM_WORLD, box=(-1.5, 1.5))
 
 v = bellman(0)

@@ -18,7 +18,6 @@ problem = hjb.Problem(
     discount=1,
     step=0.05,
     horizon=4,
-    stepping="accurate",
     sensors=hjb.Sensors(np.eye(80)[[25, 55]], noise=0.01),
 )
 

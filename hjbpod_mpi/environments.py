@@ -27,8 +27,11 @@ class Environment:
     ) -> None:
         if not all(hasattr(env, name) for name in ("step", "reset", "action_space", "unwrapped")):
             raise InputError(f"env must be a Gymnasium environment, such as gymnasium.make gives, not {env!r:.60}.")
-        self._env, self._get, self._set = env, get_state or _own_state, set_state or _set_own_state
-        self._space, self._has_ended = env.action_space, True
+        self._env = env
+        self._get = get_state or _own_state
+        self._set = set_state or _set_own_state
+        self._space = env.action_space
+        self._has_ended = True
         if getattr(self._space, "shape", None) is None:
             raise InputError("the environment's actions must be a Box or Discrete. Flatten them with a wrapper.")
         self.inputs = int(np.prod(self._space.shape))
@@ -46,7 +49,8 @@ class Environment:
         """Of a state, once it is seen that one can be set. It takes no step."""
         self._env.reset()
         state = self.state()
-        self._set(self._env, other := state + 1e-3 * (1 + np.abs(state)))
+        other = state + 1e-3 * (1 + np.abs(state))
+        self._set(self._env, other)
         if not np.allclose(self.state(), other, rtol=1e-5, atol=1e-7):
             raise InputError("the environment's state does not read back as it was set. Check get_state and set_state.")
         return len(state)

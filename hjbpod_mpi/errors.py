@@ -21,7 +21,7 @@ class SimulationError(InputError):
         >>> from mpi4py import MPI
         >>> import hjbpod_mpi as hjb
         >>> parts = hjb.Model(50, 1), hjb.QuadraticCost(), hjb.ControlBox(-1, 1), [1]
-        >>> problem = hjb.Problem(*parts, discount=1, step=0.1, horizon=9, stepping="accurate")
+        >>> problem = hjb.Problem(*parts, discount=1, step=0.1, horizon=9)
         >>> try:
         ...     hjb.simulate(problem, comm=MPI.COMM_WORLD)
         ... except hjb.SimulationError as error:

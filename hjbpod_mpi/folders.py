@@ -1,6 +1,5 @@
 """Lock a folder, and replace several of its files at one stroke, so that a kill leaves all old ones or all new."""
 
-import fcntl
 import os
 import shutil
 from collections.abc import Collection, Iterator
@@ -15,21 +14,17 @@ _JOB_LOCK, _SWITCH_LOCK, _SWITCH = ".hjbpod-job.lock", ".hjbpod-switch.lock", ".
 @contextmanager
 def _locked(file: Path, waits: bool) -> Iterator[None]:
     """The system frees the lock of a process that dies. Where the file system has no locks, there is none."""
+    from filelock import FileLock, Timeout  # here, so that loading a controller needs NumPy alone
+
     with ExitStack() as held:
-        while True:
-            try:
-                stream = held.enter_context(open(file, "ab"))
-                fcntl.flock(stream, fcntl.LOCK_EX | (0 if waits else fcntl.LOCK_NB))
-            except BlockingIOError:
-                raise InputError(
-                    f"{file.parent} is in use by another job. Wait until that has ended, or choose another folder."
-                ) from None
-            except OSError:
-                break
-            with suppress(FileNotFoundError):
-                if os.path.samestat(os.fstat(stream.fileno()), file.stat()):  # or its last holder removed it
-                    break
-            held.close()
+        try:
+            held.enter_context(FileLock(file, blocking=waits))
+        except Timeout:
+            raise InputError(
+                f"{file.parent} is in use by another job. Wait until that has ended, or choose another folder."
+            ) from None
+        except OSError:
+            pass  # a folder that cannot be written to; whoever writes there says what is wrong
         try:
             yield
         finally:
@@ -60,8 +55,10 @@ def _settle(folder: Path) -> None:
     """Put the files themselves in place of the links of a switch, whichever way it points."""
     switch = folder / _SWITCH
     for name in {*files_in(switch / "old"), *files_in(switch / "new")}:
-        if (link := folder / name).is_symlink() and _SWITCH in os.readlink(link):
-            if (file := switch / "current" / name).exists():
+        link = folder / name
+        if link.is_symlink() and _SWITCH in os.readlink(link):
+            file = switch / "current" / name
+            if file.exists():
                 os.replace(file, link)
             else:
                 link.unlink()
@@ -78,7 +75,8 @@ def settled(folder: Path) -> Iterator[None]:
 
 
 def _point(link: Path, target: Path, switch: Path) -> None:
-    (draft := switch / "link").unlink(missing_ok=True)
+    draft = switch / "link"
+    draft.unlink(missing_ok=True)
     draft.symlink_to(os.path.relpath(target, link.parent.resolve()))
     os.replace(draft, link)
 
@@ -88,7 +86,8 @@ def replace_together(folder: Path, staging: Path, names: Collection[str], droppe
 
     Each name first becomes a link through one more link, which then turns from the old files to the new.
     """
-    switch, every = folder.resolve() / _SWITCH, [*names, *(name for name in dropped if (folder / name).exists())]
+    switch = folder.resolve() / _SWITCH
+    every = [*names, *(name for name in dropped if (folder / name).exists())]
     for name in every:
         for parent in (folder, switch / "old", switch / "new"):
             (parent / name).parent.mkdir(parents=True, exist_ok=True)

@@ -10,7 +10,7 @@ from .errors import InputError
 from .problem.arrays import positive_number, whole_number
 from .reduction.pod import require_count
 
-MOST_MODES = 12
+MOST_MODES = 12  # of a grid, whose nodes grow exponentially with them
 CHOICES = {
     "law": ("auto", "grid", "fitted", "riccati"),
     "scheme": ("default", "paper", "vertices"),
@@ -23,11 +23,8 @@ CHOICES = {
 }
 RIVALS = (("modes", "energy"), ("spacing", "nodes", "memory_gb"), ("snapshots", "snapshot_controls"))
 ARRAYS = ("snapshots", "snapshot_controls", "vertices", "box")
-_NOT_OF_A_GRID = ("law", "scheme", "baselines", "seed", "checkpoint_seconds", "time_limit", "max_plant_calls")
-
-
-class _Unstated(str):
-    """A default that can be told from the same word given by the user."""
+# Each of these has a meaning only for a grid, so giving one asks for that law.
+_SHAPING_A_GRID = ("modes", "energy", "box", "spacing", "nodes", "memory_gb")
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -35,8 +32,8 @@ class Settings:
     """How to solve. Whatever is None is chosen automatically. A problem file has the same keys under `[settings]`.
 
     Args:
-        law: "auto", "grid", "fitted" or "riccati". Left out, it is "grid" if any of the settings from `modes` to
-            `feedback` is given, and else "auto".
+        law: "auto", "grid", "fitted" or "riccati". "auto" stands for "grid" if `modes`, `energy`, `box`, `spacing`,
+            `nodes` or `memory_gb` is given, or `reduction` is False, or `feedback` is "minimise".
         scheme: "default"; "paper", a uniform grid with Euler steps; or "vertices", the paper's first scheme.
         modes: the number of POD modes; 12 at most, and 2 to 5 is practical.
         energy: in place of `modes`, the share of the squared singular values to keep.
@@ -59,8 +56,8 @@ class Settings:
             equation. By default it is a millionth of the cost of staying at the start.
         max_iterations: the most sweeps over all controls.
         feedback: "interpolate" the stored minimisers, or "minimise" afresh. A saved controller always interpolates.
-        baselines: False skips LQR and the optimum, and so the gap; and, unless a choice rests on them, the unseen
-            starts and the check of Euler steps.
+        baselines: False skips LQR and the optimum, and so the gap; the check of stated Euler steps; and, unless a
+            choice rests on them, the unseen starts.
         seed: of the noise, the random controls, the starts and the fit.
         checkpoint_seconds: the time between checkpoints.
         time_limit: seconds for the whole solve. Work on the law stops at 60 % of it, and the best controller so far
@@ -75,7 +72,7 @@ class Settings:
     """
 
     scheme: str = "default"
-    law: str = _Unstated("auto")
+    law: str = "auto"
     modes: int | None = None
     energy: float | None = None
     reduction: bool = True
@@ -91,8 +88,8 @@ class Settings:
     nodes: Any = None
     memory_gb: float | None = None
     hjb_step: float | None = None
-    solver: str = _Unstated("policy")
-    operators: str = _Unstated("auto")
+    solver: str = "policy"
+    operators: str = "auto"
     tolerance: float | None = None
     max_iterations: int | None = None
     feedback: str = "interpolate"
@@ -129,7 +126,8 @@ class Settings:
     def _checked_for_each_axis(self) -> str | None:
         """Which of `nodes` and `spacing` is a list, if one is. Its length is the number of modes."""
         for name, checked in (("nodes", partial(whole_number, least=2)), ("spacing", positive_number)):
-            if isinstance(given := getattr(self, name), list | tuple) or np.ndim(given):
+            given = getattr(self, name)
+            if isinstance(given, list | tuple) or np.ndim(given):
                 object.__setattr__(self, name, tuple(checked(entry, f"each entry of {name}") for entry in given))
                 if self.scheme == "vertices" or self.energy or not len(given) or self.modes not in (None, len(given)):
                     raise InputError(
@@ -162,19 +160,14 @@ class Settings:
 
     @property
     def chosen_law(self) -> str:
-        """`law`, or "grid" if that is left out and some other setting describes a grid."""
-        if not isinstance(self.law, _Unstated):
-            return self.law
-        for field in fields(self):
-            value = getattr(self, field.name)
-            if field.name not in _NOT_OF_A_GRID and (type(value) is not type(field.default) or value != field.default):
-                return "grid"
-        return "auto"
+        """`law`; or "grid" if that is "auto" and another setting describes a grid."""
+        is_shaped = any(getattr(self, name) is not None for name in _SHAPING_A_GRID)
+        asks_for_a_grid = is_shaped or not self.reduction or self.feedback == "minimise"
+        return "grid" if self.law == "auto" and asks_for_a_grid else self.law
 
     def record(self) -> dict[str, Any]:
         """For a summary: arrays are only noted as given."""
         record = {field.name: getattr(self, field.name) for field in fields(self)}
-        record |= {name: str(record[name]) for name in CHOICES}
         return record | {name: "given" for name in ARRAYS if record[name] is not None}
 
 

@@ -7,18 +7,17 @@ import numpy as np
 from mpi4py import MPI
 
 import hjbpod_mpi as hjb
-from hjbpod_mpi.optimisation.family import Family
-from hjbpod_mpi.pipeline.tasks import make_task
 from hjbpod_mpi.runtime.progress import Progress
 from hjbpod_mpi.simulation.plant import Plant
 from hjbpod_mpi.simulation.policies import feedback
 from hjbpod_mpi.synthesis.models import train_on_the_family
+from hjbpod_mpi.tasks.setup import make_task
 from hjbpod_mpi.verdict.baselines import best_from
 
 COMM, STARTS = MPI.COMM_WORLD, 40
 problem = hjb.load_case("allen-cahn")
 controller, plant = hjb.solve(problem, hjb.Settings(baselines=False), comm=COMM).controller, Plant(problem)
-surrogate = train_on_the_family(make_task(problem, hjb.Settings(), COMM, Progress()), Family(plant, 0, COMM)).surrogate
+surrogate = train_on_the_family(make_task(problem, hjb.Settings(), COMM, Progress())).surrogate
 
 
 def gap(seed: int) -> float:

@@ -30,8 +30,6 @@ from hjbpod_mpi.optimisation.full_riccati import full_laws
 from hjbpod_mpi.optimisation.guesses import optima_from
 from hjbpod_mpi.optimisation.riccati import sampled_law
 from hjbpod_mpi.optimisation.trajectories import optimise
-from hjbpod_mpi.pipeline.solve import largest_equation
-from hjbpod_mpi.pipeline.tasks import make_task
 from hjbpod_mpi.plants.substeps import FINE
 from hjbpod_mpi.problem.traced import traced
 from hjbpod_mpi.reduction.surrogate import deviations_along, galerkin_model, whole_model
@@ -41,6 +39,8 @@ from hjbpod_mpi.runtime.rows import owned_rows
 from hjbpod_mpi.simulation.plant import Plant
 from hjbpod_mpi.simulation.rollouts import Rollouts, roll_out, runs_under
 from hjbpod_mpi.synthesis.grid.equation import Equation
+from hjbpod_mpi.synthesis.schemes import largest_equation
+from hjbpod_mpi.tasks.setup import make_task
 
 COMM = MPI.COMM_WORLD
 FOLDER, REPEATS = Path(sys.argv[2]), int(sys.argv[3])

@@ -15,19 +15,18 @@ import numpy as np
 from mpi4py import MPI
 
 import hjbpod_mpi as hjb
-from hjbpod_mpi.optimisation.family import Family
 from hjbpod_mpi.optimisation.starts import varied_starts
 from hjbpod_mpi.optimisation.training import train
-from hjbpod_mpi.pipeline.tasks import make_task
 from hjbpod_mpi.runtime.collective import guard
 from hjbpod_mpi.runtime.progress import Progress
 from hjbpod_mpi.simulation.plant import Plant
 from hjbpod_mpi.simulation.policies import feedback
 from hjbpod_mpi.synthesis.grid.equation import Levers
 from hjbpod_mpi.synthesis.grid.tuning import GridTuner
-from hjbpod_mpi.synthesis.models import linearise
+from hjbpod_mpi.synthesis.models import Models
 from hjbpod_mpi.synthesis.riccati import full_riccati_law
 from hjbpod_mpi.synthesis.snapshots import constant_control_snapshots
+from hjbpod_mpi.tasks.setup import make_task
 
 COMM, GRID = MPI.COMM_WORLD, hjb.Settings(law="grid")
 
@@ -48,10 +47,12 @@ def column(problem: hjb.Problem) -> list[str]:
     for levers in (Levers(), *(Levers(**{field.name: False}) for field in fields(Levers))):
         task = make_task(problem, GRID, COMM, Progress())
         given = None if levers.optimal_snapshots else constant_control_snapshots(problem, task.settings, COMM)
-        family = Family(task.plant, 0, COMM)
+        family = task.family
         trained_on = family.starts if levers.several_starts else family.starts[:1]
         training = train(task.plant, family, trained_on, task.settings, given, COMM, task.progress)
-        riccati = full_riccati_law(task, linearise(task, training), family)
+        models = Models(task)
+        models.training = training
+        riccati = full_riccati_law(task, models.linearise())
         controller = GridTuner(task, training, riccati, levers).run().controller
         costs.append([Plant(problem).run(feedback(controller), start, strict=False).cost for start in starts])
     solved = [hjb.solve(problem.replaced(initial_state=start), GRID, comm=COMM).summary for start in starts]

@@ -1,7 +1,7 @@
 """Solve each linear system in a folder with `hjbpod solve`, and price the controller by separate code.
 
     source .venv/mpi-env.sh
-    .venv/bin/python scripts/linear_systems.py FOLDER [--stepping accurate|unstated] [--only NAME ...]
+    .venv/bin/python scripts/linear_systems.py FOLDER [--stepping accurate|semi-implicit|implicit] [--only NAME ...]
 
 Each `.mat` file holds `A`, `B` and `C_cost`. The task is `y' = A y + B u` with `u` held for 0.1, and the cost is the
 integral of `exp(-0.1 t) (|C_cost y|^2 + |u|^2)`. The solve starts from all ones, with bounds three times the largest
@@ -58,7 +58,7 @@ def row(path: Path, stepping: str, folder: Path) -> list[str]:
         key: json.dumps(f"{path.resolve()}:{name}") for key, name in zip("abc", ("A", "B", "C_cost"), strict=True)
     }
     lower, upper = ([float(limit)] * b.shape[1] for limit in (-bound, bound))
-    stated = "" if stepping == "unstated" else f'stepping = "{stepping}"'
+    stated = f'stepping = "{stepping}"'
     (folder / "problem.toml").write_text(PROBLEM.format(**matrices, lower=lower, upper=upper, stepping=stated))
     command = [os.environ["HJBPOD_LAUNCHER"], "-n", "2", sys.executable, "-m", "hjbpod_mpi", "solve", "problem.toml"]
     started = time.perf_counter()
@@ -81,7 +81,7 @@ def row(path: Path, stepping: str, folder: Path) -> list[str]:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("folder", type=Path)
-    parser.add_argument("--stepping", default="accurate", choices=("accurate", "unstated", "semi-implicit", "implicit"))
+    parser.add_argument("--stepping", default="accurate", choices=("accurate", "semi-implicit", "implicit"))
     parser.add_argument("--only", nargs="+", metavar="NAME")
     arguments = parser.parse_args()
     print("| system | states | inputs | seconds | law, steps | worst gap | warnings |\n" + "| --- " * 7 + "|")

@@ -17,12 +17,11 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # idle threads spin, on the 
 # Taken before MPI starts in this process and adds variables that would confuse a launcher.
 ENVIRONMENT = _OPEN_MPI | dict(os.environ)
 
-# For scripts/long_tests.sh. Each takes ten seconds or more.
+# For scripts/long_tests.sh. Each takes over five seconds, and CI has ten minutes for all.
 _LONG = (
     "test_released_example[finite_elements",
     "test_a_flow_is_solved_with_the_full_models_riccati_law",
     "test_quick_reproduction",
-    "test_a_stopped_solve_resumes_on_other_ranks[9",
     "test_allen_cahn_from_two_noisy_sensors",
     "test_gymnasiums_pendulum_is_swung_up",
     "test_it_outlives_a_launcher",
@@ -33,6 +32,40 @@ _LONG = (
     "test_the_pendulum_swings_up_as_dynamic_programming_does",
     "test_a_nan_on_one_rank_is_named",
     "test_a_swing_up_on_euler_steps_is_warned_of",
+    "test_the_gallery_runs",
+    "test_the_tutorial_leads_to_compiled_c",
+    "test_allen_cahn_from_its_own_start_and_others",
+    "test_functions_give_what_matrices_give",
+    "test_study_resumes_and_observes_orders",
+    "test_failures_leave_an_earlier_result",
+    "test_doctor_spots_a_launcher",
+    "test_the_verdict_is_that_of_an_independent_judge",
+    "test_a_better_basin_is_found[4",
+    "test_a_mode_that_the_sensors_cannot_see",
+    "test_the_wake_sheds",
+    "test_released_pendulum",
+    "test_simulate_takes_the_steps",
+    "test_many_growing_modes",
+    "test_few_growing_modes",
+    "test_an_overbearing_riccati_law_fades",
+    "test_a_poor_law_tries_detours",
+    "test_no_rank_factors_a_whole_finite_element_matrix[identity",
+    "test_a_wave_on_any_number_of_ranks",
+    "test_an_exception_on_one_rank_ends_the_job_with_one_message[3",
+    "test_only_a_sub_communicator_calls_the_package",
+    "test_a_stopped_solve_resumes_on_other_ranks",
+    "test_ranks_start_together_without_a_ready_kernel_cache",
+    "test_auto_fits_a_law_where_a_grid_cannot_reach",
+    "test_the_fitted_law_is_the_riccati_law_at_the_target",
+    "test_the_fitted_law_knows_where_its_data_end",
+    "test_a_function_model_takes_the_fitted_law",
+    "test_the_controller_is_in_the_output_folder[2",
+    "test_pod_of_a_file[3",
+    "test_every_law_is_made_on_a_learnt_model_away_from_zero[fitted",
+    "test_no_controller_is_worse_than_the_riccati_law[settings1",
+    "test_a_large_linear_step_gets_its_riccati_law_at_once",
+    "test_a_large_map_is_reduced",
+    "test_another_kind_of_law_replaces_a_saved_one_whole",
 )
 
 
@@ -112,3 +145,10 @@ def field_data():
 @pytest.fixture
 def steel_file(field_data):
     return field_data / "steel_profile.toml"
+
+
+def with_euler_steps(path, folder):
+    """A copy of a released problem file, upgraded as the release notes say to keep the steps that it had."""
+    copy = folder / "stated.toml"
+    copy.write_text(path.read_text().replace("[time]", '[time]\nstepping = "semi-implicit"'))
+    return copy

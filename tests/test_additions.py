@@ -12,12 +12,11 @@ from scipy.linalg import block_diag, solve_discrete_are
 from test_c_export import call, compiled
 
 import hjbpod_mpi as hjb
-from hjbpod_mpi.additions.extended import extended_plant
 from hjbpod_mpi.cases.one_dimensional import second_difference
-from hjbpod_mpi.optimisation.family import Family
-from hjbpod_mpi.pipeline.tasks import make_task
 from hjbpod_mpi.problem.functions import column_jacobians
 from hjbpod_mpi.runtime.progress import Progress
+from hjbpod_mpi.tasks.setup import make_task
+from hjbpod_mpi.transforms.extension.extended import extended_plant
 
 RICCATI = hjb.Settings(law="riccati")
 
@@ -35,7 +34,7 @@ def everything(comm):
 
 def test_the_extended_step_has_the_derivatives_of_differences(comm):
     task, random = make_task(with_everything(), RICCATI, comm, Progress(), is_a_solve=True), np.random.default_rng(0)
-    extended = extended_plant(task, Family(task.plant, 0, comm))
+    extended = extended_plant(task)
     states, controls = 0.9 * extended.problem.sampled_starts(random, 40).T, random.uniform(-0.3, 0.3, (1, 40))
 
     def step(states, controls):

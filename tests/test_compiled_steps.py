@@ -6,8 +6,8 @@ from mpi4py import MPI
 from scipy.integrate import solve_ivp
 
 import hjbpod_mpi as hjb
-from hjbpod_mpi.pipeline.tasks import make_task
 from hjbpod_mpi.runtime.progress import Progress
+from hjbpod_mpi.tasks.setup import make_task
 
 ROD = 30 * (np.eye(12, k=1) - 2 * np.eye(12) + np.eye(12, k=-1))
 MODELS = {

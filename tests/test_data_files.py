@@ -13,6 +13,7 @@ from conftest import ROOT
 
 import hjbpod_mpi as hjb
 from hjbpod_mpi.files.data import read_array, read_snapshots
+from hjbpod_mpi.files.formats.decoding import decode
 from hjbpod_mpi.problem.arrays import dense
 from hjbpod_mpi.runtime.libraries import petsc
 
@@ -327,3 +328,13 @@ def test_pointers_that_would_crash_scipy_are_refused(tmp_path):
     (tmp_path / "data").write_text("\n".join(lines) + "\n")
     with pytest.raises(hjb.InputError, match="damaged"):
         read_array("data", tmp_path)
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"])
+def test_short_tables_with_accents_are_decoded_exactly(encoding):
+    random = np.random.default_rng(5)
+    for _ in range(40):
+        words = random.choice(["t", "Größe", "T [°C]", "µ", "débit", "x²", "u", "€"], random.integers(1, 4))
+        rows = random.standard_normal((random.integers(1, 4), len(words))).round(3)
+        text = "\n".join(";".join(map(str, row)) for row in (words, *rows)) + "\n"
+        assert decode(text.encode(encoding)) == text

@@ -4,13 +4,19 @@ import ctypes
 import json
 import pickle
 
+import deadline_plants
 import numpy as np
 import pytest
 from conftest import ROOT, quick_fits
 from known_answers import VALUES, known
+from scipy.optimize import minimize
 from test_c_export import call, compiled
 
 import hjbpod_mpi as hjb
+from hjbpod_mpi.optimisation.guesses import optima_from
+from hjbpod_mpi.runtime.progress import Progress
+from hjbpod_mpi.simulation.plant import Plant
+from hjbpod_mpi.simulation.policies import open_loop
 from hjbpod_mpi.synthesis.grid import horizon
 
 
@@ -149,8 +155,7 @@ def test_a_problem_file_states_them(hjbpod, tmp_path):
     [
         ("additive", {"discount": 0}, {}, "cost for all time is infinite"),
         ("additive", {"diffusion": lambda y: np.ones((2, 2))}, {}, "matrix with 1 row"),
-        ("additive", {"state_bounds": hjb.StateBounds(-2, 2)}, {}, "diffusion cannot be combined with state bounds"),
-        ("additive", {}, {"law": "fitted"}, "learns from optimal runs"),
+        ("minimum-time", {}, {"law": "fitted"}, "learns from optimal runs"),
         ("additive", {}, {"scheme": "paper"}, "scheme = 'paper' cannot be combined"),
         ("finite-horizon", {"terminal_cost": -1}, {}, "terminal_cost"),
         ("finite-horizon", {"horizon": 1.005}, {}, "whole number of steps"),
@@ -172,11 +177,35 @@ def test_the_examples_of_the_library(python):
 
 def test_one_grid_ignores_no_setting_and_hides_no_early_stop(comm):
     problem, options = known("minimum-time", 0.1), {"comm": comm, "box": ([-2, -2], [2, 2])}
-    with pytest.raises(hjb.InputError, match="seed has no meaning for Bellman"):
+    with pytest.raises(hjb.InputError, match="seed has no meaning for one solve"):
         hjb.Bellman(problem, hjb.Settings(nodes=400, seed=1), **options)
     with pytest.raises(hjb.InputError, match="law = 'riccati' has no meaning"):
         hjb.solve_hjb(problem, hjb.Settings(law="riccati"), **options)
-    with pytest.warns(UserWarning, match="ignores the setting modes"):
+    with pytest.raises(hjb.InputError, match="modes has no meaning"):
         hjb.solve_hjb(problem, hjb.Settings(nodes=400, modes=3), **options)
     with pytest.raises(RuntimeError, match="Raise max_iterations"):
         hjb.solve_hjb(problem, hjb.Settings(nodes=400, max_iterations=3), **options)
+
+
+@pytest.mark.long
+def test_a_batch_is_fed_as_ipopt_feeds_it(comm):
+    problem = deadline_plants.batch(other_starts=deadline_plants.BATCH_STARTS[1:])
+    controller = hjb.solve(problem, comm=comm).controller
+    for start, optimum in zip(deadline_plants.BATCH_STARTS, deadline_plants.BATCH_OPTIMA, strict=True):
+        run = hjb.simulate(problem, controller, comm=comm, initial_state=start)
+        assert run.cost == pytest.approx(optimum, rel=2e-3)
+        assert run.states[:, 0].max() <= 3.7 and run.states[:, 1].min() >= -0.01
+
+
+def test_the_optimiser_converges_under_a_linear_cost(comm):
+    """The yield of a batch has no curvature but that of the dynamics."""
+    parts = hjb.FunctionModel(deadline_plants.ferment, 4), hjb.FunctionCost(lambda y, u: -y[2] + 1e-3 * u[0] ** 2)
+    options = {"discount": 0, "step": 2, "horizon": 60, "terminal_cost": lambda y: -y[2]}
+    problem = hjb.Problem(*parts, hjb.ControlBox(0, 0.2), deadline_plants.BATCH_STARTS[0], **options)
+    optima = optima_from(Plant(problem), None, problem.initial_state[None], comm, Progress())
+
+    def cost(controls):
+        return Plant(problem).run(open_loop(controls[:, None]), strict=False).cost
+
+    polished = minimize(cost, optima.runs.controls.ravel(), bounds=[(0, 0.2)] * 30, options={"maxiter": 3})
+    assert optima.converged.all() and optima.runs.costs[0] == pytest.approx(polished.fun, rel=1e-4)

@@ -128,7 +128,7 @@ def test_auto_fits_a_law_where_a_grid_cannot_reach(burgers, field_data, comm):
     gaps = costs / tests["burgers_2_costs"] - 1
     assert np.median(gaps) < 1e-3 and gaps.max() < 0.01
     assert burgers.controller.value(tests["burgers_2_starts"]) == pytest.approx(costs, rel=0.3)
-    assert summary["law"] == "fitted" and "the grid law has" in summary["law_reason"] and summary["nodes"] == 0
+    assert summary["law"] == "fitted" and "the grid law has" in summary["law_reason"] and summary["nodes"] is None
     assert "no proven bound" in summary["notes"][0] and burgers.controller.error_bound == np.inf
     assert summary["unseen_starts"]["median_gap"] < 1e-3 and summary["unseen_starts"]["lqr_median_gap"] > 0.01
 

@@ -10,13 +10,13 @@ from hjbpod_mpi.controller.table import TableLaw
 from hjbpod_mpi.hjb.fast.window import reach_of, share_estimate
 from hjbpod_mpi.hjb.nodes import LocalNodes, partition_for
 from hjbpod_mpi.hjb.partition import Partition, indices_in
-from hjbpod_mpi.pipeline.solve import largest_equation
-from hjbpod_mpi.pipeline.tasks import make_task
 from hjbpod_mpi.runtime.progress import Progress
 from hjbpod_mpi.simulation.plant import Plant
 from hjbpod_mpi.simulation.policies import clipped_gain
 from hjbpod_mpi.simulation.rollouts import roll_out
 from hjbpod_mpi.synthesis.grid.compiled_law import CompiledTableLaw
+from hjbpod_mpi.synthesis.schemes import largest_equation
+from hjbpod_mpi.tasks.setup import make_task
 
 
 def equation(kind, comm, nodes=3000):

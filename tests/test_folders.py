@@ -108,11 +108,11 @@ def test_tables_that_are_read_whole_outlive_their_files(tmp_path, monkeypatch):
 
 
 def test_sigterm_outside_the_sweeps_raises_interrupted(comm, tmp_path, monkeypatch):
-    from hjbpod_mpi.pipeline import solve
+    from hjbpod_mpi.verdict import evidence
 
-    compute = solve.compute_baselines
+    compute = evidence.compute_baselines
     monkeypatch.setattr(
-        solve, "compute_baselines", lambda *given: signal.raise_signal(signal.SIGTERM) or compute(*given)
+        evidence, "compute_baselines", lambda *given: signal.raise_signal(signal.SIGTERM) or compute(*given)
     )
     with pytest.raises(hjb.Interrupted, match="SIGTERM"):
         hjb.solve(small(), comm=comm, checkpoint=tmp_path)

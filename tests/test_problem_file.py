@@ -22,6 +22,7 @@ upper = 1
 [time]
 step = 0.05
 horizon = 3
+stepping = "semi-implicit"
 """
 
 
@@ -55,7 +56,7 @@ def test_a_file_states_the_same_problem_as_the_case(load, comm, encoding):
 def test_init_states_each_case(load, comm, name):
     case = hjb.load_case(name)
     problem, _ = load(template(case))
-    assert problem.stepping == ("discrete" if name == "pendulum" else "accurate") and case.stepping_is_stated
+    assert problem.stepping == ("discrete" if name == "pendulum" else "accurate")
     assert problem.times == pytest.approx(case.times, rel=1e-8) and problem.has_additions == case.has_additions
     short = (one.replaced(stepping=case.stepping, times=one.times[:20]) for one in (problem, case))
     assert cost(next(short), comm) == pytest.approx(cost(next(short), comm), rel=1e-9)

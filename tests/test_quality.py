@@ -8,9 +8,9 @@ import scipy.linalg
 from references import COSTS, gap
 
 import hjbpod_mpi as hjb
-from hjbpod_mpi.pipeline.solve import largest_equation
-from hjbpod_mpi.pipeline.tasks import make_task
 from hjbpod_mpi.runtime.progress import Progress
+from hjbpod_mpi.synthesis.schemes import largest_equation
+from hjbpod_mpi.tasks.setup import make_task
 
 
 def paper(name, modes, spacing, comm, **settings):
@@ -78,7 +78,8 @@ def test_minimising_afresh_is_near_optimal_too(comm):
 
 
 def test_steel_profile(comm, steel_file):
-    result = hjb.solve(*hjb.load_problem(steel_file, comm=comm), comm=comm)
+    problem, settings = hjb.load_problem(steel_file, comm=comm)
+    result = hjb.solve(problem.replaced(stepping="semi-implicit"), settings, comm=comm)  # as the reference values
     assert gap(result.cost, "steel") <= 5e-3
     assert result.warnings == []
     assert_baselines(result.summary, "steel")
@@ -160,7 +161,14 @@ def test_units_do_not_matter(comm):
     model = hjb.Model(case.model.operator / time, case.model.input * state / time, nonlinearity=term)
     cost = hjb.QuadraticCost(0.01 * money / state**2 / time, 0.01 * money / time)
     problem = hjb.Problem(
-        model, cost, case.controls, state * case.initial_state, discount=1 / time, step=0.05 * time, horizon=3 * time
+        model,
+        cost,
+        case.controls,
+        state * case.initial_state,
+        discount=1 / time,
+        step=0.05 * time,
+        horizon=3 * time,
+        stepping=case.stepping,
     )
     result = hjb.solve(problem, comm=comm)
     assert 0 <= gap(result.cost / money, "semilinear") <= 3e-4

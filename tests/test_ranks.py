@@ -8,8 +8,9 @@ PROGRAMS = ROOT / "tests" / "programs"
 
 @pytest.mark.all_cores
 @pytest.mark.parametrize("ranks", [2, 3])
-def test_collective_tests(python, ranks):
-    python(ranks, PROGRAMS / "run_pytest.py", ROOT / "tests" / "collective", timeout=280)
+@pytest.mark.parametrize("chosen", ["not long", pytest.param("long", marks=pytest.mark.long)])
+def test_collective_tests(python, ranks, chosen):
+    python(ranks, PROGRAMS / "run_pytest.py", ROOT / "tests" / "collective", "-m", chosen, timeout=280)
 
 
 @pytest.mark.parametrize("ranks", [2, 3])

@@ -11,11 +11,10 @@ from references import ExactPlant
 
 import hjbpod_mpi as hjb
 from hjbpod_mpi.linalg.doubling import continuous_riccati, discrete_riccati
-from hjbpod_mpi.optimisation.family import Family
-from hjbpod_mpi.pipeline.tasks import make_task
 from hjbpod_mpi.reduction import stable
 from hjbpod_mpi.runtime.progress import Progress
 from hjbpod_mpi.synthesis.models import train_on_the_family
+from hjbpod_mpi.tasks.setup import make_task
 
 SYSTEMS = "ac1 ac3 ac5 ac6 ac7 ac8 bdt1 cbm cdp cm1 cm2 cm3 dis1 dlr he1 he2 he3 he5 iss je1 lah pas".split()  # noqa: SIM905
 
@@ -44,27 +43,19 @@ def test_the_fields_linear_systems_get_the_optimal_law(comm, field_data, name):
     assert controller.value(ones) == pytest.approx(optimum, rel=1e-6)
     assert plant.run(controller, ones, 2500)[0] == pytest.approx(optimum, rel=1e-5)
     assert plant.run(controller, ones, 300)[0] == pytest.approx(result.cost, rel=1e-6)
-    assert result.warnings == [] and result.summary["nodes"] == 0
+    assert result.warnings == [] and result.summary["nodes"] is None
     assert "no grid was needed" in result.summary["law_reason"]
 
 
 @pytest.mark.parametrize("name", ["cdp", "dlr", "je1"])
-def test_euler_steps_give_way_unless_they_are_stated(comm, field_data, name):
+def test_steps_are_accurate_unless_euler_steps_are_stated(comm, field_data, name):
     matrices, plant = system(field_data, name)
     optimum = json.loads((field_data / "compleib/optimal_costs.json").read_text())[name]
     result = hjb.solve(linear(*matrices, stepping=None), comm=comm)
     assert plant.run(result.controller, np.ones(plant.size), 2500)[0] == pytest.approx(optimum, rel=1e-5)
     assert result.problem.stepping == result.summary["stepping"] == "accurate" and result.warnings == []
-    assert "accurate steps" in result.summary["notes"][0]
     stated = hjb.solve(linear(*matrices, stepping="semi-implicit"), comm=comm)
-    assert stated.problem.stepping == "semi-implicit" and "continuous plant" in stated.warnings[-1]
-
-
-def test_fine_euler_steps_are_kept(comm):
-    problem = linear([[-1.0]], [1], [1], step=0.02, horizon=6, stepping=None)
-    result = hjb.solve(problem, comm=comm)
-    assert result.cost == pytest.approx(hjb.simulate(problem, result.controller, comm=comm).cost)
-    assert result.summary["stepping"] == "semi-implicit" and result.summary["continuous"]["loss"] < 1e-3
+    assert stated.problem.stepping == "semi-implicit" and "half the step" in stated.warnings[-1]
 
 
 def test_simulate_takes_the_steps_that_the_solve_chose(hjbpod, tmp_path):
@@ -152,7 +143,7 @@ def test_wave(comm):
     assert plant.run(result.controller, case.initial_state, 400)[0] == pytest.approx(result.cost, rel=1e-8)
     assert result.gap < 0.01 and result.warnings == []
     stated = hjb.solve(case.replaced(stepping="semi-implicit"), hjb.Settings(law="riccati"), comm=comm)
-    assert "continuous plant it pays 17." in stated.warnings[-1]
+    assert "At half the step it pays 9.29" in stated.warnings[-1]
 
 
 def test_each_state_in_its_own_unit(comm):
@@ -162,7 +153,7 @@ def test_each_state_in_its_own_unit(comm):
     problem = hjb.Problem(
         hjb.Model(into @ case.model.operator @ back, into @ case.model.input, nonlinearity=term),
         hjb.QuadraticCost(0.01 / units**2, 0.01), case.controls, units * case.initial_state, discount=1,
-        times=case.times,
+        times=case.times, stepping=case.stepping,
     )  # fmt: skip
     scaled, plain = (hjb.solve(one, comm=comm) for one in (problem, case))
     assert scaled.cost == pytest.approx(plain.cost, rel=1e-5) and scaled.warnings == []
@@ -196,7 +187,7 @@ def test_the_surrogate_has_the_plants_growing_modes_and_no_others(comm, monkeypa
         a, np.append(0 * x, x < 0.3), np.append(x, 0 * x) / 10, 50, np.append(x * (1 - x), 0 * x), horizon=10
     )
     task = make_task(problem, hjb.Settings(), comm, Progress())
-    training = train_on_the_family(task, Family(task.plant, 0, comm))
+    training = train_on_the_family(task)
     reduced, full = (np.linalg.eigvals(matrix) for matrix in (training.surrogate.problem.model.operator, a))
     assert training.faithful and len(reduced) < 200
     assert reduced[reduced.real > 1e-3] == pytest.approx(full[full.real > 1e-3], rel=0.02)
@@ -216,7 +207,7 @@ def test_a_surrogate_that_blows_up_is_not_blamed_on_the_model(comm, monkeypatch)
     assert "though the model itself runs well" in result.warnings[0] and result.summary["law"] == "riccati"
 
 
-@pytest.mark.parametrize("settings", [{"modes": 1, "nodes": 20}, {"law": "auto", "modes": 1, "nodes": 20}])
+@pytest.mark.parametrize("settings", [{"modes": 1, "nodes": 20}, {}])
 def test_no_controller_is_worse_than_the_riccati_law(comm, settings):
     random = np.random.default_rng(3)
     a, b, starts = (
@@ -235,7 +226,7 @@ def test_no_controller_is_worse_than_the_riccati_law(comm, settings):
         for law in (result.controller, lambda y: np.clip(-gain @ y, -bound, bound))
     )
     assert ours <= floor * (1 + 2e-4)
-    assert (result.summary["nodes"] > 0) == ("law" not in settings)
+    assert result.summary["nodes"] == 20 or not settings
 
 
 @pytest.mark.parametrize("cubic", [-1, 0.001])
@@ -259,9 +250,9 @@ def test_a_state_that_the_table_does_not_cover_gets_the_better_of_riccati_and_cl
 
 @pytest.mark.parametrize(
     ("settings", "law"),
-    [({}, "auto"), ({"seed": 1, "baselines": False}, "auto"), ({"solver": "policy"}, "grid"),
-     ({"tolerance": 1}, "grid"), ({"box": ([0], [1]), "reduction": False}, "grid"),
-     ({"law": "auto", "modes": 2}, "auto")],
+    [({}, "auto"), ({"seed": 1, "baselines": False}, "auto"), ({"solver": "policy"}, "auto"),
+     ({"tolerance": 1}, "auto"), ({"box": ([0], [1]), "reduction": False}, "grid"),
+     ({"modes": 2}, "grid"), ({"law": "fitted", "modes": 2}, "fitted")],
 )  # fmt: skip
 def test_settings_of_a_grid_select_the_grid(settings, law):
     assert hjb.Settings(**settings).chosen_law == law

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from conftest import ROOT
+from conftest import ROOT, with_euler_steps
 
 import hjbpod_mpi as hjb
 
@@ -23,7 +23,7 @@ def test_controllers_of_format_1(name):
 
 
 def test_problem_file_and_checkpoint_of_format_1(comm, tmp_path):
-    problem, settings = hjb.load_problem(V1 / "problem.toml", comm=comm)
+    problem, settings = hjb.load_problem(with_euler_steps(V1 / "problem.toml", tmp_path), comm=comm)
     assert hjb.simulate(problem, comm=comm).cost == pytest.approx(EXPECTED["uncontrolled_cost"], rel=1e-12)
     checkpoint = shutil.copytree(V1 / "checkpoint", tmp_path / "checkpoint")
     result = hjb.solve(problem, replace(settings, scheme="paper"), comm=comm, checkpoint=checkpoint)
@@ -45,7 +45,10 @@ def test_controllers_as_stored_and_saved_again(name, tmp_path):
 
 def test_checkpoint_of_format_1_from_the_default_scheme(comm, tmp_path):
     checkpoint = shutil.copytree(V1 / "default-checkpoint", tmp_path / "checkpoint")
-    result = hjb.solve(*hjb.load_problem(V1 / "problem.toml", comm=comm), comm=comm, checkpoint=checkpoint)
+    with pytest.raises(hjb.InputError, match='state stepping = "semi-implicit"'):
+        hjb.solve(*hjb.load_problem(V1 / "problem.toml", comm=comm), comm=comm, checkpoint=checkpoint)
+    stated = with_euler_steps(V1 / "problem.toml", tmp_path)
+    result = hjb.solve(*hjb.load_problem(stated, comm=comm), comm=comm, checkpoint=checkpoint)
     assert result.summary["resumed"] and result.converged and not checkpoint.exists()
 
 

@@ -25,9 +25,9 @@ def test_both_steppers_solve_their_equations_on_an_uneven_grid(comm):
         semi.append((2 * (semi[-1] - dt * semi[-1] ** 3) + dt * 0.5) / (2 + dt))
         implicit.append(brentq(lambda y, dt=dt: 2 * (y - implicit[-1]) - dt * (0.5 - y - 2 * y**3), -5, 5, xtol=1e-14))
     for problem, expected in (
-        (scalar(model), semi),
+        (scalar(model, stepping="semi-implicit"), semi),
         (scalar(model, stepping="implicit"), implicit),
-        (scalar(as_function), implicit),
+        (scalar(as_function, stepping="implicit"), implicit),
     ):
         assert hjb.simulate(problem, 0.5, comm=comm).states[:, 0] == pytest.approx(expected, rel=1e-9)
 

@@ -10,10 +10,10 @@ import pytest
 import hjbpod_mpi as hjb
 from hjbpod_mpi.files.publishing import publishing
 from hjbpod_mpi.files.records import RecordFolder
-from hjbpod_mpi.pipeline.tasks import make_task
 from hjbpod_mpi.runtime.libraries import petsc
 from hjbpod_mpi.runtime.progress import Progress
 from hjbpod_mpi.studies.study import Study
+from hjbpod_mpi.tasks.setup import make_task
 
 SETTINGS = hjb.Settings(scheme="paper", reduction=False, box=([-1, -1], [1, 1]), spacing=0.1, baselines=False)
 

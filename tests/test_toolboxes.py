@@ -85,7 +85,7 @@ def test_only_a_terminal_gets_a_bar(monkeypatch, capsys, terminal):
     monkeypatch.setattr("hjbpod_mpi.runtime.progress._BAR_SECONDS", -1)
     with progress_shown():
         Progress(True).update("halfway", 0.5)
-    assert (f"|{'#' * 12:24}| halfway\r" in capsys.readouterr().out) == (terminal == "1")
+    assert (f"|{'█' * 12:24}|" in capsys.readouterr().out) == (terminal == "1")
 
 
 def test_what_a_model_of_pymor_would_lose_is_refused():

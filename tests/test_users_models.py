@@ -200,7 +200,7 @@ def test_sizes_are_refused_before_the_work(comm, monkeypatch):
     parts = hjb.Model(-1, 1), hjb.QuadraticCost(), hjb.ControlBox(-1, 1), [1]
     with pytest.raises(hjb.InputError, match="the limit is 1,000,000"):
         hjb.Problem(*parts, discount=1, times=np.arange(10**6 + 2) * 1e-6)
-    monkeypatch.setattr("hjbpod_mpi.pipeline.tasks.available_per_rank", lambda _: 3e7)
+    monkeypatch.setattr("hjbpod_mpi.tasks.refusals.available_per_rank", lambda _: 3e7)
     dense = hjb.Model(-np.eye(600), np.ones(600)), *parts[1:3], np.ones(600)
     for problem, what in (
         (hjb.Problem(*parts, discount=1, step=1e-4, horizon=1), "10,000 steps need about 80 MB"),
@@ -215,7 +215,7 @@ def test_sizes_are_refused_before_the_work(comm, monkeypatch):
 def test_a_dense_operator_is_factored_densely(comm):
     operator = np.random.default_rng(0).standard_normal((600, 600)) / 50
     parts = hjb.Model(operator, np.ones(600)), hjb.QuadraticCost(), hjb.ControlBox(-1, 1), np.ones(600)
-    run = hjb.simulate(hjb.Problem(*parts, discount=1, step=0.1, horizon=0.1), comm=comm)
+    run = hjb.simulate(hjb.Problem(*parts, discount=1, step=0.1, horizon=0.1, stepping="semi-implicit"), comm=comm)
     assert run.states[1] == pytest.approx(np.linalg.solve(np.eye(600) - 0.1 * operator, np.ones(600)))
 
 

@@ -144,6 +144,9 @@ def test_the_headline_names_what_was_not_checked_and_where_it_holds(solve):
     unchecked = solve(CUBIC, [0.5], settings=hjb.Settings(baselines=False), stepping="semi-implicit").summary[
         "headline"
     ]
-    assert "No warnings" not in unchecked and "Not checked: the gap to an optimum; the loss on" in unchecked
+    assert (
+        "No warnings" not in unchecked
+        and "Not checked: the gap to an optimum; the error of the time steps" in unchecked
+    )
     near_the_edge = solve(CUBIC, [1.2], step=0.02, horizon=4, stepping="semi-implicit").summary["headline"]
     assert near_the_edge.startswith("It holds from the initial state, but not from all others")

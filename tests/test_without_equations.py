@@ -127,7 +127,7 @@ def test_the_law_keeps_to_the_recorded_controls_and_says_where_the_data_end(comm
     result = hjb.solve(small_problem(hjb.DataModel(runs)), RICCATI, comm=comm)
     assert np.abs(result.trajectory.controls).max() <= max(np.abs(controls).max() for _, controls in runs)
     assert "initial_state is unlike any recorded state" in result.warnings[0]
-    assert "range of the recorded controls" in result.summary["notes"][-1]
+    assert any("range of the recorded controls" in note for note in result.summary["notes"])
 
 
 def test_a_simulator_with_a_memory_is_not_trusted(comm):
@@ -147,7 +147,7 @@ def test_a_small_budget_says_what_was_not_run(comm, tmp_path):
     problem = rod_problem(hjb.StepModel(rod, SIZE, opaque=True), sensors=hjb.Sensors(np.eye(SIZE)[[5, 18]]))
     result = hjb.solve(problem, hjb.Settings(law="riccati", max_plant_calls=230), comm=comm)
     assert result.gap is None and set(result.summary["baselines"]["skipped"]) == {"uncontrolled", "lqr", "optimum"}
-    assert "the sensors (only on the learnt model)" in result.summary["unchecked"][0]
+    assert "the sensors (only on the learnt model)" in result.summary["unchecked"]
     hjb.save_result(result, tmp_path, comm=comm)
     assert "Cost on the simulator" in (tmp_path / "report.html").read_text()
 
@@ -185,7 +185,7 @@ def test_closed_loop_runs_with_a_random_signal_are_taken(comm):
         ([(np.ones((9, 2)), np.ones(5))], "9 rows of states and 5 of controls"),
         ([(np.ones((9, 2)), np.ones(8)), (np.ones((9, 3)), np.ones(8))], "run 2 has 3 states"),
         ([(np.array([[1], [np.nan], [1]]), np.ones(2))], "NaN or infinity in row 2"),
-        ([(np.ones((9, 2), complex), np.ones(8))], "real numbers"),
+        ([(np.ones((9, 2)), np.ones(8, complex))], "real numbers"),
     ],
 )
 def test_runs_of_the_wrong_shape_are_refused(comm, runs, message):

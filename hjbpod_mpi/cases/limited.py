@@ -35,7 +35,8 @@ def _hoist(y: Array, u: Array) -> Array:
 
 def crane() -> Problem:
     """Move a load, with limits on its swing, the trolley's speed and the rate of the acceleration."""
-    spread, limits = np.array([4, 0.1, 0.2, 0.1]), np.array([np.inf, 0.25, 1, np.inf])
+    spread = np.array([4, 0.1, 0.2, 0.1])
+    limits = np.array([np.inf, 0.25, 1, np.inf])
     return Problem(
         FunctionModel(_hoist, size=4), QuadraticCost([1, 1, 0.1, 0.1], 0.01, slew_weight=0.01),
         ControlBox(-2, 2, max_slew=4), [4, 0, 0, 0], discount=0, step=0.1, horizon=14, stepping="accurate",
@@ -51,7 +52,8 @@ def _rod() -> Model:
 
 def hot_spot() -> Problem:
     """Heat a rod fast, without overheating it under the heater."""
-    target, wave = steady_state(_rod(), control=1, comm=MPI.COMM_SELF), 0.05 * np.sin(2 * np.pi * _ROD)
+    target = steady_state(_rod(), control=1, comm=MPI.COMM_SELF)
+    wave = 0.05 * np.sin(2 * np.pi * _ROD)
     return Problem(
         _rod(), QuadraticCost(1 / 31, 1e-4, target=target, control_target=1), ControlBox(0, 6), 0 * target,
         discount=0, step=0.05, horizon=4, stepping="accurate", state_bounds=StateBounds(-np.inf, 0.65),

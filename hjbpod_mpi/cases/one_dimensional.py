@@ -82,7 +82,9 @@ def burgers() -> Problem:
 
 def wave() -> Problem:
     """`w_tt = w_xx - 0.05 w_t + b u`; the unknowns are `w`, then `w_t`, and the cost is the energy."""
-    x, laplacian, identity = np.arange(1, 51) / 51, second_difference(50, 1 / 51), sparse.eye_array(50)
+    x = np.arange(1, 51) / 51
+    laplacian = second_difference(50, 1 / 51)
+    identity = sparse.eye_array(50)
     operator = sparse.block_array([[None, identity], [laplacian, -0.05 * identity]])
     return Problem(
         Model(operator, np.append(0 * x, _strictly_inside(x, 0.1, 0.4))),
@@ -98,7 +100,8 @@ def fokker_planck() -> Problem:
     """
     from scipy.special import exprel  # slow to import
 
-    size, width = 255, 12 / 255
+    size = 255
+    width = 12 / 255
     x = -6 + width * (np.arange(size) + 0.5)
     potential = np.polynomial.Polynomial([0.14, 1.19, 0, -0.3, 0, 0.015]).integ()(x)
     rise = np.diff(potential)

@@ -5,13 +5,14 @@ import numpy as np
 from .. import ControlBox, Model, Pointwise, Polynomial, Problem, QuadraticCost
 from .._types import Array
 
-_STARTS = 256
+_STARTS = 256  # random initial conditions beside the case's own
 
 
 def _chebyshev(count: int) -> tuple[Array, Array, Array]:
     """Points from +1 down, the matrix of the derivative, and Clenshaw-Curtis weights."""
     series = np.polynomial.chebyshev
-    x, identity = np.cos(np.pi * np.arange(count) / (count - 1)), np.eye(count)
+    x = np.cos(np.pi * np.arange(count) / (count - 1))
+    identity = np.eye(count)
     coefficients = np.linalg.inv(series.chebvander(x, count - 1))
     derivative = series.chebval(x, series.chebder(identity)).T @ coefficients
     return x, derivative, series.chebval(1.0, series.chebint(identity, lbnd=-1)) @ coefficients
@@ -23,7 +24,9 @@ def burgers_2() -> Problem:
     The bounds, discount and time step are ours. It comes with 256 random starts.
     """
     x, derivative, weights = _chebyshev(34)
-    x, first, second = x[1:-1], derivative[1:-1, 1:-1], (derivative @ derivative)[1:-1, 1:-1]
+    x = x[1:-1]
+    first = derivative[1:-1, 1:-1]
+    second = (derivative @ derivative)[1:-1, 1:-1]
 
     def bump(left: float, right: float) -> Array:
         return np.maximum(0, -25 * (x - left) * (x - right))
@@ -49,8 +52,11 @@ def kuramoto() -> Problem:
 
     The actuators and the cost are ours.
     """
-    size, length, step = 32, 22.0, 0.1
-    x, waves = length * np.arange(size) / size, 2 * np.pi * np.fft.rfftfreq(size, length / size)
+    size = 32
+    length = 22.0
+    step = 0.1
+    x = length * np.arange(size) / size
+    waves = 2 * np.pi * np.fft.rfftfreq(size, length / size)
 
     def multiplier(symbol: Array) -> Array:  # `irfft` drops the imaginary part of the highest mode
         return np.fft.irfft(symbol[:, None] * np.fft.rfft(np.eye(size), axis=0), axis=0)
@@ -60,7 +66,8 @@ def kuramoto() -> Problem:
     model = Model(multiplier(waves**2 - waves**4), np.exp(-(distances**2) / 2), nonlinearity=convection)
     starts = 0.3 * np.random.default_rng(2019).standard_normal((size, 1 + _STARTS))
     starts -= starts.mean(axis=0)
-    implicit, free = step * np.linalg.inv(np.eye(size) - step * model.operator), np.zeros((5, 1 + _STARTS))
+    implicit = step * np.linalg.inv(np.eye(size) - step * model.operator)
+    free = np.zeros((5, 1 + _STARTS))
     for _ in range(round(150 / step)):
         starts += implicit @ model.rate(starts, free)
     return Problem(

@@ -48,7 +48,8 @@ def _balance(y: Array, u: Array) -> Array:
 
 def cart_pole() -> Problem:
     """Swing up a pole that hangs from a cart; the model and weights of the acados example."""
-    hanging, spread = np.array([0, np.pi, 0, 0]), np.array([0.3, 0.3, 0.5, 0.5])
+    hanging = np.array([0, np.pi, 0, 0])
+    spread = np.array([0.3, 0.3, 0.5, 0.5])
     return Problem(
         FunctionModel(_balance, size=4), QuadraticCost([1000, 1000, 0.01, 0.01], 0.01), ControlBox(-80, 80), hanging,
         discount=0, step=0.02, horizon=3, stepping="accurate", name="cart-pole",
@@ -57,14 +58,17 @@ def cart_pole() -> Problem:
 
 
 def _tumble(y: Array, u: Array) -> Array:
-    axis, scalar, spin = y[:3], y[3], y[4:]
+    axis = y[:3]
+    scalar = y[3]
+    spin = y[4:]
     turning = (scalar * spin - np.cross(spin, axis)) / 2
     return np.concatenate([turning, [-spin @ axis / 2], -(np.cross(spin, _INERTIA * spin) + u) / _INERTIA])
 
 
 def _attitude(yaw: float, pitch: float, roll: float, direction: Array) -> Array:
     """The quaternion with its scalar part last and not negative, and a spin of 5 degrees a second."""
-    (cy, cp, cr), (sy, sp, sr) = np.cos(np.array([yaw, pitch, roll]) / 2), np.sin(np.array([yaw, pitch, roll]) / 2)
+    cy, cp, cr = np.cos(np.array([yaw, pitch, roll]) / 2)
+    sy, sp, sr = np.sin(np.array([yaw, pitch, roll]) / 2)
     axis = [sr * cp * cy - cr * sp * sy, cr * sp * cy + sr * cp * sy, cr * cp * sy - sr * sp * cy]
     quaternion = np.append(axis, cr * cp * cy + sr * sp * sy)
     return np.append(np.copysign(1, quaternion[3]) * quaternion, np.radians(5) * direction / np.linalg.norm(direction))

@@ -6,7 +6,7 @@ import scipy.sparse as sparse
 from .. import ControlBox, InputError, Model, Polynomial, Problem, QuadraticCost
 from .one_dimensional import first_difference, second_difference
 
-_FINEST_MESH = 2000
+_FINEST_MESH = 2000  # nodes along a side
 
 
 def reaction_2d(mesh: int = 50) -> Problem:
@@ -15,7 +15,8 @@ def reaction_2d(mesh: int = 50) -> Problem:
         raise InputError(f"mesh must be a whole number from 5 to {_FINEST_MESH}, not {mesh!r}.")
     spacing = 1 / (mesh + 1)
     x, y = (axis.ravel() for axis in np.meshgrid(*[spacing * np.arange(1, mesh + 1)] * 2, indexing="ij"))
-    diffusion, slope = 0.05 * second_difference(mesh, spacing), first_difference(mesh, spacing)
+    diffusion = 0.05 * second_difference(mesh, spacing)
+    slope = first_difference(mesh, spacing)
     operator = sparse.kronsum(diffusion - 0.1 * slope, diffusion - 0.2 * slope, format="csr")
     actuators = [np.exp(-((x - at_x) ** 2 + (y - at_y) ** 2) / 0.04) for at_x, at_y in ((0.3, 0.35), (0.65, 0.6))]
     return Problem(

@@ -10,17 +10,28 @@ from mpi4py import MPI
 from .. import ControlBox, InputError, Model, Problem, QuadraticCost, QuadraticTerm, simulate, steady_state
 from .._types import Array, Matrix
 
-_LENGTH, _HEIGHT, _CENTRE, _RADIUS, _VISCOSITY = 2.2, 0.41, np.array([0.2, 0.2]), 0.05, 1e-3
-_ACTUATORS, _WIDTH = ((0.3, 0.25), (0.3, 0.15)), 0.03
-_COARSEST_MESH, _FINEST_MESH = 16, 200
-_RINGS_END, _SPACING = 0.1, 0.65  # the second over `mesh`
+_LENGTH = 2.2  # of the channel
+_HEIGHT = 0.41
+_CENTRE = np.array([0.2, 0.2])  # of the cylinder
+_RADIUS = 0.05
+_VISCOSITY = 1e-3
+_ACTUATORS = ((0.3, 0.25), (0.3, 0.15))  # the centres of the two body forces
+_WIDTH = 0.03  # the standard deviation of each force's Gaussian
+_COARSEST_MESH = 16  # the least value of `mesh`
+_FINEST_MESH = 200  # the largest value of `mesh`
+_RINGS_END = 0.1  # the radius up to which nodes lie on rings round the cylinder
+_SPACING = 0.65  # of the other nodes, times `mesh`
 _COARSENING = [0, 0.1, 0.5, 1.0, _LENGTH], [1.5, 1, 1, 1.9, 3.2]  # places along the channel, and factors on the spacing
-_STEP, _SPIN_UP, _KICK, _PHASES = 0.02, 200, 10, 8  # the middle two in steps
+_STEP = 0.02  # the time step
+_SPIN_UP = 200  # steps in which the vortex street develops
+_KICK = 10  # steps for which a force breaks the steady flow's symmetry
+_PHASES = 8  # of the street, that serve as initial conditions
 
 
 def _vertices(mesh: int) -> Array:
     """Rings of near-equilateral triangles round the cylinder, within a lattice that widens downstream."""
-    growth, spacing = 1 + np.sqrt(3) * np.pi / mesh, _SPACING / mesh
+    growth = 1 + np.sqrt(3) * np.pi / mesh
+    spacing = _SPACING / mesh
     radii = _RADIUS * growth ** np.arange(1 + np.log(_RINGS_END / _RADIUS) // np.log(growth))
     angles = 2 * np.pi * (np.arange(mesh) + np.arange(len(radii))[:, None] % 2 / 2) / mesh
     rings = _CENTRE + (radii[:, None] * np.array([np.cos(angles), np.sin(angles)])).reshape(2, -1).T
@@ -58,8 +69,10 @@ def _flow(mesh: int) -> tuple[Model, Array]:
     quadratic, linear = (
         skfem.Basis(triangulation, e, intorder=5) for e in (skfem.ElementTriP2(), skfem.ElementTriP1())
     )
-    (value, by_x, by_y), of_pressure = _at_quadrature_points(quadratic), _at_quadrature_points(linear)[0]
-    size, weights = 2 * quadratic.N + linear.N, sparse.diags_array(quadratic.dx.ravel())
+    value, by_x, by_y = _at_quadrature_points(quadratic)
+    of_pressure = _at_quadrature_points(linear)[0]
+    size = 2 * quadratic.N + linear.N
+    weights = sparse.diags_array(quadratic.dx.ravel())
     u, v, p = (
         sparse.eye_array(size, format="csr")[part] for part in np.split(np.arange(size), [quadratic.N, 2 * quadratic.N])
     )
@@ -68,7 +81,9 @@ def _flow(mesh: int) -> tuple[Model, Array]:
     fixed = np.zeros(quadratic.N)
     walls = triangulation.facets_satisfying(lambda x: x[0] < _LENGTH - 1e-9, boundaries_only=True)
     fixed[quadratic.get_dofs(walls).all()] = 1
-    (x, y), held, free = quadratic.doflocs, sparse.diags_array(fixed), sparse.diags_array(1 - fixed)
+    x, y = quadratic.doflocs
+    held = sparse.diags_array(fixed)
+    free = sparse.diags_array(1 - fixed)
     tested = free @ value.T @ weights
     diffusion = -_VISCOSITY * free @ (by_x.T @ weights @ by_x + by_y.T @ weights @ by_y) - held
     divergence = of_pressure.T @ weights @ (by_x @ u + by_y @ v)

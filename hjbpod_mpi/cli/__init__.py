@@ -44,7 +44,8 @@ def _explain(error: BaseException, petsc_options: list[str]) -> tuple[str, int]:
         return f"error: {error}", 1
     from_petsc = error.__cause__ if isinstance(error, SystemError) else error  # some slepc4py releases wrap it
     if getattr(from_petsc, "ierr", None) in _PETSC_OPTION_ERRORS:
-        options, cause = " ".join(petsc_options) or "PETSC_OPTIONS", str(from_petsc).splitlines()[-1]
+        options = " ".join(petsc_options) or "PETSC_OPTIONS"
+        cause = str(from_petsc).splitlines()[-1]
         return f"error: PETSc refused an option; check {options}. {cause}", 2
     return describe(error), 2 if isinstance(error, InputError) else 1
 

@@ -46,7 +46,7 @@ def _add_problem(parser: argparse.ArgumentParser, several: str | None = None) ->
         add(
             "--law",
             choices=("auto", "grid", "fitted", "riccati"),
-            help="the kind of law; options of a grid select the grid",
+            help="the kind of law; a grid's size, such as --modes or --nodes, selects the grid",
         )
         add("--energy", type=float, metavar="E", help="choose the modes by the share of energy kept")
         add("--nodes", type=int, metavar="N", help="most grid nodes")

@@ -15,14 +15,15 @@ def run(arguments: Namespace, comm: Comm) -> int:
     folder = arguments.out or arguments.result / "c"
 
     def write() -> None:
-        controller, summary = Controller.load(arguments.result), read_summary(arguments.result)[1]
+        controller = Controller.load(arguments.result)
+        summary = read_summary(arguments.result)[1]
         try:
             source = c_source(controller, str(summary.get("problem", "controller")), arguments.prefix)
         except InputError as error:
             raise InputError(f"{arguments.result}: {error}") from None
         (staging / "controller.h").write_text(source.header)
         (staging / "controller.c").write_text(source.code)
-        observer = f", and {source.observer_bytes} bytes for each observer" * bool(source.observer_bytes)
+        observer = f", and {source.observer_bytes} bytes for each observer" if source.observer_bytes else ""
         print(f"{source.constant_bytes} bytes of constants{observer}; {len(source.code)} bytes of source.")
         if summary.get("warnings"):
             print(f"warning: its solve gave {len(summary['warnings'])} warning(s). Read them in report.html first.")

@@ -17,7 +17,8 @@ from ..settings import RIVALS, Settings
 
 def load(name: str, mesh: int | None, noise: float | None, comm: Comm) -> tuple[Problem, Settings]:
     if name in CASES:
-        problem, settings = load_case(name, mesh=mesh), Settings()
+        problem = load_case(name, mesh=mesh)
+        settings = Settings()
     elif not Path(name).suffix and not Path(name).exists():
         hint = f"{suggestion(name, list(CASES))} The cases are: {', '.join(CASES)}."
         raise InputError(f"{name!r} is neither a problem file nor a case.{hint}")

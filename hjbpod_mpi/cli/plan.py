@@ -3,20 +3,24 @@
 from argparse import Namespace
 
 from .._types import Comm
+from ..errors import InputError
 from ..grids import describe_shape
 from ..hjb.plan import make_plan
-from ..pipeline.solve import largest_equation
-from ..pipeline.tasks import make_task
 from ..problem.arrays import whole_number
 from ..report.text import aligned
 from ..runtime.memory import peak_of_this_rank, readable_bytes
 from ..runtime.progress import Progress
+from ..synthesis.schemes import largest_equation
+from ..tasks.refusals import ENDINGS
+from ..tasks.setup import make_task
 from .loading import from_arguments
 
 
 def run(arguments: Namespace, comm: Comm) -> int:
     ranks = comm.size if arguments.ranks is None else whole_number(arguments.ranks, "--ranks")
     task = make_task(*from_arguments(arguments, comm), comm, Progress())
+    if task.problem.ends_or_diffuses:
+        raise InputError(f"with {ENDINGS} the box is only known once a grid is solved. Use solve, which says its size.")
     workload = largest_equation(task).workload(task.settings.solver)
     plan = make_plan(workload, task.settings.operators, comm, ranks)
     # The libraries, the model and the snapshots are in memory by now, as they will be in the solve.

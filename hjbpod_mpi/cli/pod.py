@@ -40,7 +40,8 @@ def run(arguments: Namespace, comm: Comm) -> int:
     modes, values = local_modes(
         snapshots, InnerProduct(mass, len(snapshots.rows), comm), arguments.modes, arguments.energy
     )
-    kept, energy = modes.shape[1], np.cumsum(values**2) / np.sum(values**2)
+    kept = modes.shape[1]
+    energy = np.cumsum(values**2) / np.sum(values**2)
     summary = {
         "unknowns": snapshots.size,
         "snapshots": snapshots.rows.shape[1],

@@ -11,7 +11,6 @@ from ..cases import load_case
 from ..files.publishing import publishing, require_writable
 from ..files.records import RecordFolder, write_records
 from ..optimisation.riccati import lqr_law
-from ..pipeline.solve import largest_equation
 from ..report.paper_figures import PAPER_FIGURES, PaperTest, paper_figures
 from ..report.study import terminal_table
 from ..runtime.collective import on_root
@@ -20,10 +19,13 @@ from ..settings import Settings
 from ..simulation.plant import Plant
 from ..simulation.policies import open_loop
 from ..studies.study import COLUMNS, Record, Study
+from ..synthesis.schemes import largest_equation
 
 _TESTS = ("advection-diffusion", "semilinear", "semilinear-noise")
-_MODES, _SPACINGS, _NOISE_LEVELS = (2, 3, 4), (0.1, 0.05), (0.5, 0.9)
-_QUICK_NODES = 300_000
+_MODES = (2, 3, 4)  # the paper's numbers of modes
+_SPACINGS = (0.1, 0.05)  # the paper's grid spacings
+_NOISE_LEVELS = (0.5, 0.9)  # the paper's levels of noise
+_QUICK_NODES = 300_000  # the largest grid of a quick reproduction
 
 
 def _paper_runs(study: Study, quick: bool) -> list[Record]:
@@ -38,13 +40,15 @@ def _paper_runs(study: Study, quick: bool) -> list[Record]:
 def run(arguments: Namespace, comm: Comm) -> int:
     folder = arguments.out or Path("results/paper")
     on_root(comm, lambda: require_writable(folder, ("results.csv", *PAPER_FIGURES)))
-    store, progress = RecordFolder(folder / "runs", comm), Progress(comm.rank == 0)
+    store = RecordFolder(folder / "runs", comm)
+    progress = Progress(comm.rank == 0)
     tests, table = [], []
     for number, name in enumerate(_TESTS, 1):
         progress.say(f"test {number}: {name}")
         case = load_case(name)
         problem = case.replaced(noise=0.0)
-        study, plant = Study(problem, store, comm, progress), Plant(problem)
+        study = Study(problem, store, comm, progress)
+        plant = Plant(problem)
         attempted = _paper_runs(study, arguments.quick)
         by_scheme = {"paper": attempted, "default": [study.try_record(Settings(modes=modes)) for modes in _MODES]}
         table += [

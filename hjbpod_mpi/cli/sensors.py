@@ -10,8 +10,6 @@ from .._types import Comm
 from ..errors import InputError
 from ..files.publishing import publishing, require_writable
 from ..files.results import write_json
-from ..optimisation.family import Family
-from ..pipeline.tasks import make_task
 from ..problem.arrays import whole_number
 from ..report.text import aligned
 from ..runtime.collective import on_root
@@ -19,20 +17,22 @@ from ..runtime.progress import Progress, clear_bar
 from ..settings import Settings
 from ..synthesis.models import train_on_the_family
 from ..synthesis.observer.placement import place_sensors
+from ..tasks.setup import make_task
 from .loading import default_folder, load
 
-_MOST_PLACED = 32
+_MOST_PLACED = 32  # sensors that one command may place
 
 
 def run(arguments: Namespace, comm: Comm) -> int:
     problem, settings = load(arguments.problem, arguments.mesh, None, comm)
-    count, size = whole_number(arguments.count, "--count"), problem.model.size
+    count = whole_number(arguments.count, "--count")
+    size = problem.model.size
     if count > min(size, _MOST_PLACED):
         raise InputError(f"--count is {count}, but at most {min(size, _MOST_PLACED)} sensors can be placed here.")
     folder = arguments.out or default_folder(arguments.problem, "-sensors")
     on_root(comm, lambda: require_writable(folder, ("sensors.mtx", "sensors.json")))
     task = make_task(problem, Settings(seed=settings.seed), comm, Progress(comm.rank == 0))
-    training = train_on_the_family(task, Family(task.plant, settings.seed, comm))
+    training = train_on_the_family(task)
     entries, errors, noise = place_sensors(task, training, count)
     places = [[]] * count if problem.coordinates is None else problem.coordinates[:, entries].T.tolist()
 
@@ -52,7 +52,7 @@ def run(arguments: Namespace, comm: Comm) -> int:
         rows = [
             (
                 f"entry {entry}",
-                f"at ({', '.join(f'{x:.4g}' for x in place)}); " * bool(place) + f"estimation error {error:.3g}",
+                (f"at ({', '.join(f'{x:.4g}' for x in place)}); " if place else "") + f"estimation error {error:.3g}",
             )
             for entry, place, error in zip(entries, places, errors, strict=True)
         ]

@@ -20,11 +20,11 @@ from ..report.panels import png
 from ..report.text import aligned, number, sensor_rows
 from ..runtime.collective import on_each, on_root
 from ..simulation.paths import path
-from ..simulation.plant import as_law
 from ..simulation.policies import feedback, open_loop
-from ..verdict.checks import ALLOWED_EXCESS, run_record
-from ..verdict.limits import excess_of
-from ..verdict.sensors import sensor_warnings, through_sensors
+from ..verdict.checks.closed_loop import run_record
+from ..verdict.checks.sensors import sensor_warnings
+from ..verdict.excess import ALLOWED_EXCESS, excess_of
+from ..verdict.sensors import through_sensors
 from .loading import load
 
 _FILES = ("summary.json", "trajectory.csv", "state.png", "control.png")
@@ -57,9 +57,6 @@ def run(arguments: Namespace, comm: Comm) -> int:
     controller = on_each(comm, lambda: Controller.load(arguments.result))
     name, mesh = (arguments.problem, None) if arguments.problem else on_root(comm, lambda: _source(arguments.result))
     problem, settings = load(name, mesh, arguments.noise, comm)
-    solved_with = on_root(comm, lambda: read_summary(arguments.result)[1].get("stepping"))
-    if solved_with == "accurate" and not problem.stepping_is_stated:
-        problem = problem.replaced(stepping=solved_with)
     seed = settings.seed if arguments.seed is None else replace(settings, seed=arguments.seed).seed
     if (problem.model.size, problem.model.inputs) != (controller.size, controller.inputs):
         raise InputError(
@@ -81,8 +78,10 @@ def run(arguments: Namespace, comm: Comm) -> int:
     on_root(comm, lambda: require_writable(folder, _FILES))
 
     plant = plant_to_run(problem, comm)
-    own = as_law(problem, controller) if controller.is_timed else feedback(controller)
-    laws = {"this controller": own, "no control": open_loop(np.zeros(controller.inputs))}
+    laws = {
+        "this controller": feedback(controller, problem.times),
+        "no control": open_loop(np.zeros(controller.inputs)),
+    }
     runs = {label: path(plant, law, start, problem.noise, seed, strict=False) for label, law in laws.items()}
     closed = runs["this controller"]
     warnings = []
@@ -99,7 +98,8 @@ def run(arguments: Namespace, comm: Comm) -> int:
     }
     if problem.state_bounds is not None:
         record["excess"], named = excess_of(problem, closed)
-        warnings += [f"A state bound is broken: {named}."] * (np.inf > record["excess"] > ALLOWED_EXCESS)
+        if ALLOWED_EXCESS < record["excess"] < np.inf:
+            warnings.append(f"A state bound is broken: {named}.")
     sensed = None
     if problem.sensors is not None and controller.filter is not None:
         sensed = through_sensors(plant, controller, start, start[None][:0], None, seed, comm)

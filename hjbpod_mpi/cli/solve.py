@@ -15,13 +15,13 @@ from ..cases import CASES
 from ..files.publishing import publishing, require_writable
 from ..files.results import RESULT_FILES, read_summary, save_result, summary_for
 from ..pipeline.solve import run_to_the_end
-from ..pipeline.tasks import make_task
 from ..pipeline.unjudged import Unjudged
 from ..problem.problem import Problem
 from ..report.terminal import brief_summary, terminal_summary
 from ..runtime.collective import occupying, on_root
 from ..runtime.progress import Progress, clear_bar
 from ..settings import Settings
+from ..tasks.setup import make_task
 from .loading import default_folder, from_arguments
 
 

@@ -9,12 +9,12 @@ from .._types import Comm
 from ..errors import InputError
 from ..files.publishing import publishing, require_writable
 from ..files.records import RecordFolder, write_records
-from ..pipeline.solve import largest_equation
 from ..report.study import STUDY_FIGURES, study_figures, terminal_table
 from ..runtime.collective import on_root
 from ..runtime.progress import Progress, clear_bar
 from ..settings import Settings
 from ..studies.study import COLUMNS, Study, run_all
+from ..synthesis.schemes import largest_equation
 from .loading import default_folder, load, overridden
 
 _SWEPT = ("modes", "spacing", "hjb_step")
@@ -48,7 +48,8 @@ def run(arguments: Namespace, comm: Comm) -> int:
 
     usual_modes = sorted({min(count, problem.model.size) for count in (2, 3)}) if settings.reduction else [None]
     modes: list[Any] = sorted(set(arguments.modes)) if arguments.modes else usual_modes
-    spacings, steps = _coarse_to_fine(arguments.spacing), _coarse_to_fine(arguments.hjb_step)
+    spacings = _coarse_to_fine(arguments.spacing)
+    steps = _coarse_to_fine(arguments.hjb_step)
     if not arguments.spacing:
         spacings, automatic_steps = _automatic(study, settings, modes[0])
         steps = steps if arguments.hjb_step else automatic_steps

@@ -11,7 +11,7 @@ from .graph import Graph, Value, apply
 from .symbols import symbol_of, value_of
 from .tape import COMPARISONS, Tape
 
-_MOST_OPERATIONS = 40_000
+_MOST_OPERATIONS = 40_000  # in the tape of a derivative
 
 # The result and the arguments -> the derivative in each argument
 _PARTIALS: dict[str, Callable[..., tuple[Any, ...]]] = {
@@ -78,7 +78,8 @@ def _chosen(condition: Value, first: _Dual, second: _Dual) -> dict[int, Value]:
 def _differentiate(operation: str, *given: _Dual | float) -> _Dual:
     arguments = [_dual(argument) for argument in given]
     values = [argument.value for argument in arguments]
-    result, slopes = apply(operation, *values), dict[int, Value]()
+    result = apply(operation, *values)
+    slopes: dict[int, Value] = {}
     if operation == "where":
         slopes = _chosen(values[0], *arguments[1:])
     elif operation in ("minimum", "maximum"):  # on a bound, the derivative is that from within
@@ -95,7 +96,8 @@ def _differentiate(operation: str, *given: _Dual | float) -> _Dual:
 
 def differentiated(tape: Tape, inputs: int | None = None) -> Derivatives:
     """In the first so many inputs; in all by default. Raises `Untraceable` if that takes too many operations."""
-    graph, count = Graph(tape.inputs, _MOST_OPERATIONS), tape.inputs if inputs is None else inputs
+    graph = Graph(tape.inputs, _MOST_OPERATIONS)
+    count = tape.inputs if inputs is None else inputs
     seeds = [_Dual(node, {k: 1.0} if k < count else {}) for k, node in enumerate(graph.inputs)]
     outputs = [_dual(output) for output in tape.run(seeds, _differentiate)]
     entries = [(row, k, s) for row, output in enumerate(outputs) for k, s in sorted(output.slopes.items()) if s != 0]

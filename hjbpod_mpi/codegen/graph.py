@@ -21,7 +21,10 @@ class Node:
     __slots__ = ("arguments", "graph", "number", "operation")
 
     def __init__(self, graph: "Graph", number: int, operation: str, arguments: tuple["Value", ...]) -> None:
-        self.graph, self.number, self.operation, self.arguments = graph, number, operation, arguments
+        self.graph = graph
+        self.number = number
+        self.operation = operation
+        self.arguments = arguments
 
 
 Value: TypeAlias = Node | float
@@ -84,7 +87,8 @@ class Graph:
         self._most = most
 
     def node(self, operation: str, arguments: tuple[Value, ...]) -> Node:
-        if (key := (operation, *map(_key, arguments))) not in self._nodes:
+        key = (operation, *map(_key, arguments))
+        if key not in self._nodes:
             if any(isinstance(argument, Node) and argument.graph is not self for argument in arguments):
                 raise Untraceable("it keeps values from one call to the next")
             if len(self._nodes) >= self._most:

@@ -67,7 +67,8 @@ class Callback:
     batch = 1024
 
     def __init__(self, function: Callable[[Array], Array], inputs: int, outputs: int) -> None:
-        self._function, self._rows = function, (inputs, outputs)
+        self._function = function
+        self._rows = (inputs, outputs)
         self._error: BaseException | None = None
         self._code = _SIGNATURE(self._called)
         self.address = _address(self._code)
@@ -88,6 +89,7 @@ class Callback:
             self._error = error
 
     def raise_if_failed(self) -> None:
-        error, self._error = self._error, None
+        error = self._error
+        self._error = None
         if error is not None:
             raise error

@@ -15,7 +15,7 @@ from llvmlite import binding
 
 from .tape import Tape, libm_name
 
-WIDTH = 8
+WIDTH = 8  # doubles in one vector register
 _VECTOR = f"<{WIDTH} x double>"
 
 _ARITHMETIC = {"add": "fadd contract", "subtract": "fsub contract", "multiply": "fmul contract", "divide": "fdiv"}
@@ -29,7 +29,8 @@ class Vector:
     """`WIDTH` floats. Arithmetic on them writes instructions into their program."""
 
     def __init__(self, program: "Program", name: str) -> None:
-        self._program, self.name = program, name
+        self._program = program
+        self.name = name
 
     def combined(self, operation: str, other: "Vector | float") -> "Vector":
         return self._program.vector(f"{operation} {_VECTOR} {self.name}, {_operand(other)}")
@@ -78,7 +79,8 @@ class Variable:
     """A vector that a loop may change."""
 
     def __init__(self, program: "Program", value: Vector | float) -> None:
-        self._program, self._place = program, program.reserve(_VECTOR)
+        self._program = program
+        self._place = program.reserve(_VECTOR)
         self.set(value)
 
     def set(self, value: Vector | float) -> None:
@@ -191,22 +193,26 @@ class Program:
         self.do(f"store {_VECTOR} {value.name}, {_VECTOR}* {self._pointer(array, index, _VECTOR)}, align 8")
 
     def _shuffled(self, left: str, right: str, length: int, chosen: Iterable[int]) -> str:
-        mask, kind = [f"i32 {index}" for index in chosen], f"<{length} x double>"
+        mask = [f"i32 {index}" for index in chosen]
+        kind = f"<{length} x double>"
         return self.register(f"shufflevector {kind} {left}, {kind} {right}, <{len(mask)} x i32> <{', '.join(mask)}>")
 
     def _joined(self, pieces: list[str], length: int) -> str:
         while len(pieces) > 1:
             pairs = zip(pieces[::2], pieces[1::2], strict=True)
-            pieces, length = [self._shuffled(*pair, length, range(2 * length)) for pair in pairs], 2 * length
+            pieces = [self._shuffled(*pair, length, range(2 * length)) for pair in pairs]
+            length = 2 * length
         return pieces[0]
 
     def gather(self, array: str, indices: Vector, count: int = 1) -> list[Vector]:
         """For each lane, `count` entries from its index on."""
-        whole, pieces = indices.as_integers(), []
+        whole = indices.as_integers()
+        pieces = []
         for lane in range(WIDTH):
             index = self.register(f"extractelement <{WIDTH} x i32> {whole}, i32 {lane}")
             pieces.append(self._read(array, self.register(f"zext i32 {index} to i64"), f"<{count} x double>"))
-        joined, length = self._joined(pieces, count), WIDTH * count
+        joined = self._joined(pieces, count)
+        length = WIDTH * count
         return [Vector(self, self._shuffled(joined, "undef", length, range(k, length, count))) for k in range(count)]
 
     @contextmanager

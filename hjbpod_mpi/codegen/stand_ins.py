@@ -48,7 +48,8 @@ def _select(conditions: Any, choices: Any, default: Any = 0) -> Any:
 
 
 def _interp(x: Any, xp: Any, fp: Any, left: Any = None, right: Any = None) -> Any:
-    knots, heights = np.array(xp, float), as_symbols(objects(fp))
+    knots = np.array(xp, float)
+    heights = as_symbols(objects(fp))
     result = heights[0] if left is None else left
     for k in np.flatnonzero(np.diff(knots) > 0):
         slope = (heights[k + 1] - heights[k]) / (knots[k + 1] - knots[k])
@@ -75,7 +76,8 @@ def _eliminated(matrix: Any, right_side: Any) -> tuple[Any, Any]:
         for i in range(k + 1, len(rows)):
             swap = abs(rows[i][k]) > abs(rows[k][k])
             rows[k], rows[i] = _where(swap, rows[i], rows[k]), _where(swap, -rows[k], rows[i])
-        determinant, rows[k] = determinant * rows[k][k], rows[k] / rows[k][k]
+        determinant = determinant * rows[k][k]
+        rows[k] = rows[k] / rows[k][k]
         rows = [row if i == k else row - row[k] * rows[k] for i, row in enumerate(rows)]
     return objects([list(row[len(rows) :]) for row in rows]).reshape(np.shape(right_side)), determinant
 
@@ -143,7 +145,8 @@ def _sparse_product(original: Callable[..., Any]) -> Callable[..., Any]:
     def product(matrix: Any, other: Any) -> Any:
         if not isinstance(other, Symbols):
             return original(matrix, other)
-        entries, result = matrix.tocoo(), np.zeros((matrix.shape[0], *other.shape[1:])).astype(object)
+        entries = matrix.tocoo()
+        result = np.zeros((matrix.shape[0], *other.shape[1:])).astype(object)
         np.add.at(result, entries.row, (entries.data * objects(other)[entries.col].T).T)
         return as_symbols(result)
 
@@ -197,7 +200,8 @@ def standing_in(namespace: dict[str, Any]) -> Iterator[None]:
             undo.callback(setattr, module, name, original)
             setattr(module, name, known.setdefault(id(original), _in_traced_code(original, stand_in)))
         for owner in sparse.csr_array.__mro__:
-            if original := vars(owner).get("__matmul__"):
+            original = vars(owner).get("__matmul__")
+            if original:
                 undo.callback(setattr, owner, "__matmul__", original)
                 owner.__matmul__ = _sparse_product(original)  # type: ignore[operator]
         if not namespace.get("__name__", "").startswith(_LIBRARIES):

@@ -31,7 +31,8 @@ CALL: ContextVar[Call | None] = ContextVar("call", default=None)
 
 def refuse(reason: str) -> NoReturn:
     refusal = Untraceable(reason)
-    if call := CALL.get():
+    call = CALL.get()
+    if call:
         call.refusal = refusal
     raise refusal
 
@@ -184,7 +185,8 @@ class Symbol:
         self.node = node
 
     def __bool__(self) -> bool:
-        if (call := CALL.get()) is None:
+        call = CALL.get()
+        if call is None:
             refuse("it keeps values from one call to the next")
         return call.taken.setdefault(self.node, True)
 

@@ -16,7 +16,7 @@ from .symbols import CALL, Call, Symbol, as_symbols, objects, value_of
 from .tape import Tape
 
 MOST_OPERATIONS = 12_000  # beyond, compiling takes longer than it saves
-_MOST_PATHS = 256
+_MOST_PATHS = 256  # through the branches of a traced function
 _OUTSIDE_ITS_DOMAIN = (ArithmeticError, AssertionError, RuntimeError, UnboundLocalError, ValueError)
 _LIBRARIES = ("numpy", "scipy", "numba")
 
@@ -35,7 +35,7 @@ def _place(error: BaseException | None, function: Any) -> str:
     for frame in reversed(frames):
         path = Path(frame.filename)
         if not set(_LIBRARIES) & set(path.parts) and (package not in path.parents or path.parent.name == "cases"):
-            return f"{path.name}, line {frame.lineno}" + f" (`{frame.line}`)" * bool(frame.line)
+            return f"{path.name}, line {frame.lineno}" + (f" (`{frame.line}`)" if frame.line else "")
     code = getattr(_source_of(function), "__code__", None)
     return f"{Path(code.co_filename).name}, line {code.co_firstlineno}" if code else "its call"
 
@@ -44,16 +44,22 @@ class _Paths:
     """Follows each branch of a function both ways, and joins the results by `where`."""
 
     def __init__(self, function: Callable[..., Any], graph: Graph, sizes: Sequence[int]) -> None:
-        self._function, self._graph, self._sizes, self._calls = function, graph, sizes, 0
+        self._function = function
+        self._graph = graph
+        self._sizes = sizes
+        self._calls = 0
         self.last_error: Exception | None = None
 
     def _called(self, call: Call) -> list[Value] | None:
         """None where the function raises an error of its own."""
-        if (calls := self._calls) >= _MOST_PATHS:
+        calls = self._calls
+        if calls >= _MOST_PATHS:
             raise Untraceable(f"it branches in more than {_MOST_PATHS} ways")
         inputs = objects([Symbol(node) for node in self._graph.inputs])
         arguments = [as_symbols(part.copy()) for part in np.split(inputs, np.cumsum(self._sizes)[:-1])]
-        self._calls, token, results = calls + 1, CALL.set(call), None
+        self._calls = calls + 1
+        token = CALL.set(call)
+        results = None
         try:
             results = [value_of(entry) for entry in objects(self._function(*arguments)).flat]
         except Exception as error:
@@ -67,7 +73,8 @@ class _Paths:
         return results
 
     def outputs(self, taken: dict[Node, bool]) -> list[Value] | None:
-        found = self._called(call := Call(taken))
+        call = Call(taken)
+        found = self._called(call)
         path = list(call.taken.items())
         for depth in reversed(range(len(taken), len(path))):
             condition = path[depth][0]
@@ -86,10 +93,12 @@ def trace(function: Callable[..., Any], *sizes: int) -> Tape:
     Raises `Untraceable`, which names the line. Nothing here proves the tape right: compare it with the function.
     """
     function = getattr(function, "py_func", function)  # Numba's
-    paths = _Paths(function, graph := Graph(sum(sizes), MOST_OPERATIONS), sizes)
+    graph = Graph(sum(sizes), MOST_OPERATIONS)
+    paths = _Paths(function, graph, sizes)
     try:
         with standing_in(getattr(_source_of(function), "__globals__", {})), warnings.catch_warnings(action="ignore"):
-            if (outputs := paths.outputs({})) is None:
+            outputs = paths.outputs({})
+            if outputs is None:
                 raise paths.last_error or Untraceable("it gives nothing")
     except Exception as error:
         reason = str(error) if isinstance(error, Untraceable) else f"{type(error).__name__}: {error}"

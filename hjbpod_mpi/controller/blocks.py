@@ -7,8 +7,8 @@ import numpy as np
 
 from .._types import Array
 from ..errors import InputError
-from .extension import Extension
 from .observer import Filter
+from .stages import Extension
 
 # A state or an estimate, the control before, the set point or None, and the time -> the control
 Feedback = Callable[[Array, Array, Array | None, float], Array]
@@ -51,14 +51,14 @@ def observing_block(
     law: Feedback, filter: Filter, first: Array, extension: Extension | None, names: dict[str, Any]
 ) -> Any:
     """Its state is what the estimate, its covariance and any control before differ by from their start."""
-    size, sensors, remembers = len(filter.prior), len(filter.sensing), extension is not None and extension.remembers
+    size = len(filter.prior)
+    sensors = len(filter.sensing)
+    remembers = extension is not None and extension.remembers
     start = np.concatenate([filter.prior, filter.prior_covariance.ravel(), *[first] * remembers])
 
     def corrected(time: float, memory: Array, signals: Array) -> tuple[Array, Array, Array]:
-        (point, covariance, previous), signals = (
-            np.split(start + memory, [size, size + size**2]),
-            np.asarray(signals, float),
-        )
+        point, covariance, previous = np.split(start + memory, [size, size + size**2])
+        signals = np.asarray(signals, float)
         point, covariance = filter.corrected(point, covariance.reshape(size, size), signals[:sensors])
         control = law(point, previous, _set_point(signals, sensors, extension), time)
         return point, covariance, filter.tempered(point, control)

@@ -1,11 +1,11 @@
-"""The controller that users get: a law, with its input checked and its output made admissible."""
+"""The controller that users get: a law behind its stages, with the input checked and the output made admissible."""
 
 import math
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from itertools import count
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -13,15 +13,14 @@ from .._types import Array
 from ..environments import Environment
 from ..errors import InputError
 from . import storage
+from .arguments import checked_rows, unmasked
 from .blocks import observing_block, static_block
-from .data_range import DataRange
-from .ending import Ending
-from .extension import Extension
 from .law import Law, Limits, Trace
-from .observer import Filter, Observer, checked_rows, unmasked
-from .reading import Reading
+from .observer import Filter, Observer
 from .riccati import RiccatiLaw
-from .value_correction import ValueCorrection
+from .stages import STAGES, Ending, Extension, Reading, Signals, Stage, ValueCorrection, chained
+
+SomeStage = TypeVar("SomeStage", bound=Stage)
 
 
 class Controller:
@@ -33,41 +32,45 @@ class Controller:
         >>> from mpi4py import MPI
         >>> import hjbpod_mpi as hjb
         >>> parts = hjb.Model(0, 1), hjb.QuadraticCost(), hjb.ControlBox(-2, 2)  # y' = u
-        >>> problem = hjb.Problem(*parts, [1], discount=0, step=0.01, horizon=5, stepping="accurate")
+        >>> problem = hjb.Problem(*parts, [1], discount=0, step=0.01, horizon=5)
         >>> hjb.solve(problem, comm=MPI.COMM_WORLD).controller.save("line")
         >>> controller = hjb.Controller.load("line")
         >>> controller([[1], [5]]).round(1).tolist(), round(float(controller.value([1])), 2), controller.contains([5])
         ([[-1.0], [-2.0]], 1.0, False)
     """
 
-    def __init__(
-        self,
-        law: Law,
-        limits: Limits,
-        reading: Reading | None = None,
-        value_correction: ValueCorrection | None = None,
-        filter: Filter | None = None,
-        data_range: DataRange | None = None,
-        extension: Extension | None = None,
-        ending: Ending | None = None,
-    ) -> None:
-        self.law, self.limits, self.reading, self.value_correction = law, limits, reading, value_correction
-        self.filter, self.data_range, self.extension = filter, data_range, extension
-        self.ending, self.is_timed = ending, ending is not None and ending.is_timed
-        self._size = law.size - self.is_timed if extension is None else len(extension.centre)
+    def __init__(self, law: Law, limits: Limits, stages: Iterable[Stage] = (), filter: Filter | None = None) -> None:
+        self.law = law
+        self.limits = limits
+        self.stages = tuple(sorted(stages, key=lambda stage: STAGES.index(type(stage))))
+        self.filter = filter
+        self.extension = self.stage(Extension)
+        self.ending = self.stage(Ending)
+        self.is_timed = self.ending is not None and self.ending.is_timed
+        self.remembers = self.extension is not None and self.extension.remembers  # the previous control
+        # What stands for the previous control in the first step
+        self.first_control = self.extension.first_control if self.extension else limits.nearest(np.zeros(self.inputs))
+        self.chain = chained(law, self.stages)
+        self._size = self.chain.size
+        reading = self.stage(Reading)
+        self._takes_complex_states = reading is not None and bool(reading.stacked)
 
     @property
     def parts(self) -> storage.Parts:
-        return storage.Parts(
-            self.law,
-            self.limits,
-            self.reading,
-            self.value_correction,
-            self.filter,
-            self.data_range,
-            self.extension,
-            self.ending,
-        )
+        return storage.Parts(self.law, self.limits, self.stages, self.filter)
+
+    def stage(self, kind: type[SomeStage]) -> SomeStage | None:
+        """Its stage of that kind, if it has one."""
+        return next((stage for stage in self.stages if isinstance(stage, kind)), None)
+
+    def with_stages(self, *stages: Stage) -> "Controller":
+        """A controller that has these stages too, in place of any of their kinds."""
+        by_kind = {type(stage): stage for stage in (*self.stages, *stages)}
+        return self.replaced(stages=by_kind.values())
+
+    def replaced(self, **parts: Any) -> "Controller":
+        """A controller with another `law`, `limits`, `stages` or `filter`."""
+        return Controller(*self.parts._replace(**parts))
 
     @property
     def size(self) -> int:
@@ -88,8 +91,10 @@ class Controller:
         return self.law.error_bound
 
     def checked(self, state: Any) -> Array:
-        states, size = unmasked(state), self._size
-        if self.reading is not None and self.reading.stacked and states.shape[-1:] == (size // 2,):
+        """A user's state or batch of states, as real and finite floats."""
+        states = unmasked(state)
+        size = self._size
+        if self._takes_complex_states and states.shape[-1:] == (size // 2,):
             states = np.concatenate([states.real, states.imag], axis=-1)
         if states.dtype.kind not in "biuf":
             raise InputError(f"a state must hold real numbers, not {states.dtype}.")
@@ -103,25 +108,17 @@ class Controller:
         states = states.astype(float, copy=False)
         if not math.isfinite(states.sum()):
             raise InputError("the state holds NaN or infinity, so there is no control for it.")
-        return states if self.reading is None else self.reading.wrapped(states)
+        return states
 
-    @property
-    def remembers(self) -> bool:
-        """Whether it needs the control before."""
-        return self.extension is not None and self.extension.remembers
-
-    @property
-    def first_control(self) -> Array:
-        """What stands for the control before the first."""
-        return self.limits.nearest(np.zeros(self.inputs)) if self.extension is None else self.extension.first_control
-
-    def _previous(self, previous: Any) -> Array:
-        if previous is None and self.remembers:
+    def _signals(self, previous: Any, set_point: Any, time: Any) -> Signals:
+        if previous is not None:
+            previous = checked_rows(previous, "previous", self.inputs)
+        elif self.remembers:
             raise InputError(
                 "this controller depends on the control before. Pass it as previous=, which before the first step is "
                 "the control_target."
             )
-        return self.first_control if previous is None else checked_rows(previous, "previous", self.inputs)
+        return Signals(self.first_control if previous is None else previous, self._set_point(set_point), time)
 
     def _set_point(self, set_point: Any) -> Array | None:
         if set_point is None:
@@ -129,32 +126,6 @@ class Controller:
         if self.extension is None or not self.extension.set_point.size:
             raise InputError("this controller serves one set point. Solve again with set_point_range in the problem.")
         return checked_rows(set_point, "set_point", len(self.extension.set_point))
-
-    def _is_served(self, set_point: Array | None) -> Array | bool:
-        if set_point is None or self.extension is None:
-            return True
-        lower, upper = self.extension.set_point_range
-        return np.all(
-            np.abs(set_point - set_point.clip(lower, upper)) <= 1e-9 * (upper - lower) + 1e-15 * np.abs(upper), -1
-        )
-
-    def _for_the_law(self, states: Array, previous: Any, set_point: Any, time: Any) -> Array:
-        previous, set_point = self._previous(previous), self._set_point(set_point)
-        if self.extension is None:
-            return states if self.ending is None else self.ending.with_time(states, time)
-        return self.extension.extended(states, previous, self.extension.parameters(set_point, None))
-
-    def _control(
-        self, states: Array, previous: Array, set_point: Array | None, estimates: Array | None = None
-    ) -> Array:
-        if (extension := self.extension) is None:
-            return self.limits.nearest(self.law.control(states))
-        if not np.all(self._is_served(set_point)):
-            lower, upper = (side.round(12).tolist() for side in extension.set_point_range)
-            raise InputError(f"set_point must be from {lower} to {upper}. Solve again with a wider set_point_range.")
-        parameters = extension.parameters(set_point, None if estimates is None else extension.disturbance_in(estimates))
-        output = extension.output(self.law, extension.extended(states, previous, parameters), parameters)
-        return self.limits.nearest(extension.control(output, previous))
 
     def __call__(self, state: Any, *, previous: Any = None, set_point: Any = None, time: Any = None) -> Array:
         """The control, which is always admissible.
@@ -165,17 +136,13 @@ class Controller:
             set_point: the `output_target` now, within the problem's `set_point_range`.
             time: since the start. It is required with a `terminal_cost`.
         """
-        if self.ending is not None:
-            return self.limits.nearest(self.law.control(self._for_the_law(self.checked(state), None, set_point, time)))
-        if self.extension is None and set_point is None:
-            return self.limits.nearest(self.law.control(self.checked(state)))
-        return self._control(self.checked(state), self._previous(previous), self._set_point(set_point))
+        return self.limits.nearest(self.chain.control(self.checked(state), self._signals(previous, set_point, time)))
 
     def for_estimates(self, estimates: Array, previous: Array, set_point: Any = None, time: Any = None) -> Array:
-        """The control for those of its observer."""
+        """The control for the estimates of its observer."""
         states = self.checked(self._required_filter().lifted(estimates))
-        states = states if self.ending is None else self.ending.with_time(states, time)
-        return self._control(states, previous, self._set_point(set_point), estimates)
+        signals = Signals(previous, self._set_point(set_point), time, estimates)
+        return self.limits.nearest(self.chain.control(states, signals))
 
     def value(self, state: Any, *, previous: Any = None, set_point: Any = None, time: Any = None) -> Any:
         """The discounted cost to come, as the law in charge there predicts it.
@@ -186,9 +153,7 @@ class Controller:
             set_point: as for a call.
             time: as for a call.
         """
-        states = self._for_the_law(self.checked(state), previous, set_point, time)
-        values = self.law.value(states) if self.ending is None else self.ending.priced(self.law.value(states))
-        return values if self.value_correction is None else self.value_correction.corrected(values, states)
+        return self.chain.value(self.checked(state), self._signals(previous, set_point, time))
 
     def contains(self, state: Any, *, previous: Any = None, set_point: Any = None, time: Any = None) -> Any:
         """Whether the controller was built for such arguments, and a learnt model has data near them.
@@ -200,20 +165,12 @@ class Controller:
             time: as for a call.
         """
         states = self.checked(state)
-        covered = self.law.covers(self._for_the_law(states, previous, set_point, time)) & self._is_served(
-            self._set_point(set_point)
-        )
-        covered = covered & (self.data_range is None or self.data_range.covers(states))
+        covered = self.chain.covers(states, self._signals(previous, set_point, time))
         return bool(covered) if states.ndim == 1 else covered
 
     def trace(self, states: Array, previous: Array, times: Array) -> Trace:
         """Of rows of states, at the usual set point."""
-        trace = self.law.trace(self._for_the_law(states, previous, None, times))
-        return (
-            trace
-            if self.data_range is None
-            else trace._replace(outside=trace.outside | ~self.data_range.covers(states))
-        )
+        return self.chain.trace(states, Signals(previous, None, times))
 
     def _required_filter(self) -> Filter:
         if self.filter is None:
@@ -226,10 +183,11 @@ class Controller:
 
     def as_lqg(self) -> "Controller | None":
         """The Riccati law that it holds, behind the Kalman filter of the linearisation."""
-        if "riccati_gain" not in (arrays := self.law.arrays()):
+        arrays = self.law.arrays()
+        if "riccati_gain" not in arrays:
             return None
-        law, filter = RiccatiLaw.from_arrays(arrays), self._required_filter().linearised()
-        return Controller(*self.parts._replace(law=law, value_correction=None, filter=filter))
+        stages = [stage for stage in self.stages if not isinstance(stage, ValueCorrection)]
+        return Controller(RiccatiLaw.from_arrays(arrays), self.limits, stages, self._required_filter().linearised())
 
     def to_control(self, through_sensors: bool = False, **names: Any) -> Any:
         """A python-control system from the signals `y[i]`, and `r[i]` for set points, to `u[i]`.
@@ -261,11 +219,13 @@ class Controller:
         environment = Environment(env, get_state)
         if environment.inputs != self.inputs:
             raise InputError(f"the controller has {self.inputs} input(s), but an action has {environment.inputs}.")
-        previous, times = self.first_control, count(0.0, float(self.ending.step) if self.ending else 0.0)
+        previous = self.first_control
+        times = count(0.0, float(self.ending.step) if self.ending else 0.0)
 
         def policy(observation: Any = None) -> Any:
             nonlocal previous
-            return environment.action(previous := self(environment.state(), previous=previous, time=next(times)))
+            previous = self(environment.state(), previous=previous, time=next(times))
+            return environment.action(previous)
 
         return policy
 

@@ -7,12 +7,11 @@ from typing import ClassVar, Self
 import numpy as np
 
 from .._types import Array
-from .data_range import DataRange
 from .law import Trace
 from .riccati import RiccatiLaw
+from .stages import DataRange
 
-_MOST_EXPONENT = 30.0
-_IF_MISSING = {"linear_range": np.empty(0), "fading_radius": np.array(np.inf), "faded_control": np.empty(0)}
+_MOST_EXPONENT = 30.0  # keeps the value finite where the network extrapolates
 
 
 def network(layers: Sequence[tuple[Array, Array]], points: Array) -> Array:
@@ -56,9 +55,12 @@ class FittedLaw:
     def __init__(
         self, riccati: RiccatiLaw, policy: Sequence[Array], value: Sequence[Array], parts: FittedParts
     ) -> None:
-        self._riccati, self._parts, self._matrices = riccati, parts, {"policy": policy, "value": value}
+        self._riccati = riccati
+        self._parts = parts
+        self._matrices = {"policy": policy, "value": value}
         self._policy, self._value = ([(matrix[:-1], matrix[-1]) for matrix in some] for some in (policy, value))
-        self._origin, self._radius = parts.projector @ parts.centre, float(parts.radius)
+        self._origin = parts.projector @ parts.centre
+        self._radius = float(parts.radius)
         self._fading_radius = float(parts.fading_radius)
 
     @property
@@ -84,8 +86,10 @@ class FittedLaw:
         return network(self._policy, points)
 
     def control(self, states: Array) -> Array:
-        points, parts = self._inputs(states), self._parts
-        linear, limits = self._riccati.unclipped(states), parts.linear_range
+        points = self._inputs(states)
+        parts = self._parts
+        linear = self._riccati.unclipped(states)
+        limits = parts.linear_range
         if limits.size:
             linear = np.minimum(np.maximum(linear, limits[0]), limits[1])
         if parts.faded_control.size:
@@ -94,13 +98,14 @@ class FittedLaw:
         return linear + self._correction(points) - points @ parts.tangent
 
     def value(self, states: Array) -> Array:
-        (floor, usual), points = self._parts.value_scales, self._inputs(states)
+        floor, usual = self._parts.value_scales
+        points = self._inputs(states)
         exponents, roots = network(self._value, points).T
         scaled = (self._riccati.height(states) + floor) * np.expm1(np.minimum(exponents, _MOST_EXPONENT))
         return self._riccati.value(states) + scaled + usual * roots**2 * (points**2).sum(axis=-1)
 
     def covers(self, states: Array) -> Array:
-        return DataRange(*(getattr(self._parts, field.name) for field in fields(DataRange))).covers(states)
+        return DataRange(*(getattr(self._parts, field.name) for field in fields(DataRange))).includes(states)
 
     def trace(self, states: Array) -> Trace:
         return Trace(self._project(states), ~self.covers(states), np.zeros(len(states), bool))
@@ -117,7 +122,6 @@ class FittedLaw:
             [arrays[f"{name}_{i}"] for i in range(sum(key.startswith(name) and key[-1].isdigit() for key in arrays))]
             for name in ("policy", "value")
         )
-        arrays = _IF_MISSING | arrays
         parts = FittedParts(**{field.name: arrays[field.name] for field in fields(FittedParts)})
         law = cls(RiccatiLaw.from_arrays(arrays), policy, value, parts)
         law.control(parts.centre), law.value(parts.centre)  # raises if the shapes do not fit

@@ -7,8 +7,9 @@ from typing import Any, Self
 
 import numpy as np
 
-from .._types import Array
+from .._types import Array, Matrix
 from ..errors import InputError
+from .arguments import checked_rows, unmasked
 from .prediction import Prediction, linearised, prediction_from
 
 WIDENING = 25.0  # times the square of a reading's error: what the covariance gains along that sensor
@@ -17,33 +18,6 @@ WIDENING = 25.0  # times the square of a reading's error: what the covariance ga
 def _key(name: str) -> str:
     """Of a filter's array in a stored controller."""
     return "observer_" + name.replace("process_covariance", "drift")
-
-
-def unmasked(value: Any) -> Array:
-    """As an array, with NaN for what is masked."""
-    if type(value) is np.ndarray:
-        return value
-    parts = value if isinstance(value, list | tuple) else [value]
-    if any(np.ma.is_masked(part) for part in parts):
-        return (1.0 * np.ma.array(np.ma.stack(parts) if parts is value else value)).filled(np.nan)
-    return np.asarray(value)
-
-
-def checked_rows(value: Any, name: str, width: int) -> Array:
-    """One vector of finite numbers, or a batch with one a row."""
-    rows = unmasked(value)
-    if width == 1 and rows.shape[-1:] != (1,):
-        rows = rows[..., None]
-    if (
-        rows.dtype.kind not in "biuf"
-        or rows.ndim not in (1, 2)
-        or rows.shape[-1] != width
-        or not np.isfinite(rows).all()
-    ):
-        raise InputError(
-            f"{name} must be {width} finite number(s), or a row of them for each state; not {value!r:.60}."
-        )
-    return rows.astype(float, copy=False)
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,7 +55,8 @@ class Filter:
         for row, base, variance, period, reading in zip(self.sensing, *self._by_sensor, readings.T, strict=True):
             innovation = reading - base - points @ row
             if np.isnan(innovation.sum()):
-                variance, innovation = np.where(np.isnan(reading), np.inf, variance), np.nan_to_num(innovation)
+                variance = np.where(np.isnan(reading), np.inf, variance)
+                innovation = np.nan_to_num(innovation)
             if period:
                 innovation = innovation - period * np.rint(innovation / period)
             spread = covariances @ row
@@ -90,7 +65,8 @@ class Filter:
                 pushed = self.upset_covariance @ row
                 shares = is_far * np.minimum(WIDENING * innovation**2 / (pushed @ row + 1e-300), 1)
                 covariances = covariances + np.multiply.outer(shares, self.upset_covariance)
-                spread, expected = spread + np.multiply.outer(shares, pushed), expected + shares * (pushed @ row)
+                spread = spread + np.multiply.outer(shares, pushed)
+                expected = expected + shares * (pushed @ row)
             root = np.sqrt(expected)[..., None]
             spread = spread / root
             points = points + spread * (innovation[..., None] / root)
@@ -124,6 +100,23 @@ class Filter:
     def lifted(self, points: Array) -> Array:
         return points @ self.modes.T + self.centre
 
+    def for_full_states(self, modes: Array, centre: Array, units: Array, sensing: Matrix | None) -> Self:
+        """This filter for the states `centre + modes @ x`, if it is one for `x`.
+
+        `sensing` is the matrix of the plant's sensors. Without it the filter read all of `x`, and now reads the
+        whole state, whose entries have the sizes `units`.
+        """
+        lifted = replace(self, modes=modes @ self.modes, centre=centre + modes @ self.centre)
+        if sensing is not None:
+            return replace(lifted, baseline=self.baseline + sensing @ centre)
+        return replace(
+            lifted,
+            sensing=modes @ self.sensing,
+            baseline=centre + modes @ self.baseline,
+            variances=self.variances.max() * units**2,
+            periods=np.zeros(len(centre)),
+        )
+
     def linearised(self) -> Self:
         """The Kalman filter of the linearisation at the target."""
         return replace(self, model=linearised(self.model, *np.split(self.rest, [len(self.prior)])))
@@ -136,9 +129,6 @@ class Filter:
     def from_arrays(cls, arrays: dict[str, Array]) -> Self | None:
         if "observer_prior" not in arrays:
             return None
-        nothing = dict.fromkeys(map(_key, ("linear_law", "limits", "upset_covariance", "most_variances")), np.empty(0))
-        nothing |= dict.fromkeys(map(_key, ("caution", "plausible")), np.zeros(()))
-        arrays = nothing | arrays  # earlier formats have none of these
         return cls(prediction_from(arrays), *(arrays[_key(field.name)] for field in fields(cls)[1:]))
 
 
@@ -151,7 +141,7 @@ class Observer:
         >>> from mpi4py import MPI
         >>> import hjbpod_mpi as hjb
         >>> parts = hjb.Model([[0, 1], [0, 0]], [0, 1]), hjb.QuadraticCost(), hjb.ControlBox(-9, 9), [1, 0]
-        >>> options = dict(discount=1, step=0.1, horizon=5, stepping="accurate", sensors=hjb.Sensors([1, 0], 1e-4))
+        >>> options = dict(discount=1, step=0.1, horizon=5, sensors=hjb.Sensors([1, 0], 1e-4))
         >>> observer = hjb.solve(hjb.Problem(*parts, **options), comm=MPI.COMM_WORLD).controller.observer()
         >>> control = observer([0.5])
         >>> round(float(observer.state[0]), 3)
@@ -159,12 +149,15 @@ class Observer:
     """
 
     def __init__(self, filter: Filter, law: Callable[[Array, Array, Any, float], Array], first_control: Array) -> None:
-        self._filter, self._law, self._first_control = filter, law, first_control
+        self._filter = filter
+        self._law = law
+        self._first_control = first_control
         self.reset()
 
     def reset(self) -> None:
         """Forget all measurements, as for a new run."""
-        self._estimate, self._covariance = self._filter.prior, self._filter.prior_covariance
+        self._estimate = self._filter.prior
+        self._covariance = self._filter.prior_covariance
         self._previous: Array | None = None
         self._steps = 0
 
@@ -195,10 +188,8 @@ class Observer:
                 f"a measurement is {self.sensors} finite real number(s), with NaN for one that is missing; "
                 f"not {measurement!r:.60}."
             )
-        previous, expected = (
-            self._first_control if self._previous is None else self._previous,
-            (self._estimate, self._covariance),
-        )
+        previous = self._first_control if self._previous is None else self._previous
+        expected = (self._estimate, self._covariance)
         if applied is not None:
             previous = checked_rows(applied, "applied", len(previous)).reshape(previous.shape)
         if self._previous is not None:
@@ -210,5 +201,7 @@ class Observer:
             estimate, self._law(estimate, previous, set_point, self._steps * float(self._filter.step))
         )
         self._steps += 1
-        self._estimate, self._covariance, self._previous = estimate, covariance, control.copy()
+        self._estimate = estimate
+        self._covariance = covariance
+        self._previous = control.copy()
         return control

@@ -28,15 +28,19 @@ class RidgeStep:
 
     def step(self, points: Array, controls: Array) -> tuple[Array, Array]:
         """Next states from a point or from rows, and their derivatives in the point; one for all if it is linear."""
-        size, derivative = len(self.dynamics), None
+        size = len(self.dynamics)
+        derivative = None
         for _ in range(int(self.repeats)):
             z = np.concatenate([points, controls, np.ones_like(controls[..., :1])], axis=-1)
-            points, jacobian = z @ self.dynamics.T, self.dynamics[:, :size]
+            points = z @ self.dynamics.T
+            jacobian = self.dynamics[:, :size]
             if self.inner.size:
                 arguments = np.minimum(np.maximum(z @ self.inner.T, -self.reach), self.reach)
-                values, slopes = self.series[0] * arguments + self.series[1], self.series[0]
+                values = self.series[0] * arguments + self.series[1]
+                slopes = self.series[0]
                 for coefficients in self.series[2:]:
-                    slopes, values = slopes * arguments + values, values * arguments + coefficients
+                    slopes = slopes * arguments + values
+                    values = values * arguments + coefficients
                 points = points + values @ self.outer.T
                 jacobian = jacobian + (self.outer * slopes[..., None, :]) @ self.inner[:, :size]
             derivative = jacobian if derivative is None else jacobian @ derivative

@@ -39,7 +39,8 @@ class RecursionLaw:
 
     def _products(self, matrices: Array, states: Array) -> Array:
         places = np.interp(states[..., -1], self.times, np.arange(len(self.times)))
-        first, points = np.minimum(places, len(self.times) - 2).astype(int), self._points(states)[..., None]
+        first = np.minimum(places, len(self.times) - 2).astype(int)
+        points = self._points(states)[..., None]
         early, late = ((matrices[index] @ points)[..., 0] for index in (first, first + 1))
         return early + (places - first)[..., None] * (late - early)
 

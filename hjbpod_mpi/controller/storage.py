@@ -14,23 +14,27 @@ import numpy as np
 from .._types import Array
 from ..errors import InputError
 from ..folders import replace_together, settled
-from .data_range import DataRange
-from .ending import Ending
-from .extension import Extension
+from ..migrations.controller import migrated_arrays, migrated_header
 from .fitted import FittedLaw
-from .format_1 import migrated
 from .law import Law, Limits
 from .observer import Filter
-from .reading import Reading
 from .recursion import RecursionLaw
 from .riccati import RiccatiLaw
+from .stages import STAGES, Stage
 from .table import TableLaw
-from .value_correction import ValueCorrection
+from .trajectories import TrajectoryLaw
 
 _FORMAT = "hjbpod-controller"
-_FORMAT_VERSION = 10
-KINDS: dict[str, type[Law]] = {kind.kind: kind for kind in (RiccatiLaw, TableLaw, FittedLaw)}
-_MAPPED_FROM_BYTES = 16_000_000
+_FORMAT_VERSION = 11  # the one that is written; all earlier ones are read
+# Each law by an array that tells it from those after it. A table and a network hold a Riccati law too.
+_LAWS: dict[str, type[Law]] = {
+    "policy": TableLaw,
+    "policy_0": FittedLaw,
+    "trajectory_states": TrajectoryLaw,
+    "recursion_gains": RecursionLaw,
+    "riccati_gain": RiccatiLaw,
+}
+_MAPPED_FROM_BYTES = 16_000_000  # larger tables are memory-mapped
 _TABLES = ("value", "policy")  # a file each, so that ranks can write their own rows and readers can map them
 HEADER, UNJUDGED = "controller.json", "unjudged"
 NOT_JUDGED = "This controller is not judged: it was the best so far when its solve was interrupted."
@@ -49,18 +53,26 @@ _DAMAGE = (
 
 
 class Parts(NamedTuple):
+    """All that a controller stores. `filter` is its observer's, if it has one."""
+
     law: Law
     limits: Limits
-    reading: Reading | None
-    value_correction: ValueCorrection | None
+    stages: tuple[Stage, ...]
     filter: Filter | None
-    data_range: DataRange | None
-    extension: Extension | None
-    ending: Ending | None
+
+    def arrays(self) -> dict[str, Array]:
+        arrays = self.law.arrays() | vars(self.limits)
+        for stage in self.stages:
+            arrays |= stage.arrays()
+        return arrays if self.filter is None else arrays | self.filter.arrays()
 
 
-def law_from(kind: str, arrays: dict[str, Array]) -> Law:
-    return (RecursionLaw if "recursion_gains" in arrays else KINDS[kind]).from_arrays(arrays)
+def law_from(arrays: dict[str, Array]) -> Law:
+    """The law among the arrays of a controller."""
+    for marker, law in _LAWS.items():
+        if marker in arrays:
+            return law.from_arrays(arrays)
+    raise ValueError("it holds no law")
 
 
 def write_tables(folder: Path, law: Law, write_table: Callable[[Path, Array], None]) -> None:
@@ -76,18 +88,10 @@ def _checksum(file: Path) -> str:
 
 def write_the_rest(folder: Path, parts: Parts, judged: bool = True) -> None:
     """Into a new folder, once the tables are complete."""
-    law, limits, *optional = parts
-    extras = {name: array for part in optional if part for name, array in part.arrays().items()}
-    arrays: dict[str, Any] = {name: array for name, array in law.arrays().items() if name not in _TABLES}
-    np.savez(folder / "arrays.npz", **(arrays | vars(limits) | extras))
+    arrays: dict[str, Any] = {name: array for name, array in parts.arrays().items() if name not in _TABLES}
+    np.savez(folder / "arrays.npz", **arrays)
     checksums = {name: _checksum(folder / name) for name in FILES if (folder / name).exists()}
-    # The lowest that holds it all, so that earlier releases read what they can.
-    version = 5 if "observer_tape_code" in extras else 4 if extras.get("observer_caution") else 3 if extras else 2
-    version = 7 if parts.extension else 6 if parts.data_range else version
-    version = 8 if parts.ending or law.arrays().get("keeps_to_nodes") else version
-    version = 9 if parts.filter and parts.filter.upset_covariance.size else version
-    version = 10 if np.size(arrays.get("faded_control", ())) else version
-    header = {"format": _FORMAT, "format_version": version, "law": law.kind, "sha256": checksums}
+    header = {"format": _FORMAT, "format_version": _FORMAT_VERSION, "law": parts.law.kind, "sha256": checksums}
     (folder / HEADER).write_text(json.dumps(header if judged else header | {"judged": False}, indent=2) + "\n")
 
 
@@ -114,49 +118,53 @@ def _read_table(file: Path, in_memory: bool) -> Array:
     return np.asarray(table) if table.nbytes >= _MAPPED_FROM_BYTES and not in_memory else np.array(table)
 
 
+def _read_header(file: Path) -> dict[str, Any]:
+    header = json.loads(file.read_bytes())
+    if header["format"] != _FORMAT:
+        raise ValueError("it is not a controller")
+    version = header["format_version"]
+    if version > _FORMAT_VERSION:
+        raise InputError(
+            f"{file}: format version {version} is newer than this release reads ({_FORMAT_VERSION}). "
+            "Upgrade hjbpod-mpi."
+        )
+    header = migrated_header(header)
+    if type(version) is not int or version < 1 or "sha256" not in header:
+        raise ValueError(f"it is not of the format version {version!r}")
+    if header["law"] not in {law.kind for law in _LAWS.values()}:
+        raise InputError(f"{file}: this release has no law of the kind {header['law']!r}. Upgrade hjbpod-mpi.")
+    return header
+
+
+def _read_arrays(file: Path, checksum: str | None, in_memory: bool) -> dict[str, Array]:
+    if checksum is not None and _checksum(file) != checksum:
+        raise ValueError(f"its checksum is not the one in {HEADER}")
+    if file.stem in _TABLES:
+        return {file.stem: _read_table(file, in_memory)}
+    with open(file, "rb") as stream, np.load(stream, allow_pickle=False) as archive:
+        return dict(archive)
+
+
 def read(folder: Path, in_memory: bool = False) -> Parts:
-    file = folder / HEADER
+    """The controller in `folder`, of any released format. Unless `in_memory`, large tables are memory-mapped."""
+    file = folder / HEADER  # the one that an error is put down to
     try:
-        header = json.loads(file.read_bytes())
-        if header["format"] != _FORMAT:
-            raise ValueError("it is not a controller")
-        if header["format_version"] > _FORMAT_VERSION:
-            raise InputError(
-                f"{file}: format version {header['format_version']} is newer than this release reads "
-                f"({_FORMAT_VERSION}). Upgrade hjbpod-mpi."
-            )
-        if (
-            type(version := header["format_version"]) is not int
-            or version < 1
-            or (version == 1) == ("sha256" in header)
-        ):
-            raise ValueError(f"it is not of the format version {version!r}")
-        if version == 1:
-            header |= {"law": TableLaw.kind, "sha256": dict.fromkeys(FILES[:-1])}
-        if header["law"] not in KINDS:
-            raise InputError(f"{file}: this release has no law of the kind {header['law']!r}. Upgrade hjbpod-mpi.")
+        header = _read_header(file)
         if header.get("judged") is False:
             warnings.warn(f"{folder}: {NOT_JUDGED}", stacklevel=3)
-        arrays = {}
+        arrays: dict[str, Array] = {}
         for name in FILES:
-            if name not in header["sha256"]:
-                continue
-            file = folder / name
-            if version > 1 and _checksum(file) != header["sha256"][name]:
-                raise ValueError(f"its checksum is not the one in {HEADER}")
-            if file.stem in _TABLES:
-                arrays[file.stem] = _read_table(file, in_memory)
-            else:
-                with open(file, "rb") as stream, np.load(stream, allow_pickle=False) as archive:
-                    arrays |= dict(archive)
-        held = TableLaw if "policy" in arrays else FittedLaw if "policy_0" in arrays else RiccatiLaw
-        if held.kind != header["law"]:
+            if name in header["sha256"]:
+                file = folder / name
+                arrays |= _read_arrays(file, header["sha256"][name], in_memory)
+        arrays = migrated_arrays(arrays, header["format_version"])
+        law = law_from(arrays)
+        if law.kind != header["law"]:
             file = folder / HEADER
-            raise ValueError(f"it names a {header['law']} law, but the arrays are a {held.kind} law's")
-        law = law_from(header["law"], migrated(arrays) if version == 1 else arrays)
+            raise ValueError(f"it names a {header['law']} law, but the arrays are a {law.kind} law's")
         limits = Limits(arrays["lower"], arrays["upper"], arrays["choices"])
-        optional: list[Any] = [Reading, ValueCorrection, Filter, DataRange, Extension, Ending]
-        return Parts(law, limits, *(part.from_arrays(arrays) for part in optional))
+        stages = tuple(stage.from_arrays(arrays) for stage in STAGES if stage.is_in(arrays))
+        return Parts(law, limits, stages, Filter.from_arrays(arrays))
     except InputError:
         raise
     except (FileNotFoundError, NotADirectoryError):

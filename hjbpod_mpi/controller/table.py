@@ -10,7 +10,7 @@ from ..grids import Grid, TensorGrid, TriangulatedGrid
 from .law import Trace
 from .riccati import RiccatiLaw
 
-_NO_WEIGHT = 1e-9
+_NO_WEIGHT = 1e-9  # a vertex with a smaller interpolation weight does not count
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,9 +42,14 @@ class TableLaw:
     kind: ClassVar[str] = "grid"
 
     def __init__(self, grid: Grid, values: Array, policy: Array, parts: TableParts, riccati: RiccatiLaw | None) -> None:
-        self.grid, self.values, self.policy, self._parts = grid, values, policy, parts
+        self.grid = grid
+        self.values = values
+        self.policy = policy
+        self._parts = parts
         self._origin = parts.projector @ parts.centre
-        self._riccati, self._handover, self._falls_back = riccati, float(parts.handover), bool(parts.falls_back)
+        self._riccati = riccati
+        self._handover = float(parts.handover)
+        self._falls_back = bool(parts.falls_back)
 
     @property
     def size(self) -> int:
@@ -137,9 +142,6 @@ class TableLaw:
     @classmethod
     def from_arrays(cls, arrays: dict[str, Array]) -> Self:
         grid = (TensorGrid if "grid_axes" in arrays else TriangulatedGrid).from_arrays(arrays)
-        arrays = (
-            dict.fromkeys(("prices_residual", "keeps_to_nodes"), np.array(False)) | arrays
-        )  # earlier files have none
         parts = TableParts(**{field.name: arrays[field.name] for field in fields(TableParts)})
         shapes = parts.projector.shape, arrays["value"].shape, arrays["policy"].shape
         if shapes != ((grid.dimension, len(parts.centre)), (grid.size,), (grid.size, len(arrays["lower"]))):

@@ -81,7 +81,8 @@ def locate(reference: str, folder: Path) -> tuple[Path, str | None]:
 def _open_binary(path: Path, variable: str | None) -> Stored | bytes:
     """Or else the file's text."""
     with open(path, "rb") as file:
-        start, is_hdf5 = file.read(520), False
+        start = file.read(520)
+        is_hdf5 = False
         for place in (0, *(2**power for power in range(9, path.stat().st_size.bit_length()))):  # after a user block
             file.seek(place)
             is_hdf5 |= file.read(len(_HDF5)) == _HDF5
@@ -96,7 +97,8 @@ def _open_binary(path: Path, variable: str | None) -> Stored | bytes:
         return open_npz(path, variable)
     if start.startswith(b"MATLAB ") or (path.suffix.lower() == ".mat" and b"\0" in start):
         return open_mat(path, variable)
-    if integers := index_type(start):
+    integers = index_type(start)
+    if integers:
         return open_petsc(path, variable, integers)
     if start.startswith(b"\x93NUMPY"):
         _require_unnamed(variable)
@@ -142,7 +144,8 @@ def read_array(
     """The whole array, finite unless `unbounded`. A relative path starts from `folder`."""
     path, variable = locate(reference, folder)
     with reading(path):
-        array, name = open_stored(path, variable, fits).read(slice(None), slice(None)), variable or "it"
+        array = open_stored(path, variable, fits).read(slice(None), slice(None))
+        name = variable or "it"
         return numeric_array(array, name) if may_be_complex else real_array(array, name, unbounded=unbounded)
 
 
@@ -176,7 +179,8 @@ def read_snapshots(
             stored = open_stored(path, variable, lambda shape: min(shape) > 1 and (size is None or size in shape))
             stored = _oriented(stored, size, layout, how_to_say)
             require_short_side(*stored.shape)
-            if (needed := 8 * stored.shape[0] * stored.shape[1] / comm.size) > free:
+            needed = 8 * stored.shape[0] * stored.shape[1] / comm.size
+            if needed > free:
                 raise InputError(
                     f"its {stored.shape[0]:,} x {stored.shape[1]:,} entries need {readable_bytes(needed)} a rank, but "
                     f"{readable_bytes(free)} is free. If its header is not damaged, use more machines."

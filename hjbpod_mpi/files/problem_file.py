@@ -66,7 +66,8 @@ def _acts_on_states(model: AnyModel) -> Fits:
 
 
 def _require(table: dict[str, Any], name: str, *keys: str) -> None:
-    if missing := [key for key in keys if key not in table]:
+    missing = [key for key in keys if key not in table]
+    if missing:
         raise InputError(f"[{name}] needs {' and '.join(missing)}. `hjbpod init semilinear` writes an example.")
 
 
@@ -117,7 +118,8 @@ def _terms(file: ProblemFile, size: int) -> Iterator[GivenTerm]:
         matrices = {key: file.array(table, key, lambda shape: size in shape) for key in ("inner", "outer")}
         if "polynomial" in table:
             yield Polynomial(file.array(table, "polynomial", _is_vector), **matrices)
-        if function := file.function(table, "pointwise"):
+        function = file.function(table, "pointwise")
+        if function:
             yield Pointwise(function, file.function(table, "derivative"), **matrices)
         elif "derivative" in table or (table is not model and "polynomial" not in table):
             raise InputError(
@@ -142,10 +144,14 @@ def _model(file: ProblemFile, start: Any, inputs: int) -> AnyModel:
     _exclude(table, "step_function", (*_MATRIX_KEYS, "function", "jacobian", "mass", "mesh"))
     _exclude(table, "runs", (*_MATRIX_KEYS, "function", "jacobian", "mass", "mesh", "step_function"))
     if "runs" in table:
-        return data_model(file, 0 if np.isscalar(start) else len(as_vector(start, "initial_state")), inputs)
-    if function := file.function(table, "step_function"):
-        return StepModel(function, len(as_vector(start, "initial_state")), inputs, opaque=table.get("opaque", False))
-    if function := file.function(table, "function"):
+        return data_model(file, 0 if np.isscalar(start) else numeric_array(start, "initial_state").size, inputs)
+    function = file.function(table, "step_function")
+    if function:
+        return StepModel(
+            function, numeric_array(start, "initial_state").size, inputs, opaque=table.get("opaque", False)
+        )
+    function = file.function(table, "function")
+    if function:
         size = len(as_vector(start, "initial_state"))
         mass = file.array(table, "mass", _weight_of(size))
         return FunctionModel(function, size, inputs, mass=mass, jacobian=file.function(table, "jacobian"))
@@ -165,9 +171,7 @@ def _model(file: ProblemFile, start: Any, inputs: int) -> AnyModel:
 
 def _cost(file: ProblemFile, model: AnyModel, case: Problem | None) -> AnyCost:
     table = file.tables["cost"]
-    _exclude(
-        table, "function", ("state_weight", "control_weight", "output", "output_target", "slew_weight", "cross_weight")
-    )
+    _exclude(table, "function", ("state_weight", "control_weight", "output", "output_target", "cross_weight"))
 
     def array(key: str, fits: Fits) -> Any:
         """The words "case" and "steady" have their own meanings, unless a file has that name."""
@@ -183,8 +187,9 @@ def _cost(file: ProblemFile, model: AnyModel, case: Problem | None) -> AnyCost:
     if "steady_guess" in table and str(_lowered(table.get("target"))) != "steady":
         raise InputError('steady_guess goes with target = "steady". Add that, or leave it out.')
     targets = {key: array(key, _is_vector) for key in ("target", "output_target", "control_target") if key in table}
-    if function := file.function(table, "function"):
-        return FunctionCost(function, **targets)
+    function = file.function(table, "function")
+    if function:
+        return FunctionCost(function, **targets, slew_weight=file.array(table, "slew_weight", _weight_of(model.inputs)))
     _require(table, "cost", "control_weight")
     output = file.array(table, "output", _acts_on_states(model))
     weighted = _sizes(model) if output is None else numeric_array(output, "output", as_matrix).shape
@@ -202,7 +207,8 @@ def _periodic(file: ProblemFile) -> Any:
 
 
 def _sensors(file: ProblemFile, model: AnyModel) -> Sensors | None:
-    if not (table := file.tables["sensors"]):
+    table = file.tables["sensors"]
+    if not table:
         return None
     _require(table, "sensors", "matrix")
     matrix = file.array(table, "matrix", _acts_on_states(model))
@@ -210,7 +216,8 @@ def _sensors(file: ProblemFile, model: AnyModel) -> Sensors | None:
 
 
 def _state_bounds(file: ProblemFile, model: AnyModel) -> StateBounds | None:
-    if not (table := file.tables["state_bounds"]):
+    table = file.tables["state_bounds"]
+    if not table:
         return None
     if not table.keys() & {"lower", "upper"}:
         raise InputError("[state_bounds] needs lower, upper or both.")
@@ -247,7 +254,8 @@ def _problem(file: ProblemFile) -> Problem:
     if "case" in table:
         _exclude(table, "case", (*_MATRIX_KEYS, "mass", "function", "jacobian", "step_function", "runs"))
         case = load_case(str(_lowered(table["case"])), mesh=table.get("mesh"))
-        model, start = case.model, case.initial_state if start is None else start
+        model = case.model
+        start = case.initial_state if start is None else start
         others = case.sampler or case.other_starts
         extras = {"coordinates": case.coordinates, "noise": case.noise, "other_starts": others} | extras
     else:

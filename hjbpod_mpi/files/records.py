@@ -13,7 +13,8 @@ from .results import write_csv, write_json
 
 class RecordFolder:
     def __init__(self, folder: Path, comm: Comm) -> None:
-        self._folder, self._comm = folder, comm
+        self._folder = folder
+        self._comm = comm
 
     def get(self, key: str) -> Record | None:
         def read() -> Record | None:

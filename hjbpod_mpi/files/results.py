@@ -51,7 +51,8 @@ def write_csv(path: Path, header: Sequence[str], rows: Iterable[Sequence[Any]]) 
 
 
 def write_trajectory(path: Path, problem: Problem, controller: Controller, run: Trajectory) -> None:
-    (points, outside, _), distances = traced(controller, run), distances_to_target(problem, run)
+    points, outside, _ = traced(controller, run)
+    distances = distances_to_target(problem, run)
     header = ["t", *(f"u{index}" for index in range(controller.inputs)), "distance", "distance_after", "outside_box"]
     header += [f"x{index}" for index in range(points.shape[1])]
     columns = zip(run.times, run.controls, distances, distances[1:], outside, points, strict=False)
@@ -70,7 +71,7 @@ def summary_for(result: Result, folder: Path) -> dict[str, Any]:
     stale = [
         f"{name}/ is outdated: run {command} again." for name, command in _DERIVED.items() if holds_ours(folder / name)
     ]
-    notes = [" ".join(["This folder held another controller.", *stale])] * bool(stale)
+    notes = [" ".join(["This folder held another controller.", *stale])] if stale else []
     return result.summary | {"notes": [*result.summary["notes"], *notes]}
 
 

@@ -21,7 +21,9 @@ from .sections import ProblemFile, checked_keys
 
 COLUMN_KEYS = ("time_column", "control_columns", "state_columns")
 _HELD_UP_TO = 200_000  # entries
-_JITTER, _DRIFT, _MOST_BREAKS = 0.2, 0.01, 0.2  # of a step: for one row, and in the mean; and a share of the rows
+_JITTER = 0.2  # share of a step by which one row's time may be off
+_DRIFT = 0.01  # share of a step by which the mean interval may be off
+_MOST_BREAKS = 0.2  # share of the rows that may follow an irregular interval
 
 
 def _matches(reference: Any, folder: Path) -> list[tuple[Path, str | None]]:
@@ -31,7 +33,8 @@ def _matches(reference: Any, folder: Path) -> list[tuple[Path, str | None]]:
     path, variable = locate(reference, folder)
     if path.exists() or not re.search(r"[*?]", reference):
         return [(path, variable)]
-    if not (names := glob.glob(re.sub(r"\[", "[[]", str(path)))):
+    names = glob.glob(re.sub(r"\[", "[[]", str(path)))
+    if not names:
         raise InputError(f"runs names {reference!r}, but no file matches {path}.")
     return [(Path(name), variable) for name in sorted(names)]
 
@@ -57,17 +60,19 @@ class _InAFile:
 
     source: tuple[Path, str | None, int, int]
     shape: tuple[int, int]
-    dtype = np.dtype(float)
+    dtype: np.dtype
 
     def __getitem__(self, rows: slice) -> Array:
         with reading(self.source[0]):
-            return _real(dense(_opened(*self.source).read(rows, slice(None))))
+            return dense(_opened(*self.source).read(rows, slice(None))).astype(self.dtype, copy=False)
 
 
 def _table(path: Path, variable: str | None, width: int) -> Any:
     with reading(path):
         source = path, variable, width, path.stat().st_mtime_ns
-        table = _InAFile(source, _opened(*source).shape)
+        stored = _opened(*source)
+        is_complex = np.iscomplexobj(dense(stored.read(slice(1), slice(None))))
+        table = _InAFile(source, stored.shape, np.dtype(complex if is_complex else float))
     return table[:] if np.prod(table.shape) <= _HELD_UP_TO else table
 
 
@@ -104,7 +109,8 @@ def _pieces(table: Array, times: Array | None, states: list[int], controls: list
     """The rows of each. A run ends where a value is missing, and where the time jumps."""
     joins = np.isfinite(table[:-1, states + controls]).all(axis=1) & np.isfinite(table[1:, states]).all(axis=1)
     if times is not None and len(times) > 1:
-        apart, usual = np.diff(times), np.nanmedian(np.diff(times))
+        apart = np.diff(times)
+        usual = np.nanmedian(np.diff(times))
         regular = np.abs(apart - usual) <= _JITTER * abs(usual)
         if regular.mean() < 1 - _MOST_BREAKS:
             raise InputError(f"its times are uneven. Resample it, so that its rows are step = {step:g} apart.")
@@ -123,7 +129,9 @@ class _Logs:
 
     def __init__(self, model: dict[str, Any], size: int, inputs: int, step: float) -> None:
         self.columns = {key: _listed(model[key]) for key in COLUMN_KEYS if key in model}
-        self._size, self._inputs, self._step = size, inputs, step
+        self._size = size
+        self._inputs = inputs
+        self._step = step
         self.breaks = 0
 
     def _header(self, candidates: list[list[str]]) -> list[str]:
@@ -136,10 +144,11 @@ class _Logs:
         return max(candidates, key=hits, default=[])
 
     def _settle(self, table: Array, names: list[str]) -> None:
-        columns, width = self.columns, table.shape[1]
+        columns = self.columns
+        width = table.shape[1]
         rises = np.mean(np.diff(table, axis=0) > 0, axis=0) > 1 - _MOST_BREAKS
         times = [name for name in names if re.fullmatch(r"(?i:time(stamp)?|date(time)?)|t", name)]
-        columns.setdefault("time_column", times[:1] or ["T"] * bool("T" in names and rises[names.index("T")]))
+        columns.setdefault("time_column", times[:1] or (["T"] if "T" in names and rises[names.index("T")] else []))
         columns.setdefault("control_columns", [name for name in names if re.fullmatch(r"(?i)u[_\[]?\d*\]?", name)])
         taken = [_place(column, names, width) for key in COLUMN_KEYS[:2] for column in columns[key]]
         columns.setdefault("state_columns", [names[k] if names else k for k in range(width) if k not in taken])
@@ -148,7 +157,8 @@ class _Logs:
                 f"{len(columns['control_columns'])} of its columns are taken as controls, but there are "
                 f"{self._inputs} input(s). Name them, in order, in control_columns under [model]."
             )
-        if self._size not in (0, len(states := columns["state_columns"])) or not states:
+        states = columns["state_columns"]
+        if self._size not in (0, len(states)) or not states:
             raise InputError(
                 f"{len(states)} of its columns are taken as the state ({', '.join(map(str, states)):.200}), but "
                 f"initial_state has {self._size} entries. Give state_columns or time_column under [model]."
@@ -157,11 +167,15 @@ class _Logs:
     def runs(self, path: Path, variable: str | None) -> list[tuple[Array, Array]]:
         with reading(path):
             table, candidates = read_log(path, variable)
-            self._settle(table := _real(table), names := self._header(candidates))
+            table = _real(table)
+            names = self._header(candidates)
+            self._settle(table, names)
             time, controls, states = ([_place(c, names, table.shape[1]) for c in self.columns[k]] for k in COLUMN_KEYS)
-            if len(set(chosen := time + controls + states)) < len(chosen):
+            chosen = time + controls + states
+            if len(set(chosen)) < len(chosen):
                 raise InputError("a column is named twice among time_column, control_columns and state_columns.")
-            if not (pieces := _pieces(table, table[:, time[0]] if time else None, states, controls, self._step)):
+            pieces = _pieces(table, table[:, time[0]] if time else None, states, controls, self._step)
+            if not pieces:
                 raise InputError("it has no two whole rows that follow one another.")
         self.breaks += len(pieces) - 1
         return [(piece[:, states], piece[:-1, controls]) for piece in pieces]
@@ -169,7 +183,9 @@ class _Logs:
 
 def data_model(file: ProblemFile, size: int, inputs: int) -> DataModel:
     """`size` is 0 if it is not known."""
-    table, folder, runs = file.tables["model"], file.path.parent, []
+    table = file.tables["model"]
+    folder = file.path.parent
+    runs = []
     logs = _Logs(table, size, inputs, positive_number(file.tables["time"].get("step"), "step"))
     for entry in _listed(table["runs"]):
         if isinstance(entry, dict):

@@ -15,16 +15,16 @@ from ..errors import InputError
 from ..problem.arrays import whole_number
 from ..settings import Settings
 from .data import read_array, reading
-from .formats.decoding import decode, is_garbled
+from .formats.decoding import decode
 from .formats.stored import suggestion
 from .formats.text_table import Fits
 
-_FORMAT_VERSION = 1
+_FORMAT_VERSION = 1  # the one that is written; all earlier ones are read
 _TOP_LEVEL = ("format_version", "name", "python_module")
 TERM_KEYS = ("polynomial", "pointwise", "derivative", "inner", "outer", "left", "right", "kronecker")
 _MAY_BE_COMPLEX = (
     "operator", "input", "mass", "source", "bilinear", "cubic_modulus", "initial_state", "other_starts",
-    "state_weight", "output", "target", "output_target", "matrix", "steady_guess",
+    "state_weight", "output", "target", "output_target", "matrix", "steady_guess", "diffusion", "terminal_cost",
 )  # fmt: skip
 KEYS = {
     "model": (
@@ -75,6 +75,13 @@ def _parse(text: str) -> dict[str, Any]:
         ) from None
 
 
+def _require_a_readable_name(name: str, data: bytes) -> None:
+    """Read as a Western code page, a name in any other has words without one plain letter."""
+    was_read_as_western = name.encode("cp1252", errors="replace") in data
+    if was_read_as_western and any(len(word) > 1 and not re.search(r"[!-~]", word) for word in name.split()):
+        raise InputError("its name is in an encoding that cannot be told from the file. Save the file as UTF-8.")
+
+
 class ProblemFile:
     """`sources` notes the data file that each key was read from, for messages. `notes` are for the verdict."""
 
@@ -84,15 +91,13 @@ class ProblemFile:
         self.notes: list[str] = []
         self._module: ModuleType | None = None
         with reading(path):
-            content = _parse(decode(data := path.read_bytes()))
+            data = path.read_bytes()
+            content = _parse(decode(data))
             version = content.get("format_version", _FORMAT_VERSION)
             if whole_number(version, "format_version") > _FORMAT_VERSION:
                 raise InputError(f"format_version {version} is newer than this release reads. Upgrade hjbpod-mpi.")
             self.top = checked_keys(content, (*KEYS, *_TOP_LEVEL), "the file's top level")
-            if is_garbled(str(self.top.get("name", "")), data):
-                raise InputError(
-                    "its name is in an encoding that cannot be told from the file. Save the file as UTF-8."
-                )
+            _require_a_readable_name(str(self.top.get("name", "")), data)
             self.tables = {name: checked_keys(self.top.get(name, {}), keys, f"[{name}]") for name, keys in KEYS.items()}
 
     def array(self, table: dict[str, Any], key: str, fits: Fits = lambda _: True) -> Any:

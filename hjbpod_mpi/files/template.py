@@ -18,7 +18,8 @@ def _line(key: str, array: Any, example: str, remark: str) -> str:
 
 
 def _sides(case: Problem) -> Array | tuple[None, None]:
-    if (bounds := case.state_bounds) is None:
+    bounds = case.state_bounds
+    if bounds is None:
         return None, None
     sides = np.outer([-1, 1], np.full(case.model.size, np.inf))
     sides[:, bounds.rows] = bounds.lower, bounds.upper
@@ -27,8 +28,12 @@ def _sides(case: Problem) -> Array | tuple[None, None]:
 
 def template(case: Problem) -> str:
     """A file that states this built-in case, and shows where a user's own model goes."""
-    cost, controls, sensors, points = case.cost, case.controls, case.sensors, case.set_points
-    bounds, (lower, upper) = case.state_bounds, _sides(case)
+    cost = case.cost
+    controls = case.controls
+    sensors = case.sensors
+    points = case.set_points
+    bounds = case.state_bounds
+    lower, upper = _sides(case)
     assert isinstance(cost, QuadraticCost) and isinstance(controls, ControlBox)
     outputs = ""
     if cost.output is not None and cost.aims_at_outputs:
@@ -39,7 +44,9 @@ def template(case: Problem) -> str:
     target = 'target = "case"  # or a vector' if case.target.any() else '# target = "target.csv"'
     levels = f"{'' if controls.levels_given else '# '}levels = {controls.counts}"
     own_steps = "" if case.stepping == "accurate" else f'; the built-in case has "{case.stepping}"'
-    stepping = f'stepping = "accurate"  # the differential equation itself{own_steps}\n' * (case.stepping != "discrete")
+    stepping = f'stepping = "accurate"  # the default: the differential equation itself{own_steps}\n'
+    if case.stepping == "discrete":
+        stepping = ""
     return f"""\
 # A problem for hjbpod. Run it with: hjbpod solve THIS_FILE
 # Any matrix or vector may be written out, or named as "FILE" or "FILE:VARIABLE", relative to this file.
@@ -70,7 +77,7 @@ upper = {controls.upper.tolist()}
 {levels}  # evenly spaced values that the solve tries
 {_line("max_slew", controls.max_slew, "2", "the largest change in a unit of time")}
 
-{"# " * (bounds is None)}[state_bounds]  # at the end of each step; they come before the cost
+{"# " if bounds is None else ""}[state_bounds]  # at the end of each step; they come before the cost
 {_line("lower", lower, "-inf", "one number, or one for each unknown")}
 {_line("upper", upper, "1", "likewise")}
 
@@ -78,7 +85,7 @@ upper = {controls.upper.tolist()}
 step = {case.typical_step:.10g}
 horizon = {case.times[-1]:.10g}
 {stepping}
-{"# " * (sensors is None)}[sensors]  # to control from a few measurements; `hjbpod sensors` proposes places
+{"# " if sensors is None else ""}[sensors]  # to control from a few measurements; `hjbpod sensors` proposes places
 {_line("matrix", sensors and sensors.matrix, '"sensors.mtx"', "one row for each sensor")}
 {_line("noise", sensors and sensors.noise, "0.01", "their standard deviation")}
 

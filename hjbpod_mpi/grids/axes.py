@@ -9,7 +9,7 @@ from .._types import Array
 from ..errors import InputError
 from .tensor import TensorGrid
 
-_LONGEST_AXIS = 5_000_000
+_LONGEST_AXIS = 5_000_000  # nodes
 
 
 def shape_for_spacing(lower: Array, upper: Array, spacing: float | Array) -> tuple[int, ...]:
@@ -45,7 +45,8 @@ def graded_axis(low: float, high: float, count: int, centre: float, core: float)
 def share_nodes(needs: Array, budget: int, least: int = 5) -> tuple[int, ...]:
     """Counts for the axes, with cells in proportion to `needs` and a product of at most `budget`."""
     least = max(2, min(least, int(budget ** (1 / len(needs)) + 1e-9)))
-    low, high = 0.0, math.log(budget)
+    low = 0.0
+    high = math.log(budget)
 
     def counts(log_scale: float) -> list[int]:
         return [max(least, int(need * math.exp(log_scale)) + 1) for need in (needs / needs.max()).tolist()]

@@ -52,13 +52,16 @@ class TensorGrid:
 
     def locate_one(self, point: Array) -> tuple[list[int], list[float]]:
         """`locate` for one point, in plain Python: NumPy's overhead would be ten times the work."""
-        vertex, moves = 0, []
+        vertex = 0
+        moves = []
         for coordinate, axis, stride in zip(point.tolist(), self._axis_lists, self.strides, strict=True):
             cell = bisect_right(axis, coordinate, 1, len(axis) - 1) - 1
             fraction = (coordinate - axis[cell]) / (axis[cell + 1] - axis[cell])
             moves.append((0.0 if fraction < 0 else 1.0 if fraction > 1 else fraction, stride))
             vertex += cell * stride
-        vertices, weights, previous = [vertex], [], 1.0
+        vertices = [vertex]
+        weights = []
+        previous = 1.0
         for fraction, stride in sorted(moves, reverse=True):
             vertices.append(vertices[-1] + stride)
             weights.append(previous - fraction)

@@ -18,10 +18,14 @@ class TriangulatedGrid:
     """
 
     def __init__(self, points: Array, simplices: Array, facets: Array, finder: Any = None) -> None:
-        self.points, self.simplices, self.facets, self._finder = points, simplices, facets, finder
+        self.points = points
+        self.simplices = simplices
+        self.facets = facets
+        self._finder = finder
         self.size, self.dimension = points.shape
         self.shape = (self.size,)
-        self.lower, self.upper = points.min(axis=0), points.max(axis=0)
+        self.lower = points.min(axis=0)
+        self.upper = points.max(axis=0)
         self._centroid = points.mean(axis=0)
         self._origins = points[simplices[:, 0]]
         edges = (points[simplices[:, 1:]] - self._origins[:, None]).transpose(0, 2, 1)

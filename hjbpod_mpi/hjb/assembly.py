@@ -79,7 +79,8 @@ class MatrixRows:
     control_costs: Array
 
     def blocks(self, control: int) -> tuple[_Block, _Block]:
-        pointers, other = self.pointers[control], slice(*self.other_starts[control : control + 2])
+        pointers = self.pointers[control]
+        other = slice(*self.other_starts[control : control + 2])
         other_pointers = np.arange(len(pointers), dtype=pointers.dtype) * self.width - pointers
         own = pointers, self.own_columns[control, : pointers[-1]], self.own_weights[control, : pointers[-1]]
         # A copy, because PETSc renumbers these columns in place.
@@ -88,7 +89,8 @@ class MatrixRows:
     def pick(self, rows: Array, controls: Array) -> tuple[Array, Array, Array]:
         """Node numbers, weights and cost of each row in the matrix of its control."""
         controls = controls.astype(np.int64)
-        vertices, weights = np.empty((len(rows), self.width), dtype=np.int64), np.empty((len(rows), self.width))
+        vertices = np.empty((len(rows), self.width), dtype=np.int64)
+        weights = np.empty((len(rows), self.width))
         own = self.pointers, self.own_columns, self.own_weights
         other = self.other_starts, self.other_columns, self.other_weights
         _copy_rows(rows, controls, self.start, *own, *other, vertices, weights)
@@ -100,10 +102,14 @@ class MatrixRows:
 
 
 def assemble_rows(nodes: LocalNodes, index_type: Any, report: Callable[[str, float], None]) -> MatrixRows:
-    scheme, count, owned = nodes.scheme, nodes.count, nodes.owned
-    controls, width = len(scheme.controls), nodes.grid.dimension + 1
+    scheme = nodes.scheme
+    count = nodes.count
+    owned = nodes.owned
+    controls = len(scheme.controls)
+    width = nodes.grid.dimension + 1
     pointers = np.zeros((controls, count + 1), index_type)
-    columns, entries = np.empty((controls, count * width), index_type), np.empty((controls, count * width))
+    columns = np.empty((controls, count * width), index_type)
+    entries = np.empty((controls, count * width))
     costs = np.empty((controls if scheme.separable is None else 1, count))
     spill = np.zeros(BATCH + 1, index_type), np.empty(BATCH * width, index_type), np.empty(BATCH * width)
     others = [[(spill[1][:0], spill[2][:0])] for _ in range(controls)]
@@ -115,7 +121,8 @@ def assemble_rows(nodes: LocalNodes, index_type: Any, report: Callable[[str, flo
             vertices, weights = stencils.locate(points[min(control, len(points) - 1)], shifts[control])
             own = pointers[control, part.start :], columns[control], entries[control]
             _split_rows(nodes.partition.numbers(vertices), weights, owned.start, owned.stop, *own, *spill)
-            if spilled := spill[0][part.stop - part.start]:
+            spilled = spill[0][part.stop - part.start]
+            if spilled:
                 others[control].append((spill[1][:spilled].copy(), spill[2][:spilled].copy()))
         report(f"assembling: {100 * part.stop // count} %", part.stop / count)
 

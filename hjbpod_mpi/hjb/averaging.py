@@ -26,9 +26,12 @@ class Averaging(Operator):
     def __init__(
         self, scheme: Scheme, grid: Grid, partition: Partition, comm: Comm, report: Callable[[str, float], None]
     ) -> None:
-        self.comm, self.nodes = comm, LocalNodes(scheme, grid, partition, comm.rank)
-        self.halo, self._stencils = Halo(self.nodes.owned, np.empty(0, int), comm), Stencils(grid)
-        self._expected, count = self.halo.vector.duplicate(), len(scheme.controls)
+        self.comm = comm
+        self.nodes = LocalNodes(scheme, grid, partition, comm.rank)
+        self.halo = Halo(self.nodes.owned, np.empty(0, int), comm)
+        self._stencils = Stencils(grid)
+        self._expected = self.halo.vector.duplicate()
+        count = len(scheme.controls)
         self._costs, self._totals = np.empty((2, count, self.nodes.count))
         self.matrices: list[Any] = []
         for control in range(count):
@@ -40,7 +43,9 @@ class Averaging(Operator):
 
     def rows_under(self, policy: Array) -> tuple[sparse.csr_array, Array]:
         """Collective. This rank's rows and costs, for a control number at each node."""
-        nodes, scheme, costs = self.nodes, self.nodes.scheme, np.empty(self.nodes.count)
+        nodes = self.nodes
+        scheme = self.nodes.scheme
+        costs = np.empty(self.nodes.count)
 
         def of_a_part(part: slice) -> sparse.csr_array:
             assert scheme.branch is not None
@@ -84,7 +89,8 @@ class KrylovSystem:
     """Policy evaluation for it. Gauss-Seidel finds no order in a diffusion."""
 
     def __init__(self, operator: Averaging) -> None:
-        self._operator, self.notes = operator, list[str]()
+        self._operator = operator
+        self.notes: list[str] = []
 
     def set_policy(self, policy: Array) -> None:
         self._rows, self._costs = self._operator.rows_under(policy)

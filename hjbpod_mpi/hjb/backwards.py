@@ -41,10 +41,14 @@ def from_the_horizon(
     levels: Sequence[Array] | None, checkpoints: Checkpoints | None,
 ) -> Solution:  # fmt: skip
     """One sweep a step. Each node has a row for each of the `kept` steps, which run from 0 to the last."""
-    operator, width = _operator(scheme, grid, comm, progress), 1 + scheme.controls.shape[1]
-    nodes, now, steps = operator.nodes, operator.halo.own, int(kept[-1])
+    operator = _operator(scheme, grid, comm, progress)
+    width = 1 + scheme.controls.shape[1]
+    nodes = operator.nodes
+    now = operator.halo.own
+    steps = int(kept[-1])
     now[:] = on_each(comm, lambda: np.concatenate([[], *(last_costs(nodes.points(part)) for part in nodes.parts())]))
-    updated, policy = np.empty(nodes.count), np.zeros(nodes.count, np.int16)
+    updated = np.empty(nodes.count)
+    policy = np.zeros(nodes.count, np.int16)
     table = np.full((nodes.count, len(kept), width), np.nan)  # the value, then the control
     table[:, -1, 0], flat, step, resumed = now, table.reshape(nodes.count, len(kept) * width), steps, False
     saved = checkpoints.begin_solve(nodes.partition, flat.shape[1]) if checkpoints else None
@@ -55,11 +59,13 @@ def from_the_horizon(
             operator.sweep(updated, policy)
             for place in np.flatnonzero(kept == step):
                 table[:, place, 0], table[:, place, 1:] = updated, minimisers(operator, policy, levels)
-            if (first := _earliest_saved(saved, table, comm)) is not None:
+            first = _earliest_saved(saved, table, comm)
+            if first is not None:
                 progress.say("resuming from the checkpoint")
                 flat[:], step, resumed = saved, int(kept[first]), True
                 updated[:] = table[:, first, 0]
-            now[:], saved = updated, None
+            now[:] = updated
+            saved = None
             reached(flat)
             progress.update(f"sweep {steps - step} of {steps}", 1 - step / steps)
     table[:, -1, 1:] = table[:, -2, 1:]
@@ -74,9 +80,14 @@ def until_arrival(
 ) -> Solution:  # fmt: skip
     """From below, so after k sweeps the values are those of runs cut at k steps. Those that still grow are infinite."""
     operator = _operator(scheme, grid, comm, progress)
-    nodes, values, sweeps, change = operator.nodes, operator.halo.own, 0, np.inf
-    updated, policy = np.empty(nodes.count), np.zeros(nodes.count, np.int16)
-    if (saved := checkpoints.begin_solve(nodes.partition) if checkpoints else None) is not None:
+    nodes = operator.nodes
+    values = operator.halo.own
+    sweeps = 0
+    change = np.inf
+    updated = np.empty(nodes.count)
+    policy = np.zeros(nodes.count, np.int16)
+    saved = checkpoints.begin_solve(nodes.partition) if checkpoints else None
+    if saved is not None:
         progress.say("resuming from the checkpoint")
         values[:] = saved
     watching = checkpoints.watching(nodes.partition) if checkpoints else nullcontext(lambda _: None)
@@ -84,7 +95,8 @@ def until_arrival(
         while sweeps < most_sweeps and change > tolerance:
             stop_together_if_due(comm)
             operator.sweep(updated, policy)
-            sweeps, change = sweeps + 1, float(max_over_ranks(kernels.replace_values(values, updated), comm))
+            sweeps += 1
+            change = float(max_over_ranks(kernels.replace_values(values, updated), comm))
             reached(values)
             progress.update(f"sweep {sweeps}: the value moved by {change:.2e}")
         operator.sweep(updated, policy)

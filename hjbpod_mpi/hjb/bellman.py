@@ -28,7 +28,8 @@ class Assembled(Operator):
 
     def __init__(self, scheme: Scheme, grid: Grid, partition: Partition, comm: Comm, report: Report) -> None:
         PETSc = petsc(comm)
-        self.comm, self.nodes = comm, LocalNodes(scheme, grid, partition, comm.rank)
+        self.comm = comm
+        self.nodes = LocalNodes(scheme, grid, partition, comm.rank)
         self._rows = rows = on_each(comm, lambda: assemble_rows(self.nodes, PETSc.IntType, report))
         foreign = ForeignNodes(grid.size)
         for part in blocks(0, len(rows.other_columns), 2**16):
@@ -55,7 +56,9 @@ class Assembled(Operator):
         return self._rows.costs[min(control, len(self._rows.costs) - 1)] + self._rows.control_costs[control]
 
     def sweep(self, best: Array, policy: Array) -> None:
-        discount, costs, control_costs = self.nodes.scheme.discount_factor, self._rows.costs, self._rows.control_costs
+        discount = self.nodes.scheme.discount_factor
+        costs = self._rows.costs
+        control_costs = self._rows.control_costs
         best[:] = np.inf
         for control, matrix in enumerate(self.matrices):
             matrix.mult(self.halo.vector, self._expected)

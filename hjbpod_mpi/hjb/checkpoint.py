@@ -25,16 +25,36 @@ from ..runtime.rows import held_rows, max_over_ranks
 from ..runtime.tables import write_block, write_rows
 from .partition import Partition
 
-_FORMAT_VERSION = 1
+_FORMAT_VERSION = 1  # the one that is written; all earlier ones are read
 _HEADER, _INNER = "checkpoint.json", "inner"
+_START_ANEW = "Use another output folder, or discard the checkpoint with --restart."
 _OWN_FILES = "values-[0-9]*-[0-9]*.npy", "fit-*.npz", "fit-*.part", "run-*.f8", f"{_HEADER}.[0-9]*.part", _HEADER
+
+
+def holds_nothing_else(folder: Path, identity: dict[str, str]) -> bool:
+    """Whether the checkpoint in `folder`, if there is one, has this identity."""
+    path = folder / _HEADER
+    if not path.exists():
+        return True
+    try:
+        header = json.loads(path.read_text())
+        version = int(header["format_version"])
+        _ = header["fingerprint"]  # every release wrote one
+    except (OSError, ValueError, KeyError, TypeError):
+        raise InputError(f"{path}: not a readable checkpoint. {_START_ANEW}") from None
+    if version > _FORMAT_VERSION:
+        raise InputError(f"{path}: checkpoint format {version} is newer than this release. Upgrade hjbpod-mpi.")
+    return all(header.get(key, digest) == digest for key, digest in identity.items())  # early ones have no probes
 
 
 class Checkpoints:
     """A folder with one file of values for each solve of a run that has lasted `interval` seconds."""
 
     def __init__(self, folder: Path, identity: dict[str, str], interval: float, restart: bool, comm: Comm) -> None:
-        self._folder, self._identity, self._interval, self._comm = folder, identity, interval, comm
+        self._folder = folder
+        self._identity = identity
+        self._interval = interval
+        self._comm = comm
         self._solves = 0
         self._name = ""
         self._last_written = time.monotonic()
@@ -43,19 +63,10 @@ class Checkpoints:
         on_root(comm, self._require_same_problem)
 
     def _require_same_problem(self) -> None:
-        path = self._folder / _HEADER
-        if not path.exists():
-            return
-        advice = "Use another output folder, or discard the checkpoint with --restart."
-        try:
-            header = json.loads(path.read_text())
-            version, _ = int(header["format_version"]), header["fingerprint"]
-        except (OSError, ValueError, KeyError, TypeError):
-            raise InputError(f"{path}: not a readable checkpoint. {advice}") from None
-        if version > _FORMAT_VERSION:
-            raise InputError(f"{path}: checkpoint format {version} is newer than this release. Upgrade hjbpod-mpi.")
-        if any(header.get(key, digest) != digest for key, digest in self._identity.items()):  # earlier ones have fewer
-            raise InputError(f"{path}: this checkpoint is from another problem or other settings. {advice}")
+        if not holds_nothing_else(self._folder, self._identity):
+            raise InputError(
+                f"{self._folder / _HEADER}: this checkpoint is from another problem or other settings. {_START_ANEW}"
+            )
 
     def begin_solve(self, partition: Partition, columns: int = 0) -> Array | None:
         """Move on to the run's next solve; returns this rank's saved values for it, if there are any.
@@ -141,7 +152,8 @@ class Checkpoints:
 
         def on_sigterm(*_: object) -> None:
             nonlocal signalled
-            first, signalled = not signalled, True
+            first = not signalled
+            signalled = True
             if first:
                 on_first()
 
@@ -181,7 +193,8 @@ class Checkpoints:
         def reached(table: Array) -> None:
             with self._when_due(signalled()) as is_due:
                 if is_due:
-                    self._write(table, partition, draft := self._name.replace(".npy", ".part.npy"))
+                    draft = self._name.replace(".npy", ".part.npy")
+                    self._write(table, partition, draft)
                     on_root(self._comm, lambda: os.replace(self._folder / draft, self._folder / self._name))
 
         with self._listening(lambda: None) as signalled:
@@ -205,7 +218,8 @@ class Checkpoints:
             nonlocal latest, writing
             latest = values
             with self._when_due(signalled()) as is_due:
-                if writing := is_due:
+                writing = is_due
+                if writing:
                     self._write(values, partition, self._name)
                 writing = False
 

@@ -14,10 +14,11 @@ from .halo import Halo
 from .operator import Operator
 from .ordering import Order, order_of
 
-_MOST_CYCLES = 300
-_STALE_SHARE, _STALE_TRIES = 0.005, 3  # of the rows that have changed since they were put in order; and its passes
+_MOST_CYCLES = 300  # of one policy evaluation
+_STALE_SHARE = 0.005  # of the rows; once more have changed, their order is stale
+_STALE_TRIES = 3  # passes that are made in a stale order
 _SMALL_CORE = 0.2  # of the nodes
-_MOST_KRYLOV_STEPS = 500
+_MOST_KRYLOV_STEPS = 500  # of one policy evaluation by PETSc's KSP
 _PREFIX = "hjb_"
 
 
@@ -25,8 +26,11 @@ class PolicySystem:
     """This rank's rows of the current policy's matrix. Only rows whose control changes are rewritten."""
 
     def __init__(self, operator: Operator) -> None:
-        self._operator, self._halo, self._comm = operator, operator.halo, operator.comm
-        count, width = operator.nodes.count, operator.nodes.grid.dimension + 1
+        self._operator = operator
+        self._halo = operator.halo
+        self._comm = operator.comm
+        count = operator.nodes.count
+        width = operator.nodes.grid.dimension + 1
         self._policy = np.full(count, -1, dtype=np.int16)
         self._rows = np.empty((count, width), dtype=np.uint32), np.empty((count, width)), np.empty(count)
         self._order: Order | None = None
@@ -35,7 +39,8 @@ class PolicySystem:
         self._uses_ksp = has_option(self._comm, _PREFIX, "ksp_type")
 
     def set_policy(self, policy: Array) -> None:
-        nodes, halo = self._operator.nodes, self._halo
+        nodes = self._operator.nodes
+        halo = self._halo
         for part in nodes.parts():
             changed = np.flatnonzero(policy[part] != self._policy[part])
             self._changed_rows += changed.size
@@ -49,7 +54,8 @@ class PolicySystem:
     def evaluate(self, accuracy: float) -> None:
         """Iterate until the values change by less than `accuracy`: by a PETSc KSP if `-ksp_type` is set."""
         if self._uses_ksp:
-            if (failure := self._solve_by_ksp(accuracy)) is None:
+            failure = self._solve_by_ksp(accuracy)
+            if failure is None:
                 return
             self._uses_ksp = False
             self.notes.append(
@@ -62,12 +68,14 @@ class PolicySystem:
                 if self._settle(self._order, accuracy) <= accuracy:
                     return
         self._order = None  # frees it first
-        self._order, self._changed_rows = order_of(self._operator, self._rows[0]), 0
+        self._order = order_of(self._operator, self._rows[0])
+        self._changed_rows = 0
         self._settle(self._order, accuracy)
 
     def _settle(self, order: Order, accuracy: float) -> float:
         """Iterate on the core, then visit the rest; gives the largest change of those."""
-        halo, is_small = self._halo, order.core_share < _SMALL_CORE
+        halo = self._halo
+        is_small = order.core_share < _SMALL_CORE
 
         def visit(exchange: Callable[[], None], passes: list[Array]) -> list[float]:
             changes = []
@@ -85,7 +93,8 @@ class PolicySystem:
         return max(visit(halo.exchange, order.rest))
 
     def _solve_by_ksp(self, accuracy: float) -> str | None:
-        (columns, weights, constants), halo = self._rows, self._halo
+        columns, weights, constants = self._rows
+        halo = self._halo
         entries = weights.ravel(), halo.numbers()[columns.ravel()], np.arange(len(columns) + 1) * columns.shape[1]
         rows = sparse.csr_array(entries, shape=(len(columns), self._operator.nodes.grid.size), copy=True)
         rows.sum_duplicates()
@@ -123,7 +132,8 @@ def solve_by_ksp(
             max_over_ranks(np.nan_to_num(np.abs(residual.array_r - constants), nan=np.inf).max(initial=0), comm)
         )
 
-    before, failure = residual_size(), None
+    before = residual_size()
+    failure = None
     ksp.solve(right_side, solution)
     if residual_size() <= max(before / 2, accuracy):
         halo.own[:] = solution.array_r

@@ -8,14 +8,15 @@ import numpy as np
 from .._types import Array, Comm
 from ..runtime.libraries import petsc
 
-_PAGE = 2**14
+_PAGE = 2**14  # nodes that share one entry of the lookup table
 
 
 class ForeignNodes:
     """Collects node numbers, with marks for only those pages of them that occur."""
 
     def __init__(self, total: int) -> None:
-        self._rows, self._marks = np.full(total // _PAGE + 1, -1), np.zeros((0, _PAGE), bool)
+        self._rows = np.full(total // _PAGE + 1, -1)
+        self._marks = np.zeros((0, _PAGE), bool)
 
     def add(self, numbers: Array) -> None:
         pages = numbers // _PAGE
@@ -57,7 +58,8 @@ class _Fetcher:
 
 def values_at(own: Array, numbers: Array, comm: Comm) -> Array:
     """Collective. Those entries of a distributed field, which may have columns."""
-    columns, found = np.atleast_2d(own.T), np.empty((len(numbers), *own.shape[1:]))
+    columns = np.atleast_2d(own.T)
+    found = np.empty((len(numbers), *own.shape[1:]))
     fetcher = _Fetcher(np.empty(len(own)), numbers, comm)
     for column, result in zip(columns, np.atleast_2d(found.T), strict=True):
         fetcher.vector.array[:] = column
@@ -74,12 +76,17 @@ class Halo:
     """
 
     def __init__(self, owned: slice, foreign: Array, comm: Comm, span: slice | None = None) -> None:
-        self._owned, self._foreign, self._comm, count = owned, foreign, comm, owned.stop - owned.start
+        self._owned = owned
+        self._foreign = foreign
+        self._comm = comm
+        count = owned.stop - owned.start
         if span is None:
-            self.offset, size = int(np.searchsorted(foreign, owned.start)), count + len(foreign)
+            self.offset = int(np.searchsorted(foreign, owned.start))
+            size = count + len(foreign)
             self._foreign_slots = np.r_[: self.offset, self.offset + count : size]
         else:
-            self.offset, size = owned.start - span.start, span.stop - span.start
+            self.offset = owned.start - span.start
+            size = span.stop - span.start
             self._foreign_slots = foreign - span.start
         self.window = np.zeros(size)
         self.own = self.window[self.offset : self.offset + count]
@@ -94,7 +101,8 @@ class Halo:
 
     def add_to_owners(self, counts: Array) -> None:
         """Collective. Move what `counts` holds in the slots of foreign nodes to their owners' slots."""
-        shared, kept = self._shared, self.own[self._shared]
+        shared = self._shared
+        kept = self.own[self._shared]
         self.own[shared] = 0
         self._fetcher.add_back(counts[self._foreign_slots])
         counts[self.offset + shared] += self.own[shared].astype(counts.dtype)

@@ -24,7 +24,9 @@ def _cells_on_uniform_axis(
     coordinates: Array, shift: float, axis: Array, stride: float, corners: Array, keys: Array
 ) -> None:
     cells = len(axis) - 1.0
-    scale, offset, last = cells / (axis[-1] - axis[0]), shift - axis[0], cells - 1.0
+    scale = cells / (axis[-1] - axis[0])
+    offset = shift - axis[0]
+    last = cells - 1.0
     for i in range(len(coordinates)):
         place = (coordinates[i] + offset) * scale
         place = place if place > 0.0 else 0.0
@@ -38,8 +40,14 @@ def _cells_on_uniform_axis(
 def _cells_on_any_axis(
     coordinates: Array, shift: float, axis: Array, stride: float, corners: Array, keys: Array
 ) -> None:
-    low, high, one = axis[0], axis[-1], np.uint64(1)
-    cell, left, right, scale, corner = np.uint64(0), low, axis[1], 1.0 / (axis[1] - low), 0.0
+    low = axis[0]
+    high = axis[-1]
+    one = np.uint64(1)
+    cell = np.uint64(0)
+    left = low
+    right = axis[1]
+    scale = 1.0 / (axis[1] - low)
+    corner = 0.0
     for i in range(len(coordinates)):
         place = coordinates[i] + shift
         place = place if place > low else low
@@ -50,7 +58,9 @@ def _cells_on_any_axis(
                 cell -= one
             while place > axis[cell + one]:
                 cell += one
-            left, right, corner = axis[cell], axis[cell + one], float(cell) * stride
+            left = axis[cell]
+            right = axis[cell + one]
+            corner = float(cell) * stride
             scale = 1.0 / (right - left)
         keys[i] = 1.0 + (place - left) * scale
         corners[i] += corner
@@ -73,7 +83,9 @@ def _locate_tile(
     for i in range(count):
         corners[i] = 0.0
     for a in range(len(shape)):
-        coordinates, axis, tagged = points[a][first : first + count], axes[a][: shape[a]], bits[a]
+        coordinates = points[a][first : first + count]
+        axis = axes[a][: shape[a]]
+        tagged = bits[a]
         if uniform:
             _cells_on_uniform_axis(coordinates, shift[a], axis, float(strides[a]), corners, keys[a])
         else:
@@ -113,13 +125,15 @@ def fill_nodes(first: int, axes: Array, shape: Array, points: Array) -> None:
     """Coordinates of the nodes from `first` on, one a column."""
     run = 1
     for a in range(len(shape) - 1, -1, -1):
-        index, left = (first // run) % shape[a], run - first % run
+        index = (first // run) % shape[a]
+        left = run - first % run
         coordinates = points[a]
         for i in range(len(coordinates)):
             coordinates[i] = axes[a, index]
             left -= 1
             if left == 0:
-                index, left = (index + 1 if index + 1 < shape[a] else 0), run
+                index = index + 1 if index + 1 < shape[a] else 0
+                left = run
         run *= shape[a]
 
 
@@ -135,11 +149,13 @@ def fill_stencils(
         _locate_tile(points, first, count, shift, axes, shape, uniform, strides, corners, keys, bits)
         tile_vertices, tile_weights = vertices[first:], weights[first:]
         for i in range(count):
-            vertex, previous = np.uint64(np.int64(corners[i])), 1.0
+            vertex = np.uint64(np.int64(corners[i]))
+            previous = 1.0
             for a in range(dimension):
                 fraction = min(keys[a, i] - 1.0, 1.0)
                 tile_vertices[i, a], tile_weights[i, a] = vertex, previous - fraction
-                vertex, previous = vertex + strides[bits[a, i] & _AXIS_BITS], fraction
+                vertex = vertex + strides[bits[a, i] & _AXIS_BITS]
+                previous = fraction
             tile_vertices[i, dimension], tile_weights[i, dimension] = vertex, previous
 
 
@@ -185,7 +201,8 @@ def minimise(
                 _interpolate(4, count, strides, corners, keys, bits, values, interpolated)
             else:
                 _interpolate(dimension, count, strides, corners, keys, bits, values, interpolated)
-            tile_costs, control_cost = costs[layer][first:], control_costs[control]
+            tile_costs = costs[layer][first:]
+            control_cost = control_costs[control]
             for i in range(count):
                 candidate = tile_costs[i] + control_cost + discount * interpolated[i]
                 better = candidate < tile_best[i]

@@ -12,7 +12,7 @@ from .partition import Partition, shape_of
 from .schemes import Scheme, Transitions
 from .stencils import BATCH, padded
 
-_SAMPLED_NODES = 128
+_SAMPLED_NODES = 128  # random nodes that stand for the whole grid
 _ALL = slice(None)
 
 
@@ -40,8 +40,11 @@ class LocalNodes:
     """A rank's block and where the scheme takes it. Separable next states are small, so they can be kept."""
 
     def __init__(self, scheme: Scheme, grid: Grid, partition: Partition, rank: int, keep: bool = False) -> None:
-        self.scheme, self.grid, self.partition = scheme, grid, partition
-        self.block, self.owned = partition.block(rank), partition.owned(rank)
+        self.scheme = scheme
+        self.grid = grid
+        self.partition = partition
+        self.block = partition.block(rank)
+        self.owned = partition.owned(rank)
         self.shape, self.count = shape_of(self.block), self.owned.stop - self.owned.start
         self._axes = padded(grid.part(self.block).axes) if isinstance(grid, TensorGrid) and self.count else None
         self._kept: list[Transitions] | None = None

@@ -15,7 +15,7 @@ from .operator import Operator
 
 _SLAB = 256  # rows, where the grid has no planes
 _WORTH_A_ROUND = 0.002  # of all nodes
-_MOST_ROUNDS = 30
+_MOST_ROUNDS = 30  # of exchange between the ranks
 
 
 class Order(NamedTuple):
@@ -33,7 +33,9 @@ class Order(NamedTuple):
 
 def _there_and_back(cuts: Array) -> list[Array]:
     """With both orders of the slabs, that follows the flow in four directions, and finds a slab in cache."""
-    first, stop, one = cuts[:-1], cuts[1:], np.ones(len(cuts) - 1, np.int64)
+    first = cuts[:-1]
+    stop = cuts[1:]
+    one = np.ones(len(cuts) - 1, np.int64)
     ranges = np.column_stack([first, stop, one, stop - 1, first - 1, -one]).reshape(-1, 3)
     return [ranges, ranges[::-1].copy()]
 
@@ -41,12 +43,16 @@ def _there_and_back(cuts: Array) -> list[Array]:
 def order_of(operator: Operator, columns: Array) -> Order:
     """Collective. Peels off the nodes that no remaining one reads; a round ends where that takes other ranks."""
     halo, nodes = operator.halo, operator.nodes
-    readers, rows, ends, peeled = np.zeros(len(halo.window), np.int32), np.empty(nodes.count, np.uint32), [0], 0
+    readers = np.zeros(len(halo.window), np.int32)
+    rows = np.empty(nodes.count, np.uint32)
+    ends = [0]
+    peeled = 0
     relaxation.count_readers(columns, halo.offset, readers)
     for _ in range(_MOST_ROUNDS if operator.comm.size > 1 else 1):
         halo.add_to_owners(readers)
         ends.append(relaxation.peel(columns, halo.offset, readers, rows, ends[-1]))
-        before, peeled = peeled, operator.comm.allreduce(ends[-1])
+        before = peeled
+        peeled = operator.comm.allreduce(ends[-1])
         if peeled - before <= _WORTH_A_ROUND * nodes.grid.size:
             break
     core = rows[ends[-1] :]

@@ -44,7 +44,8 @@ def _fill_numbers(indices: Array, shape: Array, cuts: Array, corners: Array, sta
         rest = indices[i]
         for a in range(len(shape) - 1, -1, -1):
             rest, place[a] = divmod(rest, shape[a])
-        rank, stop = 0, len(corners)
+        rank = 0
+        stop = len(corners)
         while stop - rank > 1:
             middle = (rank + stop) // 2
             rank, stop = (rank, middle) if place[cuts[middle, 0]] < cuts[middle, 1] else (middle, stop)
@@ -62,8 +63,11 @@ class Partition:
     """
 
     def __init__(self, shape: Sequence[int], ranks: int, spreads: Array) -> None:
-        self.shape, self.size, self._spreads = tuple(shape), math.prod(shape), spreads + 1
-        self._corners, self._cuts = np.empty((ranks, 2, len(shape)), np.int64), np.zeros((ranks, 2), np.int64)
+        self.shape = tuple(shape)
+        self.size = math.prod(shape)
+        self._spreads = spreads + 1
+        self._corners = np.empty((ranks, 2, len(shape)), np.int64)
+        self._cuts = np.zeros((ranks, 2), np.int64)
         self._in_slabs = self._spreads[0] * ranks <= _THIN * shape[0]
         self._halve(0, ranks, np.array([[0] * len(shape), shape]))
         self._starts = np.append(0, np.cumsum(np.diff(self._corners, axis=1).prod(axis=2)))
@@ -73,7 +77,8 @@ class Partition:
         if stop - rank == 1:
             self._corners[rank] = corners
             return
-        middle, extents = (rank + stop) // 2, corners[1] - corners[0]
+        middle = (rank + stop) // 2
+        extents = corners[1] - corners[0]
         fair = extents * (middle - rank) / (stop - rank)
         prices = (self._spreads + 2 * _PRICE_OF_WAITING * np.abs(np.rint(fair) - fair)) / np.maximum(extents, 1)
         axis = 0 if self._in_slabs else int(np.where(extents > 1, prices, np.inf).argmin())
@@ -112,7 +117,8 @@ class Partition:
         sent = [math.prod(shape_of(_cut_to(self.block(comm.rank), slab))) for slab in slabs]
         pieces = [_cut_to(self.block(rank), slabs[comm.rank]) for rank in range(comm.size)]
         counts = [math.prod(shape_of(piece)) for piece in pieces]
-        received, slab = np.empty(sum(counts)), np.empty((*shape_of((slabs[comm.rank],)), *self.shape[1:]))
+        received = np.empty(sum(counts))
+        slab = np.empty((*shape_of((slabs[comm.rank],)), *self.shape[1:]))
         comm.Alltoallv([np.ascontiguousarray(own), sent], [received, counts])
         for piece, values in zip(pieces, np.split(received, np.cumsum(counts)[:-1]), strict=True):
             slab[piece] = values.reshape(shape_of(piece))

@@ -14,7 +14,7 @@ from ..runtime.libraries import petsc
 from ..runtime.memory import available_per_rank, ranks_on_this_node, readable_bytes
 from .fast.window import Share
 
-_USABLE_SHARE = 0.85
+_USABLE_SHARE = 0.85  # of the free memory
 _HALO_BYTES = 72  # measured: a value, its copy on next state, its number, and PETSc's indices
 
 
@@ -78,7 +78,8 @@ def make_plan(workload: Workload, requested: str, comm: Comm, ranks: int | None 
     with this machine's memory a core.
     """
     index_type = np.dtype(petsc(comm).IntType)
-    free, forecast = _USABLE_SHARE * available_per_rank(comm), ranks is not None
+    free = _USABLE_SHARE * available_per_rank(comm)
+    forecast = ranks is not None
     if ranks is not None:
         free *= ranks_on_this_node(comm) / min(ranks, max(os.cpu_count() or 1, ranks_on_this_node(comm)))
     ranks = ranks or comm.size
@@ -93,15 +94,20 @@ def make_plan(workload: Workload, requested: str, comm: Comm, ranks: int | None 
     indexable = workload.share(ranks).nodes * (workload.dimension + 1) <= np.iinfo(index_type).max
 
     if workload.branches:
-        operators, reason = "assembled", "steps that diffuse or end have no matrix-free form"
+        operators = "assembled"
+        reason = "steps that diffuse or end have no matrix-free form"
     elif requested != "auto":
-        operators, reason = requested, "as asked"
+        operators = requested
+        reason = "as asked"
     elif not workload.tensor:
-        operators, reason = "assembled", "a triangulation has no matrix-free form"
+        operators = "assembled"
+        reason = "a triangulation has no matrix-free form"
     elif needs["assembled"] > free or not indexable:
-        operators, reason = "matrix-free", f"the matrices would need {readable_bytes(needs['assembled'])} a rank"
+        operators = "matrix-free"
+        reason = f"the matrices would need {readable_bytes(needs['assembled'])} a rank"
     elif workload.sweeps_are_cheaper and not petsc(comm).Options().hasName("mat_type"):
-        operators, reason = "matrix-free", "assembly would take longer than the few sweeps that it speeds up"
+        operators = "matrix-free"
+        reason = "assembly would take longer than the few sweeps that it speeds up"
     else:
         operators, reason = "assembled", "the matrices fit in memory"
 

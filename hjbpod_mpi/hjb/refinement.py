@@ -14,7 +14,8 @@ def refined_controls(operator: Operator, policy: Array, levels: Sequence[Array])
 
     A kink of the cost is taken out of the parabola and added afterwards, so a minimiser can lie exactly on it.
     """
-    nodes, counts = operator.nodes, [len(values) for values in levels]
+    nodes = operator.nodes
+    counts = [len(values) for values in levels]
     controls = nodes.scheme.controls[policy]
     rests, kinks = nodes.scheme.kinks or np.zeros((2, len(levels)))
     for part in nodes.parts():
@@ -22,9 +23,12 @@ def refined_controls(operator: Operator, policy: Array, levels: Sequence[Array])
         for axis, (values, place) in enumerate(zip(levels, np.unravel_index(best, counts), strict=True)):
             if len(values) < 3:
                 continue
-            middle, stride = np.clip(place, 1, len(values) - 2), int(np.prod(counts[axis + 1 :]))
+            middle = np.clip(place, 1, len(values) - 2)
+            stride = int(np.prod(counts[axis + 1 :]))
             totals = [operator.totals(part, best + (middle + offset - place) * stride) for offset in (-1, 0, 1)]
-            low, centre, high = values[middle - 1], values[middle], values[middle + 1]
+            low = values[middle - 1]
+            centre = values[middle]
+            high = values[middle + 1]
             rest, kink = rests[axis], kinks[axis]
             if kink:
                 totals = [

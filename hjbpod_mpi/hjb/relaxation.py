@@ -18,7 +18,8 @@ def set_rows(
 ) -> None:  # fmt: skip
     """Store `v = cost + discount * P v` for these rows, each solved for its own unknown."""
     for j in range(len(rows)):
-        row, staying = rows[j], 0.0
+        row = rows[j]
+        staying = 0.0
         itself = offset + row
         for k in range(slots.shape[1]):
             staying += stencil_weights[j, k] if slots[j, k] == itself else 0.0
@@ -45,11 +46,13 @@ def peel(columns: Array, offset: int, readers: Array, order: Array, done: int) -
 
     The count of such a row becomes negative. The far end of `order` holds the rows that wait their turn.
     """
-    end, own = len(order), readers[offset:]
+    end = len(order)
+    own = readers[offset:]
     for first in range(end):
         if own[np.uint64(first)]:
             continue
-        top, order[end - 1] = end - 1, first
+        top = end - 1
+        order[end - 1] = first
         while top < end:
             row = order[np.uint64(top)]
             order[np.uint64(done)], own[row] = row, -1
@@ -84,7 +87,9 @@ def gauss_seidel(
     columns: Array, weights: Array, constants: Array, values: Array, offset: int, rows: Array, ranges: Array
 ) -> float:
     """Visit the `rows` at each range (start, stop, step) of places in turn; returns the largest change."""
-    largest, own, width = 0.0, values[offset:], columns.shape[1]
+    largest = 0.0
+    own = values[offset:]
+    width = columns.shape[1]
     for visit in range(len(ranges)):
         places = range(ranges[visit, 0], ranges[visit, 1], ranges[visit, 2])
         # A constant width lets the compiler unroll the row.

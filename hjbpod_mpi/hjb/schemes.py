@@ -15,7 +15,7 @@ from ..problem.model import Model
 from ..problem.problem import Problem
 from ..problem.quadratic import Quadratic
 
-_MOST_SUBSTEPS = 8
+_MOST_SUBSTEPS = 8  # Euler steps of the plant in one step of the scheme
 
 
 class Transitions(NamedTuple):
@@ -128,14 +128,17 @@ def fence_of(lower: Array, upper: Array) -> tuple[Array, Array]:
 
 def cost_to_the_fence(problem: Problem, points: Array, controls: Array, ends: Array) -> Array:
     """By the trapezoidal rule, since the step's own cost may be infinite."""
-    step, running = problem.typical_step, problem.cost.evaluate
+    step = problem.typical_step
+    running = problem.cost.evaluate
     return step / 2 * (running(points, controls) + np.exp(-problem.discount * step) * running(ends, controls))
 
 
 def plant_steps(problem: Problem, controls: Array, step: float, lower: Array, upper: Array) -> Scheme:
     """The simulator's own steps and cost, for the time `step`; exact discount."""
-    (short, repeats), fence = substeps_of(problem, step), fence_of(lower[:, None], upper[:, None])
-    stepper, length = make_stepper(short).rough(), short.typical_step
+    short, repeats = substeps_of(problem, step)
+    fence = fence_of(lower[:, None], upper[:, None])
+    stepper = make_stepper(short).rough()
+    length = short.typical_step
 
     def advance(points: Array, applied: Array) -> tuple[Array, Array]:
         total = np.zeros(points.shape[1])
@@ -143,9 +146,11 @@ def plant_steps(problem: Problem, controls: Array, step: float, lower: Array, up
             next_states, costs = stepper.advance(points, applied, length)
             next_states = problem.wrapped(next_states.T).T
             ends = np.fmax(np.fmin(next_states, fence[1]), fence[0])
-            if (fenced := np.flatnonzero((ends != next_states).any(axis=0))).size:
+            fenced = np.flatnonzero((ends != next_states).any(axis=0))
+            if fenced.size:
                 costs[fenced] = cost_to_the_fence(short, points[:, fenced], applied[:, fenced], ends[:, fenced])
-            points, total = ends, total + np.exp(-problem.discount * length * repeat) * costs
+            points = ends
+            total = total + np.exp(-problem.discount * length * repeat) * costs
         return points, total
 
     return Scheme(advance, controls, step, float(np.exp(-problem.discount * step)))
@@ -180,13 +185,17 @@ def branching(problem: Problem, controls: Array, step: float, box: tuple[Array, 
 
     def branch(points: Array, applied: Array) -> tuple[Array, Array, Array]:
         level = np.ones(points.shape[1]) if problem.target_set is None else problem.target_set(points)
-        ends, costs, goes_on = points, np.zeros(points.shape[1]), ~(level <= 0)
+        ends = points
+        costs = np.zeros(points.shape[1])
+        goes_on = ~(level <= 0)
         for repeat in range(repeats):
             ends, paid = short.move(ends, applied)
-            before, level = level, level if problem.target_set is None else problem.target_set(ends)
+            before = level
+            level = level if problem.target_set is None else problem.target_set(ends)
             if ends_within_a_step and (arrives := np.flatnonzero(goes_on & (level <= 0))).size:
                 paid[arrives] *= np.nan_to_num(before[arrives] / (before[arrives] - level[arrives]), nan=1.0)
-            costs, goes_on = costs + goes_on * short.discount_factor**repeat * paid, goes_on & ~(level <= 0)
+            costs = costs + goes_on * short.discount_factor**repeat * paid
+            goes_on = goes_on & ~(level <= 0)
         layers = ends[None]
         if problem.diffusion is not None:
             kicks = np.sqrt(problem.diffusion.count * step) * problem.diffusion(points).swapaxes(0, 1)

@@ -26,11 +26,11 @@ from .partition import Partition, indices_in
 from .refinement import minimisers
 from .schemes import Scheme
 
-_COARSEST_NODES = 3000
+_COARSEST_NODES = 3000  # a smaller grid is solved without a start from a coarser one
 _EVALUATION_SHARE = 0.1  # of the last sweep's change
 _MOST_PRUNED_SWEEPS = 20  # between two over everything
 _ROUGH_EVERY = 4  # pruned sweeps
-_MANY_NODES = 2_000_000
+_MANY_NODES = 2_000_000  # on one rank
 _PATIENCE = 50  # iterations without a better bound, after which rounding is taken to rule
 
 
@@ -73,8 +73,10 @@ def _iterate(
     operator: Operator, method: Method, start: _Start, progress: Progress, reached: Callable[[Array], None]
 ) -> tuple[Array, list[float], tuple[str, ...]]:
     """Sweep until the bound meets the tolerance; the values are left in the operator's halo."""
-    values, discount = operator.halo.own, operator.nodes.scheme.discount_factor
-    updated, policy = np.full(len(values), np.inf), np.zeros(len(values), dtype=np.int16)
+    values = operator.halo.own
+    discount = operator.nodes.scheme.discount_factor
+    updated = np.full(len(values), np.inf)
+    policy = np.zeros(len(values), dtype=np.int16)
     system: PolicySystem | KrylovSystem | None = None
     if method.solver == "policy":
         system = KrylovSystem(operator) if isinstance(operator, Averaging) else PolicySystem(operator)
@@ -82,7 +84,8 @@ def _iterate(
     bounds: list[float] = []
     best_sweep = 0
     known, change = start.policy, start.change
-    pruned, enough = pruned_sweeps(operator), method.tolerance * (1 - discount)
+    pruned = pruned_sweeps(operator)
+    enough = method.tolerance * (1 - discount)
 
     def evaluate(system: PolicySystem | KrylovSystem, known: Array, change: float) -> None:
         for remaining in reversed(range(_MOST_PRUNED_SWEEPS + 1)):
@@ -125,13 +128,15 @@ def _interpolated(coarse: TensorGrid, fields: Array, fine: TensorGrid, partition
     """On this rank's block of `fine`, each column of a `Solution`'s nodes on `coarse`; linear along each axis."""
     wanted = [axis[part] for axis, part in zip(fine.axes, partition.block(comm.rank), strict=True)]
     block = block_round(coarse, np.array([axis[[0, -1]] if axis.size else [0, 0] for axis in wanted]))
-    near, results = coarse.part(block), []
+    near = coarse.part(block)
+    results = []
     for field in values_at(fields, indices_in(block, coarse.shape), comm).T:
         field = field.reshape(near.shape)
         for a in reversed(range(near.dimension)):
             places = np.interp(wanted[a], near.axes[a], np.arange(near.shape[a]))
             cells = np.minimum(places.astype(int), near.shape[a] - 2)
-            rises, field = np.diff(field, axis=a).take(cells, axis=a), field.take(cells, axis=a)
+            rises = np.diff(field, axis=a).take(cells, axis=a)
+            field = field.take(cells, axis=a)
             rises *= (places - cells).reshape(-1, *[1] * (near.dimension - 1 - a))
             field += rises
         results.append(field.ravel())
@@ -204,7 +209,8 @@ def solve_bellman(
         if operator.nodes.count >= _MANY_NODES:
             return_freed_memory()
         if start.values is not None:
-            values[:], start.values = start.values, None
+            values[:] = start.values
+            start.values = None
             reached(values)
         if method.first_sweeps and method.solver == "policy":
             _iterate(

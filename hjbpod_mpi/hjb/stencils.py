@@ -32,6 +32,7 @@ class Stencils:
             vertices, weights = self.grid.locate(points + shift[:, None])
             return np.ascontiguousarray(vertices), np.ascontiguousarray(weights)
         shape = points.shape[1], len(points) + 1
-        vertices, weights = np.empty(shape, dtype=np.int64), np.empty(shape)
+        vertices = np.empty(shape, dtype=np.int64)
+        weights = np.empty(shape)
         kernels.fill_stencils(np.ascontiguousarray(points), shift, *self.compiled, vertices, weights)
         return vertices, weights

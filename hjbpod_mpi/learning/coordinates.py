@@ -18,14 +18,19 @@ from ..reduction.snapshots import Snapshots
 from ..runtime.collective import on_each
 from ..runtime.rows import blocks, gather_rows, owned_rows, row_range, sum_over_ranks
 
-MOST_MODES, FEW_UNKNOWNS = 48, 8  # so few are not reduced
+MOST_MODES = 48  # of a learnt model
+FEW_UNKNOWNS = 8  # so few states are not reduced
 SMALL_STATE = 0.1  # of the usual distance from the centre: nearer states count as if they were this far
-_USUAL, _NEARLY_ALL = 0.75, 0.98  # quantiles of that distance
+_USUAL = 0.75  # the quantile of the distance from the centre that counts as usual
+_NEARLY_ALL = 0.98  # the quantile that counts as far
 _KEPT_OUT_EVERY = 5  # runs
 _ALL_SNAPSHOTS_UP_TO = 500  # unknowns
-_SNAPSHOT_ENTRIES, _FEWEST_SNAPSHOTS, _MOST_SNAPSHOTS = 2e7, 200, 1000
-_ENTRIES_AT_ONCE = 2_000_000
-_OWN_UNITS_UP_TO, _OTHER_FIELD = 16, 10.0  # unknowns; and the ratio of spreads that parts two fields
+_SNAPSHOT_ENTRIES = 2e7  # numbers in the snapshot matrix, if the next two allow it
+_FEWEST_SNAPSHOTS = 200  # for the POD
+_MOST_SNAPSHOTS = 1000  # for the POD
+_ENTRIES_AT_ONCE = 2_000_000  # numbers in one block of work, which bounds its memory
+_OWN_UNITS_UP_TO = 16  # with so few states, each is scaled by its own spread
+_OTHER_FIELD = 10.0  # the ratio of spreads that parts two physical fields
 
 
 class ReducedRun(NamedTuple):
@@ -76,7 +81,8 @@ def _offsets(problem: Problem, recording: Recording, centre: Array, rows: Array 
 
 def _snapshots(problem: Problem, own: dict[int, Recording], others: Array, centre: Array, comm: Comm) -> Array:
     """This rank's rows. Of a large model's runs it takes some states, early ones densely."""
-    size, fitted = len(centre), [recording for number, recording in own.items() if not _is_kept_out(number)]
+    size = len(centre)
+    fitted = [recording for number, recording in own.items() if not _is_kept_out(number)]
     a_run = np.clip(_SNAPSHOT_ENTRIES / size, _FEWEST_SNAPSHOTS, _MOST_SNAPSHOTS) / comm.allreduce(len(fitted))
 
     def of_a_run(number: int, recording: Recording) -> Iterator[Array]:
@@ -88,7 +94,8 @@ def _snapshots(problem: Problem, own: dict[int, Recording], others: Array, centr
     def read() -> list[tuple[int, Array]]:
         return [(k, part) for k, run in own.items() if not _is_kept_out(k) for part in of_a_run(k, run)]
 
-    parts, received = on_each(comm, read), list[list[tuple[int, Array]]]()
+    parts = on_each(comm, read)
+    received: list[list[tuple[int, Array]]] = []
     for rank in range(comm.size):
         rows = row_range(size, rank, comm.size)
         received += comm.gather([(number, part[:, rows]) for number, part in parts], root=rank) or []
@@ -98,7 +105,8 @@ def _snapshots(problem: Problem, own: dict[int, Recording], others: Array, centr
 
 def _units(spreads: Array) -> Array:
     """Entries of one field share a unit, or those next to a boundary would be magnified, with their noise."""
-    order = np.argsort(spreads := np.where(spreads > 1e-12 * spreads.max(), spreads, spreads.max()))
+    spreads = np.where(spreads > 1e-12 * spreads.max(), spreads, spreads.max())
+    order = np.argsort(spreads)
     if len(spreads) <= _OWN_UNITS_UP_TO:
         return spreads
     fields = np.empty(len(spreads), int)
@@ -112,7 +120,8 @@ def _pod(snapshots: Array, units: Array, comm: Comm) -> tuple[Basis, Array]:
     squares = sum_over_ranks(np.einsum("ij,ij->j", snapshots, snapshots), comm)
     usual, far = np.quantile(squares[squares > 0], [_USUAL, _NEARLY_ALL])
     weighted = Snapshots(snapshots, len(units), 1 / (squares + SMALL_STATE**2 * usual))
-    basis, units = compute_basis(weighted, comm, energy=1 - 1e-12, at_most=MOST_MODES), units * np.sqrt(far)
+    basis = compute_basis(weighted, comm, energy=1 - 1e-12, at_most=MOST_MODES)
+    units = units * np.sqrt(far)
     return replace(basis, modes=basis.modes * units[:, None], projector=basis.projector / units), units
 
 
@@ -121,10 +130,13 @@ def in_coordinates(
 ) -> ReducedRuns:
     """Collective. `own` are this rank's runs by their numbers, and the rows of `others` are further snapshots."""
     snapshots = _snapshots(problem, own, others, centre, comm)
-    if not (spreads := gather_rows(np.sqrt(np.einsum("ij,ij->i", snapshots, snapshots)), comm)).any():
+    spreads = gather_rows(np.sqrt(np.einsum("ij,ij->i", snapshots, snapshots)), comm)
+    if not spreads.any():
         raise InputError("in all runs the state stays at the target, so nothing can be learnt. Start away from it.")
-    units, turns = _units(spreads / np.sqrt(snapshots.shape[1])), None
-    if is_pod := reduces and problem.periodic is None and len(centre) > FEW_UNKNOWNS:
+    units = _units(spreads / np.sqrt(snapshots.shape[1]))
+    turns = None
+    is_pod = reduces and problem.periodic is None and len(centre) > FEW_UNKNOWNS
+    if is_pod:
         basis, units = _pod(snapshots, units, comm)
     else:  # a period need not lie in a smaller space
         units = np.maximum(units, gather_rows(np.quantile(np.abs(snapshots), _NEARLY_ALL, axis=1), comm))

@@ -13,16 +13,23 @@ _WHAT_TO_RECORD = (
     "Record runs in which each input also varies at random, on its own: add a random signal of a tenth of its range "
     "or more, also to a feedback law."
 )
-_MOST_STEPS, _CENTRES, _KNOTS, _FOLDS, _REFINEMENTS = 6000, 200, 20, 4, 5
-# The share of an input's spread that has to be its own: so many times the noise in a step, within these limits.
-_TIMES_THE_NOISE, _NEEDED_SHARES = 10.0, (0.01, 0.1)
-_STEPS_A_FEATURE = 3
-_SATURATED, _FEWEST_FREE = 1e-9, 0.2  # shares of its range, and of the steps
+_MOST_STEPS = 6000  # recorded steps that are examined
+_CENTRES = 200  # of the radial functions with which a control is predicted from the state
+_KNOTS = 20  # of the spline that does the same
+_FOLDS = 4  # of the cross-validation
+_REFINEMENTS = 5  # of each prediction
+_TIMES_THE_NOISE = 10.0  # an input must vary on its own by so many times the noise in a step
+_NEEDED_SHARES = (0.01, 0.1)  # the limits of that demand, as shares of the input's spread
+_STEPS_A_FEATURE = 3  # the fewest recorded steps for each regressor
+_SATURATED = 1e-9  # share of its range within which a control is at its bound
+_FEWEST_FREE = 0.2  # share of the steps that must be unsaturated for those alone to be judged
 
 
 def _unexplained(features: Array, wanted: Array) -> float:
     """The share of its spread that a regression misses, on steps that it has not seen."""
-    gram, moments, missed = features.T @ features, features.T @ wanted, []
+    gram = features.T @ features
+    moments = features.T @ wanted
+    missed = []
     ridge = 1e-12 * np.diag(gram.diagonal() + 1e-300)
     for part in np.array_split(np.arange(len(wanted)), _FOLDS):
         some = features[part]
@@ -42,10 +49,12 @@ def _curves(values: Array) -> tuple[Array, Array]:
 def _unexplained_by_one_combination(points: Array, others: Array, held: Array) -> float:
     """As `_unexplained`, for any smooth function of one; by Gauss-Newton. Its few features cannot learn by heart."""
     centred = points - points.mean(axis=0)
-    combination, least = centred @ np.linalg.lstsq(centred, held, rcond=1e-9)[0], 1.0
+    combination = centred @ np.linalg.lstsq(centred, held, rcond=1e-9)[0]
+    least = 1.0
     for _ in range(_REFINEMENTS):
         curves, slopes = _curves(combination)
-        fit = np.linalg.lstsq(features := np.hstack([curves, others]), held, rcond=1e-9)[0]
+        features = np.hstack([curves, others])
+        fit = np.linalg.lstsq(features, held, rcond=1e-9)[0]
         least = min(least, float(np.std(held - features @ fit) / held.std()))
         bent = (slopes @ fit[: curves.shape[1]])[:, None] * centred
         change = np.linalg.lstsq(np.hstack([bent, features]), held, rcond=1e-9)[0][: bent.shape[1]]
@@ -64,7 +73,9 @@ def _own_share(points: Array, others: Array, held: Array) -> float:
     """Of an input's spread, which neither the state nor the `others` explain. A law may have been clipped."""
     inside = np.minimum(held - held.min(), held.max() - held) > _SATURATED * np.ptp(held)
     if inside.mean() >= _FEWEST_FREE and np.ptp(held[inside]):
-        points, others, held = points[inside], others[inside], held[inside]
+        points = points[inside]
+        others = others[inside]
+        held = held[inside]
     shares = [_unexplained(np.hstack([points, others, *more]), held) for more in ([], [_bumps(points)])]
     if len(held) >= _STEPS_A_FEATURE * (points.shape[1] + _KNOTS):
         shares.append(_unexplained_by_one_combination(points, others, held))
@@ -73,13 +84,18 @@ def _own_share(points: Array, others: Array, held: Array) -> float:
 
 def require_telling(data: ReducedRuns, learnt: Ridges, free: Array) -> None:
     """`free` marks the inputs that the controller may change. What the `learnt` step misses stands for the noise."""
-    steps, size = steps_of(data, data.runs, data.basis.modes.shape[1]), len(learnt.dynamics)
+    steps = steps_of(data, data.runs, data.basis.modes.shape[1])
+    size = len(learnt.dynamics)
     chosen = np.sort(np.random.default_rng(0).permutation(len(steps.points))[:_MOST_STEPS])
-    points, controls, ones = steps.points[chosen], steps.controls[chosen], np.ones((len(chosen), 1))
+    points = steps.points[chosen]
+    controls = steps.controls[chosen]
+    ones = np.ones((len(chosen), 1))
     misses = np.linalg.norm(steps.next_points[chosen, :size] - learnt(points[:, :size].T, controls.T).T, axis=1)
     needed = np.clip(_TIMES_THE_NOISE * np.median(misses) / data.usual_distance, *_NEEDED_SHARES)
     for index in np.flatnonzero(free):
-        held, others, fault = controls[:, index], np.hstack([np.delete(controls, index, axis=1), ones]), ""
+        held = controls[:, index]
+        others = np.hstack([np.delete(controls, index, axis=1), ones])
+        fault = ""
         if np.ptp(held) <= 1e-12 * np.abs(held).max():
             fault = "is constant"
         elif _unexplained(others, held) <= needed:

@@ -20,17 +20,30 @@ from ..synthesis.task import Task
 from .learnt import Learner, Learnt, problem_on, resting_control
 from .simulator import CHECKING_CALLS, Job, Simulated, Simulator
 
-_VERDICT_SHARE, _MOST_UNSEEN, _OWN_RUNS = 1 / 3, 6, 4
-_FEWEST_LEARNING_CALLS, _MOST_LEARNING_CALLS = 100, 30_000
-_RANDOM_SHARE, _ROUNDS = 0.5, 3
-_RANDOM_RUNS, _FEWEST_RANDOM_RUNS, _MOST_RANDOM_RUNS, _SHORTEST = 40, 12, 200, 8
-_FEWEST_FOLLOWED, _MOST_FOLLOWED = 4, 16
+_VERDICT_SHARE = 1 / 3  # of the simulator's calls, kept back for the verdict
+_MOST_UNSEEN = 6  # starts that are kept out of the learning
+_OWN_RUNS = 4  # of the verdict from the initial state: the controller and the baselines
+_FEWEST_LEARNING_CALLS = 100  # a budget that leaves fewer is refused
+_MOST_LEARNING_CALLS = 30_000  # however large the budget is
+_RANDOM_SHARE = 0.5  # of the learning calls, spent under random controls
+_ROUNDS = 3  # of runs under laws from the model so far
+_RANDOM_RUNS = 40  # the most among which those calls are divided
+_FEWEST_RANDOM_RUNS = 12  # to which two are added for each start
+_MOST_RANDOM_RUNS = 200  # also where the budget allows more whole runs
+_SHORTEST = 8  # steps of a random run
+_FEWEST_FOLLOWED = 4  # runs in one round
+_MOST_FOLLOWED = 16  # runs in one round
 _AT_ONCE = 64  # runs, whose starts every rank holds
 _SETTLED = 3e-3  # of an optimal run's cost is left where following it ends
-_AMPLITUDES, _ROUGHNESS, _DITHER = (0.2, 2.0), 0.2, 0.05  # times the usual size of a control
+_AMPLITUDES = (0.2, 2.0)  # the range of those of random controls, times the usual size of a control
+_ROUGHNESS = 0.2  # of the white noise on a random control, in the same unit
+_DITHER = 0.05  # on a law's control, in the same unit
 _STRAYED = 25.0  # times what the dearest start costs
-_ENOUGH_TO_SPARE, _EXTRA_SNAPSHOTS, _EXTRA_ENTRIES = 8, 64, 4e6  # listed starts; starts that are only snapshots
-_RANDOM_UNTIL, _LEARNING_UNTIL = 0.15, 0.3  # shares of the time limit
+_ENOUGH_TO_SPARE = 8  # listed starts, from which some are kept out of the learning
+_EXTRA_SNAPSHOTS = 64  # drawn starts that serve only as snapshots
+_EXTRA_ENTRIES = 4e6  # the most numbers in those
+_RANDOM_UNTIL = 0.15  # share of the time limit at which the random runs end
+_LEARNING_UNTIL = 0.3  # share of the time limit at which all learning ends
 
 
 class Exploration:
@@ -40,17 +53,26 @@ class Exploration:
     """
 
     def __init__(self, task: Task, simulator: Simulator) -> None:
-        self._task, self._simulator, problem = task, simulator, task.as_written.problem
+        self._task = task
+        self.simulator = simulator
+        problem = task.as_written.problem
         self._learner = Learner(problem, task.settings, task.comm, task.progress)
-        self._runs, self._drawn, self._batches = list[Simulated](), 0, 0
-        self.problem, self.unseen, others = problem, np.empty((0, problem.model.size)), problem.other_starts
+        self._runs: list[Simulated] = []
+        self._drawn = 0
+        self._batches = 0
+        self.models_relearnt = 0  # after a trial of a controller
+        self.problem = problem
+        self.unseen = np.empty((0, problem.model.size))
+        others = problem.other_starts
         if problem.sampler is not None:
             self.unseen = on_root(task.comm, lambda: problem.sampled_starts(self._random(30), _MOST_UNSEEN))
         elif others is not None:
             others = self._random(30).permutation(others)
             spared = min(len(others) // 4, _MOST_UNSEEN) * (len(others) >= _ENOUGH_TO_SPARE)
-            self.unseen, self.problem = others[:spared], problem.replaced(other_starts=others[spared:])
-        steps, budget = len(problem.times) - 1, simulator.budget - CHECKING_CALLS
+            self.unseen = others[:spared]
+            self.problem = problem.replaced(other_starts=others[spared:])
+        steps = len(problem.times) - 1
+        budget = simulator.budget - CHECKING_CALLS
         self.judged = self.unseen if len(self.unseen) or others is None else others[:_MOST_UNSEEN]
         self.origin = "sampler" if problem.sampler else "other_starts" if len(self.unseen) else "given"
         wanted = _OWN_RUNS + 2 * len(self.judged) + 2 * (problem.sensors is not None)
@@ -68,7 +90,7 @@ class Exploration:
     @property
     def _spent(self) -> int:
         """Without the check of a resumed solve, so that it asks for the same runs."""
-        return self._simulator.calls - self._simulator.checking_calls
+        return self.simulator.calls - self.simulator.checking_calls
 
     def _random(self, *numbers: int) -> np.random.Generator:
         return np.random.default_rng([self._task.settings.seed, *numbers])
@@ -82,7 +104,8 @@ class Exploration:
 
     def _next_starts(self, count: int) -> Array:
         """The problem's own comes first."""
-        first, self._drawn = self._drawn + 1, self._drawn + count - 1
+        first = self._drawn + 1
+        self._drawn = self._drawn + count - 1
         return np.vstack([self.problem.initial_state, self._starts(first, count - 1)])
 
     @cached_property
@@ -107,10 +130,12 @@ class Exploration:
     @cached_property
     def _usual_controls(self) -> Array:
         """Half the range, or what costs as much as the dearest start does, if that is less."""
-        problem, (lower, upper) = self.problem, self.problem.working_box
+        problem = self.problem
+        lower, upper = self.problem.working_box
         if isinstance(problem.controls, ControlList):
             return upper - lower
-        rest, halves = problem.rest_control, (upper - lower) / 2
+        rest = problem.rest_control
+        halves = (upper - lower) / 2
         prices = [problem.cost.evaluate(problem.target, rest + move) for move in np.diag(halves)]
         prices = np.array(prices) - problem.cost.evaluate(problem.target, rest)
         is_dear = (prices > self._dearest) & (self._dearest > 0)
@@ -118,7 +143,8 @@ class Exploration:
 
     def _smooth_controls(self, number: int, steps: int) -> Policy:
         """With a time scale and an amplitude of the run's own; and a rough part, which no state can explain."""
-        random, problem = self._random(32, self._batches, number), self.problem
+        random = self._random(32, self._batches, number)
+        problem = self.problem
         width, amplitude = np.exp(random.uniform(*np.log([[1, _AMPLITUDES[0]], [max(steps / 8, 2), _AMPLITUDES[1]]])))
         smooth, rough = random.standard_normal((2, steps, problem.model.inputs))
         smooth = gaussian_filter1d(smooth, width, axis=0) * (2 * np.sqrt(np.pi) * width) ** 0.5
@@ -136,8 +162,9 @@ class Exploration:
         pairs = enumerate(zip(starts, laws, strict=True))
         jobs = [Job(f"{self._batches}-{number}", start, law, steps, self.strayed) for number, (start, law) in pairs]
         with self._task.progress.stage("snapshots"):
-            runs = self._simulator.run(jobs, needed, until)
-        self._runs, self._batches = self._runs + runs, self._batches + 1
+            runs = self.simulator.run(jobs, needed, until)
+        self._runs = self._runs + runs
+        self._batches = self._batches + 1
         return runs
 
     def _learnt(self) -> Learnt:
@@ -147,7 +174,7 @@ class Exploration:
                 f"nearly all runs of the simulator failed at their first step: {reason}. Check its function, the "
                 "starts and the bounds of the controls."
             )
-        return self._learner.learn(self._simulator.recordings(self._runs), self._some_starts)
+        return self._learner.learn(self.simulator.recordings(self._runs), self._some_starts)
 
     def _at_random(self, calls: int) -> None:
         """From many starts, the runs are many and short. Calls that are left by runs which end early make more."""
@@ -157,25 +184,23 @@ class Exploration:
         steps = int(min(max(calls / wanted, _SHORTEST), len(problem.times) - 1))
         self._task.progress.say(f"exploring the simulator: runs of {steps} steps under random controls")
         while (count := min((calls - self._spent) // steps, _MOST_RANDOM_RUNS - len(self._runs), _AT_ONCE)) > 0:
-            laws, needed = (
-                [self._smooth_controls(k, steps) for k in range(count)],
-                _FEWEST_RANDOM_RUNS - len(self._runs),
-            )
+            laws = [self._smooth_controls(k, steps) for k in range(count)]
+            needed = _FEWEST_RANDOM_RUNS - len(self._runs)
             if len(self._run(self._next_starts(count), laws, steps, needed, _RANDOM_UNTIL)) < count:
                 break
 
     def _following_optima(self, learnt: Learnt, calls: int) -> float:
         """Gives the largest relative difference between what the simulator paid and what the model did."""
-        task, longest = self._task, len(self.problem.times) - 1
+        task = self._task
+        longest = len(self.problem.times) - 1
         count = int(np.clip(2 * calls // longest, _FEWEST_FOLLOWED, _MOST_FOLLOWED))
-        starts, model = (
-            self._next_starts(count),
-            Surrogate(problem_on(learnt, self.problem.without_slew_weight(), task.comm), learnt.basis),
-        )
+        starts = self._next_starts(count)
+        model = Surrogate(problem_on(learnt, self.problem.without_slew_weight(), task.comm), learnt.basis)
         with task.progress.stage("snapshots"):
             local = on_root(task.comm, lambda: holding_or_discounted_law(model.plant))
             optima = optima_from(model.plant, local, model.project(starts), task.comm, task.progress)
-        finite, steps = optima.runs[optima.runs.costs < np.inf], min(calls // count, longest)
+        finite = optima.runs[optima.runs.costs < np.inf]
+        steps = min(calls // count, longest)
         if len(finite):
             left = np.abs(costs_to_go(model.plant, finite)) > _SETTLED * np.abs(finite.costs)
             steps = task.comm.bcast(min(max(int(left.sum(axis=0).max()), _SHORTEST), steps))
@@ -183,7 +208,8 @@ class Exploration:
             self._dithered(following(model, optima, k), k, steps) if cost < np.inf else self._smooth_controls(k, steps)
             for k, cost in enumerate(optima.runs.costs)
         ]
-        runs, short = self._run(starts, laws, steps, 0, _LEARNING_UNTIL), model.plant.shortened(steps)
+        runs = self._run(starts, laws, steps, 0, _LEARNING_UNTIL)
+        short = model.plant.shortened(steps)
         pairs = zip(laws[: len(runs)], model.project(starts), strict=False)
         promised = np.array([short.run(model.policy(law), point, strict=False).cost for law, point in pairs])
         with np.errstate(all="ignore"):
@@ -209,12 +235,15 @@ class Exploration:
 
     def learn_again(self, controller: Callable[[Array], Array], tried: list[Simulated]) -> Learnt | None:
         """With the runs that were `tried`, and more closed loops; None unless calls are left for another verdict."""
-        simulator, steps = self._simulator, len(self.problem.times) - 1
+        simulator = self.simulator
+        steps = len(self.problem.times) - 1
         calls = simulator.budget - CHECKING_CALLS - self._spent - self._verdict_calls
         if calls < 0 or not self._task.clock.has_time_for(0.7):
             return None
         self._runs += tried
-        if count := min(calls // steps, _MOST_FOLLOWED):
+        self.models_relearnt += 1
+        count = min(calls // steps, _MOST_FOLLOWED)
+        if count:
             laws = [self._dithered(feedback(controller), number, steps) for number in range(count)]
             self._run(self._next_starts(count), laws, steps, 0, 0.4)
         return self._learnt()

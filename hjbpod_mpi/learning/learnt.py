@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from .._types import Array, Comm
-from ..controller.data_range import DataRange, nearest_distances
+from ..controller.stages.data_range import DataRange, nearest_distances
 from ..errors import InputError
 from ..problem.controls import ControlBox, ControlList, ControlSet
 from ..problem.cost import FunctionCost, QuadraticCost
@@ -32,10 +32,15 @@ from .regression import Regression, Score
 from .selection import best_form
 from .terms import Form
 
-_FEWEST_RUNS, _SHORTEST_RUN, _MOST_STEPS = 10, 4, 40_000
-_LANDMARKS, _CANDIDATES = 400, 8000
-_REACH, _LEAST_REACH = 1.3, 0.1  # times the farthest that a run kept out lies from the others, and from the centre
-_RESIDUAL_MARGIN, _LEAST_RESIDUAL = 2.0, 0.05
+_FEWEST_RUNS = 10  # into which recordings are cut, so that some can be kept out of the fit
+_SHORTEST_RUN = 4  # steps of such a piece
+_MOST_STEPS = 40_000  # that a fit uses
+_LANDMARKS = 400  # recorded states that mark where the model has data
+_CANDIDATES = 8000  # from which they are chosen
+_REACH = 1.3  # times the farthest that a run kept out lies from the others
+_LEAST_REACH = 0.1  # times the farthest that the data lie from the centre
+_RESIDUAL_MARGIN = 2.0  # times what the modes leave out of the data, a state may lie off their span
+_LEAST_RESIDUAL = 0.05  # the least such distance, as a share of the data's radius
 _NEAR_THE_DATA = 0.1  # of their extent
 
 
@@ -52,7 +57,8 @@ class Learnt:
     def truncated(self) -> Basis:
         whole, size = self.data.basis, self.form.modes
         points = np.vstack([run.points[:, :size] for run in self.data.runs]).T
-        modes, projector = whole.modes[:, :size].copy(), whole.projector[:size].copy()
+        modes = whole.modes[:, :size].copy()
+        projector = whole.projector[:size].copy()
         return Basis(modes, projector, whole.centre, whole.singular_values, points)
 
     @property
@@ -78,7 +84,8 @@ class Learnt:
 
     @cached_property
     def range(self) -> DataRange:
-        basis, size = self.truncated, self.form.modes
+        basis = self.truncated
+        size = self.form.modes
 
         def landmarks_of(runs: list[ReducedRun]) -> Array:
             points = np.vstack([run.points[:, :size] for run in runs])
@@ -87,7 +94,8 @@ class Learnt:
                 [np.zeros((int(self.surrounds_the_centre), size)), points[farthest_first(points, _LANDMARKS)]]
             )
 
-        known, runs = landmarks_of(self.data.fitted), self.data.runs
+        known = landmarks_of(self.data.fitted)
+        runs = self.data.runs
         reach = _REACH * max(nearest_distances(run.points[:, :size], known).max() for run in runs)
         radius = np.linalg.norm(basis.coordinates, axis=0).max()
         left_out = max((run.squares - (run.points[:, :size] ** 2).sum(axis=1)).max() for run in runs)
@@ -121,7 +129,8 @@ def _resting_point(problem: Problem, learnt: Learnt) -> Array:
     """With the outputs that the cost asks for."""
     cost, basis = problem.cost, learnt.basis
     assert isinstance(cost, QuadraticCost) and cost.output is not None
-    guess, wanted = Rest(basis.project(learnt.truncated.centre), problem.rest_control), cost.target - basis.centre
+    guess = Rest(basis.project(learnt.truncated.centre), problem.rest_control)
+    wanted = cost.target - basis.centre
     found = rest_with_outputs(learnt.model(problem), cost.output @ basis.modes, cost.output @ wanted, guess).state
     return cost.with_outputs_met(basis.lift(found))
 
@@ -130,17 +139,23 @@ class Learner:
     """Collective. It remembers its last choice, for the next time that there are more runs."""
 
     def __init__(self, problem: Problem, settings: Settings, comm: Comm, progress: Progress) -> None:
-        self._problem, self._reduces, self._comm, self._progress = problem, settings.reduction, comm, progress
+        self._problem = problem
+        self._reduces = settings.reduction
+        self._comm = comm
+        self._progress = progress
         self._form: Form | None = None
 
     def _about(self, centre: Array, own: dict[int, Recording], others: Array) -> Learnt:
-        problem, comm, rest = self._problem, self._comm, resting_control(self._problem)
+        problem = self._problem
+        comm = self._comm
+        rest = resting_control(self._problem)
         with self._progress.stage("pod"):
             data = in_coordinates(problem, own, others, centre, self._reduces, comm)
         if not data.kept_out:
             raise InputError("there are too few steps to learn a model from. Some hundreds are the least that serves.")
         form, score = best_form(data, rest, self._form, comm, self._progress)
-        self._form, step = form, on_root(comm, lambda: Regression(data, form, rest).fitted(score.ridge))
+        self._form = form
+        step = on_root(comm, lambda: Regression(data, form, rest).fitted(score.ridge))
         if isinstance(problem.model, DataModel):
             on_root(comm, lambda: require_telling(data, step, problem.controls.lower < problem.controls.upper))
         self._progress.say(f"learnt a model of {form}: {score.error:.2%} off on runs kept out of the fit")
@@ -148,7 +163,8 @@ class Learner:
 
     def learn(self, own: dict[int, Recording], others: Array) -> Learnt:
         """`own` are this rank's runs by their numbers, and the rows of `others` are further snapshots."""
-        problem, centre = self._problem, self._problem.target
+        problem = self._problem
+        centre = self._problem.target
         with self._progress.stage("snapshots"):
             if isinstance(problem.cost, QuadraticCost) and problem.cost.aims_at_outputs:
                 rough = self._about(problem.cost.with_outputs_met(problem.initial_state), own, others)
@@ -159,7 +175,8 @@ class Learner:
 def learnt_from_data(problem: Problem, settings: Settings, comm: Comm, progress: Progress) -> Learnt:
     """Runs are cut into pieces of about a horizon, and shorter ones if they are too few to keep some out."""
     assert isinstance(problem.model, DataModel)
-    runs, pieces = problem.model.recordings, []
+    runs = problem.model.recordings
+    pieces = []
     total = sum(len(run.controls) for run in runs)
     longest = max(min(3 * len(problem.times) // 2, -(-total // _FEWEST_RUNS)), _SHORTEST_RUN)
     for run in runs:
@@ -172,7 +189,8 @@ def learnt_from_data(problem: Problem, settings: Settings, comm: Comm, progress:
 
 def recorded_controls(problem: Problem, learnt: Learnt) -> ControlSet:
     """The admissible ones within the range that was recorded."""
-    controls, used = problem.controls, np.vstack([problem.rest_control, *(run.controls for run in learnt.data.runs)])
+    controls = problem.controls
+    used = np.vstack([problem.rest_control, *(run.controls for run in learnt.data.runs)])
     lower, upper = used.min(axis=0), used.max(axis=0)
     if isinstance(controls, ControlList):
         slack = 1e-6 * (upper - lower)
@@ -185,7 +203,8 @@ def recorded_controls(problem: Problem, learnt: Learnt) -> ControlSet:
 
 def _sensors(sensors: Sensors, learnt: Learnt, model: StepModel) -> Sensors:
     """What the modes that are left out add to a reading counts as noise."""
-    size, points = learnt.form.modes, np.vstack([run.points for run in learnt.data.runs])
+    size = learnt.form.modes
+    points = np.vstack([run.points for run in learnt.data.runs])
     missed = points[:, size:] @ (sensors.matrix @ learnt.data.basis.modes[:, size:]).T
     noise = np.sqrt(sensors.noise**2 + np.median(missed**2, axis=0))
     return Sensors(sensors.matrix @ learnt.basis.modes, noise).fitted_to(model)
@@ -199,15 +218,20 @@ def _nearest(recorded: Array, units: Array | float, starts: Array) -> Array:
 
 def problem_on(learnt: Learnt, problem: Problem, comm: Comm) -> Problem:
     """In the coordinates of `learnt.basis`."""
-    model, basis, cost, others = learnt.model(problem), learnt.basis, copy.copy(problem.cost), problem.other_starts
+    model = learnt.model(problem)
+    basis = learnt.basis
+    cost = copy.copy(problem.cost)
+    others = problem.other_starts
     cost.target = learnt.truncated.centre
     points = learnt.truncated.coordinates[:, :: 1 + learnt.truncated.coordinates.shape[1] // _CANDIDATES]
     if learnt.is_whole:
         admit = partial(_nearest, learnt.truncated.lift(points).T, learnt.data.units)
         return problem.replaced(model=model, cost=cost, admit=None if problem.has_family else admit)
     if isinstance(cost, FunctionCost):  # it stays the user's function, for the solve to trace and to check
-        of_states, rest = cost.evaluate.function, cost.control_target
-        cost = FunctionCost(lambda x, u: of_states(basis.lift(x), u), control_target=rest).fitted_to(model)
+        of_states = cost.evaluate.function
+        cost = FunctionCost(
+            lambda x, u: of_states(basis.lift(x), u), control_target=cost.control_target, slew_weight=cost.slew_weight
+        ).fitted_to(model)
     else:
         cost = reduce_cost(cost, basis, model, comm)
     return problem.replaced(
@@ -216,6 +240,7 @@ def problem_on(learnt: Learnt, problem: Problem, comm: Comm) -> Problem:
         scales=np.ones(model.size),
         admit=None if problem.has_family else partial(_nearest, points.T, 1.0),
         **problem.additions_for(basis.modes, basis.centre, basis.projector),
+        **problem.endings_for(basis.modes, basis.centre, basis.projector),
         initial_state=basis.project(problem.initial_state),
         other_starts=None if others is None else basis.project(others.T).T,
         sampler=problem.sampler and (lambda random: basis.project(problem.sampled_starts(random, 1)[0])),
@@ -226,11 +251,14 @@ def problem_on(learnt: Learnt, problem: Problem, comm: Comm) -> Problem:
 
 def with_learnt_step(problem: Problem, learnt: Learnt) -> Problem:
     """A `DataModel`'s, which can then be simulated."""
-    basis, step, model = replace(learnt.truncated, coordinates=np.empty(0)), learnt.step, copy.copy(problem.model)
+    basis = replace(learnt.truncated, coordinates=np.empty(0))
+    step = learnt.step
+    model = copy.copy(problem.model)
     assert isinstance(model, DataModel)
 
     def function(states: Array, controls: Array) -> Array:
         return basis.lift(step(basis.project(np.asarray(states, float)), controls))
 
-    model.function, model.is_learnt = ColumnFunction(function, "the learnt model", (model.size,)), True
+    model.function = ColumnFunction(function, "the learnt model", (model.size,))
+    model.is_learnt = True
     return problem.replaced(model=model)

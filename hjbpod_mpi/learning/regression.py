@@ -16,10 +16,12 @@ RIDGES = 10.0 ** np.array([-13, -11, -9.5, -8, -7, -6, -5, -3.5])
 _LINEAR_SHARE = 1e-3  # of the ridge: the least damping of a strong mode adds up over a run
 _REACH = 1.5  # times the largest argument in the data
 _GOOD_ENOUGH = 2e-3  # a relative error; the gap that it causes is about its square
-_MOST_JUDGED_RUNS = 24
-_STEPS_A_TERM, _SMOOTHED_STEPS = 2, 15
+_MOST_JUDGED_RUNS = 24  # on which a fit is scored
+_STEPS_A_TERM = 2  # the fewest recorded steps for each coefficient
+_SMOOTHED_STEPS = 15  # over which a run's size is averaged, to weight its steps
 _USUAL_RIDGE = 1e-9  # for the fits that only prepare another
-_REWEIGHTINGS, _OUTLIER = 6, 4.0  # the second times the median miss
+_REWEIGHTINGS = 6  # of a robust fit
+_OUTLIER = 4.0  # times the median miss, from which a step loses weight
 
 
 class Steps(NamedTuple):
@@ -62,13 +64,17 @@ class Regression:
     """
 
     def __init__(self, data: ReducedRuns, form: Form, rest: Array) -> None:
-        self._data, self._form, size, inputs = data, form, form.modes, len(rest)
+        self._data = data
+        self._form = form
+        size = form.modes
+        inputs = len(rest)
         frequencies = np.zeros(size) if data.turns is None else data.turns.shifts.any(axis=0).astype(float)
         frequencies[list(form.angles)] = data.units[list(form.angles)]
         angles = np.diag(frequencies)[frequencies > 0]
         self._phases = np.column_stack([np.vstack([angles, angles]), np.repeat([0, -np.pi / 2], len(angles))])
         z = np.eye(size + inputs + 1 + len(self._phases))
-        self._one, self._carried = z[size + inputs], (frequencies > 0)[:, None] * z[:size]
+        self._one = z[size + inputs]
+        self._carried = (frequencies > 0)[:, None] * z[:size]
         cosines, sines = np.split(z[size + inputs + 1 :], 2)
         of_states = np.vstack([z[:size][frequencies == 0], (self._one - cosines) / 2, sines])
         reach = np.abs(np.vstack([run.controls for run in data.runs]) - rest).max(axis=0)
@@ -80,7 +86,7 @@ class Regression:
             len(run.controls) for run in data.fitted
         )
         self._directions, self._powers = terms or (self._variables[:0], np.empty(0, int))
-        self._linear = np.vstack([self._variables, *[self._one] * (not form.rests)])
+        self._linear = np.vstack([self._variables, *([self._one] if not form.rests else [])])
 
     def _z(self, points: Array, controls: Array) -> Array:
         """Columns, from rows."""
@@ -113,11 +119,13 @@ class Regression:
         steps = steps_of(self._data, runs, self._form.modes, 1.0 if self._form.instrumented else SMALL_STATE)
         z = self._z(steps.points, steps.controls)
         reach = _REACH * np.abs((self._directions @ self._variables) @ z).max(axis=1) + 1e-12
-        features, carried = self._features(z), (self._carried @ z).T
+        features = self._features(z)
+        carried = (self._carried @ z).T
         weights = self._robust_weights(features, steps.next_points - carried, steps.weights)
         features *= weights
         wanted = (steps.next_points - carried) * weights[:, None]
-        gram, moments = features @ features.T, features @ wanted
+        gram = features @ features.T
+        moments = features @ wanted
         if not self._form.instrumented:
             return self._solutions(gram, moments, ridges), reach
         # Noise in a state would make it seem to decay. Its prediction from the step before has other noise.
@@ -132,15 +140,18 @@ class Regression:
 
     def score(self) -> Score:
         """Of the best ridge, on the runs that were kept out. They are rolled out together, with every ridge."""
-        data, size = self._data, self._form.modes
-        (coefficients, reach), runs = self._coefficients(data.fitted, RIDGES.tolist()), data.kept_out
+        data = self._data
+        size = self._form.modes
+        coefficients, reach = self._coefficients(data.fitted, RIDGES.tolist())
+        runs = data.kept_out
         runs = runs[:: 1 + (len(runs) - 1) // _MOST_JUDGED_RUNS]
         lengths = np.array([len(run.controls) for run in runs])
         points, squares, controls = (
             np.stack([array[np.minimum(np.arange(lengths.max() + 1), len(array) - 1)] for array in arrays], axis=1)
             for arrays in zip(*runs, strict=True)
         )
-        states, misses = np.tile(points[0, :, :size], (len(RIDGES), 1, 1)), []
+        states = np.tile(points[0, :, :size], (len(RIDGES), 1, 1))
+        misses = []
         with np.errstate(all="ignore"):
             for held, reached in zip(controls[:-1], points[1:, :, :size], strict=True):
                 z = self._z(states.reshape(-1, size), np.tile(held, (len(RIDGES), 1)))
@@ -148,7 +159,8 @@ class Regression:
                 states = features @ coefficients.transpose(0, 2, 1) + (self._carried @ z).T.reshape(states.shape)
                 misses.append((data.shortest(states - reached) ** 2).sum(axis=2))
         left_out = (squares - (points[:, :, :size] ** 2).sum(axis=2)).clip(0)
-        counted, squares = (np.arange(lengths.max())[:, None] < lengths)[:, None], squares[1:, None]
+        counted = (np.arange(lengths.max())[:, None] < lengths)[:, None]
+        squares = squares[1:, None]
         missed = (np.nan_to_num(misses, nan=np.inf) + left_out[1:, None]).clip(max=1e6)
         errors = np.sqrt(missed / (squares + (SMALL_STATE * data.usual_distance) ** 2))
         losses = np.mean((np.log(errors + _GOOD_ENOUGH) * counted).sum(axis=0) / lengths, axis=1)

@@ -16,15 +16,24 @@ from .terms import Form
 
 _SIZES = (1, 2, 3, 4, 6, 8, 11, 14, 17, 20, 24, 28, 32, 40, MOST_MODES)
 _DEGREES = ((1, 1), (2, 1), (3, 1), (5, 1), (1, 2), (3, 2), (1, 3), (1, 4), (1, 5), (1, 7))  # pointwise, and complete
-_FIRST_LEFT_OUT, _MOST_AT_FIRST = 1e-2, 20  # a share of the states; modes
+_FIRST_LEFT_OUT = 1e-2  # share of the states that the first model's modes may miss
+_MOST_AT_FIRST = 20  # modes of the first model
 # What each must lower the logarithm of the error by. A design's work grows with modes and terms.
-_A_MODE, _A_TERM, _AN_ANGLE, _A_DRIFT, _ROBUSTNESS = 0.01, 2e-4, 0.1, 0.2, 0.05
-_PASSES, _LEAST_TURN = 2, 1.0  # the second in radians
+_A_MODE = 0.01  # for each mode
+_A_TERM = 2e-4  # for each nonlinear term
+_AN_ANGLE = 0.1  # for each entry that is taken as an angle
+_A_DRIFT = 0.2  # for a constant term
+_ROBUSTNESS = 0.05  # for a robust fit
+_PASSES = 2  # over the choices of a model's form
+_LEAST_TURN = 1.0  # radians that an entry must cover to be tried as an angle
 
 
 class _Selection:
     def __init__(self, data: ReducedRuns, rest: Array, comm: Comm, progress: Progress) -> None:
-        self._data, self._rest, self._comm, self._progress = data, rest, comm, progress
+        self._data = data
+        self._rest = rest
+        self._comm = comm
+        self._progress = progress
         self.scores: dict[Form, Score | None] = {}
 
     def _score(self, form: Form) -> Score | None:
@@ -33,7 +42,8 @@ class _Selection:
         return regression.score() if regression.is_affordable else None
 
     def _merit(self, form: Form) -> float:
-        if (score := self.scores[form]) is None:
+        score = self.scores[form]
+        if score is None:
             return np.inf
         switches = _A_DRIFT * (not form.rests) + _ROBUSTNESS * form.robust
         return score.loss + _A_MODE * form.modes + _AN_ANGLE * len(form.angles) + _A_TERM * score.terms + switches
@@ -73,7 +83,8 @@ def best_form(
     data: ReducedRuns, rest: Array, earlier: Form | None, comm: Comm, progress: Progress
 ) -> tuple[Form, Score]:
     """Collective. The search sets out from the `earlier` choice, if there was one."""
-    selection, sizes = _Selection(data, rest, comm, progress), _sizes(data)
+    selection = _Selection(data, rest, comm, progress)
+    sizes = _sizes(data)
     best = replace(earlier, modes=min(earlier.modes, sizes[-1])) if earlier else Form(_first_size(data))
     for _ in range(1 if earlier else _PASSES):
         best = selection.best_after([best, *(replace(best, pointwise=a, complete=b) for a, b in _DEGREES)])
@@ -84,7 +95,8 @@ def best_form(
         other = replace(best, robust=not best.robust)
         best = selection.best_after([other, replace(other, pointwise=1, complete=1)])
         best = selection.best_after(replace(best, modes=size) for size in sizes if size >= best.modes / 2)
-    if (score := selection.scores[best]) is None:
+    score = selection.scores[best]
+    if score is None:
         steps = sum(len(run.controls) for run in data.runs)
         raise InputError(f"{steps} steps are too few to learn a model from. Some hundreds are the least that serves.")
     return best, score

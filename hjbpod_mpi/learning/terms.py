@@ -8,9 +8,11 @@ import numpy as np
 from .._types import Array
 from ..synthesis.spreading import farthest_first
 
-MOST_TERMS = 660
-_POINTS_A_MODE, _MOST_POINTS, _CANDIDATE_POINTS = 6, 256, 4000
-_SPARE_DIRECTIONS = 1.25
+MOST_TERMS = 660  # nonlinear ones of a learnt model
+_POINTS_A_MODE = 6  # entries of the state at which pointwise powers are taken
+_MOST_POINTS = 256  # such entries in all
+_CANDIDATE_POINTS = 4000  # from which they are chosen
+_SPARE_DIRECTIONS = 1.25  # powers of random directions, over the number of monomials that they must span
 
 
 @dataclass(frozen=True)
@@ -37,9 +39,9 @@ class Form:
         return max(self.pointwise, self.complete, 1 + self.with_controls)
 
     def __str__(self) -> str:
-        parts = [f"powers of entries up to {self.pointwise}"] * (self.pointwise > self.complete)
-        parts += [f"all products up to degree {self.complete}"] * (self.complete > 1)
-        parts += ["products with the controls"] * self.with_controls
+        parts = [f"powers of entries up to {self.pointwise}"] if self.pointwise > self.complete else []
+        parts += [f"all products up to degree {self.complete}"] if self.complete > 1 else []
+        parts += ["products with the controls"] if self.with_controls else []
         waves = [f"sine and cosine of entry {entry}" for entry in self.angles]
         return ", ".join([f"{self.modes} modes", *(parts or ["linear"]), *waves])
 
@@ -54,7 +56,8 @@ def _spanning(variables: int, power: int) -> Array:
 
 
 def _with_each_control(states: int, inputs: int) -> Array:
-    identity, (first, second) = np.eye(states + inputs), np.triu_indices(states + inputs)
+    identity = np.eye(states + inputs)
+    first, second = np.triu_indices(states + inputs)
     first, second = first[second >= states], second[second >= states]
     return np.vstack([identity[first] + identity[second], identity[:states]])
 

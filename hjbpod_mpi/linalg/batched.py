@@ -15,7 +15,8 @@ from ..problem.factors import ScaledFactors
 from ..runtime.compiled import address_of, kernel
 from ..runtime.rows import blocks
 
-_WIDTH, _SUMS = 8, 4  # one running sum would have to wait for itself
+_WIDTH = 8  # right sides in one vector register
+_SUMS = 4  # running sums, since a single one would have to wait for itself
 
 
 @intrinsic
@@ -23,7 +24,8 @@ def _add_row(_: Any, total: Any, entries: Any, columns: Any, count: Any, source:
     """`total += entries @ source[columns]`, by addresses. Numba would not vectorise so short a loop."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        vector, index = ir.VectorType(ir.DoubleType(), _WIDTH), ir.IntType(32)
+        vector = ir.VectorType(ir.DoubleType(), _WIDTH)
+        index = ir.IntType(32)
         total, entries, columns, source = (
             builder.inttoptr(values[k], kind.as_pointer())
             for k, kind in ((0, vector), (1, ir.DoubleType()), (2, index), (4, vector))
@@ -69,10 +71,14 @@ def _substitute_one(
     starts: Array, columns: Array, entries: Array, vector: Array, backwards: bool, transposed: bool
 ) -> None:
     """The triangular solve of `_accumulate` for one vector. Unsigned places spare the check for negative ones."""
-    one, two, three, four = np.uint64(1), np.uint64(2), np.uint64(3), np.uint64(4)
+    one = np.uint64(1)
+    two = np.uint64(2)
+    three = np.uint64(3)
+    four = np.uint64(4)
     for step in range(len(vector)):
         row = len(vector) - 1 - step if backwards else step
-        place, end = np.uint64(starts[row]), np.uint64(starts[row + 1])
+        place = np.uint64(starts[row])
+        end = np.uint64(starts[row + 1])
         if transposed:
             known = vector[row]
             for k in range(place, end):
@@ -103,7 +109,8 @@ class _Rows:
         self._count = matrix.shape[0]
 
     def times(self, block: Array) -> Array:
-        _accumulate(*self._arrays, block, total := _zeros(self._count), False)
+        total = _zeros(self._count)
+        _accumulate(*self._arrays, block, total, False)
         return total
 
     def substitute(self, block: Array, backwards: bool) -> None:
@@ -117,7 +124,8 @@ class _Rows:
 def _by_blocks(work: Any, columns: Array) -> Array:
     results = []
     for part in blocks(0, columns.shape[1], _WIDTH):
-        block, count = _zeros(len(columns)), part.stop - part.start
+        block = _zeros(len(columns))
+        count = part.stop - part.start
         block[:, :count] = columns[:, part]
         results.append(work(block)[:, :count])
     return np.hstack(results)
@@ -127,7 +135,8 @@ class BatchedProducts:
     """`matrix @ y + outer @ ((left @ y) * (right @ y))`, summed over the `terms`, for columns `y`."""
 
     def __init__(self, matrix: Matrix, terms: list[tuple[Matrix, Matrix, Matrix]]) -> None:
-        self._matrix, self._terms = _Rows(matrix), [tuple(map(_Rows, term)) for term in terms]
+        self._matrix = _Rows(matrix)
+        self._terms = [tuple(map(_Rows, term)) for term in terms]
 
     def _of_block(self, block: Array) -> Array:
         total = self._matrix.times(block)
@@ -145,9 +154,12 @@ class BatchedFactors:
     """SciPy's own solve takes the columns one after another, and each of them slowly."""
 
     def __init__(self, scaled: ScaledFactors) -> None:
-        factors, self._units = scaled.factors, scaled.units[:, None]
-        upper, order = factors.U, np.arange(len(scaled.units))[scaled.order]
-        self._rows, self._columns = order[np.argsort(factors.perm_r)], factors.perm_c[np.argsort(order)]
+        factors = scaled.factors
+        self._units = scaled.units[:, None]
+        upper = factors.U
+        order = np.arange(len(scaled.units))[scaled.order]
+        self._rows = order[np.argsort(factors.perm_r)]
+        self._columns = factors.perm_c[np.argsort(order)]
         self._pivots = 1 / upper.diagonal()[:, None]
         self._lower = _Rows(-sparse.tril(factors.L, -1))
         self._upper = _Rows(sparse.diags_array(-self._pivots[:, 0]) @ sparse.triu(upper, 1))
@@ -161,7 +173,8 @@ class BatchedFactors:
     def _of_vector(self, right_side: Array, transpose: bool) -> Array:
         units, pivots = self._units[:, 0], self._pivots[:, 0]
         if not transpose:
-            self._lower.substitute_one(vector := (units * right_side)[self._rows], backwards=False)
+            vector = (units * right_side)[self._rows]
+            self._lower.substitute_one(vector, backwards=False)
             vector *= pivots
             self._upper.substitute_one(vector, backwards=True)
             return units * vector[self._columns]

@@ -3,6 +3,9 @@
 Cuts through the matrix's graph leave each rank a part that touches no other. A rank factors its part followed by the
 unknowns of the cuts that it borders, which also gives its term of their Schur complement. A solve is then one
 substitution forward and one back on each rank, and between them one sum over the ranks.
+
+Time steps solve thousands of times with one factorisation, and on a 2-D mesh MUMPS takes several times as long for
+each solve.
 """
 
 import numpy as np
@@ -18,7 +21,7 @@ from ..runtime.compiled import kernel
 from ..runtime.memory import return_freed_memory
 from ..runtime.rows import distribute, max_over_ranks, sum_over_ranks
 
-_CUT = -1
+_CUT = -1  # the owner of an unknown that lies on a cut
 _TRIANGLE = "i4[::1], u4[::1], f8[::1], f8[::1], i8, b1"
 
 
@@ -40,7 +43,10 @@ def _substitute_back(
     """With the first `count` rows of an upper triangle. Two sums halve the wait for each addition."""
     one = np.uint64(1)
     for j in range(count - 1, -1, -1):
-        k, first, total, other = np.uint64(pointers[j + 1]), np.uint64(pointers[j]), vector[j], 0.0
+        k = np.uint64(pointers[j + 1])
+        first = np.uint64(pointers[j])
+        total = vector[j]
+        other = 0.0
         while k > first + one:
             k -= one + one
             other -= entries[k + one] * vector[indices[k + one]]
@@ -59,7 +65,8 @@ def _pick(entries: Array, places: Array, picked: Array) -> None:
 
 def dissected(matrix: Matrix, ranks: int) -> Array:
     """For each unknown its rank, or a negative number if it lies on a cut. Cuts are fronts of a walk from an end."""
-    graph, owners = graph_of(matrix), np.full(matrix.shape[0], _CUT, np.int32)
+    graph = graph_of(matrix)
+    owners = np.full(matrix.shape[0], _CUT, np.int32)
     waiting = [(np.arange(len(owners)), 0, ranks)]
     while waiting:
         part, rank, stop = waiting.pop()
@@ -67,7 +74,8 @@ def dissected(matrix: Matrix, ranks: int) -> Array:
             owners[part] = rank
             continue
         within = graph if len(part) == len(owners) else graph[part][:, part]
-        order, middle = [in_the_largest_piece(within)], (rank + stop) // 2
+        order = [in_the_largest_piece(within)]
+        middle = (rank + stop) // 2
         for _ in range(2):
             order = breadth_first_order(within, order[-1], return_predecessors=False)
         unreached, early = np.ones(len(part), bool), np.zeros(len(part), bool)
@@ -103,15 +111,19 @@ class SplitFactors:
     """
 
     def __init__(self, matrix: Matrix, owners: Array, comm: Comm) -> None:
-        matrix, own = sparse.csr_array(matrix), np.flatnonzero(owners == comm.rank)
-        self._comm, self._cut = comm, np.flatnonzero(owners == _CUT)
+        matrix = sparse.csr_array(matrix)
+        own = np.flatnonzero(owners == comm.rank)
+        self._comm = comm
+        self._cut = np.flatnonzero(owners == _CUT)
         touched = (abs(part).sum(axis=0) for part in (matrix[own][:, self._cut], matrix[self._cut][:, own].T))
         self._border = np.flatnonzero(np.add(*touched))
         own = own[_fill_reducing_order(graph_of(matrix[own][:, own]))] if own.size else own
-        self._own, self._counts = own.astype(np.uint32), comm.allgather(len(own))
+        self._own = own.astype(np.uint32)
+        self._counts = comm.allgather(len(own))
         self._places = np.empty(len(owners), np.uint32)  # among the ranks' parts, which the cuts follow
         self._places[np.concatenate([*comm.allgather(self._own), self._cut])] = np.arange(len(owners))
-        self._local, self._parts = np.empty(len(own) + len(self._border)), np.empty(len(owners))
+        self._local = np.empty(len(own) + len(self._border))
+        self._parts = np.empty(len(owners))
         term = self._factor(matrix, np.append(self._own, self._cut[self._border]))
         return_freed_memory()
         if max_over_ranks(term is None, comm):
@@ -125,7 +137,8 @@ class SplitFactors:
 
     def _factor(self, matrix: Matrix, unknowns: Array) -> Array | None:
         """Gives what eliminating the rank's part takes off the block of its border."""
-        local, count = sparse.csc_array(matrix[unknowns][:, unknowns]), len(self._own)
+        local = sparse.csc_array(matrix[unknowns][:, unknowns])
+        count = len(self._own)
         try:
             factors = splu(local, permc_spec="NATURAL", diag_pivot_thresh=0, options={"SymmetricMode": True})
         except RuntimeError:
@@ -143,8 +156,11 @@ class SplitFactors:
     def solve(self, right_side: Array, transpose: bool = False) -> Array:
         if right_side.ndim == 2:
             return np.column_stack([self.solve(column, transpose) for column in right_side.T])
-        count, (first, second) = len(self._own), self._triangles[:: -1 if transpose else 1]
-        local, parts, on_cut = self._local, self._parts, np.zeros(len(self._cut))
+        count = len(self._own)
+        first, second = self._triangles[:: -1 if transpose else 1]
+        local = self._local
+        parts = self._parts
+        on_cut = np.zeros(len(self._cut))
         _pick(np.require(right_side, float, ("C", "W")), self._own, local)
         local[count:] = 0
         _substitute_forward(*first, self._pivots, count, transpose, local)
@@ -153,7 +169,8 @@ class SplitFactors:
         on_cut = self._comm.bcast(on_cut @ self._inverse if transpose else self._inverse @ on_cut)  # the same digits
         local[count:] = on_cut[self._border]
         _substitute_back(*second, self._pivots, count, not transpose, local)
-        uncut, solution = sum(self._counts), np.empty(len(parts))
+        uncut = sum(self._counts)
+        solution = np.empty(len(parts))
         self._comm.Allgatherv(local[:count], [parts[:uncut], self._counts])
         parts[uncut:] = on_cut
         _pick(parts, self._places, solution)

@@ -12,11 +12,12 @@ import scipy.linalg
 
 from .._types import Array
 
-_MOST_ROUNDS = 60
-_SETTLED = 1e-13
-_NEWTON_STEPS = 4
-_EXACT, _USABLE = 1e-11, 1e-6  # relative residuals
-_QZ_UP_TO = 300
+_MOST_ROUNDS = 60  # each doubles the horizon
+_SETTLED = 1e-13  # the relative change at which the doubling ends
+_NEWTON_STEPS = 4  # the most that one Newton iteration takes
+_EXACT = 1e-11  # the relative residual that needs no correction
+_USABLE = 1e-6  # the largest relative residual of a solution
+_QZ_UP_TO = 300  # states for which SciPy's QZ solver is tried too
 
 
 def _relative(change: Array, form: Array) -> float:
@@ -36,7 +37,8 @@ def _doubled(a: Array, g: Array | None, h: Array) -> Array | None:
             g = g + a @ spread @ a.T
             g = (g + g.T) / 2
         change = a.T @ (h @ damped)
-        a, h = a @ damped, h + (change + change.T) / 2
+        a = a @ damped
+        h = h + (change + change.T) / 2
         if not np.isfinite(h.sum()):
             return None
         if _relative(change, h) < _SETTLED:
@@ -46,7 +48,8 @@ def _doubled(a: Array, g: Array | None, h: Array) -> Array | None:
 
 def _refined(form: Array, a: Array, b: Array, weights: Array) -> tuple[Array, Array] | None:
     """Newton's method, until the Bellman equation is seen to hold."""
-    size, best = len(a), None
+    size = len(a)
+    best = None
     least = _USABLE
     for _ in range(_NEWTON_STEPS):
         gain = np.linalg.solve(weights[size:, size:] + b.T @ form @ b, weights[size:, :size] + b.T @ form @ a)
@@ -55,7 +58,8 @@ def _refined(form: Array, a: Array, b: Array, weights: Array) -> tuple[Array, Ar
         residual = applied.T @ weights @ applied + closed.T @ form @ closed - form
         error = _relative(residual, form)
         if error < least and form.diagonal().min() >= -_USABLE * form.diagonal().max():
-            best, least = (form, gain), error
+            best = (form, gain)
+            least = error
         correction = None if error < _EXACT else _doubled(closed, None, (residual + residual.T) / 2)
         if correction is None:
             break
@@ -66,7 +70,9 @@ def _refined(form: Array, a: Array, b: Array, weights: Array) -> tuple[Array, Ar
 def discrete_riccati(a: Array, b: Array, weights: Array, by_qz: bool = True) -> tuple[Array, Array] | None:
     """Form and gain for `x+ = a x + b u` and the stage cost `(x, u) @ weights @ (x, u)`; None if none is found."""
     size = len(a)
-    q, cross, r = weights[:size, :size], weights[:size, size:], weights[size:, size:]
+    q = weights[:size, :size]
+    cross = weights[:size, size:]
+    r = weights[size:, size:]
     with np.errstate(all="ignore"):
         with suppress(np.linalg.LinAlgError):
             greedy = np.linalg.solve(r, cross.T)
@@ -84,7 +90,8 @@ def continuous_riccati(a: Array, b: Array, q: Array, r: Array, rate: float) -> A
     identity = np.eye(len(a))
     with np.errstate(all="ignore"):
         with suppress(np.linalg.LinAlgError):
-            g, resolvent = b @ np.linalg.solve(r, b.T), np.linalg.inv(a - rate * identity)
+            g = b @ np.linalg.solve(r, b.T)
+            resolvent = np.linalg.inv(a - rate * identity)
             mixed = 2 * rate * np.linalg.inv(a - rate * identity + g @ resolvent.T @ q)
             form = _doubled(identity + mixed, mixed @ g @ resolvent.T, mixed.T @ q @ resolvent)
             if form is not None:

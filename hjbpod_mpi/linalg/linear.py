@@ -20,12 +20,12 @@ from ..runtime.tables import shared_if_large
 from .batched import BatchedFactors
 from .dissection import SplitFactors, dissected
 
-DISTRIBUTED_FROM = 20_000
-_INVERTED_UP_TO = 128
+DISTRIBUTED_FROM = 20_000  # unknowns, from which PETSc solves and the ranks may share the work
+_INVERTED_UP_TO = 128  # unknowns of a matrix whose inverse is formed
 _FACTORS_SHARE = 0.5  # of the free memory
 _KEPT_IF_ACCURATE = 4  # factorisations, for substeps of several lengths
 _WORTH_SPLITTING = 400  # bytes of factors an unknown; with less, a solve is a small part of a step
-_MOST_MASS_PRODUCTS = 120
+_MOST_MASS_PRODUCTS = 120  # GMRES iterations on a mass matrix, before it is factored
 _SOUND = 1e-7  # backward error of a trial solve
 _SINGULAR = "the matrix of a time step is singular or its solver failed. Change the time step, or check the operator."
 
@@ -86,7 +86,8 @@ def layout_for(make_matrix: Callable[[], Matrix], for_substeps: bool, comm: Comm
     """
 
     def examine() -> tuple[Array | None, float]:
-        whole_bytes = factor_bytes(matrix := make_matrix())
+        matrix = make_matrix()
+        whole_bytes = factor_bytes(matrix)
         return _owners_if_thin(matrix, whole_bytes, comm.size), whole_bytes
 
     layout = Layout(comm, *on_root(comm, examine))
@@ -102,7 +103,8 @@ class _Ksp:
 
     def __init__(self, matrix: Matrix, comm: Comm, direct: bool) -> None:
         PETSc = petsc(comm)
-        self._comm, self._rows = comm, owned_rows(matrix.shape[0], comm)
+        self._comm = comm
+        self._rows = owned_rows(matrix.shape[0], comm)
         # PETSc takes any pivot below a fixed size for zero. Scaling both sides keeps a matrix symmetric.
         self._units = row_units(matrix) ** 0.5
         units = sparse.diags_array(self._units)
@@ -148,11 +150,13 @@ def _distributed(matrix: Matrix, layout: Layout) -> LinearSolver | None:
         return _Ksp(matrix, comm, direct=False)
     if layout.owners is not None:
         with suppress(RuntimeError):
-            if comm.bcast(_is_sound(split := SplitFactors(matrix, layout.owners, comm), sparse.csr_array(matrix))):
+            split = SplitFactors(matrix, layout.owners, comm)
+            if comm.bcast(_is_sound(split, sparse.csr_array(matrix))):
                 return split
     if layout.fits(1):
         return None
-    if comm.bcast(_is_sound(iterative := _Ksp(matrix, comm, direct=False), sparse.csr_array(matrix))):
+    iterative = _Ksp(matrix, comm, direct=False)
+    if comm.bcast(_is_sound(iterative, sparse.csr_array(matrix))):
         return iterative
     raise InputError(
         f"the factors of a time step would need {readable_bytes(layout.whole_bytes)} a rank, more than is free, "
@@ -184,8 +188,10 @@ def factorise(matrix: Matrix, layout: Layout | None = None, batched: bool = Fals
 
 def _without_factors(matrix: Matrix, right_sides: Array, guesses: Array, comm: Comm) -> Array | None:
     """This rank's rows of the solutions, if GMRES on the diagonally scaled matrix soon finds them."""
-    rows, PETSc = owned_rows(matrix.shape[0], comm), petsc(comm)
-    operator, solutions = distribute(matrix, comm, rows), np.array(guesses[rows], order="F")
+    rows = owned_rows(matrix.shape[0], comm)
+    PETSc = petsc(comm)
+    operator = distribute(matrix, comm, rows)
+    solutions = np.array(guesses[rows], order="F")
     solution, right_side = operator.createVecs()
     ksp = PETSc.KSP().create(comm)
     ksp.setOperators(operator)
@@ -195,7 +201,8 @@ def _without_factors(matrix: Matrix, right_sides: Array, guesses: Array, comm: C
     for column, wanted in zip(solutions.T, right_sides.T, strict=True):
         solution.array[:], right_side.array[:] = column, wanted[rows]
         ksp.solve(right_side, solution)
-        if not (converged := ksp.getConvergedReason() > 0):
+        converged = ksp.getConvergedReason() > 0
+        if not converged:
             break
         column[:] = solution.array_r
     for held in (ksp, operator, solution, right_side):
@@ -208,6 +215,7 @@ def solved_with_mass(mass: Matrix, right_sides: Array, guesses: Array, comm: Com
     if mass.shape[0] < DISTRIBUTED_FROM:
         return factorise(mass).solve(right_sides)
     if not mass.diagonal().all() or (rows := _without_factors(mass, right_sides, guesses, comm)) is None:
-        solver, own = factorise(mass, layout_for(lambda: mass, False, comm)), owned_rows(mass.shape[0], comm)
+        solver = factorise(mass, layout_for(lambda: mass, False, comm))
+        own = owned_rows(mass.shape[0], comm)
         rows = np.column_stack([solver.solve(column)[own].copy() for column in right_sides.T])
     return shared_if_large(rows, comm)

@@ -13,9 +13,12 @@ from .._types import Array, Matrix
 from ..problem.arrays import dense, without_rounding
 from .linear import factorise
 
-_SMALL_NORM, _TAYLOR_TERMS = 0.125, 8
-_KEPT_ENTRIES = 100_000_000
-_SERIES_NORM, _MOST_TERMS, _NEGLIGIBLE = 12.0, 160, 1e-10
+_SMALL_NORM = 0.125  # to which the matrix is scaled before its Taylor series is summed
+_TAYLOR_TERMS = 8  # they reach rounding error at that norm
+_KEPT_ENTRIES = 100_000_000  # numbers in the matrices that are cached for several steps
+_SERIES_NORM = 12.0  # the largest for which a series is applied to a vector in one part
+_MOST_TERMS = 160  # of that series
+_NEGLIGIBLE = 1e-10  # the relative size of the term at which it ends
 
 
 class DensePhi:
@@ -28,9 +31,11 @@ class DensePhi:
         self._kept: dict[float, Array] = {}
 
     def matrices(self, step: float) -> Array:
-        if (key := without_rounding(step)) not in self._kept:
+        key = without_rounding(step)
+        if key not in self._kept:
             doublings = max(0, math.ceil(math.log2(self._norm * step / _SMALL_NORM))) if self._norm else 0
-            short, identity = step / 2**doublings * self._operator, np.eye(len(self._operator))
+            short = step / 2**doublings * self._operator
+            identity = np.eye(len(self._operator))
             third = identity / math.factorial(_TAYLOR_TERMS + 3)
             for order in range(_TAYLOR_TERMS + 2, 2, -1):
                 third = short @ third + identity / math.factorial(order)
@@ -40,7 +45,8 @@ class DensePhi:
             for _ in range(doublings):
                 third = (change @ third + 2 * third + second + first / 2) / 8
                 second = (change @ second + 2 * second + first) / 4
-                first, change = first + change @ first / 2, 2 * change + change @ change
+                first = first + change @ first / 2
+                change = 2 * change + change @ change
             if len(self._kept) * 3 * identity.size > _KEPT_ENTRIES:
                 self._kept.popitem()
             matrices = step * np.array([first, second, third])
@@ -60,8 +66,11 @@ class SeriesPhi:
     """By Taylor series with sparse products. `norm` estimates that of `T`; the work grows with `norm * step`."""
 
     def __init__(self, jacobian: Matrix, mass: Matrix, norm: float, scales: Array) -> None:
-        self._forward, self._backward = sparse.csr_array(jacobian), sparse.csr_array(jacobian.T)
-        self._mass, self._norm, self._scales = None if mass is None else factorise(mass), norm, scales[:, None]
+        self._forward = sparse.csr_array(jacobian)
+        self._backward = sparse.csr_array(jacobian.T)
+        self._mass = None if mass is None else factorise(mass)
+        self._norm = norm
+        self._scales = scales[:, None]
 
     def _integrate(self, transpose: bool, step: float, vectors: Sequence[Array | None]) -> Array:
         jacobian, units = (self._backward, 1 / self._scales) if transpose else (self._forward, self._scales)

@@ -25,9 +25,10 @@ from ..runtime.memory import return_freed_memory
 from ..runtime.progress import Progress
 from ..runtime.rows import owned_rows
 from ..settings import Settings
-from ..simulation.plant import Plant, Trajectory, too_large_to_repeat, work_of_a_run
+from ..simulation.plant import Plant, Trajectory
 from ..simulation.policies import Policy, open_loop
 from ..simulation.rollouts import Rollouts, roll_out, runs_under
+from ..simulation.work import FIRST_MODES, FIRST_MODES_OF_A_FLOW
 from .discounted import holding_or_discounted_law
 from .full_riccati import full_laws, linearised
 from .guesses import optima_from
@@ -35,15 +36,20 @@ from .linearisation import can_be_linearised_whole
 from .riccati import FullLaws, LocalLaw
 from .trajectories import Optima, tracking
 
-SIZES = (32, 32, 64, 128, 256)  # of successive surrogates; each has seen the runs that the last got wrong
-_SIZES_FOR_A_FLOW = (64, 80, 112)  # the work on its exact projection grows with their cubes
+SIZES = (FIRST_MODES, 32, 64, 128, 256)  # of successive surrogates; each has seen the runs that the last got wrong
+_SIZES_FOR_A_FLOW = (FIRST_MODES_OF_A_FLOW, 80, 112)  # the work on its exact projection grows with their cubes
 _NEARLY_ALL = 1.5  # a model with no more than this many times the unknowns is not reduced
-_EXPLORED_STARTS, CHECKED_STARTS, _CHECKED_IF_LARGE = 40, 10, 3
-_CHECKED_OF_A_FLOW = 8  # starts
+_EXPLORED_STARTS = 40  # from which open loops give the first snapshots
+CHECKED_STARTS = 10  # from which surrogate and plant are compared
+_CHECKED_IF_LARGE = 3  # the same for a large model
+_CHECKED_IF_EXPENSIVE = 8  # starts
 _ASTRAY = 2.0  # times what the surrogate promised
-_EXPLORED_ENTRIES, _FEWEST_RUNS = 6e7, 4  # the first in unknowns times steps times runs
+_EXPLORED_ENTRIES = 6e7  # states times steps times runs of those open loops
+_FEWEST_RUNS = 4  # however large the model is
 _SMALL_COST = 0.01  # of the dearest start's
-_SHAKING, _STATES_A_LOOP, _HEEDED_COPIES = 0.3, 150, 20  # the first is a share of the controls' range
+_SHAKING = 0.3  # the disturbance of a closed loop's control, as a share of a random one
+_STATES_A_LOOP = 150  # snapshots from each such loop
+_HEEDED_COPIES = 20  # of each direction that the Riccati law feeds back, so that the POD keeps it
 FAITHFUL = 2e-3  # the relative difference in cost up to which the surrogate stands for the plant
 _LEEWAY_OF_OTHERS = 5.0  # times that, from the other starts
 
@@ -97,7 +103,9 @@ def _attempt(
     plant: Plant, surrogate: Surrogate, full: FullLaws | None, starts: Array, comm: Comm, progress: Progress
 ) -> Attempt:
     """Steer surrogate and plant alike from a few starts, and compare what they pay."""
-    problem, points, optima = plant.problem, surrogate.project(starts), None
+    problem = plant.problem
+    points = surrogate.project(starts)
+    optima = None
     local = on_root(comm, lambda: holding_or_discounted_law(surrogate.plant))
     if surrogate.is_whole:
         return Attempt(surrogate, local, None, 0.0, [])
@@ -108,7 +116,8 @@ def _attempt(
         laws = [local.lifted(surrogate.basis).clipped(problem.controls)] * len(starts)
     else:
         optima = optima_from(surrogate.plant, local, points, comm, progress)
-        promised, laws = optima.runs.costs, [following(surrogate, optima, k) for k in range(len(starts))]
+        promised = optima.runs.costs
+        laws = [following(surrogate, optima, k) for k in range(len(starts))]
         if promised[0] == np.inf:
             require_survivable(plant, surrogate, local)
             return Attempt(surrogate, local, optima, np.inf, [])
@@ -116,7 +125,7 @@ def _attempt(
             laws[1::2] = [_held_by(full, problem, surrogate, optima.runs, k) for k in range(1, len(starts), 2)]
     finite = np.flatnonzero(promised < np.inf)
     if problem.model.size > DENSE_UP_TO and not problem.is_flow:
-        finite = finite[: 1 if too_large_to_repeat(problem) else _CHECKED_IF_LARGE]
+        finite = finite[: 1 if plant.work.too_much_to_repeat else _CHECKED_IF_LARGE]
     runs = runs_under(plant, [laws[k] for k in finite], starts[finite], comm)
     sizes = np.abs(promised[finite])
     sizes = np.where(finite > 0, _LEEWAY_OF_OTHERS * (sizes + _SMALL_COST * sizes.max(initial=0)), sizes)
@@ -131,8 +140,10 @@ def _attempt(
 
 def _under_the_full_law(plant: Plant, full: FullLaws, starts: Array, random: np.random.Generator, comm: Comm) -> Array:
     """Deviations along its closed loops, which are shaken in the first half; and the states that it heeds."""
-    problem, steps = plant.problem, len(plant.problem.times) - 1
-    law, fading = full.sampled.clipped(problem.controls), np.linspace(_SHAKING, -_SHAKING, steps).clip(0)[:, None]
+    problem = plant.problem
+    steps = len(plant.problem.times) - 1
+    law = full.sampled.clipped(problem.controls)
+    fading = np.linspace(_SHAKING, -_SHAKING, steps).clip(0)[:, None]
 
     def shaken(pushes: Array) -> Policy:
         return lambda index, state: problem.controls.nearest(law(index, state) + pushes[index])
@@ -154,7 +165,7 @@ def _under_open_loops(
     runs = [(open_loop(control), starts[0]) for control in constants]
     runs += [(open_loop(random_controls(problem, random)), start) for start in starts[:_EXPLORED_STARTS]]
     # Each run of a large model is dear. The starts that get none are snapshots themselves.
-    affordable = max(int(_EXPLORED_ENTRIES / work_of_a_run(problem)), _FEWEST_RUNS)
+    affordable = max(int(_EXPLORED_ENTRIES / plant.work.entries_a_run), _FEWEST_RUNS)
     unexplored = starts[affordable:_EXPLORED_STARTS] if affordable < len(runs) else starts[:0]
     runs = runs[len(constants) :][:affordable] if affordable < len(runs) else runs
     if problem.is_large_and_dense:
@@ -174,13 +185,14 @@ def best_attempt(
     progress: Progress,
 ) -> Attempt:
     """Where open loops make poor snapshots, as always for a flow, the full model's Riccati law makes further ones."""
-    problem, random, with_mass = (
-        plant.problem,
-        np.random.default_rng([settings.seed, 1]),
-        settings.product != "euclidean",
-    )
-    checked = starts[: _CHECKED_OF_A_FLOW if problem.is_flow else CHECKED_STARTS]
-    attempts, explored, exhausted, full = list[Attempt](), list[Array](), False, None
+    problem = plant.problem
+    random = np.random.default_rng([settings.seed, 1])
+    with_mass = settings.product != "euclidean"
+    checked = starts[: _CHECKED_IF_EXPENSIVE if plant.work.is_expensive else CHECKED_STARTS]
+    attempts: list[Attempt] = []
+    explored: list[Array] = []
+    exhausted = False
+    full = None
     for size in _SIZES_FOR_A_FLOW if problem.is_flow else SIZES:
         if is_kept_whole(problem, size):
             surrogate = whole_model(problem, comm)
@@ -204,7 +216,8 @@ def best_attempt(
         progress.say(
             f"optimising from {len(starts)} start(s) on a surrogate of {surrogate.problem.model.size} unknowns"
         )
-        attempts.append(last := _attempt(plant, surrogate, full, checked, comm, progress))
+        last = _attempt(plant, surrogate, full, checked, comm, progress)
+        attempts.append(last)
         if last.mismatch <= FAITHFUL or not explored:
             break
         explored += last.deviations

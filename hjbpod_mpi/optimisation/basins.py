@@ -1,7 +1,6 @@
 """Optima from guesses that owe nothing to any law, in case a better one lies in another basin."""
 
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 
@@ -13,17 +12,17 @@ from ..runtime.rows import blocks
 from ..simulation.plant import Plant
 from ..simulation.policies import Policy, clipped_gain, open_loop
 from ..simulation.rollouts import Rollouts, joined, roll_out
-from .guesses import bettered, shared_runs
+from .guesses import ROUGH_TOLERANCE, bettered, by_growing_horizon, roughly_optimised, shared_runs
 from .trajectories import optimise
 
 _GUESSES = 32  # of each kind, for each start
-_ROUGH_TOLERANCE, _ROUGH_ITERATIONS = 1e-3, 20
-_DOUBLINGS = 4
 _OTHER_BASIN = 1e-3  # a run that is cheaper by this share lies in another one
-_MOST_RESTS, _LATE = 2, 0.75  # the second is a share of the steps
-_FAR, _STILL = 0.05, 0.25  # of a run's largest distance from the target, and of its last
-_FEW_UNKNOWNS = 16
-_ENTRIES_AT_ONCE = 5_000_000
+_MOST_RESTS = 2  # other equilibria for which a law is made
+_LATE = 0.75  # share of the steps after which a run should be at rest
+_FAR = 0.05  # share of a run's largest distance from the target, beyond which it ends elsewhere
+_STILL = 0.25  # share of its last distance that it may still move late
+_FEW_UNKNOWNS = 16  # up to which further guesses are cheap
+_ENTRIES_AT_ONCE = 5_000_000  # numbers in one block of work, which bounds its memory
 
 
 def _switched(plant: Plant, controls: Array, switches: Array, then: Policy, starts: Array) -> Rollouts:
@@ -33,16 +32,22 @@ def _switched(plant: Plant, controls: Array, switches: Array, then: Policy, star
 
 def _most_promising(runs: Rollouts, count: int, rest: Array) -> Rollouts:
     """For each of `count` starts the cheapest run, and the cheapest of those that set off the other way."""
-    costs, pushes = runs.costs.reshape(count, -1), (runs.controls[0] - rest).reshape(count, _GUESSES, -1)
-    first, offsets = costs.argmin(axis=1), _GUESSES * np.arange(count)
+    costs = runs.costs.reshape(count, -1)
+    pushes = (runs.controls[0] - rest).reshape(count, _GUESSES, -1)
+    first = costs.argmin(axis=1)
+    offsets = _GUESSES * np.arange(count)
     opposed = np.einsum("sgu,su->sg", pushes, pushes[np.arange(count), first]) < 0
     return runs[np.append(first + offsets, np.where(opposed, costs, np.inf).argmin(axis=1) + offsets)]
 
 
 def _guesses(plant: Plant, law: Policy, starts: Array, random: np.random.Generator) -> Rollouts:
     """Run `i` is from start `i % len(starts)`."""
-    problem, count, steps = plant.problem, len(starts), len(plant.problem.times) - 1
-    each, rest, rough = np.repeat(starts, _GUESSES, axis=0), problem.rest_control, plant.rough()
+    problem = plant.problem
+    count = len(starts)
+    steps = len(plant.problem.times) - 1
+    each = np.repeat(starts, _GUESSES, axis=0)
+    rest = problem.rest_control
+    rough = plant.rough()
     extremes = extreme_controls(problem)
     held = np.broadcast_to(extremes[np.arange(_GUESSES) % len(extremes)], (steps, _GUESSES, len(rest)))
     erratic = np.stack([random_controls(problem, random) for _ in range(_GUESSES)], axis=1)
@@ -87,34 +92,6 @@ def from_unrelated_guesses(
     return joined(found)
 
 
-def _then(head: Array, law: Policy, index: int, states: Array) -> Array:
-    return head[index] if index < len(head) else law(index, states)
-
-
-def roughly_optimised(plant: Plant, guesses: Rollouts, terminal: Quadratic | None = None) -> Rollouts:
-    """Enough to tell which basin is the cheaper."""
-    return optimise(plant, guesses, _ROUGH_TOLERANCE, _ROUGH_ITERATIONS, None, terminal).runs
-
-
-def by_growing_horizon(plant: Plant, law: Policy, starts: Array, terminal: Quadratic | None = None) -> Rollouts:
-    """Optimise over a short horizon and double it again and again, as predictive control would.
-
-    Each optimum goes on under `law` or at rest. A run that a far start has sent tumbling never has to be untangled.
-    """
-    steps, rest = len(plant.problem.times) - 1, plant.problem.rest_control
-    head = np.empty((0, len(starts), len(rest)))
-    for length in np.unique(np.maximum(steps >> np.arange(_DOUBLINGS + 1), min(steps, 2))):
-        short, price = plant.shortened(length), terminal if length == steps else None
-        runs = roll_out(
-            short, open_loop(np.vstack([head, np.tile(rest, (length, len(starts), 1))])[:length]), starts, price
-        )
-        if len(head):
-            runs.keep_cheaper(roll_out(short, partial(_then, head, law), starts, price))
-        runs = roughly_optimised(short, runs, price)
-        head = runs.controls
-    return runs
-
-
 def guesses_are_cheap(plant: Plant) -> bool:
     """Whether optimising again from every start takes little time, and may find anything new."""
     problem = plant.problem
@@ -128,17 +105,20 @@ def is_in_another_basin(costs: Array, known: Array) -> Array:
 
 def _laws_of_other_rests(plant: Plant, optima: Rollouts) -> list[Policy]:
     """For each place but the target at which some optimal runs come to rest, their feedback there as a law."""
-    problem, runs, laws = plant.problem, optima[optima.costs < np.inf], list[Policy]()
+    problem = plant.problem
+    runs = optima[optima.costs < np.inf]
+    laws: list[Policy] = []
     late = int(_LATE * len(runs.controls))
 
     def apart(states: Array, others: Array) -> Array:
         return np.linalg.norm(problem.wrapped(states - others + problem.target) - problem.target, axis=-1)
 
-    reach, away = apart(runs.states, problem.target).max(axis=0), apart(runs.states[-1], problem.target)
+    reach = apart(runs.states, problem.target).max(axis=0)
+    away = apart(runs.states[-1], problem.target)
     left = (away > _FAR * reach) & (apart(runs.states[-1], runs.states[late]) < _STILL * away)
     while left.any() and len(laws) < _MOST_RESTS:
         run = np.flatnonzero(left)[runs.costs[left].argmin()]
-        gain = optimise(plant, runs[[run]], _ROUGH_TOLERANCE, 1).gains[late, 0]
+        gain = optimise(plant, runs[[run]], ROUGH_TOLERANCE, 1).gains[late, 0]
         offset = runs.controls[late, run] - gain @ runs.states[late, run]
         laws.append(clipped_gain(-gain, offset, problem.controls.lower, problem.controls.upper))
         left &= apart(runs.states[-1], runs.states[-1, run]) > away[run] / 2

@@ -1,6 +1,6 @@
 """The Gauss-Newton step of iterative LQR: how to change the controls of some runs, and what that promises."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -17,6 +17,8 @@ from ..simulation.rollouts import Rollouts
 from . import kernels
 
 _ENTRIES_A_CHUNK = 200_000  # of the Jacobians, which then stay in cache
+_NEWTON_UP_TO = 12  # states and controls; second derivatives take a linearisation for each state
+_INCREMENT = 1e-5  # of a state's range along its run, for those derivatives
 
 # Some steps, their length, the derivatives of next state and cost, and any curvature along the runs
 _Chunk = tuple[slice, float, Array, Array, Array | None]
@@ -47,7 +49,8 @@ def empty_direction(controls: Array, size: int, with_models: bool) -> Direction:
 
 def _linearised(plant: Plant, states: Array, controls: Array) -> Iterator[_Chunk]:
     """From the last step to the first."""
-    (count, size), inputs = states.shape[1:], controls.shape[2]
+    count, size = states.shape[1:]
+    inputs = controls.shape[2]
     length = 1 + _ENTRIES_A_CHUNK // (count * size * (size + inputs))
     parts = [
         (part, step) for first, stop, step in equal_steps(plant.problem.times) for part in blocks(first, stop, length)
@@ -56,10 +59,8 @@ def _linearised(plant: Plant, states: Array, controls: Array) -> Iterator[_Chunk
         starts, held, ends = (
             array[part].reshape(-1, array.shape[2]).T for array in (states[:-1], controls, states[1:])
         )
-        (jacobians, slopes), bends = (
-            plant.stepper.linearise(starts, held, ends, step),
-            plant.stepper.curvature_along(ends),
-        )
+        jacobians, slopes = plant.stepper.linearise(starts, held, ends, step)
+        bends = plant.stepper.curvature_along(ends)
         jacobians = jacobians.reshape(-1, count if len(jacobians) > 1 else 1, size, size + inputs)
         yield part, step, np.ascontiguousarray(jacobians), slopes.reshape(-1, count, size + inputs), bends
 
@@ -67,17 +68,19 @@ def _linearised(plant: Plant, states: Array, controls: Array) -> Iterator[_Chunk
 def _backward(
     plant: Plant,
     curvature: Callable[[float], tuple[Array, Array]],
-    chunks: Iterator[_Chunk],
+    chunks: Iterable[_Chunk],
     controls: Array,
     dampings: Array,
     ends: tuple[Array, Array],
     with_models: bool = False,
 ) -> Direction:
     """`ends` are the Hessian of the final cost, and its gradient for each run."""
-    problem, count = plant.problem, controls.shape[1]
+    problem = plant.problem
+    count = controls.shape[1]
     lows, highs = (np.ascontiguousarray(bound - controls) for bound in (problem.controls.lower, problem.controls.upper))
     found = empty_direction(controls, problem.model.size, with_models)
-    forms, costates = np.tile(ends[0], (count, 1, 1)), np.array(ends[1], order="C")
+    forms = np.tile(ends[0], (count, 1, 1))
+    costates = np.array(ends[1], order="C")
     for part, step, jacobians, slopes, bends in chunks:
         at_start, at_end = curvature(step)
         at_end = at_end[None, None] if bends is None else (at_end + bends).reshape(-1, count, *at_end.shape)
@@ -90,20 +93,77 @@ def _backward(
     return found
 
 
-def _final_model(last: Array, terminal: Quadratic | None) -> tuple[Array, Array]:
+def _final_model(plant: Plant, last: Array, estimate: Quadratic | None) -> tuple[Array, Array]:
+    """The Hessian and each run's gradient of what follows the horizon: by the `estimate`, or the terminal cost."""
+    terminal = estimate or plant.problem.terminal_cost
     if terminal is None:
         return np.zeros((last.shape[1],) * 2), np.zeros(last.shape)
     return 2 * terminal.form, terminal.gradients(last.T).T
+
+
+def _fill_costates(plant: Plant, gains: Array, chunk: _Chunk, costates: Array) -> None:
+    """The slopes of the cost to go at the chunk's steps, from the one after them, where runs follow their `gains`."""
+    part, step, jacobians, slopes, _ = chunk
+    size = costates.shape[2]
+    discount = np.exp(-plant.problem.discount * step)
+    for k in reversed(range(part.start, part.stop)):
+        jacobian = jacobians[min(k - part.start, len(jacobians) - 1)]
+        total = slopes[k - part.start] + discount * (costates[k + 1, :, None] @ jacobian)[:, 0]
+        costates[k] = total[:, :size] + (total[:, None, size:] @ gains[k])[:, 0]
+
+
+def _with_dynamics_curvature(plant: Plant, runs: Rollouts, gains: Array, last_slopes: Array) -> list[_Chunk]:
+    """The chunks with the convex part of the costate times the step's Hessian in the state, which Gauss-Newton omits.
+
+    It is all the curvature that there is under a linear cost, such as the yield of a batch.
+    """
+    steps, count, _ = runs.controls.shape
+    size = runs.states.shape[2]
+    chunks = list(_linearised(plant, runs.states, runs.controls))
+    costates = np.empty(runs.states.shape)
+    costates[-1] = last_slopes
+    for chunk in chunks:
+        _fill_costates(plant, gains, chunk, costates)
+
+    increments = _INCREMENT * (np.ptp(runs.states, axis=0) + _INCREMENT)
+    hessians = np.zeros((steps + 1, count, size, size))
+    for part, step, jacobians, _, _ in chunks:
+        by_state = jacobians[..., :size]
+        held = runs.controls[part].reshape(-1, runs.controls.shape[2]).T
+        for entry in range(size):
+            increment = increments[:, entry, None]
+            starts = runs.states[:-1][part] + increment * np.eye(size)[entry]
+            ends = runs.states[1:][part] + increment * by_state[..., entry]
+            moved, _ = plant.stepper.linearise(starts.reshape(-1, size).T, held, ends.reshape(-1, size).T, step)
+            change = moved[..., :size].reshape(by_state.shape) - by_state
+            hessians[part, :, entry] = (costates[1:][part, :, None] @ change)[:, :, 0] / increment
+    weights, axes = np.linalg.eigh(np.nan_to_num(hessians + hessians.swapaxes(2, 3), posinf=0, neginf=0) / 2)
+    convex = (axes * weights.clip(0)[..., None, :]) @ axes.swapaxes(2, 3)
+    at_ends = convex[1:]  # one step's start is the end of the step before
+    return [
+        (part, step, jacobians, slopes, at_ends[part].reshape(-1, size, size) + (0 if bends is None else bends))
+        for part, step, jacobians, slopes, bends in chunks
+    ]
 
 
 def update_directions(
     plant: Plant, runs: Rollouts, chosen: Array, dampings: Array, terminal: Quadratic | None, found: Direction
 ) -> None:
     """Those of the `chosen` runs, in place. For a plant that is small enough for dense Jacobians."""
-    curvature, width = lru_cache(2)(plant.stepper.curvature), runs.states.shape[2] + runs.controls.shape[2]
+    curvature = lru_cache(2)(plant.stepper.curvature)
+    width = runs.states.shape[2] + runs.controls.shape[2]
+    # A regulation's runs near an equilibrium, where the costate vanishes and the Gauss-Newton step is Newton's.
+    problem = plant.problem
+    takes_newton_steps = problem.terminal_cost is not None and not problem.model.is_linear and width <= _NEWTON_UP_TO
     for part in blocks(0, len(chosen), 1 + _ENTRIES_A_CHUNK // (runs.states[:, 0].size * width)):
-        some = runs[numbers := chosen[part]]
-        chunks, ends = _linearised(plant, some.states, some.controls), _final_model(some.states[-1], terminal)
+        numbers = chosen[part]
+        some = runs[numbers]
+        ends = _final_model(plant, some.states[-1], terminal)
+        chunks: Iterable[_Chunk]
+        if takes_newton_steps:
+            chunks = _with_dynamics_curvature(plant, some, np.nan_to_num(found.gains[:, numbers]), ends[1])
+        else:
+            chunks = _linearised(plant, some.states, some.controls)
         aimed = _backward(plant, curvature, chunks, some.controls, dampings[numbers], ends, bool(found.models.size))
         found.put(numbers, aimed)
 
@@ -116,14 +176,15 @@ def preconditioned_direction(
     `terminal` and the gains are in the surrogate's coordinates.
     """
     problem, basis = plant.problem, surrogate.basis
-    points, discounts = surrogate.project(runs.states), np.exp(-problem.discount * np.diff(problem.times)).tolist()
-    ends = _final_model(points[-1], terminal)
-    chunks, curvature = (
-        list(_linearised(surrogate.plant, points, runs.controls)),
-        lru_cache(2)(surrogate.plant.stepper.curvature),
-    )
-    gains = _backward(surrogate.plant, curvature, iter(chunks), runs.controls, dampings, ends).gains
-    totals, adjoint, steps = np.empty_like(runs.controls), plant.stepper.adjoint, np.diff(problem.times).tolist()
+    points = surrogate.project(runs.states)
+    discounts = np.exp(-problem.discount * np.diff(problem.times)).tolist()
+    ends = _final_model(surrogate.plant, points[-1], terminal)
+    chunks = list(_linearised(surrogate.plant, points, runs.controls))
+    curvature = lru_cache(2)(surrogate.plant.stepper.curvature)
+    gains = _backward(surrogate.plant, curvature, chunks, runs.controls, dampings, ends).gains
+    totals = np.empty_like(runs.controls)
+    adjoint = plant.stepper.adjoint
+    steps = np.diff(problem.times).tolist()
     for run, costate in enumerate(ends[1] @ basis.projector):
         states, controls = runs.states[:, run], runs.controls[:, run]
         for k in reversed(range(len(discounts))):
@@ -135,3 +196,28 @@ def preconditioned_direction(
     slopes = np.concatenate([-np.einsum("kru,krux->krx", totals, gains), totals], axis=2)
     exact = ((part, step, jacobians, slopes[part], bends) for part, step, jacobians, _, bends in chunks)
     return _backward(surrogate.plant, curvature, exact, runs.controls, dampings, (ends[0], np.zeros_like(ends[1])))
+
+
+def value_expansions(plant: Plant, runs: Rollouts, gains: Array) -> tuple[Array, Array]:
+    """Along finite runs that are followed by their `gains`: the slope of the cost to go in the state at each time
+    and run; and half its Gauss-Newton Hessian at each time, as a mean over the runs."""
+    count, size = runs.states.shape[1:]
+    hessian, last_slopes = _final_model(plant, runs.states[-1], None)
+    slopes = np.empty(runs.states.shape)
+    forms = np.empty((len(runs.states), size, size))
+    slopes[-1], forms[-1] = last_slopes, hessian / 2
+    identities = np.broadcast_to(np.eye(size), (count, size, size))
+    for chunk in _linearised(plant, runs.states, runs.controls):
+        _fill_costates(plant, gains, chunk, slopes)
+        part, step, jacobians, _, _ = chunk
+        at_start, at_end = plant.stepper.curvature(step)
+        discount = np.exp(-plant.problem.discount * step)
+        for k in reversed(range(part.start, part.stop)):
+            feedback = np.concatenate([identities, gains[k]], axis=1)  # a deviation -> those of state and control
+            closed = jacobians[min(k - part.start, len(jacobians) - 1)] @ feedback
+            later = closed.swapaxes(1, 2) @ (discount * hessian + at_end) @ closed
+            hessian = feedback.swapaxes(1, 2) @ at_start @ feedback + later
+            # A run that presses against a wall has a Hessian so large that it would rule a plain mean.
+            weights = 1 / (np.trace(hessian, axis1=1, axis2=2).clip(0) + 1e-300)
+            forms[k] = np.tensordot(weights / weights.sum(), hessian, 1) / 2
+    return slopes, forms

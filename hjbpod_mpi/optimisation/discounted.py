@@ -16,7 +16,8 @@ from .riccati import LocalLaw, sampled_law
 
 MANY_GROWING = 24  # modes: more would fill a surrogate
 _FURTHER = (8.0, 4.0, 2.2, 1.0, 0.5)  # times the fastest growth
-_TRIED_STARTS, _BETTER = 8, 0.995
+_TRIED_STARTS = 8  # on which the laws are compared
+_BETTER = 0.995  # the ratio of costs at which a later law is preferred
 _HOPELESS = 1e4  # times the cost of no control: a law that needs so much holds the modes only on paper
 
 
@@ -31,20 +32,28 @@ def holding_or_discounted_law(plant: Plant) -> LocalLaw | None:
     law = sampled_law(plant, by_qz=not are_many)
     if len(rates) <= problem.model.inputs:
         return law
-    fastest, starts = float(problem.growth_rates(rates).real.max()), problem.given_starts[:_TRIED_STARTS]
+    fastest = float(problem.growth_rates(rates).real.max())
+    starts = problem.given_starts[:_TRIED_STARTS]
     if law is not None and (law.stabilising or not are_many):
         free = roll_out(plant.rough(), open_loop(problem.rest_control), starts).costs
         if not np.all(law.value(starts.T) > _HOPELESS * np.abs(free)):
             return law
-    best, least, further = None, np.inf, 0.0
+    best = None
+    least = np.inf
+    further = 0.0
     for factor in _FURTHER:
-        if (tried := sampled_law(plant, further=factor * fastest, by_qz=False)) is None:
+        tried = sampled_law(plant, further=factor * fastest, by_qz=False)
+        if tried is None:
             break
-        if (cost := roll_out(plant.rough(), tried.clipped(problem.controls), starts).costs.sum()) < _BETTER * least:
-            best, least, further = tried, cost, factor * fastest
+        cost = roll_out(plant.rough(), tried.clipped(problem.controls), starts).costs.sum()
+        if cost < _BETTER * least:
+            best = tried
+            least = cost
+            further = factor * fastest
     if best is None:
         return law
-    dynamics, size = plant.stepper.local_model(problem.typical_step).dynamics, problem.model.size
+    dynamics = plant.stepper.local_model(problem.typical_step).dynamics
+    size = problem.model.size
     factors = np.abs(np.linalg.eigvals(dynamics[:, :size] - dynamics[:, size:-1] @ best.gain))
     left = int(np.sum(factors > np.exp(least_growth(problem) * problem.typical_step)))
     return replace(

@@ -13,24 +13,41 @@ from ..simulation.plant import Plant
 from .starts import SCALES, varied_starts
 
 _ENOUGH_TO_SPARE = 16  # starts, from which an eighth is kept out of training
-_MOST_UNSEEN, _DRAWN_UNSEEN, _SAMPLED_FOR_TRAINING = 32, 8, 64
+_MOST_UNSEEN = 32  # starts on which the verdict rests
+_DRAWN_UNSEEN = 8  # the same, if each is expensive or made up
+_SAMPLED_FOR_TRAINING = 64  # first starts from a sampler
 _MOST_FOR_TRAINING = 2048  # the verdict still sees whether the others settle
-_UNSEEN_SCALES = (1.2, -1.2, 0.8, -0.8, 1.05, -0.95, 0.9)
-_ENTRIES_AT_ONCE = 1_000_000
+_UNSEEN_SCALES = (
+    1.2,
+    -1.2,
+    0.8,
+    -0.8,
+    1.05,
+    -0.95,
+    0.9,
+)  # for the verdict; none is among `SCALES`
+_ENTRIES_AT_ONCE = 1_000_000  # numbers in one block of work, which bounds its memory
 _FARTHEST = 1.15  # times the farthest given start's distance from the target
-_NEAR_OWN_SHARE, _NEAR = 0.3, 0.25  # of the draws that stay near the problem's own start, and how near
+_NEAR_OWN_SHARE = 0.3  # of the draws stay near the problem's own start
+_NEAR = 0.25  # their spread, over that of the others
 
 
 class Family:
     """Collective. Nothing is drawn before it is asked for, since varying a start takes runs of the plant."""
 
     def __init__(self, plant: Plant, seed: int, comm: Comm) -> None:
-        self._plant, self._problem, self._seed, self._comm = plant, plant.problem, seed, comm
+        self._plant = plant
+        self._problem = plant.problem
+        self._seed = seed
+        self._comm = comm
 
     @cached_property
     def _given(self) -> tuple[Array, Array]:
         """Those to train on, and those that are spared for judging."""
-        plant, problem, seed, others = self._plant, self._problem, self._seed, self._problem.other_starts
+        plant = self._plant
+        problem = self._problem
+        seed = self._seed
+        others = self._problem.other_starts
         spared = np.empty((0, problem.model.size))
         if problem.sampler is not None:
             others = self.draw(np.random.default_rng([seed, 3]), _SAMPLED_FOR_TRAINING)
@@ -62,7 +79,7 @@ class Family:
             return held_once(varied_starts(self._plant, random, scales=_UNSEEN_SCALES)[1:], self._comm)
         if len(self._given[1]):
             return self._given[1]
-        are_many = self._problem.sampler is not None and not self._problem.has_dear_steps
+        are_many = self._problem.sampler is not None and not self._plant.work.is_expensive
         return self.draw(random, _MOST_UNSEEN if are_many else _DRAWN_UNSEEN)
 
     def for_tuning(self, random: np.random.Generator) -> Array:
@@ -74,7 +91,8 @@ class Family:
     @cached_property
     def _shapes(self) -> Array:
         """What the varied starts add to multiples of the problem's own."""
-        problem, random = self._problem, np.random.default_rng(self._seed)
+        problem = self._problem
+        random = np.random.default_rng(self._seed)
         varied = varied_starts(self._plant, random) if problem.has_family else self.starts[1:]
         return varied[1:] - problem.target - np.outer(SCALES, problem.initial_state - problem.target)
 
@@ -87,8 +105,10 @@ class Family:
 
     def _like_the_given(self, random: np.random.Generator, count: int) -> Array:
         """Between one of them and a Gaussian with their mean and covariance; both of which it keeps."""
-        problem, mean = self._problem, self.starts.mean(axis=0)
-        centred, kept = self.starts - mean, random.random((count, 1)) ** 0.5
+        problem = self._problem
+        mean = self.starts.mean(axis=0)
+        centred = self.starts - mean
+        kept = random.random((count, 1)) ** 0.5
         gaussian = random.standard_normal((count, len(centred))) @ centred / np.sqrt(len(centred))
         offsets = mean - problem.target + kept * random.choice(centred, count) + np.sqrt(1 - kept**2) * gaussian
         if len(centred) <= _ENOUGH_TO_SPARE // 2:  # so few span too thin a sheet
@@ -98,7 +118,8 @@ class Family:
         return problem.target + offsets * np.minimum(1, reach / np.where(sizes > 0, sizes, 1))
 
     def _like_the_varied(self, random: np.random.Generator, count: int) -> Array:
-        problem, near = self._problem, random.random((count, 1)) < _NEAR_OWN_SHARE
+        problem = self._problem
+        near = random.random((count, 1)) < _NEAR_OWN_SHARE
         spread = np.where(near, _NEAR, 1.0)
         signs = np.where(near, 1, random.choice([-1, 1], (count, 1)))
         scales = signs * (1 + (max(SCALES) - 1) * spread * random.uniform(-1.1, 1.1, (count, 1)))

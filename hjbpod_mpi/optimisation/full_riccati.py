@@ -29,12 +29,15 @@ from ..runtime.rows import owned_rows, sandwich, scatter_columns
 from .linearisation import can_be_linearised_whole
 from .riccati import FullLaws, LinearLaw, lqr_law, sampled_law
 
-_SHIFTS_A_ROUND, _MOST_ROUNDS = 8, 8
-_MOST_MODES, _ENERGY = 600, 1 - 1e-11
-_MOST_GROWING = 12
+_SHIFTS_A_ROUND = 8  # of the rational Krylov space
+_MOST_ROUNDS = 8  # in which that space grows
+_MOST_MODES = 600  # of its basis
+_ENERGY = 1 - 1e-11  # of the Krylov vectors that the basis keeps
+_MOST_GROWING = 12  # unstable modes that a surrogate is made to hold
 _SETTLED = 3e-3  # the relative change of the gain
-_FASTEST, _DAMPING = 4.0, 0.1  # the highest frequency times the step, and a shift's real part over its frequency
-_GOLDEN = (5**0.5 - 1) / 2
+_FASTEST = 4.0  # the highest frequency of a shift, times the step
+_DAMPING = 0.1  # a shift's real part over its frequency
+_GOLDEN = (5**0.5 - 1) / 2  # its multiples, modulo 1, spread evenly however many are taken
 
 
 class _Pencil(NamedTuple):
@@ -47,11 +50,14 @@ class _Pencil(NamedTuple):
 
 
 def linearised(problem: Problem) -> Problem:
-    model, target, rest = problem.model, problem.target, problem.rest_control
+    model = problem.model
+    target = problem.target
+    rest = problem.rest_control
     jacobian, inputs = model.jacobians(target, rest)
     linear = Model(sparse.csr_array(jacobian), inputs)
     linear.source = model.rate(target, rest) - jacobian @ target - inputs @ rest
-    linear.mass, linear.energy = model.mass, model.energy
+    linear.mass = model.mass
+    linear.energy = model.energy
     return problem.replaced(model=linear, scales=problem.scales)
 
 
@@ -68,7 +74,9 @@ def _pencil(linear: Problem) -> _Pencil:
 
 def _shift(problem: Problem, number: int) -> complex:
     """Those of any first numbers cover the frequencies, by turns evenly and by ratios."""
-    slowest, fastest, share = 1 / problem.times[-1], _FASTEST / problem.typical_step, (number // 2 + 1) * _GOLDEN % 1
+    slowest = 1 / problem.times[-1]
+    fastest = _FASTEST / problem.typical_step
+    share = (number // 2 + 1) * _GOLDEN % 1
     frequency = fastest * share**2 if number % 2 else slowest * (fastest / slowest) ** share
     return complex(slowest + _DAMPING * frequency * (not number % 2), frequency)
 
@@ -88,7 +96,8 @@ def _responses(problem: Problem, pencil: _Pencil, gain: Array, shifts: list[comp
 
 
 def _galerkin_model(linear: Problem, pencil: _Pencil, rows: Array, comm: Comm) -> Surrogate:
-    size, product = linear.model.size, own_product(linear, True)
+    size = linear.model.size
+    product = own_product(linear, True)
     basis = compute_basis(
         Snapshots(rows, size), comm, energy=_ENERGY, product=product, at_most=_MOST_MODES, shared=True
     )
@@ -105,8 +114,10 @@ def _laws_of(model: Surrogate, sampled: LinearLaw, comm: Comm) -> FullLaws:
 
 
 def _by_rational_krylov(problem: Problem, comm: Comm, progress: Progress) -> FullLaws | None:
-    linear, size = linearised(problem), problem.model.size
-    pencil, mine = _pencil(linear), owned_rows(size, comm)
+    linear = linearised(problem)
+    size = problem.model.size
+    pencil = _pencil(linear)
+    mine = owned_rows(size, comm)
     gain: Array = np.empty((0, size))
     rows: Array = np.empty((mine.stop - mine.start, 0))
     for number in range(_MOST_ROUNDS):
@@ -115,9 +126,11 @@ def _by_rational_krylov(problem: Problem, comm: Comm, progress: Progress) -> Ful
             found = on_each(comm, partial(_responses, problem, pencil, gain, shifts[first + comm.rank :][:1]))
             rows = np.hstack([rows, *(scatter_columns(found, owner, size, comm) for owner in range(comm.size))])
         model = _galerkin_model(linear, pencil, rows, comm)
-        if (law := on_root(comm, partial(sampled_law, model.plant))) is None:
+        law = on_root(comm, partial(sampled_law, model.plant))
+        if law is None:
             continue
-        last, gain = gain, law.gain @ model.basis.projector
+        last = gain
+        gain = law.gain @ model.basis.projector
         moved, length = (np.linalg.norm(part * problem.scales) for part in (gain - last if last.size else gain, gain))
         change = comm.bcast(float(moved / length) if length else 0.0)
         progress.say(f"  the full model's Riccati law: {len(law.gain.T)} vectors move its gain by {change:.2%}")

@@ -1,6 +1,7 @@
 """Optimal runs from given starts: first guesses, and the work shared among the ranks."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 
 import numpy as np
 
@@ -16,12 +17,16 @@ from ..simulation.rollouts import Rollouts, joined, roll_out
 from .riccati import LocalLaw
 from .trajectories import Optima, joined_optima, optimise
 
-TOLERANCE = 1e-5
-MOST_ITERATIONS = 80
-_LONG_HORIZON, _WORTH_SHORTENING = 200, 0.6  # steps, and a share of them
+TOLERANCE = 1e-5  # of a training optimum, relative to its cost
+MOST_ITERATIONS = 80  # for a training optimum
+ROUGH_TOLERANCE = 1e-3  # enough to tell which basin is the cheaper
+_ROUGH_ITERATIONS = 20  # for such a rough optimum
+_DOUBLINGS = 4  # of a growing horizon
+_LONG_HORIZON = 200  # steps, from which the first part is optimised alone
+_WORTH_SHORTENING = 0.6  # the largest share of the steps that this part may have
 _AT_REST = 1e-3  # of the Riccati value at the start
-_SWITCHING_TIMES = 10
-_HELD_BACK_ENTRIES = 300_000
+_SWITCHING_TIMES = 10  # at which an extreme control hands over to the law
+_HELD_BACK_ENTRIES = 300_000  # numbers in one block of such runs, which bounds its memory
 
 
 def simple_policies(plant: Plant, local: LocalLaw | None) -> list[Policy]:
@@ -65,6 +70,48 @@ def first_guesses(
     return best
 
 
+def roughly_optimised(plant: Plant, guesses: Rollouts, terminal: Quadratic | None = None) -> Rollouts:
+    """Enough to tell which basin is the cheaper."""
+    return optimise(plant, guesses, ROUGH_TOLERANCE, _ROUGH_ITERATIONS, None, terminal).runs
+
+
+def _then(head: Array, law: Policy, index: int, states: Array) -> Array:
+    return head[index] if index < len(head) else law(index, states)
+
+
+def by_growing_horizon(plant: Plant, law: Policy, starts: Array, terminal: Quadratic | None = None) -> Rollouts:
+    """Optimise over a short horizon and double it again and again, as predictive control would.
+
+    Each optimum goes on under `law` or at rest. A run that a far start has sent tumbling never has to be untangled.
+    """
+    steps = len(plant.problem.times) - 1
+    rest = plant.problem.rest_control
+    head = np.empty((0, len(starts), len(rest)))
+    for length in np.unique(np.maximum(steps >> np.arange(_DOUBLINGS + 1), min(steps, 2))):
+        short = plant.shortened(length)
+        price = terminal if length == steps else None
+        then_at_rest = np.vstack([head, np.tile(rest, (length - len(head), len(starts), 1))])
+        runs = roll_out(short, open_loop(then_at_rest), starts, price)
+        if len(head):
+            runs.keep_cheaper(roll_out(short, partial(_then, head, law), starts, price))
+        runs = roughly_optimised(short, runs, price)
+        head = runs.controls
+    return runs
+
+
+def with_deadline_guesses(plant: Plant, law: Policy, guesses: Rollouts) -> Rollouts:
+    """The `guesses`, bettered by a growing horizon if the problem has a deadline and more than one local optimum.
+
+    Such a problem need not lead to an equilibrium, so the simple laws may leave the optimiser in any basin.
+    """
+    problem = plant.problem
+    if problem.terminal_cost is None or problem.is_linear_quadratic or not len(guesses):
+        return guesses
+    grown = by_growing_horizon(plant, law, guesses.states[0])
+    grown.keep_cheaper(roughly_optimised(plant, guesses))
+    return grown
+
+
 def shared_runs(comm: Comm, work: Callable[[Array], Rollouts], count: int) -> Rollouts:
     """`work` gives the runs with the numbers that it is handed; every rank gets them all."""
     parts, order = dealt_out(comm, work, count)
@@ -89,7 +136,9 @@ def _restless_steps(plant: Plant, local: LocalLaw | None, starts: Array, comm: C
 
 def _with_head_start(plant: Plant, local: LocalLaw, guesses: Rollouts, steps: int) -> Rollouts:
     """Optimal over the first steps, where iterations are cheap, and under the Riccati law from there on."""
-    short, starts, law = plant.shortened(steps), guesses.states[0], local.clipped(plant.problem.controls)
+    short = plant.shortened(steps)
+    starts = guesses.states[0]
+    law = local.clipped(plant.problem.controls)
     replayed = roll_out(short, open_loop(guesses.controls), starts, local.value)
     head = optimise(short, replayed, TOLERANCE, MOST_ITERATIONS, None, local.value).runs.controls
     runs = roll_out(plant, lambda index, states: head[index] if index < steps else law(index, states), starts)
@@ -102,7 +151,8 @@ def optima_from(plant: Plant, local: LocalLaw | None, starts: Array, comm: Comm,
     restless = _restless_steps(plant, local, starts, comm) if plant.stepper.native(plant.problem.typical_step) else None
 
     def work(chosen: Array) -> Optima:
-        guesses = first_guesses(plant, simple_policies(plant, local), starts[chosen])
+        policies = simple_policies(plant, local)
+        guesses = with_deadline_guesses(plant, policies[-1], first_guesses(plant, policies, starts[chosen]))
         if local is not None and restless:
             guesses = _with_head_start(plant, local, guesses, restless)
         return optimise(plant, guesses, TOLERANCE, MOST_ITERATIONS, report=progress.update)

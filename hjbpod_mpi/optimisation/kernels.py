@@ -73,7 +73,8 @@ def _bounded_step(
 
     Gives the number of free inputs; they are listed in `free`, and `factor` is theirs.
     """
-    inputs, count = len(slope), 0
+    inputs = len(slope)
+    count = 0
     for i in range(inputs):
         change[i] = 0.0
         held[i] = (low[i] >= 0 and slope[i] >= 0) or (high[i] <= 0 and slope[i] <= 0)
@@ -85,24 +86,28 @@ def _bounded_step(
                 count += 1
         _factor(curvature, free, count, factor)
         _solve(factor, count, work, 1)
-        share, blocking = 1.0, -1
+        share = 1.0
+        blocking = -1
         for k in range(count):
             room = (high[free[k]] if work[k, 0] > 0 else low[free[k]]) - change[free[k]]
             if abs(room) < share * abs(work[k, 0]):
-                share, blocking = abs(room / work[k, 0]), k
+                share = abs(room / work[k, 0])
+                blocking = k
         for k in range(count):
             change[free[k]] += share * work[k, 0]
         if blocking >= 0:
             i = free[blocking]
             held[i], change[i] = True, high[i] if work[blocking, 0] > 0 else low[i]
             continue
-        gain, released = 0.0, -1
+        gain = 0.0
+        released = -1
         for i in range(inputs):
             if held[i]:
                 inward = _slope_at(curvature, slope, change, i)
                 movable = change[i] > low[i] if inward > 0 else change[i] < high[i]
                 if movable and inward * inward / curvature[i, i] > gain:
-                    gain, released = inward * inward / curvature[i, i], i
+                    gain = inward * inward / curvature[i, i]
+                    released = i
         if released < 0:
             break
         held[released] = False
@@ -127,8 +132,12 @@ def backward(
     """
     steps, runs, inputs = changes.shape
     size, width = jacobians.shape[2:]
-    ahead, carried, total = np.empty((size, size)), np.empty((size, width)), np.empty((width, width))
-    slope, damped, factor = np.empty(width), np.empty((inputs, inputs)), np.empty((inputs, inputs))
+    ahead = np.empty((size, size))
+    carried = np.empty((size, width))
+    total = np.empty((width, width))
+    slope = np.empty(width)
+    damped = np.empty((inputs, inputs))
+    factor = np.empty((inputs, inputs))
     work, mixed = np.empty((inputs, size)), np.empty((inputs, size))
     held, free = np.empty(inputs, np.bool_), np.empty(inputs, np.int64)
     for run in range(runs):

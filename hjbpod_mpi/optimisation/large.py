@@ -11,8 +11,8 @@ from .directions import preconditioned_direction
 from .trajectories import tracking
 
 _TOLERANCE = 1e-4  # a two-hundredth of the gap that is called poor
-_OF_A_FLOW = 1e-3  # each iteration takes half a minute
-_MOST_ITERATIONS = 6
+_EXPENSIVE_TOLERANCE = 1e-3  # each iteration takes half a minute
+_MOST_ITERATIONS = 6  # on the full model, each of which takes a run and its adjoint
 _SHARES = (1.0, 0.3)  # of the full step
 
 
@@ -32,7 +32,7 @@ def optimum_near(plant: Plant, run: Trajectory, surrogate: Surrogate) -> Optimum
             changes, gains, _, (promised,) = preconditioned_direction(
                 plant, surrogate, rollouts_of(run), np.full(1, 1e-9), None
             )
-        if promised <= (_OF_A_FLOW if plant.problem.is_flow else _TOLERANCE) * abs(run.cost):
+        if promised <= (_EXPENSIVE_TOLERANCE if plant.work.is_expensive else _TOLERANCE) * abs(run.cost):
             return Optimum(run, float(promised), True, iteration)
         points = surrogate.project(run.states)[:, None]
         laws = (
@@ -40,7 +40,8 @@ def optimum_near(plant: Plant, run: Trajectory, surrogate: Surrogate) -> Optimum
             for s in _SHARES
         )
         trials = (plant.run(law, strict=False) for law in laws)
-        if (better := next((trial for trial in trials if trial.cost < run.cost), None)) is None:
+        better = next((trial for trial in trials if trial.cost < run.cost), None)
+        if better is None:
             break
         run = better
     return Optimum(run, float(promised), False, iteration)

@@ -33,7 +33,9 @@ class Linearisation:
     """
 
     def __init__(self, model: Surrogate, comm: Comm, full: FullLaws | None = None) -> None:
-        self.model, self._comm, self.full = model, comm, full
+        self.model = model
+        self._comm = comm
+        self.full = full
 
     def on(self, comm: Comm) -> "Linearisation":
         """For a rank that goes on alone."""
@@ -47,7 +49,8 @@ class Linearisation:
         plant, problem = self.model.plant, self.model.problem
 
         def solve() -> LocalLaw | None:
-            if (law := holding_or_discounted_law(plant)) is not None:
+            law = holding_or_discounted_law(plant)
+            if law is not None:
                 return law if self.full is None else law.giving_way_to(self.full, self.model.basis)
             hopeless = unreachable_modes(problem, problem.discount / 2 - least_growth(problem))
             return sampled_law(plant, hopeless.space.T) if len(hopeless.rates) else None

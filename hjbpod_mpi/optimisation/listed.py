@@ -10,7 +10,9 @@ from ..simulation.plant import Plant
 from ..simulation.rollouts import roll_out
 from .trajectories import Optima, tracking
 
-_CANDIDATES, _MOST_KEPT, _FEWEST_KEPT = 1200, 48, 2  # of a beam search, at each step
+_CANDIDATES = 1200  # that the beam search tries at each step
+_MOST_KEPT = 48  # its greatest width
+_FEWEST_KEPT = 2  # its least width
 
 
 def rounded_costs(plant: Plant, relaxed: Optima, terminal: Quadratic | None) -> Array:
@@ -22,20 +24,25 @@ def rounded_costs(plant: Plant, relaxed: Optima, terminal: Quadratic | None) -> 
     ).costs
 
 
-def beam_cost(plant: Plant, start: Array, value: Callable[[Array], Array], terminal: Quadratic | None) -> float:
-    """Try every control from the most promising runs so far, step after step. `value` prices rows of states."""
-    problem, listed = plant.problem, plant.problem.controls.values
+def beam_cost(plant: Plant, start: Array, value: Callable[[int, Array], Array], terminal: Quadratic | None) -> float:
+    """Try every control from the most promising runs so far, step after step. `value` prices rows at a step."""
+    problem = plant.problem
+    listed = plant.problem.controls.values
     kept = int(np.clip(_CANDIDATES // len(listed), _FEWEST_KEPT, _MOST_KEPT))
-    states, costs, discounts = start[None], np.zeros(1), np.exp(-problem.discount * problem.times)
+    states = start[None]
+    costs = np.zeros(1)
+    discounts = np.exp(-problem.discount * problem.times)
     with np.errstate(all="ignore"):
         for index, step in enumerate(np.diff(problem.times).tolist()):
-            before, held = np.repeat(states, len(listed), axis=0).T, np.tile(listed, (len(states), 1)).T
+            before = np.repeat(states, len(listed), axis=0).T
+            held = np.tile(listed, (len(states), 1)).T
             next_states, realised = plant.stepper.advance(before, held, step)
             states = problem.wrapped(next_states.T)
             costs = np.repeat(costs, len(listed)) + discounts[index] * realised
-            if not (finite := np.isfinite(costs + states.sum(axis=1))).any():
+            finite = np.isfinite(costs + states.sum(axis=1))
+            if not finite.any():
                 return np.inf
             states, costs = states[finite], costs[finite]
-            best = np.argsort(costs + discounts[index + 1] * value(states))[:kept]
+            best = np.argsort(costs + discounts[index + 1] * value(index + 1, states))[:kept]
             states, costs = states[best], costs[best]
-    return float(np.min(costs + (0 if terminal is None else discounts[-1] * terminal(states.T))))
+    return float(np.min(costs + discounts[-1] * (terminal or problem.last_costs)(states.T)))

@@ -91,12 +91,15 @@ def sampled_law(
     the value is infinite. `further` is added to the discount.
     """
     problem = plant.problem
-    size, step = problem.model.size, problem.typical_step
+    size = problem.model.size
+    step = problem.typical_step
     discount = np.exp(-(problem.discount + further) * step)
     with np.errstate(all="ignore"):
         try:
             dynamics, cost = plant.stepper.local_model(step)
-            a, b, drift = dynamics[:, :size], dynamics[:, size:-1], dynamics[:, -1]
+            a = dynamics[:, :size]
+            b = dynamics[:, size:-1]
+            drift = dynamics[:, -1]
             if ignored is not None:
                 a = a - (a @ ignored.T) @ ignored
             weights = cost[:-1, :-1].copy()
@@ -111,8 +114,10 @@ def sampled_law(
             gradient = cost[:size, -1] - gain.T @ cost[size:-1, -1] + discount * closed.T @ form @ drift
             slope = np.linalg.solve(np.eye(size) - discount * closed.T, gradient) if gradient.any() else gradient
             push = cost[size:-1, -1] + discount * b.T @ (form @ drift + slope)
-            offset = -np.linalg.solve(curvature := weights[size:, size:] + discount * b.T @ form @ b, push)
-            growth, steady = float(np.log(np.abs(np.linalg.eigvals(closed)).max()) / step), drift + b @ offset
+            curvature = weights[size:, size:] + discount * b.T @ form @ b
+            offset = -np.linalg.solve(curvature, push)
+            growth = float(np.log(np.abs(np.linalg.eigvals(closed)).max()) / step)
+            steady = drift + b @ offset
             rest = np.linalg.solve(np.eye(size) - closed, steady) if growth < 0 and steady.any() else 0 * steady
         except (np.linalg.LinAlgError, SimulationError):
             return None
@@ -128,14 +133,21 @@ def sampled_law(
 
 def lqr_law(plant: Plant) -> LinearLaw | None:
     """In continuous time, with `A - discount / 2` for the discount, unless time is discrete; or None."""
-    if (problem := plant.problem).stepping == "discrete":
+    problem = plant.problem
+    if problem.stepping == "discrete":
         return sampled_law(plant)
-    size, identity = problem.model.size, np.eye(problem.model.size)
+    size = problem.model.size
+    identity = np.eye(problem.model.size)
     try:
         with np.errstate(all="ignore"):
             rate, cost = problem.linearised_rate(), problem.quadratic_cost()
-        a, b, drift = rate[:, :size], rate[:, size:-1], rate[:, -1]
-        q, r, q_slope, r_slope = cost[:size, :size], cost[size:-1, size:-1], cost[:size, -1], cost[size:-1, -1]
+        a = rate[:, :size]
+        b = rate[:, size:-1]
+        drift = rate[:, -1]
+        q = cost[:size, :size]
+        r = cost[size:-1, size:-1]
+        q_slope = cost[:size, -1]
+        r_slope = cost[size:-1, -1]
         cross = cost[:size, size:-1]
         crossed = np.linalg.solve(r, cross.T)  # the gain that takes the cross term out
         shifted = a - b @ crossed - problem.discount / 2 * identity

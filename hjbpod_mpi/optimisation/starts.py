@@ -16,8 +16,9 @@ from ..simulation.plant import Plant
 from ..simulation.policies import open_loop
 
 _VARIATION = 0.35  # of the start's distance from the target
-_DEAR, _LEAST_SHARE = 4.0, 0.05
-SCALES = (1.3, -1.3, 0.7, -0.7, 1.0, -1.0, 1.15, -0.85)
+_DEAR = 4.0  # times the start's own running cost, from which a disturbance of it is scaled down
+_LEAST_SHARE = 0.05  # that is left of such a disturbance
+SCALES = (1.3, -1.3, 0.7, -0.7, 1.0, -1.0, 1.15, -0.85)  # multiples of the start's offset from the target
 
 
 def _affordable_share(problem: Problem, offset: Array, shape: Array) -> float:
@@ -33,7 +34,9 @@ def varied_starts(
 ) -> Array:
     """The start mirrored about the target, scaled, and disturbed by noise that the model has smoothed."""
     problem = plant.problem
-    target, size, units = problem.target, problem.model.size, problem.scales
+    target = problem.target
+    size = problem.model.size
+    units = problem.scales
     offset = problem.initial_state - target
     amplitude = np.linalg.norm(offset / units) or np.sqrt(size)
     smoothing_steps = max(3, len(problem.times) // 50)
@@ -58,7 +61,8 @@ def varied_starts(
         return ends
 
     numbers = range(1 + len(scales))
-    if (comm := plant.comm) is not None and smoother.runs_alone:
+    comm = plant.comm
+    if comm is not None and smoother.runs_alone:
         starts = gather_rows(on_each(comm, lambda: smoothed(numbers[owned_rows(len(numbers), comm)])), comm)
     else:
         starts = smoothed(numbers)

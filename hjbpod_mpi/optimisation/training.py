@@ -12,9 +12,7 @@ from ..errors import InputError, SurrogateError
 from ..problem.problem import Problem
 from ..problem.quadratic import Quadratic
 from ..reduction.snapshots import Snapshots
-from ..reduction.surrogate import (
-    Surrogate,
-)
+from ..reduction.surrogate import Surrogate
 from ..runtime.collective import on_root
 from ..runtime.memory import available_per_rank, ranks_on_this_node, readable_bytes
 from ..runtime.progress import Progress
@@ -57,13 +55,17 @@ class Training:
 
     @property
     def terminal(self) -> Quadratic | None:
-        """What prices the last state of a run: the Riccati value, where that is finite and is the problem's own."""
-        return self.local.value if self.local and self.local.constant < np.inf and not self.local.unheld else None
+        """What prices the last state of a run that goes on: the Riccati value, if that is finite and the problem's."""
+        local = self.local
+        if local is None or local.constant == np.inf or local.unheld or self.surrogate.problem.ends:
+            return None
+        return local.value
 
     @cached_property
     def length_root(self) -> Array:
         """`length_root @ x` is as long as the surrogate's state `x`, in comparable units."""
-        modes, weights = self.surrogate.basis.modes, sparse.diags_array(self.units**-2.0)
+        modes = self.surrogate.basis.modes
+        weights = sparse.diags_array(self.units**-2.0)
         return np.linalg.cholesky(sandwich(modes.T, weights, modes, MPI.COMM_SELF)).T  # some ranks may never ask
 
 
@@ -72,7 +74,7 @@ def _from_another_basin(
 ) -> tuple[Rollouts, Trajectory] | None:
     """A better optimum than `known`, with the plant's run along it: far off, the surrogate may promise too much."""
     surrogate = attempt.surrogate
-    if plant.problem.is_linear_quadratic or plant.problem.is_flow:
+    if plant.problem.is_linear_quadratic or plant.work.is_expensive:
         return None
     law = simple_policies(surrogate.plant, attempt.local)[-1]
     other = from_unrelated_guesses(surrogate.plant, law, known.states[0], seed, comm=comm)
@@ -87,7 +89,8 @@ def _require_room(problem: Problem, starts: int, comm: Comm) -> None:
     """For this rank's shares of the snapshots and of its machine's bases, and for the states that it works on."""
     basis = SIZES[0] * (1 + 2 / ranks_on_this_node(comm))
     needed = 8 * problem.model.size * (basis + 2 * starts + _FEWEST_SNAPSHOTS / comm.size)
-    if needed > (free := available_per_rank(comm)):
+    free = available_per_rank(comm)
+    if needed > free:
         raise InputError(
             f"reducing {problem.model.size:,} unknowns needs about {readable_bytes(needed)} a rank, but "
             f"{readable_bytes(free)} is free. Every rank works on some whole states: use fewer ranks a machine."
@@ -107,7 +110,8 @@ def train(
     _require_room(plant.problem, len(starts), comm)
     with progress.stage("snapshots"):
         best = best_attempt(plant, starts, settings, given, comm, progress)
-        surrogate, policies = best.surrogate, simple_policies(best.surrogate.plant, best.local)
+        surrogate = best.surrogate
+        policies = simple_policies(best.surrogate.plant, best.local)
         points = surrogate.project(starts)
         first = best.optima or optima_from(surrogate.plant, best.local, points[:CHECKED_STARTS], comm, progress)
         if first.runs.costs[0] == np.inf:
@@ -125,7 +129,8 @@ def train(
             if optima.costs[0] < replayed.cost:
                 own = optima.trajectory(0, plant.problem.times)
                 replayed = replace(own, states=surrogate.lift(own.states))
-        if other := _from_another_basin(plant, best, optima[:1], replayed, settings.seed, comm):
+        other = _from_another_basin(plant, best, optima[:1], replayed, settings.seed, comm)
+        if other:
             optima[:1], replayed = other
 
             def guessed(some: Array) -> Rollouts:

@@ -19,11 +19,17 @@ from ..simulation.rollouts import Rollouts, joined, roll_out
 from .directions import empty_direction, preconditioned_direction, update_directions
 
 FEWEST_ITERATIONS = 3  # with fewer, a run says nothing of the optimum
-_LEAST_DAMPING, _SLIGHT_DAMPING, _FIRST_DAMPING, _MOST_DAMPING = 1e-9, 1e-3, 1e-2, 1e4
-_DAMPING_FACTOR = 100.0
-_SHRINK, _REGROW, _SHORTEST = 2.5, 4.0, 1e-4  # the line search's share of the full step
+_LEAST_DAMPING = 1e-9  # of the Levenberg-Marquardt kind, where steps succeed
+_SLIGHT_DAMPING = 1e-3  # with more, a small promised decrease does not show convergence
+_FIRST_DAMPING = 1e-2  # after a line search has failed
+_MOST_DAMPING = 1e4  # at which a run is given up
+_DAMPING_FACTOR = 100.0  # by which it rises after a failure, and falls after a success
+_SHRINK = 2.5  # the ratio of successive step lengths in the line search
+_REGROW = 4.0  # times the last accepted length, at which the next search begins
+_SHORTEST = 1e-4  # share of the full step at which a search fails
 _ENOUGH = 0.1  # of the promised decrease
-_MOST_TRIES, _PASSES_AN_ITERATION = 5, 3
+_MOST_TRIES = 5  # step lengths that are simulated in one batch
+_PASSES_AN_ITERATION = 3  # such batches for each direction, on average
 _ENTRIES_FOR_FREE = 1000  # states of a time step that cost no more than NumPy's overhead
 
 
@@ -67,7 +73,8 @@ def tracking(
     """
     chosen = np.atleast_1d(np.arange(states.shape[1])[chosen])
     held = controls.reshape(len(controls), -1, gains.shape[2])
-    limits, turns = (problem.controls.lower, problem.controls.upper), problem.turns or NO_TURNS
+    limits = (problem.controls.lower, problem.controls.upper)
+    turns = problem.turns or NO_TURNS
     if basis is None:
         return Affine(held, gains, states, chosen, np.empty((0, 0)), *limits, turns)
     return Affine(held, gains, states + basis.projector @ basis.centre, chosen, basis.projector, *limits, turns)
@@ -79,10 +86,15 @@ class _Optimiser:
     def __init__(
         self, plant: Plant, runs: Rollouts, surrogate: Surrogate | None, terminal: Quadratic | None, with_models: bool
     ) -> None:
-        self._plant, self._surrogate, self._terminal, self.runs = plant, surrogate, terminal, runs.copy()
-        size, count = (plant if surrogate is None else surrogate.plant).problem.model.size, len(runs)
+        self._plant = plant
+        self._surrogate = surrogate
+        self._terminal = terminal
+        self.runs = runs.copy()
+        size = (plant if surrogate is None else surrogate.plant).problem.model.size
+        count = len(runs)
         self.found = empty_direction(runs.controls, size, with_models)
-        self.dampings, self._shares = np.full(count, _LEAST_DAMPING), np.ones(count)
+        self.dampings = np.full(count, _LEAST_DAMPING)
+        self._shares = np.ones(count)
 
     def _final_costs(self, states: Array) -> Array:
         assert self._terminal is not None
@@ -101,11 +113,14 @@ class _Optimiser:
 
         Where no length pays, the damping rises.
         """
-        runs, found, shares = self.runs, self.found, self._shares
+        runs = self.runs
+        found = self.found
+        shares = self._shares
         surrogate = self._surrogate
         affordable = _ENTRIES_FOR_FREE // (chosen.size * runs.states.shape[2]) if surrogate is None else 1
         tries = int(np.clip(affordable, 1, _MOST_TRIES))
-        each, lengths = np.repeat(chosen, tries), np.outer(shares[chosen], _SHRINK ** -np.arange(tries)).ravel()
+        each = np.repeat(chosen, tries)
+        lengths = np.outer(shares[chosen], _SHRINK ** -np.arange(tries)).ravel()
         controls = runs.controls[:, each] + lengths[:, None] * found.changes[:, each]
         if surrogate is None:
             policy = tracking(self._plant.problem, runs.states, controls, found.gains, each)
@@ -116,12 +131,15 @@ class _Optimiser:
         pays = (trials.costs < runs.costs[each] - _ENOUGH * lengths * found.promised[each]) & (lengths > _SHORTEST)
         paying = pays.reshape(-1, tries).any(axis=1)
         taken = (pays.reshape(-1, tries).argmax(axis=1) + tries * np.arange(chosen.size))[paying]
-        moved, left = chosen[paying], chosen[~paying]
+        moved = chosen[paying]
+        left = chosen[~paying]
         runs[moved], shares[moved] = trials[taken], np.minimum(1.0, _REGROW * lengths[taken])
         self.dampings[moved] = np.maximum(self.dampings[moved] / _DAMPING_FACTOR, _LEAST_DAMPING)
         shares[left] /= _SHRINK**tries
-        stuck, trying = left[shares[left] <= _SHORTEST], left[shares[left] > _SHORTEST]
-        self.dampings[stuck], shares[stuck] = np.maximum(_DAMPING_FACTOR * self.dampings[stuck], _FIRST_DAMPING), 1.0
+        stuck = left[shares[left] <= _SHORTEST]
+        trying = left[shares[left] > _SHORTEST]
+        self.dampings[stuck] = np.maximum(_DAMPING_FACTOR * self.dampings[stuck], _FIRST_DAMPING)
+        shares[stuck] = 1.0
         return trying
 
 
@@ -144,8 +162,10 @@ def optimise(
     optimiser = _Optimiser(plant, runs, surrogate, terminal, with_models)
     tolerance = max(tolerance, plant.stepper.accuracy)
     max_iterations = min(max_iterations, plant.stepper.most_iterations)
-    converged, iterations = np.zeros(len(runs), bool), np.zeros(len(runs), int)
-    aiming, trying = np.flatnonzero(runs.costs < np.inf), np.empty(0, int)
+    converged = np.zeros(len(runs), bool)
+    iterations = np.zeros(len(runs), int)
+    aiming = np.flatnonzero(runs.costs < np.inf)
+    trying = np.empty(0, int)
     for _ in range(_PASSES_AN_ITERATION * max_iterations):
         stop_if_due()
         if aiming.size:
@@ -153,13 +173,15 @@ def optimise(
                 f"optimising: iteration {iterations.max() + 1}, {aiming.size + trying.size} of {len(runs)} run(s) left"
             )
             optimiser.aim(aiming)
-            promised, iterations[aiming] = optimiser.found.promised[aiming], iterations[aiming] + 1
+            promised = optimiser.found.promised[aiming]
+            iterations[aiming] = iterations[aiming] + 1
             flat = promised <= tolerance * np.abs(optimiser.runs.costs[aiming])
             converged[aiming] = flat & (optimiser.dampings[aiming] < _SLIGHT_DAMPING)
             trying = np.union1d(trying, aiming[~converged[aiming] & np.isfinite(promised)])
         if not trying.size:
             break
-        aiming, trying = trying, optimiser.move(trying)
+        aiming = trying
+        trying = optimiser.move(trying)
         aiming = np.setdiff1d(aiming, trying)
         aiming = aiming[(optimiser.dampings[aiming] <= _MOST_DAMPING) & (iterations[aiming] < max_iterations)]
     if with_models and (moved := np.flatnonzero(~converged & (runs.costs < np.inf))).size:

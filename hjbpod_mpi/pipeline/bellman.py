@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from .._types import Array, Comm
-from ..controller.ending import NEVER
 from ..controller.feedback import Controller
+from ..controller.stages.ending import NEVER
 from ..errors import InputError
 from ..grids import TensorGrid
 from ..hjb.operator import shared_partition
@@ -22,7 +22,7 @@ from ..runtime.libraries import petsc
 from ..runtime.rows import gather_rows, max_over_ranks
 from ..settings import Settings
 from ..synthesis.grid.table import Table, whole_tables
-from .one_grid import controller_of, converged_table, ignored_settings, one_equation
+from .one_grid import controller_of, converged_table, one_equation
 
 
 class Bellman:
@@ -42,7 +42,7 @@ class Bellman:
         >>> from mpi4py import MPI
         >>> import hjbpod_mpi as hjb
         >>> parts = hjb.Model(0, 1), hjb.QuadraticCost(), hjb.ControlBox(-1, 1, levels=21)  # y' = u
-        >>> problem = hjb.Problem(*parts, [1], discount=1, step=0.05, horizon=5, stepping="accurate")
+        >>> problem = hjb.Problem(*parts, [1], discount=1, step=0.05, horizon=5)
         >>> bellman, v = hjb.Bellman(problem, hjb.Settings(nodes=[401]), comm=MPI.COMM_WORLD, box=(-2, 2)), 0
         >>> for _ in range(200):
         ...     v = bellman(v)
@@ -61,11 +61,10 @@ class Bellman:
         box: Any = None,
     ) -> None:
         self._task, self._equation = task, equation = one_equation(problem, settings, comm, basis, box)
-        if ignored := ignored_settings(task):
-            raise InputError(f"the setting {ignored[0]} has no meaning for Bellman. Leave it out.")
         if task.settings.operators == "matrix-free":
             raise InputError("Bellman holds matrices, so operators = 'matrix-free' has no meaning. Leave it out.")
-        self._plan, self._comm = make_plan(equation.workload("value"), "assembled", comm), comm
+        self._plan = make_plan(equation.workload("value"), "assembled", comm)
+        self._comm = comm
         self._partition = shared_partition(equation.scheme, equation.grid, comm)
         self._operator = with_matrices(equation.scheme, equation.grid, self._partition, comm, task.progress.update)
         self._policy = np.zeros(self._operator.nodes.count, np.int16)
@@ -122,7 +121,8 @@ class Bellman:
         if self._equation.reduced.target_set is not None:
             np.minimum(entries, NEVER, out=self._operator.halo.own)
         petsc(self._comm).garbage_cleanup(self._comm)  # on several ranks, vectors that were dropped wait for this
-        self._operator.sweep((swept := self._operator.halo.vector.duplicate()).array, self._policy)
+        swept = self._operator.halo.vector.duplicate()
+        self._operator.sweep(swept.array, self._policy)
         return swept
 
     def solve(self) -> Any:
@@ -147,7 +147,9 @@ class Bellman:
             v: as for a sweep.
         """
         self(v).destroy()
-        operator, equation, comm = self._operator, self._equation, self._comm
+        operator = self._operator
+        equation = self._equation
+        comm = self._comm
         controls = minimisers(operator, self._policy, equation.levels)
         values, controls = (self._partition.in_grid_order(own, comm) for own in (operator.halo.own.copy(), controls))
         values, policy = whole_tables(equation, values, controls, comm)

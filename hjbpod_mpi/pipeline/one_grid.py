@@ -1,6 +1,5 @@
 """The HJB step on its own, for a problem that is small or reduced already."""
 
-import warnings
 from dataclasses import replace
 from typing import Any
 
@@ -15,6 +14,7 @@ from ..reduction.basis import Basis, identity_basis
 from ..runtime.collective import collective, on_root
 from ..runtime.progress import Progress
 from ..settings import Settings, require_low_dimension
+from ..synthesis.design import as_if_loaded
 from ..synthesis.grid.default import PADDING, automatic_budget, value_estimate
 from ..synthesis.grid.equation import (
     PAPER_SPACING,
@@ -31,13 +31,27 @@ from ..synthesis.grid.equation import (
 )
 from ..synthesis.grid.levels import control_count
 from ..synthesis.grid.table import Table, table_controller, tabulate
-from ..synthesis.task import Task, as_if_loaded, for_users_states
-from .tasks import make_task
+from ..synthesis.task import Task
+from ..tasks.setup import make_task
+from ..transforms.reading import for_users_states
 
 _OF_THE_EQUATION = (
     "scheme", "law", "reduction", "box", "spacing", "nodes", "memory_gb", "hjb_step", "solver", "operators",
     "tolerance", "max_iterations", "baselines",  # the last can only turn off what is not done anyway
 )  # fmt: skip
+
+
+def _require_settings_of_one_grid(settings: Settings, size: int) -> None:
+    if settings.scheme == "vertices" or isinstance(settings.spacing, str):
+        raise InputError("scheme = 'vertices' and spacing = 'balanced' need the full model. Use solve.")
+    if settings.law not in ("auto", "grid"):
+        raise InputError(f"law = {settings.law!r} has no meaning for one solve on one grid. Use solve.")
+    usual = Settings().record()
+    for name, value in settings.record().items():
+        if name not in _OF_THE_EQUATION and value != usual[name] and (name, value) != ("modes", size):
+            raise InputError(
+                f"the setting {name} has no meaning for one solve on one grid. Leave it out, or use solve."
+            )
 
 
 def one_equation(
@@ -48,17 +62,13 @@ def one_equation(
     problem, settings, size = task.problem, task.settings, problem.model.size
     require_low_dimension(size)
     basis = basis if basis is None or isinstance(basis, Basis) else Basis.from_modes(basis)
-    if settings.scheme == "vertices" or isinstance(settings.spacing, str):
-        raise InputError("scheme = 'vertices' and spacing = 'balanced' need the full model. Use solve.")
-    if settings.time_limit is not None:
-        raise InputError("time_limit has no meaning for one solve on one grid. Use solve, or max_iterations.")
-    if settings.law not in ("auto", "grid"):
-        raise InputError(f"law = {settings.law!r} has no meaning for one solve on one grid. Use solve.")
+    _require_settings_of_one_grid(settings, size)
     if basis is not None and basis.modes.shape[1] != size:
         raise InputError(
             f"the basis has {basis.modes.shape[1]} modes, but the problem has {size} unknowns. Reduce it first."
         )
-    if (box := settings.box if box is None else box) is not None:
+    box = settings.box if box is None else box
+    if box is not None:
         box = checked_box(box, size)
     elif basis is not None and basis.coordinates.size:
         box = bounding_box(basis.coordinates, 0.0 if settings.scheme == "paper" else PADDING)
@@ -70,20 +80,14 @@ def one_equation(
     if settings.scheme == "paper":
         return task, paper_equation(basis, problem, box, widest_spacing(settings) or PAPER_SPACING, settings)
     estimate = value_estimate(problem, on_root(comm, lambda: sampled_law(task.plant)))
-    if (grid := stated_grid(settings, box, widest_spacing(settings))) is None:
+    grid = stated_grid(settings, box, widest_spacing(settings))
+    if grid is None:
         budget = node_budget(settings, size, control_count(problem.controls), False) or automatic_budget(problem, size)
         grid = graded_grid(
             problem, box, basis.coordinates, np.ones(basis.coordinates.shape[1]), estimate, budget, Levers()
         )
     step = settings.hjb_step or problem.typical_step
     return task, default_equation(basis, problem, grid, step, estimate, False, Levers())
-
-
-def ignored_settings(task: Task) -> list[str]:
-    """Those that were given, and change nothing on one grid."""
-    given, usual = task.settings.record(), Settings().record()
-    ignored = [name for name in given if name not in _OF_THE_EQUATION and given[name] != usual[name]]
-    return [name for name in ignored if name != "modes" or given[name] != task.problem.model.size]
 
 
 def converged_table(equation: Equation, task: Task) -> Table:
@@ -97,7 +101,8 @@ def converged_table(equation: Equation, task: Task) -> Table:
 
 
 def controller_of(table: Table, task: Task) -> Controller:
-    problem, basis = task.problem, table.equation.basis
+    problem = task.problem
+    basis = table.equation.basis
     plain = problem.replaced(scales=np.ones(problem.model.size))
     controller = as_if_loaded(table_controller(table, plain, basis.lift(problem.initial_state)[None]))
     return for_users_states(controller, problem) if controller.size == problem.model.size else controller
@@ -111,7 +116,7 @@ def solve_hjb(
 
     Args:
         problem: a low-dimensional one, such as the result of `reduce`.
-        settings: those of the grid, the step and the solver apply; any other gets a warning.
+        settings: those of the grid, the step and the solver apply. Any other is refused.
         comm: the ranks that share the grid.
         basis: that of the reduction. The `Controller` then takes full states.
         box: the lower and the upper corner; by default round the basis's snapshots.
@@ -120,12 +125,10 @@ def solve_hjb(
         >>> from mpi4py import MPI
         >>> import hjbpod_mpi as hjb
         >>> parts = hjb.Model(0, 1), hjb.QuadraticCost(), hjb.ControlBox(-1, 1, levels=21)  # y' = u
-        >>> problem = hjb.Problem(*parts, [1], discount=1, step=0.05, horizon=5, stepping="accurate")
+        >>> problem = hjb.Problem(*parts, [1], discount=1, step=0.05, horizon=5)
         >>> controller = hjb.solve_hjb(problem, comm=MPI.COMM_WORLD, box=(-2, 2))
         >>> controller([1]).round(1).tolist()  # in continuous time it is -0.618
         [-0.6]
     """
     task, equation = one_equation(problem, settings, comm, basis, box)
-    if ignored := ignored_settings(task):
-        warnings.warn(f"solve_hjb ignores the setting {ignored[0]}. Leave it out, or use solve.", stacklevel=3)
     return controller_of(converged_table(equation, task), task)

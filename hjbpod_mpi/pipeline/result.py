@@ -12,8 +12,8 @@ from ..controller.feedback import Controller
 from ..problem.problem import Problem
 from ..reduction.basis import Basis
 from ..simulation.plant import Trajectory, for_users
-from ..synthesis.task import Design
-from ..verdict.judge import Verdict
+from ..synthesis.design import Design
+from ..verdict.verdict import Verdict
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -23,7 +23,7 @@ class Result:
     In a notebook it shows itself as tables and figures.
 
     Attributes:
-        problem: with the `stepping` that the solve used.
+        problem: as it was given; a `DataModel` has its learnt step.
         summary: every number, as `summary.json` has them.
 
     Example:
@@ -57,7 +57,7 @@ class Result:
     @property
     def closed_loop(self) -> Trajectory:
         """`trajectory` as the solve holds it, whose pages may be let go again."""
-        return self.verdict.loops.noisy
+        return self.verdict.closed_loop
 
     @cached_property
     def trajectory(self) -> Trajectory:
@@ -67,7 +67,7 @@ class Result:
     @cached_property
     def reduced_trajectory(self) -> Trajectory:
         """That on a grid's reduced model, in the coordinates of `basis`; empty for the other laws."""
-        return for_users(self.verdict.loops.reduced)
+        return for_users(self.verdict.reduced_loop)
 
     @property
     def cost(self) -> float:

@@ -17,7 +17,8 @@ class Unjudged:
     """Keeps it in `folder`, if there is one, as soon as it is made: a launcher may kill the ranks within a second."""
 
     def __init__(self, folder: Path | None, comm: Comm) -> None:
-        self.folder, self._comm = folder and folder / storage.UNJUDGED, comm
+        self.folder = folder and folder / storage.UNJUDGED
+        self._comm = comm
         self.controller: Controller | None = None
 
     def keep(self, controller: Controller) -> None:

@@ -56,7 +56,9 @@ class Additive(Rosenbrock):
     def __init__(self, problem: Problem, jacobian: Matrix, layout: Layout | None) -> None:
         super().__init__(problem, jacobian, layout)
         others: Any = copy.copy(problem.model)
-        self._others, self._terms, others.terms = others, others.terms, []
+        self._others = others
+        self._terms = others.terms
+        others.terms = []
         self._has_kernels = problem.is_flow and layout is None
 
     @cached_property
@@ -76,8 +78,11 @@ class Additive(Rosenbrock):
         return factorise(matrix, self._layout, batched=self._has_kernels)
 
     def __call__(self, states: Array, controls: Array, step: float) -> Substep:
-        model, jacobian, solver = self._model, self._jacobian, self._solver_for(without_rounding(step))
-        (rates, linear), points = np.zeros((2, _STAGES, states.size)), [states]
+        model = self._model
+        jacobian = self._jacobian
+        solver = self._solver_for(without_rounding(step))
+        rates, linear = np.zeros((2, _STAGES, states.size))
+        points = [states]
         rates[0] = self._rate(states, controls).ravel()
         for i in range(1, _STAGES):
             pushes = _COMBINATIONS[i, 0, :i] @ rates[:i] + _COMBINATIONS[i, 1, :i] @ linear[:i]
@@ -89,11 +94,14 @@ class Additive(Rosenbrock):
 
         def vjp(costate: Array) -> tuple[Array, Array]:
             by_rate = np.outer(step * _CLOSING, solver.solve(costate, transpose=True))
-            by_linear, by_state, by_control = -by_rate, np.zeros(len(costate)), np.zeros(len(controls))
+            by_linear = -by_rate
+            by_state = np.zeros(len(costate))
+            by_control = np.zeros(len(controls))
             for i in reversed(range(_STAGES)):
                 by_point, through_control = model.vjp(by_rate[i], points[i][:, 0], controls[:, 0])
                 by_point = by_point + costate if i == _STAGES - 1 else by_point
-                by_state, by_control = by_state + by_point, by_control + through_control
+                by_state = by_state + by_point
+                by_control = by_control + through_control
                 if i:
                     by_push = step * solver.solve(by_point + by_linear[i] @ jacobian, transpose=True)
                     by_rate[:i] += np.outer(_COMBINATIONS[i, 0, :i], by_push)
@@ -104,5 +112,6 @@ class Additive(Rosenbrock):
 
     def damped(self, errors: Array, step: float) -> Array:
         """A pressure follows from the velocity, so its error does not add up."""
-        errors, constraints = self._solver_for(without_rounding(step)).solve(errors), self._problem.constraints
+        errors = self._solver_for(without_rounding(step)).solve(errors)
+        constraints = self._problem.constraints
         return errors if constraints is None else errors * ~constraints.multipliers[:, None]

@@ -14,7 +14,7 @@ from .substeps import FINE, ROUGH, Precision
 
 NativeSteps: TypeAlias = Callable[[float, Precision], NativeStep | None]  # for a step of any length
 
-_KEPT_STEPS = 4
+_KEPT_STEPS = 4  # step lengths whose machine code is cached
 
 
 class CompiledStepper(Stepper):
@@ -23,8 +23,10 @@ class CompiledStepper(Stepper):
     def __init__(
         self, general: Callable[[], Stepper], natives: Callable[[], NativeSteps | None], accuracy: float
     ) -> None:
-        self._makers, self.accuracy = (general, natives), accuracy
-        self._precision, self._kept = FINE, dict[float, NativeStep | None]()
+        self._makers = (general, natives)
+        self.accuracy = accuracy
+        self._precision = FINE
+        self._kept: dict[float, NativeStep | None] = {}
 
     def __reduce__(self) -> tuple[Any, ...]:
         return CompiledStepper, (*self._makers, self.accuracy), {"_precision": self._precision}  # without addresses
@@ -55,7 +57,8 @@ class CompiledStepper(Stepper):
         return self._kept.setdefault(step, self._natives and self._natives(step, self._precision))
 
     def advance(self, states: Array, controls: Array, step: float) -> tuple[Array, Array]:
-        if (native := self.native(step)) is None:
+        native = self.native(step)
+        if native is None:
             return self._general.advance(states, controls, step)
         next_states, costs = native(states, controls)
         if native.declines and np.isnan(costs.sum()):
@@ -66,10 +69,12 @@ class CompiledStepper(Stepper):
         return next_states, costs
 
     def linearise(self, states: Array, controls: Array, next_states: Array, step: float) -> tuple[Array, Array]:
-        (size, count), native = states.shape, self.native(step)
+        size, count = states.shape
+        native = self.native(step)
         if native is None or size + 1 not in native.derives:
             return self._general.linearise(states, controls, next_states, step)
-        native(states, controls, derivatives := np.empty((count, size + 1, size + len(controls))))
+        derivatives = np.empty((count, size + 1, size + len(controls)))
+        native(states, controls, derivatives)
         if not np.isfinite(derivatives.sum()):  # such as that of a square root at 0
             left = np.flatnonzero(~np.isfinite(derivatives.sum(axis=(1, 2))))
             found = self._general.linearise(states[:, left], controls[:, left], next_states[:, left], step)
@@ -79,7 +84,9 @@ class CompiledStepper(Stepper):
     def adjoint(
         self, costate: Array, weight: float, state: Array, control: Array, next_state: Array, step: float
     ) -> tuple[Array, Array]:
-        size, native, gradient = len(state), self.native(step), np.full(len(state) + len(control), np.nan)
+        size = len(state)
+        native = self.native(step)
+        gradient = np.full(len(state) + len(control), np.nan)
         if native is not None and 1 in native.derives:
             gradient[:size], gradient[size] = costate, weight
             native(state, control, gradient[None, None])
@@ -93,7 +100,8 @@ class CompiledStepper(Stepper):
     def adjoints(
         self, costates: Array, weights: Array, states: Array, controls: Array, next_states: Array, step: float
     ) -> tuple[Array, Array]:
-        (size, count), native = states.shape, self.native(step)
+        size, count = states.shape
+        native = self.native(step)
         if native is not None and 1 in native.derives:
             gradients = np.empty((count, 1, size + len(controls)))
             gradients[:, 0, :size], gradients[:, 0, size] = costates.T, weights

@@ -21,9 +21,9 @@ from .native import NativeStep
 from .stepping import step_matrix, times_mass
 from .substeps import Precision, quiet_sizes
 
-_MOST_POINTS = 512
+_MOST_POINTS = 512  # at which the nonlinear terms of a compiled model are evaluated
 _REACH = 4.0  # times the largest argument at the start or the target, for a function that has only a series
-_MOST_HALVINGS = 12
+_MOST_HALVINGS = 12  # of a step into substeps
 
 
 class _DenseModel(NamedTuple):
@@ -42,7 +42,9 @@ class _DenseModel(NamedTuple):
 
 
 def _dense_model(problem: Problem) -> _DenseModel | None:
-    model, cost, size = problem.model, problem.cost, problem.model.size
+    model = problem.model
+    cost = problem.cost
+    size = problem.model.size
     if not isinstance(model, Model) or not isinstance(cost, QuadraticCost) or size > MOST_COMPILED:
         return None
     usual = np.column_stack([problem.initial_state, problem.target, np.zeros(size)])
@@ -75,7 +77,8 @@ def _dense_model(problem: Problem) -> _DenseModel | None:
 
 
 def semi_implicit_step(problem: Problem, step: float) -> NativeStep | None:
-    if (found := _dense_model(problem)) is None:
+    found = _dense_model(problem)
+    if found is None:
         return None
     model = found.model
     right_side = np.hstack([times_mass(model, np.eye(model.size)), step * found.forcing])
@@ -87,10 +90,13 @@ def exponential_steps(problem: Problem) -> Callable[[float, Precision], NativeSt
     """The linear part is the model's Jacobian at the target."""
     if problem.model.is_constrained or (found := _dense_model(problem)) is None:
         return None
-    model, inner, offsets = found.model, found.arrays[dense_kernels.INNER], found.arrays[dense_kernels.OFFSETS]
+    model = found.model
+    inner = found.arrays[dense_kernels.INNER]
+    offsets = found.arrays[dense_kernels.OFFSETS]
     with np.errstate(all="ignore"):
         slopes = np.concatenate([np.empty(0), *(term.slopes(problem.target) for term in found.terms)])
-    slopes, unmass = np.nan_to_num(slopes, posinf=0, neginf=0), np.linalg.inv(times_mass(model, np.eye(model.size)))
+    slopes = np.nan_to_num(slopes, posinf=0, neginf=0)
+    unmass = np.linalg.inv(times_mass(model, np.eye(model.size)))
     forcing = unmass @ found.forcing
     outer = forcing[:, model.inputs + 1 :]
     forcing[:, model.inputs] += outer @ (slopes * offsets)
@@ -98,7 +104,8 @@ def exponential_steps(problem: Problem) -> Callable[[float, Precision], NativeSt
 
     @cache
     def flows(step: float) -> Array:
-        phi, levels = DensePhi(operator, None), []
+        phi = DensePhi(operator, None)
+        levels = []
         for first, second, third in (phi.matrices(step / 2**level) for level in range(_MOST_HALVINGS + 2)):
             levels += [np.eye(model.size) + first @ operator, first, second, 4 * third - 2 * second]
         return np.array(levels).transpose(0, 2, 1)

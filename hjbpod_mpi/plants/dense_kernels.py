@@ -14,7 +14,9 @@ from .native import integers, matrix, native_step, stack, vector
 # The places in the context, and in its array of `NUMBERS`
 TERMS, INNER, OFFSETS, STATE_WEIGHT, CONTROL_WEIGHT, TARGETS, NUMBERS, DYNAMICS, FLOWS, FROZEN, NORM = range(11)
 _STEP, _DISCOUNT, _CONSTANT, _STATE_ERROR, _COST_ERROR, _QUIET_STATE, _QUIET_COST, _IS_LENIENT = range(8)
-_MOST_SUBSTEPS, _BEND, _SPARE = 1024, 20.0, 8  # the last are entries that a program may write beyond its own
+_MOST_SUBSTEPS = 1024  # of one step whose path is kept for its derivative
+_BEND = 20.0  # the cost's bend within a substep that is allowed, over the cost's tolerance
+_SPARE = 8  # entries that a program may write beyond its own
 
 
 @helper
@@ -22,7 +24,10 @@ def _add_product(left: Array, right: Array, total: Array) -> None:
     """`total += left @ right` for a vector, four rows at a time: BLAS takes longer to call."""
     k = 0
     while k + 4 <= len(right):
-        a, b, c, d = left[k], left[k + 1], left[k + 2], left[k + 3]
+        a = left[k]
+        b = left[k + 1]
+        c = left[k + 2]
+        d = left[k + 3]
         for j in range(right.shape[1]):
             total[j] += a * right[k, j] + b * right[k + 1, j] + (c * right[k + 2, j] + d * right[k + 3, j])
         k += 4
@@ -45,7 +50,8 @@ def _pointwise(context: int, arguments: Array, values: Array, sloped: bool) -> N
 @helper
 def _weighed(weight: Array, point: Array, target: Array, gradient: Array) -> float:
     """`d @ weight @ d` for `d = point - target`, with half its gradient. A single row is a diagonal."""
-    size, total = len(target), 0.0
+    size = len(target)
+    total = 0.0
     offset = gradient[size : 2 * size]
     for a in range(size):
         offset[a] = point[a] - target[a]
@@ -73,18 +79,24 @@ def semi_implicit(
     context: int, count: int, states: int, controls: int, next_states: int, costs: int, rows: int, derivatives: int
 ) -> None:
     """A step is `[state, features] @ DYNAMICS`. It gives one row of derivatives, or none."""
-    inner, dynamics, numbers = matrix(context, INNER), matrix(context, DYNAMICS), vector(context, NUMBERS)
+    inner = matrix(context, INNER)
+    dynamics = matrix(context, DYNAMICS)
+    numbers = vector(context, NUMBERS)
     size, points = inner.shape
-    inputs, first = len(dynamics) - size - points - 1, len(dynamics) - points
-    starts, held, ends = (
-        rows_at(states, count, size),
-        rows_at(controls, count, inputs),
-        rows_at(next_states, count, size),
-    )
-    arguments, features = np.zeros(count * points + _SPARE), np.empty((count, len(dynamics)))
-    values, work = np.empty((2, points + _SPARE)), np.empty((3, 2 * len(dynamics)))
-    seeds, derived = rows_at(derivatives, count, size + inputs), count if rows else 0
-    slopes, costates, direct = np.empty((derived, points)), np.empty((derived, size)), np.empty((derived, first))
+    inputs = len(dynamics) - size - points - 1
+    first = len(dynamics) - points
+    starts = rows_at(states, count, size)
+    held = rows_at(controls, count, inputs)
+    ends = rows_at(next_states, count, size)
+    arguments = np.zeros(count * points + _SPARE)
+    features = np.empty((count, len(dynamics)))
+    values = np.empty((2, points + _SPARE))
+    work = np.empty((3, 2 * len(dynamics)))
+    seeds = rows_at(derivatives, count, size + inputs)
+    derived = count if rows else 0
+    slopes = np.empty((derived, points))
+    costates = np.empty((derived, size))
+    direct = np.empty((derived, first))
     if points:
         np.dot(starts, inner, arguments[: count * points].reshape(count, points))
     for run in range(count):
@@ -141,9 +153,17 @@ def _forcing(context: int, state: Array, steady: Array, arguments: Array, values
 def _substep(context: int, level: int, steady: Array, arguments: Array, values: Array, work: Array) -> None:
     """Cox and Matthews's method of order 3. `work` has the state and its forcing in its first two rows, and gets
     the middle, the end and the error in the next three."""
-    whole, half = stack(context, FLOWS)[4 * level :], stack(context, FLOWS)[4 * level + 4 :]
-    state, first, middle, end, error = work[0], work[1], work[2], work[3], work[4]
-    second, third, mixed, size = work[5], work[6], work[7], work.shape[1]
+    whole = stack(context, FLOWS)[4 * level :]
+    half = stack(context, FLOWS)[4 * level + 4 :]
+    state = work[0]
+    first = work[1]
+    middle = work[2]
+    end = work[3]
+    error = work[4]
+    second = work[5]
+    third = work[6]
+    mixed = work[7]
+    size = work.shape[1]
     for a in range(size):
         middle[a] = end[a] = error[a] = 0.0
     _add_product(state, half[0], middle)
@@ -178,7 +198,8 @@ def _distance(weights: Array, first: Array, second: Array) -> float:
 @helper
 def _simpson(context: int, since: float, length: float) -> tuple[float, float, float]:
     rate = vector(context, NUMBERS)[_DISCOUNT]
-    first, ratio = length / 6 * np.exp(-rate * since), np.exp(-rate * length / 2)
+    first = length / 6 * np.exp(-rate * since)
+    ratio = np.exp(-rate * length / 2)
     return first, 4 * first * ratio, first * ratio * ratio
 
 
@@ -187,11 +208,17 @@ def _priced(
     context: int, since: float, length: float, of_control: float, work: Array, spare: Array
 ) -> tuple[float, bool]:
     """A substep's cost, and whether it will do; by the tests of `Substepping`."""
-    numbers, weights, target = vector(context, NUMBERS), vector(context, NORM), vector(context, TARGETS)
+    numbers = vector(context, NUMBERS)
+    weights = vector(context, NORM)
+    target = vector(context, TARGETS)
     early, middle, late = _simpson(context, since, length)
-    a, b = _of_state(context, work[0], spare) + of_control, _of_state(context, work[2], spare) + of_control
+    a = _of_state(context, work[0], spare) + of_control
+    b = _of_state(context, work[2], spare) + of_control
     c = _of_state(context, work[3], spare) + of_control
-    cost, size, bend, error = early * a + middle * b + late * c, numbers[_QUIET_STATE], 0.0, 0.0
+    cost = early * a + middle * b + late * c
+    size = numbers[_QUIET_STATE]
+    bend = 0.0
+    error = 0.0
     size += max(_distance(weights, work[0], target), _distance(weights, work[3], target))
     for k in range(len(weights)):
         bend += weights[k] * (work[0, k] - 2 * work[2, k] + work[3, k]) ** 2
@@ -205,11 +232,21 @@ def _priced(
 def _back_through(context: int, path: Array, places: Array, control: Array, seeds: Array) -> None:
     """Turns rows of weights on (next state, cost) into their derivatives, by the exponential midpoint rule on the same
     substeps. `path` has the start, the middle and the end of each, and `places` its level, time and length."""
-    inner, dynamics, frozen = matrix(context, INNER), matrix(context, DYNAMICS), vector(context, FROZEN)
-    (size, points), inputs, flows = inner.shape, len(control), stack(context, FLOWS)
-    outer, costates, weights = dynamics[inputs + 1 :], seeds[:, :size].copy(), 2 * seeds[:, size]
-    arguments, values, half = np.zeros(points + _SPARE), np.empty((2, points + _SPARE)), np.empty(2 * (size + inputs))
-    by_forcing, total, scaled = np.zeros_like(costates), 0.0, np.empty((points, size))
+    inner = matrix(context, INNER)
+    dynamics = matrix(context, DYNAMICS)
+    frozen = vector(context, FROZEN)
+    size, points = inner.shape
+    inputs = len(control)
+    flows = stack(context, FLOWS)
+    outer = dynamics[inputs + 1 :]
+    costates = seeds[:, :size].copy()
+    weights = 2 * seeds[:, size]
+    arguments = np.zeros(points + _SPARE)
+    values = np.empty((2, points + _SPARE))
+    half = np.empty(2 * (size + inputs))
+    by_forcing = np.zeros_like(costates)
+    total = 0.0
+    scaled = np.empty((points, size))
 
     def priced(rows: Array, state: Array, share: float) -> None:
         _of_state(context, state, half)
@@ -218,7 +255,8 @@ def _back_through(context: int, path: Array, places: Array, control: Array, seed
                 rows[row, a] += share * weights[row] * half[a]
 
     for k in range(len(places) - 1, -1, -1):
-        level, shares = int(places[k, 0]), _simpson(context, places[k, 1], places[k, 2])
+        level = int(places[k, 0])
+        shares = _simpson(context, places[k, 1], places[k, 2])
         arguments[:] = 0.0
         _add_product(path[k, 1], inner, arguments)
         _pointwise(context, arguments, values, True)
@@ -252,26 +290,36 @@ def exponential(
     """Accurate steps, each halved until its errors are small. The rate is the features times `DYNAMICS`, with the
     `FROZEN` slopes of the functions taken out. `FLOWS` has four matrices for each halving: the exponential of the
     linear part, `h phi_1`, `h phi_2` and `h (4 phi_3 - 2 phi_2)`."""
-    dynamics, numbers, (size, points) = (
-        matrix(context, DYNAMICS),
-        vector(context, NUMBERS),
-        matrix(context, INNER).shape,
-    )
-    inputs, deepest = len(dynamics) - points - 1, len(stack(context, FLOWS)) // 4 - 2
-    arguments, values = np.zeros(points + _SPARE), np.empty((2, points + _SPARE))
-    work, steady, spare = np.empty((8, size)), np.empty(size), np.empty(2 * (size + inputs))
-    path, places = np.empty((_MOST_SUBSTEPS if rows else 0, 3, size)), np.empty((_MOST_SUBSTEPS if rows else 0, 3))
+    dynamics = matrix(context, DYNAMICS)
+    numbers = vector(context, NUMBERS)
+    size, points = matrix(context, INNER).shape
+    inputs = len(dynamics) - points - 1
+    deepest = len(stack(context, FLOWS)) // 4 - 2
+    arguments = np.zeros(points + _SPARE)
+    values = np.empty((2, points + _SPARE))
+    work = np.empty((8, size))
+    steady = np.empty(size)
+    spare = np.empty(2 * (size + inputs))
+    path = np.empty((_MOST_SUBSTEPS if rows else 0, 3, size))
+    places = np.empty((_MOST_SUBSTEPS if rows else 0, 3))
     for run in range(count):
-        control, state, end = rows_at(controls, count, inputs)[run], rows_at(states, count, size)[run], work[3]
+        control = rows_at(controls, count, inputs)[run]
+        state = rows_at(states, count, size)[run]
+        end = work[3]
         for a in range(size):
             work[0, a], steady[a] = state[a], dynamics[inputs, a]
         _add_product(control, dynamics[:inputs], steady)
-        of_control, cost = _of_control(context, control, spare), 0.0
-        level, done, taken, moved = 0, 0, 0, True  # `done` counts the shortest substeps
+        of_control = _of_control(context, control, spare)
+        cost = 0.0
+        level = 0
+        done = 0  # in the shortest substeps
+        taken = 0
+        moved = True
         while done < 1 << deepest and taken < _MOST_SUBSTEPS:
             if moved:
                 _forcing(context, work[0], steady, arguments, values, work[1])
-            since, length = numbers[_STEP] * done / (1 << deepest), numbers[_STEP] / (1 << level)
+            since = numbers[_STEP] * done / (1 << deepest)
+            length = numbers[_STEP] / (1 << level)
             _substep(context, level, steady, arguments, values, work)
             added, moved = _priced(context, since, length, of_control, work, spare)
             if not moved and level < deepest:
@@ -284,7 +332,10 @@ def exponential(
                 places[taken, 0], places[taken, 1], places[taken, 2] = level, since, length
             for a in range(size):
                 work[0, a] = end[a]
-            cost, done, taken, moved = cost + added, done + (1 << deepest - level), taken + 1, True
+            cost = cost + added
+            done = done + (1 << deepest - level)
+            taken += 1
+            moved = True
             if level and done % (2 << deepest - level) == 0:
                 level -= 1
         lost = 0.0 if done == 1 << deepest else np.nan

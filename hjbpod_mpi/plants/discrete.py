@@ -14,7 +14,8 @@ class Discrete(Stepper):
     accuracy = 0.0
 
     def __init__(self, problem: Problem, model: StepModel) -> None:
-        self._problem, self._model = problem, model
+        self._problem = problem
+        self._model = model
 
     def advance(self, states: Array, controls: Array, step: float) -> tuple[Array, Array]:
         return self._model.function(states, controls), step * self._problem.cost.evaluate(states, controls)

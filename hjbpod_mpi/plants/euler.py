@@ -15,11 +15,11 @@ from ..problem.problem import Problem
 from .small import MOST_TRACED, tape_of
 from .stepping import LocalModel, Stepper, step_matrix, times_mass
 
-_NEWTON_STEPS = 40
+_NEWTON_STEPS = 40  # the most that one Newton iteration takes
 _ONE_CALL_ENTRIES = 20_000  # beyond, several smaller calls stay in cache
-_FACTOR_ENTRIES = 1_000_000
+_FACTOR_ENTRIES = 1_000_000  # the most numbers in the precomputed factors of the Jacobians
 _SINGLE_FROM = 64  # entries of pointwise terms
-_LARGEST_SINGLE_SLOPE = 1e20
+_LARGEST_SINGLE_SLOPE = 1e20  # up to which their products cannot overflow in single precision
 _TOGETHER_UP_TO = 64  # unknowns; Newton's method takes the columns of larger models one by one
 
 
@@ -29,7 +29,8 @@ class _Euler(Stepper):
     accuracy = 0.0
 
     def __init__(self, problem: Problem, layout: Layout | None) -> None:
-        self._problem, self._layout = problem, layout
+        self._problem = problem
+        self._layout = layout
         self._last: tuple[Array | None, Array] = None, np.zeros(())  # next states, and what they cost
 
     def _next_states(self, states: Array, controls: Array, step: float) -> Array:
@@ -45,7 +46,9 @@ class _Euler(Stepper):
         return step / 2 * np.array([1, np.exp(-self._problem.discount * step)])
 
     def _costs(self, states: Array, controls: Array, next_states: Array, step: float) -> Array:
-        cost, (early, late), ends = self._problem.cost, self._weights(step), self._problem.wrapped(next_states.T).T
+        cost = self._problem.cost
+        early, late = self._weights(step)
+        ends = self._problem.wrapped(next_states.T).T
         if not isinstance(cost, QuadraticCost) or cost.cross_weight is not None:
             return early * cost.evaluate(states, controls) + late * cost.evaluate(ends, controls)
         before = self._last[1] if states is self._last[0] else cost.of_state(states)  # a run prices each state once
@@ -59,7 +62,8 @@ class _Euler(Stepper):
     def adjoint(
         self, costate: Array, weight: float | Array, state: Array, control: Array, next_state: Array, step: float
     ) -> tuple[Array, Array]:
-        ends, held = np.column_stack([state, next_state]), np.column_stack([control, control])
+        ends = np.column_stack([state, next_state])
+        held = np.column_stack([control, control])
         shares = np.outer(self._weights(step), weight).ravel()
         in_states, in_controls = (shares * slope for slope in self._problem.cost.gradients(ends, held))
         before, after = in_states.reshape(len(state), 2, *state.shape[1:]).swapaxes(0, 1)
@@ -67,7 +71,8 @@ class _Euler(Stepper):
         return by_state + before, by_control + in_controls.reshape(len(control), 2, *control.shape[1:]).sum(axis=1)
 
     def linearise(self, states: Array, controls: Array, next_states: Array, step: float) -> tuple[Array, Array]:
-        jacobians, (early, late) = self._jacobians(states, controls, next_states, step), self._weights(step)
+        jacobians = self._jacobians(states, controls, next_states, step)
+        early, late = self._weights(step)
         wrapped = self._problem.wrapped(next_states.T).T
         before, after = (self._problem.cost.gradients(ends, controls) for ends in (states, wrapped))
         slopes = np.vstack([early * before[0], early * before[1] + late * after[1]]).T
@@ -78,7 +83,8 @@ class _Euler(Stepper):
         return self._problem.quadratic_cost()
 
     def curvature(self, step: float) -> tuple[Array, Array]:
-        size, (early, late) = self._problem.model.size, self._weights(step)
+        size = self._problem.model.size
+        early, late = self._weights(step)
         at_start = 2 * (early + late) * self._running_cost[:-1, :-1]
         if self._running_cost[:size, size:-1].any():  # the next state is paid for together with the control
             return 2 * self.local_model(step).cost[:-1, :-1], np.zeros((size, size))
@@ -86,8 +92,10 @@ class _Euler(Stepper):
         return at_start, 2 * late * self._running_cost[:size, :size]
 
     def local_model(self, step: float) -> LocalModel:
-        target, held = self._problem.target, self._problem.cost.control_target
-        next_state, (early, late) = self._next_states(target, held, step), self._weights(step)
+        target = self._problem.target
+        held = self._problem.cost.control_target
+        next_state = self._next_states(target, held, step)
+        early, late = self._weights(step)
         derivative = self._jacobians(target[:, None], held[:, None], next_state[:, None], step)[0]
         dynamics = np.column_stack([derivative, next_state - target - derivative[:, len(target) :] @ held])
         onward = np.vstack([dynamics, np.eye(dynamics.shape[1])[len(target) :]])
@@ -107,11 +115,13 @@ class SemiImplicit(_Euler):
     def solver_for(self, step: float) -> LinearSolver:
         if abs(step - self._factored_step) > 1e-9 * step:
             self._solver = factorise(step_matrix(self._model, self._model.operator, step), self._layout)
-            self._factored_step, self._factors = step, None
+            self._factored_step = step
+            self._factors = None
         return self._solver
 
     def tape(self, step: float) -> Tape | None:
-        model, fresh = self._model, SemiImplicit(self._problem, self._model)  # so that this one keeps no symbols
+        model = self._model
+        fresh = SemiImplicit(self._problem, self._model)  # so that this one keeps no symbols
         if model.size > MOST_TRACED:
             return None
         inverse = self.solver_for(step).solve(np.eye(model.size))
@@ -131,8 +141,10 @@ class SemiImplicit(_Euler):
         return self.solver_for(step).solve(right_side)
 
     def _jacobians(self, states: Array, controls: Array, next_states: Array, step: float) -> Array:
-        model, size = self._model, self._model.size
-        solver, terms = self.solver_for(step), [term for term in model.terms if isinstance(term, Pointwise)]
+        model = self._model
+        size = self._model.size
+        solver = self.solver_for(step)
+        terms = [term for term in model.terms if isinstance(term, Pointwise)]
         points = sum(size if term.inner is None else term.inner.shape[0] for term in terms)
         is_plain = not model.couplings and len(terms) == len(model.terms)
         if not is_plain or states.shape[1] == 1 or not 0 < points * size**2 <= _FACTOR_ENTRIES:
@@ -182,7 +194,8 @@ class Implicit(_Euler):
         return factorise(step_matrix(self._model, by_state, step), self._layout), by_control
 
     def _next_states(self, states: Array, controls: Array, step: float) -> Array:
-        columns, held = states.reshape(len(states), -1), controls.reshape(len(controls), -1)
+        columns = states.reshape(len(states), -1)
+        held = controls.reshape(len(controls), -1)
         if columns.shape[1] == 1 or len(states) > min(_TOGETHER_UP_TO, 4 * columns.shape[1]):
             next_states = np.array([self._advance_one(*pair, step) for pair in zip(columns.T, held.T, strict=True)]).T
         else:
@@ -199,7 +212,8 @@ class Implicit(_Euler):
         far = np.flatnonzero(np.abs(next_states - states).max(axis=0) > np.abs(states).max(axis=0))
         if not far.size:
             return far
-        model, target = self._model, self._problem.target[:, None]
+        model = self._model
+        target = self._problem.target[:, None]
         points = (
             np.hstack([next_states[:, far], target]),
             np.hstack([controls[:, far], self._problem.rest_control[:, None]]),
@@ -213,7 +227,8 @@ class Implicit(_Euler):
         # Factors from earlier steps serve for as long as they make the updates shrink fast.
         if self._kept is not None and abs(self._kept[0] - step) > 1e-9 * step:
             self._kept = None
-        guess, last_size = states, np.inf
+        guess = states
+        last_size = np.inf
         for _ in range(_NEWTON_STEPS):
             residual = self._residual(guess, states, controls, step)
             if not np.isfinite(residual).all():
@@ -227,9 +242,11 @@ class Implicit(_Euler):
             if size > 0.1 * last_size:
                 self._kept = None
                 if size > last_size and not fresh:
-                    guess, last_size = states, np.inf
+                    guess = states
+                    last_size = np.inf
                     continue
-            guess, last_size = guess - update, size
+            guess = guess - update
+            last_size = size
         self._kept = None
         return np.full_like(states, np.nan)
 
@@ -239,8 +256,10 @@ class Implicit(_Euler):
         scales = np.abs([states, self._residual(states, states, controls, step)]).max(axis=(0, 1)) + 1e-100
         unsettled = np.arange(states.shape[1])
         for _ in range(_NEWTON_STEPS // 3):
-            guess, fixed = next_states[:, unsettled], (states[:, unsettled], controls[:, unsettled])
-            nudge, size = 1e-7 * scales[unsettled], len(states)
+            guess = next_states[:, unsettled]
+            fixed = (states[:, unsettled], controls[:, unsettled])
+            nudge = 1e-7 * scales[unsettled]
+            size = len(states)
             nudged = (guess[:, None] + nudge * np.eye(size, size + 1, 1)[:, :, None]).reshape(size, -1)
             if nudged.size <= _ONE_CALL_ENTRIES:
                 residuals = self._residual(nudged, np.tile(fixed[0], size + 1), np.tile(fixed[1], size + 1), step)

@@ -11,9 +11,9 @@ from ..problem.functions import like
 from ..problem.problem import Problem
 from .stepping import LocalModel, Stepper
 
-_SMALL_NORM = 0.125
+_SMALL_NORM = 0.125  # to which the matrix is scaled before the doubling
 _TAYLOR_TERMS = 11  # leaves less than 1e-15 at that norm
-_KEPT_ENTRIES = 50_000_000
+_KEPT_ENTRIES = 50_000_000  # numbers in the matrices that are cached for several steps
 
 
 def discretise(dynamics: Array, cost: Array, discount: float, step: float) -> LocalModel:
@@ -40,7 +40,8 @@ def discretise(dynamics: Array, cost: Array, discount: float, step: float) -> Lo
     for _ in range(doublings):
         exponential = identity + change
         integral = integral + math.exp(-discount * short) * (exponential.T @ integral @ exponential)
-        change, short = 2 * change + change @ change, 2 * short
+        change = 2 * change + change @ change
+        short = 2 * short
     return LocalModel((identity + change)[:size], (integral + integral.T) / 2)
 
 
@@ -50,7 +51,8 @@ class Exact(Stepper):
     accuracy = 0.0
 
     def __init__(self, problem: Problem) -> None:
-        self._problem, self._target = problem, problem.target
+        self._problem = problem
+        self._target = problem.target
         self._dynamics = problem.linearised_rate()
         self._cost = problem.quadratic_cost()
         self._kept: dict[float, LocalModel] = {}
@@ -70,7 +72,8 @@ class Exact(Stepper):
         return np.concatenate([states - like(self._target, states), controls, np.ones_like(controls[:1])])
 
     def advance(self, states: Array, controls: Array, step: float) -> tuple[Array, Array]:
-        (dynamics, cost), points = self.local_model(step), self._stacked(states, controls)
+        dynamics, cost = self.local_model(step)
+        points = self._stacked(states, controls)
         return dynamics @ points + like(self._target, states), np.einsum("i...,i...->...", points, cost @ points)
 
     def adjoint(

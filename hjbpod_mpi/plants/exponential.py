@@ -16,8 +16,12 @@ class Exponential:
     first_refresh = 1
 
     def __init__(self, problem: Problem, jacobian: Matrix, phi: DensePhi | SeriesPhi, layout: Layout | None) -> None:
-        self._problem, self._model, self._layout = problem, problem.model, layout
-        self._jacobian, self._transposed, self._phi = jacobian, jacobian.T, phi
+        self._problem = problem
+        self._model = problem.model
+        self._layout = layout
+        self._jacobian = jacobian
+        self._transposed = jacobian.T
+        self._phi = phi
 
     def __call__(self, states: Array, controls: Array, step: float) -> Substep:
         model, phi = self._model, self._phi
@@ -43,14 +47,17 @@ class Exponential:
 
     def _vjp(self, costate: Array, points: list[Array], controls: Array, step: float) -> tuple[Array, Array]:
         by_rate, *weighed = self._phi.transposed(step, costate, len(points))
-        by_state, by_control = costate, np.zeros(len(controls))
+        by_state = costate
+        by_control = np.zeros(len(controls))
         if weighed:
             by_defect = 4 * weighed[1] - weighed[0]
             for point, length in ((points[2], step), (points[1], step / 2)):
                 through_state, through_control = self._model.vjp(by_defect, point[:, 0], controls[:, 0])
                 by_move = self._phi.transposed(length, through_state - self._transposed @ by_defect, 1)[0]
-                by_state, by_control = by_state + through_state, by_control + through_control
-                by_rate, by_defect = by_rate + by_move - by_defect, 4 * weighed[0] - 8 * weighed[1] + 2 * by_move
+                by_state = by_state + through_state
+                by_control = by_control + through_control
+                by_rate = by_rate + by_move - by_defect
+                by_defect = 4 * weighed[0] - 8 * weighed[1] + 2 * by_move
         through_state, through_control = self._model.vjp(by_rate, points[0][:, 0], controls[:, 0])
         return by_state + through_state, by_control + through_control
 

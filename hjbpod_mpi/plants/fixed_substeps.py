@@ -19,20 +19,25 @@ from ..problem.problem import Problem
 from .exact import Exact
 from .stepping import LocalModel, Stepper
 
-_COUNTS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64)
-_NEGLIGIBLE, _SHARING = 1e-18, 4
+_COUNTS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64)  # of substeps that are tried, from few to many
+_NEGLIGIBLE = 1e-18  # smaller relative entries of a flow are set to zero
+_SHARING = 4  # the most substeps in one group
 _MOST_ITERATIONS = 15  # derivatives are of a lower order than the steps
 _OPTIMISERS_WORK = 2e11  # multiply-adds for a run
-_TOLERANCE, _MOST_STATES, _SAMPLES = 5e-4, 0.9, 64  # the relative error of a step, from that share of the samples
+_TOLERANCE = 5e-4  # the relative error of a step
+_MOST_STATES = 0.9  # share of the sampled states that must meet it
+_SAMPLES = 64  # states on which the counts are tried
 
 
 def _remainder(problem: Problem, linear: Array) -> Model:
     """The model, less `linear` times the offset from the target."""
     assert isinstance(problem.model, Model)
-    model, left = problem.model, problem.model.operator - linear
+    model = problem.model
+    left = problem.model.operator - linear
     source = linear @ problem.target + (0 if model.source is None else model.source)
     rest = Model(left if left.any() else sparse.csr_array(left), model.input, source=source)
-    rest.terms, rest.couplings = model.terms, model.couplings
+    rest.terms = model.terms
+    rest.couplings = model.couplings
     return rest
 
 
@@ -58,13 +63,17 @@ class FixedSubsteps(Stepper):
     accuracy = 1e-4
 
     def __init__(self, problem: Problem, samples: Array, is_whole: bool = False) -> None:
-        self._problem, self._target, self._at_target = problem, problem.target[:, None], Exact(problem)
+        self._problem = problem
+        self._target = problem.target[:, None]
+        self._at_target = Exact(problem)
         self._linear = np.nan_to_num(problem.linearised_rate()[:, : problem.model.size], posinf=0, neginf=0)
         self._rest = _remainder(problem, self._linear)
         self._kept: dict[float, tuple[Array, ...]] = {}
-        count, size = self._fewest_substeps(samples[:, :: 1 + samples.shape[1] // _SAMPLES]), problem.model.size
+        count = self._fewest_substeps(samples[:, :: 1 + samples.shape[1] // _SAMPLES])
+        size = problem.model.size
         in_terms = sum(map(_entries, self._rest.terms))
-        self._longest, self.work = problem.typical_step / count, count * (9 * size**2 + 4 * in_terms)
+        self._longest = problem.typical_step / count
+        self.work = count * (9 * size**2 + 4 * in_terms)
         iteration = (len(problem.times) - 1) * (4 * count + 6) * size**3
         self.most_iterations = (
             min(_MOST_ITERATIONS, int(_OPTIMISERS_WORK / iteration)) if is_whole else _MOST_ITERATIONS
@@ -73,7 +82,9 @@ class FixedSubsteps(Stepper):
     @cached_property
     def _rough(self) -> "FixedSubsteps":
         rough = copy.copy(self)
-        rough._rest, rough._target, rough._kept = _in_single_precision(self._rest), self._target.astype(np.float32), {}
+        rough._rest = _in_single_precision(self._rest)
+        rough._target = self._target.astype(np.float32)
+        rough._kept = {}
         rough._rest.terms = [_in_single_precision(term) for term in self._rest.terms]
         return rough
 
@@ -82,7 +93,8 @@ class FixedSubsteps(Stepper):
         return self if self._target.dtype == np.float32 else self._rough
 
     def _fewest_substeps(self, states: Array) -> int:
-        problem, step = self._problem, self._problem.typical_step
+        problem = self._problem
+        step = self._problem.typical_step
         controls = np.random.default_rng(0).uniform(*problem.working_box, (states.shape[1], problem.model.inputs)).T
         with np.errstate(all="ignore"):
             for count in _COUNTS:
@@ -99,8 +111,10 @@ class FixedSubsteps(Stepper):
 
     def _flows_over(self, length: float) -> tuple[Array, ...]:
         """For half a substep and for a whole one: the exponential and `h phi_1`. Then the weights of the stages."""
-        phi, identity = DensePhi(self._linear, None), np.eye(len(self._linear))
-        half, (first, second, third) = phi.matrices(length / 2)[0], phi.matrices(length)
+        phi = DensePhi(self._linear, None)
+        identity = np.eye(len(self._linear))
+        half = phi.matrices(length / 2)[0]
+        first, second, third = phi.matrices(length)
         weights = np.hstack([first - 3 * second + 4 * third, 2 * second - 4 * third, 4 * third - second])
         flows = identity + half @ self._linear, half, identity + first @ self._linear, first, weights
         # Products with numbers next to the least that a float holds take a hundred times as long.
@@ -116,10 +130,14 @@ class FixedSubsteps(Stepper):
         def forcing(points: Array) -> Array:
             return self._rest.rate(points + self._target, controls)
 
-        drifted, first = halfway @ offsets, forcing(offsets)
-        second = forcing(early := drifted + half @ first)
-        third = forcing(late := drifted + half @ second)
-        fourth = forcing(last := halfway @ early + half @ (2 * third - first))
+        drifted = halfway @ offsets
+        first = forcing(offsets)
+        early = drifted + half @ first
+        second = forcing(early)
+        late = drifted + half @ second
+        third = forcing(late)
+        last = halfway @ early + half @ (2 * third - first)
+        fourth = forcing(last)
         return [offsets, early, late, last], whole @ offsets + weights @ np.vstack([first, second + third, fourth])
 
     def _back_through(
@@ -135,7 +153,8 @@ class FixedSubsteps(Stepper):
             return by_point
 
         first, inner, fourth = np.vsplit(weights @ at_end, 3)
-        pushed = half @ (last := through(3, fourth))
+        last = through(3, fourth)
+        pushed = half @ last
         late = through(2, inner + 2 * pushed) + at_middle / 2
         early = through(1, inner + half @ late) + at_middle / 2 + halfway @ last
         return through(0, first - pushed + half @ early) + halfway @ (early + late) + whole @ at_end, by_control
@@ -147,8 +166,10 @@ class FixedSubsteps(Stepper):
         self, states: Array, controls: Array, step: float, count: int
     ) -> tuple[list[list[Array]], list[Array], Array]:
         """Each substep's stages; and the states that the cost is taken at, with their weights."""
-        controls, weights = controls.astype(self._target.dtype), np.zeros(2 * count + 1)
-        stages, nodes = [], [(states - self._problem.target[:, None]).astype(controls.dtype)]
+        controls = controls.astype(self._target.dtype)
+        weights = np.zeros(2 * count + 1)
+        stages = []
+        nodes = [(states - self._problem.target[:, None]).astype(controls.dtype)]
         for number in range(count):
             points, end = self._substep(nodes[-1], controls, step / count)
             stages.append(points)
@@ -169,7 +190,8 @@ class FixedSubsteps(Stepper):
     def _tangents(self, states: Array, controls: Array, length: float) -> tuple[Array, Array]:
         """Of the middle and the end of a substep in (state, control), with the Jacobian frozen at `states`."""
         halfway, half, whole, first, _ = self._flows(without_rounding(length))
-        size, slopes = len(states), self._rest.column_jacobians(states.astype(half.dtype), controls.astype(half.dtype))
+        size = len(states)
+        slopes = self._rest.column_jacobians(states.astype(half.dtype), controls.astype(half.dtype))
         bend, pushes = (slope.astype(half.dtype, copy=False) for slope in slopes)
         middle = half @ np.concatenate([bend, pushes], axis=2)
         middle[:, :, :size] += halfway
@@ -181,25 +203,31 @@ class FixedSubsteps(Stepper):
 
     def linearise(self, states: Array, controls: Array, next_states: Array, step: float) -> tuple[Array, Array]:
         """By the exponential midpoint rule, in single precision. A few substeps in a row share one Jacobian."""
-        if (rough := self.rough()) is not self:
+        rough = self.rough()
+        if rough is not self:
             return rough.linearise(states, controls, next_states, step)
-        size, count = len(states), self._count(step)
+        size = len(states)
+        count = self._count(step)
         shared = max(some for some in range(1, _SHARING + 1) if count % some == 0)
         _, nodes, weights = self._path(states, controls, step, count)
         in_states, in_controls = (
             (slope.reshape(len(slope), len(nodes), -1) * weights[:, None]).transpose(1, 2, 0).astype(np.float32)
             for slope in self._problem.cost.gradients(np.hstack(nodes), np.tile(controls, len(nodes)))
         )
-        costates, by_control, tangents = in_states[-1], in_controls.sum(axis=0), None
+        costates = in_states[-1]
+        by_control = in_controls.sum(axis=0)
+        tangents = None
         for number in reversed(range(count)):
             if number % shared == shared - 1:
                 middle, end = self._tangents(nodes[2 * number + 2 - shared], controls, step / count)
             slopes = (in_states[2 * number + 1, :, None] @ middle + costates[:, None] @ end)[:, 0]
-            costates, by_control = slopes[:, :size] + in_states[2 * number], by_control + slopes[:, size:]
+            costates = slopes[:, :size] + in_states[2 * number]
+            by_control = by_control + slopes[:, size:]
             if tangents is None:
                 tangents = end
             else:
-                later, tangents = tangents, tangents[:, :, :size] @ end
+                later = tangents
+                tangents = tangents[:, :, :size] @ end
                 tangents[:, :, size:] += later[:, :, size:]
         assert tangents is not None
         return tangents.astype(float), np.hstack([costates, by_control], dtype=float)
@@ -207,13 +235,15 @@ class FixedSubsteps(Stepper):
     def adjoints(
         self, costates: Array, weights: Array, states: Array, controls: Array, next_states: Array, step: float
     ) -> tuple[Array, Array]:
-        count, kind = self._count(step), self._target.dtype
+        count = self._count(step)
+        kind = self._target.dtype
         stages, nodes, shares = self._path(states, controls, step, count)
         in_states, in_controls = (
             np.hsplit((np.outer(shares, weights).ravel() * slope).astype(kind), len(nodes))
             for slope in self._problem.cost.gradients(np.hstack(nodes), np.tile(controls, len(nodes)))
         )
-        costates, by_control = costates.astype(kind), np.sum(in_controls, axis=0)
+        costates = costates.astype(kind)
+        by_control = np.sum(in_controls, axis=0)
         for number in reversed(range(count)):
             at_nodes = in_states[2 * number + 1], costates + in_states[2 * number + 2]
             costates, through = self._back_through(stages[number], controls.astype(kind), step / count, *at_nodes)

@@ -18,8 +18,10 @@ SIZES, PATTERN, NUMBERS, NORM, EXPLICIT, STIFF = range(6)
 _STATES, _INPUTS, _BATCH, _VALUES, _SLOPES, _STARTS_STIFF, _IS_LENIENT = range(7)
 _STEP, _DISCOUNT, _EXPLICIT_ERROR, _STIFF_ERROR, _QUIET_STATE, _QUIET_COST, _SHORTEST, _FOLDS_AT_REST = range(8)
 
-_MOST_ATTEMPTS, _NEWTON_STEPS = 40_000, 40
-_STIFF_FROM, _UNSTABLE_FROM = 30.0, 2.0  # the fastest rate times the rest of the step, and times the substep
+_MOST_ATTEMPTS = 40_000  # substeps of one step, after which the run is lost
+_NEWTON_STEPS = 40  # the most that one Newton iteration takes
+_STIFF_FROM = 30.0  # the fastest rate times the rest of the step, from which an implicit method takes over
+_UNSTABLE_FROM = 2.0  # the fastest rate times the substep, from which stability limits an explicit one
 
 
 @helper
@@ -35,8 +37,10 @@ def _evaluate(context: int, z: Array, inputs: Array, outputs: Array, active: int
 @helper
 def _rates(context: int, z: Array, inputs: Array, outputs: Array, scales: Array, active: int, rates: Array) -> None:
     """Of all rows of `z`, times `scales`."""
-    size, pattern = integers(context, SIZES)[0, _STATES], integers(context, PATTERN)
-    height, blocks = size + 1, len(z) // (size + 1)
+    size = integers(context, SIZES)[0, _STATES]
+    pattern = integers(context, PATTERN)
+    height = size + 1
+    blocks = len(z) // (size + 1)
     _evaluate(context, z, inputs, outputs, active, blocks > 1)
     for a in range(height):
         for i in range(active):
@@ -47,7 +51,9 @@ def _rates(context: int, z: Array, inputs: Array, outputs: Array, scales: Array,
         for i in range(active):
             rates[row, i] = 0.0
     for k in range(pattern.shape[1]):
-        a, b, slopes = pattern[0, k], pattern[1, k], outputs[height + k]
+        a = pattern[0, k]
+        b = pattern[1, k]
+        slopes = outputs[height + k]
         for i in range(active):
             slopes[i] *= scales[i]
         if b >= size:
@@ -63,7 +69,8 @@ def _rates(context: int, z: Array, inputs: Array, outputs: Array, scales: Array,
 @helper
 def _factorise(context: int, outputs: Array, scales: Array, active: int, factors: Array, pivots: Array) -> None:
     """The LU factors of `1 - scale * jacobian` for each run. An entry that is not finite counts as 0."""
-    pattern, height = integers(context, PATTERN), factors.shape[1]
+    pattern = integers(context, PATTERN)
+    height = factors.shape[1]
     for i in range(active):
         lu = factors[i]
         for a in range(height):
@@ -110,7 +117,8 @@ def _add(weights: Array, stages: Array, rows: int, active: int, total: Array) ->
     rows, active, batch = (1, rows * batch, rows * batch) if 4 * active > batch or batch == 8 else (rows, active, batch)
     into = rows_at(address_of(total), rows, batch)  # one long loop is faster than many short ones
     for s in range(len(weights)):
-        weight, stage = weights[s], rows_at(address_of(stages[s]), rows, batch)
+        weight = weights[s]
+        stage = rows_at(address_of(stages[s]), rows, batch)
         for row in range(rows if weight else 0):
             for i in range(active):
                 into[row, i] += weight * stage[row, i]
@@ -160,8 +168,11 @@ def _store(z: Array, i: int, run: int, next_states: Array, costs: Array, derivat
 @allocating_helper
 def _workspace(context: int, count: int, rows: int) -> tuple[Array, Array, Array]:
     """`z`, and the programs' inputs and outputs, for a batch of runs."""
-    sizes, entries = integers(context, SIZES)[0], integers(context, PATTERN).shape[1]
-    size, width, batch = sizes[_STATES], sizes[_STATES] + sizes[_INPUTS], min(sizes[_BATCH], (count + 7) // 8 * 8)
+    sizes = integers(context, SIZES)[0]
+    entries = integers(context, PATTERN).shape[1]
+    size = sizes[_STATES]
+    width = sizes[_STATES] + sizes[_INPUTS]
+    batch = min(sizes[_BATCH], (count + 7) // 8 * 8)
     z = np.zeros(((size + 1) * (1 + width if rows else 1), batch))
     return z, np.zeros((width + 1, batch)), np.zeros((size + 1 + entries, batch))
 
@@ -172,7 +183,9 @@ def explicit_map(
 ) -> None:
     """The program gives the next state and the step's cost."""
     z, inputs, outputs = _workspace(context, count, rows)
-    size, held, batch = integers(context, SIZES)[0, _STATES], integers(context, SIZES)[0, _INPUTS], z.shape[1]
+    size = integers(context, SIZES)[0, _STATES]
+    held = integers(context, SIZES)[0, _INPUTS]
+    batch = z.shape[1]
     ends, ones = np.empty_like(z), np.ones(batch)
     results = (
         rows_at(next_states, count, size),
@@ -209,7 +222,8 @@ def _newton(
             change, scale = 0.0, 0.0
             for a in range(0 if settled[i] else size):
                 guess[a, i] -= update[a, i]
-                change, scale = change + abs(update[a, i]), scale + abs(guess[a, i]) + abs(z[a, i])
+                change = change + abs(update[a, i])
+                scale = scale + abs(guess[a, i]) + abs(z[a, i])
             settled[i] = not change > 1e-10 * scale
             left += not settled[i]
         if not left:
@@ -224,9 +238,12 @@ def _is_spurious(z: Array, guess: Array, i: int, factors: Array, pivots: Array) 
 
     Such a root lies far off, and the determinant of the step's matrix has changed its sign there.
     """
-    moved, start, folded = 0.0, 0.0, False
+    moved = 0.0
+    start = 0.0
+    folded = False
     for a in range(factors.shape[1] - 1):
-        moved, start = max(moved, abs(guess[a, i] - z[a, i])), max(start, abs(z[a, i]))
+        moved = max(moved, abs(guess[a, i] - z[a, i]))
+        start = max(start, abs(z[a, i]))
         folded ^= (factors[i, a, a] < 0) ^ (pivots[i, a] != a)
     return folded and moved > start
 
@@ -237,11 +254,19 @@ def backward_euler(
 ) -> None:
     """The program gives the rate and the running cost, which is summed by the trapezoidal rule."""
     z, inputs, outputs = _workspace(context, count, rows)
-    size, held, batch = integers(context, SIZES)[0, _STATES], integers(context, SIZES)[0, _INPUTS], z.shape[1]
-    numbers, height, blocks = vector(context, NUMBERS), size + 1, len(z) // (size + 1)
-    early, late, guess = np.zeros_like(z), np.zeros_like(z), np.zeros_like(z)
-    lengths, settled = np.full(batch, numbers[_STEP]), np.empty(batch, np.bool_)
-    factors, pivots = np.empty((batch, height, height)), np.empty((batch, height), np.int64)
+    size = integers(context, SIZES)[0, _STATES]
+    held = integers(context, SIZES)[0, _INPUTS]
+    batch = z.shape[1]
+    numbers = vector(context, NUMBERS)
+    height = size + 1
+    blocks = len(z) // (size + 1)
+    early = np.zeros_like(z)
+    late = np.zeros_like(z)
+    guess = np.zeros_like(z)
+    lengths = np.full(batch, numbers[_STEP])
+    settled = np.empty(batch, np.bool_)
+    factors = np.empty((batch, height, height))
+    pivots = np.empty((batch, height), np.int64)
     results = (
         rows_at(next_states, count, size),
         rows_at(costs, 1, count),
@@ -278,7 +303,9 @@ def _add_what_is_held_back(
     errors: Array, factors: Array, pivots: Array,
 ) -> None:  # fmt: skip
     """See `substeps.held_back`."""
-    size, defects, corrections = len(errors) - 1, stages[0], stages[1]
+    size = len(errors) - 1
+    defects = stages[0]
+    corrections = stages[1]
     _evaluate(context, ends, inputs, outputs, active, False)
     for a in range(size + 1):
         for i in range(active):
@@ -302,8 +329,12 @@ def _substep(
     Its last two rows have each run's number, and the count of its rejected substeps.
     """
     tableau = stack(context, STIFF if stiff else EXPLICIT)
-    points, carried, others = tableau[0], tableau[1], tableau[2]
-    height, count, scales = len(errors), len(points), clock[2]
+    points = tableau[0]
+    carried = tableau[1]
+    others = tableau[2]
+    height = len(errors)
+    count = len(points)
+    scales = clock[2]
     for i in range(active):
         scales[i], inputs[-1, i] = others[3, 0] * clock[1, i], clock[0, i]
     if stiff:
@@ -340,9 +371,13 @@ def _substep(
 @helper
 def _excess(context: int, stiff: bool, z: Array, ends: Array, errors: Array, clock: Array, i: int) -> float:
     """The error of a substep over the allowed one, in the state or in the cost."""
-    numbers, size = vector(context, NUMBERS), len(errors) - 1
+    numbers = vector(context, NUMBERS)
+    size = len(errors) - 1
     weights, target = matrix(context, NORM)[0], matrix(context, NORM)[1]
-    error, before, after, length = 0.0, 0.0, 0.0, clock[1, i]
+    error = 0.0
+    before = 0.0
+    after = 0.0
+    length = clock[1, i]
     quiet = numbers[_QUIET_STATE] * min(2.0 ** (clock[5, i] // CHATTER_DOUBLES), MOST_CHATTER)
     for a in range(size):
         error += weights[a] * errors[a, i] ** 2
@@ -360,9 +395,13 @@ def _excess(context: int, stiff: bool, z: Array, ends: Array, errors: Array, clo
 @helper
 def _judge(context: int, stiff: bool, z: Array, ends: Array, errors: Array, clock: Array, i: int, last: bool) -> bool:
     """Take a run's substep or not, and choose its next. Says whether this method goes on with it."""
-    numbers, size, lenient = vector(context, NUMBERS), len(errors) - 1, integers(context, SIZES)[0, _IS_LENIENT]
-    step, length = numbers[_STEP], clock[1, i]
-    excess, shortest = _excess(context, stiff, z, ends, errors, clock, i), length <= numbers[_SHORTEST]
+    numbers = vector(context, NUMBERS)
+    size = len(errors) - 1
+    lenient = integers(context, SIZES)[0, _IS_LENIENT]
+    step = numbers[_STEP]
+    length = clock[1, i]
+    excess = _excess(context, stiff, z, ends, errors, clock, i)
+    shortest = length <= numbers[_SHORTEST]
     taken = not last and (excess <= 1 or bool(lenient) and stiff and shortest and excess < np.inf)
     if taken:
         for row in range(len(z)):
@@ -391,11 +430,18 @@ def adaptive(
     """The program gives the rate and the discounted running cost. Each run has its own substeps: explicit ones, and
     linearly implicit ones from where it proves stiff. The derivatives are those of these very substeps."""
     z, inputs, outputs = _workspace(context, count, rows)
-    sizes, step, batch = integers(context, SIZES)[0], vector(context, NUMBERS)[_STEP], z.shape[1]
-    size, held, height = sizes[_STATES], sizes[_INPUTS], sizes[_STATES] + 1
+    sizes = integers(context, SIZES)[0]
+    step = vector(context, NUMBERS)[_STEP]
+    batch = z.shape[1]
+    size = sizes[_STATES]
+    held = sizes[_INPUTS]
+    height = sizes[_STATES] + 1
     stages = np.zeros((stack(context, EXPLICIT).shape[1], len(z), batch))
-    ends, errors, clock = np.zeros_like(z), np.zeros((height, batch)), np.zeros((6, batch))
-    factors, pivots = np.empty((batch, height, height)), np.empty((batch, height), np.int64)
+    ends = np.zeros_like(z)
+    errors = np.zeros((height, batch))
+    clock = np.zeros((6, batch))
+    factors = np.empty((batch, height, height))
+    pivots = np.empty((batch, height), np.int64)
     results = (
         rows_at(next_states, count, size),
         rows_at(costs, 1, count),
@@ -407,7 +453,8 @@ def adaptive(
         for i in range(last - first):
             clock[0, i], clock[1, i], clock[4, i], clock[5, i] = 0.0, step, first + i, 0.0
         for method in range(sizes[_STARTS_STIFF], 2):
-            active, stiff = 0, method == 1
+            active = 0
+            stiff = method == 1
             for i in range(last - first):
                 if clock[0, i] < step:
                     _swap(z, inputs, clock, i, active)

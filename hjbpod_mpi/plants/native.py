@@ -45,10 +45,12 @@ class NativeStep:
         derives: Sequence[int],
         declines: bool = False,
     ) -> None:
-        self._arrays, self._programs = [np.ascontiguousarray(array) for array in arrays], programs
+        self._arrays = [np.ascontiguousarray(array) for array in arrays]
+        self._programs = programs
         self._table = np.array([[array.ctypes.data, *array.shape, 0, 0][:4] for array in self._arrays], np.int64)
         self.addresses: tuple[int, int] = function.address, self._table.ctypes.data
-        self.derives, self.declines = derives, declines
+        self.derives = derives
+        self.declines = declines
         self.calls_back = any(isinstance(program, Callback) for program in programs)
 
     def raise_if_failed(self) -> None:
@@ -58,7 +60,8 @@ class NativeStep:
     def __call__(self, states: Array, controls: Array, derivatives: Array | None = None) -> tuple[Array, Array]:
         """Next states and costs, for one state or for columns."""
         rows = np.array(states.T, float, order="C", ndmin=2)
-        next_states, costs = np.empty_like(rows), np.empty(len(rows))
+        next_states = np.empty_like(rows)
+        costs = np.empty(len(rows))
         held = np.array(controls.T, float, order="C", ndmin=2)
         _take(*self.addresses, rows, held, next_states, costs, _NO_DERIVATIVES if derivatives is None else derivatives)
         self.raise_if_failed()

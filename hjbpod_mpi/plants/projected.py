@@ -35,18 +35,21 @@ class Projected(Stepper):
         return block_diag(self.modes, np.eye(width - len(self.modes)))
 
     def advance(self, states: Array, controls: Array, step: float) -> tuple[Array, Array]:
-        next_states, costs = self.whole.advance(full := self._lifted(states), controls, step)
+        full = self._lifted(states)
+        next_states, costs = self.whole.advance(full, controls, step)
         moves = next_states - full
         return states + self.test @ (moves if self.turns is None else self.turns.shortest(moves.T).T), costs
 
     def linearise(self, states: Array, controls: Array, next_states: Array, step: float) -> tuple[Array, Array]:
         full = self._lifted(states)
         dynamics, slopes = self.whole.linearise(full, controls, self.whole.advance(full, controls, step)[0], step)
-        return self.test @ dynamics @ (into := self._widened(dynamics.shape[2])), slopes @ into
+        into = self._widened(dynamics.shape[2])
+        return self.test @ dynamics @ into, slopes @ into
 
     def curvature(self, step: float) -> tuple[Array, Array]:
         at_start, at_end = self.whole.curvature(step)
-        return (into := self._widened(len(at_start))).T @ at_start @ into, self.modes.T @ at_end @ self.modes
+        into = self._widened(len(at_start))
+        return into.T @ at_start @ into, self.modes.T @ at_end @ self.modes
 
     def curvature_along(self, next_states: Array) -> Array | None:
         further = self.whole.curvature_along(self._lifted(next_states))
@@ -54,4 +57,5 @@ class Projected(Stepper):
 
     def local_model(self, step: float) -> LocalModel:
         dynamics, cost = self.whole.local_model(step)
-        return LocalModel(self.test @ dynamics @ (into := self._widened(len(cost))), into.T @ cost @ into)
+        into = self._widened(len(cost))
+        return LocalModel(self.test @ dynamics @ into, into.T @ cost @ into)

@@ -15,7 +15,7 @@ from ..problem.arrays import dense, without_rounding
 from ..problem.problem import Problem
 from .stepping import step_matrix, times_mass
 
-_DIAGONAL = 0.435866521508459
+_DIAGONAL = 0.435866521508459  # of the L-stable method of order three
 _ALPHA = np.array([
     [0, 0, 0, 0], [0.87173304301691801, 0, 0, 0], [0.84457060015369423, -0.11299064236484185, 0, 0], [0, 0, 1, 0]
 ])  # fmt: skip
@@ -35,7 +35,8 @@ TABLEAU = _POINTS, _CARRIED, *_ENDS, _ALPHA.sum(axis=1), np.full(4, _DIAGONAL)
 
 _COLUMNWISE_UP_TO = 400  # unknowns; larger models come one state at a time
 _FACTORED_UNKNOWNS = 1_000_000  # over all the factorisations that are kept
-_FEWEST_KEPT, _MOST_KEPT = 4, 64
+_FEWEST_KEPT = 4  # factorisations that are cached, for substeps of several lengths
+_MOST_KEPT = 64  # the same for a small model
 
 
 class Substep(NamedTuple):
@@ -70,14 +71,18 @@ class Rosenbrock:
     first_refresh = 1  # halvings before it looks at the Jacobian again
 
     def __init__(self, problem: Problem, jacobian: Matrix, layout: Layout | None) -> None:
-        self._problem, self._model, self._jacobian, self._layout = problem, problem.model, jacobian, layout
+        self._problem = problem
+        self._model = problem.model
+        self._jacobian = jacobian
+        self._layout = layout
         self._solvers: dict[float, LinearSolver] = {}  # the last used comes last
 
     def _factorised(self, matrix: Matrix) -> LinearSolver:
         return _EachColumn(matrix) if matrix.ndim == 3 else factorise(matrix, self._layout)
 
     def _solver_for(self, step: float) -> LinearSolver:
-        if (solver := self._solvers.pop(step, None)) is None:
+        solver = self._solvers.pop(step, None)
+        if solver is None:
             if len(self._solvers) >= min(max(_FACTORED_UNKNOWNS // self._model.size, _FEWEST_KEPT), _MOST_KEPT):
                 del self._solvers[next(iter(self._solvers))]
             solver = self._factorised(step_matrix(self._model, self._jacobian, self.diagonal * step))
@@ -85,8 +90,10 @@ class Rosenbrock:
         return solver
 
     def __call__(self, states: Array, controls: Array, step: float) -> Substep:
-        model, solver = self._model, self._solver_for(without_rounding(step))
-        stages, points = np.empty((4, *states.shape)), [states]
+        model = self._model
+        solver = self._solver_for(without_rounding(step))
+        stages = np.empty((4, *states.shape))
+        points = [states]
         flat = stages.reshape(4, -1)
         stages[0] = solver.solve(_DIAGONAL * step * model.rate(states, controls))
         for i in (1, 2, 3):
@@ -96,14 +103,17 @@ class Rosenbrock:
         moved, errors = (_ENDS @ flat).reshape(2, *states.shape)
 
         def vjp(costate: Array) -> tuple[Array, Array]:
-            by_stage, by_state, by_control = np.outer(_ENDS[0], costate), costate, np.zeros(len(controls))
+            by_stage = np.outer(_ENDS[0], costate)
+            by_state = costate
+            by_control = np.zeros(len(controls))
             for i in (3, 2, 1, 0):
                 cotangent = solver.solve(by_stage[i], transpose=True)
                 through_state, through_control = model.vjp(
                     _DIAGONAL * step * cotangent, points[i][:, 0], controls[:, 0]
                 )
                 by_stage[:i] += _COMBINATIONS[i, :, :i].T @ [through_state, times_mass(model, cotangent, True)]
-                by_state, by_control = by_state + through_state, by_control + through_control
+                by_state = by_state + through_state
+                by_control = by_control + through_control
             return by_state, by_control
 
         return Substep(states + moved, errors, vjp)
@@ -130,7 +140,9 @@ def split_off_stiff(
     problem: Problem, jacobian: Matrix, states: Array, controls: Array, step: float, layout: Layout | None
 ) -> tuple[Array, list[tuple[Array, Rosenbrock]]]:
     """The columns that `jacobian` still serves; and the others, whose own has moved far from it, with theirs."""
-    model, scales, count = problem.model, problem.scales, states.shape[1]
+    model = problem.model
+    scales = problem.scales
+    count = states.shape[1]
     allowed = (scales if model.mass is None else abs(model.mass) @ scales) / step
     if model.size > _COLUMNWISE_UP_TO:
         own = [model.jacobians(*pair)[0] for pair in zip(states.T, controls.T, strict=True)]

@@ -20,7 +20,8 @@ from . import integrators, rosenbrock
 from .native import NativeStep
 from .substeps import Precision, quiet_sizes
 
-MOST_TRACED, _MOST_CALLED_BACK = 48, 12  # unknowns
+MOST_TRACED = 48  # states of a function that is traced into machine code
+_MOST_CALLED_BACK = 12  # states of an untraced function that machine code calls
 _MOST_MATRIX_OPERATIONS = 3000  # beyond, BLAS multiplies about as fast, and needs no compiling
 _EXPLICIT_SHARE = 0.1  # of the tolerance, since Dormand and Prince's estimate overstates the error less
 _STIFF_AT_REST = 30.0  # the fastest decay times the step
@@ -55,10 +56,13 @@ class Programs:
     def __init__(
         self, problem: Problem, values: Compiled | Callback, sloped: Compiled | Callback, pattern: Array
     ) -> None:
-        self._model, self._pair, self._pattern = problem.model, (values, sloped), pattern
+        self._model = problem.model
+        self._pair = (values, sloped)
+        self._pattern = pattern
 
     def native(self, function: Any, numbers: list[float], flags: tuple[bool, ...] = (), *more: Array) -> NativeStep:
-        (values, sloped), model = self._pair, self._model
+        values, sloped = self._pair
+        model = self._model
         sizes = np.array([[model.size, model.inputs, values.batch, values.address, sloped.address, *flags]], np.int64)
         return NativeStep(
             function, [sizes, self._pattern, np.array(numbers, float), *more], self._pair, [model.size + 1]
@@ -79,7 +83,9 @@ class _Equation:
     the start of the step; otherwise it is taken where periodic entries are wrapped."""
 
     def __init__(self, problem: Problem, timed: bool) -> None:
-        self._problem, self._timed, mass = problem, timed, problem.model.mass
+        self._problem = problem
+        self._timed = timed
+        mass = problem.model.mass
         self._unmass = None if mass is None else np.linalg.inv(dense(mass))
 
     def _priced(self, states: Array) -> Array:
@@ -87,14 +93,16 @@ class _Equation:
 
     def values(self, states: Array, controls: Array, times: Array) -> Array:
         """For columns, or for symbols."""
-        problem, rates = self._problem, self._problem.model.rate(states, controls)
+        problem = self._problem
+        rates = self._problem.model.rate(states, controls)
         costs = np.exp(-self._timed * problem.discount * times[0]) * problem.cost.evaluate(
             self._priced(states), controls
         )
         return np.concatenate([rates if self._unmass is None else self._unmass @ rates, np.stack([costs])])
 
     def _with_slopes(self, states: Array, controls: Array, times: Array) -> Array:
-        problem, shape = self._problem, (states.shape[1], len(states), len(states) + len(controls))
+        problem = self._problem
+        shape = (states.shape[1], len(states), len(states) + len(controls))
         of_rates = np.broadcast_to(np.concatenate(problem.model.column_jacobians(states, controls), axis=2), shape)
         of_rates = of_rates if self._unmass is None else self._unmass @ of_rates
         of_costs = np.vstack(problem.cost.gradients(self._priced(states), controls))
@@ -103,8 +111,10 @@ class _Equation:
 
     def programs(self) -> Programs | None:
         """Machine code; or, for a function without a tape, calls back to it."""
-        problem, size = self._problem, self._problem.model.size
-        if (compiled := compiled_programs(problem, tape_of(self.values, problem, 1))) or size > _MOST_CALLED_BACK:
+        problem = self._problem
+        size = self._problem.model.size
+        compiled = compiled_programs(problem, tape_of(self.values, problem, 1))
+        if compiled or size > _MOST_CALLED_BACK:
             return compiled
         width = size + problem.model.inputs
         values, sloped = (
@@ -126,7 +136,8 @@ def _rates_at_rest(problem: Problem) -> Array:
 def adaptive_steps(problem: Problem) -> Callable[[float, Precision], NativeStep] | None:
     if problem.model.size > MOST_TRACED or (programs := _Equation(problem, timed=True).programs()) is None:
         return None
-    (state, cost), decay = quiet_sizes(problem), -_rates_at_rest(problem).real.min()
+    state, cost = quiet_sizes(problem)
+    decay = -_rates_at_rest(problem).real.min()
     norm = np.array([problem.scales**-2.0, problem.target])
 
     def native(step: float, precision: Precision) -> NativeStep:

@@ -44,7 +44,8 @@ def _frozen_jacobian(problem: Problem) -> Matrix:
 
 def _substep_method(problem: Problem, layout: Layout | None) -> Method:
     """Exponential for a linear model that can be held densely, and for fast waves. Elsewhere Rosenbrock is cheaper."""
-    model, jacobian = problem.model, _frozen_jacobian(problem)
+    model = problem.model
+    jacobian = _frozen_jacobian(problem)
     if model.is_linear and model.size <= DENSE_UP_TO:
         return Exponential(problem, jacobian, DensePhi(jacobian, model.mass), layout)
     if problem.is_flow:

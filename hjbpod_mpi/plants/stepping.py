@@ -90,7 +90,8 @@ class Stepper(Protocol):
 
 def equal_steps(times: Array) -> Iterator[tuple[int, int, float]]:
     """The first of each stretch of steps that have one length, the first after it, and that length."""
-    steps, first = np.diff(times), 0
+    steps = np.diff(times)
+    first = 0
     if np.ptp(steps) <= 1e-10 * steps[0]:
         yield 0, len(steps), float(steps[0])
         return

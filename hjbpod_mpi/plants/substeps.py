@@ -19,14 +19,17 @@ from .stepping import LocalModel, Stepper, times_mass
 
 _QUIET = 1e-3  # of the start's distance from the target: smaller states need no more digits
 _REFRESH_EVERY = 3  # halvings between looks at the Jacobian
-_BEND = 20.0
+_BEND = 20.0  # the cost's bend within a substep that is allowed, over the cost's tolerance
 _MOST_PAIRS = 20_000  # in one step
 _RECORDED_ENTRIES = 300_000  # unknowns times pairs
-_NUDGE = 1e-7
-UNCONVERGED, DAMPED, DEFECT_SHARE = 0.03, 0.25, 0.3  # see `held_back`
+_NUDGE = 1e-7  # the relative increment of a finite difference
+UNCONVERGED = 0.03  # share of the move from which a correction counts as large; see `held_back`
+DAMPED = 0.25  # share of the defect below which a correction was damped
+DEFECT_SHARE = 0.3  # of such a defect, which counts as error
 # A state that sticks at a jump of its rate fails substeps of any length. After so many rejections in a step, the
 # distance below which no more digits are needed doubles, up to this factor.
-CHATTER_DOUBLES, MOST_CHATTER = 4, 4000.0
+CHATTER_DOUBLES = 4  # how slowly that distance doubles
+MOST_CHATTER = 4000.0  # the factor
 
 
 @dataclass(frozen=True)
@@ -79,7 +82,8 @@ def held_back(
     """A further error of a substep. A Jacobian that is far stiffer than the model along it, as at a jump, stops the
     state and damps the usual estimate too. Then a further Newton step would still move the state notably, and a
     share of what the rate at the end asks for counts as an error."""
-    model, moves = problem.model, ends - states
+    model = problem.model
+    moves = ends - states
     defects = length * model.rate(ends, controls) - times_mass(model, moves)
     corrections = np.abs(method.solved(defects, length))
     defects = np.abs(defects) / (1 if model.mass is None else abs(model.mass) @ np.ones((len(ends), 1)))
@@ -91,8 +95,11 @@ class Substepping(Stepper):
     accuracy = 1e-6
 
     def __init__(self, problem: Problem, method: Method, precision: Precision) -> None:
-        self._problem, self._method, self._precision = problem, method, precision
-        self._weights, self._target = problem.scales**-2.0, problem.target[:, None]
+        self._problem = problem
+        self._method = method
+        self._precision = precision
+        self._weights = problem.scales**-2.0
+        self._target = problem.target[:, None]
         self._quiet_state, self._quiet_cost = quiet_sizes(problem)
         self._records: dict[tuple[bytes, bytes, float], _Record] = {}  # of the last steps of single runs, for `adjoint`
         self._recorded_pairs = 0
@@ -190,7 +197,8 @@ class Substepping(Stepper):
     def adjoint(
         self, costate: Array, weight: float, state: Array, control: Array, next_state: Array, step: float
     ) -> tuple[Array, Array]:
-        record, by_control = self._records.get((state.tobytes(), control.tobytes(), step), []), np.zeros(len(control))
+        record = self._records.get((state.tobytes(), control.tobytes(), step), [])
+        by_control = np.zeros(len(control))
         if not record:
             self._integrate(self._method, state[:, None], control[:, None], 0.0, 0, _Step(step, record=record))
         for first, second, nodes, weights in reversed(record):
@@ -198,12 +206,14 @@ class Substepping(Stepper):
             in_states, in_controls = (weight * weights * slope for slope in slopes)
             costate, late = second.vjp(costate + in_states[:, 2])
             costate, early = first.vjp(costate + in_states[:, 1])
-            costate, by_control = costate + in_states[:, 0], by_control + early + late + in_controls.sum(axis=1)
+            costate = costate + in_states[:, 0]
+            by_control = by_control + early + late + in_controls.sum(axis=1)
         return costate, by_control
 
     def linearise(self, states: Array, controls: Array, next_states: Array, step: float) -> tuple[Array, Array]:
         """By differences, with every nudged column taking the substeps of the one that it is compared with."""
-        size, points = len(states), np.vstack([states, controls])
+        size = len(states)
+        points = np.vstack([states, controls])
         width, count = points.shape
         nudges = np.empty((count, width))
         nudges[:, :size] = _NUDGE * np.outer(self._norms(states) + self._quiet_state, self._problem.scales)

@@ -22,7 +22,9 @@ _OF_A_PROBLEM = ("initial_state", "other_starts", "times", "discount", "stepping
 
 
 def _probes(problem: Problem) -> Iterator[tuple[Array, Array]]:
-    random, start, (lower, upper) = np.random.default_rng(3), problem.initial_state, problem.working_box
+    random = np.random.default_rng(3)
+    start = problem.initial_state
+    lower, upper = problem.working_box
     reach = np.abs(start - problem.target) + 0.01 * (np.abs(start - problem.target).max() or 1.0)
     yield start, problem.rest_control
     for size in _PROBED_SIZES:
@@ -33,7 +35,7 @@ def _probes(problem: Problem) -> Iterator[tuple[Array, Array]]:
 def _values(function: Callable[[Array, Array], Any], probes: list[tuple[Array, Array]]) -> Array:
     found = []
     for number, (state, control) in enumerate(probes):
-        with np.errstate(all="ignore"), suppress(*[Exception] * bool(number)):  # a made-up one may be out of range
+        with np.errstate(all="ignore"), suppress(*([Exception] if number else [])):  # a made-up one may be out of range
             found.append(np.nan_to_num(np.ravel(function(state, control)), posinf=0, neginf=0))
     return np.concatenate(found)
 
@@ -49,7 +51,9 @@ def parts_of_a_model(model: AnyModel) -> dict[str, Any]:
 
 
 def _parts(problem: Problem, may_be_random: bool) -> dict[str, Any]:
-    model, cost, probes = problem.model, problem.cost, list(_probes(problem))
+    model = problem.model
+    cost = problem.cost
+    probes = list(_probes(problem))
     parts = parts_of_a_model(model) | {name: getattr(problem, name) for name in _OF_A_PROBLEM}
     parts |= {name: getattr(cost, name, None) for name in _OF_A_COST}
     parts |= {f"the controls' {name}": getattr(problem.controls, name) for name in ("lower", "upper", "max_slew")}
@@ -59,7 +63,8 @@ def _parts(problem: Problem, may_be_random: bool) -> dict[str, Any]:
     columns = np.column_stack([state for state, _ in probes])
     parts["state_bounds"] = problem.state_bounds and problem.state_bounds.excess(columns)
     for name in ("terminal_cost", "diffusion", "target_set"):
-        parts[name] = (part := getattr(problem, name)) and _values(lambda y, _, f=part: f(y[:, None]), probes)  # type: ignore[misc]
+        part = getattr(problem, name)
+        parts[name] = part and _values(lambda y, _, f=part: f(y[:, None]), probes)  # type: ignore[misc]
     functions: dict[str, Any] = {"the cost function": cost.evaluate} if isinstance(cost, FunctionCost) else {}
     if model.has_equations and not model.is_linear:
         functions["the model function" if isinstance(model, FunctionModel) else "the model's nonlinearity"] = model.rate

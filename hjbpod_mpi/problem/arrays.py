@@ -11,7 +11,7 @@ from .._types import Array, Matrix
 from ..errors import InputError
 from .factors import LARGE, whole_factors
 
-_MOST_PRODUCTS = 150
+_MOST_PRODUCTS = 150  # with the matrix, in the iteration below
 
 
 def positive_number(value: Any, name: str) -> float:
@@ -155,10 +155,13 @@ def _converges_as_if_definite(matrix: Matrix) -> bool:
     square = residual @ residual
     for _ in range(_MOST_PRODUCTS):
         image = units * (matrix @ (units * direction))
-        if not (curvature := direction @ image) > 1e-8 * (direction @ direction):
+        curvature = direction @ image
+        if not curvature > 1e-8 * (direction @ direction):
             return False
-        residual, last = residual - square / curvature * image, square
-        if (square := residual @ residual) < 1e-16:
+        residual = residual - square / curvature * image
+        last = square
+        square = residual @ residual
+        if square < 1e-16:
             return True
         direction = residual + square / last * direction
     return False
@@ -166,7 +169,8 @@ def _converges_as_if_definite(matrix: Matrix) -> bool:
 
 def definite_without_factors(matrix: Matrix) -> bool | None:
     """Whether a sparse symmetric matrix is; None if only its factors can tell."""
-    if not (diagonal := matrix.diagonal()).min() > 0:
+    diagonal = matrix.diagonal()
+    if not diagonal.min() > 0:
         return False
     is_dominant = bool(np.all(2 * diagonal > abs(matrix).sum(axis=1) * (1 + 1e-12)))
     return is_dominant or (matrix.shape[0] >= LARGE and _converges_as_if_definite(matrix)) or None
@@ -174,7 +178,9 @@ def definite_without_factors(matrix: Matrix) -> bool | None:
 
 def is_definite(matrix: Matrix) -> bool:
     """Of a symmetric matrix."""
-    if (plainly := definite_without_factors(matrix := sparse.csr_array(matrix))) is not None:
+    matrix = sparse.csr_array(matrix)
+    plainly = definite_without_factors(matrix)
+    if plainly is not None:
         return plainly
     options = {"permc_spec": "MMD_AT_PLUS_A", "diag_pivot_thresh": 0, "options": {"SymmetricMode": True}}
     try:

@@ -19,8 +19,10 @@ from .factors import LARGE, whole_factors
 from .mass import DESCRIPTOR, is_invertible, row_sizes
 from .model import AnyModel, Model
 
-_HARMLESS_LAG, _SHORT_LAG = 1e-2, 1e-5  # of the step: where the lag changes no cost, and where it does
-_NEWTON_STEPS, _MOST_ITERATIONS = 60, 100
+_HARMLESS_LAG = 1e-2  # share of the step by which an algebraic unknown lags, where that changes no cost
+_SHORT_LAG = 1e-5  # the same where it does
+_NEWTON_STEPS = 60  # the most that one Newton iteration takes
+_MOST_ITERATIONS = 100  # of BiCGSTAB in one Newton step
 _MULTIPLIER_WEIGHT = 1e-4  # of the others', in the inner product
 
 
@@ -36,7 +38,8 @@ def _lagged(mass: Matrix, jacobian: Matrix, rows: Array, columns: Array, lag: fl
 def _solved_once(matrix: Matrix, right_side: Array) -> Array:
     """With Dirichlet conditions alone, the matrix is as well conditioned as a mass matrix, and needs no factors."""
     if matrix.shape[0] >= LARGE and (diagonal := matrix.diagonal()).all():
-        scaled, wanted = sparse.diags_array(1 / diagonal) @ matrix, right_side / diagonal
+        scaled = sparse.diags_array(1 / diagonal) @ matrix
+        wanted = right_side / diagonal
         solution = bicgstab(scaled, wanted / np.abs(wanted).max(), rtol=1e-13, maxiter=_MOST_ITERATIONS)[0]
         solution *= np.abs(wanted).max()
         if np.abs(scaled @ solution - wanted).max() <= 1e-11 * np.abs(wanted).max():
@@ -63,10 +66,8 @@ class Constraints:
         """Where the state jumps to if it violates the constraints; by Newton's method."""
         with np.errstate(all="ignore"), suppress(RuntimeError):
             for _ in range(_NEWTON_STEPS):
-                residual, jacobian = (
-                    self.rows * self.model.rate(state, control),
-                    self.model.jacobians(state, control)[0],
-                )
+                residual = self.rows * self.model.rate(state, control)
+                jacobian = self.model.jacobians(state, control)[0]
                 if np.all(np.abs(residual) <= 1e-9 * row_sizes(jacobian) * np.abs(state).max()):
                     return state
                 matrix = _lagged(self.given_mass, jacobian, self.rows, self.columns, self.lag)
@@ -76,7 +77,8 @@ class Constraints:
 
 def _with_pressure_pinned(model: AnyModel, jacobian: Matrix, rows: Array, multipliers: Array) -> AnyModel:
     """In an enclosed flow a constant pressure does nothing, and one constraint follows from the others."""
-    ones, pinned = multipliers.astype(float), int(multipliers.argmax())
+    ones = multipliers.astype(float)
+    pinned = int(multipliers.argmax())
     if not isinstance(model, Model) or not multipliers.any() or not rows[multipliers].all():
         return model
     if any(np.abs(part @ ones).max() > 1e-10 * (abs(part) @ ones).max() for part in (jacobian, jacobian.T[~rows])):
@@ -104,12 +106,14 @@ def with_constraints(model: AnyModel, state: Array, control: Array, step: float,
         return None
     if rows.all():
         raise InputError("mass is zero, so nothing moves. Check the matrix.")
-    mass, idle = sparse.csr_array(model.mass), row_sizes(model.mass.T) == 0
+    mass = sparse.csr_array(model.mass)
+    idle = row_sizes(model.mass.T) == 0
     jacobian = sparse.csr_array(model.jacobians(state, control)[0])
     multipliers = idle & (row_sizes((_only(rows) @ jacobian).T) == 0)
     model = _with_pressure_pinned(model, jacobian, rows, multipliers)
     jacobian, by_control = model.jacobians(state, control)
-    jacobian, driven = sparse.csr_array(jacobian), bool(by_control[rows].any())
+    jacobian = sparse.csr_array(jacobian)
+    driven = bool(by_control[rows].any())
     if driven and seen[multipliers].any():
         raise InputError(
             "an input enters the constraints, so the multipliers (the pressure) hold impulses, and the cost on them "
@@ -123,8 +127,10 @@ def with_constraints(model: AnyModel, state: Array, control: Array, step: float,
         lagged = _lagged(mass, jacobian, rows, columns, share * step)
         if is_invertible(lagged):
             model = copy.copy(model)
-            model.mass, model.energy = lagged, _energy(mass, rows, multipliers, share)
-            model.is_constrained, model.unlagged = True, given
+            model.mass = lagged
+            model.energy = _energy(mass, rows, multipliers, share)
+            model.is_constrained = True
+            model.unlagged = given
             return Constraints(model, mass, rows, columns, multipliers, share * step, curved)
     cause = "its constraints do not determine the algebraic unknowns (its index is high)"
     if multipliers.any():

@@ -12,8 +12,8 @@ from .._types import Array
 from ..errors import InputError
 from .arrays import as_vector, dense, real_array, whole_number
 
-MOST_CONTROLS = 4096
-MOST_INPUTS = 64
+MOST_CONTROLS = 4096  # that a grid tries; each gets a sparse matrix
+MOST_INPUTS = 64  # that are free to vary
 
 
 def _require_few(count: int, origin: str) -> None:
@@ -60,7 +60,8 @@ class ControlBox:
     def __init__(
         self, lower: Any, upper: Any, levels: int | Sequence[int] | None = None, *, max_slew: Any = None
     ) -> None:
-        self.lower, self.upper = as_vector(lower, "lower", unbounded=True), as_vector(upper, "upper", unbounded=True)
+        self.lower = as_vector(lower, "lower", unbounded=True)
+        self.upper = as_vector(upper, "upper", unbounded=True)
         slews = [] if max_slew is None else [as_vector(max_slew, "max_slew", unbounded=True)]
         levels = np.asarray(levels).tolist() if isinstance(levels, np.ndarray) else levels
         width = max(map(len, (self.lower, self.upper, levels if isinstance(levels, Sequence) else [0], *slews)))
@@ -71,7 +72,8 @@ class ControlBox:
         inputs = len(self.lower)
         if inputs == 0 or np.any((self.lower > self.upper) | (self.lower == np.inf) | (self.upper == -np.inf)):
             raise InputError("the control set is empty. Give each input a lower bound that is at most its upper.")
-        if (free := int(np.sum(self.lower < self.upper))) > MOST_INPUTS:
+        free = int(np.sum(self.lower < self.upper))
+        if free > MOST_INPUTS:
             raise InputError(f"there are {free:,} inputs; the limit is {MOST_INPUTS}. Combine some, or fix them.")
         self.max_slew = None if max_slew is None else _checked_slew(max_slew, inputs)
         self.levels_given = levels is not None

@@ -31,6 +31,15 @@ def _stacked(output: Matrix, weight: Matrix, size: int) -> tuple[Matrix, Matrix]
     return output, stacked_matrix(numeric_array(weight, "state_weight", partial(as_square, size=weighted)))
 
 
+def _checked_slew_weight(given: Matrix | None, inputs: int) -> Array | None:
+    """As a dense square matrix; None if it is zero."""
+    if given is None:
+        return None
+    weight = dense(as_square(given, "slew_weight", inputs))
+    require_definite(weight, "slew_weight", allow_singular=True)
+    return weight if weight.any() else None
+
+
 class QuadraticCost:
     """The running cost `d @ state_weight @ d + e @ control_weight @ e`.
 
@@ -75,7 +84,8 @@ class QuadraticCost:
         self.state_weight = numeric_array(state_weight, "state_weight", as_matrix)
         self.control_weight = as_matrix(control_weight, "control_weight")
         self.output = None if output is None else numeric_array(output, "output", as_matrix)
-        self._given_target, self._target_is_a_number = given_target(target, "target"), np.isscalar(target)
+        self._given_target = given_target(target, "target")
+        self._target_is_a_number = np.isscalar(target)
         self._output_target = given_target(output_target, "output_target")
         self._given_control = given_target(control_target, "control_target")
         self.slew_weight = None if slew_weight is None else as_matrix(slew_weight, "slew_weight")
@@ -88,7 +98,8 @@ class QuadraticCost:
 
         A rest with the `output_target` is sought from the `start` too.
         """
-        cost, size = copy.copy(self), model.size
+        cost = copy.copy(self)
+        size = model.size
         if model.is_complex:
             cost.output, cost.state_weight = _stacked(self.output, self.state_weight, size // 2)
         if cost.output is not None:
@@ -105,17 +116,15 @@ class QuadraticCost:
         if checked:
             require_definite(cost.state_weight, "state_weight", allow_singular=True)
             require_definite(cost.control_weight, "control_weight", allow_singular=True)
-        if self.slew_weight is not None:
-            slew_weight = dense(as_square(self.slew_weight, "slew_weight", model.inputs))
-            require_definite(slew_weight, "slew_weight", allow_singular=True)
-            cost.slew_weight = slew_weight if slew_weight.any() else None
+        cost.slew_weight = _checked_slew_weight(self.slew_weight, model.inputs)
         if self.cross_weight is not None:
             cost.cross_weight = cost.checked_cross_weight(size, checked)
         cost.control_target = full_target(self._given_control, "control_target", model.inputs)
         cost.warnings = doubts_about(self._given_target, self._target_is_a_number, cost.output, model)
         cost.target = full_target(self._given_target, "target", size, model.is_complex)
         if self._output_target is not None:
-            wanted = full_target(self._output_target, "output_target", weighted, model.is_complex)
+            are_stacked = model.is_complex and weighted % 2 == 0  # real rows may pick parts of a stacked state
+            wanted = full_target(self._output_target, "output_target", weighted, are_stacked)
             cost.target = state_with_outputs(model, cost.output, cost.state_weight, wanted, cost.control_target, start)
             missed = wanted - cost.output @ cost.target
             cost.constant = float(missed @ (cost.state_weight @ missed))
@@ -137,7 +146,8 @@ class QuadraticCost:
             raise InputError(f"cross_weight must be {size} x {inputs}, but is {shape_text(given)}.")
         if checked and size <= _MOST_CHECKED:
             whole = np.block([[dense(self.weigh(np.eye(size))), cross], [cross.T, self.control_weight]])
-            if (values := np.linalg.eigvalsh(whole))[0] < -1e-10 * values[-1]:
+            values = np.linalg.eigvalsh(whole)
+            if values[0] < -1e-10 * values[-1]:
                 raise InputError("cross_weight makes the cost negative for some states and controls. Make it smaller.")
         return cross if cross.any() else None
 
@@ -187,8 +197,10 @@ class QuadraticCost:
         return costs + 2 * (crossed * (controls - like(self.control_target, controls))).sum(axis=0)
 
     def gradients(self, states: Array, controls: Array) -> tuple[Array, Array]:
-        deviations, offsets = states - like(self.target, states), controls - like(self.control_target, controls)
-        by_state, by_control = 2 * self.weigh(deviations), 2 * self.control_weight @ offsets
+        deviations = states - like(self.target, states)
+        offsets = controls - like(self.control_target, controls)
+        by_state = 2 * self.weigh(deviations)
+        by_control = 2 * self.control_weight @ offsets
         if self.cross_weight is None:
             return by_state, by_control
         return by_state + 2 * self.cross_weight @ offsets, by_control + 2 * self.cross_weight.T @ deviations
@@ -209,6 +221,7 @@ class FunctionCost:
         function: `function(y, u)` gives one number.
         target: the state at which it is least; 0 by default.
         control_target: the control at which it is least; 0 by default.
+        slew_weight: as for a `QuadraticCost`.
 
     Example:
         >>> from mpi4py import MPI
@@ -219,17 +232,22 @@ class FunctionCost:
         5.0
     """
 
-    slew_weight = None
+    cross_weight = None
 
     def __init__(
-        self, function: Callable[[Array, Array], Any], *, target: Any = None, control_target: Any = None
+        self,
+        function: Callable[[Array, Array], Any],
+        *,
+        target: Any = None,
+        control_target: Any = None,
+        slew_weight: Any = None,
     ) -> None:
         self._function = function
         self.evaluate = ColumnFunction(function, "the cost function", ())
-        self._given_target, self._given_control = (
-            given_target(target, "target"),
-            given_target(control_target, "control_target"),
-        )
+        self.has_target = target is not None
+        self._given_target = given_target(target, "target")
+        self._given_control = given_target(control_target, "control_target")
+        self.slew_weight = None if slew_weight is None else as_matrix(slew_weight, "slew_weight")
         self.warnings: list[str] = []
 
     target: Array
@@ -242,6 +260,7 @@ class FunctionCost:
         cost.evaluate = ColumnFunction(function, "the cost function", (), trusted=not checked)
         cost.target = full_target(self._given_target, "target", model.size, model.is_complex)
         cost.control_target = full_target(self._given_control, "control_target", model.inputs)
+        cost.slew_weight = _checked_slew_weight(self.slew_weight, model.inputs)
         return cost
 
     def gradients(self, states: Array, controls: Array) -> tuple[Array, Array]:
@@ -264,7 +283,8 @@ class FunctionCost:
 
     def hessians(self, state: Array, control: Array) -> tuple[Array, Array]:
         """Its blocks in the state and in the control."""
-        whole, size = self.hessian(state, control), len(state)
+        whole = self.hessian(state, control)
+        size = len(state)
         return whole[:size, :size], whole[size:, size:]
 
 

@@ -26,33 +26,39 @@ class Recording(NamedTuple):
         return Recording(lambda early, late: self.read(first + early, first + late), self.controls[first:stop])
 
 
-def _table(value: Any, name: str) -> Any:
-    """With one row a step. A mapped array or an HDF5 dataset is not read."""
+def _table(value: Any, name: str, kinds: str) -> Any:
+    """With one row a step. A mapped array or an HDF5 dataset is not read. `kinds` are NumPy's, of its numbers."""
     try:
         table = value if len(getattr(value, "shape", ())) == 2 and hasattr(value, "dtype") else np.asarray(value)
     except ValueError:
         raise InputError(f"{name} have rows of unequal length. Give a table with one row a step.") from None
-    if table.dtype.kind not in "biuf" or len(table.shape) not in (1, 2) or hasattr(table, "toarray"):
+    if table.dtype.kind not in kinds or len(table.shape) not in (1, 2) or hasattr(table, "toarray"):
         raise InputError(f"{name} must be a dense table of real numbers, with one row a step.")
     return table if len(table.shape) == 2 else table[:, None]
 
 
 def _rows(table: Any, name: str, first: int, stop: int) -> Array:
-    rows = np.asarray(np.ma.filled(table[first:stop].astype(float, copy=False), np.nan))
-    if not (finite := np.isfinite(rows).all(axis=1)).all():
+    rows = table[first:stop]
+    if table.dtype.kind == "c":
+        rows = np.ma.hstack([rows.real, rows.imag])
+    rows = np.asarray(np.ma.filled(rows.astype(float, copy=False), np.nan))
+    finite = np.isfinite(rows).all(axis=1)
+    if not finite.all():
         raise InputError(
             f"{name} hold NaN or infinity in row {first + finite.argmin() + 1}. Split the run there into two."
         )
     return rows
 
 
-def _checked(run: Any, number: int) -> tuple[Recording, int]:
-    """And the length of a state."""
+def _checked(run: Any, number: int) -> tuple[Recording, int, bool]:
+    """The run, the length of its real or stacked states, and whether they are complex."""
     if not isinstance(run, tuple | list) or len(run) != 2:
         raise InputError(_AS_PAIRS)
     names = [f"the {what} of run {number}" for what in ("states", "controls")]
-    states, controls = map(_table, run, names)
-    (count, size), held = states.shape, controls.shape[0]
+    states = _table(run[0], names[0], "biufc")
+    controls = _table(run[1], names[1], "biuf")
+    count, size = states.shape
+    held = controls.shape[0]
     if count - held not in (0, 1):
         hint = "Transpose them." if size - controls.shape[1] in (0, 1) else "The states may have one row more."
         raise InputError(f"run {number} has {count} rows of states and {held} of controls, but a row is a step. {hint}")
@@ -61,7 +67,8 @@ def _checked(run: Any, number: int) -> tuple[Recording, int]:
     read = partial(_rows, states, names[0])
     if type(states) is np.ndarray:
         read(0, count)
-    return Recording(read, _rows(controls, names[1], 0, count - 1).copy()), size
+    is_complex = states.dtype.kind == "c"
+    return Recording(read, _rows(controls, names[1], 0, count - 1).copy()), 2 * size if is_complex else size, is_complex
 
 
 def _not_learnt(state: Array, control: Array) -> Array:
@@ -77,6 +84,7 @@ class DataModel(StepModel):
         runs: a list of `(states, controls)`, of any lengths. `controls[k]` is held from `states[k]` to
             `states[k + 1]`, so `states` may have one row more. The controls must vary on their own, and not only
             with the state. Large states may be memory-mapped arrays or HDF5 datasets, which are read in parts.
+            Complex states are stacked.
 
     Example:
         >>> import hjbpod_mpi as hjb
@@ -89,7 +97,7 @@ class DataModel(StepModel):
     def __init__(self, runs: Iterable[tuple[Any, Any]]) -> None:
         if not isinstance(runs, Iterable) or not (checked := [_checked(run, k) for k, run in enumerate(runs, 1)]):
             raise InputError(_AS_PAIRS)
-        shapes = [(size, recording.controls.shape[1]) for recording, size in checked]
+        shapes = [(size, recording.controls.shape[1]) for recording, size, _ in checked]
         for number, shape in enumerate(shapes, 1):
             if shape != shapes[0]:
                 raise InputError(
@@ -97,4 +105,6 @@ class DataModel(StepModel):
                     f"{shapes[0][0]} and {shapes[0][1]}. Record the same columns in each."
                 )
         super().__init__(_not_learnt, *shapes[0], opaque=True)
-        self.recordings, self.is_learnt = [recording for recording, _ in checked], False
+        self.recordings = [recording for recording, _, _ in checked]
+        self.is_complex = any(is_complex for _, _, is_complex in checked)
+        self.is_learnt = False

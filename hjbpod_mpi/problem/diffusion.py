@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -10,12 +11,13 @@ import scipy.sparse as sparse
 
 from .._types import Array, Matrix
 from ..errors import InputError
-from .arrays import as_columns
+from .arrays import as_columns, dense, numeric_array
 from .endings import OfColumns, of_columns
 from .factors import factors_to_solve_with
 from .model import AnyModel
+from .stacking import unstacked
 
-_MOST_PROCESSES = 4000
+_MOST_PROCESSES = 4000  # independent Wiener processes, whose matrix is dense
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,24 +59,54 @@ class Diffusion:
         return Diffusion(projected(np.zeros((size, 1))) if self.is_additive else projected, size, min(size, self.count))
 
 
-def checked_diffusion(given: Any, model: AnyModel, start: Array) -> Diffusion | None:
-    """None if it is zero."""
+def _real_rows(forces: Array, model: AnyModel) -> Array:
+    """A complex model's forces as those on the real and the imaginary parts. The Wiener processes are real."""
+    if model.is_complex and 2 * len(forces) == model.size:
+        return np.concatenate([forces.real, forces.imag])
+    return forces
+
+
+def _require_none_on(algebraic: Array | None, forces: Array) -> None:
+    if algebraic is not None and forces[algebraic].any():
+        raise InputError(
+            "diffusion has no meaning in an algebraic equation, where mass has a zero row: white noise there has no "
+            "value. Make those rows of diffusion zero."
+        )
+
+
+def _constant_diffusion(given: Any, model: AnyModel, algebraic: Array | None) -> Diffusion | None:
     size = model.size
-    if not callable(given):
-        is_number = isinstance(given, int | float)
-        if is_number and given and size > _MOST_PROCESSES:
+    if isinstance(given, Real):
+        if not given:
+            return None
+        if size > _MOST_PROCESSES:
             raise InputError(
                 f"a number as diffusion gives each of the {size:,} unknowns a noise of its own; the limit is "
                 f"{_MOST_PROCESSES:,}. Give a matrix with a column for each of the noise's main shapes."
             )
-        matrix = given * np.eye(size, size if given else 1) if is_number else given
-        matrix = as_columns(matrix, "diffusion", size)
-        return Diffusion(matrix, size, matrix.shape[1], model.mass) if matrix.any() else None
-    first = np.asarray(given(start.copy()))
-    if first.ndim > 2 or len(np.atleast_1d(first)) != size:
+        given = given * np.eye(size)[:, slice(None) if algebraic is None else ~algebraic]
+    elif model.is_complex:
+        given = _real_rows(np.atleast_1d(dense(numeric_array(given, "diffusion"))), model)
+    matrix = as_columns(given, "diffusion", size)
+    _require_none_on(algebraic, matrix)
+    return Diffusion(matrix, size, matrix.shape[1], model.mass) if matrix.any() else None
+
+
+def checked_diffusion(given: Any, model: AnyModel, start: Array, algebraic: Array | None) -> Diffusion | None:
+    """From a number, a matrix or a function; None if it is zero. `algebraic` marks the zero rows of the mass."""
+    if not callable(given):
+        return _constant_diffusion(given, model, algebraic)
+
+    def forces(state: Array) -> Array:
+        return _real_rows(np.atleast_1d(given(state)), model)
+
+    size = model.size
+    first = forces(unstacked(start) if model.is_complex else start.copy())
+    if first.ndim > 2 or len(first) != size:
         raise InputError(f"diffusion must return a matrix with {size} row(s), but returned the shape {first.shape}.")
+    _require_none_on(algebraic, first)
 
     def flat(state: Array) -> Array:
-        return np.reshape(given(state), (first.size, *state.shape[1:]))
+        return np.reshape(forces(state), (first.size, *state.shape[1:]))
 
-    return Diffusion(of_columns(flat, "diffusion", start, (first.size,)), size, first.size // size, model.mass)
+    return Diffusion(of_columns(flat, "diffusion", model, start, (first.size,)), size, first.size // size, model.mass)

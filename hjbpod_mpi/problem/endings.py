@@ -12,21 +12,25 @@ from ..errors import InputError
 from .cost import AnyCost, FunctionCost, QuadraticCost
 from .functions import ColumnFunction, column_jacobians
 from .model import AnyModel
+from .stacking import unstacked
 
 OfColumns = Callable[[Array], Array]
 
 
-def of_columns(function: Any, name: str, start: Array, shape: tuple[int, ...] = ()) -> OfColumns:
-    """A user's function of one state, for columns of states. It is tried at the `start`."""
+def of_columns(function: Any, name: str, model: AnyModel, start: Array, shape: tuple[int, ...] = ()) -> OfColumns:
+    """A user's function of one of the model's states, for columns of real states. It is tried at the `start`."""
     if not callable(function):
         raise InputError(f"{name} must be a function of the state, not {function!r:.60}.")
-    checked = ColumnFunction(lambda state, _: function(state), name, shape)
-    if not np.isfinite(checked(start, np.zeros(1))).all():
+    as_given = unstacked if model.is_complex else np.asarray
+    checked = ColumnFunction(lambda state, _: function(as_given(state)), name, shape)
+    at_start = checked(start, np.zeros(1))
+    if not np.isfinite(at_start).all():
         raise InputError(f"{name} is NaN or infinite at initial_state. Make it finite everywhere.")
     return lambda states: checked(states, np.zeros((1, states.shape[1])))
 
 
 def lifting(function: OfColumns, modes: Array, centre: Array) -> OfColumns:
+    """The function for the coordinates `x` of `centre + modes @ x`."""
     return lambda points: function(modes @ points + centre[:, None])
 
 
@@ -36,7 +40,7 @@ class TerminalCost:
 
     price: OfColumns
     target: Array
-    is_quadratic: bool
+    is_quadratic: bool  # whether it is a weight on the deviation from the target
 
     def __call__(self, states: Array) -> Array:
         return self.price(states)
@@ -54,11 +58,12 @@ class TerminalCost:
         return replace(self, price=lifting(self.price, modes, centre), target=target)
 
 
-def checked_terminal_cost(given: Any, model: AnyModel, cost: AnyCost, start: Array) -> TerminalCost:
+def checked_terminal_cost(given: Any, model: AnyModel, cost: AnyCost, target: Array, start: Array) -> TerminalCost:
+    """From a function, or from a weight on what the running `cost` weighs: the state, or its outputs."""
     if callable(given):
-        return TerminalCost(of_columns(given, "terminal_cost", start), cost.target, False)
+        return TerminalCost(of_columns(given, "terminal_cost", model, start), target, False)
     try:
         weighed = QuadraticCost(given, output=cost.output if isinstance(cost, QuadraticCost) else None).fitted_to(model)
     except InputError as error:
         raise InputError(str(error).replace("state_weight", "terminal_cost")) from None
-    return TerminalCost(lambda states: weighed.squared_lengths(states - cost.target[:, None]), cost.target, True)
+    return TerminalCost(lambda states: weighed.squared_lengths(states - target[:, None]), target, True)

@@ -15,7 +15,8 @@ from .._types import Array, Matrix
 from ..errors import InputError
 
 LARGE = 10_000  # rows, from which factors are avoided if they can be, and sized up if not
-_SMALLEST_MESH, _NEARLY_SYMMETRIC = 500, 1.1  # rows; and the entries of its graph over its own
+_SMALLEST_MESH = 500  # rows, below which the way of factoring does not matter
+_NEARLY_SYMMETRIC = 1.1  # the entries of a matrix's graph over its own, up to which its pattern counts as symmetric
 _MINIMUM_DEGREE = "MMD_AT_PLUS_A"
 _DIAGONAL_PIVOTS: dict[str, Any] = {"diag_pivot_thresh": 1e-3, "options": {"SymmetricMode": True}}
 _SOUND = 1e-10  # the backward error of a trial solve
@@ -37,7 +38,8 @@ def in_the_largest_piece(graph: Matrix) -> int:
 def factor_bytes(matrix: Matrix) -> float:
     """An estimate. It is kept for the last pattern, which all the step matrices of a model share."""
     matrix = matrix if sparse.issparse(matrix) and matrix.format in ("csr", "csc") else sparse.csr_array(matrix)
-    if (pattern := (zlib.crc32(matrix.indptr), zlib.crc32(matrix.indices))) not in _known:
+    pattern = (zlib.crc32(matrix.indptr), zlib.crc32(matrix.indices))
+    if pattern not in _known:
         _known.clear()
         _known[pattern] = _from_the_width(matrix)
     return _known[pattern]
@@ -45,7 +47,8 @@ def factor_bytes(matrix: Matrix) -> float:
 
 def _from_the_width(matrix: Matrix) -> float:
     """Of the matrix's graph: for a band, or for nested dissection of a mesh."""
-    graph, size = graph_of(matrix), matrix.shape[0]
+    graph = graph_of(matrix)
+    size = matrix.shape[0]
     levels = dijkstra(graph, indices=in_the_largest_piece(graph), unweighted=True)
     width = np.bincount(levels[np.isfinite(levels)].astype(np.int64)).max()
     return 12.0 * max(min(2.0 * size * width, 4 * size * np.log2(size) + 18.0 * width**2), graph.nnz)
@@ -56,7 +59,9 @@ def whole_factors(matrix: Matrix, purpose: str, **options: Any) -> Any:
     if matrix.shape[0] >= LARGE:
         from ..runtime.memory import free_for_this_rank, readable_bytes  # starts MPI, which a small model can spare
 
-        if (needed := factor_bytes(matrix)) > (free := free_for_this_rank()):
+        needed = factor_bytes(matrix)
+        free = free_for_this_rank()
+        if needed > free:
             raise InputError(
                 f"{purpose} needs the whole factors of a matrix of {matrix.shape[0]:,} rows, about "
                 f"{readable_bytes(needed)} a rank, but {readable_bytes(free)} is free. Use a coarser mesh, or a "
@@ -113,7 +118,8 @@ def _order_with_constraints(matrix: Matrix, constraints: Array) -> Array:
 
 
 def _with_diagonal_pivots(scaled: Matrix, units: Array, purpose: str) -> ScaledFactors:
-    if not (constraints := np.flatnonzero(scaled.diagonal() == 0)).size:
+    constraints = np.flatnonzero(scaled.diagonal() == 0)
+    if not constraints.size:
         return ScaledFactors(whole_factors(scaled, purpose, permc_spec=_MINIMUM_DEGREE, **_DIAGONAL_PIVOTS), units)
     order = _order_with_constraints(scaled, constraints)
     factors = whole_factors(scaled[order][:, order], purpose, permc_spec="NATURAL", **_DIAGONAL_PIVOTS)
@@ -127,7 +133,8 @@ def factors_to_solve_with(matrix: Matrix, purpose: str, may_be_dense: bool = Tru
     if may_be_dense and size >= _SMALLEST_MESH and entries > _FULL * size**2:
         return ScaledFactors(_DenseFactors(matrix), np.ones(size))
     if sparse.issparse(matrix) and size >= _SMALLEST_MESH and graph_of(matrix).nnz <= _NEARLY_SYMMETRIC * matrix.nnz:
-        units = _pivot_units(matrix := sparse.csr_array(matrix))
+        matrix = sparse.csr_array(matrix)
+        units = _pivot_units(matrix)
         scaled = sparse.csr_array(sparse.diags_array(units) @ matrix @ sparse.diags_array(units))
         with suppress(RuntimeError):
             factors = _with_diagonal_pivots(scaled, units, purpose)

@@ -13,10 +13,10 @@ from .._types import Array
 from ..codegen.symbols import Symbols, refuse
 from ..errors import ErraticError, InputError
 
-_ENTRIES_A_CALL = 500_000
-_SENTINELS = 2
+_ENTRIES_A_CALL = 500_000  # of the user's function for finite differences, which bounds its memory
+_SENTINELS = 2  # columns with known values that every batch carries
 _PROBE_SIZES = np.repeat([0.1, 1.0, 3.0, 10.0, 100.0, 1e-3], 4)  # times the size of the first state
-_SAME = 1e-8
+_SAME = 1e-8  # the relative difference up to which a batch agrees with single calls
 _OUTSIDE_THE_DOMAIN = re.compile(
     r"math (domain|range) error|float division by zero|expected an? .*input|.*out of range'\)"
 )
@@ -63,11 +63,16 @@ class ColumnFunction:
         opaque: bool = False,
     ) -> None:
         require_time_invariant(function, name)
-        self.function, self.name, self.shape, self._trusted = function, name, shape, trusted
-        self.is_traced, self._opaque = False, opaque
+        self.function = function
+        self.name = name
+        self.shape = shape
+        self._trusted = trusted
+        self.is_traced = False
+        self._opaque = opaque
         self._sound: tuple[Array, Array] | None = None  # arguments that gave numbers
         self._takes_columns: bool | None = trusted or (False if opaque else None)
-        self._refuted, self._batches = False, 0
+        self._refuted = False
+        self._batches = 0
         self._sentinels: tuple[Array, Array, Array, Array]  # states, controls, values, and their tolerances
 
     def __call__(self, states: Array, controls: Array) -> Array:
@@ -79,7 +84,8 @@ class ColumnFunction:
             return self._single(states, controls)
         if states.shape[1] > 1 and self.takes_columns(states[:, 0], controls[:, 0]) and not self._refuted:
             with suppress(Exception):  # a branch for single vectors; any other fault is raised again below
-                if (values := self._together(states, controls)) is not None:
+                values = self._together(states, controls)
+                if values is not None:
                     return values
             self._refuted = True
         return self._one_by_one(states, controls)
@@ -144,7 +150,8 @@ class ColumnFunction:
     def _passes_trial(self, state: Array, control: Array) -> bool:
         # A count unlike both sizes exposes broadcasting along the wrong axis.
         count = next(k for k in (3, 5, 7) if k not in (len(state), len(control)))
-        random, sizes = np.random.default_rng(0), [np.abs(vector).max() or 1.0 for vector in (state, control)]
+        random = np.random.default_rng(0)
+        sizes = [np.abs(vector).max() or 1.0 for vector in (state, control)]
         pairs = list(zip((state[:, None], control[:, None]), sizes, strict=True))
         near = [vector + 0.1 * size * random.random((len(vector), count)) for vector, size in pairs]
         far = [size * _PROBE_SIZES * random.uniform(-1, 1, (len(vector), len(_PROBE_SIZES))) for vector, size in pairs]
@@ -168,10 +175,12 @@ class ColumnFunction:
 
 def column_jacobians(function: Callable[[Array, Array], Array], states: Array, controls: Array) -> tuple[Array, Array]:
     """Central-difference derivatives in state and control. The first axis is the column, the last the variable."""
-    size, points = len(states), np.vstack([states, controls])
+    size = len(states)
+    points = np.vstack([states, controls])
     width, count = points.shape
     steps = np.vstack([np.tile(1e-5 * np.abs(v).max(axis=0).clip(1e-2), (len(v), 1)) for v in (states, controls)])
-    signs, slopes = np.hstack([np.eye(width), -np.eye(width)])[:, None], []
+    signs = np.hstack([np.eye(width), -np.eye(width)])[:, None]
+    slopes = []
     for part in np.array_split(np.arange(count), min(count, 1 + count * width**2 // _ENTRIES_A_CALL)):
         nudged = (points[:, part, None] + signs * steps[:, part, None]).reshape(width, -1)
         values = function(nudged[:size], nudged[size:])

@@ -6,14 +6,17 @@ from .._types import Array
 from .cost import FunctionCost
 from .problem import Problem
 
-_NUDGES, _ROUNDING = (1e-4, 1e-5), 1e-6  # of an input's range; and of the cost
+_NUDGES = (1e-4, 1e-5)  # the wide and the narrow increment, as shares of an input's range
+_ROUNDING = 1e-6  # share of the cost below which a difference of slopes is noise
 
 
 def kinks_of(problem: Problem) -> Array | None:
     """For each input, the factor of `|u - rest_control|` in the cost; None if all are 0."""
     if not isinstance(problem.cost, FunctionCost):
         return None
-    rest, scales, box = problem.rest_control, problem.control_scales, problem.controls
+    rest = problem.rest_control
+    scales = problem.control_scales
+    box = problem.controls
     inside = (rest > box.lower + _NUDGES[0] * scales) & (rest < box.upper - _NUDGES[0] * scales)
     states = np.tile(problem.initial_state[:, None], len(rest))
 

@@ -9,7 +9,7 @@ from ..errors import InputError
 from .arrays import definite_without_factors, is_definite, is_symmetric
 from .factors import LARGE, whole_factors
 
-_LEAST_PIVOT = 1e-12
+_LEAST_PIVOT = 1e-12  # of the scaled mass matrix; with a smaller one it is singular
 DESCRIPTOR = (
     "mass is singular, so this is a descriptor system, and {}. Those that are solved have zero rows in mass, for "
     "algebraic equations, Dirichlet conditions or incompressibility. Combine the equations so that the constraints "
@@ -41,7 +41,8 @@ def is_invertible(matrix: Matrix) -> bool:
     if matrix.shape[0] >= LARGE and _is_definite_but_for_lone_rows(matrix):
         return True
     for _ in range(2):
-        if not (sizes := row_sizes(matrix)).all():
+        sizes = row_sizes(matrix)
+        if not sizes.all():
             return False
         matrix = (sparse.diags_array(1 / sizes) @ matrix).T
     matrix = sparse.csc_array(matrix)
@@ -83,4 +84,4 @@ def remarks_on(mass: Matrix) -> list[str]:
     mass = sparse.csr_array(mass)
     if bool(sparse.tril(mass, -1).count_nonzero()) != bool(sparse.triu(mass, 1).count_nonzero()):
         return ["mass is triangular and is taken as it is. If only one triangle was saved, give the whole matrix."]
-    return ["mass has a negative diagonal and is taken as it is. Check its sign."] * bool(mass.diagonal().max() < 0)
+    return ["mass has a negative diagonal and is taken as it is. Check its sign."] if mass.diagonal().max() < 0 else []

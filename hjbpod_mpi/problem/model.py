@@ -27,10 +27,10 @@ from .functions import ColumnFunction, column_jacobians, difference_jacobians, l
 from .mass import energy_of
 from .nonlinearity import CubicModulus, ExpandedTerm, Pointwise
 from .quadratic_terms import QuadraticTerm
-from .stacking import stacked_matrix, stacked_vectors
+from .stacking import stacked_matrix, stacked_step, stacked_vectors
 from .toolboxes import Imported, imported
 
-_LARGEST_DIFFERENCED = 3000
+_LARGEST_DIFFERENCED = 3000  # states for which a dense Jacobian by differences is affordable
 
 GivenTerm: TypeAlias = Pointwise | QuadraticTerm | CubicModulus
 
@@ -118,7 +118,8 @@ class Model:
         size: int = self.operator.shape[0]
         if self.operator.shape[1] != size:
             raise InputError(f"operator must be square, but is {shape_text(self.operator)}.")
-        couplings, terms = _listed_matrices(bilinear), _listed_terms(nonlinearity)
+        couplings = _listed_matrices(bilinear)
+        terms = _listed_terms(nonlinearity)
         input = np.zeros((size, len(couplings))) if input is None and couplings else input
         self.input = numeric_array(input, "input", partial(as_columns, size=size))
         self.inputs: int = self.input.shape[1]
@@ -322,7 +323,7 @@ class StepModel(FunctionModel):
 
     Args:
         function: of the vectors `y` and `u`, in plain NumPy, as for a `FunctionModel`.
-        size: the length of `y`.
+        size: the length of `y`. If the problem's `initial_state` is complex, so is `y`.
         inputs: the length of `u`.
         opaque: whether it is a simulator. A solve then calls it with one state of floats at a time, only on starts
             and on states that it returned, and at most `Settings.max_plant_calls` times; and learns a model of it.
@@ -363,16 +364,25 @@ class StepModel(FunctionModel):
         environment = Environment(env, get_state, set_state)
         return StepModel(environment.step, environment.checked_size(), environment.inputs, opaque=True)
 
+    def for_complex_states(self) -> "StepModel":
+        """The model of the stacked state, for a function that takes and gives complex ones."""
+        step = partial(stacked_step, self.function.function)
+        model = StepModel(step, 2 * self.size, self.inputs, opaque=not self.has_equations)
+        model.is_complex = True
+        return model
+
     def sampled(self, step: float, periods: Array | None = None) -> Self:
         """With the time that a call stands for, and the period of each entry or 0."""
         model = copy.copy(self)
-        model.step, model._periods = step, self._periods if periods is None else periods
+        model.step = step
+        model._periods = self._periods if periods is None else periods
         return model
 
     def rate(self, states: Array, controls: Array) -> Array:
         """The move of a step over its length, so that reduction and scaling treat it as any other model."""
         require_equations(self, "a model's rate")
-        moves, periods = self.function(states, controls) - states, like(self._periods, states)
+        moves = self.function(states, controls) - states
+        periods = like(self._periods, states)
         if periods.any():  # the function may wrap an angle itself
             moves = moves - periods * np.rint(moves / np.where(periods > 0, periods, 1))
         return moves / self.step

@@ -86,7 +86,9 @@ class Pointwise:
 
     def between(self, inner: Matrix, outer: Matrix, offset: Array | None = None) -> Self:
         term = copy.copy(self)
-        term.inner, term.outer, term.offset = inner, outer, offset
+        term.inner = inner
+        term.outer = outer
+        term.offset = offset
         return term
 
     def fitted_to(self, size: int, mass: Matrix) -> Self:
@@ -178,7 +180,8 @@ def _horner(descending: list[float], arguments: Array) -> Array:
 def polynomial_tape(coefficients: Array, unit: float = 1.0, radius: float = np.inf) -> Tape:
     """In `argument / unit`, with the constant first. Beyond `radius` it gives NaN."""
     graph = Graph(1)
-    argument, value = symbol_of(graph.inputs[0]), np.float64(0)
+    argument = symbol_of(graph.inputs[0])
+    value = np.float64(0)
     for coefficient in coefficients[::-1]:
         value = value * (argument / unit) + coefficient
     return graph.tape([value_of(value if radius == np.inf else np.where(abs(argument) <= radius, value, np.nan))])

@@ -32,7 +32,8 @@ def checked_periods(periodic: Any, model: AnyModel, state: Array, control: Array
     if isinstance(periodic, Mapping):
         periods = np.zeros(model.size)
         for entry, period in periodic.items():
-            if (index := whole_number(entry, "an entry of periodic", least=0)) >= model.size:
+            index = whole_number(entry, "an entry of periodic", least=0)
+            if index >= model.size:
                 raise InputError(f"periodic names entry {entry}, but the entries run from 0 to {model.size - 1}.")
             periods[index] = positive_number(period, "a period")
     else:

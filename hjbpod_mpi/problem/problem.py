@@ -10,7 +10,17 @@ import scipy.sparse as sparse
 
 from .._types import Array, Matrix
 from ..errors import InputError
-from .arrays import as_columns, as_matrix, as_vector, dense, fraction, nonnegative_number, positive_number, shape_text
+from .arrays import (
+    as_columns,
+    as_matrix,
+    as_vector,
+    dense,
+    fraction,
+    is_complex,
+    nonnegative_number,
+    positive_number,
+    shape_text,
+)
 from .constraints import with_constraints
 from .controls import ControlBox, ControlList, ControlSet
 from .cost import AnyCost, FunctionCost, QuadraticCost
@@ -27,7 +37,7 @@ from .stacking import stacked_vectors
 from .state_bounds import StateBounds
 from .steady import holding_control
 
-_MOST_STEPS = 1_000_000
+_MOST_STEPS = 1_000_000  # of the time grid
 MOST_COMPILED = 128  # unknowns of a dense matrix model
 _SMALLEST_FLOW = 500  # unknowns
 
@@ -42,7 +52,8 @@ def _time_grid(step: float | None, horizon: float | None, times: Any) -> Array:
         if len(grid) > _MOST_STEPS + 1:
             raise InputError(f"times has {len(grid) - 1:,} steps; the limit is {_MOST_STEPS:,}. Give fewer.")
         return grid
-    step, horizon = positive_number(step, "step"), positive_number(horizon, "horizon")
+    step = positive_number(step, "step")
+    horizon = positive_number(horizon, "horizon")
     if not 1 - 1e-9 <= horizon / step <= _MOST_STEPS:
         raise InputError(f"horizon / step is {horizon / step:.3g}; change them to give 1 to {_MOST_STEPS:,} steps.")
     return np.append(step * np.arange(np.ceil(horizon / step - 1e-9)), horizon)
@@ -81,9 +92,8 @@ class Problem:
         step: the time between two actions of the controller.
         horizon: the length of the simulations that build and judge it. Make it long enough for the state to settle.
         times: in place of `step` and `horizon`: increasing times from 0. There may be a million steps at most.
-        stepping: "accurate" is the differential equation itself, with the cost as an integral. "semi-implicit" (for
-            a `Model`) and "implicit" are one Euler step. Without it, `solve` takes Euler steps only where it sees
-            that they will do.
+        stepping: "accurate", the default, is the differential equation itself, with the cost as an integral.
+            "semi-implicit" (for a `Model`) and "implicit" make one Euler step the plant.
         other_starts: further starts that the controller must serve, one a row; or a function that draws one with the
             NumPy generator that it is passed. Without it they are variations of `initial_state`.
         noise: it disturbs the closed loop, as in `simulate`. The controller is computed without it.
@@ -155,9 +165,12 @@ class Problem:
                 "Give one bound or value for each input."
             )
         self.times = _time_grid(step, horizon, times)
+        if type(model) is StepModel and not model.is_complex and is_complex(initial_state):
+            model = model.for_complex_states()
         if isinstance(model, StepModel):
             self.times = _whole_steps(self.times, stepping, step)
-            model, stepping = model.sampled(self.typical_step), "discrete"
+            model = model.sampled(self.typical_step)
+            stepping = "discrete"
         allowed = ("semi-implicit", "implicit", "accurate") if isinstance(model, Model) else ("implicit", "accurate")
         if stepping not in (None, *allowed) and not isinstance(model, StepModel):
             raise InputError(f"stepping must be {' or '.join(allowed)} for this model, not {stepping!r}.")
@@ -175,10 +188,10 @@ class Problem:
         self.notes = remarks_on(model.mass) if model.energy is None else []
         if self.constraints is not None:
             given = self.wrapped(self._as_states(initial_state, "initial_state")[0])
-            if (moved := np.abs(self.initial_state - given).max()) > 1e-6 * np.abs(given).max():
+            moved = np.abs(self.initial_state - given).max()
+            if moved > 1e-6 * np.abs(given).max():
                 self.notes.append(f"initial_state violates the constraints, and was moved by {moved:.3g} to meet them.")
-        self.stepping = stepping or allowed[0]
-        self.stepping_is_stated = stepping is not None
+        self.stepping = stepping or "accurate"
         self.sampler = other_starts if callable(other_starts) else None
         listed = other_starts is not None and self.sampler is None
         self.other_starts = self.as_starts(other_starts, "other_starts") if listed else None
@@ -190,57 +203,82 @@ class Problem:
         if sensors is not None and not isinstance(sensors, Sensors):
             raise InputError("sensors must be Sensors(matrix, noise).")
         self.sensors = sensors and sensors.fitted_to(model)
-        has_outputs = (
-            getattr(self.cost, "output", None) is not None and getattr(self.cost, "cross_weight", None) is None
-        )
-        has_outputs |= sensors is not None
-        self.notes += filter(None, [model.origin.of_outputs * (not has_outputs)])
-        self.cost.warnings = [
-            *self.cost.warnings,
-            *filter(None, [model.origin.of_outputs * has_outputs, model.origin.doubt]),
-        ]
-        self._add(state_bounds, set_point_range, disturbance)
-        is_uneven = np.ptp(np.diff(self.times)[:-1] if len(self.times) > 2 else 0) > 1e-6 * self.typical_step
-        if is_uneven and (sensors is not None or self.has_additions):
-            what = "an observer takes" if sensors else "state bounds, slew, set points and disturbances take"
+        self._add_remarks_on_outputs()
+        self._add_endings(terminal_cost, diffusion, target_set, cost)
+        self._add_limits(state_bounds, set_point_range, disturbance)
+        self._require_even_steps()
+
+    def _add_remarks_on_outputs(self) -> None:
+        """What was lost of an imported system's outputs is a warning if the problem uses outputs, and else a note."""
+        origin = self.model.origin
+        weighs_outputs = getattr(self.cost, "output", None) is not None and self.cost.cross_weight is None
+        uses_outputs = weighs_outputs or self.sensors is not None
+        self.cost.warnings = list(self.cost.warnings)
+        if origin.of_outputs:
+            (self.cost.warnings if uses_outputs else self.notes).append(origin.of_outputs)
+        if origin.doubt:
+            self.cost.warnings.append(origin.doubt)
+
+    def _add_endings(self, terminal_cost: Any, diffusion: Any, target_set: Any, given_cost: AnyCost) -> None:
+        model, start = self.model, self.initial_state
+        self.terminal_cost = None
+        self.diffusion = None
+        self.target_set = None
+        if terminal_cost is not None or target_set is not None:
+            self._move_target_into_the_domain()
+        if terminal_cost is not None:
+            self.terminal_cost = checked_terminal_cost(terminal_cost, model, given_cost, self.target, start)
+        if diffusion is not None:
+            algebraic = None if self.constraints is None else self.constraints.rows
+            self.diffusion = checked_diffusion(diffusion, model, start, algebraic)
+        if target_set is not None:
+            self.target_set = of_columns(target_set, "target_set", model, start)
+
+    def _move_target_into_the_domain(self) -> None:
+        """A problem that ends needs no equilibrium. The target of its `FunctionCost` is then only the point at which
+        scales and curvatures are taken, and the default of 0 may be where the model divides by a volume."""
+        if not isinstance(self.cost, FunctionCost) or self.cost.has_target or not self.model.has_equations:
+            return
+        with np.errstate(all="ignore"):
+            rate = self.model.rate(self.target, self.rest_control)
+            cost = self.cost.evaluate(self.target, self.rest_control)
+        if not np.isfinite(rate.sum() + cost):
+            self.cost.target = self.initial_state.copy()
+            # With no distance to a target to go by, each entry's unit is its own size.
+            sizes = np.abs(self.initial_state)
+            vars(self)["scales"] = np.where(sizes > 0, sizes, sizes[sizes > 0].min(initial=1.0))
+
+    def _require_even_steps(self) -> None:
+        steps = np.diff(self.times)
+        rounding = 1e-6 * self.typical_step
+        for name in ("terminal_cost", "diffusion", "target_set"):
+            if getattr(self, name) is not None and np.ptp(steps) > rounding:
+                raise InputError(f"{name} takes steps of one length. Make the horizon a whole number of steps.")
+        # The last step may be shorter, where the horizon is no whole number of steps.
+        if len(steps) > 1 and np.ptp(steps[:-1]) > rounding and (self.sensors is not None or self.has_additions):
+            what = "an observer takes" if self.sensors else "state bounds, slew, set points and disturbances take"
             raise InputError(f"{what} steps of one length. Give step and horizon in place of times.")
         if self.has_additions:
             self.times = self.typical_step * np.arange(len(self.times))
-        self._end_or_diffuse(terminal_cost, diffusion, target_set)
 
-    def _end_or_diffuse(self, terminal_cost: Any, diffusion: Any, target_set: Any) -> None:
-        model, start = self.model, self.initial_state
-        given = {"terminal_cost": terminal_cost, "diffusion": diffusion, "target_set": target_set}
-        obstacles = {
-            "state bounds, slew, set points or disturbances": self.has_additions,
-            "a model without equations": not model.has_equations,
-            "a complex model": model.is_complex,
-            "a singular mass matrix": self.constraints is not None,
-        }
-        for name in (name for name, value in given.items() if value is not None):
-            for obstacle in (obstacle for obstacle, is_there in obstacles.items() if is_there):
-                raise InputError(f"{name} cannot be combined with {obstacle}. Leave one of them out.")
-            if np.ptp(np.diff(self.times)) > 1e-6 * self.typical_step:
-                raise InputError(f"{name} takes steps of one length. Make the horizon a whole number of steps.")
-        self.terminal_cost = (
-            None if terminal_cost is None else checked_terminal_cost(terminal_cost, model, self.cost, start)
-        )
-        self.diffusion = None if diffusion is None else checked_diffusion(diffusion, model, start)
-        self.target_set = None if target_set is None else of_columns(target_set, "target_set", start)
+    @property
+    def ends(self) -> bool:
+        """Whether its runs end, at the horizon or in a target set. Otherwise the state is meant to settle."""
+        return self.terminal_cost is not None or self.target_set is not None
 
     @property
     def ends_or_diffuses(self) -> bool:
-        return any(part is not None for part in (self.terminal_cost, self.diffusion, self.target_set))
+        return self.ends or self.diffusion is not None
 
     def has_arrived(self, states: Array) -> Array:
         """For columns: whether each is in the target set."""
         return np.zeros(states.shape[1], bool) if self.target_set is None else self.target_set(states) <= 0
 
     def last_costs(self, states: Array) -> Array:
-        """What columns pay at the horizon."""
-        return np.where(
-            self.has_arrived(states), 0.0, 0.0 if self.terminal_cost is None else self.terminal_cost(states)
-        )
+        """The terminal cost of each column, which is 0 in the target set."""
+        if self.terminal_cost is None:
+            return np.zeros(states.shape[1])
+        return np.where(self.has_arrived(states), 0.0, self.terminal_cost(states))
 
     def endings_for(self, modes: Array, centre: Array, projector: Array) -> dict[str, Any]:
         """Its attributes for the coordinates `x = projector @ (y - centre)` of `centre + modes @ x`."""
@@ -251,14 +289,15 @@ class Problem:
             "target_set": self.target_set and lifting(self.target_set, modes, centre),
         }
 
-    def _add(self, bounds: StateBounds | None, set_point_range: Any, disturbance: Any) -> None:
-        model, size = self.model, self.model.size
+    def _add_limits(self, bounds: StateBounds | None, set_point_range: Any, disturbance: Any) -> None:
+        model = self.model
+        size = self.model.size
         if bounds is not None and not isinstance(bounds, StateBounds):
             raise InputError("state_bounds must be StateBounds(lower, upper).")
         self.state_bounds = bounds and bounds.fitted_to(self.target, self.initial_state)
         is_guessed = not model.has_equations and isinstance(self.cost, QuadraticCost) and self.cost.aims_at_outputs
         if self.state_bounds and not is_guessed:
-            self.state_bounds.require_within(self.target)
+            self.state_bounds.require_consistent(self.target, must_hold_target=not self.ends)
         self.set_points = None if set_point_range is None else checked_set_points(set_point_range, self.cost)
         self.disturbance = None if disturbance is None else as_columns(disturbance, "disturbance", size)
         if self.set_points is None and self.disturbance is None:
@@ -320,7 +359,8 @@ class Problem:
         """Of a run's controls, one a row, or of runs along the second axis. Before the first is `rest_control`."""
         if self.cost.slew_weight is None or not len(controls):
             return 0.0
-        changes, times = np.diff(controls, axis=0, prepend=self.rest_control + 0 * controls[:1]), self.times
+        changes = np.diff(controls, axis=0, prepend=self.rest_control + 0 * controls[:1])
+        times = self.times
         weights = (np.exp(-self.discount * times[:-1]) / np.diff(times))[: len(controls)]
         return weights @ (changes @ self.cost.slew_weight * changes).sum(axis=-1)
 
@@ -371,7 +411,7 @@ class Problem:
 
     @property
     def is_flow(self) -> bool:
-        """Whether its model is large, and nonlinear only by quadratic terms. Its runs are dear and need many modes."""
+        """Whether its model is large, and nonlinear only by quadratic terms. It has its own reduction and steps."""
         terms = self.model.terms if isinstance(self.model, Model) else []
         return self.model.size > _SMALLEST_FLOW and {type(term) for term in terms} == {QuadraticTerm}
 
@@ -387,10 +427,6 @@ class Problem:
     def has_matrix_steps(self) -> bool:
         """Whether a step and its derivative are a few products with matrices, for many runs at once."""
         return self.stepping == "semi-implicit" or self.model.is_ours
-
-    @property
-    def has_dear_steps(self) -> bool:
-        return self.is_flow or self.is_large_and_dense
 
     @property
     def is_linear_quadratic(self) -> bool:
@@ -416,7 +452,10 @@ class Problem:
     @property
     def working_box(self) -> tuple[Array, Array]:
         """The bounds, with a usual size in place of an infinite one."""
-        lower, upper, rest, usual = self.controls.lower, self.controls.upper, self.rest_control, self.control_scales
+        lower = self.controls.lower
+        upper = self.controls.upper
+        rest = self.rest_control
+        usual = self.control_scales
         return np.where(np.isinf(lower), rest - usual, lower), np.where(np.isinf(upper), rest + usual, upper)
 
     @cached_property
@@ -426,7 +465,8 @@ class Problem:
 
     def roughly_unmassed(self, jacobian: Matrix) -> Matrix:
         """A sparse stand-in for `mass^-1 jacobian`, for unknowns that have length 1 in the model's inner product."""
-        roots, inverse = self.energy_roots, rough_inverse(self.model.mass, self.model.size)
+        roots = self.energy_roots
+        inverse = rough_inverse(self.model.mass, self.model.size)
         return sparse.diags_array(roots) @ inverse @ sparse.csr_array(jacobian) @ sparse.diags_array(1 / roots)
 
     @cached_property
@@ -435,13 +475,17 @@ class Problem:
         return self.balanced_scales(feels_every_state=True)
 
     def balanced_scales(self, feels_every_state: bool) -> Array:
-        model, offset, duration, roots = self.model, self.initial_state - self.target, self.duration, self.energy_roots
+        model = self.model
+        offset = self.initial_state - self.target
+        duration = self.duration
+        roots = self.energy_roots
         if model.is_constrained or not model.has_equations:  # algebraic unknowns have no rates of their own to balance
             return np.ones(model.size)
         with np.errstate(all="ignore"):
             by_state, by_control = model.jacobians(self.target, self.rest_control)
             pushes = np.abs(rough_inverse(model.mass, model.size) @ by_control) @ self.control_scales
-            drives, effects = roots * (np.abs(offset) / duration + pushes), np.zeros(model.size)
+            drives = roots * (np.abs(offset) / duration + pushes)
+            effects = np.zeros(model.size)
             if isinstance(self.cost, QuadraticCost):
                 effects = np.sqrt(self.cost.state_weights().clip(0)) / roots
                 effects /= duration**2 * (effects @ drives) or 1.0  # the loop through the outside is a slow one
@@ -450,7 +494,8 @@ class Problem:
 
     def linearised_rate(self) -> Array:
         """`y'` at the targets of state and control, as a dense matrix that acts on `(y - target, u, 1)`."""
-        model, held = self.model, self.cost.control_target
+        model = self.model
+        held = self.cost.control_target
         by_state, by_control = model.jacobians(self.target, held)
         rate = np.column_stack([dense(by_state), by_control, model.rate(self.target, held) - by_control @ held])
         return rate if model.mass is None else np.linalg.solve(dense(model.mass), rate)

@@ -21,7 +21,8 @@ class Quadratic:
 
     def at(self, point: Array) -> Array:
         """For one point, in half the operations."""
-        offset, upper = point - self.centre, np.triu(self.form + self.form.T) - np.diag(self.form.diagonal())
+        offset = point - self.centre
+        upper = np.triu(self.form + self.form.T) - np.diag(self.form.diagonal())
         return (upper @ offset + self.slope) @ offset
 
     def gradients(self, points: Array) -> Array:

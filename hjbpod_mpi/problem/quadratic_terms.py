@@ -35,18 +35,16 @@ class QuadraticTerm:
     """
 
     def __init__(self, left: Any, right: Any, *, outer: Any) -> None:
-        self.left, self.right, self.outer = (
-            as_matrix(left, "left"),
-            as_matrix(right, "right"),
-            as_matrix(outer, "outer"),
-        )
+        self.left = as_matrix(left, "left")
+        self.right = as_matrix(right, "right")
+        self.outer = as_matrix(outer, "outer")
         if self.left.shape != self.right.shape:
             raise InputError(
                 f"right must have the shape of left, {shape_text(self.left)}, but is {shape_text(self.right)}. "
                 "Each has a row for each product and a column for each unknown."
             )
         if self.outer.shape[1] != self.left.shape[0]:
-            hint = " Transpose it." * (self.outer.shape[0] == self.left.shape[0])
+            hint = " Transpose it." if self.outer.shape[0] == self.left.shape[0] else ""
             raise InputError(
                 f"outer must have a column for each of the {self.left.shape[0]} rows of left, but is "
                 f"{shape_text(self.outer)}.{hint}"
@@ -61,7 +59,8 @@ class QuadraticTerm:
                 the equations, as for a flow whose pressure comes last.
         """
         listed = sparse.coo_array(as_matrix(matrix, "kronecker"))
-        if listed.shape[1] != (size := listed.shape[0]) ** 2:
+        size = listed.shape[0]
+        if listed.shape[1] != size**2:
             raise InputError(
                 f"kronecker must be n x n^2, but is {shape_text(listed)}. Give it a column for each entry of "
                 "kron(y, y), also for products that occur twice."
@@ -77,7 +76,9 @@ class QuadraticTerm:
 
     def between(self, left: Matrix, right: Matrix, outer: Matrix) -> Self:
         term = copy.copy(self)
-        term.left, term.right, term.outer = left, right, outer
+        term.left = left
+        term.right = right
+        term.outer = outer
         return term
 
     def fitted_to(self, size: int, mass: Matrix) -> Self:
@@ -114,7 +115,9 @@ class QuadraticTerm:
 def products_as_squares(left: Array, right: Array, outer: Array) -> Polynomial:
     """`outer @ ((left @ x) * (right @ x))`, by `4 a b = (a + b)^2 - (a - b)^2` with `a` and `b` of like size."""
     first, second = (np.where((sizes := np.linalg.norm(rows, axis=1)) > 0, sizes, 1) for rows in (left, right))
-    left, right, outer = left / first[:, None], right / second[:, None], outer * (first * second / 4)
+    left = left / first[:, None]
+    right = right / second[:, None]
+    outer = outer * (first * second / 4)
     return Polynomial([0, 0, 1], inner=np.vstack([left + right, left - right]), outer=np.hstack([outer, -outer]))
 
 
@@ -122,7 +125,8 @@ class QuadraticTensor:
     """The term whose entry `a` is `x @ tensor[a] @ x`, for few unknowns. Each `tensor[a]` is symmetric."""
 
     def __init__(self, tensor: Array) -> None:
-        self.tensor, self._pairs = tensor, np.triu_indices(len(tensor))
+        self.tensor = tensor
+        self._pairs = np.triu_indices(len(tensor))
 
     @cached_property
     def _packed(self) -> Array:
@@ -132,7 +136,8 @@ class QuadraticTensor:
 
     def as_squares(self) -> Polynomial:
         """Of each unknown, and of the sum of each two."""
-        (first, second), identity = self._pairs, np.eye(len(self.tensor))
+        first, second = self._pairs
+        identity = np.eye(len(self.tensor))
         outer = self.tensor[:, first, second]
         outer[:, first == second] = 2 * outer[:, first == second] - self.tensor.sum(axis=2)
         return Polynomial([0, 0, 1], inner=np.maximum(identity[first], identity[second]), outer=outer)

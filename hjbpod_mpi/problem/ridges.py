@@ -12,7 +12,7 @@ from ..codegen.symbols import Symbols, refuse
 from .functions import ColumnFunction
 from .model import AnyModel, StepModel
 
-_MOST_TRACED_ENTRIES = 4000
+_MOST_TRACED_ENTRIES = 4000  # of the matrices that are written out in a tape
 
 
 def powers_less_one(arguments: Array, powers: Array) -> Array:
@@ -62,7 +62,8 @@ class Ridges:
 
     def jacobians(self, states: Array, controls: Array) -> tuple[Array, Array]:
         """In state and control. The first axis is the column."""
-        arguments, (size, width) = self.inner @ self._variables(states, controls), self.dynamics.shape
+        arguments = self.inner @ self._variables(states, controls)
+        size, width = self.dynamics.shape
         slopes = powers_less_one(arguments * (np.abs(arguments) < 1), self.powers)
         whole: Array = (slopes.T @ self._factors).reshape(-1, size, width)
         whole += self.dynamics
@@ -73,7 +74,8 @@ class Ridges:
 
     def projected(self, modes: Array, centre: Array, test: Array, damping: Array | float = 0.0) -> Self:
         """For the `x` of `y = centre + modes @ x`, which moves by `test @ (y+ - y) + damping @ x`."""
-        (size, count), width = modes.shape, self.dynamics.shape[1]
+        size, count = modes.shape
+        width = self.dynamics.shape[1]
         into = block_diag(modes, np.eye(width - size))
         into[:size, count + width - size - len(self.phases) - 1] = centre
         dynamics = test @ (self.dynamics - np.eye(size, width)) @ into
@@ -87,7 +89,8 @@ class RidgeFunction(ColumnFunction):
 
     def __init__(self, ridges: Ridges) -> None:
         super().__init__(ridges, "the learnt model", (len(ridges.dynamics),), trusted=True)
-        self.ridges, self.is_traced = ridges, True
+        self.ridges = ridges
+        self.is_traced = True
 
     def __call__(self, states: Array, controls: Array) -> Array:
         if isinstance(states, Symbols) and self.ridges.inner.size + self.ridges.dynamics.size > _MOST_TRACED_ENTRIES:
@@ -101,7 +104,8 @@ class RidgeFunction(ColumnFunction):
 def ridge_model(ridges: Ridges, step: float, periods: Array | None = None) -> StepModel:
     size, width = ridges.dynamics.shape
     model = StepModel(ridges, size, width - size - 1 - len(ridges.phases)).sampled(step, periods)
-    model.function, model.is_ours = RidgeFunction(ridges), True
+    model.function = RidgeFunction(ridges)
+    model.is_ours = True
     return model
 
 

@@ -7,9 +7,10 @@ from scipy.sparse.csgraph import breadth_first_order
 from .._types import Array, Matrix
 
 _UNBALANCED = 3.0  # ratio of what flows into a state to what flows out
-_BALANCED = 1.01
-_HARMLESS_SPREAD = 16.0
-_MOST_SWEEPS, _MOST_WORK = 3000, 3e8  # the second in matrix entries visited
+_BALANCED = 1.01  # the ratio at which the balancing ends, once it has begun
+_HARMLESS_SPREAD = 16.0  # scales that differ by less are all taken as 1
+_MOST_SWEEPS = 3000  # of the balancing
+_MOST_WORK = 3e8  # matrix entries that it visits
 
 
 def _dead_ends(links: sparse.csr_array) -> Array:
@@ -42,10 +43,13 @@ def balancing_scales(
         scales = 1 / effects if coupling[1] < coupling[0] else scales
     outside = np.sqrt((effects @ scales) / (drives / scales).sum()) if effects.any() and drives.any() else 1.0
     links = sparse.csr_array(sparse.block_array([[links, drives[:, None]], [effects[None], None]]))
-    scales, allowed, transposed = np.append(scales, outside), _UNBALANCED, links.T.tocsr()
+    scales = np.append(scales, outside)
+    allowed = _UNBALANCED
+    transposed = links.T.tocsr()
     dead_ends = np.array([], int) if offset is None else _dead_ends(links)
     for _ in range(min(_MOST_SWEEPS, int(_MOST_WORK / (links.nnz + len(own))))):
-        inflow, outflow = links @ scales / scales + own, transposed @ (1 / scales) * scales + own
+        inflow = links @ scales / scales + own
+        outflow = transposed @ (1 / scales) * scales + own
         if offset is not None and dead_ends.size:
             felt = slowest_rate / (np.linalg.norm(offset / scales[:-1], 1) * scales[-1] or 1.0)
             outflow[dead_ends] += felt / len(dead_ends)
@@ -53,7 +57,9 @@ def balancing_scales(
         ratios = inflow / outflow
         if max(ratios[:-1].max(), 1 / ratios[:-1].min()) < allowed:
             break
-        scales, allowed = scales * ratios**0.25, _BALANCED  # half of the full correction, since all move at once
+        # Half of the full correction, since all move at once.
+        scales = scales * ratios**0.25
+        allowed = _BALANCED
     scales = scales[:-1]
     if not np.isfinite(scales).all() or scales.max() < _HARMLESS_SPREAD * scales.min():
         return np.ones(len(scales))

@@ -12,7 +12,7 @@ from .arrays import as_matrix, as_vector, is_complex, numeric_array, shape_text
 from .model import AnyModel
 from .stacking import stacked_matrix
 
-_MOST_SENSORS = 256
+_MOST_SENSORS = 256  # the stated limit
 
 
 class Sensors:
@@ -38,15 +38,19 @@ class Sensors:
 
     def fitted_to(self, model: AnyModel) -> Self:
         """With their shapes checked against a model."""
-        sensors, matrix, noise = copy.copy(self), self.matrix, self.noise
+        sensors = copy.copy(self)
+        matrix = self.matrix
+        noise = self.noise
         if model.is_complex and matrix.shape[1] == model.size // 2:
-            matrix, noise = stacked_matrix(matrix), np.tile(noise, 2) if len(noise) > 1 else noise
+            matrix = stacked_matrix(matrix)
+            noise = np.tile(noise, 2) if len(noise) > 1 else noise
         if model.size not in matrix.shape or is_complex(matrix):
             raise InputError(
                 f"matrix must be real, with a row of {model.size} entries for each sensor, but is {shape_text(matrix)}."
             )
         sensors.matrix = matrix if matrix.shape[1] == model.size else matrix.T
-        if (count := sensors.matrix.shape[0]) > _MOST_SENSORS:
+        count = sensors.matrix.shape[0]
+        if count > _MOST_SENSORS:
             raise InputError(f"there are {count:,} sensors; the limit is {_MOST_SENSORS}. Average some, or drop them.")
         sensors.noise = noise * np.ones(count) if len(noise) == 1 else as_vector(noise, "noise", count)
         return sensors
@@ -60,5 +64,6 @@ class Sensors:
 def whole_state(size: int) -> Sensors:
     """Exact readings of every entry, of which there may be more than of sensors."""
     sensors = Sensors([[1.0]])
-    sensors.matrix, sensors.noise = sparse.eye_array(size, format="csr"), np.zeros(size)
+    sensors.matrix = sparse.eye_array(size, format="csr")
+    sensors.noise = np.zeros(size)
     return sensors

@@ -9,7 +9,7 @@ from numpy.polynomial import chebyshev
 from .._types import Array
 from .nonlinearity import Pointwise, Polynomial, polynomial_tape
 
-_DEGREES = (7, 11, 15, 19, 23, 31)
+_DEGREES = (7, 11, 15, 19, 23, 31)  # of the polynomials that are tried, from low to high
 _CHECKED = np.linspace(-1, 1, 20_001)
 _EXACT = 1e-12  # of the function's largest value
 

@@ -38,3 +38,9 @@ def unstacked(states: Array) -> Array:
 
 def on_unstacked(function: Callable[..., Any], states: Array, *others: Array) -> Any:
     return function(unstacked(states), *others)
+
+
+def stacked_step(step: Callable[[Array, Array], Any], states: Array, controls: Array) -> Array:
+    """The `step` of a complex state, for a stacked one."""
+    next_states = np.asarray(step(unstacked(states), controls))
+    return np.concatenate([next_states.real, next_states.imag])

@@ -32,12 +32,14 @@ class StateBounds:
     """
 
     def __init__(self, lower: Any, upper: Any, *, output: Any = None) -> None:
-        self.lower, self.upper = as_vector(lower, "lower", unbounded=True), as_vector(upper, "upper", unbounded=True)
+        self.lower = as_vector(lower, "lower", unbounded=True)
+        self.upper = as_vector(upper, "upper", unbounded=True)
         self.output = None if output is None else as_matrix(output, "output")
         if len(self.lower) != len(self.upper) and 1 not in (len(self.lower), len(self.upper)):
             raise InputError(f"lower has {len(self.lower)} entries, and upper {len(self.upper)}. Give as many of each.")
         lower, upper = np.broadcast_arrays(self.lower, self.upper)
-        if (crossed := np.flatnonzero(lower >= upper)).size:
+        crossed = np.flatnonzero(lower >= upper)
+        if crossed.size:
             raise InputError(
                 f"the state bounds contradict each other: on {self.name_of(row := crossed[0])} the lower one, "
                 f"{lower[row]:g}, is not below the upper one, {upper[row]:g}. Leave some room between them."
@@ -54,7 +56,8 @@ class StateBounds:
 
     def fitted_to(self, target: Array, start: Array) -> Self | None:
         """With its shapes checked, and only the rows that have a finite bound; None if none has."""
-        size, bounds = len(target), copy.copy(self)
+        size = len(target)
+        bounds = copy.copy(self)
         matrix = sparse.eye_array(size) if self.output is None else self.output
         if size not in matrix.shape:
             raise InputError(f"the output of state_bounds must have {size} columns, but is {shape_text(matrix)}.")
@@ -62,10 +65,14 @@ class StateBounds:
         if {len(self.lower), len(self.upper)} - {1, count := matrix.shape[0]}:
             raise InputError(f"state_bounds need {count} lower and upper bounds, or one number for all.")
         lower, upper = (np.broadcast_to(side, count) for side in (self.lower, self.upper))
-        if not (rows := np.flatnonzero(np.isfinite(lower) | np.isfinite(upper))).size:
+        rows = np.flatnonzero(np.isfinite(lower) | np.isfinite(upper))
+        if not rows.size:
             return None
-        bounds.rows, bounds.matrix, bounds.offset = rows, matrix[rows], np.zeros(len(rows))
-        bounds.lower, bounds.upper = lower[rows], upper[rows]
+        bounds.rows = rows
+        bounds.matrix = matrix[rows]
+        bounds.offset = np.zeros(len(rows))
+        bounds.lower = lower[rows]
+        bounds.upper = upper[rows]
         # One side alone is measured by its own size, or by how far the state keeps from it, if that is less.
         side = np.where(np.isfinite(bounds.upper), bounds.upper, bounds.lower)
         room = 2 * np.abs(bounds.values(np.column_stack([target, start])) - side[:, None]).max(axis=1)
@@ -90,14 +97,17 @@ class StateBounds:
 
     def broken_by(self, state: Array) -> str:
         """The bound that it breaks most, in words; empty if it keeps them."""
-        if (excess := self.excess(state)).max() <= _ROUNDING:
+        excess = self.excess(state)
+        if excess.max() <= _ROUNDING:
             return ""
         value = self.values(state)[worst := excess.argmax()]
         side, bound = ("above the upper", self.upper) if value > self.upper[worst] else ("below the lower", self.lower)
         return f"{self.name_of(self.rows[worst])} is {value:.6g}, {side} bound {bound[worst]:g}"
 
-    def require_within(self, target: Array) -> None:
-        if not (broken := self.broken_by(target)):
+    def require_consistent(self, target: Array, must_hold_target: bool) -> None:
+        """Refuses bounds that no state keeps; and those that exclude the `target`, if the plant has to rest there."""
+        broken = self.broken_by(target)
+        if not broken:
             return
         from scipy.optimize import linprog  # slow to import
 
@@ -116,11 +126,15 @@ class StateBounds:
             rows = np.unique(self.rows[finite[least.ineqlin.marginals < -1e-9] % len(self.rows)])
             names = " and ".join(map(self.name_of, rows[:8]))
             raise InputError(f"the state bounds contradict each other: no state keeps those on {names}. Widen one.")
-        raise InputError(f"the state bounds exclude the target, where {broken}. Widen that bound, or move the target.")
+        if must_hold_target:
+            raise InputError(
+                f"the state bounds exclude the target, where {broken}. Widen that bound, or move the target."
+            )
 
     def for_coordinates(self, modes: Array, centre: Array) -> Self:
         bounds = copy.copy(self)
-        bounds.matrix, bounds.offset = self.matrix @ modes, self.values(centre)
+        bounds.matrix = self.matrix @ modes
+        bounds.offset = self.values(centre)
         return bounds
 
     def some(self, chosen: Any) -> Self:

@@ -10,8 +10,9 @@ from .factors import whole_factors
 from .mass import row_units
 from .model import AnyModel
 
-_ITERATIONS, _HALVINGS = 40, 12
-_REGULARISATION = 1e-14
+_ITERATIONS = 40  # of Newton's method
+_HALVINGS = 12  # in its line search
+_REGULARISATION = 1e-14  # makes the least-norm system solvable where its rows are dependent
 
 
 class Rest(NamedTuple):
@@ -23,7 +24,8 @@ def shortest_solution(matrix: Matrix, right_side: Array) -> Array:
     """The shortest of the least-squares solutions, for a matrix with entries of about 1."""
     rows, columns = matrix.shape
     system = [[sparse.eye_array(columns), matrix.T], [matrix, -_REGULARISATION * sparse.eye_array(rows)]]
-    factors, solution = whole_factors(sparse.block_array(system), "output_target"), np.zeros(columns)
+    factors = whole_factors(sparse.block_array(system), "output_target")
+    solution = np.zeros(columns)
     for _ in range(3):  # takes the regularisation out again
         solution += factors.solve(np.append(np.zeros(columns), right_side - matrix @ solution))[:columns]
     return solution
@@ -31,7 +33,9 @@ def shortest_solution(matrix: Matrix, right_side: Array) -> Array:
 
 def rest_with_outputs(model: AnyModel, output: Matrix, wanted: Array, guess: Rest) -> Rest:
     """Where `output @ y` is `wanted` and the model rests, or as nearly as it can; by Gauss-Newton from `guess`."""
-    size, output, point = model.size, sparse.csr_array(output), np.concatenate(guess)
+    size = model.size
+    output = sparse.csr_array(output)
+    point = np.concatenate(guess)
 
     def residual(point: Array) -> Array:
         return np.append(model.rate(point[:size], point[size:]), output @ point[:size] - wanted)
@@ -70,7 +74,8 @@ def holding_control(model: AnyModel, state: Array, control: Array) -> Array | No
     with np.errstate(all="ignore"):
         first = model.rate(state, control)
         for _ in range(_ITERATIONS):
-            rate, by_control = model.rate(state, control), model.jacobians(state, control)[1]
+            rate = model.rate(state, control)
+            by_control = model.jacobians(state, control)[1]
             if not np.isfinite(rate.sum() + by_control.sum()):
                 break
             if np.linalg.norm(rate) <= 1e-6 * np.linalg.norm(first):

@@ -16,15 +16,20 @@ from .factors import factors_to_solve_with
 from .model import AnyModel, FunctionModel, Model, require_equations
 from .stacking import stacked_vectors
 
-_NEWTON_STEPS, _MOST_SOLVES, _TIME_STEPS = 10, 200, 150
+_NEWTON_STEPS = 10  # the most that one Newton iteration takes
+_MOST_SOLVES = 200  # linear ones, of the whole continuation
+_TIME_STEPS = 150  # of the pseudo-transient method
 _SHORTEST_SHARE = 1e-3  # of the way from the guess
-_ON_THE_WAY, _AT_THE_END = 1e-3, 1e-10  # Newton's last step, over the state's size
+_ON_THE_WAY = 1e-3  # Newton's last step over the state's size, along the continuation
+_AT_THE_END = 1e-10  # the same at its end
 _AT_REST = 1e-9  # the rate, over the size of the terms that cancel in it
 
 
 class _Equation:
     def __init__(self, model: AnyModel, control: Array, mass: Any) -> None:
-        self._model, self._control, self.solves = model, control, 0
+        self._model = model
+        self._control = control
+        self.solves = 0
         self._mass = sparse.eye_array(model.size) if mass is None else sparse.csr_array(mass)
 
     def rate(self, state: Array) -> Array:
@@ -52,10 +57,12 @@ class _Equation:
 
 def _newton(equation: _Equation, state: Array, wanted: Array, tolerance: float) -> Array | None:
     """Where the rate is `wanted`. It gives up once its steps stop shrinking."""
-    size, last = np.abs(state).max(), np.inf
+    size = np.abs(state).max()
+    last = np.inf
     for _ in range(_NEWTON_STEPS):
         change = equation.change(state, equation.rate(state) - wanted)
-        state, length = state + change, np.abs(change).max()
+        state = state + change
+        length = np.abs(change).max()
         if length <= tolerance * max(np.abs(state).max(), 1e-6 * size):
             return state
         if not length < last:
@@ -66,7 +73,10 @@ def _newton(equation: _Equation, state: Array, wanted: Array, tolerance: float) 
 
 def _by_continuation(equation: _Equation, guess: Array) -> Array | None:
     """Takes the guess's rate away bit by bit. For a flow from rest, that raises the Reynolds number."""
-    state, first, left, share = guess, equation.rate(guess), 1.0, 1.0
+    state = guess
+    first = equation.rate(guess)
+    left = 1.0
+    share = 1.0
     while share >= _SHORTEST_SHARE and equation.solves < _MOST_SOLVES:
         share = min(share, left)
         found = _newton(equation, state, (left - share) * first, _ON_THE_WAY if share < left else _AT_THE_END)
@@ -78,7 +88,8 @@ def _by_continuation(equation: _Equation, guess: Array) -> Array | None:
 
 def _by_ever_longer_steps(equation: _Equation, guess: Array) -> Array | None:
     """Backward Euler steps pass folds and singular matrices, and long ones damp growing modes too."""
-    state, inverse_step = guess, equation.fastest_rate(guess) or 1.0
+    state = guess
+    inverse_step = equation.fastest_rate(guess) or 1.0
     for _ in range(_TIME_STEPS):
         rate = equation.rate(state)
         later = state + equation.change(state, rate, inverse_step)
@@ -108,7 +119,8 @@ def found_steady_state(model: AnyModel, guess: Any, control: Any) -> Array:
         if equation.rests_at(guess, guess):
             return guess.copy()
         for method in (_by_continuation, _by_ever_longer_steps):
-            if (state := method(equation, guess)) is not None and equation.rests_at(state, guess):
+            state = method(equation, guess)
+            if state is not None and equation.rests_at(state, guess):
                 return state
     raise InputError(
         "no steady state was found from this guess, by Newton's method with continuation or by ever longer time "

@@ -13,7 +13,9 @@ from .model import StepModel
 class _NextStates(ColumnFunction):
     def __init__(self, stepper: Any, size: int, step: float) -> None:
         super().__init__(lambda y, u: stepper.advance(y, u, step)[0], "the model", (size,), trusted=True)
-        self._stepper, self._step, self.is_traced = stepper, step, True
+        self._stepper = stepper
+        self._step = step
+        self.is_traced = True
 
     def __call__(self, states: Array, controls: Array) -> Array:
         if isinstance(states, Symbols):
@@ -32,7 +34,9 @@ class SteppedModel(StepModel):
 
     def __init__(self, stepper: Any, size: int, inputs: int, step: float, periods: Array | None = None) -> None:
         super().__init__(function := _NextStates(stepper, size, step), size, inputs)
-        self.stepper, self.function, self.step = stepper, function, step
+        self.stepper = stepper
+        self.function = function
+        self.step = step
         self._periods = np.zeros(size) if periods is None else periods
 
     def stepping_by(self, stepper: Any) -> "SteppedModel":

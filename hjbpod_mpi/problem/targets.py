@@ -13,7 +13,7 @@ from .model import AnyModel
 from .stacking import stacked_vectors
 from .steady import Rest, rest_with_outputs, shortest_solution, unrest
 
-_AT_REST = 1e-6
+_AT_REST = 1e-6  # residuals below this are all equally good
 
 
 def given_target(vector: Any, name: str) -> Array | None:
@@ -70,6 +70,7 @@ def nearest_with_outputs(state: Array, output: Matrix, weight: Matrix, wanted: A
     values, vectors = np.linalg.eigh(dense(weight))
     units = row_units(output)
     scaled = sparse.diags_array(units) @ output
-    root, reachable = (vectors * np.sqrt(values.clip(0))).T, dense(scaled @ scaled.T) / units[:, None]
+    root = (vectors * np.sqrt(values.clip(0))).T
+    reachable = dense(scaled @ scaled.T) / units[:, None]
     missing = reachable @ np.linalg.lstsq(root @ reachable, root @ (wanted - output @ state), rcond=1e-12)[0]
     return state + shortest_solution(scaled, units * missing)

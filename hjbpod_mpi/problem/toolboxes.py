@@ -79,7 +79,9 @@ def _reads_the_time(system: Any, state: Array, control: Array) -> bool:
 
 
 def _of_a_nonlinear_system(system: Any) -> Imported:
-    random, sizes, doubt = np.random.default_rng(0), (system.nstates, system.ninputs), ""
+    random = np.random.default_rng(0)
+    sizes = (system.nstates, system.ninputs)
+    doubt = ""
     points = [[np.full(size, entry) for size, entry in zip(sizes, (0.3, 0.2), strict=True)]]
     points += [[scale * random.standard_normal(size) for size in sizes] for scale in (1, 1, 10, 10, 300)]
     for number, (state, control) in enumerate(points):
@@ -100,7 +102,8 @@ def _of_a_nonlinear_system(system: Any) -> Imported:
 
 
 def imported(system: Any) -> Imported:
-    lineage, has_matrices = _lineage(system), hasattr(system, "A") and hasattr(system, "B")
+    lineage = _lineage(system)
+    has_matrices = hasattr(system, "A") and hasattr(system, "B")
     if "pymor" in lineage and hasattr(system, "sampling_time") and has_matrices:
         return _of_pymor(system)
     if lineage & {"control", "scipy"} and (has_matrices or getattr(system, "nstates", None)):

@@ -23,7 +23,9 @@ from .problem import Problem
 
 _PROBE_SIZES = np.repeat([0.01, 0.3, 1.0, 2.0, 10.0], 8)  # times the start's distance from the target
 _SAME_VALUE = 1e-6  # lets a function round to single precision
-_SAME_SLOPE, _SLOPED_PROBES, _MOST_SLOPED_INPUTS = 1e-2, 12, 100
+_SAME_SLOPE = 1e-2  # the relative difference up to which a tape's derivative agrees with finite differences
+_SLOPED_PROBES = 12  # points at which that is checked
+_MOST_SLOPED_INPUTS = 100  # arguments beyond which it is not
 
 
 class TracedFunction(ColumnFunction):
@@ -31,7 +33,9 @@ class TracedFunction(ColumnFunction):
 
     def __init__(self, original: ColumnFunction, tape: Tape) -> None:
         super().__init__(original.function, original.name, original.shape, trusted=True)
-        self.original, self.compiled, self.is_traced = original, Compiled(tape), True
+        self.original = original
+        self.compiled = Compiled(tape)
+        self.is_traced = True
 
     def __call__(self, states: Array, controls: Array) -> Array:
         if isinstance(states, Symbols):
@@ -43,17 +47,20 @@ class TracedFunction(ColumnFunction):
     @cached_property
     def _derivatives(self) -> tuple[Derivatives, Compiled] | None:
         try:
-            return (found := differentiated(self.compiled.tape)), Compiled(found.tape)
+            found = differentiated(self.compiled.tape)
+            return found, Compiled(found.tape)
         except Untraceable:
             return None
 
     def jacobians(self, states: Array, controls: Array) -> tuple[Array, Array]:
         if self._derivatives is None:
             return super().jacobians(states, controls)
-        (derivatives, compiled), size = self._derivatives, len(states)
+        derivatives, compiled = self._derivatives
+        size = len(states)
         whole = derivatives.jacobians(compiled(states, controls), size + len(controls))
         whole = whole.reshape(len(whole), *self.shape, size + len(controls))
-        if (singular := np.flatnonzero(~np.isfinite(whole.reshape(len(whole), -1).sum(axis=1)))).size:
+        singular = np.flatnonzero(~np.isfinite(whole.reshape(len(whole), -1).sum(axis=1)))
+        if singular.size:
             whole[singular] = np.concatenate(super().jacobians(states[:, singular], controls[:, singular]), axis=-1)
         return whole[..., :size], whole[..., size:]
 
@@ -116,7 +123,9 @@ def _term_agrees(term: Pointwise, states: Array) -> bool:
 
 def _probes(problem: Problem) -> tuple[Array, Array]:
     """Columns of states near and far, and of controls."""
-    random, count, size = np.random.default_rng(2), len(_PROBE_SIZES), problem.model.size
+    random = np.random.default_rng(2)
+    count = len(_PROBE_SIZES)
+    size = problem.model.size
     reach = (np.abs((problem.initial_state - problem.target) / problem.scales).max() or 1.0) * problem.scales
     states = problem.target + _PROBE_SIZES[:, None] * reach * random.uniform(-1, 1, (count, size))
     states[0] = problem.initial_state

@@ -73,12 +73,13 @@ class Basis:
 
     def scaled(self, factors: Array) -> Self:
         """The same space and projection, with each mode multiplied by its factor."""
-        projector, coordinates = self.projector / factors[:, None], self.coordinates / factors[:, None]
+        projector = self.projector / factors[:, None]
+        coordinates = self.coordinates / factors[:, None]
         return replace(self, modes=self.modes * factors, projector=projector, coordinates=coordinates)
 
-    def with_time(self, unit: float = 1.0) -> "Basis":
-        """For states that end with the time, which is a further coordinate in this `unit`."""
-        maps = block_diag(self.modes, unit), block_diag(self.projector, 1 / unit)
+    def with_time(self) -> "Basis":
+        """This basis for states that end with the time, which is a further coordinate."""
+        maps = block_diag(self.modes, 1), block_diag(self.projector, 1)
         return Basis(*maps, np.append(self.centre, 0), self.singular_values, np.pad(self.coordinates, ((0, 1), (0, 0))))
 
     def within(self, outer: "Basis") -> Self:

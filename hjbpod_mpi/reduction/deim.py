@@ -10,14 +10,15 @@ from .gram import InnerProduct
 from .pod import local_modes
 from .snapshots import Snapshots
 
-_SAMPLES = 150
+_SAMPLES = 150  # random states round the snapshots, at which the nonlinear term is sampled
 _CANDIDATES = 8000  # entries of a large model among which the points are chosen
 
 
 def _sample_points(coordinates: Array) -> Array:
     """Snapshots, and points of the wider box round them, since a grid evaluates the term there too."""
     random = np.random.default_rng(0)
-    low, high = coordinates.min(axis=1, keepdims=True), coordinates.max(axis=1, keepdims=True)
+    low = coordinates.min(axis=1, keepdims=True)
+    high = coordinates.max(axis=1, keepdims=True)
     around = low + (high - low) * random.uniform(-0.25, 1.25, (len(coordinates), _SAMPLES))
     return np.hstack([coordinates[:, random.permutation(coordinates.shape[1])[:_SAMPLES]], around])
 
@@ -27,7 +28,9 @@ def _pivots(modes: Array, first_row: int, comm: Comm) -> tuple[list[int], Array]
     # A slight slope settles ties, as in symmetric problems, the same way on any number of ranks.
     favour = 1 + 1e-3 / np.sqrt(1 + first_row + np.arange(len(modes)))
     left = np.einsum("ij,ij->i", modes, modes)
-    entries, picked, directions = [], [], np.empty((0, modes.shape[1]))
+    entries = []
+    picked = []
+    directions = np.empty((0, modes.shape[1]))
     for _ in range(modes.shape[1]):
         best = int(np.argmax(left * favour)) if len(left) else None
         offer = (-np.inf, 0, None) if best is None else (left[best] * favour[best], first_row + best, modes[best])
@@ -55,7 +58,8 @@ def interpolated(
     term: Pointwise, inner: Array, outer: Array, offset: Array, coordinates: Array, points: int, comm: Comm
 ) -> Pointwise:
     """`outer @ function(offset + inner @ x)` from at most `points` entries, chosen by pivoted QR."""
-    samples, candidates = _sample_points(coordinates), comm.bcast(_candidates(inner))
+    samples = _sample_points(coordinates)
+    candidates = comm.bcast(_candidates(inner))
     rows = owned_rows(len(candidates), comm)
 
     def sampled(entries: Array | slice) -> Array:
@@ -76,9 +80,11 @@ def interpolated(
     if len(candidates) == len(inner):
         weights = np.linalg.solve(at_entries.T, sum_over_ranks(outer[:, rows] @ modes, comm).T).T
     else:  # the weights still answer for every entry
-        mine, wanted = owned_rows(len(inner), comm), np.zeros((len(outer), samples.shape[1]))
+        mine = owned_rows(len(inner), comm)
+        wanted = np.zeros((len(outer), samples.shape[1]))
         for part in blocks(mine.start, mine.stop, 256):
             wanted += outer[:, part] @ sampled(part)
-        usable = np.isfinite(wanted := sum_over_ranks(wanted, comm)).all(axis=0) & ~unusable
+        wanted = sum_over_ranks(wanted, comm)
+        usable = np.isfinite(wanted).all(axis=0) & ~unusable
         weights = np.linalg.lstsq(sampled(entries)[:, usable].T, wanted[:, usable].T, rcond=1e-13)[0].T
     return term.between(inner[entries], weights, offset[entries])

@@ -29,9 +29,9 @@ from .deim import interpolated
 from .monomials import Monomials, monomial_count
 from .quadratic import project_quadratic
 
-_MOST_MONOMIALS = 2000
+_MOST_MONOMIALS = 2000  # of a polynomial term that is projected exactly
 _MOST_TRACED_ENTRIES = 1000  # of the modes; beyond, products with them are faster in BLAS
-_DEIM_POINTS = 48
+_DEIM_POINTS = 48  # of a term that is interpolated
 _DEIM_POINTS_TO_REDUCE_AGAIN = 160  # or, for a large surrogate, twice its unknowns
 
 
@@ -110,7 +110,9 @@ def _reduce_model(
     for term in model.terms:
         if isinstance(term, QuadraticTerm | QuadraticTensor):
             constant, linear, quadratic = project_quadratic(term, basis, test, comm)
-            source, operator, terms = source + constant, operator + linear, [*terms, quadratic]
+            source = source + constant
+            operator = operator + linear
+            terms = [*terms, quadratic]
         else:
             terms.append(_reduce_term(term, basis, test, comm, final))
     reduced = Model(operator, inputs, source=source if source.any() else None)
@@ -123,13 +125,15 @@ def reduce_cost(cost: AnyCost, basis: Basis, model: AnyModel, comm: Comm) -> Any
     target = basis.project(cost.target)
     if isinstance(cost, FunctionCost):
         function = _through_full_space(cost.evaluate, basis)
-        lifted = FunctionCost(function, target=target, control_target=cost.control_target).fitted_to(model, False)
+        lifted = FunctionCost(function, target=target, control_target=cost.control_target, slew_weight=cost.slew_weight)
+        lifted = lifted.fitted_to(model, checked=False)
         lifted.evaluate = traced_like(cost.evaluate, lifted.evaluate, basis.modes, model.inputs)
         return lifted
     seen = basis.modes if cost.output is None else shared_product(cost.output, basis.modes, comm)
     weight = sandwich(seen.T, cost.state_weight, seen, comm)
     weight = (weight + weight.T) / 2
-    if (missed := cost.target - basis.lift(target)).any():
+    missed = cost.target - basis.lift(target)
+    if missed.any():
         target = target + np.linalg.lstsq(weight, cost.weigh(missed) @ basis.modes, rcond=1e-12)[0]
     cross = None if cost.cross_weight is None else basis.modes.T @ cost.cross_weight
     others = {"control_target": cost.control_target, "slew_weight": cost.slew_weight, "cross_weight": cross}

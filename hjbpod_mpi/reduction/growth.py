@@ -16,11 +16,13 @@ from ..simulation.plant import Plant
 
 _SLOWEST_GROWTH = 1e-3  # over the horizon
 _NEARLY_A_MODE = 0.05  # residual of an eigenpair, relative to its growth rate
-_INVERSE_ITERATIONS = 12
-_POWER_STEPS, _NUDGE = 8, 1e-6
-_MOST_REFINED = 24
-_SAME_RATE = 1e-7
-_CANCELLED, _ROUNDED = 1e-8, 1e-13
+_INVERSE_ITERATIONS = 12  # that refine one eigenvalue
+_POWER_STEPS = 8  # of the power method
+_NUDGE = 1e-6  # the relative increment of a finite difference
+_MOST_REFINED = 24  # growing modes
+_SAME_RATE = 1e-7  # the relative distance within which two eigenvalues are one
+_CANCELLED = 1e-8  # share of the sum of its terms below which an input's effect on a mode is zero
+_ROUNDED = 1e-13  # the same, as a share of the input's largest entry
 
 
 class Modes(NamedTuple):
@@ -55,7 +57,9 @@ def growing_modes(problem: Problem) -> Modes:
 
 def _pencil(problem: Problem) -> tuple[Matrix, Matrix]:
     """The Jacobian at the target and the mass matrix, in comparable units."""
-    model, into, back = problem.model, sparse.diags_array(1 / problem.scales), sparse.diags_array(problem.scales)
+    model = problem.model
+    into = sparse.diags_array(1 / problem.scales)
+    back = sparse.diags_array(problem.scales)
     jacobian = into @ sparse.csr_array(model.jacobians(problem.target, problem.rest_control)[0]) @ back
     return jacobian, sparse.eye_array(model.size) if model.mass is None else into @ sparse.csr_array(model.mass) @ back
 
@@ -83,7 +87,8 @@ def _nearest_mode(
 
 def _grows_in_the_plant(plant: Plant, rate: complex, vector: Array) -> bool:
     """By a few of the plant's own steps, whose factors are at hand. `vector` is in comparable units."""
-    problem, step = plant.problem, plant.problem.typical_step
+    problem = plant.problem
+    step = plant.problem.typical_step
     size = _NUDGE * (np.abs((problem.initial_state - problem.target) / problem.scales).max() or 1.0)
     rest = plant.stepper.advance(problem.target, problem.rest_control, step)[0]
 
@@ -112,7 +117,9 @@ def confirmed_modes(plant: Plant, rates: Array, modes: Array, vectors: Array) ->
     `vectors` are in the coordinates of `modes`. It is collective if the plant's runs are.
     """
     problem = plant.problem
-    model, threshold, scales = problem.model, least_growth(problem), problem.scales
+    model = problem.model
+    threshold = least_growth(problem)
+    scales = problem.scales
     pencil = cache(partial(_pencil, problem))  # large, and seldom needed
     found: list[complex] = []
     space = np.empty((model.size, 0))
@@ -129,7 +136,8 @@ def confirmed_modes(plant: Plant, rates: Array, modes: Array, vectors: Array) ->
         columns = np.column_stack([vector.real, vector.imag][: 1 + oscillates]) / np.linalg.norm(vector)
         wider = scipy.linalg.orth(np.hstack([space, columns]), rcond=_NEARLY_A_MODE**2)
         if wider.shape[1] > space.shape[1]:
-            found, space = [*found, *[rate, np.conj(rate)][: wider.shape[1] - space.shape[1]]], wider
+            found = [*found, *[rate, np.conj(rate)][: wider.shape[1] - space.shape[1]]]
+            space = wider
     return Modes(np.array(found), np.linalg.qr(scales[:, None] * space)[0])
 
 
@@ -158,7 +166,8 @@ def _untouched_modes(problem: Problem, jacobian: Array, inputs: Array, threshold
     block = triangle[:count, :count]
     rates: list[complex] = []
     seen: list[complex] = []
-    lefts, alike = [np.empty((size, 0))], _SAME_RATE * max(np.abs(block).max(initial=0), abs(threshold))
+    lefts = [np.empty((size, 0))]
+    alike = _SAME_RATE * max(np.abs(block).max(initial=0), abs(threshold))
     for value in np.linalg.eigvals(block):
         if any(abs(value - other) <= alike for other in seen):
             continue

@@ -18,10 +18,10 @@ from . import gram
 from .basis import Basis
 from .snapshots import Snapshots, distributed
 
-MOST_SNAPSHOTS = 10_000
-DEFAULT_ENERGY = 0.9999
+MOST_SNAPSHOTS = 10_000  # or states, whichever are fewer: the order of the eigenproblem
+DEFAULT_ENERGY = 0.9999  # share of the squared singular values that the modes keep
 _DIRECT_UP_TO = 5_000_000  # entries; beyond, one Gram product is faster than Lanczos's many passes
-_SPARE_VECTORS = 4
+_SPARE_VECTORS = 4  # beyond the wanted modes, for their refinement
 _PREFIX = "pod_"
 _MISSED = 1e-6  # of a singular value
 
@@ -98,7 +98,8 @@ def _ranked_spectrum(
     rows: Array, scales: Array, size: int, product: gram.InnerProduct, count_for: Callable[[Array], int]
 ) -> tuple[Array, Array]:
     """Singular values down to the numerical rank, and right vectors; sharp wherever modes are wanted."""
-    matrix, is_large = product.gram(rows), size * len(scales) > _DIRECT_UP_TO
+    matrix = product.gram(rows)
+    is_large = size * len(scales) > _DIRECT_UP_TO
     matrix *= np.outer(scales, scales)
 
     def suffices(values: Array) -> bool:
@@ -137,11 +138,14 @@ def local_modes(
     at_most: int | None = None,
 ) -> tuple[Array, Array]:
     """This rank's rows of the modes, and the spectrum."""
-    comm, rows, size = product.comm, snapshots.rows, snapshots.size
+    comm = product.comm
+    rows = snapshots.rows
+    size = snapshots.size
     require_short_side(size, rows.shape[1])
     scales = np.ones(rows.shape[1]) if snapshots.weights is None else np.sqrt(snapshots.weights)
     if rows.shape[1] > size:
-        rows, scales = gram.squared_up(rows, scales, comm), np.ones(size)
+        rows = gram.squared_up(rows, scales, comm)
+        scales = np.ones(size)
 
     def count_for(values: Array) -> int:
         return modes or min(_count_for_energy(values, energy or DEFAULT_ENERGY), at_most or size)

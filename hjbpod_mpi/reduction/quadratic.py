@@ -11,7 +11,7 @@ from ..runtime.rows import blocks, owned_rows, sum_over_ranks
 from .basis import Basis
 
 _MOST_SQUARES = 512  # then they are cheaper than a tensor, and have compiled steps
-_ENTRIES_AT_ONCE = 2_000_000
+_ENTRIES_AT_ONCE = 2_000_000  # numbers in one block of work, which bounds its memory
 
 
 class Projected(NamedTuple):
@@ -24,9 +24,12 @@ class Projected(NamedTuple):
 
 def _tensor(term: QuadraticTerm, modes: Array, test: Array, comm: Comm) -> Array:
     """The ranks share the products, and take a block of them at a time."""
-    size, mine = modes.shape[1], owned_rows(term.left.shape[0], comm)
-    tensor, weights = np.zeros((size, size * size)), term.outer.T
-    weights, test = weights.tocsr() if hasattr(weights, "tocsr") else weights, np.ascontiguousarray(test.T)
+    size = modes.shape[1]
+    mine = owned_rows(term.left.shape[0], comm)
+    tensor = np.zeros((size, size * size))
+    weights = term.outer.T
+    weights = weights.tocsr() if hasattr(weights, "tocsr") else weights
+    test = np.ascontiguousarray(test.T)
     for part in blocks(mine.start, mine.stop, 1 + _ENTRIES_AT_ONCE // size**2):
         products = (term.left[part] @ modes)[:, :, None] * (term.right[part] @ modes)[:, None]
         tensor += (weights[part] @ test).T @ products.reshape(len(products), -1)
@@ -35,7 +38,8 @@ def _tensor(term: QuadraticTerm, modes: Array, test: Array, comm: Comm) -> Array
 
 def project_quadratic(term: QuadraticTerm | QuadraticTensor, basis: Basis, test: Array, comm: Comm) -> Projected:
     """`test` turns the term's values into rates of the coordinates."""
-    modes, centre = np.ascontiguousarray(basis.modes), basis.centre
+    modes = np.ascontiguousarray(basis.modes)
+    centre = basis.centre
     fixed = test @ term.evaluate(centre), test @ (term.jacobian(centre) @ modes)
     if isinstance(term, QuadraticTensor):
         tensor = np.tensordot(test, modes.T @ term.tensor @ modes, 1)

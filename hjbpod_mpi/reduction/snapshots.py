@@ -66,7 +66,8 @@ def trapezoidal_weights(times: Array) -> Array:
 
 def extreme_controls(problem: Problem) -> Array:
     """The bounds and their midpoint: all combinations for up to two inputs, else one input at a time."""
-    controls, (low, high) = problem.controls, problem.working_box
+    controls = problem.controls
+    low, high = problem.working_box
     middle = (low + high) / 2
     if len(low) <= 2:
         chosen = all_combinations(list(np.column_stack([low, middle, high])))
@@ -117,7 +118,8 @@ def sample_runs(
     plant: Plant, runs: Sequence[tuple[Policy, Array]], weights: str, derivatives: bool, comm: Comm
 ) -> Snapshots:
     """Every state of each run (a law and a start), and the difference quotients if asked."""
-    times, size = plant.problem.times, plant.problem.model.size
+    times = plant.problem.times
+    size = plant.problem.model.size
     state_weights = trapezoidal_weights(times) if weights == "trapezoidal" else np.ones(len(times))
     rate_weights = np.diff(times) if weights == "trapezoidal" else np.ones(len(times) - 1)
     run_weights = np.concatenate([state_weights, rate_weights]) if derivatives else state_weights

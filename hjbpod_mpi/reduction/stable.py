@@ -27,7 +27,7 @@ from .growth import Modes, confirmed_modes, growing_modes, least_growth, ordered
 from .pod import compute_basis
 from .snapshots import Snapshots
 
-_ENERGY = 1 - 1e-12
+_ENERGY = 1 - 1e-12  # share of the squared singular values that the modes keep
 _UNSEEN_SHARE = 1e-6  # the weight of states that the cost does not see
 _SAME_GROWTH = 0.02  # relative difference of two rates
 _SLACK = 3.0  # times the least growth: what the Lyapunov equation's shift lets through
@@ -105,15 +105,20 @@ def _lyapunov_coordinates(problem: Problem) -> tuple[Array, Array, int]:
 
     The length of the rest is the cost that they go on to cause, so their POD is a balanced truncation.
     """
-    size, scales, threshold = problem.model.size, problem.scales, least_growth(problem)
+    size = problem.model.size
+    scales = problem.scales
+    threshold = least_growth(problem)
     jacobian = problem.linearised_rate()[:, :size] * scales / scales[:, None]
     weight = problem.quadratic_cost()[:size, :size] * np.outer(scales, scales)
     triangle, vectors, count = ordered_schur(problem, jacobian, threshold)
-    first, rest, decaying = vectors[:, :count], vectors[:, count:], triangle[count:, count:]
+    first = vectors[:, :count]
+    rest = vectors[:, count:]
+    decaying = triangle[count:, count:]
     coupling = np.zeros((count, size - count))
     if count:
         coupling = scipy.linalg.solve_sylvester(triangle[:count, :count], -decaying, triangle[:count, count:])
-    stable, identity = rest - first @ coupling, np.eye(size - count)
+    stable = rest - first @ coupling
+    identity = np.eye(size - count)
     seen = stable.T @ weight @ stable
     seen += (_UNSEEN_SHARE * np.trace(seen) / len(seen) or 1.0) * identity
     gramian = scipy.linalg.solve_continuous_lyapunov((decaying - 2 * threshold * identity).T, -seen)
@@ -156,7 +161,9 @@ def stable_projection(
     With `by_cost`, the plant's own inner product is not tried first.
     """
     problem = plant.problem
-    plain, threshold, unknowns = own_product(problem, with_mass), least_growth(problem), problem.model.size
+    plain = own_product(problem, with_mass)
+    threshold = least_growth(problem)
+    unknowns = problem.model.size
     basis = compute_basis(snapshots, comm, energy=_ENERGY, product=plain, at_most=size, shared=True)
     return_freed_memory()
     test_for = galerkin_test if plain is problem.model.energy else oblique_test

@@ -24,7 +24,7 @@ from .pod import compute_basis
 from .snapshots import Snapshots, record_rows
 from .stable import own_product, stable_projection
 
-STATES_A_RUN = 30
+STATES_A_RUN = 30  # snapshots
 _STRAYED = 1e3  # times the farthest start's distance from the target
 _TINY_STATE = 1e-2  # differences take steps that suit larger ones
 
@@ -38,7 +38,8 @@ class Surrogate:
 
     @cached_property
     def plant(self) -> Plant:
-        problem, plant = self.problem, Plant(self.problem)
+        problem = self.problem
+        plant = Plant(self.problem)
         if self.is_whole and problem.is_large_and_dense:  # it has no snapshots, so a free run stands in
             first = plant.stepping_by(FixedSubsteps(problem, problem.given_starts.T).rough())
             free = roll_out(first, open_loop(problem.rest_control), problem.initial_state[None])
@@ -85,7 +86,8 @@ class Surrogate:
             and law.references.size == len(self.basis.centre)
             and not law.references.any()
         ):
-            held, gains = law.controls + law.gains @ self.basis.centre, law.gains @ self.basis.modes
+            held = law.controls + law.gains @ self.basis.centre
+            gains = law.gains @ self.basis.modes
             return replace(law, controls=held, gains=gains, references=np.zeros((1, 1, gains.shape[-1])))
         return lambda index, coordinates: law(index, self.lift(coordinates))
 
@@ -110,9 +112,12 @@ def _sampled_steps(problem: Problem, count: int) -> Array:
 def explore(plant: Plant, runs: list[tuple[Policy, Array]], others: Array, comm: Comm, progress: Progress) -> Array:
     """This rank's rows of the states `others` and of some along the runs, one a column, less the target."""
     problem = plant.problem
-    size, target, kept = problem.model.size, problem.target, _sampled_steps(problem, STATES_A_RUN)
+    size = problem.model.size
+    target = problem.target
+    kept = _sampled_steps(problem, STATES_A_RUN)
     reach = _STRAYED * (max(np.abs((start - target) / problem.scales).max() for _, start in runs) or 1.0)
-    rows, turn = owned_rows(size, comm), comm.size if plant.runs_alone else 1
+    rows = owned_rows(size, comm)
+    turn = comm.size if plant.runs_alone else 1
     matrix = np.empty((rows.stop - rows.start, len(others) + len(runs) * (len(kept) + 1)), order="F")
     count = len(others)
     matrix[:, :count] = (others[:, rows] - target[rows]).T
@@ -141,7 +146,8 @@ def _recorded(plant: Plant, runs: list[tuple[Policy, Array]], kept: Array, reach
 
 def deviations_along(problem: Problem, run: Trajectory, count: int, comm: Comm) -> Array:
     """Like `explore`, for about `count` states of a run that is at hand."""
-    rows, kept = owned_rows(problem.model.size, comm), np.append(0, _sampled_steps(problem, count))
+    rows = owned_rows(problem.model.size, comm)
+    kept = np.append(0, _sampled_steps(problem, count))
     deviations = (run.states[kept[kept < len(run.states)], rows] - problem.target[rows]).T
     release(run.states)
     return deviations
@@ -157,7 +163,8 @@ def evenly_weighted(problem: Problem, deviations: Array, comm: Comm) -> Snapshot
 def with_given(explored: Snapshots, given: Snapshots, size: int, comm: Comm) -> Snapshots:
     """Both sets with equal total weight. The given ones are compressed to `size` first, since they may be many."""
     basis = compute_basis(given, comm, energy=1 - 1e-12, at_most=size)
-    rows, strengths = owned_rows(given.size, comm), basis.singular_values[: basis.modes.shape[1]]
+    rows = owned_rows(given.size, comm)
+    strengths = basis.singular_values[: basis.modes.shape[1]]
     weights = np.concatenate(
         [np.asarray(explored.weights), explored.rows.shape[1] * strengths**2 / np.sum(strengths**2)]
     )

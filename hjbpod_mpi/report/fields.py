@@ -7,7 +7,7 @@ import numpy as np
 from .._types import Array
 from ..problem.problem import Problem
 
-_MOST_POINTS = 10_000
+_MOST_POINTS = 10_000  # that a field is drawn from
 _HOLE = 2.5  # a triangle's longest edge, over the usual spacing at each of its corners
 
 

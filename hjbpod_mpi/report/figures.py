@@ -111,7 +111,8 @@ def _section_figure(result: Result) -> Any:
     if result.design.section is None:
         return _in_place_of_a_figure("The law has no reduced coordinates of the state alone to draw it on.")
     lines, value, control = result.design.section
-    fields, shown = {"Value": value, "Control u0": control}, len(lines)
+    fields = {"Value": value, "Control u0": control}
+    shown = len(lines)
     path = by_parts(lambda states: result.basis.project(states.T).T, result.closed_loop.states).T
     figure, panels = new_figure(2)
     for axes, (title, field), colours in zip(panels, fields.items(), ("viridis", "coolwarm"), strict=True):
@@ -149,7 +150,7 @@ def draw_figures(result: Result, numbers: Iterable[int]) -> dict[str, bytes]:
     makers = (
         lambda: state_figure(result.problem, runs),
         lambda: control_figure(runs),
-        lambda: spectrum_figure(result.basis.singular_values, result.summary["settings"]["modes"]),
+        lambda: spectrum_figure(result.basis.singular_values, result.summary["settings"]["modes"] or 0),
         lambda: _section_figure(result),
         lambda: _convergence_figure(result.summary),
     )

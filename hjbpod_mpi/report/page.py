@@ -46,10 +46,12 @@ def notebook_view(result: Result) -> str:
 
 
 def report_page(summary: dict[str, Any], images: dict[str, bytes]) -> str:
-    name, warnings = escape(text.printable(summary["problem"])), summary["warnings"]
+    name = escape(text.printable(summary["problem"]))
+    warnings = summary["warnings"]
     listed = f"<ul>{''.join(f'<li>{escape(warning)}</li>' for warning in warnings)}</ul>" if warnings else ""
     settings = ", ".join(f"{key} = {value}" for key, value in summary["settings"].items() if value is not None)
     versions = ", ".join(f"{library} {version}" for library, version in summary["versions"].items())
+    margins = summary["robustness"]
     return "\n".join([
         '<!doctype html>\n<html lang="en"><head><meta charset="utf-8">',
         '<meta name="viewport" content="width=device-width, initial-scale=1">',
@@ -60,9 +62,10 @@ def report_page(summary: dict[str, Any], images: dict[str, bytes]) -> str:
         *(f"<p>Note: {escape(note)}</p>" for note in summary["notes"]),
         *([_table("The learnt model", text.learnt_rows(summary["learnt"]))] if summary["learnt"] else []),
         _table(text.cost_title(summary), text.cost_rows(summary)),
+        _table("Findings", text.finding_rows(summary)),
         _table("Checks along the closed loop", text.check_rows(summary)),
         *([_table("Through the sensors", text.sensor_rows(summary["sensors"]))] if summary["sensors"] else []),
-        *([_table("If the model is wrong", text.robustness_rows(summary["robustness"]))] * bool(summary["robustness"])),
+        *([_table("If the model is wrong", text.robustness_rows(margins))] if margins else []),
         "<h2>Figures</h2>",
         *_figures(images),
         _table("The solve", text.solve_rows(summary)),

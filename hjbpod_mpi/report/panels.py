@@ -9,14 +9,15 @@ from .._types import Array
 from ..problem.problem import Problem
 from .fields import draw_field
 
-_MOST_LINES = 8
-_MOST_PIXELS = 400
+_MOST_LINES = 8  # states that are drawn as curves; more become an image
+_MOST_PIXELS = 400  # rows of that image
 
 
 def new_figure(columns: int, rows: int = 1) -> tuple[Any, list[Any]]:
     from matplotlib.figure import Figure  # slow to import, and only one rank draws
 
-    width, height = max(4.4 * columns, 6.5), 3.3 * rows
+    width = max(4.4 * columns, 6.5)
+    height = 3.3 * rows
     figure = Figure(figsize=(width, height))
     # Fixed margins, since a layout engine draws every figure twice.
     sides = {"left": 0.85 / width, "right": 1 - 0.45 / width, "bottom": 0.55 / height, "top": 1 - 0.35 / height}
@@ -66,10 +67,8 @@ def draw_states(
         axes.set(xlabel="x", ylabel="y", title=f"{title}, t = {times[-1]:.4g}")
     else:
         along = np.arange(states.shape[1]) if places is None else places[0]
-        shown, moments = (
-            np.argsort(along)[:: 1 + len(along) // _MOST_PIXELS],
-            slice(None, None, 1 + len(times) // _MOST_PIXELS),
-        )
+        shown = np.argsort(along)[:: 1 + len(along) // _MOST_PIXELS]
+        moments = slice(None, None, 1 + len(times) // _MOST_PIXELS)
         picture = axes.pcolorfast(_edges(times[moments]), _edges(along[shown]), states[moments, shown].T, **style)
         axes.set(xlabel="t", ylabel="unknown" if places is None else "x")
     axes.figure.colorbar(picture, ax=axes)

@@ -7,7 +7,7 @@ from . import text
 
 _LAWS = {
     "grid": "The controller is a table of {nodes:,} points, over the state's {modes} main shapes (modes).",
-    "fitted": "The controller is a small neural network on the state's {modes} main shapes (modes).",
+    "fitted": "The controller is fitted to optimal runs, on the state's {modes} main shapes (modes).",
     "riccati": "The controller is a linear feedback.",
 }
 _RIVALS = {"optimum": "best control found", "lqr": "linear feedback (LQR)", "uncontrolled": "no control"}
@@ -29,10 +29,10 @@ def brief_summary(summary: dict[str, Any]) -> str:
     for key, label in _RIVALS.items():
         if key not in known["skipped"]:
             ratio = (known[key] or 0) / own if own else 0
-            remark = f"{ratio:.1f} times as much" * (ratio >= 1.05)
+            remark = f"{ratio:.1f} times as much" if ratio >= 1.05 else ""
             lines.append(f"  {label:<24}{text.number(known[key], 4):<10}{remark}".rstrip())
-    law = _LAWS[summary["law"]].format(nodes=summary["nodes"], modes=summary["settings"]["modes"])
-    law += " The report has notes on it." * bool(summary["notes"])
+    law = _LAWS[summary["law"]].format(nodes=summary["nodes"] or 0, modes=summary["settings"]["modes"])
+    law += " The report has notes on it." if summary["notes"] else ""
     title = f"{text.printable(summary['problem'])}: {summary['unknowns']:,} unknowns"
     return "\n".join(
         [title, "", *_verdict(summary, "warning"), "", f"{text.cost_title(summary)} (lower is better)", *lines, "", law]

@@ -5,9 +5,10 @@ import statistics
 from typing import Any
 
 from ..grids import describe_shape
+from ..optimisation.gap import gap
 from ..runtime.memory import readable_bytes
-from ..verdict.checks import ALLOWED_EXCESS
-from ..verdict.headline import percent
+from ..verdict.excess import ALLOWED_EXCESS
+from ..verdict.finding import percent
 
 Rows = list[tuple[str, str]]
 _ORIGINS = {
@@ -29,9 +30,9 @@ def number(value: float | None, digits: int = 7) -> str:
     return "blows up" if value is None else f"{value:.{digits}g}"
 
 
-def _gap(gap: float | None) -> str:
+def _gap(share: float | None) -> str:
     """JSON has None for infinity."""
-    return "infinite" if gap is None or gap == math.inf else percent(gap)
+    return "infinite" if share is None or share == math.inf else percent(share)
 
 
 def _spread(median: float | None, worst: float | None) -> str:
@@ -39,11 +40,12 @@ def _spread(median: float | None, worst: float | None) -> str:
 
 
 def cost_rows(summary: dict[str, Any]) -> Rows:
-    known, noise = summary["baselines"], summary["settings"]["noise"]
+    known = summary["baselines"]
+    noise = summary["settings"]["noise"]
     best = known["optimum"]
 
     def with_gap(cost: float | None) -> str:
-        return number(cost) + (f"  (gap {percent((cost - best) / abs(best))})" if best and cost is not None else "")
+        return number(cost) + (f"  (gap {percent(gap(cost, best))})" if best and cost is not None else "")
 
     rows = [("this controller", with_gap(summary["noise_free_cost"]))]
     if summary["settings"]["feedback"] == "minimise":
@@ -57,13 +59,15 @@ def cost_rows(summary: dict[str, Any]) -> Rows:
         )
     for label, key in (("no control", "uncontrolled"), ("clipped LQR", "lqr")):
         rows.append((label, f"skipped: {known['skipped'][key]}" if key in known["skipped"] else with_gap(known[key])))
-        if (excess := (summary["limits"] or {}).get(f"{key}_excess") or 0) > ALLOWED_EXCESS:
+        excess = (summary["limits"] or {}).get(f"{key}_excess") or 0
+        if excess > ALLOWED_EXCESS:
             rows[-1] = label, f"{number(known[key])}, but breaks a state bound by {percent(excess)} of its range"
     if "lqr" not in known["skipped"] and 0 < known["lqr_unknowns"] < summary["unknowns"]:
         rows[-1] = rows[-1][0], f"{rows[-1][1]}, from the surrogate of {known['lqr_unknowns']} unknowns"
     if summary["best_constant_cost"] is not None:
         rows.append(("constant control", f"{with_gap(summary['best_constant_cost'])}, the best of those tried"))
-    if found := summary["expectation"]:
+    found = summary["expectation"]
+    if found:
         errors = ", ".join(
             f"{found[key]['standard_error']:.2g}" for key in ("controller", "uncontrolled", "lqr") if key in found
         )
@@ -92,7 +96,7 @@ def learnt_rows(found: dict[str, Any]) -> Rows:
         ("its error", f"{_gap(found['error'])} over whole runs, on {found['runs_kept_out']} kept out of the fit"),
     ]
     if found["source"] == "simulator":
-        resumed = f", {found['resumed_calls']:,} of them from the checkpoint" * bool(found["resumed_calls"])
+        resumed = f", {found['resumed_calls']:,} of them from the checkpoint" if found["resumed_calls"] else ""
         rows.append(("simulator calls", f"{found['plant_calls']:,} of at most {found['max_plant_calls']:,}{resumed}"))
         rows.append(
             ("its cost", f"{number(found['cost'])}; at worst {_gap(found['cost_difference'])} off the simulator's")
@@ -103,7 +107,7 @@ def learnt_rows(found: dict[str, Any]) -> Rows:
 def sensor_rows(found: dict[str, Any] | None) -> Rows:
     if found is None:
         return []
-    seeds = f", the mean over {found['seeds']} draws of the noise" * (found["seeds"] > 1)
+    seeds = f", the mean over {found['seeds']} draws of the noise" if found["seeds"] > 1 else ""
     rows = [("through sensors", number(found["cost"]) + seeds), ("with full state", number(found["full_state_cost"]))]
     rows.append(
         (
@@ -112,53 +116,60 @@ def sensor_rows(found: dict[str, Any] | None) -> Rows:
         )
     )
     for label, key in (("from unseen starts", "unseen_gaps"), ("LQG from those", "lqg_unseen_gaps")):
-        if gaps := sorted(math.inf if gap is None else gap for gap in found[key]):
+        gaps = sorted(math.inf if one is None else one for one in found[key])
+        if gaps:
             rows.append((label, _spread(statistics.median(gaps), gaps[-1])))
     upsets = (f"{name.replace('_', ' ')}: {'yes' if does else 'no'}" for name, does in found["recovers"].items())
     return [*rows, ("recovers from", "; ".join(upsets))]
 
 
 def _steps_text(summary: dict[str, Any]) -> str:
-    stepping, (cost, loss, misreported, skipped, *_) = summary["stepping"], summary["continuous"].values()
+    stepping, found = summary["stepping"], summary["continuous"]
     if stepping == "accurate":
         return "accurate: the differential equation itself"
     if stepping == "discrete":
         return "discrete: the model's own step"
-    if cost is None:
-        return f"{stepping}; " + (
-            f"not checked on the continuous plant: {skipped}" if skipped else "the continuous plant blows up"
-        )
-    lost = f"not compared with its optimum: {skipped}" if loss is None else f"a loss of {100 * loss:.1f} %"
-    return f"{stepping}; the continuous plant pays {number(cost, 5)} ({100 * (misreported or 0):.1f} % off), {lost}"
+    if found["skipped"]:
+        return f"{stepping}; not checked at half the step: {found['skipped']}"
+    if found["cost"] is None:
+        return f"{stepping}; at half the step the plant blows up"
+    at_half = number(found["half_step_cost"], 5)
+    return f"{stepping}; at half the step it pays {at_half}, so they are about {100 * found['misreported']:.1f} % off"
 
 
 def check_rows(summary: dict[str, Any]) -> Rows:
     predicted, realised, reduced = (number(summary[f"{kind}_cost"], 5) for kind in ("predicted", "realised", "reduced"))
-    settles, distance = "yes" if summary["settles"] else "no", number(summary["final_distance"], 3)
+    settles = "yes" if summary["settles"] else "no"
+    distance = number(summary["final_distance"], 3)
     rows = [("predicted cost", f"{predicted}, realised {realised}")]
     if summary["nodes"] and summary["reduced_cost"]:
         rows[0] = rows[0][0], f"{rows[0][1]}, on the reduced model {reduced}"
     if summary["settings"]["modes"] and not summary["limits"]:
         rows.append(("projection error", f"at most {100 * summary['projection_error']:.1f} % of the state"))
-    rows += [
-        ("outside its range", f"{summary['steps_outside_box']} steps (time {summary['time_outside_box']:.3g})"),
-        ("state settles", f"{settles}: {summary['ending']}; {distance} from the target at the horizon"),
-        ("time steps", _steps_text(summary)),
-    ]
+    rows.append(("outside its range", f"{summary['steps_outside_box']} steps (time {summary['time_outside_box']:.3g})"))
+    if any(finding["name"] == "settling" for finding in summary["findings"]):
+        rows.append(("state settles", f"{settles}: {summary['ending']}; {distance} from the target at the horizon"))
+    rows.append(("time steps", _steps_text(summary)))
     if summary["steps_under_riccati_law"] and summary["nodes"]:
         rows.append(
             ("local Riccati law", f"in charge for {summary['steps_under_riccati_law']} of {summary['steps']} steps")
         )
-    if gaps := summary["surrogate_gaps"]:
-        own, worst = _gap(gaps[0]), _gap(None if None in gaps else max(gaps))
+    gaps = summary["surrogate_gaps"]
+    if gaps:
+        own = _gap(gaps[0])
+        worst = _gap(None if None in gaps else max(gaps))
         rows.append(("on the surrogate", f"gap {own}; the worst from {len(gaps)} starts is {worst}"))
-    if unseen := summary["unseen_starts"]:
+    unseen = summary["unseen_starts"]
+    if unseen:
         where = "" if unseen["on_full_model"] else ", on the surrogate"
         lost = f"; {unseen['unrecoverable']} more cannot be recovered" if unseen["unrecoverable"] else ""
-        spread = _spread(unseen["median_gap"], unseen["worst_gap"])
-        rows.append(("unseen starts", f"{len(unseen['gaps'])} {_ORIGINS[unseen['origin']]}{where}: {spread}{lost}"))
+        spread = f"{unseen['unsettled']} fail; no optimum is known"
+        if unseen["gaps"]:
+            spread = _spread(unseen["median_gap"], unseen["worst_gap"])
+        count = unseen["starts"] - unseen["unrecoverable"]
+        rows.append(("unseen starts", f"{count} {_ORIGINS[unseen['origin']]}{where}: {spread}{lost}"))
         if unseen["lqr_gaps"]:
-            penalties = ", with the penalty for breaking the limits" * bool(summary["limits"])
+            penalties = ", with the penalty for breaking the limits" if summary["limits"] else ""
             rows.append(("LQR from those", _spread(unseen["lqr_median_gap"], unseen["lqr_worst_gap"]) + penalties))
     return rows + limit_rows(summary["limits"])
 
@@ -166,17 +177,22 @@ def check_rows(summary: dict[str, Any]) -> Rows:
 def limit_rows(found: dict[str, Any] | None) -> Rows:
     rows = []
     if found and (excess := found["excess"]):
-        where, own = "" if excess["on_full_model"] else " on the surrogate", _gap(excess["own"])
+        where = "" if excess["on_full_model"] else " on the surrogate"
+        own = _gap(excess["own"])
         rows.append(
             (
                 "state bounds",
-                f"largest excess {own} of a range" + f": {excess['own_bound']}" * bool(excess["own_bound"]),
+                f"largest excess {own} of a range" + (f": {excess['own_bound']}" if excess["own_bound"] else ""),
             )
         )
         counts = f"; the law fails from {excess['law_fails']}, no control keeps them from {excess['out_of_reach']}"
         failures = counts * bool(excess["law_fails"] + excess["out_of_reach"])
         rows.append(
             ("from other starts", f"at worst {_gap(excess['worst'])}, from {excess['starts']}{where}{failures}")
+        )
+    if found and found["paths_exceeding"] is not None:
+        rows.append(
+            ("under the diffusion", f"a bound is exceeded on {100 * found['paths_exceeding']:.1f} % of the paths")
         )
     if found and found["set_point_offset"] is not None:
         rows.append(("set points", f"offset {_gap(found['set_point_offset'])} of their range, at its ends"))
@@ -195,30 +211,46 @@ def robustness_rows(found: dict[str, Any] | None) -> Rows:
         (
             "the input's gain",
             f"settles from {found['lowest_gain']:.2g} to {found['highest_gain']:.2g} times"
-            + f"; not at {' or '.join(gains)}" * bool(gains),
+            + (f"; not at {' or '.join(gains)}" if gains else ""),
         ),
         ("a delay", f"settles up to {found['longest_delay']:.3g}" + ("" if late is None else f"; not at {late:.3g}")),
     ]
 
 
 def solve_rows(summary: dict[str, Any]) -> Rows:
-    used, state = summary["settings"], "converged" if summary["converged"] else "NOT converged"
-    error = f"error at most {number(summary['error_bound'], 2)} (tolerance {used['tolerance']:.2g})"
-    error = "no proven bound" if summary["error_bound"] is None and summary["converged"] else error
-    seconds, memory = sum(summary["seconds"].values()), readable_bytes(summary["peak_memory_bytes"])
+    used = summary["settings"]
+    seconds = sum(summary["seconds"].values())
+    memory = readable_bytes(summary["peak_memory_bytes"])
     first, *others = summary["law_reason"].split("; ")
     rows = [("law", f"{summary['law']}: {first}"), *(("", reason) for reason in others)]
     if summary["nodes"]:
+        state = "converged" if summary["converged"] else "NOT converged"
+        error = f"error at most {number(summary['error_bound'], 2)} (tolerance {used['tolerance']:.2g})"
+        if summary["error_bound"] is None and summary["converged"]:
+            error = "no proven bound"
         rows += [
             ("grid", f"{used['modes']} modes, {describe_shape(summary['grid_shape'])}, {summary['controls']} controls"),
             ("operators", f"{used['operators']}: {summary['operators_reason']}"),
             ("solver", f"{state} in {summary['sweeps']} sweeps; {error}"),
         ]
-    if fit := summary["fit"]:
-        layers = " x ".join(map(str, fit["layers"]))
+    fit = summary["fit"]
+    if fit:
+        form = (
+            f"layers of {' x '.join(map(str, fit['layers']))}"
+            if fit["layers"]
+            else f"{fit['trajectories']} trajectories"
+        )
         rounds = f"{fit['rounds']} round(s) of {fit['starts_a_round']} starts"
-        rows.append(("fit", f"{used['modes']} modes, layers of {layers}; {rounds}; no proven bound"))
+        rows.append(("fit", f"{used['modes']} modes, {form}; {rounds}; no proven bound"))
     return [*rows, ("time and memory", f"{seconds:.1f} s, {memory} on {summary['ranks']} rank(s)")]
+
+
+def finding_rows(summary: dict[str, Any]) -> Rows:
+    """A row for each check: the statuses of its findings, and the plant that it ran on."""
+    by_check: dict[tuple[str, str], list[str]] = {}
+    for finding in summary["findings"]:
+        by_check.setdefault((finding["name"].replace("_", " "), finding["on"]), []).append(finding["status"])
+    return [(name, f"{', '.join(dict.fromkeys(statuses))}; on the {on}") for (name, on), statuses in by_check.items()]
 
 
 def error_term_rows(summary: dict[str, Any]) -> Rows:

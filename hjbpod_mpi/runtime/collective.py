@@ -24,7 +24,7 @@ from .threads import one_thread
 P = ParamSpec("P")
 T = TypeVar("T")
 
-_PATIENCE_SECONDS = 5.0
+_PATIENCE_SECONDS = 5.0  # for which a rank that has failed waits for the others
 _guarded: ContextVar[bool] = ContextVar("guarded", default=False)
 
 
@@ -112,7 +112,8 @@ def on_each(comm: Comm, work: Callable[[], T]) -> T:
     except (OutOfTime, KeyboardInterrupt, Interrupted) as error:
         failure = error
     except (InputError, OSError, MemoryError) as error:
-        if not isinstance(failure := explained(error), InputError):
+        failure = explained(error)
+        if not isinstance(failure, InputError):
             raise
     for error_of_rank in comm.allgather(failure):
         if error_of_rank is not None:

@@ -45,7 +45,8 @@ def _through_the_cache(compiler: Callable[..., Any], signatures: Any) -> Callabl
     options = {"error_model": "numpy", "fastmath": {"contract"}}
 
     def compile_function(function: Callable[..., Any]) -> Any:
-        users, numba.config.CACHE_DIR = numba.config.CACHE_DIR, _cache_folder()
+        users = numba.config.CACHE_DIR
+        numba.config.CACHE_DIR = _cache_folder()
         try:
             return compiler(signatures, cache=bool(_cache_folder()), **options)(function)
         except Exception:  # a read-only, full or damaged cache; a fault in the kernel is raised again below

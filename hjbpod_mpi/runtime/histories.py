@@ -17,7 +17,7 @@ from .collective import on_each, on_root
 from .rows import blocks, owned_rows
 
 IN_A_FILE_FROM = 4_000_000  # entries
-_ENTRIES_AT_ONCE = 1_000_000
+_ENTRIES_AT_ONCE = 1_000_000  # numbers in one block of work, which bounds its memory
 
 
 class _Mapping(mmap.mmap):
@@ -68,7 +68,8 @@ class History:
     """For a run that all ranks of `comm` take together. Those on one machine share a file, and each fills its part."""
 
     def __init__(self, count: int, size: int, comm: Comm) -> None:
-        self._machine, self._own = None, slice(None)
+        self._machine = None
+        self._own = slice(None)
         if count * size < IN_A_FILE_FROM:
             self._states = np.empty((count, size))
             return
@@ -98,7 +99,8 @@ class History:
 
 def editable(states: Array) -> Array:
     """Those of `History.finished` for a user, whose changes must neither reach other ranks nor be let go."""
-    if (mapping := _mapping_of(states)) is None:
+    mapping = _mapping_of(states)
+    if mapping is None:
         return states
     with suppress(OSError):  # larger than the memory, and so left read-only
         return np.ndarray(states.shape, buffer=mmap.mmap(mapping.descriptor, 0, access=mmap.ACCESS_COPY))
@@ -107,7 +109,8 @@ def editable(states: Array) -> Array:
 
 def release(states: Array) -> None:
     """Let go of the pages that were touched, if the states are in a file; they stay readable."""
-    if (mapping := _mapping_of(states)) is not None:
+    mapping = _mapping_of(states)
+    if mapping is not None:
         mapping.madvise(mmap.MADV_DONTNEED)
 
 

@@ -2,16 +2,17 @@
 
 import logging
 import os
-import shutil
 import sys
 import time
 from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import contextmanager
 
+from tqdm import tqdm
+
 _LOGGER = logging.getLogger("hjbpod_mpi")
-_UPDATE_SECONDS, _BAR_SECONDS = 3.0, 0.1
-_BAR_WIDTH, _BLOCK_WIDTH = 24, 4
+_UPDATE_SECONDS = 3.0  # between two lines of a log
+_BAR_SECONDS = 0.1  # between two drawings of the bar
 
 
 class _Terminal(logging.Handler):
@@ -19,25 +20,24 @@ class _Terminal(logging.Handler):
 
     def __init__(self, bar: bool) -> None:
         super().__init__(logging.DEBUG if bar else logging.INFO)
-        self._bar, self._open = bar, False
+        self._shows_bar = bar
+        self._bar: tqdm | None = None
 
     def emit(self, record: logging.LogRecord) -> None:
-        seconds, share = getattr(record, "seconds", 0.0), getattr(record, "share", None)
-        self.clear()
-        if not self._bar or not getattr(record, "passing", False):
-            print(f"[{seconds:6.1f} s] {record.getMessage()}", flush=True)
+        line = f"[{getattr(record, 'seconds', 0.0):6.1f} s] {record.getMessage()}"
+        if not self._shows_bar or not getattr(record, "passing", False):
+            self.clear()
+            print(line, flush=True)
             return
-        # Work of unknown length gets a block that travels.
-        travelled = int(10 * seconds) % (_BAR_WIDTH - _BLOCK_WIDTH + 1)
-        filled = " " * travelled + "#" * _BLOCK_WIDTH if share is None else "#" * round(_BAR_WIDTH * share)
-        line = f"[{seconds:6.1f} s] |{filled:<{_BAR_WIDTH}}| {record.getMessage()}"
-        print(line[: shutil.get_terminal_size().columns - 1], end="", flush=True)
-        self._open = True
+        if self._bar is None:
+            self._bar = tqdm(total=1, file=sys.stdout, leave=False, bar_format="|{bar:24}| {desc}", dynamic_ncols=True)
+        self._bar.n = min(getattr(record, "share", None) or 0, 1)
+        self._bar.set_description_str(line)
 
     def clear(self) -> None:
-        if self._open:
-            print("\r\x1b[K", end="", flush=True)
-        self._open = False
+        if self._bar is not None:
+            self._bar.close()
+        self._bar = None
 
 
 def clear_bar() -> None:
@@ -70,14 +70,16 @@ class Progress:
 
     def __init__(self, speak: bool = False) -> None:
         self.seconds: dict[str, float] = defaultdict(float)
-        self._speak, self._terse = speak, False
+        self._speak = speak
+        self._terse = False
         self._started = self._last_line = self._last_update = time.perf_counter()
         self._inner_seconds = 0.0
 
     def for_part(self) -> "Progress":
         """For one of many runs: with its own timings, and speaking only if it takes long."""
         part = Progress(self._speak)
-        part._started, part._terse = self._started, True
+        part._started = self._started
+        part._terse = True
         return part
 
     def say(self, message: str) -> None:
@@ -102,7 +104,8 @@ class Progress:
     @contextmanager
     def stage(self, name: str) -> Iterator[None]:
         """Add the time spent inside to `seconds[name]`, less that of stages nested in it."""
-        outer, self._inner_seconds = self._inner_seconds, 0.0
+        outer = self._inner_seconds
+        self._inner_seconds = 0.0
         started = time.perf_counter()
         try:
             yield

@@ -10,8 +10,8 @@ from mpi4py import MPI
 from .._types import Array, Comm, Matrix
 from .libraries import free_dropped_objects, petsc
 
-_ENTRIES_A_MESSAGE = 2**27
-ROWS_AT_ONCE = 20_000
+_ENTRIES_A_MESSAGE = 2**27  # MPI counts in 32-bit integers
+ROWS_AT_ONCE = 20_000  # of a sparse product, which bounds its memory
 
 
 def row_range(total: int, rank: int, ranks: int) -> slice:
@@ -69,14 +69,17 @@ def sandwich(left: Array, matrix: Matrix, right: Array, comm: Comm) -> Array:
     """`left @ matrix @ right`, for arrays that every rank can read. A large one is summed by rows over the ranks."""
     if matrix.shape[0] <= ROWS_AT_ONCE or not sparse.issparse(matrix):
         return left @ (matrix @ right)
-    own, matrix, right = owned_rows(matrix.shape[0], comm), sparse.csr_array(matrix), np.ascontiguousarray(right)
+    own = owned_rows(matrix.shape[0], comm)
+    matrix = sparse.csr_array(matrix)
+    right = np.ascontiguousarray(right)
     terms = (left[:, part] @ (matrix[part] @ right) for part in blocks(own.start, own.stop, ROWS_AT_ONCE))
     return sum_over_ranks(sum(terms, np.zeros((len(left), right.shape[1]))), comm)
 
 
 def scatter_columns(columns: Array, owner: int, size: int, comm: Comm) -> Array:
     """Each rank's own rows of the owner's `columns`."""
-    rows, count = owned_rows(size, comm), comm.bcast(columns.shape[1], root=owner)
+    rows = owned_rows(size, comm)
+    count = comm.bcast(columns.shape[1], root=owner)
     counts = [len(range(size)[row_range(size, rank, comm.size)]) for rank in range(comm.size)]
     mine = np.empty((count, rows.stop - rows.start))
     for index in range(count):

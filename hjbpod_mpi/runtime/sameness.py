@@ -10,14 +10,16 @@ from .._types import Array, Comm
 from ..errors import InputError
 from .rows import blocks
 
-_ENTRIES_AT_ONCE, _ROUNDING = 200_000, 1e-10
+_ENTRIES_AT_ONCE = 200_000  # numbers in one block of work, which bounds its memory
+_ROUNDING = 1e-10  # the relative difference that two ranks' arrays may have
 
 
 def _signature(value: Any) -> Array:
     """A few numbers that differ where values do. The last is their scale."""
     if isinstance(value, list | tuple) and not all(np.isscalar(part) for part in value):
         return sum((np.cos(k) * _signature(part) for k, part in enumerate(value)), np.array([len(value), 0.0, 0.0]))
-    value = sparse.csr_array(value) if (is_sparse := sparse.issparse(value)) else value
+    is_sparse = sparse.issparse(value)
+    value = sparse.csr_array(value) if is_sparse else value
     array = value.data if is_sparse else np.asarray(value)
     if array.dtype.kind not in "biufc":
         return np.array([zlib.crc32(repr(value).encode()) if array.dtype.kind == "U" else value is None, 0.0, 0.0])
@@ -36,7 +38,8 @@ def require_same(parts: dict[str, Any], comm: Comm) -> None:
     first, *others = comm.allgather({name: _signature(value) for name, value in parts.items()})
     for rank, theirs in enumerate(others, 1):
         for name in first | theirs:
-            ours, found = first.get(name, np.full(3, np.nan)), theirs.get(name, np.full(3, np.nan))
+            ours = first.get(name, np.full(3, np.nan))
+            found = theirs.get(name, np.full(3, np.nan))
             if not np.all(np.abs(ours - found) <= _ROUNDING * abs(ours[2]) * np.array([0, 1, 1])):
                 raise InputError(
                     f"ranks 0 and {rank} differ in {name}, but a collective call needs the same on all. Seed whatever "

@@ -23,8 +23,11 @@ class Clock:
     """Of one solve on `comm`, which may take `limit` seconds. `ran_out` says whether any work was cut short."""
 
     def __init__(self, comm: Comm, limit: float | None = None, spent: float = 0.0) -> None:
-        self._comm, self._limit, self._started = comm, limit or math.inf, time.monotonic() - spent
-        self._end, self._is_alone = math.inf, comm.size == 1
+        self._comm = comm
+        self._limit = limit or math.inf
+        self._started = time.monotonic() - spent
+        self._end = math.inf
+        self._is_alone = comm.size == 1
         self._stop: BaseException | None = None
         self.ran_out = False
 
@@ -41,7 +44,8 @@ class Clock:
     @contextmanager
     def until(self, share: float) -> Iterator[None]:
         """Work inside raises `OutOfTime` once this share of the limit is used."""
-        outer, self._end = self._end, self._started + share * self._limit
+        outer = self._end
+        self._end = self._started + share * self._limit
         try:
             yield
         except OutOfTime:
@@ -59,11 +63,14 @@ class Clock:
                 raise KeyboardInterrupt
             self._stop = on_sigterm if number == signal.SIGTERM else KeyboardInterrupt()
 
-        kinds = [signal.SIGTERM] * (on_sigterm is not None)
-        kinds += [signal.SIGINT] * (
-            self._comm.size > 1 and signal.getsignal(signal.SIGINT) is signal.default_int_handler
+        kinds = [signal.SIGTERM] if on_sigterm is not None else []
+        kinds += (
+            [signal.SIGINT]
+            if self._comm.size > 1 and signal.getsignal(signal.SIGINT) is signal.default_int_handler
+            else []
         )
-        listens, token = threading.current_thread() is threading.main_thread(), _running.set(self)
+        listens = threading.current_thread() is threading.main_thread()
+        token = _running.set(self)
         previous = {kind: signal.signal(kind, put_off) for kind in kinds if listens}
         try:
             yield
@@ -75,7 +82,8 @@ class Clock:
     @contextmanager
     def apart(self, comm: Comm) -> Iterator[None]:
         """For work after which the ranks of `comm` exchange their errors."""
-        outer, self._is_alone = self._is_alone, self._is_alone or comm is self._comm
+        outer = self._is_alone
+        self._is_alone = self._is_alone or comm is self._comm
         try:
             yield
         finally:
@@ -97,5 +105,6 @@ def running_clock() -> Clock | None:
 
 def stop_if_due() -> None:
     """For long loops. It does nothing where this rank may not stop on its own."""
-    if clock := _running.get():
+    clock = _running.get()
+    if clock:
         clock.stop_if_due()

@@ -19,14 +19,15 @@ from .collective import on_each, on_root
 from .memory import ranks_on_this_node
 from .rows import ROWS_AT_ONCE, blocks, gather_rows, held_rows, owned_rows
 
-_BYTES_A_MESSAGE = 2**26
+_BYTES_A_MESSAGE = 2**26  # MPI counts in 32-bit integers
 _SHARED_FROM = 2_000_000  # entries
 
 
 def write_rows(path: Path, rows: Array, first_row: int, total_rows: int, durable: bool = True) -> None:
     """Put `rows` in their place in a `.npy` file, creating it if need be. Not collective."""
     shape = (total_rows, *rows.shape[1:])
-    header, kind = io.BytesIO(), rows.dtype.newbyteorder("<")
+    header = io.BytesIO()
+    kind = rows.dtype.newbyteorder("<")
     np.lib.format.write_array_header_1_0(header, {"descr": kind.str, "fortran_order": False, "shape": shape})
     row_bytes = kind.itemsize * int(np.prod(shape[1:]))
     try:
@@ -83,7 +84,8 @@ def share_rows(rows: Array, comm: Comm) -> Array:
     """Let every rank read a row-distributed table without gathering it: through a memory-mapped file."""
     if comm.size == 1:
         return rows
-    first_row, total_rows = held_rows(len(rows), comm).start, comm.allreduce(len(rows))
+    first_row = held_rows(len(rows), comm).start
+    total_rows = comm.allreduce(len(rows))
     one_node = ranks_on_this_node(comm) == comm.size
     parent = os.environ.get("HJBPOD_SCRATCH") or (None if one_node else os.getcwd())
 
@@ -111,7 +113,8 @@ def share_rows(rows: Array, comm: Comm) -> Array:
 
 def shared_if_large(rows: Matrix, comm: Comm) -> Matrix:
     """As `gather_rows`; but a large matrix is shared, so that a machine holds it once and a rank only reads it."""
-    if (entries := comm.allreduce(rows.size)) >= _SHARED_FROM and comm.size > 1:
+    entries = comm.allreduce(rows.size)
+    if entries >= _SHARED_FROM and comm.size > 1:
         with suppress(InputError):  # no folder that all ranks see
             if not sparse.issparse(rows):
                 return share_rows(rows, comm)

@@ -26,7 +26,8 @@ def step(
     controls: Array, costs: Array,
 ) -> bool:  # fmt: skip
     """Fill the states after step `k`, and its costs. False unless every entry is below `limit`."""
-    next_states, within = states[k + 1], True
+    next_states = states[k + 1]
+    within = True
     arrays = address_of(states[k]), address_of(controls[k]), address_of(next_states), address_of(costs[k])
     call(function, (context, len(next_states)) + arrays + (0, 0))
     for run in range(len(next_states)):
@@ -49,7 +50,8 @@ def steps_under_affine_law(
     """Gives the first step for which `step` is false, whose controls it has filled in; or else `stop`."""
     point = np.empty(references.shape[2])
     for k in range(first, stop):
-        seen, at = np.dot(states[k], projector.T) if projector.size else states[k], min(k, len(gains) - 1)
+        seen = np.dot(states[k], projector.T) if projector.size else states[k]
+        at = min(k, len(gains) - 1)
         for run in range(states.shape[1]):
             which = chosen[min(run, len(chosen) - 1)]
             for a in range(len(point)):

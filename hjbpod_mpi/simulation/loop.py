@@ -14,7 +14,7 @@ from ..runtime.stopping import stop_if_due
 from . import kernels
 from .policies import Affine, OpenLoop, Policy
 
-_BLOW_UP = 1e12
+_BLOW_UP = 1e12  # times the problem's own sizes, from which a run is lost
 
 
 class Stretch(NamedTuple):
@@ -39,16 +39,21 @@ class _NativeLoop:
     """Takes steps in compiled code, for as long as all runs stay within the limit."""
 
     def __init__(self, problem: Problem, law: Policy, starts: Array) -> None:
-        steps, runs, turns = len(problem.times) - 1, len(np.atleast_2d(starts)), problem.turns or NO_TURNS
+        steps = len(problem.times) - 1
+        runs = len(np.atleast_2d(starts))
+        turns = problem.turns or NO_TURNS
         self._law = law.as_affine(problem.model.size) if isinstance(law, OpenLoop) else law
         self._wrapping = [np.ascontiguousarray(array) for array in (turns.counters, turns.shifts, problem.target)]
         self._runs = slice(None) if starts.ndim > 1 else 0
         self._states = np.empty((steps + 1, runs, problem.model.size))
-        self._controls, self._costs = np.empty((steps, runs, problem.model.inputs)), np.empty((steps, runs))
+        self._controls = np.empty((steps, runs, problem.model.inputs))
+        self._costs = np.empty((steps, runs))
 
     def take(self, native: NativeStep, first: int, stop: int, states: Array, limit: float) -> tuple[Stretch, Array]:
         """And the controls of the step that was beyond it, if it ended before `stop`."""
-        law, runs, index = self._law, self._runs, first
+        law = self._law
+        runs = self._runs
+        index = first
         arguments = *native.addresses, *self._wrapping, limit, self._states, self._controls, self._costs
         self._states[first] = states
         if isinstance(law, Affine):
@@ -71,7 +76,9 @@ def march(
 
     Only a plant with native steps is ever held for more than one step.
     """
-    states, lost, loop = problem.wrapped(starts), np.zeros(starts.shape[:-1], bool), None
+    states = problem.wrapped(starts)
+    lost = np.zeros(starts.shape[:-1], bool)
+    loop = None
     limit = _blow_up_limit(starts, problem.target) if starts.ndim > 1 else np.inf  # a lone run's first move counts too
     for index, stop, step in equal_steps(problem.times):
         while index < stop:
@@ -81,7 +88,8 @@ def march(
                 stretch, controls = loop.take(native, index, stop, states, limit)
                 if len(stretch.costs):
                     yield stretch
-                    index, states = index + len(stretch.costs), stretch.next_states[-1]
+                    index = index + len(stretch.costs)
+                    states = stretch.next_states[-1]
                 if index == stop:
                     break
             else:
@@ -97,7 +105,8 @@ def march(
                 index, held[None], (states if failed is None else next_states.T)[None], np.array([costs]), failed
             )
             if failed is not None:
-                states, lost = np.where(failed[..., None], problem.target, states), lost | failed
+                states = np.where(failed[..., None], problem.target, states)
+                lost = lost | failed
                 if lost.all():
                     return
             elif limit == np.inf and size:

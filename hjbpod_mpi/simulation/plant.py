@@ -16,18 +16,14 @@ from ..plants.split_products import with_split_products
 from ..plants.steppers import make_stepper
 from ..plants.stepping import Stepper, step_matrix
 from ..problem.arrays import as_vector, dense, real_array
-from ..problem.cost import FunctionCost
-from ..problem.model import FunctionModel
 from ..problem.problem import Problem
 from ..problem.sensors import whole_state
 from ..problem.stacking import unstacked
 from ..runtime.collective import on_each
 from ..runtime.histories import History, editable, parts_of, release
 from .loop import Stretch, march
-from .policies import Policy, feedback, open_loop, timed_feedback
-
-_MOST_WORK = 5_000_000  # unknowns times steps, times the unknowns again where derivatives are differenced
-_AFFORDABLE = 1e8  # unknowns times steps times runs
+from .policies import Policy, feedback, open_loop
+from .work import Work, work_of
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,34 +52,13 @@ class Trajectory:
 
 def _as_recorded(problem: Problem, states: Array, controls: Array) -> float:
     """The trapezoidal rule on a run's recorded states, which are those before the noise."""
-    discounts, halves, total = np.exp(-problem.discount * problem.times), np.diff(problem.times) / 2, 0.0
+    discounts = np.exp(-problem.discount * problem.times)
+    halves = np.diff(problem.times) / 2
+    total = 0.0
     for part in parts_of(states[1:]):
         for ends, weights in ((states[:-1], discounts[:-1]), (states[1:], discounts[1:])):
             total += float((halves * weights)[part] @ problem.cost.evaluate(ends[part].T, controls[part].T))
     return total
-
-
-def differenced_too_often(problem: Problem) -> bool:
-    """Whether a gradient along one run would take too long, because it comes from differences."""
-    model = problem.model
-    differenced = (isinstance(problem.cost, FunctionCost) and not problem.cost.evaluate.is_traced) or (
-        isinstance(model, FunctionModel) and model.jacobian is None and not model.function.is_traced
-    )
-    return differenced and model.size**2 * (len(problem.times) - 1) > _MOST_WORK
-
-
-def work_of_a_run(problem: Problem) -> int:
-    """Steps times unknowns; and times the unknowns again if each of them enters each equation."""
-    return len(problem.times) * problem.model.size ** (2 if problem.is_large_and_dense else 1)
-
-
-def too_large_to_repeat(problem: Problem) -> str | None:
-    """Why the many full simulations of an optimisation would take too long, if they would."""
-    size, steps = problem.model.size, len(problem.times) - 1
-    how = ", with derivatives by differences," if differenced_too_often(problem) else ""
-    if not how and size * steps <= _MOST_WORK:
-        return None
-    return f"{size:,} unknowns over {steps:,} steps{how} are too many to simulate again and again"
 
 
 def _typical_step_matrix(problem: Problem) -> Matrix:
@@ -99,7 +74,9 @@ class Plant:
     """
 
     def __init__(self, problem: Problem, comm: Comm | None = None) -> None:
-        self.problem, self.comm, layout = problem, comm, None
+        self.problem = problem
+        self.comm = comm
+        layout = None
         if comm is not None and self.is_large and problem.stepping != "discrete":
             layout = layout_for(lambda: _typical_step_matrix(problem), problem.stepping == "accurate", comm)
         self.runs_alone = layout is None
@@ -109,9 +86,13 @@ class Plant:
     def is_large(self) -> bool:
         return self.problem.model.size >= DISTRIBUTED_FROM
 
+    @property
+    def work(self) -> Work:
+        return work_of(self.problem)
+
     def affords(self, count: int) -> bool:
         """Whether so many closed loops on it take little time."""
-        return not self.is_large and work_of_a_run(self.problem) * count <= _AFFORDABLE
+        return not self.is_large and self.work.affords(count)
 
     def stepping_by(self, stepper: Stepper) -> "Plant":
         plant = copy.copy(self)
@@ -137,9 +118,18 @@ class Plant:
     def under_noise(self, noise: float) -> "Plant":
         return self.for_problem(self.problem.replaced(noise=noise))
 
+    def without_diffusion(self) -> "Plant":
+        return self.for_problem(self.problem.replaced(diffusion=None))
+
     def shortened(self, steps: int) -> "Plant":
-        """With the same factors, for the first steps only."""
-        return self.for_problem(self.problem.replaced(times=self.problem.times[: steps + 1]))
+        """With the same factors, for the first steps only. Such a run does not reach the terminal cost."""
+        if steps >= len(self.problem.times) - 1:
+            return self
+        return self.for_problem(self.problem.replaced(times=self.problem.times[: steps + 1], terminal_cost=None))
+
+    def from_step(self, first: int) -> "Plant":
+        """With the same factors, for what is left of the horizon. Costs are still discounted to the time 0."""
+        return self.for_problem(self.problem.replaced(times=self.problem.times[first:]))
 
     def lengthened(self, horizons: int) -> "Plant":
         """With the same factors, for so many horizons in a row."""
@@ -151,7 +141,8 @@ class Plant:
         stretches = march(self.problem, self.stepper, law, start, random)
         while True:
             with np.errstate(all="ignore"):
-                if (stretch := next(stretches, None)) is None:
+                stretch = next(stretches, None)
+                if stretch is None:
                     return
             if stretch.failed is not None:
                 raise self._failure(float(np.abs(stretch.next_states).max()), self.problem.times[stretch.first + 1])
@@ -174,10 +165,14 @@ class Plant:
         """Unless `strict`, a run that fails ends early with infinite cost instead of raising."""
         problem = self.problem
         start = problem.initial_state if start is None else problem.wrapped(start)
-        cost, failure, together = 0.0, None, self.comm if self.comm is not None and self.is_large else MPI.COMM_SELF
-        history, done = History(len(problem.times), len(start), together), 0
+        cost = 0.0
+        failure = None
+        together = self.comm if self.comm is not None and self.is_large else MPI.COMM_SELF
+        history = History(len(problem.times), len(start), together)
+        done = 0
         controls = np.empty((len(problem.times) - 1, problem.model.inputs))
-        discounts, random = np.exp(-problem.discount * problem.times), np.random.default_rng(seed) if noise else None
+        discounts = np.exp(-problem.discount * problem.times)
+        random = np.random.default_rng(seed) if noise else None
         history.put(0, start[None])
 
         def agreed(index: int, state: Array) -> Array:
@@ -186,14 +181,19 @@ class Plant:
 
         try:
             for stretch in self.under_noise(noise).march(law if together.size == 1 else agreed, start.copy(), random):
-                steps, done = slice(done, done + len(stretch.costs)), done + len(stretch.costs)
+                steps = slice(done, done + len(stretch.costs))
+                done = done + len(stretch.costs)
                 controls[steps], cost = stretch.controls, cost + float(discounts[steps] @ stretch.costs)
                 history.put(steps.start + 1, stretch.next_states)
         except SimulationError as error:
-            cost, failure = np.inf, error
-        states, controls = history.finished(done + 1), controls[:done]
+            cost = np.inf
+            failure = error
+        states = history.finished(done + 1)
+        controls = controls[:done]
         if noise and not failure and not problem.steps_are_the_plants:
             cost = _as_recorded(problem, states, controls)
+        if problem.terminal_cost is not None and not failure:
+            cost += float(discounts[-1] * problem.last_costs(states[-1:].T)[0])
         cost = together.bcast(cost + float(problem.slew_costs(controls)))
         if strict and not math.isfinite(cost):
             raise failure or SimulationError(
@@ -207,12 +207,15 @@ def shared_out(plant: Plant, laws: Sequence[Policy], comm: Comm, starts: Array |
     pairs = [(law, None if starts is None else starts[number]) for number, law in enumerate(laws)]
     if not plant.runs_alone or not plant.is_large or comm.size == 1:
         return [plant.run(*pair, strict=False) for pair in pairs]
-    alone, size, runs = plant.on_its_own(), plant.problem.model.size, []
+    alone = plant.on_its_own()
+    size = plant.problem.model.size
+    runs = []
     mine = on_each(comm, lambda: [alone.run(*pair, strict=False) for pair in pairs[comm.rank :: comm.size]])
     for owner in np.arange(len(laws)) % comm.size:
         own = mine.pop(0) if comm.rank == owner else None
         times, controls, cost = comm.bcast(own and (own.times, own.controls, own.cost), root=owner)
-        history, state = History(len(times), size, comm), np.empty(size)
+        history = History(len(times), size, comm)
+        state = np.empty(size)
         for index in range(len(times)):
             if own:
                 state[:] = own.states[index]
@@ -229,9 +232,8 @@ def for_users(run: Trajectory) -> Trajectory:
 
 def _through_sensors(problem: Problem, observer: Any, seed: int) -> Policy:
     reads_all = problem.sensors is None and problem.disturbance is not None
-    if (sensors := whole_state(problem.model.size) if reads_all else problem.sensors) is None or len(
-        sensors.noise
-    ) != observer.sensors:
+    sensors = whole_state(problem.model.size) if reads_all else problem.sensors
+    if sensors is None or len(sensors.noise) != observer.sensors:
         raise InputError(f"an observer for {observer.sensors} sensor(s) needs a problem with as many sensors.")
     random = np.random.default_rng([seed, 1])
 
@@ -245,13 +247,12 @@ def _through_sensors(problem: Problem, observer: Any, seed: int) -> Policy:
 
 def as_law(problem: Problem, control: Any, seed: int = 0) -> Policy:
     """A law from what users pass: nothing, a function of the state, one control, or one a step."""
-    inputs, steps = problem.model.inputs, len(problem.times) - 1
+    inputs = problem.model.inputs
+    steps = len(problem.times) - 1
     if hasattr(control, "reset") and hasattr(control, "sensors"):
         return _through_sensors(problem, control, seed)
-    if getattr(control, "remembers", False):
-        return feedback(control)
-    if getattr(control, "is_timed", False):
-        return timed_feedback(control, problem.times)
+    if hasattr(control, "first_control"):  # a `Controller`, which this layer does not know
+        return feedback(control, problem.times)
     if callable(control):
         as_given = unstacked if problem.model.is_complex else np.copy
         return lambda _, state: as_vector(control(as_given(state)), "the control that the law returned", inputs)

@@ -35,7 +35,8 @@ class Affine:
 
     def __call__(self, index: int, states: Array) -> Array:
         """For one state, or for each row."""
-        step, which = min(index, len(self.gains) - 1), self.chosen if states.ndim > 1 else self.chosen[0]
+        step = min(index, len(self.gains) - 1)
+        which = self.chosen if states.ndim > 1 else self.chosen[0]
         deviations = (states @ self.projector.T if self.projector.size else states) - self.references[step, which]
         deviations = self.turns.shortest(deviations) if self.turns.shifts.size else deviations
         held = self.controls[min(index, len(self.controls) - 1), slice(None) if states.ndim > 1 else 0]
@@ -59,7 +60,8 @@ class OpenLoop:
         return self.controls if self.controls.ndim == 1 else self.controls[index]
 
     def as_affine(self, size: int) -> Affine:
-        rows, free = np.atleast_2d(self.controls), np.full(self.controls.shape[-1], np.inf)
+        rows = np.atleast_2d(self.controls)
+        free = np.full(self.controls.shape[-1], np.inf)
         nothing = clipped_gain(np.zeros((len(free), size)), np.zeros(len(free)), -free, free)
         return replace(nothing, controls=np.asarray(rows if rows.ndim == 3 else rows[:, None], float))
 
@@ -80,15 +82,24 @@ def with_memory(law: Callable[[int, Array, Array], Array], first: Array) -> Poli
     return policy
 
 
-def feedback(controller: Any) -> Policy:
-    """Of a function of the state. For a controller that `remembers`, it serves one batch of runs at a time."""
+def feedback(controller: Any, times: Array | None = None) -> Policy:
+    """A `Controller`, or any function of the state, as a policy.
+
+    One that depends on the time gets the `times` of the steps, by default those of its own problem. One that
+    depends on the previous control serves one batch of runs at a time.
+    """
+    is_timed = getattr(controller, "is_timed", False)
+
+    def time_at(index: int) -> float | None:
+        if not is_timed:
+            return None
+        return index * controller.ending.step if times is None else times[index]
+
     if getattr(controller, "remembers", False):
-        return with_memory(lambda _, y, previous: controller(y, previous=previous), controller.first_control)
-    if getattr(controller, "is_timed", False):
-        return lambda index, states: controller(states, time=index * controller.ending.step)
-    return lambda _, state: controller(state)
-
-
-def timed_feedback(controller: Any, times: Array) -> Policy:
-    """Of a controller that may depend on the time."""
-    return lambda index, states: controller(states, time=times[index])
+        return with_memory(
+            lambda index, states, previous: controller(states, previous=previous, time=time_at(index)),
+            controller.first_control,
+        )
+    if is_timed:
+        return lambda index, states: controller(states, time=time_at(index))
+    return lambda _, states: controller(states)

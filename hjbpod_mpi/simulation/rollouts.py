@@ -15,7 +15,8 @@ from .loop import march
 from .plant import Plant, Trajectory, shared_out
 from .policies import Policy
 
-_ENTRIES_AT_ONCE, _ENTRIES_A_CALL = 20_000_000, 20_000
+_ENTRIES_AT_ONCE = 20_000_000  # numbers in one block of work, which bounds its memory
+_ENTRIES_A_CALL = 20_000  # of the cost function, which then stay in cache
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,10 +65,13 @@ def roll_out(
 ) -> Rollouts:
     """One run from each row of `starts`; with `random`, under the problem's noise.
 
-    `terminal` prices the last states, which it gets as columns.
+    `terminal` prices the last states, which it gets as columns; by default the problem's terminal cost does.
     """
-    problem, count, steps = plant.problem, len(starts), len(plant.problem.times) - 1
-    states, controls = np.empty((steps + 1, count, problem.model.size)), np.zeros((steps, count, problem.model.inputs))
+    problem = plant.problem
+    count = len(starts)
+    steps = len(plant.problem.times) - 1
+    states = np.empty((steps + 1, count, problem.model.size))
+    controls = np.zeros((steps, count, problem.model.inputs))
     states[0], costs, discounts = problem.wrapped(starts), np.zeros(count), np.exp(-problem.discount * problem.times)
     if not count:
         return Rollouts(states, controls, costs)
@@ -80,8 +84,7 @@ def roll_out(
                 states[taken.stop, stretch.failed], costs[stretch.failed] = problem.target, np.inf
         states[taken.stop + 1 :] = problem.target
         costs += problem.slew_costs(controls)
-        if terminal is not None:
-            costs += discounts[-1] * terminal(states[-1].T)
+        costs += discounts[-1] * (terminal or problem.last_costs)(states[-1].T)
     return Rollouts(states, controls, np.where(np.isfinite(costs), costs, np.inf))
 
 
@@ -98,7 +101,8 @@ def costs_only(
 
 def costs_to_go(plant: Plant, runs: Rollouts) -> Array:
     """What each finite run has still to pay at each step, discounted to the start."""
-    problem, costs = plant.problem, np.empty(runs.controls.shape[:2])
+    problem = plant.problem
+    costs = np.empty(runs.controls.shape[:2])
     for first, stop, step in equal_steps(problem.times) if len(runs) else ():
         for part in blocks(first, stop, 1 + _ENTRIES_A_CALL // runs.states[0].size):
             states, controls = (array[part].reshape(-1, array.shape[2]).T for array in (runs.states, runs.controls))

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy.optimize import brentq
 
-_ORDER_RANGE = (-6.1, 8.0)
+_ORDER_RANGE = (-6.1, 8.0)  # in which an observed order of convergence is sought
 
 
 def order_from_three(steps: Sequence[float], results: Sequence[Any]) -> float | None:

@@ -9,13 +9,14 @@ import numpy as np
 
 from .._types import Comm
 from ..errors import InputError
-from ..pipeline.fingerprint import fingerprint, probes
 from ..pipeline.solve import run
-from ..pipeline.tasks import WrongTapes, make_task, without_tapes
 from ..problem.problem import Problem
 from ..runtime.progress import Progress
 from ..settings import Settings
 from ..synthesis.task import Task
+from ..tasks.fingerprint import fingerprint, probes
+from ..tasks.refusals import ENDINGS
+from ..tasks.setup import make_task
 from ..verdict.baselines import Baselines
 from .orders import order_from_three, order_from_two
 
@@ -29,9 +30,6 @@ _ORDERS = ("order_in_spacing", "order_in_step", "gap_order_in_spacing")
 COLUMNS = ("modes", "spacing", "hjb_step", *_COLUMNS_FROM_SUMMARY, *_COLUMNS_FROM_TERMS, *_ORDERS, "seconds", "note")
 
 
-_LATER_SETTINGS = "time_limit", "max_plant_calls"  # the keys of stored runs do not have them
-
-
 class Store(Protocol):
     """Keeps records between runs of the program; collective."""
 
@@ -42,7 +40,12 @@ class Store(Protocol):
 
 class Study:
     def __init__(self, problem: Problem, store: Store, comm: Comm, progress: Progress) -> None:
-        self.problem, self._store, self._comm, self._progress = problem, store, comm, progress
+        if problem.ends_or_diffuses:
+            raise InputError(f"a study does not take {ENDINGS}. Use Bellman, as examples/convergence.py does.")
+        self.problem = problem
+        self._store = store
+        self._comm = comm
+        self._progress = progress
         self._baselines: Baselines | None = None
 
     def task(self, settings: Settings) -> Task:
@@ -51,9 +54,7 @@ class Study:
     def record(self, settings: Settings) -> Record:
         """Solve, unless the store has this very run. Only converged runs are stored."""
         task = self.task(settings)
-        stated = settings.record()
-        stated = {name: value for name, value in stated.items() if value is not None or name not in _LATER_SETTINGS}
-        identity = fingerprint(self.problem, settings, self._comm) + repr((stated, self.problem.noise))
+        identity = fingerprint(self.problem, settings, self._comm) + repr((settings.record(), self.problem.noise))
         key = hashlib.sha256((identity + probes(self.problem, self._comm)).encode()).hexdigest()[:24]
         record = self._store.get(key)
         origin = "kept from an earlier run" if record else "solved"
@@ -81,11 +82,9 @@ class Study:
             }
 
     def _solve(self, task: Task) -> Record:
-        try:
-            result = run(task, self._baselines)
-        except WrongTapes as wrong:
-            return self._solve(without_tapes(task, wrong))
-        self._baselines, summary = result.verdict.baselines, result.summary
+        result = run(task, self._baselines)
+        self._baselines = result.verdict.baselines
+        summary = result.summary
         terms = summary["error_terms"] or {}
         # States that are the same for every run, so that values can be compared among runs.
         states = self._baselines.uncontrolled.states
@@ -112,7 +111,8 @@ def run_all(study: Study, variants: Sequence[Sequence[Sequence[Settings]]]) -> l
     table = [[[dict(study.try_record(settings)) for settings in steps] for steps in spacings] for spacings in variants]
     for spacings in table:
         for column, row in product(range(len(spacings[0])), range(len(spacings))):
-            record, by_spacing = spacings[row][column], [steps[column] for steps in spacings[: row + 1]]
+            record = spacings[row][column]
+            by_spacing = [steps[column] for steps in spacings[: row + 1]]
             for name, key, runs in (
                 ("order_in_spacing", "spacing", by_spacing[-3:]),
                 ("order_in_step", "hjb_step", spacings[row][: column + 1][-3:]),

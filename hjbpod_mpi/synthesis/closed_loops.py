@@ -11,44 +11,60 @@ from ..controller.restriction import restricted
 from ..optimisation.training import Training
 from ..problem.quadratic import Quadratic
 from ..runtime.collective import dealt_out
+from ..simulation.paths import along_paths, paths
 from ..simulation.policies import Policy, feedback
-from ..simulation.rollouts import costs_only, roll_out
+from ..simulation.rollouts import costs_only
 from .task import Task
 
 _LIFTED_UP_TO = 2000  # unknowns; beyond, lifting each state would cost more than all else
+_PATHS = 256  # over all starts. Two laws meet the same noise, so their difference is known far better than each cost.
 
 
 class OnSurrogate(NamedTuple):
-    """Both take rows of the surrogate's coordinates."""
+    """A controller's control and value at a step's number, for rows of the surrogate's coordinates."""
 
     policy: Policy
-    value: Callable[[Array], Array]
+    value: Callable[[int, Array], Array]
 
 
 def on_surrogate(training: Training, controller: Controller) -> OnSurrogate:
-    surrogate, basis = training.surrogate, training.surrogate.basis
-    if len(basis.centre) <= _LIFTED_UP_TO or not training.spans_the_laws:
-        return OnSurrogate(surrogate.policy(feedback(controller)), lambda x: controller.value(surrogate.lift(x)))
+    """For a controller as it comes from the choice of a law."""
+    surrogate = training.surrogate
+    basis = training.surrogate.basis
+    if len(basis.centre) <= _LIFTED_UP_TO or not training.spans_the_laws or surrogate.problem.ends:
+        times = surrogate.problem.times
+        return OnSurrogate(
+            surrogate.policy(feedback(controller)),
+            lambda step, x: controller.value(surrogate.lift(x), time=times[step]),
+        )
     root = training.length_root
     small = restricted(controller, basis.centre, basis.modes, basis.projector, root)
-    return OnSurrogate(lambda _, x: small(x @ root.T), lambda x: small.value(x @ root.T))
+    return OnSurrogate(lambda _, x: small(x @ root.T), lambda _, x: small.value(x @ root.T))
 
 
 def costs_of(
     task: Task, training: Training, law: Controller | Policy, starts: Array, terminal: Quadratic | None = None
 ) -> Array:
-    """Of the closed loop from each start: on the full model, or on the surrogate if that is too dear.
+    """The cost of the closed loop from each start: on the full model, or on the surrogate if that is too much work.
 
-    `terminal` prices the last state, in the surrogate's coordinates.
+    `terminal` prices the last state, in the surrogate's coordinates. Under a diffusion each cost is a mean over paths.
     """
     surrogate = training.surrogate
+    seed = task.settings.seed
+    repeats = 1 if task.problem.diffusion is None else 1 + _PATHS // len(starts)
 
     def work(some: Array) -> Array:
-        if task.plant.affords(len(starts)):
+        if task.plant.affords(repeats * len(starts)):
             policy = feedback(law) if isinstance(law, Controller) else law
-            return costs_only(task.plant, lambda _: policy, starts[some], surrogate.for_full_states(terminal))
-        policy = on_surrogate(training, law).policy if isinstance(law, Controller) else surrogate.policy(law)
-        return roll_out(surrogate.plant, policy, surrogate.project(starts)[some], terminal).costs
+            each = np.repeat(starts[some], repeats, axis=0)
+            costs = costs_only(
+                along_paths(task.plant, seed), lambda _: policy, each, surrogate.for_full_states(terminal)
+            )
+        else:
+            policy = on_surrogate(training, law).policy if isinstance(law, Controller) else surrogate.policy(law)
+            each = np.repeat(surrogate.project(starts)[some], repeats, axis=0)
+            costs = paths(surrogate.plant, policy, each, seed, terminal=terminal).costs
+        return costs.reshape(len(some), repeats).mean(axis=1)
 
     with task.progress.stage("closed_loop"):
         costs, order = dealt_out(task.comm, work, len(starts))

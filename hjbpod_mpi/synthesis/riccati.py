@@ -5,12 +5,11 @@ from dataclasses import replace
 import numpy as np
 
 from .._types import Array
+from ..controller.recursion import RecursionLaw
 from ..controller.riccati import RiccatiLaw
 from ..errors import SimulationError
-from ..optimisation.family import Family
 from ..optimisation.linearisation import Linearisation
 from ..optimisation.riccati import LocalLaw
-from ..optimisation.training import Training
 from ..plants.small import MOST_TRACED
 from ..problem.controls import ControlBox
 from ..problem.model import FunctionModel
@@ -18,9 +17,13 @@ from ..problem.problem import Problem
 from ..reduction.basis import Basis, empty_basis
 from ..runtime.collective import dealt_out
 from ..runtime.rows import blocks
+from ..simulation.paths import along_paths
 from ..simulation.policies import feedback
 from ..simulation.rollouts import costs_only
-from .task import Advice, Design, Task, controller_for
+from .design import Advice, Design, controller_for, ending_for
+from .models import Models
+from .recursion import cost_of_the_noise, recursion_law
+from .task import Task
 
 _ADVICE = Advice(
     poor="It is the clipped Riccati law, which knows nothing of bounds or nonlinear terms. Leave law out.",
@@ -32,18 +35,25 @@ _NOTHING_BETTER = "It is the clipped Riccati law, and no other did better. Give 
 NO_LAW = "the linearisation at the target has no Riccati law"
 _ACTS_LINEARLY = "from every start the plant pays what its linearisation does, so no other law was tried"
 _ROUNDING = 1e-5  # with that of derivatives by differences
-_ENTRIES_AT_ONCE = 5_000_000
+_ENTRIES_AT_ONCE = 5_000_000  # numbers in one block of work, which bounds its memory
+_PATHS = 64  # under a diffusion, on none of which an exact law may reach a bound
 _COVERED = 1.5**2  # times the Riccati form of the farthest start
 
 
 def riccati_law(local: LocalLaw, problem: Problem, basis: Basis | None, starts: Array) -> RiccatiLaw:
     """For the states of `problem`. `local` is for the coordinates of `basis`, if there is one."""
-    linear, (form, slope, centre) = local if basis is None else local.lifted(basis), vars(local.value).values()
+    linear = local if basis is None else local.lifted(basis)
+    form = local.value.form
+    slope = local.value.slope
+    centre = local.value.centre
     projector = np.empty((0, problem.model.size))
     if basis is not None:
-        centre, projector = basis.lift(centre), basis.projector
+        centre = basis.lift(centre)
+        projector = basis.projector
         if len(projector) == problem.model.size:
-            form, slope, projector = projector.T @ form @ projector, slope @ projector, projector[:0]
+            form = projector.T @ form @ projector
+            slope = slope @ projector
+            projector = projector[:0]
     finite = local.constant < np.inf or local.stabilising and problem.discount == 0
     law = RiccatiLaw(
         linear.gain, linear.offset, problem.controls.lower, problem.controls.upper, projector, centre, form, slope,
@@ -52,35 +62,51 @@ def riccati_law(local: LocalLaw, problem: Problem, basis: Basis | None, starts: 
     return replace(law, level=np.array(_COVERED * law.height(starts).max())) if finite else law
 
 
-def full_riccati_law(task: Task, linearisation: Linearisation, family: Family) -> RiccatiLaw | None:
+def full_riccati_law(task: Task, linearisation: Linearisation) -> RiccatiLaw | None:
+    """The stationary law for the plant's own states. Its value includes what a diffusion costs for all time."""
     with task.progress.stage("snapshots"):
-        local = linearisation.riccati
-        return None if local is None else riccati_law(local, task.problem, linearisation.model.basis, family.starts)
+        local, problem = linearisation.riccati, task.problem
+        if local is None:
+            return None
+        law = riccati_law(local, problem, linearisation.model.basis, task.family.starts)
+    a_step = cost_of_the_noise(linearisation.model.problem, local.value.form)
+    for_all_time = a_step / np.expm1(problem.discount * problem.typical_step) if a_step and problem.discount else 0.0
+    return replace(law, constant=law.constant + for_all_time)
 
 
-def _reaches_a_bound(task: Task, family: Family, law: RiccatiLaw) -> bool:
+def _reaches_a_bound(task: Task, law: RiccatiLaw | RecursionLaw) -> bool:
     """From the starts that the user gave; if that is only one, from its mirror image too."""
-    problem, plant = task.problem, task.plant
+    problem, family = task.problem, task.family
     starts = family.starts[:2]
     if problem.has_family:
         starts = np.vstack([family.starts if problem.sampler else problem.given_starts, family.unseen])
+    if problem.diffusion is not None and task.plant.affords(_PATHS):
+        starts = np.tile(starts, (1 + _PATHS // len(starts), 1))
+    unbounded = ControlBox(np.full(len(law.lower), -np.inf), np.full(len(law.lower), np.inf))
+    unclipped = controller_for(replace(law, lower=unbounded.lower, upper=unbounded.upper), unbounded)
+    policy = feedback(ending_for(unclipped, problem))
+    plant = along_paths(task.plant, task.settings.seed)
     parts = blocks(0, len(starts), 1 + _ENTRIES_AT_ONCE // (problem.model.size * len(problem.times)))
     batches = starts if plant.is_large else (starts[part] for part in parts)
-    stretches = (stretch for batch in batches for stretch in plant.march(feedback(law.unclipped), batch))
+    stretches = (stretch for batch in batches for stretch in plant.march(policy, batch))
     try:
         return any(np.any((stretch.controls < law.lower) | (stretch.controls > law.upper)) for stretch in stretches)
     except SimulationError:
         return True
 
 
-def _pays_its_value(task: Task, family: Family, law: RiccatiLaw) -> bool:
-    """Whether each closed loop does, to rounding. Nothing else shows that a function is linear."""
-    if not isinstance(task.problem.controls, ControlBox) or law.constant == np.inf:
+def _acts_linearly(task: Task, models: Models, law: RiccatiLaw) -> bool:
+    """Whether each closed loop costs its value, to rounding. Nothing else shows that a large function is linear."""
+    problem, family = task.problem, task.family
+    is_slow = isinstance(problem.model, FunctionModel) and problem.model.size > MOST_TRACED and models.training is None
+    if not is_slow or not task.traits.is_regulation:
+        return False
+    if not isinstance(problem.controls, ControlBox) or law.constant == np.inf:
         return False
 
     def work(starts: Array) -> bool:
-        paid = costs_only(task.plant, lambda _: feedback(law.control), starts, lambda ends: law.value(ends.T))
-        return bool(np.all(np.abs(paid - law.value(starts)) <= _ROUNDING * np.abs(law.value(starts))))
+        costs = costs_only(task.plant, lambda _: feedback(law.control), starts, lambda ends: law.value(ends.T))
+        return bool(np.all(np.abs(costs - law.value(starts)) <= _ROUNDING * np.abs(law.value(starts))))
 
     with task.progress.stage("closed_loop"):
         if not task.comm.bcast(work(family.starts[:1])):
@@ -89,22 +115,43 @@ def _pays_its_value(task: Task, family: Family, law: RiccatiLaw) -> bool:
         return all(dealt_out(task.comm, lambda some: work(starts[some]), len(starts))[0])
 
 
-def design(task: Task, law: RiccatiLaw, family: Family, made_on: Training | None) -> Design:
-    """`made_on` has the surrogate whose law it is, unless that is the whole model."""
+def _is_exact(task: Task, models: Models, law: RiccatiLaw | RecursionLaw) -> bool:
+    """Whether it is the optimal law of the model that it was made on, from every start that the user gave."""
     problem = task.problem
-    advice = _ADVICE._replace(poor=_NOTHING_BETTER) if task.settings.chosen_law == "auto" else _ADVICE
-    found = Design(controller_for(law, problem.controls), empty_basis(problem.model.size), advice)
-    if not problem.is_linear_quadratic:
-        is_dear = isinstance(problem.model, FunctionModel) and problem.model.size > MOST_TRACED and made_on is None
-        return replace(found, last_word=_ACTS_LINEARLY) if is_dear and _pays_its_value(task, family, law) else found
-    if law.constant == np.inf and not law.linear:
-        return replace(found, last_word="no law has a finite cost, so this one serves the modes that the inputs reach")
-    whole, faithful = made_on is None or made_on.surrogate.is_whole, made_on is None or made_on.faithful
+    has_additive_noise = problem.diffusion is None or problem.diffusion.is_additive
+    is_faithful = models.training is None or models.training.faithful
+    if not (law.linear and has_additive_noise and is_faithful and isinstance(problem.controls, ControlBox)):
+        return False
     with task.progress.stage("closed_loop"):
-        if not (faithful and isinstance(problem.controls, ControlBox)) or task.comm.bcast(
-            _reaches_a_bound(task, family, law)
-        ):
-            return found
-    optimal = "optimal" if whole else "optimal for the surrogate"
+        return not task.comm.bcast(_reaches_a_bound(task, law))
+
+
+def design(task: Task, models: Models) -> Design | None:
+    """The Riccati law, or for a finite horizon the Riccati recursion; None if there is none.
+
+    It has the `last_word` where no other law can do better.
+    """
+    problem = task.problem
+    linearisation = models.linearise()
+    if not task.traits.has_riccati_law or linearisation is None:
+        return None
+    law: RiccatiLaw | RecursionLaw | None
+    if problem.terminal_cost is None:
+        law = full_riccati_law(task, linearisation)
+    else:
+        law = task.comm.bcast(recursion_law(linearisation.model, task.family.starts))
+    if law is None:
+        return None
+    advice = _ADVICE._replace(poor=_NOTHING_BETTER) if task.settings.chosen_law == "auto" else _ADVICE
+    found = Design(ending_for(controller_for(law, problem.controls), problem), empty_basis(problem.model.size), advice)
+
+    if isinstance(law, RiccatiLaw) and _acts_linearly(task, models, law):
+        return replace(found, last_word=_ACTS_LINEARLY)
+    if isinstance(law, RiccatiLaw) and problem.is_linear_quadratic and not law.linear:
+        return replace(found, last_word="no law has a finite cost, so this one serves the modes that the inputs reach")
+    if not _is_exact(task, models, law):
+        return found
+    is_whole = linearisation.model.is_whole
+    optimal = "optimal" if is_whole else "optimal for the surrogate"
     reason = f"the problem is linear-quadratic and no bound is reached, so this law is {optimal} and no grid was needed"
-    return replace(found, last_word=reason, is_optimal=whole, holds_within_bounds=True)
+    return replace(found, last_word=reason, is_optimal=is_whole, is_optimal_on_surrogate=True)

@@ -1,44 +1,24 @@
-"""The values of the setting `scheme`."""
+"""What depends on the setting `scheme` before any equation is solved."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
-
-from ..optimisation.family import Family
 from ..problem.problem import Problem
 from ..settings import Settings
 from .grid import paper
 from .grid.equation import Equation, Levers, require_valid_grid
 from .grid.tuning import GridTuner
 from .models import train_on_the_family
-from .search import search
-from .task import Made, Task
+from .task import Task
 
 
-@dataclass(frozen=True)
-class SchemeParts:
-    """`require_valid` refuses at once what can be seen to fail. `largest_equation` solves nothing."""
-
-    require_valid: Callable[[Problem, Settings], None]
-    design: Callable[[Task, Family], Made]
-    largest_equation: Callable[[Task], Equation]
-
-
-def _largest_default_equation(task: Task) -> Equation:
-    training = train_on_the_family(task, Family(task.plant, task.settings.seed, task.comm))
-    return GridTuner(task, training, None, Levers()).largest_equation()
-
-
-def _require_valid_default(problem: Problem, settings: Settings) -> None:
-    if settings.chosen_law in ("auto", "grid"):
+def require_valid_scheme(problem: Problem, settings: Settings) -> None:
+    """Refuses at once a grid that can be seen to fail."""
+    if settings.scheme != "default":
+        paper.require_valid(problem, settings)
+    elif settings.chosen_law in ("auto", "grid"):
         require_valid_grid(problem, settings, None)
 
 
-def _papers(make: paper.EquationMaker) -> SchemeParts:
-    return SchemeParts(paper.require_valid, lambda task, _: Made(paper.design(task, make)), lambda task: make(task)[0])
-
-
-SCHEMES = {
-    "default": SchemeParts(_require_valid_default, search, _largest_default_equation),
-    "paper": _papers(paper.on_uniform_grid),
-    "vertices": _papers(paper.on_vertices),
-}
+def largest_equation(task: Task) -> Equation:
+    """The largest equation that a solve of a regulation would try, without solving any."""
+    if task.settings.scheme != "default":
+        return paper.equation(task)[0]
+    return GridTuner(task, train_on_the_family(task), None, Levers()).largest_equation()

@@ -7,8 +7,9 @@ import numpy as np
 
 from .._types import Array
 from ..controller.feedback import Controller
-from ..optimisation.basins import by_growing_horizon, from_unrelated_guesses, guesses_are_cheap
-from ..optimisation.guesses import MOST_ITERATIONS, TOLERANCE, first_guesses, simple_policies
+from ..optimisation.basins import from_unrelated_guesses, guesses_are_cheap
+from ..optimisation.gap import gap
+from ..optimisation.guesses import MOST_ITERATIONS, TOLERANCE, by_growing_horizon, first_guesses, simple_policies
 from ..optimisation.listed import beam_cost, rounded_costs
 from ..optimisation.training import Training
 from ..optimisation.trajectories import Optima, optimise, tracking
@@ -17,7 +18,6 @@ from ..runtime.collective import dealt_out
 from ..simulation.policies import Policy
 from ..simulation.rollouts import Rollouts, costs_only, roll_out
 from .closed_loops import costs_of, on_surrogate
-from .scoring import gaps_between
 from .task import Task
 
 _NEAR_ENOUGH = 5e-3  # to the optimum of the box, so that no listed run is sought
@@ -42,7 +42,7 @@ class Outcome:
     @property
     def gaps(self) -> Array:
         """From the recoverable starts."""
-        return gaps_between(self.costs[self.recoverable], self.least[self.recoverable])
+        return gap(self.costs[self.recoverable], self.least[self.recoverable])
 
     def against(self, others: Sequence["Outcome"]) -> "Outcome":
         return Outcome(self.costs, np.min([self.least, *(other.least for other in others)], axis=0))
@@ -50,7 +50,9 @@ class Outcome:
 
 def _replayed(task: Task, training: Training, optima: Optima, starts: Array) -> Array:
     """What the full model pays for following the surrogate's optima."""
-    surrogate, terminal, runs = training.surrogate, training.terminal, optima.runs
+    surrogate = training.surrogate
+    terminal = training.terminal
+    runs = optima.runs
 
     def following(part: slice) -> Policy:
         return tracking(surrogate.problem, runs.states, runs.controls[:, part], optima.gains, part, surrogate.basis)
@@ -81,20 +83,27 @@ def try_out(
     on_full_model: bool,
     explores: bool = False,
 ) -> Outcome:
-    """The optimiser starts from the closed loop or, for the first starts, from `known` if that is better.
+    """The controller's costs, beside the optima; for a problem without optima, beside themselves.
 
+    The optimiser starts from the closed loop or, for the first starts, from `known` if that is better.
     If it `explores`, it also starts from guesses that owe nothing to the controller, and may lie in another basin.
     """
     surrogate, terminal = training.surrogate, training.terminal
-    plant, simple = surrogate.plant_for_many_runs, simple_policies(surrogate.plant, training.local)
-    is_listed, is_tiny = isinstance(task.problem.controls, ControlList), plant.problem.model.size <= _FEW_UNKNOWNS
+    if not task.traits.has_optima:
+        costs = costs_of(task, training, controller, starts, terminal)
+        return Outcome(costs, costs)
+    plant = surrogate.plant_for_many_runs
+    simple = simple_policies(surrogate.plant, training.local)
+    is_listed = isinstance(task.problem.controls, ControlList)
+    is_tiny = plant.problem.model.size <= _FEW_UNKNOWNS
     guesses_pay = training.basins.unrelated or (is_tiny and not task.problem.is_linear_quadratic)
     on_full_model = on_full_model and not surrogate.is_whole and task.plant.affords(len(starts))
 
     def work(some: Array) -> Array:
         points = surrogate.project(starts)[some]
         guesses = roll_out(plant, on_surrogate(training, controller).policy, points, terminal)
-        realised, earlier = guesses.costs.copy(), np.flatnonzero(some < len(known))
+        realised = guesses.costs.copy()
+        earlier = np.flatnonzero(some < len(known))
         better = known[some[earlier]]
         if terminal is not None:
             better.costs[:] += np.exp(-task.problem.discount * task.problem.times[-1]) * terminal(better.states[-1].T)
@@ -117,9 +126,10 @@ def try_out(
         others = [roll_out(plant, law, points, terminal) for law in training.basins.laws if explores]
         if explores and guesses_are_cheap(plant):
             others.append(by_growing_horizon(plant, simple[-1], points, terminal))
-        if explores and task.problem.has_family and not task.problem.is_flow:
+        if explores and task.problem.has_family and not task.plant.work.is_expensive:
             return [best, first_guesses(plant, simple, points, terminal), *others]
-        if (lost := np.flatnonzero(best.costs == np.inf)).size:
+        lost = np.flatnonzero(best.costs == np.inf)
+        if lost.size:
             best[lost] = first_guesses(plant, simple, points[lost], terminal)
         return [best, *others]
 
@@ -127,7 +137,8 @@ def try_out(
         parts, order = dealt_out(task.comm, work, len(starts))
         costs, least = np.hstack(parts)[:, order]
         if on_full_model:
-            reduced, costs = costs, costs_of(task, training, controller, starts, terminal)
+            reduced = costs
+            costs = costs_of(task, training, controller, starts, terminal)
             if is_listed:  # such runs cannot be followed by feedback, so the saving is carried over
                 least = least + np.where(np.isfinite(costs + reduced), costs - reduced.clip(max=1e300), 0)
     return Outcome(costs, np.minimum(costs, least))

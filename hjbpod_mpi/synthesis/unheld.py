@@ -12,7 +12,6 @@ from .._types import Array
 from ..controller.riccati import RiccatiLaw
 from ..optimisation.basins import Basins
 from ..optimisation.discounted import MANY_GROWING
-from ..optimisation.family import Family
 from ..optimisation.linearisation import Linearisation
 from ..optimisation.riccati import LocalLaw
 from ..optimisation.training import Training
@@ -24,26 +23,32 @@ from ..runtime.stopping import OutOfTime
 from ..simulation.policies import feedback
 from ..simulation.rollouts import Rollouts, roll_out
 from .closed_loops import costs_of
+from .design import Design, Unseen
 from .fitted.assembly import Correction
 from .fitted.examples import fitting_basis
 from .fitted.finishing import Finisher
 from .fitted.network import new_network
 from .fitted.policy_gradient import ClosedLoops, affordable_effort, trained_on_closed_loops
 from .fitted.rounds import FitPlan
+from .models import Models
 from .riccati import riccati_law
 from .scoring import is_no_worse, mean_gaps
-from .task import Design, Made, Task, Unseen
+from .task import Task
 from .trial import try_out
 
-_RUNS, _OPTIMISED_STARTS = 24, 4
-_WORK, _RATE = 1e12, 5e-3  # the first in multiply-adds
-_BASIS_POINTS = 20_000
+_RUNS = 24  # closed loops in each round of the training
+_OPTIMISED_STARTS = 4  # unseen starts from which an optimum is computed
+_WORK = 1e12  # multiply-adds of the whole training
+_RATE = 5e-3  # the learning rate
+_BASIS_POINTS = 20_000  # states from which the network's modes are computed
 _VALUE_HORIZONS = 3  # since the Riccati value says little of what follows
 _REASON = "too many modes grow for a surrogate, so "
 
 
 def is_too_unstable_to_reduce(task: Task, linearisation: Linearisation) -> bool:
-    """Collective."""
+    """Whether more modes grow than a surrogate could hold, and the whole model has cheap gradients. Collective."""
+    if not task.traits.is_regulation:
+        return False
     local, model = linearisation.riccati, linearisation.model
     if not (local and local.unheld and model.is_whole and isinstance(task.problem.controls, ControlBox)):
         return False
@@ -53,9 +58,12 @@ def is_too_unstable_to_reduce(task: Task, linearisation: Linearisation) -> bool:
 
 def _trained(task: Task, training: Training, local: LocalLaw, law: RiccatiLaw, floor: Rollouts) -> Design | None:
     """None if too little training is affordable. `floor` has closed loops under the Riccati law."""
-    surrogate, seed = training.surrogate, task.settings.seed
-    plant, states = surrogate.plant.rough(), floor.states[:, floor.costs < np.inf].reshape(-1, len(local.gain.T))
-    if (effort := affordable_effort(plant, _RUNS, _WORK)) is None or not len(states):
+    surrogate = training.surrogate
+    seed = task.settings.seed
+    plant = surrogate.plant.rough()
+    states = floor.states[:, floor.costs < np.inf].reshape(-1, len(local.gain.T))
+    effort = affordable_effort(plant, _RUNS, _WORK)
+    if effort is None or not len(states):
         return None
     task.progress.say(f"training a law on {effort.rounds} rounds of {effort.runs} closed loops on the whole model")
     with task.progress.stage("pod"):
@@ -71,14 +79,21 @@ def _trained(task: Task, training: Training, local: LocalLaw, law: RiccatiLaw, f
 
     with task.making():
         correction = trained_on_closed_loops(task, loops, untrained, draw, effort, _RATE)
-    finisher, fit = Finisher(task, training, local, loops.riccati, law), {"rounds": 0, "starts_a_round": effort.runs}
+    finisher = Finisher(task, training, local, loops.riccati, law)
+    fit = {"rounds": 0, "starts_a_round": effort.runs}
     fit["closed_loop_rounds"] = effort.rounds
     return finisher.design(correction, plant.lengthened(_VALUE_HORIZONS), floor.states[0], fit, False)
 
 
-def design(task: Task, family: Family, linearisation: Linearisation, law: RiccatiLaw, floor: Design) -> Made:
-    """The trained law, unless the Riccati law is asked for or does as well."""
-    model, local, starts = linearisation.model, linearisation.riccati, family.starts[:_RUNS]
+def design(task: Task, models: Models, floor: Design) -> Design:
+    """The trained law, unless the Riccati law is asked for or does as well. The whole model becomes the surrogate."""
+    family = task.family
+    linearisation = models.linearisation
+    law = floor.controller.law
+    assert linearisation is not None and isinstance(law, RiccatiLaw)
+    model = linearisation.model
+    local = linearisation.riccati
+    starts = family.starts[:_RUNS]
     assert local is not None
     with task.progress.stage("snapshots"):
         runs = task.comm.bcast(
@@ -87,6 +102,7 @@ def design(task: Task, family: Family, linearisation: Linearisation, law: Riccat
         own = task.plant.run(feedback(floor.controller), strict=False)
     mismatch = abs(runs.costs[0] / own.cost - 1) if 0 < abs(own.cost) < np.inf else 0.0
     training = Training(family, model, local, runs[:1], own, mismatch, None, Basins(), True, task.problem.scales)
+    models.training = training
     best = replace(floor, reason=_REASON + "only the Riccati law was tried")
     with suppress(OutOfTime):
         if task.settings.chosen_law != "riccati" and (trained := _trained(task, training, local, law, runs)):
@@ -101,4 +117,4 @@ def design(task: Task, family: Family, linearisation: Linearisation, law: Riccat
             unseen = family.unseen[:_OPTIMISED_STARTS]
             outcome = try_out(task, training, best.controller, unseen, runs[:0], True)
             best = replace(best, unseen=Unseen(unseen, family.origin, True, outcome.costs, outcome.least))
-    return Made(best, training, linearisation)
+    return best

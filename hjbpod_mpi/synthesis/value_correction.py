@@ -6,41 +6,47 @@ import numpy as np
 
 from .._types import Array
 from ..controller.feedback import Controller
-from ..controller.value_correction import ValueCorrection, likeness
+from ..controller.stages.value_correction import ValueCorrection, matern_kernel
+from ..optimisation.gap import gap
 from ..optimisation.training import Training
 from ..runtime.collective import dealt_out
 from ..simulation.rollouts import costs_to_go, roll_out
 from .closed_loops import on_surrogate
+from .design import Design
 from .fitted.examples import fitting_basis
-from .scoring import gaps_between
 from .spreading import farthest_first
-from .task import Design, Task
+from .task import Task
 
-_OWN_ERROR, _WORST_ERROR = 0.02, 0.07  # up to which the law's own value stays
-_NEW_STARTS, _ENTRIES = 150, 5e6
-_LANDMARKS, _CANDIDATES = 700, 10_000
+_OWN_ERROR = 0.02  # from the initial state, up to which the law's own value stays
+_WORST_ERROR = 0.07  # the same from any training start
+_NEW_STARTS = 150  # of the closed loops that the correction is fitted to
+_ENTRIES = 5e6  # the most numbers in those starts
+_LANDMARKS = 700  # states at which the correction is interpolated
+_CANDIDATES = 10_000  # from which they are chosen
 _AT_REST = 1e-4  # the share of the cost that is still to come
-_MOST_MODES = 12
+_MOST_MODES = 12  # in which distances between states are measured
 _FLOOR = 0.01  # of the median cost: smaller values are corrected less
-_LARGEST_FACTOR = 1e3
-_SMOOTHING = 1e-4
+_LARGEST_FACTOR = 1e3  # by which the value is corrected, either way
+_SMOOTHING = 1e-4  # keeps the interpolation well conditioned
 _NOTE = "`value` is corrected by what the closed loops pay, since the law's own was up to {:.0%} off."
 
 
 def _errors(controller: Controller, starts: Array, realised: Array) -> Array:
     """Relative to the larger of the two, so that a value twice too high is as wrong as one twice too low."""
-    gaps = gaps_between(controller.value(starts), realised)
+    gaps = gap(controller.value(starts), realised)
     with np.errstate(invalid="ignore"):
         return np.abs(gaps) / (1 + gaps.clip(0))
 
 
 def _observed(task: Task, training: Training, controller: Controller, points: Array) -> tuple[Array, Array, int]:
     """States of the surrogate, what the law pays from each for all time, and how many of them are the starts."""
-    surrogate, times, discount = training.surrogate, task.problem.times, task.problem.discount
+    surrogate = training.surrogate
+    times = task.problem.times
+    discount = task.problem.discount
     policy, value = on_surrogate(training, controller)
 
     def final(columns: Array) -> Array:
-        return value(columns.T)
+        return value(0, columns.T)
 
     plant = surrogate.plant
     counted = int(np.sum(discount * times[:-1] < 5))
@@ -49,7 +55,7 @@ def _observed(task: Task, training: Training, controller: Controller, points: Ar
     def work(some: Array) -> tuple[Array, Array, Array]:
         runs = roll_out(plant, policy, points[some], final)
         # The end is priced by the law's own value, which is in doubt; so where that counts, the run goes on.
-        ends = value(runs.states[-1])
+        ends = value(0, runs.states[-1])
         moving = np.flatnonzero(np.abs(ends) > _AT_REST * runs.costs)
         onward = roll_out(plant, policy, runs.states[-1, moving], final).costs
         runs.costs[moving] += np.exp(-discount * times[-1]) * (onward - ends[moving])
@@ -75,32 +81,36 @@ def _value_correction(task: Task, training: Training, controller: Controller, st
     points = basis.coordinates.T
     radius = np.median(np.linalg.norm(points[:count], axis=1)) or 1.0
     chosen = np.unique([*range(count), *farthest_first(points, _LANDMARKS - count)])
-    predicted = on_surrogate(training, controller).value(states[chosen])
+    predicted = on_surrogate(training, controller).value(0, states[chosen])
     floor = _FLOOR * np.median(np.abs(realised[:count]))
     factors = 1 + (realised[chosen] - predicted) / np.maximum(np.abs(predicted), floor + 1e-300)
     landmarks = np.vstack([np.zeros(points.shape[1]), points[chosen] / radius])
     exponents = np.append(0, np.log(np.clip(factors, 1 / _LARGEST_FACTOR, _LARGEST_FACTOR)))
     smoothing = np.full(len(landmarks), _SMOOTHING)
     smoothing[:2] *= _SMOOTHING  # the centre and the problem's own start are met exactly
-    weights = np.linalg.solve(likeness(landmarks, landmarks) + np.diag(smoothing), exponents)
+    weights = np.linalg.solve(matern_kernel(landmarks, landmarks) + np.diag(smoothing), exponents)
     projector, *fitted = task.comm.bcast((basis.projector / radius, landmarks, weights))
     return ValueCorrection(projector @ surrogate.basis.projector, surrogate.basis.lift(basis.centre), *fitted)
 
 
 def with_corrected_value(task: Task, training: Training, design: Design) -> Design:
     """The Riccati value ignores bounds and nonlinear terms, and interpolation makes a table's too high."""
-    problem, controller, local = task.problem, design.controller, training.local
-    finite, constant = design.training_costs < np.inf, local.constant if local and local.constant < np.inf else 0.0
+    problem = task.problem
+    controller = design.controller
+    local = training.local
+    finite = design.training_costs < np.inf
+    constant = local.constant if local and local.constant < np.inf else 0.0
     starts = training.family.starts[finite]
     realised = design.training_costs[finite] + np.exp(-problem.discount * problem.times[-1]) * constant
     if not finite[0] or not np.isfinite(errors := task.comm.bcast(_errors(controller, starts, realised))).all():
         return design
     if errors[0] <= _OWN_ERROR and errors.max() <= _WORST_ERROR:
         return design
-    project, random = training.surrogate.project, np.random.default_rng([task.settings.seed, 14])
+    project = training.surrogate.project
+    random = np.random.default_rng([task.settings.seed, 14])
     drawn = training.family.drawn_as(project, random, int(min(_NEW_STARTS, _ENTRIES / problem.model.size)))
     value_correction = _value_correction(task, training, controller, np.vstack([project(starts[:_NEW_STARTS]), drawn]))
-    corrected = Controller(*controller.parts._replace(value_correction=value_correction))
+    corrected = controller if value_correction is None else controller.with_stages(value_correction)
     if not task.comm.bcast(_errors(corrected, starts, realised).mean() < errors.mean()):
         return design
     return replace(design, controller=corrected, notes=(*design.notes, _NOTE.format(errors.max())))

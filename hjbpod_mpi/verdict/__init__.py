@@ -1,1 +1,1 @@
-"""Any controller -> baselines, checks and warnings."""
+"""A route's controller -> measurements on it -> a list of findings."""

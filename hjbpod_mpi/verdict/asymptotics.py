@@ -10,18 +10,18 @@ from ..problem.controls import ControlList
 from ..problem.problem import Problem
 from ..runtime.histories import by_parts, parts_of
 from ..runtime.rows import blocks
-from ..simulation.plant import Plant
+from ..simulation.plant import Plant, Trajectory
 from ..simulation.policies import Policy
 from ..simulation.rollouts import Rollouts, roll_out
 
 NEAR = 0.05  # of the largest distance from the target
-MOST_HORIZONS = 8
+MOST_HORIZONS = 8  # for which a closed loop is followed
 _LAST_PART = 10  # a run is near if it stays so over its last tenth
 _STILL = 0.005  # of that distance, over half a horizon
 _CHATTER = 3.0  # times a step's move: a list of controls cannot keep a state stiller
 _RUNAWAY = 10.0  # times the largest distance in the first horizon
 _TREND = 4  # horizons
-_ENTRIES_AT_ONCE = 20_000_000
+_ENTRIES_AT_ONCE = 20_000_000  # numbers in one block of work, which bounds its memory
 
 
 class Ending(StrEnum):
@@ -65,6 +65,12 @@ def last_part(values: Array) -> Array:
     return values[len(values) - 1 - len(values) // _LAST_PART :]
 
 
+def ends_much_nearer(problem: Problem, run: Trajectory, other: Trajectory) -> bool:
+    """Whether the run ends less than half as far from the target as the other."""
+    near, far = (distances_from(problem, last_part(one.states), problem.target).max() for one in (run, other))
+    return bool(near < far / 2)
+
+
 class _Watch:
     """Follows one run, a horizon at a time."""
 
@@ -77,14 +83,16 @@ class _Watch:
     def _trend(self) -> Ending:
         if len(self._costs) < _TREND:
             return Ending.UNKNOWN
-        distances, speeds = np.array(self._distances[-_TREND:]), np.array(self._speeds[-_TREND:])
+        distances = np.array(self._distances[-_TREND:])
+        speeds = np.array(self._speeds[-_TREND:])
         if np.all(np.diff(speeds) < 0) and speeds[-1] < 0.99 * speeds[0] or speeds[-1] < self._speeds[1] / 3:
             return Ending.SLOWING
         return Ending.DIVERGES if np.all(distances[1:] > 1.005 * distances[:-1]) else Ending.MOVING
 
     def see(self, states: Array, controls: Array, cost: float) -> tuple[Behaviour, bool]:
         """The behaviour as far as it shows, and whether that is certain."""
-        problem, bounds = self._problem, self._problem.controls
+        problem = self._problem
+        bounds = self._problem.controls
         distances = distances_from(problem, states, problem.target)
         moves = np.concatenate(
             [lengths(problem, states[1:][part] - states[part]) for part in parts_of(states[1:])] or [np.zeros(1)]
@@ -93,7 +101,8 @@ class _Watch:
             cost * np.exp(-problem.discount * problem.times[-1] * len(self._costs)) if cost < np.inf else cost
         )
         self._distances.append(float(distances.max()))
-        reach, ending = self._distances[0], None
+        reach = self._distances[0]
+        ending = None
         if cost == np.inf or distances.max() > _RUNAWAY * reach:
             ending = Ending.DIVERGES
         else:
@@ -116,7 +125,8 @@ def behaviours_from(
     plant: Plant, law: Policy, starts: Array, horizons: int = MOST_HORIZONS, first: Rollouts | None = None
 ) -> list[Behaviour]:
     """Each run goes on until its end is certain, for at most so many horizons. `first` holds one start's first."""
-    problem, behaviours = plant.problem, {}
+    problem = plant.problem
+    behaviours = {}
     for part in blocks(0, len(starts), 1 + _ENTRIES_AT_ONCE // (problem.model.size * len(problem.times))):
         watches = {number: _Watch(problem) for number in range(len(starts))[part]}
         runs = roll_out(plant, law, starts[part]) if first is None else first

@@ -10,18 +10,26 @@ from ..optimisation.discounted import MANY_GROWING
 from ..optimisation.large import Optimum, optimum_near
 from ..optimisation.linearisation import Linearisation
 from ..optimisation.trajectories import FEWEST_ITERATIONS, Optima, optimise
+from ..problem.controls import ControlBox
 from ..problem.quadratic import Quadratic
 from ..reduction.growth import growing_modes
+from ..reduction.snapshots import extreme_controls
 from ..reduction.surrogate import Surrogate
 from ..runtime.progress import Progress
 from ..runtime.stopping import OutOfTime
-from ..simulation.plant import Plant, Trajectory, shared_out, too_large_to_repeat
-from ..simulation.policies import Policy, open_loop
+from ..simulation.paths import paths
+from ..simulation.plant import Plant, Trajectory, shared_out
+from ..simulation.policies import Policy, feedback, open_loop
 from ..simulation.rollouts import Rollouts, rollouts_of
+from ..synthesis.design import controller_for, ending_for
+from ..synthesis.models import Models
+from ..synthesis.recursion import recursion_law
 from ..synthesis.task import Task
 
-_TOLERANCE = 1e-8
-_MOST_ITERATIONS = 60
+_TOLERANCE = 1e-8  # of the optimum that a gap is measured against, relative to its cost
+_MOST_ITERATIONS = 60  # for that optimum
+_MOST_CONSTANTS = 32  # of a list of controls
+TURNED_OFF = "baselines are turned off"
 
 
 @dataclass(eq=False)
@@ -80,16 +88,38 @@ def best_from(
     return Optimum(best, float(found.promised[0]), bool(found.converged[0]), int(found.iterations[0]))
 
 
-def _simple_baselines(task: Task, linearisation: Linearisation | None) -> Baselines:
-    """No control, and the linearisation's LQR if there is one."""
-    law = linearisation and linearisation.lqr
-    lqr = [law.clipped(task.problem.controls)] if law else []
-    uncontrolled, *runs = shared_out(task.plant, [open_loop(0 * task.problem.rest_control), *lqr], task.comm)
-    if lqr and linearisation:
-        designed_for = task.problem if linearisation.full else linearisation.model.problem
-        return Baselines(uncontrolled, runs[0], designed_for.model.size, lqr[0])
-    skipped = {"lqr": "the Riccati equation of the linearisation has no solution"} if linearisation else {}
-    return Baselines(uncontrolled, skipped=skipped)
+def best_constant_control(plant: Plant) -> Array:
+    """The cheapest of some constant controls on a small plant; one that reaches a target set comes first."""
+    problem = plant.problem
+    listed = extreme_controls(problem) if isinstance(problem.controls, ControlBox) else problem.controls.values
+    controls = np.vstack([problem.rest_control, listed[:: 1 + len(listed) // _MOST_CONSTANTS]])
+    runs = paths(plant, lambda _, __: controls, np.tile(problem.initial_state, (len(controls), 1)))
+    has_missed = ~problem.has_arrived(runs.states[-1].T)
+    return controls[np.lexsort([runs.costs, has_missed])[0]]
+
+
+def _lqr(task: Task, linearisation: Linearisation) -> Policy | str:
+    """The clipped LQR of the linearisation, which for a finite horizon is its recursion; or why there is none."""
+    problem = task.problem
+    if problem.target_set is not None:
+        return "no Riccati law suits a target set"
+    if problem.terminal_cost is not None:
+        recursion = task.comm.bcast(recursion_law(linearisation.model, task.family.starts))
+        law = recursion and feedback(ending_for(controller_for(recursion, problem.controls), problem))
+    else:
+        law = linearisation.lqr and linearisation.lqr.clipped(problem.controls)
+    return law or "the Riccati equation of the linearisation has no solution"
+
+
+def _simple_baselines(task: Task, linearisation: Linearisation | None, why_not: str) -> Baselines:
+    """No control; and LQR, unless there is no linearisation, for the reason `why_not`."""
+    lqr = why_not if linearisation is None else _lqr(task, linearisation)
+    no_control = open_loop(0 * task.problem.rest_control)
+    if linearisation is None or isinstance(lqr, str):
+        return Baselines(shared_out(task.plant, [no_control], task.comm)[0], skipped={"lqr": str(lqr)})
+    uncontrolled, under_lqr = shared_out(task.plant, [no_control, lqr], task.comm)
+    designed_for = task.problem if linearisation.full else linearisation.model.problem
+    return Baselines(uncontrolled, under_lqr, designed_for.model.size, lqr)
 
 
 def _optimum(task: Task, known: list[Trajectory | None], surrogate: Surrogate) -> Optimum | str:
@@ -101,7 +131,7 @@ def _optimum(task: Task, known: list[Trajectory | None], surrogate: Surrogate) -
         return f"{task.problem.model.size} unknowns with dense matrices are too many to optimise over this horizon"
     try:
         with task.clock.until(1.0):
-            if (too_large_to_repeat(task.problem) or task.problem.has_dear_steps) and not surrogate.is_whole:
+            if (task.plant.work.too_much_to_repeat or task.plant.work.is_expensive) and not surrogate.is_whole:
                 return optimum_near(task.plant, start, surrogate)
             return best_from(task.plant, start, surrogate, (_TOLERANCE, _MOST_ITERATIONS), task.progress)
     except (SimulationError, SurrogateError, OutOfTime) as error:
@@ -115,23 +145,20 @@ def _is_known_not_to_hold(task: Task, linearisation: Linearisation, unstable_mod
     return bool(linearisation.riccati and linearisation.riccati.unheld)
 
 
-def compute_baselines(
-    task: Task, known: list[Trajectory | None], linearisation: Linearisation | None, surrogate: Surrogate | str
-) -> Baselines:
-    """`known` has the controller's closed loop. A text in place of the `surrogate` says why there is none."""
-    wanted = task.settings.baselines
-    if wanted:
+def compute_baselines(task: Task, models: Models, closed_loop: Trajectory, surrogate: Surrogate | str) -> Baselines:
+    """The baselines of a task's plant, without its diffusion. A text for the `surrogate` says why it has none."""
+    linearisation = models.linearisation
+    is_wanted = task.settings.baselines
+    if is_wanted:
         task.progress.say("computing the baselines")
-    baselines = _simple_baselines(task, linearisation if wanted else None)
-    if linearisation is not None:
+    baselines = _simple_baselines(task, linearisation if is_wanted else None, str(surrogate))
+    if linearisation is not None and not task.problem.ends:
         model = linearisation.model
         baselines.unstable_modes = (model.basis.modes @ growing_modes(model.problem).space).T
         if len(baselines.unstable_modes) and not _is_known_not_to_hold(task, linearisation, baselines.unstable_modes):
             baselines.unreachable_rates = tuple(linearisation.unreachable.rates.tolist())
-    if not wanted or linearisation is None:
-        baselines.skipped = dict.fromkeys(("lqr", "optimum"), str(surrogate) if wanted else "baselines are turned off")
-        return baselines
-    found = surrogate if isinstance(surrogate, str) else _optimum(task, [*known, baselines.lqr], surrogate)
+    known = [closed_loop, models.training.replayed if models.training else None, baselines.lqr]
+    found = surrogate if isinstance(surrogate, str) else _optimum(task, known, surrogate)
     if isinstance(found, str):
         baselines.skipped["optimum"] = found
     else:

@@ -12,6 +12,8 @@ from ..reduction.snapshots import trapezoidal_weights
 from ..runtime.histories import by_parts, parts_of, release
 from ..simulation.plant import Trajectory
 
+_PROJECTED_STATES = 200  # of a run, at which the projection error is measured
+
 
 def norms(problem: Problem, differences: Array) -> Array:
     """Of rows, in the state weight's norm (for the built-in cases, that of L2); Euclidean for a function cost."""
@@ -64,3 +66,10 @@ def missed_by(basis: Basis, states: Array, centre: Array | float, units: Array) 
 
     missed, whole = by_parts(lengths, states).max(axis=0)
     return float(missed / (whole or 1.0))
+
+
+def projection_error(basis: Basis, run: Trajectory, units: Array) -> float:
+    """The share of a run's states that the basis misses, as `missed_by` has it; 0 for a law without modes."""
+    if not basis.modes.size:
+        return 0.0
+    return missed_by(basis, run.states[:: 1 + len(run.states) // _PROJECTED_STATES], basis.centre, units)

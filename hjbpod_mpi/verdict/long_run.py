@@ -1,4 +1,4 @@
-"""The closed loop beyond the horizon: from the problem's own start, from the others, nudged, and under noise."""
+"""The closed loop beyond the horizon: from the problem's own start, from the others, and perturbed."""
 
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from .._types import Array
+from ..optimisation.gap import gap
 from ..optimisation.training import Training
 from ..optimisation.trajectories import optimise
 from ..problem.controls import ControlBox
@@ -14,17 +15,20 @@ from ..reduction.growth import least_growth
 from ..reduction.surrogate import Surrogate
 from ..runtime.collective import dealt_out, on_root
 from ..runtime.stopping import OutOfTime
-from ..simulation.plant import Trajectory, too_large_to_repeat
+from ..simulation.plant import Trajectory
 from ..simulation.policies import Policy, feedback
 from ..simulation.rollouts import roll_out, rollouts_of
 from ..synthesis.closed_loops import on_surrogate
-from ..synthesis.task import Design, Made, Task
+from ..synthesis.design import Design
+from ..synthesis.models import Models
+from ..synthesis.task import Task
+from ..transforms.transform import Level
 from .asymptotics import MOST_HORIZONS, NEAR, Behaviour, Ending, behaviours_from, lengths
 from .baselines import best_from
-from .stability import NoisyRuns, growth_at_rest, nudge_dies, under_noise
+from .stability import growth_at_rest, nudge_dies
 
 LONG_TAIL = 0.01  # of the cost: if more follows the horizon, the optimum up to it bounds too little
-_MOST_OPTIMISED_HORIZONS = 4
+_MOST_OPTIMISED_HORIZONS = 4  # over which the optimum is recomputed
 _FORGOTTEN = 16.0  # discount times time
 _EFFORT = 1e-4, 25  # tolerance and iterations
 
@@ -40,7 +44,6 @@ class LongRun:
     total: float
     growth: float | None
     gap: float | None
-    noisy: NoisyRuns | None
     unchecked: list[str]
 
 
@@ -49,7 +52,8 @@ def total_cost(task: Task, design: Design, behaviour: Behaviour) -> float:
     if behaviour.costs[-1] == np.inf:
         return np.inf
     remaining = np.exp(-task.problem.discount * task.problem.times[-1] * len(behaviour.costs))
-    problem, rest = task.problem, float(design.controller.value(behaviour.end))
+    problem = task.problem
+    rest = float(design.controller.value(behaviour.end))
     is_still = (
         behaviour.ending == Ending.ELSEWHERE and isinstance(problem.controls, ControlBox) and not design.is_optimal
     )
@@ -79,12 +83,14 @@ def behaviours_of(task: Task, training: Training | None, design: Design, starts:
     return [behaviours[index] for index in order]
 
 
-def _own_behaviour(task: Task, made: Made, law: Policy, run: Trajectory) -> tuple[Behaviour, bool]:
+def _own_behaviour(task: Task, design: Design, models: Models, law: Policy, run: Trajectory) -> tuple[Behaviour, bool]:
     """And whether it is the full model's."""
-    problem, start = task.problem, task.problem.initial_state[None]
-    design, training, linearisation = made
+    problem = task.problem
+    start = task.problem.initial_state[None]
+    training, linearisation = models.training, models.linearisation
     local = linearisation.riccati if linearisation and design.is_optimal else None
-    affordable, exact = task.plant.affords(MOST_HORIZONS), local is not None and local.stabilising
+    affordable = task.plant.affords(MOST_HORIZONS)
+    exact = local is not None and local.stabilising
     behaviour = behaviours_from(
         task.plant, law, start, MOST_HORIZONS if affordable and not exact else 1, rollouts_of(run)
     )[0]
@@ -99,8 +105,8 @@ def _own_behaviour(task: Task, made: Made, law: Policy, run: Trajectory) -> tupl
     return replace(behaviour, ending=_on_the_surrogate(training, design, start)[0].ending), False
 
 
-def _growth(task: Task, made: Made, behaviour: Behaviour) -> float | None:
-    design, training, linearisation = made
+def _growth(task: Task, design: Design, models: Models, behaviour: Behaviour) -> float | None:
+    training, linearisation = models.training, models.linearisation
     if linearisation is None:
         return None
     if design.is_optimal and (local := linearisation.riccati):
@@ -129,11 +135,11 @@ def _long_gap(
     counted = 1 + int(_FORGOTTEN / (task.problem.discount * task.problem.times[-1] + 1e-9))
     plant = task.plant.lengthened(max(min(needed, counted, _MOST_OPTIMISED_HORIZONS), 2))
     longer = Surrogate(surrogate.problem.replaced(times=plant.problem.times), surrogate.basis)
-    if plant.problem.is_large_and_dense and not surrogate.is_whole:  # on the surrogate alone
+    if plant.work.is_expensive and not surrogate.plant.work.is_expensive:  # on the surrogate alone
         runs = roll_out(longer.plant, longer.policy(law), longer.problem.initial_state[None], terminal)
         least = optimise(longer.plant, runs, *_EFFORT, None, terminal).runs.costs[0]
-        return float((runs.costs[0] - least) / (abs(least) or 1.0)) if least < np.inf else None
-    if too_large_to_repeat(plant.problem) or plant.problem.has_dear_steps:
+        return float(gap(runs.costs[0], least)) if least < np.inf else None
+    if plant.work.too_much_to_repeat or plant.work.is_expensive:
         return None
     run = plant.run(law, strict=False)
     if run.cost == np.inf:
@@ -142,35 +148,44 @@ def _long_gap(
         final = np.exp(-task.problem.discount * run.times[-1]) * terminal(surrogate.project(run.states[-1:]).T)[0]
         run = replace(run, cost=run.cost + final)
     least = best_from(plant, run, longer, _EFFORT, task.progress, terminal).trajectory.cost
-    return (run.cost - least) / (abs(least) or 1.0)
+    return float(gap(run.cost, least))
 
 
-def follow(
-    task: Task, made: Made, law: Policy, runs: tuple[Trajectory, Trajectory], optimised_on: Surrogate | None
-) -> LongRun:
-    """`runs` are those under `law` without and with noise. A known optimum was `optimised_on` that model."""
-    design, training, linearisation = made
-    problem, (clean, noisy), unchecked = task.problem, runs, []
-    behaviour, on_full_model = task.comm.bcast(_own_behaviour(task, made, law, clean))
-    total, growth, gap, shaken = total_cost(task, design, behaviour), None, None, None
+def _stability(level: Level, models: Models, law: Policy, behaviour: Behaviour) -> tuple[float | None, bool]:
+    """The growth rate of a perturbation of the equilibrium, and whether that is known for the full model."""
+    task, linearisation = level.task, models.linearisation
+    growth = _growth(task, level.design, models, behaviour)
+    if growth is not None and linearisation is not None and linearisation.model.is_whole:
+        return growth, True
+    # Under the full model's own Riccati law, a growing mode of the surrogate may be an artefact of the reduction.
+    may_be_an_artefact = linearisation is not None and linearisation.full is not None
+    is_worth_a_run = (growth == 0 or may_be_an_artefact) and task.plant.affords(2)
+    if is_worth_a_run and task.comm.bcast(nudge_dies(task.plant, law, behaviour, task.settings.seed)):
+        return 0.0, True
+    return growth, False
+
+
+def follow(level: Level, models: Models, run: Trajectory, optimised_on: Surrogate | None) -> LongRun:
+    """What becomes of the closed loop `run` after the horizon. A known optimum was `optimised_on` that model."""
+    task = level.task
+    design = level.design
+    unchecked = []
+    law = level.policy() if task.settings.feedback == "minimise" else feedback(design.controller)
+    behaviour, on_full_model = task.comm.bcast(_own_behaviour(task, design, models, law, run))
+    total = total_cost(task, design, behaviour)
+    growth = None
+    long_gap = None
     if not on_full_model:
         unchecked.append("settling beyond the horizon (only on the surrogate)")
     if behaviour.settles or design.is_optimal:
-        growth = _growth(task, made, behaviour)
-        proven = growth is not None and linearisation is not None and linearisation.model.is_whole
-        may_be_invented = linearisation is not None and linearisation.full is not None  # the law is not the surrogate's
-        if not proven and (growth == 0 or may_be_invented) and task.plant.affords(2):
-            proven = task.comm.bcast(nudge_dies(task.plant, law, behaviour, task.settings.seed))
-            growth = 0.0 if proven else growth
-        if not proven:
-            unchecked.append("stability at the resting point" + " (only on the surrogate)" * (growth is not None))
-    if behaviour.settles and problem.noise:
-        shaken = task.comm.bcast(under_noise(task.plant, law, clean, noisy, behaviour, task.settings.seed))
-    goes_on = abs(total - clean.cost) > LONG_TAIL * abs(total) or not behaviour.settles
-    if goes_on and optimised_on and not design.is_optimal and clean.cost < np.inf:
+        growth, is_certain = _stability(level, models, law, behaviour)
+        if not is_certain:
+            unchecked.append("stability at the resting point" + ("" if growth is None else " (only on the surrogate)"))
+    goes_on = abs(total - run.cost) > LONG_TAIL * abs(total) or not behaviour.settles
+    if goes_on and optimised_on and not design.is_optimal and run.cost < np.inf:
+        terminal = models.training.terminal if models.training else None
         with suppress(OutOfTime), task.clock.until(1.0):
-            gap = task.comm.bcast(
-                _long_gap(task, optimised_on, training.terminal if training else None, law, behaviour, total)
-            )
-        unchecked += ["the cost beyond the horizon"] * (gap is None)
-    return LongRun(behaviour, total, growth, gap, shaken, unchecked)
+            long_gap = task.comm.bcast(_long_gap(task, optimised_on, terminal, law, behaviour, total))
+        if long_gap is None:
+            unchecked.append("the cost beyond the horizon")
+    return LongRun(behaviour, total, growth, long_gap, unchecked)

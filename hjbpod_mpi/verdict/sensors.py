@@ -7,6 +7,7 @@ import numpy as np
 
 from .._types import Array, Comm
 from ..controller.feedback import Controller
+from ..optimisation.gap import gap
 from ..problem.problem import Problem
 from ..problem.sensors import Sensors
 from ..runtime.collective import dealt_out
@@ -16,15 +17,17 @@ from ..simulation.plant import Plant
 from ..simulation.policies import feedback
 from ..simulation.rollouts import Rollouts
 from ..synthesis.observer.loops import observing, on_estimates
-from ..synthesis.scoring import gaps_between
 from .asymptotics import distances_from, last_part
-from .checks import POOR_GAP
 
-_MOST_SEEDS, _FEWEST_SEEDS, _ENTRIES = 8, 2, 2e7
+_MOST_SEEDS = 8  # draws of the sensors' noise
+_FEWEST_SEEDS = 2  # however large the model is
+_ENTRIES = 2e7  # states times steps times runs
 _SHAKEN = 0.25  # of the run's largest distance from the target
 _UPSETS = np.array(["wrong_first_estimate", "kick", "kick", "missing_readings"])
 _KICKS = np.array([0, 0.5, -0.5, 0])  # of the largest control so far
-_UPSET_AT, _KICKED_FOR, _BLIND_FOR = 0.2, 0.02, 0.05  # shares of the horizon
+_UPSET_AT = 0.2  # share of the horizon at which the observer is upset
+_KICKED_FOR = 0.02  # share of the horizon for which an unknown force acts
+_BLIND_FOR = 0.05  # share of the horizon for which the readings are missing
 
 
 @dataclass(frozen=True)
@@ -56,7 +59,10 @@ def _outcomes(problem: Problem, runs: Rollouts) -> Array:
 
 def _loops(plant: Plant, controller: Controller, through_sensors: bool, starts: Array, seed: int) -> Array:
     """For each start the cost, the largest distance from the target at the end, and the largest of all."""
-    problem, sensors, filter, found = plant.problem, plant.problem.sensors, controller.filter, []
+    problem = plant.problem
+    sensors = plant.problem.sensors
+    filter = controller.filter
+    found = []
     assert sensors is not None and filter is not None
     for part in blocks(0, len(starts), 1 + int(_ENTRIES // (problem.model.size * len(problem.times)))):
         of_sensors, of_plant = np.random.default_rng([seed, 19, part.start]).spawn(2)
@@ -70,10 +76,15 @@ def _loops(plant: Plant, controller: Controller, through_sensors: bool, starts: 
 
 def _upset_loops(plant: Plant, controller: Controller, through_sensors: bool, start: Array, seed: int) -> Array:
     """As `_loops`, with a run for each of `_UPSETS`. The observer is told of none."""
-    problem, sensors, filter = plant.problem, plant.problem.sensors, controller.filter
+    problem = plant.problem
+    sensors = plant.problem.sensors
+    filter = controller.filter
     assert sensors is not None and filter is not None
-    steps, random, policy = len(problem.times) - 1, np.random.default_rng([seed, 26]), feedback(controller)
-    first, used = int(_UPSET_AT * steps), np.zeros(problem.model.inputs)
+    steps = len(problem.times) - 1
+    random = np.random.default_rng([seed, 26])
+    policy = feedback(controller)
+    first = int(_UPSET_AT * steps)
+    used = np.zeros(problem.model.inputs)
     kicked, blind = (range(first, first + 1 + int(share * steps)) for share in (_KICKED_FOR, _BLIND_FOR))
 
     def read(index: int, states: Array) -> Array:
@@ -106,7 +117,8 @@ def through_sensors(
     plant: Plant, controller: Controller, start: Array, others: Array, optimal_gaps: Array | None, seed: int, comm: Comm
 ) -> ThroughSensors:
     """`others` are further starts, and `optimal_gaps` those of full-state feedback from them, if they are known."""
-    problem, lqg = plant.problem, controller.as_lqg()
+    problem = plant.problem
+    lqg = controller.as_lqg()
     assert problem.sensors is not None and controller.filter is not None
     affordable = int(np.clip(_ENTRIES / (problem.model.size * len(problem.times)), _FEWEST_SEEDS, _MOST_SEEDS))
     seeds = affordable if problem.noise or problem.sensors.noise.any() else 1
@@ -120,11 +132,12 @@ def through_sensors(
         observed, full, upset_full, upset, *by_lqg = (flat[k] for k in order)
     else:
         observed, full, upset_full, upset, *by_lqg = (job() for job in jobs)
-    strays, lost = _fails(observed, full) & (observed[0] < np.inf), _UPSETS[_fails(upset, upset_full)]
+    strays = _fails(observed, full) & (observed[0] < np.inf)
+    lost = _UPSETS[_fails(upset, upset_full)]
     held = full[0, seeds:] < np.inf
 
     def losses(costs: Array) -> Array:
-        return gaps_between(costs[seeds:][held], full[0, seeds:][held]) if held.any() else np.empty(0)
+        return gap(costs[seeds:][held], full[0, seeds:][held]) if held.any() else np.empty(0)
 
     def gaps(costs: Array) -> list[float]:
         return [] if optimal_gaps is None else ((1 + losses(costs)) * (1 + optimal_gaps[held]) - 1).tolist()
@@ -143,27 +156,3 @@ def through_sensors(
         gaps(by_lqg[0][0]) if by_lqg else [],
         {name: name not in lost for name in _UPSETS.tolist()},
     )
-
-
-def sensor_warnings(found: ThroughSensors | None) -> list[str]:
-    if found is None:
-        return []
-    advice, warnings = "Move or add sensors; `hjbpod sensors` proposes places.", []
-    if rates := found.unseen_mode_rates:
-        modes = "an unstable mode" if len(rates) == 1 else f"{len(rates)} unstable modes"
-        warnings.append(
-            f"The sensors cannot see {modes} (growth rate {max(rates):.3g}), so no observer can hold it. {advice}"
-        )
-    runs = found.seeds + len(found.unseen_losses)
-    if found.blown_up or found.unsettled:
-        what = (
-            f"the plant blows up in {found.blown_up}"
-            if found.blown_up
-            else f"the state does not settle in {found.unsettled}"
-        )
-        warnings.append(f"Through the sensors {what} of {runs} runs in which full-state feedback holds it. {advice}")
-    elif lost := [name.replace("_", " ") for name, recovers in found.recovers.items() if not recovers]:
-        warnings.append(f"Through the sensors it does not recover from: {', '.join(lost)}. {advice}")
-    if found.lqg_cost is not None and found.cost > found.lqg_cost + POOR_GAP * abs(found.cost):
-        warnings.append(f"Through the sensors it pays {found.cost:.4g}, and LQG only {found.lqg_cost:.4g}. {advice}")
-    return warnings

@@ -11,9 +11,11 @@ from ..simulation.policies import Policy
 from ..simulation.rollouts import roll_out
 from .asymptotics import MOST_HORIZONS, NEAR, Behaviour, distances_from, last_part, lengths
 
-_NUDGE, _PUSH = 1e-5, 1e-3  # of the run's reach: for the derivative, and to see where its worst direction leads
+_NUDGE = 1e-5  # share of the run's reach: the increment of a finite difference
+_PUSH = 1e-3  # share of it by which the state is moved in the least stable direction
 _AS_PREDICTED = 0.5  # of the predicted growth
-_MOST_NOISY_RUNS, _NOISY_ENTRIES = 32, 5e6
+_MOST_NOISY_RUNS = 32  # over which the cost under `noise` is averaged
+_NOISY_ENTRIES = 5e6  # states times steps times runs of those
 _SHAKEN = 0.25  # of the reach
 _NOISE_BUILDS_UP = 10.0  # times one step's, round a resting point other than zero
 
@@ -30,7 +32,8 @@ def growth_at_rest(plant: Plant, law: Policy, rest: Array, reach: float) -> floa
 
     The Jacobian gives the direction, and a run confirms it: a table's kinks may lead to no more than a tiny cycle.
     """
-    problem, step = plant.problem, plant.problem.typical_step
+    problem = plant.problem
+    step = plant.problem.typical_step
     units = reach * problem.scales / problem.energy_roots
     points = rest + _NUDGE * np.vstack([np.diag(units), -np.diag(units)])
     with np.errstate(all="ignore"):
@@ -41,12 +44,14 @@ def growth_at_rest(plant: Plant, law: Policy, rest: Array, reach: float) -> floa
     worst = np.abs(factors).argmax()
     if np.abs(factors[worst]) <= np.exp(least_growth(problem) * step):
         return 0.0
-    rate, push = float(np.log(np.abs(factors[worst])) / step), _PUSH * units * vectors[:, worst].real
+    rate = float(np.log(np.abs(factors[worst])) / step)
+    push = _PUSH * units * vectors[:, worst].real
     states = np.array([rest, rest + push, rest - push])
     first = lengths(problem, push)
     for horizon in range(1, MOST_HORIZONS + 1):
         runs = roll_out(plant, law, states)
-        states, apart = runs.states[-1], lengths(problem, runs.states[:, 1:] - runs.states[:, :1]).max()
+        states = runs.states[-1]
+        apart = lengths(problem, runs.states[:, 1:] - runs.states[:, :1]).max()
         if np.any(runs.costs == np.inf) or apart > 2 * NEAR * reach:
             return rate
         if np.log(apart / first + 1e-300) < _AS_PREDICTED * rate * horizon * problem.times[-1]:

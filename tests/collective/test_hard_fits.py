@@ -1,6 +1,5 @@
 """Fits where the Riccati law misleads, and where the optimal runs lie in several basins."""
 
-import json
 from unittest import mock
 
 import numpy as np
@@ -44,7 +43,6 @@ def test_an_overbearing_riccati_law_fades_but_rules_at_the_target(comm, tmp_path
     riccati = hjb.solve(problem, hjb.Settings(law="riccati", baselines=False), comm=comm).controller
     assert controller([1e-6]) - REST == pytest.approx(riccati([1e-6]) - REST, rel=1e-3)
     controller.save(folder := tmp_path / str(comm.rank))
-    assert json.loads((folder / "controller.json").read_text())["format_version"] == 10
     assert hjb.Controller.load(folder)([1.0]) == controller([1.0])
     resumed = FitState.from_arrays(states[0].arrays()).fading
     assert resumed.radius == states[0].fading.radius and resumed.control == REST

@@ -23,7 +23,7 @@ def as_if_large(monkeypatch):
         monkeypatch.setattr(f"hjbpod_mpi.{module}.LARGE", 200)
     for module in ("linalg.linear", "simulation.plant"):
         monkeypatch.setattr(f"hjbpod_mpi.{module}.DISTRIBUTED_FROM", 200)
-    monkeypatch.setattr("hjbpod_mpi.simulation.plant._MOST_WORK", 30_000)
+    monkeypatch.setattr("hjbpod_mpi.simulation.work._MOST_REPEATED", 30_000)
     monkeypatch.setattr("hjbpod_mpi.runtime.histories.IN_A_FILE_FROM", 10_000)
     monkeypatch.setattr("hjbpod_mpi.runtime.histories._ENTRIES_AT_ONCE", 5000)
     monkeypatch.setattr("hjbpod_mpi.synthesis.closed_loops._LIFTED_UP_TO", 200)
@@ -129,7 +129,7 @@ def test_no_rank_factors_a_whole_finite_element_matrix(comm, monkeypatch, reques
     plain = hjb.solve(small, hjb.Settings(modes=2, nodes=400), comm=comm)
     request.getfixturevalue("as_if_large")
     monkeypatch.setattr("hjbpod_mpi.linalg.linear._WORTH_SPLITTING", 0)
-    monkeypatch.setattr("hjbpod_mpi.simulation.plant._MOST_WORK", 5000)
+    monkeypatch.setattr("hjbpod_mpi.simulation.work._MOST_REPEATED", 5000)
     with monkeypatch.context() as patch:
         patch.setattr("hjbpod_mpi.problem.factors.splu", None)
         patch.setattr("hjbpod_mpi.linalg.linear._is_sound", lambda solver, _: solver_is_split(solver, comm))

@@ -80,6 +80,7 @@ def test_trapezoidal_weights_and_derivatives_on_an_uneven_grid(comm):
         [1, 2, 3, 4],
         discount=1,
         times=times,
+        stepping="implicit",
     )
     snapshots = hjb.collect_snapshots(problem, [0], comm=comm, weights="trapezoidal", derivatives=True)
     whole = gather_rows(snapshots.rows, comm)

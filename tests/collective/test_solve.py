@@ -77,12 +77,12 @@ def test_a_failing_simulation_is_refused(comm, scheme, source, cause):
         hjb.solve(problem, hjb.Settings(scheme=scheme), comm=comm)
 
 
-def test_a_failure_of_unstated_steps_is_not_blamed_on_the_model(comm):
+def test_default_steps_serve_where_euler_steps_blow_up(comm):
     """The explicit cubic overshoots, though it only damps."""
     model = hjb.Model([[0]], [1], nonlinearity=hjb.Polynomial([0, 0, 0, -50]))
     problem = hjb.Problem(model, hjb.QuadraticCost(), hjb.ControlBox(-1, 1), [2], discount=1, step=0.1, horizon=1)
     result = hjb.solve(problem, hjb.Settings(nodes=50), comm=comm)
-    assert "the simulation failed with semi-implicit steps" in result.summary["notes"][0] and result.gap < 0.02
+    assert result.summary["stepping"] == "accurate" and result.gap < 0.02
 
 
 @pytest.mark.parametrize(("stepping", "bound"), [(None, np.inf), ("accurate", 1)])

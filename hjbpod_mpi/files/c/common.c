@@ -13,3 +13,9 @@ static double clip(double x, double low, double high)
 {
     return x < low ? low : x > high ? high : x;
 }
+
+/* What a call brings besides the state. `disturbance` is an observer's estimate. Each pointer may be NULL. */
+typedef struct {
+    const double *previous, *set_point, *disturbance;
+    double time;
+} signals;

@@ -1,17 +1,25 @@
 /* The law's state is how far the plant's coordinates and the control before are from rest, and the parameters. */
-static void extended_law(const double *state, const double *previous, const double *given, double *control)
+static void this_stage(const double *state, const signals *given, double *control)
 {
-    double z[LAW_STATES], rest[COORDINATES + HJBPOD_INPUTS];
+    double z[INNER_STATES], rest[COORDINATES + HJBPOD_INPUTS];
     for (size_t a = 0; a < COORDINATES + HJBPOD_INPUTS; a++) rest[a] = steady_usual[a];
-    (void)given;
-    (void)previous;
 #if PARAMETERS
-    double shares[PARAMETERS];
+    double shares[PARAMETERS], parameters[PARAMETERS] = {0.0};
+#endif
+#if SET_POINTS
+    for (size_t p = 0; given->set_point && p < SET_POINTS; p++)
+        parameters[p] = clip(given->set_point[p] - extension_set_point[p], steady_lower[p], steady_upper[p]);
+#endif
+#if DISTURBANCES
+    for (size_t p = SET_POINTS; given->disturbance && p < PARAMETERS; p++)
+        parameters[p] = given->disturbance[p - SET_POINTS] * steady_halves[p] / extension_parameter_unit;
+#endif
+#if PARAMETERS
     for (size_t p = 0; p < PARAMETERS; p++) {
-        shares[p] = clip(given[p], steady_lower[p], steady_upper[p]) / steady_halves[p];
-        z[LAW_STATES - PARAMETERS + p] = shares[p] * extension_parameter_unit;
+        shares[p] = clip(parameters[p], steady_lower[p], steady_upper[p]) / steady_halves[p];
+        z[INNER_STATES - PARAMETERS + p] = shares[p] * extension_parameter_unit;
         for (size_t a = 0; a < COORDINATES + HJBPOD_INPUTS; a++)
-            rest[a] += given[p] * steady_linear[p * (COORDINATES + HJBPOD_INPUTS) + a];
+            rest[a] += parameters[p] * steady_linear[p * (COORDINATES + HJBPOD_INPUTS) + a];
     }
 #endif
 #if MONOMIALS
@@ -24,22 +32,22 @@ static void extended_law(const double *state, const double *previous, const doub
     }
 #endif
     for (size_t a = 0; a < COORDINATES; a++) {
-        z[a] = dot(extension_projector + a * HJBPOD_STATES, state, HJBPOD_STATES) - extension_origin[a] - rest[a];
+        z[a] = dot(extension_projector + a * STAGE_STATES, state, STAGE_STATES) - extension_origin[a] - rest[a];
         if (extension_periods[a] > 0.0) z[a] -= extension_periods[a] * rint(z[a] / extension_periods[a]);
     }
 #if REMEMBERS
     for (size_t j = 0; j < HJBPOD_INPUTS; j++)
-        z[COORDINATES + j] = (previous[j] - rest[COORDINATES + j]) * extension_previous_units[j];
+        z[COORDINATES + j] = (given->previous[j] - rest[COORDINATES + j]) * extension_previous_units[j];
 #endif
-    law(z, control);
-#if PARAMETERS
+    inner_stage(z, given, control);
+#if REMOVES_OFFSET
     double at_rest[HJBPOD_INPUTS];
-    for (size_t a = 0; a < LAW_STATES - PARAMETERS; a++) z[a] = 0.0;
-    law(z, at_rest);
+    for (size_t a = 0; a < INNER_STATES - PARAMETERS; a++) z[a] = 0.0;
+    inner_stage(z, given, at_rest);
     for (size_t j = 0; j < HJBPOD_INPUTS; j++) control[j] += (SLEWS ? 0.0 : rest[COORDINATES + j]) - at_rest[j];
 #endif
 #if SLEWS
     for (size_t j = 0; j < HJBPOD_INPUTS; j++)
-        control[j] = previous[j] + clip(control[j], -extension_most_change[j], extension_most_change[j]);
+        control[j] = given->previous[j] + clip(control[j], -extension_most_change[j], extension_most_change[j]);
 #endif
 }

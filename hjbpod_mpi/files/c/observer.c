@@ -111,7 +111,8 @@ void hjbpod_observer_step_with(
     }
     correct(observer, measurement);
     lift(observer);
-    control_for(observer->state, observer->previous, set_point, observer->x + COORDINATES, observer->steps * HJBPOD_STEP, control);
+    signals given = {observer->previous, set_point, observer->x + COORDINATES, observer->steps * HJBPOD_STEP};
+    control_for(observer->state, given, control);
     observer->steps += 1.0;
 #if IS_CAUTIOUS
     for (size_t j = 0; j < HJBPOD_INPUTS; j++) {

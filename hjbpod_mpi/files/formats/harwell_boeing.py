@@ -34,10 +34,8 @@ class _Layout(NamedTuple):
 
 def _layout(text: str) -> _Layout:
     plain = text.lower().replace(" ", "")
-    found, scale = (
-        re.search(r"(\d*)\(?(?:e[sn]?|[idfg])(\d+)(?:\.(\d+))?", re.sub(r"[-+]?\d+p", "", plain)),
-        re.search(r"([-+]?\d+)p", plain),
-    )
+    found = re.search(r"(\d*)\(?(?:e[sn]?|[idfg])(\d+)(?:\.(\d+))?", re.sub(r"[-+]?\d+p", "", plain))
+    scale = re.search(r"([-+]?\d+)p", plain)
     if found is None or not int(found[1] or 1) * int(found[2]):
         raise InputError(f"its header holds the format {text}, which is not known. Save it as Matrix Market.")
     return _Layout(int(found[1] or 1), int(found[2]), int(found[3] or 0), int(scale[1]) if scale else 0)
@@ -54,7 +52,8 @@ def _fields(lines: Iterator[str], layout: _Layout, count: int) -> list[str]:
     across, width = layout[:2]
     fields: list[str] = []
     for line in islice(lines, -(-count // across)):
-        wanted, words = min(across, count - len(fields)), line.split()
+        wanted = min(across, count - len(fields))
+        words = line.split()
         cut = [line[place : place + width] for place in range(0, wanted * width, width)]
         fields += words if len(words) == wanted else cut
     if len(fields) < count or not all(field.strip() for field in fields):
@@ -65,16 +64,19 @@ def _fields(lines: Iterator[str], layout: _Layout, count: int) -> list[str]:
 def parse_harwell_boeing(text: str) -> Stored:
     header = _HEADER.match(text)
     assert header is not None
-    cards, (field, symmetry, assembly) = header[1].split(), list(header[2].lower())
+    cards = header[1].split()
+    field, symmetry, assembly = list(header[2].lower())
     if assembly == "e":
         raise InputError("it holds element matrices. Assemble them, and save the result.")
     rows, columns, count = map(int, header.group(3, 4, 5))
-    layouts, lines = re.findall(r"\((?:[^()]|\([^()]*\))*\)", header[6]), iter(text[header.end() :].split("\n"))
+    layouts = re.findall(r"\((?:[^()]|\([^()]*\))*\)", header[6])
+    lines = iter(text[header.end() :].split("\n"))
     layouts = [_layout(layout) for layout in layouts[: 2 if field == "p" else 3]]
     if len(cards) > 4 and int(cards[4]):
         next(lines)  # describes the right-hand sides
     pointers = np.array(_fields(lines, layouts[0], columns + 1), dtype=np.int64) - 1
-    places, entries = np.array(_fields(lines, layouts[1], count), dtype=np.int64) - 1, np.ones(count)
+    places = np.array(_fields(lines, layouts[1], count), dtype=np.int64) - 1
+    entries = np.ones(count)
     if field != "p":
         listed = _fields(lines, layouts[2], count * (2 if field == "c" else 1))
         entries = _reals(listed, layouts[2]).view(complex if field == "c" else float)

@@ -50,9 +50,11 @@ def _sparse(group: Any, rows: int, names: tuple[str, str, str]) -> Stored:
 
 def open_hdf5(path: Path, variable: str | None, from_matlab: bool) -> Stored:
     with h5py.File(path, "r") as file:
-        known, wanted = _variables(file), variable and variable.lstrip("/")
+        known = _variables(file)
+        wanted = variable and variable.lstrip("/")
         if wanted and wanted not in known and (link := file.get(wanted, getlink=True)) is not None:  # not visited
-            if (linked := file.get(wanted)) is None:
+            linked = file.get(wanted)
+            if linked is None:
                 raise InputError(f"{wanted} is a link to {link.path}, which is not found. Name the data itself.")
             known |= {wanted: wanted} if isinstance(linked, h5py.Dataset) or "MATLAB_sparse" in linked.attrs else {}
         spellings = (wanted.replace(".", "/"), wanted.removesuffix("/value")) if wanted and wanted not in known else ()
@@ -69,7 +71,8 @@ def open_hdf5(path: Path, variable: str | None, from_matlab: bool) -> Stored:
         if is_text or isinstance(item, h5py.Group) or {"MATLAB_empty", "OCTAVE_EMPTY_MATRIX"} & set(item.attrs):
             raise InputError(f"{name} is text, a cell or empty. Save a numeric array.")
         require_numbers(item.dtype)
-        shape, sliceable = two_dimensional(item.shape), item.ndim == 2
+        shape = two_dimensional(item.shape)
+        sliceable = item.ndim == 2
         by_columns = from_matlab or kind or "MATLAB_class" in item.attrs
         if item.id.get_storage_size() == 0 and not item.is_virtual:
             raise InputError(f"{name} claims a size of {shape[0]} x {shape[1]}, but holds no data. Save it again.")

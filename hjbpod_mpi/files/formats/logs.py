@@ -14,7 +14,7 @@ from .text_table import parse_table
 _DATE = re.compile(r"\d{4}-\d\d-\d\d[T ]\d\d:\d\d:\d\d(\.\d+|,\d+(?=[;\t]))?(Z|[-+]\d\d:?\d\d)?")
 _UNIT = re.compile(r"\s*[\[(][^\])\d][^\])]*[\])]")
 _NUMBER, _MISSING = re.compile(r"[-+]?[.,]?\d[-+\d.,eE]*"), re.compile(r"(?i)|n/?a|null|none")
-_MOST_HEADING_LINES = 50
+_MOST_HEADING_LINES = 50  # in which the names of the columns are sought
 
 
 def plain_name(name: str) -> str:

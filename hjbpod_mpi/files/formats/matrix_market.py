@@ -13,7 +13,7 @@ from .stored import Stored, in_memory, mirrored, require_room_for_sparse
 _NUMBER = rb"-?(?:0+\.?0*(?:e[-+]?0+)?|\.0+(?:e[-+]?0+)?|nan|inf|infinity)"
 _DIGITS_AS_ZEROS = bytes.maketrans(b"123456789\t", b"000000000 ")
 _HEADER = re.compile(rb"\s*.{0,20}?%\s*matrixmarket(.*)\n(?:[ \t\r]*(?:%.*)?\n)*(.*)\n?", re.IGNORECASE)
-_CHUNK = 1 << 20
+_CHUNK = 1 << 20  # bytes that are parsed at once
 
 
 class _Header(NamedTuple):
@@ -29,7 +29,8 @@ def is_matrix_market(data: bytes) -> bool:
 
 
 def _header(data: bytes) -> _Header | None:
-    if (found := _HEADER.match(data)) is None:
+    found = _HEADER.match(data)
+    if found is None:
         return None
     layout, field, symmetry = [*found[1].decode("ascii", "replace").lower().split(), "", "", "", ""][1:4]
     sizes = found[2].split()
@@ -40,15 +41,20 @@ def _header(data: bytes) -> _Header | None:
 
 def _entries(data: bytes, header: _Header) -> int | bytes:
     """Their number, or else the first line that is none. Lines differ in little but their digits."""
-    places, numbers = 2 * (header.layout == "coordinate"), {"pattern": 0, "complex": 2}.get(header.field, 1)
+    places = 2 * (header.layout == "coordinate")
+    numbers = {"pattern": 0, "complex": 2}.get(header.field, 1)
     words = [b"0+"] * places + [_NUMBER] * numbers
-    entry, count, start = re.compile(rb" *" + rb" +".join(words) + rb" *\r?", re.IGNORECASE), 0, header.end
+    entry = re.compile(rb" *" + rb" +".join(words) + rb" *\r?", re.IGNORECASE)
+    count = 0
+    start = header.end
     while start < len(data):
         stop = data.find(b"\n", start + _CHUNK) + 1 or len(data)
         lines = data[start:stop].translate(_DIGITS_AS_ZEROS).removesuffix(b"\n").split(b"\n")
-        if wrong := [line for line in set(lines) if not entry.fullmatch(line)]:
+        wrong = [line for line in set(lines) if not entry.fullmatch(line)]
+        if wrong:
             return data[start:stop].split(b"\n")[min(map(lines.index, wrong))]
-        count, start = count + len(lines), stop
+        count = count + len(lines)
+        start = stop
     return count
 
 
@@ -62,7 +68,8 @@ def _checked(data: bytes) -> tuple[bytes, _Header]:
     header = _header(data)
     count = header and _entries(data, header)
     if not isinstance(count, int):
-        header = _header(data := _tidied(data))
+        data = _tidied(data)
+        header = _header(data)
         count = header and _entries(data, header)
     if header is None:
         raise InputError("its Matrix Market banner or its line of sizes is missing or damaged. Save it again.")
@@ -72,7 +79,7 @@ def _checked(data: bytes) -> tuple[bytes, _Header]:
     if isinstance(count, bytes):
         raise InputError(f"the line {count[:60].decode(errors='replace')!r} is not a Matrix Market entry. Correct it.")
     if count != promised:
-        both = f" It is marked {header.symmetry}, which lists one triangle only." * (count == rows * columns)
+        both = f" It is marked {header.symmetry}, which lists one triangle only." if count == rows * columns else ""
         raise InputError(
             f"it is truncated or its header is wrong: the header promises {promised:,} entries, "
             f"but {count:,} follow.{both} Copy or save it again."

@@ -13,7 +13,8 @@ import scipy.sparse as sparse
 from ...errors import InputError
 from .stored import Stored, choose_variable, in_memory, raw_rows, two_dimensional
 
-_MATRIX, _VECTOR = 1211216, 1211214
+_MATRIX = 1211216  # PETSc's class identifier, with which a stored matrix begins
+_VECTOR = 1211214  # the same for a vector
 _DENSE = -1  # in place of the number of entries
 _REAL = np.dtype(">f8")
 
@@ -36,7 +37,9 @@ def _sparse_matrix(path: Path, offset: int, index: np.dtype, shape: tuple[int, i
 
 def open_petsc(path: Path, variable: str | None, integers: str) -> Stored:
     """A file with several objects numbers them from 0."""
-    index, size, offset = np.dtype(integers), path.stat().st_size, 0
+    index = np.dtype(integers)
+    size = path.stat().st_size
+    offset = 0
     objects: list[Callable[[], Stored]] = []
     while offset < size:
         kind, *header = [*map(int, np.fromfile(path, index, 4, offset=offset)), 0, 0, 0, 0]

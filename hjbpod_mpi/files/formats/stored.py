@@ -15,7 +15,7 @@ from ...errors import InputError
 from ...runtime.memory import free_for_this_rank, readable_bytes
 from ...runtime.rows import blocks
 
-_CHUNK_ENTRIES = 4_000_000
+_CHUNK_ENTRIES = 4_000_000  # that are read at once
 
 
 @dataclass(frozen=True)
@@ -84,7 +84,8 @@ def mirrored(triangle: Matrix, symmetry: str) -> Matrix:
     off = listed.row != listed.col
     entries = listed.data[off].conj() if symmetry == "hermitian" else listed.data[off]
     image = sparse.csr_array((entries, (listed.col[off], listed.row[off])), shape=listed.shape)
-    whole, below = sparse.csr_array(listed), np.count_nonzero(listed.row > listed.col)
+    whole = sparse.csr_array(listed)
+    below = np.count_nonzero(listed.row > listed.col)
     if 0 < below < len(entries) and whole.multiply(image).count_nonzero():
         raise InputError(
             f"its header says {symmetry}, which stores one triangle, but it lists both, so mirroring would double "
@@ -95,7 +96,8 @@ def mirrored(triangle: Matrix, symmetry: str) -> Matrix:
 
 def raw_rows(path: Path, offset: int, shape: tuple[int, int], dtype: np.dtype[Any]) -> Stored:
     """A row-major array at a byte offset. It is read in pieces, so no more than the result is ever held."""
-    present, needed = path.stat().st_size - offset, math.prod(shape) * dtype.itemsize
+    present = path.stat().st_size - offset
+    needed = math.prod(shape) * dtype.itemsize
     if present < needed:
         raise InputError(
             f"it is truncated or its header is damaged: {shape[0]} x {shape[1]} entries need {needed:,} bytes, "

@@ -146,7 +146,8 @@ def parse_table(text: str, fits: Fits, may_be_triplets: bool = True) -> Matrix:
     if not lines:
         raise InputError("it holds no numbers.")
     if all(_ROW_NAME.match(line) for _, line in lines):  # R quotes the names of rows, and no numbers
-        lines, heading = [(number, _ROW_NAME.sub("", line, 1)) for number, line in lines], ""
+        lines = [(number, _ROW_NAME.sub("", line, 1)) for number, line in lines]
+        heading = ""
     body = "\n".join(line.strip() for _, line in lines)
     marked = next((separator for separator in ";|" if separator in body), None)
     if marked is None and "\t" in body and not re.search(r",\s|\s,", body):

@@ -25,11 +25,12 @@ from . import step_code
 from .step_code import StepFormula
 
 _FEWEST_PAIRS = 100_000  # of node and control; NumPy steps fewer in less time than it takes to compile
-_OPTIMISED_FROM = 2_000_000
+_OPTIMISED_FROM = 2_000_000  # pairs of node and control, from which optimising the machine code repays its time
 _MOST_OPERATIONS = 12_000  # of a substep
 _CHEAP = 1800  # operations of a step
-_MOST_BINS = 2**17
-_TRIED_POINTS, _AGREEMENT = 64, 1e-8
+_MOST_BINS = 2**17  # of the table in which a coordinate's cell is looked up
+_TRIED_POINTS = 64  # at which the machine code is compared with NumPy
+_AGREEMENT = 1e-8  # the relative difference that is allowed there
 
 
 class CompiledSteps:
@@ -37,7 +38,8 @@ class CompiledSteps:
 
     def __init__(self, formula: StepFormula, optimised: bool) -> None:
         self._optimised = optimised
-        self._formula, self._advancing = formula, step_code.advancing(formula).text()
+        self._formula = formula
+        self._advancing = step_code.advancing(formula).text()
         self.is_cheap = formula.operations <= _CHEAP
 
     @cached_property
@@ -48,11 +50,13 @@ class CompiledSteps:
         self, text: str, points: Array, controls: Array, shapes: list[tuple[int, ...]], *more: Array
     ) -> list[Array]:
         """The program's two results, which have these shapes for each point."""
-        count, each = points.shape[1], controls.shape[2] > 1
+        count = points.shape[1]
+        each = controls.shape[2] > 1
         results = [np.empty((*shape, count + -count % WIDTH)) for shape in shapes]
         if count % WIDTH:
             filled = np.minimum(np.arange(results[0].shape[-1]), count - 1)
-            points, controls = points[:, filled], controls[:, :, filled] if each else controls
+            points = points[:, filled]
+            controls = controls[:, :, filled] if each else controls
         given = points, controls if each else np.repeat(controls, WIDTH, axis=2)
         arrays = [*(np.ascontiguousarray(array, float) for array in given), *results, *more]
         numbers = points.shape[1], len(controls), arrays[1].shape[2], each, *(array.ctypes.data for array in arrays)
@@ -94,15 +98,19 @@ def _with_series(problem: Problem, fence: Array) -> Problem:
 def _formula(
     problem: Problem, scheme: Scheme, box: Array, charge: Quadratic, potential: Quadratic
 ) -> StepFormula | None:
-    fence, size, discount = np.array(fence_of(*box)), problem.model.size, scheme.discount_factor
+    fence = np.array(fence_of(*box))
+    size = problem.model.size
+    discount = scheme.discount_factor
     short, repeats = substeps_of(_with_series(problem, fence), scheme.step)
-    if (plant := make_stepper(short).tape(short.typical_step)) is None:
+    plant = make_stepper(short).tape(short.typical_step)
+    if plant is None:
         return None
 
     def substep(state: Array, control: Array) -> Array:
         results = inlined(plant, state, control)
         next_state = problem.wrapped(results[:-1])
-        end = np.where((below := np.where(next_state < fence[1], next_state, fence[1])) > fence[0], below, fence[0])
+        below = np.where(next_state < fence[1], next_state, fence[1])
+        end = np.where(below > fence[0], below, fence[0])
         within = np.prod(end == next_state)
         return np.append(end, np.where(within, results[-1], cost_to_the_fence(short, state, control, end)))
 
@@ -124,12 +132,14 @@ def compiled(
     scheme: Scheme, problem: Problem, grid: TensorGrid, charge: Quadratic, potential: Quadratic | None
 ) -> Scheme:
     """`scheme` is `plant_steps` with that exit charge and potential. It stays unless the code is seen to agree."""
-    box, potential = np.array([grid.lower, grid.upper]), potential or charge.zeroed()
+    box = np.array([grid.lower, grid.upper])
+    potential = potential or charge.zeroed()
     pairs = grid.size * len(scheme.controls)
     formula = _formula(problem, scheme, box, charge, potential) if pairs >= _FEWEST_PAIRS else None
     if formula is None or len(formula.substep) > _MOST_OPERATIONS:
         return scheme
-    steps, random = CompiledSteps(formula, pairs >= _OPTIMISED_FROM), np.random.default_rng(0)
+    steps = CompiledSteps(formula, pairs >= _OPTIMISED_FROM)
+    random = np.random.default_rng(0)
     points = random.uniform(grid.lower, grid.upper, (_TRIED_POINTS, grid.dimension)).T
     controls = random.choice(scheme.controls, _TRIED_POINTS).T
     with np.errstate(all="ignore"):

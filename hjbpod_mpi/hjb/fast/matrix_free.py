@@ -41,8 +41,10 @@ class MatrixFree(Operator):
         return self._fused(self.nodes.points(part), self.nodes.scheme.controls.T.take(controls, axis=1)[None])[0]
 
     def _minimum(self, next_states: Transitions) -> Sequence[Array]:
-        best, layers = np.empty(next_states.costs.shape[1]), np.zeros(next_states.costs.shape[1], np.int16)
-        grid, values = self._window.stencils.compiled or (), self._window.values
+        best = np.empty(next_states.costs.shape[1])
+        layers = np.zeros(next_states.costs.shape[1], np.int16)
+        grid = self._window.stencils.compiled or ()
+        values = self._window.values
         kernels.minimise(*next_states, self.nodes.scheme.discount_factor, *grid, values, best, layers)
         return best, layers
 

@@ -25,7 +25,8 @@ class PrunedSweeps:
     change."""
 
     def __init__(self, operator: MatrixFree) -> None:
-        self._operator, self._controls = operator, operator.nodes.scheme.controls
+        self._operator = operator
+        self._controls = operator.nodes.scheme.controls
         self._places = np.array([np.unique(column, return_inverse=True)[1] for column in self._controls.T], np.int16)
         self._neighbours = _neighbours(self._places.T)
         self._nearby = np.ascontiguousarray(self._controls[self._neighbours].transpose(0, 2, 1))
@@ -37,7 +38,8 @@ class PrunedSweeps:
         if len(chosen) > len(points.T) / 2 and not everything:  # picking them out would take longer
             rows: Array | slice = span
         else:
-            rows, points = span.start + chosen, points.take(chosen, axis=1)
+            rows = span.start + chosen
+            points = points.take(chosen, axis=1)
         tried = self._controls[:, :, None] if everything else self._nearby.take(policy[rows], axis=2)
         visited[rows], layers = self._operator.minimum(points, tried)
         layers = layers.astype(np.intp)
@@ -46,7 +48,9 @@ class PrunedSweeps:
 
     def where_stirred(self, visited: Array, policy: Array, last_change: float, floor: float) -> float:
         """Of the nodes whose value has moved. Where many have, they try only the neighbours of their control."""
-        operator, values, largest = self._operator, self._operator.halo.own, 0.0
+        operator = self._operator
+        values = self._operator.halo.own
+        largest = 0.0
         operator.exchange()
         for span in blocks(0, len(values), _SPAN):
             stirred = np.flatnonzero(~(np.abs(values[span] - visited[span]) <= max(_STIRRED * last_change, floor)))
@@ -56,11 +60,13 @@ class PrunedSweeps:
 
     def where_rough(self, visited: Array, policy: Array) -> float:
         """Of the nodes at which the policy skips a level: there a control far from the present one may be best."""
-        operator, shape = self._operator, self._operator.nodes.shape
+        operator = self._operator
+        shape = self._operator.nodes.shape
         rough = np.zeros(shape, bool)
         for levels in (places.take(policy).reshape(shape) for places in self._places):
             for axis in range(len(shape)):
-                jumps, marks = np.abs(np.diff(levels, axis=axis)).swapaxes(0, axis) > 1, rough.swapaxes(0, axis)
+                jumps = np.abs(np.diff(levels, axis=axis)).swapaxes(0, axis) > 1
+                marks = rough.swapaxes(0, axis)
                 marks[1:] |= jumps
                 marks[:-1] |= jumps
         operator.exchange()

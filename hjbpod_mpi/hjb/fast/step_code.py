@@ -37,7 +37,8 @@ def _step(
 ) -> tuple[list[Vector], Vector]:
     *state, cost = program.inline(formula.substep, start + control)
     if formula.repeats > 1:
-        kept, weight = [Variable(program, entry) for entry in (*state, cost)], Variable(program, formula.decay)
+        kept = [Variable(program, entry) for entry in (*state, cost)]
+        weight = Variable(program, formula.decay)
         with program.loop(formula.repeats - 1):
             *state, cost = program.inline(formula.substep, [entry.get() for entry in kept[:-1]] + control)
             for entry, value in zip(kept, (*state, kept[-1].get() + weight.get() * cost), strict=True):
@@ -53,10 +54,8 @@ def _each_control(program: Program, formula: StepFormula, first: str) -> Iterato
     """Gives the layer, and next state and cost under it. What does not depend on the control is done once."""
     count, layers, columns, each, points, controls = program.arguments[:6]
     size = len(formula.substep.outputs) - 1
-    start, inputs = (
-        [program.load(points, program.index((first, 1), (a, count))) for a in range(size)],
-        formula.substep.inputs - size,
-    )
+    start = [program.load(points, program.index((first, 1), (a, count))) for a in range(size)]
+    inputs = formula.substep.inputs - size
     for tape in (formula.substep, formula.ending):
         program.hoist(tape, start)
     with program.loop(layers) as layer:
@@ -68,7 +67,8 @@ def _each_control(program: Program, formula: StepFormula, first: str) -> Iterato
 def advancing(formula: StepFormula) -> Program:
     """It fills the next states and the costs."""
     program = Program(8)
-    count, (next_states, costs) = program.arguments[0], program.arguments[6:]
+    count = program.arguments[0]
+    next_states, costs = program.arguments[6:]
     with program.loop(count, WIDTH) as first, _each_control(program, formula, first) as (layer, next_state, cost):
         for a, entry in enumerate(next_state):
             row = program.index((layer, len(next_state)), (a, 1))
@@ -85,11 +85,14 @@ def lookup_tables(axes: list[Array], most_bins: int) -> tuple[Array, Array] | No
     layouts: list[tuple[float, ...]] = []
     rows = np.empty((0, 4))
     for a, axis in enumerate(axes):
-        widths, length = np.diff(axis), axis[-1] - axis[0]
-        if (bins := int(length / widths.min()) + 1) > most_bins:
+        widths = np.diff(axis)
+        length = axis[-1] - axis[0]
+        bins = int(length / widths.min()) + 1
+        if bins > most_bins:
             return None
         knots = np.searchsorted(axis[:-1], np.linspace(axis[0], axis[-1], bins + 1))
-        slopes, stride = 1 / np.pad(widths, 1, "edge"), math.prod(map(len, axes[a + 1 :]))
+        slopes = 1 / np.pad(widths, 1, "edge")
+        stride = math.prod(map(len, axes[a + 1 :]))
         layouts.append((axis[0], axis[-1], bins / length, len(rows), len(axis) - 2, stride))
         rows = np.vstack([rows, np.column_stack([axis[knots], knots, slopes[knots], slopes[knots + 1]])])
     return np.repeat(np.array(layouts, float).ravel(), WIDTH), rows
@@ -97,7 +100,8 @@ def lookup_tables(axes: list[Array], most_bins: int) -> tuple[Array, Array] | No
 
 def _interpolated(program: Program, point: list[Vector], layouts: str, bins: str, values: str) -> Vector:
     """On Kuhn's simplex, which is walked along the axes in the order of falling fractions."""
-    vertex, moves = program.constant(0.0), []
+    vertex = program.constant(0.0)
+    moves = []
     for a, entry in enumerate(point):
         offsets: list[Integer] = [WIDTH * (6 * a + k) for k in range(6)]
         low, high, scale, first_bin, last_cell, stride = (program.load(layouts, offset) for offset in offsets)
@@ -116,7 +120,8 @@ def _interpolated(program: Program, point: list[Vector], layouts: str, bins: str
     for fraction, stride in moves:
         vertex += stride
         current = program.gather(values, vertex)[0]
-        total, previous = total + fraction * (current - previous), current
+        total = total + fraction * (current - previous)
+        previous = current
     return total
 
 

@@ -16,8 +16,11 @@ from ..schemes import Scheme
 from ..stencils import Stencils
 
 _SAMPLED_FROM = 1_000_000  # nodes; a smaller halo takes no memory to speak of
-_SAMPLED_RANKS, _CLOSER_LOOKS = 256, 8
-_FIRST_PAIRS, _MORE_PAIRS, _ALL_PAIRS_UP_TO = 10_000, 300_000, 20_000_000  # of node and control
+_SAMPLED_RANKS = 256  # whose halos are estimated
+_CLOSER_LOOKS = 8  # the ranks with the largest halos, which are estimated again
+_FIRST_PAIRS = 10_000  # of node and control, sampled for the first estimate
+_MORE_PAIRS = 300_000  # sampled for the second
+_ALL_PAIRS_UP_TO = 20_000_000  # so many are all counted
 
 
 def block_round(grid: TensorGrid, extent: Array) -> Block:
@@ -59,7 +62,8 @@ def reach_of(nodes: LocalNodes) -> tuple[Block, Array]:
         boxes.append(block_round(grid, np.column_stack([extents[:, :, 0].min(axis=0), extents[:, :, 1].max(axis=0)])))
         leaving.append(np.flatnonzero(np.any((extents[:, :, 0] < lower) | (extents[:, :, 1] > upper), axis=1)))
     window = _joined(own, *boxes)
-    marks, compiled = np.zeros(shape_of(window), bool), Stencils(grid.part(window)).compiled or ()
+    marks = np.zeros(shape_of(window), bool)
+    compiled = Stencils(grid.part(window)).compiled or ()
     for part, controls in zip(nodes.parts(), leaving, strict=True):
         if controls.size:
             points, _, shifts, _ = nodes.next_states(part, controls)
@@ -79,8 +83,10 @@ class Window:
         block, places = on_each(comm, lambda: reach_of(nodes))
         numbers = nodes.partition.numbers(indices_in(block, nodes.grid.shape, places))
         order = np.argsort(numbers, kind="stable")
-        self.grid, self._slots = nodes.grid.part(block), None
-        first, is_slab = block[0].start * self.grid.strides[0], nodes.partition.in_order and nodes.count > 0
+        self.grid = nodes.grid.part(block)
+        self._slots = None
+        first = block[0].start * self.grid.strides[0]
+        is_slab = nodes.partition.in_order and nodes.count > 0
         self.halo = Halo(nodes.owned, numbers[order], comm, slice(first, first + self.grid.size) if is_slab else None)
         self.stencils, self.values = Stencils(self.grid), self.halo.window
         if nodes.count and not is_slab:
@@ -114,7 +120,8 @@ class Share(NamedTuple):
 
 def _sampled_share(nodes: LocalNodes, grid: TensorGrid, pairs: int) -> Share:
     """From how often sampled steps lead to the same nodes."""
-    scheme, random = nodes.scheme, np.random.default_rng(0)
+    scheme = nodes.scheme
+    random = np.random.default_rng(0)
     count = min(pairs, len(scheme.controls) * nodes.count // 10 + 1)
     points = grid.nodes(indices_in(nodes.block, grid.shape, np.sort(random.integers(nodes.count, size=count))))
     next_states = scheme.move(points, random.choice(scheme.controls, count).T)[0]
@@ -122,7 +129,8 @@ def _sampled_share(nodes: LocalNodes, grid: TensorGrid, pairs: int) -> Share:
         nodes.block, block_round(grid, np.column_stack([next_states.min(axis=1), next_states.max(axis=1)]))
     )
     vertices, hits = np.unique(Stencils(grid.part(window)).locate(next_states)[0], return_counts=True)
-    hits, size = hits[_is_outside(nodes.block, window, vertices)], math.prod(shape_of(window))
+    hits = hits[_is_outside(nodes.block, window, vertices)]
+    size = math.prod(shape_of(window))
     once, twice = np.sum(hits == 1), np.sum(hits == 2)
     missed = once * (once - 1) / (2 * twice + 2)  # Chao's estimate, which errs low
     return Share(nodes.count, int(min(len(hits) + missed, size - nodes.count)), size)
@@ -141,7 +149,8 @@ def share_estimate(scheme: Scheme, grid: Grid, ranks: int) -> Share:
     """From a few steps of many ranks, and then from many steps of those that read most."""
     if ranks == 1 or not isinstance(grid, TensorGrid) or grid.size < _SAMPLED_FROM:
         return Share.even(grid.size, ranks)
-    partition, chosen = partition_for(scheme, grid, ranks), np.random.default_rng(0).permutation(ranks)[:_SAMPLED_RANKS]
+    partition = partition_for(scheme, grid, ranks)
+    chosen = np.random.default_rng(0).permutation(ranks)[:_SAMPLED_RANKS]
     sampled = (LocalNodes(scheme, grid, partition, rank) for rank in chosen)
     rough = {nodes: _sampled_share(nodes, grid, _FIRST_PAIRS) for nodes in sampled if nodes.count}
     heaviest = sorted(rough, key=lambda nodes: rough[nodes].halo)[-_CLOSER_LOOKS:]

@@ -7,16 +7,18 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._types import Array
-from ...controller.data_range import nearest_distances
 from ...controller.fitted import FittedLaw, FittedParts, linear_shares, network
 from ...controller.riccati import RiccatiLaw
+from ...controller.stages.data_range import nearest_distances
 from ...reduction.basis import Basis, residual_limit
 from ..spreading import farthest_first
 from .network import outputs_of, pulled_back
 
-_LANDMARKS, _CANDIDATES = 400, 8000
+_LANDMARKS = 400  # training states that mark where the law holds
+_CANDIDATES = 8000  # from which they are chosen
 _RADIUS = 1.5  # times the farthest point of the data
-_REACH, _LEAST_REACH = 1.3, 0.1  # times the data's largest distance from a landmark, and from the centre
+_REACH = 1.3  # times the data's largest distance from a landmark
+_LEAST_REACH = 0.1  # times their largest distance from the centre
 _TINY = 1e-20  # an imaginary step, which gives a derivative without cancellation
 
 
@@ -57,14 +59,18 @@ class SinglePrecisionLaw(FittedLaw):
     def pulled_back(self, states: Array, cotangents: Array) -> Array:
         """For each row, `cotangents` times the derivative of the control, as it is within the data."""
         by_points: Array = pulled_back(self._singles, points := self._inputs(states), cotangents)
-        if (faded := self._parts.faded_control).size:
-            cotangents = cotangents * (shares := linear_shares(points, self._fading_radius))
+        faded = self._parts.faded_control
+        if faded.size:
+            shares = linear_shares(points, self._fading_radius)
+            cotangents = cotangents * shares
             linear = self._riccati.unclipped(states) - points @ self._parts.tangent - faded
             along = (cotangents * linear).sum(axis=1, keepdims=True)
             by_points = by_points - 2 / self._fading_radius**2 * shares * along * points
         by_points = by_points - cotangents @ self._parts.tangent.T
-        if (limits := self._parts.linear_range).size:
-            cotangents = cotangents * (((linear := self._riccati.unclipped(states)) > limits[0]) & (linear < limits[1]))
+        limits = self._parts.linear_range
+        if limits.size:
+            linear = self._riccati.unclipped(states)
+            cotangents = cotangents * ((linear > limits[0]) & (linear < limits[1]))
         return by_points @ self._parts.projector - cotangents @ self._riccati.gain
 
 
@@ -84,7 +90,9 @@ def _landmarks(points: Array) -> Array:
 
 def _bare_parts(correction: Correction, tangent: Array) -> FittedParts:
     """Those that the control needs."""
-    basis, points, nothing = correction.basis, correction.basis.coordinates.T, np.array(0.0)
+    basis = correction.basis
+    points = correction.basis.coordinates.T
+    nothing = np.array(0.0)
     return FittedParts(
         np.ascontiguousarray(basis.projector), basis.centre, basis.modes, np.ones(len(basis.centre)), nothing,
         np.array(_RADIUS * np.linalg.norm(points, axis=1).max()), points[:0], nothing, tangent, np.zeros(2),
@@ -106,10 +114,12 @@ def fitted_law(
 ) -> FittedLaw:
     """`value` is a network and its scales; `covered` are starts and units."""
     basis = correction.basis
-    (policy, tangent), points = _centred(correction.network, correction.scales), basis.coordinates.T
+    policy, tangent = _centred(correction.network, correction.scales)
+    points = basis.coordinates.T
     parts = replace(_bare_parts(correction, tangent), value_scales=value[1])
     if covered is not None:
-        landmarks, some = _landmarks(points), np.array_split(points, 1 + len(points) // _CANDIDATES)
+        landmarks = _landmarks(points)
+        some = np.array_split(points, 1 + len(points) // _CANDIDATES)
         reach = _REACH * max(nearest_distances(part, landmarks).max() for part in some)
         parts = replace(
             parts, units=covered[1], residual_limit=np.array(residual_limit(basis, *covered)), landmarks=landmarks,

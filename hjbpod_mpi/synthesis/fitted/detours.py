@@ -29,8 +29,10 @@ class Detours(NamedTuple):
 
 def cheapest_detours(plant: Plant, law: Policy, starts: Array, tries: int, random: np.random.Generator) -> Detours:
     """The best of so many random ones, or none. The plant's horizon need only cover most of the cost."""
-    count, direct = len(starts), roll_out(plant, law, starts).costs
-    best, least = Detours(np.zeros_like(starts), np.ones((count, 1)), np.zeros(count)), direct
+    count = len(starts)
+    direct = roll_out(plant, law, starts).costs
+    best = Detours(np.zeros_like(starts), np.ones((count, 1)), np.zeros(count))
+    least = direct
     for _ in range(tries):
         offsets = _FARTHEST * random.random((count, 1)) * (random.permutation(starts) - starts)
         lengths = 1 + _LONGEST * len(plant.problem.times) * random.random((count, 1))

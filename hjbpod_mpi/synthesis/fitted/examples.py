@@ -7,7 +7,6 @@ import numpy as np
 
 from ..._types import Array, Comm
 from ...controller.fitted import linear_shares
-from ...controller.riccati import RiccatiLaw
 from ...optimisation.riccati import LocalLaw
 from ...optimisation.trajectories import Optima
 from ...problem.problem import Problem
@@ -21,21 +20,18 @@ from . import kernels
 from .assembly import Correction, Fading
 from .network import Batches
 
-_MOST_MODES, _WEAKEST_MODE = 48, 1e-3
-_OVERRATED, _FAIR_WORTH = 30.0, 0.2  # the Riccati value of a mode, over the mean cost
+_MOST_MODES = 48  # that the network sees
+_WEAKEST_MODE = 1e-3  # its least worth, over that of the first
+_OVERRATED = 30.0  # the Riccati value of a mode over the mean cost, from which that value is not believed
+_FAIR_WORTH = 0.2  # the same ratio, to which it is then cut
 _UNSEEN_SHARE = 1e-4  # the weight of states in which the Riccati value is flat
-_FEW_UNKNOWNS, _UNSEEN_SHARE_OF_FEW = 8, 0.3  # then none competes for a mode, and far off any may decide the control
+_FEW_UNKNOWNS = 8  # with so few none competes for a mode, and far off any may decide the control
+_UNSEEN_SHARE_OF_FEW = 0.3  # in place of `_UNSEEN_SHARE` for those
 _LAST_SHARE = 0.1  # of the steps: there the optimum already leans on the final cost, which is only a model
-_OVERBEARING, _FADING_REACH = 5.0, 4.0  # times the optimal controls: of the correction, and of the Riccati law
-_NOISE_ROWS = 4096
+_OVERBEARING = 5.0  # the correction over the optimal controls, from which the Riccati law fades with distance
+_FADING_REACH = 4.0  # times the optimal controls, at which the Riccati law levels off
+_NOISE_ROWS = 4096  # of random numbers that are drawn once and reused
 _PROBE = 0.01  # the step of the differences that give the network's slope at the centre
-
-
-def with_time(problem: Problem, states: Array, steps: Array | int) -> Array:
-    """As a law takes these rows at these steps: followed by the time, if the problem ends."""
-    if problem.terminal_cost is None:
-        return states
-    return np.column_stack([states, np.broadcast_to(problem.times[steps], len(states))])
 
 
 def pick_steps(plant: Plant, runs: Rollouts, count: int, random: np.random.Generator) -> tuple[Array, Array, Array]:
@@ -46,8 +42,7 @@ def pick_steps(plant: Plant, runs: Rollouts, count: int, random: np.random.Gener
     to_go = costs_to_go(plant, runs)
     discounts = np.exp(-plant.problem.discount * plant.problem.times[:-1, None])
     stakes = np.sqrt(np.abs(to_go) / (np.abs(to_go).max(axis=0) + 1e-300)) + 0.02 * discounts
-    if plant.problem.terminal_cost is None:
-        stakes[len(stakes) - int(_LAST_SHARE * len(stakes)) :] = 0
+    stakes[len(stakes) - int(_LAST_SHARE * len(stakes)) :] = 0
     chances = stakes / stakes.sum(axis=0)
     draws = (np.arange(count)[:, None] + random.random((count, len(runs)))) / count
     steps = (np.cumsum(chances, axis=0)[None, :-1] < draws[:, None]).sum(axis=1)
@@ -64,7 +59,9 @@ def fitting_basis(
     far too high where the inputs hardly reach the linearisation, and such a mode would crowd out the others. Then none
     counts for more than a share of the `mean_cost` that is really paid from these states.
     """
-    offsets, form = states - (target := problem.target), form.copy()
+    target = problem.target
+    offsets = states - target
+    form = form.copy()
     constant = np.arange(len(form) - problem.constants, len(form))  # the value is flat in these, but the law is not
     form[constant, constant] += np.sum((offsets @ form) * offsets) / (np.sum(offsets[:, constant] ** 2) or 1.0)
     values, axes = np.linalg.eigh(form)
@@ -79,7 +76,8 @@ def fitting_basis(
     sizes = basis.singular_values[: basis.modes.shape[1]]
     worths = sizes.clip(max=np.sqrt(_FAIR_WORTH * mean_cost)) if sizes[0] ** 2 > _OVERRATED * mean_cost else sizes
     sizes, worths = (array[worths >= _WEAKEST_MODE * worths[0]] for array in (sizes, worths))
-    scales, modes = np.sqrt(worths * worths[0]) * (sizes / worths), basis.modes[:, : len(sizes)]
+    scales = np.sqrt(worths * worths[0]) * (sizes / worths)
+    modes = basis.modes[:, : len(sizes)]
     projector = (modes / scales).T @ into
     return replace(
         basis, modes=back @ modes * scales, projector=projector, centre=target, coordinates=projector @ offsets.T
@@ -108,7 +106,7 @@ def joined_examples(parts: Sequence[Examples]) -> Examples:
 
 def examples_from(
     plant: Plant,
-    local: LocalLaw | RiccatiLaw,
+    local: LocalLaw,
     basis: Basis,
     optima: Optima,
     emphasis: Array,
@@ -116,13 +114,14 @@ def examples_from(
     random: np.random.Generator,
 ) -> Examples:
     """`count` from each of the finite, nearly optimal runs, whose costs count `emphasis` times."""
-    runs, size = optima.runs, optima.runs.states.shape[2]
+    runs = optima.runs
+    size = optima.runs.states.shape[2]
     steps, weights, _ = pick_steps(plant, runs, count, random)
     picked = steps.ravel(), np.tile(np.arange(len(runs)), count)
-    models, states = optima.models[picked] * (weights * emphasis).reshape(-1, 1, 1), runs.states[picked]
-    states = with_time(plant.problem, states, picked[0])
+    models = optima.models[picked] * (weights * emphasis).reshape(-1, 1, 1)
+    states = runs.states[picked]
     arrays = basis.project(states.T).T, local.offset - states @ local.gain.T, runs.controls[picked]
-    slopes = models[:, :, -1], models[:, :, :size] @ basis.modes[:size], models[:, :, size:-1]
+    slopes = models[:, :, -1], models[:, :, :size] @ basis.modes, models[:, :, size:-1]
     examples = Examples(*(np.ascontiguousarray(array, dtype=np.float32) for array in (*arrays, *slopes)))
     return examples[np.isfinite(models).all(axis=(1, 2))]
 
@@ -132,7 +131,8 @@ def linear_range(examples: Examples, problem: Problem) -> Array:
     cancel a large linear control could not be, so that is clipped to what the optimal controls reach."""
     if not problem.has_walls:
         return np.empty(0)
-    rest, reach = problem.rest_control, np.abs(examples.controls - problem.rest_control).max(axis=0)
+    rest = problem.rest_control
+    reach = np.abs(examples.controls - problem.rest_control).max(axis=0)
     return np.clip([rest - reach, rest + reach], problem.controls.lower, problem.controls.upper)
 
 
@@ -171,7 +171,8 @@ def policy_batches(
     `gain` is the Riccati law's in the examples' coordinates. The law's correction is the network less its value
     and slope at the centre, times its scales; a few more rows of each batch measure those two.
     """
-    modes, unlimited = examples.points.shape[1], np.outer([-np.inf, np.inf], np.ones(len(lower)))
+    modes = examples.points.shape[1]
+    unlimited = np.outer([-np.inf, np.inf], np.ones(len(lower)))
     linear = correction.linear_range if correction.linear_range.size else unlimited
     rows = [lower, upper, correction.scales, *linear, np.resize(correction.fading.control, len(lower))]
     gain, limits = (np.ascontiguousarray(array, np.float32) for array in (gain, rows))
@@ -182,17 +183,18 @@ def policy_batches(
     noise = np.random.default_rng(0).standard_normal((_NOISE_ROWS, modes), np.float32)  # drawing takes long
 
     def batch(_: list[Array], random: np.random.Generator, count: int) -> tuple[Array, Callable[[Array], Array]]:
-        chosen, points = (
-            random.integers(len(examples.points), size=count),
-            np.empty((count + len(probes), modes), np.float32),
-        )
-        moves, points[count:] = noise.take(random.integers(_NOISE_ROWS, size=count), axis=0), probes
+        chosen = random.integers(len(examples.points), size=count)
+        points = np.empty((count + len(probes), modes), np.float32)
+        moves = noise.take(random.integers(_NOISE_ROWS, size=count), axis=0)
+        points[count:] = probes
         kernels.nudge(chosen, examples.points, spread, moves, points)
         shares = linear_shares(points[:count], correction.fading.radius)
         faded = shares * points[:count]
 
         def slope_of(outputs: Array) -> Array:
-            ahead, behind, centre = outputs[count : count + modes], outputs[count + modes : -1], outputs[-1]
+            ahead = outputs[count : count + modes]
+            behind = outputs[count + modes : -1]
+            centre = outputs[-1]
             slopes = outputs[:count]
             slopes -= centre + faded @ ((ahead - behind) / (2 * _PROBE))
             kernels.regret_slopes(chosen, *models, gain, limits, moves, shares, slopes)

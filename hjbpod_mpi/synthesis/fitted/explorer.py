@@ -5,8 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..._types import Array
-from ...optimisation.basins import by_growing_horizon, roughly_optimised
-from ...optimisation.guesses import first_guesses, simple_policies
+from ...optimisation.guesses import by_growing_horizon, first_guesses, roughly_optimised, simple_policies
 from ...optimisation.riccati import LocalLaw
 from ...optimisation.training import Training
 from ...optimisation.trajectories import Optima, joined_optima, optimise, tracking
@@ -17,24 +16,38 @@ from ...simulation.plant import Plant
 from ...simulation.policies import Policy
 from ...simulation.rollouts import Rollouts, costs_to_go, roll_out
 from ..closed_loops import on_surrogate
-from ..task import Design, Task
+from ..design import Design
+from ..task import Task
 from .detours import cheapest_detours
 
-_TOLERANCE = 1e-4
-_FIRST_ITERATIONS, _LATER_ITERATIONS = 20, 8
+_TOLERANCE = 1e-4  # of an optimal run, relative to its cost
+_FIRST_ITERATIONS = 20  # of the optimiser, from the simple laws
+_LATER_ITERATIONS = 8  # from a fitted law's closed loop
 _ROUGH_EFFORT = 1e-3, 4  # the tolerance and iterations that will do while the law is far worse than that
-_SETTLED, _SETTLED_RUNS = 1e-4, 0.95  # the runs are cut where this share of the cost is left in that share of them
-_DEAR_TOLERANCE, _DEAR_SETTLED = 1e-3, 3e-3
-_SPARE_STEPS, _FEWEST_STEPS = 1.2, 10
-_WORK_A_ROUND, _FEWEST_STARTS = 1.5e6, 48
-_COMPILED_ACCURATE_WORK, _NUMPY_WORK, _ONE_BY_ONE_WORK = 2, 12, 20  # times that of a semi-implicit step
-_VALUE_STARTS_FACTOR, _MOST_VALUE_STARTS = 6, 1500
-_ASTRAY_A_START, _EARLY_SHARE = 3, 0.5  # the second of the steps
-_NEAR_REST, _HEADROOM = 1e-2, 2.0  # times the Riccati value of a start, and the largest on an optimal run
-_WATERSHED_SHARE, _SCREENED = 0.5, 6  # of the starts of a round; and how many are drawn for each of those
+_SETTLED = 1e-4  # runs are cut where this share of the cost is left
+_SETTLED_RUNS = 0.95  # in this share of them
+_EXPENSIVE_TOLERANCE = 1e-3  # in place of `_TOLERANCE`, for an expensive plant
+_EXPENSIVE_SETTLED = 3e-3  # likewise
+_SPARE_STEPS = 1.2  # the length of a cut run, over the steps that settling takes
+_FEWEST_STEPS = 10  # of a cut run
+_WORK_A_ROUND = 1.5e6  # it sets the starts of a round; in semi-implicit steps
+_FEWEST_STARTS = 48  # of a round
+_COMPILED_ACCURATE_WORK = 2  # of a compiled accurate step, over that of a semi-implicit one
+_NUMPY_WORK = 12  # the same for a step in NumPy
+_ONE_BY_ONE_WORK = 20  # a further factor, for a function that takes no columns
+_VALUE_STARTS_FACTOR = 6  # closed loops for the value's fit, over the starts of a round
+_MOST_VALUE_STARTS = 1500  # such closed loops
+_ASTRAY_A_START = 3  # states of each closed loop from which a further run is optimised
+_EARLY_SHARE = 0.5  # of the steps, among which they lie
+_NEAR_REST = 1e-2  # share of a start's Riccati value below which a state teaches nothing
+_HEADROOM = 2.0  # times the largest Riccati value on an optimal run, above which a state is out of range
+_WATERSHED_SHARE = 0.5  # of a round's starts lie near the border between two basins
+_SCREENED = 6  # starts that are drawn for each of those
 _DECIDED = 0.05  # with this share of the cost left, a run has chosen its basin
-_OTHER_BASIN, _RARE = 0.05, 0.01  # a detour that saves this share has found one; and a share of the starts
-_SCREENED_BY_DETOURS, _SCREENING_DETOURS = 10, 6  # starts for each that is taken, and detours from each
+_OTHER_BASIN = 0.05  # a restart that saves this share of the cost has found one
+_RARE = 0.01  # share of the starts up to which other basins are ignored
+_SCREENED_BY_DETOURS = 10  # starts that are drawn for each that is taken
+_SCREENING_DETOURS = 6  # restarts from each of them
 _MISLED_SHARE = 0.8  # of the steps, at most
 _JITTER = 0.2  # of the way from a hard start to a new one
 
@@ -57,7 +70,8 @@ class Round:
 
 
 def affordable_starts(plant: Plant) -> float:
-    problem, model = plant.problem, plant.problem.model
+    problem = plant.problem
+    model = plant.problem.model
     work = (len(problem.times) - 1) * (1 + (model.size + model.inputs) ** 3 / 8000)
     native = plant.stepper.native(problem.typical_step)
     if native and not native.calls_back:
@@ -77,24 +91,27 @@ class Explorer:
     def __init__(
         self, task: Task, training: Training, local: LocalLaw, earlier: list[Design], most_starts: int
     ) -> None:
-        self._task, self._comm, self._family, self._local = task, task.comm, training.family, local
+        self._task = task
+        self._comm = task.comm
+        self._family = training.family
+        self._local = local
         self._surrogate = surrogate = training.surrogate
         self.training = surrogate.project(training.family.starts)
         self._earlier_laws = [
             on_surrogate(training, design.controller).policy for design in earlier if design.basis.modes.size
         ]
-        is_dear = task.problem.has_dear_steps  # then so are the surrogate's, and the fit makes do with less
-        self._tolerance = _DEAR_TOLERANCE if surrogate.plant.stepper.work else _TOLERANCE
+        is_expensive = task.plant.work.is_expensive  # then so are the surrogate's, and the fit makes do with less
+        self._tolerance = _EXPENSIVE_TOLERANCE if surrogate.plant.stepper.work else _TOLERANCE
         known = next((design.optima for design in reversed(earlier) if design.optima), training.optima)
         known = known[known.costs < np.inf]
         to_go = np.vstack([costs_to_go(surrogate.plant, known), np.zeros(len(known))])
         left = np.quantile(np.abs(to_go) / (np.abs(known.costs) + 1e-300), _SETTLED_RUNS, axis=1)
-        settled = np.argmax(left <= (_DEAR_SETTLED if is_dear else _SETTLED))
+        settled = np.argmax(left <= (_EXPENSIVE_SETTLED if is_expensive else _SETTLED))
         steps = self._comm.bcast(min(max(int(_SPARE_STEPS * settled), _FEWEST_STEPS), len(known.controls)))
         self.plant = surrogate.plant_for_many_runs.shortened(steps)
         decided = self._comm.bcast(max(int(np.argmax(left <= _DECIDED)), _FEWEST_STEPS))
         self._opening = self.plant.shortened(min(decided, steps))
-        most_starts = _FEWEST_STARTS if is_dear else most_starts
+        most_starts = _FEWEST_STARTS if is_expensive else most_starts
         self.count = self._comm.bcast(int(np.clip(affordable_starts(self.plant), _FEWEST_STARTS, most_starts)))
         final = np.exp(-task.problem.discount * task.problem.times[steps]) * local.value(known.states[steps].T)
         cut = Rollouts(known.states[: steps + 1], known.controls[:steps], known.costs - to_go[steps] + final)
@@ -110,7 +127,8 @@ class Explorer:
 
     def _following_the_nearest(self, starts: Array) -> Policy:
         """A known optimum's feedback keeps a start near it in the same basin."""
-        known, form = self._known.runs, self._local.value.form
+        known = self._known.runs
+        form = self._local.value.form
         offsets = starts[:, None] - known.states[0]
         nearest = np.einsum("skn,skn->sk", offsets @ form, offsets).argmin(axis=1)
         return tracking(self.plant.problem, known.states, known.controls[:, nearest], self._known.gains, nearest)
@@ -135,7 +153,8 @@ class Explorer:
 
     def _near_a_watershed(self, random: np.random.Generator, count: int) -> Array:
         """The starts among many from which two resting places cost most nearly the same. There the control jumps."""
-        drawn, terminal = self.drawn(random, _SCREENED * count), self._local.value
+        drawn = self.drawn(random, _SCREENED * count)
+        terminal = self._local.value
 
         def work(some: Array) -> Array:
             runs = (roll_out(self.plant, law, drawn[some], terminal) for law in self._basins.laws)
@@ -149,7 +168,8 @@ class Explorer:
 
     def _savings(self, law: Policy, random: np.random.Generator, count: int) -> tuple[Array, Array]:
         """New starts, and the share of the law's cost that a detour saves from each."""
-        drawn, own = self.drawn(random, count), random.spawn(self._comm.size)[self._comm.rank]
+        drawn = self.drawn(random, count)
+        own = random.spawn(self._comm.size)[self._comm.rank]
 
         def work(some: Array) -> Array:
             return cheapest_detours(self._opening, law, drawn[some], _SCREENING_DETOURS, own).savings
@@ -171,13 +191,17 @@ class Explorer:
 
         Those are found by the laws of the resting places, or else by detours from a `doubted` law.
         """
-        total, close = self.count if number else self.count // 2, hard[:0]
-        random, part = np.random.default_rng([self._task.settings.seed, 5, number]), 4
+        total = self.count if number else self.count // 2
+        close = hard[:0]
+        random = np.random.default_rng([self._task.settings.seed, 5, number])
+        part = 4
         if self._basins.laws and number:
             close = self._near_a_watershed(random, int(_WATERSHED_SHARE * total))
         elif doubted is not None:
-            close, part = self._in_wrong_basins(doubted, random, int(_WATERSHED_SHARE * total)), 8
-        turn, again = min(len(self.training) - 1, self.count // part), total // part if len(hard) else 0
+            close = self._in_wrong_basins(doubted, random, int(_WATERSHED_SHARE * total))
+            part = 8
+        turn = min(len(self.training) - 1, self.count // part)
+        again = total // part if len(hard) else 0
         others = np.roll(self.training[1:], -number * turn, axis=0)[:turn]
         new = self.drawn(random, total - turn - len(close))
         repeated = hard[np.arange(again) % max(len(hard), 1)]
@@ -190,10 +214,12 @@ class Explorer:
 
         No optimal run comes by them, so a law that had not seen them could do anything there.
         """
-        problem, random = self.plant.problem, np.random.default_rng([self._task.settings.seed, 27, number])
+        problem = self.plant.problem
+        random = np.random.default_rng([self._task.settings.seed, 27, number])
         usual = np.abs(self._known.runs.controls - problem.rest_control).max(axis=0).mean(axis=0)
         errors = usual * random.random((count, 1)) * random.standard_normal((count, len(usual)))
-        heeded, ends = random.random((count, 1)), _MISLED_SHARE * len(problem.times) * random.random((count, 1))
+        heeded = random.random((count, 1))
+        ends = _MISLED_SHARE * len(problem.times) * random.random((count, 1))
 
         def misled(index: int, states: Array) -> Array:
             wrong = (
@@ -209,7 +235,8 @@ class Explorer:
 
     def _optima(self, starts: Array, law: Policy | None, detours: int) -> tuple[Array, Optima]:
         """What the law pays (without one: the earlier laws), and the optima from the best guess."""
-        terminal, following = self._local.value, self._following_the_nearest(starts)
+        terminal = self._local.value
+        following = self._following_the_nearest(starts)
         simple = simple_policies(self.plant, self._local)
         loops = [roll_out(self.plant, one, starts, terminal) for one in (self._earlier_laws if law is None else [law])]
         realised = np.min([np.full(len(starts), np.inf), *(runs.costs for runs in loops)], axis=0)
@@ -217,7 +244,8 @@ class Explorer:
         guesses = first_guesses(self.plant, policies, starts, terminal, loops)
         effort = self._tolerance, _FIRST_ITERATIONS if law is None else _LATER_ITERATIONS
         if detours and law is not None:
-            random, effort = np.random.default_rng([self._task.settings.seed, 25, self._comm.rank]), _ROUGH_EFFORT
+            random = np.random.default_rng([self._task.settings.seed, 25, self._comm.rank])
+            effort = _ROUGH_EFFORT
             best = cheapest_detours(self._opening, law, starts, detours, random)
             guesses.keep_cheaper(roll_out(self.plant, best.taken_by(law), starts, terminal))
         for policy in self._basins.laws:

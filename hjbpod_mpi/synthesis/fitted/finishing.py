@@ -12,7 +12,8 @@ from ...optimisation.riccati import LocalLaw
 from ...optimisation.training import Training
 from ...simulation.plant import Plant
 from ...simulation.rollouts import roll_out
-from ..task import Advice, Design, Section, Task, controller_for, section_through
+from ..design import Advice, Design, Section, controller_for, section_through
+from ..task import Task
 from .assembly import Correction, fitted_law, quick_law
 from .value import fitted_value
 
@@ -37,14 +38,16 @@ class Finisher:
 
     def controller(self, correction: Correction, value: tuple[list[Array], Array] | None = None) -> Controller:
         """Until its own value is fitted, that is the Riccati law's."""
-        basis, problem = correction.basis.within(self.training.surrogate.basis), self.task.problem
+        basis = correction.basis.within(self.training.surrogate.basis)
+        problem = self.task.problem
         value = value or ([np.zeros((basis.modes.shape[1] + 1, 2))], np.zeros(2))
         covered = self.training.family.starts, problem.scales
         law = fitted_law(self.full_riccati, correction._replace(basis=basis), value, covered)
         return controller_for(law, problem.controls)
 
     def _section(self, correction: Correction, value: tuple[list[Array], Array]) -> Section:
-        law, data = fitted_law(self.riccati, correction, value), correction.basis.coordinates
+        law = fitted_law(self.riccati, correction, value)
+        data = correction.basis.coordinates
 
         def fields(points: Array) -> tuple[Array, Array]:
             states = correction.basis.lift(points.T).T
@@ -54,12 +57,16 @@ class Finisher:
 
     def design(self, correction: Correction, plant: Plant, starts: Array, fit: dict[str, Any], resumed: bool) -> Design:
         """Its value is fitted to closed loops on `plant` from the `starts`."""
-        comm, law = self.task.comm, quick_law(self.riccati, correction)
+        comm = self.task.comm
+        law = quick_law(self.riccati, correction)
         with self.task.progress.stage("solve"):
             runs = roll_out(plant, law.clipped, starts[comm.rank :: comm.size], self.local.value)
-            finite, seed = runs[runs.costs < np.inf], self.task.settings.seed
+            finite = runs[runs.costs < np.inf]
+            seed = self.task.settings.seed
             value = fitted_value(plant, finite, self.riccati, correction.basis, seed, comm)
-        basis, layers = correction.basis.within(self.training.surrogate.basis), correction.network[:-1]
+        basis = correction.basis.within(self.training.surrogate.basis)
+        layers = correction.network[:-1]
         facts = {"resumed": resumed, "fit": fit | {"layers": [matrix.shape[1] for matrix in layers]}}
-        controller, section = self.controller(correction, value), self._section(correction, value)
+        controller = self.controller(correction, value)
+        section = self._section(correction, value)
         return Design(controller, basis, ADVICE, facts, {"modes": len(basis.projector)}, (), (NOTE,), section=section)

@@ -15,7 +15,8 @@ _TAYLOR = tuple(np.float32(1 / factorial) for factorial in (120, 24, 6, 2, 1, 1)
 @helper
 def _gate(z: Any) -> Any:
     """`1 + tanh z` to 1e-6, by arithmetic alone, which the compiler can vectorise."""
-    x, power = min(max(z, -_FLAT_FROM), _FLAT_FROM) * np.float32(-1 / 16), np.float32(0)
+    x = min(max(z, -_FLAT_FROM), _FLAT_FROM) * np.float32(-1 / 16)
+    power = np.float32(0)
     for coefficient in _TAYLOR:
         power = power * x + coefficient
     for _ in range(5):
@@ -54,7 +55,8 @@ def adam(gradient: Array, mean: Array, square: Array, momentum: float, memory: f
 def nudge(chosen: Array, points: Array, spread: Array, moves: Array, nudged: Array) -> None:
     """Scales the `moves` by `spread` and by the length of each chosen point, and adds them to it."""
     for i in range(len(chosen)):
-        point, square = points[chosen[i]], np.float32(0)
+        point = points[chosen[i]]
+        square = np.float32(0)
         for a in range(len(point)):
             square += point[a] * point[a]
         length = np.sqrt(square)
@@ -74,7 +76,8 @@ def regret_slopes(
     `shares` of that part are left.
     """
     inputs = len(gain)
-    errors, beyond = np.empty(inputs, np.float32), np.empty(inputs, np.float32)
+    errors = np.empty(inputs, np.float32)
+    beyond = np.empty(inputs, np.float32)
     for i in range(len(chosen)):
         k = chosen[i]
         for j in range(inputs):

@@ -11,9 +11,11 @@ from ...runtime.collective import stop_together_if_due
 from ..task import Task
 from . import kernels
 
-_MOMENTUM, _MEMORY = 0.95, 0.99
+_MOMENTUM = 0.95  # the decay of the gradient's running mean
+_MEMORY = 0.99  # the decay of its running second moments
 _REFRESH_EVERY = 40  # steps between new eigenvectors
-_WARM_UP, _PAUSE_EVERY = 40, 50  # steps
+_WARM_UP = 40  # steps over which the learning rate rises
+_PAUSE_EVERY = 50  # steps between two reports of progress
 _TRAINING_TIME = 0.5  # the most of the time that is left
 _CLIP = 3.0  # times the usual length of the gradient
 
@@ -55,7 +57,8 @@ def outputs_of(matrices: list[Array], points: Array) -> Array:
 
 def pulled_back(matrices: list[Array], points: Array, cotangents: Array) -> Array:
     """For each row, `cotangents` times the derivative of the outputs in the `points`."""
-    points, slopes = points.astype(np.float32), []
+    points = points.astype(np.float32)
+    slopes = []
     for matrix in matrices[:-1]:
         points = points @ matrix[:-1]
         slopes.append(np.empty_like(points))
@@ -91,13 +94,17 @@ class _Soap:
     def __init__(self, shape: tuple[int, ...]) -> None:
         self._covariances = [np.zeros((side, side), np.float32) for side in shape]
         self._left, self._right = (np.eye(side, dtype=np.float32) for side in shape)
-        self._mean, self._square, self._steps = np.zeros(shape, np.float32), np.zeros(shape, np.float32), 0
+        self._mean = np.zeros(shape, np.float32)
+        self._square = np.zeros(shape, np.float32)
+        self._steps = 0
 
     def _refresh(self) -> None:
         mean = self._left @ self._mean @ self._right.T
         left, right = (np.linalg.eigh(c / (c.max() or 1))[1] for c in self._covariances)
         self._square = (left.T @ self._left) ** 2 @ self._square @ (self._right.T @ right) ** 2
-        self._left, self._right, self._mean = left, right, left.T @ mean @ right
+        self._left = left
+        self._right = right
+        self._mean = left.T @ mean @ right
 
     def direction(self, gradient: Array) -> Array:
         if self._steps % 2 == 0:
@@ -125,7 +132,8 @@ def trained(
     pause: Pause,
 ) -> list[Array]:
     """After so many steps, with a learning rate that falls from `rate` to 0."""
-    random, work = np.random.default_rng([*seed, comm.rank]), list[Array]()
+    random = np.random.default_rng([*seed, comm.rank])
+    work: list[Array] = []
     flats = np.tile(np.concatenate([matrix.ravel() for matrix in matrices]), (3, 1))
     ends = np.cumsum([matrix.size for matrix in matrices])[:-1]
     matrices, gradients, changes = (
@@ -134,12 +142,14 @@ def trained(
     )
     # Each matrix is updated by one rank; the largest are dealt out first.
     mine = np.argsort([-matrix.size for matrix in matrices], kind="stable")[comm.rank :: comm.size]
-    optimisers, usual = {index: _Soap(matrices[index].shape) for index in mine}, 0.0
+    optimisers = {index: _Soap(matrices[index].shape) for index in mine}
+    usual = 0.0
     skipped = 0
     for taken in range(steps):
         if taken % _PAUSE_EVERY == 0:
             skipped = max(skipped, int(pause(taken + skipped) * steps) - taken)
-        if (step := taken + skipped) >= steps:
+        step = taken + skipped
+        if step >= steps:
             break
         with np.errstate(all="ignore"):
             _gradients(matrices, *batches(matrices, random, -(-batch // comm.size)), gradients, work)

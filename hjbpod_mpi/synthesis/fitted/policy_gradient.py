@@ -12,6 +12,7 @@ import numpy as np
 
 from ..._types import Array
 from ...controller.riccati import RiccatiLaw
+from ...optimisation.gap import gap_scales
 from ...optimisation.riccati import LocalLaw
 from ...plants.stepping import equal_steps
 from ...problem.quadratic import Quadratic
@@ -28,12 +29,18 @@ _MOST_PROMISED = 0.05  # of a run's cost, by the change of one control
 _SMALL_COST = 0.02  # of the median: a cheaper start counts as if it cost this much
 _DAMPING = 0.25  # times the Riccati law's curvature, for each use: a few runs say little of the others
 _LAST_SHARE = 0.1  # of the steps: there the end of the run misleads
-_STEPS, _BATCH = 2000, 512  # of the network, and the examples in each
-_FEWEST_USES, _MOST_USES = 5, 20
-_FEWEST_ROUNDS, _WANTED_ROUNDS, _MOST_ROUNDS = 10, 40, 450
-_FEWEST_STEPS = 32
-# In multiply-adds: NumPy's overhead for a step, and the network's work on a run's; the passes of a gradient
-_OVERHEAD, _OF_THE_NETWORK, _PASSES = 5e6, 1e5, 4.5
+_STEPS = 2000  # of the network's training, over all rounds
+_BATCH = 512  # examples in each step
+_FEWEST_USES = 5  # training steps on one round's gradients
+_MOST_USES = 20  # likewise
+_FEWEST_ROUNDS = 10  # with fewer, the training is not worth beginning
+_WANTED_ROUNDS = 40  # runs are shortened to afford so many
+_MOST_ROUNDS = 450  # of whole runs
+_FEWEST_STEPS = 32  # of a shortened run
+# Work is counted in multiply-adds.
+_OVERHEAD = 5e6  # of NumPy, for one step of all runs
+_OF_THE_NETWORK = 1e5  # for one step of one run
+_PASSES = 4.5  # the work of a gradient, over that of a run
 
 Draw = Callable[[np.random.Generator, int], Array]  # so many starts, the same on all ranks
 
@@ -58,7 +65,8 @@ def affordable_effort(plant: Plant, runs: int, work: float) -> Effort | None:
     None if that is too little, or if each gradient would take differences.
     """
     problem, stepper = plant.problem, plant.stepper
-    is_compiled = (native := stepper.native(problem.typical_step)) and not native.calls_back
+    native = stepper.native(problem.typical_step)
+    is_compiled = native and not native.calls_back
     if not (is_compiled or stepper.work or problem.has_matrix_steps):
         return None
     of_a_run = _PASSES * (stepper.work or 4 * problem.model.size**2) + _OF_THE_NETWORK
@@ -82,9 +90,12 @@ class ClosedLoops:
 
         In chaos they grow without bound. So a costate is shortened where it promises a large share of `sizes`.
         """
-        problem, stepper, ones = self.plant.problem, self.plant.stepper, np.ones(len(runs))
+        problem = self.plant.problem
+        stepper = self.plant.stepper
+        ones = np.ones(len(runs))
         costates = self.terminal.gradients(runs.states[-1].T) if self.terminal else np.zeros_like(runs.states[-1].T)
-        slopes, inverse = np.empty_like(runs.controls), np.linalg.inv(self.local.curvature)
+        slopes = np.empty_like(runs.controls)
+        inverse = np.linalg.inv(self.local.curvature)
         is_free = (runs.controls > problem.controls.lower) & (runs.controls < problem.controls.upper)
         for first, stop, step in reversed(list(equal_steps(problem.times))):
             for k in reversed(range(first, stop)):
@@ -98,13 +109,14 @@ class ClosedLoops:
 
     def examples(self, law: SinglePrecisionLaw, basis: Basis, runs: Rollouts, damping: float) -> Examples:
         problem = self.plant.problem
-        sizes = np.abs(runs.costs).clip(_SMALL_COST * np.median(np.abs(runs.costs))) + 1e-300
+        sizes = gap_scales(runs.costs, _SMALL_COST)
         with np.errstate(all="ignore"):
             slopes = self.slopes(law, runs, sizes)
         kept = np.isfinite(slopes).all(axis=2)
         kept[len(kept) - int(_LAST_SHARE * len(kept)) :] = False
         weights = (np.exp(-problem.discount * problem.times[:-1, None]) / sizes)[kept]
-        states, inputs = runs.states[:-1][kept], problem.model.inputs
+        states = runs.states[:-1][kept]
+        inputs = problem.model.inputs
         arrays = (
             basis.project(states.T).T,
             self.riccati.unclipped(states),
@@ -120,10 +132,16 @@ class _Batches:
     """Collective. From time to time the network as it stands is run anew. A run that was cut goes on from its end."""
 
     def __init__(self, task: Task, loops: ClosedLoops, first: Correction, draw: Draw, effort: Effort) -> None:
-        self._loops, self._first = replace(loops, plant=loops.plant.shortened(effort.steps)), first
-        self._comm, self._draw, self._count = task.comm, draw, max(effort.runs, task.comm.size)
-        self._random, self._served, self._uses = np.random.default_rng([task.settings.seed, 23]), 0, effort.uses
-        self._starts, self._pieces = self._new_starts(), -(-len(loops.plant.problem.times[1:]) // effort.steps)
+        self._loops = replace(loops, plant=loops.plant.shortened(effort.steps))
+        self._first = first
+        self._comm = task.comm
+        self._draw = draw
+        self._count = max(effort.runs, task.comm.size)
+        self._random = np.random.default_rng([task.settings.seed, 23])
+        self._served = 0
+        self._uses = effort.uses
+        self._starts = self._new_starts()
+        self._pieces = -(-len(loops.plant.problem.times[1:]) // effort.steps)
         self._ages = np.arange(len(self._starts)) % self._pieces  # so that they do not all end together
         self._batches: Batches = lambda *_: (first.basis.coordinates.T[:1].astype(np.float32), np.zeros_like)
 
@@ -132,10 +150,13 @@ class _Batches:
 
     def _run_anew(self, network: list[Array], new_starts: Array) -> None:
         """If all runs blow up, the last examples serve again."""
-        loops, bounds, basis = self._loops, self._loops.plant.problem.controls, self._first.basis
+        loops = self._loops
+        bounds = self._loops.plant.problem.controls
+        basis = self._first.basis
         law = quick_law(loops.riccati, self._first._replace(network=network))
         runs = roll_out(loops.plant, law.clipped, self._starts, loops.terminal)
-        self._ages = np.where(finite := runs.costs < np.inf, (self._ages + 1) % self._pieces, 0)
+        finite = runs.costs < np.inf
+        self._ages = np.where(finite, (self._ages + 1) % self._pieces, 0)
         self._starts = np.where(self._ages[:, None] > 0, runs.states[-1], new_starts)
         if finite.any() and len((examples := loops.examples(law, basis, runs[finite], _DAMPING * self._uses)).points):
             gain = loops.local.gain @ basis.modes
@@ -153,7 +174,9 @@ class _Batches:
 def trained_on_closed_loops(
     task: Task, loops: ClosedLoops, first: Correction, draw: Draw, effort: Effort, rate: float
 ) -> Correction:
-    steps, batches = effort.rounds * effort.uses, _Batches(task, loops, first, draw, effort)
-    seed, pause = (task.settings.seed, 24), pauses(task, "training on closed loops", steps)
+    steps = effort.rounds * effort.uses
+    batches = _Batches(task, loops, first, draw, effort)
+    seed = (task.settings.seed, 24)
+    pause = pauses(task, "training on closed loops", steps)
     with task.progress.stage("solve"):
         return first._replace(network=trained(first.network, batches, steps, _BATCH, rate, seed, task.comm, pause))

@@ -8,6 +8,7 @@ import numpy as np
 
 from ..._types import Array
 from ...controller.riccati import RiccatiLaw
+from ...optimisation.gap import gap, gap_scales
 from ...optimisation.riccati import LocalLaw
 from ...optimisation.training import Training
 from ...reduction.basis import Basis
@@ -15,9 +16,10 @@ from ...runtime.collective import on_each
 from ...runtime.stopping import OutOfTime
 from ...simulation.policies import Policy
 from ...simulation.rollouts import roll_out
+from ..design import Design
 from ..riccati import NO_LAW, riccati_law
 from ..scoring import mean_gaps
-from ..task import Design, Task
+from ..task import Task
 from .assembly import Correction, quick_law
 from .examples import (
     Examples,
@@ -37,19 +39,25 @@ from .policy_gradient import ClosedLoops, affordable_effort, trained_on_closed_l
 from .state import FitState
 
 _SMALL_COST = 0.02  # of the median: a cheaper start counts as if it cost this much
-_HARD_SHARE, _HARD_GAP = 0.03, 2e-3  # the starts that are varied in the next round: the worst few, if this far off
+_HARD_SHARE = 0.03  # of the starts, the worst, are varied in the next round
+_HARD_GAP = 2e-3  # so are the given starts with a larger gap
 _WORTH_POLISHING = 2.0  # times the score of the earlier laws
-_FAILED_GAP = 0.05
-_USUAL_QUANTILE, _MOST_EMPHASIS = 0.8, 10.0
+_FAILED_GAP = 0.05  # the score from which a fit counts as failed
+_USUAL_QUANTILE = 0.8  # examples from starts with a gap above this quantile weigh more
+_MOST_EMPHASIS = 10.0  # the largest factor on their squared errors
 _TRAINING_SHARE = 0.15  # of the examples, for the training starts of a problem without a family
-_EXAMPLE_ENTRIES, _BASIS_POINTS = 60_000_000, 20_000
+_EXAMPLE_ENTRIES = 60_000_000  # numbers in the examples of all remembered rounds
+_BASIS_POINTS = 20_000  # states from which the network's modes are computed
 _SLACK = 1.2  # scores are noisy, so a later network has to be this much worse to be dropped
-_HARD_ABOVE, _WIDEN_ABOVE = 1e-2, 3e-2  # scores
-_ROUNDS_TO_CATCH_UP = 2
+_HARD_ABOVE = 1e-2  # the score from which other basins are searched
+_WIDEN_ABOVE = 3e-2  # the score from which the network is widened
+_ROUNDS_TO_CATCH_UP = 2  # after which a fit that loses to an earlier law is given up
 _NUDGE_AT_WALLS = 0.3  # of the usual one: an example's model ends where a bound becomes active
 _STRAYING = 3.0  # times the usual nudge: the closed loops of a poor law stray far from the optimal runs
-_TAIL, _WORST_TAIL = 0.997, 0.05  # the quantile of the gaps that stands for the worst, and the most that it counts
-_PROGRESS, _WORTH_MORE_ROUNDS = 0.97, 0.3  # ratios of scores
+_TAIL = 0.997  # the quantile of the gaps that stands for the worst
+_WORST_TAIL = 0.05  # the most that it counts
+_PROGRESS = 0.97  # the ratio to an earlier score below which a fit still improves
+_WORTH_MORE_ROUNDS = 0.3  # the ratio to an earlier law's score below which it may go on
 
 
 @dataclass(frozen=True)
@@ -79,21 +87,26 @@ class FitPlan:
 
 def _gaps_and_sizes(found: Round) -> tuple[Array, Array]:
     """Each start's gap, NaN if it is lost; and the cost that the gap is relative to."""
-    finite = found.least < np.inf
-    sizes = np.maximum(np.abs(found.least), _SMALL_COST * np.median(np.abs(found.least[finite]))) + 1e-300
     with np.errstate(invalid="ignore"):
-        return np.maximum((found.realised - found.least) / sizes, 0), sizes
+        gaps = np.maximum(gap(found.realised, found.least, _SMALL_COST), 0)
+    return gaps, gap_scales(found.least, _SMALL_COST)
 
 
 class Fitter:
     def __init__(
         self, task: Task, training: Training, local: LocalLaw, riccati: RiccatiLaw, earlier: list[Design], plan: FitPlan
     ) -> None:
-        self._task, self._comm, self._training, self._local, self._plan = task, task.comm, training, local, plan
+        self._task = task
+        self._comm = task.comm
+        self._training = training
+        self._local = local
+        self._plan = plan
         self._spacing = 0.0
         with task.progress.stage("snapshots"), task.making():
             self._explorer = Explorer(task, training, local, earlier, plan.starts)
-        self._plant, self._limits, self._seed = self._explorer.plant, task.problem.controls, task.settings.seed
+        self._plant = self._explorer.plant
+        self._limits = task.problem.controls
+        self._seed = task.settings.seed
         self._riccati = riccati_law(local, self._plant.problem, None, self._explorer.training)
         self._finisher = Finisher(task, training, local, self._riccati, riccati)
 
@@ -101,7 +114,9 @@ class Fitter:
         return quick_law(self._riccati, state.best._replace(network=policy)).clipped
 
     def _examples(self, found: Round, basis: Basis, number: int) -> Examples:
-        (gaps, sizes), plan, inputs = _gaps_and_sizes(found), self._plan, len(self._limits.lower)
+        gaps, sizes = _gaps_and_sizes(found)
+        plan = self._plan
+        inputs = len(self._limits.lower)
         # Where the law does badly there is most to learn.
         gaps = np.nan_to_num(gaps, posinf=1.0).clip(1e-9, 1) if number else np.ones(len(gaps))
         weights = np.clip(gaps / np.quantile(gaps[: found.fresh], _USUAL_QUANTILE), 1, _MOST_EMPHASIS) ** 0.5 / sizes
@@ -111,7 +126,8 @@ class Fitter:
         if not self._task.problem.has_family:  # the verdict rests on these few
             share = _TRAINING_SHARE * len(found.starts) / found.trained
             groups.append((found.mine < found.trained, share, share * total / len(found.starts)))
-        random, new = np.random.default_rng([self._seed, 6, number, self._comm.rank]), []
+        random = np.random.default_rng([self._seed, 6, number, self._comm.rank])
+        new = []
         for chosen, share, count in groups:
             emphasis = share * weights[found.mine[chosen]]
             optima = found.optima if chosen.all() else found.optima[chosen]
@@ -125,14 +141,17 @@ class Fitter:
     def _first_state(self) -> FitState:
         none = np.empty((0, self._plant.problem.model.size))
         found = self._explorer.explore(0, None, none)
-        runs, random = found.optima.runs, np.random.default_rng([self._seed, 7, self._comm.rank])
+        runs = found.optima.runs
+        random = np.random.default_rng([self._seed, 7, self._comm.rank])
         steps, _, to_go = pick_steps(self._plant, runs, 2 + _BASIS_POINTS // len(found.starts), random)
         states = np.vstack(self._comm.allgather(runs.states[steps, np.arange(len(runs))].reshape(-1, none.shape[1])))
         mean_cost = float(self._comm.allreduce(np.abs(to_go).sum()) / len(states)) or np.inf
         with self._task.progress.stage("pod"):
             basis = fitting_basis(states, self._local.value.form, self._plant.problem, self._comm, mean_cost=mean_cost)
-        examples, policy = self._examples(found, basis, 0), self._new_network(basis, self._plan.layers)
-        limits, rival = linear_range(examples, self._plant.problem), self._score(_gaps_and_sizes(found)[0], found)
+        examples = self._examples(found, basis, 0)
+        policy = self._new_network(basis, self._plan.layers)
+        limits = linear_range(examples, self._plant.problem)
+        rival = self._score(_gaps_and_sizes(found)[0], found)
         faded = fading(examples, self._plant.problem)
         scales = correction_scales(examples, self._limits.lower, self._limits.upper, limits, faded)
         return FitState(basis, scales, policy, policy, [np.inf], examples, none, rival, limits, faded)
@@ -146,18 +165,25 @@ class Fitter:
         worst_trained = min(np.nanmax(gaps[: found.trained]), 1)
         return float((fresh[0] + np.median(fresh)) / 4 + 0.008 * worst_trained + 0.002 * min(tail, _WORST_TAIL))
 
-    def _is_hard(self, state: FitState) -> bool:
-        """Then it is worth looking farther from the known runs. Beside walls that only runs into them."""
-        problem = self._task.problem
-        return _HARD_ABOVE < min(state.scores) < np.inf and not (problem.has_dear_steps or problem.has_walls)
+    def _should_try_other_basins(self, state: FitState) -> bool:
+        """Whether to look for optimal runs farther from the known ones.
+
+        A fit that stays far from optimal has usually imitated poor local minima. Restarts multiply the work, so
+        expensive plants skip them; under constraints most perturbed runs are infeasible.
+        """
+        is_far_from_optimal = _HARD_ABOVE < min(state.scores) < np.inf
+        return is_far_from_optimal and not self._task.plant.work.is_expensive and not self._task.problem.has_walls
 
     def _next_state(self, state: FitState) -> FitState:
         """Judge the latest network on new starts, and add the examples of their optima."""
         number = len(state.scores)
         law = self._policy(state, state.policy)
-        found = self._explorer.explore(number, law, state.hard_starts, self._plan.detours * self._is_hard(state))
+        found = self._explorer.explore(
+            number, law, state.hard_starts, self._plan.detours * self._should_try_other_basins(state)
+        )
         gaps = _gaps_and_sizes(found)[0]
-        score, fresh = self._score(gaps, found), gaps[: found.fresh]
+        score = self._score(gaps, found)
+        fresh = gaps[: found.fresh]
         worst = "blows up" if np.nanmax(fresh) == np.inf else f"{np.nanmax(fresh):.2%}"
         self._task.progress.say(
             f"  fit {number} on the surrogate: median gap {np.nanmedian(fresh):.3%}; worst start: {worst}"
@@ -168,7 +194,7 @@ class Fitter:
             hard = np.concatenate(
                 [np.repeat(np.flatnonzero(ranked[: found.trained] > _HARD_GAP), len(hard) // 2), hard]
             )
-        hard_starts, failures = (found.starts[hard[ranked[hard] > gap]] for gap in (_HARD_GAP, _FAILED_GAP))
+        hard_starts, failures = (found.starts[hard[ranked[hard] > least]] for least in (_HARD_GAP, _FAILED_GAP))
         if len(failures):
             astray = self._explorer.astray(law, failures, number)
             hard_starts = np.vstack([hard_starts, astray])
@@ -191,22 +217,27 @@ class Fitter:
     def _is_finished(self, state: FitState) -> bool:
         """A hard problem goes on for as long as it makes progress, unless a grid serves it about as well."""
         scores = state.scores
-        plan, rounds, best = self._plan, len(scores) - 1, min(scores)
+        plan = self._plan
+        rounds = len(scores) - 1
+        best = min(scores)
         if rounds >= _ROUNDS_TO_CATCH_UP and best > state.rival_score:
             return True
         improving = best < _PROGRESS * min(scores[: -plan.usual_rounds - 2], default=np.inf)
         improving = improving and best < _WORTH_MORE_ROUNDS * state.rival_score
         most_rounds = plan.most_wide_rounds if self._is_wide(state.policy) else plan.most_rounds
-        goes_on = best > _HARD_ABOVE and improving and not self._task.problem.has_dear_steps
+        goes_on = best > _HARD_ABOVE and improving and not self._task.plant.work.is_expensive
         return best < plan.done_below or rounds >= (most_rounds if goes_on else plan.usual_rounds)
 
     def _trained(self, state: FitState, stop_if_asked: Callable[[], None]) -> FitState:
-        plan, number, limits, modes = self._plan, len(state.scores), self._limits, state.basis.modes
+        plan = self._plan
+        number = len(state.scores)
+        limits = self._limits
+        modes = state.basis.modes
         pause = pauses(self._task, f"fit {number}", plan.steps, stop_if_asked)
         # Nudges fill the gaps between the runs. Longer ones would only leave the range of the examples' models.
         has_walls = self._task.problem.has_walls
         self._spacing = self._spacing or self._explorer.spacing(state.basis)
-        room = self._spacing**2 * (_STRAYING if self._is_hard(state) else 1)
+        room = self._spacing**2 * (_STRAYING if self._should_try_other_basins(state) else 1)
         nudge = plan.nudge * min(room, 1) * (_NUDGE_AT_WALLS if has_walls else 1)
         batches = policy_batches(
             state.examples, self._local.gain @ modes, state.best, limits.lower, limits.upper, nudge
@@ -220,7 +251,9 @@ class Fitter:
 
     def _rounds(self, state: FitState | None) -> FitState:
         """Raises `OutOfTime` if no network has been tried by then."""
-        task, checkpoints, name = self._task, self._task.checkpoints, self._task.problem.stepping
+        task = self._task
+        checkpoints = self._task.checkpoints
+        name = self._task.problem.stepping
         stoppable = checkpoints.stoppable() if checkpoints else nullcontext(lambda: None)
         with stoppable as stop_if_asked, task.progress.stage("snapshots"), suppress(OutOfTime), task.making():
             while state is None or not self._is_finished(state):
@@ -237,11 +270,15 @@ class Fitter:
 
     def _polished(self, state: FitState) -> tuple[Correction, int]:
         """Trained on its own closed loops for so many rounds; or as it is, unless that pays on new starts."""
-        task, plan, score = self._task, self._plan, min(state.scores)
+        task = self._task
+        plan = self._plan
+        score = min(state.scores)
         effort = affordable_effort(self._plant, plan.polishing_runs, plan.polishing_work * min(score / _FAILED_GAP, 1))
         if effort is None or not plan.polish_above < score < _WORTH_POLISHING * state.rival_score:
             return state.best, 0
-        if self._is_hard(state) and self._explorer.misses_basins(self._policy(state, state.best_policy)):
+        if self._should_try_other_basins(state) and self._explorer.misses_basins(
+            self._policy(state, state.best_policy)
+        ):
             return state.best, 0  # a gradient does not see the borders between basins, and would move them
         loops = ClosedLoops(self._plant.rough(), self._local, self._riccati, self._local.value)
         with suppress(OutOfTime), task.making():
@@ -258,7 +295,8 @@ class Fitter:
         return state.best, 0
 
     def run(self) -> Design:
-        task, count = self._task, self._explorer.count
+        task = self._task
+        count = self._explorer.count
         kept = FitState.from_arrays(task.checkpoints.kept_fit(task.problem.stepping)) if task.checkpoints else None
         task.progress.say(
             "resuming the fit from the checkpoint" if kept else f"fitting a law on {count} starts a round"

@@ -9,7 +9,8 @@ from ...reduction.basis import Basis
 from .assembly import Correction, Fading
 from .examples import Examples
 
-_LAYOUT, _FADING_LAYOUT = 1, 2  # a release that knows only the first starts anew
+_LAYOUT = 1  # of the arrays in a checkpoint
+_FADING_LAYOUT = 2  # the same with a fading Riccati law
 
 
 @dataclass(frozen=True, eq=False)

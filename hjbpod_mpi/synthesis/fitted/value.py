@@ -9,11 +9,14 @@ from ...controller.riccati import RiccatiLaw
 from ...reduction.basis import Basis
 from ...simulation.plant import Plant
 from ...simulation.rollouts import Rollouts
-from .examples import pick_steps, with_time
+from .examples import pick_steps
 from .network import Batches, new_network, trained
 
-_LAYERS, _STEPS, _BATCH, _RATE = (64, 64), 1200, 512, 6e-3
-_SAMPLES = 20_000
+_LAYERS = (64, 64)  # the widths of the hidden ones
+_STEPS = 1200  # of the training
+_BATCH = 512  # examples in each step
+_RATE = 6e-3  # the learning rate
+_SAMPLES = 20_000  # states of closed loops that the value is fitted to
 _OUTLIER = 0.3  # errors of the logarithm beyond this count linearly
 _FLAT = 1e-2  # of the median cost: below it, differences count and not ratios
 _FIRST_SLOPES = 0.05  # of the second output, which enters squared and so could not leave zero
@@ -30,7 +33,8 @@ def _batches(points: Array, heights: Array, wanted: Array) -> Batches:
 
         def slope_of(outputs: Array) -> Array:
             exponents, roots = (outputs[:count] - outputs[count]).T
-            scaled, added = heights[chosen] * np.exp(exponents), squares[chosen] * roots
+            scaled = heights[chosen] * np.exp(exponents)
+            added = squares[chosen] * roots
             totals = scaled + added * roots + _FLAT
             errors = np.clip(np.log(totals / (wanted[chosen] + _FLAT)), -_OUTLIER, _OUTLIER) / totals
             slopes = np.column_stack([errors * scaled, 2 * errors * added])
@@ -48,15 +52,16 @@ def fitted_value(
 
     `runs` are this rank's finite closed loops. Their costs end with the Riccati value, less its constant.
     """
-    problem, count = plant.problem, 2 + _SAMPLES // max(comm.allreduce(len(runs)), 1)
+    problem = plant.problem
+    count = 2 + _SAMPLES // max(comm.allreduce(len(runs)), 1)
     steps, _, to_go = pick_steps(plant, runs, count, np.random.default_rng([seed, 9, comm.rank]))
     steps[0], to_go[0] = 0, runs.costs
     constant = float(riccati.constant) if riccati.constant < np.inf else 0.0
     to_go += constant * np.exp(-problem.discount * (problem.times[-1] - problem.times[steps]))
     states = runs.states[steps, np.arange(len(runs))].reshape(-1, problem.model.size)
-    states = with_time(problem, states, steps.ravel())
     states, to_go = (np.concatenate(comm.allgather(array)) for array in (states, to_go.ravel()))
-    heights, random = riccati.height(states), np.random.default_rng([seed, 10])
+    heights = riccati.height(states)
+    random = np.random.default_rng([seed, 10])
     network = new_network((basis.modes.shape[1], *_LAYERS, 2), random)
     if not len(states) or riccati.constant == np.inf:
         return network, np.zeros(2)

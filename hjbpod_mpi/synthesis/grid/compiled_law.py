@@ -10,7 +10,7 @@ from ...grids import TensorGrid
 from ...hjb.stencils import padded
 from ...runtime.compiled import helper, kernel
 
-_MOST_UNKNOWNS = 2000
+_MOST_UNKNOWNS = 2000  # beyond them the projection takes the time, and compiling gains nothing
 _MATRIX, _VECTOR = (f"Array(f8, {count}, 'C', readonly=True)" for count in (2, 1))
 
 
@@ -20,16 +20,20 @@ def _interpolate(
 ) -> None:
     vertex, stride = 0, 1
     for a in range(len(shape) - 1, -1, -1):
-        axis, cell, above = axes[a], 0, shape[a] - 1
+        axis = axes[a]
+        cell = 0
+        above = shape[a] - 1
         while above - cell > 1:
             middle = (cell + above) // 2
             cell, above = (cell, middle) if point[a] < axis[middle] else (middle, above)
-        fraction, place = min(max((point[a] - axis[cell]) / (axis[cell + 1] - axis[cell]), 0.0), 1.0), a
+        fraction = min(max((point[a] - axis[cell]) / (axis[cell + 1] - axis[cell]), 0.0), 1.0)
+        place = a
         while place < len(shape) - 1 and fractions[place + 1] > fraction:
             fractions[place], strides[place] = fractions[place + 1], strides[place + 1]
             place += 1
         fractions[place], strides[place] = fraction, stride
-        vertex, stride = vertex + cell * stride, stride * shape[a]
+        vertex = vertex + cell * stride
+        stride = stride * shape[a]
     for j in range(len(control)):
         control[j], at = policy[vertex, j], vertex
         for a in range(len(shape)):
@@ -67,11 +71,15 @@ def _controls(
     centre: Array, near: Array, units: Array, base: Array, shape: Array, radius: float, limit: float,
 ) -> Array:  # fmt: skip
     """`reader` gives coordinates and the Riccati law's change from `base`. A negative `limit` means no fall-back."""
-    offsets, count = states - centre, len(shape)
-    read, controls = np.dot(offsets, reader), np.empty((len(states), len(base)))
-    fractions, strides = np.empty(count), np.empty(count, np.int64)
+    offsets = states - centre
+    count = len(shape)
+    read = np.dot(offsets, reader)
+    controls = np.empty((len(states), len(base)))
+    fractions = np.empty(count)
+    strides = np.empty(count, np.int64)
     for run in range(len(states)):
-        point, control = read[run, :count], controls[run]
+        point = read[run, :count]
+        control = controls[run]
         share = _share_near_rest(point, form, near, radius)
         if limit >= 0 and share < 1 and not _is_covered(offsets[run], point, modes, units, limit, box):
             share = 1.0
@@ -85,16 +93,25 @@ def _controls(
 class CompiledTableLaw(TableLaw):
     @cached_property
     def _arguments(self) -> tuple[Array | float, ...] | None:
-        grid, parts, riccati, inputs = self.grid, self._parts, self._riccati, self.policy.shape[1]
+        grid = self.grid
+        parts = self._parts
+        riccati = self._riccati
+        inputs = self.policy.shape[1]
         if not isinstance(grid, TensorGrid) or self.size > _MOST_UNKNOWNS or parts.keeps_to_nodes:
             return None
-        gain, base, clipping = np.zeros((inputs, self.size)), np.zeros(inputs), np.zeros((2, inputs))
-        radius, limit = 0.0, -1.0
+        gain = np.zeros((inputs, self.size))
+        base = np.zeros(inputs)
+        clipping = np.zeros((2, inputs))
+        radius = 0.0
+        limit = -1.0
         if riccati is not None:
-            gain, base = riccati.gain, riccati.unclipped(parts.centre)
+            gain = riccati.gain
+            base = riccati.unclipped(parts.centre)
             clipping = np.array([riccati.lower, riccati.upper])
-            radius, limit = self._handover, float(parts.residual_limit) if self._falls_back else -1.0
-        (axes, shape), reader = padded(grid.axes), np.vstack([parts.projector, -gain]).T
+            radius = self._handover
+            limit = float(parts.residual_limit) if self._falls_back else -1.0
+        axes, shape = padded(grid.axes)
+        reader = np.vstack([parts.projector, -gain]).T
         matrices = reader, axes, self.policy, parts.modes, parts.local_form, grid.covered, clipping, parts.centre[None]
         arrays = *matrices, parts.guide_centre, parts.units, base
         return *(np.ascontiguousarray(array, float) for array in arrays), shape, radius, limit

@@ -39,15 +39,17 @@ from .error_terms import balanced_spacing
 from .levels import control_count
 from .samples import Samples, samples_of
 
-PADDING = 0.2
+PADDING = 0.2  # of the box round the snapshots, as a share of their extent
 _VALUE_EMPHASIS = 100.0  # how much more the costliest direction counts in the POD than a free one
 _LEAST_VALUE_SHARE = 3.0  # and how much more the value counts, at least, over the samples
 _MOST_EMPHASIS = 1e7  # beyond, modes cannot be made orthonormal in double precision
 _POTENTIAL_EXCESS = 1.5  # times the optimal cost, up to which the Riccati value serves as a potential
-_STEPS_A_TIME_SCALE = 8
+_STEPS_A_TIME_SCALE = 8  # of the scheme, in the closed loop's own time scale
 _WORK = 5_000_000  # node-control pairs of the largest automatic grid
-_MOST_NODES_AN_AXIS, _FINEST_AXIS = 150, 20_000
-_COMPILED_SPEED, _FORMULA_SPEED = 4, 3
+_MOST_NODES_AN_AXIS = 150  # of a modest grid
+_FINEST_AXIS = 20_000  # nodes along an axis of any other
+_COMPILED_SPEED = 4  # of compiled steps, over that of NumPy's
+_FORMULA_SPEED = 3  # a further factor, where the sweep computes its steps by a formula
 
 
 def automatic_budget(problem: Problem, dimension: int, modest: bool = True) -> int:
@@ -93,10 +95,8 @@ def _one_period(box: tuple[Array, Array], problem: Problem) -> tuple[Array, Arra
         if np.count_nonzero(shift) == 1:
             half = np.where(shift, np.abs(shift) / 2, np.inf)
             goes_round = (lower < problem.target - half) | (upper > problem.target + half)
-            lower, upper = (
-                np.where(goes_round, problem.target - half, lower),
-                np.where(goes_round, problem.target + half, upper),
-            )
+            lower = np.where(goes_round, problem.target - half, lower)
+            upper = np.where(goes_round, problem.target + half, upper)
     return lower, upper
 
 
@@ -114,7 +114,8 @@ class GridChoice:
 class EquationBuilder:
     def __init__(self, task: Task, training: Training, optima: Rollouts) -> None:
         """`optima` are the finite ones."""
-        self._task, self._outer = task, training.surrogate.basis
+        self._task = task
+        self._outer = training.surrogate.basis
         self._surrogate = training.surrogate.problem
         self.estimate = value_estimate(self._surrogate, training.local)
         self.samples = self.samples_of(optima)
@@ -131,7 +132,8 @@ class EquationBuilder:
 
     def _natural_step(self) -> int:
         """A whole number of time steps, short against the time in which the optimal states move their own size."""
-        samples, step = self.samples, self._surrogate.typical_step
+        samples = self.samples
+        step = self._surrogate.typical_step
         if self._surrogate.stepping == "discrete":
             return 1
         size = ((samples.states - self.estimate.centre[:, None]) ** 2).sum(axis=0) @ samples.weights
@@ -141,7 +143,8 @@ class EquationBuilder:
 
     @cached_property
     def _plants_product(self) -> Array:
-        task, modes = self._task, self._outer.modes
+        task = self._task
+        modes = self._outer.modes
         plain = own_product(task.problem, task.settings.product != "euclidean")
         return modes.T @ modes if plain is None else sandwich(modes.T, plain, modes, task.comm)
 
@@ -152,10 +155,8 @@ class EquationBuilder:
         largest = np.abs(np.linalg.eigvals(np.linalg.solve(product, form))).max()
         if settings.product == "auto" and levers.costly_directions and largest > 0:
             values, vectors = np.linalg.eigh(form)
-            offsets, positive = (
-                self.samples.states - self.estimate.centre[:, None],
-                (vectors * values.clip(0)) @ vectors.T,
-            )
+            offsets = self.samples.states - self.estimate.centre[:, None]
+            positive = (vectors * values.clip(0)) @ vectors.T
             usual, costly = (
                 np.einsum("ij,ij,j", offsets, m @ offsets, self.samples.weights) for m in (product, positive)
             )
@@ -165,10 +166,14 @@ class EquationBuilder:
 
     def pod(self, choice: GridChoice, modes: int | None, at_most: int | None = None) -> Basis:
         """With `modes` None: as many as the settings' energy asks for, or else as the samples hold."""
-        task, centre, samples = self._task, self._surrogate.target, choice.samples
-        columns, weights = samples.states - centre[:, None], samples.weights
+        task = self._task
+        centre = self._surrogate.target
+        samples = choice.samples
+        columns = samples.states - centre[:, None]
+        weights = samples.weights
         if task.settings.derivatives:
-            columns, weights = (np.hstack([columns, samples.rates]), np.concatenate([weights, samples.rate_weights]))
+            columns = np.hstack([columns, samples.rates])
+            weights = np.concatenate([weights, samples.rate_weights])
         snapshots = Snapshots(columns[owned_rows(len(centre), task.comm)], len(centre), weights)
         basis = compute_basis(
             snapshots, task.comm, modes, task.settings.energy or 1 - 1e-14, self._product(choice.levers), at_most
@@ -196,7 +201,8 @@ class EquationBuilder:
         return given or automatic_budget(self._task.problem, modes)
 
     def equation(self, choice: GridChoice) -> Equation:
-        task, settings = self._task, self._task.settings
+        task = self._task
+        settings = self._task.settings
         with task.progress.stage("pod"):
             basis = self._along_the_valley(self._basis(choice))
             reduced = galerkin(self._surrogate, basis, task.comm)
@@ -206,7 +212,8 @@ class EquationBuilder:
         spacing = widest_spacing(settings)
         if settings.spacing == "balanced":
             spacing = balanced_spacing(task.plant, basis.within(self._outer), settings.seed)
-        if (grid := stated_grid(settings, box, spacing)) is None:
+        grid = stated_grid(settings, box, spacing)
+        if grid is None:
             grid = graded_grid(
                 reduced, box, basis.coordinates, choice.samples.weights, estimate, choice.budget, choice.levers
             )

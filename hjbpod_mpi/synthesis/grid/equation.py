@@ -31,7 +31,7 @@ from ...settings import Settings, require_low_dimension
 from .horizon import kept_steps
 from .levels import control_count, grid_controls, with_discount
 
-PAPER_SPACING = 0.1
+PAPER_SPACING = 0.1  # the coarser of the paper's two
 _SOUGHT_AMONG = 10_000  # points, for the target set
 _MARGIN = 0.03  # of the box's width
 _CORE = 0.05  # of the farthest sample: within it the nodes are evenly spaced
@@ -68,7 +68,9 @@ class Equation:
     notes: tuple[str, ...] = ()
 
     def workload(self, solver: str) -> Workload:
-        grid, scheme, diffusion = self.grid, self.scheme, self.reduced.diffusion
+        grid = self.grid
+        scheme = self.scheme
+        diffusion = self.reduced.diffusion
         points_a_step = 1 if diffusion is None else 2 * diffusion.count
         return Workload(
             grid.shape,
@@ -85,7 +87,8 @@ class Equation:
 
     def holds_well(self, states: Array) -> bool:
         """Whether all of them keep a margin from the box's boundary. The last axis is the state's."""
-        grid, turns = self.grid, self.reduced.turns
+        grid = self.grid
+        turns = self.reduced.turns
         margin = _MARGIN * (grid.upper - grid.lower)
         for shift in () if turns is None else turns.shifts:  # an axis that goes round has no boundary
             margin[np.isclose(np.abs(shift), grid.upper - grid.lower)] = -np.inf
@@ -129,7 +132,8 @@ def require_valid_grid(problem: Problem, settings: Settings, step: float | None)
 def bounding_box(samples: Array, padding: float = 0.0) -> tuple[Array, Array]:
     """Of the columns. An axis on which they all agree gets a little width."""
     lower, upper = samples.min(axis=1), samples.max(axis=1)
-    widths, scale = upper - lower, np.abs(samples).max() or 1.0
+    widths = upper - lower
+    scale = np.abs(samples).max() or 1.0
     margin = np.where(widths > 1e-13 * scale, padding * widths, 1e-3 * scale)
     return lower - margin, upper + margin
 
@@ -169,7 +173,8 @@ def paper_step(settings: Settings, spacing: float) -> float:
 
 def euler_equation(basis: Basis, reduced: Problem, grid: Grid, spacing: float, settings: Settings) -> Equation:
     """Explicit Euler steps, evenly spaced controls, and clamping at the boundary."""
-    (discounted, notes), controls = with_discount(reduced), grid_controls(reduced, graded=False)
+    discounted, notes = with_discount(reduced)
+    controls = grid_controls(reduced, graded=False)
     scheme = explicit_euler(discounted, controls.values, paper_step(settings, spacing))
     return Equation(basis, reduced, grid, scheme, spacing, notes=notes + controls.notes)
 
@@ -231,8 +236,10 @@ def default_equation(
     used_controls: Array | None = None,
 ) -> Equation:
     """The plant's own steps, a charge for leaving the box, and `estimate` as the potential if `shaped`."""
-    (discounted, notes), controls = with_discount(reduced), grid_controls(reduced, True, used_controls)
-    charge, potential = estimate if levers.exit_charge else estimate.zeroed(), None
+    discounted, notes = with_discount(reduced)
+    controls = grid_controls(reduced, True, used_controls)
+    charge = estimate if levers.exit_charge else estimate.zeroed()
+    potential = None
     if reduced.ends_or_diffuses:
         scheme = branching(discounted, controls.values, step, (grid.lower, grid.upper), charge)
     else:
@@ -241,7 +248,8 @@ def default_equation(
         potential = estimate if shaped and levers.riccati_value_subtracted else None
         scheme = scheme if potential is None else relative_to(scheme, potential)
         scheme = compiled(scheme, discounted, grid, charge, potential)
-    if (kinks := kinks_of(reduced)) is not None:
+    kinks = kinks_of(reduced)
+    if kinks is not None:
         scheme = replace(scheme, kinks=(reduced.rest_control, kinks * step * (1 + scheme.discount_factor) / 2))
     levels = controls.levels if levers.refined_controls else None
     return Equation(basis, reduced, grid, scheme, None, levels, potential, notes + controls.notes)

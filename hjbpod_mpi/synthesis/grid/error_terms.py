@@ -16,22 +16,25 @@ from ...reduction.snapshots import random_controls, record_rows
 from ...simulation.plant import Plant
 from ...simulation.policies import open_loop
 
-_RANDOM_RUNS = 12
-_MOST_STARTS = 40
-_STATES_A_RUN = 40
+_RANDOM_RUNS = 12  # along which the constants of the bound are estimated
+_MOST_STARTS = 40  # of those runs
+_STATES_A_RUN = 40  # that are sampled from each
 _PROBES = 12  # states at which derivatives are taken
-_CHECKED_NODES = 20_000
+_CHECKED_NODES = 20_000  # at which the scheme's hypotheses are checked
 
 
 def sample_domain(plant: Plant, basis: Basis, seed: int) -> tuple[float, Array]:
     """`sup |y - P y|` along random admissible control sequences, and some of their states, one a column."""
-    problem, random = plant.problem, np.random.default_rng(seed)
+    problem = plant.problem
+    random = np.random.default_rng(seed)
     kept = np.unique(np.linspace(1, len(problem.times) - 1, _STATES_A_RUN).astype(int))
     starts = problem.given_starts[:_MOST_STARTS]
     reach = 1e3 * (np.abs(starts - problem.target).max() or 1.0)
-    error, examples = 0.0, []
+    error = 0.0
+    examples = []
     for run in range(max(_RANDOM_RUNS, len(starts))):
-        law, start = open_loop(random_controls(problem, random)), starts[run % len(starts)]
+        law = open_loop(random_controls(problem, random))
+        start = starts[run % len(starts)]
         states = record_rows(plant.rough(), law, start, kept, slice(None), reach)
         error = max(error, float(np.linalg.norm(states - basis.lift(basis.project(states)), axis=0).max()))
         examples.append(states[:, [np.linalg.norm(states - problem.target[:, None], axis=0).argmax(), -1]])
@@ -57,7 +60,8 @@ class Constants:
 
 def estimate_constants(problem: Problem, states: Array) -> Constants:
     """For `y' = M^-1 f`, in the Euclidean norm, at the states farthest from the target and some others."""
-    model, random = problem.model, np.random.default_rng(0)
+    model = problem.model
+    random = np.random.default_rng(0)
     mass = None if model.mass is None else factorise(model.mass)
 
     def unmassed(vector: Array, transpose: bool = False) -> Array:

@@ -14,16 +14,19 @@ def lead_inwards(equation: Equation, policy: Array, comm: Comm) -> None:
 
     `policy` has this rank's rows in the grid's order, the same number for each node, and is changed in place.
     """
-    if (level := equation.reduced.target_set) is None:
+    level = equation.reduced.target_set
+    if level is None:
         return
-    scheme, rows_a_node = equation.scheme, comm.allreduce(len(policy)) // equation.grid.size
+    scheme = equation.scheme
+    rows_a_node = comm.allreduce(len(policy)) // equation.grid.size
     by_node = policy.reshape(-1, rows_a_node, policy.shape[1])
     first = held_rows(len(by_node), comm).start
 
     def lead() -> None:
         for part in blocks(0, len(by_node), BATCH):
             points = equation.grid.nodes(first + np.arange(part.start, part.stop))
-            if (inside := np.flatnonzero(level(points) <= 0)).size:
+            inside = np.flatnonzero(level(points) <= 0)
+            if inside.size:
                 depths = [level(scheme.move(points[:, inside], control)[0]) for control in scheme.controls]
                 by_node[part.start + inside] = scheme.controls[np.argmin(depths, axis=0), None]
 

@@ -14,8 +14,8 @@ from ..spreading import farthest_first
 _CONTROL_CORE = 0.15  # of the box's width: within it the levels are evenly spaced
 _MARGIN = 1.5  # times the largest optimal control
 _FAR_BOUND = 10.0  # times that control: levels up to such a bound would be wasted
-_SAMPLED_CONTROLS = 200
-_CANDIDATES = 5000
+_SAMPLED_CONTROLS = 200  # that a grid tries where all combinations would be too many
+_CANDIDATES = 5000  # from which they are chosen
 _STRONGEST_PUSH = 2.0  # times the width of the bounds, before clipping
 _LEAST_DISCOUNT = 0.02  # over the horizon
 
@@ -47,7 +47,9 @@ def _range(problem: Problem, used: Array | None, narrow: bool) -> tuple[Array, A
     """The bounds, but near the controls in `used` where a bound is infinite or, if `narrow`, far beyond them."""
     if used is None:
         return problem.working_box
-    rest, lower, upper = problem.rest_control, problem.controls.lower, problem.controls.upper
+    rest = problem.rest_control
+    lower = problem.controls.lower
+    upper = problem.controls.upper
     reach = np.abs(used - rest).max(axis=0)
     reach = np.where(reach > 0, reach, problem.control_scales)
     far = _FAR_BOUND * reach if narrow else np.inf
@@ -65,7 +67,8 @@ def _spread_out(candidates: Array, rest: Array) -> Array:
 def _cheapest_pushes(problem: Problem, lower: Array, upper: Array, random: np.random.Generator) -> Array:
     """Controls that move the state in random directions at the least cost, from gentle to saturated."""
     rest, start = problem.rest_control, problem.initial_state
-    prices, effects = problem.cost.hessians(problem.target, rest)[1], problem.model.jacobians(start, rest)[1]
+    prices = problem.cost.hessians(problem.target, rest)[1]
+    effects = problem.model.jacobians(start, rest)[1]
     aims = np.linalg.pinv(prices) @ effects.T if prices.any() else effects.T
     pushes = random.standard_normal((_CANDIDATES, len(start))) @ aims.T
     reach = np.abs(pushes / np.where(upper > lower, upper - lower, np.inf)).max(axis=1, keepdims=True) + 1e-300
@@ -89,7 +92,8 @@ def grid_controls(problem: Problem, graded: bool, used: Array | None = None) -> 
     if math.prod(controls.counts) > MOST_CONTROLS:
         random = np.random.default_rng(0)
         candidates = _cheapest_pushes(problem, lower, upper, random) if used is None else random.permutation(used)
-        values, origin = _spread_out(candidates[:_CANDIDATES], rest), "well-aimed" if used is None else "optimal"
+        values = _spread_out(candidates[:_CANDIDATES], rest)
+        origin = "well-aimed" if used is None else "optimal"
         notes.append(
             f"The {len(rest)} inputs have too many combinations, so the grid tries {len(values)} {origin} controls."
         )

@@ -1,6 +1,5 @@
 """The paper's two schemes: a uniform grid round the projected snapshots, or projected vertices."""
 
-from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -15,8 +14,9 @@ from ...reduction.snapshots import Snapshots, distributed, extreme_controls, ran
 from ...runtime.rows import gather_rows, held_rows, sum_over_ranks
 from ...settings import Settings, require_low_dimension
 from ...simulation.policies import open_loop
+from ..design import Advice, Design
 from ..snapshots import constant_control_snapshots, given_snapshots
-from ..task import Advice, Design, Task
+from ..task import Task
 from .equation import (
     PAPER_SPACING,
     Equation,
@@ -31,17 +31,15 @@ from .equation import (
 from .error_terms import balanced_spacing
 from .table import table_design, table_law, tabulate
 
-EquationMaker = Callable[[Task], tuple[Equation, Array]]  # also gives the projection errors of the domain's states
-
 _ADVICE = Advice(
     poor="Try the default scheme.",
     basis="Use the default scheme, whose snapshots follow the controlled system.",
     outside="Widen the snapshots, or use the default scheme, whose box grows.",
     value="Try the default scheme, which takes the plant's own steps.",
 )
-_USUAL_MODES = 3
+_USUAL_MODES = 3  # unless the settings state a number
 _USUAL_MODES_FOR_VERTICES = 2  # a flat cloud of vertices in more dimensions gives slivers
-_VERTICES = 2000
+_VERTICES = 2000  # of a triangulation, unless the settings state a number
 
 
 def _vertices(task: Task) -> Snapshots:
@@ -80,7 +78,8 @@ def _project(basis: Basis, points: Snapshots, task: Task) -> tuple[Array, Array]
 
 def _states_only(task: Task, snapshots: Snapshots) -> Array:
     """Which columns are states; difference quotients shape the basis but not the box."""
-    columns, steps = np.arange(snapshots.rows.shape[1]), len(task.problem.times)
+    columns = np.arange(snapshots.rows.shape[1])
+    steps = len(task.problem.times)
     simulated_rates = task.settings.derivatives and task.settings.snapshots is None
     return columns % (2 * steps - 1) < steps if simulated_rates else columns >= 0
 
@@ -105,7 +104,8 @@ def _reduction(task: Task, snapshots: Snapshots, usual_modes: int) -> tuple[Basi
 
 
 def on_uniform_grid(task: Task) -> tuple[Equation, Array]:
-    settings, snapshots = task.settings, _snapshots(task)
+    settings = task.settings
+    snapshots = _snapshots(task)
     basis, reduced, spacing = _reduction(task, snapshots, _USUAL_MODES)
     with task.progress.stage("pod"):
         points, errors = _project(basis, snapshots, task)
@@ -132,8 +132,14 @@ def require_valid(problem: Problem, settings: Settings) -> None:
     require_valid_grid(problem, settings, step)
 
 
-def design(task: Task, make_equation: EquationMaker) -> Design:
-    equation, domain_errors = make_equation(task)
-    table = tabulate(equation, task)
+def equation(task: Task) -> tuple[Equation, Array]:
+    """The equation of the settings' scheme, and the projection errors of the states that mark out its domain."""
+    return on_vertices(task) if task.settings.scheme == "vertices" else on_uniform_grid(task)
+
+
+def design(task: Task) -> Design:
+    """The law of one solve on that equation."""
+    made, domain_errors = equation(task)
+    table = tabulate(made, task)
     law = table_law(table, task.problem.given_starts, task.problem.scales)
     return replace(table_design(task, table, law, _ADVICE, domain_errors), value_is_as_asked=True)

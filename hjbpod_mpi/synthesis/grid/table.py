@@ -6,9 +6,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..._types import Array, Comm
-from ...controller.ending import NEVER
 from ...controller.feedback import Controller
 from ...controller.riccati import RiccatiLaw
+from ...controller.stages.ending import NEVER
 from ...controller.table import TableLaw, TableParts
 from ...grids import TensorGrid, describe_shape
 from ...hjb.backwards import from_the_horizon, until_arrival
@@ -22,14 +22,15 @@ from ...reduction.basis import residual_limit
 from ...runtime.memory import readable_bytes
 from ...runtime.rows import owned_rows
 from ...runtime.tables import share_rows
-from ...simulation.plant import too_large_to_repeat
-from ..task import Advice, Design, Section, Task, controller_for, ending_for, section_through
+from ..design import Advice, Design, Section, controller_for, ending_for, section_through
+from ..task import Task
 from .compiled_law import CompiledTableLaw
 from .equation import Equation
 from .error_terms import error_terms
 from .inward import lead_inwards
 
-_RELATIVE_TOLERANCE, _HORIZONS_TO_ARRIVE = 1e-6, 4
+_RELATIVE_TOLERANCE = 1e-6  # of the value, over what it would cost to stay at the start
+_HORIZONS_TO_ARRIVE = 4  # after so many, a target set counts as out of reach
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,8 +64,12 @@ def _default_tolerance(equation: Equation) -> float:
 
 
 def _solved(equation: Equation, method: Method, task: Task) -> Solution:
-    problem, scheme, grid, levels = equation.reduced, equation.scheme, equation.grid, equation.levels
-    if (kept := equation.kept_steps) is not None:
+    problem = equation.reduced
+    scheme = equation.scheme
+    grid = equation.grid
+    levels = equation.levels
+    kept = equation.kept_steps
+    if kept is not None:
         return from_the_horizon(
             scheme, grid, problem.last_costs, kept, task.comm, task.progress, levels, task.checkpoints
         )
@@ -86,7 +91,9 @@ def whole_tables(equation: Equation, values: Array, controls: Array, comm: Comm)
 
 
 def tabulate(equation: Equation, task: Task) -> Table:
-    settings, comm, grid = task.settings, task.comm, equation.grid
+    settings = task.settings
+    comm = task.comm
+    grid = equation.grid
     plan = make_plan(equation.workload(settings.solver), settings.operators, comm)
     task.progress.say(
         f"solving on {describe_shape(grid.shape)}, {len(equation.scheme.controls)} controls: "
@@ -94,7 +101,8 @@ def tabulate(equation: Equation, task: Task) -> Table:
     )
     tolerance = settings.tolerance or comm.bcast(float(_default_tolerance(equation)))
     method = Method(settings.solver, plan.operators, tolerance, settings.max_iterations)
-    solution, kept = _solved(equation, method, task), equation.kept_steps
+    solution = _solved(equation, method, task)
+    kept = equation.kept_steps
     times = None if kept is None else equation.reduced.times[kept]
     value, policy = whole_tables(equation, solution.values, solution.controls, comm)
     equation = replace(equation, notes=equation.notes + solution.notes)
@@ -103,7 +111,8 @@ def tabulate(equation: Equation, task: Task) -> Table:
 
 def with_policy_on_levels(table: Table, comm: Comm) -> Table | None:
     """Without the refinement between levels, if there was any. Its parabolas mislead where the value has a cliff."""
-    if (levels := table.equation.levels) is None:
+    levels = table.equation.levels
+    if levels is None:
         return None
     rows = owned_rows(len(table.policy), comm)
     pairs = zip(levels, table.policy[rows].T, strict=True)
@@ -124,7 +133,8 @@ class Handover:
 
 def table_law(table: Table, starts: Array, units: Array, handover: Handover | None = None) -> TableLaw:
     """A law for the states that the basis maps to the grid. It covers `starts`; `units` scale the entries."""
-    basis, dimension = table.equation.basis, table.equation.grid.dimension
+    basis = table.equation.basis
+    dimension = table.equation.grid.dimension
     nothing = Quadratic(np.zeros((dimension, dimension)), np.zeros(dimension), np.zeros(dimension))
     near = nothing if handover is None else handover.value
     potential = table.equation.potential or replace(nothing, centre=near.centre)
@@ -188,9 +198,11 @@ def _section(law: TableLaw, target: Array) -> Section:
 def table_design(task: Task, table: Table, law: TableLaw, advice: Advice, domain_errors: Array | None) -> Design:
     """`table` and `law` are for the full model. `domain_errors` are as for `error_terms`."""
     equation = table.equation
-    grid, scheme, terms = equation.grid, equation.scheme, None
+    grid = equation.grid
+    scheme = equation.scheme
+    terms = None
     with task.progress.stage("baselines"):
-        if not (too_large_to_repeat(task.problem) or task.problem.has_dear_steps or scheme.branch):
+        if not (task.plant.work.too_much_to_repeat or task.plant.work.is_expensive or scheme.branch):
             terms = error_terms(task.plant, equation.basis, grid, scheme, task.settings.seed, domain_errors)
     facts = {
         "converged": table.converged,

@@ -7,6 +7,7 @@ import numpy as np
 
 from ..._types import Array
 from ...controller.riccati import RiccatiLaw
+from ...optimisation.gap import gap
 from ...optimisation.guesses import bettered, shared_runs
 from ...optimisation.starts import varied_starts
 from ...optimisation.training import Training
@@ -14,9 +15,10 @@ from ...problem.controls import ControlBox
 from ...runtime.stopping import OutOfTime
 from ...simulation.rollouts import Rollouts, roll_out
 from ..closed_loops import costs_of
+from ..design import Advice, Design, controller_for
 from ..riccati import riccati_law
-from ..scoring import gaps_between, is_no_worse, mean_gaps, meets_the_goal, score_of
-from ..task import Advice, Design, Task, controller_for
+from ..scoring import is_no_worse, mean_gaps, meets_the_goal, score_of
+from ..task import Task
 from .default import EquationBuilder, GridChoice, automatic_budget, restricted
 from .equation import Equation, Levers
 from .table import Handover, Table, table_design, table_law, tabulate, with_law, with_policy_on_levels
@@ -32,23 +34,33 @@ _ADVICE = Advice(
     outside="Add other_starts farther out.",
     value="Take `value` only as a rough estimate.",
 )
-_FEWEST_AUTOMATIC_MODES, _MOST_AUTOMATIC_MODES = 2, 5
-_FEWEST_NODES_AN_AXIS = 4
+_FEWEST_AUTOMATIC_MODES = 2  # the first count that is tried
+_MOST_AUTOMATIC_MODES = 5  # beyond them a grid is too coarse to do well
+_FEWEST_NODES_AN_AXIS = 4  # that a further mode must leave
 _PILOT_SHARE = 8  # a pilot grid has this many times fewer nodes
 _FRUITLESS_PILOTS = 2  # in a row, after which more modes are not tried
-_EXCELLENT, _GOOD, _ENRICH_ABOVE, _RETUNE_ABOVE = 2e-4, 1e-3, 2e-3, 1e-2  # scores
-_HOPELESS_PILOT, _HOPELESS = 0.025, 0.005  # scores from which a grid seldom reaches the search's goal
+_EXCELLENT = 2e-4  # the score at which a pilot grid is good enough
+_GOOD = 1e-3  # the score above which a policy without refinement is tried
+_ENRICH_ABOVE = 2e-3  # the score from which the closed loops are added to the snapshots
+_RETUNE_ABOVE = 1e-2  # the score from which the search goes on in any case
+HOPELESS_PILOT = 0.025  # the score of a pilot from which its full grid seldom reaches the goal
+_HOPELESS = 0.005  # the same for a full grid and further tuning
 _GRIDS_OWN_GROUND = 2  # unknowns: there a grid loses nothing, and follows jumps of the policy that a fit cannot
-_JUMP, _JUMPING_RUNS = 0.75, 0.25  # shares of the range of the controls, and of the runs
+_JUMP = 0.75  # share of the controls' range, in one step
+_JUMPING_RUNS = 0.25  # share of the optimal runs that must jump for the law to count as switching
 _MOST_MISSED = 0.02  # of the squared singular values
-_CLEARLY_BETTER, _HARDLY_WORSE, _CLEARLY_WORSE = 0.85, 1.1, 2.0  # ratios of scores
+_CLEARLY_BETTER = 0.85  # a ratio of scores
+_HARDLY_WORSE = 1.1  # a ratio of scores
+_CLEARLY_WORSE = 2.0  # a ratio of scores
 _UNCHANGED = 0.01  # a share of a score
-_LEAST_GROWTH, _MOST_GROWTH = 2, 8  # of the node budget, when retuning
-_SHORTER_STEP = 1 / 3
-_ENRICHMENTS = 3
+_LEAST_GROWTH = 2  # of the node budget, for a finer grid to be worth solving
+_MOST_GROWTH = 8  # of it in one go
+_SHORTER_STEP = 1 / 3  # share of the scheme's step that is also tried
+_ENRICHMENTS = 3  # rounds in which closed loops are added to the snapshots
 _NEAR_RADII = (0.01, 0.03, 0.1, 0.3, 0.6, 1.0)  # of the farthest optimal state, in the Riccati norm
 _FINER_RADII = (1.4, 0.7)  # times the best of those
-_FAR_SCALES, _FAR_VARIATION = (2.5, -2.5, 1.8, -1.8, 0.5, -0.5), 1.5  # of starts that the table does not cover
+_FAR_SCALES = (2.5, -2.5, 1.8, -1.8, 0.5, -0.5)  # multiples of the start that the table does not cover
+_FAR_VARIATION = 1.5  # the size of their disturbances
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,8 +82,12 @@ class Trial:
 
 class GridTuner:
     def __init__(self, task: Task, training: Training, riccati: RiccatiLaw | None, levers: Levers) -> None:
-        self._task, self._settings, self._riccati, self._levers = task, task.settings, riccati, levers
-        self._training, self._solved = training, list[Trial]()  # the best so far, and the last
+        self._task = task
+        self._settings = task.settings
+        self._riccati = riccati
+        self._levers = levers
+        self._training = training
+        self._solved: list[Trial] = []  # the best so far, and the last
         self._served = np.flatnonzero(training.optima.costs < np.inf)
         self._optima = training.optima[self._served]
         self._builder = EquationBuilder(task, training, self._optima)
@@ -80,8 +96,11 @@ class GridTuner:
 
     def run(self, may_stop_early: bool = False) -> Design:
         """If it `may_stop_early`, it does so once the grid is far from the goal, and leaves the rest for later."""
-        counts, pilot, first, is_complete = self._mode_counts(), None, None, False
-        hopeless = (_HOPELESS_PILOT, _HOPELESS) if may_stop_early else (np.inf, np.inf)
+        counts = self._mode_counts()
+        pilot = None
+        first = None
+        is_complete = False
+        hopeless = (HOPELESS_PILOT, _HOPELESS) if may_stop_early else (np.inf, np.inf)
 
         def tuned() -> Trial:
             return self._enriched(self._retuned(first or self._first(pilot, counts)))
@@ -91,7 +110,8 @@ class GridTuner:
             pilot = self._pilot(counts) if self._size_is_ours or len(counts) > 1 else None
             if pilot is not None and self._score(pilot) > hopeless[0]:
                 return pilot
-            if self._score(first := self._first(pilot, counts)) > hopeless[1]:
+            first = self._first(pilot, counts)
+            if self._score(first) > hopeless[1]:
                 return first
             is_complete = True
             return tuned()
@@ -123,7 +143,9 @@ class GridTuner:
 
     def _offer(self, trial: Trial) -> None:
         """Unless the Riccati law does better."""
-        problem, local, starts = self._task.problem, self._training.local, self._optima.states[0]
+        problem = self._task.problem
+        local = self._training.local
+        starts = self._optima.states[0]
         if local is not None:
             linear = roll_out(self._training.surrogate.plant, local.clipped(problem.controls), starts).costs
             if not self._task.comm.bcast(is_no_worse(trial.runs.costs, linear)):
@@ -162,13 +184,15 @@ class GridTuner:
         return range(least, most + 1)
 
     def _gaps(self, trial: Trial) -> Array:
-        return gaps_between(trial.runs.costs, self._optima.costs)
+        return gap(trial.runs.costs, self._optima.costs)
 
     def _score(self, trial: Trial) -> float:
         return score_of(self._gaps(trial), self._task.problem.has_family) if trial.table.converged else np.inf
 
     def _close_loops(self, choice: GridChoice, table: Table, radius: float = 0.0) -> Trial:
-        surrogate, local, starts = self._training.surrogate, self._training.local, self._optima.states[0]
+        surrogate = self._training.surrogate
+        local = self._training.local
+        starts = self._optima.states[0]
         handover = None
         if radius and local is not None:
             riccati = riccati_law(local, surrogate.problem, None, starts)
@@ -186,20 +210,22 @@ class GridTuner:
     def _learn_from(self, trial: Trial) -> None:
         """A grid sees basins that the optimiser missed. This is the one place where the optima change."""
         with self._task.progress.stage("snapshots"):
-            plant, task = self._training.surrogate.plant, self._task
+            plant = self._training.surrogate.plant
+            task = self._task
             self._optima = bettered(plant, self._optima, trial.runs, task.comm, task.progress)
 
     def _try(self, choice: GridChoice) -> Trial:
         trial = self._close_loops(choice, tabulate(self._builder.equation(choice), self._task))
         self._learn_from(trial)
         if self._score(trial) > _GOOD and (on_levels := with_policy_on_levels(trial.table, self._task.comm)):
-            self._learn_from(other := self._close_loops(choice, on_levels))
+            other = self._close_loops(choice, on_levels)
+            self._learn_from(other)
             trial = other if self._beats(other, trial) else trial
         self._solved = [min([*self._solved, trial], key=self._score), trial]
         if trial.table.converged and trial is self._solved[0]:
             self._offer(trial)
         gaps = self._gaps(trial)
-        own, worst = ("blows up" if gap == np.inf else f"{gap:.3%}" for gap in (gaps[0], gaps.max()))
+        own, worst = ("blows up" if one == np.inf else f"{one:.3%}" for one in (gaps[0], gaps.max()))
         self._task.progress.say(f"  {choice.modes} modes on the surrogate: gap {own}; worst start: {worst}")
         return trial
 
@@ -238,7 +264,8 @@ class GridTuner:
 
         On the grid's own ground, nothing but a lack of nodes keeps it from the goal.
         """
-        settings, size = self._settings, self._training.surrogate.problem.model.size
+        settings = self._settings
+        size = self._training.surrogate.problem.model.size
 
         def is_poor() -> bool:
             poor = self._score(best) > _RETUNE_ABOVE
@@ -250,10 +277,13 @@ class GridTuner:
             best = self._better(
                 best, replace(best.choice, levers=replace(self._levers, graded_axes=False, nodes_by_need=False))
             )
-        affordable, budget = automatic_budget(self._task.problem, best.choice.modes, modest=False), best.choice.budget
+        affordable = automatic_budget(self._task.problem, best.choice.modes, modest=False)
+        budget = best.choice.budget
         while self._size_is_ours and affordable > _LEAST_GROWTH * budget and is_poor():
-            budget, coarse = min(affordable, _MOST_GROWTH * budget), best
-            if (best := self._better(best, replace(best.choice, budget=budget))) is coarse and size > _GRIDS_OWN_GROUND:
+            budget = min(affordable, _MOST_GROWTH * budget)
+            coarse = best
+            best = self._better(best, replace(best.choice, budget=budget))
+            if best is coarse and size > _GRIDS_OWN_GROUND:
                 break
             if abs(self._score(self._solved[-1]) - self._score(coarse)) < _UNCHANGED * self._score(coarse):
                 break  # the nodes are not what it lacks
@@ -279,7 +309,8 @@ class GridTuner:
 
     def _with_handover(self, best: Trial) -> Trial:
         """The radius round the resting point within which the Riccati law does best."""
-        local, basis = self._training.local, best.table.equation.basis
+        local = self._training.local
+        basis = best.table.equation.basis
         is_listed = not isinstance(self._task.problem.controls, ControlBox)  # only the nodes know which member is best
         if local is None or not local.stabilising or not self._levers.handover or is_listed:
             return best
@@ -300,14 +331,17 @@ class GridTuner:
 
     def _falls_back(self, table: Table, handover: Handover) -> bool:
         """Whether the states that the table does not cover get the Riccati law: unless clamping does better."""
-        task, starts, problem = self._task, self._training.family.starts[self._served], self._task.problem
+        task = self._task
+        starts = self._training.family.starts[self._served]
+        problem = self._task.problem
         clamping, falling = (
             controller_for(
                 table_law(table, starts, problem.scales, replace(handover, falls_back=flag)), problem.controls
             )
             for flag in (False, True)
         )
-        surrogate, random = self._training.surrogate, np.random.default_rng([task.settings.seed, 2])
+        surrogate = self._training.surrogate
+        random = np.random.default_rng([task.settings.seed, 2])
         if task.plant.affords(len(starts)):
             far = varied_starts(task.plant, random, _FAR_VARIATION, _FAR_SCALES)
         else:
@@ -326,10 +360,13 @@ class GridTuner:
         return bool(jumps.any(axis=(0, 2)).mean() > _JUMPING_RUNS)
 
     def _for_full_model(self, best: Trial) -> Design:
-        task, equation, optima = self._task, best.table.equation, self._training.optima.copy()
+        task = self._task
+        equation = best.table.equation
+        optima = self._training.optima.copy()
         optima[self._served] = self._optima
         table = self._in_full_space(best.table)
-        riccati, handover = self._riccati, None
+        riccati = self._riccati
+        handover = None
         if riccati is not None and self._levers.handover:
             handover = Handover(riccati, restricted(self._builder.estimate, equation.basis), best.radius)
             handover = replace(handover, falls_back=self._falls_back(table, handover))
@@ -345,7 +382,7 @@ class GridTuner:
         )
 
 
-def design(task: Task, training: Training, riccati: RiccatiLaw | None, earlier: list[Design]) -> Design | str:
+def design(task: Task, training: Training, riccati: RiccatiLaw | None) -> Design | str:
     """Under `auto`, a fit can follow where there is a Riccati law, so a grid that does badly need not take long."""
     tuner = GridTuner(task, training, riccati, Levers())
     others_follow = (

@@ -10,6 +10,7 @@ from ..._types import Array
 from ...controller.feedback import Controller
 from ...controller.observer import Filter
 from ...optimisation.family import Family
+from ...optimisation.gap import gap
 from ...problem.arrays import dense
 from ...problem.sensors import Sensors
 from ...reduction.growth import unseen_modes
@@ -18,15 +19,17 @@ from ...runtime.collective import dealt_out, on_root
 from ...simulation.paths import paths
 from ...simulation.policies import Policy
 from ...simulation.rollouts import Rollouts
-from ..scoring import gaps_between
-from ..task import Design, Task
+from ..design import Design
+from ..task import Task
 from .loops import observing
 from .step_model import step_model
 
-_DRAWN, _DRAWN_ENTRIES = 4000, 1e7
-_TUNING_STARTS, _SAMPLES = 32, 3000
+_DRAWN = 4000  # starts from which the prior is estimated
+_DRAWN_ENTRIES = 1e7  # the most numbers in them
+_TUNING_STARTS = 32  # of the closed loops on which observers are compared
+_SAMPLES = 3000  # states of those loops, to which the observer's step is fitted
 _TUNING_STEPS = 10_000  # over all runs of one candidate
-_LEAST_SHRINKAGE = 1e-3
+_LEAST_SHRINKAGE = 1e-3  # share of the usual variance for an entry that never varies
 _LEAST_NOISE = 1e-5  # of a reading's usual size
 _MISSED_SHARE = 0.1  # of what the model misses of the starts' readings; that dies out fast
 _PROCESS_NOISES = (
@@ -39,12 +42,14 @@ _PROCESS_NOISES = (
 )  # of the prior covariance, over the time in which the cost counts
 _HUMILITY = 3.0  # times the prior covariance of a nonlinear model, whose first linearisations are far off
 _WARINESS = ((400, _HUMILITY), (25, _HUMILITY), (25, 1), (1, _HUMILITY))  # factors on noise, and off the prior
-_CAUTIONS, _CLEARLY_BETTER = (0.5, 1.0), 0.7  # shares of the Riccati law in the control; and a ratio of mean gaps
+_CAUTIONS = (0.5, 1.0)  # shares of the Riccati law in the control that are tried
+_CLEARLY_BETTER = 0.7  # the ratio of mean gaps at which another observer is taken
 _NOTABLE_LOSS = 0.02  # a mean gap to full-state feedback, from which remedies are tried
 _MANY_UNKNOWNS = 100  # then only the first two are tried
 _AS_GOOD = 2e-4  # a mean gap; among such, the filter that heeds new readings most is taken
 _CAUTIOUS = "Through the sensors, {:.0%} of the control is the Riccati law's, since that does better on estimates."
-_STATES_A_RUN, _NOISY_SAMPLES = 3, 200  # the first: how many of a run's states count as independent
+_STATES_A_RUN = 3  # that count as independent samples
+_NOISY_SAMPLES = 200  # states over which a diffusion is averaged
 _ACTUATOR_ERROR = 0.03  # of the largest control, in each step; so it never stops heeding its readings
 _UNFORESEEN = 0.15  # of the covariance of the states that are met, for starts unlike the given ones
 _PLAUSIBLE = 16.0  # the square of the standard deviations by which one sensor's reading may be off
@@ -59,7 +64,9 @@ def prior_of(points: Array, target: Array, independent: int) -> tuple[Array, Arr
     squares = np.mean(offsets**2, axis=0)
     usual = np.median(squares[squares > 0]) if squares.any() else 1.0
     sizes = np.sqrt(np.where(squares > 1e-20 * usual, squares, _LEAST_SHRINKAGE * usual))
-    offsets, identity = offsets / sizes, np.eye(len(target))  # so that units do not matter
+    # So that units do not matter.
+    offsets = offsets / sizes
+    identity = np.eye(len(target))
     mean = offsets.mean(axis=0)
     mean *= max(0.0, 1 - 2 * offsets.var(axis=0).sum() / (independent * mean @ mean + 1e-300))
     centred = offsets - mean
@@ -72,12 +79,13 @@ def prior_of(points: Array, target: Array, independent: int) -> tuple[Array, Arr
 
 
 def family_prior(task: Task, family: Family, model: Surrogate) -> tuple[Array, Array]:
-    problem, points = task.problem, model.project(family.starts)
+    problem = task.problem
+    points = model.project(family.starts)
     if problem.sampler is not None or not problem.has_family:
         count = int(min(_DRAWN, _DRAWN_ENTRIES / problem.model.size))
         drawn = family.drawn_as(model.project, np.random.default_rng([task.settings.seed, 17]), count)
         # Variations of one start favour it, and the observer is not to know it.
-        points = np.vstack([points, drawn] + [2 * model.problem.target - drawn] * (not problem.has_family))
+        points = np.vstack([points, drawn] + ([2 * model.problem.target - drawn] if not problem.has_family else []))
     mean, covariance = prior_of(points, model.problem.target, len(points))
     return mean if problem.has_family else model.problem.target, covariance
 
@@ -92,11 +100,15 @@ def _common_period(jumps: Array) -> float:
 
 
 def _untuned(task: Task, family: Family, model: Surrogate, runs: Rollouts, sensors: Sensors) -> Filter:
-    problem, basis, small, random = task.problem, model.basis, model.problem, np.random.default_rng(task.settings.seed)
+    problem = task.problem
+    basis = model.basis
+    small = model.problem
+    random = np.random.default_rng(task.settings.seed)
     prior, covariance = family_prior(task, family, model)
     steps = (len(runs.controls) * random.random(_SAMPLES) ** 2).astype(int)  # early ones densely
     picked = steps, random.integers(len(runs), size=_SAMPLES)
-    states, controls = runs.states[picked], random.permutation(runs.controls[picked])
+    states = runs.states[picked]
+    controls = random.permutation(runs.controls[picked])
     upset = covariance + prior_of(states, small.target, len(runs) * _STATES_A_RUN)[1]
     covariance = (covariance + _UNFORESEEN * upset) * (1 if problem.model.is_linear else _HUMILITY)
     states = states + 0.2 * (random.permutation(states) - small.target) * random.standard_normal((_SAMPLES, 1))
@@ -111,7 +123,8 @@ def _untuned(task: Task, family: Family, model: Surrogate, runs: Rollouts, senso
     if small.diffusion is not None:
         forces = small.diffusion(states[:_NOISY_SAMPLES].T)
         process_covariance += problem.typical_step * np.einsum("ijk,ljk->il", forces, forces) / forces.shape[2]
-    sensing, baseline = np.asarray(sensors.matrix @ basis.modes), sensors.matrix @ basis.centre
+    sensing = np.asarray(sensors.matrix @ basis.modes)
+    baseline = sensors.matrix @ basis.centre
     missed = (sensors.matrix @ family.starts.T).T - baseline - model.project(family.starts) @ sensing.T
     signal = np.einsum("ij,jk,ik->i", sensing, covariance, sensing, optimize=True)
     variances = (
@@ -120,7 +133,9 @@ def _untuned(task: Task, family: Family, model: Surrogate, runs: Rollouts, senso
         + _LEAST_NOISE**2 * signal * (sensors.noise == 0)
         + 1e-300
     )
-    periods, turns, size = np.zeros(len(sensing)), small.turns, len(prior)
+    periods = np.zeros(len(sensing))
+    turns = small.turns
+    size = len(prior)
     if problem.periodic is not None:
         periods = np.array([_common_period(np.abs(row) * problem.periodic) for row in dense(sensors.matrix)])
     farthest = (
@@ -156,12 +171,12 @@ def _wary(plain: list[Filter]) -> list[Filter]:
 
 def _cautious(filter: Filter, controller: Controller) -> list[Filter]:
     """A law that was made for true states may do badly on estimates, which are of another kind."""
-    arrays, limits = controller.law.arrays(), controller.limits
+    arrays = controller.law.arrays()
+    limits = controller.limits
     if controller.law.kind == "riccati" or "riccati_gain" not in arrays or limits.choices.size or controller.extension:
         return []
-    if controller.is_timed:
-        return []
-    gain, bounds = arrays["riccati_gain"], np.array([limits.lower, limits.upper])
+    gain = arrays["riccati_gain"]
+    bounds = np.array([limits.lower, limits.upper])
     law = np.column_stack([-gain @ filter.modes, arrays["riccati_offset"] - gain @ filter.centre])
     return [replace(filter, caution=np.array(share), linear_law=law, limits=bounds) for share in _CAUTIONS]
 
@@ -189,7 +204,7 @@ def _costs(task: Task, model: Surrogate, filters: list[Filter], law: Policy, sta
 def _losses(costs: Array, ideal: Array) -> Array:
     """The mean gap of each row."""
     kept = ideal < np.inf
-    return np.array([gaps_between(row[kept], ideal[kept]).clip(max=10).mean() for row in costs])
+    return np.array([gap(row[kept], ideal[kept]).clip(max=10).mean() for row in costs])
 
 
 def _tuned(
@@ -198,11 +213,13 @@ def _tuned(
     """`ideal` are the costs with the full state. So few runs are a noisy guide, so a remedy has to help clearly."""
     plain = _plain(task, untuned)
     costs = costs_of(plain)
-    if not (kept := (ideal := np.minimum(ideal, costs.min(axis=0))) < np.inf).any():
+    ideal = np.minimum(ideal, costs.min(axis=0))
+    kept = ideal < np.inf
+    if not kept.any():
         return plain[-1]
     losses = _losses(costs, ideal)
     if task.problem.model.is_linear and not task.problem.diffusion:  # the first is then the best on average
-        scores = np.array([np.abs(gaps_between(row[kept], costs[0, kept].clip(max=1e300))).mean() for row in costs])
+        scores = np.array([np.abs(gap(row[kept], costs[0, kept].clip(max=1e300))).mean() for row in costs])
         chosen = np.flatnonzero(np.append(True, scores[1:] <= _AS_GOOD))[-1]
     else:
         chosen = np.flatnonzero(losses <= losses.min() + _AS_GOOD)[-1]
@@ -217,9 +234,11 @@ def _tuned(
     return bettered(best, _cautious(best[0], controller))[0]
 
 
-def with_observer(task: Task, design: Design, family: Family, model: Surrogate, law: Policy) -> Design:
+def with_observer(task: Task, design: Design, model: Surrogate, law: Policy) -> Design:
     """The observer runs on `model`, and `law` is the design's for the states of that."""
-    controller, sensors = design.controller, task.problem.sensors
+    controller = design.controller
+    sensors = task.problem.sensors
+    family = task.family
     assert sensors is not None
     task.progress.say("tuning the observer")
     with task.progress.stage("closed_loop"):
@@ -230,5 +249,5 @@ def with_observer(task: Task, design: Design, family: Family, model: Surrogate, 
         costs_of = partial(_costs, task, model, law=law, starts=runs.states[0, repeated], noise=sensors.noise)
         untuned = _untuned(task, family, model, runs, sensors)
         filter = _tuned(task, untuned, controller, costs_of, runs.costs[repeated])
-    notes = design.notes + (_CAUTIOUS.format(float(filter.caution)),) * bool(filter.caution)
-    return replace(design, controller=Controller(*controller.parts._replace(filter=filter)), notes=notes)
+    notes = (*design.notes, _CAUTIOUS.format(float(filter.caution))) if filter.caution else design.notes
+    return replace(design, controller=controller.replaced(filter=filter), notes=notes)

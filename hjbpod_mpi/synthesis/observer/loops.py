@@ -24,7 +24,8 @@ def observing(filter: Filter, read: Callable[[int, Array], Array], law: Policy) 
     def policy(index: int, states: Array) -> Array:
         nonlocal expected, covariances
         estimates, covariances = filter.corrected(expected, covariances, read(index, states))
-        if not (sound := np.isfinite(estimates).all(axis=1) & np.isfinite(covariances.sum(axis=(-1, -2)))).all():
+        sound = np.isfinite(estimates).all(axis=1) & np.isfinite(covariances.sum(axis=(-1, -2)))
+        if not sound.all():
             estimates = np.where(sound[:, None], estimates, filter.prior)  # lest one run spoil the others
             covariances = np.where(sound[:, None, None], covariances, filter.prior_covariance)
         controls = filter.tempered(estimates, law(index, estimates))

@@ -11,8 +11,10 @@ from ...runtime.rows import blocks
 from ..task import Task
 from .design import family_prior
 
-_CANDIDATE_WORK, _FEWEST_CANDIDATES, _MOST_CANDIDATES = 1.5e7, 24, 300  # the first times the unknowns cubed
-_MOST_STEPS = 60
+_CANDIDATE_WORK = 1.5e7  # the number of candidate places, times the states cubed
+_FEWEST_CANDIDATES = 24  # however large the model is
+_MOST_CANDIDATES = 300  # however small it is
+_MOST_STEPS = 60  # of the filter by which a place is judged
 _USUAL_NOISE = 0.01  # of the states' usual size
 _PROCESS_NOISE = 1e-2  # of the prior covariance, over the time in which the cost counts
 _STATE_SHARE = 0.01  # the weight of errors that the control does not feel at once
@@ -30,7 +32,8 @@ def _error_costs(
     dynamics: Array, prior: Array, process_covariance: Array, weights: Array, rows: Array, variance: float
 ) -> Array:
     """Of the Kalman filter for each stack of sensor rows, summed over steps that have a matrix of `weights` each."""
-    covariances, total = np.tile(prior, (len(rows), 1, 1)), np.zeros(len(rows))
+    covariances = np.tile(prior, (len(rows), 1, 1))
+    total = np.zeros(len(rows))
     with np.errstate(all="ignore"):
         for weight in weights:
             for row in rows.transpose(1, 0, 2):
@@ -44,8 +47,12 @@ def _error_costs(
 
 def place_sensors(task: Task, training: Training, count: int) -> Placement:
     """One after another, each where it most lowers the error of the Riccati control, for the linearised surrogate."""
-    problem, model, local = task.problem, training.surrogate, training.local
-    modes, size, step = model.basis.modes, model.problem.model.size, problem.typical_step
+    problem = task.problem
+    model = training.surrogate
+    local = training.local
+    modes = model.basis.modes
+    size = model.problem.model.size
+    step = problem.typical_step
     prior = family_prior(task, training.family, model)[1]
     steps = min(problem.times[-1], 3 * problem.duration) / step
     stride = int(np.ceil(steps / _MOST_STEPS))

@@ -25,10 +25,13 @@ from ...problem.series import series_of
 from ...simulation.plant import Plant
 
 _REACH = 1.5  # times the largest argument among the samples
-_CLOSE_SERIES, _CLOSE_STEP = 1e-5, 1e-3  # of the function's size, and of the step's move
-_REPEATS = (1, 2, 4, 8)
+_CLOSE_SERIES = 1e-5  # the error of a polynomial that stands for a function, over that function's size
+_CLOSE_STEP = 1e-3  # the error of the observer's step, over the step's move
+_REPEATS = (1, 2, 4, 8)  # numbers of substeps that are tried
 _MOST_OPERATIONS = 20_000  # of a traced step with its derivative
-_RIDGES_A_VARIABLE, _MOST_RIDGES, _POWERS = 12, 160, (2, 3, 4, 5)
+_RIDGES_A_VARIABLE = 12  # random directions in a fitted step, for each power
+_MOST_RIDGES = 160  # the most for each power
+_POWERS = (2, 3, 4, 5)  # of those directions
 
 
 class _Ridges(NamedTuple):
@@ -42,19 +45,22 @@ class _Ridges(NamedTuple):
 
 def _ridges_of(model: Model, samples: Array) -> list[_Ridges] | None:
     """None if a term is no polynomial, and none is close to it."""
-    size, found = model.size, []
+    size = model.size
+    found = []
     for given in model.terms:
         term = given.as_squares() if isinstance(given, QuadraticTensor) else given
         if not isinstance(term, Pointwise):
             return None
         largest = float(np.abs(term.arguments(samples[:, :size].T)).max()) or 1.0
-        if (series := series_of(term, _REACH * largest, _CLOSE_SERIES)) is None:
+        series = series_of(term, _REACH * largest, _CLOSE_SERIES)
+        if series is None:
             return None
         inner, outer = (np.eye(size) if part is None else dense(part) for part in (term.inner, term.outer))
         inner = np.column_stack([inner, np.zeros((len(inner), model.inputs)), term.arguments(np.zeros(size))])
         reach = np.full(len(inner), series.radius / series.unit)
         found.append(_Ridges(inner / series.unit, outer, [series.coefficients] * len(inner), reach))
-    units = np.diag(1 / np.where((sizes := np.abs(samples).max(axis=0)) > 0, sizes, 1))
+    sizes = np.abs(samples).max(axis=0)
+    units = np.diag(1 / np.where(sizes > 0, sizes, 1))
     for index, matrix in model.couplings.items():  # a b = ((a + b)^2 - (a - b)^2) / 4
         inner = np.vstack([units[:size] + sign * units[size + index] for sign in (1, -1)])
         outer = dense(matrix) / (4 * units.diagonal()[:size] * units[size + index, size + index])
@@ -80,7 +86,8 @@ def _packed(dynamics: Array, spread: Array, ridges: list[_Ridges], repeats: int)
 
 def _from_the_equation(model: Model, ridges: list[_Ridges], step: float) -> Iterator[RidgeStep]:
     """A semi-implicit step, and exponential Euler steps that get ever shorter."""
-    operator, identity = dense(model.operator), np.eye(model.size)
+    operator = dense(model.operator)
+    identity = np.eye(model.size)
     pushes = np.column_stack([model.input, np.zeros(model.size) if model.source is None else model.source])
     inverse = np.linalg.pinv(identity - step * operator)
     yield _packed(np.hstack([inverse, step * inverse @ pushes]), step * inverse, ridges, 1)
@@ -92,8 +99,10 @@ def _from_the_equation(model: Model, ridges: list[_Ridges], step: float) -> Iter
 
 def _regressed(plant: Plant, samples: Array, next_states: Array) -> RidgeStep:
     """The step at the target, plus powers of random combinations of state and control, by least squares."""
-    problem, random = plant.problem, np.random.default_rng(0)
-    size, rest = problem.model.size, np.append(problem.target, problem.rest_control)
+    problem = plant.problem
+    random = np.random.default_rng(0)
+    size = problem.model.size
+    rest = np.append(problem.target, problem.rest_control)
     dynamics = plant.stepper.local_model(problem.typical_step).dynamics.copy()
     dynamics[:, -1] += problem.target - dynamics[:, :size] @ problem.target
     count = min(_RIDGES_A_VARIABLE * len(rest), _MOST_RIDGES)
@@ -111,7 +120,8 @@ def _with_its_derivative(substep: Tape, size: int, repeats: int) -> TracedStep:
     derivatives = differentiated(substep, size)
 
     def formula(point: Array) -> Array:
-        outputs, jacobian = inlined(derivatives.tape, point), objects(np.zeros((len(substep.outputs), size)))
+        outputs = inlined(derivatives.tape, point)
+        jacobian = objects(np.zeros((len(substep.outputs), size)))
         jacobian[derivatives.rows, derivatives.columns] = outputs[len(substep.outputs) :]
         slopes = as_symbols(jacobian[:size].ravel())
         return np.append(outputs[:size], np.where(np.isfinite(slopes), slopes, 0))
@@ -128,7 +138,9 @@ def _runge_kutta(model: AnyModel, step: float, state: Array, control: Array) -> 
 
 def _traced(plant: Plant) -> Iterator[TracedStep]:
     """The plant's own step where that is a formula, and else classical Runge-Kutta steps that get ever shorter."""
-    problem, model, step = plant.problem, plant.problem.model, plant.problem.typical_step
+    problem = plant.problem
+    model = plant.problem.model
+    step = plant.problem.typical_step
     own = plant.stepper.tape(step)
     for repeats in (1,) if own else _REPEATS if model.mass is None else ():
         substep = own or tape_of(partial(_runge_kutta, model, step / repeats), problem)
@@ -140,11 +152,14 @@ def _traced(plant: Plant) -> Iterator[TracedStep]:
 
 def step_model(plant: Plant, states: Array, controls: Array) -> tuple[Prediction, Array]:
     """For the surrogate's `plant`; and its errors from the rows of `states` under those of `controls`."""
-    problem, step = plant.problem, plant.problem.typical_step
+    problem = plant.problem
+    step = plant.problem.typical_step
     with np.errstate(all="ignore"):
         next_states = plant.stepper.advance(states.T, controls.T, step)[0].T
     finite = np.isfinite(next_states).all(axis=1)
-    states, controls, next_states = states[finite], controls[finite], next_states[finite]
+    states = states[finite]
+    controls = controls[finite]
+    next_states = next_states[finite]
 
     def shortest(moves: Array) -> Array:
         return moves if problem.turns is None else problem.turns.shortest(moves)
@@ -152,7 +167,8 @@ def step_model(plant: Plant, states: Array, controls: Array) -> tuple[Prediction
     next_states = (
         next_states if problem.turns is None else states + shortest(next_states - states)
     )  # a step may wrap an angle
-    samples, model = np.column_stack([states, controls, np.ones(len(states))]), problem.model
+    samples = np.column_stack([states, controls, np.ones(len(states))])
+    model = problem.model
     ridges = _ridges_of(model, samples) if isinstance(model, Model) else None
 
     def candidates() -> Iterator[Prediction]:
@@ -166,7 +182,8 @@ def step_model(plant: Plant, states: Array, controls: Array) -> tuple[Prediction
             yield from _traced(plant)
             yield _regressed(plant, samples, next_states)
 
-    close, tried = (1e-9 if model.is_linear else _CLOSE_STEP) * np.linalg.norm(next_states - states), []
+    close = (1e-9 if model.is_linear else _CLOSE_STEP) * np.linalg.norm(next_states - states)
+    tried = []
     for candidate in candidates():
         with np.errstate(all="ignore"):
             parts = np.array_split(np.arange(len(states)), 1 + len(states) // 100)

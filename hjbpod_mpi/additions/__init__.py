@@ -1,1 +1,0 @@
-"""State bounds, slew, set points and disturbances, as one wrapper round a plant. No solver knows of them."""

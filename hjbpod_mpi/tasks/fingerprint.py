@@ -1,0 +1,95 @@
+"""Recognise a problem again, for checkpoints and studies."""
+
+import hashlib
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+
+from .._types import Array, Comm
+from ..plants.stepping import times_mass
+from ..problem.problem import Problem
+from ..runtime.collective import on_root
+from ..runtime.rows import sum_over_ranks
+from ..settings import Settings
+from ..synthesis.snapshots import given_snapshots
+
+# These change how the equation is solved or judged, but not the equation.
+_NOT_IN_FINGERPRINT = (
+    "solver",
+    "operators",
+    "tolerance",
+    "max_iterations",
+    "feedback",
+    "baselines",
+    "checkpoint_seconds",
+    "time_limit",
+    "max_plant_calls",
+)
+_PROBED_SIZES = (0, 0.01, 0.1, 0.3, 0.5, 1, 1, 1, 1.5, 2, 3, 10)  # times the start's distance from the target
+
+
+def _rate(problem: Problem, state: Array, control: Array) -> Array:
+    """A simulator may not be asked. Its kept runs are checked by a step, and a learnt model has its own checkpoint."""
+    return problem.model.rate(state, control) if problem.model.has_equations else state
+
+
+def fingerprint(problem: Problem, settings: Settings, comm: Comm) -> str:
+    """Tells one equation from another on any number of ranks. Stored checkpoints hold it, so it cannot change."""
+    random = np.random.default_rng(0)
+    scale = np.abs(problem.initial_state).max() or 1.0
+    state = problem.initial_state + 0.1 * scale * random.random(problem.model.size)
+    lower, upper = problem.working_box
+    control = lower + 0.3 * (upper - lower)
+    with np.errstate(all="ignore"):
+        facts: list[Any] = [_rate(problem, state, control), problem.cost.evaluate(state, control)]
+    facts += [
+        times_mass(problem.model, state),
+        problem.initial_state,
+        problem.controls.values if problem.controls.values.size else [problem.controls.lower, problem.controls.upper],
+        problem.times,
+    ]
+    facts += [
+        np.array(problem.discount),
+        problem.other_starts,
+        settings.snapshot_controls,
+        settings.vertices,
+        settings.box,
+    ]
+    if problem.sampler is not None:
+        facts.append(problem.sampled_starts(random, 2))
+    if settings.snapshots is not None and (snapshots := given_snapshots(problem, settings, comm)):
+        facts.append(sum_over_ranks(np.einsum("ij,ij->j", snapshots.rows, snapshots.rows), comm))
+    # Only what was changed, so that a setting added later leaves older checkpoints valid.
+    changed = settings.record().items() - Settings().record().items()
+    chosen = {name: value for name, value in changed if name not in _NOT_IN_FINGERPRINT}
+    digest = hashlib.sha256(repr((sorted(chosen.items()), problem.stepping, type(problem.controls).__name__)).encode())
+    for fact in facts:  # single precision forgives another machine's rounding
+        digest.update(b"none" if fact is None else np.asarray(fact, dtype="<f4").tobytes())
+    return comm.bcast(digest.hexdigest())
+
+
+def probes(problem: Problem, comm: Comm) -> str:
+    """What one point cannot tell: model and cost near and far, with the control at rest and across its range."""
+    random = np.random.default_rng(1)
+    size = problem.model.size
+    offset = problem.initial_state - problem.target
+    scales = on_root(comm, lambda: problem.balanced_scales(feels_every_state=False))  # as stored checkpoints need
+    measures = random.standard_normal((2, size))
+    reach = np.abs(offset / scales).max() or 1.0
+    facts: list[Any] = [problem.target, problem.rest_control, [] if problem.periodic is None else problem.periodic]
+    if problem.state_bounds is not None:
+        facts.append(problem.state_bounds.excess(measures[0]))
+    if problem.disturbance is not None:
+        facts.append(measures[0] @ problem.disturbance)
+    others = problem.controls.max_slew, problem.cost.slew_weight, problem.set_point_range
+    facts += [np.ravel(other) for other in others if other is not None]
+    near = problem.target[:, None] + np.outer(offset + reach * scales * measures[1], [0.1, 1])
+    for part in (problem.terminal_cost, problem.diffusion, problem.target_set) if problem.ends_or_diffuses else ():
+        facts.append([0] if part is None else part(near).sum(axis=0).ravel())
+    for share in _PROBED_SIZES:
+        state = problem.target + share * reach * scales * random.uniform(-1, 1, size)
+        for control in (problem.rest_control, *problem.working_box, random.uniform(*problem.working_box)):
+            with np.errstate(all="ignore"), suppress(ArithmeticError, ValueError):  # outside a function's domain
+                facts += [measures @ _rate(problem, state, control), problem.cost.evaluate(state, control)]
+    return comm.bcast(hashlib.sha256(np.hstack(facts).astype("<f4").tobytes()).hexdigest())

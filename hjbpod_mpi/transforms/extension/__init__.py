@@ -1,0 +1,1 @@
+"""State bounds, slew, set points and disturbances, as further states and a penalty. No synthesiser knows of them."""

@@ -1,0 +1,391 @@
+"""The problem that stands for one with additions: a small plant with more states, and stiff enough penalties."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+import scipy.sparse as sparse
+
+from ..._types import Array
+from ...controller.feedback import Controller
+from ...controller.stages import Signals
+from ...controller.stages.extension import Extension, SteadyMap
+from ...errors import SimulationError
+from ...optimisation.attempts import best_attempt, is_kept_whole
+from ...optimisation.discounted import holding_or_discounted_law
+from ...optimisation.family import Family
+from ...optimisation.guesses import (
+    MOST_ITERATIONS,
+    TOLERANCE,
+    first_guesses,
+    shared_runs,
+    simple_policies,
+    with_deadline_guesses,
+)
+from ...optimisation.trajectories import optimise, tracking
+from ...problem.arrays import dense
+from ...problem.controls import ControlBox
+from ...problem.cost import QuadraticCost
+from ...problem.diffusion import Diffusion
+from ...problem.endings import TerminalCost
+from ...problem.factors import factors_to_solve_with
+from ...problem.periods import turns_of
+from ...problem.problem import Problem
+from ...problem.stepped import SteppedModel
+from ...reduction.snapshots import Snapshots
+from ...reduction.surrogate import Surrogate
+from ...runtime.collective import on_root
+from ...runtime.rows import owned_rows
+from ...simulation.plant import Plant
+from ...simulation.policies import Policy, with_memory
+from ...simulation.rollouts import Rollouts, roll_out
+from ...synthesis.snapshots import given_snapshots, noisy_snapshots
+from ...synthesis.spreading import farthest_first
+from ...synthesis.task import Task
+from .padding import padded
+from .steady import obstacle_at, steady_map
+from .stepper import Extended
+from .walls import ROUNDED_OVER, walls_of
+
+_MOST_BOUNDS = 128  # that the small model keeps
+_CANDIDATE_BOUNDS = 20_000  # from which they are chosen
+_SURROGATE_STARTS = 40  # on which the small model is built
+_PILOT_STARTS = 16  # whose optima set the stiffness of the penalty
+_DRAWN_ROWS = 256  # starts that are paired with random set points
+_TRIES = 20  # to draw parameters for which the limits allow an equilibrium
+_FIRST_STIFFNESS = 20.0  # times a usual run's cost
+_STIFFER = 2.0  # the factor of each raise
+_MOST_RAISES = 12  # of the stiffness
+_MORE_CONTROLS = 3  # times as many on a grid: along a wall, a level too far is dear
+_YIELDING = 0.9  # the most of an excess that a stiffer penalty may leave; with more, no control keeps that bound
+
+
+@dataclass(frozen=True, eq=False)
+class ExtendedPlant:
+    """`problem` is for the states of `stepper`, which wraps the plant of `base`."""
+
+    base: Surrogate
+    stepper: Extended
+    problem: Problem
+    warnings: list[str]
+
+    @property
+    def extension(self) -> Extension:
+        return self.stepper.extension
+
+    def excess(self, runs: Rollouts) -> Array:
+        """The largest of each run, as a share of its bound's range; infinite for a run that failed."""
+        bounds = self.base.problem.state_bounds
+        if bounds is None:
+            return np.where(runs.costs < np.inf, 0.0, np.inf)
+        points = self.stepper.plain(runs.states[1:].reshape(-1, runs.states.shape[2]))[
+            :, : self.base.problem.model.size
+        ]
+        worst = bounds.excess(points.T).max(axis=0).reshape(len(runs.controls), -1).max(axis=0, initial=0)
+        return np.where(runs.costs < np.inf, worst, np.inf)
+
+    def policy_of(self, controller: Controller) -> Policy:
+        """The policy of the extended plant's own controller, with the correction that its stage will make."""
+        outputs = self.problem.controls
+        extension = self.extension
+
+        def policy(index: int, states: Array) -> Array:
+            signals = Signals(extension.first_control, time=index * extension.step)
+            return outputs.nearest(extension.output(controller.chain, states, self.stepper.parameters(states), signals))
+
+        return policy
+
+    def for_the_plant(self, policy: Policy) -> Policy:
+        """One for the extended states, at the usual set point."""
+        extension = self.extension
+        controls = self.base.problem.controls
+        usual = extension.parameters()
+
+        def law(index: int, states: Array, previous: Array) -> Array:
+            output = policy(index, extension.extended(states, previous, usual))
+            return controls.nearest(extension.applied(output, previous))
+
+        return with_memory(law, extension.first_control)
+
+    def with_stiffness(self, stiffness: float) -> "ExtendedPlant":
+        stepper = replace(self.stepper, stiffness=stiffness)
+        problem = self.problem
+        assert isinstance(problem.model, SteppedModel)
+        return replace(
+            self,
+            stepper=stepper,
+            problem=problem.replaced(model=problem.model.stepping_by(stepper), scales=problem.scales),
+        )
+
+
+def _steady_responses(task: Task) -> Snapshots | None:
+    """To each input and disturbance. No run of the undisturbed plant need show the second kind."""
+    problem = task.problem
+    pushes = problem.disturbance
+    if pushes is None or task.settings.snapshots is not None:
+        return given_snapshots(problem, task.settings, task.comm)
+
+    def solve() -> Array:
+        by_state, by_control = problem.model.jacobians(problem.target, problem.rest_control)
+        mass = sparse.eye_array(problem.model.size) if problem.model.mass is None else problem.model.mass
+        forces = np.hstack([by_control, pushes])
+        found = []
+        for rate in np.geomspace(0.1 / problem.times[-1], 1 / problem.typical_step, 4):
+            found.append(factors_to_solve_with(sparse.csr_array(rate * mass - by_state), "disturbance").solve(forces))
+        columns = np.hstack(found)
+        return columns / (np.linalg.norm(columns, axis=0) + 1e-300)
+
+    return Snapshots(on_root(task.comm, solve)[owned_rows(problem.model.size, task.comm)], problem.model.size)
+
+
+def _small_model(task: Task) -> Surrogate:
+    """Of a bound on each of many entries it keeps those that stand for all."""
+    plant = task.plant.for_problem(task.problem.without_slew_weight())
+    with task.progress.stage("snapshots"):
+        given = None if is_kept_whole(task.problem) else _steady_responses(task) or noisy_snapshots(plant, task.comm)
+        starts = task.family.starts[:_SURROGATE_STARTS]
+        model = best_attempt(plant, starts, task.settings, given, task.comm, task.progress).surrogate
+    bounds = model.problem.state_bounds
+    if bounds is None or len(bounds.rows) <= _MOST_BOUNDS:
+        return model
+    bounds = bounds.some(slice(None, None, 1 + len(bounds.rows) // _CANDIDATE_BOUNDS))
+    room = np.maximum(-bounds.excess(model.problem.target), ROUNDED_OVER) * bounds.ranges
+    chosen = np.sort(farthest_first(dense(bounds.matrix) / room[:, None], _MOST_BOUNDS))
+    return replace(model, problem=model.problem.replaced(state_bounds=bounds.some(chosen)))
+
+
+def _held_parameters(problem: Problem, steady: SteadyMap, random: np.random.Generator, moved: int) -> Array:
+    """Some for which the limits allow a rest. The `moved` set points come first; small disturbances are likelier."""
+    for _ in range(_TRIES):
+        parameters = random.uniform(steady.lower, steady.upper)
+        parameters[moved:] *= random.random()
+        if not obstacle_at(problem, steady(parameters)):
+            return parameters
+    return 0 * steady.lower
+
+
+def _within_the_limits(base: Problem, stepper: Extended, own_start: Array, starts: Array) -> Array:
+    """Made-up starts, drawn towards their equilibrium until they keep the limits.
+
+    A problem that ends may have its target outside the limits. They are then drawn towards its `own_start`.
+    """
+    size = base.model.size
+    moving = size + len(stepper.extension.previous_units)  # the parameters stay
+    starts = starts.copy()
+    points = stepper.plain(starts)[:, :size]
+    starts[:, :size] += base.admitted(points) - points
+    anchors = starts.copy()
+    anchors[:, :moving] = 0
+    if base.ends and base.state_bounds is not None and base.state_bounds.broken_by(base.target):
+        anchors[:, :moving] = own_start[:moving]
+    here, at_anchors = (stepper.walls.excess(stepper.plain(states)) for states in (starts, anchors))
+    with np.errstate(all="ignore"):
+        shares = np.where(here > 0, at_anchors / (at_anchors - here), 1).min(axis=1, initial=1).clip(0)
+    return anchors + shares[:, None] * (starts - anchors)
+
+
+def _sampler(
+    base: Problem, stepper: Extended, points: Array, admit: Callable[[Array], Array]
+) -> Callable[[np.random.Generator], Array]:
+    """From one of the `points`, or from the rest for other parameters, as after a change of the set point."""
+    extension = stepper.extension
+    size = base.model.size
+
+    def draw(random: np.random.Generator) -> Array:
+        now, before = (_held_parameters(base, extension.steady, random, len(extension.set_point)) for _ in range(2))
+        rest, rest_control = np.split(extension.steady(before), [size])
+        after_a_change = extension.of_coordinates(rest, rest_control, now)
+        # A disturbance that enters as the control does leaves the state at rest, where there is nothing to learn.
+        is_at_rest = np.linalg.norm(after_a_change[: -len(now)]) < 1e-6 * extension.parameter_unit
+        if random.random() < 0.5 or is_at_rest:
+            point = points[random.integers(len(points))]
+            return admit(extension.of_coordinates(point, extension.first_control, now)[None])[0]
+        return after_a_change
+
+    return draw
+
+
+def _starts(task: Task, model: Surrogate, stepper: Extended) -> dict[str, object]:
+    """The attributes of the extended problem that say from where it must serve."""
+    problem = task.problem
+    base = model.problem
+    extension = stepper.extension
+
+    def extended(states: Array) -> Array:
+        return extension.extended(states, extension.first_control, extension.parameters())
+
+    own_start = extended(problem.initial_state)
+    admit = partial(_within_the_limits, base, stepper, own_start)
+    starts: dict[str, object] = {"initial_state": own_start, "other_starts": None, "sampler": None}
+    if extension.steady.lower.size:
+        if problem.other_starts is not None:
+            points = model.project(problem.given_starts)
+        else:
+            points = task.family.drawn_as(model.project, np.random.default_rng([task.settings.seed, 40]), _DRAWN_ROWS)
+        return starts | {"sampler": _sampler(base, stepper, points, np.asarray if problem.has_family else admit)}
+    if problem.sampler is not None:
+        return starts | {"sampler": lambda random: extended(problem.sampled_starts(random, 1)[0])}
+    others = None if problem.other_starts is None else extended(problem.other_starts)
+    return starts | {"other_starts": others, "admit": admit}
+
+
+def _extension(task: Task, model: Surrogate, steady: SteadyMap) -> Extension:
+    """Its units make the further states about as large as the plant's coordinates."""
+    problem = task.problem
+    base = model.problem
+    size = model.problem.model.size
+    points = np.vstack([model.project(task.family.starts), steady(np.array([steady.lower, steady.upper]))[:, :size]])
+    usual = np.linalg.norm(base.wrapped(points) - steady.usual[:size], axis=1).max() / 2 or 1.0
+    slew = problem.controls.max_slew
+    step = problem.typical_step
+    none = np.empty(0)
+    remembers = slew is not None or problem.cost.slew_weight is not None
+    return Extension(
+        steady=steady,
+        projector=np.ascontiguousarray(model.basis.projector),
+        centre=model.basis.centre,
+        periods=np.zeros(size) if base.turns is None else np.abs(base.turns.shifts).sum(axis=0),
+        set_point=none if problem.set_points is None else problem.set_points.usual,
+        first_control=problem.controls.nearest(steady.usual[size:]),
+        previous_units=2 * usual / problem.control_scales if remembers else none,
+        parameter_unit=np.array(usual),
+        most_change=none if slew is None else np.minimum(slew * step, problem.controls.upper - problem.controls.lower),
+        step=np.array(step),
+        # Towards a target set or a terminal function, the optimal control need not be the steady one.
+        removes_offset=np.array(problem.target_set is None and getattr(problem.terminal_cost, "is_quadratic", True)),
+    )
+
+
+def _endings(base: Problem, stepper: Extended, extended_size: int) -> dict[str, object]:
+    """The attributes of the extended problem that end its runs, or make them diffuse."""
+    size = base.model.size
+    terminal = base.terminal_cost
+    diffusion = base.diffusion
+    target_set = base.target_set
+
+    def coordinates(states: Array) -> Array:
+        return stepper.plain(states.T)[:, :size].T
+
+    def about_the_usual_rest(states: Array) -> Array:
+        return states[:size] + stepper.extension.steady.usual[:size, None]
+
+    def padded_forces(states: Array) -> Array:
+        assert diffusion is not None
+        return np.pad(diffusion(coordinates(states)), ((0, extended_size - size), (0, 0), (0, 0)))
+
+    endings: dict[str, object] = dict.fromkeys(("terminal_cost", "diffusion", "target_set"))
+    origin = np.zeros(extended_size)
+    if terminal is not None:
+        # A weight applies to the deviation from the set point's equilibrium, as the running cost does.
+        seen = about_the_usual_rest if terminal.is_quadratic else coordinates
+        endings["terminal_cost"] = TerminalCost(lambda states: terminal(seen(states)), origin, terminal.is_quadratic)
+    if diffusion is not None:
+        forces = padded_forces(origin[:, None]) if diffusion.is_additive else padded_forces
+        endings["diffusion"] = Diffusion(forces, extended_size, diffusion.count)
+    if target_set is not None:
+        endings["target_set"] = lambda states: target_set(coordinates(states))
+    return endings
+
+
+def _problem_of(task: Task, model: Surrogate, stepper: Extended) -> Problem:
+    base = model.problem
+    extension = stepper.extension
+    step = task.problem.typical_step
+    dynamics, form = stepper.local_model(step)
+    size = len(dynamics)
+    controls = base.controls
+    rest = extension.steady.usual[base.model.size :]
+    if extension.most_change.size and isinstance(controls, ControlBox):
+        controls = ControlBox(
+            -extension.most_change, extension.most_change, controls.counts if controls.levels_given else None
+        )
+        rest = 0 * rest
+    if len(stepper.walls.faces) and isinstance(controls, ControlBox) and not controls.levels_given:
+        controls = ControlBox(controls.lower, controls.upper)
+        finer = _MORE_CONTROLS ** (1 / len(rest))
+        controls.counts = [1 + 2 * round((count - 1) * finer / 2) for count in controls.counts]
+    periods = np.pad(extension.periods, (0, size - len(extension.periods)))
+    stepped = SteppedModel(stepper, size, len(rest), step, periods)
+    weights = form[:size, :size] / step, form[size:-1, size:-1] / step
+    cost = QuadraticCost(*weights, control_target=rest, cross_weight=form[:size, size:-1] / step)
+    at_rest = np.concatenate([np.zeros(size), rest, [1]])
+    cost.constant = float(at_rest @ form @ at_rest) / step
+    return base.replaced(
+        model=stepped,
+        cost=cost.fitted_to(stepped, checked=False),
+        controls=controls,
+        stepping="discrete",
+        scales=np.ones(size),
+        periodic=None,
+        turns=turns_of(periods) if periods.any() else None,
+        notes=[],
+        sensors=None,
+        noise=0.0,
+        state_bounds=None,
+        set_points=None,
+        disturbance=None,
+        constants=len(extension.steady.lower),
+        has_walls=bool(len(stepper.walls.faces)),
+        **({"admit": None} | _starts(task, model, stepper) | _endings(base, stepper, size)),
+    )
+
+
+def _stiff_enough(task: Task, extended: ExtendedPlant) -> ExtendedPlant:
+    """The penalty grows until the optima keep the bounds, apart from those that no longer yield to it."""
+    plant = Plant(extended.problem)
+    comm = task.comm
+    starts = Family(plant, task.settings.seed, comm).starts[:_PILOT_STARTS]
+    local = on_root(comm, lambda: holding_or_discounted_law(plant))
+    simple = simple_policies(plant, local)
+
+    def optimised(plant: Plant, guesses: Rollouts, explores: bool = False) -> Rollouts:
+        def work(some: Array) -> Rollouts:
+            chosen = with_deadline_guesses(plant, simple[-1], guesses[some]) if explores else guesses[some]
+            return optimise(plant, chosen, 10 * TOLERANCE, MOST_ITERATIONS // 2, report=task.progress.update).runs
+
+        return shared_runs(comm, work, len(starts))
+
+    # Without any penalty, to learn what a run usually costs.
+    runs = optimised(plant, first_guesses(plant, simple, starts))
+    is_finite = runs.costs < np.inf
+    if not is_finite.any():
+        raise SimulationError(
+            "the plant blows up from every start, under every control that was tried. Widen the limits."
+        )
+    stiffness = _FIRST_STIFFNESS * (np.quantile(np.abs(runs.costs[is_finite]), 0.75) or 1.0)
+    gains = np.zeros((*runs.controls.shape, starts.shape[1]))
+    if local is not None:
+        gains -= local.gain
+    walls = extended.stepper.walls
+    excess = np.full(len(starts), np.inf)
+    for raises in range(_MOST_RAISES):
+        extended = extended.with_stiffness(stiffness * _STIFFER**raises)
+        plant = Plant(extended.problem)
+        guesses = roll_out(plant, tracking(plant.problem, runs.states, runs.controls, gains), starts)
+        runs = optimised(plant, guesses, explores=raises == 0)
+        points = extended.stepper.plain(runs.states[1:].reshape(-1, starts.shape[1]))
+        before = excess
+        excess = comm.bcast(walls.excess(points).max(axis=1).reshape(-1, len(runs)).max(axis=0))
+        if not np.any((excess > walls.allowed) & (excess < _YIELDING * before) & is_finite):
+            break
+    return extended
+
+
+def extended_plant(task: Task) -> ExtendedPlant:
+    """A small model of the task's plant, extended by its additions. Collective."""
+    model = _small_model(task)
+    steady, warnings = on_root(task.comm, lambda: steady_map(model.problem))
+    extension = _extension(task, model, steady)
+    longer = padded(model.problem, steady)
+    base = model.plant if longer.problem is model.problem else Plant(longer.problem)
+    moved = np.arange(len(steady.lower)) < len(extension.set_point)
+    equilibria = steady(np.array([0 * steady.lower, moved * steady.lower, moved * steady.upper]))
+    walls = walls_of(model.problem, equilibria)
+    inputs = task.problem.model.inputs
+    slew_weight = task.problem.cost.slew_weight
+    weight = np.zeros((inputs, inputs)) if slew_weight is None else slew_weight
+    stepper = Extended(base.stepper, longer.problem, longer.of_shift, extension, weight, walls, 0.0)
+    extended = ExtendedPlant(model, stepper, _problem_of(task, model, stepper), warnings)
+    with task.progress.stage("snapshots"):
+        return _stiff_enough(task, extended) if len(walls.faces) else extended

@@ -1,0 +1,132 @@
+"""An observer that also estimates constant disturbances, so that the outputs rest on their set points."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy.linalg import block_diag, null_space, orth
+
+from ..._types import Array
+from ...controller.observer import Filter
+from ...errors import InputError
+from ...linalg.doubling import discrete_riccati
+from ...problem.sensors import Sensors
+from ...simulation.plant import Plant
+from ...simulation.rollouts import Rollouts
+from ...synthesis.observer.step_model import step_model
+from .extended import ExtendedPlant
+from .padding import with_forces
+from .steady import controlled_outputs
+
+_HIDDEN = 1e-6  # the relative effect on the readings below which a disturbance cannot be seen
+_MOST_BIASES = 64  # estimates that are added so that no offset is left
+_SAMPLES = 2000  # of the parameters, over which their effect is averaged
+_DECAY_A_HORIZON = 16.0  # e-foldings of the estimate's error that are wanted within the horizon
+_OF_THE_FASTEST = 0.8  # or this share of the fastest decay that can be had
+_PROCESS_NOISES = np.geomspace(1e-10, 1e2, 25)  # of a disturbance's range squared, in a step
+_EXPECTED = 0.3  # of that range
+
+
+def _signatures(extended: ExtendedPlant, sensing: Array) -> tuple[Array, Array]:
+    """The readings of the rests that disturbances can make, under a fixed control; and those disturbances."""
+    problem = extended.base.problem
+    halves = extended.extension.steady.halves[len(extended.extension.set_point) :]
+    size, unit = problem.model.size, extended.extension.parameter_unit
+    rests = null_space(np.hstack([problem.linearised_rate()[:, :size], problem.disturbance * halves / unit]), 1e-12)
+    return sensing @ rests[:size], rests[size:]
+
+
+def _unit_rows(matrix: Array) -> tuple[Array, Array]:
+    lengths = np.linalg.norm(matrix, axis=1)
+    return matrix / np.where(lengths > 0, lengths, 1)[:, None], np.where(lengths > 0, lengths, 1)
+
+
+def require_distinguishable(extended: ExtendedPlant, sensors: Sensors) -> None:
+    """At rest, no mixture of disturbances may read as none."""
+    readings, disturbances = _signatures(
+        extended, _unit_rows(np.asarray(sensors.matrix @ extended.base.basis.modes))[0]
+    )
+    _, sizes, mixtures = np.linalg.svd(readings)
+    hidden = disturbances @ mixtures[np.sum(sizes > _HIDDEN) :].T
+    if np.abs(hidden).max(initial=0) > _HIDDEN:
+        columns = np.flatnonzero(np.abs(hidden).max(axis=1) > 0.1 * np.abs(hidden).max())
+        raise InputError(
+            f"the sensors cannot tell column {' and '.join(map(str, columns[:8]))} of disturbance from the state, or "
+            "from each other: at rest they read the same with and without. Each column needs a sensor that feels it. "
+            "Drop a column, or move or add a sensor."
+        )
+
+
+def _biases(extended: ExtendedPlant, sensing: Array) -> tuple[Array, str]:
+    """Columns of readings that are put down to the sensors; and why an offset may be left, if one may.
+
+    With more sensors than disturbances, a wrong model would leave innovations, and those an offset. Biases take them
+    up. None changes the outputs as measured, so the estimate has the plant's.
+    """
+    rows, lengths = _unit_rows(sensing)
+    outputs = _unit_rows(controlled_outputs(extended.base.problem))[0]
+    mixtures = np.linalg.lstsq(rows.T, outputs.T, rcond=1e-9)[0].T
+    readings = _signatures(extended, rows)[0]
+    if np.abs(mixtures @ rows - outputs).max(initial=0) > 1e-4:
+        return sensing[:, :0], "the sensors do not measure the outputs themselves"
+    if np.linalg.matrix_rank(mixtures @ readings, _HIDDEN) < len(outputs):
+        return sensing[:, :0], "it has too few columns to move every output"
+    if len(rows) - readings.shape[1] > _MOST_BIASES:
+        return sensing[:, :0], f"there are more than {_MOST_BIASES} readings to spare"
+    others = orth(readings @ null_space(mixtures @ readings)) if readings.shape[1] > len(outputs) else rows[:, :0]
+    return lengths[:, None] * null_space(np.vstack([mixtures, others.T])), ""
+
+
+def _decay(dynamics: Array, filter: Filter, process_covariance: Array) -> float:
+    """Of the slowest error of the settled Kalman filter, in a step."""
+    weights = block_diag(process_covariance, np.diag(filter.variances))
+    with np.errstate(all="ignore"):
+        found = discrete_riccati(dynamics.T, filter.sensing.T, weights, False)
+    return (
+        -np.inf
+        if found is None
+        else -np.log(np.abs(np.linalg.eigvals(dynamics - found[1].T @ filter.sensing)).max() + 1e-300)
+    )
+
+
+def with_disturbances(filter: Filter, extended: ExtendedPlant, runs: Rollouts) -> tuple[Filter, list[str]]:
+    """And notes. `filter` is for the undisturbed plant, whose closed loops are `runs`.
+
+    The further states wander as little as lets their errors die well within the horizon.
+    """
+    problem = extended.base.problem
+    extension = extended.extension
+    random = np.random.default_rng(0)
+    biases, doubt = _biases(extended, filter.sensing)
+    unit = float(extension.parameter_unit)
+    forces = problem.disturbance * extension.steady.halves[len(extension.set_point) :] / unit
+    padded = with_forces(problem, np.pad(forces, ((0, 0), (0, biases.shape[1]))))
+    size = problem.model.size
+    more = padded.model.size - size
+
+    parameters = random.uniform(extension.steady.lower, extension.steady.upper, (_SAMPLES, len(extension.steady.lower)))
+    picked = random.integers(len(runs.controls), size=_SAMPLES), random.integers(len(runs), size=_SAMPLES)
+    points = np.hstack([runs.states[picked], runs.controls[picked]]) + random.random((_SAMPLES, 1)) * (
+        extension.steady(parameters) - extension.steady.usual
+    )
+    states = np.hstack([points[:, :size], unit * random.uniform(-1, 1, (_SAMPLES, more))])
+    model = step_model(Plant(padded), states, problem.controls.nearest(points[:, size:]))[0]
+
+    def longer(array: Array, axis: int = 0) -> Array:
+        return np.insert(array, [size] * more, 0.0, axis=axis)
+
+    expected = np.diag(np.repeat([(_EXPECTED * unit) ** 2, 0], [forces.shape[1], biases.shape[1]]))
+    sensing = np.hstack([filter.sensing, np.zeros((len(biases), forces.shape[1])), biases])
+    filter = replace(
+        filter, model=model, modes=longer(filter.modes, 1), sensing=sensing,
+        prior=longer(filter.prior), prior_covariance=block_diag(filter.prior_covariance, expected),
+        upset_covariance=block_diag(filter.upset_covariance, expected),
+        most_variances=np.append(filter.most_variances, np.full(more, 1e300)),
+        bounds=np.append(np.maximum(filter.bounds, 10 * np.abs(states[:, :size]).max()), np.full(more, np.inf)),
+        counters=longer(filter.counters), shifts=longer(filter.shifts, 1), rest=longer(filter.rest),
+    )  # fmt: skip
+    dynamics = model.step(*np.split(filter.rest, [size + more]))[1]
+    covariances = [block_diag(filter.process_covariance, share * unit**2 * np.eye(more)) for share in _PROCESS_NOISES]
+    decays = np.array([_decay(dynamics, filter, covariance) for covariance in covariances])
+    wanted = min(_DECAY_A_HORIZON / (len(problem.times) - 1), _OF_THE_FASTEST * decays.max())
+    note = f"Only errors that act as disturbance does leave no offset, since {doubt}."
+    return replace(filter, process_covariance=covariances[int(np.argmax(decays >= wanted))]), ([note] if doubt else [])

@@ -1,0 +1,184 @@
+"""Where a small model rests, for each set point and disturbance; and which of those the limits allow."""
+
+from dataclasses import replace
+from itertools import combinations_with_replacement, product
+from math import comb
+
+import numpy as np
+from scipy.linalg import null_space
+
+from ..._types import Array
+from ...controller.stages.extension import SteadyMap
+from ...errors import InputError
+from ...problem.arrays import dense
+from ...problem.problem import Problem
+
+_MOST_MONOMIALS = 60  # of the polynomial from parameters to equilibria
+_HIGHEST_DEGREE = 11  # of that polynomial
+_POINTS_A_MONOMIAL = 4  # equilibria that it is fitted to
+_NEWTON_STEPS = 15  # the most that one Newton iteration takes
+_CONTINUATION = (0.25, 0.5, 0.75, 1.0)  # shares of the way from the usual equilibrium
+_SOLVED = 1e-9  # the relative residual of an equilibrium
+_FREE_STATES = 1e3  # times the controls' unit: of several ways to hold the outputs, that with least control is taken
+_CLOSE_ENOUGH = 2e-3  # the polynomial's error, over the largest move
+_HALVINGS = 6  # of the disturbances' range, until every equilibrium exists
+_CHECKED_SET_POINTS = 33  # on the way to each corner of their range
+_MOST_CORNERS = 6  # set points for which all corners are checked; with more, only the axes
+
+
+def controlled_outputs(problem: Problem) -> Array:
+    """Those that are held without offset: the set points', or else the ones that bring the cost's rest nearest."""
+    if problem.set_points is not None:
+        return dense(problem.set_points.matrix)
+    size, held = problem.model.size, problem.cost.control_target
+    rests = null_space(problem.linearised_rate()[:, :-1])[:size]
+    _, sizes, rows = np.linalg.svd(rests.T @ problem.cost.hessians(problem.target, held)[0], full_matrices=False)
+    return rows[sizes > 1e-7 * sizes.max(initial=0)]
+
+
+class _Rests:
+    """Of a model without a mass matrix."""
+
+    def __init__(self, problem: Problem) -> None:
+        self._model = problem.model
+        size = problem.model.size
+        self._outputs = controlled_outputs(problem)
+        self._forces = np.empty((size, 0)) if problem.disturbance is None else problem.disturbance
+        self._moved = 0
+        self._wanted = self._outputs @ problem.target
+        points = problem.set_points
+        if points is not None:
+            self._moved = len(points.usual)
+            self._wanted = points.usual - points.offset
+        self._first = np.append(problem.target, problem.cost.control_target)
+        reach = np.abs(np.append(problem.initial_state - problem.target, problem.target)).max() or 1.0
+        self._units = np.append(np.full(size, _FREE_STATES * reach), problem.control_scales)
+        self.sizes = np.append(np.full(size, reach), problem.control_scales)
+        self.by_parameters = np.block([
+            [np.zeros((size, self._moved)), self._forces],
+            [-np.eye(len(self._outputs), self._moved), np.zeros((len(self._outputs), self._forces.shape[1]))],
+        ])  # fmt: skip
+
+    def _equations(self, point: Array) -> tuple[Array, Array]:
+        """Their values for parameters 0, and their derivative."""
+        state, control = np.split(point, [self._model.size])
+        by_state, by_control = self._model.jacobians(state, control)
+        matrix = np.block(
+            [[dense(by_state), by_control], [self._outputs, np.zeros((len(self._outputs), len(control)))]]
+        )
+        return np.append(self._model.rate(state, control), self._outputs @ state - self._wanted), matrix
+
+    def _least(self, matrix: Array, right_side: Array) -> Array:
+        weights = 1 / (np.abs(matrix) @ self.sizes + 1e-300)
+        solution = np.linalg.lstsq(weights[:, None] * matrix * self._units, (weights * right_side.T).T, rcond=1e-13)[0]
+        return (self._units * solution.T).T
+
+    def slopes(self, point: Array) -> Array:
+        return -self._least(self._equations(point)[1], self.by_parameters)
+
+    def at(self, parameters: Array) -> Array:
+        """By Newton's method with continuation; NaN if it finds none."""
+        point = self._first
+        for share in _CONTINUATION:
+            for _ in range(_NEWTON_STEPS):
+                with np.errstate(all="ignore"):
+                    values, matrix = self._equations(point)
+                if not np.isfinite(matrix.sum() + (values := values + share * self.by_parameters @ parameters).sum()):
+                    return np.nan * point
+                if np.all(np.abs(values) <= (_SOLVED if share == 1 else 1e-3) * np.abs(matrix) @ self.sizes):
+                    break
+                point = self._first + self._least(matrix, matrix @ (point - self._first) - values)
+            else:
+                return np.nan * point
+        return point
+
+
+def _exponents(count: int) -> Array:
+    degrees = [d for d in range(2, _HIGHEST_DEGREE + 1) if comb(count + d, d) - count - 1 <= _MOST_MONOMIALS]
+    listed = [np.bincount(c, minlength=count) for d in degrees for c in combinations_with_replacement(range(count), d)]
+    return np.array(listed, int).reshape(len(listed), count)
+
+
+def _fitted(rests: _Rests, linear: SteadyMap) -> tuple[SteadyMap, float]:
+    """And its largest error, over the largest move."""
+    exponents = _exponents(len(linear.lower))
+    lower, upper = (linear.lower, linear.upper)
+    angles = np.random.default_rng(0).uniform(0, np.pi, (_POINTS_A_MONOMIAL * len(exponents) + 12, len(lower)))
+    parameters = lower + (upper - lower) * np.sin(angles / 2) ** 2  # densely at the ends, as Chebyshev's points lie
+    points = np.array([rests.at(row) for row in parameters])
+    if not np.isfinite(points).all():
+        return linear, np.inf
+    steady = linear
+    missed = points - linear(parameters)
+    moves = np.abs((points - linear.usual) / rests.sizes).max()
+    if np.abs(missed / rests.sizes).max() > 1e-7 * moves and exponents.size:
+        coefficients = np.linalg.lstsq(linear.monomials(parameters, exponents), missed, rcond=1e-10)[0]
+        steady = replace(linear, exponents=exponents, coefficients=coefficients)
+    return steady, float(np.abs((points - steady(parameters)) / rests.sizes).max() / (moves or 1.0))
+
+
+def obstacle_at(problem: Problem, rest: Array) -> str:
+    """What keeps the plant from resting with these coordinates and this control; empty if nothing does."""
+    state, control = np.split(rest, [problem.model.size])
+    bounds = problem.controls
+    if not np.isfinite(rest).all():
+        return "the model has no steady state with these outputs, or the inputs cannot set them all"
+    beyond = np.abs(control - control.clip(bounds.lower, bounds.upper)) / problem.control_scales
+    if beyond.max() > 1e-7:
+        index = beyond.argmax()
+        sides = f"{bounds.lower[index]:g} and {bounds.upper[index]:g}"
+        return f"it needs {control[index]:.6g} of input {index}, whose bounds are {sides}"
+    return problem.state_bounds.broken_by(state) if problem.state_bounds else ""
+
+
+def _require_all_held(problem: Problem, rests: _Rests) -> None:
+    """From the usual set point outwards, so that the first one which fails is named."""
+    points = problem.set_points
+    count = rests.by_parameters.shape[1]
+    assert points is not None
+    ends = np.array([points.lower, points.upper]) - points.usual
+    corners = product(*ends.T) if len(points.usual) <= _MOST_CORNERS else (*np.diag(ends[0]), *np.diag(ends[1]))
+    for share, corner in product(np.linspace(0, 1, _CHECKED_SET_POINTS), list(corners)):
+        shift = share * np.array(corner)
+        obstacle = obstacle_at(problem, rests.at(np.pad(shift, (0, count - len(shift)))))
+        if obstacle:
+            named = ", ".join(f"{value:.4g}" for value in points.usual + shift)
+            raise InputError(
+                f"the set point {named} cannot be held: {obstacle}. Narrow set_point_range, or widen that limit."
+            )
+
+
+def _usual_disturbances(problem: Problem, rests: _Rests, slopes: Array) -> Array:
+    """Each takes half the inputs' range to offset, or moves the state as far as it starts off."""
+    strengths = np.abs(
+        slopes.T * np.append(np.ones(problem.model.size), np.full(problem.model.inputs, 2)) / rests.sizes
+    )
+    return 1 / np.where(strengths.max(axis=1) > 0, strengths.max(axis=1), 1)
+
+
+def steady_map(problem: Problem) -> tuple[SteadyMap, list[str]]:
+    """Of a small model without a mass matrix; and warnings."""
+    usual = np.append(problem.target, problem.cost.control_target)
+    points = problem.set_points
+    none = np.empty(0)
+    steady = SteadyMap(usual, np.empty((0, len(usual))), np.empty((0, 0), int), np.empty((0, len(usual))), none, none)
+    if points is None and problem.disturbance is None:
+        return steady, []
+    rests = _Rests(problem)
+    if points is not None:
+        _require_all_held(problem, rests)
+    usual = rests.at(np.zeros(rests.by_parameters.shape[1]))
+    obstacle = obstacle_at(problem, usual)
+    if obstacle:
+        raise InputError(f"with a disturbance the target has to be held, but {obstacle}. Move it, or widen that limit.")
+    lower, upper = (none, none) if points is None else (points.lower - points.usual, points.upper - points.usual)
+    slopes = rests.slopes(usual)
+    reach = _usual_disturbances(problem, rests, slopes[:, len(lower) :])
+    steady = replace(steady, usual=usual, linear=slopes.T, exponents=np.empty((0, slopes.shape[1]), int))
+    for _ in range(_HALVINGS if reach.size else 1):
+        found, error = _fitted(rests, replace(steady, lower=np.append(lower, -reach), upper=np.append(upper, reach)))
+        if error <= _CLOSE_ENOUGH:
+            return found, []
+        reach = reach / 2
+    by = "were not all found" if error == np.inf else f"are known only to {error:.1%}"
+    return found, [f"The steady states {by}, so the outputs may rest beside their set points. Narrow set_point_range."]

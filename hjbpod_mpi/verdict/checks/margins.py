@@ -1,0 +1,143 @@
+"""Gain and delay margins, and the offset under a constant input disturbance; from closed loops run side by side."""
+
+from contextlib import suppress
+from dataclasses import asdict, dataclass
+
+import numpy as np
+
+from ..._types import Array
+from ...controller.feedback import Controller
+from ...plants.exact import Exact
+from ...reduction.surrogate import Surrogate
+from ...runtime.collective import on_root
+from ...runtime.stopping import OutOfTime
+from ...simulation.policies import Policy
+from ...simulation.rollouts import roll_out
+from ...synthesis.observer.loops import observing, on_estimates
+from ..asymptotics import lengths
+from ..distances import norms
+from ..evidence import Evidence
+from ..finding import Findings
+
+_PUSH = 0.01  # share of an input's range by which the loop is disturbed
+_MOST_PUSHES = 8  # inputs that are disturbed
+_GAINS = 2.0 ** (np.arange(1, 10) / 3)
+_DELAYS = np.array([1, 2, 3, 4, 6, 8, 11, 16, 23, 32])  # steps
+_HORIZONS = 2  # for which a disturbed loop runs
+_FEWEST_STEPS = 80  # of that run
+_MOST_WORK = 3e8  # steps times states squared, beyond which margins are not computed
+_LARGEST_FILTER = 128  # states of an observer that is included in the loop
+_CALMING = 0.9  # the ratio of the last quarter's moves to the third's, below which a loop settles
+_STILL = 1e-4  # the ratio to the first quarter's, below which it has settled
+_ASTRAY = 0.25  # share of its reach by which it may end farther off than the undisturbed loop
+
+
+@dataclass(frozen=True)
+class Robustness:
+    """docs/verdict.md defines each. A limit that was not reached is None."""
+
+    through_sensors: bool
+    push: float
+    offset: float
+    offset_share: float
+    lowest_gain: float
+    highest_gain: float
+    longest_delay: float
+    fails_at_low_gain: float | None
+    fails_at_high_gain: float | None
+    fails_at_delay: float | None
+
+
+def _is_affordable(model: Surrogate) -> bool:
+    problem = model.problem
+    stepper = model.plant.stepper
+    native = stepper.native(problem.typical_step)
+    is_quick = (
+        native and not native.calls_back or problem.has_matrix_steps or stepper.work or isinstance(stepper, Exact)
+    )
+    return bool(is_quick) and len(problem.times) * problem.model.size**2 <= _MOST_WORK
+
+
+def _disturbed(law: Policy, rest: Array, pushes: Array, gains: Array, delays: Array) -> Policy:
+    """The law does not learn what the plant really got."""
+    asked = np.tile(rest, (delays.max() + 1, len(delays), 1))
+    runs = np.arange(len(delays))
+
+    def policy(index: int, states: Array) -> Array:
+        asked[index % len(asked)] = law(index, states)
+        return rest + gains[:, None] * (asked[(index - delays) % len(asked), runs] - rest) + pushes
+
+    return policy
+
+
+def _settle(model: Surrogate, states: Array) -> Array:
+    """Whether each run calms down about where the first does. A list of controls keeps that one moving too."""
+    moves, away = (lengths(model.problem, some) for some in (np.diff(states, axis=0), states - states[-1, 0]))
+    first, _, third, last = (np.sqrt(np.mean(part**2, axis=0)) for part in np.array_split(moves, 4))
+    *_, before, finally_ = (part.max(axis=0) for part in np.array_split(away, 4))
+    is_calm = (last <= _CALMING * third) | (last <= _STILL * first + 3 * last[0] * (last[0] > _CALMING * third[0]))
+    return is_calm & ((finally_ <= finally_[0] + _ASTRAY * away[:, 0].max()) | (finally_ <= _CALMING * before))
+
+
+def _limit(values: Array, settles: Array, usual: float) -> tuple[float, float | None]:
+    """The last before the first that fails, and that one."""
+    held = int(np.logical_and.accumulate(settles).sum())
+    return float(values[held - 1]) if held else usual, float(values[held]) if held < len(values) else None
+
+
+def robustness(model: Surrogate, law: Policy, controller: Controller) -> Robustness | None:
+    """From the problem's start. `law` is the controller's for the states of `model`; None if runs on that are dear."""
+    if not _is_affordable(model):
+        return None
+    problem = model.problem
+    filter = controller.filter
+    step = model.problem.typical_step
+    observes = filter is not None and len(filter.prior) <= _LARGEST_FILTER
+    observes = (
+        observes and filter is not None and np.array_equal(filter.modes[:, : problem.model.size], model.basis.modes)
+    )
+    if filter is not None and observes:
+        sensing = filter.sensing[:, : problem.model.size]
+        law = observing(filter, lambda _, points: filter.baseline + points @ sensing.T, on_estimates(controller))
+    plant = model.plant_for_many_runs.lengthened(max(_HORIZONS, -(-_FEWEST_STEPS // (len(problem.times) - 1))))
+    pushes = np.diag(_PUSH * problem.control_scales)[problem.controls.lower < problem.controls.upper][:_MOST_PUSHES]
+    delays = _DELAYS[len(plant.problem.times) / 8 >= _DELAYS]
+    ends = np.cumsum([1, len(pushes), len(_GAINS), len(_GAINS), len(delays)])
+    gains = np.concatenate([np.ones(ends[1]), 1 / _GAINS, _GAINS, np.ones(len(delays))])
+    errors = np.pad(pushes, ((1, ends[-1] - ends[1]), (0, 0))), gains, np.pad(delays, (ends[3], 0))
+    try:
+        runs = roll_out(
+            plant, _disturbed(law, problem.rest_control, *errors), np.tile(problem.initial_state, (ends[-1], 1))
+        )
+    except OutOfTime:
+        raise
+    except Exception:  # a user's function may refuse a control beyond its bounds
+        return None
+    if runs.costs[0] == np.inf:
+        return None
+    with np.errstate(all="ignore"):
+        _, _, *settle = np.split(_settle(model, runs.states) & (runs.costs < np.inf), ends[:-1])
+    at_rest = runs.states[-len(runs.states) // 8 :, : ends[1]].mean(axis=0)
+    offsets = np.where(runs.costs[1 : ends[1]] < np.inf, norms(problem, at_rest[1:] - at_rest[0]), np.inf)
+    offset = float(offsets.max(initial=0))
+    reach = float(norms(problem, runs.states[:, 0] - at_rest[0]).max())
+    low, high, late = map(_limit, (1 / _GAINS, _GAINS, step * delays), settle, (1.0, 1.0, 0.0))
+    return Robustness(
+        observes, _PUSH, offset, offset / reach if reach else np.inf, low[0], high[0], late[0], low[1], high[1], late[1]
+    )
+
+
+def check(evidence: Evidence) -> Findings | None:
+    """For a loop that settles. It only measures, since only the user knows how wrong the model may be."""
+    task = evidence.model.task
+    controller = evidence.model.design.controller
+    small_loop = evidence.model.small_loop() if evidence.settles and task.settings.baselines else None
+    if small_loop is None:
+        return None
+    with suppress(OutOfTime), task.clock.until(1.0), task.progress.stage("closed_loop"):
+        margins = on_root(task.comm, lambda: robustness(*small_loop, controller))
+        if margins is not None:
+            return Findings(
+                "margins", task.plant_name if small_loop[0].is_whole else "surrogate", {"robustness": asdict(margins)}
+            )
+    return None

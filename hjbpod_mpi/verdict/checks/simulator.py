@@ -1,0 +1,30 @@
+"""What the controller does on an opaque simulator, beside what the learnt model promised."""
+
+from ..evidence import Evidence
+from ..finding import Findings
+
+MORE_CALLS = "Raise max_plant_calls, and check that the state holds all that the simulator remembers."
+
+
+def check(evidence: Evidence) -> Findings | None:
+    """For a simulator."""
+    trial, exploration = evidence.simulator_trial, evidence.exploration
+    if trial is None or exploration is None:
+        return None
+    found = Findings("simulator", evidence.plant.task.plant_name)
+    if trial.faults:
+        found.warnings.append(f"On the simulator the controller is poor: {'; '.join(trial.faults)}. {MORE_CALLS}")
+    if trial.gaps.size:
+        found.claims.append(
+            "Costs are the simulator's, but the optimum is only the learnt model's, followed on the simulator."
+        )
+    else:
+        found.claims.append("On the simulator it pays what the learnt model promised.")
+    if not evidence.plant.task.problem.ends:
+        found.unchecked.append("what follows the horizon (only on the learnt model)")
+    found.unchecked.append("the simulator's own optimum")
+    runs = exploration.simulator.runs
+    failures = [run.failure for run in runs if run.failure]
+    if failures:
+        found.notes.append(f"The simulator failed in {len(failures)} of {len(runs)} runs; at first, {failures[0]}.")
+    return found
