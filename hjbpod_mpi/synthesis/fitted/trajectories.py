@@ -42,7 +42,7 @@ class TrajectoryOptions:
         rounds: each adds an equal share of the trajectories, from the closed loops of the law so far.
         late_share: of a round's trajectories begin part-way, from perturbed states. They teach the way back.
         perturbation: of those states, as a share of the difference between two initial conditions.
-        done_below: the fit ends once nine in ten fresh closed loops have a smaller gap.
+        done_below: the fit ends once every fresh closed loop of a round has a smaller gap.
         tolerance: of the optimiser, relative to the cost.
         iterations: of the optimiser. Stiff penalties need many more than a smooth problem.
         euclidean_share: the weight of the plain distance in the search for the nearest, beside that of the cost.
@@ -256,7 +256,7 @@ def design(task: Task, training: Training, earlier: list[Design]) -> Design:
                 task.progress.say(
                     f"  fit {rounds} on the surrogate: median gap {usual:.3%}; one in ten over {high:.2%}"
                 )
-                is_done = rounds == options.rounds or high < options.done_below
+                is_done = rounds == options.rounds or bool(gaps.size and gaps.max() < options.done_below)
                 if checkpoints:
                     checkpoints.keep_fit(_CHECKPOINT, vars(library) | {"rounds": rounds, "is_done": is_done})
                 stop_if_asked()
