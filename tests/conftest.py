@@ -31,7 +31,7 @@ _LONG = (
     "test_fokker_planck_keeps_its_mass",
     "test_the_pendulum_swings_up_as_dynamic_programming_does",
     "test_a_nan_on_one_rank_is_named",
-    "test_a_swing_up_on_euler_steps_is_warned_of",
+    "test_a_swing_up_on_euler_steps",
     "test_the_gallery_runs",
     "test_the_tutorial_leads_to_compiled_c",
     "test_allen_cahn_from_its_own_start_and_others",

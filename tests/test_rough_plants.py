@@ -52,9 +52,13 @@ def test_the_error_of_euler_steps_is_in_the_headline(comm):
     assert "so the differential equation is about 9." in result.summary["headline"]
 
 
-def test_a_swing_up_on_euler_steps_is_warned_of(comm):
+def test_a_swing_up_on_euler_steps_has_its_error_estimated(comm):
     case, gravity = hjb.load_case("pendulum"), hjb.Pointwise(np.sin, inner=[1, 0], outer=[[0], [15]])
     options = {"other_starts": case.sampler, "periodic": {0: 2 * np.pi}, "discount": 0, "step": 0.05, "horizon": 10}
     model, cost = hjb.Model([[0, 1], [0, 0]], [0, 3], nonlinearity=gravity), hjb.QuadraticCost([1, 0.1], 0.001)
     problem = problem_of(model, case.initial_state, cost, case.controls, stepping="semi-implicit", **options)
-    assert any("half the step" in warning for warning in hjb.solve(problem, comm=comm).warnings)
+    result = hjb.solve(problem, comm=comm)
+    equation = problem_of(model, case.initial_state, cost, case.controls, **options)
+    paid = hjb.simulate(equation, result.controller, comm=comm).cost
+    assert result.cost != pytest.approx(paid, rel=0.02)
+    assert result.summary["continuous"]["cost"] == pytest.approx(paid, rel=2e-3)
