@@ -11,6 +11,7 @@ from .problem.arrays import positive_number, whole_number
 from .reduction.pod import require_count
 
 MOST_MODES = 12  # of a grid, whose nodes grow exponentially with them
+_MOST_CERTIFICATE_STARTS = 10_000_000  # every rank holds them all
 CHOICES = {
     "law": ("auto", "grid", "fitted", "riccati"),
     "scheme": ("default", "paper", "vertices"),
@@ -58,6 +59,8 @@ class Settings:
         feedback: "interpolate" the stored minimisers, or "minimise" afresh. A saved controller always interpolates.
         baselines: False skips LQR and the optimum, and so the gap; the check of stated Euler steps; and, unless a
             choice rests on them, the unseen starts.
+        certificate_starts: the closed loops that the certificate counts, where they are drawn. By default 5,000, or
+            what an expensive plant affords. 0 skips the certificate, and the probing of `contains`.
         seed: of the noise, the random controls, the starts and the fit.
         checkpoint_seconds: the time between checkpoints.
         time_limit: seconds for the whole solve. Work on the law stops at 60 % of it, and the best controller so far
@@ -94,6 +97,7 @@ class Settings:
     max_iterations: int | None = None
     feedback: str = "interpolate"
     baselines: bool = True
+    certificate_starts: int | None = None
     seed: int = 0
     checkpoint_seconds: float = 30.0
     time_limit: float | None = None
@@ -118,6 +122,11 @@ class Settings:
             ):
                 object.__setattr__(self, name, positive_number(getattr(self, name), name))
         object.__setattr__(self, "seed", whole_number(self.seed, "seed", least=0))
+        if self.certificate_starts is not None:
+            starts = whole_number(self.certificate_starts, "certificate_starts", least=0)
+            if starts > _MOST_CERTIFICATE_STARTS:
+                raise InputError(f"certificate_starts is {starts:,}; the limit is {_MOST_CERTIFICATE_STARTS:,}.")
+            object.__setattr__(self, "certificate_starts", starts)
         if self.checkpoint_seconds != 0:
             positive_number(self.checkpoint_seconds, "checkpoint_seconds")
         require_count(self.modes, self.energy)

@@ -218,7 +218,7 @@ def compiled_steps() -> list[dict[str, Any]]:
 
 def _crank_nicolson(problem: hjb.Problem, controls: np.ndarray, substeps: int) -> float:
     """The cost, with Adams and Bashforth's rule for the convection about the steady flow."""
-    model, mass, steady = problem.model, problem.constraints.given_mass, problem.target
+    model, mass, steady = problem.model, problem.algebraic.given_mass, problem.target
     jacobian, length, (convection,) = (
         model.jacobians(steady, controls[0])[0],
         problem.typical_step / substeps,

@@ -33,7 +33,7 @@ def closed_loop(problem, controller, start):
         point = solve_ivp(rate, span, point, "LSODA", args=(control,), rtol=1e-9, atol=1e-11).y[:, -1]
         if problem.cost.slew_weight is not None:
             point[-1] += (control - previous) @ problem.cost.slew_weight @ (control - previous) / (span[1] - span[0])
-        previous, excess = control, max(excess, problem.state_bounds.excess(point[:-1]).max())
+        previous, excess = control, max(excess, problem.constraints.excess(point[:-1, None], control[:, None]).max())
     return point[-1] + problem.terminal_cost(point[:-1, None])[0], excess
 
 

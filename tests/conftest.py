@@ -1,6 +1,7 @@
 import os
 import subprocess
 import sys
+from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
 from unittest import mock
@@ -83,9 +84,10 @@ def comm():
     return MPI.COMM_WORLD
 
 
+@contextmanager
 def quick_fits(**changes):
     """A context in which a fit takes a second or two."""
-    from hjbpod_mpi.synthesis.fitted import rounds
+    from hjbpod_mpi.synthesis.fitted import rounds, sides
 
     plan = {"layers": (32, 32), "wide_layers": (48, 48), "steps": 400, "batch": 256, "wide_batch": 256, "starts": 64}
     plan |= {
@@ -95,7 +97,12 @@ def quick_fits(**changes):
         "most_wide_rounds": 2,
         "polishing_work": 3e11,
     } | changes
-    return mock.patch.object(rounds, "FitPlan", partial(rounds.FitPlan, **plan))
+    of_sides = partial(sides.SidesOptions, rounds=2, examples=3000, steps=300, gate_starts=500, gate_steps=300)
+    with (
+        mock.patch.object(rounds, "FitPlan", partial(rounds.FitPlan, **plan)),
+        mock.patch.object(sides, "SidesOptions", of_sides),
+    ):
+        yield
 
 
 def command(ranks, *arguments):

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.linalg import expm
 
 MODELS = ("simulator", "data", "complex", "singular mass")
-LIMITS = ("state bounds", "max_slew", "slew_weight", "set points", "disturbance", "sensors")
+LIMITS = ("state bounds", "constraints", "max_slew", "slew_weight", "set points", "disturbance", "sensors")
 ENDINGS = ("terminal_cost", "diffusion", "target_set")
 FEATURES = (*LIMITS, *MODELS, *ENDINGS)
 
@@ -37,6 +37,11 @@ def step(state, control):
 
 def distance(state):
     return np.sum(_point(state) ** 2, axis=0) - RADIUS**2
+
+
+def speeding(state, control):
+    """Of the real state or the complex one. With an algebraic unknown, the first is still the oscillator."""
+    return _point(state)[1] ** 2 - SLOWEST**2
 
 
 def lift(features):
@@ -95,6 +100,7 @@ def problem_file(features, folder, **settings):
     }
     additions = {
         "state bounds": ("state_bounds", {"output": [velocity], "lower": SLOWEST, "upper": 2}),
+        "constraints": ("constraints", {"function": "speeding"}),
         "max_slew": ("controls", {"max_slew": MAX_SLEW}),
         "slew_weight": ("cost", {"slew_weight": SLEW_WEIGHT}),
         "set points": ("cost", {"output_target": 0, "set_point_range": [-0.1, 0.1]}),
@@ -106,7 +112,7 @@ def problem_file(features, folder, **settings):
     }
     for table, keys in (additions[feature] for feature in features if feature in additions):
         tables[table] = tables.get(table, {}) | keys
-    (folder / "plant.py").write_text("from feature_plants import distance, step")
+    (folder / "plant.py").write_text("from feature_plants import distance, speeding, step")
     lines = ['python_module = "plant.py"']
     for table, keys in tables.items():
         lines += [f"[{table}]", *(f"{key} = {_toml(value)}" for key, value in keys.items())]

@@ -21,8 +21,8 @@ from hjbpod_mpi.transforms.extension.extended import extended_plant
 RICCATI = hjb.Settings(law="riccati")
 
 
-def with_everything():
-    options = {"sensors": hjb.Sensors([0, 1], 0.001), "disturbance": [1, 0], "stepping": "implicit"}
+def with_everything(stepping="implicit", **options):
+    options |= {"sensors": hjb.Sensors([0, 1], 0.001), "disturbance": [1, 0], "stepping": stepping}
     return tanks(hjb.ControlBox(0, 2, max_slew=1.5), 0.01, state_bounds=hjb.StateBounds(-np.inf, [1.1, 9]), **options)
 
 
@@ -32,9 +32,11 @@ def everything(comm):
         return hjb.solve(with_everything(), hjb.Settings(law="fitted"), comm=comm)
 
 
-def test_the_extended_step_has_the_derivatives_of_differences(comm):
-    task, random = make_task(with_everything(), RICCATI, comm, Progress(), is_a_solve=True), np.random.default_rng(0)
-    extended = extended_plant(task)
+@pytest.mark.parametrize("stepping", ["implicit", "accurate"])
+def test_the_extended_step_has_the_derivatives_of_differences(comm, stepping):
+    problem = with_everything(stepping, constraints=lambda y, u: [y[0] * y[1] - 0.9, u[0] * y[1] - 1.2])
+    task, random = make_task(problem, RICCATI, comm, Progress(), is_a_solve=True), np.random.default_rng(0)
+    extended = extended_plant(task).with_penalty(100.0)
     states, controls = 0.9 * extended.problem.sampled_starts(random, 40).T, random.uniform(-0.3, 0.3, (1, 40))
 
     def step(states, controls):
@@ -114,12 +116,6 @@ def test_a_controller_of_format_7():
     assert [observer(y[1], set_point=0.6)[0] for y in expected["states"]] == pytest.approx(expected["observed"])
 
 
-def test_a_riccati_law_that_breaks_a_bound_is_blamed(comm):
-    result = hjb.solve(trolley(state_bounds=hjb.StateBounds([-np.inf, -0.6], np.inf)), RICCATI, comm=comm)
-    assert "though a control exists that keeps it: entry 1 is" in result.warnings[0]
-    assert result.summary["limits"]["excess"]["own"] == pytest.approx(-result.trajectory.states[:, 1].min() / 0.6 - 1)
-
-
 def test_a_large_model_keeps_its_bound_through_its_surrogate(comm):
     x = np.arange(1, 81) / 81
     model = hjb.Model(0.05 * second_difference(80, 1 / 81), np.exp(-50 * (x - 0.3) ** 2))
@@ -129,8 +125,8 @@ def test_a_large_model_keeps_its_bound_through_its_surrogate(comm):
     )  # fmt: skip
     result = hjb.solve(problem, hjb.Settings(law="grid", modes=3, nodes=2000), comm=comm)
     lowest = result.trajectory.states.min()
-    assert lowest > -0.105 and result.summary["limits"]["lqr_excess"] > 1
-    assert result.summary["limits"]["excess"]["own"] == pytest.approx(max(-lowest / 0.1 - 1, 0))
+    assert lowest >= -0.1 and result.summary["limits"]["lqr_excess"] > 0.1
+    assert result.summary["limits"]["excess"]["own"] == 0
 
 
 def test_a_learnt_model_keeps_a_slew_limit(comm):

@@ -24,6 +24,7 @@ FLOW = [
     "hjb",
     "controller",
     "synthesis",
+    "safety",
     "learning",
     "tasks",
     "transforms",

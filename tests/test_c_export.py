@@ -26,6 +26,22 @@ def compiled(controller, folder, name="plant"):
     return ctypes.CDLL(str(folder / "c.so")), source
 
 
+def self_test(controller, folder, precisions=("double", "single"), spoil=lambda code: code):
+    """Compiles and runs the exported test vectors, which hold control, value and `contains` to Python's."""
+    if not shutil.which("cc"):
+        return
+    (folder / "self_test").mkdir(exist_ok=True)
+    for precision in precisions:
+        source = c_source(controller, "plant", precision=precision)
+        for name, text in (("controller.h", source.header), ("controller.c", spoil(source.code))):
+            (folder / name).write_text(text)
+        (folder / "self_test/main.c").write_text(source.self_test)
+        subprocess.run(["cc", *FLAGS, "-O0", "-Wdouble-promotion", "-c", "controller.c"], cwd=folder, check=True)
+        subprocess.run(["cc", *FLAGS, "-O0", "self_test/main.c", "controller.o", "-lm"], cwd=folder, check=True)
+        said = subprocess.run([folder / "a.out"], text=True, capture_output=True)
+        assert said.returncode == 0 and int(said.stdout.split()[1]) > 20, said.stdout
+
+
 def call(function, *arrays):
     function(*(array.ctypes.data_as(ctypes.c_void_p) for array in arrays))
     return arrays[-1]
@@ -67,7 +83,7 @@ def test_the_observer_agrees_along_a_closed_loop(comm, tmp_path, kind):
     if kind in ("function", "map"):
         controller.save(tmp_path / "saved")
         controller = hjb.Controller.load(tmp_path / "saved")
-        assert json.loads((tmp_path / "saved/controller.json").read_text())["format_version"] == 11
+        assert json.loads((tmp_path / "saved/controller.json").read_text())["format_version"] == 12
     if kind == "cautious":
         mixed = {"caution": np.array(0.5), "linear_law": np.array([[-2, -3, 0.01]]), "limits": np.array([[-3.0], [3]])}
         controller.filter = replace(controller.filter, **mixed)
@@ -88,6 +104,51 @@ def test_the_observer_agrees_along_a_closed_loop(comm, tmp_path, kind):
     assert np.abs(hjb.simulate(problem, both, comm=comm).states[-1]).max() < 0.2
 
 
+@pytest.mark.parametrize("saved", ["v1/listed", "v2/fitted", "v3", "v6", "v7", "v8/grid", "v8/recursion", "v9"])
+def test_the_test_vectors_pass_in_both_precisions(tmp_path, saved):
+    self_test(hjb.Controller.load(RELEASED / saved), tmp_path)
+
+
+def test_the_test_vectors_notice_wrong_code(tmp_path):
+    with pytest.raises(AssertionError, match="FAILED"):
+        self_test(
+            hjb.Controller.load(RELEASED / "v2/riccati"),
+            tmp_path,
+            spoil=lambda code: code.replace("] - dot", "] + dot"),
+        )
+
+
+def test_a_call_gives_its_status(tmp_path):
+    controller = hjb.Controller.load(RELEASED / "v7")
+    library, source = compiled(controller, tmp_path)
+
+    def status(function, *arrays):
+        arrays = [np.array(array, float) for array in arrays]
+        return function(*(array.ctypes.data_as(ctypes.c_void_p) for array in arrays))
+
+    for state, set_point, expected in (
+        ([0.5, 0.5], 0.5, 0),
+        ([np.nan, 0], 0.5, 1),
+        ([0.5, 0.5], 1.5, 2),
+        ([99, 9], 0.5, 4),
+    ):
+        assert status(library.hjbpod_control_with, state, [0.5], [set_point], [0]) == expected
+
+    # A call that fails leaves the observer as it was.
+    memory, observer = call(library.hjbpod_observer_reset, np.empty(source.observer_bytes // 8)), controller.observer()
+    for set_point, applied in ((0.5, 0.4), (np.nan, 0.4), (0.5, np.nan), (0.5, 0.4)):
+        arguments = (np.array([entry]) for entry in (0.45, set_point, applied))
+        control = call(library.hjbpod_observer_step_with, memory, *arguments, np.empty(1))
+        expected = [np.nan] if np.isnan(set_point + applied) else observer(0.45, set_point=set_point, applied=applied)
+        assert control == pytest.approx(expected, abs=1e-9, nan_ok=True)
+
+
+def test_it_refuses_to_be_compiled_without_its_tests_for_nan(tmp_path):
+    compiled(hjb.Controller.load(RELEASED / "v2/riccati"), tmp_path)
+    said = subprocess.run(["cc", "-Ofast", "-c", "controller.c"], cwd=tmp_path, capture_output=True, text=True)
+    assert said.returncode and "without -Ofast" in said.stderr
+
+
 def test_a_name_stays_text(tmp_path):
     name = 'Wärme */ "; #error ??/\n\\ // %s'
     compiled(hjb.Controller.load(RELEASED / "v2/riccati"), tmp_path, name)
@@ -100,7 +161,7 @@ def test_a_name_stays_text(tmp_path):
 
 def test_the_command_gives_the_size_or_the_reason(hjbpod, tmp_path):
     assert "bytes of constants" in hjbpod(0, "export", RELEASED / "v2/grid", "--to", "c", "--out", "c").stdout
-    assert "void hjbpod_control(const double *state, double *control);" in (tmp_path / "c/controller.h").read_text()
+    assert "int hjbpod_control(const double *state, double *control);" in (tmp_path / "c/controller.h").read_text()
     with pytest.raises(hjb.InputError, match="triangulation"):
         c_source(hjb.Controller.load(RELEASED / "v1/vertices"), "")
 

@@ -68,7 +68,8 @@ def test_a_lost_start_is_named(comm):
         horizon=3,
         other_starts=[0.3, 3],
     )
-    assert "from 1 of other_starts" in hjb.solve(problem, hjb.Settings(law="grid"), comm=comm).warnings[0]
+    warning = hjb.solve(problem, hjb.Settings(law="grid"), comm=comm).warnings[0]
+    assert "From 1 of other_starts (row 2 [3]) the state diverges. No control was found" in warning
 
 
 def test_burgers_2_is_the_published_problem(field_data):

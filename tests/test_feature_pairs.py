@@ -37,13 +37,14 @@ def cases():
     fitted = [("state bounds", "terminal_cost"), ("max_slew", "terminal_cost"), ("sensors", "terminal_cost")]
     for pair in PAIRS:
         name = " + ".join(pair)
-        yield pytest.param(pair, {"nodes": 600}, id=f"{name}, grid")
+        yield pytest.param(pair, {"nodes": 600, "certificate_starts": 50}, id=f"{name}, grid")
         yield pytest.param(pair, {}, id=f"{name}, defaults", marks=pytest.mark.long)
         if "target_set" not in pair:
             marks = () if pair in fitted else pytest.mark.long
             yield pytest.param(pair, {"law": "fitted"}, id=f"{name}, fitted", marks=marks)
 
 
+@pytest.mark.filterwarnings("ignore:.*Do not rely")  # such small grids are often poor
 @pytest.mark.parametrize(("features", "settings"), list(cases()))
 def test_two_features_combine(comm, tmp_path, features, settings):
     file = plants.problem_file(features, tmp_path, checkpoint_seconds=0, **settings)
@@ -65,8 +66,8 @@ def test_two_features_combine(comm, tmp_path, features, settings):
 
     points, controls, cost = plants.closed_loop(features, law)
     assert result.cost == pytest.approx(cost, rel=0.05 if "diffusion" in features else 2e-3)
-    if "state bounds" in features:
-        assert points[:, 1].min() >= plants.SLOWEST - 0.01
+    if "state bounds" in features or "constraints" in features:
+        assert points[:, 1].min() >= plants.SLOWEST
     else:
         assert cost < 0.97 * plants.closed_loop(features, lambda *_: np.zeros(1))[2]
     if "max_slew" in features:

@@ -105,7 +105,8 @@ def test_what_a_model_of_pymor_would_lose_is_refused():
 def test_a_feedthrough_is_named(comm):
     model = hjb.Model.from_system(scipy.signal.StateSpace(A, B, C, 2))
     assert "feedthrough" in solved(comm, model).summary["notes"][0]
-    assert "feedthrough" in solved(comm, model, sensors=hjb.Sensors(C)).warnings[0]
+    with pytest.raises(hjb.InputError, match="feedthrough.*Subtract D u"):
+        solved(comm, model, sensors=hjb.Sensors(C))
 
 
 def test_what_a_system_of_python_control_cannot_give_is_refused_by_name():

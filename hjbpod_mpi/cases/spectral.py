@@ -21,7 +21,7 @@ def _chebyshev(count: int) -> tuple[Array, Array, Array]:
 def burgers_2() -> Problem:
     """Unstable Burgers with two inputs, after Nakamura-Zimmerer, Gong and Kang (QRnet, 2021).
 
-    The bounds, discount and time step are ours. It comes with 256 random starts.
+    The bounds, discount and time step are ours. It comes with 256 random starts, and their distribution.
     """
     x, derivative, weights = _chebyshev(34)
     x = x[1:-1]
@@ -40,10 +40,12 @@ def burgers_2() -> Problem:
         nonlinearity=[Polynomial([0, 0, -0.5], outer=first), source],
     )
     waves = np.arange(1, 11)
-    starts = np.random.default_rng(2021).uniform(-1, 1, (1 + _STARTS, 10)) / waves @ np.sin(np.pi * np.outer(waves, x))
+    shapes = np.sin(np.pi * np.outer(waves, x))
+    starts = np.random.default_rng(2021).uniform(-1, 1, (1 + _STARTS, 10)) / waves @ shapes
     return Problem(
         model, QuadraticCost(weights[1:-1], 0.5), ControlBox([-10, -10], [10, 10]), starts[0], discount=0.05, step=0.04,
         horizon=10, stepping="semi-implicit", other_starts=starts[1:], coordinates=x, name="burgers-2",
+        certify_from=lambda random: random.uniform(-1, 1, 10) / waves @ shapes,
     )  # fmt: skip
 
 

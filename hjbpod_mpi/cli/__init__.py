@@ -1,4 +1,7 @@
-"""The `hjbpod` program. Exit status: 0 done, 2 bad input, 143 stopped by SIGTERM, 1 any other failure."""
+"""The `hjbpod` program.
+
+Exit status: 0 done; 2 bad input; 3 done, but do not rely on the controller; 143 stopped by SIGTERM; 1 other failures.
+"""
 
 import gc
 import io

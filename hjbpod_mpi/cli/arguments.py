@@ -11,6 +11,8 @@ from typing import Any, NoReturn
 from .._version import __version__
 from ..errors import InputError
 
+DO_NOT_RELY = 3  # the exit status once the files are written, if the verdict has warnings
+
 _CASES = (
     "advection-diffusion, semilinear, semilinear-noise, allen-cahn, burgers, aircraft, reaction-2d, wave, "
     "burgers-2, kuramoto, interface, fokker-planck, pendulum, van-der-pol, cart-pole, satellite, wake, reactor, "
@@ -51,6 +53,7 @@ def _add_problem(parser: argparse.ArgumentParser, several: str | None = None) ->
         add("--energy", type=float, metavar="E", help="choose the modes by the share of energy kept")
         add("--nodes", type=int, metavar="N", help="most grid nodes")
         add("--memory-gb", type=float, metavar="GB", help="most memory for the grid, over all ranks")
+        add("--certificate-starts", type=int, metavar="N", help="closed loops that the certificate counts")
         add("--no-baselines", dest="baselines", action="store_false", default=None, help="skip LQR and the optimum")
     add("--solver", choices=("policy", "value"))
     add("--operators", choices=("auto", "assembled", "matrix-free"))
@@ -111,6 +114,7 @@ def _parser() -> argparse.ArgumentParser:
     export = command("export", "write a saved controller as C source", "DIR/c")
     export.add_argument("result", type=Path, metavar="DIR", help="the output folder of a solve, or a controller's")
     export.add_argument("--to", choices=("c",), default="c", help="the language")
+    export.add_argument("--precision", choices=("double", "single"), default="double", help="of all its numbers")
     export.add_argument(
         "--prefix", default="hjbpod", metavar="NAME", help="of its C names, to link several controllers"
     )

@@ -19,11 +19,11 @@ from ..report.figures import control_figure, state_figure
 from ..report.panels import png
 from ..report.text import aligned, number, sensor_rows
 from ..runtime.collective import on_each, on_root
+from ..simulation.excess import excess_of
 from ..simulation.paths import path
 from ..simulation.policies import feedback, open_loop
 from ..verdict.checks.closed_loop import run_record
 from ..verdict.checks.sensors import sensor_warnings
-from ..verdict.excess import ALLOWED_EXCESS, excess_of
 from ..verdict.sensors import through_sensors
 from .loading import load
 
@@ -96,10 +96,10 @@ def run(arguments: Namespace, comm: Comm) -> int:
         "uncontrolled_cost": runs["no control"].cost,
         "value_at_initial_state": float(controller.value(start, previous=controller.first_control, time=0)),
     }
-    if problem.state_bounds is not None:
-        record["excess"], named = excess_of(problem, closed)
-        if ALLOWED_EXCESS < record["excess"] < np.inf:
-            warnings.append(f"A state bound is broken: {named}.")
+    if problem.constraints is not None:
+        record["excess"], named = excess_of(plant, closed)
+        if 0 < record["excess"] < np.inf:
+            warnings.append(f"A constraint is broken: {named}.")
     sensed = None
     if problem.sensors is not None and controller.filter is not None:
         sensed = through_sensors(plant, controller, start, start[None][:0], None, seed, comm)

@@ -5,6 +5,7 @@ import shutil
 import sys
 import time
 from argparse import Namespace
+from itertools import count
 from pathlib import Path
 
 import psutil
@@ -22,6 +23,7 @@ from ..runtime.collective import occupying, on_root
 from ..runtime.progress import Progress, clear_bar
 from ..settings import Settings
 from ..tasks.setup import make_task
+from .arguments import DO_NOT_RELY
 from .loading import default_folder, from_arguments
 
 
@@ -31,6 +33,19 @@ def _source(arguments: Namespace, folder: Path) -> dict[str, object]:
         return {"case": arguments.problem, "mesh": arguments.mesh}
     path = Path(arguments.problem).resolve()
     return {"file": str(path), "relative_file": os.path.relpath(path, folder.resolve())}
+
+
+def _own_folder(arguments: Namespace) -> Path:
+    """The default folder; or one with a number, if a problem file of the same name elsewhere has its result there."""
+    folders = (default_folder(arguments.problem, f"-{number}" if number > 1 else "") for number in count(1))
+    return next(folder for folder in folders if _may_be_of(read_summary(folder)[1].get("source"), arguments, folder))
+
+
+def _may_be_of(source: object, arguments: Namespace, folder: Path) -> bool:
+    if not isinstance(source, dict):
+        return True
+    own = _source(arguments, folder)
+    return any(key in own and source.get(key) == own[key] for key in ("case", "file", "relative_file"))
 
 
 def _left(unjudged: Unjudged, folder: Path) -> Path:
@@ -50,7 +65,7 @@ def _holds_a_result(folder: Path) -> bool:
 
 def run(arguments: Namespace, comm: Comm) -> int:
     problem, settings = from_arguments(arguments, comm)
-    folder = arguments.out or default_folder(arguments.problem)
+    folder = arguments.out or on_root(comm, lambda: _own_folder(arguments))
     on_root(comm, lambda: require_writable(folder, RESULT_FILES))
     with occupying(folder, comm):
         return _solve_into(folder, problem, settings, arguments, comm)
@@ -88,4 +103,6 @@ def _solve_into(folder: Path, problem: Problem, settings: Settings, arguments: N
                 "error: the solve did not converge. Raise --max-iterations or --tolerance.", file=sys.stderr, flush=True
             )
     comm.Barrier()
-    return 0 if result.converged else 1
+    if not result.converged:
+        return 1
+    return DO_NOT_RELY if result.warnings else 0

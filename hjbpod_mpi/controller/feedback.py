@@ -1,5 +1,6 @@
 """The controller that users get: a law behind its stages, with the input checked and the output made admissible."""
 
+import copy
 import math
 import os
 from collections.abc import Callable, Iterable
@@ -39,7 +40,15 @@ class Controller:
         ([[-1.0], [-2.0]], 1.0, False)
     """
 
-    def __init__(self, law: Law, limits: Limits, stages: Iterable[Stage] = (), filter: Filter | None = None) -> None:
+    def __init__(
+        self,
+        law: Law,
+        limits: Limits,
+        stages: Iterable[Stage] = (),
+        filter: Filter | None = None,
+        record: storage.Record | None = None,
+    ) -> None:
+        self._record = record
         self.law = law
         self.limits = limits
         self.stages = tuple(sorted(stages, key=lambda stage: STAGES.index(type(stage))))
@@ -57,7 +66,7 @@ class Controller:
 
     @property
     def parts(self) -> storage.Parts:
-        return storage.Parts(self.law, self.limits, self.stages, self.filter)
+        return storage.Parts(self.law, self.limits, self.stages, self.filter, self._record)
 
     def stage(self, kind: type[SomeStage]) -> SomeStage | None:
         """Its stage of that kind, if it has one."""
@@ -69,7 +78,7 @@ class Controller:
         return self.replaced(stages=by_kind.values())
 
     def replaced(self, **parts: Any) -> "Controller":
-        """A controller with another `law`, `limits`, `stages` or `filter`."""
+        """A controller with another `law`, `limits`, `stages`, `filter` or `record`."""
         return Controller(*self.parts._replace(**parts))
 
     @property
@@ -81,6 +90,26 @@ class Controller:
     def inputs(self) -> int:
         """The length of a control."""
         return len(self.limits.lower)
+
+    @property
+    def verdict(self) -> dict[str, Any] | None:
+        """What its solve said of it: `reliable`, and the summary's `headline`, `warnings`, `aspects` and `certificate`.
+
+        None if it comes from a release that stored none, or from anything but `solve`.
+        """
+        return None if self._record is None else copy.deepcopy(self._record.verdict)
+
+    @property
+    def step(self) -> float | None:
+        """The time for which each control is held; None if an earlier release did not store it."""
+        if self._record is not None and self._record.step is not None:
+            return self._record.step
+        return next((float(part.step) for part in (self.filter, self.extension, self.ending) if part), None)
+
+    @property
+    def examples(self) -> Array:
+        """Some rows of state, previous control and time from its closed loop, for test vectors. There may be none."""
+        return np.empty(0) if self._record is None else self._record.examples
 
     @property
     def error_bound(self) -> float:
@@ -156,7 +185,7 @@ class Controller:
         return self.chain.value(self.checked(state), self._signals(previous, set_point, time))
 
     def contains(self, state: Any, *, previous: Any = None, set_point: Any = None, time: Any = None) -> Any:
-        """Whether the controller was built for such arguments, and a learnt model has data near them.
+        """Whether the evidence covers such arguments: closed loops from there settled, and kept the constraints.
 
         Args:
             state: as for a call.
@@ -165,8 +194,21 @@ class Controller:
             time: as for a call.
         """
         states = self.checked(state)
-        covered = self.chain.covers(states, self._signals(previous, set_point, time))
-        return bool(covered) if states.ndim == 1 else covered
+        signals = self._signals(previous, set_point, time)
+        is_served = np.array(True)
+        if self.extension is not None and signals.set_point is not None:
+            is_served = self.extension.serves(signals.set_point)
+            signals = signals._replace(set_point=signals.set_point.clip(*self.extension.set_point_range))
+        covered = self.chain.covers(states, signals) & is_served
+        return bool(covered) if covered.ndim == 0 else covered
+
+    def states_for(self, kind: type[Stage], states: Array, previous: Array, set_points: Array | None) -> Array:
+        """Rows of states as a stage of that kind gets them, whether it has one or not."""
+        signals = Signals(previous, set_points)
+        for stage in self.stages:
+            if STAGES.index(type(stage)) < STAGES.index(kind):
+                states = stage.inner_states(states, signals)
+        return states
 
     def trace(self, states: Array, previous: Array, times: Array) -> Trace:
         """Of rows of states, at the usual set point."""
@@ -239,12 +281,14 @@ class Controller:
 
     @classmethod
     def load(cls, path: str | os.PathLike[str], *, in_memory: bool = False) -> "Controller":
-        """Read a controller. It warns of one that an interrupted solve left, which is not judged.
+        """Read a controller. It warns of one that is not to be relied on, or that an interrupted solve left.
+
+        Whatever happens to its files afterwards, the controller stays as it is.
 
         Args:
             path: its folder, or the result folder that holds it.
-            in_memory: read the tables whole. Otherwise those above 16 MB are memory-mapped, so overwriting their
-                files in place, as `cp` does, changes the control or ends the process. Saving over them is safe.
+            in_memory: read the tables whole. Otherwise those above 16 MB are copied to a private temporary file, and
+                memory-mapped from there.
         """
         places = [Path(path, *parts) for parts in ((), ("controller",), (storage.UNJUDGED, "controller"))]
         folder = next((place for place in places if (place / storage.HEADER).exists()), places[places[1].is_dir()])

@@ -1,26 +1,16 @@
 """The Riccati law plus a correction in POD coordinates, which a small neural network gives."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, fields
-from typing import ClassVar, Self
+from dataclasses import dataclass, fields, replace
+from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
 
 from .._types import Array
 from .law import Trace
+from .networks import MOST_EXPONENT, layers_in, network
 from .riccati import RiccatiLaw
 from .stages import DataRange
-
-_MOST_EXPONENT = 30.0  # keeps the value finite where the network extrapolates
-
-
-def network(layers: Sequence[tuple[Array, Array]], points: Array) -> Array:
-    """Each layer is a matrix and a bias. All but the last are followed by `z (1 + tanh z)`, a smooth ramp."""
-    for matrix, bias in layers[:-1]:
-        points = points @ matrix
-        points += bias
-        points += points * np.tanh(points)
-    return points @ layers[-1][0] + layers[-1][1]
 
 
 def linear_shares(points: Array, fading_radius: float) -> Array:
@@ -47,18 +37,44 @@ class FittedParts:
     faded_control: Array
 
 
+class Sides(NamedTuple):
+    """Where the optimal control jumps: a `gate`, and the policy network and tangent of each side but the first."""
+
+    gate: Sequence[Array] = ()
+    others: Sequence[tuple[Sequence[Array], Array]] = ()
+
+    def arrays(self) -> dict[str, Array]:
+        arrays = {f"gate_{index}": matrix for index, matrix in enumerate(self.gate)}
+        for side, (matrices, tangent) in enumerate(self.others, 1):
+            arrays |= {f"side{side}_{index}": matrix for index, matrix in enumerate(matrices)}
+            arrays[f"side{side}_tangent"] = tangent
+        return arrays
+
+    @classmethod
+    def from_arrays(cls, arrays: dict[str, Array]) -> Self:
+        gate = layers_in(arrays, "gate")
+        sides = range(1, gate[-1].shape[1] if gate else 0)
+        return cls(gate, [(layers_in(arrays, f"side{side}"), arrays[f"side{side}_tangent"]) for side in sides])
+
+
 class FittedLaw:
     """The networks come with their biases on the last row of each matrix, and give zero at the centre."""
 
     kind: ClassVar[str] = "fitted"
 
     def __init__(
-        self, riccati: RiccatiLaw, policy: Sequence[Array], value: Sequence[Array], parts: FittedParts
+        self, riccati: RiccatiLaw, policy: Sequence[Array], value: Sequence[Array], parts: FittedParts, sides: Sides
     ) -> None:
         self._riccati = riccati
         self._parts = parts
         self._matrices = {"policy": policy, "value": value}
         self._policy, self._value = ([(matrix[:-1], matrix[-1]) for matrix in some] for some in (policy, value))
+        self._sides = sides
+        self._gate = [(matrix[:-1], matrix[-1]) for matrix in sides.gate]
+        self._other_laws = [
+            type(self)(riccati, matrices, value, replace(parts, tangent=tangent), Sides())
+            for matrices, tangent in sides.others
+        ]
         self._origin = parts.projector @ parts.centre
         self._radius = float(parts.radius)
         self._fading_radius = float(parts.fading_radius)
@@ -86,6 +102,17 @@ class FittedLaw:
         return network(self._policy, points)
 
     def control(self, states: Array) -> Array:
+        if not self._gate:
+            return self._first_sides_control(states)
+        rows = np.atleast_2d(states)
+        sides = network(self._gate, self._inputs(rows)).argmin(axis=1)
+        controls = np.empty((len(rows), len(self._riccati.lower)))
+        for side in np.unique(sides):
+            control = self._other_laws[side - 1].control if side else self._first_sides_control
+            controls[sides == side] = control(rows[sides == side])
+        return controls if states.ndim > 1 else controls[0]
+
+    def _first_sides_control(self, states: Array) -> Array:
         points = self._inputs(states)
         parts = self._parts
         linear = self._riccati.unclipped(states)
@@ -101,7 +128,7 @@ class FittedLaw:
         floor, usual = self._parts.value_scales
         points = self._inputs(states)
         exponents, roots = network(self._value, points).T
-        scaled = (self._riccati.height(states) + floor) * np.expm1(np.minimum(exponents, _MOST_EXPONENT))
+        scaled = (self._riccati.height(states) + floor) * np.expm1(np.minimum(exponents, MOST_EXPONENT))
         return self._riccati.value(states) + scaled + usual * roots**2 * (points**2).sum(axis=-1)
 
     def covers(self, states: Array) -> Array:
@@ -114,15 +141,13 @@ class FittedLaw:
         layers = {
             f"{name}_{i}": matrix for name, matrices in self._matrices.items() for i, matrix in enumerate(matrices)
         }
-        return vars(self._parts) | self._riccati.arrays() | layers
+        return vars(self._parts) | self._riccati.arrays() | layers | self._sides.arrays()
 
     @classmethod
     def from_arrays(cls, arrays: dict[str, Array]) -> Self:
-        policy, value = (
-            [arrays[f"{name}_{i}"] for i in range(sum(key.startswith(name) and key[-1].isdigit() for key in arrays))]
-            for name in ("policy", "value")
-        )
+        policy = layers_in(arrays, "policy")
+        value = layers_in(arrays, "value")
         parts = FittedParts(**{field.name: arrays[field.name] for field in fields(FittedParts)})
-        law = cls(RiccatiLaw.from_arrays(arrays), policy, value, parts)
+        law = cls(RiccatiLaw.from_arrays(arrays), policy, value, parts, Sides.from_arrays(arrays))
         law.control(parts.centre), law.value(parts.centre)  # raises if the shapes do not fit
         return law

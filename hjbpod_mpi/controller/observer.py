@@ -123,13 +123,13 @@ class Filter:
 
     def arrays(self) -> dict[str, Array]:
         own = {field.name: getattr(self, field.name) for field in fields(self)[1:]}
-        return {_key(name): array for name, array in own.items()} | self.model.arrays()
+        return {_key(name): array for name, array in own.items()} | self.model.arrays("observer_")
 
     @classmethod
     def from_arrays(cls, arrays: dict[str, Array]) -> Self | None:
         if "observer_prior" not in arrays:
             return None
-        return cls(prediction_from(arrays), *(arrays[_key(field.name)] for field in fields(cls)[1:]))
+        return cls(prediction_from(arrays, "observer_"), *(arrays[_key(field.name)] for field in fields(cls)[1:]))
 
 
 class Observer:

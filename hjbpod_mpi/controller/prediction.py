@@ -1,4 +1,4 @@
-"""The step with which an observer predicts, in forms that can be stored and run without the user's functions."""
+"""The step with which an observer or a safeguard predicts, in forms that need none of the user's functions."""
 
 from dataclasses import dataclass
 from typing import TypeAlias
@@ -8,8 +8,7 @@ import numpy as np
 from .._types import Array
 from ..codegen.tape import Tape
 
-_TAPE = "observer_tape_"
-_RIDGE_KEYS = [f"observer_{name}" for name in ("motion", "inner", "outer", "series", "reach", "repeats")]
+_RIDGE_KEYS = ("motion", "inner", "outer", "series", "reach", "repeats")
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,6 +24,19 @@ class RidgeStep:
     series: Array
     reach: Array
     repeats: Array
+
+    def advance(self, points: Array, controls: Array) -> Array:
+        """The next states from rows."""
+        for _ in range(int(self.repeats)):
+            z = np.concatenate([points, controls, np.ones((len(points), 1))], axis=1)
+            points = z @ self.dynamics.T
+            if self.inner.size:
+                arguments = np.minimum(np.maximum(z @ self.inner.T, -self.reach), self.reach)
+                values = self.series[0]
+                for coefficients in self.series[1:]:
+                    values = values * arguments + coefficients
+                points += values @ self.outer.T
+        return points
 
     def step(self, points: Array, controls: Array) -> tuple[Array, Array]:
         """Next states from a point or from rows, and their derivatives in the point; one for all if it is linear."""
@@ -47,16 +59,23 @@ class RidgeStep:
         assert derivative is not None
         return points, derivative
 
-    def arrays(self) -> dict[str, Array]:
-        return dict(zip(_RIDGE_KEYS, vars(self).values(), strict=True))
+    def arrays(self, prefix: str) -> dict[str, Array]:
+        return {prefix + key: array for key, array in zip(_RIDGE_KEYS, vars(self).values(), strict=True)}
 
 
 @dataclass(frozen=True, eq=False)
 class TracedStep:
-    """A substep is a tape from (x, u) to the next point, followed by the rows of its derivative in x."""
+    """A substep is a tape from (x, u) to the next point, followed for `step` by the rows of its derivative in x."""
 
     tape: Tape
     repeats: Array
+
+    def advance(self, points: Array, controls: Array) -> Array:
+        """The next states from rows."""
+        columns = points.T
+        for _ in range(int(self.repeats)):
+            columns = self.tape(np.concatenate([columns, controls.T]))[: len(columns)]
+        return columns.T
 
     def step(self, points: Array, controls: Array) -> tuple[Array, Array]:
         """As `RidgeStep.step`."""
@@ -67,17 +86,18 @@ class TracedStep:
             points, derivative = outputs[..., :size], outputs[..., size:].reshape(*points.shape, size) @ derivative
         return points, derivative
 
-    def arrays(self) -> dict[str, Array]:
-        return self.tape.arrays(_TAPE) | {"observer_repeats": self.repeats}
+    def arrays(self, prefix: str) -> dict[str, Array]:
+        return self.tape.arrays(prefix + "tape_") | {prefix + "repeats": self.repeats}
 
 
 Prediction: TypeAlias = RidgeStep | TracedStep
 
 
-def prediction_from(arrays: dict[str, Array]) -> Prediction:
-    if _TAPE + "code" in arrays:
-        return TracedStep(Tape.from_arrays(arrays, _TAPE), arrays["observer_repeats"])
-    return RidgeStep(*(arrays[key] for key in _RIDGE_KEYS))
+def prediction_from(arrays: dict[str, Array], prefix: str) -> Prediction:
+    """The step that was stored under this prefix."""
+    if prefix + "tape_code" in arrays:
+        return TracedStep(Tape.from_arrays(arrays, prefix + "tape_"), arrays[prefix + "repeats"])
+    return RidgeStep(*(arrays[prefix + key] for key in _RIDGE_KEYS))
 
 
 def linearised(model: Prediction, point: Array, control: Array) -> RidgeStep:

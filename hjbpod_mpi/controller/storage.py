@@ -2,12 +2,15 @@
 
 import hashlib
 import json
+import shutil
+import tempfile
 import tokenize
 import warnings
 import zipfile
 from collections.abc import Callable
+from contextlib import ExitStack
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import IO, Any, NamedTuple
 
 import numpy as np
 
@@ -25,7 +28,7 @@ from .table import TableLaw
 from .trajectories import TrajectoryLaw
 
 _FORMAT = "hjbpod-controller"
-_FORMAT_VERSION = 11  # the one that is written; all earlier ones are read
+_FORMAT_VERSION = 12  # the one that is written; all earlier ones are read
 # Each law by an array that tells it from those after it. A table and a network hold a Riccati law too.
 _LAWS: dict[str, type[Law]] = {
     "policy": TableLaw,
@@ -52,6 +55,14 @@ _DAMAGE = (
 )
 
 
+class Record(NamedTuple):
+    """What a solve leaves with its controller; as the `Controller`'s properties of these names."""
+
+    verdict: dict[str, Any]
+    step: float | None
+    examples: Array
+
+
 class Parts(NamedTuple):
     """All that a controller stores. `filter` is its observer's, if it has one."""
 
@@ -59,11 +70,14 @@ class Parts(NamedTuple):
     limits: Limits
     stages: tuple[Stage, ...]
     filter: Filter | None
+    record: Record | None
 
     def arrays(self) -> dict[str, Array]:
         arrays = self.law.arrays() | vars(self.limits)
         for stage in self.stages:
             arrays |= stage.arrays()
+        if self.record is not None:
+            arrays["examples"] = self.record.examples
         return arrays if self.filter is None else arrays | self.filter.arrays()
 
 
@@ -91,14 +105,19 @@ def write_the_rest(folder: Path, parts: Parts, judged: bool = True) -> None:
     arrays: dict[str, Any] = {name: array for name, array in parts.arrays().items() if name not in _TABLES}
     np.savez(folder / "arrays.npz", **arrays)
     checksums = {name: _checksum(folder / name) for name in FILES if (folder / name).exists()}
-    header = {"format": _FORMAT, "format_version": _FORMAT_VERSION, "law": parts.law.kind, "sha256": checksums}
+    header: dict[str, Any] = {
+        "format": _FORMAT,
+        "format_version": _FORMAT_VERSION,
+        "law": parts.law.kind,
+        "sha256": checksums,
+    }
+    if parts.record is not None:
+        header |= {"step": parts.record.step, "verdict": parts.record.verdict}
     (folder / HEADER).write_text(json.dumps(header if judged else header | {"judged": False}, indent=2) + "\n")
 
 
 def save(folder: Path, parts: Parts, judged: bool = True) -> None:
     """In place of an earlier controller."""
-    import tempfile
-
     folder.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory(dir=folder, prefix=".hjbpod-", ignore_cleanup_errors=True) as name:
         staging = Path(name)
@@ -111,11 +130,14 @@ def save(folder: Path, parts: Parts, judged: bool = True) -> None:
             replace_together(folder, staging, written, set(FILES).difference(written))
 
 
-def _read_table(file: Path, in_memory: bool) -> Array:
-    table = np.lib.format.open_memmap(file, mode="r")
-    if table.dtype.kind != "f":
-        raise ValueError(f"it holds {table.dtype}")
-    return np.asarray(table) if table.nbytes >= _MAPPED_FROM_BYTES and not in_memory else np.array(table)
+def _table_in(stream: IO[bytes], is_mapped: bool) -> Array:
+    if np.lib.format.read_magic(stream) != (1, 0):
+        raise ValueError("it is no table")
+    shape, is_fortran, dtype = np.lib.format.read_array_header_1_0(stream)
+    if dtype.kind != "f":
+        raise ValueError(f"it holds {dtype}")
+    table = np.memmap(stream, dtype, "r", stream.tell(), shape, "F" if is_fortran else "C")
+    return np.asarray(table) if is_mapped else np.array(table)
 
 
 def _read_header(file: Path) -> dict[str, Any]:
@@ -137,12 +159,30 @@ def _read_header(file: Path) -> dict[str, Any]:
 
 
 def _read_arrays(file: Path, checksum: str | None, in_memory: bool) -> dict[str, Array]:
-    if checksum is not None and _checksum(file) != checksum:
-        raise ValueError(f"its checksum is not the one in {HEADER}")
-    if file.stem in _TABLES:
-        return {file.stem: _read_table(file, in_memory)}
-    with open(file, "rb") as stream, np.load(stream, allow_pickle=False) as archive:
-        return dict(archive)
+    is_mapped = file.stem in _TABLES and not in_memory and file.stat().st_size >= _MAPPED_FROM_BYTES
+    with ExitStack() as stack:
+        stream: Any = stack.enter_context(open(file, "rb"))
+        if is_mapped:  # a copy has no name, so that nothing can write to it
+            private = stack.enter_context(tempfile.TemporaryFile())
+            shutil.copyfileobj(stream, private)
+            stream = private
+            stream.seek(0)
+        if checksum is not None and hashlib.file_digest(stream, "sha256").hexdigest() != checksum:
+            raise ValueError(f"its checksum is not the one in {HEADER}")
+        stream.seek(0)
+        if file.stem in _TABLES:
+            return {file.stem: _table_in(stream, is_mapped)}
+        return dict(stack.enter_context(np.load(stream, allow_pickle=False)))
+
+
+def _record_in(header: dict[str, Any], arrays: dict[str, Array], folder: Path) -> Record | None:
+    """It warns of a controller that is not to be relied on."""
+    verdict = header.get("verdict")
+    if verdict is None:
+        return None
+    if not verdict["reliable"]:
+        warnings.warn(f"{folder}: {' '.join([verdict['headline'], *verdict['warnings']])}", stacklevel=4)
+    return Record(verdict, header["step"] and float(header["step"]), arrays["examples"])
 
 
 def read(folder: Path, in_memory: bool = False) -> Parts:
@@ -164,7 +204,7 @@ def read(folder: Path, in_memory: bool = False) -> Parts:
             raise ValueError(f"it names a {header['law']} law, but the arrays are a {law.kind} law's")
         limits = Limits(arrays["lower"], arrays["upper"], arrays["choices"])
         stages = tuple(stage.from_arrays(arrays) for stage in STAGES if stage.is_in(arrays))
-        return Parts(law, limits, stages, Filter.from_arrays(arrays))
+        return Parts(law, limits, stages, Filter.from_arrays(arrays), _record_in(header, arrays, folder))
     except InputError:
         raise
     except (FileNotFoundError, NotADirectoryError):

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 from importlib.resources import files
 from typing import Any
 
@@ -11,9 +11,24 @@ import numpy as np
 from .._types import Array
 from ..codegen.tape import COMPARISONS, Tape, libm_name
 from ..controller.feedback import Controller
+from ..controller.networks import MOST_EXPONENT, layers_in
 from ..controller.observer import WIDENING, Filter
 from ..controller.prediction import TracedStep
-from ..controller.stages import Ending, Extension, Projection, Reading, Stage, chained
+from ..controller.stages import (
+    DataRange,
+    Ending,
+    Extension,
+    Levelling,
+    Projection,
+    Reading,
+    Region,
+    Safeguard,
+    Stage,
+    ValueCorrection,
+    chained,
+    safeguard,
+)
+from ..controller.stages.ending import NEAR_NEVER, TIME_ROUNDING
 from ..controller.trajectories import STEP_ROUNDING
 from ..errors import InputError
 from ..grids import TensorGrid
@@ -28,6 +43,7 @@ _OPERATIONS = {
     "minimum": "fmin({}, {})",
     "maximum": "fmax({}, {})",
 } | {operation: f"{{}} {sign} {{}}" for operation, sign in COMPARISONS.items()}
+_ROUNDING = {"double": 1e-15, "single": 2e-7}  # by which a set point or a time may be off, over its size
 
 
 @dataclass
@@ -37,9 +53,11 @@ class Program:
     arrays: dict[str, Array]
     code: list[str] = field(default_factory=list)
     sizes: dict[str, int] = field(default_factory=dict)
+    precision: str = "double"
 
     def add(self, *names: str) -> None:
-        self.code += map(piece, names)
+        """Add the pieces in these files, unless it has them already."""
+        self.code += [piece(name) for name in names if piece(name) not in self.code]
 
 
 def piece(name: str) -> str:
@@ -48,7 +66,9 @@ def piece(name: str) -> str:
 
 
 def literal(number: float) -> str:
-    """A number that is not NaN, as C reads it."""
+    """A number as C reads it."""
+    if math.isnan(number):
+        return "NAN"
     if math.isfinite(number):
         return repr(number)
     return "-INFINITY" if number < 0 else "INFINITY"
@@ -67,21 +87,45 @@ def _add_table(program: Program) -> None:
     grid = TensorGrid.from_arrays(arrays)
     _add_modes(program)
     arrays["grid_strides"] = np.array(grid.strides)
+    arrays["node_values"] = arrays["value"]
     arrays["inverse_units"] = 1 / arrays["units"]
     arrays["box_lower"], arrays["box_upper"] = grid.covered
     program.sizes["KEEPS_TO_NODES"] = int(arrays["keeps_to_nodes"])
+    if arrays["keeps_to_nodes"]:
+        program.add("distance.c")
     program.add("project.c", "table.c", "blended_law.c" if "riccati_gain" in arrays else "table_law.c")
 
 
-def _add_network(program: Program) -> None:
+def _add_range(program: Program, name: str, stored_as: str) -> None:
+    """A function `name_includes` for the arrays of a `DataRange` that are stored under that prefix."""
     arrays = program.arrays
-    layers = [arrays[f"policy_{k}"] for k in range(sum(name.startswith("policy_") for name in arrays))]
+    arrays |= {f"{name}_{field.name}": arrays[stored_as + field.name] for field in fields(DataRange)}
+    projector = arrays[f"{name}_projector"]
+    arrays[f"{name}_origin"] = projector @ arrays[f"{name}_centre"]
+    sizes = {"MODES": len(projector), "STATES": projector.shape[1], "LANDMARKS": len(arrays[f"{name}_landmarks"])}
+    program.sizes |= {f"{name}_{key}": size for key, size in sizes.items()}
+    program.add("distance.c")
+    program.code.append(piece("range.c").replace("RANGE", name))
+
+
+def _add_networks(program: Program) -> None:
+    arrays = program.arrays
     _add_modes(program)
-    arrays["layers"] = np.concatenate([layer.T.ravel() for layer in layers])
-    arrays["tangent"] = arrays["tangent"].T
-    arrays["widths"] = np.array([len(layers[0]) - 1, *(layer.shape[1] for layer in layers)])
-    program.sizes |= {"LAYERS": len(layers), "WIDEST": int(arrays["widths"].max())}
+    sides = layers_in(arrays, "gate")[-1].shape[1] if "gate_0" in arrays else 0
+    for name in ("policy", "value", "gate") if sides else ("policy", "value"):
+        layers = layers_in(arrays, name)
+        arrays[f"{name}_layers"] = np.concatenate([layer.T.ravel() for layer in layers])
+        arrays[f"{name}_widths"] = np.array([len(layers[0]) - 1, *(layer.shape[1] for layer in layers)])
+        program.sizes[f"{name.upper()}_DEPTH"] = len(layers)
+    program.sizes |= {"SIDES": sides, "POLICY_SIZE": arrays["policy_layers"].size}
+    others = [f"side{side}" for side in range(1, sides)]
+    further_layers = [layer.T.ravel() for side in others for layer in layers_in(arrays, side)]
+    arrays["policy_layers"] = np.concatenate([arrays["policy_layers"], *further_layers])
+    arrays["tangent"] = np.array([arrays[name].T for name in ("tangent", *(f"{side}_tangent" for side in others))])
+    arrays["most_exponent"] = np.array(MOST_EXPONENT)
+    program.sizes["WIDEST"] = int(max(widths.max() for name, widths in arrays.items() if name.endswith("_widths")))
     program.sizes |= {"CLIPS_LINEAR": arrays["linear_range"].size, "FADES": arrays["faded_control"].size}
+    _add_range(program, "fitted", "")
     program.add("project.c", "fitted_law.c")
 
 
@@ -100,6 +144,9 @@ def _add_trajectories(program: Program) -> None:
 def _add_law(program: Program) -> None:
     arrays = program.arrays
     if "riccati_gain" in arrays:
+        projects = arrays["riccati_projector"].size
+        modes = len(arrays["riccati_slope"])
+        program.sizes |= {"RICCATI_MODES": modes, "RICCATI_PROJECTS": projects, "RICCATI_IS_WHOLE": not projects}
         program.add("riccati.c")
     if "recursion_gains" in arrays:
         _add_modes(program, "recursion_")
@@ -108,7 +155,7 @@ def _add_law(program: Program) -> None:
     elif "trajectory_states" in arrays:
         _add_trajectories(program)
     elif "policy_0" in arrays:
-        _add_network(program)
+        _add_networks(program)
     elif "policy" in arrays and arrays["handover"] < np.inf:
         _add_table(program)
     else:
@@ -126,6 +173,8 @@ def _projection_piece(program: Program, projection: Projection) -> str:
 
 def _extension_piece(program: Program, extension: Extension) -> str:
     steady = extension.steady
+    lowest, highest = extension.served_range(_ROUNDING[program.precision])
+    program.arrays |= {"lowest_set_point": lowest, "highest_set_point": highest}
     program.arrays |= {"steady_halves": steady.halves, "extension_origin": extension.projector @ extension.centre}
     program.sizes |= {
         "COORDINATES": extension.periods.size,
@@ -140,16 +189,86 @@ def _extension_piece(program: Program, extension: Extension) -> str:
     return "extension.c"
 
 
-def _ending_piece(program: Program, ending: Ending) -> str | None:
-    return "ending.c" if ending.is_timed else None
+def _ending_piece(program: Program, ending: Ending) -> str:
+    program.arrays["near_never"] = np.array(NEAR_NEVER)
+    program.arrays["time_rounding"] = np.array(TIME_ROUNDING + 10 * _ROUNDING[program.precision])
+    return "ending.c"
 
 
-# The stages that act on the control. Each function adds what its piece needs, and names the piece.
+def _data_range_piece(program: Program, data_range: DataRange) -> str:
+    _add_range(program, "data", data_range.prefix)
+    return "data_range.c"
+
+
+def _region_piece(program: Program, region: Region) -> str:
+    program.arrays["region_origin"] = region.projector @ region.centre
+    program.sizes |= {"REGION_MODES": len(region.projector), "BALLS": len(region.radii)}
+    program.add("distance.c")
+    return "region.c"
+
+
+def _value_correction_piece(program: Program, correction: ValueCorrection) -> str:
+    program.arrays["pricing_origin"] = correction.projector @ correction.centre
+    program.sizes |= {"PRICING_MODES": len(correction.projector), "PRICING_LANDMARKS": len(correction.landmarks)}
+    program.add("distance.c")
+    return "value_correction.c"
+
+
+def _levelling_piece(program: Program, levelling: Levelling) -> str:
+    program.sizes["CONSTANTS"] = int(levelling.constants)
+    return "levelling.c"
+
+
+def _safeguard_piece(program: Program, stage: Safeguard) -> str:
+    model = stage.model
+    arrays = program.arrays
+    arrays["safeguard_origin"] = stage.projector @ stage.centre
+    arrays["guard_most_change"] = stage.most_change if stage.most_change.size else np.full(len(stage.lower), np.inf)
+    arrays["guard_haste"] = np.array(safeguard.HASTE)
+    arrays["guard_increment"] = np.array(safeguard.INCREMENT)
+    powers, terms = 0, 0
+    if isinstance(model, TracedStep):
+        program.code.append(_traced(model.tape, "predicted_substep"))
+    else:
+        arrays["safeguard_model_outer"] = model.outer.T
+        powers, terms = model.series.shape
+    if stage.function is not None:
+        program.code.append(_traced(stage.function, "constraint_function"))
+    sizes = {
+        "MODES": len(stage.projector),
+        "STATES": len(stage.projector) + stage.disturbances,
+        "FACES": len(stage.offsets),
+        "ROWS": len(stage.margins),
+        "HAS_FUNCTION": stage.function is not None,
+        "IS_TRACED": isinstance(model, TracedStep),
+        "HAS_MATRIX": not isinstance(model, TracedStep),
+        "POWERS": powers,
+        "TERMS": terms,
+        "REPEATS": model.repeats,
+        "SUBSTEPS": stage.substeps,
+        "LOOKAHEAD": stage.lookahead,
+        "BACKUPS": len(stage.backups),
+        "CHOOSES": stage.choices.size,
+        "PROJECTS": not stage.choices.size,
+        "PROJECTIONS": safeguard.PROJECTIONS,
+        "NEWTON_STEPS": safeguard.NEWTON_STEPS,
+    }
+    program.sizes |= {f"GUARD_{name}": int(np.asarray(size)) for name, size in sizes.items()}
+    program.add("safeguard_model.c")
+    return "safeguard.c"
+
+
+# Each function adds what its stage's piece needs, and names the piece.
 _STAGE_PIECES: dict[type[Stage], Callable[[Program, Any], str | None]] = {
     Reading: _reading_piece,
+    DataRange: _data_range_piece,
     Projection: _projection_piece,
+    Safeguard: _safeguard_piece,
     Extension: _extension_piece,
+    Region: _region_piece,
     Ending: _ending_piece,
+    ValueCorrection: _value_correction_piece,
+    Levelling: _levelling_piece,
 }
 
 
@@ -159,7 +278,7 @@ def _add_stages(program: Program, controller: Controller) -> str:
     inner_size = controller.law.size
     program.code.append(piece("bare_law.c").replace("this_stage", inner_name))
     for place, stage in reversed(list(enumerate(controller.stages))):
-        file = _STAGE_PIECES[type(stage)](program, stage) if type(stage) in _STAGE_PIECES else None
+        file = _STAGE_PIECES[type(stage)](program, stage)
         if file is None:
             continue
         name = f"{stage.prefix}stage"
@@ -170,13 +289,14 @@ def _add_stages(program: Program, controller: Controller) -> str:
     return inner_name
 
 
-def _traced_step(tape: Tape, size: int) -> str:
+def _traced(tape: Tape, name: str) -> str:
+    """A tape as a C function from `z` to `out`."""
     lines: list[str] = []
 
     def operand(value: str | float) -> str:
         if isinstance(value, str):
             return value
-        return "NAN" if math.isnan(value) else f"({literal(value)})"
+        return f"({literal(value)})"
 
     def assigned(operation: str, *arguments: str | float) -> str:
         form = _OPERATIONS.get(operation) or f"{libm_name(operation)}({', '.join(['{}'] * len(arguments))})"
@@ -184,10 +304,9 @@ def _traced_step(tape: Tape, size: int) -> str:
         return f"v{len(lines) - 1}"
 
     outputs = [operand(value) for value in tape.run([f"z[{k}]" for k in range(tape.inputs)], assigned)]
-    lines += [f"    x[{k}] = {value};" for k, value in enumerate(outputs[:size])]
-    lines += [f"    jacobian[{k}] = {value};" for k, value in enumerate(outputs[size:])]
-    head = "static void traced_step(const double *z, double *x, double *jacobian)"
-    return "\n".join(["/* The plant's step and its derivative, as they were traced. */", head, "{", *lines, "}", ""])
+    lines += [f"    out[{k}] = {value};" for k, value in enumerate(outputs)]
+    head = f"static void {name}(const double *z, double *out)"
+    return "\n".join(["/* As it was traced. */", head, "{", "    (void)z;", *lines, "}", ""])
 
 
 def _add_observer(program: Program, filter: Filter) -> None:
@@ -196,7 +315,7 @@ def _add_observer(program: Program, filter: Filter) -> None:
     arrays["widening"] = np.array(WIDENING)
     powers, terms = 0, 0
     if isinstance(filter.model, TracedStep):
-        program.code.append(_traced_step(filter.model.tape, len(filter.prior)))
+        program.code.append(_traced(filter.model.tape, "traced_step"))
     else:
         arrays["observer_outer"] = filter.model.outer.T
         powers, terms = filter.model.series.shape
@@ -212,9 +331,9 @@ def _add_observer(program: Program, filter: Filter) -> None:
     program.add("observer.c")
 
 
-def c_program(controller: Controller) -> Program:
+def c_program(controller: Controller, precision: str) -> Program:
     """All that the C of a controller is made of."""
-    program = Program(controller.parts.arrays() | {"first_control": controller.first_control})
+    program = Program(controller.parts.arrays() | {"first_control": controller.first_control}, precision=precision)
     program.sizes = dict.fromkeys(("COORDINATES", "SET_POINTS", "DISTURBANCES", "REMEMBERS"), 0)
     program.sizes |= {
         "LAW_STATES": controller.law.size,
@@ -223,10 +342,9 @@ def c_program(controller: Controller) -> Program:
         "NEEDS_ONLY_THE_TIME": controller.is_timed and not controller.remembers,
         "NEEDS_ONLY_THE_STATE": not controller.is_timed and not controller.remembers,
     }
-    program.add("common.c")
+    program.add("common.c", "list.c" if controller.limits.choices.size else "box.c")
     _add_law(program)
     outermost = _add_stages(program, controller)
-    program.add("list.c" if controller.limits.choices.size else "box.c")
     program.code.append(piece("control.c").replace("inner_stage", outermost))
     if controller.filter is not None:
         _add_observer(program, controller.filter)

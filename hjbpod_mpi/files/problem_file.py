@@ -257,6 +257,7 @@ def _problem(file: ProblemFile) -> Problem:
         model = case.model
         start = case.initial_state if start is None else start
         others = case.sampler or case.other_starts
+        extras |= {} if "other_starts" in extras else {"certify_from": case.certify_from}
         extras = {"coordinates": case.coordinates, "noise": case.noise, "other_starts": others} | extras
     else:
         _require(table, "model", "initial_state")
@@ -278,6 +279,7 @@ def _problem(file: ProblemFile) -> Problem:
         periodic=case.periodic if case and "periodic" not in table else _periodic(file),
         sensors=_sensors(file, model),
         state_bounds=_state_bounds(file, model),
+        constraints=file.function(file.tables["constraints"], "function"),
         set_point_range=file.tables["cost"].get("set_point_range"),
         disturbance=file.array(table, "disturbance", _acts_on_states(model)),
         **_endings(file, model),

@@ -3,9 +3,13 @@
 import csv
 import json
 import os
+import shutil
 from collections.abc import Iterable, Sequence
+from itertools import count
 from pathlib import Path
 from typing import Any
+
+from mpi4py import MPI
 
 from .._types import Array, Comm
 from ..controller import storage
@@ -66,12 +70,38 @@ def write_trajectory(path: Path, problem: Problem, controller: Controller, run: 
     )
 
 
+def _place_for_the_earlier(result: Result, folder: Path) -> Path | None:
+    """Where the result that the folder holds has to be kept, if that is of another problem."""
+    earlier = read_summary(folder)[1]
+    if (
+        not earlier.get("judged", bool(earlier))
+        or earlier.get("problem_identity") == result.summary["problem_identity"]
+    ):
+        return None
+    return next(place for number in count(1) if not os.path.lexists(place := folder / "earlier" / str(number)))
+
+
+def _keep_the_earlier(result: Result, folder: Path) -> None:
+    """It is copied, so that the folder holds a whole result at every moment."""
+    place = _place_for_the_earlier(result, folder)
+    if place is None:
+        return
+    with publishing(place, MPI.COMM_SELF) as staging:
+        (staging / "controller").mkdir()
+        for name in RESULT_FILES:
+            if (folder / name).is_file():
+                shutil.copy2(folder / name, staging / name)
+
+
 def summary_for(result: Result, folder: Path) -> dict[str, Any]:
     """With a note on what the folder holds from an earlier controller."""
     stale = [
         f"{name}/ is outdated: run {command} again." for name, command in _DERIVED.items() if holds_ours(folder / name)
     ]
     notes = [" ".join(["This folder held another controller.", *stale])] if stale else []
+    kept = _place_for_the_earlier(result, folder)
+    if kept is not None:
+        notes.append(f"This folder held the result of another problem, which is now in {kept}.")
     return result.summary | {"notes": [*result.summary["notes"], *notes]}
 
 
@@ -79,7 +109,8 @@ def summary_for(result: Result, folder: Path) -> dict[str, Any]:
 def save_result(result: Result, path: str | os.PathLike[str], *, comm: Comm) -> None:
     """Write the report, the summary, the trajectory, the figures and the controller into a folder.
 
-    An earlier result there is replaced at one stroke, and other files are left alone.
+    An earlier result there is replaced at one stroke, and other files are left alone. If it is of another problem, it
+    is kept in the subfolder `earlier`.
 
     Args:
         result: from `solve`.
@@ -114,3 +145,4 @@ def save_result(result: Result, path: str | os.PathLike[str], *, comm: Comm) -> 
         on_root(comm, (staging / "controller").mkdir)
         storage.write_tables(staging / "controller", result.controller.law, write_own_rows)
         on_root(comm, write_the_rest)
+        on_root(comm, lambda: _keep_the_earlier(result, Path(path)))

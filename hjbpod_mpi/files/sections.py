@@ -40,6 +40,7 @@ KEYS = {
     ),
     "controls": ("lower", "upper", "levels", "values", "max_slew"),
     "state_bounds": ("lower", "upper", "output"),
+    "constraints": ("function",),
     "time": ("step", "horizon", "times", "stepping"),
     "sensors": ("matrix", "noise"),
     "settings": (*(field.name for field in fields(Settings)), "snapshots_layout"),

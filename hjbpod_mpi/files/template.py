@@ -77,7 +77,7 @@ upper = {controls.upper.tolist()}
 {levels}  # evenly spaced values that the solve tries
 {_line("max_slew", controls.max_slew, "2", "the largest change in a unit of time")}
 
-{"# " if bounds is None else ""}[state_bounds]  # at the end of each step; they come before the cost
+{"# " if bounds is None else ""}[state_bounds]  # they hold along each step, and come before the cost
 {_line("lower", lower, "-inf", "one number, or one for each unknown")}
 {_line("upper", upper, "1", "likewise")}
 

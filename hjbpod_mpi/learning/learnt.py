@@ -234,6 +234,10 @@ def problem_on(learnt: Learnt, problem: Problem, comm: Comm) -> Problem:
         ).fitted_to(model)
     else:
         cost = reduce_cost(cost, basis, model, comm)
+
+    def drawn(random: np.random.Generator) -> Array:
+        return basis.project(problem.sampled_starts(random, 1)[0])
+
     return problem.replaced(
         model=model,
         cost=cost,
@@ -243,7 +247,8 @@ def problem_on(learnt: Learnt, problem: Problem, comm: Comm) -> Problem:
         **problem.endings_for(basis.modes, basis.centre, basis.projector),
         initial_state=basis.project(problem.initial_state),
         other_starts=None if others is None else basis.project(others.T).T,
-        sampler=problem.sampler and (lambda random: basis.project(problem.sampled_starts(random, 1)[0])),
+        sampler=problem.sampler and drawn,
+        certify_from=problem.certify_from and drawn,
         sensors=problem.sensors and _sensors(problem.sensors, learnt, model),
         coordinates=None,
     )

@@ -1,7 +1,10 @@
-"""Checkpoints from the releases in which a problem without `stepping` began on Euler steps."""
+"""What the checkpoints of earlier releases hold of their problems, so that they are recognised."""
 
 from pathlib import Path
 
+import numpy as np
+
+from .._types import Array
 from ..errors import InputError
 from ..problem.model import Model
 from ..problem.problem import Problem
@@ -25,3 +28,18 @@ def require_the_same_steps(earlier: Problem, folder: Path) -> None:
             f"{folder}: this checkpoint is for {earlier.stepping} steps, and steps are accurate unless stated. To "
             f'resume it, state stepping = "{earlier.stepping}" in the problem. Or discard it with --restart.'
         )
+
+
+def probe_of_the_bounds(problem: Problem, state: Array) -> Array:
+    """The excess of a state over each bound, in the units in which every stored fingerprint has it."""
+    bounds = problem.state_bounds
+    assert bounds is not None
+    widths = bounds.upper - bounds.lower
+    side = np.where(np.isfinite(bounds.upper), bounds.upper, bounds.lower)
+    distances = bounds.matrix @ np.column_stack([problem.target, problem.initial_state]) - side[:, None]
+    room = 2 * np.abs(distances).max(axis=1)
+    one_sided = np.where(side != 0, np.minimum(np.abs(side), room), room)
+    if_too_small = np.where(side != 0, np.abs(side), one_sided.max() or 1.0)
+    one_sided = np.where(one_sided > 1e-3 * one_sided.max(), one_sided, if_too_small)
+    values = bounds.matrix @ state
+    return np.maximum(bounds.lower - values, values - bounds.upper) / np.where(np.isfinite(widths), widths, one_sided)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._types import Array
-from ..plants.stepping import equal_steps
+from ..plants.stepping import FurtherCurvature, equal_steps
 from ..problem.quadratic import Quadratic
 from ..reduction.surrogate import Surrogate
 from ..runtime.histories import release
@@ -21,7 +21,7 @@ _NEWTON_UP_TO = 12  # states and controls; second derivatives take a linearisati
 _INCREMENT = 1e-5  # of a state's range along its run, for those derivatives
 
 # Some steps, their length, the derivatives of next state and cost, and any curvature along the runs
-_Chunk = tuple[slice, float, Array, Array, Array | None]
+_Chunk = tuple[slice, float, Array, Array, FurtherCurvature]
 
 
 class Direction(NamedTuple):
@@ -60,9 +60,16 @@ def _linearised(plant: Plant, states: Array, controls: Array) -> Iterator[_Chunk
             array[part].reshape(-1, array.shape[2]).T for array in (states[:-1], controls, states[1:])
         )
         jacobians, slopes = plant.stepper.linearise(starts, held, ends, step)
-        bends = plant.stepper.curvature_along(ends)
+        bends = plant.stepper.curvature_along(starts, held, ends)
         jacobians = jacobians.reshape(-1, count if len(jacobians) > 1 else 1, size, size + inputs)
         yield part, step, np.ascontiguousarray(jacobians), slopes.reshape(-1, count, size + inputs), bends
+
+
+def _for_each_step(usual: Array, further: Array | None, runs: int) -> Array:
+    """A curvature by step and run; one for all, if nothing is added to the `usual`."""
+    if further is None:
+        return np.ascontiguousarray(usual[None, None])
+    return (usual + further).reshape(-1, runs, *usual.shape)
 
 
 def _backward(
@@ -82,9 +89,7 @@ def _backward(
     forms = np.tile(ends[0], (count, 1, 1))
     costates = np.array(ends[1], order="C")
     for part, step, jacobians, slopes, bends in chunks:
-        at_start, at_end = curvature(step)
-        at_end = at_end[None, None] if bends is None else (at_end + bends).reshape(-1, count, *at_end.shape)
-        curvatures = map(np.ascontiguousarray, (at_start, at_end))
+        curvatures = (_for_each_step(usual, more, count) for usual, more in zip(curvature(step), bends, strict=True))
         kernels.backward(
             jacobians, np.ascontiguousarray(slopes), *curvatures, np.exp(-problem.discount * step), lows[part],
             highs[part], dampings, forms, costates, found.promised, found.changes[part], found.gains[part],
@@ -140,10 +145,11 @@ def _with_dynamics_curvature(plant: Plant, runs: Rollouts, gains: Array, last_sl
     weights, axes = np.linalg.eigh(np.nan_to_num(hessians + hessians.swapaxes(2, 3), posinf=0, neginf=0) / 2)
     convex = (axes * weights.clip(0)[..., None, :]) @ axes.swapaxes(2, 3)
     at_ends = convex[1:]  # one step's start is the end of the step before
-    return [
-        (part, step, jacobians, slopes, at_ends[part].reshape(-1, size, size) + (0 if bends is None else bends))
-        for part, step, jacobians, slopes, bends in chunks
-    ]
+    completed = []
+    for part, step, jacobians, slopes, bends in chunks:
+        at_end = at_ends[part].reshape(-1, size, size) + (0 if bends.at_end is None else bends.at_end)
+        completed.append((part, step, jacobians, slopes, bends._replace(at_end=at_end)))
+    return completed
 
 
 def update_directions(

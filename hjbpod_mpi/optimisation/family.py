@@ -1,5 +1,6 @@
 """The starts that a controller must serve: some to train on, some to judge it by, and a way to draw more."""
 
+import copy
 from collections.abc import Callable
 from functools import cached_property
 
@@ -29,6 +30,7 @@ _UNSEEN_SCALES = (
 _ENTRIES_AT_ONCE = 1_000_000  # numbers in one block of work, which bounds its memory
 _FARTHEST = 1.15  # times the farthest given start's distance from the target
 _NEAR_OWN_SHARE = 0.3  # of the draws stay near the problem's own start
+VARIED_SHARE = 0.2  # of a search for poor starts; most of the effort stays with those that the user stated
 _NEAR = 0.25  # their spread, over that of the others
 
 
@@ -64,6 +66,22 @@ class Family:
     def starts(self) -> Array:
         """Those to train on, one a row, the problem's own first."""
         return self._given[0]
+
+    def with_starts(self, starts: Array) -> "Family":
+        """The same, with these among the first to train on."""
+        family = copy.copy(self)
+        family.unseen = self.unseen
+        family._given = np.vstack([self.starts[:1], starts, self.starts[1:]]), self._given[1]
+        return family
+
+    def stated(self, random: np.random.Generator, count: int) -> Array:
+        """So many of the starts that the user stated, or all if they are fewer. None is made up, but all may vary."""
+        problem = self._problem
+        starts = self.draw(random, count) if problem.sampler else random.permutation(problem.given_starts)[:count]
+        if problem.vary is None:
+            return starts
+        varied = problem.vary(random, starts[random.integers(len(starts), size=int(VARIED_SHARE * count))])
+        return np.vstack([starts[: count - len(varied)], varied])
 
     @property
     def origin(self) -> str:
@@ -129,7 +147,11 @@ class Family:
     def draw(self, random: np.random.Generator, count: int) -> Array:
         """More starts of the same kind, one a row."""
         if self._problem.sampler is not None:
-            return on_root(self._comm, lambda: self._problem.sampled_starts(random, count))
+            # Only one rank draws. The others take over its generator's state, so that later draws agree too.
+            starts, random.bit_generator.state = on_root(
+                self._comm, lambda: (self._problem.sampled_starts(random, count), random.bit_generator.state)
+            )
+            return starts
         like = self._like_the_given if self._problem.has_family else self._like_the_varied
         return self._problem.admitted(like(random, count))
 

@@ -62,7 +62,7 @@ def linearised(problem: Problem) -> Problem:
 
 
 def _pencil(linear: Problem) -> _Pencil:
-    model, constraints = linear.model, linear.constraints
+    model, constraints = linear.model, linear.algebraic
     mass = sparse.eye_array(model.size) if model.mass is None else sparse.csr_array(model.mass)
     jacobian, inputs = model.jacobians(linear.target, linear.rest_control)
     moving = np.ones(model.size, bool)

@@ -115,7 +115,7 @@ def _bounded_step(
 
 
 @kernel(
-    "void(f8[:, :, :, ::1], f8[:, :, ::1], f8[:, ::1], f8[:, :, :, ::1], f8, f8[:, :, ::1], f8[:, :, ::1], "
+    "void(f8[:, :, :, ::1], f8[:, :, ::1], f8[:, :, :, ::1], f8[:, :, :, ::1], f8, f8[:, :, ::1], f8[:, :, ::1], "
     "f8[::1], f8[:, :, ::1], f8[:, ::1], f8[::1], f8[:, :, ::1], f8[:, :, :, ::1], f8[:, :, :, ::1])"
 )
 def backward(
@@ -125,8 +125,8 @@ def backward(
 ) -> None:  # fmt: skip
     """Carry each run's quadratic model of the value (`forms`, `costates`) back over some steps of equal length.
 
-    Arrays are indexed by step and run; `jacobians` and `at_end` may have one entry for all. `at_start` and `at_end`
-    are a stepper's curvature. `promised` gains the decrease of the cost that `changes` and `gains` promise.
+    Arrays are indexed by step and run; `jacobians` may have one entry for all, and so may `at_start` and `at_end`,
+    a stepper's curvature. `promised` gains the decrease of the cost that `changes` and `gains` promise.
     Unless it has no entries, `models` gets the slope of the cost to go in the control, as a matrix that acts on the
     changes of (state, control) and on 1.
     """
@@ -144,6 +144,7 @@ def backward(
         form, costate = forms[run], costates[run]
         for k in range(steps - 1, -1, -1):
             dynamics = jacobians[min(k, jacobians.shape[0] - 1), min(run, jacobians.shape[1] - 1)]
+            beginning = at_start[min(k, at_start.shape[0] - 1), min(run, at_start.shape[1] - 1)]
             ending = at_end[min(k, at_end.shape[0] - 1), min(run, at_end.shape[1] - 1)]
             change, gain = changes[k, run], gains[k, run]
             for i in range(size):
@@ -162,7 +163,7 @@ def backward(
             for i in range(width):
                 slope[i] = discount * slope[i] + slopes[k, run, i]
                 for j in range(width):
-                    total[i, j] += at_start[i, j]
+                    total[i, j] += beginning[i, j]
             for i in range(inputs):
                 for j in range(inputs):
                     damped[i, j] = total[size + i, size + j]

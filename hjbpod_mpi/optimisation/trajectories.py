@@ -189,3 +189,10 @@ def optimise(
         optimiser.aim(moved)
     _, gains, models, promised = optimiser.found
     return Optima(optimiser.runs, np.nan_to_num(gains, copy=False), models, promised, converged, iterations)
+
+
+def promised_decreases(plant: Plant, runs: Rollouts, terminal: Quadratic | None) -> Array:
+    """By how much one step of the optimiser is expected to lower the cost of each finite run."""
+    optimiser = _Optimiser(plant, runs, None, terminal, False)
+    optimiser.aim(np.flatnonzero(runs.costs < np.inf))
+    return optimiser.found.promised

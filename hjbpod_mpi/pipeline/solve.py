@@ -14,10 +14,12 @@ from ..settings import Settings
 from ..synthesis.choice import choose_law
 from ..synthesis.design import as_if_loaded
 from ..synthesis.models import Models
+from ..synthesis.repair import repaired
 from ..synthesis.task import Task
 from ..tasks.setup import make_task
 from ..tasks.tapes import tapes_that_differ, without_tapes
 from ..transforms.extension.transform import extend
+from ..transforms.falsification import falsify
 from ..transforms.identification import Identification, identified
 from ..transforms.observation import observe
 from ..transforms.reading import read_states
@@ -26,11 +28,11 @@ from ..verdict.baselines import Baselines
 from ..verdict.evidence import Evidence
 from ..verdict.verdict import judge
 from .result import Result
-from .summary import summarise
+from .summary import record_of, summarise
 from .unjudged import Unjudged
 
 # For a plant with equations, from the outside inwards. Each gives None where its feature is not used.
-TRANSFORMS = (observe, read_states, extend)
+TRANSFORMS = (falsify, observe, read_states, extend)
 
 
 def _designed(task: Task) -> Route:
@@ -48,6 +50,7 @@ def _designed(task: Task) -> Route:
     models = Models(inner)
     design = choose_law(inner, models)
     inner.offer(design.controller)
+    inner, models, design = repaired(inner, models, design, choose_law)
 
     route = Route.of(inner, design, models)
     for applied in reversed(transforms):
@@ -97,8 +100,9 @@ def run(task: Task, baselines: Baselines | None = None) -> Result:
             evidence = _with_a_second_model(Evidence(_designed_on_a_learnt_model(identification)), identification)
         verdict = judge(evidence)
     task, design = evidence.plant.task, evidence.plant.design
-    design = replace(design, controller=as_if_loaded(design.controller))
-    return Result(task.as_written.problem, design, verdict, summarise(task, design, verdict))
+    summary = summarise(task, design, verdict)
+    controller = as_if_loaded(design.controller).replaced(record=record_of(task, summary, verdict.closed_loop))
+    return Result(task.as_written.problem, replace(design, controller=controller), verdict, summary)
 
 
 def run_to_the_end(task: Task, unjudged: Unjudged) -> Result:

@@ -5,22 +5,28 @@ from typing import Any
 
 import numpy as np
 
+from ..controller.storage import Record
 from ..runtime.libraries import versions
 from ..runtime.memory import peak_of_this_rank
+from ..simulation.plant import Trajectory
 from ..synthesis.design import Design
 from ..synthesis.task import Task
+from ..tasks.fingerprint import problem_identity
 from ..verdict.verdict import Verdict
 
 _SUMMARY_VERSION = 1  # keys may be added without changing it
-_STAGES = ("snapshots", "pod", "assembly", "solve", "closed_loop", "baselines")
+_MOST_EXAMPLES = 16  # states of the closed loop that are stored with a controller
+_EXAMPLE_ENTRIES = 20_000  # the most numbers in them, so that the test vectors of a large model stay small
+_STAGES = ("snapshots", "pod", "assembly", "solve", "closed_loop", "baselines", "certificate")
 
 # Every summary has these keys. Each is None unless the law or a check has something to say under it.
 _OF_SOME_LAWS = (
-    "error_bound", "error_bounds", "sweeps", "nodes", "grid_shape", "controls", "operators_reason", "error_terms", "fit"
+    "error_bound", "error_bounds", "sweeps", "nodes", "grid_shape", "controls", "operators_reason", "error_terms",
+    "fit", "region",
 )  # fmt: skip
 _OF_SOME_CHECKS = (
     "growth_at_rest", "under_noise", "unseen_starts", "sensors", "robustness", "limits", "learnt", "expectation",
-    "arrival_time",
+    "arrival_time", "certificate",
 )  # fmt: skip
 
 
@@ -43,6 +49,7 @@ def summarise(task: Task, design: Design, verdict: Verdict) -> dict[str, Any]:
     summary = {
         "format_version": _SUMMARY_VERSION,
         "problem": problem.name,
+        "problem_identity": problem_identity(task.as_written.problem, task.comm),
         "unknowns": problem.model.size,
         "stepping": problem.stepping,
         "steps": len(problem.times) - 1,
@@ -57,6 +64,7 @@ def summarise(task: Task, design: Design, verdict: Verdict) -> dict[str, Any]:
         **dict.fromkeys(_OF_SOME_CHECKS),
         **verdict.figures,
         "headline": verdict.headline,
+        "aspects": verdict.aspects,
         "findings": [finding.record() for finding in verdict.findings],
         "unchecked": verdict.unchecked,
         "warnings": verdict.warnings,
@@ -68,3 +76,19 @@ def summarise(task: Task, design: Design, verdict: Verdict) -> dict[str, Any]:
         "versions": versions(task.comm),
     }
     return task.comm.bcast(finite_only(summary))
+
+
+def verdict_in(summary: dict[str, Any]) -> dict[str, Any]:
+    """The part of a summary that travels with its controller."""
+    kept = {key: summary.get(key) for key in ("headline", "warnings", "aspects", "certificate")}
+    return {"reliable": not summary["warnings"], **kept}
+
+
+def record_of(task: Task, summary: dict[str, Any], run: Trajectory) -> Record:
+    """What is stored with the controller whose closed loop is `run`."""
+    problem = task.problem
+    count = int(np.clip(_EXAMPLE_ENTRIES // problem.model.size, 2, _MOST_EXAMPLES))
+    steps = np.unique(np.geomspace(1, len(run.states), count).astype(int) - 1)
+    previous = np.vstack([problem.rest_control, run.controls])
+    examples = np.column_stack([run.states[steps], previous[steps], run.times[steps]])
+    return Record(verdict_in(summary), problem.typical_step, examples)

@@ -113,5 +113,5 @@ class Additive(Rosenbrock):
     def damped(self, errors: Array, step: float) -> Array:
         """A pressure follows from the velocity, so its error does not add up."""
         errors = self._solver_for(without_rounding(step)).solve(errors)
-        constraints = self._problem.constraints
+        constraints = self._problem.algebraic
         return errors if constraints is None else errors * ~constraints.multipliers[:, None]

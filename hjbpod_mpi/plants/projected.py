@@ -8,7 +8,7 @@ from scipy.linalg import block_diag
 from .._types import Array
 from ..problem.functions import like
 from ..problem.periods import Turns
-from .stepping import LocalModel, Stepper
+from .stepping import FurtherCurvature, LocalModel, Stepper
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,9 +51,13 @@ class Projected(Stepper):
         into = self._widened(len(at_start))
         return into.T @ at_start @ into, self.modes.T @ at_end @ self.modes
 
-    def curvature_along(self, next_states: Array) -> Array | None:
-        further = self.whole.curvature_along(self._lifted(next_states))
-        return None if further is None else self.modes.T @ further @ self.modes
+    def curvature_along(self, states: Array, controls: Array, next_states: Array) -> FurtherCurvature:
+        at_start, at_end = self.whole.curvature_along(self._lifted(states), controls, self._lifted(next_states))
+        into = self._widened(len(self.modes) + len(controls))
+        return FurtherCurvature(
+            None if at_start is None else into.T @ at_start @ into,
+            None if at_end is None else self.modes.T @ at_end @ self.modes,
+        )
 
     def local_model(self, step: float) -> LocalModel:
         dynamics, cost = self.whole.local_model(step)

@@ -120,7 +120,7 @@ class Rosenbrock:
 
     def damped(self, errors: Array, step: float) -> Array:
         """The embedded method is not L-stable, so it overstates the error of components that have died out."""
-        if self._problem.constraints is not None and self._problem.constraints.curved:
+        if self._problem.algebraic is not None and self._problem.algebraic.curved:
             return errors  # one matrix cannot tell how far the state is from such a constraint
         return self.solved(times_mass(self._model, errors), step)
 

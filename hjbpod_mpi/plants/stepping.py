@@ -28,6 +28,13 @@ class LocalModel(NamedTuple):
     cost: Array
 
 
+class FurtherCurvature(NamedTuple):
+    """A matrix for each step: in (state, control), and in the next state. None stands for zeros."""
+
+    at_start: Array | None = None
+    at_end: Array | None = None
+
+
 class Stepper(Protocol):
     """A step's cost is discounted from its own start. `accuracy` is the relative noise in a run's cost."""
 
@@ -71,9 +78,9 @@ class Stepper(Protocol):
     def curvature(self, step: float) -> tuple[Array, Array]:
         """Second derivatives of the cost at the target: in (state, control), and further ones in the next state."""
 
-    def curvature_along(self, next_states: Array) -> Array | None:
-        """For each column, what the second derivative in the next state has beyond that; None if nothing."""
-        return None
+    def curvature_along(self, states: Array, controls: Array, next_states: Array) -> FurtherCurvature:
+        """For each column, what those two have beyond their values at the target."""
+        return FurtherCurvature()
 
     def local_model(self, step: float) -> LocalModel: ...
 

@@ -61,7 +61,8 @@ def _parts(problem: Problem, may_be_random: bool) -> dict[str, Any]:
     parts["sensors"] = problem.sensors and [problem.sensors.matrix, problem.sensors.noise]
     parts["the recorded runs"] = [[run.controls, run.read(0, 1)] for run in getattr(model, "recordings", ())]
     columns = np.column_stack([state for state, _ in probes])
-    parts["state_bounds"] = problem.state_bounds and problem.state_bounds.excess(columns)
+    parts["state_bounds"] = problem.constraints and problem.constraints.faces.matrix @ columns
+    parts["constraints"] = problem.constraints and _values(problem.constraints.excess, probes)
     for name in ("terminal_cost", "diffusion", "target_set"):
         part = getattr(problem, name)
         parts[name] = part and _values(lambda y, _, f=part: f(y[:, None]), probes)  # type: ignore[misc]

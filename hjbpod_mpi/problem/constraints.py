@@ -1,142 +1,205 @@
-"""Models whose mass matrix has zero rows, as ordinary differential equations with the same solutions.
+"""State bounds and the user's constraint function, as one list of inequalities."""
 
-A constraint `0 = r(y)` becomes `r' = -r / lag`, which keeps it exactly once it holds. A multiplier `p`, such as a
-pressure, is replaced by `p + lag p'`, which leaves the other unknowns exact and makes `p` itself trail by `lag`.
-"""
-
-import copy
+from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any, Self
 
 import numpy as np
-import scipy.sparse as sparse
-from scipy.sparse.linalg import bicgstab
 
 from .._types import Array, Matrix
+from ..codegen.graph import Untraceable
+from ..codegen.symbols import Symbols, as_symbols, inlined, objects
 from ..errors import InputError
-from .arrays import is_definite, is_symmetric
-from .factors import LARGE, whole_factors
-from .mass import DESCRIPTOR, is_invertible, row_sizes
-from .model import AnyModel, Model
+from .functions import ColumnFunction, like, require_time_invariant
+from .model import AnyModel
+from .stacking import unstacked
+from .state_bounds import StateBounds
+from .taped import TracedFunction, with_tape
 
-_HARMLESS_LAG = 1e-2  # share of the step by which an algebraic unknown lags, where that changes no cost
-_SHORT_LAG = 1e-5  # the same where it does
-_NEWTON_STEPS = 60  # the most that one Newton iteration takes
-_MOST_ITERATIONS = 100  # of BiCGSTAB in one Newton step
-_MULTIPLIER_WEIGHT = 1e-4  # of the others', in the inner product
-
-
-def _only(chosen: Array) -> Matrix:
-    return sparse.diags_array(chosen.astype(float))
+ROUNDING = 1e-9  # an excess up to this counts as none
+_PROBES = 16  # states at which a constraint function is tried, to see which of its entries the control moves
+_OF_THE_MOTION = 0.1  # the scale of a constraint that is active at both the start and the target
 
 
-def _lagged(mass: Matrix, jacobian: Matrix, rows: Array, columns: Array, lag: float) -> Matrix:
-    jacobian = sparse.csr_array(jacobian)
-    return sparse.csr_array(mass - lag * (_only(rows) @ jacobian + _only(~rows) @ jacobian @ _only(columns)))
-
-
-def _solved_once(matrix: Matrix, right_side: Array) -> Array:
-    """With Dirichlet conditions alone, the matrix is as well conditioned as a mass matrix, and needs no factors."""
-    if matrix.shape[0] >= LARGE and (diagonal := matrix.diagonal()).all():
-        scaled = sparse.diags_array(1 / diagonal) @ matrix
-        wanted = right_side / diagonal
-        solution = bicgstab(scaled, wanted / np.abs(wanted).max(), rtol=1e-13, maxiter=_MOST_ITERATIONS)[0]
-        solution *= np.abs(wanted).max()
-        if np.abs(scaled @ solution - wanted).max() <= 1e-11 * np.abs(wanted).max():
-            return solution
-    return whole_factors(matrix, "moving a start onto the constraints").solve(right_side)
+def _scales(at_the_target: Array, at_the_start: Array, motion: Array) -> Array:
+    """Each constraint's own distance from the target or the start, so that neither units nor others matter."""
+    distances = np.maximum(np.abs(at_the_target), np.abs(at_the_start))
+    return np.where(distances > ROUNDING * motion, distances, np.where(motion > 0, _OF_THE_MOTION * motion, 1.0))
 
 
 @dataclass(frozen=True, eq=False)
-class Constraints:
-    """`model` has an invertible mass matrix in place of `given_mass`.
+class Faces:
+    """The finite sides of the state bounds. `matrix @ y + offset` is each one's excess.
 
-    `rows` marks the constraints, and `columns` the unknowns that trail. A constraint is `curved` if it is not linear.
+    Attributes:
+        rows: of the user's bounds, for messages.
+        bounds: the user's numbers.
+        scales: an excess times this is in the user's units. It is negative for a lower bound.
     """
 
-    model: AnyModel
-    given_mass: Matrix
+    matrix: Matrix
+    offset: Array
     rows: Array
-    columns: Array
-    multipliers: Array
-    lag: float
-    curved: bool
+    bounds: Array
+    scales: Array
 
-    def consistent(self, state: Array, control: Array, name: str) -> Array:
-        """Where the state jumps to if it violates the constraints; by Newton's method."""
-        with np.errstate(all="ignore"), suppress(RuntimeError):
-            for _ in range(_NEWTON_STEPS):
-                residual = self.rows * self.model.rate(state, control)
-                jacobian = self.model.jacobians(state, control)[0]
-                if np.all(np.abs(residual) <= 1e-9 * row_sizes(jacobian) * np.abs(state).max()):
-                    return state
-                matrix = _lagged(self.given_mass, jacobian, self.rows, self.columns, self.lag)
-                state = state + ~self.multipliers * _solved_once(matrix, self.lag * residual)
-        raise InputError(f"{name} violates the algebraic equations, and no state near it was found that meets them.")
+    @classmethod
+    def of(cls, given: StateBounds, target: Array, start: Array) -> Self:
+        """The faces of fitted bounds."""
+        sides = np.append(given.lower, given.upper)
+        finite = np.flatnonzero(np.isfinite(sides))
+        numbers = finite % len(given.rows)
+        signs = np.where(finite < len(given.rows), -1.0, 1.0)
+        matrix = given.matrix[numbers]
+        bounds = sides[finite]
+        motion = abs(matrix).sum(axis=1) * np.abs(start - target).max()
+        scales = signs * _scales(matrix @ target - bounds, matrix @ start - bounds, motion)
+        return cls(matrix.multiply(1 / scales[:, None]).tocsr(), -bounds / scales, given.rows[numbers], bounds, scales)
 
-
-def _with_pressure_pinned(model: AnyModel, jacobian: Matrix, rows: Array, multipliers: Array) -> AnyModel:
-    """In an enclosed flow a constant pressure does nothing, and one constraint follows from the others."""
-    ones = multipliers.astype(float)
-    pinned = int(multipliers.argmax())
-    if not isinstance(model, Model) or not multipliers.any() or not rows[multipliers].all():
-        return model
-    if any(np.abs(part @ ones).max() > 1e-10 * (abs(part) @ ones).max() for part in (jacobian, jacobian.T[~rows])):
-        return model
-    model, others = copy.copy(model), np.arange(model.size) != pinned
-    model.operator = sparse.csr_array(_only(others) @ model.operator - row_sizes(jacobian)[pinned] * _only(~others))
-    model.input = model.input * others[:, None]
-    model.source = None if model.source is None else model.source * others
-    return model
+    def __getitem__(self, chosen: Array) -> "Faces":
+        return Faces(*(array[chosen] for array in vars(self).values()))
 
 
-def _energy(mass: Matrix, rows: Array, multipliers: Array, share: float) -> Matrix:
-    """That of the other unknowns. Algebraic ones weigh little, or their fast rates would rule a projection."""
-    kept = _only(~rows) @ mass @ _only(~rows)
-    if not (is_symmetric(kept) and is_definite(kept + _only(rows))):
-        kept = _only(~rows)
-    weights = share * kept.diagonal()[~rows].mean() * rows * np.where(multipliers, _MULTIPLIER_WEIGHT, 1)
-    return sparse.csr_array(kept + sparse.diags_array(weights))
+@dataclass(eq=False)
+class Constraints:
+    """Each row is at most 0 where it is kept. Its value is its *excess*, as a share of its own scale.
+
+    The rows of the `faces` come first, then the entries of the `function`.
+
+    Attributes:
+        quantity: what the user's bounds are on, for messages.
+        function_scales: one for each entry of the function.
+        moved_by_control: for each of those, whether it depends on the control.
+    """
+
+    faces: Faces
+    quantity: str
+    function: ColumnFunction | None
+    function_scales: Array
+    moved_by_control: Array
+
+    @property
+    def count(self) -> int:
+        """The number of rows."""
+        return len(self.faces.offset) + len(self.function_scales)
+
+    @property
+    def depends_on_control(self) -> Array:
+        """For each row."""
+        return np.append(np.zeros(len(self.faces.offset), bool), self.moved_by_control)
+
+    def of_the_function(self, states: Array, controls: Array) -> Array:
+        """The excesses of the function's entries, for columns. Outside its domain they are infinite."""
+        if self.function is None or not states.shape[1]:
+            return np.empty((len(self.function_scales), states.shape[1]))
+        with np.errstate(all="ignore"):
+            values = self.function(states, controls).reshape(-1, states.shape[1])
+        return np.where(np.isnan(values), np.inf, values) / self.function_scales[:, None]
+
+    def function_normals(self, states: Array, controls: Array) -> Array:
+        """For each column, the derivatives of those excesses in (state, control), one a row."""
+        assert self.function is not None
+        whole = np.concatenate(self.function.jacobians(states, controls), axis=-1)
+        return whole.reshape(len(whole), -1, whole.shape[-1]) / self.function_scales[:, None]
+
+    def excess(self, states: Array, controls: Array) -> Array:
+        """A column of excesses for each column of states and controls; or one vector for one of each."""
+        if states.ndim == 1:
+            return self.excess(states[:, None], controls[:, None])[:, 0]
+        of_faces = self.faces.matrix @ states + self.faces.offset[:, None]
+        return np.vstack([of_faces, self.of_the_function(states, controls)])
+
+    def described(self, row: int, excess: float) -> str:
+        """A row with this excess, in the user's words and units."""
+        faces = self.faces
+        entry = row - len(faces.offset)
+        if entry >= 0:
+            return f"entry {entry} of constraints is {excess * self.function_scales[entry]:.6g}, above 0"
+        value = faces.bounds[row] + excess * faces.scales[row]
+        side = "above the upper" if faces.scales[row] > 0 else "below the lower"
+        return f"{self.quantity} {faces.rows[row]} is {value:.7g}, {side} bound {faces.bounds[row]:g}"
+
+    def broken_by(self, state: Array, control: Array, tolerance: float = 100 * ROUNDING) -> str:
+        """The constraint that they break most, in words; empty if they keep all. The default suits an equilibrium."""
+        excess = self.excess(state, control)
+        return self.described(int(excess.argmax()), excess.max()) if excess.max() > tolerance else ""
+
+    def for_coordinates(self, modes: Array, centre: Array, inputs: int) -> Self:
+        """The same constraints on the `x` of `centre + modes @ x`."""
+        faces = self.faces
+        faces = replace(faces, matrix=faces.matrix @ modes, offset=faces.matrix @ centre + faces.offset)
+        return replace(self, faces=faces, function=self.function and _lifted(self.function, modes, centre, inputs))
 
 
-def with_constraints(model: AnyModel, state: Array, control: Array, step: float, seen: Array) -> Constraints | None:
-    """None for a model without zero rows in its mass matrix. `seen` marks the unknowns that the cost depends on."""
-    model = given = model.unlagged or model
-    if model.mass is None or not (rows := row_sizes(model.mass) == 0).any():
-        return None
-    if rows.all():
-        raise InputError("mass is zero, so nothing moves. Check the matrix.")
-    mass = sparse.csr_array(model.mass)
-    idle = row_sizes(model.mass.T) == 0
-    jacobian = sparse.csr_array(model.jacobians(state, control)[0])
-    multipliers = idle & (row_sizes((_only(rows) @ jacobian).T) == 0)
-    model = _with_pressure_pinned(model, jacobian, rows, multipliers)
-    jacobian, by_control = model.jacobians(state, control)
-    jacobian = sparse.csr_array(jacobian)
-    driven = bool(by_control[rows].any())
-    if driven and seen[multipliers].any():
+def _lifted(function: ColumnFunction, modes: Array, centre: Array, inputs: int) -> ColumnFunction:
+    """The function of coordinates. A tape lifts only the entries that it reads, and so stays short."""
+    written = function.function
+    plain = ColumnFunction(lambda x, u: written(modes @ x + like(centre, x), u), function.name, function.shape)
+    if not isinstance(function, TracedFunction):
+        return plain
+    tape = function.compiled.tape
+    read = np.intersect1d(np.append(tape.code[:, 1:], tape.outputs), np.arange(len(centre)))
+
+    def formula(point: Any, control: Any) -> Any:
+        if not isinstance(point, Symbols):
+            return plain(point, control)
+        state = objects(np.zeros(len(centre)))
+        state[read] = modes[read] @ point + centre[read]
+        return inlined(tape, as_symbols(state), control)
+
+    with suppress(Untraceable):
+        return with_tape(ColumnFunction(formula, function.name, function.shape, trusted=True), modes.shape[1], inputs)
+    return plain
+
+
+def _checked_function(given: Callable[..., Any], model: AnyModel, start: Array, control: Array) -> ColumnFunction:
+    require_time_invariant(given, "constraints")
+    function = (lambda y, u: given(unstacked(y), u)) if model.is_complex else given
+    at_the_start = np.asarray(function(start.copy(), control.copy()))
+    if at_the_start.dtype.kind not in "iuf" or at_the_start.ndim > 1 or not at_the_start.size:
         raise InputError(
-            "an input enters the constraints, so the multipliers (the pressure) hold impulses, and the cost on them "
-            "is infinite. Give them no weight: take mass as state_weight."
+            f"constraints must return numbers that are at most 0 where they are kept, such as `y[0] - 1`; but it "
+            f"returned {at_the_start!r:.60}."
         )
-    elsewhere = state + (np.abs(state).max() or 1.0) * np.random.default_rng(0).random(len(state)) / 10
-    bend = abs(_only(rows) @ (sparse.csr_array(model.jacobians(elsewhere, control + 0.1)[0]) - jacobian)).max()
-    curved = bool(bend > 1e-8 * abs(jacobian).max())
-    exact = not (driven or curved or seen[multipliers].any())
-    for columns, share in ((multipliers, _HARMLESS_LAG if exact else _SHORT_LAG), (idle, _SHORT_LAG)):
-        lagged = _lagged(mass, jacobian, rows, columns, share * step)
-        if is_invertible(lagged):
-            model = copy.copy(model)
-            model.mass = lagged
-            model.energy = _energy(mass, rows, multipliers, share)
-            model.is_constrained = True
-            model.unlagged = given
-            return Constraints(model, mass, rows, columns, multipliers, share * step, curved)
-    cause = "its constraints do not determine the algebraic unknowns (its index is high)"
-    if multipliers.any():
-        cause = (
-            "its pressure (or another multiplier) is not determined. Either some constraints follow from the others, "
-            "as those on fixed unknowns do; or some pressures act on nothing, as with an unstable pair of elements; "
-            "or its index is high"
-        )
-    raise InputError(DESCRIPTOR.format(cause))
+    if not np.isfinite(at_the_start).all():
+        raise InputError("constraints is NaN or infinite at initial_state. Make it finite there.")
+    return ColumnFunction(function, "constraints", at_the_start.shape)
+
+
+def checked_constraints(
+    bounds: StateBounds | None,
+    function: Callable[..., Any] | None,
+    model: AnyModel,
+    points: tuple[Array, Array],
+    controls: tuple[Array, Array, Array],
+) -> Constraints:
+    """The constraints of a problem.
+
+    Args:
+        bounds: fitted to the model.
+        function: as the user gave it.
+        points: the target and the initial state.
+        controls: the steady control, and the lower and upper end of the usual ones.
+    """
+    target, start = points
+    none = np.empty(0)
+    faces = Faces(np.empty((0, len(start))), none, none, none, none)
+    if bounds is not None:
+        faces = Faces.of(bounds, target, start)
+    found = Constraints(faces, "entry" if bounds is None else bounds.quantity, None, none, np.empty(0, bool))
+    if function is None:
+        return found
+
+    steady, lower, upper = controls
+    found.function = _checked_function(function, model, start, steady)
+    found.function_scales = np.ones(found.function.shape or 1)
+    random = np.random.default_rng(0)
+    between = target + random.random((_PROBES, len(start))) * (start - target)
+    states = np.vstack([target, start, between + 0.01 * np.abs(start - target).max() * random.random(between.shape)]).T
+    under_the_steady = found.of_the_function(states, np.tile(steady, (states.shape[1], 1)).T)
+    under_others = found.of_the_function(states, random.uniform(lower, upper, (states.shape[1], len(steady))).T)
+    found.moved_by_control = np.any(under_the_steady != under_others, axis=1)
+    values = np.nan_to_num(np.hstack([under_the_steady, under_others]), posinf=0, neginf=0)
+    found.function_scales = _scales(values[:, 0], values[:, 1], np.ptp(values, axis=1))
+    return found

@@ -152,6 +152,11 @@ class QuadraticCost:
         return cross if cross.any() else None
 
     @property
+    def has_control_target(self) -> bool:
+        """Whether the user gave one."""
+        return self._given_control is not None
+
+    @property
     def aims_at_outputs(self) -> bool:
         """Whether `target` is only one of the states that would do."""
         return self._output_target is not None

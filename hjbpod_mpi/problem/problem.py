@@ -10,6 +10,7 @@ import scipy.sparse as sparse
 
 from .._types import Array, Matrix
 from ..errors import InputError
+from .algebraic import with_algebraic_equations
 from .arrays import (
     as_columns,
     as_matrix,
@@ -21,7 +22,7 @@ from .arrays import (
     positive_number,
     shape_text,
 )
-from .constraints import with_constraints
+from .constraints import checked_constraints
 from .controls import ControlBox, ControlList, ControlSet
 from .cost import AnyCost, FunctionCost, QuadraticCost
 from .diffusion import checked_diffusion
@@ -96,12 +97,16 @@ class Problem:
             "semi-implicit" (for a `Model`) and "implicit" make one Euler step the plant.
         other_starts: further starts that the controller must serve, one a row; or a function that draws one with the
             NumPy generator that it is passed. Without it they are variations of `initial_state`.
+        certify_from: with rows as `other_starts`, a function that draws from their distribution. The certificate then
+            counts such draws in place of the rows, and so gives a bound.
         noise: it disturbs the closed loop, as in `simulate`. The controller is computed without it.
         coordinates: the place of each unknown, for figures.
         name: for the report.
         periodic: a mapping from the entries that repeat, such as angles, to their periods.
         sensors: `Sensors`. The controller then gets an observer that needs only their readings.
         state_bounds: `StateBounds`, which are kept before anything is saved on the cost.
+        constraints: a function g of state and control, with one entry or several. Each is kept at most 0, as a state
+            bound is: along each step of a differential equation, and at each step of a map.
         set_point_range: the lowest and the highest `output_target`. One controller serves all between, and finds the
             steady control itself.
         disturbance: a column for each unknown constant force, which acts as an input does. The observer estimates
@@ -120,6 +125,8 @@ class Problem:
     """
 
     admit: Callable[[Array], Array] | None = None  # see `admitted`
+    # For starts that are trained on: draws the entries that the user does not state, such as the previous control
+    vary: Callable[[np.random.Generator, Array], Array] | None = None
     has_walls = False  # whether its cost holds the penalties of bounds
     constants = 0  # how many of the last unknowns never change, and must never be truncated
 
@@ -136,12 +143,14 @@ class Problem:
         times: Any = None,
         stepping: str | None = None,
         other_starts: Any = None,
+        certify_from: Callable[[np.random.Generator], Any] | None = None,
         noise: float = 0.0,
         coordinates: Any = None,
         name: str = "problem",
         periodic: Any = None,
         sensors: Sensors | None = None,
         state_bounds: StateBounds | None = None,
+        constraints: Callable[[Array, Array], Any] | None = None,
         set_point_range: Any = None,
         disturbance: Any = None,
         terminal_cost: Any = None,
@@ -182,11 +191,11 @@ class Problem:
         self.turns = None if self.periodic is None else turns_of(self.periodic)
         model = model.sampled(model.step, self.periodic) if isinstance(model, StepModel) else model
         seen = self.cost.state_weights() > 0 if isinstance(self.cost, QuadraticCost) else np.ones(model.size, bool)
-        self.constraints = with_constraints(model, self.target, self.rest_control, self.typical_step, seen)
-        self.model = model if self.constraints is None else self.constraints.model
+        self.algebraic = with_algebraic_equations(model, self.target, self.rest_control, self.typical_step, seen)
+        self.model = model if self.algebraic is None else self.algebraic.model
         self.initial_state = self.as_start(initial_state, "initial_state")
         self.notes = remarks_on(model.mass) if model.energy is None else []
-        if self.constraints is not None:
+        if self.algebraic is not None:
             given = self.wrapped(self._as_states(initial_state, "initial_state")[0])
             moved = np.abs(self.initial_state - given).max()
             if moved > 1e-6 * np.abs(given).max():
@@ -195,6 +204,9 @@ class Problem:
         self.sampler = other_starts if callable(other_starts) else None
         listed = other_starts is not None and self.sampler is None
         self.other_starts = self.as_starts(other_starts, "other_starts") if listed else None
+        if certify_from is not None and not (callable(certify_from) and listed):
+            raise InputError("certify_from is a function that draws a start, and goes with rows as other_starts.")
+        self.certify_from = certify_from
         if coordinates is not None and model.is_complex and model.size not in np.shape(coordinates):
             coordinates = None  # figures show the real and the imaginary parts side by side
         self.coordinates = None if coordinates is None else as_rows(coordinates, "coordinates", model.size)
@@ -205,17 +217,22 @@ class Problem:
         self.sensors = sensors and sensors.fitted_to(model)
         self._add_remarks_on_outputs()
         self._add_endings(terminal_cost, diffusion, target_set, cost)
-        self._add_limits(state_bounds, set_point_range, disturbance)
+        self._add_set_points(set_point_range, disturbance)
+        self._add_constraints(state_bounds, constraints)
         self._require_even_steps()
 
     def _add_remarks_on_outputs(self) -> None:
-        """What was lost of an imported system's outputs is a warning if the problem uses outputs, and else a note."""
+        """What was lost of an imported system's outputs would mislead an observer, and may mislead the cost."""
         origin = self.model.origin
         weighs_outputs = getattr(self.cost, "output", None) is not None and self.cost.cross_weight is None
-        uses_outputs = weighs_outputs or self.sensors is not None
+        if origin.of_outputs and self.sensors is not None:
+            raise InputError(
+                "the system has a feedthrough D, so its outputs are C y + D u, but sensors read C y alone. Subtract D "
+                "u from each reading before the observer gets it, and import the system with D = 0."
+            )
         self.cost.warnings = list(self.cost.warnings)
         if origin.of_outputs:
-            (self.cost.warnings if uses_outputs else self.notes).append(origin.of_outputs)
+            (self.cost.warnings if weighs_outputs else self.notes).append(origin.of_outputs)
         if origin.doubt:
             self.cost.warnings.append(origin.doubt)
 
@@ -229,7 +246,7 @@ class Problem:
         if terminal_cost is not None:
             self.terminal_cost = checked_terminal_cost(terminal_cost, model, given_cost, self.target, start)
         if diffusion is not None:
-            algebraic = None if self.constraints is None else self.constraints.rows
+            algebraic = None if self.algebraic is None else self.algebraic.rows
             self.diffusion = checked_diffusion(diffusion, model, start, algebraic)
         if target_set is not None:
             self.target_set = of_columns(target_set, "target_set", model, start)
@@ -256,7 +273,7 @@ class Problem:
                 raise InputError(f"{name} takes steps of one length. Make the horizon a whole number of steps.")
         # The last step may be shorter, where the horizon is no whole number of steps.
         if len(steps) > 1 and np.ptp(steps[:-1]) > rounding and (self.sensors is not None or self.has_additions):
-            what = "an observer takes" if self.sensors else "state bounds, slew, set points and disturbances take"
+            what = "an observer takes" if self.sensors else "constraints, slew, set points and disturbances take"
             raise InputError(f"{what} steps of one length. Give step and horizon in place of times.")
         if self.has_additions:
             self.times = self.typical_step * np.arange(len(self.times))
@@ -289,23 +306,48 @@ class Problem:
             "target_set": self.target_set and lifting(self.target_set, modes, centre),
         }
 
-    def _add_limits(self, bounds: StateBounds | None, set_point_range: Any, disturbance: Any) -> None:
-        model = self.model
-        size = self.model.size
+    def _add_constraints(self, bounds: StateBounds | None, function: Callable[[Array, Array], Any] | None) -> None:
         if bounds is not None and not isinstance(bounds, StateBounds):
             raise InputError("state_bounds must be StateBounds(lower, upper).")
-        self.state_bounds = bounds and bounds.fitted_to(self.target, self.initial_state)
-        is_guessed = not model.has_equations and isinstance(self.cost, QuadraticCost) and self.cost.aims_at_outputs
-        if self.state_bounds and not is_guessed:
-            self.state_bounds.require_consistent(self.target, must_hold_target=not self.ends)
+        self.state_bounds = bounds and bounds.fitted_to(self.model.size)
+        self.constraints = None
+        if self.state_bounds is None and function is None:
+            return
+        steady = self.rest_control
+        usual = (steady, steady) if function is None else self.working_box
+        points = self.target, self.initial_state
+        self.constraints = checked_constraints(self.state_bounds, function, self.model, points, (steady, *usual))
+
+        # Without equations the state that has the wanted outputs is not known yet.
+        is_guessed = not self.model.has_equations and isinstance(self.cost, QuadraticCost) and self.cost.aims_at_outputs
+        broken = "" if is_guessed else self.constraints.broken_by(self.target, steady)
+        if broken and self.state_bounds is not None:
+            self.state_bounds.require_consistent()
+        if broken and not self.ends:
+            raise InputError(f"the constraints exclude the target, where {broken}. Widen that one, or move the target.")
+
+    def _add_set_points(self, set_point_range: Any, disturbance: Any) -> None:
+        model = self.model
+        size = model.size
         self.set_points = None if set_point_range is None else checked_set_points(set_point_range, self.cost)
         self.disturbance = None if disturbance is None else as_columns(disturbance, "disturbance", size)
         if self.set_points is None and self.disturbance is None:
             return
         if isinstance(self.controls, ControlList):
             raise InputError("a ControlList has no steady control for a set point or a disturbance. Use a ControlBox.")
-        if model.has_equations and (held := holding_control(model, self.target, self.cost.control_target)) is not None:
-            self.cost.control_target = held
+        steady = holding_control(model, self.target, self.cost.control_target) if model.has_equations else None
+        if steady is None:
+            return
+        is_given = isinstance(self.cost, QuadraticCost) and self.cost.has_control_target
+        if is_given and not np.allclose(steady, self.cost.control_target, rtol=1e-3, atol=0):
+            differs = f"control_target is not the control that holds the target, {steady.round(6).tolist()}"
+            if self.set_points is not None:
+                raise InputError(
+                    f"{differs}. With set_point_range the cost is taken about each set point's own steady control, so "
+                    "leave control_target out."
+                )
+            self.notes.append(f"{differs}. So that a disturbance leaves no offset, all costs are taken about that.")
+        self.cost.control_target = steady
 
     def _as_states(self, value: Any, name: str) -> Array:
         size = self.model.size
@@ -314,9 +356,9 @@ class Problem:
     def as_starts(self, value: Any, name: str) -> Array:
         """One a row: real, within half a period of the target, and meeting the constraints."""
         starts = self.wrapped(self._as_states(value, name))
-        if self.constraints is None:
+        if self.algebraic is None:
             return starts.copy()
-        return np.array([self.constraints.consistent(start, self.rest_control, name) for start in starts])
+        return np.array([self.algebraic.consistent(start, self.rest_control, name) for start in starts])
 
     def _as_state(self, value: Any, name: str) -> Array:
         size = self.model.size
@@ -335,7 +377,7 @@ class Problem:
 
     @property
     def has_additions(self) -> bool:
-        parts = self.state_bounds, self.set_points, self.disturbance, self.controls.max_slew, self.cost.slew_weight
+        parts = self.constraints, self.set_points, self.disturbance, self.controls.max_slew, self.cost.slew_weight
         return any(part is not None for part in parts)
 
     @property
@@ -345,7 +387,8 @@ class Problem:
     def additions_for(self, modes: Array, centre: Array, test: Array) -> dict[str, Any]:
         """Its attributes for the coordinates `x` of `centre + modes @ x`, whose rate is `test` times the model's."""
         return {
-            "state_bounds": self.state_bounds and self.state_bounds.for_coordinates(modes, centre),
+            "state_bounds": None,
+            "constraints": self.constraints and self.constraints.for_coordinates(modes, centre, self.model.inputs),
             "set_points": self.set_points and self.set_points.for_coordinates(modes, centre),
             "disturbance": None if self.disturbance is None else test @ self.disturbance,
         }
@@ -394,8 +437,9 @@ class Problem:
         return self.other_starts is not None or self.sampler is not None
 
     def sampled_starts(self, random: np.random.Generator, count: int) -> Array:
-        """From the sampler, one a row."""
-        drawn = (self.sampler(random) for _ in range(count) if self.sampler)
+        """From the distribution that the user stated, one a row."""
+        sampler = self.sampler or self.certify_from
+        drawn = (sampler(random) for _ in range(count) if sampler)
         starts = [self.as_start(start, "a start that other_starts drew") for start in drawn]
         return np.array(starts).reshape(-1, self.model.size)
 

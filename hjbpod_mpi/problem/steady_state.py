@@ -10,8 +10,8 @@ from ..errors import InputError
 from ..runtime.collective import collective, on_root
 from ..runtime.sameness import require_same
 from .agreement import parts_of_a_model
+from .algebraic import with_algebraic_equations
 from .arrays import as_vector
-from .constraints import with_constraints
 from .factors import factors_to_solve_with
 from .model import AnyModel, FunctionModel, Model, require_equations
 from .stacking import stacked_vectors
@@ -114,7 +114,7 @@ def found_steady_state(model: AnyModel, guess: Any, control: Any) -> Array:
     with np.errstate(all="ignore"):
         if not np.isfinite(model.rate(guess, control)).all():
             raise InputError("the model gives NaN or infinity at guess. Give a guess within its domain.")
-        constraints = with_constraints(model, guess, control, 1e-3, np.zeros(model.size, bool))
+        constraints = with_algebraic_equations(model, guess, control, 1e-3, np.zeros(model.size, bool))
         equation = _Equation(constraints.model if constraints else model, control, (model.unlagged or model).mass)
         if equation.rests_at(guess, guess):
             return guess.copy()

@@ -16,7 +16,7 @@ _LOST_FROM_PYMOR = {
     "LinearStochasticModel": "noise. Give its matrices as Model(A, B, mass=E), and the noise as diffusion",
 }
 _FEEDTHROUGH = (
-    "The system has a feedthrough D, which a model does not keep, so an output or a sensor here is C y, not C y + D u. "
+    "The system has a feedthrough D, which a model does not keep, so an output here is C y, not C y + D u. "
     "For a cost on the whole output, add D'D to control_weight and give cross_weight = D."
 )
 _READS_THE_TIME = (

@@ -2,75 +2,26 @@
 
 import copy
 from collections.abc import Callable, Iterator
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._types import Array
-from ..codegen.derivatives import Derivatives, differentiated
 from ..codegen.graph import Untraceable
-from ..codegen.native import Compiled
-from ..codegen.symbols import Symbols, inlined
-from ..codegen.tape import Tape
 from ..codegen.tracing import trace
 from ..errors import ErraticError
 from .cost import FunctionCost
-from .functions import ColumnFunction, column_jacobians
+from .functions import column_jacobians
 from .model import FunctionModel
 from .nonlinearity import Pointwise, Polynomial
 from .problem import Problem
+from .taped import TracedFunction, with_tape
 
 _PROBE_SIZES = np.repeat([0.01, 0.3, 1.0, 2.0, 10.0], 8)  # times the start's distance from the target
 _SAME_VALUE = 1e-6  # lets a function round to single precision
 _SAME_SLOPE = 1e-2  # the relative difference up to which a tape's derivative agrees with finite differences
 _SLOPED_PROBES = 12  # points at which that is checked
 _MOST_SLOPED_INPUTS = 100  # arguments beyond which it is not
-
-
-class TracedFunction(ColumnFunction):
-    """The tape of `original`, with its exact derivatives."""
-
-    def __init__(self, original: ColumnFunction, tape: Tape) -> None:
-        super().__init__(original.function, original.name, original.shape, trusted=True)
-        self.original = original
-        self.compiled = Compiled(tape)
-        self.is_traced = True
-
-    def __call__(self, states: Array, controls: Array) -> Array:
-        if isinstance(states, Symbols):
-            values = inlined(self.compiled.tape, states, controls)
-            return values if self.shape else values[0]
-        values = self.compiled(states.reshape(len(states), -1), controls.reshape(len(controls), -1))
-        return values.reshape(self.shape + states.shape[1:])
-
-    @cached_property
-    def _derivatives(self) -> tuple[Derivatives, Compiled] | None:
-        try:
-            found = differentiated(self.compiled.tape)
-            return found, Compiled(found.tape)
-        except Untraceable:
-            return None
-
-    def jacobians(self, states: Array, controls: Array) -> tuple[Array, Array]:
-        if self._derivatives is None:
-            return super().jacobians(states, controls)
-        derivatives, compiled = self._derivatives
-        size = len(states)
-        whole = derivatives.jacobians(compiled(states, controls), size + len(controls))
-        whole = whole.reshape(len(whole), *self.shape, size + len(controls))
-        singular = np.flatnonzero(~np.isfinite(whole.reshape(len(whole), -1).sum(axis=1)))
-        if singular.size:
-            whole[singular] = np.concatenate(super().jacobians(states[:, singular], controls[:, singular]), axis=-1)
-        return whole[..., :size], whole[..., size:]
-
-
-def with_tape(function: ColumnFunction, size: int, inputs: int) -> TracedFunction:
-    """Raises `Untraceable`."""
-    tape = trace(function.function, size, inputs)
-    if len(tape.outputs) != (function.shape or (1,))[0]:
-        raise Untraceable(f"it gives {len(tape.outputs)} values")
-    return TracedFunction(function, tape)
 
 
 def _where_defined(function: Callable[..., Array], *columns: Array) -> tuple[list[int], Array]:
@@ -165,11 +116,15 @@ def _parts(problem: Problem) -> Iterator[_Part]:
         yield from (_Part(term, None, "A pointwise function") for term in terms if not isinstance(term, Polynomial))
     if isinstance(problem.cost, FunctionCost):
         yield _Part(problem.cost, "evaluate", "The cost function")
+    if problem.constraints is not None and problem.constraints.function is not None:
+        yield _Part(problem.constraints, "function", "The constraint function")
 
 
 def _copied(problem: Problem) -> Problem:
     problem = copy.copy(problem)
-    problem.model, problem.cost = copy.copy(problem.model), copy.copy(problem.cost)
+    problem.model = copy.copy(problem.model)
+    problem.cost = copy.copy(problem.cost)
+    problem.constraints = copy.copy(problem.constraints)
     if not isinstance(problem.model, FunctionModel):
         problem.model.terms = [copy.copy(term) for term in problem.model.terms]
     return problem

@@ -20,7 +20,7 @@ from ..problem.problem import Problem
 from ..problem.quadratic_terms import QuadraticTensor, QuadraticTerm
 from ..problem.ridges import ridge_model, ridges_of
 from ..problem.stepped import SteppedModel
-from ..problem.traced import with_tape
+from ..problem.taped import with_tape
 from ..runtime.collective import collective
 from ..runtime.rows import blocks, sandwich
 from ..runtime.tables import shared_product
@@ -170,11 +170,13 @@ def galerkin(
         cost=reduce_cost(problem.cost, basis, model, comm),
         turns=turns and Turns(basis.modes.T @ turns.counters, turns.shifts @ basis.projector.T),
         periodic=None,
-        constraints=None,
+        algebraic=None,
         sensors=None,
         initial_state=basis.project(problem.initial_state),
         other_starts=None if problem.other_starts is None else basis.project(problem.other_starts.T).T,
         sampler=None,
+        certify_from=None,
+        vary=None,
         admit=problem.admit and (lambda points: basis.project(problem.admitted(basis.lift(points.T).T).T).T),
         constants=problem.constants * (model.size == problem.model.size),
         **problem.additions_for(basis.modes, basis.centre, test),

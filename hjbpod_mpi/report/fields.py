@@ -33,7 +33,7 @@ def draw_field(axes: Any, problem: Problem, state: Array, limit: float) -> Any:
     A pressure is left out. `limit` is the largest entry of the states that are drawn alike.
     """
     assert problem.coordinates is not None
-    shown = np.ones(len(state), bool) if problem.constraints is None else ~problem.constraints.multipliers
+    shown = np.ones(len(state), bool) if problem.algebraic is None else ~problem.algebraic.multipliers
     points, numbers = np.unique(problem.coordinates[0, shown] + 1j * problem.coordinates[1, shown], return_inverse=True)
     style: dict[str, Any] = {"cmap": "RdBu_r", "vmin": -limit, "vmax": limit}
     field = np.bincount(numbers, state[shown])

@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 
 from ..pipeline.result import Result
+from ..problem.constraints import Constraints
 from ..problem.problem import Problem
 from ..runtime.garbage import without_collection
-from ..runtime.histories import by_parts
+from ..runtime.histories import by_parts, parts_of
 from ..simulation.plant import Trajectory
 from ..verdict.distances import distances_to_target
 from .panels import draw_control, draw_spectrum, draw_states, logarithmic, new_figure, png
@@ -39,26 +40,21 @@ def compared_runs(result: Result) -> dict[str, Trajectory]:
     return {label: run for label, run in zip(STYLES, runs, strict=True) if run is not None}
 
 
-def _draw_bounds(axes: Any, bounds: Any, runs: dict[str, Trajectory]) -> None:
-    """One bounded quantity; or of several, the one that is nearest to its bounds at each time."""
-    are_many = len(bounds.rows) > 1
+def _draw_constraints(axes: Any, constraints: Constraints, runs: dict[str, Trajectory]) -> None:
+    """The largest excess at the start of each step."""
     for label, run in runs.items():
-        if label != "no control":
-            values = by_parts(
-                lambda y: 100 * bounds.excess(y.T).max(axis=0) if are_many else bounds.values(y.T)[0], run.states
-            )
-            axes.plot(run.times, values, label=label, **STYLES[label])
-    levels = [0.0] if are_many else [side for side in (*bounds.lower, *bounds.upper) if np.isfinite(side)]
-    for level in levels:
-        axes.axhline(level, color="C3", linewidth=1)
-    title = "Beyond the nearest bound, in % of its range" if are_many else f"Bounds on {bounds.name_of(bounds.rows[0])}"
-    axes.set(xlabel="t", title=title)
+        if label != "no control" and len(run.controls):
+            states = run.states[:-1]
+            parts = [constraints.excess(states[part].T, run.controls[part].T).max(axis=0) for part in parts_of(states)]
+            axes.plot(run.times[:-1], 100 * np.concatenate(parts), label=label, **STYLES[label])
+    axes.axhline(0, color="C3", linewidth=1)
+    axes.set(xlabel="t", title="Nearest constraint, in % of its scale")
 
 
 def state_figure(problem: Problem, runs: dict[str, Trajectory]) -> Any:
-    figure, (without, controlled, distance, *more) = new_figure(3 + bool(problem.state_bounds))
+    figure, (without, controlled, distance, *more) = new_figure(3 + bool(problem.constraints))
     for axes in more:
-        _draw_bounds(axes, problem.state_bounds, runs)
+        _draw_constraints(axes, problem.constraints, runs)
     finite = [run.states for run in runs.values() if run.cost < np.inf]
     limit = max((by_parts(lambda some: np.abs(some).max(axis=1), states).max() for states in finite), default=None)
     for axes, label, title in (

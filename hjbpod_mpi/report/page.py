@@ -59,6 +59,7 @@ def report_page(summary: dict[str, Any], images: dict[str, bytes]) -> str:
         f"<h1>Controller for {name}</h1>",
         f'<div class="verdict{" warned" if warnings else ""}">',
         f"<strong>{escape(summary['headline'])}</strong>{listed}</div>",
+        _table("Certificate", text.certificate_rows(summary)),
         *(f"<p>Note: {escape(note)}</p>" for note in summary["notes"]),
         *([_table("The learnt model", text.learnt_rows(summary["learnt"]))] if summary["learnt"] else []),
         _table(text.cost_title(summary), text.cost_rows(summary)),

@@ -42,6 +42,7 @@ def brief_summary(summary: dict[str, Any]) -> str:
 def terminal_summary(summary: dict[str, Any]) -> str:
     scheme = summary["settings"]["scheme"]
     tables = {
+        "Certificate": text.certificate_rows(summary),
         text.cost_title(summary) if summary["learnt"] else "Cost": text.cost_rows(summary),
         "Learnt model": summary["learnt"] and text.learnt_rows(summary["learnt"]),
         "Sensors": text.sensor_rows(summary["sensors"]),

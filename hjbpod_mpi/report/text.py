@@ -7,7 +7,7 @@ from typing import Any
 from ..grids import describe_shape
 from ..optimisation.gap import gap
 from ..runtime.memory import readable_bytes
-from ..verdict.excess import ALLOWED_EXCESS
+from ..verdict.checks.certificate import statement
 from ..verdict.finding import percent
 
 Rows = list[tuple[str, str]]
@@ -60,8 +60,8 @@ def cost_rows(summary: dict[str, Any]) -> Rows:
     for label, key in (("no control", "uncontrolled"), ("clipped LQR", "lqr")):
         rows.append((label, f"skipped: {known['skipped'][key]}" if key in known["skipped"] else with_gap(known[key])))
         excess = (summary["limits"] or {}).get(f"{key}_excess") or 0
-        if excess > ALLOWED_EXCESS:
-            rows[-1] = label, f"{number(known[key])}, but breaks a state bound by {percent(excess)} of its range"
+        if excess:
+            rows[-1] = label, f"{number(known[key])}, but breaks a constraint by {percent(excess)} of its scale"
     if "lqr" not in known["skipped"] and 0 < known["lqr_unknowns"] < summary["unknowns"]:
         rows[-1] = rows[-1][0], f"{rows[-1][1]}, from the surrogate of {known['lqr_unknowns']} unknowns"
     if summary["best_constant_cost"] is not None:
@@ -181,18 +181,19 @@ def limit_rows(found: dict[str, Any] | None) -> Rows:
         own = _gap(excess["own"])
         rows.append(
             (
-                "state bounds",
-                f"largest excess {own} of a range" + (f": {excess['own_bound']}" if excess["own_bound"] else ""),
+                "constraints",
+                f"largest excess {own} of its scale" + (f": {excess['own_bound']}" if excess["own_bound"] else ""),
             )
         )
         counts = f"; the law fails from {excess['law_fails']}, no control keeps them from {excess['out_of_reach']}"
         failures = counts * bool(excess["law_fails"] + excess["out_of_reach"])
+    if found and excess and excess["starts"]:
         rows.append(
             ("from other starts", f"at worst {_gap(excess['worst'])}, from {excess['starts']}{where}{failures}")
         )
     if found and found["paths_exceeding"] is not None:
         rows.append(
-            ("under the diffusion", f"a bound is exceeded on {100 * found['paths_exceeding']:.1f} % of the paths")
+            ("under the diffusion", f"a constraint is broken on {100 * found['paths_exceeding']:.1f} % of the paths")
         )
     if found and found["set_point_offset"] is not None:
         rows.append(("set points", f"offset {_gap(found['set_point_offset'])} of their range, at its ends"))
@@ -243,6 +244,21 @@ def solve_rows(summary: dict[str, Any]) -> Rows:
         rounds = f"{fit['rounds']} round(s) of {fit['starts_a_round']} starts"
         rows.append(("fit", f"{used['modes']} modes, {form}; {rounds}; no proven bound"))
     return [*rows, ("time and memory", f"{seconds:.1f} s, {memory} on {summary['ranks']} rank(s)")]
+
+
+def certificate_rows(summary: dict[str, Any]) -> Rows:
+    """The three aspects of the verdict, the certificate, and the probes of `contains`."""
+    rows = [("findings", "; ".join(f"{aspect}: {status}" for aspect, status in summary["aspects"].items()))]
+    certificate = summary["certificate"]
+    if certificate:
+        rows.append(("certificate", statement(certificate)))
+        kinds = [f"{kind.replace('_', ' ')}: {count:,}" for kind, count in certificate["kinds"].items() if count]
+        rows += [("failures", "; ".join(kinds))] if kinds else []
+    region = summary["region"]
+    if region:
+        probes = f"{region['failures']} of {region['probes']:,} closed loops from within it failed"
+        rows.append(("contains", f"{probes}, on the {region['on']}"))
+    return rows
 
 
 def finding_rows(summary: dict[str, Any]) -> Rows:

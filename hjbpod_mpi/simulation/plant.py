@@ -16,6 +16,7 @@ from ..plants.split_products import with_split_products
 from ..plants.steppers import make_stepper
 from ..plants.stepping import Stepper, step_matrix
 from ..problem.arrays import as_vector, dense, real_array
+from ..problem.model import FunctionModel
 from ..problem.problem import Problem
 from ..problem.sensors import whole_state
 from ..problem.stacking import unstacked
@@ -24,6 +25,10 @@ from ..runtime.histories import History, editable, parts_of, release
 from .loop import Stretch, march
 from .policies import Policy, feedback, open_loop
 from .work import Work, work_of
+
+_COMPILED_ACCURATE_WORK = 2  # of a compiled accurate step, over that of a semi-implicit one
+_NUMPY_WORK = 12  # the same for a step in NumPy
+_ONE_BY_ONE_WORK = 20  # a further factor, for a function that takes no columns
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,6 +85,7 @@ class Plant:
         if comm is not None and self.is_large and problem.stepping != "discrete":
             layout = layout_for(lambda: _typical_step_matrix(problem), problem.stepping == "accurate", comm)
         self.runs_alone = layout is None
+        self._other_steppers: dict[float, Stepper] = {}
         self.stepper = make_stepper(problem if layout is None else with_split_products(problem, layout.comm), layout)
 
     @property
@@ -90,9 +96,32 @@ class Plant:
     def work(self) -> Work:
         return work_of(self.problem)
 
+    @property
+    def slowness(self) -> float:
+        """The work of a step, over that of a semi-implicit one of the same size."""
+        problem = self.problem
+        model = problem.model
+        native = self.stepper.native(problem.typical_step)
+        if native and not native.calls_back:
+            return _COMPILED_ACCURATE_WORK if problem.stepping == "accurate" else 1
+        is_in_numpy = not problem.is_linear_quadratic and not problem.has_matrix_steps
+        is_one_by_one = isinstance(model, FunctionModel) and not model.function.takes_columns(
+            problem.initial_state, problem.rest_control
+        )
+        return (_NUMPY_WORK if is_in_numpy else 1) * (_ONE_BY_ONE_WORK if is_one_by_one else 1)
+
     def affords(self, count: int) -> bool:
         """Whether so many closed loops on it take little time."""
         return not self.is_large and self.work.affords(count)
+
+    def stepper_for(self, step: float) -> Stepper:
+        """A stepper for many steps of another length. Some machine code is made for the usual length alone."""
+        if self.stepper.native(self.problem.typical_step) is None or self.stepper.native(step) is not None:
+            return self.stepper
+        if step not in self._other_steppers:
+            times = self.problem.times * (step / self.problem.typical_step)
+            self._other_steppers[step] = make_stepper(self.problem.replaced(times=times))
+        return self._other_steppers[step]
 
     def stepping_by(self, stepper: Stepper) -> "Plant":
         plant = copy.copy(self)

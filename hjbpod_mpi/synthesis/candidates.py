@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from .._types import Array
+from ..controller.stages import Levelling
 from ..optimisation.training import Training
 from ..runtime.stopping import OutOfTime
 from ..simulation.rollouts import Rollouts
@@ -172,6 +173,9 @@ class Candidates:
         design = replace(design, with_more_effort=None)
         if not task.traits.has_optima:
             return design
+        if task.problem.constants and task.traits.is_regulation:
+            levelled = design.controller.with_stages(Levelling(np.array(task.problem.constants)))
+            design = replace(design, controller=levelled)
         outcome = try_out(task, training, design.controller, starts, self._best_known_runs(design), on_full_model=False)
         design = replace(
             design,
@@ -180,7 +184,7 @@ class Candidates:
             lost_starts=tuple(starts[~outcome.recoverable]),
         )
         if task.settings.chosen_law == "grid" and _GAVE_WAY not in design.notes:
-            return replace(design, value_is_as_asked=True)
+            return design  # the value of a grid that the user chose stays that of its equation
         if task.traits.is_regulation:
             with task.progress.stage("closed_loop"), suppress(OutOfTime), task.clock.until(_CORRECTION_SHARE):
                 return with_corrected_value(task, training, design)

@@ -62,7 +62,6 @@ class Design:
         unbeaten_below: a score at which no later kind of law need be tried.
         is_optimal: whether it is the exact answer from every state whose run reaches no bound.
         is_optimal_on_surrogate: the same, if only for the surrogate.
-        value_is_as_asked: whether the value is that of a grid which the user chose, and so is not corrected.
         giving_way: this design with the Riccati law in charge everywhere.
         with_more_effort: offered by a maker that stopped early.
         optima: the training's optimal runs, improved on the way.
@@ -85,7 +84,6 @@ class Design:
     unbeaten_below: float = -1.0
     is_optimal: bool = False
     is_optimal_on_surrogate: bool = False
-    value_is_as_asked: bool = False
     giving_way: "Design | None" = None
     with_more_effort: "Callable[[], Design] | None" = None
     optima: Rollouts | None = None

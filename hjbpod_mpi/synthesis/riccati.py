@@ -37,7 +37,20 @@ _ACTS_LINEARLY = "from every start the plant pays what its linearisation does, s
 _ROUNDING = 1e-5  # with that of derivatives by differences
 _ENTRIES_AT_ONCE = 5_000_000  # numbers in one block of work, which bounds its memory
 _PATHS = 64  # under a diffusion, on none of which an exact law may reach a bound
+_RARE_STARTS = 2000  # drawn too, from none of which an exact law may reach a bound
 _COVERED = 1.5**2  # times the Riccati form of the farthest start
+
+
+def _has_finite_cost(local: LocalLaw, problem: Problem) -> bool:
+    return local.constant < np.inf or (local.stabilising and problem.discount == 0)
+
+
+def _unsaturated_level(local: LocalLaw, problem: Problem) -> float:
+    """The highest level of the Riccati value's quadratic part below which the law reaches no bound."""
+    steady = local.offset - local.gain @ local.value.centre
+    room = np.minimum(steady - problem.controls.lower, problem.controls.upper - steady).clip(0)
+    reach = np.einsum("ij,ji->i", local.gain, np.linalg.lstsq(local.value.form, local.gain.T, rcond=1e-12)[0])
+    return float((room[reach > 0] ** 2 / reach[reach > 0]).min(initial=np.inf))
 
 
 def riccati_law(local: LocalLaw, problem: Problem, basis: Basis | None, starts: Array) -> RiccatiLaw:
@@ -54,12 +67,24 @@ def riccati_law(local: LocalLaw, problem: Problem, basis: Basis | None, starts: 
             form = projector.T @ form @ projector
             slope = slope @ projector
             projector = projector[:0]
-    finite = local.constant < np.inf or local.stabilising and problem.discount == 0
+    is_bounded = bool(np.isfinite([problem.controls.lower, problem.controls.upper]).any())
     law = RiccatiLaw(
-        linear.gain, linear.offset, problem.controls.lower, problem.controls.upper, projector, centre, form, slope,
-        np.array(local.constant), np.array(-np.inf), np.array(problem.is_linear_quadratic and finite),
-    )  # fmt: skip
-    return replace(law, level=np.array(_COVERED * law.height(starts).max())) if finite else law
+        gain=linear.gain,
+        offset=linear.offset,
+        lower=problem.controls.lower,
+        upper=problem.controls.upper,
+        projector=projector,
+        centre=centre,
+        form=form,
+        slope=slope,
+        constant=np.array(local.constant),
+        level=np.array(-np.inf),
+        linear=np.array(problem.is_linear_quadratic and _has_finite_cost(local, problem) and not is_bounded),
+    )
+    if not _has_finite_cost(local, problem):
+        return law
+    unsaturated = _unsaturated_level(local, problem) if problem.is_linear_quadratic and is_bounded else 0.0
+    return replace(law, level=np.array(max(_COVERED * law.height(starts).max(), unsaturated)))
 
 
 def full_riccati_law(task: Task, linearisation: Linearisation) -> RiccatiLaw | None:
@@ -80,6 +105,8 @@ def _reaches_a_bound(task: Task, law: RiccatiLaw | RecursionLaw) -> bool:
     starts = family.starts[:2]
     if problem.has_family:
         starts = np.vstack([family.starts if problem.sampler else problem.given_starts, family.unseen])
+    if problem.sampler is not None and task.plant.affords(_RARE_STARTS):
+        starts = np.vstack([starts, family.stated(np.random.default_rng([task.settings.seed, 65]), _RARE_STARTS)])
     if problem.diffusion is not None and task.plant.affords(_PATHS):
         starts = np.tile(starts, (1 + _PATHS // len(starts), 1))
     unbounded = ControlBox(np.full(len(law.lower), -np.inf), np.full(len(law.lower), np.inf))
@@ -115,12 +142,25 @@ def _acts_linearly(task: Task, models: Models, law: RiccatiLaw) -> bool:
         return all(dealt_out(task.comm, lambda some: work(starts[some]), len(starts))[0])
 
 
+def _is_linear(task: Task, models: Models, law: RiccatiLaw | RecursionLaw) -> bool:
+    """Whether the problem is linear-quadratic apart from its bounds, and has a finite cost."""
+    if isinstance(law, RecursionLaw):
+        return bool(law.linear)
+    local = models.linearisation.riccati if models.linearisation else None
+    return task.problem.is_linear_quadratic and local is not None and _has_finite_cost(local, task.problem)
+
+
 def _is_exact(task: Task, models: Models, law: RiccatiLaw | RecursionLaw) -> bool:
     """Whether it is the optimal law of the model that it was made on, from every start that the user gave."""
     problem = task.problem
     has_additive_noise = problem.diffusion is None or problem.diffusion.is_additive
     is_faithful = models.training is None or models.training.faithful
-    if not (law.linear and has_additive_noise and is_faithful and isinstance(problem.controls, ControlBox)):
+    if not (
+        _is_linear(task, models, law)
+        and has_additive_noise
+        and is_faithful
+        and isinstance(problem.controls, ControlBox)
+    ):
         return False
     with task.progress.stage("closed_loop"):
         return not task.comm.bcast(_reaches_a_bound(task, law))
@@ -147,7 +187,7 @@ def design(task: Task, models: Models) -> Design | None:
 
     if isinstance(law, RiccatiLaw) and _acts_linearly(task, models, law):
         return replace(found, last_word=_ACTS_LINEARLY)
-    if isinstance(law, RiccatiLaw) and problem.is_linear_quadratic and not law.linear:
+    if isinstance(law, RiccatiLaw) and problem.is_linear_quadratic and not _is_linear(task, models, law):
         return replace(found, last_word="no law has a finite cost, so this one serves the modes that the inputs reach")
     if not _is_exact(task, models, law):
         return found

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from .._types import Array, Comm
+from ..migrations.checkpoints import probe_of_the_bounds
 from ..plants.stepping import times_mass
 from ..problem.problem import Problem
 from ..runtime.collective import on_root
@@ -22,6 +23,7 @@ _NOT_IN_FINGERPRINT = (
     "max_iterations",
     "feedback",
     "baselines",
+    "certificate_starts",
     "checkpoint_seconds",
     "time_limit",
     "max_plant_calls",
@@ -79,7 +81,9 @@ def probes(problem: Problem, comm: Comm) -> str:
     reach = np.abs(offset / scales).max() or 1.0
     facts: list[Any] = [problem.target, problem.rest_control, [] if problem.periodic is None else problem.periodic]
     if problem.state_bounds is not None:
-        facts.append(problem.state_bounds.excess(measures[0]))
+        facts.append(probe_of_the_bounds(problem, measures[0]))
+    if problem.constraints is not None and (problem.constraints.function or problem.state_bounds is None):
+        facts.append(problem.constraints.excess(problem.target + 0.1 * offset * measures[0], problem.working_box[1]))
     if problem.disturbance is not None:
         facts.append(measures[0] @ problem.disturbance)
     others = problem.controls.max_slew, problem.cost.slew_weight, problem.set_point_range
@@ -93,3 +97,14 @@ def probes(problem: Problem, comm: Comm) -> str:
             with np.errstate(all="ignore"), suppress(ArithmeticError, ValueError):  # outside a function's domain
                 facts += [measures @ _rate(problem, state, control), problem.cost.evaluate(state, control)]
     return comm.bcast(hashlib.sha256(np.hstack(facts).astype("<f4").tobytes()).hexdigest())
+
+
+def problem_identity(problem: Problem, comm: Comm) -> str:
+    """The same for every solve of one problem, whatever its settings. It is cheap for a model of any size."""
+    name = problem.name.encode(errors="replace")
+    limits = (
+        [] if problem.constraints is None else problem.constraints.excess(problem.initial_state, problem.rest_control)
+    )
+    others = np.hstack([problem.target, limits, problem.last_costs(problem.initial_state[:, None])])
+    digest = hashlib.sha256(name + fingerprint(problem, Settings(), comm).encode() + others.astype("<f4").tobytes())
+    return comm.bcast(digest.hexdigest()[:16])

@@ -14,7 +14,7 @@ from ..runtime.memory import available_per_rank, readable_bytes
 from ..settings import Settings
 from ..synthesis.schemes import require_valid_scheme
 
-_ADDITIONS = "state_bounds, max_slew, slew_weight, set_point_range or disturbance"
+_ADDITIONS = "state_bounds, constraints, max_slew, slew_weight, set_point_range or disturbance"
 ENDINGS = "terminal_cost, diffusion or target_set"
 _KEPT_A_STEP = 500  # copies of a state and a control, over all runs that a design keeps
 _KEPT_STATES = 8  # larger states are worked on in parts

@@ -59,7 +59,7 @@ class Identification(Transform):
             basis=inner.design.basis.within(basis),
             minimising_law=minimising and (lambda state: minimising(basis.project(checked(state).T).T)),
         )
-        return Level(self.task, design, lambda: None)
+        return Level(self.task, design, inner.models, lambda: None)
 
 
 def _from_data(task: Task) -> Identification:

@@ -23,12 +23,14 @@ class Level:
     """One plant of a route, with the design for its states.
 
     Attributes:
+        models: those of the innermost plant, whose law was chosen.
         small_loop: gives a small model of the plant, with the controller's policy for it; as `Models.small_loop`.
         with_parameter_estimates: lets a design's observer also estimate the parameters that the law depends on.
     """
 
     task: Task
     design: Design
+    models: Models
     small_loop: Callable[[], tuple[Surrogate, Policy] | None]
     with_parameter_estimates: Callable[[Design], Design] = lambda design: design
 
@@ -76,19 +78,20 @@ SomeTransform = TypeVar("SomeTransform", bound=Transform)
 
 @dataclass(frozen=True, eq=False)
 class Route:
-    """Plants from the outermost inwards, with the transform between each and the next.
-
-    `models` stand for the last of them, whose law was chosen.
-    """
+    """Plants from the outermost inwards, with the transform between each and the next."""
 
     levels: tuple[Level, ...]
     transforms: tuple[Transform, ...]
-    models: Models
+
+    @property
+    def models(self) -> Models:
+        """Those of the last plant, whose law was chosen."""
+        return self.levels[-1].models
 
     @classmethod
     def of(cls, task: Task, design: Design, models: Models) -> Self:
         """The route that so far holds only the plant whose law was chosen."""
-        return cls((Level(task, design, partial(models.small_loop, design.controller)),), (), models)
+        return cls((Level(task, design, models, partial(models.small_loop, design.controller)),), ())
 
     def within(self, transform: Transform) -> Self:
         """This route, with one more transform in front. Collective."""

@@ -1,7 +1,10 @@
 """The measurements that the checks share. Each is made when a check first asks for it, and all are collective."""
 
+from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -14,15 +17,16 @@ from ..optimisation.trajectories import optimise, tracking
 from ..problem.controls import ControlList
 from ..reduction.surrogate import Surrogate
 from ..runtime.stopping import OutOfTime
+from ..safety.certificate import Certificate, certify
+from ..simulation.asymptotics import Ending, ends_much_nearer
+from ..simulation.excess import excess_of
 from ..simulation.paths import path
 from ..simulation.plant import Plant, Trajectory
 from ..simulation.policies import Policy, open_loop
 from ..simulation.rollouts import rollouts_of
 from ..transforms.identification import Identification
 from ..transforms.transform import Level, Route
-from .asymptotics import Ending, ends_much_nearer
 from .baselines import TURNED_OFF, Baselines, best_constant_control, compute_baselines
-from .excess import ALLOWED_EXCESS, excess_of
 from .finding import POOR_GAP
 from .long_run import LongRun, follow
 from .sampling import Sample, mean_and_error, path_count, sample_paths
@@ -30,6 +34,8 @@ from .simulator_trial import SimulatorTrial, try_on_simulator
 
 _NEGLIGIBLE = 1e-20  # of what the largest controls would cost: rounding leaves less of a cost that is zero
 _NO_CALLS = "max_plant_calls or time_limit left no room for it"
+
+Measurement = TypeVar("Measurement")
 
 
 class Evidence:
@@ -50,6 +56,7 @@ class Evidence:
         self.identification = route.transform(Identification)
         self.exploration = self.identification.exploration if self.identification else None  # of a simulator
         self._known_baselines = known_baselines
+        self._measurements: dict[object, Any] = {}
         with self.plant.task.progress.stage("baselines"):
             self.optimised_on = self._model_for_optima()
 
@@ -79,6 +86,12 @@ class Evidence:
         if obstacle or linearisation is None:
             return str(obstacle)
         return linearisation.model if models.training is None else models.training.surrogate
+
+    def once(self, key: object, measure: Callable[[], Measurement]) -> Measurement:
+        """A further measurement that several checks share under this `key`."""
+        if key not in self._measurements:
+            self._measurements[key] = measure()
+        return self._measurements[key]
 
     def is_solved_on(self, level: Level) -> bool:
         """Whether the law was chosen for that level's own plant, so that states and costs mean the same on both."""
@@ -190,6 +203,15 @@ class Evidence:
             return self.expectations["controller"]
         return self._from_the_initial_state(self.solved, self.solved.policy())
 
+    @cached_property
+    def certificate(self) -> Certificate | None:
+        """A fresh sample of closed loops; None if none was asked for, or could be run."""
+        task = self.model.task
+        small_loop = self.model.small_loop()
+        with suppress(OutOfTime), task.clock.until(1.0), task.progress.stage("certificate"):
+            return certify(task, small_loop and small_loop[0], self.model.design.controller)
+        return None
+
     # On the user's plant
 
     @cached_property
@@ -256,7 +278,7 @@ class Evidence:
         runs = self._replayed_baselines() if self.simulator_trial is None else self.simulator_trial.trajectories
         optimum = None
         if "optimum" in runs:
-            is_beaten = run.cost < runs["optimum"].cost and excess_of(problem, run)[0] <= ALLOWED_EXCESS
+            is_beaten = run.cost < runs["optimum"].cost and not excess_of(self.plant.task.plant, run)[0]
             best = run if self.plant.task.comm.bcast(is_beaten) else runs["optimum"]
             optimum = (known.optimum or Optimum(best, 0.0, False, 0))._replace(trajectory=best)
         not_run = Trajectory(run.times[:1], run.states[:1], run.controls[:0], np.inf)

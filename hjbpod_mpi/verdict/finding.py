@@ -8,6 +8,10 @@ from ..synthesis.task import LEARNT_MODEL
 
 POOR_GAP = 0.02  # a controller whose gap is larger is called poor
 MISPREDICTED = 0.1  # the relative error from which a value is called wrong
+RARE_UNDER_NOISE = 0.05  # the share of the paths on which noise may cause a failure; no law can make it 0
+
+# What each check is about. Every other one is about safety.
+_ASPECTS = {"suboptimality": "optimality", "other_starts": "optimality", "value": "value"}
 
 
 class Status(StrEnum):
@@ -35,9 +39,20 @@ class Finding:
         """The message, as the list of warnings shows it."""
         return f"On the learnt model: {self.message}" if self.on == LEARNT_MODEL else self.message
 
+    @property
+    def aspect(self) -> str:
+        """ "safety", "optimality" or "value"."""
+        return _ASPECTS.get(self.name, "safety")
+
     def record(self) -> dict[str, str]:
         """For the summary, which has the figures among its own keys."""
-        return {"name": self.name, "status": str(self.status), "on": self.on, "message": self.message}
+        return {
+            "name": self.name,
+            "aspect": self.aspect,
+            "status": str(self.status),
+            "on": self.on,
+            "message": self.message,
+        }
 
 
 @dataclass(eq=False)

@@ -15,6 +15,7 @@ from ..reduction.growth import least_growth
 from ..reduction.surrogate import Surrogate
 from ..runtime.collective import dealt_out, on_root
 from ..runtime.stopping import OutOfTime
+from ..simulation.asymptotics import MOST_HORIZONS, NEAR, Behaviour, Ending, behaviours_from, lengths
 from ..simulation.plant import Trajectory
 from ..simulation.policies import Policy, feedback
 from ..simulation.rollouts import roll_out, rollouts_of
@@ -23,7 +24,6 @@ from ..synthesis.design import Design
 from ..synthesis.models import Models
 from ..synthesis.task import Task
 from ..transforms.transform import Level
-from .asymptotics import MOST_HORIZONS, NEAR, Behaviour, Ending, behaviours_from, lengths
 from .baselines import best_from
 from .stability import growth_at_rest, nudge_dies
 

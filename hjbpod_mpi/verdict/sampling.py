@@ -10,11 +10,11 @@ from .._types import Array
 from ..problem.problem import Problem
 from ..runtime.collective import dealt_out
 from ..runtime.rows import blocks
+from ..simulation.excess import excess_of, excesses_of
 from ..simulation.paths import paths
 from ..simulation.plant import Trajectory
 from ..simulation.policies import Policy
 from ..transforms.transform import Level
-from .excess import excess_of, excesses_of
 
 # A standard error falls as the root of the count, so more paths than these would gain little.
 FEWEST_PATHS = 32  # however large the model is
@@ -39,7 +39,7 @@ class Sample:
         costs: up to its end.
         beyond: what the controller's value says that it would cost afterwards, discounted to the start.
         missed: whether there is a target set that it did not reach.
-        excesses: its largest over a state bound, as a share of that bound's range.
+        excesses: its largest over a constraint.
     """
 
     costs: Array
@@ -54,7 +54,9 @@ class Sample:
         ends = run.states[-1:]
         last_control = run.controls[-1:] if len(run.controls) else level.design.controller.first_control
         beyond = _value_beyond(level, ends, last_control) if run.cost < np.inf else np.zeros(1)
-        return cls(np.array([run.cost]), beyond, _has_missed(problem, ends), np.array([excess_of(problem, run)[0]]))
+        return cls(
+            np.array([run.cost]), beyond, _has_missed(problem, ends), np.array([excess_of(level.task.plant, run)[0]])
+        )
 
 
 def _has_missed(problem: Problem, ends: Array) -> Array:
@@ -93,7 +95,7 @@ def sample_paths(level: Level, law: Policy, starts: Array) -> Sample:
     def of_a_part(number: int) -> Array:
         runs = paths(plant, law, starts[parts[number]], task.settings.seed, 2, number)
         beyond = _value_beyond(level, lift(runs.states[-1]), np.nan_to_num(runs.controls[-1]))
-        return np.array([runs.costs, beyond, _has_missed(problem, runs.states[-1]), excesses_of(problem, runs)])
+        return np.array([runs.costs, beyond, _has_missed(problem, runs.states[-1]), excesses_of(plant, runs)])
 
     found, order = dealt_out(task.comm, lambda some: [of_a_part(number) for number in some], len(parts))
     flat = [part for some in found for part in some]

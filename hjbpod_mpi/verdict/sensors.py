@@ -12,12 +12,12 @@ from ..problem.problem import Problem
 from ..problem.sensors import Sensors
 from ..runtime.collective import dealt_out
 from ..runtime.rows import blocks
+from ..simulation.asymptotics import distances_from, last_part
 from ..simulation.paths import paths
 from ..simulation.plant import Plant
 from ..simulation.policies import feedback
 from ..simulation.rollouts import Rollouts
 from ..synthesis.observer.loops import observing, on_estimates
-from .asymptotics import distances_from, last_part
 
 _MOST_SEEDS = 8  # draws of the sensors' noise
 _FEWEST_SEEDS = 2  # however large the model is

@@ -15,6 +15,8 @@ from ..optimisation.guesses import MOST_ITERATIONS, TOLERANCE, first_guesses, si
 from ..optimisation.trajectories import Optima, joined_optima, optimise, tracking
 from ..problem.controls import ControlList
 from ..runtime.collective import dealt_out, on_root
+from ..simulation.asymptotics import NEAR, distances_from, last_part
+from ..simulation.excess import excess_of
 from ..simulation.paths import paths
 from ..simulation.plant import Trajectory, as_law
 from ..simulation.policies import Policy, feedback, open_loop
@@ -22,9 +24,7 @@ from ..simulation.rollouts import roll_out
 from ..synthesis.scoring import mean_gaps
 from ..transforms.identification import Identification
 from ..transforms.transform import Level, Route
-from .asymptotics import NEAR, distances_from, last_part
 from .baselines import Baselines
-from .excess import ALLOWED_EXCESS, excess_of
 from .finding import POOR_GAP, percent
 
 MISMATCH = 0.05  # the relative difference in cost from which the learnt model does not stand for the simulator
@@ -41,7 +41,7 @@ class SimulatorTrial:
         trajectories: the runs from that start, by their law.
         promised: the cost of the controller on the learnt model, from each start.
         astray: the starts from which the simulator misses a target, or a target set, that the model reaches.
-        excess: the closed loops' largest over a state bound, as a share of its range.
+        excess: the closed loops' largest over a constraint.
         fair_rivals: the baselines that keep the bounds and reach any target set.
     """
 
@@ -88,8 +88,8 @@ class SimulatorTrial:
             faults.append(f"from {len(self.astray)} of {len(costs)} start(s) the state does not settle or arrive")
         if self.gaps.max(initial=0) > POOR_GAP:
             faults.append(f"it costs up to {percent(self.gaps.max())} more than following the learnt model's optimum")
-        if self.excess > ALLOWED_EXCESS:
-            faults.append(f"it breaks a state bound by {percent(self.excess)} of its range")
+        if self.excess:
+            faults.append(f"it breaks a constraint by {percent(self.excess)} of its scale")
         if self.differences.max() > MISMATCH:
             faults.append(f"it pays up to {percent(self.differences.max())} more or less than the learnt model does")
         for name, label in (("lqr", "clipped LQR"), ("uncontrolled", "no control at all")):
@@ -196,7 +196,7 @@ def try_on_simulator(route: Route, model: Level, exploration: Exploration, basel
 
     def is_fair(run: Trajectory) -> bool:
         arrives = problem.target_set is None or problem.has_arrived(run.states[-1:].T)[0]
-        return bool(arrives and excess_of(problem, run)[0] <= ALLOWED_EXCESS)
+        return bool(arrives and not excess_of(task.plant, run)[0])
 
     own = {
         name: simulator.trajectory(runs[name, 0])
@@ -208,7 +208,7 @@ def try_on_simulator(route: Route, model: Level, exploration: Exploration, basel
     for (name, start), simulated in runs.items():
         if name == "controller" and simulated.cost < np.inf:
             run = simulator.trajectory(simulated) if start else own[name]
-            excess = max(excess, excess_of(problem, run)[0])
+            excess = max(excess, excess_of(task.plant, run)[0])
             if goes_astray(run, start):
                 astray.append(start)
     fair_rivals = [name for name, run in own.items() if is_fair(run)]

@@ -6,10 +6,10 @@ import numpy as np
 
 from .._types import Array
 from ..reduction.growth import least_growth
+from ..simulation.asymptotics import MOST_HORIZONS, NEAR, Behaviour, distances_from, last_part, lengths
 from ..simulation.plant import Plant, Trajectory
 from ..simulation.policies import Policy
 from ..simulation.rollouts import roll_out
-from .asymptotics import MOST_HORIZONS, NEAR, Behaviour, distances_from, last_part, lengths
 
 _NUDGE = 1e-5  # share of the run's reach: the increment of a finite difference
 _PUSH = 1e-3  # share of it by which the state is moved in the least stable direction

@@ -10,7 +10,7 @@ from .evidence import Evidence
 from .finding import Finding, Status
 
 _DO_NOT_RELY = "Do not rely on this controller before reading the warnings."
-_LEADING = ("outcome", "suboptimality")  # the checks whose claims the headline begins with
+_LEADING = ("outcome", "suboptimality", "certificate")  # the checks whose claims the headline begins with
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,11 +41,19 @@ class Verdict:
     def figures(self) -> dict[str, Any]:
         return {key: figure for finding in self.findings for key, figure in finding.figures.items()}
 
+    @property
+    def aspects(self) -> dict[str, str]:
+        """The worst status among the findings on safety, on optimality, and on the accuracy of `value`."""
+        worst = dict.fromkeys(("safety", "optimality", "value"), str(Status.PASSED))
+        for status in (Status.UNCHECKED, Status.CAVEAT, Status.WARNING):
+            worst |= {finding.aspect: str(status) for finding in self._with_status(status)}
+        return worst
+
     def _claims(self) -> str:
         """The opening words, then what was seen to hold."""
         caveats = self._with_status(Status.CAVEAT)
         opening = "No sign of trouble" if self.unchecked else "No warnings"
-        opening = caveats[-1].opening if caveats else opening
+        opening = min(caveats, key=lambda finding: finding.aspect != "safety").opening if caveats else opening
         held = sorted(self._with_status(Status.PASSED, Status.CAVEAT), key=lambda finding: finding.name not in _LEADING)
         claims = " ".join(finding.message for finding in held if finding.message)
         return f"{opening}: {claims[0].lower()}{claims[1:]}" if claims else f"{opening}."

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from conftest import quick_fits
 from scipy.integrate import quad
+from test_c_export import self_test
 
 import hjbpod_mpi as hjb
 from hjbpod_mpi.synthesis.fitted import explorer, rounds
@@ -54,3 +55,18 @@ def test_a_poor_law_tries_detours_and_is_the_same_on_all_ranks(comm):
         result = hjb.solve(growing_only_near_the_target(), FITTED, comm=comm)
     assert detours.called and result.cost == pytest.approx(least_cost(2.0), rel=0.05)
     assert len(set(comm.allgather(result.controller([1.0])[0]))) == 1
+
+
+def test_the_law_takes_a_side_between_two_equilibria(comm, tmp_path):
+    """y' = u is as content at 1 as at -1. By symmetry the optimal control jumps at 0, from -2 to 2."""
+    cost = hjb.FunctionCost(lambda y, u: 4 * (y[0] ** 2 - 1) ** 2 + u[0] ** 2, target=[1])
+    problem = hjb.Problem(
+        hjb.FunctionModel(lambda y, u: u, 1), cost, hjb.ControlBox(-3, 3), [0.5], discount=0, step=0.05, horizon=3,
+        other_starts=lambda random: random.uniform(-1.5, 1.5, 1),
+    )  # fmt: skip
+    with quick_fits(done_below=0):
+        controller = hjb.solve(problem, hjb.Settings(law="fitted", certificate_starts=0), comm=comm).controller
+    controls = controller(np.linspace(-0.2, 0.2, 401)[:, None])[:, 0]
+    assert np.abs(controls).min() > 1.5 and controls[170] < 0 < controls[230]
+    controller.save(tmp_path / "saved")
+    self_test(hjb.Controller.load(tmp_path / "saved"), tmp_path, ["double"])

@@ -19,7 +19,7 @@ from hjbpod_mpi.simulation.plant import Plant
 
 @pytest.fixture
 def as_if_large(monkeypatch):
-    for module in ("problem.arrays", "problem.mass", "problem.constraints"):
+    for module in ("problem.arrays", "problem.mass", "problem.algebraic"):
         monkeypatch.setattr(f"hjbpod_mpi.{module}.LARGE", 200)
     for module in ("linalg.linear", "simulation.plant"):
         monkeypatch.setattr(f"hjbpod_mpi.{module}.DISTRIBUTED_FROM", 200)

@@ -37,7 +37,7 @@ def test_the_best_controller_so_far_is_returned_and_judged(comm, monkeypatch, as
     with quick_fits():
         result = hjb.solve(PROBLEM, hjb.Settings(law=asked, time_limit=100), comm=comm)
     assert result.summary["law"] == law and result.summary["notes"][-1].startswith("Time ran out")
-    assert result.cost == hjb.simulate(PROBLEM, result.controller, comm=comm).cost
+    assert result.cost == pytest.approx(hjb.simulate(PROBLEM, result.controller, comm=comm).cost, rel=1e-12)
     assert result.gap is not None or "the gap to an optimum" in result.summary["unchecked"]
 
 

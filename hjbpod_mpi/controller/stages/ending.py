@@ -10,7 +10,8 @@ from ..arguments import checked_rows
 from .stage import Feedback, Signals, Stage
 
 NEVER = 1e30  # stands for infinity in a table of values, which could not interpolate that
-_NEAR_NEVER = 1e20  # an interpolated value above this has some weight on such a node
+NEAR_NEVER = 1e20  # an interpolated value above this has some weight on such a node
+TIME_ROUNDING = 1e-8  # of half the horizon, by which a time may lie outside it
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,7 +37,7 @@ class Ending(Stage):
             raise InputError("this controller depends on the time, since its problem ends. Pass it as time=.")
         times = checked_rows(signals.time, "time", 1)
         count = len(np.atleast_2d(states))
-        is_outside = np.abs(2 * times / self.horizon - 1) > 1 + 1e-8
+        is_outside = np.abs(2 * times / self.horizon - 1) > 1 + TIME_ROUNDING
         if times.size not in (1, count) or is_outside.any():
             raise InputError(f"time must be from 0 to {self.horizon:g}: one number, or one for each state.")
         times = np.broadcast_to(times.ravel().clip(0, self.horizon), count)
@@ -44,4 +45,4 @@ class Ending(Stage):
 
     def value(self, inner: Feedback, states: Array, signals: Signals) -> Array:
         values = super().value(inner, states, signals)
-        return np.where(values > _NEAR_NEVER, np.inf, values)[()]
+        return np.where(values > NEAR_NEVER, np.inf, values)[()]

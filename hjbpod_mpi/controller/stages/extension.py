@@ -88,13 +88,18 @@ class Extension(Stage):
         count = len(self.set_point)
         return self.set_point + self.steady.lower[:count], self.set_point + self.steady.upper[:count]
 
+    def served_range(self, rounding: float = 1e-15) -> tuple[Array, Array]:
+        """The set points' range, with room for their relative `rounding`."""
+        lower, upper = self.set_point_range
+        room = 1e-9 * (upper - lower) + rounding * np.maximum(np.abs(lower), np.abs(upper))
+        return lower - room, upper + room
+
     def serves(self, set_point: Array | None) -> Array:
         """Whether each set point is in the range, up to rounding."""
         if set_point is None:
             return np.array(True)
-        lower, upper = self.set_point_range
-        rounding = 1e-9 * (upper - lower) + 1e-15 * np.abs(upper)
-        return np.all(np.abs(set_point - set_point.clip(lower, upper)) <= rounding, axis=-1)
+        lower, upper = self.served_range()
+        return np.all((set_point >= lower) & (set_point <= upper), axis=-1)
 
     def parameters(self, set_point: Array | None = None, estimates: Array | None = None) -> Array:
         """The set point less the usual one, then the disturbances in an observer's `estimates`."""
@@ -149,9 +154,6 @@ class Extension(Stage):
         parameters = self.parameters(signals.set_point, signals.estimates)
         extended = self.extended(states, signals.previous, parameters)
         return self.applied(self.output(inner, extended, parameters, signals), signals.previous)
-
-    def covers(self, inner: Feedback, states: Array, signals: Signals) -> Array:
-        return super().covers(inner, states, signals) & self.serves(signals.set_point)
 
     def arrays(self) -> dict[str, Array]:
         own = {self.prefix + field.name: getattr(self, field.name) for field in fields(self)[1:]}

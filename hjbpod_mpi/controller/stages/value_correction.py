@@ -5,13 +5,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..._types import Array
+from .region import distances_between
 from .stage import Feedback, Signals, Stage
 
 
 def matern_kernel(points: Array, landmarks: Array) -> Array:
     """Matern's kernel of order 3/2, between each row of `points` and each landmark."""
-    squares = (points**2).sum(axis=-1)[..., None] - 2 * points @ landmarks.T + (landmarks**2).sum(axis=1)
-    distances = np.sqrt(np.maximum(squares, 0))
+    distances = distances_between(points, landmarks)
     return (1 + distances) * np.exp(-distances)
 
 

@@ -1,8 +1,11 @@
-/* The time becomes the last entry of the state. */
-static void this_stage(const double *state, const signals *given, double *control)
+/* With a finite horizon, the time becomes the last entry of the state. Some states never reach a target set. */
+static void this_stage(const double *state, const signals *given, answer *found)
 {
     double timed[INNER_STATES];
     for (size_t i = 0; i < STAGE_STATES; i++) timed[i] = state[i];
+#if IS_TIMED
     timed[STAGE_STATES] = clip(given->time, 0.0, ending_horizon);
-    inner_stage(timed, given, control);
+#endif
+    inner_stage(timed, given, found);
+    if ((given->wants & WANTS_VALUE) && found->cost > near_never) found->cost = INFINITY;
 }

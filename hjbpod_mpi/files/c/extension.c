@@ -1,5 +1,5 @@
 /* The law's state is how far the plant's coordinates and the control before are from rest, and the parameters. */
-static void this_stage(const double *state, const signals *given, double *control)
+static void this_stage(const double *state, const signals *given, answer *found)
 {
     double z[INNER_STATES], rest[COORDINATES + HJBPOD_INPUTS];
     for (size_t a = 0; a < COORDINATES + HJBPOD_INPUTS; a++) rest[a] = steady_usual[a];
@@ -39,15 +39,19 @@ static void this_stage(const double *state, const signals *given, double *contro
     for (size_t j = 0; j < HJBPOD_INPUTS; j++)
         z[COORDINATES + j] = (given->previous[j] - rest[COORDINATES + j]) * extension_previous_units[j];
 #endif
-    inner_stage(z, given, control);
+    inner_stage(z, given, found);
+    if (!(given->wants & WANTS_CONTROL)) return;
 #if REMOVES_OFFSET
-    double at_rest[HJBPOD_INPUTS];
+    answer at_rest;
+    signals of_the_control = *given;
+    of_the_control.wants = WANTS_CONTROL;
     for (size_t a = 0; a < INNER_STATES - PARAMETERS; a++) z[a] = 0.0;
-    inner_stage(z, given, at_rest);
-    for (size_t j = 0; j < HJBPOD_INPUTS; j++) control[j] += (SLEWS ? 0.0 : rest[COORDINATES + j]) - at_rest[j];
+    inner_stage(z, &of_the_control, &at_rest);
+    for (size_t j = 0; j < HJBPOD_INPUTS; j++)
+        found->control[j] += (SLEWS ? 0.0 : rest[COORDINATES + j]) - at_rest.control[j];
 #endif
 #if SLEWS
     for (size_t j = 0; j < HJBPOD_INPUTS; j++)
-        control[j] = given->previous[j] + clip(control[j], -extension_most_change[j], extension_most_change[j]);
+        found->control[j] = given->previous[j] + clip(found->control[j], -extension_most_change[j], extension_most_change[j]);
 #endif
 }

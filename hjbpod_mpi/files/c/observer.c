@@ -60,7 +60,10 @@ static void advance(hjbpod_observer *observer, const double *control)
     double z[WIDTH], *jacobian = observer->work, *product = observer->work + N * N;
     for (size_t a = 0; a < WIDTH; a++) z[a] = a < N ? observer->x[a] : a + 1 < WIDTH ? control[a - N] : 1.0;
 #if IS_TRACED
-    traced_step(z, observer->x, jacobian);
+    double outputs[N + N * N];
+    traced_step(z, outputs);
+    for (size_t a = 0; a < N; a++) observer->x[a] = outputs[a];
+    for (size_t a = 0; a < N * N; a++) jacobian[a] = outputs[N + a];
 #endif
 #if HAS_MATRIX
     for (size_t a = 0; a < N; a++) {
@@ -91,10 +94,21 @@ static void advance(hjbpod_observer *observer, const double *control)
         }
 }
 
-void hjbpod_observer_step_with(
+int hjbpod_observer_step_with(
     hjbpod_observer *observer, const double *measurement, const double *set_point, const double *applied,
     double *control)
 {
+    /* A call with an argument that is not finite fails, and leaves the observer as it was. */
+    double arguments = 0.0;
+    for (size_t j = 0; applied && j < HJBPOD_INPUTS; j++) arguments += applied[j];
+#if SET_POINTS
+    for (size_t p = 0; set_point && p < SET_POINTS; p++) arguments += set_point[p];
+#endif
+    if (!isfinite(arguments)) {
+        for (size_t j = 0; j < HJBPOD_INPUTS; j++) control[j] = NAN;
+        return HJBPOD_NOT_FINITE;
+    }
+
     for (size_t j = 0; applied && j < HJBPOD_INPUTS; j++) observer->previous[j] = applied[j];
     if (observer->steps > 0.0) {
         for (size_t repeat = 0; repeat < observer_repeats; repeat++) advance(observer, observer->previous);
@@ -111,8 +125,8 @@ void hjbpod_observer_step_with(
     }
     correct(observer, measurement);
     lift(observer);
-    signals given = {observer->previous, set_point, observer->x + COORDINATES, observer->steps * HJBPOD_STEP};
-    control_for(observer->state, given, control);
+    signals given = {observer->previous, set_point, observer->x + COORDINATES, observer->steps * HJBPOD_STEP, 0};
+    int status = control_for(observer->state, given, control);
     observer->steps += 1.0;
 #if IS_CAUTIOUS
     for (size_t j = 0; j < HJBPOD_INPUTS; j++) {
@@ -123,9 +137,10 @@ void hjbpod_observer_step_with(
     }
 #endif
     for (size_t j = 0; j < HJBPOD_INPUTS; j++) observer->previous[j] = control[j];
+    return status;
 }
 
-void hjbpod_observer_step(hjbpod_observer *observer, const double *measurement, double *control)
+int hjbpod_observer_step(hjbpod_observer *observer, const double *measurement, double *control)
 {
-    hjbpod_observer_step_with(observer, measurement, NULL, NULL, control);
+    return hjbpod_observer_step_with(observer, measurement, NULL, NULL, control);
 }

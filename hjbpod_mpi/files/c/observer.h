@@ -11,10 +11,11 @@ typedef struct {
 /* Call it before the first step, and to forget all measurements. */
 void hjbpod_observer_reset(hjbpod_observer *observer);
 
-/* Call it once every HJBPOD_STEP, and hold the control until the next. A missing reading is NAN. */
-void hjbpod_observer_step(hjbpod_observer *observer, const double *measurement, double *control);
+/* Call it once every HJBPOD_STEP, and hold the control until the next. A missing reading is NAN.
+   The status is that of the control for the estimate. */
+int hjbpod_observer_step(hjbpod_observer *observer, const double *measurement, double *control);
 
 /* The same for a set point. `applied` is the control that the plant really got in the last step. Either may be NULL. */
-void hjbpod_observer_step_with(
+int hjbpod_observer_step_with(
     hjbpod_observer *observer, const double *measurement, const double *set_point, const double *applied,
     double *control);

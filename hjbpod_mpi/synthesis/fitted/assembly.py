@@ -7,7 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._types import Array
-from ...controller.fitted import FittedLaw, FittedParts, linear_shares, network
+from ...controller.fitted import FittedLaw, FittedParts, Sides, linear_shares
+from ...controller.networks import network
 from ...controller.riccati import RiccatiLaw
 from ...controller.stages.data_range import nearest_distances
 from ...reduction.basis import Basis, residual_limit
@@ -33,6 +34,7 @@ class Correction(NamedTuple):
     """A `network` on the coordinates of `basis`, whose outputs are multiplied by `scales`. The basis holds the data.
 
     It is added to the Riccati law's control, which is first clipped to `linear_range` unless that is empty.
+    With a `gate`, its least output picks between that network and those of the `other_sides`.
     """
 
     basis: Basis
@@ -40,6 +42,8 @@ class Correction(NamedTuple):
     network: list[Array]
     linear_range: Array = np.empty(0)
     fading: Fading = Fading()
+    other_sides: tuple[list[Array], ...] = ()
+    gate: tuple[Array, ...] = ()
 
 
 class SinglePrecisionLaw(FittedLaw):
@@ -100,10 +104,15 @@ def _bare_parts(correction: Correction, tangent: Array) -> FittedParts:
     )  # fmt: skip
 
 
+def _sides(correction: Correction) -> Sides:
+    centred = [_centred(matrices, correction.scales) for matrices in correction.other_sides]
+    return Sides([matrix.astype(float) for matrix in correction.gate], centred)
+
+
 def quick_law(riccati: RiccatiLaw, correction: Correction) -> SinglePrecisionLaw:
     """It gives controls only."""
     policy, tangent = _centred(correction.network, correction.scales)
-    return SinglePrecisionLaw(riccati, policy, [], _bare_parts(correction, tangent))
+    return SinglePrecisionLaw(riccati, policy, [], _bare_parts(correction, tangent), _sides(correction))
 
 
 def fitted_law(
@@ -125,4 +134,4 @@ def fitted_law(
             parts, units=covered[1], residual_limit=np.array(residual_limit(basis, *covered)), landmarks=landmarks,
             reach=np.array(max(_LEAST_REACH * parts.radius / _RADIUS, reach)),
         )  # fmt: skip
-    return FittedLaw(riccati, policy, _centred(value[0], np.ones(2))[0], parts)
+    return FittedLaw(riccati, policy, _centred(value[0], np.ones(2))[0], parts, _sides(correction))

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..._types import Array
+from ...optimisation.family import VARIED_SHARE
 from ...optimisation.guesses import by_growing_horizon, first_guesses, roughly_optimised, simple_policies
 from ...optimisation.riccati import LocalLaw
 from ...optimisation.training import Training
 from ...optimisation.trajectories import Optima, joined_optima, optimise, tracking
-from ...problem.model import FunctionModel
 from ...reduction.basis import Basis
 from ...runtime.collective import dealt_out, on_each
 from ...simulation.plant import Plant
@@ -32,9 +32,6 @@ _SPARE_STEPS = 1.2  # the length of a cut run, over the steps that settling take
 _FEWEST_STEPS = 10  # of a cut run
 _WORK_A_ROUND = 1.5e6  # it sets the starts of a round; in semi-implicit steps
 _FEWEST_STARTS = 48  # of a round
-_COMPILED_ACCURATE_WORK = 2  # of a compiled accurate step, over that of a semi-implicit one
-_NUMPY_WORK = 12  # the same for a step in NumPy
-_ONE_BY_ONE_WORK = 20  # a further factor, for a function that takes no columns
 _VALUE_STARTS_FACTOR = 6  # closed loops for the value's fit, over the starts of a round
 _MOST_VALUE_STARTS = 1500  # such closed loops
 _ASTRAY_A_START = 3  # states of each closed loop from which a further run is optimised
@@ -70,19 +67,10 @@ class Round:
 
 
 def affordable_starts(plant: Plant) -> float:
+    """How many runs can be optimised in one round."""
     problem = plant.problem
-    model = plant.problem.model
-    work = (len(problem.times) - 1) * (1 + (model.size + model.inputs) ** 3 / 8000)
-    native = plant.stepper.native(problem.typical_step)
-    if native and not native.calls_back:
-        return _WORK_A_ROUND / work / (_COMPILED_ACCURATE_WORK if problem.stepping == "accurate" else 1)
-    if not problem.is_linear_quadratic and not problem.has_matrix_steps:
-        work *= _NUMPY_WORK
-    if isinstance(model, FunctionModel) and not model.function.takes_columns(
-        problem.initial_state, problem.rest_control
-    ):
-        work *= _ONE_BY_ONE_WORK
-    return _WORK_A_ROUND / work
+    work = (len(problem.times) - 1) * (1 + (problem.model.size + problem.model.inputs) ** 3 / 8000)
+    return _WORK_A_ROUND / work / plant.slowness
 
 
 class Explorer:
@@ -117,6 +105,7 @@ class Explorer:
         cut = Rollouts(known.states[: steps + 1], known.controls[:steps], known.costs - to_go[steps] + final)
         parts, order = dealt_out(self._comm, lambda some: self._optimised(cut[some], self._tolerance, 1), len(cut))
         self._basins = training.basins
+        self.basin_laws = training.basins.laws
         self._highest = _HEADROOM * np.abs(local.value(known.states.reshape(-1, known.states.shape[2]).T)).max()
         self._known = joined_optima(parts)[order]
 
@@ -151,7 +140,7 @@ class Explorer:
         count = min(_VALUE_STARTS_FACTOR * self.count, _MOST_VALUE_STARTS)
         return np.vstack([self.training[: self.count], self.drawn(random, count)])
 
-    def _near_a_watershed(self, random: np.random.Generator, count: int) -> Array:
+    def near_a_border(self, random: np.random.Generator, count: int) -> Array:
         """The starts among many from which two resting places cost most nearly the same. There the control jumps."""
         drawn = self.drawn(random, _SCREENED * count)
         terminal = self._local.value
@@ -196,7 +185,7 @@ class Explorer:
         random = np.random.default_rng([self._task.settings.seed, 5, number])
         part = 4
         if self._basins.laws and number:
-            close = self._near_a_watershed(random, int(_WATERSHED_SHARE * total))
+            close = self.near_a_border(random, int(_WATERSHED_SHARE * total))
         elif doubted is not None:
             close = self._in_wrong_basins(doubted, random, int(_WATERSHED_SHARE * total))
             part = 8
@@ -272,6 +261,11 @@ class Explorer:
         if self._task.problem.sensors is not None:
             steering = law or self._local.clipped(self.plant.problem.controls)
             starts = np.vstack([starts, self._misled(steering, len(starts) // 2, number)])
+        vary = self._task.problem.vary
+        if vary is not None:  # they are learnt from, but some are hopeless, so they do not count in the score
+            random = np.random.default_rng([self._task.settings.seed, 29, number])
+            some = self._surrogate.lift(random.permutation(starts)[: int(VARIED_SHARE * len(starts))])
+            starts = np.vstack([starts, self._surrogate.project(vary(random, some))])
         mine = np.arange(self._comm.rank, len(starts), self._comm.size)
         realised, optima = on_each(self._comm, lambda: self._optima(starts[mine], law, detours))
         costs = np.empty((2, len(starts)))

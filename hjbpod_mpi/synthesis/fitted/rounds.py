@@ -36,6 +36,7 @@ from .explorer import Explorer, Round
 from .finishing import Finisher
 from .network import new_network, pauses, trained
 from .policy_gradient import ClosedLoops, affordable_effort, trained_on_closed_loops
+from .sides import taking_sides
 from .state import FitState
 
 _SMALL_COST = 0.02  # of the median: a cheaper start counts as if it cost this much
@@ -225,8 +226,10 @@ class Fitter:
         improving = best < _PROGRESS * min(scores[: -plan.usual_rounds - 2], default=np.inf)
         improving = improving and best < _WORTH_MORE_ROUNDS * state.rival_score
         most_rounds = plan.most_wide_rounds if self._is_wide(state.policy) else plan.most_rounds
+        # With several basins the rest of the effort goes into a network for each.
+        usual_rounds = plan.usual_rounds // 2 if self._explorer.basin_laws else plan.usual_rounds
         goes_on = best > _HARD_ABOVE and improving and not self._task.plant.work.is_expensive
-        return best < plan.done_below or rounds >= (most_rounds if goes_on else plan.usual_rounds)
+        return best < plan.done_below or rounds >= (most_rounds if goes_on else usual_rounds)
 
     def _trained(self, state: FitState, stop_if_asked: Callable[[], None]) -> FitState:
         plan = self._plan
@@ -302,7 +305,12 @@ class Fitter:
             "resuming the fit from the checkpoint" if kept else f"fitting a law on {count} starts a round"
         )
         state = self._rounds(kept)
-        correction, polishing_rounds = self._polished(state)
+        correction = state.best
+        if self._explorer.basin_laws and min(state.scores) > self._plan.done_below:
+            with suppress(OutOfTime), task.making():
+                correction = taking_sides(task, self._explorer, self._local, self._riccati, correction)
+        # A gradient does not see the borders between basins, and would move them.
+        correction, polishing_rounds = (correction, 0) if correction.gate else self._polished(state)
         fit = {"rounds": len(state.scores) - 1, "starts_a_round": count, "closed_loop_rounds": polishing_rounds}
         starts = self._explorer.starts_for_the_value()
         return self._finisher.design(correction, self._plant, starts, fit, kept is not None)

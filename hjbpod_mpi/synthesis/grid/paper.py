@@ -142,4 +142,4 @@ def design(task: Task) -> Design:
     made, domain_errors = equation(task)
     table = tabulate(made, task)
     law = table_law(table, task.problem.given_starts, task.problem.scales)
-    return replace(table_design(task, table, law, _ADVICE, domain_errors), value_is_as_asked=True)
+    return replace(table_design(task, table, law, _ADVICE, domain_errors))

@@ -20,9 +20,9 @@ from ...simulation.paths import paths
 from ...simulation.policies import Policy
 from ...simulation.rollouts import Rollouts
 from ..design import Design
+from ..step_model import step_model
 from ..task import Task
 from .loops import observing
-from .step_model import step_model
 
 _DRAWN = 4000  # starts from which the prior is estimated
 _DRAWN_ENTRIES = 1e7  # the most numbers in them

@@ -9,21 +9,9 @@ import scipy.sparse as sparse
 
 from ..._types import Array
 from ...controller.feedback import Controller
-from ...controller.stages import Signals
+from ...controller.stages import Safeguard, Signals
 from ...controller.stages.extension import Extension, SteadyMap
-from ...errors import SimulationError
 from ...optimisation.attempts import best_attempt, is_kept_whole
-from ...optimisation.discounted import holding_or_discounted_law
-from ...optimisation.family import Family
-from ...optimisation.guesses import (
-    MOST_ITERATIONS,
-    TOLERANCE,
-    first_guesses,
-    shared_runs,
-    simple_policies,
-    with_deadline_guesses,
-)
-from ...optimisation.trajectories import optimise, tracking
 from ...problem.arrays import dense
 from ...problem.controls import ControlBox
 from ...problem.cost import QuadraticCost
@@ -37,35 +25,38 @@ from ...reduction.snapshots import Snapshots
 from ...reduction.surrogate import Surrogate
 from ...runtime.collective import on_root
 from ...runtime.rows import owned_rows
+from ...simulation.excess import step_excesses
 from ...simulation.plant import Plant
 from ...simulation.policies import Policy, with_memory
-from ...simulation.rollouts import Rollouts, roll_out
+from ...simulation.rollouts import Rollouts
 from ...synthesis.snapshots import given_snapshots, noisy_snapshots
 from ...synthesis.spreading import farthest_first
 from ...synthesis.task import Task
+from .forces import with_a_force_for_each_sensor
 from .padding import padded
+from .penalty import Penalty, PenaltyOptions, penalty_of
 from .steady import obstacle_at, steady_map
 from .stepper import Extended
-from .walls import ROUNDED_OVER, walls_of
 
-_MOST_BOUNDS = 128  # that the small model keeps
+_MOST_BOUNDS = 256  # sides of bounds that the small model keeps
 _CANDIDATE_BOUNDS = 20_000  # from which they are chosen
 _SURROGATE_STARTS = 40  # on which the small model is built
-_PILOT_STARTS = 16  # whose optima set the stiffness of the penalty
 _DRAWN_ROWS = 256  # starts that are paired with random set points
 _TRIES = 20  # to draw parameters for which the limits allow an equilibrium
-_FIRST_STIFFNESS = 20.0  # times a usual run's cost
-_STIFFER = 2.0  # the factor of each raise
-_MOST_RAISES = 12  # of the stiffness
+_SHRINKING = 0.9  # of a made-up start that breaks a curved constraint, in each try
 _MORE_CONTROLS = 3  # times as many on a grid: along a wall, a level too far is dear
-_YIELDING = 0.9  # the most of an excess that a stiffer penalty may leave; with more, no control keeps that bound
 
 
 @dataclass(frozen=True, eq=False)
 class ExtendedPlant:
-    """`problem` is for the states of `stepper`, which wraps the plant of `base`."""
+    """`problem` is for the states of `stepper`. That wraps the `padded` plant, which has the states of `base` first.
+
+    `equilibria` are rows of (state, control) at which the plant may have to rest.
+    """
 
     base: Surrogate
+    padded: Plant
+    equilibria: Array
     stepper: Extended
     problem: Problem
     warnings: list[str]
@@ -74,25 +65,37 @@ class ExtendedPlant:
     def extension(self) -> Extension:
         return self.stepper.extension
 
-    def excess(self, runs: Rollouts) -> Array:
-        """The largest of each run, as a share of its bound's range; infinite for a run that failed."""
-        bounds = self.base.problem.state_bounds
-        if bounds is None:
-            return np.where(runs.costs < np.inf, 0.0, np.inf)
-        points = self.stepper.plain(runs.states[1:].reshape(-1, runs.states.shape[2]))[
-            :, : self.base.problem.model.size
-        ]
-        worst = bounds.excess(points.T).max(axis=0).reshape(len(runs.controls), -1).max(axis=0, initial=0)
-        return np.where(runs.costs < np.inf, worst, np.inf)
+    def steps_of(self, runs: Rollouts) -> tuple[Array, Array, Array]:
+        """All steps of these runs, as rows of the states, controls and next states of the `padded` plant."""
+        arrays = runs.states[:-1], runs.controls, runs.states[1:]
+        return self.stepper.of_the_base(*(array.reshape(-1, array.shape[2]) for array in arrays))
 
-    def policy_of(self, controller: Controller) -> Policy:
-        """The policy of the extended plant's own controller, with the correction that its stage will make."""
+    def excess(self, runs: Rollouts) -> Array:
+        """The largest of each run over the true constraints; infinite for a run that failed."""
+        by_step = step_excesses(self.padded, *(rows.T for rows in self.steps_of(runs)))
+        largest = by_step.reshape(-1, len(runs)).max(axis=0, initial=0)
+        return np.where(runs.costs < np.inf, largest, np.inf)
+
+    def _guarded(self, safeguard: Safeguard, states: Array, outputs: Array, time: float) -> Array:
+        """The law's outputs for these rows, as the safeguard corrects them."""
+        extension = self.extension
+        points, previous = np.hsplit(self.stepper.plain(states), [self.base.problem.model.size])
+        disturbances = states[:, states.shape[1] - extension.disturbances :]
+        controls = extension.applied(outputs, previous)
+        controls = safeguard.safe(np.hstack([points, disturbances]), controls, previous, time)[0]
+        return controls - previous if extension.most_change.size else controls
+
+    def policy_of(self, controller: Controller, safeguard: Safeguard | None = None) -> Policy:
+        """The policy of the extended plant's own controller, with the corrections that the stages will make."""
         outputs = self.problem.controls
         extension = self.extension
 
         def policy(index: int, states: Array) -> Array:
             signals = Signals(extension.first_control, time=index * extension.step)
-            return outputs.nearest(extension.output(controller.chain, states, self.stepper.parameters(states), signals))
+            found = outputs.nearest(
+                extension.output(controller.chain, states, self.stepper.parameters(states), signals)
+            )
+            return found if safeguard is None else self._guarded(safeguard, states, found, signals.time)
 
         return policy
 
@@ -108,8 +111,9 @@ class ExtendedPlant:
 
         return with_memory(law, extension.first_control)
 
-    def with_stiffness(self, stiffness: float) -> "ExtendedPlant":
-        stepper = replace(self.stepper, stiffness=stiffness)
+    def with_penalty(self, stiffness: float, penalty: Penalty | None = None) -> "ExtendedPlant":
+        """The same plant with another stiffness, and perhaps another shape of its penalty."""
+        stepper = replace(self.stepper, stiffness=stiffness, penalty=penalty or self.stepper.penalty)
         problem = self.problem
         assert isinstance(problem.model, SteppedModel)
         return replace(
@@ -146,13 +150,16 @@ def _small_model(task: Task) -> Surrogate:
         given = None if is_kept_whole(task.problem) else _steady_responses(task) or noisy_snapshots(plant, task.comm)
         starts = task.family.starts[:_SURROGATE_STARTS]
         model = best_attempt(plant, starts, task.settings, given, task.comm, task.progress).surrogate
-    bounds = model.problem.state_bounds
-    if bounds is None or len(bounds.rows) <= _MOST_BOUNDS:
+    constraints = model.problem.constraints
+    if constraints is None or len(constraints.faces.offset) <= _MOST_BOUNDS:
         return model
-    bounds = bounds.some(slice(None, None, 1 + len(bounds.rows) // _CANDIDATE_BOUNDS))
-    room = np.maximum(-bounds.excess(model.problem.target), ROUNDED_OVER) * bounds.ranges
-    chosen = np.sort(farthest_first(dense(bounds.matrix) / room[:, None], _MOST_BOUNDS))
-    return replace(model, problem=model.problem.replaced(state_bounds=bounds.some(chosen)))
+    # Over its distance from the target, a loose face is short, and faces that act alike are near each other.
+    faces = constraints.faces
+    matrix = dense(faces.matrix)
+    room = np.maximum(-(matrix @ model.problem.target + faces.offset), PenaltyOptions.width)
+    candidates = np.arange(0, len(room), 1 + len(room) // _CANDIDATE_BOUNDS)
+    chosen = candidates[np.sort(farthest_first(matrix[candidates] / room[candidates, None], _MOST_BOUNDS))]
+    return replace(model, problem=model.problem.replaced(constraints=replace(constraints, faces=faces[chosen])))
 
 
 def _held_parameters(problem: Problem, steady: SteadyMap, random: np.random.Generator, moved: int) -> Array:
@@ -177,12 +184,31 @@ def _within_the_limits(base: Problem, stepper: Extended, own_start: Array, start
     starts[:, :size] += base.admitted(points) - points
     anchors = starts.copy()
     anchors[:, :moving] = 0
-    if base.ends and base.state_bounds is not None and base.state_bounds.broken_by(base.target):
+    if base.ends and base.constraints is not None and base.constraints.broken_by(base.target, base.rest_control):
         anchors[:, :moving] = own_start[:moving]
-    here, at_anchors = (stepper.walls.excess(stepper.plain(states)) for states in (starts, anchors))
+
+    def excess(states: Array) -> Array:
+        points, controls = np.hsplit(stepper.plain(states), [size])
+        return stepper.penalty.excess(points, controls, points)
+
+    here = excess(starts)
+    at_anchors = excess(anchors)
     with np.errstate(all="ignore"):
         shares = np.where(here > 0, at_anchors / (at_anchors - here), 1).min(axis=1, initial=1).clip(0)
-    return anchors + shares[:, None] * (starts - anchors)
+    starts = anchors + np.nan_to_num(shares)[:, None] * (starts - anchors)
+    # That is exact for bounds. A curved constraint may still be broken, as within an obstacle.
+    for _ in range(_TRIES if base.constraints is not None and base.constraints.function is not None else 0):
+        is_broken = np.any(excess(starts) > np.maximum(at_anchors, 0) + PenaltyOptions.back_off, axis=1)
+        starts[is_broken] = anchors[is_broken] + _SHRINKING * (starts - anchors)[is_broken]
+    return starts
+
+
+def _after_other_controls(base: Problem, stepper: Extended, random: np.random.Generator, starts: Array) -> Array:
+    """The starts, with any admissible control before them."""
+    size = base.model.size
+    points, previous = np.hsplit(stepper.plain(starts), [size])
+    previous = random.uniform(*base.working_box, previous.shape)
+    return stepper.extension.of_coordinates(points, previous, stepper.parameters(starts))
 
 
 def _sampler(
@@ -218,6 +244,8 @@ def _starts(task: Task, model: Surrogate, stepper: Extended) -> dict[str, object
     own_start = extended(problem.initial_state)
     admit = partial(_within_the_limits, base, stepper, own_start)
     starts: dict[str, object] = {"initial_state": own_start, "other_starts": None, "sampler": None}
+    if extension.most_change.size:
+        starts["vary"] = partial(_after_other_controls, base, stepper)
     if extension.steady.lower.size:
         if problem.other_starts is not None:
             points = model.project(problem.given_starts)
@@ -301,7 +329,7 @@ def _problem_of(task: Task, model: Surrogate, stepper: Extended) -> Problem:
             -extension.most_change, extension.most_change, controls.counts if controls.levels_given else None
         )
         rest = 0 * rest
-    if len(stepper.walls.faces) and isinstance(controls, ControlBox) and not controls.levels_given:
+    if len(stepper.penalty) and isinstance(controls, ControlBox) and not controls.levels_given:
         controls = ControlBox(controls.lower, controls.upper)
         finer = _MORE_CONTROLS ** (1 / len(rest))
         controls.counts = [1 + 2 * round((count - 1) * finer / 2) for count in controls.counts]
@@ -323,69 +351,27 @@ def _problem_of(task: Task, model: Surrogate, stepper: Extended) -> Problem:
         sensors=None,
         noise=0.0,
         state_bounds=None,
+        constraints=None,
         set_points=None,
         disturbance=None,
         constants=len(extension.steady.lower),
-        has_walls=bool(len(stepper.walls.faces)),
+        has_walls=bool(len(stepper.penalty)),
         **({"admit": None} | _starts(task, model, stepper) | _endings(base, stepper, size)),
     )
 
 
-def _stiff_enough(task: Task, extended: ExtendedPlant) -> ExtendedPlant:
-    """The penalty grows until the optima keep the bounds, apart from those that no longer yield to it."""
-    plant = Plant(extended.problem)
-    comm = task.comm
-    starts = Family(plant, task.settings.seed, comm).starts[:_PILOT_STARTS]
-    local = on_root(comm, lambda: holding_or_discounted_law(plant))
-    simple = simple_policies(plant, local)
-
-    def optimised(plant: Plant, guesses: Rollouts, explores: bool = False) -> Rollouts:
-        def work(some: Array) -> Rollouts:
-            chosen = with_deadline_guesses(plant, simple[-1], guesses[some]) if explores else guesses[some]
-            return optimise(plant, chosen, 10 * TOLERANCE, MOST_ITERATIONS // 2, report=task.progress.update).runs
-
-        return shared_runs(comm, work, len(starts))
-
-    # Without any penalty, to learn what a run usually costs.
-    runs = optimised(plant, first_guesses(plant, simple, starts))
-    is_finite = runs.costs < np.inf
-    if not is_finite.any():
-        raise SimulationError(
-            "the plant blows up from every start, under every control that was tried. Widen the limits."
-        )
-    stiffness = _FIRST_STIFFNESS * (np.quantile(np.abs(runs.costs[is_finite]), 0.75) or 1.0)
-    gains = np.zeros((*runs.controls.shape, starts.shape[1]))
-    if local is not None:
-        gains -= local.gain
-    walls = extended.stepper.walls
-    excess = np.full(len(starts), np.inf)
-    for raises in range(_MOST_RAISES):
-        extended = extended.with_stiffness(stiffness * _STIFFER**raises)
-        plant = Plant(extended.problem)
-        guesses = roll_out(plant, tracking(plant.problem, runs.states, runs.controls, gains), starts)
-        runs = optimised(plant, guesses, explores=raises == 0)
-        points = extended.stepper.plain(runs.states[1:].reshape(-1, starts.shape[1]))
-        before = excess
-        excess = comm.bcast(walls.excess(points).max(axis=1).reshape(-1, len(runs)).max(axis=0))
-        if not np.any((excess > walls.allowed) & (excess < _YIELDING * before) & is_finite):
-            break
-    return extended
-
-
 def extended_plant(task: Task) -> ExtendedPlant:
-    """A small model of the task's plant, extended by its additions. Collective."""
-    model = _small_model(task)
+    """A small model of the task's plant, with its further states. Its penalty has no stiffness yet. Collective."""
+    model = with_a_force_for_each_sensor(_small_model(task), task.problem.sensors)
     steady, warnings = on_root(task.comm, lambda: steady_map(model.problem))
     extension = _extension(task, model, steady)
     longer = padded(model.problem, steady)
     base = model.plant if longer.problem is model.problem else Plant(longer.problem)
     moved = np.arange(len(steady.lower)) < len(extension.set_point)
     equilibria = steady(np.array([0 * steady.lower, moved * steady.lower, moved * steady.upper]))
-    walls = walls_of(model.problem, equilibria)
+    penalty = penalty_of(model.problem, equilibria, PenaltyOptions())
     inputs = task.problem.model.inputs
     slew_weight = task.problem.cost.slew_weight
     weight = np.zeros((inputs, inputs)) if slew_weight is None else slew_weight
-    stepper = Extended(base.stepper, longer.problem, longer.of_shift, extension, weight, walls, 0.0)
-    extended = ExtendedPlant(model, stepper, _problem_of(task, model, stepper), warnings)
-    with task.progress.stage("snapshots"):
-        return _stiff_enough(task, extended) if len(walls.faces) else extended
+    stepper = Extended(base.stepper, longer.problem, longer.of_shift, extension, weight, penalty, 0.0)
+    return ExtendedPlant(model, base, equilibria, stepper, _problem_of(task, model, stepper), warnings)

@@ -12,7 +12,7 @@ from ...linalg.doubling import discrete_riccati
 from ...problem.sensors import Sensors
 from ...simulation.plant import Plant
 from ...simulation.rollouts import Rollouts
-from ...synthesis.observer.step_model import step_model
+from ...synthesis.step_model import step_model
 from .extended import ExtendedPlant
 from .padding import with_forces
 from .steady import controlled_outputs

@@ -128,7 +128,7 @@ def obstacle_at(problem: Problem, rest: Array) -> str:
         index = beyond.argmax()
         sides = f"{bounds.lower[index]:g} and {bounds.upper[index]:g}"
         return f"it needs {control[index]:.6g} of input {index}, whose bounds are {sides}"
-    return problem.state_bounds.broken_by(state) if problem.state_bounds else ""
+    return problem.constraints.broken_by(state, control) if problem.constraints else ""
 
 
 def _require_all_held(problem: Problem, rests: _Rests) -> None:

@@ -8,9 +8,9 @@ import numpy as np
 
 from ..._types import Array
 from ...controller.stages import Extension
-from ...plants.stepping import LocalModel, Stepper
+from ...plants.stepping import FurtherCurvature, LocalModel, Stepper
 from ...problem.problem import Problem
-from .walls import Walls
+from .penalty import Penalty
 
 _OVERSHOOT = 0.01  # of its range, by which a control whose changes are chosen may pass its bounds here
 
@@ -30,7 +30,7 @@ class _Parts(NamedTuple):
 class Extended(Stepper):
     """For the states of `extension`. `base` steps the `padded` problem, and `stiffness` weighs the penalties.
 
-    With a slew limit the law's output is the change of the control, whose bounds are then walls.
+    With a slew limit the law's output is the change of the control, whose bounds are then penalised.
     """
 
     base: Stepper
@@ -38,7 +38,7 @@ class Extended(Stepper):
     of_shift: Array
     extension: Extension
     slew_weight: Array
-    walls: Walls
+    penalty: Penalty
     stiffness: float
 
     @property
@@ -96,6 +96,13 @@ class Extended(Stepper):
             points[:, size:] += states[:, size:first] / extension.previous_units
         return points
 
+    def of_the_base(self, states: Array, outputs: Array, next_states: Array) -> tuple[Array, Array, Array]:
+        """Steps, one a row, as the states, controls and next states of the `padded` problem."""
+        size = self._sizes[0]
+        parts = self._parts(states, outputs)
+        reached = np.hstack([next_states[:, :size] + parts.rest[:, :size], parts.padded[:, size:]])
+        return parts.padded, parts.controls, reached
+
     def advance(self, states: Array, controls: Array, step: float) -> tuple[Array, Array]:
         if states.ndim == 1:
             next_states, costs = self.advance(states[:, None], controls[:, None], step)
@@ -109,9 +116,9 @@ class Extended(Stepper):
             changes = parts.controls - parts.previous
             next_states[:, size:first] = (parts.controls - parts.rest[:, size:]) * self.extension.previous_units
             costs = costs + np.einsum("ij,ij->i", changes @ self.slew_weight, changes) / step
-        if self.stiffness and len(self.walls.faces):
-            excess = self.walls.excess(np.hstack([reached[:size].T, parts.controls]))
-            costs = costs + self.stiffness * self.walls.penalty(excess, 0).sum(axis=1)
+        if self.stiffness:
+            for term in self.penalty.terms(parts.padded[:, :size], parts.controls, reached[:size].T):
+                costs = costs + self.stiffness * self.penalty.of(term, 0).sum(axis=1)
             costs = costs + np.abs(parts.wanted - parts.controls) @ self._overshoot_price
         return next_states.T, costs
 
@@ -168,39 +175,69 @@ class Extended(Stepper):
                     :, 0
                 ]
             )
-        if self.stiffness and len(self.walls.faces):
-            excess = self.walls.excess(np.hstack([reached[:, :size], parts.controls]))
-            pushes = (self.stiffness * self.walls.penalty(excess, 1) @ self.walls.faces)[:, None]
+        if self.stiffness:
             overshoot = (np.sign(parts.wanted - parts.controls) * self._overshoot_price)[:, None]
-            slopes = (
-                slopes
-                + (pushes[:, :, :size] @ whole[:, :size] + pushes[:, :, size:] @ applied + overshoot @ wanted)[:, 0]
-            )
+            slopes = slopes + (overshoot @ wanted)[:, 0]
+            at_start = np.broadcast_to(np.eye(size, end + inputs) + rest[:, :size], whole[:, :size].shape)
+            for term in self.penalty.terms(parts.padded[:, :size], parts.controls, reached[:, :size]):
+                weights = self.stiffness * self.penalty.of(term, 1)
+                near = np.flatnonzero(weights.any(axis=1))
+                if near.size:
+                    gradients = weights[near, None] @ self.penalty.normals(term, parts.controls, near)
+                    of_points = whole[near, :size] if term.is_at_the_end else at_start[near]
+                    slopes[near] += (gradients[..., :size] @ of_points + gradients[..., size:] @ applied[near])[:, 0]
         return jacobians, slopes
 
     def curvature(self, step: float) -> tuple[Array, Array]:
         return 2 * self.local_model(step).cost[:-1, :-1], np.zeros((self._sizes[2],) * 2)
 
-    def curvature_along(self, next_states: Array) -> Array | None:
-        if not self.stiffness or not len(faces := self.walls.faces):
-            return None
+    def _plain_tangents(self, states: Array) -> Array:
+        """The derivative of `plain`, for each row."""
         size, first, end = self._sizes
         extension = self.extension
-        rows = next_states.T
-        bends = self.stiffness * self.walls.penalty(self.walls.excess(self.plain(rows)), 2)
-        found = np.zeros((len(rows), end, end))
-        near = np.flatnonzero(bends.any(axis=1))
-        if near.size:
-            normals = np.zeros((len(near), len(faces), end))
-            normals[:, :, :first] = faces[:, :first] / np.append(np.ones(size), extension.previous_units)
-            if end > first:
-                normals[:, :, first:] = (
-                    faces
-                    @ extension.steady.slopes(self.parameters(rows[near]))
-                    * (extension.steady.halves / extension.parameter_unit)
-                )
-            found[near] = (normals * bends[near, :, None]).transpose(0, 2, 1) @ normals
-        return found
+        tangents = np.zeros((len(states), len(extension.steady.usual), end))
+        tangents[:, :first, :first] = np.diag(1 / np.append(np.ones(size), extension.previous_units))
+        if end > first:
+            units = extension.steady.halves / extension.parameter_unit
+            tangents[:, :, first:] = extension.steady.slopes(self.parameters(states)) * units
+        return tangents
+
+    def _step_tangents(self, states: Array, outputs: Array, next_states: Array, is_at_the_end: bool) -> Array:
+        """For each column, the derivative in (state, output) of the plant's state at one end and of its control."""
+        size = self._sizes[0]
+        rest, _, wanted, _ = self._tangents(self._parts(states.T, outputs.T))
+        of_states = np.eye(size, wanted.shape[2])
+        if is_at_the_end:
+            unpenalised = replace(self, stiffness=0.0)
+            of_states = unpenalised.linearise(states, outputs, next_states, float(self.extension.step))[0][:, :size]
+        of_states = of_states + rest[:, :size]
+        return np.concatenate([of_states, np.broadcast_to(wanted, (len(of_states), *wanted.shape[1:]))], axis=1)
+
+    def curvature_along(self, states: Array, controls: Array, next_states: Array) -> FurtherCurvature:
+        """Gauss and Newton's for the penalty."""
+        if not self.stiffness:
+            return FurtherCurvature()
+        size, _, end = self._sizes
+        count = states.shape[1]
+        width = end + len(controls)
+        points, applied, reached = self.of_the_base(states.T, controls.T, next_states.T)
+        at_start = None
+        at_end = np.zeros((count, end, end))
+        for term in self.penalty.terms(points[:, :size], applied, reached[:, :size]):
+            bends = self.stiffness * self.penalty.of(term, 2)
+            near = np.flatnonzero(bends.any(axis=1))
+            if not near.size:
+                continue
+            normals = self.penalty.normals(term, applied, near)
+            if self.penalty.depends_on_control(term):
+                steps = states[:, near], controls[:, near], next_states[:, near]
+                normals = normals @ self._step_tangents(*steps, term.is_at_the_end)
+                found = at_start = np.zeros((count, width, width)) if at_start is None else at_start
+            else:
+                normals = normals @ self._plain_tangents(next_states.T[near])
+                found = at_end
+            found[near] += (normals * bends[near, :, None]).transpose(0, 2, 1) @ normals
+        return FurtherCurvature(at_start, at_end)
 
     def local_model(self, step: float) -> LocalModel:
         if step not in self._local_models:

@@ -8,7 +8,7 @@ import numpy as np
 from ..._types import Array
 from ...controller.feedback import Controller
 from ...controller.law import Limits
-from ...controller.stages import DataRange
+from ...controller.stages import DataRange, Safeguard
 from ...reduction.basis import empty_basis, residual_limit
 from ...runtime.collective import on_root
 from ...simulation.policies import Policy, feedback
@@ -17,8 +17,10 @@ from ...synthesis.design import Design
 from ...synthesis.task import Task
 from ...tasks.setup import inner_task
 from ..transform import Level, Transform
+from .back_off import with_tuned_penalty
 from .extended import ExtendedPlant, extended_plant
 from .observer import require_distinguishable, with_disturbances
+from .safeguard import first_safeguard
 
 _SAMPLED_STARTS = 16  # closed loops along which the observer's step is fitted
 
@@ -26,8 +28,9 @@ _SAMPLED_STARTS = 16  # closed loops along which the observer's step is fitted
 class StateExtension(Transform):
     """Its inner plant is `extended`, on which the limits are mere costs."""
 
-    def __init__(self, task: Task, extended: ExtendedPlant) -> None:
+    def __init__(self, task: Task, extended: ExtendedPlant, safeguard: Safeguard | None) -> None:
         self.extended = extended
+        self._safeguard = safeguard
         # The snapshots are of the plant's own states, and have gone into its small model.
         settings = replace(task.settings, snapshots=None, snapshot_controls=None)
         inner = inner_task(task, extended.problem, settings)
@@ -57,6 +60,8 @@ class StateExtension(Transform):
         controls = self.task.problem.controls
         controller = inner.replaced(limits=Limits(controls.lower, controls.upper, inner.limits.choices))
         controller = controller.with_stages(self.extended.extension)
+        if self._safeguard is not None:
+            controller = controller.with_stages(self._safeguard)
         return controller if self.extended.base.is_whole else controller.with_stages(self._span())
 
     def _with_parameter_estimates(self, design: Design) -> Design:
@@ -86,8 +91,12 @@ class StateExtension(Transform):
             reduced=None,
             section=None,
         )
-        return Level(
-            self.task, design, lambda: (base, base.policy(feedback(controller))), self._with_parameter_estimates
+        return replace(
+            inner,
+            task=self.task,
+            design=design,
+            small_loop=lambda: (base, base.policy(feedback(controller))),
+            with_parameter_estimates=self._with_parameter_estimates,
         )
 
 
@@ -97,7 +106,13 @@ def extend(task: Task) -> StateExtension | None:
     if not problem.has_additions:
         return None
     extended = extended_plant(task)
+    safeguard = None
+    if len(extended.stepper.penalty):
+        extended, runs = with_tuned_penalty(task, extended)
+    if problem.constraints is not None:
+        with task.progress.stage("snapshots"):
+            safeguard = on_root(task.comm, lambda: first_safeguard(extended, runs))
     sensors = problem.sensors
     if sensors is not None and problem.disturbance is not None:
         on_root(task.comm, lambda: require_distinguishable(extended, sensors))
-    return StateExtension(task, extended)
+    return StateExtension(task, extended, safeguard)

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from ..evidence import Evidence
 from ..finding import Findings
 from . import (
+    certificate,
     closed_loop,
     learnt_model,
     limits,
@@ -33,8 +34,10 @@ CHECKS: tuple[Callable[[Evidence], Findings | None], ...] = (
     noise.check,
     remarks.on_the_law,
     suboptimality.check,
-    value.check,
+    certificate.check,
+    certificate.on_the_region,
     other_starts.check,
+    value.check,
     steps.check,
     sensors.check,
     margins.check,

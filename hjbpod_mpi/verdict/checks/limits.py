@@ -1,29 +1,26 @@
-"""Whether closed loops keep the state bounds, and if not whether any control could; and the offset at set points."""
+"""Whether closed loops keep the constraints, and if not whether any control could; and the offset at set points."""
 
 from dataclasses import asdict, dataclass
 
 import numpy as np
 
 from ..._types import Array
-from ...optimisation.discounted import holding_or_discounted_law
-from ...optimisation.guesses import MOST_ITERATIONS, TOLERANCE, first_guesses, simple_policies
-from ...optimisation.trajectories import optimise
-from ...runtime.collective import dealt_out, on_root
-from ...simulation.paths import paths
-from ...simulation.plant import Plant
-from ...simulation.policies import Policy, feedback, open_loop, with_memory
+from ...errors import InputError
+from ...safety.certificate import Certificate
+from ...safety.scenarios import from_starts, is_noisy
+from ...safety.testbed import Failure
+from ...simulation.excess import excess_of
+from ...simulation.policies import with_memory
 from ...simulation.rollouts import roll_out
 from ...synthesis.task import Task
 from ...transforms.extension.extended import ExtendedPlant
 from ...transforms.extension.transform import StateExtension
 from ..evidence import Evidence
-from ..excess import ALLOWED_EXCESS, excess_of, excesses_of
-from ..finding import Findings, percent
+from ..failures import examined, least_excesses, named
+from ..finding import RARE_UNDER_NOISE, Findings, percent
 
-_MOST_STARTS = 96  # from which the bounds are checked
-_STIFFER = (1, 10)  # times the design's penalty, in the search for the least excess
-_NEARLY_THE_LEAST = 1.25  # times the least excess
-_FEW_PATHS = 0.05  # the share on which a diffusion may push the state over a bound; no law can make it 0
+_NEARLY_THE_LEAST = 1.25  # times the least excess; a law within this does about as well as any control
+_WIDEN = "Widen the limits, or start elsewhere."
 _HORIZONS = 3  # after which a set point's offset is taken
 _ALLOWED_OFFSET = 5e-3  # of the set points' range
 
@@ -42,119 +39,89 @@ class Excess:
     on_full_model: bool
 
 
-def _least_excess(task: Task, extended: ExtendedPlant, law: Policy, starts: Array) -> Array:
-    """That any control was seen to reach: under the penalty of the design, and then under a stiffer one."""
-    first = Plant(extended.problem)
-    local = on_root(task.comm, lambda: holding_or_discounted_law(first))
-
-    def work(some: Array) -> Array:
-        runs = first_guesses(first, [*simple_policies(first, local), law], starts[some])
-        least = np.full(len(some), np.inf)
-        for factor in _STIFFER:
-            plant = Plant(extended.with_stiffness(factor * extended.stepper.stiffness).problem)
-            runs = optimise(
-                plant, roll_out(plant, open_loop(runs.controls), starts[some]), TOLERANCE, MOST_ITERATIONS
-            ).runs
-            least = np.minimum(least, extended.excess(runs))
-        return least
-
-    parts, order = dealt_out(task.comm, lambda some: work(some) if some.size else np.empty(0), len(starts))
-    return np.concatenate(parts)[order]
-
-
-def _other_starts(task: Task) -> Array:
-    """The unseen ones, and those that were given. One that we made up has to keep the bounds itself."""
+def _from_the_initial_state(evidence: Evidence, found: Findings) -> tuple[float, str, float]:
+    """The excess on the plant itself without noise, that constraint in words, and the least excess of any control."""
+    task = evidence.model.task
     problem = task.problem
-    starts = task.family.unseen
-    assert problem.state_bounds is not None
-    if task.family.origin in ("drawn", "varied"):
-        starts = starts[problem.state_bounds.excess(starts.T).max(axis=0) <= 0]
-    return np.vstack([starts, problem.given_starts[1:]])[:_MOST_STARTS]
-
-
-def _excesses_on_the_full_model(evidence: Evidence, starts: Array) -> Array:
-    task = evidence.model.task
-    law = feedback(evidence.model.design.controller)
-    plant = task.plant.on_its_own().without_diffusion()
-    parts, order = dealt_out(
-        task.comm, lambda some: excesses_of(task.problem, paths(plant, law, starts[some])), len(starts)
-    )
-    return np.concatenate(parts)[order]
-
-
-def _excess(evidence: Evidence, extension: StateExtension) -> Excess:
-    """From the initial state and the others, without a diffusion."""
-    task = evidence.model.task
-    extended = extension.extended
-    design = evidence.solved.design
-    law = extended.policy_of(design.controller)
-    others = _other_starts(task)
-    starts = extension.inner_states(np.vstack([task.problem.initial_state, others]))
-    if extended.extension.steady.lower.size and design.unseen is not None:
-        starts = np.vstack([starts, design.unseen.starts])  # these have other set points and disturbances too
-    found = task.comm.bcast(extended.excess(paths(evidence.solved.task.plant.without_diffusion(), law, starts)))
-    on_full_model = extended.base.is_whole or task.plant.affords(len(others))
-    if on_full_model and not extended.base.is_whole:
-        found[1 : 1 + len(others)] = _excesses_on_the_full_model(evidence, others)
-    found[0], own_bound = task.comm.bcast(excess_of(task.problem, evidence.steady_run(evidence.model)))
-
-    broken = np.flatnonzero(found > ALLOWED_EXCESS)
-    least = np.zeros(len(found))
-    least[broken] = _least_excess(task, extended, law, starts[broken])
-    is_out_of_reach = least > ALLOWED_EXCESS
-    law_fails = found > np.where(is_out_of_reach, _NEARLY_THE_LEAST * least, 0) + ALLOWED_EXCESS
-    return Excess(
-        own=float(found[0]),
-        own_bound=own_bound,
-        own_least=float(least[0]),
-        starts=len(found) - 1,
-        worst=float(found[1:].max(initial=0)),
-        law_fails=int(law_fails[1:].sum()),
-        out_of_reach=int(is_out_of_reach[1:].sum()),
-        on_full_model=on_full_model,
-    )
-
-
-def _add_excess(excess: Excess, are_given: bool, found: Findings) -> None:
-    """Only starts that `are_given` by the user can be a fault."""
-    widen = "Widen the limits, or start elsewhere."
-    if excess.own_least > ALLOWED_EXCESS:
+    own, broken = task.comm.bcast(excess_of(task.plant, evidence.steady_run(evidence.model)))
+    if not own:
+        return 0.0, "", 0.0
+    start = problem.initial_state[None]
+    least = float(least_excesses(evidence, start, from_starts(problem, start))[0])
+    if least:
         found.warnings.append(
-            f"From initial_state no control was found that keeps the state bounds: the least excess is "
-            f"{percent(excess.own_least)} of a bound's range, and the controller's {percent(excess.own)}. {widen}"
+            f"From initial_state no control was found that keeps the constraints: {broken}. The least excess is "
+            f"{percent(least)} of a constraint's scale, and the controller's {percent(own)}. {_WIDEN}"
         )
-    elif excess.own > ALLOWED_EXCESS:
+    else:
+        _require_another_law(task, f"from initial_state {broken}")
         found.warnings.append(
-            f"The law breaks a state bound, though a control exists that keeps it: {excess.own_bound}, by "
-            f"{percent(excess.own)} of its range. Leave law out, try another seed, or tighten that bound."
+            f"The law breaks a constraint, though a control seems to exist that keeps it: {broken}. Leave law out, try "
+            "another seed, or tighten that constraint."
         )
-    of_others = found.warnings if are_given else found.notes
-    if excess.out_of_reach:
-        of_others.append(
-            f"From {excess.out_of_reach} of {excess.starts} other starts no control was found that keeps the state "
-            f"bounds. {widen}"
-        )
-    if excess.law_fails:
-        of_others.append(
-            f"From {excess.law_fails} of {excess.starts} other starts the law breaks a state bound by more than it "
-            f"need; the worst excess is {percent(excess.worst)} of a bound's range. Give more other_starts like them, "
-            "or tighten the bounds."
-        )
-    most, where = (excess.own, " from initial_state") if found.notes else (max(excess.own, excess.worst), "")
-    found.claims.append(f"The state bounds are kept to {percent(most)} of their range{where}.")
+    return own, broken, least
 
 
-def _add_paths(excesses: Array, found: Findings) -> float:
-    """Gives the share of a diffusion's paths that exceed a bound."""
-    over = excesses > ALLOWED_EXCESS
-    said = f"the state exceeds a bound on {over.sum()} of {len(over):,} paths"
-    if over.mean() > _FEW_PATHS:
+def _require_another_law(task: Task, how_it_fails: str) -> None:
+    """A Riccati law knows nothing of constraints. It is refused where its safeguard alone does not keep them."""
+    if task.settings.law == "riccati":
+        raise InputError(f"law = 'riccati' does not keep the constraints: {how_it_fails}. Leave law out.")
+
+
+def _from_the_others(evidence: Evidence, certificate: Certificate, own: float, found: Findings) -> tuple[int, int]:
+    """From how many starts the law breaks a constraint needlessly; and from how many no control keeps them."""
+    problem = evidence.model.task.problem
+    excesses = certificate.outcomes.excesses
+    broken = np.flatnonzero(certificate.outcomes.failures == Failure.BREAKS_A_CONSTRAINT)
+    if own:  # that has its own warning
+        broken = broken[~certificate.are_from_the_initial_state[broken]]
+    if not broken.size:
+        return 0, 0
+    worst = f"by up to {percent(excesses[broken].max())} of its scale"
+    if is_noisy(problem) and certificate.is_random and len(broken) <= RARE_UNDER_NOISE * len(excesses):
+        found.opening = "It keeps the constraints on most paths, but not on all"
+        found.claims.append(f"Under the noise, {named(certificate, broken)} break a constraint, {worst}.")
+        return len(broken), 0
+
+    some = examined(broken)
+    scenarios = certificate.scenarios[some]
+    least = least_excesses(evidence, certificate.testbed.lift(scenarios.starts), scenarios)
+    is_out_of_reach = least > 0
+    is_needless = excesses[some] > _NEARLY_THE_LEAST * least + least.clip(max=_NEARLY_THE_LEAST - 1)
+
+    def those(marked: Array) -> str:
+        return named(certificate, broken if certificate.is_random else some[marked], marked.mean())
+
+    if is_out_of_reach.any():
         found.warnings.append(
-            f"Under the diffusion {said}, by up to {percent(excesses.max())} of its range. Tighten the bounds, take "
-            "shorter steps, or widen the controls."
+            f"From {those(is_out_of_reach)} no control was found that keeps the constraints. {_WIDEN}"
         )
-    found.claims.append(f"That is without the diffusion; with it {said}.")
-    return float(over.mean())
+    if is_needless.any():
+        _require_another_law(evidence.model.task, f"it breaks them from {those(is_needless)}")
+        advice = "Give more other_starts like them, or tighten the constraints."
+        if is_noisy(problem) or certificate.through_sensors:
+            advice = "Tighten the constraints, take shorter steps, or measure more of the state."
+        found.warnings.append(f"From {those(is_needless)} the law breaks a constraint, {worst}. {advice}")
+    if len(some) < len(broken) and not certificate.is_random:
+        found.warnings.append(f"In all, a constraint is broken from {named(certificate, broken)}.")
+    return round(is_needless.mean() * len(broken)), round(is_out_of_reach.mean() * len(broken))
+
+
+def _add_excess(evidence: Evidence, record: dict, found: Findings) -> None:
+    own, own_bound, own_least = _from_the_initial_state(evidence, found)
+    certificate = evidence.certificate
+    excess = Excess(own, own_bound, own_least, 0, 0.0, 0, 0, True)
+    if certificate is not None:
+        others = certificate.outcomes.excesses[0 if certificate.is_random else 1 :]
+        law_fails, out_of_reach = _from_the_others(evidence, certificate, own, found)
+        on_full_model = certificate.testbed.model is None
+        worst = float(others.max(initial=0))
+        excess = Excess(own, own_bound, own_least, len(others), worst, law_fails, out_of_reach, on_full_model)
+        if evidence.model.task.problem.diffusion is not None:
+            record["paths_exceeding"] = float(np.mean(certificate.outcomes.excesses > 0))
+    record["excess"] = asdict(excess)
+    if not found.claims:
+        found.claims.append("The constraints are kept.")
 
 
 def _set_point_offset(evidence: Evidence, extended: ExtendedPlant) -> float | None:
@@ -178,28 +145,24 @@ def _set_point_offset(evidence: Evidence, extended: ExtendedPlant) -> float | No
 
 
 def check(evidence: Evidence) -> Findings | None:
-    """For a plant with state bounds, slew, set points or disturbances."""
+    """For a plant with constraints, slew, set points or disturbances."""
     extension = evidence.route.transform(StateExtension)
     if extension is None:
         return None
     task = evidence.model.task
-    problem = evidence.plant.task.problem
+    plant = evidence.plant.task.plant
     baselines = evidence.baselines
     offset = _set_point_offset(evidence, extension.extended)
     record: dict = {
         "excess": None,
         "paths_exceeding": None,
-        "lqr_excess": baselines.lqr and excess_of(problem, baselines.lqr)[0],
-        "uncontrolled_excess": excess_of(problem, baselines.uncontrolled)[0],
+        "lqr_excess": baselines.lqr and excess_of(plant, baselines.lqr)[0],
+        "uncontrolled_excess": excess_of(plant, baselines.uncontrolled)[0],
         "set_point_offset": offset,
     }
     found = Findings("limits", task.plant_name, {"limits": record})
-    if problem.state_bounds is not None:
-        excess = _excess(evidence, extension)
-        record["excess"] = asdict(excess)
-        _add_excess(excess, task.problem.has_family, found)
-    if problem.state_bounds is not None and evidence.expectations:
-        record["paths_exceeding"] = _add_paths(evidence.expectations["controller"].excesses, found)
+    if plant.problem.constraints is not None:
+        _add_excess(evidence, record, found)
     if offset is not None and offset > _ALLOWED_OFFSET:
         found.warnings.append(
             f"At an end of set_point_range the output is still {percent(offset)} of that range off after {_HORIZONS} "

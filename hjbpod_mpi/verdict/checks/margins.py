@@ -11,10 +11,10 @@ from ...plants.exact import Exact
 from ...reduction.surrogate import Surrogate
 from ...runtime.collective import on_root
 from ...runtime.stopping import OutOfTime
+from ...simulation.asymptotics import lengths
 from ...simulation.policies import Policy
 from ...simulation.rollouts import roll_out
 from ...synthesis.observer.loops import observing, on_estimates
-from ..asymptotics import lengths
 from ..distances import norms
 from ..evidence import Evidence
 from ..finding import Findings

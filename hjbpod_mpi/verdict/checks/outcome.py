@@ -2,14 +2,12 @@
 
 import numpy as np
 
-from ..asymptotics import NEAR, Ending
+from ...simulation.asymptotics import NEAR, Ending
 from ..distances import distances_to_target
 from ..evidence import Evidence
-from ..finding import Findings
+from ..finding import RARE_UNDER_NOISE, Findings
 from ..sampling import Sample, mean_and_error
 from .settling import more_authority
-
-_FEW_PATHS = 0.05  # the share that a diffusion may keep from the target set until the horizon
 
 
 def _add_expectation(evidence: Evidence, found: Findings) -> None:
@@ -60,7 +58,7 @@ def check(evidence: Evidence) -> Findings | None:
     if np.any(sample.costs == np.inf):
         where = on_paths(sample.costs == np.inf)
         found.warnings.append(f"The plant blows up under the controller{where}. {level.design.advice.poor}")
-    elif problem.terminal_cost is None and sample.missed.mean() > _FEW_PATHS:
+    elif problem.terminal_cost is None and sample.missed.mean() > RARE_UNDER_NOISE:
         found.warnings.append(
             f"The target set is not reached by the horizon{on_paths(sample.missed)}. Lengthen the horizon, or widen "
             f"the set. {more_authority(problem)}."

@@ -8,18 +8,14 @@ from ...problem.model import Model
 from ...problem.problem import Problem
 from ...problem.steady import holding_control
 from ...reduction.growth import describe_unreachable, least_growth
-from ..asymptotics import NEAR, Ending, ends_much_nearer, lengths
+from ...simulation.asymptotics import NEAR, Ending, ends_much_nearer, lengths
 from ..distances import final_distance
 from ..evidence import Evidence
+from ..failures import shown
 from ..finding import POOR_GAP, Findings
 from ..long_run import LONG_TAIL, LongRun
 
 _MOSTLY = 0.5  # of the steps
-
-
-def shown(vector: Array) -> str:
-    """A vector as it can be pasted into a problem."""
-    return "[" + ", ".join(f"{entry:.6g}" for entry in vector) + "]"
 
 
 def more_authority(problem: Problem) -> str:

@@ -7,14 +7,15 @@ import numpy as np
 
 from ..._types import Array
 from ...plants.stepping import Stepper
+from ...simulation.excess import excess_of
 from ...simulation.paths import path
 from ...simulation.plant import Plant
 from ..baselines import TURNED_OFF
 from ..evidence import Evidence
-from ..excess import ALLOWED_EXCESS, excess_of
 from ..finding import POOR_GAP, Findings
 
 _MISLEADING = 0.25  # the relative error of the cost from which the steps are warned of
+_MISLEADING_EXCESS = 0.01  # the same for a constraint, as a share of its scale
 _OTHER_STARTS = 4  # that are run at half the step too
 _KEYS = ("cost", "half_step_cost", "loss", "misreported", "skipped", "other_starts")
 _ADVICE = "Leave stepping out, which makes it accurate, or take a smaller time step."
@@ -60,10 +61,12 @@ def _worst_from_other_starts(evidence: Evidence, halved: Plant) -> dict[str, Any
     if not task.problem.has_family or not task.plant.work.affords(3 * _OTHER_STARTS) or task.plant.work.is_expensive:
         return None
     records = []
+    plant = task.plant.without_diffusion()
+    policy = level.policy()
     for start in task.family.starts[1 : 1 + _OTHER_STARTS]:
-        cost = path(task.plant.without_diffusion(), level.policy(), start, strict=False).cost
-        half_step_cost = path(halved, level.policy(), start, strict=False).cost
+        cost = path(plant, policy, start, strict=False).cost
         if cost < np.inf:
+            half_step_cost = path(halved, policy, start, strict=False).cost
             records.append(_extrapolated(cost, half_step_cost, evidence.negligible_cost))
     return max(records, key=lambda record: record["misreported"], default=None)
 
@@ -97,7 +100,7 @@ def check(evidence: Evidence) -> Findings:
     record |= _extrapolated(stepped.cost, halved.cost, evidence.negligible_cost) | {"other_starts": from_others}
     error = record["misreported"]
     at_half = f"half the step it pays {halved.cost:.4g}, so the differential equation is about {100 * error:.1f} % off."
-    excess, broken = excess_of(problem, halved)
+    excess, broken = excess_of(task.plant, halved)
     if error > _MISLEADING:
         found.warnings.append(f"{designed} At {at_half} {_ADVICE}")
     elif from_others is not None and from_others["misreported"] > _MISLEADING:
@@ -105,8 +108,8 @@ def check(evidence: Evidence) -> Findings:
             f"{designed} From one of other_starts, half the step shows that the differential equation is about "
             f"{100 * from_others['misreported']:.0f} % off. {_ADVICE}"
         )
-    elif excess > ALLOWED_EXCESS + excess_of(problem, stepped)[0]:
-        found.warnings.append(f"At half the step a state bound is broken: {broken}. {_ADVICE}")
+    elif excess > _MISLEADING_EXCESS + excess_of(task.plant, stepped)[0]:
+        found.warnings.append(f"At half the step a constraint is broken: {broken}. {_ADVICE}")
     elif error > POOR_GAP:
         found.claims.append(f"That is on {problem.stepping} steps; at {at_half}")
     return found

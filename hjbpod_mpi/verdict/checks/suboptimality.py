@@ -11,7 +11,6 @@ from ...simulation.plant import Trajectory
 from ...synthesis.trial import try_out
 from ..distances import final_distance, missed_by, projection_error, traced
 from ..evidence import Evidence
-from ..excess import ALLOWED_EXCESS
 from ..finding import POOR_GAP, Findings, percent
 from ..sampling import SIGNIFICANT, Sample, mean_and_error
 from .settling import unreachable_modes
@@ -95,8 +94,8 @@ def _cheaper_rivals(evidence: Evidence, samples: dict[str, Sample]) -> list[str]
         rival = samples.get(name)
         if rival is None or (name == "uncontrolled" and evidence.plant.task.problem.rest_control.any()):
             continue
-        keeps_the_bounds = np.sum(rival.excesses > ALLOWED_EXCESS) <= np.sum(own.excesses > ALLOWED_EXCESS)
-        is_fair = rival.missed.sum() <= own.missed.sum() and keeps_the_bounds and np.any(own.excesses <= ALLOWED_EXCESS)
+        keeps_the_bounds = np.count_nonzero(rival.excesses) <= np.count_nonzero(own.excesses)
+        is_fair = rival.missed.sum() <= own.missed.sum() and keeps_the_bounds and not own.excesses.all()
         saving, error = mean_and_error(own.costs - rival.costs)
         margin = POOR_GAP * abs(own.costs.mean()) + SIGNIFICANT * error + evidence.negligible_cost
         if is_fair and margin < saving < np.inf:
@@ -194,7 +193,10 @@ def _claims(evidence: Evidence, gaps: _Gaps) -> list[str]:
         return []
     if gaps.listed is not None:
         return [f"The cost is within {percent(max(gaps.listed, 0))} of the best found with the listed controls."]
-    return [f"The cost is within {percent(max(evidence.gap, 0))} of the best found."]
+    # With a nonlinear model or a curved constraint, another basin may hold a cheaper run.
+    is_convex = problem.is_linear_quadratic and not (problem.constraints and problem.constraints.function)
+    local = "" if is_convex else ", a local optimum; so that is a lower bound on its gap"
+    return [f"The cost is within {percent(max(evidence.gap, 0))} of the best found{local}."]
 
 
 def _baselines_record(evidence: Evidence) -> dict[str, Any]:

@@ -1,23 +1,12 @@
-"""Whether the controller's `value` at the initial state is what its closed loop costs."""
+"""Whether the controller's `value` is what its closed loops cost."""
 
 import numpy as np
 
-from ..._types import Array
-from ...problem.problem import Problem
 from ..evidence import Evidence
 from ..finding import MISPREDICTED, Findings
 from ..sampling import SIGNIFICANT, mean_and_error
+from ..unseen import last_step_costs, unseen_gaps
 from .suboptimality import is_beyond_mending
-
-_TABLE_MISPREDICTED = 0.25  # for a grid that the user chose, whose value is left as it is
-
-
-def last_step_costs(problem: Problem, starts: Array) -> Array:
-    """About what a run costs more than its value, which ends within the step that reaches the target set."""
-    if problem.target_set is None:
-        return np.zeros(len(starts))
-    controls = np.tile(problem.rest_control, (len(starts), 1))
-    return problem.typical_step * np.abs(problem.cost.evaluate(starts.T, controls.T))
 
 
 def _cost_for_all_time(evidence: Evidence) -> tuple[float, float, bool]:
@@ -33,7 +22,7 @@ def _cost_for_all_time(evidence: Evidence) -> tuple[float, float, bool]:
 
 
 def check(evidence: Evidence) -> Findings:
-    """On the plant whose law was chosen, since the value includes its penalties."""
+    """On the plant whose law was chosen, since the value includes its penalties. A wrong one harms no plant."""
     design = evidence.solved.design
     problem = evidence.solved.task.problem
     value = float(design.controller.value(problem.initial_state, time=0))
@@ -46,14 +35,15 @@ def check(evidence: Evidence) -> Findings:
         "value_error": error,
     }
     found = Findings("value", evidence.model.task.plant_name, figures)
-    if error is None or is_beyond_mending(evidence):
+    if is_beyond_mending(evidence):
         return found
-    clear_error = abs(error) - doubt / (abs(total) or 1.0)
-    misprediction = f"The value predicts a cost of {value:.4g}, but the plant pays {total:.4g}. {design.advice.value}"
-    if clear_error > (_TABLE_MISPREDICTED if design.value_is_as_asked else MISPREDICTED):
-        found.warnings.append(misprediction)
-    elif clear_error > MISPREDICTED:
-        found.opening = "Only the control holds"
+
+    unseen = unseen_gaps(evidence)
+    worst = (unseen and unseen.worst_value_error) or 0.0
+    if error is not None and abs(error) - doubt / (abs(total) or 1.0) > MISPREDICTED:
         found.claims.append(f"But its value is {100 * abs(error):.0f} % off.")
-        found.notes.append(misprediction)
+        found.notes.append(f"The value predicts a cost of {value:.4g}, but it is {total:.4g}. {design.advice.value}")
+    if worst > MISPREDICTED:
+        found.claims.append(f"From unseen starts its value is up to {100 * worst:.0f} % off.")
+    found.opening = "Rely on its control, but not on its value" if found.claims else ""
     return found

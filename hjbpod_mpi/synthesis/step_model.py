@@ -8,21 +8,21 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg
 
-from ..._types import Array
-from ...codegen.derivatives import differentiated
-from ...codegen.graph import Untraceable
-from ...codegen.symbols import as_symbols, inlined, objects
-from ...codegen.tape import Tape
-from ...codegen.tracing import trace
-from ...controller.prediction import Prediction, RidgeStep, TracedStep
-from ...plants.small import tape_of
-from ...problem.arrays import dense
-from ...problem.model import AnyModel, Model
-from ...problem.nonlinearity import Pointwise
-from ...problem.quadratic_terms import QuadraticTensor
-from ...problem.ridges import ridges_of
-from ...problem.series import series_of
-from ...simulation.plant import Plant
+from .._types import Array
+from ..codegen.derivatives import differentiated
+from ..codegen.graph import Untraceable
+from ..codegen.symbols import as_symbols, inlined, objects
+from ..codegen.tape import Tape
+from ..codegen.tracing import trace
+from ..controller.prediction import Prediction, RidgeStep, TracedStep
+from ..plants.small import tape_of
+from ..problem.arrays import dense
+from ..problem.model import AnyModel, Model
+from ..problem.nonlinearity import Pointwise
+from ..problem.quadratic_terms import QuadraticTensor
+from ..problem.ridges import ridges_of
+from ..problem.series import series_of
+from ..simulation.plant import Plant
 
 _REACH = 1.5  # times the largest argument among the samples
 _CLOSE_SERIES = 1e-5  # the error of a polynomial that stands for a function, over that function's size
@@ -136,7 +136,7 @@ def _runge_kutta(model: AnyModel, step: float, state: Array, control: Array) -> 
     return state + step / 6 * (slopes[0] + 2 * (slopes[1] + slopes[2]) + slopes[3])
 
 
-def _traced(plant: Plant) -> Iterator[TracedStep]:
+def _traced(plant: Plant, with_derivative: bool) -> Iterator[TracedStep]:
     """The plant's own step where that is a formula, and else classical Runge-Kutta steps that get ever shorter."""
     problem = plant.problem
     model = plant.problem.model
@@ -144,13 +144,17 @@ def _traced(plant: Plant) -> Iterator[TracedStep]:
     own = plant.stepper.tape(step)
     for repeats in (1,) if own else _REPEATS if model.mass is None else ():
         substep = own or tape_of(partial(_runge_kutta, model, step / repeats), problem)
-        if substep is None or len(substep) * model.size * repeats > _MOST_OPERATIONS:
+        if substep is None or len(substep) * repeats * (model.size if with_derivative else 1) > _MOST_OPERATIONS:
             return
         with suppress(Untraceable):
-            yield _with_its_derivative(substep, model.size, repeats)
+            if with_derivative:
+                yield _with_its_derivative(substep, model.size, repeats)
+            else:
+                next_state = trace(lambda point, tape=substep: inlined(tape, point)[: model.size], substep.inputs)
+                yield TracedStep(next_state, np.array(repeats))
 
 
-def step_model(plant: Plant, states: Array, controls: Array) -> tuple[Prediction, Array]:
+def step_model(plant: Plant, states: Array, controls: Array, with_derivative: bool = True) -> tuple[Prediction, Array]:
     """For the surrogate's `plant`; and its errors from the rows of `states` under those of `controls`."""
     problem = plant.problem
     step = plant.problem.typical_step
@@ -179,7 +183,7 @@ def step_model(plant: Plant, states: Array, controls: Array) -> tuple[Prediction
             own = _Ridges(learnt.inner, learnt.outer, terms, np.ones(len(terms)))
             yield _packed(learnt.dynamics, np.eye(model.size), [own], 1)
         else:
-            yield from _traced(plant)
+            yield from _traced(plant, with_derivative)
             yield _regressed(plant, samples, next_states)
 
     close = (1e-9 if model.is_linear else _CLOSE_STEP) * np.linalg.norm(next_states - states)
@@ -187,7 +191,7 @@ def step_model(plant: Plant, states: Array, controls: Array) -> tuple[Prediction
     for candidate in candidates():
         with np.errstate(all="ignore"):
             parts = np.array_split(np.arange(len(states)), 1 + len(states) // 100)
-            errors = np.vstack([candidate.step(states[part], controls[part])[0] for part in parts]) - next_states
+            errors = np.vstack([candidate.advance(states[part], controls[part]) for part in parts]) - next_states
             errors = shortest(errors)
         tried.append((np.nan_to_num(np.linalg.norm(errors), nan=np.inf), candidate, errors))
         if tried[-1][0] <= close or (model.is_linear and len(tried) > 1):

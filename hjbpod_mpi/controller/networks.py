@@ -1,0 +1,25 @@
+"""The small neural networks of a fitted law."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from .._types import Array
+
+_LARGEST_ARGUMENT = 80.0  # of an exponential that is finite in single precision
+MOST_EXPONENT = 30.0  # keeps the value finite where the network extrapolates
+
+
+def network(layers: Sequence[tuple[Array, Array]], points: Array) -> Array:
+    """Each layer is a matrix and a bias. All but the last are followed by `z (1 + tanh z)`, a smooth ramp."""
+    for matrix, bias in layers[:-1]:
+        points = points @ matrix
+        points += bias
+        points /= 0.5 + 0.5 * np.exp(np.minimum(-2 * points, _LARGEST_ARGUMENT))  # the same, and faster than tanh
+    return points @ layers[-1][0] + layers[-1][1]
+
+
+def layers_in(arrays: dict[str, Array], name: str) -> list[Array]:
+    """The matrices that are stored as `name_0`, `name_1` and so on."""
+    count = sum(key.removeprefix(f"{name}_").isdigit() for key in arrays)
+    return [arrays[f"{name}_{index}"] for index in range(count)]

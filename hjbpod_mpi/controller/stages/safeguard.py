@@ -1,0 +1,223 @@
+"""The stage that changes a control as little as it can, so that the constraints hold."""
+
+from dataclasses import dataclass, fields
+from typing import Any, Self
+
+import numpy as np
+
+from ..._types import Array
+from ...codegen.tape import Tape
+from ..law import Limits
+from ..prediction import Prediction, prediction_from
+from .stage import Feedback, Signals, Stage
+
+# The C of this stage reads these too.
+NEWTON_STEPS = 5  # of a correction. It is exact after one for a linear plant, unless another constraint takes over.
+PROJECTIONS = 8  # onto linearised constraints, in each of them; enough for the corners of a few inputs
+INCREMENT = 1e-3  # of an input's range, for differences; large enough for single precision
+HASTE = 2.0  # times its present rate: a constraint that even this would not reach needs no look ahead
+
+
+@dataclass(frozen=True, eq=False)
+class Safeguard(Stage):
+    """Predicts the step on a small model, and then `lookahead` further steps under each of the `backups`.
+
+    A control is safe if every constraint is kept along its step, and afterwards by some backup. Each constraint may
+    have its own, so a control is changed only where hardly any later one could make up for it. docs/results.md says
+    what each array means. The private methods take rows.
+    """
+
+    prefix = "safeguard_"
+
+    model: Prediction
+    function: Tape | None
+    projector: Array
+    centre: Array
+    faces: Array
+    offsets: Array
+    function_scales: Array
+    on_control: Array
+    margins: Array
+    is_continuous: Array
+    substeps: Array
+    lookahead: Array
+    backups: Array
+    lower: Array
+    upper: Array
+    choices: Array
+    units: Array
+    most_change: Array
+    disturbances: Array
+    step: Array
+    horizon: Array
+
+    def excess(self, points: Array, controls: Array) -> Array:
+        """Of each constraint, for rows of the model's states. It is infinite where it is not defined."""
+        coordinates = points[:, : len(self.projector)]
+        excess = coordinates @ self.faces.T + self.offsets
+        if self.function is not None:
+            values = self.function(np.hstack([coordinates, controls]).T).T
+            excess = np.hstack([excess, values / self.function_scales])
+        return np.where(np.isnan(excess), np.inf, excess)
+
+    def along_a_step(self, points: Array, controls: Array) -> tuple[Array, Array, Array]:
+        """The next states, the excesses there, and the largest on the way."""
+        largest = None
+        for _ in range(int(self.substeps)):
+            points = self.model.advance(points, controls)
+            last = self.excess(points, controls)
+            largest = last if largest is None else np.maximum(largest, last)
+        assert largest is not None
+        return points, last, largest
+
+    def _under_the_backups(self, points: Array, controls: Array, steps_left: Array) -> Array:
+        """For each constraint, the least over the backups of its largest excess in the next steps."""
+        count = len(points)
+        goals = np.repeat(self.backups, count, axis=0)
+        points, controls, steps_left = (
+            np.tile(array, (len(self.backups), 1)) for array in (points, controls, steps_left[:, None])
+        )
+        largest = np.full((len(points), len(self.margins)), -np.inf)
+        for step in range(int(min(self.lookahead, steps_left.max()))):
+            if self.most_change.size:
+                controls = controls + np.minimum(np.maximum(goals - controls, -self.most_change), self.most_change)
+            else:
+                controls = goals
+            points, _, excess = self.along_a_step(points, controls)
+            largest = np.where(step < steps_left, np.maximum(largest, excess), largest)
+        return largest.reshape(len(self.backups), count, -1).min(axis=0)
+
+    def _shortfalls(self, points: Array, controls: Array, steps_left: Array) -> Array:
+        """By how much each control misses the margin of each constraint; at most 0 if it is safe."""
+        first = self.excess(points, controls)
+        next_points, last, largest = self.along_a_step(points, controls)
+        if self.function is not None:
+            largest = np.where(self.on_control, np.maximum(first, largest) if self.is_continuous else first, largest)
+        if self.lookahead:
+            extrapolated = last + HASTE * self.lookahead * np.maximum(last - first, 0)
+            near = np.flatnonzero(np.any((extrapolated + self.margins > 0) & ~self.on_control, axis=1))
+            if near.size:
+                ahead = self._under_the_backups(next_points[near], controls[near], steps_left[near])
+                # Where every backup blows up, they say nothing.
+                largest[near] = np.maximum(largest[near], np.where(self.on_control | (ahead == np.inf), -np.inf, ahead))
+        return largest + self.margins
+
+    def _worst(self, shortfalls: Array) -> Array:
+        """At most 0 for a control that keeps half of every margin. That is enough after a correction."""
+        return (shortfalls - self.margins / 2).max(axis=-1)
+
+    def _slopes(self, points: Array, controls: Array, steps_left: Array, shortfalls: Array) -> Array:
+        """Of the shortfalls in each input, per unit. A difference leads away from the upper bound."""
+        count, inputs = controls.shape
+        increments = np.where(controls + INCREMENT * self.units > self.upper, -INCREMENT, INCREMENT)
+        moved = controls[:, None] + np.eye(inputs) * increments[:, None] * self.units
+        found = self._shortfalls(points.repeat(inputs, 0), moved.reshape(-1, inputs), steps_left.repeat(inputs))
+        slopes = (found.reshape(count, inputs, -1) - shortfalls[:, None]) / increments[:, :, None]
+        return np.where(np.isfinite(slopes), slopes, 0).swapaxes(1, 2)
+
+    def _projected(self, controls: Array, shortfalls: Array, slopes: Array, lower: Array, upper: Array) -> Array:
+        """Again and again onto the worst of the linearised constraints, by the inputs that are not at a bound."""
+        rows = np.arange(len(controls))
+        moved = controls
+        for _ in range(PROJECTIONS):
+            expected = shortfalls + (slopes @ ((moved - controls) / self.units)[:, :, None])[:, :, 0]
+            is_free = np.where(slopes > 0, moved[:, None] > lower[:, None], moved[:, None] < upper[:, None])
+            free_slopes = slopes * is_free
+            squares = (free_slopes**2).sum(axis=2)
+            expected = np.where((squares > 0) & (expected > self.margins / 4), expected, 0)
+            worst = expected.argmax(axis=1)
+            if not expected.any():
+                break
+            lengths = expected[rows, worst] / np.where(squares > 0, squares, 1)[rows, worst]
+            moved = np.clip(moved - lengths[:, None] * free_slopes[rows, worst] * self.units, lower, upper)
+        return moved
+
+    def _corrected(
+        self, points: Array, controls: Array, steps_left: Array, shortfalls: Array, lower: Array, upper: Array
+    ) -> tuple[Array, Array]:
+        """Newton's method from unsafe controls. Gives the best that it met, and their shortfalls."""
+        best = controls.copy()
+        least = shortfalls.copy()
+        rows = np.arange(len(controls))
+        for _ in range(NEWTON_STEPS):
+            slopes = self._slopes(points[rows], controls, steps_left[rows], shortfalls)
+            moved = self._projected(controls, shortfalls, slopes, lower[rows], upper[rows])
+            has_moved = np.any(moved != controls, axis=1)
+            rows = rows[has_moved]
+            controls = moved[has_moved]
+            if not rows.size:
+                break
+            shortfalls = self._shortfalls(points[rows], controls, steps_left[rows])
+            # By their sum, so that one constraint which no control keeps does not excuse the others.
+            is_better = shortfalls.clip(0).sum(axis=1) < least[rows].clip(0).sum(axis=1)
+            best[rows[is_better]] = controls[is_better]
+            least[rows[is_better]] = shortfalls[is_better]
+            is_unsafe = self._worst(shortfalls) > 0
+            rows, controls, shortfalls = rows[is_unsafe], controls[is_unsafe], shortfalls[is_unsafe]
+            if not rows.size:
+                break
+        return best, least
+
+    def _chosen(self, points: Array, controls: Array, steps_left: Array) -> tuple[Array, Array]:
+        """From a list: the nearest safe member, or else the one that falls short the least. And its shortfalls."""
+        count = len(self.choices)
+        members = np.tile(self.choices, (len(points), 1))
+        shortfalls = self._shortfalls(points.repeat(count, 0), members, steps_left.repeat(count))
+        shortfalls = shortfalls.reshape(len(points), count, -1)
+        distances = (((controls[:, None] - self.choices) / self.units) ** 2).sum(axis=2)
+        best = np.lexsort((distances, shortfalls.clip(0).sum(axis=2)), axis=1)[:, 0]
+        return self.choices[best], shortfalls[np.arange(len(points)), best]
+
+    def safe(self, points: Array, wanted: Array, previous: Array, time: Any) -> tuple[Array, Array]:
+        """For rows of the model's states: the controls that are to be applied, and their shortfalls."""
+        controls = np.array(Limits(self.lower, self.upper, self.choices).nearest(wanted))
+        steps_left = np.full(len(points), np.inf)
+        if self.horizon < np.inf:
+            steps_left[:] = np.rint((self.horizon - np.ravel(time)) / self.step) - 1
+        with np.errstate(all="ignore"):
+            shortfalls = self._shortfalls(points, controls, steps_left)
+            unsafe = np.flatnonzero(shortfalls.max(axis=1) > 0)
+            arguments = points[unsafe], controls[unsafe], steps_left[unsafe]
+            if unsafe.size and self.choices.size:
+                controls[unsafe], shortfalls[unsafe] = self._chosen(*arguments)
+            elif unsafe.size:
+                before = np.broadcast_to(previous, controls.shape)[unsafe]
+                reach = self.most_change if self.most_change.size else np.inf
+                lower, upper = (np.clip(before + change, self.lower, self.upper) for change in (-reach, reach))
+                controls[unsafe], shortfalls[unsafe] = self._corrected(*arguments, shortfalls[unsafe], lower, upper)
+        return controls, shortfalls
+
+    def _safe(self, inner: Feedback, states: Array, signals: Signals) -> tuple[Array, Array, Array]:
+        """For each state, as rows: the model's state, the control to apply, and its shortfalls."""
+        wanted = np.atleast_2d(inner.control(states, signals))
+        size = len(self.projector)
+        points = np.zeros((len(wanted), size + int(self.disturbances)))
+        points[:, :size] = (states - self.centre) @ self.projector.T
+        if signals.estimates is not None:
+            points[:, size:] = signals.estimates[..., size : points.shape[1]]
+        return points, *self.safe(points, wanted, signals.previous, signals.time)
+
+    def control(self, inner: Feedback, states: Array, signals: Signals) -> Array:
+        controls = self._safe(inner, states, signals)[1]
+        return controls[0] if states.ndim == 1 and len(controls) == 1 else controls
+
+    def covers(self, inner: Feedback, states: Array, signals: Signals) -> Array:
+        """Only states that keep the constraints, and have a control that goes on keeping them."""
+        covered = inner.covers(states, signals)
+        if not covered.any():
+            return covered
+        points, controls, shortfalls = self._safe(inner, states, signals)
+        largest = np.maximum(self._worst(shortfalls), self.excess(points, controls).max(axis=1))
+        return covered & (largest <= 1e-9).reshape(covered.shape)
+
+    def arrays(self) -> dict[str, Array]:
+        own = {self.prefix + field.name: getattr(self, field.name) for field in fields(self)[2:]}
+        function = {} if self.function is None else self.function.arrays(self.prefix + "function_")
+        return own | function | self.model.arrays(self.prefix + "model_")
+
+    @classmethod
+    def from_arrays(cls, arrays: dict[str, Array]) -> Self:
+        has_function = cls.prefix + "function_code" in arrays
+        function = Tape.from_arrays(arrays, cls.prefix + "function_") if has_function else None
+        model = prediction_from(arrays, cls.prefix + "model_")
+        return cls(model, function, *(arrays[cls.prefix + field.name] for field in fields(cls)[2:]))

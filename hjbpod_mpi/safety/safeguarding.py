@@ -1,0 +1,139 @@
+"""Tune a controller's safeguard on closed loops, until no further one can be kept within the constraints."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from .._types import Array
+from ..controller.feedback import Controller
+from ..controller.stages import Safeguard
+from ..simulation.asymptotics import lengths
+from .scenarios import Scenarios, as_stated, from_starts, joined_scenarios
+from .testbed import Outcomes, Testbed
+
+_STREAM = 62  # of random numbers
+
+
+@dataclass(frozen=True)
+class SafeguardingOptions:
+    """The search for closed loops that break a constraint, and the remedies.
+
+    Attributes:
+        starts: of the search, where the user stated many.
+        budget: for one run of the search, in the units of `Testbed.work_of_a_loop`.
+        screened: starts that are drawn for each extreme one. Failures gather at the edge of a distribution.
+        beyond: the extreme ones are moved out by this share, so that rarer ones than were drawn are safe too.
+        tried_share: of the margins, with which the search is run. The rest is a reserve for what it did not meet.
+        tried_failures: on which the remedies are compared.
+        lookaheads: steps. The shortest that serves is taken, since a call's time grows with it.
+        most_margin: a larger excess is not due to errors of the prediction or to noise, so no margin mends it.
+        rounds: of remedies.
+    """
+
+    starts: int = 2000
+    budget: float = 5e7
+    screened: int = 10
+    beyond: float = 0.03
+    tried_share: float = 0.7
+    tried_failures: int = 64
+    lookaheads: tuple[int, ...] = (3, 8, 20)
+    most_margin: float = 0.1
+    rounds: int = 4
+
+
+def _search_sample(testbed: Testbed, controller: Controller, options: SafeguardingOptions) -> Scenarios:
+    """What the user stated, and starts at and just beyond the edge of that."""
+    task = testbed.task
+    problem = testbed.plant.problem
+    random = np.random.default_rng([task.settings.seed, _STREAM])
+    count = int(np.clip(options.budget / testbed.work_of_a_loop(controller), 8, options.starts))
+    own = from_starts(problem, problem.initial_state[None])
+    if task.problem.sampler is None:
+        stated = as_stated(task, testbed.project, random, count // 4)
+        return joined_scenarios([own, stated[np.sort(random.permutation(len(stated))[: 4 * count])]])
+
+    drawn = as_stated(task, testbed.project, random, options.screened * count // 2)
+    mean = drawn.starts.mean(axis=0)
+    spread = drawn.starts.std(axis=0)
+    distances = lengths(problem, (drawn.starts - mean) * problem.scales / np.where(spread > 0, spread, 1))
+    extreme = drawn[np.argsort(-distances, kind="stable")[: count // 2]]
+    moved = mean + (1 + options.beyond) * (extreme.starts - mean)
+    assert problem.constraints is not None
+    is_admissible = problem.constraints.excess(moved.T, extreme.previous.T).max(axis=0) < 0
+    extreme = replace(extreme, starts=np.where(is_admissible[:, None], moved, extreme.starts))
+    return joined_scenarios([own, drawn[: count // 2], extreme])
+
+
+@dataclass(frozen=True, eq=False)
+class _Failures:
+    """Closed loops that break a constraint under `controller`, on which remedies are tried. Collective."""
+
+    testbed: Testbed
+    controller: Controller
+    scenarios: Scenarios
+    options: SafeguardingOptions
+
+    def excesses(self, safeguard: Safeguard) -> Array:
+        """Under another safeguard. A large one counts no more than a start that is lost anyway."""
+        outcomes = self.testbed.run(self.controller.with_stages(safeguard), self.scenarios, _STREAM)
+        return outcomes.excesses.clip(max=1.0)
+
+    def looking_further(self, safeguard: Safeguard, excesses: Array) -> tuple[Safeguard, Array]:
+        """With a longer lookahead, for as long as that mends some runs; and their excesses then."""
+        for steps in self.options.lookaheads:
+            if steps > safeguard.lookahead and excesses.any():
+                longer = replace(safeguard, lookahead=np.array(steps))
+                left = self.excesses(longer)
+                if np.any((left < excesses / 2) & (excesses > safeguard.margins.max())) and left.sum() < excesses.sum():
+                    safeguard, excesses = longer, left
+        return safeguard, excesses
+
+    def with_wider_margins(self, safeguard: Safeguard, excesses: Array) -> Safeguard:
+        """Margins grow by twice an excess, if that mends most of the runs whose excess is no larger."""
+        small = excesses[(excesses > 0) & (excesses < self.options.most_margin / 2)]
+        for excess in np.unique(np.quantile(small, [1.0, 0.75, 0.4], method="higher"))[::-1] if small.size else ():
+            wider = replace(safeguard, margins=safeguard.margins + 2 * excess)
+            is_meant = (excesses > 0) & (excesses <= excess)
+            is_mended = self.excesses(wider) == 0
+            # The widest margins are paid for by the runs with the largest excess, so those must gain from them.
+            if is_mended[is_meant].mean() > 0.5 and is_mended[is_meant & (excesses >= excess / 3)].mean() > 0.5:
+                return wider
+        return safeguard
+
+
+def _badness(outcomes: Outcomes) -> tuple[int, float]:
+    return int(np.count_nonzero(outcomes.failures)), float(outcomes.excesses.clip(max=1.0).sum())
+
+
+def with_tuned_safeguard(testbed: Testbed, controller: Controller) -> Controller:
+    """The controller with the lookahead and the margins under which fewest closed loops fail. Collective."""
+    options = SafeguardingOptions()
+    safeguard = controller.stage(Safeguard)
+    if safeguard is None:
+        return controller
+    safeguard = replace(safeguard, margins=options.tried_share * safeguard.margins)
+    controller = controller.with_stages(safeguard)
+    sample = _search_sample(testbed, controller, options)
+    outcomes = testbed.run(controller, sample, _STREAM)
+    for _ in range(options.rounds):
+        broken = np.flatnonzero((outcomes.excesses > 0) & (outcomes.excesses < np.inf))
+        testbed.task.progress.say(
+            f"safeguard: {len(broken)} of {len(sample):,} closed loops break a constraint, looking "
+            f"{safeguard.lookahead} steps ahead with margins up to {safeguard.margins.max():.2%}"
+        )
+        if not broken.size:
+            break
+        broken = broken[:: 1 + len(broken) // options.tried_failures]
+        failures = _Failures(testbed, controller, sample[broken], options)
+        best = failures.with_wider_margins(*failures.looking_further(safeguard, failures.excesses(safeguard)))
+        if best is safeguard:
+            break
+
+        # A remedy may spoil runs that were sound, so the whole sample decides.
+        after = testbed.run(controller.with_stages(best), sample, _STREAM)
+        if _badness(after) >= _badness(outcomes):
+            break
+        safeguard = best
+        controller = controller.with_stages(best)
+        outcomes = after
+    return controller.with_stages(replace(safeguard, margins=safeguard.margins / options.tried_share))
