@@ -2,8 +2,9 @@
 
     .venv/bin/pip install -c .venv/constraints.txt controlgym==1.0.0
     source .venv/mpi-env.sh
-    $HJBPOD_LAUNCHER -n 2 .venv/bin/python scripts/controlgym_pdes.py [-v] [NAME ...]
+    $HJBPOD_LAUNCHER -n 2 .venv/bin/python scripts/controlgym_pdes.py [-v] [--opaque] [NAME ...]
 
+With --opaque the solve may only call the environment.
 Each has its defaults and the full state. The design has a discount of 1 / horizon. Costs are an episode's plain sums
 from starts that the design never saw. LQR is the first gain of the Riccati recursion over an episode, for the
 linearisation at zero.
@@ -63,6 +64,13 @@ def problem_of(name: str, env: Any) -> hjb.Problem:
     )  # fmt: skip
 
 
+def opaque(env: Any, problem: hjb.Problem) -> hjb.Problem:
+    return hjb.Problem(
+        hjb.StepModel.from_gymnasium(env), hjb.QuadraticCost(), problem.controls, problem.initial_state,
+        discount=problem.discount, times=problem.times, other_starts=problem.sampler, name=problem.name,
+    )  # fmt: skip
+
+
 def lqr_gain(env: Any, problem: hjb.Problem) -> np.ndarray:
     size, inputs = env.n_state, env.n_action
     if hasattr(env, "A"):
@@ -92,7 +100,7 @@ def episode(env: Any, law: Callable[[np.ndarray], np.ndarray], seed: int) -> flo
 def row(name: str) -> str:
     env = controlgym.make(name)
     problem, started = problem_of(name, env), time.perf_counter()
-    result = hjb.solve(problem, comm=COMM, verbose="-v" in sys.argv)
+    result = hjb.solve(opaque(env, problem) if "--opaque" in sys.argv else problem, comm=COMM, verbose="-v" in sys.argv)
     seconds, gain = time.perf_counter() - started, lqr_gain(env, problem)
     laws = result.controller, lambda y: -gain @ y, lambda _: np.zeros(env.n_action)
     mine = [[episode(env, law, seed) for law in laws] for seed in range(COMM.rank, EPISODES, COMM.size)]
@@ -109,7 +117,7 @@ if __name__ == "__main__":
             + "| --- " * 6
             + "|"
         )
-    for name in [word for word in sys.argv[1:] if word != "-v"] or [*LINEAR, *TERMS]:
+    for name in [word for word in sys.argv[1:] if not word.startswith("-")] or [*LINEAR, *TERMS]:
         line = row(name)
         if COMM.rank == 0:
             print(line, flush=True)

@@ -1,7 +1,7 @@
 import os
 import subprocess
 import sys
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from functools import partial
 from pathlib import Path
 from unittest import mock
@@ -18,7 +18,7 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # idle threads spin, on the 
 # Taken before MPI starts in this process and adds variables that would confuse a launcher.
 ENVIRONMENT = _OPEN_MPI | dict(os.environ)
 
-# For scripts/long_tests.sh. Each takes over five seconds, and CI has ten minutes for all.
+# For scripts/long_tests.sh. Each takes over three seconds, and CI has ten minutes for all.
 _LONG = (
     "test_released_example[finite_elements",
     "test_a_flow_is_solved_with_the_full_models_riccati_law",
@@ -50,7 +50,6 @@ _LONG = (
     "test_few_growing_modes",
     "test_an_overbearing_riccati_law_fades",
     "test_a_poor_law_tries_detours",
-    "test_no_rank_factors_a_whole_finite_element_matrix[identity",
     "test_a_wave_on_any_number_of_ranks",
     "test_an_exception_on_one_rank_ends_the_job_with_one_message[3",
     "test_only_a_sub_communicator_calls_the_package",
@@ -62,11 +61,49 @@ _LONG = (
     "test_a_function_model_takes_the_fitted_law",
     "test_the_controller_is_in_the_output_folder[2",
     "test_pod_of_a_file[3",
-    "test_every_law_is_made_on_a_learnt_model_away_from_zero[fitted",
     "test_no_controller_is_worse_than_the_riccati_law[settings1",
     "test_a_large_linear_step_gets_its_riccati_law_at_once",
     "test_a_large_map_is_reduced",
     "test_another_kind_of_law_replaces_a_saved_one_whole",
+    "test_an_unstable_rotor_whose_cost",
+    "test_a_run_that_leaves_a_functions_domain",
+    "test_the_optimiser_converges_under_a_linear_cost",
+    "test_a_rare_kind_of_start",
+    "test_released_example[own_matrices",
+    "test_no_state_makes_a_control_break",
+    "test_a_simulator_with_a_memory",
+    "test_the_fields_linear_systems_get_the_optimal_law[cbm",
+    "test_the_fields_linear_systems_get_the_optimal_law[iss",
+    "test_a_simulator_from_a_problem_file",
+    "test_a_bound_comes_before_the_set_point",
+    "test_the_papers_recipe_on_allen_cahn",
+    "test_bounds_that_are_never_reached",
+    "test_every_law_is_made_on_a_learnt_model",
+    "test_a_list_of_controls_is_judged_too",
+    "test_petsc_options_arrive",
+    "test_minimum_time_is_judged_and_reported",
+    "test_a_discounted_way_to_a_target_set",
+    "test_the_examples_of_the_library",
+    "test_a_finite_control_set_is_never_left",
+    "test_separate_code_does_not_refute_a_certificate[1000",
+    "test_a_tiny_discount_converges",
+    "test_no_rank_factors_a_whole_finite_element_matrix",
+    "test_bad_input_gives_one_message_and_status_2[3",
+    "test_bad_input_gives_one_message_and_status_2[2-arguments5",
+    "test_bad_input_gives_one_message_and_status_2[2-arguments4",
+    "test_the_headline_names_what_was_not_checked",
+    "test_a_large_model_keeps_its_bound",
+    "test_an_accented_name_in_an_ascii_locale",
+    "test_lqr_of_a_large_model_comes",
+    "test_a_mismatch_in_another_equation",
+    "test_an_unstable_plant_is_learnt_from_noisy_runs_under_feedback[1",
+    "test_an_unstable_plant_is_learnt_from_noisy_runs_under_feedback[2",
+    "test_wide_bounds_do_not_make",
+    "test_orders_are_at_least_those_proved[vertices",
+    "test_the_promise_holds_on_random_plants[2",
+    "test_a_loop_that_rests_on_a_kink",
+    "test_steel_profile",
+    "test_pod_of_a_file[2",
 )
 
 
@@ -82,6 +119,27 @@ def comm():
     from mpi4py import MPI
 
     return MPI.COMM_WORLD
+
+
+@pytest.fixture(autouse=True)
+def few_closed_loops(request):
+    """The searches and the certificate take a tenth of their closed loops, unless a test is about those."""
+    if request.node.get_closest_marker("long") or request.node.get_closest_marker("all_closed_loops"):
+        yield
+        return
+    import hjbpod_mpi.pipeline.solve  # noqa: F401  # first, or its modules would keep the changed options
+    from hjbpod_mpi.safety import certificate, region, safeguarding
+    from hjbpod_mpi.synthesis import repair
+
+    with ExitStack() as stack:
+        for module, name, changes in (
+            (certificate, "CertificateOptions", {"starts": 200, "worthwhile_starts": 50, "budget": 1e7}),
+            (region, "RegionOptions", {"first_probes": 48, "probes": 96, "rounds": 2}),
+            (safeguarding, "SafeguardingOptions", {"starts": 200}),
+            (repair, "RepairOptions", {"starts": 100, "repairs": 1}),
+        ):
+            stack.enter_context(mock.patch.object(module, name, partial(getattr(module, name), **changes)))
+        yield
 
 
 @contextmanager

@@ -97,6 +97,7 @@ def test_no_module_reaches_into_anothers_private_members():
             "_replace",
             "_getvalue",
             "_getframe",
+            "_pre_finalize",
         }  # libraries' own
         assert {node.attr for node in nodes if re.match("_[a-z]", node.attr)} <= own, path
 

@@ -33,6 +33,8 @@ horizon = 5
 law = "riccati"
 """
 
+pytestmark = pytest.mark.all_closed_loops
+
 
 def scalar(model, most, start, **options):
     options = {"discount": 0, "step": 0.1, "horizon": 8} | options

@@ -19,7 +19,7 @@ def runs_of(comm, tmp_path):
     def load(model, step=0.5):
         (tmp_path / "problem.toml").write_text(
             "[cost]\ncontrol_weight = 1\ndiscount = 1\n[controls]\nlower = -3\nupper = 3\n"
-            f"[time]\nstep = {step}\nhorizon = 2\n[model]\ninitial_state = [1, 0]\n{model}\n"
+            f"[time]\nstep = {step}\nhorizon = {4 * step}\n[model]\ninitial_state = [1, 0]\n{model}\n"
         )
         problem = hjb.load_problem(tmp_path / "problem.toml", comm=comm)[0]
         return [
@@ -92,3 +92,59 @@ def test_pairs_of_arrays_in_any_format(runs_of, tmp_path, monkeypatch, held):
     np.save(tmp_path / "u.npy", CONTROLS[:, 0])
     pairs = '{states = "*.mat:Y", controls = "*.mat:U"}, {states = "run.h5:y", controls = "u.npy"}'
     assert runs_of(f"runs = [{pairs}]") == CLEAN * 3
+
+
+def dated(form, first=datetime(2024, 3, 5, 23, 58), apart=60):
+    return [[(first + timedelta(seconds=apart * k)).strftime(form), *row[1:]] for k, row in enumerate(ROWS)]
+
+
+@pytest.mark.parametrize(
+    ("header", "form"),
+    [
+        ("t,x,v,u", "%d/%m/%Y %H:%M:%S"),
+        ("Zeit,x,v,u", "%d.%m.%y %H:%M"),
+        ("time,x,v,u", "%m/%d/%Y %I:%M:%S %p"),
+        ("stamp,x,v,u", "%d-%b-%Y %H:%M:%S.000"),
+        ("time,x,v,u", '"%b %d, %Y %H:%M:%S"'),
+        ("time,x,v,u", "%H:%M:%S"),
+        ("Date,Time,x,v,u", "%Y-%m-%d,%H:%M:%S"),
+    ],
+)
+def test_dates_in_any_form_are_read_and_checked(runs_of, tmp_path, header, form):
+    (tmp_path / "log.csv").write_text(log(header, dated(form)))
+    assert runs_of('runs = "log.csv"', step=60) == CLEAN
+    with pytest.raises(hjb.InputError, match="60 apart in time, but step is 1"):
+        runs_of('runs = "log.csv"\nstate_columns = ["x", "v"]', step=1)
+
+
+def test_numbered_controls_are_in_the_order_of_their_numbers(comm, tmp_path):
+    (tmp_path / "log.csv").write_text(log("t,x,u10,u2"))
+    (tmp_path / "problem.toml").write_text(
+        '[model]\nruns = "log.csv"\ninitial_state = [1]\n[cost]\ncontrol_weight = 1\ndiscount = 1\n'
+        "[controls]\nlower = [-3, -3]\nupper = [3, 3]\n[time]\nstep = 0.5\nhorizon = 2\n"
+    )
+    (run,) = hjb.load_problem(tmp_path / "problem.toml", comm=comm)[0].model.recordings
+    assert run.controls.tolist() == [[u, v] for _, _, v, u in ROWS[:-1]]
+
+
+@pytest.mark.parametrize("gap", [",,,", ",Bad,Bad,Bad", ",#N/A,1,", ",I/O Timeout,,"])
+def test_a_row_without_values_splits_a_run(runs_of, tmp_path, gap):
+    later = [[t + 3.5, *rest] for t, *rest in ROWS]
+    (tmp_path / "log.csv").write_text(log() + log(f"3.0{gap}", later) + f"6.5{gap}\n")
+    assert runs_of('runs = "log.csv"') == CLEAN * 2
+
+
+@pytest.mark.parametrize(
+    ("first", "second", "message"),
+    [
+        (log("t,x,v,u [kW]"), log("t,x,v,u [W]"), "'u' is in W, but in a.csv it is in kW"),
+        (log("t,x,v,u\ns,mm,,N"), log("t x (m) v u", separator=" "), "'x' is in m, but in a.csv it is in mm"),
+        (log("t,x2,x1,u"), log("t,x2,x1,u"), "x2 stands before x1"),
+        (log(rows=[["noon", *row[1:]] for row in ROWS]), log(), "'t' holds 'noon', which cannot be read as a time"),
+    ],
+)
+def test_logs_that_would_be_misread_are_refused(runs_of, tmp_path, first, second, message):
+    (tmp_path / "a.csv").write_text(first)
+    (tmp_path / "b.csv").write_text(second)
+    with pytest.raises(hjb.InputError, match=message):
+        runs_of('runs = "*.csv"')

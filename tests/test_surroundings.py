@@ -108,3 +108,33 @@ def test_studies_and_checkpoints_notice_a_changed_weight(comm, tmp_path):
     kept.keep_fit("any", {})
     with pytest.raises(hjb.InputError, match="another problem"):
         hjb.solve(problem(10), SETTINGS, comm=comm, checkpoint=tmp_path / "kept")
+
+
+def test_numba_without_its_compiler_is_named(python):
+    program = "import hjbpod_mpi as h; from mpi4py import MPI; h.solve(h.load_case('burgers'), comm=MPI.COMM_WORLD)"
+    assert "NUMBA_DISABLE_JIT is set" in python(0, "-c", program, status=1, env={"NUMBA_DISABLE_JIT": "1"}).stderr
+
+
+def test_a_kernel_is_compiled_again_when_a_function_that_it_calls_has_changed(python, tmp_path):
+    (tmp_path / "hjbpod_mpi_caller.py").write_text(
+        "from hjbpod_mpi.runtime.compiled import kernel\nfrom hjbpod_mpi_called import number\n"
+        "@kernel('i8()')\ndef run():\n    return number()\nprint(run())"
+    )
+    for number in ("1", "22"):
+        (tmp_path / "hjbpod_mpi_called.py").write_text(
+            f"from hjbpod_mpi.runtime.compiled import helper\n@helper\ndef number():\n    return {number}"
+        )
+        done = python(0, "-c", "import hjbpod_mpi_caller", env={"NUMBA_CACHE_DIR": str(tmp_path / "cache")})
+        assert done.stdout.strip() == number and list(tmp_path.glob("cache/**/*.nbi"))
+
+
+@pytest.mark.parametrize("afterwards", ["", "from slepc4py import SLEPc; SLEPc.EPS().create()"])
+def test_one_rank_alone_may_use_slepc_after_all_have_started_petsc(python, afterwards):
+    program = """
+import numpy as np, hjbpod_mpi as hjb
+from petsc4py import PETSc
+from mpi4py import MPI
+if MPI.COMM_WORLD.rank == 0:
+    print(hjb.pod(np.random.default_rng(0).random((900, 600)), comm=MPI.COMM_SELF, modes=3).modes.shape)
+"""
+    assert "(900, 3)" in python(2, "-c", program + afterwards, timeout=25).stdout

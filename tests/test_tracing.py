@@ -16,6 +16,7 @@ from numpy import zeros
 from hjbpod_mpi.codegen.derivatives import differentiated
 from hjbpod_mpi.codegen.graph import Untraceable
 from hjbpod_mpi.codegen.native import Compiled
+from hjbpod_mpi.codegen.symbols import SCALAR_FUNCTIONS
 from hjbpod_mpi.codegen.tracing import trace
 
 A = np.array([[0.0, 1, 0.5], [-2, -0.3, 0], [1, 0, -1]])
@@ -181,3 +182,80 @@ def test_the_modules_are_left_as_they_were():
     before = np.zeros, np.array, math.sin, cosine, zeros
     trace(into_an_imported_array, 3, 2)
     assert before == (np.zeros, np.array, math.sin, cosine, zeros) and "float" not in globals()
+
+
+EDGES = np.array([0.0, 1, -1, 0.1, -0.3, 0.5, 2.5, 30, -50, 750, -750, 1e-200, 1e200, -1e200, np.inf, -np.inf, np.nan])
+
+
+@pytest.mark.parametrize("name", sorted(SCALAR_FUNCTIONS.keys() - {"where", "clip"}))
+def test_every_scalar_function_is_numpys_on_edge_values_too(name):
+    function = getattr(np, name, None) or getattr(scipy.special, name)
+    values = np.append(EDGES, np.random.default_rng(0).normal(0, 3, 12))
+    points = np.array(np.meshgrid(*[values] * function.nin)).reshape(function.nin, -1)
+
+    def applied(y):
+        return function(*(y > 0 if name.startswith(("bitwise", "invert")) else y))
+
+    tape = trace(applied, function.nin)
+    with np.errstate(all="ignore"):
+        expected = applied(points).astype(float)
+    for found in (tape(points), Compiled(tape)(points)):
+        np.testing.assert_allclose(found[0], expected, rtol=1e-12, atol=1e-300)
+
+
+def into_floats(y):
+    flags = np.zeros(2)
+    flags[0], flags[1:] = y[0] > 0, y[1:2] > 0
+    return flags[0] + flags[1]
+
+
+ARRAY_STYLES = [
+    lambda y: (y[0] > 0) + (y[1] > 0),
+    lambda y: (y > 0) + (y < -1) * (y > -2),
+    lambda y: (float(y[0]) > 0) + (math.sin(y[1]) > 0),
+    lambda y: [(a > 0) + (b > 0) for a, b in [y.tolist()[:2]]],
+    lambda y: [np.sum(y > 0), sum(y > 0), np.mean(y > 0), (y > 0) @ (y < 1), np.any(y > 1) + np.all(y > -1)],
+    lambda y: (y > 0).astype(float) + (y > 1) + np.cumsum(y > 0) + np.array([y[0] > 0] * 3, float),
+    lambda y: np.where(y > 0, y > 1, True) + (y < -1),
+    into_floats,
+    lambda y: [np.linalg.norm(y, order) for order in (None, 0, 1, 3, -1, np.inf, -np.inf)],
+    lambda y: np.interp(y, [0, 1, 2], [1, 3, 2]) + np.clip(y, -1, 1) + np.round(y, 1),
+]
+if hasattr(np, "matvec"):
+    ARRAY_STYLES += [lambda y: np.matvec(A, y) + np.vecmat(y, A) + np.vecdot(A, y) + np.linalg.vecdot(y, A, axis=0)]
+
+
+@pytest.mark.parametrize("function", ARRAY_STYLES)
+def test_booleans_and_functions_of_arrays_are_numpys(function):
+    random = np.random.default_rng(1)
+    points = np.hstack([random.normal(0, 1.5, (3, 40)), random.choice([0.0, 1, -1, 2], (3, 20))])
+    with np.errstate(all="ignore"):
+        expected = np.array([np.ravel(function(point)) for point in points.T], float).T
+    assert trace(function, 3)(points) == pytest.approx(expected, rel=1e-12)
+
+
+def test_a_norm_has_the_slope_zero_at_the_origin():
+    found = differentiated(trace(lambda y: y + np.linalg.norm(y) * y, 2))
+    assert found.jacobians(found.tape(np.zeros((2, 1))), 2).tolist() == [np.eye(2).tolist()]
+
+
+LAST, HISTORY = 0.0, []
+
+
+def test_a_trace_leaves_no_symbol_behind():
+    class Rig:
+        __slots__ = ("notes", "peak")
+        total = 1.0
+
+        def rate(self, y):
+            global LAST
+            nonlocal seen
+            self.peak = max(self.peak, abs(y[0]))
+            self.notes["first"], Rig.total, LAST, seen = [y[0]], Rig.total + y[0], y[0], y
+            HISTORY.append((0, y.copy()))
+            return -y
+
+    rig, seen = Rig(), None
+    rig.peak, rig.notes = 0.5, {}
+    assert trace(rig.rate, 1)(np.array([2.0])) == [-2]
+    assert (rig.peak, rig.notes, Rig.total, LAST, HISTORY, seen) == (0.5, {}, 1.0, 0.0, [], None)

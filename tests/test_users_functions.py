@@ -5,6 +5,7 @@ import pickle
 import numpy as np
 import pytest
 import scipy.sparse as sparse
+from scipy.interpolate import interp1d
 
 import hjbpod_mpi as hjb
 from hjbpod_mpi.problem.functions import ColumnFunction
@@ -124,3 +125,81 @@ def test_a_result_survives_pickling(comm, stepping):
     copy = pickle.loads(pickle.dumps(result))
     assert copy.summary == result.summary and copy.minimising_law([1, 0]) == result.minimising_law([1, 0])
     assert hjb.simulate(copy.problem, copy.controller, comm=comm).cost == result.cost
+
+
+QUICK = hjb.Settings(nodes=2000, certificate_starts=0)
+
+
+@pytest.mark.parametrize("inside", [lambda y: abs(y[0]) < 0.1, lambda y: float(abs(y[0]) < 0.1)])
+def test_a_target_set_that_is_a_test_is_refused(inside):
+    with pytest.raises(hjb.InputError, match="true or false"):
+        problem(target_set=inside)
+
+
+def test_a_function_with_side_effects_is_solved_and_its_object_stays_sound(comm):
+    class Pendulum:
+        peak = 0.0
+
+        def rate(self, y, u):
+            self.peak = max(self.peak, abs(u[0]))
+            return [y[1], -np.sin(y[0]) + u[0]]
+
+    pendulum = Pendulum()
+    result = hjb.solve(problem(hjb.FunctionModel(pendulum.rate, 2)), QUICK, comm=comm)
+    assert result.gap < 0.02 and isinstance(pendulum.peak, float) and pendulum.peak > 0
+
+
+def test_a_run_that_leaves_a_functions_domain_is_lost_and_no_more(comm):
+    outflow = interp1d([0, 2], [0, 1])
+    cost = hjb.QuadraticCost(1, 0.1, target=[1], control_target=0.5)
+    model = hjb.FunctionModel(lambda y, u: u - outflow(y), 1)
+    tank = hjb.Problem(model, cost, hjb.ControlBox(-2, 3), [0.5], discount=0, step=0.1, horizon=3)
+    linear = hjb.Problem(hjb.Model(-0.5, 1), cost, tank.controls, [0.5], discount=0, step=0.1, horizon=3)
+    result = hjb.solve(tank, comm=comm)
+    assert result.cost == pytest.approx(hjb.solve(linear, comm=comm).cost, rel=0.01) and not result.warnings
+    with pytest.raises(hjb.SimulationError, match="raised ValueError: A value .* is above"):
+        hjb.simulate(tank, 3, comm=comm)
+
+
+def test_runs_that_diverge_do_not_reach_a_loop_that_wraps_an_angle(comm):
+    def cost(y, u):
+        angle = y[0]
+        while abs(angle) > np.pi:
+            angle -= 2 * np.pi * np.sign(angle)
+        return angle**2 + 0.1 * u[0] ** 2
+
+    wrapping = ColumnFunction(cost, "the cost", ())
+    assert wrapping(np.array([7.0, 1e9]), np.zeros(1)) == pytest.approx((7 - 2 * np.pi) ** 2)
+    assert np.isnan(wrapping(np.array([[1e11, np.inf], [0, 0]]), np.zeros((1, 2)))).all()
+    assert wrapping(np.array([1.0, 1e11]), np.zeros(1)) == 1
+
+
+def test_an_unstable_rotor_whose_cost_wraps_in_a_loop_is_solved(comm):
+    def cost(y, u):
+        angle = y[0]
+        while angle > np.pi:
+            angle -= 2 * np.pi
+        while angle < -np.pi:
+            angle += 2 * np.pi
+        return angle**2 + 0.1 * y[1] ** 2 + 0.1 * u[0] ** 2
+
+    rotor = hjb.Model([[0, 1], [0, 3]], [0, 10])
+    result = hjb.solve(problem(rotor, hjb.FunctionCost(cost), horizon=8), QUICK, comm=comm)
+    plain = hjb.solve(problem(rotor, hjb.QuadraticCost([1, 0.1], 0.1), horizon=8), comm=comm)
+    assert result.cost == pytest.approx(plain.cost, rel=0.02)
+
+
+@pytest.mark.parametrize(
+    "force",
+    [
+        lambda x: -50.0 if 0.54 < x < 0.56 else 0.0,
+        lambda x: np.where(np.abs(x - 0.55) < 0.01, -50, 0),
+        lambda x: -50.0 * ((x - 0.55) ** 2 <= 1e-4),
+    ],
+)
+def test_a_narrow_branch_is_not_stepped_over(comm, force):
+    """It enters at t = 0.54, turns after 0.02, and leaves at 0.58 with the speed -1."""
+    model = hjb.FunctionModel(lambda y, u: [y[1], force(y[0])], 2)
+    for step in (1, 0.25):
+        run = hjb.simulate(problem(model, start=(0, 1), step=step, horizon=1), comm=comm)
+        assert run.states[-1] == pytest.approx([0.12, -1], abs=5e-3)

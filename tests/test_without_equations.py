@@ -235,7 +235,8 @@ def test_an_environment_keeps_its_wrappers_and_its_kind_of_action(comm):
     scaled = hjb.StepModel.from_gymnasium(gymnasium.wrappers.RescaleAction(gymnasium.make("Pendulum-v1"), -1, 1))
     expected = [1 + 0.05 * (speed := 0.05 * (15 * np.sin(1) + 3)), speed]
     assert next_state(small_problem(plain), [1, 0], 1, comm) == pytest.approx(expected)
-    assert next_state(small_problem(scaled), [1, 0], 0.5, comm) == pytest.approx(expected)
+    within_one = hjb.Problem(scaled, hjb.QuadraticCost(), hjb.ControlBox(-1, 1), [1, 0], discount=0, step=1, horizon=1)
+    assert next_state(within_one, [1, 0], 0.5, comm) == pytest.approx(expected)
 
     env = gymnasium.make("CartPole-v1")
     problem = hjb.Problem(

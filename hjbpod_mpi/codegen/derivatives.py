@@ -8,7 +8,7 @@ import numpy as np
 
 from .._types import Array
 from .graph import Graph, Value, apply
-from .symbols import symbol_of, value_of
+from .symbols import symbol_of, value_of, where
 from .tape import COMPARISONS, Tape
 
 _MOST_OPERATIONS = 40_000  # in the tape of a derivative
@@ -42,7 +42,12 @@ _PARTIALS: dict[str, Callable[..., tuple[Any, ...]]] = {
     "arctanh": lambda r, a: (1 / (1 - a * a),),
     "cbrt": lambda r, a: (1 / (3 * r * r),),
     "erf": lambda r, a: (2 / math.sqrt(math.pi) * np.exp(-a * a),),
+    "erfc": lambda r, a: (-2 / math.sqrt(math.pi) * np.exp(-a * a),),
+    "fmod": lambda r, a, b: (1, (r - a) / b),
+    "hypot": lambda r, a, b: (where(r, a / r, 0), where(r, b / r, 0)),
+    "copysign": lambda r, a, b: (np.sign(a) * np.sign(r), 0),
 }
+_STEEP_SOMEWHERE = ("sqrt", "cbrt", "power")  # their slope is infinite at 0
 
 
 class Derivatives(NamedTuple):
@@ -90,7 +95,10 @@ def _differentiate(operation: str, *given: _Dual | float) -> _Dual:
             partials = _PARTIALS[operation](*map(symbol_of, (result, *values)))
         for partial, argument in zip(map(value_of, partials), arguments, strict=True):
             for k, slope in argument.slopes.items():
-                slopes[k] = apply("add", slopes.get(k, 0.0), apply("multiply", partial, slope))
+                product = apply("multiply", partial, slope)
+                if operation in _STEEP_SOMEWHERE:  # so that a norm has the slope 0 at the origin, as `abs` has
+                    product = apply("where", slope, product, 0.0)
+                slopes[k] = apply("add", slopes.get(k, 0.0), product)
     return _Dual(result, slopes)
 
 

@@ -15,8 +15,10 @@ from .symbols import (
     ARRAY_FUNCTIONS,
     CALL,
     SCALAR_FUNCTIONS,
+    Boolean,
     Symbol,
     Symbols,
+    as_python,
     as_symbols,
     entrywise,
     is_symbolic,
@@ -54,7 +56,8 @@ def _interp(x: Any, xp: Any, fp: Any, left: Any = None, right: Any = None) -> An
     for k in np.flatnonzero(np.diff(knots) > 0):
         slope = (heights[k + 1] - heights[k]) / (knots[k + 1] - knots[k])
         result = _where(entrywise("less", x, knots[k]), result, heights[k] + slope * (x - knots[k]))
-    return _where(entrywise("greater", x, knots[-1]), heights[-1] if right is None else right, result)
+    result = _where(entrywise("greater", x, knots[-1]), heights[-1] if right is None else right, result)
+    return _where(entrywise("isnan", x), x, result)
 
 
 def _norm(values: Any, ord: Any = None, axis: Any = None, keepdims: bool = False) -> Any:
@@ -63,8 +66,10 @@ def _norm(values: Any, ord: Any = None, axis: Any = None, keepdims: bool = False
         return np.sqrt((values * values).sum(axis=axis, keepdims=keepdims))
     if sizes.ndim > 1 and not isinstance(axis, int):
         refuse("it takes the norm of a matrix")
-    if ord == np.inf:
-        return sizes.max(axis=axis, keepdims=keepdims)
+    if abs(ord) == np.inf:
+        return (sizes.max if ord > 0 else sizes.min)(axis=axis, keepdims=keepdims)
+    if ord == 0:
+        return (sizes != 0).sum(axis=axis, keepdims=keepdims)
     return (sizes**ord).sum(axis=axis, keepdims=keepdims) ** (1 / ord)
 
 
@@ -127,7 +132,11 @@ def _converting(convert: Callable[..., Any]) -> Callable[..., Any]:
         if not (is_symbolic(value) or isinstance(value, Symbols)):
             return convert(value, dtype=dtype, **options)
         array = convert(value, dtype=object, **options).view(Symbols)
-        return array if dtype is None or np.dtype(dtype).kind == "f" else array.astype(dtype)
+        is_mixed = len({isinstance(entry, Boolean | bool | np.bool_) for entry in objects(array).flat}) > 1
+        is_boolean = array.size and isinstance(objects(array).flat[0], Boolean)
+        if is_mixed or dtype is not None and (is_boolean or np.dtype(dtype).kind != "f"):
+            return array.astype(dtype or float)
+        return array
 
     return converted
 
@@ -136,7 +145,7 @@ def _scalar(original: Callable[..., Any], on_symbols: Callable[..., Any]) -> Cal
     def function(*arguments: Any) -> Any:
         if not is_symbolic(arguments):
             return original(*arguments)
-        return on_symbols(*(symbol_of(value_of(argument)) for argument in arguments))
+        return as_python(on_symbols(*(symbol_of(value_of(argument)) for argument in arguments)))
 
     return function
 
@@ -159,7 +168,7 @@ class _FloatType(type):
     dtype = np.dtype(float)
 
     def __call__(cls, value: Any = 0.0) -> Any:
-        return Symbol(value_of(value)) if is_symbolic(value) else builtins.float(value)  # type: ignore[arg-type]
+        return as_python(value) if is_symbolic(value) else builtins.float(value)
 
     def __instancecheck__(cls, value: Any) -> bool:
         return isinstance(value, builtins.float | Symbol)

@@ -56,15 +56,29 @@ def _primitive(operation: str) -> Callable[..., Any]:
 
 
 def _remainder(a: Any, b: Any) -> Any:
-    return a - b * np.floor(a / b)
+    """With the sign of `b`."""
+    left = np.fmod(a, b)
+    return where(np.sign(left) * np.sign(b) < 0, left + b, left)
+
+
+def _floor_divide(a: Any, b: Any) -> Any:
+    left = np.fmod(a, b)
+    whole = np.rint((a - left) / b) - (np.sign(left) * np.sign(b) < 0)
+    return where(b == 0, a / b, whole)
 
 
 def _sign(a: Any) -> Any:
-    return 1.0 * (a > 0) - 1.0 * (a < 0)
+    return where(a > 0, 1, where(a < 0, -1, abs(a)))  # NaN stays
 
 
-def _truncated(a: Any) -> Any:
-    return _sign(a) * np.floor(abs(a))
+def _expit(a: Any) -> Any:
+    small = np.exp(where(a < 0, a, -a))
+    return where(a < 0, small, 1) / (1 + small)
+
+
+def _logaddexp(a: Any, b: Any) -> Any:
+    larger = where(a < b, b, a)
+    return larger + np.log1p(np.exp(where(a == b, where(abs(a) < np.inf, b - a, 0), where(a < b, a - b, b - a))))
 
 
 where = _primitive("where")
@@ -90,26 +104,26 @@ SCALAR_FUNCTIONS: dict[str, Callable[..., Any]] = {name: _primitive(name) for na
     "fmax": lambda a, b: where(a > b, a, where(b == b, b, a)),
     "clip": lambda a, low, high: np.minimum(np.maximum(a, low), high),
     "sign": _sign,
-    "copysign": lambda a, b: where(b < 0, -abs(a), abs(a)),
-    "heaviside": lambda a, at_zero: where(a == 0, at_zero, a > 0),
+    "heaviside": lambda a, at_zero: where(a == 0, at_zero, np.maximum(_sign(a), 0)),
     "ceil": lambda a: -np.floor(-a),
-    "trunc": _truncated,
+    "trunc": lambda a: where(a < 0, -np.floor(-a), np.floor(a)),
     "remainder": _remainder,
-    "fmod": lambda a, b: a - b * _truncated(a / b),
-    "floor_divide": lambda a, b: np.floor(a / b),
-    "hypot": lambda a, b: np.sqrt(a * a + b * b),
-    "exp2": lambda a: np.exp(math.log(2) * a),
+    "floor_divide": _floor_divide,
+    "exp2": lambda a: _primitive("power")(2.0, a),
     "log2": lambda a: np.log(a) / math.log(2),
     "log10": lambda a: np.log(a) / math.log(10),
-    "logaddexp": lambda a, b: where(a < b, b + np.log1p(np.exp(a - b)), a + np.log1p(np.exp(b - a))),
-    "expit": lambda a: 0.5 + 0.5 * np.tanh(a / 2),
-    "erfc": lambda a: 1 - _primitive("erf")(a),
+    "logaddexp": _logaddexp,
+    "expit": _expit,
     "deg2rad": lambda a: a * (math.pi / 180),
     "rad2deg": lambda a: a * (180 / math.pi),
 }
 _SYNONYMS = {"radians": "deg2rad", "degrees": "rad2deg", "invert": "logical_not"}
 _SYNONYMS |= {f"bitwise_{name}": f"logical_{name}" for name in ("and", "or", "xor")}
 SCALAR_FUNCTIONS |= {name: SCALAR_FUNCTIONS[other] for name, other in _SYNONYMS.items()}
+# These give NumPy's booleans; and the next do so from such, for which a sum is an "or".
+_TESTS = {*COMPARISONS, "greater", "greater_equal", "not_equal", "isnan", "isinf", "isfinite", "invert"}
+_TESTS |= {name for name in SCALAR_FUNCTIONS if name.startswith(("logical_", "bitwise_"))}
+_OF_BOOLEANS = {"add": "logical_or"} | {name: name for name in ("multiply", "minimum", "maximum", "absolute")}
 ARRAY_FUNCTIONS: dict[Callable[..., Any], Callable[..., Any]] = {}  # for those of NumPy's that need numbers
 
 
@@ -136,22 +150,57 @@ def is_symbolic(value: Any) -> bool:
     return isinstance(value, Symbol)
 
 
+def _is_boolean(entry: Any) -> bool:
+    return isinstance(entry, Boolean | bool | np.bool_)
+
+
+def _typed(name: str, *entries: Any) -> Any:
+    """One of the `SCALAR_FUNCTIONS`, as NumPy computes it for the types of these entries."""
+    of_booleans = all(map(_is_boolean, entries[1:] if name == "where" else entries))
+    function = SCALAR_FUNCTIONS[_OF_BOOLEANS.get(name, name) if of_booleans else name]
+    result = value_of(function(*(symbol_of(value_of(entry)) for entry in entries)))
+    if name in _TESTS or of_booleans and name in (*_OF_BOOLEANS, "where"):
+        return Boolean(result) if isinstance(result, Node) else np.bool_(result)
+    return symbol_of(result)
+
+
+def as_numbers(value: Any) -> Any:
+    """With 0 and 1 for booleans."""
+    return entrywise("positive", value)
+
+
+def as_python(entry: Any) -> Any:
+    """What stands for a `float` of Python's own."""
+    value = value_of(entry)
+    return PythonNumber(value) if isinstance(value, Node) else value
+
+
 @cache
 def _on_objects(name: str, inputs: int, identity: Any) -> Any:
-    function = SCALAR_FUNCTIONS[name]
     options = {} if identity is None and name not in ("minimum", "maximum") else {"identity": identity}
-    return np.frompyfunc(lambda *entries: function(*(symbol_of(value_of(e)) for e in entries)), inputs, 1, **options)
+    return np.frompyfunc(partial(_typed, name), inputs, 1, **options)
 
 
 def entrywise(name: str, *arguments: Any) -> Any:
     return as_symbols(_on_objects(name, len(arguments), None)(*map(objects, arguments)))
 
 
+_PRODUCTS: dict[str, Callable[[Array, Array], Any]] = {
+    "matmul": np.matmul,
+    "matvec": lambda matrix, vector: np.matmul(matrix, vector[..., None])[..., 0],
+    "vecmat": lambda vector, matrix: np.matmul(vector[..., None, :], matrix)[..., 0, :],
+}
+
+
 def _ufunc(_: Any, ufunc: np.ufunc, method: str, *inputs: Any, out: Any = None, **options: Any) -> Any:
-    options.pop("dtype", None)
+    counts = method != "__call__" and ufunc in (np.add, np.multiply)  # a sum of booleans counts them
+    if options.pop("dtype", None) not in (None, bool) and ufunc.__name__ not in _TESTS or counts:
+        inputs = as_numbers(inputs[0]), *inputs[1:]
     mask = options.pop("where", True)
-    if ufunc is np.matmul:
-        result = np.matmul(*map(objects, inputs))
+    if ufunc.__name__ in _PRODUCTS and not options:
+        result = _PRODUCTS[ufunc.__name__](*map(objects, inputs))
+    elif ufunc.__name__ == "vecdot":
+        result = (objects(inputs[0]) * objects(inputs[1])).sum(**{"axis": -1} | options)
     elif ufunc.__name__ in SCALAR_FUNCTIONS and method != "at" and (mask is True or out):
         operands = [objects(inputs[0]), *(inputs[1:] if method == "reduceat" else map(objects, inputs[1:]))]
         result = getattr(_on_objects(ufunc.__name__, ufunc.nin, ufunc.identity), method)(*operands, **options)
@@ -220,8 +269,21 @@ class Symbol:
         raise AttributeError(name)
 
     __int__, __complex__ = __index__, __float__
-    item = copy = sum = squeeze = _itself
+    copy = sum = squeeze = _itself
+    item = tolist = as_python
     real = T = property(_itself)
+
+
+class Boolean(Symbol):
+    """Stands for one of NumPy's."""
+
+    __slots__ = ()
+
+
+class PythonNumber(Symbol):
+    """Stands for Python's own `float` or `bool`. Unlike NumPy's, two of those booleans add up to 2."""
+
+    __slots__ = ()
 
 
 def _operator(name: str, reflected: bool = False) -> Callable[..., Any]:
@@ -231,7 +293,9 @@ def _operator(name: str, reflected: bool = False) -> Callable[..., Any]:
             return entrywise(name, *operands)
         if not all(isinstance(other, Symbol | numbers.Number | np.bool_) for other in others):
             return NotImplemented
-        return SCALAR_FUNCTIONS[name](*operands)
+        if all(type(operand) in (PythonNumber, float, int, bool) for operand in operands):
+            return as_python(SCALAR_FUNCTIONS[name](*(symbol_of(value_of(operand)) for operand in operands)))
+        return _typed(name, *operands)
 
     return method
 
@@ -254,8 +318,11 @@ class Symbols(np.ndarray):
 
     def astype(self, kind: Any, *_: Any, **__: Any) -> Any:  # type: ignore[override]
         if np.dtype(kind).kind in "fO":
-            return self.copy()
-        return entrywise("trunc", self) if np.dtype(kind).kind in "iu" else entrywise("where", self, 1, 0)
+            return as_numbers(self)
+        return entrywise("trunc", self) if np.dtype(kind).kind in "iu" else entrywise("not_equal", self, 0)
+
+    def tolist(self) -> Any:
+        return [entry.tolist() if isinstance(entry, Symbols) else as_python(entry) for entry in self]
 
     def __getitem__(self, index: Any) -> Any:
         return as_symbols(objects(self)[_decided(index)])
@@ -264,7 +331,10 @@ class Symbols(np.ndarray):
         return (self[index] for index in range(len(self)))
 
     def __setitem__(self, index: Any, value: Any) -> None:
-        plain, given = objects(self), objects(value)
+        plain = objects(self)
+        if plain.size and not _is_boolean(plain.flat[0]) and any(map(_is_boolean, objects(value).flat)):
+            value = as_numbers(value)
+        given = objects(value)
         if isinstance(index, Symbols) and index.shape == self.shape and not given.ndim and _is_mask(index):
             plain[...] = entrywise("where", index, value, self)
         else:
@@ -273,12 +343,7 @@ class Symbols(np.ndarray):
 
 
 def _is_mask(index: Symbols) -> bool:
-    def is_truth(value: Value) -> bool:
-        if not isinstance(value, Node):
-            return value in (0, 1)
-        return value.operation in COMPARISONS or value.operation == "where" and all(map(is_truth, value.arguments[1:]))
-
-    return is_symbolic(index) and all(is_truth(value_of(entry)) for entry in objects(index).flat)
+    return all(map(_is_boolean, objects(index).flat))
 
 
 def _decided(index: Any) -> Any:

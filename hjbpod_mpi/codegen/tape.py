@@ -17,10 +17,12 @@ OPERATIONS = (
     "add", "subtract", "multiply", "divide", "negative", "absolute", "sqrt", "floor", "rint", "minimum", "maximum",
     "less", "less_equal", "equal", "where", "power", "exp", "expm1", "log", "log1p", "sin", "cos", "tan", "arcsin",
     "arccos", "arctan", "arctan2", "sinh", "cosh", "tanh", "arcsinh", "arccosh", "arctanh", "cbrt", "erf",
+    "erfc", "fmod", "hypot", "copysign",
 )  # fmt: skip
 COMPARISONS = {"less": "<", "less_equal": "<=", "equal": "=="}
-_IN_NUMPY: dict[str, Callable[..., Any]] = {name: getattr(np, name) for name in OPERATIONS if name != "erf"}
-_IN_NUMPY["erf"] = np.vectorize(math.erf, otypes=[float])
+_IN_NUMPY: dict[str, Callable[..., Any]] = {
+    name: getattr(np, name, None) or np.vectorize(getattr(math, name), otypes=[float]) for name in OPERATIONS
+}
 
 
 def libm_name(operation: str) -> str:

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from .graph import Graph, Node, Untraceable, Value, apply
+from .side_effects import undoing_of
 from .stand_ins import standing_in
 from .symbols import CALL, Call, Symbol, as_symbols, objects, value_of
 from .tape import Tape
@@ -48,6 +49,7 @@ class _Paths:
         self._graph = graph
         self._sizes = sizes
         self._calls = 0
+        self._undo_side_effects = undoing_of(function)
         self.last_error: Exception | None = None
 
     def _called(self, call: Call) -> list[Value] | None:
@@ -68,6 +70,7 @@ class _Paths:
                 raise
         finally:
             CALL.reset(token)
+            self._undo_side_effects()
         if call.refusal:
             raise call.refusal
         return results

@@ -261,6 +261,7 @@ class Controller:
         environment = Environment(env, get_state)
         if environment.inputs != self.inputs:
             raise InputError(f"the controller has {self.inputs} input(s), but an action has {environment.inputs}.")
+        environment.require_in_range(self.limits.lower, self.limits.upper)
         previous = self.first_control
         times = count(0.0, float(self.ending.step) if self.ending else 0.0)
 

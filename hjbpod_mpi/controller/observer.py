@@ -13,6 +13,7 @@ from .arguments import checked_rows, unmasked
 from .prediction import Prediction, linearised, prediction_from
 
 WIDENING = 25.0  # times the square of a reading's error: what the covariance gains along that sensor
+RETREATS = (1 / 64, 1 / 16, 1 / 4, 1.0)  # shares of the way to the equilibrium, for an estimate outside the domain
 
 
 def _key(name: str) -> str:
@@ -79,8 +80,25 @@ class Filter:
     def _by_sensor(self) -> list[list[float]]:
         return [array.tolist() for array in (self.baseline, self.variances, self.periods)]
 
+    def _within_the_domain(self, points: Array, covariances: Array, controls: Array) -> tuple[Array, Array, Array]:
+        """The next points, the derivatives, and the covariances before the step.
+
+        Noise may put an estimate where the model is not defined, such as below an empty tank. It is then moved
+        towards the equilibrium, and trusted less.
+        """
+        next_points, derivative = self.model.step(points, controls)
+        for share in RETREATS:
+            is_outside = np.isnan(next_points.sum(axis=-1, keepdims=True))
+            if not is_outside.any():
+                break
+            move = is_outside * share * (self.rest[: points.shape[-1]] - points)
+            points = points + move
+            covariances = covariances + move[..., :, None] * move[..., None, :]
+            next_points, derivative = self.model.step(points, controls)
+        return next_points, derivative, covariances
+
     def predicted(self, points: Array, covariances: Array, controls: Array) -> tuple[Array, Array]:
-        points, derivative = self.model.step(points, controls)
+        points, derivative, covariances = self._within_the_domain(points, covariances, controls)
         covariances = derivative @ covariances @ derivative.swapaxes(-1, -2)
         covariances = (covariances + covariances.swapaxes(-1, -2)) / 2 + self.process_covariance
         variances = covariances.diagonal(0, -1, -2)

@@ -12,7 +12,7 @@ from .._types import Array
 from ..codegen.tape import COMPARISONS, Tape, libm_name
 from ..controller.feedback import Controller
 from ..controller.networks import MOST_EXPONENT, layers_in
-from ..controller.observer import WIDENING, Filter
+from ..controller.observer import RETREATS, WIDENING, Filter
 from ..controller.prediction import TracedStep
 from ..controller.stages import (
     DataRange,
@@ -68,10 +68,10 @@ def piece(name: str) -> str:
 def literal(number: float) -> str:
     """A number as C reads it."""
     if math.isnan(number):
-        return "NAN"
+        return "(double)NAN"
     if math.isfinite(number):
         return repr(number)
-    return "-INFINITY" if number < 0 else "INFINITY"
+    return "-(double)INFINITY" if number < 0 else "(double)INFINITY"
 
 
 def _add_modes(program: Program, prefix: str = "") -> None:
@@ -313,6 +313,7 @@ def _add_observer(program: Program, filter: Filter) -> None:
     arrays = program.arrays
     arrays["observer_counters"] = filter.counters.T
     arrays["widening"] = np.array(WIDENING)
+    arrays["observer_retreats"] = np.array(RETREATS)
     powers, terms = 0, 0
     if isinstance(filter.model, TracedStep):
         program.code.append(_traced(filter.model.tape, "traced_step"))
@@ -322,6 +323,7 @@ def _add_observer(program: Program, filter: Filter) -> None:
     program.sizes |= {
         "IS_TRACED": isinstance(filter.model, TracedStep),
         "HAS_MATRIX": not isinstance(filter.model, TracedStep),
+        "RETREATS": len(RETREATS),
         "POWERS": powers,
         "TERMS": terms,
         "TURNS": len(filter.shifts),

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from .._types import Array, Comm, Matrix
+from .._types import Comm, Matrix
 from ..errors import InputError
 from ..problem.arrays import dense, numeric_array, real_array
 from ..reduction.pod import MOST_SNAPSHOTS, require_short_side
@@ -20,7 +20,7 @@ from .formats.decoding import decode
 from .formats.harwell_boeing import is_harwell_boeing, parse_harwell_boeing
 from .formats.hdf5 import open_hdf5
 from .formats.json_arrays import is_json, parse_json
-from .formats.logs import parse_log
+from .formats.logs import Log, parse_log
 from .formats.matlab import open_mat
 from .formats.matrix_market import is_matrix_market, parse_matrix_market
 from .formats.numpy_files import open_npy, open_npz
@@ -111,13 +111,13 @@ def open_stored(path: Path, variable: str | None, fits: Fits) -> Stored:
     return _parse(opened, variable, fits) if isinstance(opened, bytes) else opened
 
 
-def read_log(path: Path, variable: str | None) -> tuple[Array, list[list[str]]]:
+def read_log(path: Path, variable: str | None) -> Log:
     """As `parse_log`. Only a text table has names."""
     opened = _open_binary(path, variable)
     text = decode(opened) if isinstance(opened, bytes) and variable is None and not is_matrix_market(opened) else ""
     if text and not (is_octave_text(text) or is_json(text)):
         return parse_log(text)
-    return dense(open_stored(path, variable, lambda _: True).read(slice(None), slice(None))), []
+    return Log(dense(open_stored(path, variable, lambda _: True).read(slice(None), slice(None))), [], [], {})
 
 
 def _require_unnamed(variable: str | None) -> None:

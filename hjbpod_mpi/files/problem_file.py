@@ -27,7 +27,8 @@ from ..runtime.collective import collective, on_each
 from ..settings import CHOICES, Settings
 from .data import LAYOUTS, read_snapshots
 from .formats.text_table import Fits
-from .runs import COLUMN_KEYS, data_model
+from .log_columns import COLUMN_KEYS
+from .runs import data_model
 from .sections import TERM_KEYS, ProblemFile, checked_keys
 
 _MATRIX_KEYS = (

@@ -78,7 +78,7 @@ def _parse(text: str) -> dict[str, Any]:
 
 def _require_a_readable_name(name: str, data: bytes) -> None:
     """Read as a Western code page, a name in any other has words without one plain letter."""
-    was_read_as_western = name.encode("cp1252", errors="replace") in data
+    was_read_as_western = name.encode() not in data and name.encode("cp1252", errors="replace") in data
     if was_read_as_western and any(len(word) > 1 and not re.search(r"[!-~]", word) for word in name.split()):
         raise InputError("its name is in an encoding that cannot be told from the file. Save the file as UTF-8.")
 

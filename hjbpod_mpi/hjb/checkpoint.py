@@ -8,7 +8,6 @@ so does one in which a network file system has lost a page.
 import json
 import os
 import signal
-import threading
 import time
 import zipfile
 from collections.abc import Callable, Iterator
@@ -22,6 +21,7 @@ from .._types import Array, Comm
 from ..errors import InputError, Interrupted
 from ..runtime.collective import on_each, on_root
 from ..runtime.rows import held_rows, max_over_ranks
+from ..runtime.signals import handling
 from ..runtime.tables import write_block, write_rows
 from .partition import Partition
 
@@ -157,15 +157,10 @@ class Checkpoints:
             if first:
                 on_first()
 
-        can_listen = threading.current_thread() is threading.main_thread()
-        previous = signal.signal(signal.SIGTERM, on_sigterm) if can_listen else None
-        try:
+        with handling(signal.SIGTERM, on_sigterm) as previous:
             yield lambda: signalled
             if signalled and callable(previous):  # it came after the last look
                 previous(signal.SIGTERM, None)
-        finally:
-            if can_listen:
-                signal.signal(signal.SIGTERM, signal.SIG_DFL if previous is None else previous)
 
     def _write(self, values: Array, partition: Partition, name: str) -> None:
         """Collective. In ranges, since on a network file system interleaved blocks would undo one another."""

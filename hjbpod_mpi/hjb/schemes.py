@@ -203,6 +203,7 @@ def branching(problem: Problem, controls: Array, step: float, box: tuple[Array, 
                 raise SurrogateError(
                     "diffusion is NaN or infinite at some grid nodes. Make it finite on the whole box."
                 )
+            costs = costs + goes_on * step / problem.typical_step * problem.diffusion.costs(points)
             layers = np.array([problem.wrapped(layer.T).T for layer in (*(ends + kicks), *(ends - kicks))])
         inside = layers.clip(box[0][:, None], box[1][:, None])
         gains = np.mean(

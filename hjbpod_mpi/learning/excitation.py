@@ -1,5 +1,8 @@
 """Whether recorded runs can tell what each input does. Only what an input does on its own can tell that."""
 
+from collections.abc import Sequence
+from dataclasses import replace
+
 import numpy as np
 from scipy.interpolate import BSpline
 
@@ -7,7 +10,8 @@ from .._types import Array
 from ..errors import InputError
 from ..problem.ridges import Ridges
 from .coordinates import ReducedRuns
-from .regression import steps_of
+from .regression import Regression, steps_of
+from .terms import DEGREES, Form
 
 _WHAT_TO_RECORD = (
     "Record runs in which each input also varies at random, on its own: add a random signal of a tenth of its range "
@@ -69,20 +73,36 @@ def _bumps(points: Array) -> Array:
     return np.sqrt(squares.clip(0) + 0.01 * points.var(axis=0).sum())
 
 
-def _own_share(points: Array, others: Array, held: Array) -> float:
-    """Of an input's spread, which neither the state nor the `others` explain. A law may have been clipped."""
+def _own_share(points: Array, others: Array, held: Array, terms: Sequence[Array] = ()) -> float:
+    """Of an input's spread, which neither the state, nor the `others`, nor any one set of `terms` explain.
+
+    A law may have been clipped.
+    """
     inside = np.minimum(held - held.min(), held.max() - held) > _SATURATED * np.ptp(held)
     if inside.mean() >= _FEWEST_FREE and np.ptp(held[inside]):
         points = points[inside]
         others = others[inside]
         held = held[inside]
-    shares = [_unexplained(np.hstack([points, others, *more]), held) for more in ([], [_bumps(points)])]
+        terms = [some[inside] for some in terms]
+    sets = [points[:, :0], _bumps(points), *(some for some in terms if _STEPS_A_FEATURE * some.shape[1] <= len(held))]
+    shares = [_unexplained(np.hstack([points, others, more]), held) for more in sets]
     if len(held) >= _STEPS_A_FEATURE * (points.shape[1] + _KNOTS):
         shares.append(_unexplained_by_one_combination(points, others, held))
     return min(shares)
 
 
-def require_telling(data: ReducedRuns, learnt: Ridges, free: Array) -> None:
+def _terms_of_models(data: ReducedRuns, form: Form, points: Array, controls: Array) -> list[Array]:
+    """Nonlinear terms of the state that a model may have. What an input shares with them could be due to either."""
+    of_the_state = replace(form, with_controls=False, tuned=False)
+    regressions = [Regression(data, replace(of_the_state, pointwise=a, complete=b), controls[0]) for a, b in DEGREES]
+    affordable = [regression for regression in regressions if regression.is_affordable]
+    richest = [regression for regression in affordable if regression.form.complete > 1][-1:]
+    chosen = [Regression(data, of_the_state, controls[0]), *richest]
+    chosen += [regression for regression in affordable if regression.form.degree == 3]
+    return [regression.nonlinear_terms(points[:, : form.modes], controls) for regression in chosen]
+
+
+def require_telling(data: ReducedRuns, form: Form, learnt: Ridges, free: Array) -> None:
     """`free` marks the inputs that the controller may change. What the `learnt` step misses stands for the noise."""
     steps = steps_of(data, data.runs, data.basis.modes.shape[1])
     size = len(learnt.dynamics)
@@ -92,6 +112,7 @@ def require_telling(data: ReducedRuns, learnt: Ridges, free: Array) -> None:
     ones = np.ones((len(chosen), 1))
     misses = np.linalg.norm(steps.next_points[chosen, :size] - learnt(points[:, :size].T, controls.T).T, axis=1)
     needed = np.clip(_TIMES_THE_NOISE * np.median(misses) / data.usual_distance, *_NEEDED_SHARES)
+    terms = _terms_of_models(data, form, points, controls)
     for index in np.flatnonzero(free):
         held = controls[:, index]
         others = np.hstack([np.delete(controls, index, axis=1), ones])
@@ -100,7 +121,7 @@ def require_telling(data: ReducedRuns, learnt: Ridges, free: Array) -> None:
             fault = "is constant"
         elif _unexplained(others, held) <= needed:
             fault = "follows the other inputs"
-        elif min(_own_share(some, others, held) for some in (points, points[:, :size])) <= needed:
+        elif min(_own_share(points, others, held), _own_share(points[:, :size], others, held, terms)) <= needed:
             fault = "is a function of the state, or nearly"
         if fault:
             name = f"input {index}" if len(free) > 1 else "the control"

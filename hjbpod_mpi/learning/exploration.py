@@ -26,6 +26,7 @@ _OWN_RUNS = 4  # of the verdict from the initial state: the controller and the b
 _FEWEST_LEARNING_CALLS = 100  # a budget that leaves fewer is refused
 _MOST_LEARNING_CALLS = 30_000  # however large the budget is
 _RANDOM_SHARE = 0.5  # of the learning calls, spent under random controls
+_FIRST_CALLS = 2400  # under random controls. A simulator that is easy to learn is spared the rest.
 _ROUNDS = 3  # of runs under laws from the model so far
 _RANDOM_RUNS = 40  # the most among which those calls are divided
 _FEWEST_RANDOM_RUNS = 12  # to which two are added for each start
@@ -33,6 +34,7 @@ _MOST_RANDOM_RUNS = 200  # also where the budget allows more whole runs
 _SHORTEST = 8  # steps of a random run
 _FEWEST_FOLLOWED = 4  # runs in one round
 _MOST_FOLLOWED = 16  # runs in one round
+_CLOSE = 0.01  # a difference in cost between simulator and model, below which no more random runs are made
 _AT_ONCE = 64  # runs, whose starts every rank holds
 _SETTLED = 3e-3  # of an optimal run's cost is left where following it ends
 _AMPLITUDES = (0.2, 2.0)  # the range of those of random controls, times the usual size of a control
@@ -179,11 +181,12 @@ class Exploration:
     def _at_random(self, calls: int) -> None:
         """From many starts, the runs are many and short. Calls that are left by runs which end early make more."""
         problem = self.problem
+        until = self._spent + calls
         starts = np.inf if problem.sampler else len(problem.given_starts)
         wanted = min(_FEWEST_RANDOM_RUNS + 2 * starts, _RANDOM_RUNS)
         steps = int(min(max(calls / wanted, _SHORTEST), len(problem.times) - 1))
         self._task.progress.say(f"exploring the simulator: runs of {steps} steps under random controls")
-        while (count := min((calls - self._spent) // steps, _MOST_RANDOM_RUNS - len(self._runs), _AT_ONCE)) > 0:
+        while (count := min((until - self._spent) // steps, _MOST_RANDOM_RUNS - len(self._runs), _AT_ONCE)) > 0:
             laws = [self._smooth_controls(k, steps) for k in range(count)]
             needed = _FEWEST_RANDOM_RUNS - len(self._runs)
             if len(self._run(self._next_starts(count), laws, steps, needed, _RANDOM_UNTIL)) < count:
@@ -219,15 +222,22 @@ class Exploration:
     def learn(self) -> Learnt:
         """It stops early once the simulator pays what the model promises."""
         task = self._task
-        self._at_random(int(_RANDOM_SHARE * self._learning_calls))
+        at_random = int(_RANDOM_SHARE * self._learning_calls)
+        so_far = min(_FIRST_CALLS, at_random)
+        self._at_random(so_far)
+        self.simulator.check_its_memory()
         learnt = self._learnt()
         for left in range(_ROUNDS, 0, -1):
-            calls = (self._learning_calls - self._spent) // left
+            calls = min((self._learning_calls - self._spent - (at_random - so_far)) // left, so_far)
             if calls < _FEWEST_FOLLOWED * _SHORTEST or not task.clock.has_time_for(1 - _LEARNING_UNTIL):
                 continue
             mismatch = self._following_optima(learnt, calls)
             found = f"pays up to {mismatch:.2%} more or less" if mismatch < np.inf else "strays from some"
             task.progress.say(f"  following its optima, the simulator {found}")
+            if mismatch > _CLOSE and so_far < at_random:
+                more = min(so_far, at_random - so_far)
+                self._at_random(more)
+                so_far += more
             learnt = self._learnt()
             if mismatch <= FAITHFUL:
                 break

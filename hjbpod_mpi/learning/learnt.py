@@ -27,6 +27,7 @@ from ..runtime.progress import Progress
 from ..settings import Settings
 from ..synthesis.spreading import farthest_first
 from .coordinates import ReducedRun, ReducedRuns, in_coordinates
+from .delays import require_no_delay
 from .excitation import require_telling
 from .regression import Regression, Score
 from .selection import best_form
@@ -42,6 +43,7 @@ _LEAST_REACH = 0.1  # times the farthest that the data lie from the centre
 _RESIDUAL_MARGIN = 2.0  # times what the modes leave out of the data, a state may lie off their span
 _LEAST_RESIDUAL = 0.05  # the least such distance, as a share of the data's radius
 _NEAR_THE_DATA = 0.1  # of their extent
+_NEAR_THE_CONTROLS = 0.01  # of their recorded range
 
 
 @dataclass(frozen=True, eq=False)
@@ -113,7 +115,7 @@ class Learnt:
             "form": str(form),
             "modes": form.modes,
             "degree": form.degree,
-            "terms": self.score.terms,
+            "terms": len(self.score.terms[1]),
             "ridge": self.score.ridge,
             "corrects_for_noise": form.instrumented,
             "error": self.score.error,
@@ -155,9 +157,11 @@ class Learner:
             raise InputError("there are too few steps to learn a model from. Some hundreds are the least that serves.")
         form, score = best_form(data, rest, self._form, comm, self._progress)
         self._form = form
-        step = on_root(comm, lambda: Regression(data, form, rest).fitted(score.ridge))
+        step = on_root(comm, lambda: Regression(data, form, rest, score.terms).fitted(score.ridge))
         if isinstance(problem.model, DataModel):
-            on_root(comm, lambda: require_telling(data, step, problem.controls.lower < problem.controls.upper))
+            free = problem.controls.lower < problem.controls.upper
+            on_root(comm, lambda: require_telling(data, form, step, free))
+            on_root(comm, lambda: require_no_delay(data, step, free))
         self._progress.say(f"learnt a model of {form}: {score.error:.2%} off on runs kept out of the fit")
         return Learnt(data, form, score, step)
 
@@ -190,8 +194,13 @@ def learnt_from_data(problem: Problem, settings: Settings, comm: Comm, progress:
 def recorded_controls(problem: Problem, learnt: Learnt) -> ControlSet:
     """The admissible ones within the range that was recorded."""
     controls = problem.controls
-    used = np.vstack([problem.rest_control, *(run.controls for run in learnt.data.runs)])
+    used = np.vstack([run.controls for run in learnt.data.runs])
     lower, upper = used.min(axis=0), used.max(axis=0)
+    # A random signal that is meant to reach the steady control stops just short of it.
+    rest = problem.rest_control
+    is_near = np.abs(rest - rest.clip(lower, upper)) <= _NEAR_THE_CONTROLS * (upper - lower)
+    lower = np.where(is_near, np.minimum(lower, rest), lower)
+    upper = np.where(is_near, np.maximum(upper, rest), upper)
     if isinstance(controls, ControlList):
         slack = 1e-6 * (upper - lower)
         return ControlList(

@@ -10,17 +10,20 @@ from scipy.ndimage import uniform_filter1d
 from .._types import Array
 from ..problem.ridges import Ridges, powers_less_one
 from .coordinates import SMALL_STATE, ReducedRun, ReducedRuns
+from .directions import DirectionSearch
 from .terms import Form, terms_of
 
 RIDGES = 10.0 ** np.array([-13, -11, -9.5, -8, -7, -6, -5, -3.5])
 _LINEAR_SHARE = 1e-3  # of the ridge: the least damping of a strong mode adds up over a run
 _REACH = 1.5  # times the largest argument in the data
-_GOOD_ENOUGH = 2e-3  # a relative error; the gap that it causes is about its square
+_GOOD_ENOUGH = 5e-3  # a relative error; the gap that it causes is about its square
 _MOST_JUDGED_RUNS = 24  # on which a fit is scored
 _STEPS_A_TERM = 2  # the fewest recorded steps for each coefficient
 _SMOOTHED_STEPS = 15  # over which a run's size is averaged, to weight its steps
 _USUAL_RIDGE = 1e-9  # for the fits that only prepare another
 _REWEIGHTINGS = 6  # of a robust fit
+_GAUSS_POINTS = (0.2113, 0.7887)  # shares of a step
+_FEW_TERMS = 50  # so few may be tripled
 _OUTLIER = 4.0  # times the median miss, from which a step loses weight
 
 
@@ -37,13 +40,14 @@ class Steps(NamedTuple):
 class Score(NamedTuple):
     """`loss` is the mean logarithm of the relative error, so that a run which drifts off late still counts.
 
-    `error` is that of a whole run over its size, in the median.
+    `error` is that of a whole run over its size, in the median. `terms` are the directions and the powers of the
+    nonlinear ones.
     """
 
     loss: float
     error: float
     ridge: float
-    terms: int
+    terms: tuple[Array, Array]
 
 
 def steps_of(data: ReducedRuns, runs: Sequence[ReducedRun], modes: int, small: float = SMALL_STATE) -> Steps:
@@ -60,12 +64,12 @@ def steps_of(data: ReducedRuns, runs: Sequence[ReducedRun], modes: int, small: f
 class Regression:
     """`variables` turn the `z` of `Ridges` into numbers up to about 1 that vanish at the centre under `rest`.
 
-    An angle enters only by its sine and cosine, and is carried over.
+    An angle enters only by its sine and cosine, and is carried over. `terms` are those of an earlier `score`.
     """
 
-    def __init__(self, data: ReducedRuns, form: Form, rest: Array) -> None:
+    def __init__(self, data: ReducedRuns, form: Form, rest: Array, terms: tuple[Array, Array] | None = None) -> None:
         self._data = data
-        self._form = form
+        self.form = form
         size = form.modes
         inputs = len(rest)
         frequencies = np.zeros(size) if data.turns is None else data.turns.shifts.any(axis=0).astype(float)
@@ -81,12 +85,34 @@ class Regression:
         of_controls = (z[size : size + inputs] - np.outer(rest, self._one)) / np.where(reach > 0, reach, 1)[:, None]
         self._variables = np.vstack([of_states, of_controls])
         entries = data.basis.modes[:, :size] / data.units[:, None] if data.is_pod else np.eye(len(of_states))
-        terms = terms_of(form, entries, len(of_states), inputs)
+        is_to_be_tuned = form.tuned and terms is None
+        terms = terms or terms_of(form, entries, len(of_states), inputs)
         self.is_affordable = terms is not None and _STEPS_A_TERM * (len(terms[1]) + len(self._variables)) <= sum(
             len(run.controls) for run in data.fitted
         )
         self._directions, self._powers = terms or (self._variables[:0], np.empty(0, int))
         self._linear = np.vstack([self._variables, *([self._one] if not form.rests else [])])
+        if is_to_be_tuned and self.is_affordable and self._powers.size:
+            self._tune()
+
+    def _tune(self) -> None:
+        """Each term sets out from where it would act at Gauss's points of a step, or at the middle if they are many."""
+        steps = steps_of(self._data, self._data.fitted, self.form.modes)
+        z = self._z(steps.points, steps.controls)
+        before = self._variables @ z
+        after = self._variables @ self._z(steps.next_points, steps.controls)
+        move = np.linalg.lstsq((before * steps.weights).T, ((after - before) * steps.weights).T, rcond=1e-6)[0].T
+        are_few = len(self._powers) <= _FEW_TERMS
+        shares = _GAUSS_POINTS if are_few else (0.5,)
+        within = np.stack([self._directions + share * self._directions @ move for share in shares], axis=1)
+        powers = self._powers.repeat(len(shares))
+        search = DirectionSearch(before, self._linear @ z, steps.next_points.T - self._carried @ z, steps.weights)
+        directions = search.tuned(within.reshape(len(powers), -1), powers)
+        if are_few:
+            directions, powers = search.regrown(directions, powers)
+            directions = search.tuned(directions, powers)
+        self._directions = directions
+        self._powers = powers
 
     def _z(self, points: Array, controls: Array) -> Array:
         """Columns, from rows."""
@@ -100,6 +126,10 @@ class Regression:
             arguments = np.minimum(np.maximum(arguments, -reach[:, None]), reach[:, None])
         return np.vstack([self._linear @ z, powers_less_one(arguments, self._powers) * arguments])
 
+    def nonlinear_terms(self, points: Array, controls: Array) -> Array:
+        """A row for each row of `points`."""
+        return self._features(self._z(points, controls))[len(self._linear) :].T
+
     def _solutions(self, gram: Array, moments: Array, ridges: Sequence[float]) -> Array:
         penalties = np.diag(np.repeat([_LINEAR_SHARE, 1], [len(self._linear), len(self._powers)]))
         return np.array([np.linalg.solve(gram + ridge * gram.trace() * penalties, moments).T for ridge in ridges])
@@ -107,7 +137,7 @@ class Regression:
     def _robust_weights(self, features: Array, wanted: Array, given: Array) -> Array:
         """Cauchy's, by reweighting. A glitch, or a limit that the plant seldom meets, would bend the whole fit."""
         weights = given
-        for _ in range(_REWEIGHTINGS if self._form.robust else 0):
+        for _ in range(_REWEIGHTINGS if self.form.robust else 0):
             weighted = features * weights
             (fit,) = self._solutions(weighted @ weighted.T, weighted @ (wanted * weights[:, None]), [_USUAL_RIDGE])
             misses = given * np.linalg.norm(wanted - (fit @ features).T, axis=1)
@@ -116,7 +146,7 @@ class Regression:
 
     def _coefficients(self, runs: Sequence[ReducedRun], ridges: Sequence[float]) -> tuple[Array, Array]:
         """Those of the features for each ridge; and how far each argument may go."""
-        steps = steps_of(self._data, runs, self._form.modes, 1.0 if self._form.instrumented else SMALL_STATE)
+        steps = steps_of(self._data, runs, self.form.modes, 1.0 if self.form.instrumented else SMALL_STATE)
         z = self._z(steps.points, steps.controls)
         reach = _REACH * np.abs((self._directions @ self._variables) @ z).max(axis=1) + 1e-12
         features = self._features(z)
@@ -126,22 +156,36 @@ class Regression:
         wanted = (steps.next_points - carried) * weights[:, None]
         gram = features @ features.T
         moments = features @ wanted
-        if not self._form.instrumented:
+        if not self.form.instrumented:
             return self._solutions(gram, moments, ridges), reach
         # Noise in a state would make it seem to decay. Its prediction from the step before has other noise.
         (plain,) = self._solutions(gram, moments, [_USUAL_RIDGE])
         predicted = np.roll((plain @ features).T / weights[:, None] + carried, 1, axis=0)
-        instruments = self._features(self._z(np.where(steps.follow[:, None], predicted, steps.points), steps.controls))
+        predicted = np.where(steps.follow[:, None], predicted, steps.points)
+        controls = steps.controls
+        if self.form.under_feedback:  # a control that answered the noise is no instrument, but the rest of it is
+            surprises = self._data.shortest(steps.points - predicted)
+            known = np.column_stack([surprises, predicted, np.ones(len(predicted))])
+            controls = controls - surprises @ np.linalg.lstsq(known, controls, rcond=1e-9)[0][: self.form.modes]
+        instruments = self._features(self._z(predicted, controls))
         instruments *= weights
         own = instruments @ instruments.T
         root = np.linalg.cholesky(own + 1e-13 * own.trace() * np.eye(len(own)))
         left, right = (solve_triangular(root, instruments @ other, lower=True) for other in (features.T, wanted))
         return self._solutions(left.T @ left, left.T @ right, ridges), reach
 
-    def score(self) -> Score:
-        """Of the best ridge, on the runs that were kept out. They are rolled out together, with every ridge."""
+    def growth(self) -> float:
+        """The largest factor by which its linear part multiplies a state in a step."""
+        size = self.form.modes
+        return float(np.abs(np.linalg.eigvals(self.fitted(_USUAL_RIDGE).dynamics[:, :size])).max())
+
+    def score(self, correction: float = 0.0) -> Score:
+        """Of the best ridge, on the runs that were kept out. They are rolled out together, with every ridge.
+
+        After each step a rollout is moved towards the recorded state by the share `correction`.
+        """
         data = self._data
-        size = self._form.modes
+        size = self.form.modes
         coefficients, reach = self._coefficients(data.fitted, RIDGES.tolist())
         runs = data.kept_out
         runs = runs[:: 1 + (len(runs) - 1) // _MOST_JUDGED_RUNS]
@@ -157,7 +201,9 @@ class Regression:
                 z = self._z(states.reshape(-1, size), np.tile(held, (len(RIDGES), 1)))
                 features = self._features(z, reach).reshape(-1, len(RIDGES), len(runs)).transpose(1, 2, 0)
                 states = features @ coefficients.transpose(0, 2, 1) + (self._carried @ z).T.reshape(states.shape)
-                misses.append((data.shortest(states - reached) ** 2).sum(axis=2))
+                errors = data.shortest(states - reached)
+                misses.append((errors**2).sum(axis=2))
+                states -= correction * errors
         left_out = (squares - (points[:, :, :size] ** 2).sum(axis=2)).clip(0)
         counted = (np.arange(lengths.max())[:, None] < lengths)[:, None]
         squares = squares[1:, None]
@@ -166,7 +212,9 @@ class Regression:
         losses = np.mean((np.log(errors + _GOOD_ENOUGH) * counted).sum(axis=0) / lengths, axis=1)
         best = int(np.argmin(losses - 1e-3 * np.arange(len(RIDGES))))  # among equals, the larger ridge
         whole = np.sqrt((missed * counted).sum(axis=0)[best] / ((squares * counted).sum(axis=0)[0] + 1e-300))
-        return Score(float(losses[best]), float(np.median(whole)), float(RIDGES[best]), len(self._powers))
+        return Score(
+            float(losses[best]), float(np.median(whole)), float(RIDGES[best]), (self._directions, self._powers)
+        )
 
     def fitted(self, ridge: float) -> Ridges:
         """To all runs."""

@@ -8,22 +8,27 @@ import numpy as np
 
 from .._types import Array, Comm
 from ..errors import InputError
-from ..runtime.collective import dealt_out
+from ..runtime.collective import dealt_out, on_root
 from ..runtime.progress import Progress
 from .coordinates import FEW_UNKNOWNS, MOST_MODES, ReducedRuns
 from .regression import Regression, Score
-from .terms import Form
+from .terms import DEGREES, Form
 
 _SIZES = (1, 2, 3, 4, 6, 8, 11, 14, 17, 20, 24, 28, 32, 40, MOST_MODES)
-_DEGREES = ((1, 1), (2, 1), (3, 1), (5, 1), (1, 2), (3, 2), (1, 3), (1, 4), (1, 5), (1, 7))  # pointwise, and complete
 _FIRST_LEFT_OUT = 1e-2  # share of the states that the first model's modes may miss
 _MOST_AT_FIRST = 20  # modes of the first model
 # What each must lower the logarithm of the error by. A design's work grows with modes and terms.
 _A_MODE = 0.01  # for each mode
 _A_TERM = 2e-4  # for each nonlinear term
+_NONLINEARITY = 0.02  # for each e-fold of their number, so that noise does not make a linear plant nonlinear
+_TUNING = 0.1  # for tuned directions
 _AN_ANGLE = 0.1  # for each entry that is taken as an angle
 _A_DRIFT = 0.2  # for a constant term
 _ROBUSTNESS = 0.05  # for a robust fit
+_PLAIN_DRIFT = 1.0  # a linear model that gains so much by a constant term shows that the plant needs one
+_WORTH_TUNING = 1e-2  # the error over whole runs from which directions are tuned
+_MUCH_GROWTH = 3.0  # of an error over a run, from which rollouts are corrected
+_NOISE_REMEDIES = ((False, False), (True, False), (True, True))  # instrumented, and under feedback
 _PASSES = 2  # over the choices of a model's form
 _LEAST_TURN = 1.0  # radians that an entry must cover to be tried as an angle
 
@@ -35,18 +40,40 @@ class _Selection:
         self._comm = comm
         self._progress = progress
         self.scores: dict[Form, Score | None] = {}
+        self._correction = 0.0
+        self._drift_price = _A_DRIFT
+
+    def calibrate(self, modes: int) -> None:
+        """By linear models of this size.
+
+        On an unstable plant even the true model's rollouts run away, and a wrongly stable one would win. So they get
+        the correction of a Kalman filter without process noise, which turns the growth into as much decay.
+        """
+        resting = Form(modes)
+        drifting = replace(resting, rests=False)
+        regression = Regression(self._data, replace(drifting, instrumented=True, under_feedback=True), self._rest)
+        if not regression.is_affordable:
+            return
+        growth = on_root(self._comm, regression.growth)
+        if np.log(growth + 1e-300) * np.median([len(run.controls) for run in self._data.runs]) > np.log(_MUCH_GROWTH):
+            self._correction = 1 - growth**-2
+        self.best_after([resting, drifting])
+        if self._merit(resting) > self._merit(drifting) + _PLAIN_DRIFT:
+            self._drift_price = 0.0
 
     def _score(self, form: Form) -> Score | None:
         self._progress.update(f"learning a model: {form}")
         regression = Regression(self._data, form, self._rest)
-        return regression.score() if regression.is_affordable else None
+        return regression.score(self._correction) if regression.is_affordable else None
 
     def _merit(self, form: Form) -> float:
         score = self.scores[form]
         if score is None:
             return np.inf
-        switches = _A_DRIFT * (not form.rests) + _ROBUSTNESS * form.robust
-        return score.loss + _A_MODE * form.modes + _AN_ANGLE * len(form.angles) + _A_TERM * score.terms + switches
+        switches = self._drift_price * (not form.rests) + _ROBUSTNESS * form.robust + _TUNING * form.tuned
+        terms = len(score.terms[1])
+        size = _A_MODE * form.modes + _AN_ANGLE * len(form.angles) + _A_TERM * terms + _NONLINEARITY * np.log1p(terms)
+        return score.loss + size + switches
 
     def best_after(self, forms: Iterable[Form]) -> Form:
         """Of all that were tried. The ranks share the new ones."""
@@ -85,16 +112,29 @@ def best_form(
     """Collective. The search sets out from the `earlier` choice, if there was one."""
     selection = _Selection(data, rest, comm, progress)
     sizes = _sizes(data)
-    best = replace(earlier, modes=min(earlier.modes, sizes[-1])) if earlier else Form(_first_size(data))
+    selection.calibrate(_first_size(data))
+    best = selection.best_after([Form(_first_size(data))])
+    if earlier:
+        best = replace(earlier, modes=min(earlier.modes, sizes[-1]), tuned=False)
     for _ in range(1 if earlier else _PASSES):
-        best = selection.best_after([best, *(replace(best, pointwise=a, complete=b) for a, b in _DEGREES)])
+        best = selection.best_after([best, *(replace(best, pointwise=a, complete=b) for a, b in DEGREES)])
         best = selection.best_after(_with_another_angle(best, data))
         other = replace(best, with_controls=not best.with_controls)
         best = selection.best_after([other, replace(other, pointwise=1, complete=1)])
-        best = selection.best_after(replace(best, rests=a, instrumented=b) for a, b in product((True, False), repeat=2))
+        best = selection.best_after(
+            replace(form, rests=rests, instrumented=instrumented, under_feedback=under_feedback)
+            for form in (best, replace(best, pointwise=1, complete=1, with_controls=False))
+            for rests, (instrumented, under_feedback) in product((True, False), _NOISE_REMEDIES)
+        )
         other = replace(best, robust=not best.robust)
         best = selection.best_after([other, replace(other, pointwise=1, complete=1)])
         best = selection.best_after(replace(best, modes=size) for size in sizes if size >= best.modes / 2)
+    score = selection.scores[best]
+    if score is not None and score.error > _WORTH_TUNING:
+        # What a poor form misses looks like noise to it, so the remedies for noise are left out again.
+        cubic = Form(best.modes, pointwise=3, rests=best.rests, angles=best.angles, tuned=True)
+        can_be_tuned = best.complete == 1 and best.degree > 1 and not best.instrumented
+        best = selection.best_after([cubic, replace(best, tuned=True)] if can_be_tuned else [cubic])
     score = selection.scores[best]
     if score is None:
         steps = sum(len(run.controls) for run in data.runs)

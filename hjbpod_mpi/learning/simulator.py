@@ -11,6 +11,7 @@ from typing import Any, BinaryIO, NamedTuple
 import numpy as np
 
 from .._types import Array
+from ..environments import PROBING_CALLS
 from ..errors import InputError
 from ..problem.data_model import Recording
 from ..problem.model import StepModel
@@ -21,10 +22,14 @@ from ..runtime.rows import blocks
 from ..simulation.loop import march
 from ..simulation.plant import Trajectory
 from ..simulation.policies import Policy
+from ..synthesis.spreading import farthest_first
 from ..synthesis.task import Task
 
 _DEFAULT_CALLS = 20_000  # without `max_plant_calls`
-CHECKING_CALLS = 4  # kept back, for the checks of resumed solves
+_REPEATED_STEPS = 5  # with fewer, chance would too often make a random simulator look like another one
+CHECKING_CALLS = 2 * _REPEATED_STEPS + PROBING_CALLS  # kept back, for the checks of the simulator
+_SAMPLED_STEPS = 64  # among which those are chosen
+_OF_A_MOVE = 3.0  # noise is a part of a step's move, so it cannot make two calls differ by so many moves
 _BLOW_UP = 1e9  # times the size of the start and the target
 _SAME_CONTROL = 1e-9  # share of its range within which a control equals the checkpoint's
 _SAME_STEP = 1e-4  # share of its move within which a step equals the checkpoint's
@@ -103,6 +108,7 @@ class Simulator:
         self.resumed_calls = 0
         self.runs: list[Simulated] = []
         self._own_calls = np.zeros(2, int)  # in all, and those whose results were kept; since the ranks last met
+        self.is_repeatable = True
         self.calls = self.checking_calls = on_root(self._comm, self._require_the_same)
 
     def _rows(self, path: Path, first: int, stop: int) -> Array:
@@ -113,24 +119,65 @@ class Simulator:
     def _states(self, path: Path, first: int, stop: int) -> Array:
         return self._rows(path, first, stop)[:, self._inputs :]
 
+    def _telling_steps(self) -> list[tuple[Array, Array, Array]]:
+        """A few stored steps, as state, control and next state. They are unlike, so that each term of a model acts."""
+        random = np.random.default_rng(0)
+        lengths = {path: path.stat().st_size // (8 * self._width) for path in sorted(self._folder.glob("run-*.f8"))}
+        paths = [path for path, length in lengths.items() if length > 1]
+        count = max(min(_SAMPLED_STEPS, _ENTRIES_AT_ONCE // self._width), _REPEATED_STEPS) if paths else 0
+        chosen = [paths[number] for number in random.integers(len(paths) or 1, size=count)]
+        firsts = [int(random.integers(lengths[path] - 1)) for path in chosen]
+        pairs = [self._rows(path, first, first + 2) for path, first in zip(chosen, firsts, strict=True)]
+        inputs = self._inputs
+        steps = [(a[inputs:], b[:inputs], b[inputs:]) for a, b in pairs if np.abs(b).max() < _BLOW_UP**2]
+        if not steps:
+            return []
+        arguments = np.array([np.append(state, control) for state, control, _ in steps])
+        arguments = np.tanh(arguments / (np.median(np.abs(arguments), axis=0) + 1e-300))
+        return [steps[number] for number in farthest_first(arguments, _REPEATED_STEPS)]
+
+    def _repeated(self, steps: list[tuple[Array, Array, Array]]) -> tuple[list[tuple[Array, Array, Array]], float]:
+        """The steps as the simulator takes them now; and by how much they differ, over their moves."""
+        now = [(state, control, self._called(state, control)[0]) for state, control, _ in steps]
+        moves = np.array([np.linalg.norm(kept - state) for state, _, kept in steps])
+        differences = np.array([np.linalg.norm(new[2] - old[2]) for new, old in zip(now, steps, strict=True)])
+        # Each step counts by its own move, or one that was about to blow up would hide the others.
+        shares = np.nan_to_num(differences / (moves + np.median(moves) + 1e-300), nan=np.inf, posinf=np.inf)
+        return now, float(2 * np.sqrt(np.mean(shares**2)))
+
     def _require_the_same(self) -> int:
-        """As the one whose runs were kept, by its first step. Gives the calls that this took."""
-        for path in sorted(self._folder.glob("run-*.f8")):
-            if path.stat().st_size < 16 * self._width or not np.isfinite(rows := self._rows(path, 0, 2)).all():
-                continue
-            start, kept = rows[:, self._inputs :]
-            control = rows[1, : self._inputs]
-            first = self._called(start, control)[0]
-            off = np.linalg.norm(first - kept)
-            if not off > _SAME_STEP * np.linalg.norm(kept - start):
-                return 1
-            if not off > _OF_RANDOMNESS * np.linalg.norm(first - self._called(start, control)[0]):
-                return 2
+        """As the one whose runs were kept, by some of their steps. Gives the calls that this took."""
+        steps = self._telling_steps()
+        if not steps:
+            return 0
+        now, difference = self._repeated(steps)
+        if difference <= _SAME_STEP:
+            return len(steps)
+        if difference < np.inf and difference <= _OF_RANDOMNESS * self._repeated(now)[1]:
+            return 2 * len(steps)
+        raise InputError(
+            f"{self._folder}: its runs are from another simulator, since this one takes other steps. Use another "
+            "output folder, or discard the checkpoint with --restart."
+        )
+
+    def check_its_memory(self) -> None:
+        """Repeats some steps out of their order, unless a resumed solve has. The state must tell where each begins."""
+
+        def repeated() -> tuple[int, float]:
+            steps = self._telling_steps()
+            return len(steps), self._repeated(steps)[1] if steps else 0.0
+
+        if self.checking_calls:
+            self.is_repeatable = self.checking_calls <= _REPEATED_STEPS
+            return
+        self.checking_calls, difference = on_root(self._comm, repeated)
+        self.calls += self.checking_calls
+        self.is_repeatable = not _SAME_STEP < difference < np.inf
+        if _OF_A_MOVE < difference < np.inf:
             raise InputError(
-                f"{self._folder}: its runs are from another simulator, since this one takes another first step. Use "
-                "another output folder, or discard the checkpoint with --restart."
+                "the simulator does not go on from the state that it is given: a step that is repeated ends far from "
+                "where it did. Set all that it remembers from that state; for Gymnasium, give set_state."
             )
-        return 0
 
     def _called(self, state: Array, control: Array) -> tuple[Array, str]:
         """NaN, with the reason, if it fails."""
@@ -149,9 +196,10 @@ class Simulator:
         self._own_calls[0] += 1
         if len(kept) == 8 * self._width:
             held, reached = np.split(np.frombuffer(kept, "<f8"), [self._inputs])
-            if job.explores or np.all(np.abs(held - control) <= _SAME_CONTROL * self._problem.control_scales):
+            is_same = np.all(np.abs(held - control) <= _SAME_CONTROL * self._problem.control_scales)
+            if np.isfinite(reached).all() and (job.explores or is_same):  # after a failure it may have been mended
                 self._own_calls[1] += 1
-                return held, reached, "it failed before the solve was resumed"
+                return held, reached, ""
         file.truncate(file.seek(place))
         reached, reason = self._called(state, control)
         file.write(np.append(control, reached).astype("<f8").tobytes())

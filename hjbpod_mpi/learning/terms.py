@@ -8,6 +8,7 @@ import numpy as np
 from .._types import Array
 from ..synthesis.spreading import farthest_first
 
+DEGREES = ((1, 1), (2, 1), (3, 1), (5, 1), (1, 2), (3, 2), (1, 3), (1, 4), (1, 5), (1, 7))  # pointwise, and complete
 MOST_TERMS = 660  # nonlinear ones of a learnt model
 _POINTS_A_MODE = 6  # entries of the state at which pointwise powers are taken
 _MOST_POINTS = 256  # such entries in all
@@ -20,9 +21,10 @@ class Form:
     """A step of so many `modes`. It has powers of single entries of the state up to the degree `pointwise`, as a PDE
     has, and all products of coordinates up to the degree `complete`; and products `with_controls` too.
 
-    One that `rests` stays at the centre under the control target. An `instrumented` fit corrects for noise,
-    and a `robust` one gives little weight to steps that are unlike all others. Entries that are not stated to
-    be periodic may prove to be `angles` in radians.
+    One that `rests` stays at the centre under the control target. An `instrumented` fit corrects for noise;
+    `under_feedback`, also for a control that answered it. A `robust` one gives little weight to steps that are unlike
+    all others. Entries that are not stated to be periodic may prove to be `angles` in radians. A `tuned` one has moved
+    the directions of its terms.
     """
 
     modes: int
@@ -31,8 +33,10 @@ class Form:
     with_controls: bool = False
     rests: bool = True
     instrumented: bool = False
+    under_feedback: bool = False
     robust: bool = False
     angles: tuple[int, ...] = ()
+    tuned: bool = False
 
     @property
     def degree(self) -> int:
@@ -42,6 +46,7 @@ class Form:
         parts = [f"powers of entries up to {self.pointwise}"] if self.pointwise > self.complete else []
         parts += [f"all products up to degree {self.complete}"] if self.complete > 1 else []
         parts += ["products with the controls"] if self.with_controls else []
+        parts += ["along tuned directions"] if self.tuned else []
         waves = [f"sine and cosine of entry {entry}" for entry in self.angles]
         return ", ".join([f"{self.modes} modes", *(parts or ["linear"]), *waves])
 

@@ -109,6 +109,8 @@ class Bellman:
         is_wrong = entries.shape not in ((), self._policy.shape) or entries.dtype.kind not in "iuf"
         if max_over_ranks(is_wrong, self._comm):
             raise InputError("v must be a vector like those of costs, this rank's entries of one, or one number.")
+        if max_over_ranks(np.isnan(entries).any(), self._comm):
+            raise InputError("v holds NaN, which a minimum would pass over. Replace it with a number.")
         return entries
 
     def __call__(self, v: Any) -> Any:
@@ -143,9 +145,16 @@ class Bellman:
     def controller(self, v: Any) -> Controller:
         """The law that minimises the Bellman expression for `v`, with `v` as its value. It has no error bound.
 
+        With a `terminal_cost` it is refused, since that law needs a value for each time.
+
         Args:
             v: as for a sweep.
         """
+        if self._equation.reduced.terminal_cost is not None:
+            raise InputError(
+                "with a terminal_cost the law changes with the time, so one v cannot give it. Use solve_hjb, whose "
+                "controller takes the time."
+            )
         self(v).destroy()
         operator = self._operator
         equation = self._equation

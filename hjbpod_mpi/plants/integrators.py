@@ -15,12 +15,13 @@ from .substeps import CHATTER_DOUBLES, DAMPED, DEFECT_SHARE, MOST_CHATTER, UNCON
 
 # The places in the context, and in its arrays of `SIZES` and of `NUMBERS`
 SIZES, PATTERN, NUMBERS, NORM, EXPLICIT, STIFF = range(6)
-_STATES, _INPUTS, _BATCH, _VALUES, _SLOPES, _STARTS_STIFF, _IS_LENIENT = range(7)
+_STATES, _INPUTS, _BATCH, _VALUES, _SLOPES, _STARTS_STIFF, _IS_LENIENT, _SWITCHES, _SWITCH_COUNT = range(9)
 _STEP, _DISCOUNT, _EXPLICIT_ERROR, _STIFF_ERROR, _QUIET_STATE, _QUIET_COST, _SHORTEST, _FOLDS_AT_REST = range(8)
 
 _MOST_ATTEMPTS = 40_000  # substeps of one step, after which the run is lost
 _NEWTON_STEPS = 40  # the most that one Newton iteration takes
 _STIFF_FROM = 30.0  # the fastest rate times the rest of the step, from which an implicit method takes over
+_NARROWEST = 2.0**-14  # share of a step, down to which a branch that is passed through is sought
 _UNSTABLE_FROM = 2.0  # the fastest rate times the substep, from which stability limits an explicit one
 
 
@@ -369,6 +370,35 @@ def _substep(
 
 
 @helper
+def _switch_levels(context: int, z: Array, ends: Array, inputs: Array, active: int, levels: Array) -> None:
+    """Of the model's switching functions: at the start, the middle and the end of each substep's chord."""
+    sizes = integers(context, SIZES)[0]
+    for point in range(3):
+        for a in range(sizes[_STATES]):
+            for i in range(active):
+                inputs[a, i] = z[a, i] + point / 2 * (ends[a, i] - z[a, i])
+        call(sizes[_SWITCHES], (active, inputs.shape[1], address_of(inputs), address_of(levels[point])))
+
+
+@helper
+def _may_skip_a_branch(levels: Array, i: int) -> bool:
+    """The stages may all miss a narrow branch: one between two switches, or where one switch dips through zero."""
+    crossing = -1.0
+    for k in range(levels.shape[1]):
+        start, middle, end = levels[0, k, i], levels[1, k, i], levels[2, k, i]
+        if start * end < 0:
+            share = start / (start - end)
+            if crossing >= 0 and abs(share - crossing) > 1e-9:
+                return True
+            crossing = share
+        elif start * end > 0:
+            bend = abs(start) - 2 * abs(middle) + abs(end)
+            if start * middle <= 0 or min(abs(start), abs(middle), abs(end)) < bend:
+                return True
+    return False
+
+
+@helper
 def _excess(context: int, stiff: bool, z: Array, ends: Array, errors: Array, clock: Array, i: int) -> float:
     """The error of a substep over the allowed one, in the state or in the cost."""
     numbers = vector(context, NUMBERS)
@@ -393,7 +423,9 @@ def _excess(context: int, stiff: bool, z: Array, ends: Array, errors: Array, clo
 
 
 @helper
-def _judge(context: int, stiff: bool, z: Array, ends: Array, errors: Array, clock: Array, i: int, last: bool) -> bool:
+def _judge(
+    context: int, stiff: bool, z: Array, ends: Array, errors: Array, levels: Array, clock: Array, i: int, last: bool
+) -> bool:
     """Take a run's substep or not, and choose its next. Says whether this method goes on with it."""
     numbers = vector(context, NUMBERS)
     size = len(errors) - 1
@@ -402,6 +434,10 @@ def _judge(context: int, stiff: bool, z: Array, ends: Array, errors: Array, cloc
     length = clock[1, i]
     excess = _excess(context, stiff, z, ends, errors, clock, i)
     shortest = length <= numbers[_SHORTEST]
+    can_be_halved = length > max(_NARROWEST * step, 2 * numbers[_SHORTEST])
+    if excess <= 1 and can_be_halved and not last and _may_skip_a_branch(levels, i):
+        clock[1, i] = length / 2
+        return True
     taken = not last and (excess <= 1 or bool(lenient) and stiff and shortest and excess < np.inf)
     if taken:
         for row in range(len(z)):
@@ -440,6 +476,7 @@ def adaptive(
     ends = np.zeros_like(z)
     errors = np.zeros((height, batch))
     clock = np.zeros((6, batch))
+    levels = np.zeros((3, sizes[_SWITCH_COUNT], batch))
     factors = np.empty((batch, height, height))
     pivots = np.empty((batch, height), np.int64)
     results = (
@@ -463,8 +500,10 @@ def adaptive(
             while active:
                 attempts += 1
                 _substep(context, stiff, z, inputs, outputs, clock, active, stages, ends, errors, factors, pivots)
+                if sizes[_SWITCH_COUNT]:
+                    _switch_levels(context, z, ends, inputs, active, levels)
                 for i in range(active - 1, -1, -1):
-                    if not _judge(context, stiff, z, ends, errors, clock, i, attempts > _MOST_ATTEMPTS):
+                    if not _judge(context, stiff, z, ends, errors, levels, clock, i, attempts > _MOST_ATTEMPTS):
                         active -= 1
                         _swap(z, inputs, clock, i, active)
         for i in range(last - first):

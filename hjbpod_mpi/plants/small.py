@@ -11,11 +11,13 @@ from .._types import Array
 from ..codegen.derivatives import differentiated
 from ..codegen.graph import Untraceable
 from ..codegen.native import Callback, Compiled
+from ..codegen.switches import switching_functions
 from ..codegen.tape import Tape
 from ..codegen.tracing import trace
 from ..problem.arrays import dense
 from ..problem.model import Model
 from ..problem.problem import Problem
+from ..problem.traced import with_what_traces
 from . import integrators, rosenbrock
 from .native import NativeStep
 from .substeps import Precision, quiet_sizes
@@ -59,14 +61,14 @@ class Programs:
         self._model = problem.model
         self._pair = (values, sloped)
         self._pattern = pattern
+        self.switches: Compiled | None = None  # the switching functions of its branches, for adaptive steps
 
-    def native(self, function: Any, numbers: list[float], flags: tuple[bool, ...] = (), *more: Array) -> NativeStep:
+    def native(self, function: Any, numbers: list[float], flags: tuple[int, ...] = (), *more: Array) -> NativeStep:
         values, sloped = self._pair
         model = self._model
         sizes = np.array([[model.size, model.inputs, values.batch, values.address, sloped.address, *flags]], np.int64)
-        return NativeStep(
-            function, [sizes, self._pattern, np.array(numbers, float), *more], self._pair, [model.size + 1]
-        )
+        programs = [*self._pair, *filter(None, [self.switches])]
+        return NativeStep(function, [sizes, self._pattern, np.array(numbers, float), *more], programs, [model.size + 1])
 
 
 def compiled_programs(problem: Problem, tape: Tape | None) -> Programs | None:
@@ -113,9 +115,20 @@ class _Equation:
         """Machine code; or, for a function without a tape, calls back to it."""
         problem = self._problem
         size = self._problem.model.size
-        compiled = compiled_programs(problem, tape_of(self.values, problem, 1))
-        if compiled or size > _MOST_CALLED_BACK:
-            return compiled
+        tape = tape_of(self.values, problem, 1)
+        programs = compiled_programs(problem, tape) or self._called_back()
+        if programs is not None and self._timed:
+            # Even a function that is run as it is written shows its branches to a trace.
+            tape = tape or tape_of(_Equation(with_what_traces(problem), True).values, problem, 1)
+            switches = tape and switching_functions(tape, size)
+            programs.switches = Compiled(switches) if switches else None
+        return programs
+
+    def _called_back(self) -> Programs | None:
+        problem = self._problem
+        size = problem.model.size
+        if size > _MOST_CALLED_BACK:
+            return None
         width = size + problem.model.inputs
         values, sloped = (
             Callback(partial(_split, function, size), width + 1, (size + 1) * blocks)
@@ -143,7 +156,9 @@ def adaptive_steps(problem: Problem) -> Callable[[float, Precision], NativeStep]
     def native(step: float, precision: Precision) -> NativeStep:
         errors = _EXPLICIT_SHARE * precision.state, precision.state
         numbers = [step, 0.0, *errors, state, step * cost, step / 2 ** (precision.halvings + 1)]
-        flags = bool(decay * step > _STIFF_AT_REST), precision.lenient
+        switches = programs.switches
+        flags: tuple[int, ...] = bool(decay * step > _STIFF_AT_REST), precision.lenient
+        flags += (switches.address, len(switches.tape.outputs)) if switches else (0, 0)
         return programs.native(integrators.adaptive, numbers, flags, norm, *_tableaus())
 
     return native

@@ -39,13 +39,26 @@ def fraction(value: Any, name: str) -> float:
     return float(value)
 
 
-def _from_petsc(value: Any) -> Any:
-    """A PETSc Mat or Vec as an array that every rank can read; collective on the object's communicator."""
+def holds_petsc(value: Any) -> bool:
+    """Whether it is a PETSc object, or a list with one in it."""
+    entries = value if isinstance(value, list | tuple) else [value]
+    return any(type(entry).__module__.startswith("petsc4py") for entry in entries)
+
+
+def from_petsc(value: Any) -> Any:
+    """A PETSc Mat or Vec, or a list of them, as arrays that every rank can read. Collective on their communicator."""
+    if not holds_petsc(value):
+        return value
+    if isinstance(value, list | tuple):
+        return [from_petsc(entry) for entry in value]
     from ..runtime.tables import shared_if_large  # starts MPI, which a model from NumPy does not need
 
     comm = value.getComm().tompi4py()
-    if type(value).__name__ == "Vec":
+    if hasattr(value, "array_r"):
+        value.assemble()
         return shared_if_large(value.array_r, comm)
+    if not all(comm.allgather(value.assembled)):  # finite-element codes leave that to their caller
+        value.assemble()
     if "dense" in value.getType():
         return shared_if_large(value.getDenseArray(), comm)
     in_rows = value if value.getType() in ("seqaij", "mpiaij") else value.copy().convert("aij")
@@ -56,15 +69,14 @@ def _from_petsc(value: Any) -> Any:
 
 def is_complex(value: Any) -> bool:
     try:
-        return not type(value).__module__.startswith("petsc4py") and bool(np.iscomplexobj(value))
+        return not holds_petsc(value) and bool(np.iscomplexobj(value))
     except ValueError:  # ragged, which `real_array` explains
         return False
 
 
 def real_array(value: Any, name: str, located: bool = True, unbounded: bool = False) -> Matrix:
     """A float64 array, finite unless `unbounded`, and sparse if it came sparse. A part of one is not `located`."""
-    if type(value).__module__.startswith("petsc4py"):
-        value = _from_petsc(value)
+    value = from_petsc(value)
     if sparse.issparse(value) and value.ndim == 1:
         value = value.toarray()
     try:

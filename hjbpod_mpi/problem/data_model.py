@@ -8,6 +8,7 @@ import numpy as np
 
 from .._types import Array
 from ..errors import InputError
+from .arrays import from_petsc
 from .model import StepModel
 
 _AS_PAIRS = (
@@ -28,6 +29,7 @@ class Recording(NamedTuple):
 
 def _table(value: Any, name: str, kinds: str) -> Any:
     """With one row a step. A mapped array or an HDF5 dataset is not read. `kinds` are NumPy's, of its numbers."""
+    value = from_petsc(value)
     try:
         table = value if len(getattr(value, "shape", ())) == 2 and hasattr(value, "dtype") else np.asarray(value)
     except ValueError:
@@ -84,7 +86,7 @@ class DataModel(StepModel):
         runs: a list of `(states, controls)`, of any lengths. `controls[k]` is held from `states[k]` to
             `states[k + 1]`, so `states` may have one row more. The controls must vary on their own, and not only
             with the state. Large states may be memory-mapped arrays or HDF5 datasets, which are read in parts.
-            Complex states are stacked.
+            Complex states are stacked. A state may be a PETSc `Vec`.
 
     Example:
         >>> import hjbpod_mpi as hjb
@@ -97,6 +99,12 @@ class DataModel(StepModel):
     def __init__(self, runs: Iterable[tuple[Any, Any]]) -> None:
         if not isinstance(runs, Iterable) or not (checked := [_checked(run, k) for k, run in enumerate(runs, 1)]):
             raise InputError(_AS_PAIRS)
+        kinds = [is_complex for _, _, is_complex in checked]
+        if any(kinds) and not all(kinds):
+            raise InputError(
+                f"the states of run {kinds.index(True) + 1} are complex, but those of run {kinds.index(False) + 1} are "
+                "real. Give all as complex arrays."
+            )
         shapes = [(size, recording.controls.shape[1]) for recording, size, _ in checked]
         for number, shape in enumerate(shapes, 1):
             if shape != shapes[0]:
@@ -106,5 +114,5 @@ class DataModel(StepModel):
                 )
         super().__init__(_not_learnt, *shapes[0], opaque=True)
         self.recordings = [recording for recording, _, _ in checked]
-        self.is_complex = any(is_complex for _, _, is_complex in checked)
+        self.is_complex = all(kinds)
         self.is_learnt = False

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from numbers import Real
 from typing import Any
 
@@ -11,8 +11,8 @@ import scipy.sparse as sparse
 
 from .._types import Array, Matrix
 from ..errors import InputError
-from .arrays import as_columns, dense, numeric_array
-from .endings import OfColumns, of_columns
+from .arrays import as_columns, dense, numeric_array, real_array
+from .endings import OfColumns, lifting, of_columns
 from .factors import factors_to_solve_with
 from .model import AnyModel
 from .stacking import unstacked
@@ -22,12 +22,22 @@ _MOST_PROCESSES = 4000  # independent Wiener processes, whose matrix is dense
 
 @dataclass(frozen=True, eq=False)
 class Diffusion:
-    """`given` is S, or a function of columns of states that gives it flattened. `mass` is still to be divided by."""
+    """`given` is S, or a function of columns of states that gives it flattened. `mass` is still to be divided by.
+
+    A step adds the root of its length times S times standard normal numbers to its end. Where the plant acts on the
+    noise within a step, S is that effect: see `within_steps`.
+
+    Attributes:
+        price: what the noise of a step adds to the cost of that same step; a function of columns of states.
+        stated: the user's own, if this is its effect.
+    """
 
     given: Array | OfColumns
     size: int
     count: int
     mass: Matrix | None = None
+    price: OfColumns | None = None
+    stated: "Diffusion | None" = None
 
     @property
     def is_additive(self) -> bool:
@@ -45,6 +55,10 @@ class Diffusion:
         forces = self.given(states) if callable(self.given) else self.given
         return self._divided(forces.reshape(self.size, self.count, -1))
 
+    def costs(self, states: Array) -> Array:
+        """Its `price` for each column."""
+        return np.zeros(states.shape[1]) if self.price is None else self.price(states)
+
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "_solve"}
 
@@ -56,7 +70,16 @@ class Diffusion:
             forces = np.tensordot(projector, self(modes @ points + centre[:, None]), 1)
             return np.linalg.qr(forces.T)[1].T if self.count > size else forces
 
-        return Diffusion(projected(np.zeros((size, 1))) if self.is_additive else projected, size, min(size, self.count))
+        origin = np.zeros((size, 1))
+        price = lifting(self.costs, modes, centre)
+        if not self.is_additive:
+            return Diffusion(projected, size, min(size, self.count), price=price)
+        return Diffusion(projected(origin), size, min(size, self.count), price=partial(constant, price(origin)[0]))
+
+
+def constant(value: float, states: Array) -> Array:
+    """The same value for each column."""
+    return np.full(states.shape[1], value)
 
 
 def _real_rows(forces: Array, model: AnyModel) -> Array:
@@ -76,7 +99,8 @@ def _require_none_on(algebraic: Array | None, forces: Array) -> None:
 
 def _constant_diffusion(given: Any, model: AnyModel, algebraic: Array | None) -> Diffusion | None:
     size = model.size
-    if isinstance(given, Real):
+    if isinstance(given, Real) or (isinstance(given, np.ndarray) and not given.ndim and np.isrealobj(given)):
+        given = float(real_array(given, "diffusion"))
         if not given:
             return None
         if size > _MOST_PROCESSES:

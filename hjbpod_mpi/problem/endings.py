@@ -15,6 +15,7 @@ from .model import AnyModel
 from .stacking import unstacked
 
 OfColumns = Callable[[Array], Array]
+_PROBES = 40  # states at which a target set is looked at
 
 
 def of_columns(function: Any, name: str, model: AnyModel, start: Array, shape: tuple[int, ...] = ()) -> OfColumns:
@@ -27,6 +28,22 @@ def of_columns(function: Any, name: str, model: AnyModel, start: Array, shape: t
     if not np.isfinite(at_start).all():
         raise InputError(f"{name} is NaN or infinite at initial_state. Make it finite everywhere.")
     return lambda states: checked(states, np.zeros((1, states.shape[1])))
+
+
+def checked_target_set(function: Any, model: AnyModel, start: Array, target: Array) -> OfColumns:
+    """It must be a level. A test for being inside would be read the wrong way round, since 0 counts as inside."""
+    level = of_columns(function, "target_set", model, start)
+    at_start = np.asarray(function(unstacked(start) if model.is_complex else start.copy()))
+    reach = np.abs(start - target) + 0.1 * np.abs(start - target).max()
+    probes = target + np.linspace(0, 2, _PROBES)[:, None] * reach * np.random.default_rng(0).uniform(-1, 1, len(start))
+    with np.errstate(all="ignore"):
+        is_zero_or_one = not at_start.any() and np.isin(np.nan_to_num(level(probes.T)), (0, 1)).all()
+    if at_start.dtype == bool or is_zero_or_one:
+        raise InputError(
+            "target_set gives true or false, but must give a number that is at most 0 inside the set. For "
+            "`abs(y[0]) < 0.1`, write `abs(y[0]) - 0.1`."
+        )
+    return level
 
 
 def lifting(function: OfColumns, modes: Array, centre: Array) -> OfColumns:

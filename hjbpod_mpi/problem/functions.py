@@ -12,11 +12,14 @@ import numpy as np
 from .._types import Array
 from ..codegen.symbols import Symbols, refuse
 from ..errors import ErraticError, InputError
+from .loops import USUAL_SIZE, largest_states
 
 _ENTRIES_A_CALL = 500_000  # of the user's function for finite differences, which bounds its memory
 _SENTINELS = 2  # columns with known values that every batch carries
 _PROBE_SIZES = np.repeat([0.1, 1.0, 3.0, 10.0, 100.0, 1e-3], 4)  # times the size of the first state
 _SAME = 1e-8  # the relative difference up to which a batch agrees with single calls
+_REFUSALS = (ArithmeticError, AssertionError, IndexError, ValueError)  # how a function says that it has no value
+_FEW_COLUMNS = 8  # of a batch that it refuses, which are taken one by one
 _OUTSIDE_THE_DOMAIN = re.compile(
     r"math (domain|range) error|float division by zero|expected an? .*input|.*out of range'\)"
 )
@@ -52,6 +55,9 @@ class ColumnFunction:
     mixes the columns only where it is active, so every batch carries sentinel columns whose values are known.
     A `trusted` function is one of our own, which takes columns and leaves them alone. An `opaque` one is never
     tried on columns.
+
+    Its value is NaN where it is not defined: where it refuses arguments after it has taken others, and for a state
+    that has diverged. `refusal` is the last such error, in words.
     """
 
     def __init__(
@@ -68,11 +74,15 @@ class ColumnFunction:
         self.shape = shape
         self._trusted = trusted
         self.is_traced = False
+        self.is_untraceable = False  # whether a trace has failed
         self._opaque = opaque
         self._sound: tuple[Array, Array] | None = None  # arguments that gave numbers
         self._takes_columns: bool | None = trusted or (False if opaque else None)
         self._refuted = False
         self._batches = 0
+        self._error: Exception | None = None  # of the last call
+        self._largest_states: Array | None = None
+        self.refusal = ""
         self._sentinels: tuple[Array, Array, Array, Array]  # states, controls, values, and their tolerances
 
     def __call__(self, states: Array, controls: Array) -> Array:
@@ -82,19 +92,47 @@ class ColumnFunction:
             refuse(f"{self.name} has no tape")
         if states.ndim == 1:
             return self._single(states, controls)
-        if states.shape[1] > 1 and self.takes_columns(states[:, 0], controls[:, 0]) and not self._refuted:
-            with suppress(Exception):  # a branch for single vectors; any other fault is raised again below
-                values = self._together(states, controls)
-                if values is not None:
-                    return values
-            self._refuted = True
-        return self._one_by_one(states, controls)
+        if states.shape[1] == 1 or not self.takes_columns(states[:, 0], controls[:, 0]) or self._refuted:
+            return self._one_by_one(states, controls)
+        if np.abs(states).max() < USUAL_SIZE or (is_sane := self._are_sane(states)).all():
+            return self._in_batches(states, controls)
+        values = np.full((*self.shape, states.shape[1]), np.nan)
+        if is_sane.any():
+            values[..., is_sane] = self._in_batches(states[:, is_sane], controls[:, is_sane])
+        return values
+
+    def _in_batches(self, states: Array, controls: Array) -> Array:
+        """A batch that the function refuses is halved, since a few columns may lie outside its domain."""
+        count = states.shape[1]
+        is_refused = False
+        try:
+            values = self._together(states, controls)
+            if values is not None:
+                return values
+        except Exception as error:  # or a branch for single vectors; any other fault is raised again below
+            is_refused = isinstance(error, _REFUSALS)
+        if is_refused and count > _FEW_COLUMNS and not self._refuted:
+            halves = slice(count // 2), slice(count // 2, None)
+            return np.concatenate([self(states[:, half], controls[:, half]) for half in halves], axis=-1)
+        values = self._one_by_one(states, controls)
+        self._refuted |= not is_refused or bool(np.isfinite(values).all())
+        return values
+
+    def _are_sane(self, states: Array) -> Array:
+        """For each column, whether it is finite, and small enough for the function to return soon."""
+        if self._sound is None or self._opaque:
+            return np.isfinite(states).all(axis=0)
+        if self._largest_states is None:
+            self._largest_states = largest_states(self.function, *self._sound)
+        return np.all(np.abs(states) <= like(self._largest_states, states), axis=0)
 
     def jacobians(self, states: Array, controls: Array) -> tuple[Array, Array]:
         """As `column_jacobians`."""
         return column_jacobians(self, states, controls)
 
     def _single(self, state: Array, control: Array) -> Array:
+        if not state.dot(state) < USUAL_SIZE**2 and not self._are_sane(state):
+            return np.full(self.shape, np.nan)
         value = self._checked(state, control)
         if not math.isfinite(value.sum()) and not self._opaque:
             self._require_no_memory(state, control)
@@ -104,19 +142,25 @@ class ColumnFunction:
 
     def _require_no_memory(self, state: Array, control: Array) -> None:
         """After a NaN. One that comes and goes would be taken for a blow-up, and send the ranks different ways."""
+        error = self._error
         is_sound = self._sound is None or math.isfinite(self._checked(*self._sound).sum())
         if not is_sound or math.isfinite(self._checked(state, control).sum()):
-            raise ErraticError(
+            raise error or ErraticError(
                 f"{self.name} gave NaN or infinity for arguments for which it gave numbers at another time. It must "
                 "depend on its arguments alone: look for a counter, a cache or a solver inside it that has failed."
             )
 
     def _checked(self, state: Array, control: Array) -> Array:
+        self._error = None
         try:
             value = np.asarray(self.function(state.copy(), control.copy()))
-        except (ValueError, ArithmeticError) as error:  # where NumPy gives NaN or infinity, `math` raises
-            if self._opaque or not _OUTSIDE_THE_DOMAIN.match(str(error)):
+        except _REFUSALS as error:
+            # Until it has given a value, only what `math` raises in place of a NaN is sure to be no bug.
+            may_be_a_bug = self._sound is None and not _OUTSIDE_THE_DOMAIN.match(str(error))
+            if self._opaque or may_be_a_bug or isinstance(error, InputError):
                 raise
+            self._error = error
+            self.refusal = f"{self.name} raised {type(error).__name__}: {str(error).partition(chr(10))[0]:.160}"
             return np.full(self.shape, np.nan)
         if value.dtype.kind not in "biuf" or value.size != (self.shape or (1,))[0]:
             wanted = f"{self.shape[0]} real numbers" if self.shape else "one real number"
@@ -168,6 +212,9 @@ class ColumnFunction:
             expected = self._one_by_one(*far)
         except Exception:  # outside its domain
             return True
+        is_defined = np.isfinite(np.atleast_2d(expected)).all(axis=0)
+        far = [columns[:, is_defined] for columns in far]
+        expected = expected[..., is_defined]
         with suppress(Exception):
             return _agree(np.asarray(self.function(*far), dtype=float), expected)
         return False

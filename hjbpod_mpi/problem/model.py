@@ -337,6 +337,8 @@ class StepModel(FunctionModel):
         [8.0, 4.0, 2.0]
     """
 
+    environment: Environment | None = None  # of Gymnasium, if it is one
+
     def __init__(
         self, function: Callable[[Array, Array], Any], size: int, inputs: int = 1, *, opaque: bool = False
     ) -> None:
@@ -362,7 +364,9 @@ class StepModel(FunctionModel):
             set_state: `set_state(env, y)` sets it.
         """
         environment = Environment(env, get_state, set_state)
-        return StepModel(environment.step, environment.checked_size(), environment.inputs, opaque=True)
+        model = StepModel(environment.step, environment.checked_size(), environment.inputs, opaque=True)
+        model.environment = environment
+        return model
 
     def for_complex_states(self) -> "StepModel":
         """The model of the stacked state, for a function that takes and gives complex ones."""

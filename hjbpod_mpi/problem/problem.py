@@ -26,7 +26,7 @@ from .constraints import checked_constraints
 from .controls import ControlBox, ControlList, ControlSet
 from .cost import AnyCost, FunctionCost, QuadraticCost
 from .diffusion import checked_diffusion
-from .endings import checked_terminal_cost, lifting, of_columns
+from .endings import checked_target_set, checked_terminal_cost, lifting
 from .mass import remarks_on, rough_inverse
 from .model import AnyModel, FunctionModel, Model, StepModel
 from .periods import checked_periods, turns_of
@@ -37,6 +37,7 @@ from .set_points import checked_set_points
 from .stacking import stacked_vectors
 from .state_bounds import StateBounds
 from .steady import holding_control
+from .step_noise import within_steps
 
 _MOST_STEPS = 1_000_000  # of the time grid
 MOST_COMPILED = 128  # unknowns of a dense matrix model
@@ -177,6 +178,8 @@ class Problem:
         if type(model) is StepModel and not model.is_complex and is_complex(initial_state):
             model = model.for_complex_states()
         if isinstance(model, StepModel):
+            if model.environment is not None:
+                model.environment.require_in_range(controls.lower, controls.upper)
             self.times = _whole_steps(self.times, stepping, step)
             model = model.sampled(self.typical_step)
             stepping = "discrete"
@@ -220,6 +223,10 @@ class Problem:
         self._add_set_points(set_point_range, disturbance)
         self._add_constraints(state_bounds, constraints)
         self._require_even_steps()
+        if self.diffusion is not None and self.stepping == "accurate":
+            effect = within_steps(self.diffusion, self)
+            self.notes += [] if effect else ["The noise of a step is added at its end, so its fast modes get too much."]
+            self.diffusion = effect or self.diffusion
 
     def _add_remarks_on_outputs(self) -> None:
         """What was lost of an imported system's outputs would mislead an observer, and may mislead the cost."""
@@ -249,7 +256,7 @@ class Problem:
             algebraic = None if self.algebraic is None else self.algebraic.rows
             self.diffusion = checked_diffusion(diffusion, model, start, algebraic)
         if target_set is not None:
-            self.target_set = of_columns(target_set, "target_set", model, start)
+            self.target_set = checked_target_set(target_set, model, start, self.target)
 
     def _move_target_into_the_domain(self) -> None:
         """A problem that ends needs no equilibrium. The target of its `FunctionCost` is then only the point at which
@@ -478,10 +485,15 @@ class Problem:
 
     @cached_property
     def control_scales(self) -> Array:
-        """A usual size of each input: its range, or else what costs as much as the start, or moves the state as far."""
+        """A usual size of each input: its range, or else its entry of `unbounded_control_sizes`."""
         widths = self.controls.upper - self.controls.lower
         if np.isfinite(widths).all():
             return np.where(widths > 0, widths, 1.0)
+        guesses = self.unbounded_control_sizes()
+        return np.where(np.isfinite(widths) & (widths > 0), widths, np.where(np.isfinite(guesses), guesses, 1.0))
+
+    def unbounded_control_sizes(self) -> Array:
+        """For each input, what costs as much as the start, or moves the state as far in a step; NaN if nothing does."""
         rest, start = self.rest_control, self.initial_state
         with np.errstate(all="ignore"):
             at_rest = self.cost.evaluate(self.target, rest)
@@ -490,8 +502,7 @@ class Problem:
             moved = start - self.target if self.model.mass is None else self.model.mass @ (start - self.target)
             pushes = self.model.jacobians(start, rest)[1] if self.model.has_equations else np.zeros((1, len(rest)))
             by_motion = np.linalg.norm(moved) / (np.linalg.norm(pushes, axis=0) * self.typical_step)
-            guesses = np.fmin(*(np.where(guess > 0, guess, np.nan) for guess in (by_cost, by_motion)))
-        return np.where(np.isfinite(widths) & (widths > 0), widths, np.where(np.isfinite(guesses), guesses, 1.0))
+            return np.fmin(*(np.where(guess > 0, guess, np.nan) for guess in (by_cost, by_motion)))
 
     @property
     def working_box(self) -> tuple[Array, Array]:

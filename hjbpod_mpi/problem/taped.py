@@ -53,7 +53,9 @@ class TracedFunction(ColumnFunction):
 
 def with_tape(function: ColumnFunction, size: int, inputs: int) -> TracedFunction:
     """Raises `Untraceable`."""
+    function.is_untraceable = True
     tape = trace(function.function, size, inputs)
+    function.is_untraceable = False
     if len(tape.outputs) != (function.shape or (1,))[0]:
         raise Untraceable(f"it gives {len(tape.outputs)} values")
     return TracedFunction(function, tape)

@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -140,6 +141,23 @@ def traced(problem: Problem, refused: dict[int, str]) -> tuple[Problem, dict[int
         except Untraceable as error:
             notes[number] = f"{part.name} runs in Python, which is slower, since it could not be traced: {error}."
     return result, notes
+
+
+def with_what_traces(problem: Problem) -> Problem:
+    """With an unchecked tape for each function that has none, and that has not failed to give one before."""
+    result = _copied(problem)
+    for part in _parts(result):
+        function = part.attribute and getattr(part.owner, part.attribute)
+        if not part.is_traced and not (function and function.is_untraceable):
+            with suppress(Untraceable):
+                part.trace(problem.model.size, problem.model.inputs)
+    return result
+
+
+def refusals(problem: Problem) -> list[str]:
+    """The last error with which each of its functions refused arguments on this rank, if it did."""
+    functions = [getattr(part.owner, part.attribute) for part in _parts(problem) if part.attribute]
+    return [text for function in functions if (text := getattr(function, "original", function).refusal)]
 
 
 def has_tapes(problem: Problem) -> bool:

@@ -2,9 +2,10 @@
 
 import functools
 import hashlib
+import inspect
 import os
 import tempfile
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -12,6 +13,12 @@ from typing import Any
 import numba
 from llvmlite import binding, ir
 from numba.extending import intrinsic
+
+from .._version import __version__
+from ..errors import InputError
+
+if numba.config.DISABLE_JIT:
+    raise InputError("NUMBA_DISABLE_JIT is set, but a solve calls its kernels as machine code. Unset it for this run.")
 
 # For loops that kernels call. Reference counts on each slice would cost as much as the loops.
 _CALLED_BY_KERNELS = {
@@ -22,6 +29,7 @@ _CALLED_BY_KERNELS = {
 }
 helper = numba.njit(_nrt=False, **_CALLED_BY_KERNELS)
 allocating_helper = numba.njit(**_CALLED_BY_KERNELS)
+_PACKAGE = __name__.partition(".")[0]
 _WORD = ir.IntType(64)
 inlined = numba.njit(inline="always")
 
@@ -41,12 +49,44 @@ def _cache_folder() -> str:
     return ""
 
 
+@functools.cache
+def _source_digest(path: str) -> str:
+    try:
+        return hashlib.sha256(Path(path).read_bytes()).hexdigest()
+    except OSError:  # shipped without its source
+        return __version__
+
+
+def _ingredients(function: Any, seen: set[int]) -> Iterator[str]:
+    """Digests of the files of a function and of all that it calls, and the constants that they read."""
+    function = inspect.unwrap(getattr(function, "py_func", getattr(function, "_defn", function)))
+    if id(function) in seen or not inspect.isfunction(function) or not function.__module__.startswith(_PACKAGE):
+        return
+    seen.add(id(function))
+    yield _source_digest(function.__code__.co_filename)
+    names = function.__code__.co_names
+    values = [function.__globals__[name] for name in names if name in function.__globals__]
+    modules = [value for value in values if inspect.ismodule(value) and value.__name__.startswith(_PACKAGE)]
+    values += [getattr(module, name) for module in modules for name in names if hasattr(module, name)]
+    for value in values:
+        if isinstance(value, int | float | tuple):
+            yield repr(value)
+        else:
+            yield from _ingredients(value, seen)
+
+
+def _folder_for(function: Callable[..., Any]) -> str:
+    """Numba compiles again only if a kernel's own file has changed. So each state of all its files has a folder."""
+    digest = hashlib.sha256(" ".join(_ingredients(function, set())).encode()).hexdigest()
+    return _cache_folder() and str(Path(_cache_folder(), digest[:12]))
+
+
 def _through_the_cache(compiler: Callable[..., Any], signatures: Any) -> Callable[[Callable[..., Any]], Any]:
     options = {"error_model": "numpy", "fastmath": {"contract"}}
 
     def compile_function(function: Callable[..., Any]) -> Any:
         users = numba.config.CACHE_DIR
-        numba.config.CACHE_DIR = _cache_folder()
+        numba.config.CACHE_DIR = _folder_for(function)
         try:
             return compiler(signatures, cache=bool(_cache_folder()), **options)(function)
         except Exception:  # a read-only, full or damaged cache; a fault in the kernel is raised again below

@@ -1,5 +1,7 @@
 """Start PETSc and SLEPc on first use, and report library versions."""
 
+import atexit
+import functools
 import platform
 import re
 import sys
@@ -59,9 +61,24 @@ def free_dropped_objects(comm: Comm) -> None:
         sys.modules["petsc4py.PETSc"].garbage_cleanup(comm)
 
 
+@functools.cache
+def _slepc_module(PETSc: Any) -> Any:
+    """Each first import of SLEPc adds a collective clean-up at exit, which would hang if only some ranks had it.
+
+    So ours adds none, and is forgotten: a user's own import later on then counts as the first on every rank.
+    """
+    if "slepc4py.SLEPc" in sys.modules or not hasattr(PETSc, "_pre_finalize"):
+        return import_module("slepc4py.SLEPc")
+    SLEPc = import_module("slepc4py.SLEPc")
+    atexit.unregister(PETSc._pre_finalize)
+    atexit.register(PETSc._pre_finalize)
+    del sys.modules["slepc4py.SLEPc"], sys.modules["slepc4py"].SLEPc
+    return SLEPc
+
+
 def slepc(comm: Comm) -> Any:
-    petsc(comm)
-    return import_module("slepc4py.SLEPc")
+    """The `SLEPc` module."""
+    return _slepc_module(petsc(comm))
 
 
 def versions(comm: Comm) -> dict[str, str]:

@@ -5,13 +5,13 @@ Within `on_each` a rank may stop on its own, since the others learn of it there.
 
 import math
 import signal
-import threading
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar
 
 from .._types import Comm
+from .signals import handling
 
 
 class OutOfTime(Exception):
@@ -63,21 +63,13 @@ class Clock:
                 raise KeyboardInterrupt
             self._stop = on_sigterm if number == signal.SIGTERM else KeyboardInterrupt()
 
-        kinds = [signal.SIGTERM] if on_sigterm is not None else []
-        kinds += (
-            [signal.SIGINT]
-            if self._comm.size > 1 and signal.getsignal(signal.SIGINT) is signal.default_int_handler
-            else []
-        )
-        listens = threading.current_thread() is threading.main_thread()
-        token = _running.set(self)
-        previous = {kind: signal.signal(kind, put_off) for kind in kinds if listens}
-        try:
+        with ExitStack() as stack:
+            stack.callback(_running.reset, _running.set(self))
+            if on_sigterm is not None:
+                stack.enter_context(handling(signal.SIGTERM, put_off))
+            if self._comm.size > 1 and signal.getsignal(signal.SIGINT) is signal.default_int_handler:
+                stack.enter_context(handling(signal.SIGINT, put_off))
             yield
-        finally:
-            _running.reset(token)
-            for kind, handler in previous.items():
-                signal.signal(kind, handler or signal.SIG_DFL)
 
     @contextmanager
     def apart(self, comm: Comm) -> Iterator[None]:

@@ -40,6 +40,7 @@ class _PathSteps:
             draws = self.random.standard_normal((diffusion.count, columns.shape[1]))
             increments = forces[:, :, 0] @ draws if diffusion.is_additive else np.einsum("ijk,jk->ik", forces, draws)
             next_states = next_states + np.sqrt(step) * increments.reshape(states.shape)
+            costs = costs + diffusion.costs(columns).reshape(states.shape[1:])
         has_ended = self.problem.has_arrived(columns).reshape(states.shape[1:])
         return np.where(has_ended, states, next_states), np.where(has_ended, 0.0, costs)
 

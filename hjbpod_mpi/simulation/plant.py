@@ -18,8 +18,10 @@ from ..plants.stepping import Stepper, step_matrix
 from ..problem.arrays import as_vector, dense, real_array
 from ..problem.model import FunctionModel
 from ..problem.problem import Problem
+from ..problem.ridges import ridges_of
 from ..problem.sensors import whole_state
 from ..problem.stacking import unstacked
+from ..problem.traced import refusals
 from ..runtime.collective import on_each
 from ..runtime.histories import History, editable, parts_of, release
 from .loop import Stretch, march
@@ -27,6 +29,8 @@ from .policies import Policy, feedback, open_loop
 from .work import Work, work_of
 
 _COMPILED_ACCURATE_WORK = 2  # of a compiled accurate step, over that of a semi-implicit one
+_LONG_PRODUCT_GAIN = 4  # multiply-adds of a long product in the time of one of a short one
+_OVERHEAD = 8000  # multiply-adds that any step of the optimiser is worth
 _NUMPY_WORK = 12  # the same for a step in NumPy
 _ONE_BY_ONE_WORK = 20  # a further factor, for a function that takes no columns
 
@@ -104,6 +108,10 @@ class Plant:
         native = self.stepper.native(problem.typical_step)
         if native and not native.calls_back:
             return _COMPILED_ACCURATE_WORK if problem.stepping == "accurate" else 1
+        ridges = ridges_of(model)
+        if ridges is not None:  # its derivative is one long product, beside the optimiser's short ones
+            width = model.size + model.inputs
+            return 1 + ridges.outer.size * width / (_LONG_PRODUCT_GAIN * (width**3 + _OVERHEAD))
         is_in_numpy = not problem.is_linear_quadratic and not problem.has_matrix_steps
         is_one_by_one = isinstance(model, FunctionModel) and not model.function.takes_columns(
             problem.initial_state, problem.rest_control
@@ -186,7 +194,10 @@ class Plant:
             cause = "gave NaN"
         elif size == np.inf:
             cause = "blew up, or changed too fast to follow,"
-        return SimulationError(f"the simulation {cause} at t = {time:.4g}. {remedy}, or check the signs in the model.")
+        refused = "".join(f" Before, {text.rstrip('.')}." for text in refusals(self.problem) if np.isnan(size))
+        return SimulationError(
+            f"the simulation {cause} at t = {time:.4g}.{refused} {remedy}, or check the signs in the model."
+        )
 
     def run(
         self, law: Policy, start: Array | None = None, noise: float = 0.0, seed: int = 0, strict: bool = True

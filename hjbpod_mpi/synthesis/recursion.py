@@ -12,11 +12,16 @@ _COVERED = 1.5  # times the farthest start's distance
 
 
 def cost_of_the_noise(problem: Problem, form: Array) -> float:
-    """What one step's diffusion at the target adds to the quadratic value with this `form`."""
+    """What one step's diffusion at the target adds to the quadratic value with this `form`, and to its own cost.
+
+    It is discounted to the end of that step.
+    """
     if problem.diffusion is None:
         return 0.0
     forces = problem.diffusion(problem.target[:, None])[:, :, 0]
-    return problem.typical_step * float(np.sum(forces * (form @ forces)))
+    step = problem.typical_step
+    within_the_step = np.exp(problem.discount * step) * problem.diffusion.costs(problem.target[:, None])[0]
+    return float(step * np.sum(forces * (form @ forces)) + within_the_step)
 
 
 def _backward_pass(model: Surrogate, kept: Array) -> tuple[Array, Array]:

@@ -116,7 +116,7 @@ def _regressed(plant: Plant, samples: Array, next_states: Array) -> RidgeStep:
 
 
 def _with_its_derivative(substep: Tape, size: int, repeats: int) -> TracedStep:
-    """Of the first `size` outputs. An entry that is not finite is taken as 0."""
+    """Of the first `size` outputs. An entry that is not finite is taken as that of the identity."""
     derivatives = differentiated(substep, size)
 
     def formula(point: Array) -> Array:
@@ -124,7 +124,7 @@ def _with_its_derivative(substep: Tape, size: int, repeats: int) -> TracedStep:
         jacobian = objects(np.zeros((len(substep.outputs), size)))
         jacobian[derivatives.rows, derivatives.columns] = outputs[len(substep.outputs) :]
         slopes = as_symbols(jacobian[:size].ravel())
-        return np.append(outputs[:size], np.where(np.isfinite(slopes), slopes, 0))
+        return np.append(outputs[:size], np.where(np.isfinite(slopes), slopes, np.eye(size).ravel()))
 
     return TracedStep(trace(formula, substep.inputs), np.array(repeats))
 

@@ -89,7 +89,8 @@ def probes(problem: Problem, comm: Comm) -> str:
     others = problem.controls.max_slew, problem.cost.slew_weight, problem.set_point_range
     facts += [np.ravel(other) for other in others if other is not None]
     near = problem.target[:, None] + np.outer(offset + reach * scales * measures[1], [0.1, 1])
-    for part in (problem.terminal_cost, problem.diffusion, problem.target_set) if problem.ends_or_diffuses else ():
+    diffusion = problem.diffusion and (problem.diffusion.stated or problem.diffusion)
+    for part in (problem.terminal_cost, diffusion, problem.target_set) if problem.ends_or_diffuses else ():
         facts.append([0] if part is None else part(near).sum(axis=0).ravel())
     for share in _PROBED_SIZES:
         state = problem.target + share * reach * scales * random.uniform(-1, 1, size)

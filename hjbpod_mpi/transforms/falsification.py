@@ -25,11 +25,12 @@ class Falsification(Transform):
         linearisation = inner.models.linearise()
         with task.progress.stage("closed_loop"), suppress(OutOfTime), task.clock.until(_SHARE_OF_THE_TIME):
             controller = design.controller
-            testbed = testbed_for(task, model, controller, SafeguardingOptions.budget, _FEW_LOOPS)
+            testbed = testbed_for(task, model, controller, SafeguardingOptions().budget, _FEW_LOOPS)
             if testbed is not None:
                 design = replace(design, controller=with_tuned_safeguard(testbed, controller))
 
-            testbed = testbed_for(task, model, controller, RegionOptions.budget, RegionOptions.first_probes)
+            options = RegionOptions()
+            testbed = testbed_for(task, model, controller, options.budget, options.first_probes)
             is_wanted = task.settings.certificate_starts != 0 and not controller.is_timed
             if testbed is not None and linearisation is not None and is_wanted:
                 controller, record = with_probed_region(testbed, design.controller, linearisation)

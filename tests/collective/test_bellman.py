@@ -138,5 +138,6 @@ def test_nodes_in_a_target_set_lead_inwards(comm, ending):
     controller = hjb.solve_hjb(problem, settings, **options)
     when = {"time": 0.1} if ending else {}
     assert controller([[0.05, -0.05], [-0.05, 0.05]], **when).ravel().tolist() == [1, -1]
-    after_one_sweep = hjb.Bellman(problem, settings, **options).controller(0)
-    assert after_one_sweep([[0.05, -0.05], [-0.05, 0.05]]).ravel().tolist() == [1, -1]
+    if not ending:
+        after_one_sweep = hjb.Bellman(problem, settings, **options).controller(0)
+        assert after_one_sweep([[0.05, -0.05], [-0.05, 0.05]]).ravel().tolist() == [1, -1]

@@ -102,3 +102,18 @@ def test_an_interrupted_solve_resumes_to_the_same_table(comm, shared_folder, mon
         hjb.solve(problem, settings, comm=comm, checkpoint=folder).controller for folder in (shared_folder, None)
     )
     assert "resuming from the checkpoint" in said and resumed.law.values == pytest.approx(whole.law.values, abs=1e-7)
+
+
+def test_petsc_objects_as_codes_hand_them_over(comm):
+    from petsc4py import PETSc
+
+    operator = PETSc.Mat().createAIJ((6, 6), nnz=1, comm=comm)
+    for row in range(*operator.getOwnershipRange()):
+        operator[row, row] = -1.0 - row
+    assert hjb.Model(operator, np.ones(6)).operator.diagonal().tolist() == [-1, -2, -3, -4, -5, -6]
+
+    states = [operator.createVecLeft() for _ in range(3)]
+    for number, state in enumerate(states):
+        state.array[:] = 10 * number + np.arange(*state.getOwnershipRange())
+    (run,) = hjb.DataModel([(states, [0.1, 0.2])]).recordings
+    assert run.read(0, 3).tolist() == np.add.outer([0, 10, 20], np.arange(6)).tolist()

@@ -1,6 +1,7 @@
 """The stage that changes a control as little as it can, so that the constraints hold."""
 
 from dataclasses import dataclass, fields
+from functools import reduce
 from typing import Any, Self
 
 import numpy as np
@@ -16,6 +17,13 @@ NEWTON_STEPS = 5  # of a correction. It is exact after one for a linear plant, u
 PROJECTIONS = 8  # onto linearised constraints, in each of them; enough for the corners of a few inputs
 INCREMENT = 1e-3  # of an input's range, for differences; large enough for single precision
 HASTE = 2.0  # times its present rate: a constraint that even this would not reach needs no look ahead
+
+
+def _peaks(earlier: Array, middle: Array, later: Array) -> Array:
+    """The vertices of the parabolas through values at equal intervals, where those are peaks between them."""
+    rise = later - earlier
+    bend = 2 * middle - earlier - later
+    return np.where(np.abs(rise) < 2 * bend, middle + rise * rise / (8 * bend), -np.inf)
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,13 +70,12 @@ class Safeguard(Stage):
 
     def along_a_step(self, points: Array, controls: Array) -> tuple[Array, Array, Array]:
         """The next states, the excesses there, and the largest on the way."""
-        largest = None
+        excesses = [self.excess(points, controls)] if self.substeps > 1 else []
         for _ in range(int(self.substeps)):
             points = self.model.advance(points, controls)
-            last = self.excess(points, controls)
-            largest = last if largest is None else np.maximum(largest, last)
-        assert largest is not None
-        return points, last, largest
+            excesses.append(self.excess(points, controls))
+        between = map(_peaks, excesses, excesses[1:], excesses[2:])
+        return points, excesses[-1], reduce(np.maximum, [*excesses[-int(self.substeps) :], *between])
 
     def _under_the_backups(self, points: Array, controls: Array, steps_left: Array) -> Array:
         """For each constraint, the least over the backups of its largest excess in the next steps."""

@@ -94,6 +94,29 @@ static void advance(hjbpod_observer *observer, const double *control)
         }
 }
 
+#if IS_TRACED
+/* Noise may put the estimate where the model is not defined. It is then moved towards the equilibrium, and trusted
+   less. */
+static void move_into_the_domain(hjbpod_observer *observer, const double *control)
+{
+    for (size_t attempt = 0; attempt < RETREATS; attempt++) {
+        double z[WIDTH], outputs[N + N * N], move[N], sum = 0.0;
+        for (size_t a = 0; a < WIDTH; a++) z[a] = a < N ? observer->x[a] : a + 1 < WIDTH ? control[a - N] : 1.0;
+        for (size_t repeat = 0; repeat < observer_repeats; repeat++) {
+            traced_step(z, outputs);
+            for (size_t a = 0; a < N; a++) z[a] = outputs[a];
+        }
+        for (size_t a = 0; a < N; a++) sum += z[a];
+        if (!isnan(sum)) return;
+        for (size_t a = 0; a < N; a++) move[a] = observer_retreats[attempt] * (observer_rest[a] - observer->x[a]);
+        for (size_t a = 0; a < N; a++) {
+            observer->x[a] += move[a];
+            for (size_t b = 0; b < N; b++) observer->covariance[a * N + b] += move[a] * move[b];
+        }
+    }
+}
+#endif
+
 int hjbpod_observer_step_with(
     hjbpod_observer *observer, const double *measurement, const double *set_point, const double *applied,
     double *control)
@@ -111,6 +134,9 @@ int hjbpod_observer_step_with(
 
     for (size_t j = 0; applied && j < HJBPOD_INPUTS; j++) observer->previous[j] = applied[j];
     if (observer->steps > 0.0) {
+#if IS_TRACED
+        move_into_the_domain(observer, observer->previous);
+#endif
         for (size_t repeat = 0; repeat < observer_repeats; repeat++) advance(observer, observer->previous);
         for (size_t a = 0; a < N * N; a++) observer->covariance[a] += observer_drift[a];
 #if WIDENS

@@ -40,10 +40,18 @@ static void guard_substep(double *x, const double *control)
 /* Takes x over a step. `last` gets the excesses at its end, and `largest` is raised to those on the way. */
 static void guard_step(double *x, const double *control, double *last, double *largest)
 {
+    double earlier[GUARD_ROWS], middle[GUARD_ROWS];
+    guard_excess(x, control, last);
     for (size_t s = 0; s < GUARD_SUBSTEPS; s++) {
+        for (size_t r = 0; r < GUARD_ROWS; r++) earlier[r] = s ? middle[r] : last[r], middle[r] = last[r];
         for (size_t repeat = 0; repeat < GUARD_REPEATS; repeat++) guard_substep(x, control);
         guard_excess(x, control, last);
-        for (size_t r = 0; r < GUARD_ROWS; r++) largest[r] = fmax(largest[r], last[r]);
+        for (size_t r = 0; r < GUARD_ROWS; r++) {
+            /* The vertex of the parabola through the last three, if that is a peak between them. */
+            double rise = last[r] - earlier[r], bend = 2.0 * middle[r] - earlier[r] - last[r];
+            if (s && fabs(rise) < 2.0 * bend) largest[r] = fmax(largest[r], middle[r] + rise * rise / (8.0 * bend));
+            largest[r] = fmax(largest[r], last[r]);
+        }
     }
 }
 

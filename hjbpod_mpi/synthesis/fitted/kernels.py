@@ -26,7 +26,7 @@ def _gate(z: Any) -> Any:
 
 @kernel(f"void({_ROWS}, {_VECTOR}, {_ROWS})")
 def activate(sums: Array, bias: Array, slopes: Array) -> None:
-    """In place, as `controller.fitted.network` does; `slopes` gets the derivatives, unless it has no rows."""
+    """In place, as `controller.networks.network` does; `slopes` gets the derivatives, unless it has no rows."""
     for i in range(len(sums)):
         row = sums[i]
         if len(slopes):

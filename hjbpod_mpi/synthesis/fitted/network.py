@@ -47,7 +47,7 @@ def new_network(sizes: Sequence[int], random: np.random.Generator) -> list[Array
 
 
 def outputs_of(matrices: list[Array], points: Array) -> Array:
-    """`controller.fitted.network` in single precision, several times as fast."""
+    """`controller.networks.network` in single precision, several times as fast."""
     points = points.astype(np.float32)
     for matrix in matrices[:-1]:
         points = points @ matrix[:-1]

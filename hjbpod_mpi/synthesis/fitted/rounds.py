@@ -53,6 +53,7 @@ _SLACK = 1.2  # scores are noisy, so a later network has to be this much worse t
 _HARD_ABOVE = 1e-2  # the score from which other basins are searched
 _WIDEN_ABOVE = 3e-2  # the score from which the network is widened
 _ROUNDS_TO_CATCH_UP = 2  # after which a fit that loses to an earlier law is given up
+_RELAPSE = 5.0  # times the best score. After two such rounds in a row, the examples are leading the fit astray.
 _NUDGE_AT_WALLS = 0.3  # of the usual one: an example's model ends where a bound becomes active
 _STRAYING = 3.0  # times the usual nudge: the closed loops of a poor law stray far from the optimal runs
 _TAIL = 0.997  # the quantile of the gaps that stands for the worst
@@ -222,6 +223,8 @@ class Fitter:
         rounds = len(scores) - 1
         best = min(scores)
         if rounds >= _ROUNDS_TO_CATCH_UP and best > state.rival_score:
+            return True
+        if rounds > _ROUNDS_TO_CATCH_UP and min(scores[-2:]) > _RELAPSE * best:
             return True
         improving = best < _PROGRESS * min(scores[: -plan.usual_rounds - 2], default=np.inf)
         improving = improving and best < _WORTH_MORE_ROUNDS * state.rival_score

@@ -310,7 +310,9 @@ def _endings(base: Problem, stepper: Extended, extended_size: int) -> dict[str, 
         endings["terminal_cost"] = TerminalCost(lambda states: terminal(seen(states)), origin, terminal.is_quadratic)
     if diffusion is not None:
         forces = padded_forces(origin[:, None]) if diffusion.is_additive else padded_forces
-        endings["diffusion"] = Diffusion(forces, extended_size, diffusion.count)
+        endings["diffusion"] = Diffusion(
+            forces, extended_size, diffusion.count, price=lambda states: diffusion.costs(coordinates(states))
+        )
     if target_set is not None:
         endings["target_set"] = lambda states: target_set(coordinates(states))
     return endings

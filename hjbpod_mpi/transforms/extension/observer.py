@@ -24,6 +24,7 @@ _DECAY_A_HORIZON = 16.0  # e-foldings of the estimate's error that are wanted wi
 _OF_THE_FASTEST = 0.8  # or this share of the fastest decay that can be had
 _PROCESS_NOISES = np.geomspace(1e-10, 1e2, 25)  # of a disturbance's range squared, in a step
 _EXPECTED = 0.3  # of that range
+_OF_A_USUAL_CONTROL = 10.0  # wider bounds of an input say nothing about the size of a disturbance
 
 
 def _signatures(extended: ExtendedPlant, sensing: Array) -> tuple[Array, Array]:
@@ -114,7 +115,9 @@ def with_disturbances(filter: Filter, extended: ExtendedPlant, runs: Rollouts) -
     def longer(array: Array, axis: int = 0) -> Array:
         return np.insert(array, [size] * more, 0.0, axis=axis)
 
-    expected = np.diag(np.repeat([(_EXPECTED * unit) ** 2, 0], [forces.shape[1], biases.shape[1]]))
+    usual_shares = _OF_A_USUAL_CONTROL * problem.unbounded_control_sizes() / problem.control_scales
+    ranges = np.repeat([unit * np.fmin(usual_shares, 1).max(), unit], [forces.shape[1], biases.shape[1]])
+    expected = np.diag((_EXPECTED * ranges * (np.arange(more) < forces.shape[1])) ** 2)
     sensing = np.hstack([filter.sensing, np.zeros((len(biases), forces.shape[1])), biases])
     filter = replace(
         filter, model=model, modes=longer(filter.modes, 1), sensing=sensing,
@@ -125,7 +128,7 @@ def with_disturbances(filter: Filter, extended: ExtendedPlant, runs: Rollouts) -
         counters=longer(filter.counters), shifts=longer(filter.shifts, 1), rest=longer(filter.rest),
     )  # fmt: skip
     dynamics = model.step(*np.split(filter.rest, [size + more]))[1]
-    covariances = [block_diag(filter.process_covariance, share * unit**2 * np.eye(more)) for share in _PROCESS_NOISES]
+    covariances = [block_diag(filter.process_covariance, share * np.diag(ranges**2)) for share in _PROCESS_NOISES]
     decays = np.array([_decay(dynamics, filter, covariance) for covariance in covariances])
     wanted = min(_DECAY_A_HORIZON / (len(problem.times) - 1), _OF_THE_FASTEST * decays.max())
     note = f"Only errors that act as disturbance does leave no offset, since {doubt}."

@@ -1,13 +1,17 @@
 """What was noticed before any closed loop ran: while the problem was read, and while the law was made."""
 
+from ...problem.traced import refusals
 from ..evidence import Evidence
 from ..finding import Findings
 
 
 def on_the_problem(evidence: Evidence) -> Findings:
     """Doubts about the problem as it was stated, and the functions that could not be compiled."""
-    problem = evidence.plant.task.problem
+    task = evidence.plant.task
+    problem = task.problem
     notes = [*problem.notes, *evidence.model.task.untraced.values()]
+    refused = next(filter(None, task.comm.allgather(refusals(problem))), [])
+    notes += [f"At some states {text.rstrip('.')}. A run that goes there counts as lost." for text in refused]
     return Findings("problem", "problem", warnings=list(problem.cost.warnings), notes=notes)
 
 

@@ -23,6 +23,10 @@ def check(evidence: Evidence) -> Findings | None:
     if not evidence.plant.task.problem.ends:
         found.unchecked.append("what follows the horizon (only on the learnt model)")
     found.unchecked.append("the simulator's own optimum")
+    if not exploration.simulator.is_repeatable:
+        found.notes.append(
+            "A step that is repeated ends elsewhere: the simulator is random, or remembers more than its state holds."
+        )
     runs = exploration.simulator.runs
     failures = [run.failure for run in runs if run.failure]
     if failures:
