@@ -10,14 +10,14 @@ import hjbpod_mpi as hjb
 from hjbpod_mpi.runtime.progress import Progress
 from hjbpod_mpi.simulation.plant import Plant
 from hjbpod_mpi.simulation.policies import feedback
-from hjbpod_mpi.synthesis.models import train_on_the_family
+from hjbpod_mpi.synthesis.models import train_on_all_starts
 from hjbpod_mpi.tasks.setup import make_task
 from hjbpod_mpi.verdict.baselines import best_from
 
 COMM, STARTS = MPI.COMM_WORLD, 40
 problem = hjb.load_case("allen-cahn")
 controller, plant = hjb.solve(problem, hjb.Settings(baselines=False), comm=COMM).controller, Plant(problem)
-surrogate = train_on_the_family(make_task(problem, hjb.Settings(), COMM, Progress())).surrogate
+surrogate = train_on_all_starts(make_task(problem, hjb.Settings(), COMM, Progress())).surrogate
 
 
 def gap(seed: int) -> float:

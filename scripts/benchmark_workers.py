@@ -25,9 +25,9 @@ from hjbpod_mpi.hjb import kernels
 from hjbpod_mpi.hjb.bellman import Assembled
 from hjbpod_mpi.hjb.fast.window import reach_of, share_estimate
 from hjbpod_mpi.hjb.nodes import LocalNodes, partition_for
-from hjbpod_mpi.optimisation.family import Family
 from hjbpod_mpi.optimisation.full_riccati import full_laws
 from hjbpod_mpi.optimisation.guesses import optima_from
+from hjbpod_mpi.optimisation.initial_conditions import InitialConditions
 from hjbpod_mpi.optimisation.riccati import sampled_law
 from hjbpod_mpi.optimisation.trajectories import optimise
 from hjbpod_mpi.plants.substeps import FINE
@@ -193,7 +193,7 @@ def _seconds_in_c(step: Any, states: np.ndarray, controls: np.ndarray) -> float:
 def _beside_casadi(name: str) -> dict[str, Any]:
     problem = traced(hjb.load_case(name), {})[0]
     plant, size = Plant(problem), problem.model.size
-    runs = optima_from(plant, sampled_law(plant), Family(plant, 0, COMM).starts[:32], COMM, Progress()).runs
+    runs = optima_from(plant, sampled_law(plant), InitialConditions(plant, 0, COMM).starts[:32], COMM, Progress()).runs
     states, controls = (array[:24].reshape(768, -1) for array in (runs.states, runs.controls))
     derivatives = np.empty((768, size + 1, size + problem.model.inputs))
     seconds, (ends, _) = timed(

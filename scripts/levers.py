@@ -47,9 +47,9 @@ def column(problem: hjb.Problem) -> list[str]:
     for levers in (Levers(), *(Levers(**{field.name: False}) for field in fields(Levers))):
         task = make_task(problem, GRID, COMM, Progress())
         given = None if levers.optimal_snapshots else constant_control_snapshots(problem, task.settings, COMM)
-        family = task.family
-        trained_on = family.starts if levers.several_starts else family.starts[:1]
-        training = train(task.plant, family, trained_on, task.settings, given, COMM, task.progress)
+        initial_conditions = task.initial_conditions
+        trained_on = initial_conditions.starts if levers.several_starts else initial_conditions.starts[:1]
+        training = train(task.plant, initial_conditions, trained_on, task.settings, given, COMM, task.progress)
         models = Models(task)
         models.training = training
         riccati = full_riccati_law(task, models.linearise())

@@ -20,6 +20,10 @@ ENVIRONMENT = _OPEN_MPI | dict(os.environ)
 
 # For scripts/long_tests.sh. Each takes over three seconds, and CI has ten minutes for all.
 _LONG = (
+    "test_examples_make_good_controllers[own_matrices",
+    "test_kuramoto_is_the_published_problem",
+    "test_plan_solves_and_writes_nothing",
+    "test_the_law_takes_a_side_between",
     "test_released_example[finite_elements",
     "test_a_flow_is_solved_with_the_full_models_riccati_law",
     "test_quick_reproduction",
@@ -49,7 +53,7 @@ _LONG = (
     "test_many_growing_modes",
     "test_few_growing_modes",
     "test_an_overbearing_riccati_law_fades",
-    "test_a_poor_law_tries_detours",
+    "test_a_poor_law_tries_restarts",
     "test_a_wave_on_any_number_of_ranks",
     "test_an_exception_on_one_rank_ends_the_job_with_one_message[3",
     "test_only_a_sub_communicator_calls_the_package",

@@ -92,10 +92,12 @@ def test_substeps_have_order_three_with_a_wrong_jacobian_and_a_matching_adjoint(
             state = method(state, control, 1 / count).next_states
         errors.append(np.abs(state[:, 0] - exact).max())
     assert np.log2(errors[0] / errors[1]) > 2.8
-    costate, nudge = np.array([0.3, -1.1]), np.array([[0.4], [0.9], [-0.6]])
-    ahead, behind = (method(state + s * nudge[:2], control + s * nudge[2:], 0.2).next_states for s in (1e-4, -1e-4))
+    costate, perturbation = np.array([0.3, -1.1]), np.array([[0.4], [0.9], [-0.6]])
+    ahead, behind = (
+        method(state + s * perturbation[:2], control + s * perturbation[2:], 0.2).next_states for s in (1e-4, -1e-4)
+    )
     cotangent = np.concatenate(method(state, control, 0.2).vjp(costate))
-    assert cotangent @ nudge == pytest.approx(costate @ (ahead - behind) / 2e-4, rel=1e-5)
+    assert cotangent @ perturbation == pytest.approx(costate @ (ahead - behind) / 2e-4, rel=1e-5)
 
 
 def test_stiffness_that_is_absent_at_the_target(comm):

@@ -56,8 +56,8 @@ def test_adjoints_of_columns_are_the_slopes_of_their_steps(size, stepping, bilin
     by_state, by_control = (stepper.rough() if stepping == "single" else stepper).adjoints(
         costates, weights, states, controls, ends, 0.1
     )
-    nudged = (stepper.advance(states + h * moves, controls + h * changes, 0.1) for h in (1e-5, -1e-5))
-    ahead, behind = (np.sum(costates * ends, axis=0) + weights * costs for ends, costs in nudged)
+    perturbed = (stepper.advance(states + h * moves, controls + h * changes, 0.1) for h in (1e-5, -1e-5))
+    ahead, behind = (np.sum(costates * ends, axis=0) + weights * costs for ends, costs in perturbed)
     slopes = np.sum(by_state * moves, axis=0) + np.sum(by_control * changes, axis=0)
     assert np.linalg.norm(slopes - (ahead - behind) / 2e-5) < tolerance * np.linalg.norm(slopes)
 

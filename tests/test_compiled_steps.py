@@ -50,14 +50,16 @@ def test_accurate_steps_follow_the_equation_whatever_runs_beside_them(name):
 @pytest.mark.parametrize("name", MODELS)
 def test_derivatives_match_differences(name, stepping):
     random, size = np.random.default_rng(1), MODELS[name].size
-    point, nudge = random.uniform(-1, 1, (2, size + 1, 1))
+    point, perturbation = random.uniform(-1, 1, (2, size + 1, 1))
     for plant in plants(name, stepping):
         stepper, costate = plant.stepper, random.standard_normal(size)
         ahead, here, behind = (
-            np.vstack(stepper.advance(*np.split(point + s * nudge, [size]), 0.1)) for s in (1e-3, 0, -1e-3)
+            np.vstack(stepper.advance(*np.split(point + s * perturbation, [size]), 0.1)) for s in (1e-3, 0, -1e-3)
         )
         (jacobian,), (gradient,) = stepper.linearise(point[:size], point[size:], here[:size], 0.1)
-        assert np.vstack([jacobian, gradient]) @ nudge == pytest.approx((ahead - behind) / 2e-3, rel=3e-3, abs=1e-3)
+        assert np.vstack([jacobian, gradient]) @ perturbation == pytest.approx(
+            (ahead - behind) / 2e-3, rel=3e-3, abs=1e-3
+        )
         adjoint = stepper.adjoint(costate, 2.0, point[:size, 0], point[size:, 0], here[:size, 0], 0.1)
         assert np.concatenate(adjoint) == pytest.approx(costate @ jacobian + 2 * gradient)
 

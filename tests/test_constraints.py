@@ -1,14 +1,17 @@
 """Constraints hold, with no excess: by closed loops from separate code, at twenty points in each step."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from conftest import quick_fits
-from constrained_plants import OBSTACLE_OPTIMA, cart, cart_rate, closed_loops, obstacle, within_the_disc
+from constrained_plants import OBSTACLE_OPTIMA, RandomPlant, cart, cart_rate, closed_loops, obstacle, within_the_disc
 from limited_plants import trolley
 from scipy.integrate import solve_ivp
 from test_c_export import self_test
 
 import hjbpod_mpi as hjb
+from hjbpod_mpi.controller.stages import Safeguard
 
 INF = np.inf
 COARSE = hjb.Settings(nodes=2000, baselines=False, certificate_starts=0)
@@ -164,3 +167,11 @@ def test_the_law_takes_a_side_of_an_obstacle(comm):
         cost=lambda y, u: [1, 1, 0.1, 0.1] @ y**2 + 0.1 * (u**2).sum(axis=0),
     )  # fmt: skip
     assert excess.max() <= 0 and costs[:-1] == pytest.approx(list(OBSTACLE_OPTIMA.values()), rel=0.05)
+
+
+@pytest.mark.long
+def test_a_long_lookahead_does_not_keep_a_swinging_plant_from_its_target(comm):
+    plant = RandomPlant(4)
+    controller = hjb.solve(plant.problem(), hjb.Settings(nodes=3000, certificate_starts=0), comm=comm).controller
+    farsighted = controller.with_stages(replace(controller.stage(Safeguard), lookahead=np.array(20)))
+    assert plant.failures(farsighted, 100) == 0

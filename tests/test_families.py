@@ -12,8 +12,8 @@ from conftest import ENVIRONMENT, ROOT, command, quick_fits
 from references import ExactPlant, bounded_optimum
 
 import hjbpod_mpi as hjb
-from hjbpod_mpi.optimisation.family import Family
 from hjbpod_mpi.optimisation.guesses import first_guesses, simple_policies
+from hjbpod_mpi.optimisation.initial_conditions import InitialConditions
 from hjbpod_mpi.optimisation.riccati import sampled_law
 from hjbpod_mpi.optimisation.trajectories import optimise
 from hjbpod_mpi.simulation.plant import Plant
@@ -103,14 +103,18 @@ def test_fokker_planck_keeps_its_mass_and_beats_lqr(comm):
 
 def test_some_starts_are_kept_back_and_draws_are_of_their_kind(comm):
     problem = hjb.load_case("burgers-2")
-    family = Family(Plant(problem), 0, comm)
-    trained, unseen = ({row.tobytes() for row in rows} for rows in (family.starts[1:], family.unseen))
+    initial_conditions = InitialConditions(Plant(problem), 0, comm)
+    trained, unseen = (
+        {row.tobytes() for row in rows} for rows in (initial_conditions.starts[1:], initial_conditions.unseen)
+    )
     assert (
         len(unseen) == 32
         and not trained & unseen
         and trained | unseen == {row.tobytes() for row in problem.other_starts}
     )
-    drawn, given = (np.cov(rows.T) for rows in (family.draw(np.random.default_rng(0), 4000), family.starts))
+    drawn, given = (
+        np.cov(rows.T) for rows in (initial_conditions.draw(np.random.default_rng(0), 4000), initial_conditions.starts)
+    )
     assert np.linalg.norm(drawn - given) < 0.15 * np.linalg.norm(given)
 
 

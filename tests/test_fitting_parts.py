@@ -6,8 +6,8 @@ import pytest
 import hjbpod_mpi as hjb
 from hjbpod_mpi.simulation.plant import Plant
 from hjbpod_mpi.simulation.rollouts import roll_out
-from hjbpod_mpi.synthesis.fitted.detours import cheapest_detours
 from hjbpod_mpi.synthesis.fitted.examples import fitting_basis
+from hjbpod_mpi.synthesis.fitted.restarts import cheapest_restarts
 
 
 def integrators(size, cost):
@@ -33,8 +33,8 @@ def test_detours_cross_a_misplaced_border_between_two_wells():
     def law(_, states):
         return 1.5 * (np.where(states > -0.6, 1, -1) - states)
 
-    detours = cheapest_detours(plant, law, starts, 60, np.random.default_rng(0))
-    direct, shorter = (roll_out(plant, one, starts).costs for one in (law, detours.taken_by(law)))
+    restarts = cheapest_restarts(plant, law, starts, 60, np.random.default_rng(0))
+    direct, shorter = (roll_out(plant, one, starts).costs for one in (law, restarts.taken_by(law)))
     mirrored, misled = roll_out(plant, law, -starts).costs, (starts[:, 0] > -0.59) & (starts[:, 0] < -0.29)
-    assert np.all(shorter <= direct) and shorter == pytest.approx((1 - detours.savings) * direct)
+    assert np.all(shorter <= direct) and shorter == pytest.approx((1 - restarts.savings) * direct)
     assert np.all(shorter[misled] < 1.3 * mirrored[misled]) and np.all(direct[misled] > 2 * mirrored[misled])

@@ -111,8 +111,8 @@ def test_a_flows_batches_and_gradients_are_those_of_single_steps():
         assert ends[:, k] == pytest.approx(end, abs=1e-10) and costs[k] == pytest.approx(cost, rel=1e-9)
     costate, change = random.standard_normal(len(end)), np.cos(np.linspace(0, 9, len(end))) * states[:, 10]
     by_state, by_control = stepper.adjoint(costate, 2.0, states[:, 10], controls[:, 10], end, 0.1)
-    nudged = (stepper.advance(states[:, 10] + h * change, controls[:, 10] + h, 0.1) for h in (1e-6, -1e-6))
-    ahead, behind = (costate @ end + 2 * cost for end, cost in nudged)
+    perturbed = (stepper.advance(states[:, 10] + h * change, controls[:, 10] + h, 0.1) for h in (1e-6, -1e-6))
+    ahead, behind = (costate @ end + 2 * cost for end, cost in perturbed)
     assert by_state @ change + by_control[0] == pytest.approx((ahead - behind) / 2e-6, rel=1e-5)
 
 

@@ -57,7 +57,7 @@ def test_init_states_each_case(load, comm, name):
     case = hjb.load_case(name)
     problem, _ = load(template(case))
     assert problem.stepping == ("discrete" if name == "pendulum" else "accurate")
-    assert problem.times == pytest.approx(case.times, rel=1e-8) and problem.has_additions == case.has_additions
+    assert problem.times == pytest.approx(case.times, rel=1e-8) and problem.needs_extension == case.needs_extension
     short = (one.replaced(stepping=case.stepping, times=one.times[:20]) for one in (problem, case))
     assert cost(next(short), comm) == pytest.approx(cost(next(short), comm), rel=1e-9)
     assert np.array_equal(problem.controls.values, case.controls.values)

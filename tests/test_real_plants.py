@@ -13,7 +13,7 @@ import hjbpod_mpi as hjb
 from hjbpod_mpi.linalg.doubling import continuous_riccati, discrete_riccati
 from hjbpod_mpi.reduction import stable
 from hjbpod_mpi.runtime.progress import Progress
-from hjbpod_mpi.synthesis.models import train_on_the_family
+from hjbpod_mpi.synthesis.models import train_on_all_starts
 from hjbpod_mpi.tasks.setup import make_task
 
 SYSTEMS = "ac1 ac3 ac5 ac6 ac7 ac8 bdt1 cbm cdp cm1 cm2 cm3 dis1 dlr he1 he2 he3 he5 iss je1 lah pas".split()  # noqa: SIM905
@@ -187,9 +187,9 @@ def test_the_surrogate_has_the_plants_growing_modes_and_no_others(comm, monkeypa
         a, np.append(0 * x, x < 0.3), np.append(x, 0 * x) / 10, 50, np.append(x * (1 - x), 0 * x), horizon=10
     )
     task = make_task(problem, hjb.Settings(), comm, Progress())
-    training = train_on_the_family(task)
+    training = train_on_all_starts(task)
     reduced, full = (np.linalg.eigvals(matrix) for matrix in (training.surrogate.problem.model.operator, a))
-    assert training.faithful and len(reduced) < 200
+    assert training.is_accurate and len(reduced) < 200
     assert reduced[reduced.real > 1e-3] == pytest.approx(full[full.real > 1e-3], rel=0.02)
     assert np.sum(full.real > 1e-3) == bool(growth)
 

@@ -58,9 +58,9 @@ def test_derivatives_of_a_step_match_differences_and_columns_match_single_states
     next_state = stepper.advance(y, u, 0.1)[0]
     (dynamics,), (slope,) = stepper.linearise(y[:, None], u[:, None], next_state[:, None], 0.1)
     ahead, behind = (hjb.simulate(start, u + s * du, comm=comm, initial_state=y + s * dy) for s in (1e-4, -1e-4))
-    nudge = np.append(dy, du)
-    assert (ahead.states[1] - behind.states[1]) / 2e-4 == pytest.approx(dynamics @ nudge, rel=1e-5)
-    assert (ahead.cost - behind.cost) / 2e-4 == pytest.approx(slope @ nudge, rel=1e-5)
+    perturbation = np.append(dy, du)
+    assert (ahead.states[1] - behind.states[1]) / 2e-4 == pytest.approx(dynamics @ perturbation, rel=1e-5)
+    assert (ahead.cost - behind.cost) / 2e-4 == pytest.approx(slope @ perturbation, rel=1e-5)
     assert np.concatenate(stepper.adjoint(p, 2, y, u, next_state, 0.1)) == pytest.approx(
         p @ dynamics + 2 * slope, rel=1e-5
     )

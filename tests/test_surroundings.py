@@ -102,8 +102,8 @@ def test_a_full_disk_is_named(comm, tmp_path, monkeypatch):
 
 def test_studies_and_checkpoints_notice_a_changed_weight(comm, tmp_path):
     store = RecordFolder(tmp_path, comm)
-    cheap, dear = (Study(problem(weight), store, comm, Progress()).record(SETTINGS) for weight in (0.01, 10))
-    assert dear["cost"] > 1.2 * cheap["cost"]
+    cheap, costly = (Study(problem(weight), store, comm, Progress()).record(SETTINGS) for weight in (0.01, 10))
+    assert costly["cost"] > 1.2 * cheap["cost"]
     kept = make_task(problem(0.01), SETTINGS, comm, Progress(), tmp_path / "kept").checkpoints
     kept.keep_fit("any", {})
     with pytest.raises(hjb.InputError, match="another problem"):

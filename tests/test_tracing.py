@@ -135,8 +135,10 @@ def test_values_and_derivatives_are_the_functions(name):
     tape = trace(function, 3, 2)
     assert tape(points) == pytest.approx(values(points), abs=1e-12)
     assert Compiled(tape)(points) == pytest.approx(values(points), abs=1e-12)
-    nudges, found = 1e-6 * np.eye(5)[:, :, None], differentiated(tape)
-    differences = np.array([(values(points + nudge) - values(points - nudge)) / 2e-6 for nudge in nudges]).T
+    perturbations, found = 1e-6 * np.eye(5)[:, :, None], differentiated(tape)
+    differences = np.array(
+        [(values(points + perturbation) - values(points - perturbation)) / 2e-6 for perturbation in perturbations]
+    ).T
     assert found.jacobians(Compiled(found.tape)(points), 5) == pytest.approx(differences, rel=1e-5, abs=1e-7)
 
 

@@ -42,8 +42,8 @@ def van_der_pol() -> Problem:
 def _balance(y: Array, u: Array) -> Array:
     _, angle, speed, spin = y
     sine, cosine = np.sin(angle), np.cos(angle)
-    push = (u[0] + 0.1 * sine * (9.81 * cosine - 0.8 * spin**2)) / (1 + 0.1 * sine**2)
-    return np.array([speed, spin, push, (push * cosine + 9.81 * sine) / 0.8])
+    force = (u[0] + 0.1 * sine * (9.81 * cosine - 0.8 * spin**2)) / (1 + 0.1 * sine**2)
+    return np.array([speed, spin, force, (force * cosine + 9.81 * sine) / 0.8])
 
 
 def cart_pole() -> Problem:

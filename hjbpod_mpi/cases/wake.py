@@ -24,7 +24,7 @@ _SPACING = 0.65  # of the other nodes, times `mesh`
 _COARSENING = [0, 0.1, 0.5, 1.0, _LENGTH], [1.5, 1, 1, 1.9, 3.2]  # places along the channel, and factors on the spacing
 _STEP = 0.02  # the time step
 _SPIN_UP = 200  # steps in which the vortex street develops
-_KICK = 10  # steps for which a force breaks the steady flow's symmetry
+_IMPULSE = 10  # steps for which a force breaks the steady flow's symmetry
 _PHASES = 8  # of the street, that serve as initial conditions
 
 
@@ -123,6 +123,6 @@ def wake(mesh: int = 20) -> Problem:
             other_starts=starts[1:] if len(starts) > 1 else None,
         )  # fmt: skip
 
-    kick = np.outer(np.arange(_SPIN_UP) < _KICK, [5, 5])
-    street = simulate(problem(steady[None], _SPIN_UP), kick, comm=MPI.COMM_SELF).states
+    impulse = np.outer(np.arange(_SPIN_UP) < _IMPULSE, [5, 5])
+    street = simulate(problem(steady[None], _SPIN_UP), impulse, comm=MPI.COMM_SELF).states
     return problem(street[::-2][:_PHASES], 250)

@@ -15,7 +15,7 @@ from ..report.text import aligned
 from ..runtime.collective import on_root
 from ..runtime.progress import Progress, clear_bar
 from ..settings import Settings
-from ..synthesis.models import train_on_the_family
+from ..synthesis.models import train_on_all_starts
 from ..synthesis.observer.placement import place_sensors
 from ..tasks.setup import make_task
 from .loading import default_folder, load
@@ -32,7 +32,7 @@ def run(arguments: Namespace, comm: Comm) -> int:
     folder = arguments.out or default_folder(arguments.problem, "-sensors")
     on_root(comm, lambda: require_writable(folder, ("sensors.mtx", "sensors.json")))
     task = make_task(problem, Settings(seed=settings.seed), comm, Progress(comm.rank == 0))
-    training = train_on_the_family(task)
+    training = train_on_all_starts(task)
     entries, errors, noise = place_sensors(task, training, count)
     places = [[]] * count if problem.coordinates is None else problem.coordinates[:, entries].T.tolist()
 

@@ -15,7 +15,8 @@ def network(layers: Sequence[tuple[Array, Array]], points: Array) -> Array:
     for matrix, bias in layers[:-1]:
         points = points @ matrix
         points += bias
-        points /= 0.5 + 0.5 * np.exp(np.minimum(-2 * points, _LARGEST_ARGUMENT))  # the same, and faster than tanh
+        # The same, and faster than tanh.
+        np.divide(points, 0.5 + 0.5 * np.exp(np.minimum(-2 * points, _LARGEST_ARGUMENT)), out=points)
     return points @ layers[-1][0] + layers[-1][1]
 
 

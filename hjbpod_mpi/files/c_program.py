@@ -246,6 +246,7 @@ def _safeguard_piece(program: Program, stage: Safeguard) -> str:
         "TERMS": terms,
         "REPEATS": model.repeats,
         "SUBSTEPS": stage.substeps,
+        "AIMS_TO_HOLD": bool(stage.most_change.size and stage.lookahead),
         "LOOKAHEAD": stage.lookahead,
         "BACKUPS": len(stage.backups),
         "CHOOSES": stage.choices.size,

@@ -44,7 +44,7 @@ def _observed(controller: Controller, random: np.random.Generator) -> dict[str, 
     assert filter is not None
     point = filter.prior + 0.3 * np.sqrt(filter.prior_covariance.diagonal()) * random.standard_normal(len(filter.prior))
     observer = controller.observer()
-    readings = []
+    readings: list[Array] = []
     controls = []
     steps = np.inf if controller.ending is None else np.rint(controller.ending.horizon / filter.step)
     while len(readings) < min(_READINGS, steps):

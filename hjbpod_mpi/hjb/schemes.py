@@ -198,13 +198,13 @@ def branching(problem: Problem, controls: Array, step: float, box: tuple[Array, 
             goes_on = goes_on & ~(level <= 0)
         layers = ends[None]
         if problem.diffusion is not None:
-            kicks = np.sqrt(problem.diffusion.count * step) * problem.diffusion(points).swapaxes(0, 1)
-            if not np.isfinite(kicks).all():
+            impulses = np.sqrt(problem.diffusion.count * step) * problem.diffusion(points).swapaxes(0, 1)
+            if not np.isfinite(impulses).all():
                 raise SurrogateError(
                     "diffusion is NaN or infinite at some grid nodes. Make it finite on the whole box."
                 )
             costs = costs + goes_on * step / problem.typical_step * problem.diffusion.costs(points)
-            layers = np.array([problem.wrapped(layer.T).T for layer in (*(ends + kicks), *(ends - kicks))])
+            layers = np.array([problem.wrapped(layer.T).T for layer in (*(ends + impulses), *(ends - impulses))])
         inside = layers.clip(box[0][:, None], box[1][:, None])
         gains = np.mean(
             [np.maximum(charge(out) - charge(back), 0) for out, back in zip(layers, inside, strict=True)], 0

@@ -8,7 +8,7 @@ from scipy.ndimage import gaussian_filter1d
 
 from .._types import Array
 from ..errors import InputError, SimulationError
-from ..optimisation.attempts import FAITHFUL, following
+from ..optimisation.attempts import COST_AGREEMENT, following
 from ..optimisation.discounted import holding_or_discounted_law
 from ..optimisation.guesses import optima_from
 from ..problem.controls import ControlBox, ControlList
@@ -40,7 +40,7 @@ _SETTLED = 3e-3  # of an optimal run's cost is left where following it ends
 _AMPLITUDES = (0.2, 2.0)  # the range of those of random controls, times the usual size of a control
 _ROUGHNESS = 0.2  # of the white noise on a random control, in the same unit
 _DITHER = 0.05  # on a law's control, in the same unit
-_STRAYED = 25.0  # times what the dearest start costs
+_STRAYED = 25.0  # times what the costliest start costs
 _ENOUGH_TO_SPARE = 8  # listed starts, from which some are kept out of the learning
 _EXTRA_SNAPSHOTS = 64  # drawn starts that serve only as snapshots
 _EXTRA_ENTRIES = 4e6  # the most numbers in those
@@ -122,16 +122,16 @@ class Exploration:
         return float(here - least)
 
     @cached_property
-    def _dearest(self) -> float:
+    def _highest_cost(self) -> float:
         return max(map(self._excess, self._some_starts))
 
     def strayed(self, state: Array) -> bool:
         """So far that a model of it would be the worse everywhere else."""
-        return 0 < _STRAYED * self._dearest < self._excess(state)
+        return 0 < _STRAYED * self._highest_cost < self._excess(state)
 
     @cached_property
     def _usual_controls(self) -> Array:
-        """Half the range, or what costs as much as the dearest start does, if that is less."""
+        """Half the range, or what costs as much as the costliest start does, if that is less."""
         problem = self.problem
         lower, upper = self.problem.working_box
         if isinstance(problem.controls, ControlList):
@@ -140,8 +140,8 @@ class Exploration:
         halves = (upper - lower) / 2
         prices = [problem.cost.evaluate(problem.target, rest + move) for move in np.diag(halves)]
         prices = np.array(prices) - problem.cost.evaluate(problem.target, rest)
-        is_dear = (prices > self._dearest) & (self._dearest > 0)
-        return halves * np.sqrt(np.where(is_dear, self._dearest, 1) / np.where(is_dear, prices, 1))
+        is_costly = (prices > self._highest_cost) & (self._highest_cost > 0)
+        return halves * np.sqrt(np.where(is_costly, self._highest_cost, 1) / np.where(is_costly, prices, 1))
 
     def _smooth_controls(self, number: int, steps: int) -> Policy:
         """With a time scale and an amplitude of the run's own; and a rough part, which no state can explain."""
@@ -151,14 +151,14 @@ class Exploration:
         smooth, rough = random.standard_normal((2, steps, problem.model.inputs))
         smooth = gaussian_filter1d(smooth, width, axis=0) * (2 * np.sqrt(np.pi) * width) ** 0.5
         roughness = _ROUGHNESS if isinstance(problem.controls, ControlBox) else 1.0  # rounding would take it out
-        pushes = amplitude * self._usual_controls * (smooth + roughness * rough) / 2
-        return open_loop(problem.controls.nearest(resting_control(problem) + pushes))
+        forces = amplitude * self._usual_controls * (smooth + roughness * rough) / 2
+        return open_loop(problem.controls.nearest(resting_control(problem) + forces))
 
     def _dithered(self, law: Policy, number: int, steps: int) -> Policy:
         """Under feedback alone, what the input does could not be told from what the state does."""
         noise = self._random(33, self._batches, number).standard_normal((steps, self.problem.model.inputs))
-        pushes = _DITHER * self._usual_controls * noise
-        return lambda index, state: self.problem.controls.nearest(law(index, state) + pushes[index])
+        forces = _DITHER * self._usual_controls * noise
+        return lambda index, state: self.problem.controls.nearest(law(index, state) + forces[index])
 
     def _run(self, starts: Array, laws: list[Policy], steps: int, needed: int, until: float) -> list[Simulated]:
         pairs = enumerate(zip(starts, laws, strict=True))
@@ -239,7 +239,7 @@ class Exploration:
                 self._at_random(more)
                 so_far += more
             learnt = self._learnt()
-            if mismatch <= FAITHFUL:
+            if mismatch <= COST_AGREEMENT:
                 break
         return learnt
 

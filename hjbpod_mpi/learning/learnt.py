@@ -235,7 +235,7 @@ def problem_on(learnt: Learnt, problem: Problem, comm: Comm) -> Problem:
     points = learnt.truncated.coordinates[:, :: 1 + learnt.truncated.coordinates.shape[1] // _CANDIDATES]
     if learnt.is_whole:
         admit = partial(_nearest, learnt.truncated.lift(points).T, learnt.data.units)
-        return problem.replaced(model=model, cost=cost, admit=None if problem.has_family else admit)
+        return problem.replaced(model=model, cost=cost, admit=None if problem.has_other_starts else admit)
     if isinstance(cost, FunctionCost):  # it stays the user's function, for the solve to trace and to check
         of_states = cost.evaluate.function
         cost = FunctionCost(
@@ -251,8 +251,8 @@ def problem_on(learnt: Learnt, problem: Problem, comm: Comm) -> Problem:
         model=model,
         cost=cost,
         scales=np.ones(model.size),
-        admit=None if problem.has_family else partial(_nearest, points.T, 1.0),
-        **problem.additions_for(basis.modes, basis.centre, basis.projector),
+        admit=None if problem.has_other_starts else partial(_nearest, points.T, 1.0),
+        **problem.extensions_for(basis.modes, basis.centre, basis.projector),
         **problem.endings_for(basis.modes, basis.centre, basis.projector),
         initial_state=basis.project(problem.initial_state),
         other_starts=None if others is None else basis.project(others.T).T,

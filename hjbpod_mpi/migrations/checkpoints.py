@@ -22,7 +22,7 @@ def as_earlier_releases_saw(problem: Problem) -> Problem | None:
 def require_the_same_steps(earlier: Problem, folder: Path) -> None:
     """For a checkpoint whose fingerprint is that of `earlier`: refuses it, unless its work was on accurate steps."""
     is_small_function = not isinstance(earlier.model, Model) and earlier.model.size <= _MOST_TRACED
-    went_on_to_accurate_steps = earlier.has_additions or earlier.ends_or_diffuses or is_small_function
+    went_on_to_accurate_steps = earlier.needs_extension or earlier.ends_or_diffuses or is_small_function
     if not went_on_to_accurate_steps and not (folder / "fit-accurate.npz").exists():
         raise InputError(
             f"{folder}: this checkpoint is for {earlier.stepping} steps, and steps are accurate unless stated. To "

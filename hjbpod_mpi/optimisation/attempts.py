@@ -46,11 +46,11 @@ _CHECKED_IF_EXPENSIVE = 8  # starts
 _ASTRAY = 2.0  # times what the surrogate promised
 _EXPLORED_ENTRIES = 6e7  # states times steps times runs of those open loops
 _FEWEST_RUNS = 4  # however large the model is
-_SMALL_COST = 0.01  # of the dearest start's
+_SMALL_COST = 0.01  # of the costliest start's
 _SHAKING = 0.3  # the disturbance of a closed loop's control, as a share of a random one
 _STATES_A_LOOP = 150  # snapshots from each such loop
 _HEEDED_COPIES = 20  # of each direction that the Riccati law feeds back, so that the POD keeps it
-FAITHFUL = 2e-3  # the relative difference in cost up to which the surrogate stands for the plant
+COST_AGREEMENT = 2e-3  # the relative difference in cost up to which the surrogate stands for the plant
 _LEEWAY_OF_OTHERS = 5.0  # times that, from the other starts
 
 
@@ -132,7 +132,7 @@ def _attempt(
     paid = comm.bcast(np.array([run.cost for run in runs]))
     errors = np.abs(paid - promised[finite]) / np.where(sizes > 0, sizes, 1)
     # A run that went astray would spend modes on states that no good law meets.
-    telling = (errors > FAITHFUL) & (full is None or paid <= _ASTRAY * promised[finite])
+    telling = (errors > COST_AGREEMENT) & (full is None or paid <= _ASTRAY * promised[finite])
     deviations = [deviations_along(problem, run, 2 * len(points.T), comm) for run in compress(runs, telling)]
     replayed = runs[0] if optima is not None else None
     return Attempt(surrogate, local, optima, float(errors.max(initial=0)), deviations, replayed)
@@ -145,8 +145,8 @@ def _under_the_full_law(plant: Plant, full: FullLaws, starts: Array, random: np.
     law = full.sampled.clipped(problem.controls)
     fading = np.linspace(_SHAKING, -_SHAKING, steps).clip(0)[:, None]
 
-    def shaken(pushes: Array) -> Policy:
-        return lambda index, state: problem.controls.nearest(law(index, state) + pushes[index])
+    def shaken(forces: Array) -> Policy:
+        return lambda index, state: problem.controls.nearest(law(index, state) + forces[index])
 
     laws = [shaken(fading * (random_controls(problem, random) - problem.rest_control)) for _ in starts]
     runs = runs_under(plant.rough(), laws, starts, comm)
@@ -164,7 +164,7 @@ def _under_open_loops(
     constants = np.unique([*problem.working_box, problem.rest_control], axis=0)
     runs = [(open_loop(control), starts[0]) for control in constants]
     runs += [(open_loop(random_controls(problem, random)), start) for start in starts[:_EXPLORED_STARTS]]
-    # Each run of a large model is dear. The starts that get none are snapshots themselves.
+    # Each run of a large model is costly. The starts that get none are snapshots themselves.
     affordable = max(int(_EXPLORED_ENTRIES / plant.work.entries_a_run), _FEWEST_RUNS)
     unexplored = starts[affordable:_EXPLORED_STARTS] if affordable < len(runs) else starts[:0]
     runs = runs[len(constants) :][:affordable] if affordable < len(runs) else runs
@@ -218,7 +218,7 @@ def best_attempt(
         )
         last = _attempt(plant, surrogate, full, checked, comm, progress)
         attempts.append(last)
-        if last.mismatch <= FAITHFUL or not explored:
+        if last.mismatch <= COST_AGREEMENT or not explored:
             break
         explored += last.deviations
         exhausted = size > SIZES[0] and surrogate.problem.model.size <= size // 2

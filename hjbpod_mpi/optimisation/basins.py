@@ -33,10 +33,10 @@ def _switched(plant: Plant, controls: Array, switches: Array, then: Policy, star
 def _most_promising(runs: Rollouts, count: int, rest: Array) -> Rollouts:
     """For each of `count` starts the cheapest run, and the cheapest of those that set off the other way."""
     costs = runs.costs.reshape(count, -1)
-    pushes = (runs.controls[0] - rest).reshape(count, _GUESSES, -1)
+    forces = (runs.controls[0] - rest).reshape(count, _GUESSES, -1)
     first = costs.argmin(axis=1)
     offsets = _GUESSES * np.arange(count)
-    opposed = np.einsum("sgu,su->sg", pushes, pushes[np.arange(count), first]) < 0
+    opposed = np.einsum("sgu,su->sg", forces, forces[np.arange(count), first]) < 0
     return runs[np.append(first + offsets, np.where(opposed, costs, np.inf).argmin(axis=1) + offsets)]
 
 

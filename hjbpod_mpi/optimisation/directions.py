@@ -223,7 +223,7 @@ def value_expansions(plant: Plant, runs: Rollouts, gains: Array) -> tuple[Array,
             closed = jacobians[min(k - part.start, len(jacobians) - 1)] @ feedback
             later = closed.swapaxes(1, 2) @ (discount * hessian + at_end) @ closed
             hessian = feedback.swapaxes(1, 2) @ at_start @ feedback + later
-            # A run that presses against a wall has a Hessian so large that it would rule a plain mean.
+            # A run that presses against a constraint has a Hessian so large that it would rule a plain mean.
             weights = 1 / (np.trace(hessian, axis1=1, axis2=2).clip(0) + 1e-300)
             forms[k] = np.tensordot(weights / weights.sum(), hessian, 1) / 2
     return slopes, forms

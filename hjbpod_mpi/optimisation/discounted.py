@@ -8,6 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..problem.ridges import ridges_of
 from ..reduction.growth import growing_modes, least_growth
 from ..simulation.plant import Plant
 from ..simulation.policies import open_loop
@@ -19,6 +20,7 @@ _FURTHER = (8.0, 4.0, 2.2, 1.0, 0.5)  # times the fastest growth
 _TRIED_STARTS = 8  # on which the laws are compared
 _BETTER = 0.995  # the ratio of costs at which a later law is preferred
 _HOPELESS = 1e4  # times the cost of no control: a law that needs so much holds the modes only on paper
+_HOPELESS_IF_LEARNT = 2.0  # its weak modes grow, and answer the inputs, as the errors of the fit will have it
 
 
 def holding_or_discounted_law(plant: Plant) -> LocalLaw | None:
@@ -30,13 +32,15 @@ def holding_or_discounted_law(plant: Plant) -> LocalLaw | None:
     rates = growing_modes(problem).rates
     are_many = len(rates) > MANY_GROWING
     law = sampled_law(plant, by_qz=not are_many)
-    if len(rates) <= problem.model.inputs:
+    is_learnt = ridges_of(problem.model) is not None
+    if len(rates) <= (0 if is_learnt else problem.model.inputs):
         return law
     fastest = float(problem.growth_rates(rates).real.max())
     starts = problem.given_starts[:_TRIED_STARTS]
     if law is not None and (law.stabilising or not are_many):
         free = roll_out(plant.rough(), open_loop(problem.rest_control), starts).costs
-        if not np.all(law.value(starts.T) > _HOPELESS * np.abs(free)):
+        hopeless = _HOPELESS_IF_LEARNT if is_learnt else _HOPELESS
+        if not np.all(law.value(starts.T) > hopeless * np.abs(free)):
             return law
     best = None
     least = np.inf
@@ -58,7 +62,8 @@ def holding_or_discounted_law(plant: Plant) -> LocalLaw | None:
     left = int(np.sum(factors > np.exp(least_growth(problem) * problem.typical_step)))
     return replace(
         best,
-        unheld=f"The target is not held: {len(rates)} modes grow there, too many for {problem.model.inputs} input(s). "
+        instability=f"The target is not held: {len(rates)} modes grow there, too many for "
+        f"{problem.model.inputs} input(s). "
         f"The Riccati law takes a discount of {problem.discount + further:.3g}, and under it {left} still grow, at "
         f"rates up to {best.growth:.3g}. The controller only lowers the cost. To hold the target, add actuators."
         if left

@@ -1,4 +1,4 @@
-"""The optimum of a model whose every run is dear, and whose runs must not be copied."""
+"""The optimum of a model whose every run is costly, and whose runs must not be copied."""
 
 from typing import NamedTuple
 
@@ -26,7 +26,7 @@ class Optimum(NamedTuple):
 
 
 def optimum_near(plant: Plant, run: Trajectory, surrogate: Surrogate) -> Optimum:
-    """From the replay of a faithful surrogate's optimum, one adjoint pass on the plant usually confirms it."""
+    """From the replay of an accurate surrogate's optimum, one adjoint pass on the plant usually confirms it."""
     for iteration in range(1, _MOST_ITERATIONS + 1):
         with np.errstate(all="ignore"):
             changes, gains, _, (promised,) = preconditioned_direction(

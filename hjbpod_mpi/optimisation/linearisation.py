@@ -62,7 +62,7 @@ class Linearisation:
         """For the full states."""
         if self.full is not None:
             return self.full.lqr
-        if not self.model.problem.model.is_linear and self.riccati and self.riccati.unheld:
+        if not self.model.problem.model.is_linear and self.riccati and self.riccati.instability:
             return None
         law = on_root(self._comm, lambda: lqr_law(self.model.plant))
         return law and law.lifted(self.model.basis)

@@ -60,7 +60,7 @@ class LocalLaw(LinearLaw):
     `curvature` is the second derivative of the cost to go in the control.
     If it is stabilising, the value's centre is where the state comes to rest; otherwise that is the target.
     A surrogate's may be one of the `full` laws, as its coordinates see it; the value is then still its own.
-    One that needed a larger discount says in `unheld` what it does not hold.
+    One that needed a larger discount says in `instability` what it does not hold.
     """
 
     value: Quadratic
@@ -68,14 +68,14 @@ class LocalLaw(LinearLaw):
     growth: float
     curvature: Array
     full: FullLaws | None = None
-    unheld: str = ""
+    instability: str = ""
 
     def lifted(self, basis: Basis) -> LinearLaw:
         return super().lifted(basis) if self.full is None else self.full.sampled
 
     def giving_way_to(self, full: FullLaws, basis: Basis) -> "LocalLaw":
         gain, offset = full.sampled.gain, full.sampled.offset
-        return replace(self, gain=gain @ basis.modes, offset=offset - gain @ basis.centre, full=full, unheld="")
+        return replace(self, gain=gain @ basis.modes, offset=offset - gain @ basis.centre, full=full, instability="")
 
     @property
     def stabilising(self) -> bool:
@@ -113,15 +113,15 @@ def sampled_law(
             # A target that is no equilibrium, or not the cheapest state, needs a steady control as well.
             gradient = cost[:size, -1] - gain.T @ cost[size:-1, -1] + discount * closed.T @ form @ drift
             slope = np.linalg.solve(np.eye(size) - discount * closed.T, gradient) if gradient.any() else gradient
-            push = cost[size:-1, -1] + discount * b.T @ (form @ drift + slope)
+            force = cost[size:-1, -1] + discount * b.T @ (form @ drift + slope)
             curvature = weights[size:, size:] + discount * b.T @ form @ b
-            offset = -np.linalg.solve(curvature, push)
+            offset = -np.linalg.solve(curvature, force)
             growth = float(np.log(np.abs(np.linalg.eigvals(closed)).max()) / step)
             steady = drift + b @ offset
             rest = np.linalg.solve(np.eye(size) - closed, steady) if growth < 0 and steady.any() else 0 * steady
         except (np.linalg.LinAlgError, SimulationError):
             return None
-        parts = np.array([cost[-1, -1], discount * drift @ (form @ drift + 2 * slope), push @ offset])
+        parts = np.array([cost[-1, -1], discount * drift @ (form @ drift + 2 * slope), force @ offset])
         # Without a discount, a steady cost adds up for ever, unless it is only the rounding of a steady state.
         away = problem.initial_state - problem.target
         endless = abs(parts.sum()) > 1e-9 * np.abs(parts).sum() + _ROUNDING**2 * abs(away @ form @ away)

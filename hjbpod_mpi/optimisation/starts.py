@@ -16,7 +16,7 @@ from ..simulation.plant import Plant
 from ..simulation.policies import open_loop
 
 _VARIATION = 0.35  # of the start's distance from the target
-_DEAR = 4.0  # times the start's own running cost, from which a disturbance of it is scaled down
+_COSTLY = 4.0  # times the start's own running cost, from which a disturbance of it is scaled down
 _LEAST_SHARE = 0.05  # that is left of such a disturbance
 SCALES = (1.3, -1.3, 0.7, -0.7, 1.0, -1.0, 1.15, -0.85)  # multiples of the start's offset from the target
 
@@ -26,7 +26,7 @@ def _affordable_share(problem: Problem, offset: Array, shape: Array) -> float:
     if not isinstance(problem.cost, QuadraticCost):
         return 1.0
     usual, price = (float(vector @ problem.cost.weigh(vector)) for vector in (offset, shape))
-    return max(np.sqrt(usual / price), _LEAST_SHARE) if price > _DEAR * usual > 0 else 1.0
+    return max(np.sqrt(usual / price), _LEAST_SHARE) if price > _COSTLY * usual > 0 else 1.0
 
 
 def varied_starts(
@@ -53,7 +53,7 @@ def varied_starts(
     noises *= units
 
     def smoothed(numbers: range) -> Array:
-        """The target is number 0, and the others are nudged by a noise each."""
+        """The target is number 0, and the others are perturbed by a noise each."""
         ends = np.full((len(numbers), size), np.nan)
         for end, number in zip(ends, numbers, strict=True):
             with suppress(SimulationError):

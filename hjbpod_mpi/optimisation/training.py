@@ -1,4 +1,4 @@
-"""A surrogate that is faithful to the plant, and the optimal trajectories on it."""
+"""A surrogate whose costs are the plant's, and the optimal trajectories on it."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -20,10 +20,10 @@ from ..runtime.rows import sandwich
 from ..settings import Settings
 from ..simulation.plant import Plant, Trajectory
 from ..simulation.rollouts import Rollouts, joined
-from .attempts import CHECKED_STARTS, FAITHFUL, SIZES, Attempt, best_attempt, following, require_survivable
+from .attempts import CHECKED_STARTS, COST_AGREEMENT, SIZES, Attempt, best_attempt, following, require_survivable
 from .basins import Basins, from_unrelated_guesses, guesses_are_cheap, is_in_another_basin, with_grown_optima
-from .family import Family
 from .guesses import MOST_ITERATIONS, TOLERANCE, bettered, optima_from, shared_runs, simple_policies
+from .initial_conditions import InitialConditions
 from .riccati import LocalLaw
 from .trajectories import optimise
 
@@ -38,7 +38,7 @@ class Training:
     It `spans_the_laws` if they are made on it. `units` are the plant's.
     """
 
-    family: Family
+    initial_conditions: InitialConditions
     surrogate: Surrogate
     local: LocalLaw | None
     optima: Rollouts
@@ -50,14 +50,14 @@ class Training:
     units: Array
 
     @property
-    def faithful(self) -> bool:
-        return self.mismatch <= FAITHFUL
+    def is_accurate(self) -> bool:
+        return self.mismatch <= COST_AGREEMENT
 
     @property
     def terminal(self) -> Quadratic | None:
         """What prices the last state of a run that goes on: the Riccati value, if that is finite and the problem's."""
         local = self.local
-        if local is None or local.constant == np.inf or local.unheld or self.surrogate.problem.ends:
+        if local is None or local.constant == np.inf or local.instability or self.surrogate.problem.ends:
             return None
         return local.value
 
@@ -99,7 +99,7 @@ def _require_room(problem: Problem, starts: int, comm: Comm) -> None:
 
 def train(
     plant: Plant,
-    family: Family,
+    initial_conditions: InitialConditions,
     starts: Array,
     settings: Settings,
     given: Snapshots | None,
@@ -138,4 +138,4 @@ def train(
 
             optima = bettered(surrogate.plant, optima, shared_runs(comm, guessed, len(points)), comm, progress)
     findings = best.mismatch, given, replace(basins, unrelated=other is not None), settings.scheme == "default"
-    return Training(family, surrogate, best.local, optima, replayed, *findings, plant.problem.scales)
+    return Training(initial_conditions, surrogate, best.local, optima, replayed, *findings, plant.problem.scales)

@@ -85,8 +85,8 @@ class Additive(Rosenbrock):
         points = [states]
         rates[0] = self._rate(states, controls).ravel()
         for i in range(1, _STAGES):
-            pushes = _COMBINATIONS[i, 0, :i] @ rates[:i] + _COMBINATIONS[i, 1, :i] @ linear[:i]
-            moved = solver.solve(step * pushes.reshape(states.shape))
+            forces = _COMBINATIONS[i, 0, :i] @ rates[:i] + _COMBINATIONS[i, 1, :i] @ linear[:i]
+            moved = solver.solve(step * forces.reshape(states.shape))
             points.append(states + moved)
             rates[i], linear[i] = self._rate(points[i], controls).ravel(), self._linear(moved).ravel()
         # The method solves for this small rest with the mass matrix. The stages' own factors keep a constraint stable.

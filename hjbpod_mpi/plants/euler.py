@@ -258,15 +258,15 @@ class Implicit(_Euler):
         for _ in range(_NEWTON_STEPS // 3):
             guess = next_states[:, unsettled]
             fixed = (states[:, unsettled], controls[:, unsettled])
-            nudge = 1e-7 * scales[unsettled]
+            perturbation = 1e-7 * scales[unsettled]
             size = len(states)
-            nudged = (guess[:, None] + nudge * np.eye(size, size + 1, 1)[:, :, None]).reshape(size, -1)
-            if nudged.size <= _ONE_CALL_ENTRIES:
-                residuals = self._residual(nudged, np.tile(fixed[0], size + 1), np.tile(fixed[1], size + 1), step)
+            perturbed = (guess[:, None] + perturbation * np.eye(size, size + 1, 1)[:, :, None]).reshape(size, -1)
+            if perturbed.size <= _ONE_CALL_ENTRIES:
+                residuals = self._residual(perturbed, np.tile(fixed[0], size + 1), np.tile(fixed[1], size + 1), step)
             else:
-                residuals = np.hstack([self._residual(part, *fixed, step) for part in np.hsplit(nudged, size + 1)])
+                residuals = np.hstack([self._residual(part, *fixed, step) for part in np.hsplit(perturbed, size + 1)])
             residual, *others = residuals.reshape(size, size + 1, -1).transpose(1, 0, 2)
-            matrices = np.transpose((others - residual) / nudge, (2, 1, 0))
+            matrices = np.transpose((others - residual) / perturbation, (2, 1, 0))
             singular = ~(np.abs(np.linalg.det(matrices)) > 0) | ~np.isfinite(matrices).all(axis=(1, 2))
             matrices[singular], guess[:, singular] = np.eye(len(states)), np.nan
             inverses = np.linalg.inv(matrices)

@@ -57,7 +57,7 @@ def _in_single_precision(part: Any) -> Any:
 class FixedSubsteps(Stepper):
     """For a model without a mass matrix. `samples` has states that it will meet, one a column.
 
-    If it `is_whole`, it may be too dear to optimise on, and its users must heed `most_iterations`.
+    If it `is_whole`, it may be too costly to optimise on, and its users must heed `most_iterations`.
     """
 
     accuracy = 1e-4
@@ -192,11 +192,11 @@ class FixedSubsteps(Stepper):
         halfway, half, whole, first, _ = self._flows(without_rounding(length))
         size = len(states)
         slopes = self._rest.column_jacobians(states.astype(half.dtype), controls.astype(half.dtype))
-        bend, pushes = (slope.astype(half.dtype, copy=False) for slope in slopes)
-        middle = half @ np.concatenate([bend, pushes], axis=2)
+        bend, forces = (slope.astype(half.dtype, copy=False) for slope in slopes)
+        middle = half @ np.concatenate([bend, forces], axis=2)
         middle[:, :, :size] += halfway
         forcing = bend @ middle
-        forcing[:, :, size:] += pushes
+        forcing[:, :, size:] += forces
         end = first @ forcing
         end[:, :, :size] += whole
         return middle, end

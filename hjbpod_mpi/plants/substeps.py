@@ -22,7 +22,7 @@ _REFRESH_EVERY = 3  # halvings between looks at the Jacobian
 _BEND = 20.0  # the cost's bend within a substep that is allowed, over the cost's tolerance
 _MOST_PAIRS = 20_000  # in one step
 _RECORDED_ENTRIES = 300_000  # unknowns times pairs
-_NUDGE = 1e-7  # the relative increment of a finite difference
+_PERTURBATION = 1e-7  # the relative increment of a finite difference
 UNCONVERGED = 0.03  # share of the move from which a correction counts as large; see `held_back`
 DAMPED = 0.25  # share of the defect below which a correction was damped
 DEFECT_SHARE = 0.3  # of such a defect, which counts as error
@@ -211,17 +211,21 @@ class Substepping(Stepper):
         return costate, by_control
 
     def linearise(self, states: Array, controls: Array, next_states: Array, step: float) -> tuple[Array, Array]:
-        """By differences, with every nudged column taking the substeps of the one that it is compared with."""
+        """By differences, with every perturbed column taking the substeps of the one that it is compared with."""
         size = len(states)
         points = np.vstack([states, controls])
         width, count = points.shape
-        nudges = np.empty((count, width))
-        nudges[:, :size] = _NUDGE * np.outer(self._norms(states) + self._quiet_state, self._problem.scales)
-        nudges[:, size:] = _NUDGE * (np.abs(controls.T) + _QUIET * self._problem.control_scales)
-        nudged = (points[:, :, None] + np.eye(width, width + 1, 1)[:, None] * nudges.T[:, :, None]).reshape(width, -1)
-        ends, costs = self._integrate(self._method, nudged[:size], nudged[size:], 0.0, 0, _Step(step, width + 1))
+        perturbations = np.empty((count, width))
+        perturbations[:, :size] = _PERTURBATION * np.outer(
+            self._norms(states) + self._quiet_state, self._problem.scales
+        )
+        perturbations[:, size:] = _PERTURBATION * (np.abs(controls.T) + _QUIET * self._problem.control_scales)
+        perturbed = (points[:, :, None] + np.eye(width, width + 1, 1)[:, None] * perturbations.T[:, :, None]).reshape(
+            width, -1
+        )
+        ends, costs = self._integrate(self._method, perturbed[:size], perturbed[size:], 0.0, 0, _Step(step, width + 1))
         results = np.vstack([ends, costs]).reshape(size + 1, count, width + 1)
-        slopes = ((results[:, :, 1:] - results[:, :, :1]) / nudges).transpose(1, 0, 2)
+        slopes = ((results[:, :, 1:] - results[:, :, :1]) / perturbations).transpose(1, 0, 2)
         return slopes[:, :size], slopes[:, size]
 
     @cached_property

@@ -229,8 +229,8 @@ def column_jacobians(function: Callable[[Array, Array], Array], states: Array, c
     signs = np.hstack([np.eye(width), -np.eye(width)])[:, None]
     slopes = []
     for part in np.array_split(np.arange(count), min(count, 1 + count * width**2 // _ENTRIES_A_CALL)):
-        nudged = (points[:, part, None] + signs * steps[:, part, None]).reshape(width, -1)
-        values = function(nudged[:size], nudged[size:])
+        perturbed = (points[:, part, None] + signs * steps[:, part, None]).reshape(width, -1)
+        values = function(perturbed[:size], perturbed[size:])
         values = values.reshape(*values.shape[:-1], len(part), 2, width)
         slopes.append(np.moveaxis((values[..., 0, :] - values[..., 1, :]) / (2 * steps[:, part].T), -2, 0))
     whole = np.concatenate(slopes)

@@ -6,7 +6,7 @@ from .._types import Array
 from .cost import FunctionCost
 from .problem import Problem
 
-_NUDGES = (1e-4, 1e-5)  # the wide and the narrow increment, as shares of an input's range
+_PERTURBATIONS = (1e-4, 1e-5)  # the wide and the narrow increment, as shares of an input's range
 _ROUNDING = 1e-6  # share of the cost below which a difference of slopes is noise
 
 
@@ -17,12 +17,15 @@ def kinks_of(problem: Problem) -> Array | None:
     rest = problem.rest_control
     scales = problem.control_scales
     box = problem.controls
-    inside = (rest > box.lower + _NUDGES[0] * scales) & (rest < box.upper - _NUDGES[0] * scales)
+    inside = (rest > box.lower + _PERTURBATIONS[0] * scales) & (rest < box.upper - _PERTURBATIONS[0] * scales)
     states = np.tile(problem.initial_state[:, None], len(rest))
 
-    def costs(nudge: float) -> Array:
-        return problem.cost.evaluate(states, rest[:, None] + np.diag(nudge * scales * inside))
+    def costs(perturbation: float) -> Array:
+        return problem.cost.evaluate(states, rest[:, None] + np.diag(perturbation * scales * inside))
 
-    wide, narrow = ((costs(nudge) + costs(-nudge) - 2 * costs(0)) / (2 * nudge) for nudge in _NUDGES)
+    wide, narrow = (
+        (costs(perturbation) + costs(-perturbation) - 2 * costs(0)) / (2 * perturbation)
+        for perturbation in _PERTURBATIONS
+    )
     is_kink = (narrow > wide / 2) & (narrow > _ROUNDING * np.abs(costs(0))) & (narrow > 0)
     return np.where(is_kink, narrow / scales, 0) if is_kink.any() else None

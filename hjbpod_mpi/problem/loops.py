@@ -54,7 +54,7 @@ def largest_states(function: Callable[[Array, Array], Any], state: Array, contro
                 far = state.copy()
                 far[entries] = sign * size
                 if _lines_run(lambda far=far: function(far, control.copy()), most) > most:  # type: ignore[misc]
-                    return float(max(_OF_TOO_LONG * size, np.abs(state[entries]).max()))
+                    return float(max(_OF_TOO_LONG * size, USUAL_SIZE, np.abs(state[entries]).max()))
         return sys.float_info.max
 
     shared = limit_of(slice(None))

@@ -25,7 +25,7 @@ from .arrays import (
 from .constraints import checked_constraints
 from .controls import ControlBox, ControlList, ControlSet
 from .cost import AnyCost, FunctionCost, QuadraticCost
-from .diffusion import checked_diffusion
+from .diffusion import Diffusion, checked_diffusion
 from .endings import checked_target_set, checked_terminal_cost, lifting
 from .mass import remarks_on, rough_inverse
 from .model import AnyModel, FunctionModel, Model, StepModel
@@ -128,7 +128,7 @@ class Problem:
     admit: Callable[[Array], Array] | None = None  # see `admitted`
     # For starts that are trained on: draws the entries that the user does not state, such as the previous control
     vary: Callable[[np.random.Generator, Array], Array] | None = None
-    has_walls = False  # whether its cost holds the penalties of bounds
+    has_penalty = False  # whether its cost holds the penalties of bounds
     constants = 0  # how many of the last unknowns never change, and must never be truncated
 
     def __init__(
@@ -223,10 +223,7 @@ class Problem:
         self._add_set_points(set_point_range, disturbance)
         self._add_constraints(state_bounds, constraints)
         self._require_even_steps()
-        if self.diffusion is not None and self.stepping == "accurate":
-            effect = within_steps(self.diffusion, self)
-            self.notes += [] if effect else ["The noise of a step is added at its end, so its fast modes get too much."]
-            self.diffusion = effect or self.diffusion
+        self._let_the_plant_act_on_the_noise()
 
     def _add_remarks_on_outputs(self) -> None:
         """What was lost of an imported system's outputs would mislead an observer, and may mislead the cost."""
@@ -246,7 +243,7 @@ class Problem:
     def _add_endings(self, terminal_cost: Any, diffusion: Any, target_set: Any, given_cost: AnyCost) -> None:
         model, start = self.model, self.initial_state
         self.terminal_cost = None
-        self.diffusion = None
+        self.diffusion: Diffusion | None = None
         self.target_set = None
         if terminal_cost is not None or target_set is not None:
             self._move_target_into_the_domain()
@@ -257,6 +254,15 @@ class Problem:
             self.diffusion = checked_diffusion(diffusion, model, start, algebraic)
         if target_set is not None:
             self.target_set = checked_target_set(target_set, model, start, self.target)
+
+    def _let_the_plant_act_on_the_noise(self) -> None:
+        if self.diffusion is None or self.stepping != "accurate":
+            return
+        effect = within_steps(self.diffusion, self)
+        if effect is None:
+            self.notes.append("The noise of a step is added at its end, so the plant's fast modes get too much of it.")
+        else:
+            self.diffusion = effect
 
     def _move_target_into_the_domain(self) -> None:
         """A problem that ends needs no equilibrium. The target of its `FunctionCost` is then only the point at which
@@ -279,10 +285,10 @@ class Problem:
             if getattr(self, name) is not None and np.ptp(steps) > rounding:
                 raise InputError(f"{name} takes steps of one length. Make the horizon a whole number of steps.")
         # The last step may be shorter, where the horizon is no whole number of steps.
-        if len(steps) > 1 and np.ptp(steps[:-1]) > rounding and (self.sensors is not None or self.has_additions):
+        if len(steps) > 1 and np.ptp(steps[:-1]) > rounding and (self.sensors is not None or self.needs_extension):
             what = "an observer takes" if self.sensors else "constraints, slew, set points and disturbances take"
             raise InputError(f"{what} steps of one length. Give step and horizon in place of times.")
-        if self.has_additions:
+        if self.needs_extension:
             self.times = self.typical_step * np.arange(len(self.times))
 
     @property
@@ -383,7 +389,7 @@ class Problem:
         return starts if self.admit is None else self.admit(starts)
 
     @property
-    def has_additions(self) -> bool:
+    def needs_extension(self) -> bool:
         parts = self.constraints, self.set_points, self.disturbance, self.controls.max_slew, self.cost.slew_weight
         return any(part is not None for part in parts)
 
@@ -391,7 +397,7 @@ class Problem:
     def set_point_range(self) -> tuple[Array, Array] | None:
         return None if self.set_points is None else (self.set_points.lower, self.set_points.upper)
 
-    def additions_for(self, modes: Array, centre: Array, test: Array) -> dict[str, Any]:
+    def extensions_for(self, modes: Array, centre: Array, test: Array) -> dict[str, Any]:
         """Its attributes for the coordinates `x` of `centre + modes @ x`, whose rate is `test` times the model's."""
         return {
             "state_bounds": None,
@@ -439,7 +445,7 @@ class Problem:
         return np.log(1 + self.typical_step * np.asarray(eigenvalues, complex) + 1e-300) / self.typical_step
 
     @property
-    def has_family(self) -> bool:
+    def has_other_starts(self) -> bool:
         """Whether the user said from which starts the controller must serve."""
         return self.other_starts is not None or self.sampler is not None
 

@@ -78,8 +78,8 @@ def within_steps(stated: Diffusion, problem: "Problem") -> Diffusion | None:
         return None
     random = np.random.default_rng(0)
     start = problem.initial_state[:, None]
-    kicks = np.sqrt(step) * stated(start)[:, :, 0] @ random.standard_normal((stated.count, options.samples))
-    states = start + np.linspace(0, 1, options.samples) * (problem.target[:, None] - start) + kicks
+    impulses = np.sqrt(step) * stated(start)[:, :, 0] @ random.standard_normal((stated.count, options.samples))
+    states = start + np.linspace(0, 1, options.samples) * (problem.target[:, None] - start) + impulses
     times, weights, responses = _responses(_usual_jacobian(problem, states), step, options.nodes)
     with np.errstate(all="ignore"):
         forces = np.nan_to_num(stated(states), posinf=0, neginf=0).reshape(size, -1)

@@ -179,7 +179,7 @@ def galerkin(
         vary=None,
         admit=problem.admit and (lambda points: basis.project(problem.admitted(basis.lift(points.T).T).T).T),
         constants=problem.constants * (model.size == problem.model.size),
-        **problem.additions_for(basis.modes, basis.centre, test),
+        **problem.extensions_for(basis.modes, basis.centre, test),
         **problem.endings_for(basis.modes, basis.centre, basis.projector),
         coordinates=None,
     )

@@ -18,7 +18,7 @@ _SLOWEST_GROWTH = 1e-3  # over the horizon
 _NEARLY_A_MODE = 0.05  # residual of an eigenpair, relative to its growth rate
 _INVERSE_ITERATIONS = 12  # that refine one eigenvalue
 _POWER_STEPS = 8  # of the power method
-_NUDGE = 1e-6  # the relative increment of a finite difference
+_PERTURBATION = 1e-6  # the relative increment of a finite difference
 _MOST_REFINED = 24  # growing modes
 _SAME_RATE = 1e-7  # the relative distance within which two eigenvalues are one
 _CANCELLED = 1e-8  # share of the sum of its terms below which an input's effect on a mode is zero
@@ -89,12 +89,12 @@ def _grows_in_the_plant(plant: Plant, rate: complex, vector: Array) -> bool:
     """By a few of the plant's own steps, whose factors are at hand. `vector` is in comparable units."""
     problem = plant.problem
     step = plant.problem.typical_step
-    size = _NUDGE * (np.abs((problem.initial_state - problem.target) / problem.scales).max() or 1.0)
+    size = _PERTURBATION * (np.abs((problem.initial_state - problem.target) / problem.scales).max() or 1.0)
     rest = plant.stepper.advance(problem.target, problem.rest_control, step)[0]
 
     def stepped(part: Array) -> Array:
-        nudged = problem.target + size * problem.scales * part
-        return (plant.stepper.advance(nudged, problem.rest_control, step)[0] - rest) / (size * problem.scales)
+        perturbed = problem.target + size * problem.scales * part
+        return (plant.stepper.advance(perturbed, problem.rest_control, step)[0] - rest) / (size * problem.scales)
 
     for _ in range(_POWER_STEPS):
         vector = vector / np.abs(vector).max()

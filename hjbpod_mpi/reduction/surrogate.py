@@ -52,7 +52,7 @@ class Surrogate:
 
     @property
     def plant_for_many_runs(self) -> Plant:
-        """In single precision, if its steps are dear."""
+        """In single precision, if its steps are costly."""
         return self.plant.rough() if self.plant.stepper.work else self.plant
 
     @property

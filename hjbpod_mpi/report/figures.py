@@ -53,8 +53,8 @@ def _draw_constraints(axes: Any, constraints: Constraints, runs: dict[str, Traje
 
 def state_figure(problem: Problem, runs: dict[str, Trajectory]) -> Any:
     figure, (without, controlled, distance, *more) = new_figure(3 + bool(problem.constraints))
-    for axes in more:
-        _draw_constraints(axes, problem.constraints, runs)
+    if problem.constraints is not None:
+        _draw_constraints(more[0], problem.constraints, runs)
     finite = [run.states for run in runs.values() if run.cost < np.inf]
     limit = max((by_parts(lambda some: np.abs(some).max(axis=1), states).max() for states in finite), default=None)
     for axes, label, title in (

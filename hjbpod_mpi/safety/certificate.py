@@ -79,7 +79,7 @@ class Certificate:
         is_own = np.zeros(len(self.scenarios), bool)
         if not self.is_random:
             is_own[0] = True
-        return is_own | (not problem.has_family and problem.set_points is None)
+        return is_own | (not problem.has_other_starts and problem.set_points is None)
 
     def record(self) -> dict[str, Any]:
         """For the summary. docs/verdict.md says what each key means."""

@@ -79,7 +79,7 @@ class _Search:
         """From the initial state, and from starts like the user's. Only their states become landmarks."""
         testbed = self._testbed
         problem = testbed.plant.problem
-        drawn = testbed.task.family.drawn_as(testbed.project, self._random, count)
+        drawn = testbed.task.initial_conditions.drawn_as(testbed.project, self._random, count)
         given = testbed.project(testbed.task.problem.given_starts[: 1 + count])
         outcomes = self.run(from_starts(problem, np.vstack([given, drawn]), self._random))
         self._sound.append(outcomes.visited_by(outcomes.failures == Failure.NONE))

@@ -26,6 +26,7 @@ class SafeguardingOptions:
         tried_share: of the margins, with which the search is run. The rest is a reserve for what it did not meet.
         tried_failures: on which the remedies are compared.
         lookaheads: steps. The shortest that serves is taken, since a call's time grows with it.
+        beyond_a_margin: times the margin. A smaller excess is an error of the prediction, which no lookahead mends.
         most_margin: a larger excess is not due to errors of the prediction or to noise, so no margin mends it.
         rounds: of remedies.
     """
@@ -37,6 +38,7 @@ class SafeguardingOptions:
     tried_share: float = 0.7
     tried_failures: int = 64
     lookaheads: tuple[int, ...] = (3, 8, 20)
+    beyond_a_margin: float = 3.0
     most_margin: float = 0.1
     rounds: int = 4
 
@@ -81,7 +83,9 @@ class _Failures:
     def looking_further(self, safeguard: Safeguard, excesses: Array) -> tuple[Safeguard, Array]:
         """With a longer lookahead, for as long as that mends some runs; and their excesses then."""
         for steps in self.options.lookaheads:
-            if steps > safeguard.lookahead and excesses.any():
+            if steps > safeguard.lookahead and np.any(
+                excesses > self.options.beyond_a_margin * safeguard.margins.max()
+            ):
                 longer = replace(safeguard, lookahead=np.array(steps))
                 left = self.excesses(longer)
                 if np.any((left < excesses / 2) & (excesses > safeguard.margins.max())) and left.sum() < excesses.sum():

@@ -3,11 +3,15 @@
 from dataclasses import dataclass, replace
 from enum import IntEnum
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from .._types import Array
+from ..codegen.native import Compiled
 from ..controller.feedback import Controller
+from ..controller.prediction import TracedStep
+from ..controller.stages import Safeguard
 from ..plants.exact import Exact
 from ..plants.small import MOST_TRACED
 from ..problem.sensors import whole_state
@@ -58,6 +62,15 @@ class Outcomes:
     def visited_by(self, chosen: Array) -> Scenarios:
         """What the runs with these marks passed through."""
         return self.visited[np.repeat(chosen, _STATES_A_RUN)]
+
+
+def _with_machine_code(controller: Controller) -> Controller:
+    """For the tape of its safeguard, which a stored controller runs in NumPy, one operation at a time."""
+    safeguard = controller.stage(Safeguard)
+    if safeguard is None or not isinstance(safeguard.model, TracedStep):
+        return controller
+    tape: Any = Compiled(safeguard.model.tape)
+    return controller.with_stages(replace(safeguard, model=replace(safeguard.model, tape=tape)))
 
 
 class _Loops:
@@ -156,7 +169,10 @@ class Testbed:
         return work.steps * a_step * (1 + (self.plant.problem.constraints is not None))
 
     def _rests_well(self, runs: Rollouts, scenarios: Scenarios) -> Array:
-        """Whether each run ends at its set point; or else where it costs no more than the end of the first run."""
+        """Whether each run ends at its set point; or else where it costs no more than the end of the first run.
+
+        Without a discount no rest may cost more than the target does, since it is paid for for ever.
+        """
         problem = self.plant.problem
         points = problem.set_points
         if points is not None:
@@ -164,7 +180,10 @@ class Testbed:
             return np.abs(offsets).max(axis=1) <= NEAR * (points.upper - points.lower).max()
         at_the_end = problem.cost.evaluate(runs.states[-1].T, runs.controls[-1].T)
         at_the_start = problem.cost.evaluate(scenarios.starts.T, scenarios.previous.T)
-        return at_the_end - at_the_end[0] <= NEAR**2 * (np.maximum(at_the_start, at_the_start[0]) - at_the_end[0])
+        least = at_the_end[0]
+        if not problem.discount:
+            least = np.fmin(least, problem.cost.evaluate(problem.target, problem.rest_control))
+        return at_the_end - least <= NEAR**2 * (np.maximum(at_the_start, at_the_start[0]) - least)
 
     def _without_noise(self, controller: Controller, scenarios: Scenarios) -> tuple[Array, Array, Rollouts]:
         """The failures apart from constraints, the excesses, and the first horizon. Runs go on until they settle."""
@@ -221,6 +240,7 @@ class Testbed:
         """A closed loop for each scenario, through the controller's observer if it has one. Collective."""
         comm = self.task.comm
         problem = self.plant.problem
+        controller = _with_machine_code(controller)
         entries_a_run = len(problem.times) * problem.model.size + 8 * controller.size
         if controller.filter is not None:
             entries_a_run += 4 * controller.filter.prior_covariance.size

@@ -164,7 +164,7 @@ def behaviours_from(
 ) -> list[Behaviour]:
     """Each run goes on until its end is certain, for at most so many horizons. `first` holds one start's first."""
     problem = plant.problem
-    behaviours = []
+    behaviours: list[Behaviour] = []
     for part in blocks(0, len(starts), 1 + _ENTRIES_AT_ONCE // (problem.model.size * len(problem.times))):
         runs = roll_out(plant, law, starts[part]) if first is None else first
         watch = Watch(problem, len(runs))

@@ -36,25 +36,27 @@ def _percent(share: float) -> str:
 
 
 class Candidates:
-    """Collective. `floor` is the Riccati law's design, if there is one. `remarks` say why others were not made."""
+    """Collective. `fallback` is the Riccati law's design, if there is one. `remarks` say why others were not made."""
 
-    def __init__(self, task: Task, training: Training, floor: Design | None) -> None:
+    def __init__(self, task: Task, training: Training, fallback: Design | None) -> None:
         self._task = task
         self._training = training
-        self._floor = floor
+        self._fallback = fallback
         self._candidates: list[_Candidate] = []
         self._costs: dict[Design, Array] = {}
         self.remarks: list[str] = []
 
     @property
     def designs(self) -> list[Design]:
-        """All so far, the floor first."""
-        others = [candidate.design for candidate in self._candidates if candidate.design is not self._floor]
-        return others if self._floor is None else [self._floor, *others]
+        """All so far, the fallback first."""
+        others = [candidate.design for candidate in self._candidates if candidate.design is not self._fallback]
+        return others if self._fallback is None else [self._fallback, *others]
 
     def _training_costs(self, design: Design) -> Array:
         if design not in self._costs:
-            self._costs[design] = costs_of(self._task, self._training, design.controller, self._training.family.starts)
+            self._costs[design] = costs_of(
+                self._task, self._training, design.controller, self._training.initial_conditions.starts
+            )
         return self._costs[design]
 
     def _best_known_runs(self, design: Design) -> Rollouts:
@@ -64,7 +66,7 @@ class Candidates:
     def add(self, design: Design) -> None:
         """Try a design from the problem's own start and the unseen ones."""
         task = self._task
-        starts = np.vstack([task.problem.initial_state, task.family.unseen])
+        starts = np.vstack([task.problem.initial_state, task.initial_conditions.unseen])
         known = self._best_known_runs(design)[:1]
         outcome = try_out(
             task, self._training, design.controller, starts, known, on_full_model=True, explores=not self._candidates
@@ -81,46 +83,50 @@ class Candidates:
         return gaps if gaps.size else np.array([np.inf])
 
     def _score(self, candidate: _Candidate) -> float:
-        return score_of(self._gaps(candidate), self._task.problem.has_family)
+        return score_of(self._gaps(candidate), self._task.problem.has_other_starts)
 
     def _meets_the_goal(self, candidate: _Candidate) -> bool:
-        return self._task.traits.has_optima and meets_the_goal(self._gaps(candidate), self._task.problem.has_family)
+        return self._task.traits.has_optima and meets_the_goal(
+            self._gaps(candidate), self._task.problem.has_other_starts
+        )
 
-    def _loses_to_the_floor(self, design: Design) -> bool:
-        if self._floor is None or design is self._floor:
+    def _loses_to_the_fallback(self, design: Design) -> bool:
+        if self._fallback is None or design is self._fallback:
             return False
         costs = self._training_costs(design)
-        floor = self._training_costs(self._floor)
+        fallback = self._training_costs(self._fallback)
         if self._task.traits.is_regulation:
-            return not is_no_worse(costs, floor)
+            return not is_no_worse(costs, fallback)
         # Only a regulation's value can be corrected, so elsewhere a near tie goes to the law with the truer value.
-        return is_clearly_cheaper(floor, costs, are_random=self._task.problem.diffusion is not None)
+        return is_clearly_cheaper(fallback, costs, are_random=self._task.problem.diffusion is not None)
 
     def _described(self, candidate: _Candidate) -> str:
         law = f"the {candidate.design.controller.law.kind} law"
         gaps = self._gaps(candidate).clip(0)
         if not self._task.traits.has_optima:
             return f"{law} costs {candidate.outcome.costs.mean():.4g} on average"
-        has_family = self._task.problem.has_family
-        typical = f"a median gap of {_percent(np.median(gaps))}" if has_family else f"a gap of {_percent(gaps[0])}"
+        has_other_starts = self._task.problem.has_other_starts
+        typical = (
+            f"a median gap of {_percent(np.median(gaps))}" if has_other_starts else f"a gap of {_percent(gaps[0])}"
+        )
         if gaps.max() == np.inf:
             return f"{law} has {typical} and blows up from {np.sum(gaps == np.inf)} start(s)"
         return f"{law} has {typical} and at worst {_percent(gaps.max())}"
 
     def _best(self) -> _Candidate:
-        """The floor gives way to any law that is no worse than it; a later law has to be clearly better."""
+        """The fallback gives way to any law that is no worse than it; a later law has to be clearly better."""
         eligible = [
             candidate
             for candidate in self._candidates
-            if candidate.design.converged and not self._loses_to_the_floor(candidate.design)
+            if candidate.design.converged and not self._loses_to_the_fallback(candidate.design)
         ]
-        if not eligible and self._floor is not None:
-            self.add(self._floor)
+        if not eligible and self._fallback is not None:
+            self.add(self._fallback)
             return self._candidates[-1]
         best, *others = eligible or self._candidates
         for other in others:
             is_clearly_better = self._score(other) < _CLEARLY_BETTER * self._score(best) - TIE
-            if best.design is self._floor or self._meets_the_goal(other) or is_clearly_better:
+            if best.design is self._fallback or self._meets_the_goal(other) or is_clearly_better:
                 best = other
         return best
 
@@ -130,7 +136,7 @@ class Candidates:
         best = self._best()
         problem = self._task.problem
         # A grid's cells blur a bound, which the optimal runs of a finite horizon keep exactly.
-        if problem.has_walls and problem.terminal_cost is not None and self._task.traits.has_optima:
+        if problem.has_penalty and problem.terminal_cost is not None and self._task.traits.has_optima:
             return any(candidate.design.controller.law.kind == "fitted" for candidate in self._candidates)
         return self._meets_the_goal(best) or self._score(best) <= best.design.unbeaten_below
 
@@ -148,17 +154,17 @@ class Candidates:
         reasons = [f"{self._described(best)}, which {goal}"]
         for other in self._candidates:
             if other is not best:
-                loses = self._loses_to_the_floor(other.design)
+                loses = self._loses_to_the_fallback(other.design)
                 remark = ", and loses to the Riccati law over the training starts" if loses else ""
                 reasons.append(self._described(other) + remark)
         return self._reported(best, "; ".join([*reasons, *self.remarks]))
 
     def as_asked(self, design: Design) -> Design:
-        """The user's own choice. For a regulation it is reported even if it has to give way to the floor."""
-        floor = self._floor
-        if floor and self._task.traits.is_regulation and design.converged and self._loses_to_the_floor(design):
-            kept = design.giving_way or floor
-            advice = kept.advice._replace(value=floor.advice.value)
+        """The user's own choice. For a regulation it is reported even if it has to give way to the fallback."""
+        fallback = self._fallback
+        if fallback and self._task.traits.is_regulation and design.converged and self._loses_to_the_fallback(design):
+            kept = design.giving_way or fallback
+            advice = kept.advice._replace(value=fallback.advice.value)
             design = replace(kept, advice=advice, notes=(*kept.notes, _GAVE_WAY), optima=design.optima)
         if not self._task.settings.baselines:
             return self._finished(design)
@@ -169,7 +175,7 @@ class Candidates:
         """The design with its gaps from the training starts, and its value corrected by their costs."""
         task = self._task
         training = self._training
-        starts = self._training.family.starts
+        starts = self._training.initial_conditions.starts
         design = replace(design, with_more_effort=None)
         if not task.traits.has_optima:
             return design
@@ -194,8 +200,8 @@ class Candidates:
         task = self._task
         outcome = self._outcome(candidate)
         unseen = Unseen(
-            starts=task.family.unseen,
-            origin=task.family.origin,
+            starts=task.initial_conditions.unseen,
+            origin=task.initial_conditions.origin,
             on_full_model=self._training.surrogate.is_whole or task.plant.affords(len(outcome.costs)),
             costs=outcome.costs[1:],
             least=outcome.least[1:] if task.traits.has_optima else None,

@@ -10,7 +10,7 @@ from ..optimisation.training import Training
 from ..problem.controls import ControlList
 from ..reduction.growth import describe_unreachable
 from ..runtime.stopping import OutOfTime
-from . import riccati, unheld
+from . import riccati, whole_model
 from .candidates import Candidates
 from .design import Design
 from .fitted import rounds, trajectories
@@ -40,7 +40,7 @@ def _fitted(task: Task, training: Training, earlier: list[Design]) -> Design | s
     if not task.traits.has_riccati_law:
         return _NO_OPTIMA
     # Its optimal runs know nothing of a diffusion. That pays only where a grid's few modes could miss a constraint.
-    if problem.diffusion is not None and task.settings.chosen_law == "auto" and earlier and not problem.has_walls:
+    if problem.diffusion is not None and task.settings.chosen_law == "auto" and earlier and not problem.has_penalty:
         return "it would ignore the diffusion"
     if problem.terminal_cost is not None:
         return trajectories.design(task, training, earlier)
@@ -50,21 +50,21 @@ def _fitted(task: Task, training: Training, earlier: list[Design]) -> Design | s
 SYNTHESISERS: dict[str, Synthesiser] = {"grid": _grid, "fitted": _fitted}
 
 
-def _as_asked(task: Task, training: Training, floor: Design | None) -> Design:
+def _as_asked(task: Task, training: Training, fallback: Design | None) -> Design:
     """The kind of law that the settings name. If time runs out, the Riccati law stands in for it."""
     asked = task.settings.chosen_law
-    candidates = Candidates(task, training, floor)
-    design: Design | str | None = floor
+    candidates = Candidates(task, training, fallback)
+    design: Design | str | None = fallback
     if asked in SYNTHESISERS:
         with suppress(OutOfTime):
-            design = SYNTHESISERS[asked](task if floor else task.without_a_limit(), training, candidates.designs)
+            design = SYNTHESISERS[asked](task if fallback else task.without_a_limit(), training, candidates.designs)
     if not isinstance(design, Design):
         raise InputError(f"law = {asked!r} cannot be made: {design}. Leave law out.")
     return candidates.as_asked(design)
 
 
-def _best_kind(task: Task, training: Training, floor: Design | None) -> Design:
-    candidates = Candidates(task, training, floor)
+def _best_kind(task: Task, training: Training, fallback: Design | None) -> Design:
+    candidates = Candidates(task, training, fallback)
     failure = None
     for kind, synthesise in SYNTHESISERS.items():
         try:
@@ -88,27 +88,27 @@ def _best_kind(task: Task, training: Training, floor: Design | None) -> Design:
 
 
 def _from_the_riccati_law_up(task: Task, models: Models) -> Design:
-    """The Riccati law is the floor: no law that does worse over the training starts is chosen."""
+    """The Riccati law is the fallback: no law that does worse over the training starts is chosen."""
     asked = task.settings.chosen_law
-    floor = riccati.design(task, models)
-    if floor is None and asked == "riccati":
+    fallback = riccati.design(task, models)
+    if fallback is None and asked == "riccati":
         raise InputError(f"law = 'riccati' cannot be made: {riccati.NO_LAW}, or there is a target_set. Leave law out.")
-    if floor is not None:
-        task.offer(floor.controller)
+    if fallback is not None:
+        task.offer(fallback.controller)
         assert models.linearisation is not None
-        if asked != "grid" and unheld.is_too_unstable_to_reduce(task, models.linearisation):
-            return unheld.design(task, models, floor)
-        if floor.last_word and asked in ("auto", "riccati"):
-            return replace(floor, reason=floor.last_word)
+        if asked != "grid" and whole_model.is_too_unstable_to_reduce(task, models.linearisation):
+            return whole_model.design(task, models, fallback)
+        if fallback.last_word and asked in ("auto", "riccati"):
+            return replace(fallback, reason=fallback.last_word)
     try:
-        with task.making() if floor else nullcontext():
+        with task.making() if fallback else nullcontext():
             training = models.train()
     except (SurrogateError, OutOfTime) as error:
-        if floor is None or (asked != "auto" and isinstance(error, SurrogateError)):
+        if fallback is None or (asked != "auto" and isinstance(error, SurrogateError)):
             raise
         warning = f"Only the Riccati law was tried: {error}".removesuffix(".") + "."
-        return replace(floor, reason="no other law could be made", warnings=(warning,))
-    return (_best_kind if asked == "auto" else _as_asked)(task, training, floor)
+        return replace(fallback, reason="no other law could be made", warnings=(warning,))
+    return (_best_kind if asked == "auto" else _as_asked)(task, training, fallback)
 
 
 def choose_law(task: Task, models: Models) -> Design:
@@ -127,6 +127,6 @@ def choose_law(task: Task, models: Models) -> Design:
             raise
         raise SimulationError(f"{error} {describe_unreachable(rates)}") from None
     local = None if task.problem.ends else linearisation.riccati
-    if local is not None and local.unheld:
-        return replace(design, warnings=(local.unheld, *design.warnings))
+    if local is not None and local.instability:
+        return replace(design, warnings=(local.instability, *design.warnings))
     return design

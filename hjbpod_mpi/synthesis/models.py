@@ -18,16 +18,16 @@ _FIRST_STARTS = 40  # that are optimised before any law is made
 _FIRST_EXPENSIVE_STARTS = 16  # the same for an expensive plant
 
 
-def train_on_the_family(task: Task) -> Training:
+def train_on_all_starts(task: Task) -> Training:
     """The surrogate that the default scheme makes its laws on, with optimal runs from the training starts."""
     with task.progress.stage("snapshots"):
-        starts = task.family.starts
+        starts = task.initial_conditions.starts
         given = given_snapshots(task.problem, task.settings, task.comm)
         snapshots = given or noisy_snapshots(task.plant, task.comm)
     # A grid has to hold every start. A fit optimises from them all itself.
     if task.settings.chosen_law != "grid" or not task.traits.is_regulation:
         starts = starts[: _FIRST_EXPENSIVE_STARTS if task.plant.work.is_expensive else _FIRST_STARTS]
-    training = train(task.plant, task.family, starts, task.settings, snapshots, task.comm, task.progress)
+    training = train(task.plant, task.initial_conditions, starts, task.settings, snapshots, task.comm, task.progress)
     return replace(training, given=given)  # only the user's own snapshots say how a grid's modes are weighted
 
 
@@ -48,11 +48,13 @@ class Models:
         """The surrogate, with optimal runs on it."""
         task = self._task
         if self.training is None and task.settings.scheme == "default":
-            self.training = train_on_the_family(task)
+            self.training = train_on_all_starts(task)
         if self.training is None:
             # The paper's laws were made without it, so only an observer needs more than the problem's own start.
-            starts = task.family.starts if task.problem.sensors else np.array([task.problem.initial_state])
-            self.training = train(task.plant, task.family, starts, task.settings, None, task.comm, Progress())
+            starts = task.initial_conditions.starts if task.problem.sensors else np.array([task.problem.initial_state])
+            self.training = train(
+                task.plant, task.initial_conditions, starts, task.settings, None, task.comm, Progress()
+            )
         return self.training
 
     def linearise(self) -> Linearisation | None:
@@ -79,6 +81,6 @@ class Models:
         linearisation = self.linearise()
         if linearisation is None:
             return None
-        if training is None or (problem.model.is_linear and (problem.sensors or not training.faithful)):
+        if training is None or (problem.model.is_linear and (problem.sensors or not training.is_accurate)):
             return linearisation.model, linearisation.model.policy(feedback(controller))
         return training.surrogate, on_surrogate(training, controller).policy

@@ -67,7 +67,7 @@ def _costly_starts(task: Task, training: Training, design: Design, number: int, 
     """The worst first. From each, the law is seen to cost more than the `poor_gap` above a run that is known."""
     random = np.random.default_rng([task.settings.seed, _STREAM, number])
     affordable = min(affordable_starts(training.surrogate.plant) / 4, options.most_entries / task.problem.model.size)
-    starts = task.family.stated(random, int(np.clip(affordable, options.suspects, options.starts)))
+    starts = task.initial_conditions.stated(random, int(np.clip(affordable, options.suspects, options.starts)))
     suspicions = _suspicions(task, training, design, starts)
     is_suspect = suspicions > options.poor_gap / 2
     if not is_suspect.any() or is_suspect.mean() > options.most_poor:
@@ -115,15 +115,20 @@ def repaired(
                 break
             task.progress.say(f"the law is poor from {len(costly)} rare start(s), so it is made again with those")
             # The checkpoint is the first law's, and what an interrupted solve leaves must not get worse.
-            again = replace(task, family=task.family.with_starts(costly), checkpoints=None, keep=lambda _: None)
+            again = replace(
+                task,
+                initial_conditions=task.initial_conditions.with_starts(costly),
+                checkpoints=None,
+                keep=lambda _: None,
+            )
             new_models = Models(again)
             new_design = choose(again, new_models)
-            starts = again.family.starts
+            starts = again.initial_conditions.starts
             costs = [costs_of(task, models.training, one.controller, starts) for one in (new_design, design)]
             new_gap, old_gap = mean_gaps(*costs)
             if new_gap >= old_gap:
                 break
-            task = replace(task, family=again.family)
+            task = replace(task, initial_conditions=again.initial_conditions)
             models = new_models
             design = new_design
     return task, models, design

@@ -47,7 +47,7 @@ def _has_finite_cost(local: LocalLaw, problem: Problem) -> bool:
 
 def _unsaturated_level(local: LocalLaw, problem: Problem) -> float:
     """The highest level of the Riccati value's quadratic part below which the law reaches no bound."""
-    steady = local.offset - local.gain @ local.value.centre
+    steady: Array = local.offset - local.gain @ local.value.centre
     room = np.minimum(steady - problem.controls.lower, problem.controls.upper - steady).clip(0)
     reach = np.einsum("ij,ji->i", local.gain, np.linalg.lstsq(local.value.form, local.gain.T, rcond=1e-12)[0])
     return float((room[reach > 0] ** 2 / reach[reach > 0]).min(initial=np.inf))
@@ -93,7 +93,7 @@ def full_riccati_law(task: Task, linearisation: Linearisation) -> RiccatiLaw | N
         local, problem = linearisation.riccati, task.problem
         if local is None:
             return None
-        law = riccati_law(local, problem, linearisation.model.basis, task.family.starts)
+        law = riccati_law(local, problem, linearisation.model.basis, task.initial_conditions.starts)
     a_step = cost_of_the_noise(linearisation.model.problem, local.value.form)
     for_all_time = a_step / np.expm1(problem.discount * problem.typical_step) if a_step and problem.discount else 0.0
     return replace(law, constant=law.constant + for_all_time)
@@ -101,12 +101,16 @@ def full_riccati_law(task: Task, linearisation: Linearisation) -> RiccatiLaw | N
 
 def _reaches_a_bound(task: Task, law: RiccatiLaw | RecursionLaw) -> bool:
     """From the starts that the user gave; if that is only one, from its mirror image too."""
-    problem, family = task.problem, task.family
-    starts = family.starts[:2]
-    if problem.has_family:
-        starts = np.vstack([family.starts if problem.sampler else problem.given_starts, family.unseen])
+    problem, initial_conditions = task.problem, task.initial_conditions
+    starts = initial_conditions.starts[:2]
+    if problem.has_other_starts:
+        starts = np.vstack(
+            [initial_conditions.starts if problem.sampler else problem.given_starts, initial_conditions.unseen]
+        )
     if problem.sampler is not None and task.plant.affords(_RARE_STARTS):
-        starts = np.vstack([starts, family.stated(np.random.default_rng([task.settings.seed, 65]), _RARE_STARTS)])
+        starts = np.vstack(
+            [starts, initial_conditions.stated(np.random.default_rng([task.settings.seed, 65]), _RARE_STARTS)]
+        )
     if problem.diffusion is not None and task.plant.affords(_PATHS):
         starts = np.tile(starts, (1 + _PATHS // len(starts), 1))
     unbounded = ControlBox(np.full(len(law.lower), -np.inf), np.full(len(law.lower), np.inf))
@@ -124,7 +128,7 @@ def _reaches_a_bound(task: Task, law: RiccatiLaw | RecursionLaw) -> bool:
 
 def _acts_linearly(task: Task, models: Models, law: RiccatiLaw) -> bool:
     """Whether each closed loop costs its value, to rounding. Nothing else shows that a large function is linear."""
-    problem, family = task.problem, task.family
+    problem, initial_conditions = task.problem, task.initial_conditions
     is_slow = isinstance(problem.model, FunctionModel) and problem.model.size > MOST_TRACED and models.training is None
     if not is_slow or not task.traits.is_regulation:
         return False
@@ -136,9 +140,9 @@ def _acts_linearly(task: Task, models: Models, law: RiccatiLaw) -> bool:
         return bool(np.all(np.abs(costs - law.value(starts)) <= _ROUNDING * np.abs(law.value(starts))))
 
     with task.progress.stage("closed_loop"):
-        if not task.comm.bcast(work(family.starts[:1])):
+        if not task.comm.bcast(work(initial_conditions.starts[:1])):
             return False
-        starts = np.vstack([family.starts, family.unseen])
+        starts = np.vstack([initial_conditions.starts, initial_conditions.unseen])
         return all(dealt_out(task.comm, lambda some: work(starts[some]), len(starts))[0])
 
 
@@ -154,11 +158,11 @@ def _is_exact(task: Task, models: Models, law: RiccatiLaw | RecursionLaw) -> boo
     """Whether it is the optimal law of the model that it was made on, from every start that the user gave."""
     problem = task.problem
     has_additive_noise = problem.diffusion is None or problem.diffusion.is_additive
-    is_faithful = models.training is None or models.training.faithful
+    is_accurate = models.training is None or models.training.is_accurate
     if not (
         _is_linear(task, models, law)
         and has_additive_noise
-        and is_faithful
+        and is_accurate
         and isinstance(problem.controls, ControlBox)
     ):
         return False
@@ -179,7 +183,7 @@ def design(task: Task, models: Models) -> Design | None:
     if problem.terminal_cost is None:
         law = full_riccati_law(task, linearisation)
     else:
-        law = task.comm.bcast(recursion_law(linearisation.model, task.family.starts))
+        law = task.comm.bcast(recursion_law(linearisation.model, task.initial_conditions.starts))
     if law is None:
         return None
     advice = _ADVICE._replace(poor=_NOTHING_BETTER) if task.settings.chosen_law == "auto" else _ADVICE

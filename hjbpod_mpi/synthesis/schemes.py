@@ -5,7 +5,7 @@ from ..settings import Settings
 from .grid import paper
 from .grid.equation import Equation, Levers, require_valid_grid
 from .grid.tuning import GridTuner
-from .models import train_on_the_family
+from .models import train_on_all_starts
 from .task import Task
 
 
@@ -21,4 +21,4 @@ def largest_equation(task: Task) -> Equation:
     """The largest equation that a solve of a regulation would try, without solving any."""
     if task.settings.scheme != "default":
         return paper.equation(task)[0]
-    return GridTuner(task, train_on_the_family(task), None, Levers()).largest_equation()
+    return GridTuner(task, train_on_all_starts(task), None, Levers()).largest_equation()

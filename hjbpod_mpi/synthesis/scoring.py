@@ -9,24 +9,24 @@ _WEIGHT_OF_OTHERS = 0.1  # of the mean gap from the variations, beside the gap f
 _BLOWN_UP = 1e3  # the gap that stands for an infinite one in a mean
 _OWN_GOAL = 1.5e-3  # the gap from the initial state at which the search for a law ends
 _WORST_VARIED_GOAL = 2e-2  # the worst gap from its variations that it then accepts
-_FAMILY_MEDIAN_GOAL = 1e-3  # the median gap that it accepts from the user's `other_starts`
-_FAMILY_WORST_GOAL = 1e-2  # the worst gap that it accepts from those
+_MEDIAN_GOAL_OF_MANY = 1e-3  # the median gap that it accepts from the user's `other_starts`
+_WORST_GOAL_OF_MANY = 1e-2  # the worst gap that it accepts from those
 TIE = 2e-4  # a grid that does this well keeps its place
 _WORTHWHILE_SAVING = 1e-3  # of a grid's cost: for less, its truer value is not given up
 _SIGNIFICANT = 2.0  # standard errors
 
 
-def score_of(gaps: Array, has_family: bool = False) -> float:
+def score_of(gaps: Array, has_other_starts: bool = False) -> float:
     """The mean gap over a family. Otherwise that from the problem's own start, plus a tenth of the others' mean."""
-    if has_family:
+    if has_other_starts:
         return float(gaps.clip(0, 10).mean())
     own, *others = gaps.clip(0)
     return own + _WEIGHT_OF_OTHERS * np.minimum(others, 1).sum() / max(len(others), 1)
 
 
-def meets_the_goal(gaps: Array, has_family: bool) -> bool:
+def meets_the_goal(gaps: Array, has_other_starts: bool) -> bool:
     """The first gap is from the problem's own start."""
-    typical, worst = (_FAMILY_MEDIAN_GOAL, _FAMILY_WORST_GOAL) if has_family else (np.inf, _WORST_VARIED_GOAL)
+    typical, worst = (_MEDIAN_GOAL_OF_MANY, _WORST_GOAL_OF_MANY) if has_other_starts else (np.inf, _WORST_VARIED_GOAL)
     return bool(gaps[0] <= _OWN_GOAL and np.median(gaps) <= typical and gaps.max() <= worst)
 
 

@@ -88,13 +88,13 @@ def _from_the_equation(model: Model, ridges: list[_Ridges], step: float) -> Iter
     """A semi-implicit step, and exponential Euler steps that get ever shorter."""
     operator = dense(model.operator)
     identity = np.eye(model.size)
-    pushes = np.column_stack([model.input, np.zeros(model.size) if model.source is None else model.source])
+    forces = np.column_stack([model.input, np.zeros(model.size) if model.source is None else model.source])
     inverse = np.linalg.pinv(identity - step * operator)
-    yield _packed(np.hstack([inverse, step * inverse @ pushes]), step * inverse, ridges, 1)
+    yield _packed(np.hstack([inverse, step * inverse @ forces]), step * inverse, ridges, 1)
     for repeats in _REPEATS:
         generator = np.block([[operator, identity], [0 * operator, 0 * identity]])
         flow, spread = np.hsplit(scipy.linalg.expm(step / repeats * generator)[: model.size], 2)
-        yield _packed(np.hstack([flow, spread @ pushes]), spread, ridges, repeats)
+        yield _packed(np.hstack([flow, spread @ forces]), spread, ridges, repeats)
 
 
 def _regressed(plant: Plant, samples: Array, next_states: Array) -> RidgeStep:

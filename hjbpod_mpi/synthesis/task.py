@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 from .._types import Comm
 from ..controller.feedback import Controller
 from ..hjb.checkpoint import Checkpoints
-from ..optimisation.family import Family
+from ..optimisation.initial_conditions import InitialConditions
 from ..problem.problem import Problem
 from ..runtime.progress import Progress
 from ..runtime.stopping import Clock
@@ -28,7 +28,7 @@ class Task:
         plant: it runs the tapes of the user's functions.
         as_written: the same plant, running those functions themselves.
         untraced: a note for each function without a tape, by its number.
-        family: the initial conditions that the controller must serve.
+        initial_conditions: the initial conditions that the controller must serve.
         traits: what the plant offers to the ways of making a law.
         plant_name: what the verdict calls this plant.
         keep: it gets the best controller so far, which is what an interrupted solve leaves.
@@ -37,7 +37,7 @@ class Task:
     plant: Plant
     as_written: Plant
     untraced: dict[int, str]
-    family: Family
+    initial_conditions: InitialConditions
     traits: Traits
     settings: Settings
     comm: Comm

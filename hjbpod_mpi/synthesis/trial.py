@@ -96,7 +96,7 @@ def try_out(
     simple = simple_policies(surrogate.plant, training.local)
     is_listed = isinstance(task.problem.controls, ControlList)
     is_tiny = plant.problem.model.size <= _FEW_UNKNOWNS
-    guesses_pay = training.basins.unrelated or (is_tiny and not task.problem.is_linear_quadratic)
+    guesses_are_worthwhile = training.basins.unrelated or (is_tiny and not task.problem.is_linear_quadratic)
     on_full_model = on_full_model and not surrogate.is_whole and task.plant.affords(len(starts))
 
     def work(some: Array) -> Array:
@@ -121,12 +121,12 @@ def try_out(
         return np.array([realised, least])
 
     def to_start_from(best: Rollouts, points: Array) -> list[Rollouts]:
-        if explores and guesses_pay:
+        if explores and guesses_are_worthwhile:
             best.keep_cheaper(from_unrelated_guesses(plant, simple[-1], points, task.settings.seed, terminal))
         others = [roll_out(plant, law, points, terminal) for law in training.basins.laws if explores]
         if explores and guesses_are_cheap(plant):
             others.append(by_growing_horizon(plant, simple[-1], points, terminal))
-        if explores and task.problem.has_family and not task.plant.work.is_expensive:
+        if explores and task.problem.has_other_starts and not task.plant.work.is_expensive:
             return [best, first_guesses(plant, simple, points, terminal), *others]
         lost = np.flatnonzero(best.costs == np.inf)
         if lost.size:

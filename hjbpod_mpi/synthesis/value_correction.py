@@ -100,7 +100,7 @@ def with_corrected_value(task: Task, training: Training, design: Design) -> Desi
     local = training.local
     finite = design.training_costs < np.inf
     constant = local.constant if local and local.constant < np.inf else 0.0
-    starts = training.family.starts[finite]
+    starts = training.initial_conditions.starts[finite]
     realised = design.training_costs[finite] + np.exp(-problem.discount * problem.times[-1]) * constant
     if not finite[0] or not np.isfinite(errors := task.comm.bcast(_errors(controller, starts, realised))).all():
         return design
@@ -108,7 +108,7 @@ def with_corrected_value(task: Task, training: Training, design: Design) -> Desi
         return design
     project = training.surrogate.project
     random = np.random.default_rng([task.settings.seed, 14])
-    drawn = training.family.drawn_as(project, random, int(min(_NEW_STARTS, _ENTRIES / problem.model.size)))
+    drawn = training.initial_conditions.drawn_as(project, random, int(min(_NEW_STARTS, _ENTRIES / problem.model.size)))
     value_correction = _value_correction(task, training, controller, np.vstack([project(starts[:_NEW_STARTS]), drawn]))
     corrected = controller if value_correction is None else controller.with_stages(value_correction)
     if not task.comm.bcast(_errors(corrected, starts, realised).mean() < errors.mean()):

@@ -103,7 +103,7 @@ def probes(problem: Problem, comm: Comm) -> str:
 def problem_identity(problem: Problem, comm: Comm) -> str:
     """The same for every solve of one problem, whatever its settings. It is cheap for a model of any size."""
     name = problem.name.encode(errors="replace")
-    limits = (
+    limits: Any = (
         [] if problem.constraints is None else problem.constraints.excess(problem.initial_state, problem.rest_control)
     )
     others = np.hstack([problem.target, limits, problem.last_costs(problem.initial_state[:, None])])

@@ -14,7 +14,7 @@ from ..runtime.memory import available_per_rank, readable_bytes
 from ..settings import Settings
 from ..synthesis.schemes import require_valid_scheme
 
-_ADDITIONS = "state_bounds, constraints, max_slew, slew_weight, set_point_range or disturbance"
+_EXTENSIONS = "state_bounds, constraints, max_slew, slew_weight, set_point_range or disturbance"
 ENDINGS = "terminal_cost, diffusion or target_set"
 _KEPT_A_STEP = 500  # copies of a state and a control, over all runs that a design keeps
 _KEPT_STATES = 8  # larger states are worked on in parts
@@ -54,8 +54,8 @@ def _require_extendable(problem: Problem, settings: Settings) -> None:
         "the setting box": settings.box is not None,
         "the setting hjb_step": settings.hjb_step,
     }
-    if problem.has_additions:
-        _refuse_first(given, f"has no meaning with {_ADDITIONS}")
+    if problem.needs_extension:
+        _refuse_first(given, f"has no meaning with {_EXTENSIONS}")
 
 
 def _require_solvable_endings(problem: Problem, settings: Settings) -> None:
@@ -101,8 +101,8 @@ def _require_room(problem: Problem, comm: Comm) -> None:
 def require_no_transform(problem: Problem) -> None:
     """For the commands that work on the plant's own equations."""
     require_equations(problem.model, "this")
-    if problem.has_additions:
-        raise InputError(f"only solve and simulate take {_ADDITIONS}. Use those, or leave them out.")
+    if problem.needs_extension:
+        raise InputError(f"only solve and simulate take {_EXTENSIONS}. Use those, or leave them out.")
 
 
 def require_solvable(problem: Problem, settings: Settings, comm: Comm) -> None:

@@ -8,7 +8,7 @@ from .._types import Comm
 from ..errors import InputError
 from ..hjb.checkpoint import Checkpoints, holds_nothing_else
 from ..migrations.checkpoints import as_earlier_releases_saw, require_the_same_steps
-from ..optimisation.family import Family
+from ..optimisation.initial_conditions import InitialConditions
 from ..problem.agreement import require_one_problem
 from ..problem.problem import Problem
 from ..runtime.collective import on_root
@@ -69,7 +69,7 @@ def make_task(
         plant=plant,
         as_written=as_written,
         untraced=untraced,
-        family=Family(plant, settings.seed, comm),
+        initial_conditions=InitialConditions(plant, settings.seed, comm),
         traits=comm.bcast(traits_of(problem, settings)),
         settings=settings,
         comm=comm,

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from .._types import Comm
-from ..optimisation.family import Family
+from ..optimisation.initial_conditions import InitialConditions
 from ..optimisation.training import Training
 from ..problem.problem import Problem
 from ..problem.traced import has_tapes, traced, wrong_tapes
@@ -54,5 +54,5 @@ def tapes_that_differ(task: Task, run: Trajectory, training: Training | None) ->
 def without_tapes(task: Task, wrong: dict[int, str]) -> Task:
     """The task with these functions run as they are written."""
     plant, as_written, untraced = traced_plants(task.as_written.problem, task.untraced | wrong, task.comm)
-    family = Family(plant, task.settings.seed, task.comm)
-    return replace(task, plant=plant, as_written=as_written, untraced=untraced, family=family)
+    initial_conditions = InitialConditions(plant, task.settings.seed, task.comm)
+    return replace(task, plant=plant, as_written=as_written, untraced=untraced, initial_conditions=initial_conditions)

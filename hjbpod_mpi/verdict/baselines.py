@@ -104,7 +104,7 @@ def _lqr(task: Task, linearisation: Linearisation) -> Policy | str:
     if problem.target_set is not None:
         return "no Riccati law suits a target set"
     if problem.terminal_cost is not None:
-        recursion = task.comm.bcast(recursion_law(linearisation.model, task.family.starts))
+        recursion = task.comm.bcast(recursion_law(linearisation.model, task.initial_conditions.starts))
         law = recursion and feedback(ending_for(controller_for(recursion, problem.controls), problem))
     else:
         law = linearisation.lqr and linearisation.lqr.clipped(problem.controls)
@@ -142,7 +142,7 @@ def _is_known_not_to_hold(task: Task, linearisation: Linearisation, unstable_mod
     """Of many growing modes some are always out of reach, and the search has then said so."""
     if len(unstable_modes) <= MANY_GROWING or task.settings.scheme != "default":
         return False
-    return bool(linearisation.riccati and linearisation.riccati.unheld)
+    return bool(linearisation.riccati and linearisation.riccati.instability)
 
 
 def compute_baselines(task: Task, models: Models, closed_loop: Trajectory, surrogate: Surrogate | str) -> Baselines:

@@ -25,7 +25,7 @@ from ..synthesis.models import Models
 from ..synthesis.task import Task
 from ..transforms.transform import Level
 from .baselines import best_from
-from .stability import growth_at_rest, nudge_dies
+from .stability import growth_at_rest, perturbation_decays
 
 LONG_TAIL = 0.01  # of the cost: if more follows the horizon, the optimum up to it bounds too little
 _MOST_OPTIMISED_HORIZONS = 4  # over which the optimum is recomputed
@@ -35,7 +35,7 @@ _EFFORT = 1e-4, 25  # tolerance and iterations
 
 @dataclass(frozen=True, eq=False)
 class LongRun:
-    """`total` is the cost for all time. `growth` is that of a nudge at the resting point; None if it is not known.
+    """`total` is the cost for all time. `growth` is that of a perturbation at the equilibrium; None if it is unknown.
 
     `gap` is over several horizons, if that was needed and affordable. `unchecked` names what could not be done.
     """
@@ -160,7 +160,7 @@ def _stability(level: Level, models: Models, law: Policy, behaviour: Behaviour) 
     # Under the full model's own Riccati law, a growing mode of the surrogate may be an artefact of the reduction.
     may_be_an_artefact = linearisation is not None and linearisation.full is not None
     is_worth_a_run = (growth == 0 or may_be_an_artefact) and task.plant.affords(2)
-    if is_worth_a_run and task.comm.bcast(nudge_dies(task.plant, law, behaviour, task.settings.seed)):
+    if is_worth_a_run and task.comm.bcast(perturbation_decays(task.plant, law, behaviour, task.settings.seed)):
         return 0.0, True
     return growth, False
 

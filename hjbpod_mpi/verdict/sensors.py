@@ -24,7 +24,7 @@ _FEWEST_SEEDS = 2  # however large the model is
 _ENTRIES = 2e7  # states times steps times runs
 _SHAKEN = 0.25  # of the run's largest distance from the target
 _UPSETS = np.array(["wrong_first_estimate", "kick", "kick", "missing_readings"])
-_KICKS = np.array([0, 0.5, -0.5, 0])  # of the largest control so far
+_IMPULSES = np.array([0, 0.5, -0.5, 0])  # of the largest control so far
 _UPSET_AT = 0.2  # share of the horizon at which the observer is upset
 _KICKED_FOR = 0.02  # share of the horizon for which an unknown force acts
 _BLIND_FOR = 0.05  # share of the horizon for which the readings are missing
@@ -91,12 +91,12 @@ def _upset_loops(plant: Plant, controller: Controller, through_sensors: bool, st
         readings = sensors.read(states, random)
         return np.where((_UPSETS == "missing_readings")[:, None] & (index in blind), np.nan, readings)
 
-    def with_a_kick(index: int, states: Array) -> Array:
+    def with_an_impulse(index: int, states: Array) -> Array:
         controls = policy(index, states)
         if index not in kicked:
             np.fmax(used, np.abs(controls[-1] - problem.rest_control) * (index < first), out=used)
             return controls
-        return problem.controls.nearest(controls + np.outer(_KICKS, used))
+        return problem.controls.nearest(controls + np.outer(_IMPULSES, used))
 
     if through_sensors:
         seen = filter.corrected(filter.prior, filter.prior_covariance, sensors.read(start, random))[0]
@@ -105,7 +105,7 @@ def _upset_loops(plant: Plant, controller: Controller, through_sensors: bool, st
         policy = observing(
             replace(filter, prior=np.where(wrong, mirrored, filter.prior)), read, on_estimates(controller)
         )
-    return _outcomes(problem, paths(plant, with_a_kick, np.tile(start, (len(_UPSETS), 1)), seed))
+    return _outcomes(problem, paths(plant, with_an_impulse, np.tile(start, (len(_UPSETS), 1)), seed))
 
 
 def _fails(observed: Array, full: Array) -> Array:

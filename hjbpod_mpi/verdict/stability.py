@@ -1,4 +1,4 @@
-"""Whether a closed loop that comes to rest stays there: when it is nudged, and under the stated noise."""
+"""Whether a closed loop that comes to rest stays there: when it is perturbed, and under the stated noise."""
 
 from dataclasses import dataclass
 
@@ -11,7 +11,7 @@ from ..simulation.plant import Plant, Trajectory
 from ..simulation.policies import Policy
 from ..simulation.rollouts import roll_out
 
-_NUDGE = 1e-5  # share of the run's reach: the increment of a finite difference
+_PERTURBATION = 1e-5  # share of the run's reach: the increment of a finite difference
 _PUSH = 1e-3  # share of it by which the state is moved in the least stable direction
 _AS_PREDICTED = 0.5  # of the predicted growth
 _MOST_NOISY_RUNS = 32  # over which the cost under `noise` is averaged
@@ -28,26 +28,26 @@ class NoisyRuns:
 
 
 def growth_at_rest(plant: Plant, law: Policy, rest: Array, reach: float) -> float:
-    """The rate at which a nudge grows, or 0 if none does; for a small model.
+    """The rate at which a perturbation grows, or 0 if none does; for a small model.
 
     The Jacobian gives the direction, and a run confirms it: a table's kinks may lead to no more than a tiny cycle.
     """
     problem = plant.problem
     step = plant.problem.typical_step
     units = reach * problem.scales / problem.energy_roots
-    points = rest + _NUDGE * np.vstack([np.diag(units), -np.diag(units)])
+    points = rest + _PERTURBATION * np.vstack([np.diag(units), -np.diag(units)])
     with np.errstate(all="ignore"):
         ahead, behind = np.hsplit(plant.stepper.advance(points.T, law(0, points).T, step)[0], 2)
     factors, vectors = np.linalg.eig(
-        np.nan_to_num((ahead - behind) / (2 * _NUDGE * units[:, None]), posinf=0, neginf=0)
+        np.nan_to_num((ahead - behind) / (2 * _PERTURBATION * units[:, None]), posinf=0, neginf=0)
     )
     worst = np.abs(factors).argmax()
     if np.abs(factors[worst]) <= np.exp(least_growth(problem) * step):
         return 0.0
     rate = float(np.log(np.abs(factors[worst])) / step)
-    push = _PUSH * units * vectors[:, worst].real
-    states = np.array([rest, rest + push, rest - push])
-    first = lengths(problem, push)
+    force = _PUSH * units * vectors[:, worst].real
+    states = np.array([rest, rest + force, rest - force])
+    first = lengths(problem, force)
     for horizon in range(1, MOST_HORIZONS + 1):
         runs = roll_out(plant, law, states)
         states = runs.states[-1]
@@ -59,16 +59,20 @@ def growth_at_rest(plant: Plant, law: Policy, rest: Array, reach: float) -> floa
     return rate
 
 
-def nudge_dies(plant: Plant, law: Policy, behaviour: Behaviour, seed: int) -> bool:
+def perturbation_decays(plant: Plant, law: Policy, behaviour: Behaviour, seed: int) -> bool:
     """For a model of any size: whether a random one has shrunk, and is not growing again, a horizon later."""
     problem = plant.problem
-    push = problem.scales / problem.energy_roots * np.random.default_rng([seed, 16]).standard_normal(len(behaviour.end))
+    force = (
+        problem.scales / problem.energy_roots * np.random.default_rng([seed, 16]).standard_normal(len(behaviour.end))
+    )
     runs = roll_out(
-        plant, law, np.array([behaviour.end, behaviour.end + _PUSH * behaviour.reach * push / lengths(problem, push)])
+        plant, law, np.array([behaviour.end, behaviour.end + _PUSH * behaviour.reach * force / lengths(problem, force)])
     )
     early, late = (lengths(problem, half[:, 1] - half[:, 0]).max() for half in np.array_split(runs.states, 2))
     middle = lengths(problem, np.diff(runs.states[len(runs.states) // 2], axis=0))[0]
-    return bool(np.all(runs.costs < np.inf) and late <= early and late <= max(1.1 * middle, _NUDGE * behaviour.reach))
+    return bool(
+        np.all(runs.costs < np.inf) and late <= early and late <= max(1.1 * middle, _PERTURBATION * behaviour.reach)
+    )
 
 
 def under_noise(

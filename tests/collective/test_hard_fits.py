@@ -49,24 +49,30 @@ def test_an_overbearing_riccati_law_fades_but_rules_at_the_target(comm, tmp_path
     assert resumed.radius == states[0].fading.radius and resumed.control == REST
 
 
-def test_a_poor_law_tries_detours_and_is_the_same_on_all_ranks(comm):
-    tried = mock.patch.object(explorer, "cheapest_detours", wraps=explorer.cheapest_detours)
-    with quick_fits(steps=150), mock.patch.object(rounds, "_HARD_ABOVE", 0), tried as detours:
+def test_a_poor_law_tries_restarts_and_is_the_same_on_all_ranks(comm):
+    tried = mock.patch.object(explorer, "cheapest_restarts", wraps=explorer.cheapest_restarts)
+    with quick_fits(steps=150), mock.patch.object(rounds, "_HARD_ABOVE", 0), tried as restarts:
         result = hjb.solve(growing_only_near_the_target(), FITTED, comm=comm)
-    assert detours.called and result.cost == pytest.approx(least_cost(2.0), rel=0.05)
+    assert restarts.called and result.cost == pytest.approx(least_cost(2.0), rel=0.05)
     assert len(set(comm.allgather(result.controller([1.0])[0]))) == 1
 
 
 def test_the_law_takes_a_side_between_two_equilibria(comm, tmp_path):
-    """y' = u is as content at 1 as at -1. By symmetry the optimal control jumps at 0, from -2 to 2."""
-    cost = hjb.FunctionCost(lambda y, u: 4 * (y[0] ** 2 - 1) ** 2 + u[0] ** 2, target=[1])
+    """A needle that is as content pointing left as right. By symmetry the optimal speed jumps upright, from -2 to 2."""
+
+    def turning(y, u):
+        return u[0] * np.array([-y[1], y[0]]) + (1 - y[0] ** 2 - y[1] ** 2) * y
+
+    def tilted(angles):
+        return np.array([-np.sin(angles), np.cos(angles)]).T
+
     problem = hjb.Problem(
-        hjb.FunctionModel(lambda y, u: u, 1), cost, hjb.ControlBox(-3, 3), [0.5], discount=0, step=0.05, horizon=3,
-        other_starts=lambda random: random.uniform(-1.5, 1.5, 1),
+        hjb.FunctionModel(turning, 2), hjb.QuadraticCost([0, 4], 1, target=[1, 0]), hjb.ControlBox(-3, 3), tilted(-1),
+        discount=0, step=0.05, horizon=3, other_starts=lambda random: tilted(random.uniform(-1.5, 1.5)),
     )  # fmt: skip
     with quick_fits(done_below=0):
         controller = hjb.solve(problem, hjb.Settings(law="fitted", certificate_starts=0), comm=comm).controller
-    controls = controller(np.linspace(-0.2, 0.2, 401)[:, None])[:, 0]
+    controls = controller(tilted(np.linspace(-0.2, 0.2, 401)))[:, 0]
     assert np.abs(controls).min() > 1.5 and controls[170] < 0 < controls[230]
     controller.save(tmp_path / "saved")
     self_test(hjb.Controller.load(tmp_path / "saved"), tmp_path, ["double"])

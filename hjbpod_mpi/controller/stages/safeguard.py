@@ -1,6 +1,6 @@
 """The stage that changes a control as little as it can, so that the constraints hold."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from functools import reduce
 from typing import Any, Self
 
@@ -78,20 +78,29 @@ class Safeguard(Stage):
         return points, excesses[-1], reduce(np.maximum, [*excesses[-int(self.substeps) :], *between])
 
     def _under_the_backups(self, points: Array, controls: Array, steps_left: Array) -> Array:
-        """For each constraint, the least over the backups of its largest excess in the next steps."""
+        """For each constraint, the least over the backups of its largest excess in the next steps.
+
+        A backup is followed only until it has turned the excess round. Held for longer, any one control would fail on
+        a plant that swings back, and the state could not come near the constraint at all.
+        """
         count = len(points)
         goals = np.repeat(self.backups, count, axis=0)
         points, controls, steps_left = (
             np.tile(array, (len(self.backups), 1)) for array in (points, controls, steps_left[:, None])
         )
         largest = np.full((len(points), len(self.margins)), -np.inf)
+        before = largest
+        has_turned = np.zeros(largest.shape, bool)
         for step in range(int(min(self.lookahead, steps_left.max()))):
+            earlier = controls
             if self.most_change.size:
-                controls = controls + np.minimum(np.maximum(goals - controls, -self.most_change), self.most_change)
+                controls = np.minimum(np.maximum(goals, controls - self.most_change), controls + self.most_change)
             else:
                 controls = goals
-            points, _, excess = self.along_a_step(points, controls)
-            largest = np.where(step < steps_left, np.maximum(largest, excess), largest)
+            points, last, excess = self.along_a_step(points, controls)
+            largest = np.where((step < steps_left) & ~has_turned, np.maximum(largest, excess), largest)
+            has_turned |= (last < before) & np.all(controls == earlier, axis=1, keepdims=True)
+            before = last
         return largest.reshape(len(self.backups), count, -1).min(axis=0)
 
     def _shortfalls(self, points: Array, controls: Array, steps_left: Array) -> Array:
@@ -139,10 +148,22 @@ class Safeguard(Stage):
             moved = np.clip(moved - lengths[:, None] * free_slopes[rows, worst] * self.units, lower, upper)
         return moved
 
+    def newton_step(self, points: Array, controls: Array, steps_left: Array, lower: Array, upper: Array) -> Array:
+        """From rows of controls towards safe ones between `lower` and `upper`."""
+        shortfalls = self._shortfalls(points, controls, steps_left)
+        slopes = self._slopes(points, controls, steps_left, shortfalls)
+        return self._projected(controls, shortfalls, slopes, lower, upper)
+
     def _corrected(
         self, points: Array, controls: Array, steps_left: Array, shortfalls: Array, lower: Array, upper: Array
     ) -> tuple[Array, Array]:
         """Newton's method from unsafe controls. Gives the best that it met, and their shortfalls."""
+        if self.most_change.size and self.lookahead:
+            # It first aims at a control that could be held. One that is only just safe must be followed by a backup at
+            # the full rate, which takes many steps to undo.
+            holding = replace(self, most_change=0 * self.most_change)
+            controls = holding.newton_step(points, controls, steps_left, lower, upper)
+            shortfalls = self._shortfalls(points, controls, steps_left)
         best = controls.copy()
         least = shortfalls.copy()
         rows = np.arange(len(controls))

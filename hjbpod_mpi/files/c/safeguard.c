@@ -5,7 +5,7 @@ static void guard_correct(const double *x, const signals *given, double steps_le
     const double *best = choices;
     double tried[GUARD_ROWS], least = INFINITY, nearest = INFINITY;
     for (const double *choice = choices; choice < choices + GUARD_CHOOSES; choice += HJBPOD_INPUTS) {
-        double total = guard_shortfalls(x, choice, steps_left, tried), square = 0.0;
+        double total = guard_shortfalls(x, choice, steps_left, 0, tried), square = 0.0;
         for (size_t j = 0; j < HJBPOD_INPUTS; j++) square += pow((choice[j] - control[j]) / safeguard_units[j], 2.0);
         if (total > least || (total == least && square >= nearest)) continue;
         best = choice, least = total, nearest = square;
@@ -18,13 +18,14 @@ static void guard_correct(const double *x, const signals *given, double steps_le
 
 #if GUARD_PROJECTS
 /* Of the shortfalls `now` in each input, per unit. A difference leads away from the upper bound. */
-static void guard_slopes(const double *x, const double *control, double steps_left, const double *now, double *slopes)
+static void guard_slopes(
+    const double *x, const double *control, double steps_left, int holds, const double *now, double *slopes)
 {
     for (size_t j = 0; j < HJBPOD_INPUTS; j++) {
         double u[HJBPOD_INPUTS], then[GUARD_ROWS];
         double increment = control[j] + guard_increment * safeguard_units[j] > safeguard_upper[j] ? -guard_increment : guard_increment;
         for (size_t k = 0; k < HJBPOD_INPUTS; k++) u[k] = control[k] + (k == j ? increment * safeguard_units[j] : 0.0);
-        guard_shortfalls(x, u, steps_left, then);
+        guard_shortfalls(x, u, steps_left, holds, then);
         for (size_t r = 0; r < GUARD_ROWS; r++) {
             double slope = (then[r] - now[r]) / increment;
             slopes[r * HJBPOD_INPUTS + j] = isfinite(slope) ? slope : 0.0;
@@ -70,15 +71,22 @@ static void guard_correct(const double *x, const signals *given, double steps_le
         low[j] = clip(given->previous[j] - guard_most_change[j], safeguard_lower[j], safeguard_upper[j]);
         high[j] = clip(given->previous[j] + guard_most_change[j], safeguard_lower[j], safeguard_upper[j]);
     }
+    if (GUARD_AIMS_TO_HOLD) { /* A control that is only just safe must be followed by a backup at the full rate. */
+        guard_shortfalls(x, u, steps_left, 1, now);
+        guard_slopes(x, u, steps_left, 1, now, slopes);
+        guard_project(u, now, slopes, low, high);
+        guard_shortfalls(x, u, steps_left, 0, shortfalls);
+        for (size_t j = 0; j < HJBPOD_INPUTS; j++) control[j] = u[j];
+    }
     for (size_t r = 0; r < GUARD_ROWS; r++) {
         now[r] = shortfalls[r];
         least += fmax(now[r], 0.0);
     }
     for (size_t iteration = 0; iteration < GUARD_NEWTON_STEPS; iteration++) {
         int is_unsafe = 0;
-        guard_slopes(x, u, steps_left, now, slopes);
+        guard_slopes(x, u, steps_left, 0, now, slopes);
         if (!guard_project(u, now, slopes, low, high)) break;
-        double total = guard_shortfalls(x, u, steps_left, now);
+        double total = guard_shortfalls(x, u, steps_left, 0, now);
         if (total < least) {
             least = total;
             for (size_t j = 0; j < HJBPOD_INPUTS; j++) control[j] = u[j];
@@ -104,7 +112,7 @@ static void this_stage(const double *state, const signals *given, answer *found)
 
     double steps_left = rint((safeguard_horizon - given->time) / safeguard_step) - 1.0;
     admit(found->control);
-    if (guard_shortfalls(x, found->control, steps_left, shortfalls) > 0.0)
+    if (guard_shortfalls(x, found->control, steps_left, 0, shortfalls) > 0.0)
         guard_correct(x, given, steps_left, found->control, shortfalls);
     if (!(given->wants & WANTS_REGION)) return;
     guard_excess(x, found->control, excess);

@@ -56,19 +56,32 @@ static void guard_step(double *x, const double *control, double *last, double *l
 }
 
 #if GUARD_LOOKAHEAD
-/* For each constraint, the least over the backups of its largest excess in the next steps. */
-static void under_the_backups(const double *x, const double *control, double steps_left, double *least)
+/* For each constraint, the least over the backups of its largest excess in the next steps; or, if it
+   `holds`, that under the same control. */
+static void under_the_backups(const double *x, const double *control, double steps_left, int holds, double *least)
 {
     for (size_t r = 0; r < GUARD_ROWS; r++) least[r] = INFINITY;
     for (size_t k = 0; k < GUARD_BACKUPS; k++) {
-        double y[GUARD_STATES], u[HJBPOD_INPUTS], last[GUARD_ROWS], largest[GUARD_ROWS];
+        double y[GUARD_STATES], u[HJBPOD_INPUTS], before[GUARD_ROWS], last[GUARD_ROWS], largest[GUARD_ROWS];
+        int has_turned[GUARD_ROWS] = {0}; /* a backup is followed only until it has turned the excess round */
         for (size_t a = 0; a < GUARD_STATES; a++) y[a] = x[a];
         for (size_t j = 0; j < HJBPOD_INPUTS; j++) u[j] = control[j];
-        for (size_t r = 0; r < GUARD_ROWS; r++) largest[r] = -INFINITY;
+        for (size_t r = 0; r < GUARD_ROWS; r++) largest[r] = before[r] = -INFINITY;
         for (size_t ahead = 0; ahead < GUARD_LOOKAHEAD && (double)ahead < steps_left; ahead++) {
-            for (size_t j = 0; j < HJBPOD_INPUTS; j++)
-                u[j] += clip(safeguard_backups[k * HJBPOD_INPUTS + j] - u[j], -guard_most_change[j], guard_most_change[j]);
-            guard_step(y, u, last, largest);
+            double in_the_step[GUARD_ROWS];
+            int is_steady = 1;
+            for (size_t j = 0; !holds && j < HJBPOD_INPUTS; j++) {
+                double earlier = u[j];
+                u[j] = clip(safeguard_backups[k * HJBPOD_INPUTS + j], u[j] - guard_most_change[j], u[j] + guard_most_change[j]);
+                is_steady = is_steady && u[j] == earlier;
+            }
+            for (size_t r = 0; r < GUARD_ROWS; r++) in_the_step[r] = -INFINITY;
+            guard_step(y, u, last, in_the_step);
+            for (size_t r = 0; r < GUARD_ROWS; r++) {
+                if (!has_turned[r]) largest[r] = fmax(largest[r], in_the_step[r]);
+                has_turned[r] = has_turned[r] || (is_steady && last[r] < before[r]);
+                before[r] = last[r];
+            }
         }
         for (size_t r = 0; r < GUARD_ROWS; r++) least[r] = fmin(least[r], largest[r]);
     }
@@ -76,7 +89,7 @@ static void under_the_backups(const double *x, const double *control, double ste
 #endif
 
 /* By how much a control misses the margin of each constraint. Gives the sum of what it misses. */
-static double guard_shortfalls(const double *x, const double *control, double steps_left, double *shortfalls)
+static double guard_shortfalls(const double *x, const double *control, double steps_left, int holds, double *shortfalls)
 {
     double y[GUARD_STATES], first[GUARD_ROWS], last[GUARD_ROWS], total = 0.0;
     for (size_t a = 0; a < GUARD_STATES; a++) y[a] = x[a];
@@ -91,11 +104,11 @@ static double guard_shortfalls(const double *x, const double *control, double st
         double extrapolated = last[r] + guard_haste * GUARD_LOOKAHEAD * fmax(last[r] - first[r], 0.0);
         is_near = is_near || (!safeguard_on_control[r] && extrapolated + safeguard_margins[r] > 0.0);
     }
-    if (is_near) under_the_backups(y, control, steps_left, last);
+    if (is_near) under_the_backups(y, control, steps_left, holds, last);
     for (size_t r = 0; is_near && r < GUARD_ROWS; r++)
-        if (!safeguard_on_control[r] && last[r] < INFINITY) shortfalls[r] = fmax(shortfalls[r], last[r]);
+        if (!safeguard_on_control[r] && last[r] < (double)INFINITY) shortfalls[r] = fmax(shortfalls[r], last[r]);
 #endif
-    (void)steps_left;
+    (void)steps_left, (void)holds;
     for (size_t r = 0; r < GUARD_ROWS; r++) {
         shortfalls[r] += safeguard_margins[r];
         total += fmax(shortfalls[r], 0.0);

@@ -129,7 +129,7 @@ def examples_from(
 def linear_range(examples: Examples, problem: Problem) -> Array:
     """Along a state bound the control is far from the Riccati law's, and has to be exact. A network that had to
     cancel a large linear control could not be, so that is clipped to what the optimal controls reach."""
-    if not problem.has_walls:
+    if not problem.has_penalty:
         return np.empty(0)
     rest = problem.rest_control
     reach = np.abs(examples.controls - problem.rest_control).max(axis=0)
@@ -140,12 +140,12 @@ def fading(examples: Examples, problem: Problem) -> Fading:
     """Where the Riccati law asks for many times the optimal controls, a network could not cancel it exactly enough.
     It then serves only as far from the centre as its controls are of their size.
 
-    Not with walls, which have a `linear_range`; nor with constants, along which the plant rests far from the centre.
+    Not with penalties, which have a `linear_range`; nor with constants, along which the equilibrium moves far.
     """
     rest, bounds = problem.rest_control, problem.controls
     wanted = np.sqrt(np.mean(np.sum((examples.controls - rest) ** 2, axis=1)))
     cancelled = np.linalg.norm(correction_scales(examples, bounds.lower, bounds.upper, np.empty(0)))
-    if problem.has_walls or problem.constants or not 0 < _OVERBEARING * wanted < cancelled:
+    if problem.has_penalty or problem.constants or not 0 < _OVERBEARING * wanted < cancelled:
         return Fading()
     usual = np.sqrt(np.mean(np.sum(examples.points**2, axis=1)))
     return Fading(float(_FADING_REACH * wanted / cancelled * usual), rest)
@@ -164,9 +164,9 @@ def correction_scales(
 
 
 def policy_batches(
-    examples: Examples, gain: Array, correction: Correction, lower: Array, upper: Array, nudge: float
+    examples: Examples, gain: Array, correction: Correction, lower: Array, upper: Array, perturbation: float
 ) -> Batches:
-    """The loss is the relative cost that the law's clipped control adds, at states nudged off the examples.
+    """The loss is the relative cost that the law's clipped control adds, at states perturbed off the examples.
 
     `gain` is the Riccati law's in the examples' coordinates. The law's correction is the network less its value
     and slope at the centre, times its scales; a few more rows of each batch measure those two.
@@ -178,7 +178,7 @@ def policy_batches(
     gain, limits = (np.ascontiguousarray(array, np.float32) for array in (gain, rows))
     probes = _PROBE * np.vstack([np.eye(modes), -np.eye(modes), np.zeros(modes)]).astype(np.float32)
     spread = np.sqrt(np.mean(examples.points**2, axis=0))
-    spread *= np.float32(nudge) / np.linalg.norm(spread)
+    spread *= np.float32(perturbation) / np.linalg.norm(spread)
     models = list(vars(examples).values())[1:]
     noise = np.random.default_rng(0).standard_normal((_NOISE_ROWS, modes), np.float32)  # drawing takes long
 
@@ -187,7 +187,7 @@ def policy_batches(
         points = np.empty((count + len(probes), modes), np.float32)
         moves = noise.take(random.integers(_NOISE_ROWS, size=count), axis=0)
         points[count:] = probes
-        kernels.nudge(chosen, examples.points, spread, moves, points)
+        kernels.perturb(chosen, examples.points, spread, moves, points)
         shares = linear_shares(points[:count], correction.fading.radius)
         faded = shares * points[:count]
 

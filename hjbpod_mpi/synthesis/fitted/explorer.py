@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..._types import Array
-from ...optimisation.family import VARIED_SHARE
 from ...optimisation.guesses import by_growing_horizon, first_guesses, roughly_optimised, simple_policies
+from ...optimisation.initial_conditions import VARIED_SHARE
 from ...optimisation.riccati import LocalLaw
 from ...optimisation.training import Training
 from ...optimisation.trajectories import Optima, joined_optima, optimise, tracking
@@ -18,7 +18,7 @@ from ...simulation.rollouts import Rollouts, costs_to_go, roll_out
 from ..closed_loops import on_surrogate
 from ..design import Design
 from ..task import Task
-from .detours import cheapest_detours
+from .restarts import cheapest_restarts
 
 _TOLERANCE = 1e-4  # of an optimal run, relative to its cost
 _FIRST_ITERATIONS = 20  # of the optimiser, from the simple laws
@@ -43,8 +43,8 @@ _SCREENED = 6  # starts that are drawn for each of those
 _DECIDED = 0.05  # with this share of the cost left, a run has chosen its basin
 _OTHER_BASIN = 0.05  # a restart that saves this share of the cost has found one
 _RARE = 0.01  # share of the starts up to which other basins are ignored
-_SCREENED_BY_DETOURS = 10  # starts that are drawn for each that is taken
-_SCREENING_DETOURS = 6  # restarts from each of them
+_SCREENED_BY_RESTARTS = 10  # starts that are drawn for each that is taken
+_SCREENING_RESTARTS = 6  # restarts from each of them
 _MISLED_SHARE = 0.8  # of the steps, at most
 _JITTER = 0.2  # of the way from a hard start to a new one
 
@@ -81,10 +81,10 @@ class Explorer:
     ) -> None:
         self._task = task
         self._comm = task.comm
-        self._family = training.family
+        self._initial_conditions = training.initial_conditions
         self._local = local
         self._surrogate = surrogate = training.surrogate
-        self.training = surrogate.project(training.family.starts)
+        self.training = surrogate.project(training.initial_conditions.starts)
         self._earlier_laws = [
             on_surrogate(training, design.controller).policy for design in earlier if design.basis.modes.size
         ]
@@ -124,7 +124,7 @@ class Explorer:
 
     def drawn(self, random: np.random.Generator, count: int) -> Array:
         """New starts."""
-        return self._family.drawn_as(self._surrogate.project, random, count)
+        return self._initial_conditions.drawn_as(self._surrogate.project, random, count)
 
     def spacing(self, basis: Basis) -> float:
         """The usual distance from a start of a round to the nearest other one, over its own length, in `basis`."""
@@ -156,19 +156,19 @@ class Explorer:
         return drawn[np.argsort(np.concatenate(ratios)[order], kind="stable")[:count]]
 
     def _savings(self, law: Policy, random: np.random.Generator, count: int) -> tuple[Array, Array]:
-        """New starts, and the share of the law's cost that a detour saves from each."""
+        """New starts, and the share of the law's cost that a restart saves from each."""
         drawn = self.drawn(random, count)
         own = random.spawn(self._comm.size)[self._comm.rank]
 
         def work(some: Array) -> Array:
-            return cheapest_detours(self._opening, law, drawn[some], _SCREENING_DETOURS, own).savings
+            return cheapest_restarts(self._opening, law, drawn[some], _SCREENING_RESTARTS, own).savings
 
         savings, order = dealt_out(self._comm, work, count)
         return drawn, np.concatenate(savings)[order]
 
     def _in_wrong_basins(self, law: Policy, random: np.random.Generator, count: int) -> Array:
-        """The starts among many from which a detour saves the most."""
-        drawn, savings = self._savings(law, random, _SCREENED_BY_DETOURS * count)
+        """The starts among many from which a restart saves the most."""
+        drawn, savings = self._savings(law, random, _SCREENED_BY_RESTARTS * count)
         return drawn[np.argsort(-savings, kind="stable")[:count]]
 
     def misses_basins(self, law: Policy) -> bool:
@@ -178,7 +178,7 @@ class Explorer:
     def _starts(self, number: int, hard: Array, doubted: Policy | None) -> tuple[Array, int, int]:
         """The problem's own, other training starts in turn, new ones, variations of `hard`, and close calls.
 
-        Those are found by the laws of the resting places, or else by detours from a `doubted` law.
+        Those are found by the laws of the resting places, or else by restarts from a `doubted` law.
         """
         total = self.count if number else self.count // 2
         close = hard[:0]
@@ -222,7 +222,7 @@ class Explorer:
         states = runs.states[ends[:, 0].astype(int), np.arange(count)]
         return self._comm.bcast(states[(runs.costs < np.inf) & (np.abs(self._local.value(states.T)) < self._highest)])
 
-    def _optima(self, starts: Array, law: Policy | None, detours: int) -> tuple[Array, Optima]:
+    def _optima(self, starts: Array, law: Policy | None, restarts: int) -> tuple[Array, Optima]:
         """What the law pays (without one: the earlier laws), and the optima from the best guess."""
         terminal = self._local.value
         following = self._following_the_nearest(starts)
@@ -232,10 +232,10 @@ class Explorer:
         policies = [following, *(simple if law is None else simple[-1:])]
         guesses = first_guesses(self.plant, policies, starts, terminal, loops)
         effort = self._tolerance, _FIRST_ITERATIONS if law is None else _LATER_ITERATIONS
-        if detours and law is not None:
+        if restarts and law is not None:
             random = np.random.default_rng([self._task.settings.seed, 25, self._comm.rank])
             effort = _ROUGH_EFFORT
-            best = cheapest_detours(self._opening, law, starts, detours, random)
+            best = cheapest_restarts(self._opening, law, starts, restarts, random)
             guesses.keep_cheaper(roll_out(self.plant, best.taken_by(law), starts, terminal))
         for policy in self._basins.laws:
             guesses.keep_cheaper(
@@ -256,8 +256,8 @@ class Explorer:
             states[(shares * last).astype(int), np.arange(len(starts))].reshape(-1, starts.shape[1])
         )
 
-    def explore(self, number: int, law: Policy | None, hard: Array, detours: int = 0) -> Round:
-        starts, trained, fresh = self._starts(number, hard, law if detours else None)
+    def explore(self, number: int, law: Policy | None, hard: Array, restarts: int = 0) -> Round:
+        starts, trained, fresh = self._starts(number, hard, law if restarts else None)
         if self._task.problem.sensors is not None:
             steering = law or self._local.clipped(self.plant.problem.controls)
             starts = np.vstack([starts, self._misled(steering, len(starts) // 2, number)])
@@ -267,7 +267,7 @@ class Explorer:
             some = self._surrogate.lift(random.permutation(starts)[: int(VARIED_SHARE * len(starts))])
             starts = np.vstack([starts, self._surrogate.project(vary(random, some))])
         mine = np.arange(self._comm.rank, len(starts), self._comm.size)
-        realised, optima = on_each(self._comm, lambda: self._optima(starts[mine], law, detours))
+        realised, optima = on_each(self._comm, lambda: self._optima(starts[mine], law, restarts))
         costs = np.empty((2, len(starts)))
         own = mine, [realised, optima.runs.costs - np.where(optima.converged, optima.promised, 0)]
         for numbers, part in self._comm.allgather(own):

@@ -41,7 +41,7 @@ class Finisher:
         basis = correction.basis.within(self.training.surrogate.basis)
         problem = self.task.problem
         value = value or ([np.zeros((basis.modes.shape[1] + 1, 2))], np.zeros(2))
-        covered = self.training.family.starts, problem.scales
+        covered = self.training.initial_conditions.starts, problem.scales
         law = fitted_law(self.full_riccati, correction._replace(basis=basis), value, covered)
         return controller_for(law, problem.controls)
 

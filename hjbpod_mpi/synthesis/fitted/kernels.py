@@ -52,7 +52,7 @@ def adam(gradient: Array, mean: Array, square: Array, momentum: float, memory: f
 
 
 @kernel(f"void(i8[::1], {_ROWS}, {_VECTOR}, {_ROWS}, {_ROWS})")
-def nudge(chosen: Array, points: Array, spread: Array, moves: Array, nudged: Array) -> None:
+def perturb(chosen: Array, points: Array, spread: Array, moves: Array, perturbed: Array) -> None:
     """Scales the `moves` by `spread` and by the length of each chosen point, and adds them to it."""
     for i in range(len(chosen)):
         point = points[chosen[i]]
@@ -62,7 +62,7 @@ def nudge(chosen: Array, points: Array, spread: Array, moves: Array, nudged: Arr
         length = np.sqrt(square)
         for a in range(len(point)):
             moves[i, a] *= spread[a] * length
-            nudged[i, a] = point[a] + moves[i, a]
+            perturbed[i, a] = point[a] + moves[i, a]
 
 
 @kernel(f"void(i8[::1], {f'{_ROWS}, ' * 3}{_STACK}, {_STACK}{f', {_ROWS}' * 5})")

@@ -54,8 +54,8 @@ _HARD_ABOVE = 1e-2  # the score from which other basins are searched
 _WIDEN_ABOVE = 3e-2  # the score from which the network is widened
 _ROUNDS_TO_CATCH_UP = 2  # after which a fit that loses to an earlier law is given up
 _RELAPSE = 5.0  # times the best score. After two such rounds in a row, the examples are leading the fit astray.
-_NUDGE_AT_WALLS = 0.3  # of the usual one: an example's model ends where a bound becomes active
-_STRAYING = 3.0  # times the usual nudge: the closed loops of a poor law stray far from the optimal runs
+_UNDER_A_PENALTY = 0.3  # of the usual one: an example's model ends where a bound becomes active
+_STRAYING = 3.0  # times the usual perturbation: the closed loops of a poor law stray far from the optimal runs
 _TAIL = 0.997  # the quantile of the gaps that stands for the worst
 _WORST_TAIL = 0.05  # the most that it counts
 _PROGRESS = 0.97  # the ratio to an earlier score below which a fit still improves
@@ -72,14 +72,14 @@ class FitPlan:
     batch: int = 640
     wide_batch: int = 1024
     rate: float = 1e-2
-    nudge: float = 0.08
+    perturbation: float = 0.08
     starts: int = 768
     examples: int = 30_000
     remembered_rounds: int = 4
     usual_rounds: int = 4
     most_rounds: int = 16
     most_wide_rounds: int = 8
-    detours: int = 16  # further guesses for each start, while the law does badly
+    restarts: int = 16  # further guesses for each start, while the law does badly
     done_below: float = 1.2e-4  # a score
     polish_above: float = 3e-3  # a score; below it, the noise of such a training outweighs its gain
     polishing_runs: int = 128
@@ -125,7 +125,7 @@ class Fitter:
         width = (basis.modes.shape[1] + inputs + 3) * (inputs + 1)
         total = min(plan.examples, _EXAMPLE_ENTRIES / (width * plan.remembered_rounds))
         groups = [(np.ones(len(found.mine), bool), 1.0, total / len(found.starts))]
-        if not self._task.problem.has_family:  # the verdict rests on these few
+        if not self._task.problem.has_other_starts:  # the verdict rests on these few
             share = _TRAINING_SHARE * len(found.starts) / found.trained
             groups.append((found.mine < found.trained, share, share * total / len(found.starts)))
         random = np.random.default_rng([self._seed, 6, number, self._comm.rank])
@@ -162,7 +162,7 @@ class Fitter:
         """About the mean gap. Without a family the training starts count most, and the own one above all."""
         fresh = gaps[: found.fresh][~np.isnan(gaps[: found.fresh])].clip(0, 1)
         tail = np.quantile(fresh, _TAIL)
-        if self._task.problem.has_family:
+        if self._task.problem.has_other_starts:
             return float(fresh.clip(max=np.quantile(fresh, 0.99)).mean() + 0.01 * min(tail, _WORST_TAIL))
         worst_trained = min(np.nanmax(gaps[: found.trained]), 1)
         return float((fresh[0] + np.median(fresh)) / 4 + 0.008 * worst_trained + 0.002 * min(tail, _WORST_TAIL))
@@ -174,14 +174,14 @@ class Fitter:
         expensive plants skip them; under constraints most perturbed runs are infeasible.
         """
         is_far_from_optimal = _HARD_ABOVE < min(state.scores) < np.inf
-        return is_far_from_optimal and not self._task.plant.work.is_expensive and not self._task.problem.has_walls
+        return is_far_from_optimal and not self._task.plant.work.is_expensive and not self._task.problem.has_penalty
 
     def _next_state(self, state: FitState) -> FitState:
         """Judge the latest network on new starts, and add the examples of their optima."""
         number = len(state.scores)
         law = self._policy(state, state.policy)
         found = self._explorer.explore(
-            number, law, state.hard_starts, self._plan.detours * self._should_try_other_basins(state)
+            number, law, state.hard_starts, self._plan.restarts * self._should_try_other_basins(state)
         )
         gaps = _gaps_and_sizes(found)[0]
         score = self._score(gaps, found)
@@ -192,7 +192,7 @@ class Fitter:
         )
         ranked = np.nan_to_num(gaps, posinf=1e9)
         hard = np.argsort(-ranked, kind="stable")[: 1 + int(_HARD_SHARE * len(gaps))]
-        if not self._task.problem.has_family:
+        if not self._task.problem.has_other_starts:
             hard = np.concatenate(
                 [np.repeat(np.flatnonzero(ranked[: found.trained] > _HARD_GAP), len(hard) // 2), hard]
             )
@@ -240,16 +240,20 @@ class Fitter:
         limits = self._limits
         modes = state.basis.modes
         pause = pauses(self._task, f"fit {number}", plan.steps, stop_if_asked)
-        # Nudges fill the gaps between the runs. Longer ones would only leave the range of the examples' models.
-        has_walls = self._task.problem.has_walls
+        # Perturbations fill the gaps between the runs. Longer ones would only leave the range of the examples' models.
+        has_penalty = self._task.problem.has_penalty
         self._spacing = self._spacing or self._explorer.spacing(state.basis)
         room = self._spacing**2 * (_STRAYING if self._should_try_other_basins(state) else 1)
-        nudge = plan.nudge * min(room, 1) * (_NUDGE_AT_WALLS if has_walls else 1)
+        perturbation = plan.perturbation * min(room, 1) * (_UNDER_A_PENALTY if has_penalty else 1)
         batches = policy_batches(
-            state.examples, self._local.gain @ modes, state.best, limits.lower, limits.upper, nudge
+            state.examples, self._local.gain @ modes, state.best, limits.lower, limits.upper, perturbation
         )
         policy = state.policy
-        if len(state.scores) == 2 and state.scores[1] > _WIDEN_ABOVE and not (self._training.basins.laws or has_walls):
+        if (
+            len(state.scores) == 2
+            and state.scores[1] > _WIDEN_ABOVE
+            and not (self._training.basins.laws or has_penalty)
+        ):
             policy = self._new_network(state.basis, plan.wide_layers)
         effort = plan.steps, plan.wide_batch if self._is_wide(policy) else plan.batch, plan.rate / number**0.5
         with self._task.progress.stage("solve"):

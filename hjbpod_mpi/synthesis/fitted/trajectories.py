@@ -201,9 +201,11 @@ class _Fit:
 
     def _starts(self, number: int, count: int, random: np.random.Generator) -> Array:
         """The training starts that have no run yet, then new ones."""
-        family, surrogate = self._task.family, self._training.surrogate
-        waiting = family.starts[len(self._training.optima) + (number - 1) * count :][:count]
-        return np.vstack([surrogate.project(waiting), family.drawn_as(surrogate.project, random, count)])[:count]
+        initial_conditions, surrogate = self._task.initial_conditions, self._training.surrogate
+        waiting = initial_conditions.starts[len(self._training.optima) + (number - 1) * count :][:count]
+        return np.vstack([surrogate.project(waiting), initial_conditions.drawn_as(surrogate.project, random, count)])[
+            :count
+        ]
 
     def next_library(self, library: _Library, number: int) -> tuple[_Library, Array]:
         """After the round with this `number`, counted from 1; and the gaps of the law that it began with."""

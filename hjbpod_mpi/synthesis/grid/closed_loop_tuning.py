@@ -129,7 +129,7 @@ class _Tuner:
         """Whether it is so far from the optima that more nodes seldom reach the goal."""
         finite = self._known.costs < np.inf
         gaps = gap(pilot.costs[finite], self._known.costs[finite])
-        return score_of(gaps, self._task.problem.has_family) > HOPELESS_PILOT
+        return score_of(gaps, self._task.problem.has_other_starts) > HOPELESS_PILOT
 
     def _choose_steps_a_move(self, trial: _Trial) -> None:
         problem = self._model.problem
@@ -196,7 +196,7 @@ def design(task: Task, training: Training) -> Design:
     table = _Tuner(task, training, known).run(may_stop_early=a_fit_follows)
     table = replace(table, equation=replace(table.equation, basis=table.equation.basis.within(surrogate.basis)))
 
-    starts = training.family.starts
+    starts = training.initial_conditions.starts
     first = table.at_the_start()
     found = table_design(task, first, table_law(first, starts, problem.scales), _ADVICE, None)
     controller = table_controller(table, problem, np.vstack([starts, surrogate.lift(known.states[-1])]))

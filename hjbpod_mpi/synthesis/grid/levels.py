@@ -70,9 +70,9 @@ def _cheapest_pushes(problem: Problem, lower: Array, upper: Array, random: np.ra
     prices = problem.cost.hessians(problem.target, rest)[1]
     effects = problem.model.jacobians(start, rest)[1]
     aims = np.linalg.pinv(prices) @ effects.T if prices.any() else effects.T
-    pushes = random.standard_normal((_CANDIDATES, len(start))) @ aims.T
-    reach = np.abs(pushes / np.where(upper > lower, upper - lower, np.inf)).max(axis=1, keepdims=True) + 1e-300
-    return np.clip(rest + pushes / reach * _STRONGEST_PUSH * random.random((_CANDIDATES, 1)) ** 3, lower, upper)
+    forces = random.standard_normal((_CANDIDATES, len(start))) @ aims.T
+    reach = np.abs(forces / np.where(upper > lower, upper - lower, np.inf)).max(axis=1, keepdims=True) + 1e-300
+    return np.clip(rest + forces / reach * _STRONGEST_PUSH * random.random((_CANDIDATES, 1)) ** 3, lower, upper)
 
 
 def grid_controls(problem: Problem, graded: bool, used: Array | None = None) -> GridControls:

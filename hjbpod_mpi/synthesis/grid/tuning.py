@@ -150,7 +150,9 @@ class GridTuner:
             linear = roll_out(self._training.surrogate.plant, local.clipped(problem.controls), starts).costs
             if not self._task.comm.bcast(is_no_worse(trial.runs.costs, linear)):
                 return
-        law = table_law(self._in_full_space(trial.table), self._training.family.starts[self._served], problem.scales)
+        law = table_law(
+            self._in_full_space(trial.table), self._training.initial_conditions.starts[self._served], problem.scales
+        )
         self._task.offer(controller_for(law, problem.controls))
 
     def missed_share(self) -> float:
@@ -187,7 +189,7 @@ class GridTuner:
         return gap(trial.runs.costs, self._optima.costs)
 
     def _score(self, trial: Trial) -> float:
-        return score_of(self._gaps(trial), self._task.problem.has_family) if trial.table.converged else np.inf
+        return score_of(self._gaps(trial), self._task.problem.has_other_starts) if trial.table.converged else np.inf
 
     def _close_loops(self, choice: GridChoice, table: Table, radius: float = 0.0) -> Trial:
         surrogate = self._training.surrogate
@@ -254,7 +256,7 @@ class GridTuner:
         self._builder = EquationBuilder(self._task, self._training, self._optima)
         modes = pilot.choice.modes
         best = self._try(self._choice(modes))
-        if not meets_the_goal(self._gaps(best), self._task.problem.has_family) and modes + 1 in counts:
+        if not meets_the_goal(self._gaps(best), self._task.problem.has_other_starts) and modes + 1 in counts:
             # A finer grid can carry one mode more.
             best = self._better(best, self._choice(modes + 1))
         return pilot if self._size_is_ours and self._beats(pilot, best) else best
@@ -270,7 +272,7 @@ class GridTuner:
         def is_poor() -> bool:
             poor = self._score(best) > _RETUNE_ABOVE
             if size <= _GRIDS_OWN_GROUND:
-                poor = poor or not meets_the_goal(self._gaps(best), self._task.problem.has_family)
+                poor = poor or not meets_the_goal(self._gaps(best), self._task.problem.has_other_starts)
             return self._levers.retuning and best.table.converged and poor
 
         if settings.spacing is None and is_poor():
@@ -332,7 +334,7 @@ class GridTuner:
     def _falls_back(self, table: Table, handover: Handover) -> bool:
         """Whether the states that the table does not cover get the Riccati law: unless clamping does better."""
         task = self._task
-        starts = self._training.family.starts[self._served]
+        starts = self._training.initial_conditions.starts[self._served]
         problem = self._task.problem
         clamping, falling = (
             controller_for(
@@ -370,7 +372,7 @@ class GridTuner:
         if riccati is not None and self._levers.handover:
             handover = Handover(riccati, restricted(self._builder.estimate, equation.basis), best.radius)
             handover = replace(handover, falls_back=self._falls_back(table, handover))
-        covered = self._training.family.starts[self._served], task.problem.scales
+        covered = self._training.initial_conditions.starts[self._served], task.problem.scales
         advice = _ADVICE if self._settings.chosen_law == "auto" else _ADVICE_ON_SETTINGS
         design = replace(table_design(task, table, table_law(table, *covered, handover), advice, None), optima=optima)
         if self.is_on_its_own_ground():

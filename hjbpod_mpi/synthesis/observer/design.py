@@ -9,8 +9,8 @@ import numpy as np
 from ..._types import Array
 from ...controller.feedback import Controller
 from ...controller.observer import Filter
-from ...optimisation.family import Family
 from ...optimisation.gap import gap
+from ...optimisation.initial_conditions import InitialConditions
 from ...problem.arrays import dense
 from ...problem.sensors import Sensors
 from ...reduction.growth import unseen_modes
@@ -78,16 +78,18 @@ def prior_of(points: Array, target: Array, independent: int) -> tuple[Array, Arr
     return target + sizes * mean, np.outer(sizes, sizes) * ((1 - share) * covariance + share * even)
 
 
-def family_prior(task: Task, family: Family, model: Surrogate) -> tuple[Array, Array]:
+def prior_from_the_starts(task: Task, initial_conditions: InitialConditions, model: Surrogate) -> tuple[Array, Array]:
     problem = task.problem
-    points = model.project(family.starts)
-    if problem.sampler is not None or not problem.has_family:
+    points = model.project(initial_conditions.starts)
+    if problem.sampler is not None or not problem.has_other_starts:
         count = int(min(_DRAWN, _DRAWN_ENTRIES / problem.model.size))
-        drawn = family.drawn_as(model.project, np.random.default_rng([task.settings.seed, 17]), count)
+        drawn = initial_conditions.drawn_as(model.project, np.random.default_rng([task.settings.seed, 17]), count)
         # Variations of one start favour it, and the observer is not to know it.
-        points = np.vstack([points, drawn] + ([2 * model.problem.target - drawn] if not problem.has_family else []))
+        points = np.vstack(
+            [points, drawn] + ([2 * model.problem.target - drawn] if not problem.has_other_starts else [])
+        )
     mean, covariance = prior_of(points, model.problem.target, len(points))
-    return mean if problem.has_family else model.problem.target, covariance
+    return mean if problem.has_other_starts else model.problem.target, covariance
 
 
 def _common_period(jumps: Array) -> float:
@@ -99,12 +101,14 @@ def _common_period(jumps: Array) -> float:
     return 0.0
 
 
-def _untuned(task: Task, family: Family, model: Surrogate, runs: Rollouts, sensors: Sensors) -> Filter:
+def _untuned(
+    task: Task, initial_conditions: InitialConditions, model: Surrogate, runs: Rollouts, sensors: Sensors
+) -> Filter:
     problem = task.problem
     basis = model.basis
     small = model.problem
     random = np.random.default_rng(task.settings.seed)
-    prior, covariance = family_prior(task, family, model)
+    prior, covariance = prior_from_the_starts(task, initial_conditions, model)
     steps = (len(runs.controls) * random.random(_SAMPLES) ** 2).astype(int)  # early ones densely
     picked = steps, random.integers(len(runs), size=_SAMPLES)
     states = runs.states[picked]
@@ -125,7 +129,11 @@ def _untuned(task: Task, family: Family, model: Surrogate, runs: Rollouts, senso
         process_covariance += problem.typical_step * np.einsum("ijk,ljk->il", forces, forces) / forces.shape[2]
     sensing = np.asarray(sensors.matrix @ basis.modes)
     baseline = sensors.matrix @ basis.centre
-    missed = (sensors.matrix @ family.starts.T).T - baseline - model.project(family.starts) @ sensing.T
+    missed = (
+        (sensors.matrix @ initial_conditions.starts.T).T
+        - baseline
+        - model.project(initial_conditions.starts) @ sensing.T
+    )
     signal = np.einsum("ij,jk,ik->i", sensing, covariance, sensing, optimize=True)
     variances = (
         sensors.noise**2
@@ -238,16 +246,16 @@ def with_observer(task: Task, design: Design, model: Surrogate, law: Policy) -> 
     """The observer runs on `model`, and `law` is the design's for the states of that."""
     controller = design.controller
     sensors = task.problem.sensors
-    family = task.family
+    initial_conditions = task.initial_conditions
     assert sensors is not None
     task.progress.say("tuning the observer")
     with task.progress.stage("closed_loop"):
-        starts = family.for_tuning(np.random.default_rng([task.settings.seed, 20]))[:_TUNING_STARTS]
+        starts = initial_conditions.for_tuning(np.random.default_rng([task.settings.seed, 20]))[:_TUNING_STARTS]
         runs = task.comm.bcast(paths(model.plant, law, model.project(starts), task.settings.seed))
         runs = runs[runs.costs < np.inf] if np.any(runs.costs < np.inf) else runs
         repeated = np.resize(np.arange(len(runs)), np.clip(_TUNING_STEPS // len(runs.states), 10, _TUNING_STARTS))
         costs_of = partial(_costs, task, model, law=law, starts=runs.states[0, repeated], noise=sensors.noise)
-        untuned = _untuned(task, family, model, runs, sensors)
+        untuned = _untuned(task, initial_conditions, model, runs, sensors)
         filter = _tuned(task, untuned, controller, costs_of, runs.costs[repeated])
     notes = (*design.notes, _CAUTIOUS.format(float(filter.caution))) if filter.caution else design.notes
     return replace(design, controller=controller.replaced(filter=filter), notes=notes)

@@ -9,7 +9,7 @@ from ...optimisation.training import Training
 from ...runtime.collective import dealt_out
 from ...runtime.rows import blocks
 from ..task import Task
-from .design import family_prior
+from .design import prior_from_the_starts
 
 _CANDIDATE_WORK = 1.5e7  # the number of candidate places, times the states cubed
 _FEWEST_CANDIDATES = 24  # however large the model is
@@ -53,7 +53,7 @@ def place_sensors(task: Task, training: Training, count: int) -> Placement:
     modes = model.basis.modes
     size = model.problem.model.size
     step = problem.typical_step
-    prior = family_prior(task, training.family, model)[1]
+    prior = prior_from_the_starts(task, training.initial_conditions, model)[1]
     steps = min(problem.times[-1], 3 * problem.duration) / step
     stride = int(np.ceil(steps / _MOST_STEPS))
     dynamics = np.linalg.matrix_power(model.plant.stepper.local_model(step).dynamics[:, :size], stride)

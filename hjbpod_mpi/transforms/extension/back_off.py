@@ -7,7 +7,6 @@ import numpy as np
 from ..._types import Array
 from ...errors import SimulationError
 from ...optimisation.discounted import holding_or_discounted_law
-from ...optimisation.family import Family
 from ...optimisation.guesses import (
     MOST_ITERATIONS,
     TOLERANCE,
@@ -16,6 +15,7 @@ from ...optimisation.guesses import (
     simple_policies,
     with_deadline_guesses,
 )
+from ...optimisation.initial_conditions import InitialConditions
 from ...optimisation.trajectories import optimise, tracking
 from ...runtime.collective import on_root
 from ...simulation.excess import step_excesses
@@ -54,7 +54,7 @@ class _Pilot:
     def __init__(self, task: Task, extended: ExtendedPlant, options: BackOffOptions) -> None:
         self._task = task
         plant = Plant(extended.problem)
-        self._starts = Family(plant, task.settings.seed, task.comm).starts[: options.starts]
+        self._starts = InitialConditions(plant, task.settings.seed, task.comm).starts[: options.starts]
         self._local = on_root(task.comm, lambda: holding_or_discounted_law(plant))
         self._simple = simple_policies(plant, self._local)
         self.runs = self._optimised(plant, first_guesses(plant, self._simple, self._starts), False)

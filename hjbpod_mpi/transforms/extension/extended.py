@@ -44,7 +44,7 @@ _SURROGATE_STARTS = 40  # on which the small model is built
 _DRAWN_ROWS = 256  # starts that are paired with random set points
 _TRIES = 20  # to draw parameters for which the limits allow an equilibrium
 _SHRINKING = 0.9  # of a made-up start that breaks a curved constraint, in each try
-_MORE_CONTROLS = 3  # times as many on a grid: along a wall, a level too far is dear
+_MORE_CONTROLS = 3  # times as many on a grid: along a constraint, a level too far is costly
 
 
 @dataclass(frozen=True, eq=False)
@@ -148,7 +148,7 @@ def _small_model(task: Task) -> Surrogate:
     plant = task.plant.for_problem(task.problem.without_slew_weight())
     with task.progress.stage("snapshots"):
         given = None if is_kept_whole(task.problem) else _steady_responses(task) or noisy_snapshots(plant, task.comm)
-        starts = task.family.starts[:_SURROGATE_STARTS]
+        starts = task.initial_conditions.starts[:_SURROGATE_STARTS]
         model = best_attempt(plant, starts, task.settings, given, task.comm, task.progress).surrogate
     constraints = model.problem.constraints
     if constraints is None or len(constraints.faces.offset) <= _MOST_BOUNDS:
@@ -250,8 +250,10 @@ def _starts(task: Task, model: Surrogate, stepper: Extended) -> dict[str, object
         if problem.other_starts is not None:
             points = model.project(problem.given_starts)
         else:
-            points = task.family.drawn_as(model.project, np.random.default_rng([task.settings.seed, 40]), _DRAWN_ROWS)
-        return starts | {"sampler": _sampler(base, stepper, points, np.asarray if problem.has_family else admit)}
+            points = task.initial_conditions.drawn_as(
+                model.project, np.random.default_rng([task.settings.seed, 40]), _DRAWN_ROWS
+            )
+        return starts | {"sampler": _sampler(base, stepper, points, np.asarray if problem.has_other_starts else admit)}
     if problem.sampler is not None:
         return starts | {"sampler": lambda random: extended(problem.sampled_starts(random, 1)[0])}
     others = None if problem.other_starts is None else extended(problem.other_starts)
@@ -263,7 +265,9 @@ def _extension(task: Task, model: Surrogate, steady: SteadyMap) -> Extension:
     problem = task.problem
     base = model.problem
     size = model.problem.model.size
-    points = np.vstack([model.project(task.family.starts), steady(np.array([steady.lower, steady.upper]))[:, :size]])
+    points = np.vstack(
+        [model.project(task.initial_conditions.starts), steady(np.array([steady.lower, steady.upper]))[:, :size]]
+    )
     usual = np.linalg.norm(base.wrapped(points) - steady.usual[:size], axis=1).max() / 2 or 1.0
     slew = problem.controls.max_slew
     step = problem.typical_step
@@ -357,7 +361,7 @@ def _problem_of(task: Task, model: Surrogate, stepper: Extended) -> Problem:
         set_points=None,
         disturbance=None,
         constants=len(extension.steady.lower),
-        has_walls=bool(len(stepper.penalty)),
+        has_penalty=bool(len(stepper.penalty)),
         **({"admit": None} | _starts(task, model, stepper) | _endings(base, stepper, size)),
     )
 

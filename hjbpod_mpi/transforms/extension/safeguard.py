@@ -27,7 +27,8 @@ class SafeguardOptions:
 
     Attributes:
         samples: steps of optimal runs on which its model is fitted and measured.
-        substeps: the counts that are tried, until the prediction is `accurate` near the constraints.
+        substeps: the counts that are tried, until the prediction is `accurate` near the constraints. It takes two to
+            see a peak within a step.
         accurate: a margin of twice this stays within the design's back-off, and so costs nothing.
         near: the distance from a constraint within which errors count.
         least_margin: it covers rounding in single precision, and the tolerance of another integrator.
@@ -35,7 +36,7 @@ class SafeguardOptions:
     """
 
     samples: int = 2000
-    substeps: tuple[int, ...] = (1, 2, 4, 8, 16)
+    substeps: tuple[int, ...] = (2, 4, 8, 16)
     accurate: float = 5e-4
     near: float = 0.03
     least_margin: float = 1e-4

@@ -51,7 +51,7 @@ class StateExtension(Transform):
             centre=basis.centre,
             modes=basis.modes,
             units=scales,
-            residual_limit=np.array(residual_limit(basis, self.task.family.starts, scales)),
+            residual_limit=np.array(residual_limit(basis, self.task.initial_conditions.starts, scales)),
             landmarks=np.zeros((1, len(basis.projector))),
             reach=np.array(np.inf),
         )
@@ -72,7 +72,9 @@ class StateExtension(Transform):
         if task.problem.disturbance is None or controller.filter is None:
             return design
         runs = roll_out(
-            base.plant, base.policy(feedback(controller)), base.project(task.family.starts[:_SAMPLED_STARTS])
+            base.plant,
+            base.policy(feedback(controller)),
+            base.project(task.initial_conditions.starts[:_SAMPLED_STARTS]),
         )
         filter, notes = on_root(task.comm, partial(with_disturbances, controller.filter, self.extended, runs))
         return replace(design, controller=controller.replaced(filter=filter), notes=(*design.notes, *notes))
@@ -103,7 +105,7 @@ class StateExtension(Transform):
 def extend(task: Task) -> StateExtension | None:
     """The transform for a plant with state bounds, slew, set points or disturbances; None for any other. Collective."""
     problem = task.problem
-    if not problem.has_additions:
+    if not problem.needs_extension:
         return None
     extended = extended_plant(task)
     safeguard = None

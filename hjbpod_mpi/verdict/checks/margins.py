@@ -58,14 +58,14 @@ def _is_affordable(model: Surrogate) -> bool:
     return bool(is_quick) and len(problem.times) * problem.model.size**2 <= _MOST_WORK
 
 
-def _disturbed(law: Policy, rest: Array, pushes: Array, gains: Array, delays: Array) -> Policy:
+def _disturbed(law: Policy, rest: Array, forces: Array, gains: Array, delays: Array) -> Policy:
     """The law does not learn what the plant really got."""
     asked = np.tile(rest, (delays.max() + 1, len(delays), 1))
     runs = np.arange(len(delays))
 
     def policy(index: int, states: Array) -> Array:
         asked[index % len(asked)] = law(index, states)
-        return rest + gains[:, None] * (asked[(index - delays) % len(asked), runs] - rest) + pushes
+        return rest + gains[:, None] * (asked[(index - delays) % len(asked), runs] - rest) + forces
 
     return policy
 
@@ -86,7 +86,7 @@ def _limit(values: Array, settles: Array, usual: float) -> tuple[float, float | 
 
 
 def robustness(model: Surrogate, law: Policy, controller: Controller) -> Robustness | None:
-    """From the problem's start. `law` is the controller's for the states of `model`; None if runs on that are dear."""
+    """From the problem's start. `law` is the controller's for the states of `model`; None if its runs are costly."""
     if not _is_affordable(model):
         return None
     problem = model.problem
@@ -100,11 +100,11 @@ def robustness(model: Surrogate, law: Policy, controller: Controller) -> Robustn
         sensing = filter.sensing[:, : problem.model.size]
         law = observing(filter, lambda _, points: filter.baseline + points @ sensing.T, on_estimates(controller))
     plant = model.plant_for_many_runs.lengthened(max(_HORIZONS, -(-_FEWEST_STEPS // (len(problem.times) - 1))))
-    pushes = np.diag(_PUSH * problem.control_scales)[problem.controls.lower < problem.controls.upper][:_MOST_PUSHES]
+    forces = np.diag(_PUSH * problem.control_scales)[problem.controls.lower < problem.controls.upper][:_MOST_PUSHES]
     delays = _DELAYS[len(plant.problem.times) / 8 >= _DELAYS]
-    ends = np.cumsum([1, len(pushes), len(_GAINS), len(_GAINS), len(delays)])
+    ends = np.cumsum([1, len(forces), len(_GAINS), len(_GAINS), len(delays)])
     gains = np.concatenate([np.ones(ends[1]), 1 / _GAINS, _GAINS, np.ones(len(delays))])
-    errors = np.pad(pushes, ((1, ends[-1] - ends[1]), (0, 0))), gains, np.pad(delays, (ends[3], 0))
+    errors = np.pad(forces, ((1, ends[-1] - ends[1]), (0, 0))), gains, np.pad(delays, (ends[3], 0))
     try:
         runs = roll_out(
             plant, _disturbed(law, problem.rest_control, *errors), np.tile(problem.initial_state, (ends[-1], 1))

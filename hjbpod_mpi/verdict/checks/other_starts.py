@@ -51,7 +51,7 @@ def _add_claims(evidence: Evidence, unseen: UnseenGaps, found: Findings) -> None
         if unseen.holds_from + unseen.out_of_reach < count:
             found.claims.append("Add those that matter to other_starts.")
     if unseen.holds_from < count:
-        given = "the given starts" if problem.has_family else "the initial state"
+        given = "the given starts" if problem.has_other_starts else "the initial state"
         found.opening = f"It holds from {given}, but not from all others"
 
 
@@ -61,7 +61,7 @@ def check(evidence: Evidence) -> Findings:
     trial = evidence.simulator_trial
     unseen = unseen_gaps(evidence)
     found = Findings("other_starts", evidence.model.task.plant_name)
-    if evidence.solved.task.problem.has_family:
+    if evidence.solved.task.problem.has_other_starts:
         found.warnings += [] if is_beyond_mending(evidence) else _costly_starts(evidence, unseen)
     if trial is not None and trial.gaps.size > 1 and evidence.exploration:
         unseen = on_the_simulator(trial, evidence.exploration.origin)

@@ -10,7 +10,7 @@ def on_the_problem(evidence: Evidence) -> Findings:
     task = evidence.plant.task
     problem = task.problem
     notes = [*problem.notes, *evidence.model.task.untraced.values()]
-    refused = next(filter(None, task.comm.allgather(refusals(problem))), [])
+    refused: list[str] = next(filter(None, task.comm.allgather(refusals(problem))), [])
     notes += [f"At some states {text.rstrip('.')}. A run that goes there counts as lost." for text in refused]
     return Findings("problem", "problem", warnings=list(problem.cost.warnings), notes=notes)
 

@@ -44,7 +44,7 @@ def sensor_warnings(found: ThroughSensors) -> list[str]:
 def _other_starts(evidence: Evidence) -> tuple[Array, Array | None]:
     """The unseen starts that can be afforded; and the gaps of full-state feedback from them, if those are known."""
     task, design = evidence.model.task, evidence.solved.design
-    starts = task.family.unseen
+    starts = task.initial_conditions.unseen
     gaps = None
     if evidence.is_solved_on(evidence.model) and design.unseen is not None and design.unseen.least is not None:
         outcome = Outcome(design.unseen.costs, design.unseen.least)

@@ -39,7 +39,7 @@ def unreachable_modes(evidence: Evidence) -> str | None:
 def _lets_a_mode_grow(evidence: Evidence) -> str | None:
     linearisation = evidence.route.models.linearisation
     riccati = linearisation.riccati if linearisation else None
-    if riccati is None or riccati.unheld or evidence.solved_baselines.unreachable_rates:
+    if riccati is None or riccati.instability or evidence.solved_baselines.unreachable_rates:
         return None
     if riccati.growth <= least_growth(evidence.solved.task.problem):
         return None
@@ -97,7 +97,9 @@ def _how_it_fails(evidence: Evidence, long_run: LongRun, distance: float) -> lis
         warnings.append(f"The state ends {distance:.3g} from the target, and may not settle. Lengthen the horizon.")
     elif long_run.growth and not unreachable:
         cause = _lets_a_mode_grow(evidence) or evidence.solved.design.advice.poor
-        warnings.append(f"The resting point is unstable: a nudge grows at the rate {long_run.growth:.3g}. {cause}")
+        warnings.append(
+            f"The resting point is unstable: a perturbation grows at the rate {long_run.growth:.3g}. {cause}"
+        )
     elif control is not None:
         warnings.append(
             f"The state comes to rest {distance:.3g} from the target, since holding the target needs a steady control, "

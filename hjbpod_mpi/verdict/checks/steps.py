@@ -58,12 +58,16 @@ def _worst_from_other_starts(evidence: Evidence, halved: Plant) -> dict[str, Any
     """The same from some of `other_starts`, which may excite modes that the initial state leaves alone."""
     level = evidence.model
     task = level.task
-    if not task.problem.has_family or not task.plant.work.affords(3 * _OTHER_STARTS) or task.plant.work.is_expensive:
+    if (
+        not task.problem.has_other_starts
+        or not task.plant.work.affords(3 * _OTHER_STARTS)
+        or task.plant.work.is_expensive
+    ):
         return None
     records = []
     plant = task.plant.without_diffusion()
     policy = level.policy()
-    for start in task.family.starts[1 : 1 + _OTHER_STARTS]:
+    for start in task.initial_conditions.starts[1 : 1 + _OTHER_STARTS]:
         cost = path(plant, policy, start, strict=False).cost
         if cost < np.inf:
             half_step_cost = path(halved, policy, start, strict=False).cost

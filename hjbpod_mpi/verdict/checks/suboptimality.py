@@ -247,7 +247,7 @@ def check(evidence: Evidence) -> Findings:
         found.notes.append(
             "The gap is no fault: the open-loop optimum ignores what follows the horizon, and the law does not."
         )
-    if training is not None and not training.faithful:
+    if training is not None and not training.is_accurate:
         found.notes.append(
             f"The best surrogate, of {training.surrogate.problem.model.size} unknowns, still differs from the model "
             f"by {training.mismatch:.1%} in cost, so the gaps on it are rough."

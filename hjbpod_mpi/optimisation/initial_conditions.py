@@ -34,7 +34,7 @@ VARIED_SHARE = 0.2  # of a search for poor starts; most of the effort stays with
 _NEAR = 0.25  # their spread, over that of the others
 
 
-class Family:
+class InitialConditions:
     """Collective. Nothing is drawn before it is asked for, since varying a start takes runs of the plant."""
 
     def __init__(self, plant: Plant, seed: int, comm: Comm) -> None:
@@ -67,12 +67,12 @@ class Family:
         """Those to train on, one a row, the problem's own first."""
         return self._given[0]
 
-    def with_starts(self, starts: Array) -> "Family":
+    def with_starts(self, starts: Array) -> "InitialConditions":
         """The same, with these among the first to train on."""
-        family = copy.copy(self)
-        family.unseen = self.unseen
-        family._given = np.vstack([self.starts[:1], starts, self.starts[1:]]), self._given[1]
-        return family
+        initial_conditions = copy.copy(self)
+        initial_conditions.unseen = self.unseen
+        initial_conditions._given = np.vstack([self.starts[:1], starts, self.starts[1:]]), self._given[1]
+        return initial_conditions
 
     def stated(self, random: np.random.Generator, count: int) -> Array:
         """So many of the starts that the user stated, or all if they are fewer. None is made up, but all may vary."""
@@ -88,12 +88,12 @@ class Family:
         """Of the unseen starts."""
         if self._problem.sampler is not None:
             return "sampler"
-        return "other_starts" if len(self._given[1]) else "drawn" if self._problem.has_family else "varied"
+        return "other_starts" if len(self._given[1]) else "drawn" if self._problem.has_other_starts else "varied"
 
     @cached_property
     def unseen(self) -> Array:
         random = np.random.default_rng([self._seed, 4])
-        if not self._problem.has_family:
+        if not self._problem.has_other_starts:
             return held_once(varied_starts(self._plant, random, scales=_UNSEEN_SCALES)[1:], self._comm)
         if len(self._given[1]):
             return self._given[1]
@@ -102,7 +102,7 @@ class Family:
 
     def for_tuning(self, random: np.random.Generator) -> Array:
         """The few variations of one start would flatter whatever was made from them, so those are made anew."""
-        if self._problem.has_family:
+        if self._problem.has_other_starts:
             return self.starts
         return np.vstack([self._problem.initial_state, varied_starts(self._plant, random)])
 
@@ -111,7 +111,7 @@ class Family:
         """What the varied starts add to multiples of the problem's own."""
         problem = self._problem
         random = np.random.default_rng(self._seed)
-        varied = varied_starts(self._plant, random) if problem.has_family else self.starts[1:]
+        varied = varied_starts(self._plant, random) if problem.has_other_starts else self.starts[1:]
         return varied[1:] - problem.target - np.outer(SCALES, problem.initial_state - problem.target)
 
     def _disturbances(self, random: np.random.Generator, count: int) -> Array:
@@ -152,7 +152,7 @@ class Family:
                 self._comm, lambda: (self._problem.sampled_starts(random, count), random.bit_generator.state)
             )
             return starts
-        like = self._like_the_given if self._problem.has_family else self._like_the_varied
+        like = self._like_the_given if self._problem.has_other_starts else self._like_the_varied
         return self._problem.admitted(like(random, count))
 
     def drawn_as(self, project: Callable[[Array], Array], random: np.random.Generator, count: int) -> Array:

@@ -5,7 +5,7 @@ import pytest
 from conftest import quick_fits
 
 import hjbpod_mpi as hjb
-from hjbpod_mpi.synthesis import unheld
+from hjbpod_mpi.synthesis import whole_model
 from hjbpod_mpi.synthesis.fitted import policy_gradient
 
 STEP = 0.1
@@ -32,7 +32,7 @@ def paid(problem, law):
 
 
 def test_many_growing_modes_get_a_trained_law_that_beats_the_discounted_one(comm, monkeypatch):
-    monkeypatch.setattr(unheld, "_WORK", 1.5e10)
+    monkeypatch.setattr(whole_model, "_WORK", 1.5e10)
     problem = bistable_cells(26, 2)
     trained, floor = (hjb.solve(problem, hjb.Settings(law=law), comm=comm) for law in ("auto", "riccati"))
     assert trained.summary["law"] == "fitted" and trained.summary["fit"]["closed_loop_rounds"] >= 10

@@ -13,7 +13,7 @@ _FARTHEST = 0.8  # of the way to another start
 _LONGEST = 0.5  # of the steps
 
 
-class Detours(NamedTuple):
+class Restarts(NamedTuple):
     """A row for each start. The law sees the state off by `offsets`, which fall to nothing over `lengths` steps.
 
     `savings` are shares of what the law pays without them.
@@ -27,11 +27,11 @@ class Detours(NamedTuple):
         return lambda index, states: law(index, states + self.offsets * (1 - index / self.lengths).clip(0))
 
 
-def cheapest_detours(plant: Plant, law: Policy, starts: Array, tries: int, random: np.random.Generator) -> Detours:
+def cheapest_restarts(plant: Plant, law: Policy, starts: Array, tries: int, random: np.random.Generator) -> Restarts:
     """The best of so many random ones, or none. The plant's horizon need only cover most of the cost."""
     count = len(starts)
     direct = roll_out(plant, law, starts).costs
-    best = Detours(np.zeros_like(starts), np.ones((count, 1)), np.zeros(count))
+    best = Restarts(np.zeros_like(starts), np.ones((count, 1)), np.zeros(count))
     least = direct
     for _ in range(tries):
         offsets = _FARTHEST * random.random((count, 1)) * (random.permutation(starts) - starts)

@@ -1,6 +1,6 @@
 """A law for a plant with so many growing modes that no surrogate is much smaller than the plant itself.
 
-Optimal trajectories are then too dear to learn from. The law is trained on its own closed loops on the whole model.
+Optimal trajectories are then too costly to learn from. The law is trained on its own closed loops on the whole model.
 """
 
 from contextlib import suppress
@@ -50,18 +50,18 @@ def is_too_unstable_to_reduce(task: Task, linearisation: Linearisation) -> bool:
     if not task.traits.is_regulation:
         return False
     local, model = linearisation.riccati, linearisation.model
-    if not (local and local.unheld and model.is_whole and isinstance(task.problem.controls, ControlBox)):
+    if not (local and local.instability and model.is_whole and isinstance(task.problem.controls, ControlBox)):
         return False
     has_gradients = affordable_effort(model.plant, _RUNS, np.inf) is not None
     return has_gradients and on_root(task.comm, lambda: len(growing_modes(model.problem).rates)) > MANY_GROWING
 
 
-def _trained(task: Task, training: Training, local: LocalLaw, law: RiccatiLaw, floor: Rollouts) -> Design | None:
-    """None if too little training is affordable. `floor` has closed loops under the Riccati law."""
+def _trained(task: Task, training: Training, local: LocalLaw, law: RiccatiLaw, fallback: Rollouts) -> Design | None:
+    """None if too little training is affordable. `fallback` has closed loops under the Riccati law."""
     surrogate = training.surrogate
     seed = task.settings.seed
     plant = surrogate.plant.rough()
-    states = floor.states[:, floor.costs < np.inf].reshape(-1, len(local.gain.T))
+    states = fallback.states[:, fallback.costs < np.inf].reshape(-1, len(local.gain.T))
     effort = affordable_effort(plant, _RUNS, _WORK)
     if effort is None or not len(states):
         return None
@@ -69,44 +69,46 @@ def _trained(task: Task, training: Training, local: LocalLaw, law: RiccatiLaw, f
     with task.progress.stage("pod"):
         some = states[:: 1 + len(states) // _BASIS_POINTS]
         basis = fitting_basis(some, local.value.form, plant.problem, task.comm)
-    pushes = floor.controls[:, floor.costs < np.inf] - plant.problem.rest_control
+    forces = fallback.controls[:, fallback.costs < np.inf] - plant.problem.rest_control
     network = new_network((len(basis.projector), *FitPlan.layers, len(local.gain)), np.random.default_rng([seed, 7]))
-    untrained = Correction(basis, np.sqrt(np.mean(pushes**2, axis=(0, 1))), network)
-    loops = ClosedLoops(plant, local, riccati_law(local, plant.problem, None, floor.states[0]), None)
+    untrained = Correction(basis, np.sqrt(np.mean(forces**2, axis=(0, 1))), network)
+    loops = ClosedLoops(plant, local, riccati_law(local, plant.problem, None, fallback.states[0]), None)
 
     def draw(random: np.random.Generator, count: int) -> Array:
-        return training.family.drawn_as(surrogate.project, random, count)
+        return training.initial_conditions.drawn_as(surrogate.project, random, count)
 
     with task.making():
         correction = trained_on_closed_loops(task, loops, untrained, draw, effort, _RATE)
     finisher = Finisher(task, training, local, loops.riccati, law)
     fit = {"rounds": 0, "starts_a_round": effort.runs}
     fit["closed_loop_rounds"] = effort.rounds
-    return finisher.design(correction, plant.lengthened(_VALUE_HORIZONS), floor.states[0], fit, False)
+    return finisher.design(correction, plant.lengthened(_VALUE_HORIZONS), fallback.states[0], fit, False)
 
 
-def design(task: Task, models: Models, floor: Design) -> Design:
+def design(task: Task, models: Models, fallback: Design) -> Design:
     """The trained law, unless the Riccati law is asked for or does as well. The whole model becomes the surrogate."""
-    family = task.family
+    initial_conditions = task.initial_conditions
     linearisation = models.linearisation
-    law = floor.controller.law
+    law = fallback.controller.law
     assert linearisation is not None and isinstance(law, RiccatiLaw)
     model = linearisation.model
     local = linearisation.riccati
-    starts = family.starts[:_RUNS]
+    starts = initial_conditions.starts[:_RUNS]
     assert local is not None
     with task.progress.stage("snapshots"):
         runs = task.comm.bcast(
             roll_out(model.plant.rough(), local.clipped(model.problem.controls), model.project(starts))
         )
-        own = task.plant.run(feedback(floor.controller), strict=False)
+        own = task.plant.run(feedback(fallback.controller), strict=False)
     mismatch = abs(runs.costs[0] / own.cost - 1) if 0 < abs(own.cost) < np.inf else 0.0
-    training = Training(family, model, local, runs[:1], own, mismatch, None, Basins(), True, task.problem.scales)
+    training = Training(
+        initial_conditions, model, local, runs[:1], own, mismatch, None, Basins(), True, task.problem.scales
+    )
     models.training = training
-    best = replace(floor, reason=_REASON + "only the Riccati law was tried")
+    best = replace(fallback, reason=_REASON + "only the Riccati law was tried")
     with suppress(OutOfTime):
         if task.settings.chosen_law != "riccati" and (trained := _trained(task, training, local, law, runs)):
-            best = replace(floor, reason=_REASON + "a law was trained on closed loops, but did no better than this")
+            best = replace(fallback, reason=_REASON + "a law was trained on closed loops, but did no better than this")
             costs = costs_of(task, training, trained.controller, starts), runs.costs
             task.progress.say(f"  training changes the mean cost by {np.subtract(*mean_gaps(*costs)):+.2%}")
             if is_no_worse(*costs):
@@ -114,7 +116,7 @@ def design(task: Task, models: Models, floor: Design) -> Design:
     task.offer(best.controller)
     if task.settings.baselines and model.plant.stepper.most_iterations >= FEWEST_ITERATIONS:
         with suppress(OutOfTime), task.clock.until(0.9):
-            unseen = family.unseen[:_OPTIMISED_STARTS]
+            unseen = initial_conditions.unseen[:_OPTIMISED_STARTS]
             outcome = try_out(task, training, best.controller, unseen, runs[:0], True)
-            best = replace(best, unseen=Unseen(unseen, family.origin, True, outcome.costs, outcome.least))
+            best = replace(best, unseen=Unseen(unseen, initial_conditions.origin, True, outcome.costs, outcome.least))
     return best
