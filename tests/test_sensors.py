@@ -120,8 +120,9 @@ def test_a_mode_that_the_sensors_cannot_see_is_named_and_a_better_place_proposed
     lines += ["[cost]", "discount = 0.2", "control_weight = 1", "[controls]", "lower = -inf", "upper = inf", "[time]"]
     lines += ["step = 0.1", "horizon = 10", 'stepping = "accurate"', "[sensors]", "matrix = [1, 0, 0]", "noise = 0.01"]
     (tmp_path / "p.toml").write_text("\n".join(lines))
-    for command in (["solve", "p.toml", "--out", "out"], ["simulate", "out"]):
-        assert "sensors cannot see an unstable mode (growth rate 0.5)" in " ".join(hjbpod(2, *command).stdout.split())
+    for command, status in ((["solve", "p.toml", "--out", "out"], 3), (["simulate", "out"], 0)):
+        said = hjbpod(2, *command, status=status).stdout
+        assert "sensors cannot see an unstable mode (growth rate 0.5)" in " ".join(said.split())
     assert json.loads((tmp_path / "out/simulation/summary.json").read_text())["sensors"]["unsettled"] > 0
     hjbpod(2, "sensors", "p.toml", "--count", "1", "--out", "placed")
     assert scipy.io.mmread(tmp_path / "placed/sensors.mtx").toarray().tolist() == [[0, 1, 0]]

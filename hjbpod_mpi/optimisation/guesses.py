@@ -109,6 +109,10 @@ def with_deadline_guesses(plant: Plant, law: Policy, guesses: Rollouts) -> Rollo
         return guesses
     grown = by_growing_horizon(plant, law, guesses.states[0])
     grown.keep_cheaper(roughly_optimised(plant, guesses))
+    known = problem.known_controls
+    if known is not None and len(known) == len(guesses.controls):
+        for controls in known.swapaxes(0, 1):
+            grown.keep_cheaper(roll_out(plant, open_loop(controls), guesses.states[0]))
     return grown
 
 

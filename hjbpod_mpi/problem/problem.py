@@ -128,6 +128,7 @@ class Problem:
     admit: Callable[[Array], Array] | None = None  # see `admitted`
     # For starts that are trained on: draws the entries that the user does not state, such as the previous control
     vary: Callable[[np.random.Generator, Array], Array] | None = None
+    known_controls: Array | None = None  # of some optimal runs, by step, run and input; guesses for the optimiser
     has_penalty = False  # whether its cost holds the penalties of bounds
     constants = 0  # how many of the last unknowns never change, and must never be truncated
 

@@ -12,7 +12,7 @@ from ...controller.stages import DataRange, Safeguard
 from ...reduction.basis import empty_basis, residual_limit
 from ...runtime.collective import on_root
 from ...simulation.policies import Policy, feedback
-from ...simulation.rollouts import roll_out
+from ...simulation.rollouts import Rollouts, roll_out
 from ...synthesis.design import Design
 from ...synthesis.task import Task
 from ...tasks.setup import inner_task
@@ -28,12 +28,14 @@ _SAMPLED_STARTS = 16  # closed loops along which the observer's step is fitted
 class StateExtension(Transform):
     """Its inner plant is `extended`, on which the limits are mere costs."""
 
-    def __init__(self, task: Task, extended: ExtendedPlant, safeguard: Safeguard | None) -> None:
+    def __init__(self, task: Task, extended: ExtendedPlant, safeguard: Safeguard | None, runs: Rollouts | None) -> None:
         self.extended = extended
         self._safeguard = safeguard
         # The snapshots are of the plant's own states, and have gone into its small model.
         settings = replace(task.settings, snapshots=None, snapshot_controls=None)
-        inner = inner_task(task, extended.problem, settings)
+        # The `runs` followed the penalty as it stiffened, into basins that the stiff one hides from a fresh start.
+        problem = extended.problem if runs is None else extended.problem.replaced(known_controls=runs.controls)
+        inner = inner_task(task, problem, settings)
         super().__init__(task, replace(inner, plant_name=task.plant_name if extended.base.is_whole else "surrogate"))
 
     def inner_states(self, states: Array) -> Array:
@@ -109,12 +111,13 @@ def extend(task: Task) -> StateExtension | None:
         return None
     extended = extended_plant(task)
     safeguard = None
+    runs = None
     if len(extended.stepper.penalty):
         extended, runs = with_tuned_penalty(task, extended)
-    if problem.constraints is not None:
+    if problem.constraints is not None and runs is not None:
         with task.progress.stage("snapshots"):
             safeguard = on_root(task.comm, lambda: first_safeguard(extended, runs))
     sensors = problem.sensors
     if sensors is not None and problem.disturbance is not None:
         on_root(task.comm, lambda: require_distinguishable(extended, sensors))
-    return StateExtension(task, extended, safeguard)
+    return StateExtension(task, extended, safeguard, runs)
