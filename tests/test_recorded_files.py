@@ -127,7 +127,7 @@ def test_numbered_controls_are_in_the_order_of_their_numbers(comm, tmp_path):
     assert run.controls.tolist() == [[u, v] for _, _, v, u in ROWS[:-1]]
 
 
-@pytest.mark.parametrize("gap", [",,,", ",Bad,Bad,Bad", ",#N/A,1,", ",I/O Timeout,,"])
+@pytest.mark.parametrize("gap", [",,,", ",Bad,Bad,Bad", ",#N/A,1,", ",I/O Timeout,,", ",1,#DIV/0!,"])
 def test_a_row_without_values_splits_a_run(runs_of, tmp_path, gap):
     later = [[t + 3.5, *rest] for t, *rest in ROWS]
     (tmp_path / "log.csv").write_text(log() + log(f"3.0{gap}", later) + f"6.5{gap}\n")

@@ -15,6 +15,7 @@ from .text_table import parse_table
 
 _UNIT = re.compile(r"\s*[\[(]((?!\d+[\])])[^\])]+)[\])]")  # a whole number in brackets is an index
 _NUMBER = re.compile(r"[-+]?[.,]?\d[-+\d.,eE]*")
+_WORD = re.compile(r"\D*|#.*")  # or nothing, or a spreadsheet's error
 _MOST_HEADING_LINES = 50  # in which the names of the columns are sought
 
 
@@ -75,7 +76,7 @@ def _numeric_columns(text: str) -> tuple[str, dict[str, str]]:
     dropped = {plain_name(row[k]): rows[-1][k] for row in headings for k in range(len(kept)) if not kept[k]}
 
     def written(row: list[str], data: bool) -> str:
-        cells = ("nan" if data and not re.search(r"\d", cell) else cell for cell in compress(row, kept))
+        cells = ("nan" if data and _WORD.fullmatch(cell) else cell for cell in compress(row, kept))
         return mark.join(f'"{cell}"' if mark in cell else cell for cell in cells)
 
     tidied = {
