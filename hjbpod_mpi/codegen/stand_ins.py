@@ -21,6 +21,7 @@ from .symbols import (
     as_python,
     as_symbols,
     entrywise,
+    is_boolean,
     is_symbolic,
     objects,
     refuse,
@@ -132,9 +133,9 @@ def _converting(convert: Callable[..., Any]) -> Callable[..., Any]:
         if not (is_symbolic(value) or isinstance(value, Symbols)):
             return convert(value, dtype=dtype, **options)
         array = convert(value, dtype=object, **options).view(Symbols)
-        is_mixed = len({isinstance(entry, Boolean | bool | np.bool_) for entry in objects(array).flat}) > 1
-        is_boolean = array.size and isinstance(objects(array).flat[0], Boolean)
-        if is_mixed or dtype is not None and (is_boolean or np.dtype(dtype).kind != "f"):
+        is_mixed = len({is_boolean(entry) for entry in objects(array).flat}) > 1
+        starts_with_boolean = array.size and isinstance(objects(array).flat[0], Boolean)
+        if is_mixed or dtype is not None and (starts_with_boolean or np.dtype(dtype).kind != "f"):
             return array.astype(dtype or float)
         return array
 

@@ -150,13 +150,14 @@ def is_symbolic(value: Any) -> bool:
     return isinstance(value, Symbol)
 
 
-def _is_boolean(entry: Any) -> bool:
+def is_boolean(entry: Any) -> bool:
+    """Whether `entry` is a truth value, traced or plain."""
     return isinstance(entry, Boolean | bool | np.bool_)
 
 
 def _typed(name: str, *entries: Any) -> Any:
     """One of the `SCALAR_FUNCTIONS`, as NumPy computes it for the types of these entries."""
-    of_booleans = all(map(_is_boolean, entries[1:] if name == "where" else entries))
+    of_booleans = all(map(is_boolean, entries[1:] if name == "where" else entries))
     function = SCALAR_FUNCTIONS[_OF_BOOLEANS.get(name, name) if of_booleans else name]
     result = value_of(function(*(symbol_of(value_of(entry)) for entry in entries)))
     if name in _TESTS or of_booleans and name in (*_OF_BOOLEANS, "where"):
@@ -334,7 +335,7 @@ class Symbols(np.ndarray):
 
     def __setitem__(self, index: Any, value: Any) -> None:
         plain = objects(self)
-        if plain.size and not _is_boolean(plain.flat[0]) and any(map(_is_boolean, objects(value).flat)):
+        if plain.size and not is_boolean(plain.flat[0]) and any(map(is_boolean, objects(value).flat)):
             value = as_numbers(value)
         given = objects(value)
         if isinstance(index, Symbols) and index.shape == self.shape and not given.ndim and _is_mask(index):
@@ -345,7 +346,7 @@ class Symbols(np.ndarray):
 
 
 def _is_mask(index: Symbols) -> bool:
-    return all(map(_is_boolean, objects(index).flat))
+    return all(map(is_boolean, objects(index).flat))
 
 
 def _decided(index: Any) -> Any:

@@ -39,7 +39,6 @@ def _lines_run(call: Callable[[], Any], most: float) -> int:
             call()
         finally:
             sys.settrace(earlier)
-    sys.settrace(earlier)
     return lines
 
 

@@ -6,13 +6,13 @@ import numpy as np
 
 from ..._types import Array
 from ..law import Trace
+from .region import distances_between
 from .stage import Feedback, Signals, Stage
 
 
 def nearest_distances(points: Array, landmarks: Array) -> Array:
     """The distance from each row of `points` to the nearest row of `landmarks`."""
-    squares = ((landmarks**2).sum(axis=1) - 2 * points @ landmarks.T).min(axis=-1) + (points**2).sum(axis=-1)
-    return np.sqrt(np.maximum(squares, 0))
+    return distances_between(points, landmarks).min(axis=-1)
 
 
 @dataclass(frozen=True, eq=False)
