@@ -90,7 +90,7 @@ def control_figure(runs: dict[str, Trajectory]) -> Any:
 def _in_place_of_a_figure(text: str) -> Any:
     figure, (axes,) = new_figure(1)
     figure.set_figheight(0.6)
-    axes.text(0.5, 0.5, text, ha="center", va="center")
+    axes.text(0.5, 0.5, text, ha="center", va="center", transform=axes.transAxes)
     axes.set_axis_off()
     return figure
 

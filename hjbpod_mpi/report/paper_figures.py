@@ -60,7 +60,7 @@ def _states_and_controls(test: PaperTest) -> Any:
             draw_states(panels[1 + index], test.problem, run.times, difference, f"{most} less {modes} modes", limit)
     for axes in panels:
         if not axes.get_title():
-            axes.text(0.5, 0.5, "left out by --quick", ha="center")
+            axes.text(0.5, 0.5, "left out by --quick", ha="center", transform=axes.transAxes)
             axes.set_axis_off()
     return figure
 
