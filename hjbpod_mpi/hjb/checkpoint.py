@@ -28,7 +28,15 @@ from .partition import Partition
 _FORMAT_VERSION = 1  # the one that is written; all earlier ones are read
 _HEADER, _INNER = "checkpoint.json", "inner"
 _START_ANEW = "Use another output folder, or discard the checkpoint with --restart."
-_OWN_FILES = "values-[0-9]*-[0-9]*.npy", "fit-*.npz", "fit-*.part", "run-*.f8", f"{_HEADER}.[0-9]*.part", _HEADER
+_OWN_FILES = (
+    "values-[0-9]*-[0-9]*.npy",
+    "fit-*.npz",
+    "fit-*.part",
+    "run-*.f8",
+    "calls.json",
+    f"{_HEADER}.[0-9]*.part",
+    _HEADER,
+)
 
 
 def holds_nothing_else(folder: Path, identity: dict[str, str]) -> bool:

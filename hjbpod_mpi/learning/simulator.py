@@ -24,10 +24,10 @@ from ..simulation.plant import Trajectory
 from ..simulation.policies import Policy
 from ..synthesis.spreading import farthest_first
 from ..synthesis.task import Task
+from .budget import BUDGET, default_budget
 
-_DEFAULT_CALLS = 20_000  # without `max_plant_calls`
 _REPEATED_STEPS = 5  # with fewer, chance would too often make a random simulator look like another one
-CHECKING_CALLS = 2 * _REPEATED_STEPS + PROBING_CALLS  # kept back, for the checks of the simulator
+CHECKING_CALLS = 2 * _REPEATED_STEPS + PROBING_CALLS + BUDGET.timed_calls  # kept back, for the checks of the simulator
 _SAMPLED_STEPS = 64  # among which those are chosen
 _OF_A_MOVE = 3.0  # noise is a part of a step's move, so it cannot make two calls differ by so many moves
 _BLOW_UP = 1e9  # times the size of the start and the target
@@ -104,12 +104,21 @@ class Simulator:
         self._folder = folder
         self._inputs = model.inputs
         self._width = model.inputs + model.size
-        self.budget = task.settings.max_plant_calls or _DEFAULT_CALLS
         self.resumed_calls = 0
         self.runs: list[Simulated] = []
         self._own_calls = np.zeros(2, int)  # in all, and those whose results were kept; since the ranks last met
         self.is_repeatable = True
-        self.calls = self.checking_calls = on_root(self._comm, self._require_the_same)
+        self._repeated_calls = on_root(self._comm, self._require_the_same)
+        self.budget, timed_calls = on_root(self._comm, self._budget)
+        self.calls = self.checking_calls = self._repeated_calls + timed_calls
+
+    def _budget(self) -> tuple[int, int]:
+        """And the calls that it took to find it."""
+        problem = self._problem
+        if self._task.settings.max_plant_calls:
+            return self._task.settings.max_plant_calls, 0
+        call = partial(self._called, problem.initial_state, problem.rest_control)
+        return default_budget(call, len(problem.times) - 1, self._folder)
 
     def _rows(self, path: Path, first: int, stop: int) -> Array:
         count = (stop - first) * self._width
@@ -167,11 +176,12 @@ class Simulator:
             steps = self._telling_steps()
             return len(steps), self._repeated(steps)[1] if steps else 0.0
 
-        if self.checking_calls:
-            self.is_repeatable = self.checking_calls <= _REPEATED_STEPS
+        if self._repeated_calls:
+            self.is_repeatable = self._repeated_calls <= _REPEATED_STEPS
             return
-        self.checking_calls, difference = on_root(self._comm, repeated)
-        self.calls += self.checking_calls
+        calls, difference = on_root(self._comm, repeated)
+        self.checking_calls += calls
+        self.calls += calls
         self.is_repeatable = not _SAME_STEP < difference < np.inf
         if _OF_A_MOVE < difference < np.inf:
             raise InputError(

@@ -6,6 +6,7 @@ from .._types import Array
 from ..codegen.tape import Tape
 from ..problem.model import StepModel
 from ..problem.problem import Problem
+from ..problem.ridges import ridges_of
 from .small import tape_of
 from .stepping import LocalModel, Stepper
 
@@ -30,12 +31,15 @@ class Discrete(Stepper):
         moves = step * np.concatenate(self._model.column_jacobians(states, controls), axis=2)
         return moves + np.eye(len(states), moves.shape[2]), slopes
 
-    def adjoint(
-        self, costate: Array, weight: float, state: Array, control: Array, next_state: Array, step: float
+    def adjoints(
+        self, costates: Array, weights: Array, states: Array, controls: Array, next_states: Array, step: float
     ) -> tuple[Array, Array]:
-        (dynamics,), (slope,) = self.linearise(state[:, None], control[:, None], next_state[:, None], step)
-        gradient = costate @ dynamics + weight * slope
-        return gradient[: len(state)], gradient[len(state) :]
+        ridges = ridges_of(self._model)
+        if ridges is None:
+            return super().adjoints(costates, weights, states, controls, next_states, step)
+        slopes = step * np.vstack(self._problem.cost.gradients(states, controls))
+        gradients = ridges.pulled_back(costates, states, controls) + weights * slopes
+        return gradients[: len(states)], gradients[len(states) :]
 
     def curvature(self, step: float) -> tuple[Array, Array]:
         problem = self._problem

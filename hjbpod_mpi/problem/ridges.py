@@ -72,6 +72,16 @@ class Ridges:
             whole[:, :, :size] -= through @ self.phases[:, :-1]
         return whole[:, :, :size], whole[:, :, size : size + len(controls)]
 
+    def pulled_back(self, costates: Array, states: Array, controls: Array) -> Array:
+        """For each column, its costate times the derivative in (state, control), which is never formed."""
+        arguments = self.inner @ self._variables(states, controls)
+        slopes = self.powers[:, None] * powers_less_one(arguments * (np.abs(arguments) < 1), self.powers)
+        gradients = self.dynamics.T @ costates + self.inner.T @ (slopes * (self.outer.T @ costates))
+        if len(self.phases):
+            through = gradients[-len(self.phases) :] * np.sin(self._angles(states))
+            gradients[: len(states)] -= self.phases[:, :-1].T @ through
+        return gradients[: len(states) + len(controls)]
+
     def projected(self, modes: Array, centre: Array, test: Array, damping: Array | float = 0.0) -> Self:
         """For the `x` of `y = centre + modes @ x`, which moves by `test @ (y+ - y) + damping @ x`."""
         size, count = modes.shape

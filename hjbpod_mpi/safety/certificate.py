@@ -10,7 +10,7 @@ from .._types import Array
 from ..controller.feedback import Controller
 from ..reduction.surrogate import Surrogate
 from ..synthesis.task import Task
-from .scenarios import Scenarios, as_stated, is_random, with_any_previous_control
+from .scenarios import Scenarios, as_stated, from_starts, is_random, with_any_previous_control
 from .testbed import Failure, Outcomes, Testbed, testbed_for
 
 CONFIDENCE = 0.99
@@ -25,6 +25,8 @@ class CertificateOptions:
         starts: without a failure, so many bound its probability below 0.1 %.
         worthwhile_starts: so many bound it at 1 %. An expensive plant gets them if they fit its stretched budget.
         fewest_starts: however expensive it is.
+        starts_after_a_failure: the most on a plant that is not compiled, if the problem's own loop fails. Loops that
+            fail are followed longest, and no bound could be small.
         budget: the usual work, in the units of `Testbed.work_of_a_loop`: about ten processor seconds.
         stretch: the factor on that budget for those worthwhile starts.
         stretch_if_compiled: the factor for a compiled plant, and for a list of starts. It binds only for thousands
@@ -35,6 +37,7 @@ class CertificateOptions:
     starts: int = 5000
     worthwhile_starts: int = 459
     fewest_starts: int = 16
+    starts_after_a_failure: int = 200
     budget: float = 1e8
     stretch: float = 4.0
     stretch_if_compiled: float = 20.0
@@ -104,6 +107,9 @@ def _affordable_starts(testbed: Testbed, controller: Controller, options: Certif
     most = usual * options.stretch_if_compiled
     if not testbed.is_compiled:
         most = max(usual, min(usual * options.stretch, options.worthwhile_starts))
+        own = from_starts(testbed.plant.problem, testbed.plant.problem.initial_state[None])
+        if most > options.starts_after_a_failure and testbed.run(controller, own, _STREAM, 2).failures.any():
+            most = options.starts_after_a_failure
     return int(np.clip(most, options.fewest_starts, options.starts))
 
 

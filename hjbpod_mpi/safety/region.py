@@ -61,6 +61,7 @@ class _Search:
         self._options = options
         self._random = np.random.default_rng([testbed.task.settings.seed, _STREAM])
         self._number = 0
+        self.loops = 0  # since the region last shrank
         # The region is one of states, which an observer does not know at first.
         self.controller = controller.replaced(filter=None)
         self._unlimited = self.controller
@@ -71,6 +72,7 @@ class _Search:
     def run(self, scenarios: Scenarios) -> Outcomes:
         """Close the loops, and remember the scenarios that fail."""
         self._number += 1
+        self.loops += len(scenarios)
         outcomes = self._testbed.run(self.controller, scenarios, _STREAM, self._number, keeps_states=True)
         self._failed.append(scenarios[outcomes.failures != Failure.NONE])
         return outcomes
@@ -154,6 +156,7 @@ class _Search:
     def shrink(self, linearisation: Linearisation) -> None:
         """Limit the controller to balls about the equilibrium and about sound states, which hold no failure."""
         options = self._options
+        self.loops = 0
         sound = self._for_the_law(self._sound)
         region = self.controller.stage(Region) or self._unbounded(linearisation, sound)
         failed = region.coordinates(self._for_the_law([self._failures_in_range()]))
@@ -178,15 +181,15 @@ def with_probed_region(
     count = min(options.first_probes, search.affordable)
     search.add_usual_loops(count // 4)
     for number in range(options.rounds):
-        probes = search.probes(count)
-        search.run(probes)
+        search.run(search.probes(count))
+        loops = search.loops
         failures = search.failures_within()
-        testbed.task.progress.say(f"region: {failures} of {len(probes):,} closed loops from within it fail")
+        testbed.task.progress.say(f"region: {failures} of {loops:,} closed loops from within it fail")
         if not failures:
             break
         if not number:
             count = min(options.probes, search.affordable)
             search.add_usual_loops(count)
         search.shrink(linearisation)
-    record = {"probes": len(probes), "failures": failures, "rounds": number + 1, "on": testbed.name}
+    record = {"probes": loops, "failures": failures, "rounds": number + 1, "on": testbed.name}
     return search.controller.replaced(filter=controller.filter), record

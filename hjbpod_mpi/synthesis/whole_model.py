@@ -32,7 +32,7 @@ from .fitted.policy_gradient import ClosedLoops, affordable_effort, trained_on_c
 from .fitted.rounds import FitPlan
 from .models import Models
 from .riccati import riccati_law
-from .scoring import is_no_worse, mean_gaps
+from .scoring import is_no_worse
 from .task import Task
 from .trial import try_out
 
@@ -110,7 +110,9 @@ def design(task: Task, models: Models, fallback: Design) -> Design:
         if task.settings.chosen_law != "riccati" and (trained := _trained(task, training, local, law, runs)):
             best = replace(fallback, reason=_REASON + "a law was trained on closed loops, but did no better than this")
             costs = costs_of(task, training, trained.controller, starts), runs.costs
-            task.progress.say(f"  training changes the mean cost by {np.subtract(*mean_gaps(*costs)):+.2%}")
+            task.progress.say(
+                f"  training takes the median cost from {np.median(costs[1]):.4g} to {np.median(costs[0]):.4g}"
+            )
             if is_no_worse(*costs):
                 best = replace(trained, reason=_REASON + "this law was trained on the whole model's closed loops")
     task.offer(best.controller)
