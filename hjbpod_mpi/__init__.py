@@ -25,6 +25,7 @@ if TYPE_CHECKING:
     from .problem.controls import ControlBox, ControlList
     from .problem.cost import FunctionCost, QuadraticCost
     from .problem.data_model import DataModel
+    from .problem.distributed_model import DistributedModel
     from .problem.model import FunctionModel, Model, StepModel
     from .problem.nonlinearity import CubicModulus, Pointwise, Polynomial
     from .problem.problem import Problem
@@ -40,7 +41,8 @@ if TYPE_CHECKING:
     from .simulation.plant import Trajectory
 
 __all__ = [
-    "Basis", "Bellman", "ControlBox", "ControlList", "Controller", "CubicModulus", "DataModel", "FunctionCost",
+    "Basis", "Bellman", "ControlBox", "ControlList", "Controller", "CubicModulus", "DataModel",
+    "DistributedModel", "FunctionCost",
     "FunctionModel", "InputError", "Interrupted", "Model", "Observer", "Pointwise", "Polynomial", "Problem",
     "QuadraticCost", "QuadraticTerm", "Result", "Sensors", "Settings", "SimulationError", "Snapshots", "StateBounds",
     "StepModel", "Trajectory", "__version__", "collect_snapshots", "load_case", "load_problem", "pod", "reduce",
@@ -62,6 +64,7 @@ _NAMES_BY_MODULE = {
     "problem.controls": "ControlBox ControlList",
     "problem.cost": "FunctionCost QuadraticCost",
     "problem.data_model": "DataModel",
+    "problem.distributed_model": "DistributedModel",
     "problem.model": "FunctionModel Model StepModel",
     "problem.nonlinearity": "CubicModulus Pointwise Polynomial",
     "problem.problem": "Problem",

@@ -9,7 +9,7 @@ import hjbpod_mpi
 PACKAGE = ROOT / "hjbpod_mpi"
 FLOW = [
     "_types _version errors",
-    "environments folders",
+    "environments folders vectors",
     "runtime",
     "codegen",
     "problem",

@@ -83,7 +83,7 @@ def test_the_observer_agrees_along_a_closed_loop(comm, tmp_path, kind):
     if kind in ("function", "map"):
         controller.save(tmp_path / "saved")
         controller = hjb.Controller.load(tmp_path / "saved")
-        assert json.loads((tmp_path / "saved/controller.json").read_text())["format_version"] == 12
+        assert json.loads((tmp_path / "saved/controller.json").read_text())["format_version"] == 13
     if kind == "cautious":
         mixed = {"caution": np.array(0.5), "linear_law": np.array([[-2, -3, 0.01]]), "limits": np.array([[-3.0], [3]])}
         controller.filter = replace(controller.filter, **mixed)

@@ -34,6 +34,16 @@ def test_examples_make_good_controllers(python, tmp_path, script, ranks, result)
     assert summary["gap"] < 0.01 and summary["warnings"] == []
 
 
+@pytest.mark.long
+@pytest.mark.parametrize(("script", "result"), [("petsc_ts", "ts"), ("fenicsx_solver", "fenicsx-solver")])
+def test_examples_of_distributed_codes(python, tmp_path, script, result):
+    if script == "fenicsx_solver" and not importlib.util.find_spec("dolfinx"):
+        pytest.skip("FEniCSx is not installed")
+    python(2, EXAMPLES / f"{script}.py")
+    summary = json.loads((tmp_path / "results" / result / "summary.json").read_text())
+    assert summary["gap"] < 0.01 and summary["warnings"] == []
+
+
 @pytest.mark.skipif(not shutil.which("cc"), reason="there is no C compiler")
 def test_the_tutorial_leads_to_compiled_c(python, hjbpod, tmp_path):
     for script in {path.read_text(): path for path in (RELEASED / "to_c.py", EXAMPLES / "to_c.py")}.values():

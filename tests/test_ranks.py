@@ -33,3 +33,20 @@ def test_only_a_sub_communicator_calls_the_package(python):
 def test_a_nan_on_one_rank_is_named(python, calls):
     done = python(2, PROGRAMS / "nan_on_last_rank.py", calls, status=None, timeout=90)
     assert "gave NaN or infinity for arguments for which it gave numbers" in done.stderr
+
+
+@pytest.mark.long
+def test_a_distributed_step_that_leaves_the_others_waiting_ends_the_job(python):
+    script = """
+from mpi4py import MPI
+from petsc4py import PETSc
+import hjbpod_mpi as hjb
+def step(y, u):
+    assert MPI.COMM_WORLD.rank == 0, "the mesh is " + "tangled"
+    y.norm()
+y = PETSc.Vec().createMPI(9)
+y.set(1)
+parts = hjb.DistributedModel(step, y), hjb.QuadraticCost(), hjb.ControlBox(-1, 1), y
+hjb.solve(hjb.Problem(*parts, discount=1, step=1, horizon=9), comm=MPI.COMM_WORLD)
+"""
+    assert python(2, "-c", script, status=None, timeout=60).stderr.count("the mesh is tangled") == 1

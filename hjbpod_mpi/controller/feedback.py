@@ -13,13 +13,15 @@ import numpy as np
 from .._types import Array
 from ..environments import Environment
 from ..errors import InputError
+from ..vectors import Layout
 from . import storage
 from .arguments import checked_rows, unmasked
 from .blocks import observing_block, static_block
+from .distributed import OwnRows, gathered, holds_vectors, own_rows_for
 from .law import Law, Limits, Trace
 from .observer import Filter, Observer
 from .riccati import RiccatiLaw
-from .stages import STAGES, Ending, Extension, Reading, Signals, Stage, ValueCorrection, chained
+from .stages import STAGES, Compression, Ending, Extension, Reading, Signals, Stage, ValueCorrection, chained
 
 SomeStage = TypeVar("SomeStage", bound=Stage)
 
@@ -27,7 +29,8 @@ SomeStage = TypeVar("SomeStage", bound=Stage)
 class Controller:
     """A feedback law: `controller(y)` is the control for the full state `y`. It needs only NumPy.
 
-    Get one from `solve` or from `load`. Every method takes one state, or a batch with one state a row.
+    Get one from `solve` or from `load`. Every method takes one state, or a batch with one state a row. A state
+    may be a PETSc `Vec`, which makes the call collective.
 
     Example:
         >>> from mpi4py import MPI
@@ -59,8 +62,11 @@ class Controller:
         self.remembers = self.extension is not None and self.extension.remembers  # the previous control
         # What stands for the previous control in the first step
         self.first_control = self.extension.first_control if self.extension else limits.nearest(np.zeros(self.inputs))
-        self.chain = chained(law, self.stages)
-        self._size = self.chain.size
+        # The states that `checked` gives are past the compression, which may take all ranks.
+        self.compression = self.stage(Compression)
+        self._own_rows: OwnRows | None = None
+        self.chain = chained(law, self.stages[self.compression is not None :])
+        self._size = chained(law, self.stages).size
         reading = self.stage(Reading)
         self._takes_complex_states = reading is not None and bool(reading.stacked)
 
@@ -80,6 +86,12 @@ class Controller:
     def replaced(self, **parts: Any) -> "Controller":
         """A controller with another `law`, `limits`, `stages`, `filter` or `record`."""
         return Controller(*self.parts._replace(**parts))
+
+    def for_rows(self, rows: OwnRows | None) -> "Controller":
+        """A controller that takes the Vecs of these rows' layout, without gathering them."""
+        controller = copy.copy(self)
+        vars(controller)["_own_rows"] = rows
+        return controller
 
     @property
     def size(self) -> int:
@@ -120,9 +132,19 @@ class Controller:
         return self.law.error_bound
 
     def checked(self, state: Any) -> Array:
-        """A user's state or batch of states, as real and finite floats."""
+        """A user's state or batch of states, as real and finite floats for the `chain`."""
+        if not holds_vectors(state):
+            states = self._checked_arrays(state, self._size)
+        elif self._own_rows is not None:
+            return self._checked_arrays(self._own_rows.coordinates(state), self.chain.size)
+        elif self.compression is not None:
+            raise InputError("this controller was loaded whole. To give it a Vec, load it with like=.")
+        else:
+            states = self._checked_arrays(gathered(state), self._size)
+        return states if self.compression is None else self.compression.inner_states(states, Signals(states))
+
+    def _checked_arrays(self, state: Any, size: int) -> Array:
         states = unmasked(state)
-        size = self._size
         if self._takes_complex_states and states.shape[-1:] == (size // 2,):
             states = np.concatenate([states.real, states.imag], axis=-1)
         if states.dtype.kind not in "biuf":
@@ -169,7 +191,7 @@ class Controller:
 
     def for_estimates(self, estimates: Array, previous: Array, set_point: Any = None, time: Any = None) -> Array:
         """The control for the estimates of its observer."""
-        states = self.checked(self._required_filter().lifted(estimates))
+        states = self._checked_arrays(self._required_filter().lifted(estimates), self.chain.size)
         signals = Signals(previous, self._set_point(set_point), time, estimates)
         return self.limits.nearest(self.chain.control(states, signals))
 
@@ -221,7 +243,13 @@ class Controller:
 
     def observer(self) -> Observer:
         """A new one, which turns the readings of the problem's sensors into controls."""
-        return Observer(self._required_filter(), self.for_estimates, self.first_control)
+        return Observer(self._required_filter(), self.for_estimates, self.first_control, self._as_the_plants)
+
+    def _as_the_plants(self, state: Array) -> Any:
+        """A state of the `chain`."""
+        if self._own_rows is not None:
+            return self._own_rows.layout.vector(self._own_rows.entries(state))
+        return state if self.compression is None else self.compression.lifted(state)
 
     def as_lqg(self) -> "Controller | None":
         """The Riccati law that it holds, behind the Kalman filter of the linearisation."""
@@ -281,7 +309,7 @@ class Controller:
         storage.save(Path(path), self.parts)
 
     @classmethod
-    def load(cls, path: str | os.PathLike[str], *, in_memory: bool = False) -> "Controller":
+    def load(cls, path: str | os.PathLike[str], *, in_memory: bool = False, like: Any = None) -> "Controller":
         """Read a controller. It warns of one that is not to be relied on, or that an interrupted solve left.
 
         Whatever happens to its files afterwards, the controller stays as it is.
@@ -290,7 +318,19 @@ class Controller:
             path: its folder, or the result folder that holds it.
             in_memory: read the tables whole. Otherwise those above 16 MB are copied to a private temporary file, and
                 memory-mapped from there.
+            like: a PETSc `Vec`. The controller then takes such vectors, and loading and each call are collective. That
+                of a `DistributedModel` reads only each rank's own rows, and a call takes one reduction.
         """
         places = [Path(path, *parts) for parts in ((), ("controller",), (storage.UNJUDGED, "controller"))]
         folder = next((place for place in places if (place / storage.HEADER).exists()), places[places[1].is_dir()])
-        return cls(*storage.read(folder, in_memory))
+        if like is None:
+            return cls(*storage.read(folder, in_memory))
+        layout = Layout(like)
+        failure = None
+        try:
+            controller = cls(*storage.read(folder, in_memory, layout.comm.rank))
+        except InputError as error:
+            failure = error
+        for found in filter(None, layout.comm.allgather(failure)):
+            raise found
+        return controller.for_rows(own_rows_for(layout, controller.size, controller.compression))

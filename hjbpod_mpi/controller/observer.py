@@ -10,6 +10,7 @@ import numpy as np
 from .._types import Array, Matrix
 from ..errors import InputError
 from .arguments import checked_rows, unmasked
+from .distributed import gathered, holds_vectors
 from .prediction import Prediction, linearised, prediction_from
 
 WIDENING = 25.0  # times the square of a reading's error: what the covariance gains along that sensor
@@ -166,7 +167,14 @@ class Observer:
         0.5
     """
 
-    def __init__(self, filter: Filter, law: Callable[[Array, Array, Any, float], Array], first_control: Array) -> None:
+    def __init__(
+        self,
+        filter: Filter,
+        law: Callable[[Array, Array, Any, float], Array],
+        first_control: Array,
+        as_the_plants: Callable[[Array], Any],
+    ) -> None:
+        self._as_the_plants = as_the_plants
         self._filter = filter
         self._law = law
         self._first_control = first_control
@@ -180,9 +188,9 @@ class Observer:
         self._steps = 0
 
     @property
-    def state(self) -> Array:
-        """The estimate of the full state at the last measurement."""
-        return self._filter.lifted(self._estimate)
+    def state(self) -> Any:
+        """The estimate of the full state at the last measurement. It is a `Vec` if the controller is distributed."""
+        return self._as_the_plants(self._filter.lifted(self._estimate))
 
     @property
     def sensors(self) -> int:
@@ -197,7 +205,7 @@ class Observer:
             set_point: the `output_target` now, within the problem's `set_point_range`.
             applied: the control that the plant really got in the last step, if that was not the one returned.
         """
-        readings = unmasked(measurement)
+        readings = gathered(measurement) if holds_vectors(measurement) else unmasked(measurement)
         if readings.dtype.kind == "c" and 2 * readings.size == self.sensors:
             readings = np.where(np.isnan(readings), complex(np.nan, np.nan), readings)
             readings = np.append(readings.real, readings.imag)

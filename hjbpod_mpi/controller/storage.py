@@ -18,6 +18,7 @@ from .._types import Array
 from ..errors import InputError
 from ..folders import replace_together, settled
 from ..migrations.controller import migrated_arrays, migrated_header
+from ..vectors import let_go
 from .fitted import FittedLaw
 from .law import Law, Limits
 from .observer import Filter
@@ -28,7 +29,7 @@ from .table import TableLaw
 from .trajectories import TrajectoryLaw
 
 _FORMAT = "hjbpod-controller"
-_FORMAT_VERSION = 12  # the one that is written; all earlier ones are read
+_FORMAT_VERSION = 13  # the one that is written; all earlier ones are read
 # Each law by an array that tells it from those after it. A table and a network hold a Riccati law too.
 _LAWS: dict[str, type[Law]] = {
     "policy": TableLaw,
@@ -39,9 +40,10 @@ _LAWS: dict[str, type[Law]] = {
 }
 _MAPPED_FROM_BYTES = 16_000_000  # larger tables are memory-mapped
 _TABLES = ("value", "policy")  # a file each, so that ranks can write their own rows and readers can map them
+_MODES = "compression_modes"  # a file too, of which each rank reads its own entries
 HEADER, UNJUDGED = "controller.json", "unjudged"
 NOT_JUDGED = "This controller is not judged: it was the best so far when its solve was interrupted."
-FILES = (*(f"{name}.npy" for name in _TABLES), "arrays.npz", HEADER)
+FILES = (*(f"{name}.npy" for name in (*_TABLES, _MODES)), "arrays.npz", HEADER)
 _DAMAGE = (
     OSError,
     ValueError,
@@ -95,6 +97,15 @@ def write_tables(folder: Path, law: Law, write_table: Callable[[Path, Array], No
             write_table(folder / f"{name}.npy", array)
 
 
+def _write_modes(file: Path, modes: Array) -> None:
+    """One at a time, since they may be mapped from a file that is larger than the memory."""
+    with open(file, "wb") as stream:
+        np.lib.format.write_array_header_1_0(stream, np.lib.format.header_data_from_array_1_0(modes))
+        for mode in modes:
+            stream.write(mode.data)
+            let_go(mode)
+
+
 def _checksum(file: Path) -> str:
     with open(file, "rb") as stream:
         return hashlib.file_digest(stream, "sha256").hexdigest()
@@ -103,6 +114,8 @@ def _checksum(file: Path) -> str:
 def write_the_rest(folder: Path, parts: Parts, judged: bool = True) -> None:
     """Into a new folder, once the tables are complete."""
     arrays: dict[str, Any] = {name: array for name, array in parts.arrays().items() if name not in _TABLES}
+    if _MODES in arrays:
+        _write_modes(folder / f"{_MODES}.npy", arrays.pop(_MODES))
     np.savez(folder / "arrays.npz", **arrays)
     checksums = {name: _checksum(folder / name) for name in FILES if (folder / name).exists()}
     header: dict[str, Any] = {
@@ -158,20 +171,22 @@ def _read_header(file: Path) -> dict[str, Any]:
     return header
 
 
-def _read_arrays(file: Path, checksum: str | None, in_memory: bool) -> dict[str, Array]:
-    is_mapped = file.stem in _TABLES and not in_memory and file.stat().st_size >= _MAPPED_FROM_BYTES
+def _read_arrays(file: Path, checksum: str | None, in_memory: bool, rank: int | None) -> dict[str, Array]:
+    is_table = file.stem in (*_TABLES, _MODES)
+    is_shared = file.stem == _MODES and rank is not None
+    is_mapped = is_table and not in_memory and file.stat().st_size >= _MAPPED_FROM_BYTES
     with ExitStack() as stack:
         stream: Any = stack.enter_context(open(file, "rb"))
-        if is_mapped:  # a copy has no name, so that nothing can write to it
+        if is_mapped and not is_shared:  # a copy has no name, so that nothing can write to it
             private = stack.enter_context(tempfile.TemporaryFile())
             shutil.copyfileobj(stream, private)
             stream = private
             stream.seek(0)
-        if checksum is not None and hashlib.file_digest(stream, "sha256").hexdigest() != checksum:
+        if checksum and not (is_shared and rank) and hashlib.file_digest(stream, "sha256").hexdigest() != checksum:
             raise ValueError(f"its checksum is not the one in {HEADER}")
         stream.seek(0)
-        if file.stem in _TABLES:
-            return {file.stem: _table_in(stream, is_mapped)}
+        if is_table:
+            return {file.stem: _table_in(stream, is_mapped or is_shared)}
         return dict(stack.enter_context(np.load(stream, allow_pickle=False)))
 
 
@@ -185,8 +200,11 @@ def _record_in(header: dict[str, Any], arrays: dict[str, Array], folder: Path) -
     return Record(verdict, header["step"] and float(header["step"]), arrays["examples"])
 
 
-def read(folder: Path, in_memory: bool = False) -> Parts:
-    """The controller in `folder`, of any released format. Unless `in_memory`, large tables are memory-mapped."""
+def read(folder: Path, in_memory: bool = False, rank: int | None = None) -> Parts:
+    """The controller in `folder`, of any released format. Unless `in_memory`, large tables are memory-mapped.
+
+    With the `rank` of one of several readers, modes are mapped where they are, and only rank 0 checks them.
+    """
     file = folder / HEADER  # the one that an error is put down to
     try:
         header = _read_header(file)
@@ -196,7 +214,7 @@ def read(folder: Path, in_memory: bool = False) -> Parts:
         for name in FILES:
             if name in header["sha256"]:
                 file = folder / name
-                arrays |= _read_arrays(file, header["sha256"][name], in_memory)
+                arrays |= _read_arrays(file, header["sha256"][name], in_memory, rank)
         arrays = migrated_arrays(arrays, header["format_version"])
         law = law_from(arrays)
         if law.kind != header["law"]:

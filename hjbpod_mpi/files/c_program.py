@@ -15,6 +15,7 @@ from ..controller.networks import MOST_EXPONENT, layers_in
 from ..controller.observer import RETREATS, WIDENING, Filter
 from ..controller.prediction import TracedStep
 from ..controller.stages import (
+    Compression,
     DataRange,
     Ending,
     Extension,
@@ -162,6 +163,14 @@ def _add_law(program: Program) -> None:
         program.add("riccati_law.c")
 
 
+def _compression_piece(program: Program, compression: Compression) -> str:
+    program.sizes["COMPRESSION_MODES"] = len(compression.modes)
+    if "observer_modes" in program.arrays:  # the C of an observer passes on whole states
+        program.arrays["observer_modes"] = compression.lifted(program.arrays["observer_modes"].T).T
+        program.arrays["observer_centre"] = compression.lifted(program.arrays["observer_centre"])
+    return "compression.c"
+
+
 def _reading_piece(program: Program, reading: Reading) -> str | None:
     return "reading.c" if reading.periods.any() else None
 
@@ -261,6 +270,7 @@ def _safeguard_piece(program: Program, stage: Safeguard) -> str:
 
 # Each function adds what its stage's piece needs, and names the piece.
 _STAGE_PIECES: dict[type[Stage], Callable[[Program, Any], str | None]] = {
+    Compression: _compression_piece,
     Reading: _reading_piece,
     DataRange: _data_range_piece,
     Projection: _projection_piece,

@@ -34,6 +34,7 @@ _OWN_FILES = (
     "fit-*.part",
     "run-*.f8",
     "calls.json",
+    "modes.npy",
     f"{_HEADER}.[0-9]*.part",
     _HEADER,
 )

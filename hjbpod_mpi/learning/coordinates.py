@@ -10,6 +10,7 @@ import numpy as np
 from .._types import Array, Comm
 from ..errors import InputError
 from ..problem.data_model import Recording
+from ..problem.model import StepModel
 from ..problem.periods import Turns, turns_of
 from ..problem.problem import Problem
 from ..reduction.basis import Basis, diagonal_basis
@@ -45,15 +46,21 @@ class ReducedRun(NamedTuple):
 class ReducedRuns:
     """The modes of `basis` are orthonormal in `units`. Those `kept_out` had no part in it, and have none in a fit.
 
-    It can be truncated if it `is_pod`. `turns` are those of its coordinates, whose periods are 2 pi.
+    `turns` are those of its coordinates, whose periods are 2 pi. `entries` turn the coordinates of a POD into the
+    plant's own entries, or some of them; without a POD they are None.
     """
 
     basis: Basis
     units: Array
     fitted: list[ReducedRun]
     kept_out: list[ReducedRun]
-    is_pod: bool
+    entries: Array | None
     turns: Turns | None
+
+    @property
+    def is_pod(self) -> bool:
+        """Whether its basis can be truncated."""
+        return self.entries is not None
 
     @property
     def runs(self) -> list[ReducedRun]:
@@ -133,11 +140,13 @@ def in_coordinates(
     spreads = gather_rows(np.sqrt(np.einsum("ij,ij->i", snapshots, snapshots)), comm)
     if not spreads.any():
         raise InputError("in all runs the state stays at the target, so nothing can be learnt. Start away from it.")
-    units = _units(spreads / np.sqrt(snapshots.shape[1]))
+    assert isinstance(problem.model, StepModel)
+    entries = problem.model.entries
+    units = _units(spreads / np.sqrt(snapshots.shape[1])) if entries is None else np.ones(len(centre))
     turns = None
-    is_pod = reduces and problem.periodic is None and len(centre) > FEW_UNKNOWNS
-    if is_pod:
+    if entries is not None or (reduces and problem.periodic is None and len(centre) > FEW_UNKNOWNS):
         basis, units = _pod(snapshots, units, comm)
+        entries = basis.modes / units[:, None] if entries is None else entries @ basis.modes
     else:  # a period need not lie in a smaller space
         units = np.maximum(units, gather_rows(np.quantile(np.abs(snapshots), _NEARLY_ALL, axis=1), comm))
         if problem.periodic is not None:
@@ -157,4 +166,4 @@ def in_coordinates(
     mine = on_each(comm, lambda: {number: reduced(recording) for number, recording in own.items()})
     runs = sorted(entry for part in comm.allgather(mine) for entry in part.items())
     fitted, kept_out = ([run for number, run in runs if _is_kept_out(number) == out] for out in (False, True))
-    return ReducedRuns(replace(basis, centre=centre), units, fitted, kept_out, is_pod, turns)
+    return ReducedRuns(replace(basis, centre=centre), units, fitted, kept_out, entries, turns)

@@ -16,13 +16,13 @@ from ..reduction.surrogate import Surrogate
 from ..runtime.collective import on_root
 from ..simulation.policies import Policy, feedback, open_loop
 from ..simulation.rollouts import costs_to_go
-from ..synthesis.task import Task
 from .learnt import Learner, Learnt, problem_on, resting_control
-from .simulator import CHECKING_CALLS, Job, Simulated, Simulator
+from .simulator import CHECKING_CALLS, FEW_RANKS, Job, Simulated, Simulator
 
 _VERDICT_SHARE = 1 / 3  # of the simulator's calls, kept back for the verdict
 _MOST_UNSEEN = 6  # starts that are kept out of the learning
 _OWN_RUNS = 4  # of the verdict from the initial state: the controller and the baselines
+_ADJOINT_RUNS = 2  # more, which follow an adjoint towards the plant's own optimum
 _FEWEST_LEARNING_CALLS = 100  # a budget that leaves fewer is refused
 _MOST_LEARNING_CALLS = 30_000  # however large the budget is
 _RANDOM_SHARE = 0.5  # of the learning calls, spent under random controls
@@ -54,11 +54,11 @@ class Exploration:
     A verdict may take `verdict_runs`, from the own start and the `judged` ones: the unseen, or else those given.
     """
 
-    def __init__(self, task: Task, simulator: Simulator) -> None:
-        self._task = task
+    def __init__(self, simulator: Simulator) -> None:
+        task = self._task = simulator.task
         self.simulator = simulator
         problem = task.as_written.problem
-        self._learner = Learner(problem, task.settings, task.comm, task.progress)
+        self._learner = Learner(task.settings, task.comm, task.progress)
         self._runs: list[Simulated] = []
         self._drawn = 0
         self._batches = 0
@@ -67,19 +67,22 @@ class Exploration:
         self.unseen = np.empty((0, problem.model.size))
         others = problem.other_starts
         if problem.sampler is not None:
-            self.unseen = on_root(task.comm, lambda: problem.sampled_starts(self._random(30), _MOST_UNSEEN))
+            self.unseen = problem.drawing(task.comm, lambda: problem.sampled_starts(self._random(30), _MOST_UNSEEN))
         elif others is not None:
             others = self._random(30).permutation(others)
             spared = min(len(others) // 4, _MOST_UNSEEN) * (len(others) >= _ENOUGH_TO_SPARE)
             self.unseen = others[:spared]
             self.problem = problem.replaced(other_starts=others[spared:])
         steps = len(problem.times) - 1
-        budget = simulator.budget - CHECKING_CALLS
+        self._checking_calls = CHECKING_CALLS + max(task.comm.size - FEW_RANKS, 0)
+        budget = simulator.budget - self._checking_calls
         self.judged = self.unseen if len(self.unseen) or others is None else others[:_MOST_UNSEEN]
         self.origin = "sampler" if problem.sampler else "other_starts" if len(self.unseen) else "given"
         wanted = _OWN_RUNS + 2 * len(self.judged) + 2 * (problem.sensors is not None)
         self.verdict_runs = int(np.clip(_VERDICT_SHARE * simulator.budget // steps, 1, wanted))
         self._verdict_calls = self.verdict_runs * steps
+        if simulator.has_adjoint and self.verdict_runs > _OWN_RUNS:
+            self._verdict_calls += _ADJOINT_RUNS * steps
         if budget - self._verdict_calls < _FEWEST_LEARNING_CALLS:
             raise InputError(
                 f"max_plant_calls is {simulator.budget:,}, but one closed loop takes {steps:,} calls, and learning "
@@ -102,7 +105,7 @@ class Exploration:
         problem = self.problem
         if problem.sampler is None:
             return problem.given_starts[np.arange(first, first + count) % len(problem.given_starts)]
-        return on_root(self._task.comm, lambda: problem.sampled_starts(self._random(31, first), count))
+        return problem.drawing(self._task.comm, lambda: problem.sampled_starts(self._random(31, first), count))
 
     def _next_starts(self, count: int) -> Array:
         """The problem's own comes first."""
@@ -125,9 +128,11 @@ class Exploration:
     def _highest_cost(self) -> float:
         return max(map(self._excess, self._some_starts))
 
-    def strayed(self, state: Array) -> bool:
-        """So far that a model of it would be the worse everywhere else."""
-        return 0 < _STRAYED * self._highest_cost < self._excess(state)
+    @cached_property
+    def strayed_from(self) -> float:
+        """The cost of a state that is so far off that a model of it would be the worse everywhere else."""
+        least = float(self.problem.cost.evaluate(self.problem.target, self.problem.rest_control))
+        return least + _STRAYED * self._highest_cost if self._highest_cost > 0 else np.inf
 
     @cached_property
     def _usual_controls(self) -> Array:
@@ -162,10 +167,13 @@ class Exploration:
 
     def _run(self, starts: Array, laws: list[Policy], steps: int, needed: int, until: float) -> list[Simulated]:
         pairs = enumerate(zip(starts, laws, strict=True))
-        jobs = [Job(f"{self._batches}-{number}", start, law, steps, self.strayed) for number, (start, law) in pairs]
+        jobs = [
+            Job(f"{self._batches}-{number}", start, law, steps, self.strayed_from) for number, (start, law) in pairs
+        ]
         with self._task.progress.stage("snapshots"):
             runs = self.simulator.run(jobs, needed, until)
         self._runs = self._runs + runs
+        self.problem = self.simulator.task.as_written.problem.replaced(other_starts=self.problem.other_starts)
         self._batches = self._batches + 1
         return runs
 
@@ -176,7 +184,7 @@ class Exploration:
                 f"nearly all runs of the simulator failed at their first step: {reason}. Check its function, the "
                 "starts and the bounds of the controls."
             )
-        return self._learner.learn(self.simulator.recordings(self._runs), self._some_starts)
+        return self._learner.learn(self.problem, self.simulator.recordings(self._runs), self._some_starts)
 
     def _at_random(self, calls: int) -> None:
         """From many starts, the runs are many and short. Calls that are left by runs which end early make more."""
@@ -247,7 +255,7 @@ class Exploration:
         """With the runs that were `tried`, and more closed loops; None unless calls are left for another verdict."""
         simulator = self.simulator
         steps = len(self.problem.times) - 1
-        calls = simulator.budget - CHECKING_CALLS - self._spent - self._verdict_calls
+        calls = simulator.budget - self._checking_calls - self._spent - self._verdict_calls
         if calls < 0 or not self._task.clock.has_time_for(0.7):
             return None
         self._runs += tried

@@ -140,17 +140,15 @@ def _resting_point(problem: Problem, learnt: Learnt) -> Array:
 class Learner:
     """Collective. It remembers its last choice, for the next time that there are more runs."""
 
-    def __init__(self, problem: Problem, settings: Settings, comm: Comm, progress: Progress) -> None:
-        self._problem = problem
+    def __init__(self, settings: Settings, comm: Comm, progress: Progress) -> None:
         self._reduces = settings.reduction
         self._comm = comm
         self._progress = progress
         self._form: Form | None = None
 
-    def _about(self, centre: Array, own: dict[int, Recording], others: Array) -> Learnt:
-        problem = self._problem
+    def _about(self, problem: Problem, centre: Array, own: dict[int, Recording], others: Array) -> Learnt:
         comm = self._comm
-        rest = resting_control(self._problem)
+        rest = resting_control(problem)
         with self._progress.stage("pod"):
             data = in_coordinates(problem, own, others, centre, self._reduces, comm)
         if not data.kept_out:
@@ -165,15 +163,14 @@ class Learner:
         self._progress.say(f"learnt a model of {form}: {score.error:.2%} off on runs kept out of the fit")
         return Learnt(data, form, score, step)
 
-    def learn(self, own: dict[int, Recording], others: Array) -> Learnt:
+    def learn(self, problem: Problem, own: dict[int, Recording], others: Array) -> Learnt:
         """`own` are this rank's runs by their numbers, and the rows of `others` are further snapshots."""
-        problem = self._problem
-        centre = self._problem.target
+        centre = problem.target
         with self._progress.stage("snapshots"):
             if isinstance(problem.cost, QuadraticCost) and problem.cost.aims_at_outputs:
-                rough = self._about(problem.cost.with_outputs_met(problem.initial_state), own, others)
+                rough = self._about(problem, problem.cost.with_outputs_met(problem.initial_state), own, others)
                 centre = on_root(self._comm, lambda: _resting_point(problem, rough))
-            return self._about(centre, own, others)
+            return self._about(problem, centre, own, others)
 
 
 def learnt_from_data(problem: Problem, settings: Settings, comm: Comm, progress: Progress) -> Learnt:
@@ -188,7 +185,7 @@ def learnt_from_data(problem: Problem, settings: Settings, comm: Comm, progress:
         pieces += [run.part(first, stop) for first, stop in pairwise(ends.tolist())]
     pieces = pieces[:: -(-total // _MOST_STEPS)]
     own = {number: pieces[number] for number in range(comm.rank, len(pieces), comm.size)}
-    return Learner(problem, settings, comm, progress).learn(own, np.empty((0, problem.model.size)))
+    return Learner(settings, comm, progress).learn(problem, own, np.empty((0, problem.model.size)))
 
 
 def recorded_controls(problem: Problem, learnt: Learnt) -> ControlSet:

@@ -84,7 +84,7 @@ class Regression:
         reach = np.abs(np.vstack([run.controls for run in data.runs]) - rest).max(axis=0)
         of_controls = (z[size : size + inputs] - np.outer(rest, self._one)) / np.where(reach > 0, reach, 1)[:, None]
         self._variables = np.vstack([of_states, of_controls])
-        entries = data.basis.modes[:, :size] / data.units[:, None] if data.is_pod else np.eye(len(of_states))
+        entries = np.eye(len(of_states)) if data.entries is None else data.entries[:, :size]
         is_to_be_tuned = form.tuned and terms is None
         terms = terms or terms_of(form, entries, len(of_states), inputs)
         self.is_affordable = terms is not None and _STEPS_A_TERM * (len(terms[1]) + len(self._variables)) <= sum(

@@ -46,6 +46,7 @@ _CHECKED_IF_EXPENSIVE = 8  # starts
 _ASTRAY = 2.0  # times what the surrogate promised
 _EXPLORED_ENTRIES = 6e7  # states times steps times runs of those open loops
 _FEWEST_RUNS = 4  # however large the model is
+_RUNS_IF_LARGE = 5  # the checks of a surrogate add the runs that it gets wrong
 _SMALL_COST = 0.01  # of the costliest start's
 _SHAKING = 0.3  # the disturbance of a closed loop's control, as a share of a random one
 _STATES_A_LOOP = 150  # snapshots from each such loop
@@ -166,6 +167,7 @@ def _under_open_loops(
     runs += [(open_loop(random_controls(problem, random)), start) for start in starts[:_EXPLORED_STARTS]]
     # Each run of a large model is costly. The starts that get none are snapshots themselves.
     affordable = max(int(_EXPLORED_ENTRIES / plant.work.entries_a_run), _FEWEST_RUNS)
+    affordable = min(affordable, _RUNS_IF_LARGE) if plant.is_large else affordable
     unexplored = starts[affordable:_EXPLORED_STARTS] if affordable < len(runs) else starts[:0]
     runs = runs[len(constants) :][:affordable] if affordable < len(runs) else runs
     if problem.is_large_and_dense:

@@ -7,7 +7,6 @@ from functools import cached_property
 import numpy as np
 
 from .._types import Array, Comm
-from ..runtime.collective import on_root
 from ..runtime.rows import blocks
 from ..runtime.tables import held_once
 from ..simulation.plant import Plant
@@ -148,7 +147,7 @@ class InitialConditions:
         """More starts of the same kind, one a row."""
         if self._problem.sampler is not None:
             # Only one rank draws. The others take over its generator's state, so that later draws agree too.
-            starts, random.bit_generator.state = on_root(
+            starts, random.bit_generator.state = self._problem.drawing(
                 self._comm, lambda: (self._problem.sampled_starts(random, count), random.bit_generator.state)
             )
             return starts

@@ -1,7 +1,7 @@
 """What a solve returns."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Any
 
@@ -9,10 +9,12 @@ import cloudpickle
 
 from .._types import Array
 from ..controller.feedback import Controller
+from ..problem.distributed import CompressedModel
 from ..problem.problem import Problem
 from ..reduction.basis import Basis
 from ..simulation.plant import Trajectory, for_users
 from ..synthesis.design import Design
+from ..vectors import Vectors
 from ..verdict.verdict import Verdict
 
 
@@ -61,8 +63,12 @@ class Result:
 
     @cached_property
     def trajectory(self) -> Trajectory:
-        """The closed loop on the full model, from `initial_state`."""
-        return for_users(self.closed_loop)
+        """The closed loop on the full model, from `initial_state`. A distributed plant's states come from its POD."""
+        run = self.closed_loop
+        if not isinstance(model := self.verdict.problem.model, CompressedModel):
+            return for_users(run)
+        states: Any = Vectors(model.space.layout, lambda step: model.space.lifted(run.states[step]), len(run.states))
+        return replace(run, states=states)
 
     @cached_property
     def reduced_trajectory(self) -> Trajectory:

@@ -3,13 +3,16 @@
 from typing import Any
 
 from .._types import Comm
+from ..errors import InputError
 from ..problem.agreement import require_one_problem
 from ..problem.arrays import fraction, whole_number
 from ..problem.data_model import DataModel
+from ..problem.distributed import DistributedProblem
 from ..problem.problem import Problem
 from ..runtime.collective import collective
 from ..runtime.progress import Progress
 from ..runtime.sameness import require_same
+from ..simulation.distributed import distributed_path, require_its_ranks
 from ..simulation.paths import path
 from ..simulation.plant import Plant, Trajectory, as_law, for_users
 
@@ -57,6 +60,11 @@ def simulate(
         >>> run.cost < hjb.simulate(problem, comm=MPI.COMM_WORLD).cost
         True
     """
+    if isinstance(problem, DistributedProblem):
+        require_its_ranks(problem, comm)
+        if noise or problem.noise:
+            raise InputError("noise has no meaning for a DistributedModel. State it as a diffusion.")
+        return distributed_path(problem, control, initial_state, whole_number(seed, "seed", least=0))
     require_one_problem(problem, comm, may_be_random=True, seed=seed)
     noise = problem.noise if noise is None else fraction(noise, "noise")
     start = None if initial_state is None else problem.as_start(initial_state, "initial_state")

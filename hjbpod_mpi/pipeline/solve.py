@@ -7,6 +7,7 @@ from pathlib import Path
 
 from .._types import Comm
 from ..errors import InputError, SimulationError, SurrogateError
+from ..problem.distributed import as_stated
 from ..problem.problem import Problem
 from ..runtime.collective import collective, occupying, stop_together_if_due
 from ..runtime.progress import Progress, progress_shown
@@ -84,10 +85,10 @@ def _with_a_second_model(evidence: Evidence, first: Identification) -> Evidence:
     learnt = exploration.learn_again(evidence.plant.design.controller, trial.own_runs)
     if learnt is None:
         return evidence
-    second = Evidence(_designed_on_a_learnt_model(Identification(task, exploration.problem, learnt, exploration)))
+    second = Evidence(_designed_on_a_learnt_model(Identification.of_a_simulator(exploration, learnt)))
     assert second.simulator_trial is not None
     better = second if second.simulator_trial.is_no_worse_than(trial) else evidence
-    task.offer(better.plant.design.controller)
+    better.plant.task.offer(better.plant.design.controller)
     return better
 
 
@@ -102,7 +103,9 @@ def run(task: Task, baselines: Baselines | None = None) -> Result:
     task, design = evidence.plant.task, evidence.plant.design
     summary = summarise(task, design, verdict)
     controller = as_if_loaded(design.controller).replaced(record=record_of(task, summary, verdict.closed_loop))
-    return Result(task.as_written.problem, replace(design, controller=controller), verdict, summary)
+    if evidence.identification is not None:
+        controller = evidence.identification.for_users(controller)
+    return Result(as_stated(task.as_written.problem), replace(design, controller=controller), verdict, summary)
 
 
 def run_to_the_end(task: Task, unjudged: Unjudged) -> Result:

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..controller.storage import Record
+from ..problem.distributed import as_stated
 from ..runtime.libraries import versions
 from ..runtime.memory import peak_of_this_rank
 from ..simulation.plant import Trajectory
@@ -50,7 +51,7 @@ def summarise(task: Task, design: Design, verdict: Verdict) -> dict[str, Any]:
         "format_version": _SUMMARY_VERSION,
         "problem": problem.name,
         "problem_identity": problem_identity(task.as_written.problem, task.comm),
-        "unknowns": problem.model.size,
+        "unknowns": as_stated(problem).model.size,
         "stepping": problem.stepping,
         "steps": len(problem.times) - 1,
         "law": law,
@@ -91,4 +92,6 @@ def record_of(task: Task, summary: dict[str, Any], run: Trajectory) -> Record:
     steps = np.unique(np.geomspace(1, len(run.states), count).astype(int) - 1)
     previous = np.vstack([problem.rest_control, run.controls])
     examples = np.column_stack([run.states[steps], previous[steps], run.times[steps]])
+    if as_stated(problem) is not problem:  # its states are only coordinates
+        examples = np.empty(0)
     return Record(verdict_in(summary), problem.typical_step, examples)

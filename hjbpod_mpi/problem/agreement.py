@@ -11,6 +11,7 @@ from ..errors import InputError
 from ..runtime.collective import on_each
 from ..runtime.sameness import require_same
 from .cost import FunctionCost
+from .distributed import DistributedProblem
 from .model import AnyModel, FunctionModel
 from .problem import Problem
 
@@ -84,5 +85,7 @@ def require_one_problem(problem: Problem, comm: Comm, may_be_random: bool = Fals
     """Collective. `others` are further arguments, which all ranks must share too."""
     if not isinstance(problem, Problem):
         raise InputError(f"problem must be a Problem, not {problem!r:.60}.")
+    if isinstance(problem, DistributedProblem):
+        raise InputError("only solve and simulate take a DistributedModel.")
     if comm.size > 1 or not may_be_random:
         require_same(on_each(comm, lambda: _parts(problem, may_be_random)) | others, comm)

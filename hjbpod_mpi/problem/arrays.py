@@ -2,13 +2,14 @@
 
 import numbers
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import scipy.sparse as sparse
 
 from .._types import Array, Matrix
 from ..errors import InputError
+from ..vectors import is_petsc, is_vector
 from .factors import LARGE, whole_factors
 
 _MOST_PRODUCTS = 150  # with the matrix, in the iteration below
@@ -42,7 +43,12 @@ def fraction(value: Any, name: str) -> float:
 def holds_petsc(value: Any) -> bool:
     """Whether it is a PETSc object, or a list with one in it."""
     entries = value if isinstance(value, list | tuple) else [value]
-    return any(type(entry).__module__.startswith("petsc4py") for entry in entries)
+    return any(is_petsc(entry) for entry in entries)
+
+
+def is_function(value: Any) -> bool:
+    """A PETSc Mat can be called too, but is none."""
+    return callable(value) and not is_petsc(value)
 
 
 def from_petsc(value: Any) -> Any:
@@ -61,10 +67,43 @@ def from_petsc(value: Any) -> Any:
         value.assemble()
     if "dense" in value.getType():
         return shared_if_large(value.getDenseArray(), comm)
+    if value.getType() in ("python", "shell"):
+        raise InputError("a matrix-free Mat has no entries to read. Assemble it, or use a DistributedModel.")
     in_rows = value if value.getType() in ("seqaij", "mpiaij") else value.copy().convert("aij")
     indptr, indices, data = in_rows.getValuesCSR()
     local = sparse.csr_array((data, indices, indptr), shape=(len(indptr) - 1, value.getSize()[1]))
     return shared_if_large(local, comm)
+
+
+def _as_it_is_now(value: Any) -> Any:
+    """A copy of a PETSc object that its owner may go on to change. A matrix-free one cannot be copied."""
+    if isinstance(value, list | tuple) and holds_petsc(value):
+        return [_as_it_is_now(entry) for entry in value]
+    if is_vector(value):
+        value.assemble()
+        return value.copy()
+    if not is_petsc(value) or not any(kind in value.getType() for kind in ("aij", "dense")):
+        return value
+    if not all(value.getComm().tompi4py().allgather(value.assembled)):
+        value.assemble()
+    return value.copy()
+
+
+class MayBeDistributed:
+    """A part of a problem. Its PETSc arguments stay as they are `given` until it is known what model they are for."""
+
+    given: dict[str, Any]
+
+    def waits_for_its_model(self, **given: Any) -> bool:
+        """Keep the arguments, and tell whether any is PETSc's."""
+        self.given = {name: _as_it_is_now(value) for name, value in given.items()}
+        return any(map(holds_petsc, given.values()))
+
+    def gathered(self) -> Self:
+        """For a model whose states are arrays. Collective if an argument is PETSc's."""
+        if not any(map(holds_petsc, self.given.values())):
+            return self
+        return type(self)(**{name: from_petsc(value) for name, value in self.given.items()})
 
 
 def is_complex(value: Any) -> bool:

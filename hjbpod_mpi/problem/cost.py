@@ -10,7 +10,16 @@ import scipy.sparse as sparse
 
 from .._types import Array, Matrix
 from ..errors import InputError
-from .arrays import as_columns, as_matrix, as_square, dense, numeric_array, require_definite, shape_text
+from .arrays import (
+    MayBeDistributed,
+    as_columns,
+    as_matrix,
+    as_square,
+    dense,
+    numeric_array,
+    require_definite,
+    shape_text,
+)
 from .functions import ColumnFunction, like
 from .model import AnyModel
 from .stacking import on_unstacked, stacked_matrix
@@ -40,7 +49,7 @@ def _checked_slew_weight(given: Matrix | None, inputs: int) -> Array | None:
     return weight if weight.any() else None
 
 
-class QuadraticCost:
+class QuadraticCost(MayBeDistributed):
     """The running cost `d @ state_weight @ d + e @ control_weight @ e`.
 
     Here `d = y - target` and `e = u - control_target`. A weight is a positive semidefinite matrix, its diagonal or one
@@ -81,6 +90,10 @@ class QuadraticCost:
     ) -> None:
         if output_target is not None and (output is None or target is not None):
             raise InputError("output_target needs output, and stands in place of target. Give one of the two targets.")
+        targets = {"target": target, "output_target": output_target, "control_target": control_target}
+        weights = {"state_weight": state_weight, "control_weight": control_weight, "slew_weight": slew_weight}
+        if self.waits_for_its_model(**weights, **targets, output=output, cross_weight=cross_weight):
+            return
         self.state_weight = numeric_array(state_weight, "state_weight", as_matrix)
         self.control_weight = as_matrix(control_weight, "control_weight")
         self.output = None if output is None else numeric_array(output, "output", as_matrix)

@@ -9,6 +9,7 @@ import numpy as np
 
 from .._types import Array
 from ..errors import InputError
+from .arrays import from_petsc, is_function
 from .cost import AnyCost, FunctionCost, QuadraticCost
 from .functions import ColumnFunction, column_jacobians
 from .model import AnyModel
@@ -77,10 +78,12 @@ class TerminalCost:
 
 def checked_terminal_cost(given: Any, model: AnyModel, cost: AnyCost, target: Array, start: Array) -> TerminalCost:
     """From a function, or from a weight on what the running `cost` weighs: the state, or its outputs."""
-    if callable(given):
+    if is_function(given):
         return TerminalCost(of_columns(given, "terminal_cost", model, start), target, False)
     try:
-        weighed = QuadraticCost(given, output=cost.output if isinstance(cost, QuadraticCost) else None).fitted_to(model)
+        weighed = QuadraticCost(
+            from_petsc(given), output=cost.output if isinstance(cost, QuadraticCost) else None
+        ).fitted_to(model)
     except InputError as error:
         raise InputError(str(error).replace("state_weight", "terminal_cost")) from None
     return TerminalCost(lambda states: weighed.squared_lengths(states - target[:, None]), target, True)

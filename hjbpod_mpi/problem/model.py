@@ -338,6 +338,7 @@ class StepModel(FunctionModel):
     """
 
     environment: Environment | None = None  # of Gymnasium, if it is one
+    entries: Array | None = None  # if its states are orthonormal coordinates: rows that give some of the plant's own
 
     def __init__(
         self, function: Callable[[Array, Array], Any], size: int, inputs: int = 1, *, opaque: bool = False

@@ -3,13 +3,14 @@
 import copy
 from collections.abc import Callable
 from functools import cached_property
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
 import numpy as np
 import scipy.sparse as sparse
 
-from .._types import Array, Matrix
+from .._types import Array, Comm, Matrix
 from ..errors import InputError
+from ..runtime.collective import on_root
 from .algebraic import with_algebraic_equations
 from .arrays import (
     as_columns,
@@ -18,6 +19,7 @@ from .arrays import (
     dense,
     fraction,
     is_complex,
+    is_function,
     nonnegative_number,
     positive_number,
     shape_text,
@@ -26,6 +28,7 @@ from .constraints import checked_constraints
 from .controls import ControlBox, ControlList, ControlSet
 from .cost import AnyCost, FunctionCost, QuadraticCost
 from .diffusion import Diffusion, checked_diffusion
+from .distributed_model import DistributedModel
 from .endings import checked_target_set, checked_terminal_cost, lifting
 from .mass import remarks_on, rough_inverse
 from .model import AnyModel, FunctionModel, Model, StepModel
@@ -42,6 +45,8 @@ from .step_noise import within_steps
 _MOST_STEPS = 1_000_000  # of the time grid
 MOST_COMPILED = 128  # unknowns of a dense matrix model
 _SMALLEST_FLOW = 500  # unknowns
+
+Drawn = TypeVar("Drawn")
 
 
 def _time_grid(step: float | None, horizon: float | None, times: Any) -> Array:
@@ -86,7 +91,7 @@ class Problem:
     Its arguments up to `sensors` are attributes, but `step` and `horizon` as `times`.
 
     Args:
-        model: a `Model`, `FunctionModel`, `StepModel` or `DataModel`.
+        model: a `Model`, `FunctionModel`, `StepModel`, `DataModel` or `DistributedModel`.
         cost: a `QuadraticCost` or a `FunctionCost`.
         controls: a `ControlBox` or a `ControlList`.
         initial_state: the start from which the controller is judged first.
@@ -132,6 +137,13 @@ class Problem:
     has_penalty = False  # whether its cost holds the penalties of bounds
     constants = 0  # how many of the last unknowns never change, and must never be truncated
 
+    draws_together = False  # whether its sampler is collective
+
+    def __new__(cls, model: Any = None, *arguments: Any, **options: Any) -> "Problem":
+        from .distributed import DistributedProblem  # which is built on this class
+
+        return super().__new__(DistributedProblem if isinstance(model, DistributedModel) else cls)
+
     def __init__(
         self,
         model: AnyModel,
@@ -166,6 +178,7 @@ class Problem:
         ):
             if not isinstance(value, kinds):
                 raise InputError(f"{argument} must be a {kinds[0].__name__} or a {kinds[1].__name__}.")
+        cost = cost.gathered() if isinstance(cost, QuadraticCost) else cost
         if isinstance(controls, ControlList) and model.inputs == 1 and len(controls.values) == 1:
             controls = ControlList(controls.values.ravel())
         if isinstance(controls, ControlBox):
@@ -205,7 +218,7 @@ class Problem:
             if moved > 1e-6 * np.abs(given).max():
                 self.notes.append(f"initial_state violates the constraints, and was moved by {moved:.3g} to meet them.")
         self.stepping = stepping or "accurate"
-        self.sampler = other_starts if callable(other_starts) else None
+        self.sampler = other_starts if is_function(other_starts) else None
         listed = other_starts is not None and self.sampler is None
         self.other_starts = self.as_starts(other_starts, "other_starts") if listed else None
         if certify_from is not None and not (callable(certify_from) and listed):
@@ -218,7 +231,7 @@ class Problem:
         self.name = str(name)
         if sensors is not None and not isinstance(sensors, Sensors):
             raise InputError("sensors must be Sensors(matrix, noise).")
-        self.sensors = sensors and sensors.fitted_to(model)
+        self.sensors = sensors and sensors.gathered().fitted_to(model)
         self._add_remarks_on_outputs()
         self._add_endings(terminal_cost, diffusion, target_set, cost)
         self._add_set_points(set_point_range, disturbance)
@@ -323,7 +336,7 @@ class Problem:
     def _add_constraints(self, bounds: StateBounds | None, function: Callable[[Array, Array], Any] | None) -> None:
         if bounds is not None and not isinstance(bounds, StateBounds):
             raise InputError("state_bounds must be StateBounds(lower, upper).")
-        self.state_bounds = bounds and bounds.fitted_to(self.model.size)
+        self.state_bounds = bounds and bounds.gathered().fitted_to(self.model.size)
         self.constraints = None
         if self.state_bounds is None and function is None:
             return
@@ -456,6 +469,10 @@ class Problem:
         drawn = (sampler(random) for _ in range(count) if sampler)
         starts = [self.as_start(start, "a start that other_starts drew") for start in drawn]
         return np.array(starts).reshape(-1, self.model.size)
+
+    def drawing(self, comm: Comm, work: Callable[[], Drawn]) -> Drawn:
+        """Do work that draws starts, so that all ranks get the same. Collective."""
+        return work() if self.draws_together else on_root(comm, work)
 
     @property
     def given_starts(self) -> Array:

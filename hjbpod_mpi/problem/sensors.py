@@ -8,14 +8,14 @@ import scipy.sparse as sparse
 
 from .._types import Array
 from ..errors import InputError
-from .arrays import as_matrix, as_vector, is_complex, numeric_array, shape_text
+from .arrays import MayBeDistributed, as_matrix, as_vector, is_complex, numeric_array, shape_text
 from .model import AnyModel
 from .stacking import stacked_matrix
 
 _MOST_SENSORS = 256  # the stated limit
 
 
-class Sensors:
+class Sensors(MayBeDistributed):
     """The measurements `matrix @ y`, plus Gaussian noise. With them a solve also designs an `Observer`.
 
     Args:
@@ -31,6 +31,8 @@ class Sensors:
     """
 
     def __init__(self, matrix: Any, noise: Any = 0) -> None:
+        if self.waits_for_its_model(matrix=matrix, noise=noise):
+            return
         self.matrix = numeric_array(matrix, "matrix", as_matrix)
         self.noise = as_vector(noise, "noise")
         if not self.noise.size or self.noise.min() < 0:

@@ -8,12 +8,12 @@ import scipy.sparse as sparse
 
 from .._types import Array, Matrix
 from ..errors import InputError
-from .arrays import as_matrix, as_vector, shape_text
+from .arrays import MayBeDistributed, as_matrix, as_vector, shape_text
 
 _ROUNDING = 1e-7  # of a bound's scale
 
 
-class StateBounds:
+class StateBounds(MayBeDistributed):
     """`lower <= output @ y <= upper`, along each step of a differential equation, and at each step of a map.
 
     They come before the cost. Where no control can keep them, the law makes the excess small, and the verdict says so.
@@ -31,6 +31,8 @@ class StateBounds:
     """
 
     def __init__(self, lower: Any, upper: Any, *, output: Any = None) -> None:
+        if self.waits_for_its_model(lower=lower, upper=upper, output=output):
+            return
         self.lower = as_vector(lower, "lower", unbounded=True)
         self.upper = as_vector(upper, "upper", unbounded=True)
         self.output = None if output is None else as_matrix(output, "output")

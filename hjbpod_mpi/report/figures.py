@@ -144,7 +144,7 @@ def draw_figures(result: Result, numbers: Iterable[int]) -> dict[str, bytes]:
     """Those of `FIGURES` with these numbers."""
     runs, names = compared_runs(result), list(FIGURES)
     makers = (
-        lambda: state_figure(result.problem, runs),
+        lambda: state_figure(result.verdict.problem, runs),
         lambda: control_figure(runs),
         lambda: spectrum_figure(result.basis.singular_values, result.summary["settings"]["modes"] or 0),
         lambda: _section_figure(result),

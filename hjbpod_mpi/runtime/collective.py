@@ -15,7 +15,7 @@ from typing import Any, ParamSpec, TypeVar
 import numpy as np
 
 from .._types import Array, Comm
-from ..errors import InputError, Interrupted
+from ..errors import InputError, Interrupted, SimulationError
 from ..folders import occupied
 from .libraries import catch_up_with_petsc, free_dropped_objects
 from .stopping import OutOfTime, running_clock, stop_if_due
@@ -24,7 +24,7 @@ from .threads import one_thread
 P = ParamSpec("P")
 T = TypeVar("T")
 
-_PATIENCE_SECONDS = 5.0  # for which a rank that has failed waits for the others
+PATIENCE_SECONDS = 5.0  # for which a rank that has failed waits for the others
 _guarded: ContextVar[bool] = ContextVar("guarded", default=False)
 
 
@@ -46,15 +46,50 @@ def describe(error: BaseException) -> str:
     return "".join(traceback.format_exception(error)).rstrip()
 
 
-def _all_ranks_failed(side_channel: Comm) -> bool:
-    request = side_channel.Ibarrier()
+def completes_within(request: Any, seconds: float) -> bool:
+    """Whether a request of MPI's does."""
+    deadline = time.monotonic() + seconds
+    while not request.Test():
+        if time.monotonic() > deadline:
+            return False
+        time.sleep(0.002)
+    return True
+
+
+def _abort_unless_all_come(request: Any, error: BaseException, comm: Comm) -> None:
+    """For a rank that has failed. The others may be waiting for it in a collective call, which nothing else ends."""
     # Higher ranks wait longer, so that only the lowest failing one speaks.
-    deadline = time.monotonic() + _PATIENCE_SECONDS + 2.0 * side_channel.rank.bit_length()
-    while time.monotonic() < deadline:
-        if request.Test():
-            return True
-        time.sleep(0.01)
-    return False
+    if not completes_within(request, PATIENCE_SECONDS + 2.0 * comm.rank.bit_length()):
+        print(f"{describe(error)}\n(on rank {comm.rank}; ending all ranks)", file=sys.stderr, flush=True)
+        time.sleep(0.2)  # lets the launcher forward the message before it kills the job
+        comm.Abort(2 if isinstance(explained(error), InputError) else 1)
+
+
+def failure_of(step: Callable[[], Any], comm: Comm) -> str:
+    """Run a user's collective code. Gives what it raised if it did so on all ranks, and else an empty text.
+
+    If it raises on only some, so do all. If that leaves the others waiting inside it, the job ends with the message.
+    """
+    side_channel = comm.Dup()
+    failure: Exception | None = None
+    try:
+        step()
+    except Exception as error:
+        failure = error
+    request = side_channel.Ibarrier()
+    if failure is not None:
+        _abort_unless_all_come(request, failure, comm)
+    request.Wait()
+    side_channel.Free()
+    said = comm.allgather(failure and (f"{type(failure).__name__}: {failure!s:.200}", isinstance(failure, InputError)))
+    if not any(said):
+        return ""
+    rank, (message, is_bad_input) = next((rank, found) for rank, found in enumerate(said) if found)
+    if is_bad_input:
+        raise InputError(message.partition(": ")[2])
+    if not all(said):
+        raise SimulationError(f"on rank {rank}, but not on all, the model raised {message}") from failure
+    return f"it raised {message}"
 
 
 @contextmanager
@@ -73,10 +108,7 @@ def guard(comm: Comm) -> Iterator[None]:
             yield
         free_dropped_objects(comm)
     except BaseException as error:
-        if comm.size > 1 and not _all_ranks_failed(side_channel):
-            print(f"{describe(error)}\n(on rank {comm.rank}; ending all ranks)", file=sys.stderr, flush=True)
-            time.sleep(0.2)  # lets the launcher forward the message before it kills the job
-            comm.Abort(2 if isinstance(explained(error), InputError) else 1)
+        _abort_unless_all_come(side_channel.Ibarrier(), error, comm)
         if isinstance(error, MemoryError):
             raise explained(error) from error
         raise

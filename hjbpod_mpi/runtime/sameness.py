@@ -43,5 +43,6 @@ def require_same(parts: dict[str, Any], comm: Comm) -> None:
             if not np.all(np.abs(ours - found) <= _ROUNDING * abs(ours[2]) * np.array([0, 1, 1])):
                 raise InputError(
                     f"ranks 0 and {rank} differ in {name}, but a collective call needs the same on all. Seed whatever "
-                    "is drawn at random, or make it on one rank and broadcast it."
+                    "is drawn at random, or make it on one rank and broadcast it. A state that is split among the "
+                    "ranks needs a DistributedModel."
                 )

@@ -6,7 +6,7 @@ import os
 import shutil
 import tempfile
 from collections.abc import Iterator
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from functools import partial
 from pathlib import Path
 
@@ -80,12 +80,9 @@ def write_table(path: Path, rows: Array, first_row: int, total_rows: int, comm: 
     on_each(comm, lambda: _require_intact(path, rows, first_row))
 
 
-def share_rows(rows: Array, comm: Comm) -> Array:
-    """Let every rank read a row-distributed table without gathering it: through a memory-mapped file."""
-    if comm.size == 1:
-        return rows
-    first_row = held_rows(len(rows), comm).start
-    total_rows = comm.allreduce(len(rows))
+@contextmanager
+def folder_for_all(comm: Comm) -> Iterator[Path]:
+    """A scratch folder that all ranks see. What they have mapped of it stays readable after it has gone."""
     one_node = ranks_on_this_node(comm) == comm.size
     parent = os.environ.get("HJBPOD_SCRATCH") or (None if one_node else os.getcwd())
 
@@ -95,20 +92,28 @@ def share_rows(rows: Array, comm: Comm) -> Array:
         except OSError as error:
             raise InputError(f"no scratch folder ({error}). Set HJBPOD_SCRATCH to one that all ranks see.") from None
 
-    path = Path(on_root(comm, make_folder)) / "table.npy"
+    folder = Path(on_root(comm, make_folder))
     try:
-        write_table(path, rows, first_row, total_rows, comm, durable=False)
-        try:
-            table = np.asarray(np.load(path, mmap_mode="c"))
-        except OSError:  # a private mapping that could be written to has to fit in the memory
-            table = np.asarray(np.load(path, mmap_mode="r"))
+        yield folder
         comm.Barrier()
     finally:
         if comm.rank == 0 and one_node:
-            shutil.rmtree(path.parent, ignore_errors=True)
-        if comm.rank == 0 and path.parent.exists():  # a network file system cannot remove a file while it is mapped
-            atexit.register(shutil.rmtree, path.parent, ignore_errors=True)
-    return table
+            shutil.rmtree(folder, ignore_errors=True)
+        if comm.rank == 0 and folder.exists():  # a network file system cannot remove a file while it is mapped
+            atexit.register(shutil.rmtree, folder, ignore_errors=True)
+
+
+def share_rows(rows: Array, comm: Comm) -> Array:
+    """Let every rank read a row-distributed table without gathering it: through a memory-mapped file."""
+    if comm.size == 1:
+        return rows
+    with folder_for_all(comm) as folder:
+        path = folder / "table.npy"
+        write_table(path, rows, held_rows(len(rows), comm).start, comm.allreduce(len(rows)), comm, durable=False)
+        try:
+            return np.asarray(np.load(path, mmap_mode="c"))
+        except OSError:  # a private mapping that could be written to has to fit in the memory
+            return np.asarray(np.load(path, mmap_mode="r"))
 
 
 def shared_if_large(rows: Matrix, comm: Comm) -> Matrix:

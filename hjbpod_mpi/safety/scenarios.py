@@ -8,7 +8,6 @@ import numpy as np
 
 from .._types import Array
 from ..problem.problem import Problem
-from ..runtime.collective import on_root
 from ..runtime.rows import blocks
 from ..synthesis.task import Task
 
@@ -76,8 +75,10 @@ def as_stated(task: Task, project: Callable[[Array], Array], random: np.random.G
     if problem.sampler is not None or problem.certify_from is not None:
         parts = blocks(0, count, 1 + _ENTRIES_AT_ONCE // problem.model.size)
         sizes = [len(range(count)[part]) for part in parts]
-        own = random.spawn(1)[0]  # only one rank draws from it
-        starts = on_root(task.comm, lambda: np.vstack([project(problem.sampled_starts(own, size)) for size in sizes]))
+        own = random.spawn(1)[0]  # not all ranks may draw from it
+        starts = problem.drawing(
+            task.comm, lambda: np.vstack([project(problem.sampled_starts(own, size)) for size in sizes])
+        )
     else:
         starts = project(problem.given_starts)
         starts = np.tile(starts, (count, 1)) if is_random(problem) else starts

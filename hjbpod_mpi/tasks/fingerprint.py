@@ -9,6 +9,7 @@ import numpy as np
 from .._types import Array, Comm
 from ..migrations.checkpoints import probe_of_the_bounds
 from ..plants.stepping import times_mass
+from ..problem.distributed import DistributedProblem, as_stated
 from ..problem.problem import Problem
 from ..runtime.collective import on_root
 from ..runtime.rows import sum_over_ranks
@@ -39,6 +40,8 @@ def _rate(problem: Problem, state: Array, control: Array) -> Array:
 def fingerprint(problem: Problem, settings: Settings, comm: Comm) -> str:
     """Tells one equation from another on any number of ranks. Stored checkpoints hold it, so it cannot change."""
     random = np.random.default_rng(0)
+    stated = as_stated(problem)
+    problem = stated.outline if isinstance(stated, DistributedProblem) else problem
     scale = np.abs(problem.initial_state).max() or 1.0
     state = problem.initial_state + 0.1 * scale * random.random(problem.model.size)
     lower, upper = problem.working_box
@@ -60,6 +63,8 @@ def fingerprint(problem: Problem, settings: Settings, comm: Comm) -> str:
     ]
     if problem.sampler is not None:
         facts.append(problem.sampled_starts(random, 2))
+    if isinstance(stated, DistributedProblem):
+        facts.append(stated.measures_of_the_starts(random))
     if settings.snapshots is not None and (snapshots := given_snapshots(problem, settings, comm)):
         facts.append(sum_over_ranks(np.einsum("ij,ij->j", snapshots.rows, snapshots.rows), comm))
     # Only what was changed, so that a setting added later leaves older checkpoints valid.
@@ -103,6 +108,7 @@ def probes(problem: Problem, comm: Comm) -> str:
 def problem_identity(problem: Problem, comm: Comm) -> str:
     """The same for every solve of one problem, whatever its settings. It is cheap for a model of any size."""
     name = problem.name.encode(errors="replace")
+    problem = getattr(as_stated(problem), "outline", problem)
     limits: Any = (
         [] if problem.constraints is None else problem.constraints.excess(problem.initial_state, problem.rest_control)
     )

@@ -30,7 +30,9 @@ def _refuse_first(is_given: Mapping[str, object], why: str) -> None:
 def _require_learnable(problem: Problem, settings: Settings) -> None:
     model = problem.model
     if settings.max_plant_calls is not None and (model.has_equations or isinstance(model, DataModel)):
-        raise InputError("max_plant_calls has a meaning only for a StepModel with opaque=True. Leave it out.")
+        raise InputError(
+            "max_plant_calls has a meaning only for a DistributedModel, or a StepModel with opaque=True. Leave it out."
+        )
     if model.has_equations:
         return
     given = {

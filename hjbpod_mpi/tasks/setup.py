@@ -4,18 +4,23 @@ import copy
 from dataclasses import replace
 from pathlib import Path
 
+import numpy as np
+
 from .._types import Comm
 from ..errors import InputError
 from ..hjb.checkpoint import Checkpoints, holds_nothing_else
 from ..migrations.checkpoints import as_earlier_releases_saw, require_the_same_steps
 from ..optimisation.initial_conditions import InitialConditions
 from ..problem.agreement import require_one_problem
+from ..problem.arrays import holds_petsc
+from ..problem.distributed import DistributedProblem
 from ..problem.problem import Problem
 from ..runtime.collective import on_root
 from ..runtime.libraries import petsc
 from ..runtime.progress import Progress
 from ..runtime.stopping import Clock
 from ..settings import Settings
+from ..simulation.distributed import require_its_ranks
 from ..synthesis.task import Task
 from ..synthesis.traits import traits_of
 from .fingerprint import fingerprint, probes
@@ -53,6 +58,9 @@ def make_task(
     """
     if not isinstance(problem, Problem) or not isinstance(settings, Settings):
         raise InputError("solve takes a Problem and, optionally, Settings.")
+    if isinstance(problem, DistributedProblem) and is_a_solve:
+        require_its_ranks(problem, comm)
+        problem = problem.outline
     clock = Clock(comm, settings.time_limit, spent)
     stated = settings.record() | {name: getattr(settings, name) for name in ("box", "vertices")}
     del stated["time_limit"]  # it may be what is left by each rank's own clock
@@ -63,6 +71,9 @@ def make_task(
     petsc(comm)
     problem = copy.copy(problem)
     problem.scales = on_root(comm, lambda: problem.scales)  # finding them takes several copies of the Jacobian
+    sampler = problem.sampler or problem.certify_from
+    if sampler is not None and comm.size > 1 and not problem.draws_together:
+        problem.draws_together = holds_petsc(sampler(np.random.default_rng(0)))
     checkpoints = None if checkpoint is None else _checkpoints(problem, settings, checkpoint, restart, comm)
     plant, as_written, untraced = traced_plants(problem, {}, comm)
     return Task(

@@ -1,16 +1,19 @@
 """Simulators and recorded runs. The law is chosen for a small model that is learnt from them."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
+from functools import partial
 
 from .._types import Array
 from ..controller.feedback import Controller
 from ..controller.stages import Projection
+from ..learning.distributed_simulator import DistributedSimulator, distributed_simulator
 from ..learning.exploration import Exploration
 from ..learning.learnt import Learnt, learnt_from_data, problem_on, recorded_controls, with_learnt_step
-from ..learning.simulator import simulator_of
+from ..learning.opaque_simulator import opaque_simulator
 from ..problem.data_model import DataModel
+from ..problem.distributed import CompressedModel
 from ..problem.problem import Problem
 from ..simulation.plant import Plant
 from ..simulation.policies import Policy
@@ -21,13 +24,29 @@ from .transform import Level, Transform
 
 
 class Identification(Transform):
-    """Its inner plant is `problem` on the `learnt` model. For a simulator, `exploration` has spent the calls."""
+    """Its inner plant is `problem` on the `learnt` model. For a simulator, `exploration` has spent the calls.
+
+    `for_users` takes a controller of the task's states to one of the user's, which may be distributed vectors.
+    """
 
     def __init__(self, task: Task, problem: Problem, learnt: Learnt, exploration: Exploration | None = None) -> None:
         self.learnt = learnt
         self.exploration = exploration
+        simulator = exploration and exploration.simulator
+        self.for_users: Callable[[Controller], Controller] = lambda controller: controller
+        if isinstance(simulator, DistributedSimulator):  # the verdict stays in the coordinates
+            self.for_users = partial(simulator.for_vectors, count=simulator.space.count)
+        keep = task.keep
+        task = replace(task, keep=lambda controller: keep(self.for_users(controller)))
         inner = inner_task(task, problem_on(learnt, problem, task.comm), replace(task.settings, max_plant_calls=None))
         super().__init__(task, replace(inner, plant_name=LEARNT_MODEL))
+
+    @classmethod
+    def of_a_simulator(cls, exploration: Exploration, learnt: Learnt) -> "Identification":
+        """For the plant as its runs so far have shown it."""
+        return cls(
+            replace(exploration.simulator.task, plant_name="simulator"), exploration.problem, learnt, exploration
+        )
 
     def inner_states(self, states: Array) -> Array:
         return self.learnt.basis.project(states.T).T
@@ -80,8 +99,6 @@ def identified(task: Task) -> Iterator[Identification | None]:
     elif isinstance(model, DataModel):
         yield _from_data(task)
     else:
-        with simulator_of(task) as simulator:
-            exploration = Exploration(task, simulator)
-            yield Identification(
-                replace(task, plant_name="simulator"), exploration.problem, exploration.learn(), exploration
-            )
+        with (distributed_simulator if isinstance(model, CompressedModel) else opaque_simulator)(task) as simulator:
+            exploration = Exploration(simulator)
+            yield Identification.of_a_simulator(exploration, exploration.learn())

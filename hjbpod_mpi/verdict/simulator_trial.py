@@ -7,6 +7,7 @@ from itertools import product
 import numpy as np
 
 from .._types import Array
+from ..learning.distributed_simulator import DistributedSimulator
 from ..learning.exploration import Exploration
 from ..learning.simulator import Job, Simulated
 from ..optimisation.discounted import holding_or_discounted_law
@@ -14,6 +15,7 @@ from ..optimisation.gap import gap
 from ..optimisation.guesses import MOST_ITERATIONS, TOLERANCE, first_guesses, simple_policies
 from ..optimisation.trajectories import Optima, joined_optima, optimise, tracking
 from ..problem.controls import ControlList
+from ..reduction.surrogate import Surrogate
 from ..runtime.collective import dealt_out, on_root
 from ..simulation.asymptotics import NEAR, distances_from, last_part
 from ..simulation.excess import excess_of
@@ -26,6 +28,7 @@ from ..transforms.identification import Identification
 from ..transforms.transform import Level, Route
 from .baselines import Baselines
 from .finding import POOR_GAP, percent
+from .own_optimum import own_optimum
 
 MISMATCH = 0.05  # the relative difference in cost from which the learnt model does not stand for the simulator
 _FILE_NAMES = {"uncontrolled": "no-control"}  # as checkpoints have them
@@ -40,17 +43,21 @@ class SimulatorTrial:
         runs: by their law and the number of their start; the problem's own start is 0.
         trajectories: the runs from that start, by their law.
         promised: the cost of the controller on the learnt model, from each start.
+        promised_gaps: its gaps there, in so far as they are known. They may be due to the horizon alone.
         astray: the starts from which the simulator misses a target, or a target set, that the model reaches.
         excess: the closed loops' largest over a constraint.
         fair_rivals: the baselines that keep the bounds and reach any target set.
+        is_own_optimum: whether the plant's adjoint shows the optimum from the problem's own start to be the plant's.
     """
 
     runs: dict[tuple[str, int], Simulated]
     trajectories: dict[str, Trajectory]
     promised: Array
+    promised_gaps: Array
     astray: list[int]
     excess: float
     fair_rivals: list[str]
+    is_own_optimum: bool
 
     def costs(self, law: str) -> Array:
         """From each start for which that law was run."""
@@ -86,7 +93,7 @@ class SimulatorTrial:
         faults = []
         if self.astray:
             faults.append(f"from {len(self.astray)} of {len(costs)} start(s) the state does not settle or arrive")
-        if self.gaps.max(initial=0) > POOR_GAP:
+        if np.any(self.gaps > POOR_GAP + self.promised_gaps[: len(self.gaps)]):
             faults.append(f"it costs up to {percent(self.gaps.max())} more than following the learnt model's optimum")
         if self.excess:
             faults.append(f"it breaks a constraint by {percent(self.excess)} of its scale")
@@ -165,24 +172,42 @@ def try_on_simulator(route: Route, model: Level, exploration: Exploration, basel
     on_the_model = task.comm.bcast(on_the_model)
 
     laws = _laws(route, starts, baselines)
+    promised_gaps = np.zeros(len(starts))
+    for number, law in enumerate(laws.get("optimum", ())):
+        point = identification.inner_states(starts[number : number + 1])
+        followed = paths(model.task.plant.without_diffusion(), Surrogate(model.task.problem, basis).policy(law), point)
+        with np.errstate(invalid="ignore"):
+            promised_gaps[number] = np.fmax(gap(on_the_model.costs[number], followed.costs[0]), 0)
+    promised_gaps = task.comm.bcast(promised_gaps)
     chosen = [(name, start) for name, start in _by_importance(len(starts)) if laws.get(name)][
         : exploration.verdict_runs
     ]
     steps = len(problem.times) - 1
     attempt = exploration.models_relearnt
+    # The adjoint knows nothing of penalties and further states.
+    can_be_improved = simulator.has_adjoint and not problem.needs_extension
     jobs = [
         Job(
             f"{_FILE_NAMES.get(name, name)}-{attempt}-{start}",
             starts[start],
             laws[name][start],
             steps,
-            exploration.strayed,
+            exploration.strayed_from,
             explores=False,
+            keeps_states=can_be_improved and (name, start) == ("optimum", 0),
         )
         for name, start in chosen
     ]
     task.progress.say(f"trying the controller on the simulator: {len(jobs)} run(s)")
     runs = dict(zip(chosen, simulator.run(jobs, 1, 1.0), strict=False))
+
+    is_own_optimum = False
+    if can_be_improved and ("optimum", 0) in runs and runs["optimum", 0].cost < np.inf:
+        assert isinstance(simulator, DistributedSimulator)
+        task.progress.say("improving the optimum by the adjoint")
+        learnt = Surrogate(model.task.problem.replaced(diffusion=None), basis)
+        job = jobs[chosen.index(("optimum", 0))]
+        runs["optimum", 0], is_own_optimum = own_optimum(simulator, learnt, job, runs["optimum", 0])
 
     def goes_astray(run: Trajectory, start: int) -> bool:
         expected = basis.lift(last_part(on_the_model.states[:, start]).T).T
@@ -208,8 +233,10 @@ def try_on_simulator(route: Route, model: Level, exploration: Exploration, basel
     for (name, start), simulated in runs.items():
         if name == "controller" and simulated.cost < np.inf:
             run = simulator.trajectory(simulated) if start else own[name]
-            excess = max(excess, excess_of(task.plant, run)[0])
+            excess = max(excess, excess_of(task.plant, run)[0], simulated.excess)
             if goes_astray(run, start):
                 astray.append(start)
     fair_rivals = [name for name, run in own.items() if is_fair(run)]
-    return SimulatorTrial(runs, own, on_the_model.costs, *task.comm.bcast((astray, excess, fair_rivals)))
+    return SimulatorTrial(
+        runs, own, on_the_model.costs, promised_gaps, *task.comm.bcast((astray, excess, fair_rivals)), is_own_optimum
+    )

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import Any
 
+from ..problem.problem import Problem
 from ..simulation.plant import Trajectory
 from .baselines import Baselines
 from .checks import CHECKS
@@ -15,9 +16,13 @@ _LEADING = ("outcome", "suboptimality", "certificate")  # the checks whose claim
 
 @dataclass(frozen=True, eq=False)
 class Verdict:
-    """The findings, and the runs that the report draws: on the plant, on a grid's reduced model, and the baselines'."""
+    """The findings, and the runs that the report draws: on the plant, on a grid's reduced model, and the baselines'.
+
+    The runs on the plant have the states of `problem`.
+    """
 
     findings: list[Finding]
+    problem: Problem
     closed_loop: Trajectory
     reduced_loop: Trajectory
     baselines: Baselines
@@ -79,4 +84,5 @@ def judge(evidence: Evidence) -> Verdict:
             findings += [] if found is None else found.listed()
         # Rounding could make the ranks word a finding differently.
         findings = evidence.plant.task.comm.bcast(findings)
-        return Verdict(findings, evidence.noisy_run, evidence.reduced_run, evidence.baselines)
+        problem = evidence.plant.task.as_written.problem
+        return Verdict(findings, problem, evidence.noisy_run, evidence.reduced_run, evidence.baselines)

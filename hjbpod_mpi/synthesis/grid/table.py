@@ -201,8 +201,11 @@ def table_design(task: Task, table: Table, law: TableLaw, advice: Advice, domain
     grid = equation.grid
     scheme = equation.scheme
     terms = None
+    work = task.plant.work
+    # The theorems do not cover the default scheme, so there its terms are not worth a dozen runs of a large model.
+    is_too_much = work.too_much_to_repeat or work.is_expensive or (task.plant.is_large and domain_errors is None)
     with task.progress.stage("baselines"):
-        if not (task.plant.work.too_much_to_repeat or task.plant.work.is_expensive or scheme.branch):
+        if not (is_too_much or scheme.branch):
             terms = error_terms(task.plant, equation.basis, grid, scheme, task.settings.seed, domain_errors)
     facts = {
         "converged": table.converged,

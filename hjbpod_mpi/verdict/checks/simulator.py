@@ -14,7 +14,9 @@ def check(evidence: Evidence) -> Findings | None:
     found = Findings("simulator", evidence.plant.task.plant_name)
     if trial.faults:
         found.warnings.append(f"On the simulator the controller is poor: {'; '.join(trial.faults)}. {MORE_CALLS}")
-    if trial.gaps.size:
+    if trial.is_own_optimum:
+        found.claims.append("Costs are the simulator's, and by its adjoint so is the optimum from initial_state.")
+    elif trial.gaps.size:
         found.claims.append(
             "Costs are the simulator's, but the optimum is only the learnt model's, followed on the simulator."
         )
@@ -22,7 +24,13 @@ def check(evidence: Evidence) -> Findings | None:
         found.claims.append("On the simulator it pays what the learnt model promised.")
     if not evidence.plant.task.problem.ends:
         found.unchecked.append("what follows the horizon (only on the learnt model)")
-    found.unchecked.append("the simulator's own optimum")
+    if not trial.is_own_optimum:
+        found.unchecked.append("the simulator's own optimum")
+    if exploration.simulator.has_adjoint and not trial.is_own_optimum:
+        found.notes.append(
+            "The adjoint did not confirm an optimum. That takes calls to spare, a right gradient, and a problem "
+            "without bounds on the state, slew or set points."
+        )
     if not exploration.simulator.is_repeatable:
         found.notes.append(
             "A step that is repeated ends elsewhere: the simulator is random, or remembers more than its state holds."
