@@ -28,6 +28,7 @@ if TYPE_CHECKING:
     from .problem.distributed_model import DistributedModel
     from .problem.model import FunctionModel, Model, StepModel
     from .problem.nonlinearity import CubicModulus, Pointwise, Polynomial
+    from .problem.parameters import Parameters
     from .problem.problem import Problem
     from .problem.quadratic_terms import QuadraticTerm
     from .problem.sensors import Sensors
@@ -43,7 +44,8 @@ if TYPE_CHECKING:
 __all__ = [
     "Basis", "Bellman", "ControlBox", "ControlList", "Controller", "CubicModulus", "DataModel",
     "DistributedModel", "FunctionCost",
-    "FunctionModel", "InputError", "Interrupted", "Model", "Observer", "Pointwise", "Polynomial", "Problem",
+    "FunctionModel", "InputError", "Interrupted", "Model", "Observer", "Parameters",
+    "Pointwise", "Polynomial", "Problem",
     "QuadraticCost", "QuadraticTerm", "Result", "Sensors", "Settings", "SimulationError", "Snapshots", "StateBounds",
     "StepModel", "Trajectory", "__version__", "collect_snapshots", "load_case", "load_problem", "pod", "reduce",
     "save_result", "simulate", "solve", "solve_hjb", "steady_state",
@@ -67,6 +69,7 @@ _NAMES_BY_MODULE = {
     "problem.distributed_model": "DistributedModel",
     "problem.model": "FunctionModel Model StepModel",
     "problem.nonlinearity": "CubicModulus Pointwise Polynomial",
+    "problem.parameters": "Parameters",
     "problem.problem": "Problem",
     "problem.quadratic_terms": "QuadraticTerm",
     "problem.sensors": "Sensors",

@@ -104,6 +104,7 @@ def _parser() -> argparse.ArgumentParser:
     simulate.add_argument("result", type=Path, metavar="DIR", help="the output folder of a solve")
     simulate.add_argument("--initial-state", metavar="FILE[:VARIABLE]", help="start from this state")
     simulate.add_argument("--problem", metavar="CASE|FILE.toml", help="the plant (default: the one solved for)")
+    simulate.add_argument("--parameters", type=float, nargs="+", metavar="P", help="of the plant (default: nominal)")
     _add_noise(simulate)
 
     sensors = command("sensors", "propose where to put point sensors", "results/NAME-sensors")

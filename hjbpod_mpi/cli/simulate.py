@@ -14,14 +14,17 @@ from ..files.publishing import publishing, require_writable
 from ..files.results import read_summary, write_json, write_trajectory
 from ..pipeline.simulate import plant_to_run
 from ..pipeline.summary import finite_only
+from ..problem.family import FamilyProblem
 from ..problem.problem import Problem
 from ..report.figures import control_figure, state_figure
 from ..report.panels import png
 from ..report.text import aligned, number, sensor_rows
 from ..runtime.collective import on_each, on_root
 from ..simulation.excess import excess_of
+from ..simulation.members import member_values
 from ..simulation.paths import path
 from ..simulation.policies import feedback, open_loop
+from ..transforms.arguments import serves_the_family
 from ..verdict.checks.closed_loop import run_record
 from ..verdict.checks.sensors import sensor_warnings
 from ..verdict.sensors import through_sensors
@@ -53,6 +56,17 @@ def _start(reference: str, problem: Problem) -> np.ndarray:
     return problem.as_start(values, f"{reference}: the initial state")
 
 
+def _as_extended(
+    problem: FamilyProblem, controller: Controller, start: np.ndarray, parameters: list[float] | None
+) -> tuple[Problem, Controller, np.ndarray]:
+    """The three for states that end with these parameters and the time. The loop then has the full state."""
+    family = problem.extended.family
+    assert family is not None
+    if not serves_the_family(controller, family):
+        raise InputError("the controller is for other parameters or another schedule than this plant. Solve it again.")
+    return problem.extended, controller.of_extended_states(), family.extended(start, member_values(problem, parameters))
+
+
 def run(arguments: Namespace, comm: Comm) -> int:
     controller = on_each(comm, lambda: Controller.load(arguments.result))
     name, mesh = (arguments.problem, None) if arguments.problem else on_root(comm, lambda: _source(arguments.result))
@@ -63,9 +77,9 @@ def run(arguments: Namespace, comm: Comm) -> int:
             f"{arguments.result}: the controller is for {controller.size} unknowns and {controller.inputs} input(s), "
             f"but {name} has {problem.model.size} and {problem.model.inputs}. Name the right plant with --problem."
         )
-    if problem.sensors and controller.filter and len(problem.sensors.noise) != len(controller.filter.sensing):
+    if problem.sensors and controller.filter and len(problem.sensors.noise) != controller.observer().sensors:
         raise InputError(
-            f"{name} has other sensors than the controller's {len(controller.filter.sensing)}. Solve it again."
+            f"{name} has other sensors than the controller's {controller.observer().sensors}. Solve it again."
         )
     start = (
         on_each(comm, lambda: _start(arguments.initial_state, problem))
@@ -77,6 +91,10 @@ def run(arguments: Namespace, comm: Comm) -> int:
         raise InputError(f"{folder} holds the result of a solve, which this would overwrite. Choose another --out.")
     on_root(comm, lambda: require_writable(folder, _FILES))
 
+    if isinstance(problem, FamilyProblem):
+        problem, controller, start = _as_extended(problem, controller, start, arguments.parameters)
+    elif arguments.parameters or controller.arguments is not None:
+        raise InputError(f"{name} has no parameters or schedule, but the controller or --parameters has.")
     plant = plant_to_run(problem, comm)
     laws = {
         "this controller": feedback(controller, problem.times),

@@ -26,6 +26,7 @@ def _source_of(function: Any) -> Any:
     """The Python function behind a partial, a method or a callable object."""
     while isinstance(function, partial):
         function = next((argument for argument in function.args if callable(argument)), function.func)
+    function = getattr(function, "__wrapped__", function)
     return function if inspect.isroutine(function) else type(function).__call__
 
 

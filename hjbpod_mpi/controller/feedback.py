@@ -21,7 +21,7 @@ from .distributed import OwnRows, gathered, holds_vectors, own_rows_for
 from .law import Law, Limits, Trace
 from .observer import Filter, Observer
 from .riccati import RiccatiLaw
-from .stages import STAGES, Compression, Ending, Extension, Reading, Signals, Stage, ValueCorrection, chained
+from .stages import STAGES, Arguments, Compression, Ending, Extension, Reading, Signals, Stage, ValueCorrection, chained
 
 SomeStage = TypeVar("SomeStage", bound=Stage)
 
@@ -66,7 +66,9 @@ class Controller:
         self.compression = self.stage(Compression)
         self._own_rows: OwnRows | None = None
         self.chain = chained(law, self.stages[self.compression is not None :])
-        self._size = chained(law, self.stages).size
+        self.arguments = self.stage(Arguments)
+        self._size = chained(law, self.stages).size - self.parameters
+        self.takes_parameters = self.parameters > 0
         reading = self.stage(Reading)
         self._takes_complex_states = reading is not None and bool(reading.stacked)
 
@@ -97,6 +99,11 @@ class Controller:
     def size(self) -> int:
         """The length of a state."""
         return self._size
+
+    @property
+    def parameters(self) -> int:
+        """How many measured parameters it takes."""
+        return 0 if self.arguments is None else self.arguments.count
 
     @property
     def inputs(self) -> int:
@@ -161,6 +168,14 @@ class Controller:
             raise InputError("the state holds NaN or infinity, so there is no control for it.")
         return states
 
+    def with_parameters(self, states: Array, parameters: Any, are_refused_outside: bool = True) -> Array:
+        """Checked states or readings, each followed by the measured parameters that a user gave."""
+        if self.arguments is not None:
+            return self.arguments.with_parameters(states, parameters, are_refused_outside)
+        if parameters is not None:
+            raise InputError("this controller has no parameters. Solve again with Parameters in the problem.")
+        return states
+
     def _signals(self, previous: Any, set_point: Any, time: Any) -> Signals:
         if previous is not None:
             previous = checked_rows(previous, "previous", self.inputs)
@@ -178,16 +193,20 @@ class Controller:
             raise InputError("this controller serves one set point. Solve again with set_point_range in the problem.")
         return checked_rows(set_point, "set_point", len(self.extension.set_point))
 
-    def __call__(self, state: Any, *, previous: Any = None, set_point: Any = None, time: Any = None) -> Array:
+    def __call__(
+        self, state: Any, *, previous: Any = None, set_point: Any = None, time: Any = None, parameters: Any = None
+    ) -> Array:
         """The control, which is always admissible.
 
         Args:
             state: the plant's.
             previous: the control before this one. It is required with `max_slew` or `slew_weight`.
             set_point: the `output_target` now, within the problem's `set_point_range`.
-            time: since the start. It is required with a `terminal_cost`.
+            time: since the start. It is required with a `terminal_cost`, and for a schedule.
+            parameters: the measured ones, within their box; or a row of them for each state.
         """
-        return self.limits.nearest(self.chain.control(self.checked(state), self._signals(previous, set_point, time)))
+        states = self.with_parameters(self.checked(state), parameters)
+        return self.limits.nearest(self.chain.control(states, self._signals(previous, set_point, time)))
 
     def for_estimates(self, estimates: Array, previous: Array, set_point: Any = None, time: Any = None) -> Array:
         """The control for the estimates of its observer."""
@@ -195,7 +214,9 @@ class Controller:
         signals = Signals(previous, self._set_point(set_point), time, estimates)
         return self.limits.nearest(self.chain.control(states, signals))
 
-    def value(self, state: Any, *, previous: Any = None, set_point: Any = None, time: Any = None) -> Any:
+    def value(
+        self, state: Any, *, previous: Any = None, set_point: Any = None, time: Any = None, parameters: Any = None
+    ) -> Any:
         """The discounted cost to come, as the law in charge there predicts it.
 
         Args:
@@ -203,10 +224,14 @@ class Controller:
             previous: as for a call.
             set_point: as for a call.
             time: as for a call.
+            parameters: as for a call.
         """
-        return self.chain.value(self.checked(state), self._signals(previous, set_point, time))
+        states = self.with_parameters(self.checked(state), parameters)
+        return self.chain.value(states, self._signals(previous, set_point, time))
 
-    def contains(self, state: Any, *, previous: Any = None, set_point: Any = None, time: Any = None) -> Any:
+    def contains(
+        self, state: Any, *, previous: Any = None, set_point: Any = None, time: Any = None, parameters: Any = None
+    ) -> Any:
         """Whether the evidence covers such arguments: closed loops from there settled, and kept the constraints.
 
         Args:
@@ -214,8 +239,9 @@ class Controller:
             previous: as for a call.
             set_point: as for a call.
             time: as for a call.
+            parameters: as for a call.
         """
-        states = self.checked(state)
+        states = self.with_parameters(self.checked(state), parameters, are_refused_outside=False)
         signals = self._signals(previous, set_point, time)
         is_served = np.array(True)
         if self.extension is not None and signals.set_point is not None:
@@ -223,6 +249,12 @@ class Controller:
             signals = signals._replace(set_point=signals.set_point.clip(*self.extension.set_point_range))
         covered = self.chain.covers(states, signals) & is_served
         return bool(covered) if covered.ndim == 0 else covered
+
+    def of_extended_states(self) -> "Controller":
+        """Without the stage that puts the parameters and the time after the state. It has no observer."""
+        if self.arguments is None:
+            return self
+        return self.replaced(stages=[stage for stage in self.stages if stage is not self.arguments], filter=None)
 
     def states_for(self, kind: type[Stage], states: Array, previous: Array, set_points: Array | None) -> Array:
         """Rows of states as a stage of that kind gets them, whether it has one or not."""
@@ -243,13 +275,17 @@ class Controller:
 
     def observer(self) -> Observer:
         """A new one, which turns the readings of the problem's sensors into controls."""
-        return Observer(self._required_filter(), self.for_estimates, self.first_control, self._as_the_plants)
+        filter = self._required_filter()
+        sensors = len(filter.sensing) - self.parameters  # it reads the measured parameters too
+        return Observer(
+            filter, self.for_estimates, self.first_control, self._as_the_plants, self.with_parameters, sensors
+        )
 
     def _as_the_plants(self, state: Array) -> Any:
         """A state of the `chain`."""
         if self._own_rows is not None:
             return self._own_rows.layout.vector(self._own_rows.entries(state))
-        return state if self.compression is None else self.compression.lifted(state)
+        return state[: self._size] if self.compression is None else self.compression.lifted(state)
 
     def as_lqg(self) -> "Controller | None":
         """The Riccati law that it holds, behind the Kalman filter of the linearisation."""
@@ -268,6 +304,9 @@ class Controller:
             through_sensors: whether it takes the measurements in place of the full state.
             names: for `control.nlsys`, such as `inputs`, `outputs` and `name`.
         """
+
+        if self.arguments is not None:
+            raise InputError("a block takes no parameters or schedule. Call the controller in a block of your own.")
 
         def law(state: Array, previous: Array, set_point: Array | None, time: float) -> Array:
             return self(state, previous=previous, set_point=set_point, time=time)

@@ -173,8 +173,13 @@ class Observer:
         law: Callable[[Array, Array, Any, float], Array],
         first_control: Array,
         as_the_plants: Callable[[Array], Any],
+        with_parameters: Callable[[Array, Any], Array],
+        sensors: int,
     ) -> None:
         self._as_the_plants = as_the_plants
+        self._with_parameters = with_parameters
+        self._sensors = sensors
+        self.takes_parameters = sensors < len(filter.sensing)
         self._filter = filter
         self._law = law
         self._first_control = first_control
@@ -195,15 +200,19 @@ class Observer:
     @property
     def sensors(self) -> int:
         """The length of a measurement."""
-        return len(self._filter.sensing)
+        return self._sensors
 
-    def __call__(self, measurement: Any, *, set_point: Any = None, applied: Any = None) -> Array:
+    def __call__(
+        self, measurement: Any, *, set_point: Any = None, applied: Any = None, parameters: Any = None, time: Any = None
+    ) -> Array:
         """The control.
 
         Args:
             measurement: one reading for each sensor; NaN, or masked, for one that is missing.
             set_point: the `output_target` now, within the problem's `set_point_range`.
             applied: the control that the plant really got in the last step, if that was not the one returned.
+            parameters: the measured ones now.
+            time: it counts its steps from the time 0 itself, and refuses any other.
         """
         readings = gathered(measurement) if holds_vectors(measurement) else unmasked(measurement)
         if readings.dtype.kind == "c" and 2 * readings.size == self.sensors:
@@ -214,18 +223,20 @@ class Observer:
                 f"a measurement is {self.sensors} finite real number(s), with NaN for one that is missing; "
                 f"not {measurement!r:.60}."
             )
+        now = self._steps * float(self._filter.step)
+        if time is not None and abs(checked_rows(time, "time", 1) - now).max() > self._filter.step / 2:
+            raise InputError(f"time is {time}, but by its steps since the last reset the observer is at {now:g}.")
+        readings = self._with_parameters(readings.ravel(), parameters)
         previous = self._first_control if self._previous is None else self._previous
         expected = (self._estimate, self._covariance)
         if applied is not None:
             previous = checked_rows(applied, "applied", len(previous)).reshape(previous.shape)
         if self._previous is not None:
             expected = self._filter.predicted(*expected, previous)
-        estimate, covariance = self._filter.corrected(*expected, readings.ravel())
+        estimate, covariance = self._filter.corrected(*expected, readings)
         if not np.isfinite(estimate.sum()):
             raise InputError("the estimate has run away: the sensors miss a mode that grows. Move them, and reset.")
-        control = self._filter.tempered(
-            estimate, self._law(estimate, previous, set_point, self._steps * float(self._filter.step))
-        )
+        control = self._filter.tempered(estimate, self._law(estimate, previous, set_point, now))
         self._steps += 1
         self._estimate = estimate
         self._covariance = covariance

@@ -10,6 +10,7 @@ from .._types import Array
 from .law import Trace
 
 STEP_ROUNDING = 1e-6  # of a step: a time that falls this short of the next step's counts as that
+_DISTANCES_AT_ONCE = 100_000  # which then stay in cache
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,8 +43,12 @@ class TrajectoryLaw:
 
     @cached_property
     def _landmarks(self) -> Array:
-        """The trajectories' states in coordinates in which the metric is Euclidean."""
-        return (self.states - self.states[:, :1]) @ self.metrics
+        """At each step, a matrix that takes (x, 1) to the squared distances from the trajectories, less that of x.
+
+        Its coordinates are those in which the metric is Euclidean.
+        """
+        landmarks = (self.states - self.states[:, :1]) @ self.metrics
+        return np.concatenate([-2 * landmarks.swapaxes(1, 2), (landmarks**2).sum(axis=2)[:, None]], axis=1)
 
     def _nearest(self, states: Array, last_step: int) -> tuple[Array, Array, Array]:
         """For rows: the number of the step, that of the nearest trajectory, and the deviation from it."""
@@ -52,9 +57,10 @@ class TrajectoryLaw:
         nearest = np.empty(len(states), int)
         for step in np.unique(steps):
             rows = steps == step
-            landmarks = self._landmarks[step]
             mapped = (points[rows] - self.states[step, 0]) @ self.metrics[step]
-            nearest[rows] = ((landmarks**2).sum(axis=1) - 2 * mapped @ landmarks.T).argmin(axis=1)
+            mapped = np.column_stack([mapped, np.ones(len(mapped))])
+            parts = np.array_split(mapped, 1 + len(mapped) * self.states.shape[1] // _DISTANCES_AT_ONCE)
+            nearest[rows] = np.concatenate([(part @ self._landmarks[step]).argmin(axis=1) for part in parts])
         return steps, nearest, points - self.states[steps, nearest]
 
     def control(self, states: Array) -> Array:

@@ -15,7 +15,9 @@ from ..controller.networks import MOST_EXPONENT, layers_in
 from ..controller.observer import RETREATS, WIDENING, Filter
 from ..controller.prediction import TracedStep
 from ..controller.stages import (
+    Arguments,
     Compression,
+    Concealment,
     DataRange,
     Ending,
     Extension,
@@ -45,6 +47,7 @@ _OPERATIONS = {
     "maximum": "fmax({}, {})",
 } | {operation: f"{{}} {sign} {{}}" for operation, sign in COMPARISONS.items()}
 _ROUNDING = {"double": 1e-15, "single": 2e-7}  # by which a set point or a time may be off, over its size
+_EARLY = {"double": STEP_ROUNDING, "single": 1e-2}  # of a step: a time that falls this short of the next counts as that
 
 
 @dataclass
@@ -137,7 +140,7 @@ def _add_trajectories(program: Program) -> None:
     _add_modes(program, "trajectory_")
     arrays["landmarks"] = (states - states[:, :1]) @ metrics
     arrays["metric_rows"] = metrics.swapaxes(1, 2)
-    arrays["step_rounding"] = np.array(STEP_ROUNDING)
+    arrays["step_rounding"] = np.array(_EARLY[program.precision])
     program.sizes |= {"STEPS": len(states) - 1, "TRAJECTORIES": states.shape[1]}
     program.add("trajectory_law.c")
 
@@ -171,6 +174,20 @@ def _compression_piece(program: Program, compression: Compression) -> str:
     return "compression.c"
 
 
+def _arguments_piece(program: Program, arguments: Arguments) -> str:
+    lowest, highest = arguments.served_range(_ROUNDING[program.precision])
+    program.arrays |= {"lowest_parameters": lowest, "highest_parameters": highest}
+    program.sizes |= {"ALL_PARAMETERS": len(arguments.nominal), "HAS_CLOCK": arguments.clock.size}
+    if arguments.clock.size:
+        program.add("period.c")
+    return "arguments.c"
+
+
+def _concealment_piece(program: Program, concealment: Concealment) -> str:
+    program.sizes["HIDDEN"] = len(concealment.places)
+    return "concealment.c"
+
+
 def _reading_piece(program: Program, reading: Reading) -> str | None:
     return "reading.c" if reading.periods.any() else None
 
@@ -201,6 +218,10 @@ def _extension_piece(program: Program, extension: Extension) -> str:
 def _ending_piece(program: Program, ending: Ending) -> str:
     program.arrays["near_never"] = np.array(NEAR_NEVER)
     program.arrays["time_rounding"] = np.array(TIME_ROUNDING + 10 * _ROUNDING[program.precision])
+    program.arrays["early_time"] = ending.step * _EARLY[program.precision]
+    program.sizes |= {"REPEATS": bool(ending.repeats), "HAS_A_DEADLINE": ending.adds_the_time and not ending.repeats}
+    if ending.repeats:
+        program.add("period.c")
     return "ending.c"
 
 
@@ -271,6 +292,8 @@ def _safeguard_piece(program: Program, stage: Safeguard) -> str:
 # Each function adds what its stage's piece needs, and names the piece.
 _STAGE_PIECES: dict[type[Stage], Callable[[Program, Any], str | None]] = {
     Compression: _compression_piece,
+    Arguments: _arguments_piece,
+    Concealment: _concealment_piece,
     Reading: _reading_piece,
     DataRange: _data_range_piece,
     Projection: _projection_piece,
@@ -347,9 +370,10 @@ def _add_observer(program: Program, filter: Filter) -> None:
 def c_program(controller: Controller, precision: str) -> Program:
     """All that the C of a controller is made of."""
     program = Program(controller.parts.arrays() | {"first_control": controller.first_control}, precision=precision)
-    program.sizes = dict.fromkeys(("COORDINATES", "SET_POINTS", "DISTURBANCES", "REMEMBERS"), 0)
+    program.sizes = dict.fromkeys(("COORDINATES", "SET_POINTS", "DISTURBANCES", "REMEMBERS", "HAS_A_DEADLINE"), 0)
     program.sizes |= {
         "LAW_STATES": controller.law.size,
+        "MEASURED_PARAMETERS": controller.parameters,
         "IS_TIMED": controller.is_timed,
         "IS_STATIONARY": not controller.is_timed,
         "NEEDS_ONLY_THE_TIME": controller.is_timed and not controller.remembers,

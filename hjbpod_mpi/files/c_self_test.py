@@ -24,18 +24,31 @@ class _Accuracy(NamedTuple):
 _ACCURACIES = {"double": _Accuracy(1e-12, 1e-6), "single": _Accuracy(1e-6, 2e-3)}
 
 
+def _parameters(controller: Controller, random: np.random.Generator, count: int) -> Array:
+    """Rows of measured ones, well within their box."""
+    if controller.arguments is None:
+        return np.empty((count, 0))
+    lower, upper = controller.arguments.served_range()
+    return lower + (upper - lower) * random.uniform(0.05, 0.95, (count, controller.parameters))
+
+
 def _candidates(controller: Controller, random: np.random.Generator) -> tuple[Array, Array, Array]:
     """States on its closed loop, round those, and far from them; with previous controls and times."""
     examples = controller.examples
+    width = controller.size + controller.parameters
     if not examples.size:
-        examples = np.hstack([np.zeros(controller.size), controller.first_control, 0])[None]
+        examples = np.hstack([np.zeros(width), controller.first_control, 0])[None]
     rows = examples[np.arange(_CANDIDATES) % len(examples)]
-    states, previous, times = np.hsplit(rows, [controller.size, -1])
-    offsets = random.permutation(states) - examples[-1, : controller.size]
+    states, previous, times = np.hsplit(rows, [width, -1])
+    offsets = random.permutation(states) - examples[-1, :width]
     if not offsets.any():
         offsets = random.standard_normal(states.shape)
     distances = np.geomspace(1e-2, 10, _CANDIDATES) * (np.arange(_CANDIDATES) >= len(examples))
-    return states + (distances * random.standard_normal(_CANDIDATES))[:, None] * offsets, previous, times[:, 0]
+    states = states + (distances * random.standard_normal(_CANDIDATES))[:, None] * offsets
+    states[len(examples) :, controller.size :] = _parameters(controller, random, _CANDIDATES - len(examples))
+    if controller.parameters:  # the first ones may be at the edge of their box, where rounding would take them out
+        states[: len(examples), controller.size :] += 1e-3 * (states[-1] - states[0])[controller.size :]
+    return states, previous, times[:, 0]
 
 
 def _observed(controller: Controller, random: np.random.Generator) -> dict[str, Array]:
@@ -46,10 +59,16 @@ def _observed(controller: Controller, random: np.random.Generator) -> dict[str, 
     observer = controller.observer()
     readings: list[Array] = []
     controls = []
-    steps = np.inf if controller.ending is None else np.rint(controller.ending.horizon / filter.step)
+    (told,) = _parameters(controller, random, 1)
+    steps = (
+        np.inf
+        if controller.ending is None or controller.ending.repeats
+        else np.rint(controller.ending.horizon / filter.step)
+    )
     while len(readings) < min(_READINGS, steps):
-        readings.append(filter.baseline + filter.sensing @ point)
-        controls.append(observer(readings[-1]))
+        sensed = (filter.baseline + filter.sensing @ point)[: observer.sensors]
+        readings.append(np.append(sensed, told))
+        controls.append(observer(sensed, parameters=told if told.size else None))
         point = filter.model.advance(point[None], controls[-1][None])[0]
     return {"readings": np.array(readings), "observed_controls": np.array(controls)}
 
@@ -65,7 +84,9 @@ def self_test_program(controller: Controller, precision: str, sizes: dict[str, i
 
     def answers(states: Array) -> list[Array]:
         methods = controller, controller.value, controller.contains
-        return [method(states, previous=previous, set_point=set_points, time=times) for method in methods]
+        told = states[:, controller.size :] if controller.parameters else None
+        signals = {"previous": previous, "set_point": set_points, "time": times, "parameters": told}
+        return [method(states[:, : controller.size], **signals) for method in methods]
 
     controls, values, contained = answers(states)
     ranges = controller.limits.upper - controller.limits.lower

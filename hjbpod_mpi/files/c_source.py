@@ -18,6 +18,7 @@ _COUNTS = (
     "grid_shape", "grid_strides", "policy_widths", "value_widths", "gate_widths",
     "observer_repeats", "falls_back", "prices_residual",
     "steady_exponents", "safeguard_on_control", "safeguard_is_continuous", "is_checked",
+    "arguments_measured", "concealment_places",
 )  # fmt: skip
 _NUMBERS_A_LINE = 4  # of an array in the C source
 _LONGEST_STRING = 2000  # bytes; C99 lets a compiler refuse twice as many
@@ -125,8 +126,13 @@ def _verdict_macros(verdict: dict[str, Any] | None) -> list[str]:
 
 def _header(controller: Controller, program: Program) -> str:
     """The public header. `@0` stands for the name, which is the user's text: no later pass may change it."""
-    public: dict[str, object] = {"NAME": "@0", "STATES": controller.size, "INPUTS": controller.inputs}
+    public: dict[str, object] = {
+        "NAME": "@0",
+        "STATES": controller.size + controller.parameters,
+        "INPUTS": controller.inputs,
+    }
     public["SET_POINTS"] = program.sizes["SET_POINTS"]
+    public["PARAMETERS"] = controller.parameters
     declarations = [piece("control.h")]
     filter = controller.filter
     if filter is not None:
@@ -153,7 +159,7 @@ def _observer_numbers(controller: Controller) -> int:
     if controller.filter is None:
         return 0
     estimated = len(controller.filter.prior)
-    return controller.size + controller.inputs + 1 + estimated * (1 + 3 * estimated)
+    return controller.size + controller.parameters + controller.inputs + 1 + estimated * (1 + 3 * estimated)
 
 
 def c_source(controller: Controller, name: str, prefix: str = "hjbpod", precision: str = "double") -> CSource:

@@ -18,6 +18,7 @@ from ..problem.controls import ControlBox, ControlList, ControlSet
 from ..problem.cost import AnyCost, FunctionCost, QuadraticCost
 from ..problem.model import AnyModel, FunctionModel, GivenTerm, Model, StepModel
 from ..problem.nonlinearity import CubicModulus, Pointwise, Polynomial
+from ..problem.parameters import Parameters
 from ..problem.problem import Problem, as_rows
 from ..problem.quadratic_terms import QuadraticTerm
 from ..problem.sensors import Sensors
@@ -42,6 +43,8 @@ _MATRIX_KEYS = (
     "bilinear",
     "cubic_modulus",
     "kronecker",
+    "parametric",
+    "source_function",
 )
 
 
@@ -128,19 +131,20 @@ def _terms(file: ProblemFile, size: int) -> Iterator[GivenTerm]:
             )
 
 
-def _bilinear(file: ProblemFile) -> Any:
+def _matrices(file: ProblemFile, key: str) -> Any:
     """One matrix, or a list of them in which 0 stands for none."""
 
     def read(value: Any) -> Any:
-        return None if value == 0 else file.array({"bilinear": value}, "bilinear", _is_square)
+        return None if value == 0 else file.array({key: value}, key, _is_square)
 
-    given = file.tables["model"].get("bilinear")
+    given = file.tables["model"].get(key)
     return [read(entry) for entry in given] if isinstance(given, list) else read(given)
 
 
 def _model(file: ProblemFile, start: Any, inputs: int) -> AnyModel:
     table = file.tables["model"]
     _exclude(table, "function", _MATRIX_KEYS)
+    _exclude(table, "source", ("source_function",))
     _exclude(table, "operator", ("jacobian", "mesh"))
     _exclude(table, "step_function", (*_MATRIX_KEYS, "function", "jacobian", "mass", "mesh"))
     _exclude(table, "runs", (*_MATRIX_KEYS, "function", "jacobian", "mass", "mesh", "step_function"))
@@ -165,14 +169,16 @@ def _model(file: ProblemFile, start: Any, inputs: int) -> AnyModel:
         file.array(table, "input", lambda shape: sorted(shape) == sorted((size, inputs))),
         mass=file.array(table, "mass", _weight_of(size)),
         nonlinearity=list(_terms(file, size)),
-        source=file.array(table, "source", _is_vector),
-        bilinear=_bilinear(file),
+        source=file.function(table, "source_function") or file.array(table, "source", _is_vector),
+        bilinear=_matrices(file, "bilinear"),
+        parametric=_matrices(file, "parametric"),
     )
 
 
 def _cost(file: ProblemFile, model: AnyModel, case: Problem | None) -> AnyCost:
     table = file.tables["cost"]
     _exclude(table, "function", ("state_weight", "control_weight", "output", "output_target", "cross_weight"))
+    _exclude(table, "function", ("output_target_function",))
 
     def array(key: str, fits: Fits) -> Any:
         """The words "case" and "steady" have their own meanings, unless a file has that name."""
@@ -187,7 +193,11 @@ def _cost(file: ProblemFile, model: AnyModel, case: Problem | None) -> AnyCost:
 
     if "steady_guess" in table and str(_lowered(table.get("target"))) != "steady":
         raise InputError('steady_guess goes with target = "steady". Add that, or leave it out.')
-    targets = {key: array(key, _is_vector) for key in ("target", "output_target", "control_target") if key in table}
+    targets = {}
+    for key in ("target", "output_target", "control_target"):
+        _exclude(table, key, (f"{key}_function",))
+        if key in table or f"{key}_function" in table:
+            targets[key] = file.function(table, f"{key}_function") or array(key, _is_vector)
     function = file.function(table, "function")
     if function:
         return FunctionCost(function, **targets, slew_weight=file.array(table, "slew_weight", _weight_of(model.inputs)))
@@ -227,6 +237,15 @@ def _state_bounds(file: ProblemFile, model: AnyModel) -> StateBounds | None:
         for key, none in (("lower", -np.inf), ("upper", np.inf))
     )
     return StateBounds(lower, upper, output=file.array(table, "output", _acts_on_states(model)))
+
+
+def _parameters(file: ProblemFile) -> Parameters | None:
+    table = file.tables["parameters"]
+    if not table:
+        return None
+    _require(table, "parameters", "lower", "upper")
+    lower, upper, nominal = (file.array(table, key, _is_vector) for key in ("lower", "upper", "nominal"))
+    return Parameters(lower, upper, nominal=nominal, measured=table.get("measured", True))
 
 
 def _endings(file: ProblemFile, model: AnyModel) -> dict[str, Any]:
@@ -283,6 +302,8 @@ def _problem(file: ProblemFile) -> Problem:
         constraints=file.function(file.tables["constraints"], "function"),
         set_point_range=file.tables["cost"].get("set_point_range"),
         disturbance=file.array(table, "disturbance", _acts_on_states(model)),
+        parameters=_parameters(file),
+        period=time.get("period"),
         **_endings(file, model),
         **extras,
     )

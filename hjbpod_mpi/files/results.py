@@ -133,7 +133,12 @@ def save_result(result: Result, path: str | os.PathLike[str], *, comm: Comm) -> 
     def write_the_rest() -> None:
         summary = summary_for(result, Path(path))
         storage.write_the_rest(staging / "controller", result.controller.parts)
-        write_trajectory(staging / "trajectory.csv", result.verdict.problem, result.controller, result.closed_loop)
+        write_trajectory(
+            staging / "trajectory.csv",
+            result.verdict.problem,
+            result.controller.of_extended_states(),
+            result.closed_loop,
+        )
         for name, image in images.items():
             (staging / name).write_bytes(image)
         (staging / "report.html").write_text(report_page(summary, images), "utf-8", "replace")

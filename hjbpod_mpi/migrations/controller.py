@@ -11,6 +11,7 @@ _ABSENT = np.empty(0)
 _LATER_ARRAYS = {
     "policy": {"prices_residual": np.array(False), "keeps_to_nodes": np.array(False)},
     "policy_0": {"linear_range": _ABSENT, "fading_radius": np.array(np.inf), "faded_control": _ABSENT},
+    "ending_horizon": {"ending_repeats": np.array(False)},
     "steady_usual": {"extension_removes_offset": np.array(True)},
     "observer_prior": {
         "observer_caution": np.zeros(()),

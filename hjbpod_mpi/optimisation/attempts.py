@@ -71,8 +71,8 @@ class Attempt:
 
 
 def is_kept_whole(problem: Problem, size: int = SIZES[0]) -> bool:
-    """In place of a surrogate of that size."""
-    return problem.model.size <= _NEARLY_ALL * size
+    """In place of a surrogate of that size. A family has been reduced before, apart from its further states."""
+    return problem.model.size <= _NEARLY_ALL * size or problem.family is not None
 
 
 def following(surrogate: Surrogate, optima: Optima, index: int) -> Policy:

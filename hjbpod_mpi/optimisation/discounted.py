@@ -27,6 +27,8 @@ def holding_or_discounted_law(plant: Plant) -> LocalLaw | None:
     """The Riccati law of a small model. Where that fails, the one whose closed loops pay least among those with a
     larger discount."""
     problem = plant.problem
+    if problem.family is not None:  # no input moves its further states, so this is the nominal member's law
+        return sampled_law(plant, np.eye(problem.model.size)[problem.family.places])
     if problem.model.is_linear:  # what it does not hold makes every cost infinite
         return sampled_law(plant)
     rates = growing_modes(problem).rates

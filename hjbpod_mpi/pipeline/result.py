@@ -65,8 +65,9 @@ class Result:
     def trajectory(self) -> Trajectory:
         """The closed loop on the full model, from `initial_state`. A distributed plant's states come from its POD."""
         run = self.closed_loop
-        if not isinstance(model := self.verdict.problem.model, CompressedModel):
-            return for_users(run)
+        model, family = self.verdict.problem.model, self.verdict.problem.family
+        if not isinstance(model, CompressedModel):
+            return for_users(run if family is None else replace(run, states=run.states[:, : family.first].copy()))
         states: Any = Vectors(model.space.layout, lambda step: model.space.lifted(run.states[step]), len(run.states))
         return replace(run, states=states)
 

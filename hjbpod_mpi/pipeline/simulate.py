@@ -8,11 +8,13 @@ from ..problem.agreement import require_one_problem
 from ..problem.arrays import fraction, whole_number
 from ..problem.data_model import DataModel
 from ..problem.distributed import DistributedProblem
+from ..problem.family import FamilyProblem
 from ..problem.problem import Problem
 from ..runtime.collective import collective
 from ..runtime.progress import Progress
 from ..runtime.sameness import require_same
 from ..simulation.distributed import distributed_path, require_its_ranks
+from ..simulation.members import member_path
 from ..simulation.paths import path
 from ..simulation.plant import Plant, Trajectory, as_law, for_users
 
@@ -36,6 +38,7 @@ def simulate(
     initial_state: Any = None,
     noise: float | None = None,
     seed: int = 0,
+    parameters: Any = None,
 ) -> Trajectory:
     """Run the problem's model on its time grid. Every rank gets the `Trajectory`.
 
@@ -51,6 +54,8 @@ def simulate(
         noise: by default the problem's. Before each step, each entry of the state is multiplied by a number that is
             uniform within `noise` of 1.
         seed: of that noise, the sensors' and a diffusion's path.
+        parameters: the plant's: all, or the measured ones; by default the nominal ones. A function as `control` may
+            take `p` and `t`.
 
     Example:
         >>> from mpi4py import MPI
@@ -60,6 +65,11 @@ def simulate(
         >>> run.cost < hjb.simulate(problem, comm=MPI.COMM_WORLD).cost
         True
     """
+    if isinstance(problem, FamilyProblem):
+        require_one_problem(problem.extended, comm, may_be_random=True, seed=seed, parameters=parameters)
+        return member_path(problem, control, initial_state, parameters, whole_number(seed, "seed", least=0), comm)
+    if parameters is not None:
+        raise InputError("this problem has no parameters. State them with Problem(parameters=...).")
     if isinstance(problem, DistributedProblem):
         require_its_ranks(problem, comm)
         if noise or problem.noise:

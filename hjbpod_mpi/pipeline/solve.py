@@ -5,9 +5,10 @@ from contextlib import nullcontext
 from dataclasses import replace
 from pathlib import Path
 
+import numpy as np
+
 from .._types import Comm
 from ..errors import InputError, SimulationError, SurrogateError
-from ..problem.distributed import as_stated
 from ..problem.problem import Problem
 from ..runtime.collective import collective, occupying, stop_together_if_due
 from ..runtime.progress import Progress, progress_shown
@@ -17,23 +18,27 @@ from ..synthesis.design import as_if_loaded
 from ..synthesis.models import Models
 from ..synthesis.repair import repaired
 from ..synthesis.task import Task
-from ..tasks.setup import make_task
+from ..tasks.setup import inner_task, make_task
 from ..tasks.tapes import tapes_that_differ, without_tapes
+from ..transforms.arguments import with_arguments
+from ..transforms.concealment import conceal
 from ..transforms.extension.transform import extend
 from ..transforms.falsification import falsify
+from ..transforms.family_reduction import reduce_family
 from ..transforms.identification import Identification, identified
 from ..transforms.observation import observe
 from ..transforms.reading import read_states
 from ..transforms.transform import Route, Transform
 from ..verdict.baselines import Baselines
 from ..verdict.evidence import Evidence
+from ..verdict.finding import POOR_GAP
 from ..verdict.verdict import judge
 from .result import Result
 from .summary import record_of, summarise
 from .unjudged import Unjudged
 
 # For a plant with equations, from the outside inwards. Each gives None where its feature is not used.
-TRANSFORMS = (falsify, observe, read_states, extend)
+TRANSFORMS = (falsify, observe, conceal, read_states, reduce_family, extend)
 
 
 def _designed(task: Task) -> Route:
@@ -92,11 +97,33 @@ def _with_a_second_model(evidence: Evidence, first: Identification) -> Evidence:
     return better
 
 
+def _without_an_equilibrium(evidence: Evidence) -> Evidence:
+    """A law that does not settle, under a cost that is not least at any stated target, is made again for none."""
+    task = evidence.plant.task
+    problem = task.as_written.problem
+    is_ours_to_choose = task.settings.chosen_law == "auto" and task.settings.scheme == "default"
+    if problem.ends or not (problem.names_no_target and is_ours_to_choose and task.traits.is_smooth):
+        return evidence
+    slope = np.vstack(problem.cost.gradients(problem.target[:, None], problem.rest_control[:, None]))
+    usual = np.vstack(problem.cost.gradients(problem.initial_state[:, None], problem.working_box[1][:, None]))
+    if task.comm.bcast(np.linalg.norm(slope) <= 1e-6 * np.linalg.norm(usual)):
+        return evidence
+    if evidence.settles and (evidence.solved_gap or 0) <= POOR_GAP:
+        return evidence
+    task.progress.say("the cost is not least at an equilibrium, so the law is made again without one")
+    receding = inner_task(task, problem.receding().replaced(stated=problem), task.settings)
+    second = Evidence(_designed(replace(receding, keep=task.keep)))
+    if second.run.cost <= evidence.run.cost or not evidence.settles and second.run.cost < np.inf:
+        return second
+    task.offer(evidence.plant.design.controller)
+    return evidence
+
+
 def run(task: Task, baselines: Baselines | None = None) -> Result:
     """Design a controller and judge it. `baselines` from an earlier run of the same problem are not computed again."""
     with identified(task) as identification:
         if identification is None:
-            evidence = Evidence(_designed(task), baselines)
+            evidence = _without_an_equilibrium(Evidence(_designed(task), baselines))
         else:
             evidence = _with_a_second_model(Evidence(_designed_on_a_learnt_model(identification)), identification)
         verdict = judge(evidence)
@@ -105,14 +132,18 @@ def run(task: Task, baselines: Baselines | None = None) -> Result:
     controller = as_if_loaded(design.controller).replaced(record=record_of(task, summary, verdict.closed_loop))
     if evidence.identification is not None:
         controller = evidence.identification.for_users(controller)
-    return Result(as_stated(task.as_written.problem), replace(design, controller=controller), verdict, summary)
+    problem = task.as_written.problem
+    controller = with_arguments(controller, problem.family)
+    return Result(problem.stated or problem, replace(design, controller=controller), verdict, summary)
 
 
 def run_to_the_end(task: Task, unjudged: Unjudged) -> Result:
     """`run` within the time limit, with the best controller so far in `unjudged`."""
     try:
         with task.clock.running(task.checkpoints.interruption if task.checkpoints else None):
-            result = run(replace(task, keep=unjudged.keep))
+            result = run(
+                replace(task, keep=lambda controller: unjudged.keep(with_arguments(controller, task.problem.family)))
+            )
             stop_together_if_due(task.comm)
             return result
     except InputError:

@@ -6,13 +6,14 @@ from typing import Any
 import numpy as np
 
 from ..controller.storage import Record
-from ..problem.distributed import as_stated
+from ..problem.distributed import CompressedModel
 from ..runtime.libraries import versions
 from ..runtime.memory import peak_of_this_rank
 from ..simulation.plant import Trajectory
 from ..synthesis.design import Design
 from ..synthesis.task import Task
 from ..tasks.fingerprint import problem_identity
+from ..transforms.arguments import given_states
 from ..verdict.verdict import Verdict
 
 _SUMMARY_VERSION = 1  # keys may be added without changing it
@@ -27,7 +28,7 @@ _OF_SOME_LAWS = (
 )  # fmt: skip
 _OF_SOME_CHECKS = (
     "growth_at_rest", "under_noise", "unseen_starts", "sensors", "robustness", "limits", "learnt", "expectation",
-    "arrival_time", "certificate",
+    "arrival_time", "certificate", "parameters",
 )  # fmt: skip
 
 
@@ -51,7 +52,7 @@ def summarise(task: Task, design: Design, verdict: Verdict) -> dict[str, Any]:
         "format_version": _SUMMARY_VERSION,
         "problem": problem.name,
         "problem_identity": problem_identity(task.as_written.problem, task.comm),
-        "unknowns": as_stated(problem).model.size,
+        "unknowns": (problem.stated or problem).model.size,
         "stepping": problem.stepping,
         "steps": len(problem.times) - 1,
         "law": law,
@@ -91,7 +92,8 @@ def record_of(task: Task, summary: dict[str, Any], run: Trajectory) -> Record:
     count = int(np.clip(_EXAMPLE_ENTRIES // problem.model.size, 2, _MOST_EXAMPLES))
     steps = np.unique(np.geomspace(1, len(run.states), count).astype(int) - 1)
     previous = np.vstack([problem.rest_control, run.controls])
-    examples = np.column_stack([run.states[steps], previous[steps], run.times[steps]])
-    if as_stated(problem) is not problem:  # its states are only coordinates
+    states = run.states[steps] if problem.family is None else given_states(problem.family, run.states[steps])
+    examples = np.column_stack([states, previous[steps], run.times[steps]])
+    if isinstance(problem.model, CompressedModel):  # its states are only coordinates
         examples = np.empty(0)
     return Record(verdict_in(summary), problem.typical_step, examples)

@@ -12,6 +12,7 @@ from ..runtime.collective import on_each
 from ..runtime.sameness import require_same
 from .cost import FunctionCost
 from .distributed import DistributedProblem
+from .family import FamilyProblem
 from .model import AnyModel, FunctionModel
 from .problem import Problem
 
@@ -87,5 +88,7 @@ def require_one_problem(problem: Problem, comm: Comm, may_be_random: bool = Fals
         raise InputError(f"problem must be a Problem, not {problem!r:.60}.")
     if isinstance(problem, DistributedProblem):
         raise InputError("only solve and simulate take a DistributedModel.")
+    if isinstance(problem, FamilyProblem):
+        raise InputError("only solve and simulate take parameters, or functions of the time.")
     if comm.size > 1 or not may_be_random:
         require_same(on_each(comm, lambda: _parts(problem, may_be_random)) | others, comm)

@@ -11,7 +11,7 @@ from .._types import Array, Matrix
 from ..codegen.graph import Untraceable
 from ..codegen.symbols import Symbols, as_symbols, inlined, objects
 from ..errors import InputError
-from .functions import ColumnFunction, like, require_time_invariant
+from .functions import ColumnFunction, like, require_state_and_control
 from .model import AnyModel
 from .stacking import unstacked
 from .state_bounds import StateBounds
@@ -154,7 +154,7 @@ def _lifted(function: ColumnFunction, modes: Array, centre: Array, inputs: int) 
 
 
 def _checked_function(given: Callable[..., Any], model: AnyModel, start: Array, control: Array) -> ColumnFunction:
-    require_time_invariant(given, "constraints")
+    require_state_and_control(given, "constraints")
     function = (lambda y, u: given(unstacked(y), u)) if model.is_complex else given
     at_the_start = np.asarray(function(start.copy(), control.copy()))
     if at_the_start.dtype.kind not in "iuf" or at_the_start.ndim > 1 or not at_the_start.size:

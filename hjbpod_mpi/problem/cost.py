@@ -16,12 +16,14 @@ from .arrays import (
     as_matrix,
     as_square,
     dense,
+    is_function,
     numeric_array,
     require_definite,
     shape_text,
 )
 from .functions import ColumnFunction, like
 from .model import AnyModel
+from .parameters import names_taken
 from .stacking import on_unstacked, stacked_matrix
 from .targets import doubts_about, full_target, given_target, nearest_with_outputs, state_with_outputs
 
@@ -49,11 +51,19 @@ def _checked_slew_weight(given: Matrix | None, inputs: int) -> Array | None:
     return weight if weight.any() else None
 
 
+def _has_moving_targets(targets: dict[str, Any]) -> bool:
+    """Such a cost is only ever read as it is `given`, by the problem of a family."""
+    for name, target in targets.items():
+        if is_function(target) and not names_taken(target, 0):
+            raise InputError(f"a function as {name} must take t, p or both, and nothing else.")
+    return any(map(is_function, targets.values()))
+
+
 class QuadraticCost(MayBeDistributed):
     """The running cost `d @ state_weight @ d + e @ control_weight @ e`.
 
     Here `d = y - target` and `e = u - control_target`. A weight is a positive semidefinite matrix, its diagonal or one
-    number.
+    number. Each of the three targets may be a function of the time `t`, of the parameters `p`, or of both.
 
     Args:
         state_weight: on the state, or on the outputs.
@@ -93,6 +103,8 @@ class QuadraticCost(MayBeDistributed):
         targets = {"target": target, "output_target": output_target, "control_target": control_target}
         weights = {"state_weight": state_weight, "control_weight": control_weight, "slew_weight": slew_weight}
         if self.waits_for_its_model(**weights, **targets, output=output, cross_weight=cross_weight):
+            return
+        if _has_moving_targets(targets):
             return
         self.state_weight = numeric_array(state_weight, "state_weight", as_matrix)
         self.control_weight = as_matrix(control_weight, "control_weight")
@@ -237,7 +249,7 @@ class FunctionCost:
 
     Args:
         function: `function(y, u)` gives one number.
-        target: the state at which it is least; 0 by default.
+        target: the state at which it is least; 0 by default. Leave it out if there is no one such state.
         control_target: the control at which it is least; 0 by default.
         slew_weight: as for a `QuadraticCost`.
 
@@ -262,6 +274,10 @@ class FunctionCost:
     ) -> None:
         self._function = function
         self.evaluate = ColumnFunction(function, "the cost function", ())
+        targets = {"target": target, "control_target": control_target}
+        self.given = {"function": function, "slew_weight": slew_weight, **targets}
+        if _has_moving_targets(targets):
+            return
         self.has_target = target is not None
         self._given_target = given_target(target, "target")
         self._given_control = given_target(control_target, "control_target")

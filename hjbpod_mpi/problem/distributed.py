@@ -1,6 +1,5 @@
 """The problem of a `DistributedModel`. The route gets it as that of a small simulator, in a space's coordinates."""
 
-import inspect
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
@@ -14,6 +13,7 @@ from .arrays import as_vector, dense, holds_petsc, is_function
 from .cost import QuadraticCost
 from .distributed_maps import Bounds, Outputs, Weight, own_rows
 from .distributed_model import DistributedModel
+from .family import arguments_of
 from .model import StepModel
 from .problem import Problem
 from .sensors import Sensors
@@ -72,9 +72,7 @@ class DistributedProblem(Problem):
     model: Any
 
     def __init__(self, *arguments: Any, **options: Any) -> None:
-        bound = inspect.signature(Problem.__init__).bind(self, *arguments, **options)
-        bound.apply_defaults()
-        given = self._given = bound.arguments
+        given = self._given = arguments_of(arguments, options)
         _refuse_what_needs_whole_states(given)
         model: DistributedModel = given["model"]
         self.model = model
@@ -209,13 +207,9 @@ class DistributedProblem(Problem):
         model = CompressedModel(self, space)
         problem = Problem(model, self._cost_in(space), self._given["controls"], starts[0], **options)
         problem.draws_together = True
+        problem.stated = self
         if self.bounds is not None and problem.constraints is not None:  # messages use the user's own numbers
             faces = replace(problem.constraints.faces, rows=numbers[problem.constraints.faces.rows])
             quantity = "entry" if self.bounds.outputs.are_entries else "output"
             problem.constraints = replace(problem.constraints, faces=faces, quantity=quantity)
         return problem
-
-
-def as_stated(problem: Problem) -> Problem:
-    """The user's own problem, if this is one in coordinates; else itself."""
-    return problem.model.stated if isinstance(problem.model, CompressedModel) else problem

@@ -13,6 +13,7 @@ from .._types import Array
 from ..codegen.symbols import Symbols, refuse
 from ..errors import ErraticError, InputError
 from .loops import USUAL_SIZE, largest_states
+from .parameters import names_taken
 
 _ENTRIES_A_CALL = 500_000  # of the user's function for finite differences, which bounds its memory
 _SENTINELS = 2  # columns with known values that every batch carries
@@ -25,7 +26,7 @@ _OUTSIDE_THE_DOMAIN = re.compile(
 )
 
 
-def require_time_invariant(function: Any, name: str) -> None:
+def require_state_and_control(function: Any, name: str) -> None:
     if not callable(function):
         raise InputError(f"{name} must be a function of (y, u), not {function!r:.60}.")
     try:
@@ -34,10 +35,12 @@ def require_time_invariant(function: Any, name: str) -> None:
         return
     names = [p.name for p in parameters if p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD)]
     needed = [p for p in parameters if p.name in names and p.default is p.empty]
+    if names_taken(function, 2):
+        return
     if len(needed) > 2 or (len(names) > 1 and names[0] in ("t", "time") and names[1] in ("y", "x", "state")):
         raise InputError(
-            f"{name} takes ({', '.join(names)}), but must take (y, u): problems are time-invariant. If it does not "
-            "use the time, pass `lambda y, u: f(0, y, u)`; if it does, make the time a state with rate 1."
+            f"{name} takes ({', '.join(names)}), but must take (y, u); and besides only p for the parameters, and t "
+            "for the time. Bind any other argument, as in `lambda y, u: f(y, u, 0.5)`."
         )
 
 
@@ -68,7 +71,7 @@ class ColumnFunction:
         trusted: bool = False,
         opaque: bool = False,
     ) -> None:
-        require_time_invariant(function, name)
+        require_state_and_control(function, name)
         self.function = function
         self.name = name
         self.shape = shape

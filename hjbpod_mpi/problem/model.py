@@ -7,6 +7,7 @@ from functools import cached_property, partial
 from typing import Any, Self, TypeAlias
 
 import numpy as np
+import scipy.sparse as sparse
 
 from .._types import Array, Matrix
 from ..codegen.symbols import Symbols
@@ -19,13 +20,15 @@ from .arrays import (
     as_vector,
     dense,
     is_complex,
+    is_function,
     numeric_array,
     shape_text,
     whole_number,
 )
-from .functions import ColumnFunction, column_jacobians, difference_jacobians, like, require_time_invariant
+from .functions import ColumnFunction, column_jacobians, difference_jacobians, like, require_state_and_control
 from .mass import energy_of
 from .nonlinearity import CubicModulus, ExpandedTerm, Pointwise
+from .parameters import names_taken
 from .quadratic_terms import QuadraticTerm
 from .stacking import stacked_matrix, stacked_step, stacked_vectors
 from .toolboxes import Imported, imported
@@ -90,8 +93,9 @@ class Model:
         input: a matrix with a column for each input, or one vector. With `bilinear` it may be None.
         mass: an invertible matrix, its diagonal or a number. Zero rows make algebraic equations.
         nonlinearity: a `Polynomial`, `Pointwise`, `QuadraticTerm` or `CubicModulus`, or a list of them.
-        source: a constant vector.
+        source: a constant vector; or a function of `t`, `p` or both that gives one.
         bilinear: a list with a square matrix or None for each input, or the one matrix of a single input.
+        parametric: a list with a square matrix for each parameter. The operator gains `p[i] * parametric[i]`.
 
     Example:
         >>> import hjbpod_mpi as hjb
@@ -113,6 +117,7 @@ class Model:
         nonlinearity: GivenTerm | Sequence[GivenTerm] | None = (),
         source: Any = None,
         bilinear: Any = None,
+        parametric: Any = None,
     ) -> None:
         self.operator = numeric_array(operator, "operator", as_matrix)
         size: int = self.operator.shape[0]
@@ -129,6 +134,14 @@ class Model:
             )
         self.couplings = {i: _coupling(matrix, size) for i, matrix in enumerate(couplings) if matrix is not None}
         self.mass = None if mass is None else numeric_array(mass, "mass", partial(as_square, size=size))
+        self.parametric = [
+            sparse.csr_array((size, size)) if matrix is None else as_square(matrix, "each of parametric", size)
+            for matrix in _listed_matrices(parametric)
+        ]
+        self.source_function = source if is_function(source) else None
+        if self.source_function is not None and not names_taken(source, 0):
+            raise InputError("a function as source must take t, p or both, and nothing else.")
+        source = None if self.source_function else source
         self.source = None if source is None else numeric_array(source, "source", partial(as_vector, size=size))
         parts = self.operator, self.input, self.mass, self.source, *self.couplings.values()
         self.is_complex = any(map(is_complex, parts)) or any(isinstance(term, CubicModulus) for term in terms)
@@ -279,7 +292,7 @@ class FunctionModel:
         self.mass = None if mass is None else as_square(mass, "mass", self.size)
         self.energy = energy_of(self.mass)
         if jacobian is not None:
-            require_time_invariant(jacobian, "jacobian")
+            require_state_and_control(jacobian, "jacobian")
         if jacobian is None and self.size > _LARGEST_DIFFERENCED and self.has_equations:
             raise InputError(f"a FunctionModel of more than {_LARGEST_DIFFERENCED} unknowns needs a sparse jacobian.")
         self.function = ColumnFunction(function, "the model function", (self.size,), opaque=not self.has_equations)

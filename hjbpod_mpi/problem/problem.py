@@ -29,9 +29,10 @@ from .controls import ControlBox, ControlList, ControlSet
 from .cost import AnyCost, FunctionCost, QuadraticCost
 from .diffusion import Diffusion, checked_diffusion
 from .distributed_model import DistributedModel
-from .endings import checked_target_set, checked_terminal_cost, lifting
+from .endings import TerminalCost, checked_target_set, checked_terminal_cost, lifting
 from .mass import remarks_on, rough_inverse
 from .model import AnyModel, FunctionModel, Model, StepModel
+from .parameters import Family, Parameters
 from .periods import checked_periods, turns_of
 from .quadratic_terms import QuadraticTerm
 from .scaling import balancing_scales
@@ -75,6 +76,10 @@ def _whole_steps(times: Array, stepping: str | None, step: float | None) -> Arra
     if np.ptp(np.diff(times)) > 1e-9 * times[1]:
         raise InputError("uneven times have no meaning for a StepModel, whose steps are alike. Give step and horizon.")
     return times
+
+
+def _nothing(states: Array) -> Array:
+    return np.zeros(states.shape[1])
 
 
 def as_rows(value: Any, name: str, width: int) -> Array:
@@ -122,6 +127,9 @@ class Problem:
         diffusion: a matrix S, or a function of the state that gives one. The model gains the Itô term `S dW`, and
             costs are expectations.
         target_set: a function f of the state. A run ends, and pays no more, where `f(y) <= 0`.
+        parameters: `Parameters`. Each function above, and those of the model and the cost, may then have an argument
+            `p`. With one called `t` it gets the time, and the problem must have a `terminal_cost` or a `period`.
+        period: after which all that depends on the time repeats; a whole number of steps, within the horizon.
 
     Example:
         >>> import hjbpod_mpi as hjb
@@ -139,10 +147,23 @@ class Problem:
 
     draws_together = False  # whether its sampler is collective
 
-    def __new__(cls, model: Any = None, *arguments: Any, **options: Any) -> "Problem":
-        from .distributed import DistributedProblem  # which is built on this class
+    family: Family | None = None  # if its last states stand for parameters or the time
+    stated: "Problem | None" = None  # the user's own, if this one stands for it
+    has_equilibrium = True  # whether its target is one that it can be meant to rest at
+    recedes = 0  # if it only stands for a problem that goes on for ever: the steps of that one's period
+    slowness_within: float = 1  # that of the plant which its stepper wraps
 
-        return super().__new__(DistributedProblem if isinstance(model, DistributedModel) else cls)
+    def __new__(cls, *arguments: Any, **options: Any) -> "Problem":
+        from .distributed import DistributedProblem  # these are built on this class
+        from .family import FamilyProblem, arguments_of, is_a_family
+
+        if arguments or options:
+            given = arguments_of(arguments, options)
+            if is_a_family(given):
+                return super().__new__(FamilyProblem)
+            if isinstance(given["model"], DistributedModel):
+                return super().__new__(DistributedProblem)
+        return super().__new__(cls)
 
     def __init__(
         self,
@@ -170,6 +191,8 @@ class Problem:
         terminal_cost: Any = None,
         diffusion: Any = None,
         target_set: Callable[[Array], Any] | None = None,
+        parameters: Parameters | None = None,
+        period: float | None = None,
     ) -> None:
         for value, argument, kinds in (
             (model, "model", (Model, FunctionModel)),
@@ -259,8 +282,7 @@ class Problem:
         self.terminal_cost = None
         self.diffusion: Diffusion | None = None
         self.target_set = None
-        if terminal_cost is not None or target_set is not None:
-            self._move_target_into_the_domain()
+        self._move_target_into_the_domain()
         if terminal_cost is not None:
             self.terminal_cost = checked_terminal_cost(terminal_cost, model, given_cost, self.target, start)
         if diffusion is not None:
@@ -278,19 +300,38 @@ class Problem:
         else:
             self.diffusion = effect
 
+    @property
+    def names_no_target(self) -> bool:
+        """The default of its `FunctionCost` is then only the point at which scales and curvatures are taken."""
+        return isinstance(self.cost, FunctionCost) and not self.cost.has_target and self.model.has_equations
+
+    def set_out_from_the_start(self) -> None:
+        """For a problem that needs no equilibrium: the start stands in for a target that it does not name."""
+        if not self.names_no_target:
+            return
+        self.has_equilibrium = False
+        self.cost.target = self.initial_state.copy()
+        # With no distance to a target to go by, each entry's unit is its own size.
+        sizes = np.abs(self.initial_state)
+        vars(self)["scales"] = np.where(sizes > 0, sizes, sizes[sizes > 0].min(initial=1.0))
+
     def _move_target_into_the_domain(self) -> None:
-        """A problem that ends needs no equilibrium. The target of its `FunctionCost` is then only the point at which
-        scales and curvatures are taken, and the default of 0 may be where the model divides by a volume."""
-        if not isinstance(self.cost, FunctionCost) or self.cost.has_target or not self.model.has_equations:
+        """The default of 0 may be where the model divides by a volume."""
+        if not self.names_no_target:
             return
         with np.errstate(all="ignore"):
             rate = self.model.rate(self.target, self.rest_control)
             cost = self.cost.evaluate(self.target, self.rest_control)
         if not np.isfinite(rate.sum() + cost):
-            self.cost.target = self.initial_state.copy()
-            # With no distance to a target to go by, each entry's unit is its own size.
-            sizes = np.abs(self.initial_state)
-            vars(self)["scales"] = np.where(sizes > 0, sizes, sizes[sizes > 0].min(initial=1.0))
+            self.set_out_from_the_start()
+
+    def receding(self, period: int = 1) -> Self:
+        """The problem of a finite horizon whose optimal runs begin as those of this one do, which goes on for ever."""
+        steps = len(self.times) - 1
+        if period > steps:
+            raise InputError("the horizon is shorter than the period. Lengthen it.")
+        terminal = TerminalCost(_nothing, self.target, True)
+        return self.replaced(terminal_cost=terminal, recedes=period, times=self.typical_step * np.arange(steps + 1))
 
     def _require_even_steps(self) -> None:
         steps = np.diff(self.times)
@@ -350,7 +391,10 @@ class Problem:
         broken = "" if is_guessed else self.constraints.broken_by(self.target, steady)
         if broken and self.state_bounds is not None:
             self.state_bounds.require_consistent()
-        if broken and not self.ends:
+        if broken and not self.ends and self.has_equilibrium and self.names_no_target:
+            self.set_out_from_the_start()
+            self._add_constraints(bounds, function)
+        elif broken and not self.ends and self.has_equilibrium:
             raise InputError(f"the constraints exclude the target, where {broken}. Widen that one, or move the target.")
 
     def _add_set_points(self, set_point_range: Any, disturbance: Any) -> None:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from contextlib import suppress
+from typing import Any
 
 import numpy as np
 
@@ -12,9 +13,11 @@ from ..linalg.linear import solved_with_mass
 from ..plants.projected import Projected
 from ..problem.agreement import require_one_problem
 from ..problem.cost import AnyCost, FunctionCost, QuadraticCost
+from ..problem.family_model import MatrixFamily
 from ..problem.functions import ColumnFunction
 from ..problem.model import AnyModel, FunctionModel, Model, StepModel, require_equations
 from ..problem.nonlinearity import ExpandedTerm, Pointwise, Polynomial
+from ..problem.parameters import Family
 from ..problem.periods import Turns
 from ..problem.problem import Problem
 from ..problem.quadratic_terms import QuadraticTensor, QuadraticTerm
@@ -121,6 +124,24 @@ def _reduce_model(
     return reduced
 
 
+def _reduce_family(model: MatrixFamily, family: Family, basis: Basis, test: Array, comm: Comm) -> MatrixFamily:
+    """Each matrix is projected once. The basis leaves the further states alone; `family` is the reduced model's."""
+    size, modes = model.base.size, family.first
+    maps = basis.modes[:size, :modes], basis.projector[:modes, :size], basis.centre[:size]
+    own = Basis(*maps, basis.singular_values, basis.coordinates[:modes])
+    test = test[:modes, :size]
+    base = _reduce_model(model.base, own, test, None, comm, False)
+    assert isinstance(base, Model)
+    at_the_centre = [test @ (matrix @ own.centre) for matrix in model.matrices]
+
+    def source(parameters: Any, time: Any) -> Any:
+        moved = sum(vector * parameter for vector, parameter in zip(at_the_centre, parameters, strict=False))
+        return moved if model.source_at is None else moved + test @ np.stack(list(model.source_at(parameters, time)))
+
+    parametric = [sandwich(test, matrix, own.modes, comm) for matrix in model.matrices]
+    return MatrixFamily(base, parametric, source if model.source_at or np.any(at_the_centre) else None, family)
+
+
 def reduce_cost(cost: AnyCost, basis: Basis, model: AnyModel, comm: Comm) -> AnyCost:
     target = basis.project(cost.target)
     if isinstance(cost, FunctionCost):
@@ -162,6 +183,8 @@ def galerkin(
     if isinstance(model, SteppedModel):
         stepper = Projected(model.stepper, basis.modes, basis.centre, test, problem.turns)
         model = SteppedModel(stepper, len(test), model.inputs, model.step)
+    elif isinstance(model, MatrixFamily) and len(test) < model.size and damping is None and problem.family:
+        model = _reduce_family(model, problem.family, basis, test, comm)
     else:
         model = _reduce_model(model, basis, test, damping, comm, final)
     turns = problem.turns if model.size == problem.model.size else None  # a period need not lie in a smaller space

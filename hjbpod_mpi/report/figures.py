@@ -55,14 +55,17 @@ def state_figure(problem: Problem, runs: dict[str, Trajectory]) -> Any:
     figure, (without, controlled, distance, *more) = new_figure(3 + bool(problem.constraints))
     if problem.constraints is not None:
         _draw_constraints(more[0], problem.constraints, runs)
-    finite = [run.states for run in runs.values() if run.cost < np.inf]
+    # A family's parameters and clock are left out.
+    drawn = problem.stated if problem.family is not None and problem.stated is not None else problem
+    size = drawn.model.size
+    finite = [run.states[:, :size] for run in runs.values() if run.cost < np.inf]
     limit = max((by_parts(lambda some: np.abs(some).max(axis=1), states).max() for states in finite), default=None)
     for axes, label, title in (
         (without, "no control", "Without control"),
         (controlled, "this controller", "With control"),
     ):
         if len(runs[label].times) > 1:
-            draw_states(axes, problem, runs[label].times, runs[label].states, title, limit)
+            draw_states(axes, drawn, runs[label].times, runs[label].states[:, :size], title, limit)
         else:
             axes.set(title=f"{title}: no run", xticks=[], yticks=[])
     for label, run in runs.items():

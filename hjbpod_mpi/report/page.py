@@ -63,6 +63,7 @@ def report_page(summary: dict[str, Any], images: dict[str, bytes]) -> str:
         *(f"<p>Note: {escape(note)}</p>" for note in summary["notes"]),
         *([_table("The learnt model", text.learnt_rows(summary["learnt"]))] if summary["learnt"] else []),
         _table(text.cost_title(summary), text.cost_rows(summary)),
+        *([_table("Over the parameters", text.parameter_rows(summary["parameters"]))] if summary["parameters"] else []),
         _table("Findings", text.finding_rows(summary)),
         _table("Checks along the closed loop", text.check_rows(summary)),
         *([_table("Through the sensors", text.sensor_rows(summary["sensors"]))] if summary["sensors"] else []),

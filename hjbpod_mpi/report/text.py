@@ -104,6 +104,15 @@ def learnt_rows(found: dict[str, Any]) -> Rows:
     return rows
 
 
+def parameter_rows(found: dict[str, Any]) -> Rows:
+    """The cost and the gap from the initial state, at some points of the parameters' box."""
+    points = zip(found["values"], found["costs"], found["gaps"], strict=True)
+    return [
+        ("p = " + ", ".join(f"{value:.4g}" for value in values), f"{number(cost, 5)}  (gap {_gap(share)})")
+        for values, cost, share in points
+    ]
+
+
 def sensor_rows(found: dict[str, Any] | None) -> Rows:
     if found is None:
         return []

@@ -27,6 +27,7 @@ from ..synthesis.task import Task
 from .scenarios import Scenarios, from_starts, is_noisy, joined_scenarios
 
 _ENTRIES_AT_ONCE = 8_000_000  # numbers in one block of work, which bounds its memory
+_HORIZONS_IN_MOTION = 2  # for which runs are followed that are not meant to settle
 _STATES_A_RUN = 6  # that are kept of each closed loop, early ones densely
 
 # The work of one step of one closed loop is counted in units of about 0.1 microseconds.
@@ -83,6 +84,7 @@ class _Loops:
         self._controller = controller
         self._scenarios = scenarios
         self._noise = noise
+        self._first_time = 0.0
         self._previous = scenarios.previous.copy()
         self._numbers = np.arange(len(scenarios))
         filter = controller.filter
@@ -90,8 +92,9 @@ class _Loops:
             self._expected = np.tile(filter.prior, (len(scenarios), 1))
             self._covariances = filter.prior_covariance
 
-    def go_on_with(self, numbers: Array) -> None:
-        """From now on, the rows of states are those of these runs."""
+    def go_on_with(self, numbers: Array, time: float = 0.0) -> None:
+        """From now on, the rows of states are those of these runs, and steps count from this time."""
+        self._first_time = time
         kept = np.searchsorted(self._numbers, numbers)
         self._numbers = numbers
         self._previous = self._previous[kept]
@@ -117,7 +120,7 @@ class _Loops:
 
     def __call__(self, index: int, points: Array) -> Array:
         states = self._testbed.lift(points)
-        time = self._testbed.plant.problem.times[index]
+        time = self._first_time + self._testbed.plant.problem.times[index]
         if self._controller.filter is not None:
             return self._through_the_sensors(states, time)
         controls = self._controller(states, previous=self._previous, set_point=self._scenarios.set_point, time=time)
@@ -185,6 +188,24 @@ class Testbed:
             least = np.fmin(least, problem.cost.evaluate(problem.target, problem.rest_control))
         return at_the_end - least <= NEAR**2 * (np.maximum(at_the_start, at_the_start[0]) - least)
 
+    def _going_on(self, loops: _Loops, first: Rollouts, excesses: Array) -> tuple[Array, Array, Rollouts]:
+        """As `_without_noise`, for a problem without one equilibrium. Its own run shows whether runs are to settle."""
+        plant = self.plant.without_diffusion()
+        problem = plant.problem
+        watch = Watch(problem, len(first), float(lengths(problem, problem.initial_state - problem.target)))
+        going = watch.see(np.arange(len(first)), first)
+        while going.size and len(watch.costs) < (_HORIZONS_IN_MOTION if 0 in going else MOST_HORIZONS):
+            loops.go_on_with(going, len(watch.costs) * problem.times[-1])
+            runs = paths(plant, loops, watch.ends[going])
+            excesses[going] = np.maximum(excesses[going], excesses_of(plant, runs))
+            going = watch.see(going, runs)
+        failures = np.full(len(first), Failure.NONE)
+        if watch.behaviour(0).settles:
+            failures[watch.endings == Ending.MOVING] = Failure.DOES_NOT_SETTLE
+        if watch.endings[0] != Ending.DIVERGES:  # a product may be meant to pile up
+            failures[watch.endings == Ending.DIVERGES] = Failure.DIVERGES
+        return failures, excesses, first
+
     def _without_noise(self, controller: Controller, scenarios: Scenarios) -> tuple[Array, Array, Rollouts]:
         """The failures apart from constraints, the excesses, and the first horizon. Runs go on until they settle."""
         plant = self.plant.without_diffusion()
@@ -192,6 +213,8 @@ class Testbed:
         loops = _Loops(self, controller, scenarios, None)
         first = runs = paths(plant, loops, scenarios.starts)
         excesses = excesses_of(plant, runs)
+        if problem.recedes:
+            return self._going_on(loops, first, excesses)
         if problem.ends:
             has_missed = ~problem.has_arrived(runs.states[-1].T) & (problem.terminal_cost is None)
             return np.where(has_missed, Failure.MISSES_THE_TARGET_SET, Failure.NONE), excesses, first

@@ -3,7 +3,6 @@
 import os
 import tempfile
 import weakref
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -35,7 +34,8 @@ class StateFile:
 
     def __init__(self, comm: Comm) -> None:
         self._comm = comm
-        self._file = on_each(comm, partial(tempfile.TemporaryFile, dir=os.environ.get("HJBPOD_SCRATCH") or None))
+        folder = os.environ.get("HJBPOD_SCRATCH") or None
+        self._file = on_each(comm, lambda: tempfile.TemporaryFile("w+b", dir=folder))  # noqa: SIM115 - closed with this
         weakref.finalize(self, self._file.close)
         self._length = 0
         self.count = 0

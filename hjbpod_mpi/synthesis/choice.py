@@ -14,6 +14,8 @@ from . import riccati, whole_model
 from .candidates import Candidates
 from .design import Design
 from .fitted import rounds, trajectories
+from .fitted.receding import RecedingFit
+from .fitted.trajectories import TrajectoryFit
 from .grid import closed_loop_tuning, paper, tuning
 from .models import Models
 from .task import Task
@@ -30,6 +32,8 @@ def _stationary_riccati_law(earlier: list[Design]) -> RiccatiLaw | None:
 
 
 def _grid(task: Task, training: Training, earlier: list[Design]) -> Design | str:
+    if not task.traits.suits_a_grid:
+        return "it needs one equilibrium or an end, and no parameters or schedule"
     if task.traits.is_regulation:
         return tuning.design(task, training, _stationary_riccati_law(earlier))
     return closed_loop_tuning.design(task, training)
@@ -37,13 +41,13 @@ def _grid(task: Task, training: Training, earlier: list[Design]) -> Design | str
 
 def _fitted(task: Task, training: Training, earlier: list[Design]) -> Design | str:
     problem = task.problem
-    if not task.traits.has_riccati_law:
+    if not task.traits.is_smooth:
         return _NO_OPTIMA
     # Its optimal runs know nothing of a diffusion. That pays only where a grid's few modes could miss a constraint.
     if problem.diffusion is not None and task.settings.chosen_law == "auto" and earlier and not problem.has_penalty:
         return "it would ignore the diffusion"
     if problem.terminal_cost is not None:
-        return trajectories.design(task, training, earlier)
+        return trajectories.design(task, training, earlier, RecedingFit if problem.recedes else TrajectoryFit)
     return rounds.design(task, training, _stationary_riccati_law(earlier), earlier)
 
 
@@ -92,7 +96,10 @@ def _from_the_riccati_law_up(task: Task, models: Models) -> Design:
     asked = task.settings.chosen_law
     fallback = riccati.design(task, models)
     if fallback is None and asked == "riccati":
-        raise InputError(f"law = 'riccati' cannot be made: {riccati.NO_LAW}, or there is a target_set. Leave law out.")
+        raise InputError(
+            f"law = 'riccati' cannot be made: {riccati.NO_LAW}, or there is a target_set, a parameter or a schedule. "
+            "Leave law out."
+        )
     if fallback is not None:
         task.offer(fallback.controller)
         assert models.linearisation is not None

@@ -123,7 +123,8 @@ def ending_for(controller: Controller, problem: Problem) -> Controller:
     if not problem.ends:
         return controller
     horizon = np.inf if problem.terminal_cost is None else problem.times[-1]
-    return controller.with_stages(Ending(np.array(horizon), np.array(problem.typical_step)))
+    horizon = problem.recedes * problem.typical_step or horizon
+    return controller.with_stages(Ending(*map(np.array, (horizon, problem.typical_step, problem.recedes > 0))))
 
 
 def as_if_loaded(controller: Controller) -> Controller:

@@ -17,12 +17,16 @@ class Traits:
     """The properties of a problem that decide how its law is made and judged.
 
     Attributes:
-        has_riccati_law: whether its linearisation says anything of the optimal law.
+        is_smooth: whether iterative LQR finds optimal runs, which a fit can learn from.
+        has_riccati_law: whether its linearisation at the target says anything of the optimal law.
+        suits_a_grid: a problem without one equilibrium has no value to iterate, and a family's states are too many.
         has_optima: whether iterative LQR finds what the optimal law costs. An open loop cannot answer a diffusion.
         is_regulation: whether it has optima, and goes on for ever. The Riccati value then prices the end of a run.
     """
 
+    is_smooth: bool
     has_riccati_law: bool
+    suits_a_grid: bool
     has_optima: bool
     is_regulation: bool
 
@@ -42,6 +46,13 @@ def _is_nonsmooth(problem: Problem, settings: Settings) -> bool:
 
 def traits_of(problem: Problem, settings: Settings) -> Traits:
     """The traits of a problem. A law that the `settings` ask for is made even where a kink makes it poor."""
-    has_riccati_law = problem.target_set is None and not _is_nonsmooth(problem, settings)
-    has_optima = has_riccati_law and problem.diffusion is None
-    return Traits(has_riccati_law, has_optima, has_optima and problem.terminal_cost is None)
+    is_smooth = problem.target_set is None and not _is_nonsmooth(problem, settings)
+    is_about_a_target = not problem.recedes and problem.family is None
+    has_optima = is_smooth and problem.diffusion is None
+    return Traits(
+        is_smooth=is_smooth,
+        has_riccati_law=is_smooth and is_about_a_target,
+        suits_a_grid=is_about_a_target or not is_smooth or (settings.chosen_law == "grid" and not problem.recedes),
+        has_optima=has_optima,
+        is_regulation=has_optima and problem.terminal_cost is None,
+    )

@@ -16,7 +16,7 @@ from ..optimisation.trajectories import Optima, optimise, tracking
 from ..problem.controls import ControlList
 from ..runtime.collective import dealt_out
 from ..simulation.policies import Policy
-from ..simulation.rollouts import Rollouts, costs_only, roll_out
+from ..simulation.rollouts import Rollouts, costs_only, costs_to_go, roll_out
 from .closed_loops import costs_of, on_surrogate
 from .task import Task
 
@@ -93,27 +93,44 @@ def try_out(
         costs = costs_of(task, training, controller, starts, terminal)
         return Outcome(costs, costs)
     plant = surrogate.plant_for_many_runs
+    horizon = len(plant.problem.times) - 1
+    if task.problem.recedes:  # the optimum would profit from an end that is none, so only its first horizon counts
+        plant = plant.lengthened(2)
+        known = known[:0]
     simple = simple_policies(surrogate.plant, training.local)
     is_listed = isinstance(task.problem.controls, ControlList)
     is_tiny = plant.problem.model.size <= _FEW_UNKNOWNS
     guesses_are_worthwhile = training.basins.unrelated or (is_tiny and not task.problem.is_linear_quadratic)
     on_full_model = on_full_model and not surrogate.is_whole and task.plant.affords(len(starts))
 
+    def within_the_horizon(runs: Rollouts) -> Array:
+        costs = runs.costs.copy()
+        if len(runs.controls) > horizon:
+            costs[costs < np.inf] -= costs_to_go(plant, runs[costs < np.inf])[horizon]
+        return costs
+
     def work(some: Array) -> Array:
         points = surrogate.project(starts)[some]
         guesses = roll_out(plant, on_surrogate(training, controller).policy, points, terminal)
-        realised = guesses.costs.copy()
+        realised = within_the_horizon(guesses)
         earlier = np.flatnonzero(some < len(known))
         better = known[some[earlier]]
         if terminal is not None:
             better.costs[:] += np.exp(-task.problem.discount * task.problem.times[-1]) * terminal(better.states[-1].T)
-        better.keep_cheaper(guesses[earlier])
-        guesses[earlier] = better
+        if len(better):
+            better.keep_cheaper(guesses[earlier])
+            guesses[earlier] = better
         least = np.full(len(some), np.inf)
+        over_both = least.copy()
         for runs in to_start_from(guesses, points):
             optima = optimise(plant, runs, TOLERANCE, MOST_ITERATIONS, None, terminal, task.progress.update)
             found = optima.runs.costs
-            if is_listed:
+            if task.problem.recedes:
+                is_better = found < over_both
+                over_both = np.minimum(over_both, found)
+                least = np.where(is_better, np.inf, least)
+                found = np.where(is_better, within_the_horizon(optima.runs), np.inf)
+            elif is_listed:
                 found = _least_listed(training, controller, optima, realised)
             elif on_full_model:
                 found = _replayed(task, training, optima, starts[some])

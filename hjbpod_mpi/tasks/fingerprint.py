@@ -9,7 +9,7 @@ import numpy as np
 from .._types import Array, Comm
 from ..migrations.checkpoints import probe_of_the_bounds
 from ..plants.stepping import times_mass
-from ..problem.distributed import DistributedProblem, as_stated
+from ..problem.distributed import DistributedProblem
 from ..problem.problem import Problem
 from ..runtime.collective import on_root
 from ..runtime.rows import sum_over_ranks
@@ -40,7 +40,7 @@ def _rate(problem: Problem, state: Array, control: Array) -> Array:
 def fingerprint(problem: Problem, settings: Settings, comm: Comm) -> str:
     """Tells one equation from another on any number of ranks. Stored checkpoints hold it, so it cannot change."""
     random = np.random.default_rng(0)
-    stated = as_stated(problem)
+    stated = problem.stated
     problem = stated.outline if isinstance(stated, DistributedProblem) else problem
     scale = np.abs(problem.initial_state).max() or 1.0
     state = problem.initial_state + 0.1 * scale * random.random(problem.model.size)
@@ -91,6 +91,8 @@ def probes(problem: Problem, comm: Comm) -> str:
         facts.append(problem.constraints.excess(problem.target + 0.1 * offset * measures[0], problem.working_box[1]))
     if problem.disturbance is not None:
         facts.append(measures[0] @ problem.disturbance)
+    if problem.family is not None:
+        facts += [problem.family.hidden, problem.family.box.ravel(), problem.family.units, problem.recedes]
     others = problem.controls.max_slew, problem.cost.slew_weight, problem.set_point_range
     facts += [np.ravel(other) for other in others if other is not None]
     near = problem.target[:, None] + np.outer(offset + reach * scales * measures[1], [0.1, 1])
@@ -108,7 +110,7 @@ def probes(problem: Problem, comm: Comm) -> str:
 def problem_identity(problem: Problem, comm: Comm) -> str:
     """The same for every solve of one problem, whatever its settings. It is cheap for a model of any size."""
     name = problem.name.encode(errors="replace")
-    problem = getattr(as_stated(problem), "outline", problem)
+    problem = getattr(problem.stated, "outline", problem)
     limits: Any = (
         [] if problem.constraints is None else problem.constraints.excess(problem.initial_state, problem.rest_control)
     )

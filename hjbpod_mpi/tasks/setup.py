@@ -14,6 +14,7 @@ from ..optimisation.initial_conditions import InitialConditions
 from ..problem.agreement import require_one_problem
 from ..problem.arrays import holds_petsc
 from ..problem.distributed import DistributedProblem
+from ..problem.family import FamilyProblem
 from ..problem.problem import Problem
 from ..runtime.collective import on_root
 from ..runtime.libraries import petsc
@@ -61,6 +62,10 @@ def make_task(
     if isinstance(problem, DistributedProblem) and is_a_solve:
         require_its_ranks(problem, comm)
         problem = problem.outline
+    if isinstance(problem, FamilyProblem) and is_a_solve:
+        problem = problem.extended
+    if is_a_solve and not (problem.has_equilibrium or problem.ends):
+        problem = problem.receding().replaced(stated=problem)
     clock = Clock(comm, settings.time_limit, spent)
     stated = settings.record() | {name: getattr(settings, name) for name in ("box", "vertices")}
     del stated["time_limit"]  # it may be what is left by each rank's own clock

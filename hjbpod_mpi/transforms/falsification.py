@@ -31,7 +31,7 @@ class Falsification(Transform):
 
             options = RegionOptions()
             testbed = testbed_for(task, model, controller, options.budget, options.first_probes)
-            is_wanted = task.settings.certificate_starts != 0 and not controller.is_timed
+            is_wanted = task.settings.certificate_starts != 0 and task.problem.terminal_cost is None
             if testbed is not None and linearisation is not None and is_wanted:
                 controller, record = with_probed_region(testbed, design.controller, linearisation)
                 design = replace(design, controller=controller, facts=design.facts | {"region": record})

@@ -103,6 +103,8 @@ def _lqr(task: Task, linearisation: Linearisation) -> Policy | str:
     problem = task.problem
     if problem.target_set is not None:
         return "no Riccati law suits a target set"
+    if problem.recedes or problem.family is not None:
+        return "there is no one equilibrium to linearise at"
     if problem.terminal_cost is not None:
         recursion = task.comm.bcast(recursion_law(linearisation.model, task.initial_conditions.starts))
         law = recursion and feedback(ending_for(controller_for(recursion, problem.controls), problem))

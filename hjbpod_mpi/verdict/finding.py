@@ -11,7 +11,7 @@ MISPREDICTED = 0.1  # the relative error from which a value is called wrong
 RARE_UNDER_NOISE = 0.05  # the share of the paths on which noise may cause a failure; no law can make it 0
 
 # What each check is about. Every other one is about safety.
-_ASPECTS = {"suboptimality": "optimality", "other_starts": "optimality", "value": "value"}
+_ASPECTS = {"suboptimality": "optimality", "other_starts": "optimality", "parameters": "optimality", "value": "value"}
 
 
 class Status(StrEnum):

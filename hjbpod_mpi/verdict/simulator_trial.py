@@ -237,6 +237,5 @@ def try_on_simulator(route: Route, model: Level, exploration: Exploration, basel
             if goes_astray(run, start):
                 astray.append(start)
     fair_rivals = [name for name, run in own.items() if is_fair(run)]
-    return SimulatorTrial(
-        runs, own, on_the_model.costs, promised_gaps, *task.comm.bcast((astray, excess, fair_rivals)), is_own_optimum
-    )
+    astray, excess, fair_rivals = task.comm.bcast((astray, excess, fair_rivals))
+    return SimulatorTrial(runs, own, on_the_model.costs, promised_gaps, astray, excess, fair_rivals, is_own_optimum)

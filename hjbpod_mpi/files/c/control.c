@@ -7,7 +7,13 @@ static int status_of(const double *state, const signals *given)
 #if REMEMBERS
     for (size_t j = 0; j < HJBPOD_INPUTS; j++) total += given->previous[j];
 #endif
-#if IS_TIMED
+#if MEASURED_PARAMETERS
+    for (size_t p = 0; p < HJBPOD_PARAMETERS; p++) {
+        double value = state[HJBPOD_STATES - HJBPOD_PARAMETERS + p];
+        if (value < lowest_parameters[p] || value > highest_parameters[p]) status = HJBPOD_PARAMETER_OUT_OF_RANGE;
+    }
+#endif
+#if HAS_A_DEADLINE
     if (fabs(2.0 * given->time / ending_horizon - 1.0) > 1.0 + time_rounding) status = HJBPOD_TIME_OUT_OF_RANGE;
 #endif
 #if SET_POINTS

@@ -4,6 +4,9 @@
 #define HJBPOD_SET_POINT_OUT_OF_RANGE 2 /* the control is that for the nearest set point in the range */
 #define HJBPOD_TIME_OUT_OF_RANGE 3      /* the control is that for the nearest time within the horizon */
 #define HJBPOD_OUTSIDE_THE_REGION 4     /* see hjbpod_contains; not checked if HJBPOD_SKIP_THE_REGION is defined */
+#define HJBPOD_PARAMETER_OUT_OF_RANGE 5 /* the control is that for the nearest parameters in their box */
+
+/* The last HJBPOD_PARAMETERS entries of each state, and of each measurement, are the measured parameters. */
 
 #if NEEDS_ONLY_THE_STATE
 /* The control for a full state. */
@@ -25,7 +28,7 @@ int hjbpod_control_at_with(
     const double *state, double time, const double *previous, const double *set_point, double *control);
 #endif
 
-/* 1 if the solve's evidence covers these arguments, and else 0. Only a finite horizon's law reads the time. */
+/* 1 if the solve's evidence covers these arguments, and else 0. Only a deadline or a schedule reads the time. */
 int hjbpod_contains(const double *state, double time, const double *previous, const double *set_point);
 
 /* The discounted cost to come, as the law predicts it. Returns a status. */

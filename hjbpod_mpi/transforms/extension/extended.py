@@ -361,6 +361,7 @@ def _problem_of(task: Task, model: Surrogate, stepper: Extended) -> Problem:
         set_points=None,
         disturbance=None,
         constants=len(extension.steady.lower),
+        slowness_within=model.plant.slowness,
         has_penalty=bool(len(stepper.penalty)),
         **({"admit": None} | _starts(task, model, stepper) | _endings(base, stepper, size)),
     )

@@ -132,7 +132,7 @@ def first_safeguard(extended: ExtendedPlant, runs: Rollouts) -> Safeguard | None
             most_change=extended.extension.most_change,
             disturbances=np.array(extended.extension.disturbances),
             step=np.array(step),
-            horizon=np.array(np.inf if problem.terminal_cost is None else problem.times[-1]),
+            horizon=np.array(np.inf if problem.terminal_cost is None or problem.recedes else problem.times[-1]),
         )
         errors = _errors(safeguard, plant, states, controls, options.near)
         if errors.max() <= options.accurate:

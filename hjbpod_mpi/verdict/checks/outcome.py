@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from ...simulation.asymptotics import NEAR, Ending
+from ...simulation.asymptotics import NEAR, Ending, Watch
+from ...simulation.rollouts import rollouts_of
 from ..distances import distances_to_target
 from ..evidence import Evidence
 from ..finding import RARE_UNDER_NOISE, Findings
@@ -39,6 +40,18 @@ def _add_ending(evidence: Evidence, sample: Sample, found: Findings) -> None:
         found.claims.append(f"It reaches the target set at t = {run.times[-1]:.5g}.")
 
 
+def _add_motion(evidence: Evidence, found: Findings) -> None:
+    """A problem without one equilibrium may be meant to keep moving, so this only says what it does."""
+    problem = evidence.model.task.problem
+    watch = Watch(problem, 1)
+    watch.see(np.arange(1), rollouts_of(evidence.steady_run(evidence.model)))
+    behaviour = watch.behaviour(0)
+    is_moving = behaviour.ending == Ending.UNKNOWN or (
+        behaviour.ending == Ending.DIVERGES and evidence.run.cost < np.inf
+    )
+    found.figures |= {"settles": behaviour.settles, "ending": str(Ending.MOVING if is_moving else behaviour.ending)}
+
+
 def check(evidence: Evidence) -> Findings | None:
     """On the plant itself; under a diffusion, on the outermost plant that can be run from any state."""
     problem = evidence.plant.task.problem
@@ -49,7 +62,9 @@ def check(evidence: Evidence) -> Findings | None:
     found = Findings("outcome", level.task.plant_name)
     if evidence.expectations:
         _add_expectation(evidence, found)
-    if problem.ends:
+    if problem.recedes:
+        _add_motion(evidence, found)
+    elif problem.ends:
         _add_ending(evidence, sample, found)
 
     def on_paths(marked: np.ndarray) -> str:

@@ -46,6 +46,8 @@ class _Gaps:
         """Over several horizons; or else with the value of its last state added to each run."""
         evidence = self.evidence
         long_run = self.evidence.long_run
+        if evidence.solved.task.problem.recedes and evidence.solved.design.surrogate_gaps:
+            return evidence.solved.design.surrogate_gaps[0]
         if long_run is None:
             return evidence.gap
         task = evidence.solved.task
@@ -71,6 +73,8 @@ class _Gaps:
     def is_due_to_the_horizon(self) -> bool:
         """The optimum may let the state go before the horizon; a controller for all time may not."""
         is_small_for_all_time = self.for_all_time is not None and self.for_all_time < POOR_GAP / 2
+        if self.evidence.solved.task.problem.recedes:
+            return self.is_large and self.for_all_time is not None and self.for_all_time < POOR_GAP
         return self.is_large and (self.evidence.solved_gap or 0) > POOR_GAP and is_small_for_all_time
 
 
@@ -239,13 +243,21 @@ def check(evidence: Evidence) -> Findings:
         "best_constant_cost": None if constant is None or constant.missed.any() else float(constant.costs.mean()),
     }
     found = Findings("suboptimality", evidence.plant.task.plant_name, figures, _claims(evidence, gaps))
-    if not is_beyond_mending(evidence):
+    family = evidence.plant.task.problem.family
+    if family is not None and family.hidden.size:  # the law was judged with them, on its own plant
+        found.claims = ["No law can match the optimum for known parameters, so its gap is no fault."]
+    elif not is_beyond_mending(evidence):
         found.warnings = _warnings(evidence, gaps, samples, mode_missed)
     if evidence.gap is None and not design.is_optimal:
         found.unchecked.append("the gap to an optimum")
     if design.is_optimal and gaps.is_large:
         found.notes.append(
             "The gap is no fault: the open-loop optimum ignores what follows the horizon, and the law does not."
+        )
+    if evidence.solved.task.problem.recedes and gaps.is_due_to_the_horizon:
+        found.notes.append(
+            "The gap is due to the horizon, whose end the optimum profits from. Beside the beginning of a longer "
+            f"optimum it is {percent(gaps.for_all_time or 0)}."
         )
     if training is not None and not training.is_accurate:
         found.notes.append(

@@ -1,0 +1,139 @@
+"""Fit a law that goes on for ever where there is no one equilibrium, from the early part of long optimal runs.
+
+That part does not feel the runs' end. Its steps are filed by their place in the period, which is one step long if
+nothing depends on the time. The law follows the nearest of those at its own place, by that one's gains.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..._types import Array
+from ...optimisation.gap import gap
+from ...optimisation.training import Training
+from ...optimisation.trajectories import Optima
+from ...simulation.paths import paths
+from ...simulation.policies import Policy
+from ...simulation.rollouts import costs_to_go, roll_out
+from ..design import Design
+from ..task import Task
+from .library import BY_RUN, Library, TrajectoryOptions
+from .trajectories import TrajectoryFit
+
+
+@dataclass(frozen=True)
+class RecedingOptions:
+    """The effort of the fit.
+
+    Attributes:
+        horizons: over which each run is optimised. Only the first goes into the law.
+        optimised_steps: of all runs of a round, so far as `runs` allows.
+        runs: the fewest and the most in a round.
+        steps_in_the_law: over all places in the period. A call searches those of one place.
+        least_a_place: however long the period is.
+        passes: in which a round's steps are chosen, each time where the law so far is most wrong.
+        late_share: as for a finite horizon. Here such runs also lead on to where the plant stays in the long run.
+    """
+
+    horizons: int = 2
+    optimised_steps: int = 40_000
+    runs: tuple[int, int] = (32, 240)
+    steps_in_the_law: int = 6000
+    least_a_place: int = 200
+    passes: int = 4
+    late_share: float = 0.5
+
+
+class RecedingFit(TrajectoryFit):
+    """Its libraries have a row for each place in the period, and then the first again."""
+
+    def __init__(self, task: Task, training: Training, options: TrajectoryOptions) -> None:
+        super().__init__(task, training, options)
+        self._receding = receding = RecedingOptions()
+        problem = self._plant.problem
+        self._period = problem.recedes
+        self._horizon = len(problem.times) - 1
+        self._long = self._plant.lengthened(receding.horizons)
+        runs = receding.optimised_steps / (receding.horizons * self._horizon)
+        self.starts_a_round = self._affordable(int(np.clip(runs, *receding.runs)))
+        numbers_a_step = (problem.model.size + 1) * (problem.model.inputs + 2)
+        wanted = max(receding.steps_in_the_law // self._period, receding.least_a_place)
+        a_place = min(wanted, options.most_numbers // (numbers_a_step * (self._period + 1)))
+        self._a_pass = 1 + a_place // ((1 + 2 * options.rounds) * receding.passes)
+
+    def _policy(self, library: Library, first: int = 0) -> Policy:
+        """The law so far, for runs that begin at the step `first`."""
+        law = self._own_law(library)
+        step = self._plant.problem.typical_step
+        return lambda index, x: law.control(
+            np.column_stack([x, np.full(len(x), (first + index) % self._period * step)])
+        )
+
+    def _by_place(self, runs: Library, first: int, steps: int) -> Library:
+        """The first so many `steps` of runs that begin at the step `first`. Where places have fewer, some repeat."""
+        period = self._period
+        earliest = (np.arange(period + 1) - first) % period
+        rows = earliest[:, None] + period * np.arange(-(-steps // period))
+        rows = np.where(rows < steps, rows, earliest[:, None])
+        arrays = {name: getattr(runs, name)[rows] for name in BY_RUN}
+        arrays = {name: array.reshape(period + 1, -1, *array.shape[3:]) for name, array in arrays.items()}
+        forms = runs.forms[rows].mean(axis=1)
+        # Steps at one place are whole periods apart, which must not count as a deviation.
+        family = self._plant.problem.family
+        for clock in () if family is None else family.clock:
+            for array in (arrays["states"], arrays["gains"], arrays["slopes"], forms, forms.swapaxes(1, 2)):
+                array[..., clock] = 0
+        return Library(**arrays | {"controls": arrays["controls"][:-1], "gains": arrays["gains"][:-1]}, forms=forms)
+
+    def _with_the_telling(self, library: Library, offered: Library, random: np.random.Generator) -> Library:
+        """With those of the offered steps at which its control is most wrong, and by chance some others."""
+        scales = self._plant.problem.control_scales
+        for _ in range(self._receding.passes):
+            policy = self._policy(library)
+            wanted = [policy(place, offered.states[place]) for place in range(self._period)]
+            errors = np.linalg.norm((wanted - offered.controls) / scales, axis=2)
+            errors = np.minimum(errors, np.quantile(errors, 0.98))  # or a jump of the control would draw them all
+            chosen = np.argsort(-errors * random.random(errors.shape), axis=1)[:, : self._a_pass]
+            library = library.joined(offered.picked(np.vstack([chosen, chosen[:1]])))
+        return library
+
+    def _filed(self, library: Library, optima: Optima, first: int, random: np.random.Generator) -> Library:
+        finite = optima[optima.runs.costs < np.inf]
+        if not len(finite.runs):
+            return library
+        offered = self._by_place(Library.of(self._long, finite), first, self._horizon)
+        return self._task.comm.bcast(self._with_the_telling(library, offered, random.spawn(1)[0]))
+
+    def first_library(self, earlier: list[Design]) -> Library:
+        """The first half of the training's optima leads the guesses for longer ones."""
+        short = self._first_optima(earlier)
+        trusted = max(self._horizon // 2, self._period)
+        guide = self._policy(self._task.comm.bcast(self._by_place(Library.of(self._plant, short), 0, trusted)))
+        optima = self._from_guesses(self._long, short.runs.states[0], [guide])[1]
+        optima = optima[optima.runs.costs < np.inf]
+        if not len(optima.runs):
+            return self._task.comm.bcast(self._by_place(Library.of(self._plant, short), 0, trusted))
+        own = self._task.comm.bcast(self._by_place(Library.of(self._long, optima[:1]), 0, self._horizon))
+        return self._filed(own, optima, 0, np.random.default_rng([self._task.settings.seed, 53]))
+
+    def next_library(self, library: Library, number: int) -> tuple[Library, Array]:
+        """After the round with this `number`, counted from 1; and the gaps of the law that it began with."""
+        seed = self._task.settings.seed
+        random = np.random.default_rng([seed, 52, number])
+        late_count = int(self._receding.late_share * self.starts_a_round)
+        starts = self._starts(number, self.starts_a_round - late_count, random)
+        policy = self._policy(library)
+        optima = self._from_guesses(self._long, starts, [policy])[1]
+        finite = optima[optima.runs.costs < np.inf].runs
+        least = finite.costs - costs_to_go(self._long, finite)[self._horizon]
+        gaps = gap(roll_out(self._plant, policy, finite.states[0]).costs, least)
+        library = self._filed(library, optima, 0, random)
+
+        # Early steps densely, since there the runs differ most.
+        first = int(random.integers(self._period))
+        passed = paths(self._long, self._policy(library), starts[:late_count], seed, number).states
+        periods = (len(passed) - 1 - first) // self._period * random.random(late_count) ** 3
+        passed = passed[first + self._period * periods.astype(int), np.arange(late_count)]
+        perturbed = self._perturbed(passed, starts, random)
+        late_optima = self._from_guesses(self._long, perturbed, [self._policy(library, first)])[1]
+        return self._filed(library, late_optima, first, random), gaps
