@@ -66,7 +66,8 @@ class Settings:
         time_limit: seconds for the whole solve. Work on the law stops at 60 % of it, and the best controller so far
             is judged; checks that do not fit are named. The first law and one closed loop are always made, so a very
             short limit is overrun. Such a result depends on the machine.
-        max_plant_calls: the most calls of a simulator, over all ranks and with the verdict's; 20,000 by default.
+        max_plant_calls: the most calls of a simulator, over all ranks and with the verdict's. By default
+            from 1,500 to 20,000, by the time that a call takes.
 
     Example:
         >>> import hjbpod_mpi as hjb

@@ -1,3 +1,5 @@
+import json
+
 import numpy as np
 import pytest
 import scipy.io
@@ -150,3 +152,39 @@ def test_a_name_in_a_legacy_code_page_is_right_or_refused(load, name, encoding):
     else:
         with pytest.raises(hjb.InputError, match="Save the file as UTF-8"):
             load(f'name = "{name}"{FILE}', encoding)
+
+
+@pytest.mark.long
+def test_a_family_with_a_schedule_goes_through_the_commands(hjbpod, tmp_path):
+    (tmp_path / "plant.py").write_text("def heating(t):\n    return [0.0, 1.0 if t < 1 else 0.0]\n")
+    (tmp_path / "plant.toml").write_text("""
+        python_module = "plant.py"
+        [model]
+        operator = [[0, 1], [0, 0]]
+        input = [0, 1]
+        parametric = [[[0, 0], [-1, 0]]]
+        source_function = "heating"
+        initial_state = [1, 0]
+        [cost]
+        control_weight = 0.1
+        discount = 0
+        terminal_cost = 1
+        [controls]
+        lower = -2
+        upper = 2
+        [parameters]
+        lower = 0.5
+        upper = 2
+        [time]
+        step = 0.1
+        horizon = 2
+    """)
+    hjbpod(2, "solve", "plant.toml", "--out", "out")
+    record = json.loads((tmp_path / "out/summary.json").read_text())["parameters"]
+    assert record["values"] == [[0.5], [1.25], [2]] and max(record["gaps"]) < 1e-3
+    assert "arameters" in (tmp_path / "out/report.html").read_text()
+    hjbpod(0, "simulate", "out", "--parameters", "2")
+    simulated = json.loads((tmp_path / "out/simulation/summary.json").read_text())
+    assert simulated["cost"] == pytest.approx(record["costs"][2], rel=1e-4)
+    assert "must be from" in hjbpod(0, "simulate", "out", "--parameters", "3", status=2).stderr
+    hjbpod(0, "export", "out", "--to", "c")

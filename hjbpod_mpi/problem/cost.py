@@ -21,7 +21,7 @@ from .arrays import (
     require_definite,
     shape_text,
 )
-from .functions import ColumnFunction, like
+from .functions import ColumnFunction, like, symmetric_estimate
 from .model import AnyModel
 from .parameters import names_taken
 from .stacking import on_unstacked, stacked_matrix
@@ -310,9 +310,9 @@ class FunctionCost:
             np.vstack(self.gradients(shifted[:size], shifted[size:]))
             for shifted in (point + step * np.eye(len(point)), point - step * np.eye(len(point)))
         )
-        hessian = (ahead - behind) / (2 * step)
+        hessian = symmetric_estimate((ahead - behind) / (2 * step))
         units = np.sqrt(np.where(hessian.diagonal() != 0, np.abs(hessian.diagonal()), 1))  # or rounding would mix them
-        values, vectors = np.linalg.eigh((hessian + hessian.T) / 2 / np.outer(units, units))
+        values, vectors = np.linalg.eigh(hessian / np.outer(units, units))
         return (vectors * values.clip(0)) @ vectors.T * np.outer(units, units)
 
     def hessians(self, state: Array, control: Array) -> tuple[Array, Array]:

@@ -250,3 +250,14 @@ def difference_jacobians(
 def like(vector: Array, states: Array) -> Array:
     """`vector` shaped to add to one state or to columns of states."""
     return vector if states.ndim == 1 else vector[:, None]
+
+
+def symmetric_estimate(differences: Array) -> Array:
+    """Hessians from differences of gradients, along the last two axes.
+
+    A difference across a jump, as in a schedule, spoils only one of the two estimates of a mixed derivative.
+    """
+    differences = np.nan_to_num(differences, posinf=0, neginf=0)
+    transposed = differences.swapaxes(-1, -2)
+    smaller = np.where(np.abs(differences) <= np.abs(transposed), differences, transposed)
+    return (smaller + smaller.swapaxes(-1, -2)) / 2

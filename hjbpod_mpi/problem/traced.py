@@ -56,7 +56,7 @@ def _agrees(function: TracedFunction, states: Array, controls: Array) -> bool:
         return True
     some = probed[:: 1 + len(probed) // _SLOPED_PROBES]
     points = states[:, some], controls[:, some]
-    units = np.median(np.abs(states), axis=1, keepdims=True) + 1e-300  # a perturbation must suit each entry
+    units = np.median(np.abs(states[:, probed]), axis=1, keepdims=True) + 1e-300  # a perturbation must suit each entry
     by_state, by_control = column_jacobians(lambda y, u: function(units * y, u), points[0] / units, points[1])
     exact, differenced = (
         np.concatenate(pair, axis=-1).reshape(len(some), -1).T

@@ -184,7 +184,7 @@ def with_probed_region(
         search.run(search.probes(count))
         loops = search.loops
         failures = search.failures_within()
-        testbed.task.progress.say(f"region: {failures} of {loops:,} closed loops from within it fail")
+        testbed.task.progress.say(f"region: after {loops:,} more closed loops, {failures} from within it have failed")
         if not failures:
             break
         if not number:

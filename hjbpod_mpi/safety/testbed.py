@@ -188,24 +188,6 @@ class Testbed:
             least = np.fmin(least, problem.cost.evaluate(problem.target, problem.rest_control))
         return at_the_end - least <= NEAR**2 * (np.maximum(at_the_start, at_the_start[0]) - least)
 
-    def _going_on(self, loops: _Loops, first: Rollouts, excesses: Array) -> tuple[Array, Array, Rollouts]:
-        """As `_without_noise`, for a problem without one equilibrium. Its own run shows whether runs are to settle."""
-        plant = self.plant.without_diffusion()
-        problem = plant.problem
-        watch = Watch(problem, len(first), float(lengths(problem, problem.initial_state - problem.target)))
-        going = watch.see(np.arange(len(first)), first)
-        while going.size and len(watch.costs) < (_HORIZONS_IN_MOTION if 0 in going else MOST_HORIZONS):
-            loops.go_on_with(going, len(watch.costs) * problem.times[-1])
-            runs = paths(plant, loops, watch.ends[going])
-            excesses[going] = np.maximum(excesses[going], excesses_of(plant, runs))
-            going = watch.see(going, runs)
-        failures = np.full(len(first), Failure.NONE)
-        if watch.behaviour(0).settles:
-            failures[watch.endings == Ending.MOVING] = Failure.DOES_NOT_SETTLE
-        if watch.endings[0] != Ending.DIVERGES:  # a product may be meant to pile up
-            failures[watch.endings == Ending.DIVERGES] = Failure.DIVERGES
-        return failures, excesses, first
-
     def _without_noise(self, controller: Controller, scenarios: Scenarios) -> tuple[Array, Array, Rollouts]:
         """The failures apart from constraints, the excesses, and the first horizon. Runs go on until they settle."""
         plant = self.plant.without_diffusion()
@@ -213,27 +195,36 @@ class Testbed:
         loops = _Loops(self, controller, scenarios, None)
         first = runs = paths(plant, loops, scenarios.starts)
         excesses = excesses_of(plant, runs)
-        if problem.recedes:
-            return self._going_on(loops, first, excesses)
-        if problem.ends:
+        if problem.ends and not problem.recedes:
             has_missed = ~problem.has_arrived(runs.states[-1].T) & (problem.terminal_cost is None)
             return np.where(has_missed, Failure.MISSES_THE_TARGET_SET, Failure.NONE), excesses, first
 
         last = Rollouts(runs.states[-1:].copy(), runs.controls[-1:].copy(), runs.costs.copy())
         watch = Watch(problem, len(scenarios), float(lengths(problem, problem.initial_state - problem.target)))
         going = watch.see(np.arange(len(scenarios)), runs)
-        while going.size and len(watch.costs) < MOST_HORIZONS:
-            loops.go_on_with(going)
+        while going.size and len(watch.costs) < (
+            _HORIZONS_IN_MOTION if problem.recedes and 0 in going else MOST_HORIZONS
+        ):
+            loops.go_on_with(going, len(watch.costs) * problem.times[-1])
             runs = paths(plant, loops, watch.ends[going])
             excesses[going] = np.maximum(excesses[going], excesses_of(plant, runs))
             last[going] = Rollouts(runs.states[-1:], runs.controls[-1:], runs.costs)
             going = watch.see(going, runs)
+        return self._failures(watch, self._rests_well(last, scenarios)), excesses, first
 
-        failures = np.full(len(scenarios), Failure.NONE)
-        failures[watch.endings == Ending.MOVING] = Failure.DOES_NOT_SETTLE
-        failures[(watch.endings == Ending.ELSEWHERE) & ~self._rests_well(last, scenarios)] = Failure.RESTS_ELSEWHERE
-        failures[watch.endings == Ending.DIVERGES] = Failure.DIVERGES
-        return failures, excesses, first
+    def _failures(self, watch: Watch, rests_well: Array) -> Array:
+        """Without one equilibrium, the problem's own run shows what runs are meant to do. They may drift for free."""
+        endings = watch.endings
+        failures = np.full(len(endings), Failure.NONE)
+        if not self.plant.problem.recedes:
+            failures[endings == Ending.MOVING] = Failure.DOES_NOT_SETTLE
+            failures[(endings == Ending.ELSEWHERE) & ~rests_well] = Failure.RESTS_ELSEWHERE
+        elif endings[0] == Ending.DIVERGES:  # a product may be meant to pile up
+            return failures
+        elif watch.behaviour(0).settles:
+            failures[(endings == Ending.MOVING) & ~rests_well] = Failure.DOES_NOT_SETTLE
+        failures[endings == Ending.DIVERGES] = Failure.DIVERGES
+        return failures
 
     def _of_a_block(self, controller: Controller, scenarios: Scenarios, seed: tuple[int, ...], keeps: bool) -> Outcomes:
         plant = self.plant

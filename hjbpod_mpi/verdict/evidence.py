@@ -87,6 +87,12 @@ class Evidence:
             return str(obstacle)
         return linearisation.model if models.training is None else models.training.surrogate
 
+    @property
+    def has_hidden_parameters(self) -> bool:
+        """Whether some are not measured."""
+        family = self.plant.task.problem.family
+        return family is not None and family.hidden.size > 0
+
     def once(self, key: object, measure: Callable[[], Measurement]) -> Measurement:
         """A further measurement that several checks share under this `key`."""
         if key not in self._measurements:

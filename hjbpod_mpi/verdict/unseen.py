@@ -92,7 +92,7 @@ def _guarded_costs(evidence: Evidence, training: Training, unseen: Unseen) -> Ar
     """The law's costs as it will run: behind its safeguard if it has one, which takes the place of the penalty."""
     safeguard = evidence.model.design.controller.stage(Safeguard)
     extension = evidence.route.transform(StateExtension)
-    if safeguard is None or extension is None:
+    if safeguard is None or extension is None or evidence.has_hidden_parameters:
         return unseen.costs
     policy = extension.extended.policy_of(evidence.solved.design.controller, safeguard)
     plant = Plant(extension.extended.with_penalty(0.0).problem)

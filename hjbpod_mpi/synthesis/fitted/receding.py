@@ -10,8 +10,11 @@ import numpy as np
 
 from ..._types import Array
 from ...optimisation.gap import gap
+from ...optimisation.guesses import roughly_optimised, shared_runs
+from ...optimisation.receding import by_receding_horizon
 from ...optimisation.training import Training
-from ...optimisation.trajectories import Optima
+from ...optimisation.trajectories import Optima, joined_optima
+from ...runtime.collective import dealt_out
 from ...simulation.paths import paths
 from ...simulation.policies import Policy
 from ...simulation.rollouts import costs_to_go, roll_out
@@ -33,6 +36,8 @@ class RecedingOptions:
         least_a_place: however long the period is.
         passes: in which a round's steps are chosen, each time where the law so far is most wrong.
         late_share: as for a finite horizon. Here such runs also lead on to where the plant stays in the long run.
+        untrusted_gap: a closed loop that is this far above its own optimum says nothing of the best basin.
+        searched_runs: from such starts, at a time, which predictive control makes. The others are left out.
     """
 
     horizons: int = 2
@@ -42,6 +47,8 @@ class RecedingOptions:
     least_a_place: int = 200
     passes: int = 4
     late_share: float = 0.5
+    untrusted_gap: float = 0.1
+    searched_runs: int = 12
 
 
 class RecedingFit(TrajectoryFit):
@@ -76,10 +83,14 @@ class RecedingFit(TrajectoryFit):
         rows = earliest[:, None] + period * np.arange(-(-steps // period))
         rows = np.where(rows < steps, rows, earliest[:, None])
         arrays = {name: getattr(runs, name)[rows] for name in BY_RUN}
+        # The value is the cost over one horizon, however much of the run is left.
+        problem = self._plant.problem
+        later = np.minimum(rows + self._horizon, len(runs.values) - 1)
+        arrays["values"] = arrays["values"] - np.exp(-problem.discount * problem.times[-1]) * runs.values[later]
         arrays = {name: array.reshape(period + 1, -1, *array.shape[3:]) for name, array in arrays.items()}
         forms = runs.forms[rows].mean(axis=1)
         # Steps at one place are whole periods apart, which must not count as a deviation.
-        family = self._plant.problem.family
+        family = problem.family
         for clock in () if family is None else family.clock:
             for array in (arrays["states"], arrays["gains"], arrays["slopes"], forms, forms.swapaxes(1, 2)):
                 array[..., clock] = 0
@@ -97,6 +108,24 @@ class RecedingFit(TrajectoryFit):
             library = library.joined(offered.picked(np.vstack([chosen, chosen[:1]])))
         return library
 
+    def _long_optima(self, starts: Array, policy: Policy) -> Optima:
+        """Those that can be trusted. Runs from unlike basins would tear the law between them."""
+        plant, comm = self._long, self._task.comm
+        loops = shared_runs(comm, lambda some: roll_out(plant, policy, starts[some]), len(starts))
+        rough = shared_runs(comm, lambda some: roughly_optimised(plant, loops[some]), len(starts))
+        with np.errstate(invalid="ignore"):
+            is_trusted = gap(loops.costs, rough.costs) <= self._receding.untrusted_gap
+        searched = np.flatnonzero(~is_trusted)[: self._receding.searched_runs]
+        if searched.size:
+            found = shared_runs(
+                comm, lambda some: by_receding_horizon(plant, policy, starts[searched[some]]), len(searched)
+            )
+            found.keep_cheaper(rough[searched])
+            rough[searched] = found
+        guesses = rough[np.union1d(np.flatnonzero(is_trusted), searched)]
+        parts, order = dealt_out(comm, lambda some: self._optimised(plant, guesses[some]), len(guesses))
+        return joined_optima(parts)[order]
+
     def _filed(self, library: Library, optima: Optima, first: int, random: np.random.Generator) -> Library:
         finite = optima[optima.runs.costs < np.inf]
         if not len(finite.runs):
@@ -109,7 +138,7 @@ class RecedingFit(TrajectoryFit):
         short = self._first_optima(earlier)
         trusted = max(self._horizon // 2, self._period)
         guide = self._policy(self._task.comm.bcast(self._by_place(Library.of(self._plant, short), 0, trusted)))
-        optima = self._from_guesses(self._long, short.runs.states[0], [guide])[1]
+        optima = self._long_optima(short.runs.states[0], guide)
         optima = optima[optima.runs.costs < np.inf]
         if not len(optima.runs):
             return self._task.comm.bcast(self._by_place(Library.of(self._plant, short), 0, trusted))
@@ -123,7 +152,7 @@ class RecedingFit(TrajectoryFit):
         late_count = int(self._receding.late_share * self.starts_a_round)
         starts = self._starts(number, self.starts_a_round - late_count, random)
         policy = self._policy(library)
-        optima = self._from_guesses(self._long, starts, [policy])[1]
+        optima = self._long_optima(starts, policy)
         finite = optima[optima.runs.costs < np.inf].runs
         least = finite.costs - costs_to_go(self._long, finite)[self._horizon]
         gaps = gap(roll_out(self._plant, policy, finite.states[0]).costs, least)
@@ -135,5 +164,5 @@ class RecedingFit(TrajectoryFit):
         periods = (len(passed) - 1 - first) // self._period * random.random(late_count) ** 3
         passed = passed[first + self._period * periods.astype(int), np.arange(late_count)]
         perturbed = self._perturbed(passed, starts, random)
-        late_optima = self._from_guesses(self._long, perturbed, [self._policy(library, first)])[1]
+        late_optima = self._long_optima(perturbed, self._policy(library, first))
         return self._filed(library, late_optima, first, random), gaps

@@ -70,7 +70,8 @@ def check(evidence: Evidence) -> Findings:
             found.unchecked.append("starts kept out of training")
         return found
     found.figures["unseen_starts"] = asdict(unseen)
-    _add_claims(evidence, unseen, found)
+    if not evidence.has_hidden_parameters:  # those gaps are of the law that is told them
+        _add_claims(evidence, unseen, found)
     if not unseen.on_full_model:
         where = "surrogate" if evidence.identification is None else "learnt model"
         found.unchecked.append(f"starts kept out of training (only on the {where})")

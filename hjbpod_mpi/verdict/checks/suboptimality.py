@@ -243,8 +243,7 @@ def check(evidence: Evidence) -> Findings:
         "best_constant_cost": None if constant is None or constant.missed.any() else float(constant.costs.mean()),
     }
     found = Findings("suboptimality", evidence.plant.task.plant_name, figures, _claims(evidence, gaps))
-    family = evidence.plant.task.problem.family
-    if family is not None and family.hidden.size:  # the law was judged with them, on its own plant
+    if evidence.has_hidden_parameters:  # the law was judged with them, on its own plant
         found.claims = ["No law can match the optimum for known parameters, so its gap is no fault."]
     elif not is_beyond_mending(evidence):
         found.warnings = _warnings(evidence, gaps, samples, mode_missed)
@@ -254,7 +253,7 @@ def check(evidence: Evidence) -> Findings:
         found.notes.append(
             "The gap is no fault: the open-loop optimum ignores what follows the horizon, and the law does not."
         )
-    if evidence.solved.task.problem.recedes and gaps.is_due_to_the_horizon:
+    if evidence.solved.task.problem.recedes and gaps.is_due_to_the_horizon and not evidence.has_hidden_parameters:
         found.notes.append(
             "The gap is due to the horizon, whose end the optimum profits from. Beside the beginning of a longer "
             f"optimum it is {percent(gaps.for_all_time or 0)}."

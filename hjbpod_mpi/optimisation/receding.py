@@ -1,0 +1,62 @@
+"""Long runs as predictive control makes them: a window is optimised, its beginning is kept, and it moves on."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._types import Array
+from ..simulation.plant import Plant
+from ..simulation.policies import Policy, open_loop
+from ..simulation.rollouts import Rollouts, roll_out
+from .guesses import roughly_optimised
+
+
+@dataclass(frozen=True)
+class WindowOptions:
+    """The effort.
+
+    Attributes:
+        windows: that the run is long.
+        moves: of a window, until it has moved by its own length.
+        random_tails: tried for each window's end, where the last one's optimum had nothing to lose.
+        pieces: in which such a tail is constant.
+    """
+
+    windows: int = 4
+    moves: int = 4
+    random_tails: int = 24
+    pieces: int = 3
+
+
+def _with_the_cheapest_tail(window: Plant, law: Policy, starts: Array, head: Array, random_tails: Array) -> Rollouts:
+    """After the controls of `head`: the law, or one of the `random_tails`, which are indexed by step and tail."""
+    count, tails = len(starts), random_tails.shape[1]
+    controls = np.concatenate([np.repeat(head, tails, axis=1), np.tile(random_tails, (1, count, 1))])
+    tried = roll_out(window, open_loop(controls), np.repeat(starts, tails, axis=0))
+    best = tried[tried.costs.reshape(count, tails).argmin(axis=1) + tails * np.arange(count)]
+    best.keep_cheaper(roll_out(window, lambda k, states: head[k] if k < len(head) else law(k, states), starts))
+    return best
+
+
+def by_receding_horizon(plant: Plant, law: Policy, starts: Array) -> Rollouts:
+    """Nearly optimal runs that owe little to `law`, for a plant with no terminal cost. No window is ever far astray."""
+    options = WindowOptions()
+    problem = plant.problem
+    steps = len(problem.times) - 1
+    move = max(steps // (options.windows * options.moves), 1)
+    length = min(move * options.moves, steps)
+    window = plant.shortened(length)
+    random = np.random.default_rng(0)
+    head = np.empty((0, len(starts), problem.model.inputs))
+    kept = []
+    states = starts
+    for first in range(0, steps, move):
+        levels = random.uniform(*problem.working_box, (options.pieces, options.random_tails, problem.model.inputs))
+        levels[:, 0] = problem.rest_control
+        tails = levels[np.linspace(0, options.pieces, length - len(head), endpoint=False).astype(int)]
+        guesses = _with_the_cheapest_tail(window, lambda k, x, first=first: law(first + k, x), states, head, tails)  # type: ignore[misc]
+        runs = roughly_optimised(window, guesses)
+        kept.append(runs.controls[:move])
+        head = runs.controls[move : length - move]
+        states = np.where(np.isfinite(runs.states[move]), runs.states[move], states)
+    return roll_out(plant, open_loop(np.concatenate(kept)[:steps]), starts)
