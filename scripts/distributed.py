@@ -29,7 +29,7 @@ def row(name: str) -> str:
     if kind == "quasilinear":
         problem = PLANTS["Quasilinear"](int(size), COMM).problem()
     else:
-        problem = PLANTS["Schloegl"]([int(size)] * 3, COMM, preconditioner="gamg", tolerance=1e-6).problem()
+        problem = PLANTS["Schloegl"]([int(size)] * 3, COMM, tolerance=1e-6).problem()
     advance, in_the_plant = problem.model.advance, []
 
     def timed(*arguments: object) -> None:

@@ -21,6 +21,7 @@ ENVIRONMENT = _OPEN_MPI | dict(os.environ)
 # For scripts/long_tests.sh. Each takes over three seconds, and CI has ten minutes for all.
 _LONG = (
     "test_examples_make_good_controllers[own_matrices",
+    "test_examples_make_good_controllers[fenicsx",
     "test_kuramoto_is_the_published_problem",
     "test_plan_solves_and_writes_nothing",
     "test_the_law_takes_a_side_between",

@@ -105,11 +105,17 @@ def test_an_indefinite_weight_is_refused_in_any_units(weights):
         problem(cost=hjb.QuadraticCost(weights))
 
 
-@pytest.mark.parametrize("function", [lambda t, y, u: y, lambda t, y: y, lambda a, b, c: b])
-def test_a_function_of_time_is_explained(function):
+@pytest.mark.parametrize("function", [lambda t, y: y, lambda a, b, c: b])
+def test_a_function_with_other_arguments_is_explained(function):
     for make in (lambda: hjb.FunctionModel(function, 2), lambda: hjb.FunctionCost(function)):
-        with pytest.raises(hjb.InputError, match="time-invariant"):
+        with pytest.raises(hjb.InputError, match="and t for the time"):
             make()
+
+
+def test_the_time_may_come_first_as_in_scipy(comm):
+    parts = hjb.FunctionModel(lambda t, y, u: 2 * t + u, 1), hjb.QuadraticCost(), hjb.ControlBox(-1, 1), 0
+    run = hjb.simulate(hjb.Problem(*parts, discount=0, step=0.5, horizon=2, terminal_cost=0), 1, comm=comm)
+    assert run.states[-1] == pytest.approx(6)
 
 
 def test_a_flat_sparse_input_and_no_nonlinearity():

@@ -17,6 +17,7 @@ from ..problem.distributed import CompressedModel
 from ..problem.state_space import StateSpace, room_for
 from ..reduction.incremental import CompressionOptions, compress
 from ..runtime.collective import on_each, stop_together_if_due
+from ..runtime.memory import return_freed_memory
 from ..runtime.rows import blocks
 from ..runtime.tables import folder_for_all, write_table
 from ..simulation.distributed import StateFile, VectorRun
@@ -106,6 +107,7 @@ class _Steps:
 
     def flush(self) -> None:
         if self._are_usable:
+            return_freed_memory()  # a multigrid's set-up leaves more of it than the modes need
             block = self._block[: len(self._are_usable)]
             self.states += list(self._simulator.compressed(block, np.array(self._are_usable)))
         self._are_usable = []

@@ -29,30 +29,35 @@ class WindowOptions:
 
 
 def _with_the_cheapest_tail(window: Plant, law: Policy, starts: Array, head: Array, random_tails: Array) -> Rollouts:
-    """After the controls of `head`: the law, or one of the `random_tails`, which are indexed by step and tail."""
-    count, tails = len(starts), random_tails.shape[1]
-    controls = np.concatenate([np.repeat(head, tails, axis=1), np.tile(random_tails, (1, count, 1))])
+    """After the controls of `head`: the law, or one of the `random_tails`, of which each start has as many."""
+    count = len(starts)
+    tails = random_tails.shape[1] // count
+    controls = np.concatenate([np.repeat(head, tails, axis=1), random_tails])
     tried = roll_out(window, open_loop(controls), np.repeat(starts, tails, axis=0))
     best = tried[tried.costs.reshape(count, tails).argmin(axis=1) + tails * np.arange(count)]
     best.keep_cheaper(roll_out(window, lambda k, states: head[k] if k < len(head) else law(k, states), starts))
     return best
 
 
-def by_receding_horizon(plant: Plant, law: Policy, starts: Array) -> Rollouts:
-    """Nearly optimal runs that owe little to `law`, for a plant with no terminal cost. No window is ever far astray."""
+def by_receding_horizon(plant: Plant, law: Policy, starts: Array, seeds: Array) -> Rollouts:
+    """Nearly optimal runs that owe little to `law`, for a plant with no terminal cost. Each start has its own seed."""
+    if not len(starts):
+        return roll_out(plant, law, starts)
     options = WindowOptions()
     problem = plant.problem
     steps = len(problem.times) - 1
     move = max(steps // (options.windows * options.moves), 1)
     length = min(move * options.moves, steps)
     window = plant.shortened(length)
-    random = np.random.default_rng(0)
+    generators = [np.random.default_rng(seed) for seed in seeds]
+    shape = options.pieces, options.random_tails, problem.model.inputs
     head = np.empty((0, len(starts), problem.model.inputs))
+    lowest, highest = problem.working_box
     kept = []
     states = starts
     for first in range(0, steps, move):
-        levels = random.uniform(*problem.working_box, (options.pieces, options.random_tails, problem.model.inputs))
-        levels[:, 0] = problem.rest_control
+        levels = np.hstack([random.uniform(lowest, highest, shape) for random in generators])
+        levels[:, :: options.random_tails] = problem.rest_control
         tails = levels[np.linspace(0, options.pieces, length - len(head), endpoint=False).astype(int)]
         guesses = _with_the_cheapest_tail(window, lambda k, x, first=first: law(first + k, x), states, head, tails)  # type: ignore[misc]
         runs = roughly_optimised(window, guesses)

@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, wraps
 from typing import Any, Self, TypeVar
 
 import numpy as np
@@ -153,18 +153,6 @@ class Problem:
     recedes = 0  # if it only stands for a problem that goes on for ever: the steps of that one's period
     slowness_within: float = 1  # that of the plant which its stepper wraps
 
-    def __new__(cls, *arguments: Any, **options: Any) -> "Problem":
-        from .distributed import DistributedProblem  # these are built on this class
-        from .family import FamilyProblem, arguments_of, is_a_family
-
-        if arguments or options:
-            given = arguments_of(arguments, options)
-            if is_a_family(given):
-                return super().__new__(FamilyProblem)
-            if isinstance(given["model"], DistributedModel):
-                return super().__new__(DistributedProblem)
-        return super().__new__(cls)
-
     def __init__(
         self,
         model: AnyModel,
@@ -261,6 +249,19 @@ class Problem:
         self._add_constraints(state_bounds, constraints)
         self._require_even_steps()
         self._let_the_plant_act_on_the_noise()
+
+    @wraps(__init__, assigned=())  # so that the class shows those arguments
+    def __new__(cls, *arguments: Any, **options: Any) -> "Problem":
+        from .distributed import DistributedProblem  # these are built on this class
+        from .family import FamilyProblem, arguments_of, is_a_family
+
+        if arguments or options:
+            given = arguments_of(arguments, options)
+            if is_a_family(given):
+                return super().__new__(FamilyProblem)
+            if isinstance(given["model"], DistributedModel):
+                return super().__new__(DistributedProblem)
+        return super().__new__(cls)
 
     def _add_remarks_on_outputs(self) -> None:
         """What was lost of an imported system's outputs would mislead an observer, and may mislead the cost."""

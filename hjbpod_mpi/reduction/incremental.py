@@ -6,9 +6,12 @@ import numpy as np
 
 from .._types import Array
 from ..problem.state_space import StateSpace
+from ..runtime.rows import blocks
 from . import gram
 from .pod import local_modes
 from .snapshots import Snapshots
+
+_ENTRIES_AT_ONCE = 20_000  # of each snapshot, so that no second block is needed
 
 
 @dataclass(frozen=True)
@@ -46,7 +49,8 @@ def compress(space: StateSpace, block: Array, sizes: Array, most_modes: int | No
     for _ in range(2):  # one pass leaves a trace of the modes
         found = space.coordinates(block)
         coordinates += found
-        block -= space.lifted(found)
+        for part in blocks(0, block.shape[1], _ENTRIES_AT_ONCE):
+            block[:, part] -= found[:, : space.count] @ space.modes[:, part]
     product = gram.InnerProduct(None, block.shape[1], comm)
     values = gram.spectrum(product.gram(block.T) / np.outer(sizes, sizes), comm)[0]
     tolerances = _tolerances(space, CompressionOptions())[: max((most_modes or space.room) - space.count, 0)]

@@ -11,6 +11,7 @@ from ..optimisation.basins import from_unrelated_guesses, guesses_are_cheap
 from ..optimisation.gap import gap
 from ..optimisation.guesses import MOST_ITERATIONS, TOLERANCE, by_growing_horizon, first_guesses, simple_policies
 from ..optimisation.listed import beam_cost, rounded_costs
+from ..optimisation.receding import by_receding_horizon
 from ..optimisation.training import Training
 from ..optimisation.trajectories import Optima, optimise, tracking
 from ..problem.controls import ControlList
@@ -22,6 +23,7 @@ from .task import Task
 
 _NEAR_ENOUGH = 5e-3  # to the optimum of the box, so that no listed run is sought
 _MOST_BEAMS = 6  # a rank
+_MORE_THAN_AN_END_SAVES = 0.1  # a gap to an optimum of one horizon, beyond which other basins are searched
 _FEW_UNKNOWNS = 4  # then many guesses cost little more than one
 
 
@@ -96,7 +98,7 @@ def try_out(
     horizon = len(plant.problem.times) - 1
     if task.problem.recedes:  # the optimum would profit from an end that is none, so only its first horizon counts
         plant = plant.lengthened(2)
-        known = known[:0]
+        short, known = known, known[:0]
     simple = simple_policies(surrogate.plant, training.local)
     is_listed = isinstance(task.problem.controls, ControlList)
     is_tiny = plant.problem.model.size <= _FEW_UNKNOWNS
@@ -108,6 +110,12 @@ def try_out(
         if len(runs.controls) > horizon:
             costs[costs < np.inf] -= costs_to_go(plant, runs[costs < np.inf])[horizon]
         return costs
+
+    def beaten_by_the_short(some: Array, realised: Array) -> Array:
+        """Closed loops that may rest on a saddle, which the optimiser would not leave."""
+        rows = np.flatnonzero(some < len(short))
+        with np.errstate(invalid="ignore"):
+            return rows[gap(realised[rows], short.costs[some[rows]]) > _MORE_THAN_AN_END_SAVES]
 
     def work(some: Array) -> Array:
         points = surrogate.project(starts)[some]
@@ -122,7 +130,11 @@ def try_out(
             guesses[earlier] = better
         least = np.full(len(some), np.inf)
         over_both = least.copy()
-        for runs in to_start_from(guesses, points):
+        candidates = to_start_from(guesses, points)
+        if task.problem.recedes and (beaten := beaten_by_the_short(some, realised)).size:
+            candidates.append(guesses.copy())
+            candidates[-1][beaten] = by_receding_horizon(plant, simple[-1], points[beaten], some[beaten])
+        for runs in candidates:
             optima = optimise(plant, runs, TOLERANCE, MOST_ITERATIONS, None, terminal, task.progress.update)
             found = optima.runs.costs
             if task.problem.recedes:

@@ -17,7 +17,7 @@ from ...optimisation.trajectories import Optima, joined_optima
 from ...runtime.collective import dealt_out
 from ...simulation.paths import paths
 from ...simulation.policies import Policy
-from ...simulation.rollouts import costs_to_go, roll_out
+from ...simulation.rollouts import Rollouts, costs_to_go, joined, roll_out
 from ..design import Design
 from ..task import Task
 from .library import BY_RUN, Library, TrajectoryOptions
@@ -38,6 +38,7 @@ class RecedingOptions:
         late_share: as for a finite horizon. Here such runs also lead on to where the plant stays in the long run.
         untrusted_gap: a closed loop that is this far above its own optimum says nothing of the best basin.
         searched_runs: from such starts, at a time, which predictive control makes. The others are left out.
+        own_searches: from the problem's own start, of which the cheapest is taken.
     """
 
     horizons: int = 2
@@ -49,6 +50,7 @@ class RecedingOptions:
     late_share: float = 0.5
     untrusted_gap: float = 0.1
     searched_runs: int = 12
+    own_searches: int = 4
 
 
 class RecedingFit(TrajectoryFit):
@@ -108,6 +110,18 @@ class RecedingFit(TrajectoryFit):
             library = library.joined(offered.picked(np.vstack([chosen, chosen[:1]])))
         return library
 
+    def _searched(self, starts: Array, policy: Policy) -> Rollouts:
+        seeds = 1000 * self._task.settings.seed + np.arange(len(starts))
+        return shared_runs(
+            self._task.comm,
+            lambda some: by_receding_horizon(self._long, policy, starts[some], seeds[some]),
+            len(starts),
+        )
+
+    def _finished(self, guesses: Rollouts) -> Optima:
+        parts, order = dealt_out(self._task.comm, lambda some: self._optimised(self._long, guesses[some]), len(guesses))
+        return joined_optima(parts)[order]
+
     def _long_optima(self, starts: Array, policy: Policy) -> Optima:
         """Those that can be trusted. Runs from unlike basins would tear the law between them."""
         plant, comm = self._long, self._task.comm
@@ -117,14 +131,10 @@ class RecedingFit(TrajectoryFit):
             is_trusted = gap(loops.costs, rough.costs) <= self._receding.untrusted_gap
         searched = np.flatnonzero(~is_trusted)[: self._receding.searched_runs]
         if searched.size:
-            found = shared_runs(
-                comm, lambda some: by_receding_horizon(plant, policy, starts[searched[some]]), len(searched)
-            )
+            found = self._searched(starts[searched], policy)
             found.keep_cheaper(rough[searched])
             rough[searched] = found
-        guesses = rough[np.union1d(np.flatnonzero(is_trusted), searched)]
-        parts, order = dealt_out(comm, lambda some: self._optimised(plant, guesses[some]), len(guesses))
-        return joined_optima(parts)[order]
+        return self._finished(rough[np.union1d(np.flatnonzero(is_trusted), searched)])
 
     def _filed(self, library: Library, optima: Optima, first: int, random: np.random.Generator) -> Library:
         finite = optima[optima.runs.costs < np.inf]
@@ -134,16 +144,22 @@ class RecedingFit(TrajectoryFit):
         return self._task.comm.bcast(self._with_the_telling(library, offered, random.spawn(1)[0]))
 
     def first_library(self, earlier: list[Design]) -> Library:
-        """The first half of the training's optima leads the guesses for longer ones."""
+        """The first half of the training's optima leads the guesses for longer ones. The problem's own comes first."""
+        comm = self._task.comm
         short = self._first_optima(earlier)
         trusted = max(self._horizon // 2, self._period)
-        guide = self._policy(self._task.comm.bcast(self._by_place(Library.of(self._plant, short), 0, trusted)))
-        optima = self._long_optima(short.runs.states[0], guide)
-        optima = optima[optima.runs.costs < np.inf]
-        if not len(optima.runs):
-            return self._task.comm.bcast(self._by_place(Library.of(self._plant, short), 0, trusted))
-        own = self._task.comm.bcast(self._by_place(Library.of(self._long, optima[:1]), 0, self._horizon))
-        return self._filed(own, optima, 0, np.random.default_rng([self._task.settings.seed, 53]))
+        of_the_short = comm.bcast(self._by_place(Library.of(self._plant, short), 0, trusted))
+        guide = self._policy(of_the_short)
+        starts = short.runs.states[0]
+        searched = self._searched(np.repeat(starts[:1], self._receding.own_searches, axis=0), guide)
+        candidates = self._finished(joined([searched, roll_out(self._long, guide, starts[:1])]))
+        if candidates.runs.costs.min() == np.inf:
+            return of_the_short
+        own = candidates[[candidates.runs.costs.argmin()]]
+        library = comm.bcast(self._by_place(Library.of(self._long, own), 0, self._horizon))
+        random = np.random.default_rng([self._task.settings.seed, 53])
+        others = starts[np.any(starts != starts[0], axis=1)]
+        return self._filed(library, self._long_optima(others, guide), 0, random) if len(others) else library
 
     def next_library(self, library: Library, number: int) -> tuple[Library, Array]:
         """After the round with this `number`, counted from 1; and the gaps of the law that it began with."""
