@@ -317,13 +317,14 @@ class Problem:
         vars(self)["scales"] = np.where(sizes > 0, sizes, sizes[sizes > 0].min(initial=1.0))
 
     def _move_target_into_the_domain(self) -> None:
-        """The default of 0 may be where the model divides by a volume."""
+        """The default of 0 may be where the model divides by a volume, or on the edge of a root's domain."""
         if not self.names_no_target:
             return
         with np.errstate(all="ignore"):
-            rate = self.model.rate(self.target, self.rest_control)
+            probes = self.target, self.target - 1e-6 * (self.initial_state - self.target)
+            rates = [self.model.rate(probe, self.rest_control) for probe in probes]
             cost = self.cost.evaluate(self.target, self.rest_control)
-        if not np.isfinite(rate.sum() + cost):
+        if not np.isfinite(np.sum(rates) + cost):
             self.set_out_from_the_start()
 
     def receding(self, period: int = 1) -> Self:

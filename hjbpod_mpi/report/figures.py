@@ -21,6 +21,7 @@ FIGURES = {
     "value_and_policy.png": "Value and control on the first two reduced coordinates, the others at the target.",
     "convergence.png": "The proven error bound after each sweep over all controls.",
 }
+_FEWEST_POINTS = 4  # that make a curve
 STYLES = {
     "this controller": {"color": "C0"},
     "no control": {"color": "0.5", "linestyle": ":"},
@@ -132,6 +133,9 @@ def _convergence_figure(summary: dict[str, Any]) -> Any:
         return _in_place_of_a_figure("The law needed no sweeps over a grid.")
     if not any(summary["error_bounds"]):
         return _in_place_of_a_figure("The sweeps go back from the end of the problem, and have no error bound to draw.")
+    if len(summary["error_bounds"]) < _FEWEST_POINTS:
+        listed = ", then ".join(f"{bound or np.inf:.2g}" for bound in summary["error_bounds"])
+        return _in_place_of_a_figure(f"The error bound was {listed}.")
     figure, (axes,) = new_figure(1)
     bounds = np.array(summary["error_bounds"], dtype=float)
     axes.plot(np.arange(1, len(bounds) + 1), bounds, marker="o" if len(bounds) < 50 else None, label="error bound")

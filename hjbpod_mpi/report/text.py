@@ -217,13 +217,19 @@ def robustness_rows(found: dict[str, Any] | None) -> Rows:
     gains = [f"{found[key]:.2g}" for key in ("fails_at_low_gain", "fails_at_high_gain") if found[key] is not None]
     late = found["fails_at_delay"]
     return [
-        ("a constant push", f"of {100 * found['push']:g} % of an input's range leaves an offset of {offset}{how}"),
         (
-            "the input's gain",
+            "input disturbance",
+            f"a constant one of {100 * found['push']:g} % of an input's range leaves an offset of {offset}{how}",
+        ),
+        (
+            "gain margin",
             f"settles from {found['lowest_gain']:.2g} to {found['highest_gain']:.2g} times"
             + (f"; not at {' or '.join(gains)}" if gains else ""),
         ),
-        ("a delay", f"settles up to {found['longest_delay']:.3g}" + ("" if late is None else f"; not at {late:.3g}")),
+        (
+            "delay margin",
+            f"settles up to {found['longest_delay']:.3g}" + ("" if late is None else f"; not at {late:.3g}"),
+        ),
     ]
 
 
@@ -293,7 +299,7 @@ def error_term_rows(summary: dict[str, Any]) -> Rows:
         ("sampled constants", f"L_f {terms['lipschitz_f']:.3g}, L_g {terms['lipschitz_g']:.3g}"),
         (
             "hypotheses",
-            f"fail, so the terms only show trends: {'; '.join(failed)}"
+            f"not met, so the terms show trends and bound nothing: {'; '.join(failed)}"
             if failed
             else f"hold on the sample; a-priori bound {terms['bound']:.3g}",
         ),

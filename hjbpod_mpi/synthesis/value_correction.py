@@ -83,7 +83,9 @@ def _value_correction(task: Task, training: Training, controller: Controller, st
     chosen = np.unique([*range(count), *farthest_first(points, _LANDMARKS - count)])
     predicted = on_surrogate(training, controller).value(0, states[chosen])
     floor = _FLOOR * np.median(np.abs(realised[:count]))
-    factors = 1 + (realised[chosen] - predicted) / np.maximum(np.abs(predicted), floor + 1e-300)
+    with np.errstate(invalid="ignore"):
+        factors = 1 + (realised[chosen] - predicted) / np.maximum(np.abs(predicted), floor + 1e-300)
+    factors = np.nan_to_num(factors, nan=1.0)  # no factor mends an infinite value
     landmarks = np.vstack([np.zeros(points.shape[1]), points[chosen] / radius])
     exponents = np.append(0, np.log(np.clip(factors, 1 / _LARGEST_FACTOR, _LARGEST_FACTOR)))
     smoothing = np.full(len(landmarks), _SMOOTHING)
