@@ -111,7 +111,10 @@ def _switched(t, when, before, after):
 
 
 def _four_tanks(y, u, t):
-    out = [area * np.sqrt(19.62 * level) for area, level in zip((0.0035, 0.003, 0.002, 0.0025), y, strict=True)]
+    out = [
+        area * np.sqrt(19.62 * np.fmax(level, 1e-6))
+        for area, level in zip((0.0035, 0.003, 0.002, 0.0025), y, strict=True)
+    ]
     first, second = 0.00085 * u[0], 0.00095 * u[1]
     return [out[2] - out[0] + 0.2 * first, out[3] - out[1] + 0.2 * second, 0.8 * second - out[2], 0.8 * first - out[3]]
 

@@ -16,10 +16,11 @@ h1 { overflow-wrap: anywhere; }
 h2 { margin-top: 2rem; font-size: 1.2rem; }
 .verdict { padding: .6rem 1rem; border-left: 5px solid #2a7d46; background: #edf7f0; }
 .verdict.warned { border-color: #b3401f; background: #fdf0eb; }
-table { border-collapse: collapse; width: 100%; }
+table { border-collapse: collapse; width: 100%; table-layout: fixed; }
 th, td { text-align: left; padding: .3rem .6rem; border-bottom: 1px solid #dde1e8; vertical-align: top; }
-th { width: min(12rem, 32%); font-weight: 600; }
-td { overflow-wrap: anywhere; }
+th { width: 12rem; font-weight: 600; }
+th, td { overflow-wrap: anywhere; }
+@media (max-width: 40rem) { th { width: 7.5rem; } }
 figure { margin: 1.5rem 0; } img { max-width: 100%; } figcaption { color: #4d5668; }
 """
 

@@ -16,7 +16,7 @@ from ...optimisation.training import Training
 from ...optimisation.trajectories import Optima, joined_optima
 from ...runtime.collective import dealt_out
 from ...simulation.paths import paths
-from ...simulation.policies import Policy
+from ...simulation.policies import Policy, open_loop
 from ...simulation.rollouts import Rollouts, costs_to_go, joined, roll_out
 from ..design import Design
 from ..task import Task
@@ -151,7 +151,8 @@ class RecedingFit(TrajectoryFit):
         of_the_short = comm.bcast(self._by_place(Library.of(self._plant, short), 0, trusted))
         guide = self._policy(of_the_short)
         starts = short.runs.states[0]
-        searched = self._searched(np.repeat(starts[:1], self._receding.own_searches, axis=0), guide)
+        at_rest = open_loop(self._plant.problem.rest_control)  # the guide would lead every search into its own basin
+        searched = self._searched(np.repeat(starts[:1], self._receding.own_searches, axis=0), at_rest)
         candidates = self._finished(joined([searched, roll_out(self._long, guide, starts[:1])]))
         if candidates.runs.costs.min() == np.inf:
             return of_the_short
