@@ -143,7 +143,7 @@ def test_wave(comm):
     assert plant.run(result.controller, case.initial_state, 400)[0] == pytest.approx(result.cost, rel=1e-8)
     assert result.gap < 0.01 and result.warnings == []
     stated = hjb.solve(case.replaced(stepping="semi-implicit"), hjb.Settings(law="riccati"), comm=comm)
-    assert "At half the step it pays 9.29" in stated.warnings[-1]
+    assert "At half the step it costs 9.29" in stated.warnings[-1]
 
 
 def test_each_state_in_its_own_unit(comm):

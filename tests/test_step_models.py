@@ -93,5 +93,5 @@ def test_a_large_linear_step_gets_its_riccati_law_at_once(comm):
     model = hjb.StepModel(lambda y, u: a @ y + b @ u, 60, 2)
     problem = hjb.Problem(model, hjb.QuadraticCost(), free, np.ones(60), discount=0, step=1, horizon=150)
     result, form = hjb.solve(problem, comm=comm), scipy.linalg.solve_discrete_are(a, b, np.eye(60), np.eye(2))
-    assert "pays what its linearisation does" in result.summary["law_reason"] and result.gap < 1e-3
+    assert "costs what its linearisation does" in result.summary["law_reason"] and result.gap < 1e-3
     assert result.controller.value(np.ones(60)) == pytest.approx(form.sum(), rel=1e-6)

@@ -240,7 +240,7 @@ class Exploration:
             if calls < _FEWEST_FOLLOWED * _SHORTEST or not task.clock.has_time_for(1 - _LEARNING_UNTIL):
                 continue
             mismatch = self._following_optima(learnt, calls)
-            found = f"pays up to {mismatch:.2%} more or less" if mismatch < np.inf else "strays from some"
+            found = f"costs up to {mismatch:.2%} more or less" if mismatch < np.inf else "strays from some"
             task.progress.say(f"  following its optima, the simulator {found}")
             if mismatch > _CLOSE and so_far < at_random:
                 more = min(so_far, at_random - so_far)

@@ -143,7 +143,7 @@ def _steps_text(summary: dict[str, Any]) -> str:
     if found["cost"] is None:
         return f"{stepping}; at half the step the plant blows up"
     at_half = number(found["half_step_cost"], 5)
-    return f"{stepping}; at half the step it pays {at_half}, so they are about {100 * found['misreported']:.1f} % off"
+    return f"{stepping}; at half the step it costs {at_half}, so they are about {100 * found['misreported']:.1f} % off"
 
 
 def check_rows(summary: dict[str, Any]) -> Rows:

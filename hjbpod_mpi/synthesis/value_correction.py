@@ -28,7 +28,7 @@ _MOST_MODES = 12  # in which distances between states are measured
 _FLOOR = 0.01  # of the median cost: smaller values are corrected less
 _LARGEST_FACTOR = 1e3  # by which the value is corrected, either way
 _SMOOTHING = 1e-4  # keeps the interpolation well conditioned
-_NOTE = "`value` is corrected by what the closed loops pay, since the law's own was up to {:.0%} off."
+_NOTE = "`value` is corrected by the closed loops' costs, since the law's own was up to {:.0%} off."
 
 
 def _errors(controller: Controller, starts: Array, realised: Array) -> Array:

@@ -98,7 +98,7 @@ class SimulatorTrial:
         if self.excess:
             faults.append(f"it breaks a constraint by {percent(self.excess)} of its scale")
         if self.differences.max() > MISMATCH:
-            faults.append(f"it pays up to {percent(self.differences.max())} more or less than the learnt model does")
+            faults.append(f"it costs up to {percent(self.differences.max())} more or less than the learnt model does")
         for name, label in (("lqr", "clipped LQR"), ("uncontrolled", "no control at all")):
             if name in self.fair_rivals and costs[0] > self.costs(name)[0] + POOR_GAP * abs(costs[0]):
                 faults.append(f"{label} does better")

@@ -8,6 +8,7 @@ import scipy.linalg
 import scipy.optimize
 from distributed_plants import STEP, Quasilinear, Schloegl, gaussians
 from petsc4py import PETSc
+from test_c_export import self_test
 
 import hjbpod_mpi as hjb
 
@@ -78,13 +79,14 @@ def test_the_law_is_riccatis_and_loads_on_any_ranks(comm, shared_folder):
 
 
 @pytest.mark.long
-def test_an_adjoint_gives_the_plants_own_optimum(comm):
+def test_an_adjoint_gives_the_plants_own_optimum(comm, tmp_path):
     result = hjb.solve(plant_on(comm, 1.0).problem(adjoint=True, horizon=1), hjb.Settings(law="riccati"), comm=comm)
     best = scipy.optimize.minimize(
         lambda flat: cost_of(lambda k, _: flat[2 * k : 2 * k + 2], 1.0), np.zeros(40), bounds=[(-3, 3)] * 40, tol=1e-12
     )
     assert result.summary["baselines"]["optimum"] == pytest.approx(best.fun, rel=2e-4)
     assert "the simulator's own optimum" not in result.summary["unchecked"]
+    self_test(result.controller, tmp_path, ["double"])
 
 
 @pytest.mark.long

@@ -37,7 +37,7 @@ def sensor_warnings(found: ThroughSensors) -> list[str]:
     elif lost:
         warnings.append(f"Through the sensors it does not recover from: {', '.join(lost)}. {_ADVICE}")
     if found.lqg_cost is not None and found.cost > found.lqg_cost + POOR_GAP * abs(found.cost):
-        warnings.append(f"Through the sensors it pays {found.cost:.4g}, and LQG only {found.lqg_cost:.4g}. {_ADVICE}")
+        warnings.append(f"Through the sensors it costs {found.cost:.4g}, and LQG only {found.lqg_cost:.4g}. {_ADVICE}")
     return warnings
 
 
@@ -69,7 +69,7 @@ def _as_on_the_simulator(evidence: Evidence, on_the_model: ThroughSensors, found
     expected_loss = on_the_model.cost - on_the_model.full_state_cost
     if costs[0] - full_state_cost > 2 * expected_loss + MISMATCH * abs(full_state_cost):
         found.warnings.append(
-            f"Through the sensors it pays {on_the_model.cost:.4g}, but the simulator {costs[0]:.4g}. {MORE_CALLS}"
+            f"Through the sensors it costs {on_the_model.cost:.4g}, but on the simulator {costs[0]:.4g}. {MORE_CALLS}"
         )
     return replace(
         on_the_model,
@@ -102,5 +102,5 @@ def check(evidence: Evidence) -> Findings | None:
     found.figures["sensors"] = asdict(sensed)
     with np.errstate(invalid="ignore"):
         loss = max(float(gap(sensed.cost, sensed.full_state_cost)), 0)
-    found.claims.append(f"That is with the full state; through the sensors it pays {percent(loss)} more.")
+    found.claims.append(f"That is with the full state; through the sensors it costs {percent(loss)} more.")
     return found

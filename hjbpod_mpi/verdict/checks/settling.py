@@ -155,7 +155,7 @@ def check(evidence: Evidence) -> Findings | None:
     found.notes = _notes(evidence, long_run, distance)
     if _has_endless_cost(evidence, long_run):
         found.warnings.append(
-            "Without a discount the cost has no end, since the plant goes on paying where it comes to rest. Give a "
+            "Without a discount the cost has no end, since the running cost is not 0 at the equilibrium. Give a "
             "discount, or a target and a control_target at which it can rest."
         )
     if ending == Ending.ELSEWHERE:

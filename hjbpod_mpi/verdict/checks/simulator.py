@@ -21,7 +21,7 @@ def check(evidence: Evidence) -> Findings | None:
             "Costs are the simulator's, but the optimum is only the learnt model's, followed on the simulator."
         )
     else:
-        found.claims.append("On the simulator it pays what the learnt model promised.")
+        found.claims.append("On the simulator it costs what the learnt model predicts.")
     if not evidence.plant.task.problem.ends:
         found.unchecked.append("what follows the horizon (only on the learnt model)")
     if not trial.is_own_optimum:

@@ -96,14 +96,16 @@ def check(evidence: Evidence) -> Findings:
     task.progress.say("checking the controller at half the step")
     halved_plant = _with_halved_steps(task.plant.without_diffusion())
     halved = path(halved_plant, level.policy(), strict=False)
-    designed = f"The controller was designed and judged on {problem.stepping} steps, where it pays {stepped.cost:.4g}."
+    designed = f"The controller was designed and judged on {problem.stepping} steps, where it costs {stepped.cost:.4g}."
     if halved.cost == np.inf:
         found.warnings.append(f"{designed} At half the step the plant blows up. {_ADVICE}")
         return found
     from_others = _worst_from_other_starts(evidence, halved_plant)
     record |= _extrapolated(stepped.cost, halved.cost, evidence.negligible_cost) | {"other_starts": from_others}
     error = record["misreported"]
-    at_half = f"half the step it pays {halved.cost:.4g}, so the differential equation is about {100 * error:.1f} % off."
+    at_half = (
+        f"half the step it costs {halved.cost:.4g}, so the differential equation is about {100 * error:.1f} % off."
+    )
     excess, broken = excess_of(task.plant, halved)
     if error > _MISLEADING:
         found.warnings.append(f"{designed} At {at_half} {_ADVICE}")
