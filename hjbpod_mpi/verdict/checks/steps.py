@@ -103,9 +103,8 @@ def check(evidence: Evidence) -> Findings:
     from_others = _worst_from_other_starts(evidence, halved_plant)
     record |= _extrapolated(stepped.cost, halved.cost, evidence.negligible_cost) | {"other_starts": from_others}
     error = record["misreported"]
-    at_half = (
-        f"half the step it costs {halved.cost:.4g}, so the differential equation is about {100 * error:.1f} % off."
-    )
+    how_far = f"the differential equation is about {100 * error:.1f} % off"
+    at_half = f"half the step it costs {halved.cost:.4g}, so {how_far}."
     excess, broken = excess_of(task.plant, halved)
     if error > _MISLEADING:
         found.warnings.append(f"{designed} At {at_half} {_ADVICE}")
