@@ -25,6 +25,7 @@ class TrajectoryOptions:
         rounds: each adds an equal share of the trajectories, from the closed loops of the law so far.
         late_share: of a round's trajectories begin part-way, from perturbed states. They teach the way back.
         perturbation: of those states, as a share of the difference between two initial conditions.
+        parameter_stretch: drawn parameters are spread this many times as wide, and clipped to their range.
         done_below: the fit ends once every fresh closed loop of a round has a smaller gap.
         tolerance: of the optimiser, relative to the cost.
         iterations: of the optimiser. Stiff penalties need many more than a smooth problem.
@@ -38,6 +39,7 @@ class TrajectoryOptions:
     rounds: int = 4
     late_share: float = 0.2
     perturbation: float = 0.15
+    parameter_stretch: float = 1.5
     done_below: float = 2e-4
     tolerance: float = 1e-5
     iterations: int = 60

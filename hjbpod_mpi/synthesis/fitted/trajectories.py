@@ -132,9 +132,15 @@ class TrajectoryFit:
         """The training starts that have no run yet, then new ones."""
         initial_conditions, surrogate = self._task.initial_conditions, self._training.surrogate
         waiting = initial_conditions.starts[len(self._training.optima) + (number - 1) * count :][:count]
-        return np.vstack([surrogate.project(waiting), initial_conditions.drawn_as(surrogate.project, random, count)])[
-            :count
-        ]
+        starts = np.vstack([surrogate.project(waiting), initial_conditions.drawn_as(surrogate.project, random, count)])
+        family = self._plant.problem.family
+        if family is not None:  # uniform draws leave the corners of the box bare, and a law extrapolates badly
+            places = family.places[: family.count]
+            lowest, highest = starts[:, places].min(axis=0), starts[:, places].max(axis=0)
+            middle = (lowest + highest) / 2
+            stretched = middle + self._options.parameter_stretch * (starts[:, places] - middle)
+            starts[:, places] = stretched.clip(lowest, highest)
+        return starts[:count]
 
     def next_library(self, library: Library, number: int) -> tuple[Library, Array]:
         """After the round with this `number`, counted from 1; and the gaps of the law that it began with."""
