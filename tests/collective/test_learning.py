@@ -78,6 +78,7 @@ def test_a_killed_solve_does_not_pay_again(comm, shared_folder):
         solved(comm, lambda y, u: 0.9 * rod(y, u), checkpoint=shared_folder / "kept")
     result = solved(comm, second, checkpoint=shared_folder / "kept")
     record, (before, after) = result.summary["learnt"], comm.allreduce(np.array([first.calls, second.calls]))
+    before -= comm.size + 1 if comm.size > 1 else 0  # those that check for a collective step are not kept
     assert record["resumed_calls"] == before and record["plant_calls"] == before + after
     assert_is_the_riccati_law(result.controller)
     assert not (shared_folder / "kept").exists()
