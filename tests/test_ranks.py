@@ -47,6 +47,6 @@ def step(y, u):
 y = PETSc.Vec().createMPI(9)
 y.set(1)
 parts = hjb.DistributedModel(step, y), hjb.QuadraticCost(), hjb.ControlBox(-1, 1), y
-hjb.solve(hjb.Problem(*parts, discount=1, step=1, horizon=9), comm=MPI.COMM_WORLD)
+hjb.solve(hjb.Problem(*parts, discount=0.1, step=1, horizon=9), comm=MPI.COMM_WORLD)
 """
     assert python(2, "-c", script, status=None, timeout=60).stderr.count("the mesh is tangled") == 1

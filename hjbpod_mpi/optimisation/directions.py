@@ -39,6 +39,9 @@ class Direction(NamedTuple):
     models: Array
     promised: Array
 
+    def of(self, runs: Array) -> "Direction":
+        return Direction(self.changes[:, runs], self.gains[:, runs], self.models[:, runs], self.promised[runs])
+
     def put(self, runs: Array | slice, other: "Direction") -> None:
         self.changes[:, runs], self.gains[:, runs], self.models[:, runs], self.promised[runs] = other
 
@@ -196,7 +199,7 @@ def _newton_direction(
         if is_open.any():
             tried = direction(share)
             taken = is_open & _has_minima(tried, size)
-            found.put(taken, Direction(*(array[:, taken] for array in tried[:-1]), tried.promised[taken]))
+            found.put(taken, tried.of(taken))
             is_open &= ~taken
     return found
 

@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Callable
-from functools import cached_property, wraps
+from functools import cached_property, update_wrapper
 from typing import Any, Self, TypeVar
 
 import numpy as np
@@ -250,7 +250,6 @@ class Problem:
         self._require_even_steps()
         self._let_the_plant_act_on_the_noise()
 
-    @wraps(__init__, assigned=())  # so that the class shows those arguments
     def __new__(cls, *arguments: Any, **options: Any) -> "Problem":
         from .distributed import DistributedProblem  # these are built on this class
         from .family import FamilyProblem, arguments_of, is_a_family
@@ -262,6 +261,8 @@ class Problem:
             if isinstance(given["model"], DistributedModel):
                 return super().__new__(DistributedProblem)
         return super().__new__(cls)
+
+    update_wrapper(__new__, __init__, assigned=())  # so that the class shows those arguments
 
     def _add_remarks_on_outputs(self) -> None:
         """What was lost of an imported system's outputs would mislead an observer, and may mislead the cost."""
