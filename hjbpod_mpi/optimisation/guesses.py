@@ -35,6 +35,12 @@ def simple_policies(plant: Plant, local: LocalLaw | None) -> list[Policy]:
     return [open_loop(problem.rest_control), *([] if local is None else [local.clipped(problem.controls)])]
 
 
+def cheapest_of_each(runs: Rollouts, tries: int) -> Rollouts:
+    """One run for each start, of so many `tries` in a row from it."""
+    best = runs.costs.reshape(-1, tries).argmin(axis=1)
+    return runs[best + tries * np.arange(len(best))]
+
+
 def _held_back(plant: Plant, policy: Policy, starts: Array, terminal: Quadratic | None) -> Rollouts:
     """Finite runs where the simple laws blow up: hold an extreme control for a while, then hand over."""
     extremes = extreme_controls(plant.problem)
@@ -47,7 +53,7 @@ def _held_back(plant: Plant, policy: Policy, starts: Array, terminal: Quadratic 
         return np.where(index < switches, held, policy(index, states))
 
     runs = roll_out(plant, switching, np.repeat(starts, tries, axis=0), terminal)
-    return runs[runs.costs.reshape(-1, tries).argmin(axis=1) + tries * np.arange(len(starts))]
+    return cheapest_of_each(runs, tries)
 
 
 def first_guesses(
@@ -75,7 +81,8 @@ def roughly_optimised(plant: Plant, guesses: Rollouts, terminal: Quadratic | Non
     return optimise(plant, guesses, ROUGH_TOLERANCE, _ROUGH_ITERATIONS, None, terminal).runs
 
 
-def _then(head: Array, law: Policy, index: int, states: Array) -> Array:
+def head_then_law(head: Array, law: Policy, index: int, states: Array) -> Array:
+    """The controls of `head` for as long as they last, and then the law's."""
     return head[index] if index < len(head) else law(index, states)
 
 
@@ -93,7 +100,7 @@ def by_growing_horizon(plant: Plant, law: Policy, starts: Array, terminal: Quadr
         then_at_rest = np.vstack([head, np.tile(rest, (length - len(head), len(starts), 1))])
         runs = roll_out(short, open_loop(then_at_rest), starts, price)
         if len(head):
-            runs.keep_cheaper(roll_out(short, partial(_then, head, law), starts, price))
+            runs.keep_cheaper(roll_out(short, partial(head_then_law, head, law), starts, price))
         runs = roughly_optimised(short, runs, price)
         head = runs.controls
     return runs

@@ -1,6 +1,7 @@
 """Long runs as predictive control makes them: a window is optimised, its beginning is kept, and it moves on."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -8,7 +9,7 @@ from .._types import Array
 from ..simulation.plant import Plant
 from ..simulation.policies import Policy, open_loop
 from ..simulation.rollouts import Rollouts, roll_out
-from .guesses import roughly_optimised
+from .guesses import cheapest_of_each, head_then_law, roughly_optimised
 
 
 @dataclass(frozen=True)
@@ -30,12 +31,11 @@ class WindowOptions:
 
 def _with_the_cheapest_tail(window: Plant, law: Policy, starts: Array, head: Array, random_tails: Array) -> Rollouts:
     """After the controls of `head`: the law, or one of the `random_tails`, of which each start has as many."""
-    count = len(starts)
-    tails = random_tails.shape[1] // count
+    tails = random_tails.shape[1] // len(starts)
     controls = np.concatenate([np.repeat(head, tails, axis=1), random_tails])
     tried = roll_out(window, open_loop(controls), np.repeat(starts, tails, axis=0))
-    best = tried[tried.costs.reshape(count, tails).argmin(axis=1) + tails * np.arange(count)]
-    best.keep_cheaper(roll_out(window, lambda k, states: head[k] if k < len(head) else law(k, states), starts))
+    best = cheapest_of_each(tried, tails)
+    best.keep_cheaper(roll_out(window, partial(head_then_law, head, law), starts))
     return best
 
 

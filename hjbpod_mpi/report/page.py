@@ -69,7 +69,8 @@ def report_page(summary: dict[str, Any], images: dict[str, bytes]) -> str:
     )
     versions = ", ".join(f"{library} {version}" for library, version in summary["versions"].items())
     margins = summary["robustness"]
-    error_terms = text.error_term_rows(summary)
+    # The theorems are for the paper's schemes; for any other the summary alone has their terms.
+    error_terms = [] if summary["settings"]["scheme"] == "default" else text.error_term_rows(summary)
     return "\n".join([
         '<!doctype html>\n<html lang="en"><head><meta charset="utf-8">',
         '<meta name="viewport" content="width=device-width, initial-scale=1">',
@@ -89,8 +90,7 @@ def report_page(summary: dict[str, Any], images: dict[str, bytes]) -> str:
         "<h2>Figures</h2>",
         *_figures(images),
         _table("The solve", text.solve_rows(summary)),
-        # The theorems are for the paper's schemes; for any other the summary alone has these terms.
-        *([] if summary["settings"]["scheme"] == "default" else [_table("A-priori error terms", error_terms)]),
+        *([_table("A-priori error terms", error_terms)] if error_terms else []),
         _table("To repeat it", [("settings", settings), ("versions", versions)]),
         "</body></html>\n",
     ])  # fmt: skip
