@@ -4,17 +4,12 @@
     source .venv/mpi-env.sh
     $HJBPOD_LAUNCHER -n 2 .venv/bin/python scripts/limits.py [-v] [CASE ...]
 
-A CASE is reactor, crane, hot-spot or set-point. The MPC is expanded, warm-started and ends on the Riccati value; its
-horizon is the shortest of a few that keeps the bounds at a cost like the law's.
+A CASE is reactor, crane, hot-spot or set-point.
 """
 
-import ctypes
-import subprocess
 import sys
-import tempfile
 import time
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any
 
 import casadi as ca
@@ -24,11 +19,10 @@ from scipy.integrate import solve_ivp
 from scipy.linalg import solve_continuous_are
 
 import hjbpod_mpi as hjb
-from hjbpod_mpi.files.c_source import c_source
 
-COMM, VERBOSE, STARTS, HORIZONS = MPI.COMM_WORLD, "-v" in sys.argv, 40, (3, 5, 10, 20, 40)
+COMM, VERBOSE, STARTS = MPI.COMM_WORLD, "-v" in sys.argv, 40
 X = np.arange(1, 31) / 31
-QUIET = {"print_time": False, "expand": True, "ipopt": {"print_level": 0, "sb": "yes"}}
+QUIET = {"print_time": False, "expand": True, "ipopt": {"print_level": 0, "sb": "yes", "tol": 1e-9}}
 Law = Callable[[np.ndarray, float], float]  # of the state and the control before
 
 
@@ -85,72 +79,36 @@ class Reference:
         later = np.array(states[1:])
         return cost, max((np.maximum(later - self.upper, self.lower - later) / self.ranges).max(), 0), later
 
-    def planner(self, steps: int, is_online: bool) -> Callable[[np.ndarray, float], tuple[float, float]]:
-        """By Radau collocation. It gives the least cost, NaN if none keeps the bounds, and the first control."""
-        size, parts = len(self.lower), 1 if is_online else self.parts
-        slopes, _, weights = ca.collocation_coeff(ca.collocation_points(2 if is_online else 3, "radau"))
-        plan, cost = ca.Opti(), 0
-        y, before = start, first = plan.parameter(size), plan.parameter()
-        controls = plan.variable(steps)
+    def optimiser(self) -> Callable[[np.ndarray], float]:
+        """By Radau collocation. It gives the least cost from a start; NaN if no control keeps the bounds."""
+        size = len(self.lower)
+        slopes, _, weights = ca.collocation_coeff(ca.collocation_points(3, "radau"))
+        plan, cost, before = ca.Opti(), 0, self.steady
+        y = start = plan.parameter(size)
+        controls = plan.variable(self.steps)
         plan.set_initial(controls, self.steady)
         plan.subject_to(plan.bounded(self.case.controls.lower[0], controls, self.case.controls.upper[0]))
         for u in ca.vertsplit(controls):
-            for _ in range(parts):
+            for _ in range(self.parts):
                 stages = plan.variable(size, weights.numel())
                 plan.set_initial(stages, np.tile(self.case.target[:, None], weights.numel()))
                 rates, running = self.rate(stages, u)
-                plan.subject_to(ca.horzcat(y, stages) @ slopes == self.h / parts * rates)
-                y, cost = stages[:, -1], cost + self.h / parts * running @ weights
+                plan.subject_to(ca.horzcat(y, stages) @ slopes == self.h / self.parts * rates)
+                y, cost = stages[:, -1], cost + self.h / self.parts * running @ weights
             for k in np.flatnonzero(self.upper < INF):
                 plan.subject_to(plan.bounded(self.lower[k], y[int(k)], self.upper[k]))
             if self.slew < INF:
                 plan.subject_to(plan.bounded(-self.slew * self.h, u - before, self.slew * self.h))
             cost, before = cost + self.slew_weight * (u - before) ** 2 / self.h, u
-        plan.minimize(cost + is_online * ca.bilin(self.terminal, y - self.case.target))
-        warm = {"warm_start_init_point": "yes", "mu_init": 1e-5, "tol": 1e-5, "warm_start_mult_bound_push": 1e-6}
-        options = QUIET | {"ipopt": QUIET["ipopt"] | (warm if is_online else {"tol": 1e-9})}  # type: ignore[operator]
-        solver = ca.nlpsol(
-            "plan", "ipopt", {"x": plan.x, "p": ca.vertcat(start, first), "f": plan.f, "g": plan.g}, options
-        )
+        plan.minimize(cost)
+        solver = ca.nlpsol("plan", "ipopt", {"x": plan.x, "p": start, "f": plan.f, "g": plan.g}, QUIET)
         fixed = {"lbg": ca.evalf(plan.lbg), "ubg": ca.evalf(plan.ubg), "x0": plan.debug.value(plan.x, plan.initial())}
 
-        def solved(state: np.ndarray, previous: float) -> tuple[float, float]:
-            found = solver(p=np.append(state, previous), **fixed)
-            if is_online and solver.stats()["success"]:
-                fixed.update(x0=found["x"], lam_g0=found["lam_g"])
-            return float(found["f"]) if solver.stats()["success"] else np.nan, float(found["x"][0])
+        def least_cost(state: np.ndarray) -> float:
+            found = solver(p=state, **fixed)
+            return float(found["f"]) if solver.stats()["success"] else np.nan
 
-        return solved
-
-    def mpc(self, steps: int, start: np.ndarray) -> tuple[float, float, float]:
-        """Its cost, its excess and the median seconds of a call."""
-        plan, seconds = self.planner(steps, True), []
-
-        def law(state: np.ndarray, before: float) -> float:
-            started, wanted = time.perf_counter(), plan(state, before)[1]
-            seconds.append(time.perf_counter() - started)
-            wanted = np.clip(wanted, before - self.slew * self.h, before + self.slew * self.h)
-            return float(np.clip(wanted, self.case.controls.lower[0], self.case.controls.upper[0]))
-
-        return *self.run(law, start)[:2], float(np.median(seconds))
-
-
-def seconds_in_c(controller: hjb.Controller, states: np.ndarray) -> float:
-    many = (
-        "void many(const double *y, int count) { double u[2] = {0, 0}; for (int k = 0; k < count; k++) "
-        "hjbpod_control_with(y + k * HJBPOD_STATES, u + k % 2, 0, u + 1 - k % 2); }"
-    )
-    source, states = c_source(controller, "law"), np.tile(states, (200, 1))
-    with tempfile.TemporaryDirectory() as name:
-        folder = Path(name)
-        (folder / "controller.h").write_text(source.header)
-        (folder / "controller.c").write_text(source.code)
-        (folder / "many.c").write_text('#include "controller.h"\n' + many)
-        command = "cc -O3 -march=native -shared -fPIC controller.c many.c -lm -o c.so"
-        subprocess.run(command.split(), cwd=folder, check=True)
-        library, started = ctypes.CDLL(str(folder / "c.so")), time.perf_counter()
-        library.many(ctypes.c_void_p(states.ctypes.data), len(states))
-        return (time.perf_counter() - started) / len(states)
+        return least_cost
 
 
 def solved(problem: hjb.Problem) -> tuple[hjb.Controller, float]:
@@ -164,28 +122,17 @@ def with_bounds(name: str) -> str:
     reference = Reference(name)
     controller, seconds = solved(reference.case)
     starts = reference.case.sampled_starts(np.random.default_rng(12345), STARTS)[COMM.rank :: COMM.size]
-    optimum = reference.planner(reference.steps, False)
+    optimum = reference.optimiser()
 
     def law(state: np.ndarray, before: float) -> float:
         return float(controller(state, previous=before)[0])
 
-    mine = [(*reference.run(law, start)[:2], optimum(start, reference.steady)[0]) for start in starts]
+    mine = [(*reference.run(law, start)[:2], optimum(start)) for start in starts]
     found = np.vstack(COMM.allgather(mine))
     costs, excess, least = found[np.isfinite(found[:, 2])].T
-    gaps, line = 100 * (costs / least - 1), ""
-    if COMM.rank == 0:
-        cost, _, states = reference.run(law, reference.case.initial_state)
-        for steps in HORIZONS:
-            of_mpc, its_excess, call = reference.mpc(steps, reference.case.initial_state)
-            if of_mpc <= 1.01 * cost and its_excess <= 5e-3:
-                break
-        in_c = seconds_in_c(controller, states)
-        line = (
-            f"| {name} | {controller.law.kind} | {seconds:.0f} | {np.median(gaps):.2f} / {gaps.max():.2f} | "
-            f"{100 * excess.max():.2f} | {len(gaps)} | {1e6 * in_c:.2g} | {steps}, {of_mpc / cost:.3f}, "
-            f"{1e3 * call:.2g} | {call / in_c:.0f} |"
-        )
-    return COMM.bcast(line)
+    gaps = 100 * (costs / least - 1)
+    spread = f"{np.median(gaps):.2f} / {gaps.max():.2f}"
+    return f"| `{name}` | {controller.law.kind} | {spread} | {100 * excess.max():.2f} | {seconds:.0f} |"
 
 
 def set_points() -> str:
@@ -203,12 +150,12 @@ def set_points() -> str:
                 outputs.append(state[15])
             offsets.append(abs(np.mean(outputs[-40:]) / wanted - 1))
         worst.append(f"{100 * max(offsets):.2f}")
-    return f"| set-point | {controller.law.kind} | {seconds:.0f} | offsets, %: {', '.join(worst)} |"
+    return f"| `set-point` | {controller.law.kind} | offsets of {', '.join(worst)} | | {seconds:.0f} |"
 
 
 if __name__ == "__main__":
     if COMM.rank == 0:
-        print("| case | law | seconds | gap, % | excess, % | starts | C, µs | MPC's steps, cost ratio, ms | speed-up |")
+        print("| case | law | gap, % | excess, % | seconds |\n" + "| --- " * 5 + "|")
     for name in [word for word in sys.argv[1:] if word != "-v"] or [*PLANTS, "set-point"]:
         line = set_points() if name == "set-point" else with_bounds(name)
         if COMM.rank == 0:

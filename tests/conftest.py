@@ -162,7 +162,7 @@ def quick_fits(**changes):
     } | changes
     of_sides = partial(sides.SidesOptions, rounds=2, examples=3000, steps=300, gate_starts=500, gate_steps=300)
     with (
-        mock.patch.object(rounds, "FitPlan", partial(rounds.FitPlan, **plan)),
+        mock.patch.object(rounds, "FitOptions", partial(rounds.FitOptions, **plan)),
         mock.patch.object(sides, "SidesOptions", of_sides),
     ):
         yield

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 
 from .. import InputError, Problem
-from . import limited, one_dimensional, spectral, textbook
+from . import limited, one_dimensional, reactions, spectral, textbook
 from .aircraft import aircraft
 from .two_dimensional import reaction_2d
 from .wake import wake
@@ -30,8 +30,15 @@ CASES: dict[str, Callable[[], Problem]] = {
     "crane": limited.crane,
     "hot-spot": limited.hot_spot,
     "set-point": limited.set_point,
+    "tubular": reactions.tubular,
+    "fitzhugh-nagumo": reactions.fitzhugh_nagumo,
 }
-_WITH_A_MESH: dict[str, Callable[[int], Problem]] = {"reaction-2d": reaction_2d, "wake": wake}
+_WITH_A_MESH: dict[str, Callable[[int], Problem]] = {
+    "reaction-2d": reaction_2d,
+    "wake": wake,
+    "tubular": reactions.tubular,
+    "fitzhugh-nagumo": reactions.fitzhugh_nagumo,
+}
 
 
 def load_case(name: str, *, mesh: int | None = None) -> Problem:
@@ -39,7 +46,8 @@ def load_case(name: str, *, mesh: int | None = None) -> Problem:
 
     Args:
         name: one of those in docs/cases.md.
-        mesh: the nodes along a side of "reaction-2d", or the edges round the cylinder of "wake".
+        mesh: the nodes along a side of "reaction-2d", the edges round the cylinder of "wake", or the cells of
+            "tubular" and "fitzhugh-nagumo".
 
     Example:
         >>> import hjbpod_mpi as hjb
@@ -51,5 +59,5 @@ def load_case(name: str, *, mesh: int | None = None) -> Problem:
     if mesh is None:
         return CASES[name]()
     if name not in _WITH_A_MESH:
-        raise InputError(f"{name} has a fixed mesh; only {' and '.join(_WITH_A_MESH)} take mesh.")
+        raise InputError(f"{name} has a fixed mesh; only {', '.join(_WITH_A_MESH)} take mesh.")
     return _WITH_A_MESH[name](mesh)

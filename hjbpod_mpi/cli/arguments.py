@@ -16,7 +16,7 @@ DO_NOT_RELY = 3  # the exit status once the files are written, if the verdict ha
 _CASES = (
     "advection-diffusion, semilinear, semilinear-noise, allen-cahn, burgers, aircraft, reaction-2d, wave, "
     "burgers-2, kuramoto, interface, fokker-planck, pendulum, van-der-pol, cart-pole, satellite, wake, reactor, "
-    "crane, hot-spot, set-point"
+    "crane, hot-spot, set-point, tubular, fitzhugh-nagumo"
 )
 _PETSC_SWITCHES = re.compile(r"-(log_view|options_left|options_view|info|\w+_(view|monitor|converged_reason))")
 
@@ -64,7 +64,7 @@ def _add_problem(parser: argparse.ArgumentParser, several: str | None = None) ->
     add("--weights", choices=("auto", "unit", "trapezoidal"), help="weights of the snapshots in time")
     add("--derivatives", action="store_true", default=None, help="add time derivatives to the snapshots")
     add("--basis-from", choices=("snapshots", "vertices"), help="for --scheme vertices")
-    add("--mesh", type=int, metavar="N", help="the fineness of reaction-2d or wake")
+    add("--mesh", type=int, metavar="N", help="the fineness of reaction-2d, wake, tubular or fitzhugh-nagumo")
     _add_noise(parser)
 
 
@@ -110,7 +110,9 @@ def _parser() -> argparse.ArgumentParser:
     sensors = command("sensors", "propose where to put point sensors", "results/NAME-sensors")
     sensors.add_argument("problem", metavar="CASE|FILE.toml", help=f"a problem file, or one of: {_CASES}")
     sensors.add_argument("--count", type=int, required=True, metavar="N", help="number of sensors")
-    sensors.add_argument("--mesh", type=int, metavar="N", help="the fineness of reaction-2d or wake")
+    sensors.add_argument(
+        "--mesh", type=int, metavar="N", help="the fineness of reaction-2d, wake, tubular or fitzhugh-nagumo"
+    )
 
     export = command("export", "write a saved controller as C source", "DIR/c")
     export.add_argument("result", type=Path, metavar="DIR", help="the output folder of a solve, or a controller's")

@@ -27,6 +27,7 @@ class Compiled:
     """A tape that is compiled when it is first needed."""
 
     batch = 64  # columns that a kernel works on together
+    calls_back = False
 
     def __init__(self, tape: Tape) -> None:
         self.tape = tape
@@ -57,6 +58,13 @@ class Compiled:
         self._code(count, inputs.shape[1], inputs.ctypes.data, outputs.ctypes.data)
         return outputs[:, :count]
 
+    def entry_by_entry(self, array: Array) -> Array:
+        """For a tape of one input and one output. The array may be overwritten."""
+        if array.size % WIDTH or array.dtype != float or not array.flags.c_contiguous:
+            return self(array.reshape(1, -1)).reshape(array.shape)
+        self._code(array.size, array.size, array.ctypes.data, array.ctypes.data)
+        return array
+
     def raise_if_failed(self) -> None:
         """Machine code raises nothing."""
 
@@ -65,6 +73,7 @@ class Callback:
     """A Python function of columns. No exception can cross a kernel: it gives NaN until `raise_if_failed`."""
 
     batch = 1024
+    calls_back = True
 
     def __init__(self, function: Callable[[Array], Array], inputs: int, outputs: int) -> None:
         self._function = function

@@ -91,13 +91,13 @@ class _Paths:
         return found
 
 
-def trace(function: Callable[..., Any], *sizes: int) -> Tape:
+def trace(function: Callable[..., Any], *sizes: int, most_operations: int = MOST_OPERATIONS) -> Tape:
     """Of a function of vectors with these lengths, which follow one another as the tape's inputs.
 
     Raises `Untraceable`, which names the line. Nothing here proves the tape right: compare it with the function.
     """
     function = getattr(function, "py_func", function)  # Numba's
-    graph = Graph(sum(sizes), MOST_OPERATIONS)
+    graph = Graph(sum(sizes), most_operations)
     paths = _Paths(function, graph, sizes)
     try:
         with standing_in(getattr(_source_of(function), "__globals__", {})), warnings.catch_warnings(action="ignore"):

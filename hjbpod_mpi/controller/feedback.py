@@ -26,6 +26,11 @@ from .stages import STAGES, Arguments, Compression, Ending, Extension, Reading, 
 SomeStage = TypeVar("SomeStage", bound=Stage)
 
 
+def _kind_of(stage: Stage) -> type[Stage]:
+    """Its class among the `STAGES`; a subclass computes the same in another way."""
+    return next(kind for kind in type(stage).__mro__ if kind in STAGES)
+
+
 class Controller:
     """A feedback law: `controller(y)` is the control for the full state `y`. It needs only NumPy.
 
@@ -54,7 +59,7 @@ class Controller:
         self._record = record
         self.law = law
         self.limits = limits
-        self.stages = tuple(sorted(stages, key=lambda stage: STAGES.index(type(stage))))
+        self.stages = tuple(sorted(stages, key=lambda stage: STAGES.index(_kind_of(stage))))
         self.filter = filter
         self.extension = self.stage(Extension)
         self.ending = self.stage(Ending)
@@ -82,7 +87,7 @@ class Controller:
 
     def with_stages(self, *stages: Stage) -> "Controller":
         """A controller that has these stages too, in place of any of their kinds."""
-        by_kind = {type(stage): stage for stage in (*self.stages, *stages)}
+        by_kind = {_kind_of(stage): stage for stage in (*self.stages, *stages)}
         return self.replaced(stages=by_kind.values())
 
     def replaced(self, **parts: Any) -> "Controller":

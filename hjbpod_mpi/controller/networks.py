@@ -10,13 +10,15 @@ _LARGEST_ARGUMENT = 80.0  # of an exponential that is finite in single precision
 MOST_EXPONENT = 30.0  # keeps the value finite where the network extrapolates
 
 
+def ramp(sums: Array) -> Array:
+    """The activation `z (1 + tanh z)`, in a form that is faster than tanh."""
+    return sums / (0.5 + 0.5 * np.exp(np.minimum(-2 * sums, _LARGEST_ARGUMENT)))
+
+
 def network(layers: Sequence[tuple[Array, Array]], points: Array) -> Array:
-    """Each layer is a matrix and a bias. All but the last are followed by `z (1 + tanh z)`, a smooth ramp."""
+    """Each layer is a matrix and a bias. All but the last are followed by the `ramp`."""
     for matrix, bias in layers[:-1]:
-        points = points @ matrix
-        points += bias
-        # The same, and faster than tanh.
-        np.divide(points, 0.5 + 0.5 * np.exp(np.minimum(-2 * points, _LARGEST_ARGUMENT)), out=points)
+        points = ramp(points @ matrix + bias)
     return points @ layers[-1][0] + layers[-1][1]
 
 

@@ -47,6 +47,7 @@ _OPERATIONS = {
     "maximum": "fmax({}, {})",
 } | {operation: f"{{}} {sign} {{}}" for operation, sign in COMPARISONS.items()}
 _ROUNDING = {"double": 1e-15, "single": 2e-7}  # by which a set point or a time may be off, over its size
+_BLOCK = 16  # outputs of a layer that are summed together
 _EARLY = {"double": STEP_ROUNDING, "single": 1e-2}  # of a step: a time that falls this short of the next counts as that
 
 
@@ -112,22 +113,29 @@ def _add_range(program: Program, name: str, stored_as: str) -> None:
     program.code.append(piece("range.c").replace("RANGE", name))
 
 
+def _in_blocks(layer: Array) -> Array:
+    """Its entries in the order in which `fitted_law.c` reads them, with zeros to fill the last block."""
+    padded = np.pad(layer, ((0, 0), (0, -layer.shape[1] % _BLOCK)))
+    return padded.reshape(len(layer), -1, _BLOCK).swapaxes(0, 1).ravel()
+
+
 def _add_networks(program: Program) -> None:
     arrays = program.arrays
     _add_modes(program)
     sides = layers_in(arrays, "gate")[-1].shape[1] if "gate_0" in arrays else 0
     for name in ("policy", "value", "gate") if sides else ("policy", "value"):
         layers = layers_in(arrays, name)
-        arrays[f"{name}_layers"] = np.concatenate([layer.T.ravel() for layer in layers])
+        arrays[f"{name}_layers"] = np.concatenate([_in_blocks(layer) for layer in layers])
         arrays[f"{name}_widths"] = np.array([len(layers[0]) - 1, *(layer.shape[1] for layer in layers)])
         program.sizes[f"{name.upper()}_DEPTH"] = len(layers)
     program.sizes |= {"SIDES": sides, "POLICY_SIZE": arrays["policy_layers"].size}
     others = [f"side{side}" for side in range(1, sides)]
-    further_layers = [layer.T.ravel() for side in others for layer in layers_in(arrays, side)]
+    further_layers = [_in_blocks(layer) for side in others for layer in layers_in(arrays, side)]
     arrays["policy_layers"] = np.concatenate([arrays["policy_layers"], *further_layers])
     arrays["tangent"] = np.array([arrays[name].T for name in ("tangent", *(f"{side}_tangent" for side in others))])
     arrays["most_exponent"] = np.array(MOST_EXPONENT)
-    program.sizes["WIDEST"] = int(max(widths.max() for name, widths in arrays.items() if name.endswith("_widths")))
+    widest = int(max(widths.max() for name, widths in arrays.items() if name.endswith("_widths")))
+    program.sizes |= {"BLOCK": _BLOCK, "WIDEST": widest + -widest % _BLOCK}
     program.sizes |= {"CLIPS_LINEAR": arrays["linear_range"].size, "FADES": arrays["faded_control"].size}
     _add_range(program, "fitted", "")
     program.add("project.c", "fitted_law.c")

@@ -39,6 +39,7 @@ _MATRIX_KEYS = (
     "polynomial",
     "pointwise",
     "derivative",
+    "fields",
     "terms",
     "bilinear",
     "cubic_modulus",
@@ -95,7 +96,7 @@ def _controls(file: ProblemFile) -> ControlSet:
 
 
 def _products(file: ProblemFile, table: dict[str, Any], size: int) -> Iterator[QuadraticTerm]:
-    others = ("polynomial", "pointwise", "derivative", "inner")
+    others = ("polynomial", "pointwise", "derivative", "fields", "inner")
     _exclude(table, "kronecker", (*others, "left", "right", "outer"))
     if "kronecker" not in table:
         _exclude(table, "left", others)
@@ -124,10 +125,11 @@ def _terms(file: ProblemFile, size: int) -> Iterator[GivenTerm]:
             yield Polynomial(file.array(table, "polynomial", _is_vector), **matrices)
         function = file.function(table, "pointwise")
         if function:
-            yield Pointwise(function, file.function(table, "derivative"), **matrices)
-        elif "derivative" in table or (table is not model and "polynomial" not in table):
+            yield Pointwise(function, file.function(table, "derivative"), fields=table.get("fields"), **matrices)
+        elif table.keys() & {"derivative", "fields"} or (table is not model and "polynomial" not in table):
             raise InputError(
-                "a term needs polynomial, pointwise, kronecker, or left and right; derivative goes with pointwise."
+                "a term needs polynomial, pointwise, kronecker, or left and right; "
+                "derivative and fields go with pointwise."
             )
 
 

@@ -21,7 +21,7 @@ from .formats.text_table import Fits
 
 _FORMAT_VERSION = 1  # the one that is written; all earlier ones are read
 _TOP_LEVEL = ("format_version", "name", "python_module")
-TERM_KEYS = ("polynomial", "pointwise", "derivative", "inner", "outer", "left", "right", "kronecker")
+TERM_KEYS = ("polynomial", "pointwise", "derivative", "fields", "inner", "outer", "left", "right", "kronecker")
 _MAY_BE_COMPLEX = (
     "operator", "input", "mass", "source", "bilinear", "cubic_modulus", "initial_state", "other_starts",
     "state_weight", "output", "target", "output_target", "matrix", "steady_guess", "diffusion", "terminal_cost",
@@ -32,6 +32,7 @@ KEYS = {
         "polynomial", "pointwise", "derivative", "terms", "function", "jacobian", "case", "mesh", "bilinear",
         "cubic_modulus", "periodic", "step_function", "kronecker", "opaque", "runs", "time_column", "control_columns",
         "state_columns", "disturbance", "diffusion", "diffusion_function", "parametric", "source_function",
+        "fields",
     ),
     "cost": (
         "state_weight", "control_weight", "output", "target", "output_target", "control_target", "discount", "function",

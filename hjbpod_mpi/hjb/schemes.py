@@ -1,5 +1,6 @@
 """Time discretisations: where a point goes in one step under a control, and what that costs."""
 
+import itertools
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import NamedTuple, Protocol
@@ -16,10 +17,11 @@ from ..problem.problem import Problem
 from ..problem.quadratic import Quadratic
 
 _MOST_SUBSTEPS = 8  # Euler steps of the plant in one step of the scheme
+_IMPLAUSIBLE = 1e4  # times what a step costs at the fence's corners
 
 
 class Transitions(NamedTuple):
-    """Under control `u`, node `i` goes to `points[u, :, i] + shifts[u]` and pays `costs[u, i] + control_costs[u]`.
+    """Under control `u`, node `i` goes to `points[u, :, i] + shifts[u]` at the cost `costs[u, i] + control_costs[u]`.
 
     `points` and `costs` have a single layer, shared by all controls, where the scheme is separable.
     """
@@ -133,12 +135,24 @@ def cost_to_the_fence(problem: Problem, points: Array, controls: Array, ends: Ar
     return step / 2 * (running(points, controls) + np.exp(-problem.discount * step) * running(ends, controls))
 
 
+def _implausible_cost(problem: Problem, fence: tuple[Array, Array], controls: Array) -> float:
+    """Rough substeps can blow up and fall back within the fence. Only the cost of their step then shows it."""
+    if problem.stepping != "accurate":
+        return np.inf
+    corners = np.array(list(itertools.product(*np.hstack(fence)))).T
+    with np.errstate(all="ignore"):
+        running = [problem.cost.evaluate(corners, np.tile(u[:, None], corners.shape[1])) for u in controls[[0, -1]]]
+    largest = np.nan_to_num(np.abs(running), nan=np.inf).max()
+    return float(_IMPLAUSIBLE * problem.typical_step * largest) or np.inf
+
+
 def plant_steps(problem: Problem, controls: Array, step: float, lower: Array, upper: Array) -> Scheme:
     """The simulator's own steps and cost, for the time `step`; exact discount."""
     short, repeats = substeps_of(problem, step)
     fence = fence_of(lower[:, None], upper[:, None])
     stepper = make_stepper(short).rough()
     length = short.typical_step
+    implausible = _implausible_cost(short, fence, controls)
 
     def advance(points: Array, applied: Array) -> tuple[Array, Array]:
         total = np.zeros(points.shape[1])
@@ -146,7 +160,7 @@ def plant_steps(problem: Problem, controls: Array, step: float, lower: Array, up
             next_states, costs = stepper.advance(points, applied, length)
             next_states = problem.wrapped(next_states.T).T
             ends = np.fmax(np.fmin(next_states, fence[1]), fence[0])
-            fenced = np.flatnonzero((ends != next_states).any(axis=0))
+            fenced = np.flatnonzero((ends != next_states).any(axis=0) | (np.abs(costs) > implausible))
             if fenced.size:
                 costs[fenced] = cost_to_the_fence(short, points[:, fenced], applied[:, fenced], ends[:, fenced])
             points = ends

@@ -1,6 +1,7 @@
 """Spend a simulator's calls: on random controls first, and then on following the optima of the model so far."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -19,33 +20,68 @@ from ..simulation.rollouts import costs_to_go
 from .learnt import Learner, Learnt, problem_on, resting_control
 from .simulator import CHECKING_CALLS, FEW_RANKS, Job, Simulated, Simulator
 
-_VERDICT_SHARE = 1 / 3  # of the simulator's calls, kept back for the verdict
-_MOST_UNSEEN = 6  # starts that are kept out of the learning
-_OWN_RUNS = 4  # of the verdict from the initial state: the controller and the baselines
-_ADJOINT_RUNS = 2  # more, which follow an adjoint towards the plant's own optimum
-_FEWEST_LEARNING_CALLS = 100  # a budget that leaves fewer is refused
-_MOST_LEARNING_CALLS = 30_000  # however large the budget is
-_RANDOM_SHARE = 0.5  # of the learning calls, spent under random controls
-_FIRST_CALLS = 2400  # under random controls. A simulator that is easy to learn is spared the rest.
-_ROUNDS = 3  # of runs under laws from the model so far
-_RANDOM_RUNS = 40  # the most among which those calls are divided
-_FEWEST_RANDOM_RUNS = 12  # to which two are added for each start
-_MOST_RANDOM_RUNS = 200  # also where the budget allows more whole runs
-_SHORTEST = 8  # steps of a random run
-_FEWEST_FOLLOWED = 4  # runs in one round
-_MOST_FOLLOWED = 16  # runs in one round
-_CLOSE = 0.01  # a difference in cost between simulator and model, below which no more random runs are made
-_AT_ONCE = 64  # runs, whose starts every rank holds
-_SETTLED = 3e-3  # of an optimal run's cost is left where following it ends
-_AMPLITUDES = (0.2, 2.0)  # the range of those of random controls, times the usual size of a control
-_ROUGHNESS = 0.2  # of the white noise on a random control, in the same unit
-_DITHER = 0.05  # on a law's control, in the same unit
-_STRAYED = 25.0  # times what the costliest start costs
-_ENOUGH_TO_SPARE = 8  # listed starts, from which some are kept out of the learning
-_EXTRA_SNAPSHOTS = 64  # drawn starts that serve only as snapshots
-_EXTRA_ENTRIES = 4e6  # the most numbers in those
-_RANDOM_UNTIL = 0.15  # share of the time limit at which the random runs end
-_LEARNING_UNTIL = 0.3  # share of the time limit at which all learning ends
+
+@dataclass(frozen=True)
+class ExplorationOptions:
+    """How a simulator's calls are spent.
+
+    Attributes:
+        verdict_share: of the calls are kept back for the verdict.
+        own_runs: of the verdict from the initial state: the controller and the baselines.
+        adjoint_runs: more, which follow an adjoint towards the plant's own optimum.
+        most_unseen: starts that are kept out of the learning. Each costs the verdict two closed loops.
+        enough_to_spare: listed starts, from which some are kept out.
+        fewest_learning_calls: a budget that leaves fewer is refused.
+        most_learning_calls: however large the budget is, since the regression takes longer and gains little.
+        random_share: of the learning calls go to random controls, which alone show what each input does.
+        first_calls: of those. A simulator that is easy to learn is spared the rest.
+        close: a difference in cost between simulator and model, below which no more random runs are made.
+        random_runs: the most among which those calls are divided.
+        fewest_random_runs: to which two are added for each start. Every fifth is kept out of the fit.
+        most_random_runs: also where runs end early, or the budget allows more whole ones.
+        shortest: steps of a run, so that a rollout says more than a single step does.
+        at_once: runs, whose starts every rank holds.
+        amplitudes: the range of those of random controls, over the usual size of a control.
+        roughness: of the white noise on a random control, in the same unit.
+        dither: on a law's control, in the same unit.
+        strayed: times the costliest start's cost. A model of states beyond that would be worse everywhere else.
+        rounds: of runs that follow the optima of the model so far.
+        fewest_followed: runs in such a round.
+        most_followed: runs in such a round.
+        settled: of an optimal run's cost is left where following it ends.
+        extra_snapshots: drawn starts, which cost no call and show where the modes have to reach.
+        extra_entries: the most numbers in those.
+        random_until: the share of the time limit at which the random runs end.
+        learning_until: that at which all learning ends, so that the design and the verdict have the rest.
+    """
+
+    verdict_share: float = 1 / 3
+    own_runs: int = 4
+    adjoint_runs: int = 2
+    most_unseen: int = 6
+    enough_to_spare: int = 8
+    fewest_learning_calls: int = 100
+    most_learning_calls: int = 30_000
+    random_share: float = 0.5
+    first_calls: int = 2400
+    close: float = 0.01
+    random_runs: int = 40
+    fewest_random_runs: int = 12
+    most_random_runs: int = 200
+    shortest: int = 8
+    at_once: int = 64
+    amplitudes: tuple[float, ...] = (0.2, 2.0)
+    roughness: float = 0.2
+    dither: float = 0.05
+    strayed: float = 25.0
+    rounds: int = 3
+    fewest_followed: int = 4
+    most_followed: int = 16
+    settled: float = 3e-3
+    extra_snapshots: int = 64
+    extra_entries: float = 4e6
+    random_until: float = 0.15
+    learning_until: float = 0.3
 
 
 class Exploration:
@@ -57,6 +93,7 @@ class Exploration:
     def __init__(self, simulator: Simulator) -> None:
         task = self._task = simulator.task
         self.simulator = simulator
+        options = self._options = ExplorationOptions()
         problem = task.as_written.problem
         self._learner = Learner(task.settings, task.comm, task.progress)
         self._runs: list[Simulated] = []
@@ -67,30 +104,32 @@ class Exploration:
         self.unseen = np.empty((0, problem.model.size))
         others = problem.other_starts
         if problem.sampler is not None:
-            self.unseen = problem.drawing(task.comm, lambda: problem.sampled_starts(self._random(30), _MOST_UNSEEN))
+            self.unseen = problem.drawing(
+                task.comm, lambda: problem.sampled_starts(self._random(30), options.most_unseen)
+            )
         elif others is not None:
             others = self._random(30).permutation(others)
-            spared = min(len(others) // 4, _MOST_UNSEEN) * (len(others) >= _ENOUGH_TO_SPARE)
+            spared = min(len(others) // 4, options.most_unseen) * (len(others) >= options.enough_to_spare)
             self.unseen = others[:spared]
             self.problem = problem.replaced(other_starts=others[spared:])
         steps = len(problem.times) - 1
         self._checking_calls = CHECKING_CALLS + max(task.comm.size - FEW_RANKS, 0)
         budget = simulator.budget - self._checking_calls
-        self.judged = self.unseen if len(self.unseen) or others is None else others[:_MOST_UNSEEN]
+        self.judged = self.unseen if len(self.unseen) or others is None else others[: options.most_unseen]
         self.origin = "sampler" if problem.sampler else "other_starts" if len(self.unseen) else "given"
-        wanted = _OWN_RUNS + 2 * len(self.judged) + 2 * (problem.sensors is not None)
-        self.verdict_runs = int(np.clip(_VERDICT_SHARE * simulator.budget // steps, 1, wanted))
+        wanted = options.own_runs + 2 * len(self.judged) + 2 * (problem.sensors is not None)
+        self.verdict_runs = int(np.clip(options.verdict_share * simulator.budget // steps, 1, wanted))
         self._verdict_calls = self.verdict_runs * steps
-        if simulator.has_adjoint and self.verdict_runs > _OWN_RUNS:
-            self._verdict_calls += _ADJOINT_RUNS * steps
-        if budget - self._verdict_calls < _FEWEST_LEARNING_CALLS:
+        if simulator.has_adjoint and self.verdict_runs > options.own_runs:
+            self._verdict_calls += options.adjoint_runs * steps
+        if budget - self._verdict_calls < options.fewest_learning_calls:
             raise InputError(
                 f"max_plant_calls is {simulator.budget:,}, but one closed loop takes {steps:,} calls, and learning "
-                f"{_FEWEST_LEARNING_CALLS + CHECKING_CALLS} at the very least. Raise it, or shorten the horizon."
+                f"{options.fewest_learning_calls + CHECKING_CALLS} at the very least. Raise it, or shorten the horizon."
             )
         spare = budget - self._verdict_calls
         second_trial = 1.5 * self._verdict_calls * (spare >= 3.5 * self._verdict_calls)
-        self._learning_calls = int(min(spare - second_trial, _MOST_LEARNING_CALLS))
+        self._learning_calls = int(min(spare - second_trial, options.most_learning_calls))
 
     @property
     def _spent(self) -> int:
@@ -116,7 +155,8 @@ class Exploration:
     @cached_property
     def _some_starts(self) -> Array:
         """They cost no call, and show where the modes have to reach."""
-        count = int(np.clip(_EXTRA_ENTRIES / self.problem.model.size, 2, _EXTRA_SNAPSHOTS))
+        options = self._options
+        count = int(np.clip(options.extra_entries / self.problem.model.size, 2, options.extra_snapshots))
         return np.unique(np.vstack([self.problem.initial_state, self._starts(0, count)]), axis=0)
 
     def _excess(self, state: Array) -> float:
@@ -132,7 +172,7 @@ class Exploration:
     def strayed_from(self) -> float:
         """The cost of a state that is so far off that a model of it would be the worse everywhere else."""
         least = float(self.problem.cost.evaluate(self.problem.target, self.problem.rest_control))
-        return least + _STRAYED * self._highest_cost if self._highest_cost > 0 else np.inf
+        return least + self._options.strayed * self._highest_cost if self._highest_cost > 0 else np.inf
 
     @cached_property
     def _usual_controls(self) -> Array:
@@ -150,19 +190,22 @@ class Exploration:
 
     def _smooth_controls(self, number: int, steps: int) -> Policy:
         """With a time scale and an amplitude of the run's own; and a rough part, which no state can explain."""
+        options = self._options
         random = self._random(32, self._batches, number)
         problem = self.problem
-        width, amplitude = np.exp(random.uniform(*np.log([[1, _AMPLITUDES[0]], [max(steps / 8, 2), _AMPLITUDES[1]]])))
+        width, amplitude = np.exp(
+            random.uniform(*np.log([[1, options.amplitudes[0]], [max(steps / 8, 2), options.amplitudes[1]]]))
+        )
         smooth, rough = random.standard_normal((2, steps, problem.model.inputs))
         smooth = gaussian_filter1d(smooth, width, axis=0) * (2 * np.sqrt(np.pi) * width) ** 0.5
-        roughness = _ROUGHNESS if isinstance(problem.controls, ControlBox) else 1.0  # rounding would take it out
+        roughness = options.roughness if isinstance(problem.controls, ControlBox) else 1.0  # rounding would take it out
         forces = amplitude * self._usual_controls * (smooth + roughness * rough) / 2
         return open_loop(problem.controls.nearest(resting_control(problem) + forces))
 
     def _dithered(self, law: Policy, number: int, steps: int) -> Policy:
         """Under feedback alone, what the input does could not be told from what the state does."""
         noise = self._random(33, self._batches, number).standard_normal((steps, self.problem.model.inputs))
-        forces = _DITHER * self._usual_controls * noise
+        forces = self._options.dither * self._usual_controls * noise
         return lambda index, state: self.problem.controls.nearest(law(index, state) + forces[index])
 
     def _run(self, starts: Array, laws: list[Policy], steps: int, needed: int, until: float) -> list[Simulated]:
@@ -188,23 +231,27 @@ class Exploration:
 
     def _at_random(self, calls: int) -> None:
         """From many starts, the runs are many and short. Calls that are left by runs which end early make more."""
+        options = self._options
         problem = self.problem
         until = self._spent + calls
         starts = np.inf if problem.sampler else len(problem.given_starts)
-        wanted = min(_FEWEST_RANDOM_RUNS + 2 * starts, _RANDOM_RUNS)
-        steps = int(min(max(calls / wanted, _SHORTEST), len(problem.times) - 1))
+        wanted = min(options.fewest_random_runs + 2 * starts, options.random_runs)
+        steps = int(min(max(calls / wanted, options.shortest), len(problem.times) - 1))
         self._task.progress.say(f"exploring the simulator: runs of {steps} steps under random controls")
-        while (count := min((until - self._spent) // steps, _MOST_RANDOM_RUNS - len(self._runs), _AT_ONCE)) > 0:
+        while (
+            count := min((until - self._spent) // steps, options.most_random_runs - len(self._runs), options.at_once)
+        ) > 0:
             laws = [self._smooth_controls(k, steps) for k in range(count)]
-            needed = _FEWEST_RANDOM_RUNS - len(self._runs)
-            if len(self._run(self._next_starts(count), laws, steps, needed, _RANDOM_UNTIL)) < count:
+            needed = options.fewest_random_runs - len(self._runs)
+            if len(self._run(self._next_starts(count), laws, steps, needed, options.random_until)) < count:
                 break
 
     def _following_optima(self, learnt: Learnt, calls: int) -> float:
-        """Gives the largest relative difference between what the simulator paid and what the model did."""
+        """Gives the largest relative difference between the costs on the simulator and on the model."""
+        options = self._options
         task = self._task
         longest = len(self.problem.times) - 1
-        count = int(np.clip(2 * calls // longest, _FEWEST_FOLLOWED, _MOST_FOLLOWED))
+        count = int(np.clip(2 * calls // longest, options.fewest_followed, options.most_followed))
         starts = self._next_starts(count)
         model = Surrogate(problem_on(learnt, self.problem.without_slew_weight(), task.comm), learnt.basis)
         with task.progress.stage("snapshots"):
@@ -213,13 +260,13 @@ class Exploration:
         finite = optima.runs[optima.runs.costs < np.inf]
         steps = min(calls // count, longest)
         if len(finite):
-            left = np.abs(costs_to_go(model.plant, finite)) > _SETTLED * np.abs(finite.costs)
-            steps = task.comm.bcast(min(max(int(left.sum(axis=0).max()), _SHORTEST), steps))
+            left = np.abs(costs_to_go(model.plant, finite)) > options.settled * np.abs(finite.costs)
+            steps = task.comm.bcast(min(max(int(left.sum(axis=0).max()), options.shortest), steps))
         laws = [
             self._dithered(following(model, optima, k), k, steps) if cost < np.inf else self._smooth_controls(k, steps)
             for k, cost in enumerate(optima.runs.costs)
         ]
-        runs = self._run(starts, laws, steps, 0, _LEARNING_UNTIL)
+        runs = self._run(starts, laws, steps, 0, options.learning_until)
         short = model.plant.shortened(steps)
         pairs = zip(laws[: len(runs)], model.project(starts), strict=False)
         promised = np.array([short.run(model.policy(law), point, strict=False).cost for law, point in pairs])
@@ -228,21 +275,24 @@ class Exploration:
         return task.comm.bcast(float(np.nan_to_num(differences, nan=np.inf, posinf=np.inf).max(initial=0)))
 
     def learn(self) -> Learnt:
-        """It stops early once the simulator pays what the model promises."""
+        """It stops early once the simulator costs what the model promises."""
+        options = self._options
         task = self._task
-        at_random = int(_RANDOM_SHARE * self._learning_calls)
-        so_far = min(_FIRST_CALLS, at_random)
+        at_random = int(options.random_share * self._learning_calls)
+        so_far = min(options.first_calls, at_random)
         self._at_random(so_far)
         self.simulator.check_its_memory()
         learnt = self._learnt()
-        for left in range(_ROUNDS, 0, -1):
+        for left in range(options.rounds, 0, -1):
             calls = min((self._learning_calls - self._spent - (at_random - so_far)) // left, so_far)
-            if calls < _FEWEST_FOLLOWED * _SHORTEST or not task.clock.has_time_for(1 - _LEARNING_UNTIL):
+            if calls < options.fewest_followed * options.shortest or not task.clock.has_time_for(
+                1 - options.learning_until
+            ):
                 continue
             mismatch = self._following_optima(learnt, calls)
             found = f"costs up to {mismatch:.2%} more or less" if mismatch < np.inf else "strays from some"
             task.progress.say(f"  following its optima, the simulator {found}")
-            if mismatch > _CLOSE and so_far < at_random:
+            if mismatch > options.close and so_far < at_random:
                 more = min(so_far, at_random - so_far)
                 self._at_random(more)
                 so_far += more
@@ -260,7 +310,7 @@ class Exploration:
             return None
         self._runs += tried
         self.models_relearnt += 1
-        count = min(calls // steps, _MOST_FOLLOWED)
+        count = min(calls // steps, self._options.most_followed)
         if count:
             laws = [self._dithered(feedback(controller), number, steps) for number in range(count)]
             self._run(self._next_starts(count), laws, steps, 0, 0.4)

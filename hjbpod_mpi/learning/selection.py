@@ -1,7 +1,7 @@
 """Choose the size, the terms and the ridge of a learnt step, one after another, by its rollouts."""
 
 from collections.abc import Iterable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from itertools import product
 
 import numpy as np
@@ -18,30 +18,55 @@ _SIZES = (1, 2, 3, 4, 6, 8, 11, 14, 17, 20, 24, 28, 32, 40, MOST_MODES)
 _FIRST_LEFT_OUT = 1e-2  # share of the states that the first model's modes may miss
 _MOST_AT_FIRST = 20  # modes of the first model
 # What each must lower the logarithm of the error by. A design's work grows with modes and terms.
-_A_MODE = 0.01  # for each mode
-_A_TERM = 2e-4  # for each nonlinear term
-_NONLINEARITY = 0.02  # for each e-fold of their number, so that noise does not make a linear plant nonlinear
-_TUNING = 0.1  # for tuned directions
-_AN_ANGLE = 0.1  # for each entry that is taken as an angle
-_A_DRIFT = 0.2  # for a constant term
-_ROBUSTNESS = 0.05  # for a robust fit
-_PLAIN_DRIFT = 1.0  # a linear model that gains so much by a constant term shows that the plant needs one
-_WORTH_TUNING = 1e-2  # the error over whole runs from which directions are tuned
-_MUCH_GROWTH = 3.0  # of an error over a run, from which rollouts are corrected
 _NOISE_REMEDIES = ((False, False), (True, False), (True, True))  # instrumented, and under feedback
-_PASSES = 2  # over the choices of a model's form
 _LEAST_TURN = 1.0  # radians that an entry must cover to be tried as an angle
 
 
+@dataclass(frozen=True)
+class SelectionOptions:
+    """The search for the form of a learnt step.
+
+    A price is by how much a part must lower the logarithm of the error, since a design's work grows with each.
+
+    Attributes:
+        mode_price: for each mode.
+        term_price: for each nonlinear term.
+        nonlinearity_price: for each e-fold of their number, so that noise does not make a linear plant nonlinear.
+        tuning_price: for tuned directions, which can fit noise.
+        angle_price: for each entry that is taken as an angle.
+        drift_price: for a constant term, with which the model no longer rests at the target.
+        plain_drift: a linear model that gains so much by that term shows that the plant needs one. It is then free.
+        robustness_price: for a robust fit.
+        worth_tuning: the error over whole runs from which directions are tuned.
+        much_growth: of an error over a run, from which rollouts are pulled towards the recorded states.
+        passes: over the choices, since each depends on the others.
+    """
+
+    mode_price: float = 0.01
+    term_price: float = 2e-4
+    nonlinearity_price: float = 0.02
+    tuning_price: float = 0.1
+    angle_price: float = 0.1
+    drift_price: float = 0.2
+    plain_drift: float = 1.0
+    robustness_price: float = 0.05
+    worth_tuning: float = 1e-2
+    much_growth: float = 3.0
+    passes: int = 2
+
+
 class _Selection:
-    def __init__(self, data: ReducedRuns, rest: Array, comm: Comm, progress: Progress) -> None:
+    def __init__(
+        self, data: ReducedRuns, rest: Array, options: SelectionOptions, comm: Comm, progress: Progress
+    ) -> None:
+        self._options = options
         self._data = data
         self._rest = rest
         self._comm = comm
         self._progress = progress
         self.scores: dict[Form, Score | None] = {}
         self._correction = 0.0
-        self._drift_price = _A_DRIFT
+        self._drift_price = options.drift_price
 
     def calibrate(self, modes: int) -> None:
         """By linear models of this size.
@@ -49,16 +74,19 @@ class _Selection:
         On an unstable plant even the true model's rollouts run away, and a wrongly stable one would win. So they get
         the correction of a Kalman filter without process noise, which turns the growth into as much decay.
         """
+        options = self._options
         resting = Form(modes)
         drifting = replace(resting, rests=False)
         regression = Regression(self._data, replace(drifting, instrumented=True, under_feedback=True), self._rest)
         if not regression.is_affordable:
             return
         growth = on_root(self._comm, regression.growth)
-        if np.log(growth + 1e-300) * np.median([len(run.controls) for run in self._data.runs]) > np.log(_MUCH_GROWTH):
+        if np.log(growth + 1e-300) * np.median([len(run.controls) for run in self._data.runs]) > np.log(
+            options.much_growth
+        ):
             self._correction = 1 - growth**-2
         self.best_after([resting, drifting])
-        if self._merit(resting) > self._merit(drifting) + _PLAIN_DRIFT:
+        if self._merit(resting) > self._merit(drifting) + options.plain_drift:
             self._drift_price = 0.0
 
     def _score(self, form: Form) -> Score | None:
@@ -70,10 +98,14 @@ class _Selection:
         score = self.scores[form]
         if score is None:
             return np.inf
-        switches = self._drift_price * (not form.rests) + _ROBUSTNESS * form.robust + _TUNING * form.tuned
+        options = self._options
         terms = len(score.terms[1])
-        size = _A_MODE * form.modes + _AN_ANGLE * len(form.angles) + _A_TERM * terms + _NONLINEARITY * np.log1p(terms)
-        return score.loss + size + switches
+        price = options.mode_price * form.modes + options.angle_price * len(form.angles)
+        price += options.term_price * terms + options.nonlinearity_price * np.log1p(terms)
+        price += 0 if form.rests else self._drift_price
+        price += options.robustness_price if form.robust else 0
+        price += options.tuning_price if form.tuned else 0
+        return score.loss + price
 
     def best_after(self, forms: Iterable[Form]) -> Form:
         """Of all that were tried. The ranks share the new ones."""
@@ -110,13 +142,14 @@ def best_form(
     data: ReducedRuns, rest: Array, earlier: Form | None, comm: Comm, progress: Progress
 ) -> tuple[Form, Score]:
     """Collective. The search sets out from the `earlier` choice, if there was one."""
-    selection = _Selection(data, rest, comm, progress)
+    options = SelectionOptions()
+    selection = _Selection(data, rest, options, comm, progress)
     sizes = _sizes(data)
     selection.calibrate(_first_size(data))
     best = selection.best_after([Form(_first_size(data))])
     if earlier:
         best = replace(earlier, modes=min(earlier.modes, sizes[-1]), tuned=False)
-    for _ in range(1 if earlier else _PASSES):
+    for _ in range(1 if earlier else options.passes):
         best = selection.best_after([best, *(replace(best, pointwise=a, complete=b) for a, b in DEGREES)])
         best = selection.best_after(_with_another_angle(best, data))
         other = replace(best, with_controls=not best.with_controls)
@@ -130,7 +163,7 @@ def best_form(
         best = selection.best_after([other, replace(other, pointwise=1, complete=1)])
         best = selection.best_after(replace(best, modes=size) for size in sizes if size >= best.modes / 2)
     score = selection.scores[best]
-    if score is not None and score.error > _WORTH_TUNING:
+    if score is not None and score.error > options.worth_tuning:
         # What a poor form misses looks like noise to it, so the remedies for noise are left out again.
         cubic = Form(best.modes, pointwise=3, rests=best.rests, angles=best.angles, tuned=True)
         can_be_tuned = best.complete == 1 and best.degree > 1 and not best.instrumented

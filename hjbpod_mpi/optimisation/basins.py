@@ -96,7 +96,7 @@ def guesses_are_cheap(plant: Plant) -> bool:
     """Whether optimising again from every start takes little time, and may find anything new."""
     problem = plant.problem
     native = plant.stepper.native(problem.typical_step) if problem.model.size <= _FEW_UNKNOWNS else None
-    return bool(native and not native.calls_back and not problem.is_linear_quadratic)
+    return bool(native and native.derives and not native.calls_back and not problem.is_linear_quadratic)
 
 
 def is_in_another_basin(costs: Array, known: Array) -> Array:

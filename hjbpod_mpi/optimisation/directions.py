@@ -8,7 +8,6 @@ import numpy as np
 
 from .._types import Array
 from ..plants.stepping import FurtherCurvature, equal_steps
-from ..problem.functions import symmetric_estimate
 from ..problem.quadratic import Quadratic
 from ..reduction.surrogate import Surrogate
 from ..runtime.histories import release
@@ -17,14 +16,10 @@ from ..simulation.plant import Plant
 from ..simulation.rollouts import Rollouts
 from . import kernels
 
-_ENTRIES_A_CHUNK = 200_000  # of the Jacobians, which then stay in cache
-_NEWTON_UP_TO = 12  # states and controls; second derivatives take a linearisation for each
-_INCREMENT = 1e-5  # of a state's range along its run, for those derivatives
-_EXACT_SHARES = (1.0, 0.9, 0.6)  # of those derivatives in a step's model, in the order in which they are tried
-_TRUSTED_DAMPING = 1e-3  # with more, a step has just failed, and the convex model is taken
+ENTRIES_A_CHUNK = 200_000  # of the Jacobians, which then stay in cache
 
 # Some steps, their length, the derivatives of next state and cost, and any curvature along the runs
-_Chunk = tuple[slice, float, Array, Array, FurtherCurvature]
+Chunk = tuple[slice, float, Array, Array, FurtherCurvature]
 
 
 class Direction(NamedTuple):
@@ -53,11 +48,11 @@ def empty_direction(controls: Array, size: int, with_models: bool) -> Direction:
     return Direction(np.zeros(controls.shape), gains, models, np.zeros(controls.shape[1]))
 
 
-def _linearised(plant: Plant, states: Array, controls: Array) -> Iterator[_Chunk]:
+def linearised_chunks(plant: Plant, states: Array, controls: Array) -> Iterator[Chunk]:
     """From the last step to the first."""
     count, size = states.shape[1:]
     inputs = controls.shape[2]
-    length = 1 + _ENTRIES_A_CHUNK // (count * size * (size + inputs))
+    length = 1 + ENTRIES_A_CHUNK // (count * size * (size + inputs))
     parts = [
         (part, step) for first, stop, step in equal_steps(plant.problem.times) for part in blocks(first, stop, length)
     ]
@@ -78,10 +73,10 @@ def _for_each_step(usual: Array, further: Array | None, runs: int) -> Array:
     return (usual + further).reshape(-1, runs, *usual.shape)
 
 
-def _backward(
+def backward_pass(
     plant: Plant,
     curvature: Callable[[float], tuple[Array, Array]],
-    chunks: Iterable[_Chunk],
+    chunks: Iterable[Chunk],
     controls: Array,
     dampings: Array,
     ends: tuple[Array, Array],
@@ -104,7 +99,7 @@ def _backward(
     return found
 
 
-def _final_model(plant: Plant, last: Array, estimate: Quadratic | None) -> tuple[Array, Array]:
+def final_model(plant: Plant, last: Array, estimate: Quadratic | None) -> tuple[Array, Array]:
     """The Hessian and each run's gradient of what follows the horizon: by the `estimate`, or the terminal cost."""
     terminal = estimate or plant.problem.terminal_cost
     if terminal is None:
@@ -112,7 +107,7 @@ def _final_model(plant: Plant, last: Array, estimate: Quadratic | None) -> tuple
     return 2 * terminal.form, terminal.gradients(last.T).T
 
 
-def _fill_costates(plant: Plant, gains: Array, chunk: _Chunk, costates: Array) -> None:
+def fill_costates(plant: Plant, gains: Array, chunk: Chunk, costates: Array) -> None:
     """The slopes of the cost to go at the chunk's steps, from the one after them, where runs follow their `gains`."""
     part, step, jacobians, slopes, _ = chunk
     size = costates.shape[2]
@@ -121,110 +116,6 @@ def _fill_costates(plant: Plant, gains: Array, chunk: _Chunk, costates: Array) -
         jacobian = jacobians[min(k - part.start, len(jacobians) - 1)]
         total = slopes[k - part.start] + discount * (costates[k + 1, :, None] @ jacobian)[:, 0]
         costates[k] = total[:, :size] + (total[:, None, size:] @ gains[k])[:, 0]
-
-
-def _second_derivatives(plant: Plant, runs: Rollouts, chunk: _Chunk, costates: Array) -> tuple[Array, Array]:
-    """In (state, control), by step and run: those of the next state along its costate, and those of the step's cost."""
-    part, step, jacobians, slopes, _ = chunk
-    size = runs.states.shape[2]
-    points = np.concatenate([runs.states[:-1], runs.controls], axis=2)
-    width = points.shape[2]
-    increments = _INCREMENT * (np.ptp(points, axis=0) + _INCREMENT)
-    increments[:, size:] = _INCREMENT * plant.problem.control_scales
-    later = np.exp(-plant.problem.discount * step) * costates[1:][part, :, None]
-    of_the_state = np.empty((*slopes.shape, width))
-    of_the_cost = np.empty_like(of_the_state)
-    for entry in range(width):
-        increment = increments[:, entry, None]
-        moved = (points[part] + increment * np.eye(width)[entry]).reshape(-1, width).T
-        ends = (runs.states[1:][part] + increment * jacobians[..., entry]).reshape(-1, size).T
-        moved_jacobians, moved_slopes = plant.stepper.linearise(moved[:size], moved[size:], ends, step)
-        change = moved_jacobians.reshape(jacobians.shape) - jacobians
-        of_the_state[:, :, entry] = (later @ change)[:, :, 0] / increment
-        of_the_cost[:, :, entry] = (moved_slopes.reshape(slopes.shape) - slopes) / increment
-    return symmetric_estimate(of_the_state), symmetric_estimate(of_the_cost)
-
-
-def _has_minima(found: Direction, size: int) -> Array:
-    """For each run: whether the model of each step is convex in the inputs that it moves."""
-    moves = (found.changes != 0) | found.gains.any(axis=3)
-    inputs = moves.shape[2]
-    curvatures = np.where(moves[..., None] & moves[..., None, :], found.models[..., size:-1], np.eye(inputs))
-    curvatures = np.nan_to_num(curvatures, nan=-1, posinf=-1, neginf=-1)
-    return np.all(np.linalg.eigvalsh(curvatures)[..., 0] > 0, axis=0) & np.isfinite(found.promised)
-
-
-def _newton_direction(
-    plant: Plant,
-    curvature: Callable[[float], tuple[Array, Array]],
-    runs: Rollouts,
-    gains: Array,
-    dampings: Array,
-    ends: tuple[Array, Array],
-) -> Direction:
-    """With as much of the exact second derivatives as leaves each step a minimum. The rest is a convex model.
-
-    That is Gauss and Newton's, with the convex part of the costate times the step's Hessian in the state: all the
-    curvature that there is under a linear cost, such as the yield of a batch.
-    """
-    steps, count, inputs = runs.controls.shape
-    size = runs.states.shape[2]
-    chunks = list(_linearised(plant, runs.states, runs.controls))
-    costates = np.empty(runs.states.shape)
-    costates[-1] = ends[1]
-    of_the_state = np.zeros((steps + 1, count, size + inputs, size + inputs))
-    exact = np.zeros_like(of_the_state)
-    for chunk in chunks:
-        _fill_costates(plant, gains, chunk, costates)
-        of_the_state[chunk[0]], of_the_cost = _second_derivatives(plant, runs, chunk, costates)
-        exact[chunk[0]] = of_the_state[chunk[0]] + of_the_cost
-    weights, axes = np.linalg.eigh(of_the_state[1:, :, :size, :size])  # one step's start is the end of the step before
-    convex = (axes * weights.clip(0)[..., None, :]) @ axes.swapaxes(2, 3)
-
-    def blended(chunk: _Chunk, share: float) -> _Chunk:
-        part, step, jacobians, slopes, bends = chunk
-        usual_start, usual_end = curvature(step)
-        at_start = share * (exact[part].reshape(-1, *usual_start.shape) - usual_start)
-        at_start += (1 - share) * (0 if bends.at_start is None else bends.at_start)
-        at_end = convex[part].reshape(-1, size, size) + (0 if bends.at_end is None else bends.at_end)
-        return part, step, jacobians, slopes, FurtherCurvature(at_start, (1 - share) * at_end - share * usual_end)
-
-    def direction(share: float) -> Direction:
-        models = (blended(chunk, share) for chunk in chunks)
-        return _backward(plant, curvature, models, runs.controls, dampings, ends, with_models=True)
-
-    found = direction(0.0)
-    is_open = dampings < _TRUSTED_DAMPING
-    for share in _EXACT_SHARES:
-        if is_open.any():
-            tried = direction(share)
-            taken = is_open & _has_minima(tried, size)
-            found.put(taken, tried.of(taken))
-            is_open &= ~taken
-    return found
-
-
-def update_directions(
-    plant: Plant, runs: Rollouts, chosen: Array, dampings: Array, terminal: Quadratic | None, found: Direction
-) -> None:
-    """Those of the `chosen` runs, in place. For a plant that is small enough for dense Jacobians."""
-    curvature = lru_cache(2)(plant.stepper.curvature)
-    width = runs.states.shape[2] + runs.controls.shape[2]
-    # A regulation's runs near an equilibrium, where the costate vanishes and the Gauss-Newton step is Newton's.
-    problem = plant.problem
-    takes_newton_steps = problem.terminal_cost is not None and not problem.model.is_linear and width <= _NEWTON_UP_TO
-    for part in blocks(0, len(chosen), 1 + _ENTRIES_A_CHUNK // (runs.states[:, 0].size * width)):
-        numbers = chosen[part]
-        some = runs[numbers]
-        ends = _final_model(plant, some.states[-1], terminal)
-        if takes_newton_steps:
-            gains = np.nan_to_num(found.gains[:, numbers])
-            aimed = _newton_direction(plant, curvature, some, gains, dampings[numbers], ends)
-            aimed = aimed._replace(models=aimed.models[..., : found.models.shape[3]])
-        else:
-            chunks = _linearised(plant, some.states, some.controls)
-            aimed = _backward(plant, curvature, chunks, some.controls, dampings[numbers], ends, bool(found.models.size))
-        found.put(numbers, aimed)
 
 
 def preconditioned_direction(
@@ -237,10 +128,10 @@ def preconditioned_direction(
     problem, basis = plant.problem, surrogate.basis
     points = surrogate.project(runs.states)
     discounts = np.exp(-problem.discount * np.diff(problem.times)).tolist()
-    ends = _final_model(surrogate.plant, points[-1], terminal)
-    chunks = list(_linearised(surrogate.plant, points, runs.controls))
+    ends = final_model(surrogate.plant, points[-1], terminal)
+    chunks = list(linearised_chunks(surrogate.plant, points, runs.controls))
     curvature = lru_cache(2)(surrogate.plant.stepper.curvature)
-    gains = _backward(surrogate.plant, curvature, chunks, runs.controls, dampings, ends).gains
+    gains = backward_pass(surrogate.plant, curvature, chunks, runs.controls, dampings, ends).gains
     totals = np.empty_like(runs.controls)
     adjoint = plant.stepper.adjoint
     steps = np.diff(problem.times).tolist()
@@ -254,20 +145,20 @@ def preconditioned_direction(
             costate = costate + (totals[k, run] @ gains[k, run]) @ basis.projector  # feedback keeps the adjoint stable
     slopes = np.concatenate([-np.einsum("kru,krux->krx", totals, gains), totals], axis=2)
     exact = ((part, step, jacobians, slopes[part], bends) for part, step, jacobians, _, bends in chunks)
-    return _backward(surrogate.plant, curvature, exact, runs.controls, dampings, (ends[0], np.zeros_like(ends[1])))
+    return backward_pass(surrogate.plant, curvature, exact, runs.controls, dampings, (ends[0], np.zeros_like(ends[1])))
 
 
 def value_expansions(plant: Plant, runs: Rollouts, gains: Array) -> tuple[Array, Array]:
     """Along finite runs that are followed by their `gains`: the slope of the cost to go in the state at each time
     and run; and half its Gauss-Newton Hessian at each time, as a mean over the runs."""
     count, size = runs.states.shape[1:]
-    hessian, last_slopes = _final_model(plant, runs.states[-1], None)
+    hessian, last_slopes = final_model(plant, runs.states[-1], None)
     slopes = np.empty(runs.states.shape)
     forms = np.empty((len(runs.states), size, size))
     slopes[-1], forms[-1] = last_slopes, hessian / 2
     identities = np.broadcast_to(np.eye(size), (count, size, size))
-    for chunk in _linearised(plant, runs.states, runs.controls):
-        _fill_costates(plant, gains, chunk, slopes)
+    for chunk in linearised_chunks(plant, runs.states, runs.controls):
+        fill_costates(plant, gains, chunk, slopes)
         part, step, jacobians, _, _ = chunk
         at_start, at_end = plant.stepper.curvature(step)
         discount = np.exp(-plant.problem.discount * step)

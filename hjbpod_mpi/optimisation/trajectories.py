@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -12,25 +13,56 @@ from ..problem.problem import Problem
 from ..problem.quadratic import Quadratic
 from ..reduction.basis import Basis
 from ..reduction.surrogate import Surrogate
+from ..runtime.rows import blocks
 from ..runtime.stopping import stop_if_due
 from ..simulation.plant import Plant
 from ..simulation.policies import Affine, Policy
 from ..simulation.rollouts import Rollouts, joined, roll_out
-from .directions import empty_direction, preconditioned_direction, update_directions
+from .directions import (
+    ENTRIES_A_CHUNK,
+    Direction,
+    backward_pass,
+    empty_direction,
+    final_model,
+    linearised_chunks,
+    preconditioned_direction,
+)
+from .newton import newton_direction, takes_newton_steps
 
 FEWEST_ITERATIONS = 3  # with fewer, a run says nothing of the optimum
-_LEAST_DAMPING = 1e-9  # of the Levenberg-Marquardt kind, where steps succeed
-_SLIGHT_DAMPING = 1e-3  # with more, a small promised decrease does not show convergence
-_FIRST_DAMPING = 1e-2  # after a line search has failed
-_MOST_DAMPING = 1e4  # at which a run is given up
-_DAMPING_FACTOR = 100.0  # by which it rises after a failure, and falls after a success
-_SHRINK = 2.5  # the ratio of successive step lengths in the line search
-_REGROW = 4.0  # times the last accepted length, at which the next search begins
-_SHORTEST = 1e-4  # share of the full step at which a search fails
-_ENOUGH = 0.1  # of the promised decrease
-_MOST_TRIES = 5  # step lengths that are simulated in one batch
-_PASSES_AN_ITERATION = 3  # such batches for each direction, on average
-_ENTRIES_FOR_FREE = 1000  # states of a time step that cost no more than NumPy's overhead
+
+
+@dataclass(frozen=True)
+class OptimiserOptions:
+    """The damping, which is of the Levenberg-Marquardt kind, and the line search of each run.
+
+    Attributes:
+        least_damping: where steps succeed. It only keeps a flat model solvable.
+        slight_damping: with more, a small promised decrease does not show convergence.
+        first_damping: after a line search has failed.
+        most_damping: at which a run is given up, since its steps no longer move it.
+        damping_factor: by which it rises after a failure, and falls after a success.
+        enough: of the promised decrease, which a step has to bring (Armijo's condition).
+        shrink: the ratio of successive step lengths.
+        regrow: times the last accepted length, at which the next search begins.
+        shortest: the share of the full step at which a search fails.
+        most_tries: step lengths that are simulated in one batch.
+        entries_for_free: states of a time step that cost no more than NumPy's overhead. They set that batch.
+        passes_an_iteration: such batches for each direction, on average, which bounds the time.
+    """
+
+    least_damping: float = 1e-9
+    slight_damping: float = 1e-3
+    first_damping: float = 1e-2
+    most_damping: float = 1e4
+    damping_factor: float = 100.0
+    enough: float = 0.1
+    shrink: float = 2.5
+    regrow: float = 4.0
+    shortest: float = 1e-4
+    most_tries: int = 5
+    entries_for_free: int = 1000
+    passes_an_iteration: int = 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,12 +112,35 @@ def tracking(
     return Affine(held, gains, states + basis.projector @ basis.centre, chosen, basis.projector, *limits, turns)
 
 
+def _update_directions(
+    plant: Plant, runs: Rollouts, chosen: Array, dampings: Array, terminal: Quadratic | None, found: Direction
+) -> None:
+    """Those of the `chosen` runs, in place. For a plant that is small enough for dense Jacobians."""
+    curvature = lru_cache(2)(plant.stepper.curvature)
+    width = runs.states.shape[2] + runs.controls.shape[2]
+    for part in blocks(0, len(chosen), 1 + ENTRIES_A_CHUNK // (runs.states[:, 0].size * width)):
+        numbers = chosen[part]
+        some = runs[numbers]
+        ends = final_model(plant, some.states[-1], terminal)
+        if takes_newton_steps(plant.problem):
+            gains = np.nan_to_num(found.gains[:, numbers])
+            aimed = newton_direction(plant, curvature, some, gains, dampings[numbers], ends)
+            aimed = aimed._replace(models=aimed.models[..., : found.models.shape[3]])
+        else:
+            chunks = linearised_chunks(plant, some.states, some.controls)
+            aimed = backward_pass(
+                plant, curvature, chunks, some.controls, dampings[numbers], ends, bool(found.models.size)
+            )
+        found.put(numbers, aimed)
+
+
 class _Optimiser:
     """Each run has its own damping and line search, so its result does not depend on the others."""
 
     def __init__(
         self, plant: Plant, runs: Rollouts, surrogate: Surrogate | None, terminal: Quadratic | None, with_models: bool
     ) -> None:
+        self._options = OptimiserOptions()
         self._plant = plant
         self._surrogate = surrogate
         self._terminal = terminal
@@ -93,7 +148,7 @@ class _Optimiser:
         size = (plant if surrogate is None else surrogate.plant).problem.model.size
         count = len(runs)
         self.found = empty_direction(runs.controls, size, with_models)
-        self.dampings = np.full(count, _LEAST_DAMPING)
+        self.dampings = np.full(count, self._options.least_damping)
         self._shares = np.ones(count)
 
     def _final_costs(self, states: Array) -> Array:
@@ -103,24 +158,25 @@ class _Optimiser:
     def aim(self, chosen: Array) -> None:
         with np.errstate(all="ignore"):
             if self._surrogate is None:
-                update_directions(self._plant, self.runs, chosen, self.dampings, self._terminal, self.found)
+                _update_directions(self._plant, self.runs, chosen, self.dampings, self._terminal, self.found)
             else:
                 arguments = self.runs[chosen], self.dampings[chosen], self._terminal
                 self.found.put(chosen, preconditioned_direction(self._plant, self._surrogate, *arguments))
 
     def move(self, chosen: Array) -> Array:
-        """Try the next few step lengths and take the longest that pays. Gives the runs that have to go on trying.
+        """Try the next few step lengths and take the longest that succeeds. Gives the runs that have to go on trying.
 
-        Where no length pays, the damping rises.
+        Where no length does, the damping rises.
         """
+        options = self._options
         runs = self.runs
         found = self.found
         shares = self._shares
         surrogate = self._surrogate
-        affordable = _ENTRIES_FOR_FREE // (chosen.size * runs.states.shape[2]) if surrogate is None else 1
-        tries = int(np.clip(affordable, 1, _MOST_TRIES))
+        affordable = options.entries_for_free // (chosen.size * runs.states.shape[2]) if surrogate is None else 1
+        tries = int(np.clip(affordable, 1, options.most_tries))
         each = np.repeat(chosen, tries)
-        lengths = np.outer(shares[chosen], _SHRINK ** -np.arange(tries)).ravel()
+        lengths = np.outer(shares[chosen], options.shrink ** -np.arange(tries)).ravel()
         controls = runs.controls[:, each] + lengths[:, None] * found.changes[:, each]
         if surrogate is None:
             policy = tracking(self._plant.problem, runs.states, controls, found.gains, each)
@@ -128,17 +184,19 @@ class _Optimiser:
             points = surrogate.project(runs.states)
             policy = tracking(surrogate.problem, points, controls, found.gains, each, surrogate.basis)
         trials = roll_out(self._plant, policy, runs.states[0, each], self._terminal and self._final_costs)
-        pays = (trials.costs < runs.costs[each] - _ENOUGH * lengths * found.promised[each]) & (lengths > _SHORTEST)
-        paying = pays.reshape(-1, tries).any(axis=1)
-        taken = (pays.reshape(-1, tries).argmax(axis=1) + tries * np.arange(chosen.size))[paying]
-        moved = chosen[paying]
-        left = chosen[~paying]
-        runs[moved], shares[moved] = trials[taken], np.minimum(1.0, _REGROW * lengths[taken])
-        self.dampings[moved] = np.maximum(self.dampings[moved] / _DAMPING_FACTOR, _LEAST_DAMPING)
-        shares[left] /= _SHRINK**tries
-        stuck = left[shares[left] <= _SHORTEST]
-        trying = left[shares[left] > _SHORTEST]
-        self.dampings[stuck] = np.maximum(_DAMPING_FACTOR * self.dampings[stuck], _FIRST_DAMPING)
+        succeeds = (trials.costs < runs.costs[each] - options.enough * lengths * found.promised[each]) & (
+            lengths > options.shortest
+        )
+        has_moved = succeeds.reshape(-1, tries).any(axis=1)
+        taken = (succeeds.reshape(-1, tries).argmax(axis=1) + tries * np.arange(chosen.size))[has_moved]
+        moved = chosen[has_moved]
+        left = chosen[~has_moved]
+        runs[moved], shares[moved] = trials[taken], np.minimum(1.0, options.regrow * lengths[taken])
+        self.dampings[moved] = np.maximum(self.dampings[moved] / options.damping_factor, options.least_damping)
+        shares[left] /= options.shrink**tries
+        stuck = left[shares[left] <= options.shortest]
+        trying = left[shares[left] > options.shortest]
+        self.dampings[stuck] = np.maximum(options.damping_factor * self.dampings[stuck], options.first_damping)
         shares[stuck] = 1.0
         return trying
 
@@ -159,6 +217,7 @@ def optimise(
     coordinates if there is one; the costs of `runs` must include it. A finite control set is relaxed to its box.
     A run gets at most `max_iterations` directions and a few simulations for each, so the time is bounded.
     """
+    options = OptimiserOptions()
     optimiser = _Optimiser(plant, runs, surrogate, terminal, with_models)
     tolerance = max(tolerance, plant.stepper.accuracy)
     max_iterations = min(max_iterations, plant.stepper.most_iterations)
@@ -166,7 +225,7 @@ def optimise(
     iterations = np.zeros(len(runs), int)
     aiming = np.flatnonzero(runs.costs < np.inf)
     trying = np.empty(0, int)
-    for _ in range(_PASSES_AN_ITERATION * max_iterations):
+    for _ in range(options.passes_an_iteration * max_iterations):
         stop_if_due()
         if aiming.size:
             report(
@@ -176,16 +235,16 @@ def optimise(
             promised = optimiser.found.promised[aiming]
             iterations[aiming] = iterations[aiming] + 1
             flat = promised <= tolerance * np.abs(optimiser.runs.costs[aiming])
-            converged[aiming] = flat & (optimiser.dampings[aiming] < _SLIGHT_DAMPING)
+            converged[aiming] = flat & (optimiser.dampings[aiming] < options.slight_damping)
             trying = np.union1d(trying, aiming[~converged[aiming] & np.isfinite(promised)])
         if not trying.size:
             break
         aiming = trying
         trying = optimiser.move(trying)
         aiming = np.setdiff1d(aiming, trying)
-        aiming = aiming[(optimiser.dampings[aiming] <= _MOST_DAMPING) & (iterations[aiming] < max_iterations)]
+        aiming = aiming[(optimiser.dampings[aiming] <= options.most_damping) & (iterations[aiming] < max_iterations)]
     if with_models and (moved := np.flatnonzero(~converged & (runs.costs < np.inf))).size:
-        optimiser.dampings[moved] = _LEAST_DAMPING
+        optimiser.dampings[moved] = options.least_damping
         optimiser.aim(moved)
     _, gains, models, promised = optimiser.found
     return Optima(optimiser.runs, np.nan_to_num(gains, copy=False), models, promised, converged, iterations)

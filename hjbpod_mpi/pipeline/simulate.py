@@ -10,6 +10,7 @@ from ..problem.data_model import DataModel
 from ..problem.distributed import DistributedProblem
 from ..problem.family import FamilyProblem
 from ..problem.problem import Problem
+from ..problem.traced import for_one_run
 from ..runtime.collective import collective
 from ..runtime.progress import Progress
 from ..runtime.sameness import require_same
@@ -26,7 +27,7 @@ def plant_to_run(problem: Problem, comm: Comm) -> Plant:
         from ..settings import Settings
 
         problem = with_learnt_step(problem, learnt_from_data(problem, Settings(), comm, Progress()))
-    return Plant(problem, comm)
+    return Plant(for_one_run(problem), comm)
 
 
 @collective

@@ -39,14 +39,18 @@ class CompiledStepper(Stepper):
     def _natives(self) -> NativeSteps | None:
         return self._makers[1]()
 
+    def at_precision(self, precision: Precision, accuracy: float) -> "CompiledStepper":
+        """With looser substeps, which leave the relative noise `accuracy` in a run's cost."""
+        stepper = CompiledStepper(lambda: self._general.rough(), lambda: self._natives, accuracy)
+        stepper._precision = precision
+        return stepper
+
     @cached_property
     def _rough(self) -> Stepper:
-        rough = CompiledStepper(lambda: self._general.rough(), lambda: self._natives, self.accuracy)
-        rough._precision = ROUGH
-        return rough
+        return self.at_precision(ROUGH, self.accuracy)
 
     def rough(self) -> Stepper:
-        return self._rough if self.accuracy and self._precision is FINE else self
+        return self._rough if self.accuracy and self._precision != ROUGH else self
 
     def native(self, step: float) -> NativeStep | None:
         for length, native in self._kept.items():

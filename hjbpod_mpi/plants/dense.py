@@ -8,12 +8,13 @@ import numpy as np
 
 from .._types import Array
 from ..codegen.native import Compiled
+from ..codegen.simd import WIDTH
 from ..linalg.linear import factorise
 from ..linalg.phi import DensePhi
 from ..problem.arrays import dense
 from ..problem.cost import QuadraticCost
 from ..problem.model import Model
-from ..problem.nonlinearity import Pointwise, with_slope
+from ..problem.nonlinearity import Pointwise, slope_tape
 from ..problem.problem import MOST_COMPILED, Problem
 from ..problem.series import with_series
 from . import dense_kernels
@@ -21,7 +22,7 @@ from .native import NativeStep
 from .stepping import step_matrix, times_mass
 from .substeps import Precision, quiet_sizes
 
-_MOST_POINTS = 512  # at which the nonlinear terms of a compiled model are evaluated
+_MOST_ARGUMENTS = 512  # of all the nonlinear terms of a compiled model
 _REACH = 4.0  # times the largest argument at the start or the target, for a function that has only a series
 _MOST_HALVINGS = 12  # of a step into substeps
 
@@ -41,6 +42,31 @@ class _DenseModel(NamedTuple):
         return NativeStep(function, [*self.arrays, *given], self.programs, derives, declines=True)
 
 
+def _in_whole_vectors(term: Pointwise, size: int) -> Pointwise:
+    """With dense matrices, and with its last point repeated until the points fill the machine code's vectors."""
+    inner, outer = term.dense_matrices(size)
+    points = len(inner) // term.fields
+    padding = (0, 0), (0, -points % WIDTH)
+    inner = np.pad(inner.reshape(term.fields, points, size), (*padding, (0, 0)), "edge")
+    offset = np.pad(term.arguments(np.zeros(size)).reshape(term.fields, points), padding, "edge")
+    outer = np.pad(outer.reshape(size, term.outputs, points), ((0, 0), *padding))
+    return term.between(inner.reshape(-1, size), outer.reshape(size, -1), offset.ravel())
+
+
+def _layout(terms: list[Pointwise], programs: list[Compiled], size: int) -> tuple[Array, Array]:
+    """The kernels' `TERMS` and `SLOPE_PLACES`."""
+    table = np.empty((len(terms), 6), np.int64)
+    places = np.empty((2, 0), np.int64)
+    arguments = values = 0
+    for row, term, of_values, of_slopes in zip(table, terms, programs[::2], programs[1::2], strict=True):
+        points = len(term.dense_matrices(size)[0]) // term.fields
+        row[:] = of_values.address, of_slopes.address, values, places.shape[1], arguments, points
+        places = np.hstack([places, np.add(term.slope_places(points), [[values], [arguments]])])
+        arguments += term.fields * points
+        values += term.outputs * points
+    return table, places
+
+
 def _dense_model(problem: Problem) -> _DenseModel | None:
     model = problem.model
     cost = problem.cost
@@ -49,30 +75,28 @@ def _dense_model(problem: Problem) -> _DenseModel | None:
         return None
     usual = np.column_stack([problem.initial_state, problem.target, np.zeros(size)])
     terms = [term for term in model.terms if isinstance(term, Pointwise)]
-    ends = np.cumsum([0, *(len(term.arguments(usual)) for term in terms)])
-    if cost.cross_weight is not None:
+    if cost.cross_weight is not None or model.couplings or problem.turns is not None or len(terms) < len(model.terms):
         return None
-    if model.couplings or problem.turns is not None or len(terms) < len(model.terms) or ends[-1] > _MOST_POINTS:
+    if sum(len(term.arguments(usual)) for term in terms) > _MOST_ARGUMENTS:
         return None
     terms = [with_series(term, _REACH * float(np.abs(term.arguments(usual)).max()) or 1.0) for term in terms]
     programs = [
-        Compiled(tape) for term in terms if term.tape is not None for tape in (term.tape, with_slope(term.tape))
+        Compiled(tape) for term in terms if term.tape is not None for tape in (term.tape, slope_tape(term.tape))
     ]
     if len(programs) < 2 * len(terms):
         return None
-    addresses = np.array([program.address for program in programs], np.int64).reshape(-1, 2)
-    inner = np.vstack([np.empty((0, size)), *(np.eye(size) if t.inner is None else dense(t.inner) for t in terms)])
-    outers = [np.eye(size) if term.outer is None else dense(term.outer) for term in terms]
+    terms = [_in_whole_vectors(term, size) for term in terms]
     weight = cost.weigh(np.eye(size))
     arrays = [
-        np.column_stack([addresses, ends[:-1], ends[1:]]),
-        inner.T,
+        *_layout(terms, programs, size),
+        np.vstack([np.empty((0, size)), *(term.dense_matrices(size)[0] for term in terms)]).T,
         np.concatenate([np.empty(0), *(term.arguments(np.zeros(size)) for term in terms)]),
         weight if np.any(weight != np.diag(weight.diagonal())) else weight.diagonal()[None],
         cost.control_weight,
         np.append(cost.target, cost.control_target),
     ]
-    forcing = np.column_stack([model.input, np.zeros(size) if model.source is None else model.source, *outers])
+    source = np.zeros(size) if model.source is None else model.source
+    forcing = np.column_stack([model.input, source, *(term.dense_matrices(size)[1] for term in terms)])
     return _DenseModel(model, terms, arrays, programs, forcing, cost.constant)
 
 
@@ -98,9 +122,10 @@ def exponential_steps(problem: Problem) -> Callable[[float, Precision], NativeSt
     slopes = np.nan_to_num(slopes, posinf=0, neginf=0)
     unmass = np.linalg.inv(times_mass(model, np.eye(model.size)))
     forcing = unmass @ found.forcing
-    outer = forcing[:, model.inputs + 1 :]
-    forcing[:, model.inputs] += outer @ (slopes * offsets)
-    operator = unmass @ dense(model.operator) + (outer * slopes) @ inner.T
+    values, arguments = found.arrays[dense_kernels.SLOPE_PLACES]
+    outer = forcing[:, model.inputs + 1 + values]
+    forcing[:, model.inputs] += outer @ (slopes * offsets[arguments])
+    operator = unmass @ dense(model.operator) + (outer * slopes) @ inner.T[arguments]
 
     @cache
     def flows(step: float) -> Array:

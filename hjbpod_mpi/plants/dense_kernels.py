@@ -2,7 +2,8 @@
 
 The features of a state and control are `[control, 1, functions(state @ inner + offsets)]`, and the rate is the state
 times the operator plus the features times a matrix. `TERMS` has a row for each function: the addresses of its program
-and of that with its derivative, and its first and last point.
+and of its derivative's, its first value, slope and argument, and the number of its points. `SLOPE_PLACES` has the
+number of each slope's value in its first row, and that of its argument in the second.
 """
 
 import numpy as np
@@ -12,11 +13,12 @@ from ..runtime.compiled import address_of, allocating_helper, call, helper, rows
 from .native import integers, matrix, native_step, stack, vector
 
 # The places in the context, and in its array of `NUMBERS`
-TERMS, INNER, OFFSETS, STATE_WEIGHT, CONTROL_WEIGHT, TARGETS, NUMBERS, DYNAMICS, FLOWS, FROZEN, NORM = range(11)
+TERMS, SLOPE_PLACES, INNER, OFFSETS, STATE_WEIGHT, CONTROL_WEIGHT, TARGETS = range(7)
+NUMBERS, DYNAMICS, FLOWS, FROZEN, NORM = range(7, 12)
 _STEP, _DISCOUNT, _CONSTANT, _STATE_ERROR, _COST_ERROR, _QUIET_STATE, _QUIET_COST, _IS_LENIENT = range(8)
 _MOST_SUBSTEPS = 1024  # of one step whose path is kept for its derivative
 _BEND = 20.0  # the cost's bend within a substep that is allowed, over the cost's tolerance
-_SPARE = 8  # entries that a program may write beyond its own
+_VALUES, _SLOPES = range(2)  # what the functions are asked for
 
 
 @helper
@@ -37,14 +39,19 @@ def _add_product(left: Array, right: Array, total: Array) -> None:
 
 
 @helper
-def _pointwise(context: int, arguments: Array, values: Array, sloped: bool) -> None:
-    """Adds the offsets to `arguments`. `values` has a row for them, and if `sloped` one for their derivatives."""
-    terms, offsets = integers(context, TERMS), vector(context, OFFSETS)
+def _pointwise(context: int, wanted: int, arguments: Array, results: Array) -> None:
+    """Writes the functions' `_VALUES` or `_SLOPES`."""
+    for term in integers(context, TERMS):
+        addresses = address_of(arguments) + 8 * term[4], address_of(results) + 8 * term[2 + wanted]
+        call(term[wanted], (term[5], term[5]) + addresses)
+
+
+@helper
+def _arguments_at(context: int, state: Array, arguments: Array) -> None:
+    offsets = vector(context, OFFSETS)
     for p in range(len(offsets)):
-        arguments[p] += offsets[p]
-    for term in terms:
-        addresses = address_of(arguments) + 8 * term[2], address_of(values) + 8 * term[2]
-        call(term[1 if sloped else 0], (term[3] - term[2], values.shape[1]) + addresses)
+        arguments[p] = offsets[p]
+    _add_product(state, matrix(context, INNER), arguments)
 
 
 @helper
@@ -82,33 +89,34 @@ def semi_implicit(
     inner = matrix(context, INNER)
     dynamics = matrix(context, DYNAMICS)
     numbers = vector(context, NUMBERS)
+    offsets = vector(context, OFFSETS)
+    places = integers(context, SLOPE_PLACES)
     size, points = inner.shape
-    inputs = len(dynamics) - size - points - 1
-    first = len(dynamics) - points
+    inputs = len(matrix(context, CONTROL_WEIGHT))
+    first = size + inputs + 1  # of the functions' values among the features
     starts = rows_at(states, count, size)
     held = rows_at(controls, count, inputs)
     ends = rows_at(next_states, count, size)
-    arguments = np.zeros(count * points + _SPARE)
+    arguments = np.zeros((count, points))
     features = np.empty((count, len(dynamics)))
-    values = np.empty((2, points + _SPARE))
     work = np.empty((3, 2 * len(dynamics)))
     seeds = rows_at(derivatives, count, size + inputs)
     derived = count if rows else 0
-    slopes = np.empty((derived, points))
+    slopes = np.empty((derived, places.shape[1]))
     costates = np.empty((derived, size))
     direct = np.empty((derived, first))
     if points:
-        np.dot(starts, inner, arguments[: count * points].reshape(count, points))
+        np.dot(starts, inner, arguments)
     for run in range(count):
-        _pointwise(context, arguments[run * points :], values, rows > 0)
+        for p in range(points):
+            arguments[run, p] += offsets[p]
         for a in range(size):
             features[run, a] = starts[run, a]
         for j in range(inputs + 1):
             features[run, size + j] = held[run, j] if j < inputs else 1.0
-        for p in range(points):
-            features[run, first + p] = values[0, p]
-        for p in range(points if rows else 0):
-            slopes[run, p] = values[1, p]
+        _pointwise(context, _VALUES, arguments[run], features[run, first:])
+        if rows:
+            _pointwise(context, _SLOPES, arguments[run], slopes[run])
     np.dot(features, dynamics, ends)
     early = numbers[_STEP] / 2
     late = early * np.exp(-numbers[_DISCOUNT] * numbers[_STEP])
@@ -124,12 +132,13 @@ def semi_implicit(
                 direct[run, size + j] = weight * (early + late) * work[2, j]
     if rows:
         np.dot(costates, dynamics.T, features)
+        by_arguments = np.zeros((count, points))
         for run in range(count):
-            for p in range(points):
-                slopes[run, p] *= features[run, first + p]
+            for s in range(places.shape[1]):
+                by_arguments[run, places[1, s]] += slopes[run, s] * features[run, first + places[0, s]]
         costates[:] = 0.0
         if points:
-            np.dot(slopes, inner.T, costates)
+            np.dot(by_arguments, inner.T, costates)
         for run in range(count):
             for a in range(size + inputs):
                 seeds[run, a] = features[run, a] + direct[run, a] + (costates[run, a] if a < size else 0.0)
@@ -139,14 +148,14 @@ def semi_implicit(
 def _forcing(context: int, state: Array, steady: Array, arguments: Array, values: Array, forcing: Array) -> None:
     """The rate, less the part that `FLOWS` take exactly. `steady` is what the control and the source give."""
     dynamics, frozen = matrix(context, DYNAMICS), vector(context, FROZEN)
-    arguments[:] = 0.0
-    _add_product(state, matrix(context, INNER), arguments)
-    _pointwise(context, arguments, values, False)
-    for p in range(len(frozen)):
-        values[0, p] -= frozen[p] * arguments[p]
+    places = integers(context, SLOPE_PLACES)
+    _arguments_at(context, state, arguments)
+    _pointwise(context, _VALUES, arguments, values)
+    for s in range(len(frozen)):
+        values[places[0, s]] -= frozen[s] * arguments[places[1, s]]
     for a in range(len(state)):
         forcing[a] = steady[a]
-    _add_product(values[0], dynamics[len(dynamics) - len(frozen) :], forcing)
+    _add_product(values, dynamics[len(dynamics) - len(values) :], forcing)
 
 
 @helper
@@ -241,8 +250,9 @@ def _back_through(context: int, path: Array, places: Array, control: Array, seed
     outer = dynamics[inputs + 1 :]
     costates = seeds[:, :size].copy()
     weights = 2 * seeds[:, size]
-    arguments = np.zeros(points + _SPARE)
-    values = np.empty((2, points + _SPARE))
+    slope_places = integers(context, SLOPE_PLACES)
+    arguments = np.empty(points)
+    slopes = np.empty(len(frozen))
     half = np.empty(2 * (size + inputs))
     by_forcing = np.zeros_like(costates)
     total = 0.0
@@ -257,12 +267,14 @@ def _back_through(context: int, path: Array, places: Array, control: Array, seed
     for k in range(len(places) - 1, -1, -1):
         level = int(places[k, 0])
         shares = _simpson(context, places[k, 1], places[k, 2])
-        arguments[:] = 0.0
-        _add_product(path[k, 1], inner, arguments)
-        _pointwise(context, arguments, values, True)
-        for p in range(points):
+        _arguments_at(context, path[k, 1], arguments)
+        _pointwise(context, _SLOPES, arguments, slopes)
+        scaled[:] = 0.0
+        for s in range(len(frozen)):
+            of_the_value = outer[slope_places[0, s]]
+            of_the_argument = scaled[slope_places[1, s]]
             for a in range(size):
-                scaled[p, a] = (values[1, p] - frozen[p]) * outer[p, a]
+                of_the_argument[a] += (slopes[s] - frozen[s]) * of_the_value[a]
         jacobian = inner @ scaled if points and len(seeds) > 1 else scaled[:0]
         priced(costates, path[k, 2], shares[2])
         late = costates @ flows[4 * level + 1].T
@@ -293,10 +305,10 @@ def exponential(
     dynamics = matrix(context, DYNAMICS)
     numbers = vector(context, NUMBERS)
     size, points = matrix(context, INNER).shape
-    inputs = len(dynamics) - points - 1
+    inputs = len(matrix(context, CONTROL_WEIGHT))
     deepest = len(stack(context, FLOWS)) // 4 - 2
-    arguments = np.zeros(points + _SPARE)
-    values = np.empty((2, points + _SPARE))
+    arguments = np.empty(points)
+    values = np.empty(len(dynamics) - inputs - 1)
     work = np.empty((8, size))
     steady = np.empty(size)
     spare = np.empty(2 * (size + inputs))

@@ -12,7 +12,8 @@ from ..problem.cost import QuadraticCost
 from ..problem.model import Model
 from ..problem.nonlinearity import Pointwise
 from ..problem.problem import Problem
-from .small import MOST_TRACED, tape_of
+from ..problem.traced import MOST_TRACED
+from .small import tape_of
 from .stepping import LocalModel, Stepper, step_matrix, times_mass
 
 _NEWTON_STEPS = 40  # the most that one Newton iteration takes
@@ -145,7 +146,7 @@ class SemiImplicit(_Euler):
         size = self._model.size
         solver = self.solver_for(step)
         terms = [term for term in model.terms if isinstance(term, Pointwise)]
-        points = sum(size if term.inner is None else term.inner.shape[0] for term in terms)
+        points = sum(term.outputs * (size if term.inner is None else term.inner.shape[0]) for term in terms)
         is_plain = not model.couplings and len(terms) == len(model.terms)
         if not is_plain or states.shape[1] == 1 or not 0 < points * size**2 <= _FACTOR_ENTRIES:
             explicit = step * model.explicit_jacobians(states, controls)

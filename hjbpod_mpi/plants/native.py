@@ -41,7 +41,7 @@ class NativeStep:
         self,
         function: Any,
         arrays: Sequence[Array],
-        programs: Sequence[Compiled | Callback],
+        programs: Sequence["Compiled | Callback | NativeStep"],
         derives: Sequence[int],
         declines: bool = False,
     ) -> None:
@@ -51,7 +51,7 @@ class NativeStep:
         self.addresses: tuple[int, int] = function.address, self._table.ctypes.data
         self.derives = derives
         self.declines = declines
-        self.calls_back = any(isinstance(program, Callback) for program in programs)
+        self.calls_back: bool = any(program.calls_back for program in programs)
 
     def raise_if_failed(self) -> None:
         for program in self._programs if self.calls_back else ():

@@ -17,12 +17,11 @@ from ..codegen.tracing import trace
 from ..problem.arrays import dense
 from ..problem.model import Model
 from ..problem.problem import Problem
-from ..problem.traced import with_what_traces
+from ..problem.traced import MOST_TRACED, with_what_traces
 from . import integrators, rosenbrock
 from .native import NativeStep
 from .substeps import Precision, quiet_sizes
 
-MOST_TRACED = 48  # states of a function that is traced into machine code
 _MOST_CALLED_BACK = 12  # states of an untraced function that machine code calls
 _MOST_MATRIX_OPERATIONS = 3000  # beyond, BLAS multiplies about as fast, and needs no compiling
 _EXPLICIT_SHARE = 0.1  # of the tolerance, since Dormand and Prince's estimate overstates the error less

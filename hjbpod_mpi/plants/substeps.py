@@ -47,6 +47,8 @@ class Precision:
 FINE = Precision()
 # The errors of its smallest eddies die out and hardly reach the cost, and following it into a blow-up takes minutes.
 OF_A_FLOW = Precision(state=2e-4, halvings=9)
+# Costs are then right to about 1e-4, well within what a reduced model misses anyway.
+OF_A_SURROGATE = Precision(state=3e-4, cost=2e-2, halvings=7, lenient=True)
 ROUGH = Precision(state=2e-3, cost=5e-2, halvings=5, lenient=True)  # for grid nodes, and for snapshots
 
 

@@ -513,9 +513,9 @@ class Problem:
     def sampled_starts(self, random: np.random.Generator, count: int) -> Array:
         """From the distribution that the user stated, one a row."""
         sampler = self.sampler or self.certify_from
-        drawn = (sampler(random) for _ in range(count) if sampler)
-        starts = [self.as_start(start, "a start that other_starts drew") for start in drawn]
-        return np.array(starts).reshape(-1, self.model.size)
+        name = "a start that other_starts drew"
+        starts = [self._as_state(sampler(random), name) for _ in range(count) if sampler]
+        return self.as_starts(np.array(starts), name) if starts else np.empty((0, self.model.size))
 
     def drawing(self, comm: Comm, work: Callable[[], Drawn]) -> Drawn:
         """Do work that draws starts, so that all ranks get the same. Collective."""

@@ -23,7 +23,9 @@ class Series(NamedTuple):
 
 
 def series_of(term: Pointwise, radius: float, tolerance: float = _EXACT) -> Series | None:
-    """None if the function has a kink, a pole or too many waves within `radius` of zero."""
+    """None if the function has several fields; or a kink, a pole or too many waves within `radius` of zero."""
+    if not term.is_scalar:
+        return None
     if isinstance(term, Polynomial):
         return Series(term.coefficients, 1.0, np.inf)
     with np.errstate(all="ignore"):

@@ -12,12 +12,14 @@ from ..codegen.graph import Untraceable
 from ..codegen.tracing import trace
 from ..errors import ErraticError
 from .cost import FunctionCost
-from .functions import column_jacobians
-from .model import FunctionModel
-from .nonlinearity import Pointwise, Polynomial
+from .functions import ColumnFunction, column_jacobians
+from .model import FunctionModel, Model
+from .nonlinearity import Pointwise
 from .problem import Problem
+from .separation import MOST_STATES, SeparatedModel, separated
 from .taped import TracedFunction, with_tape
 
+MOST_TRACED = 48  # states of a function whose whole step is traced into machine code
 _PROBE_SIZES = np.repeat([0.01, 0.3, 1.0, 2.0, 10.0], 8)  # times the start's distance from the target
 _SAME_VALUE = 1e-6  # lets a function round to single precision
 _SAME_SLOPE = 1e-2  # the relative difference up to which a tape's derivative agrees with finite differences
@@ -67,10 +69,15 @@ def _agrees(function: TracedFunction, states: Array, controls: Array) -> bool:
 
 
 def _term_agrees(term: Pointwise, states: Array) -> bool:
-    arguments = term.arguments(states).reshape(1, -1)
+    arguments = term.arguments(states).reshape(term.fields, -1)
     arguments = arguments[:, :: 1 + arguments.size // 1000]
     kept, expected = _where_defined(term.function, arguments)
     return term.tape is not None and bool(kept) and not _differ(term.tape(arguments)[:, kept], expected, 1e-9).any()
+
+
+def _separation_agrees(model: SeparatedModel, states: Array, controls: Array) -> bool:
+    kept, expected = _where_defined(model.original.function, states, controls)
+    return bool(kept) and not _differ(model.rate(states, controls)[:, kept], expected, _SAME_VALUE).any()
 
 
 def _probes(problem: Problem) -> tuple[Array, Array]:
@@ -91,9 +98,13 @@ class _Part(NamedTuple):
     attribute: str | None
     name: str
 
+    @property
+    def function(self) -> ColumnFunction | None:
+        return None if self.attribute is None else getattr(self.owner, self.attribute)
+
     def trace(self, size: int, inputs: int) -> None:
         if self.attribute is None:
-            self.owner.tape = trace(self.owner.function, 1)
+            self.owner.tape = trace(self.owner.function, self.owner.fields)
         else:
             setattr(self.owner, self.attribute, with_tape(getattr(self.owner, self.attribute), size, inputs))
 
@@ -108,13 +119,54 @@ class _Part(NamedTuple):
             return _agrees(getattr(self.owner, self.attribute), states, controls)
 
 
-def _parts(problem: Problem) -> Iterator[_Part]:
-    if isinstance(problem.model, FunctionModel):
+class _LargeFunction(NamedTuple):
+    """The function of a model that will be reduced. It is separated into matrices and terms, if it can be."""
+
+    owner: Problem
+    name: str = "The model function"
+
+    @property
+    def function(self) -> ColumnFunction:
+        model = self.owner.model
+        given = model.original if isinstance(model, SeparatedModel) else model
+        assert isinstance(given, FunctionModel)
+        return given.function
+
+    def trace(self, size: int, inputs: int) -> None:
+        model = self.owner.model
+        assert isinstance(model, FunctionModel)
+        try:
+            self.owner.model = separated(model)
+        except Untraceable:
+            _Part(model, "function", self.name).trace(size, inputs)
+
+    @property
+    def is_traced(self) -> bool:
+        return isinstance(self.owner.model, Model) or self.owner.model.function.is_traced
+
+    def agrees(self, states: Array, controls: Array) -> bool:
+        model = self.owner.model
+        if not isinstance(model, SeparatedModel):
+            return _Part(model, "function", self.name).agrees(states, controls)
+        with np.errstate(all="ignore"):
+            return _separation_agrees(model, states, controls)
+
+
+def _may_be_separated(problem: Problem) -> bool:
+    model = problem.model
+    is_an_equation = type(model) is FunctionModel and not model.is_constrained and not model.is_ours
+    return is_an_equation and problem.family is None and MOST_TRACED < model.size <= MOST_STATES
+
+
+def _parts(problem: Problem) -> Iterator[_Part | _LargeFunction]:
+    if isinstance(problem.model, SeparatedModel) or _may_be_separated(problem):
+        yield _LargeFunction(problem)
+    elif isinstance(problem.model, FunctionModel):
         if problem.model.has_equations and not problem.model.is_ours:
             yield _Part(problem.model, "function", "The model function")
     else:
         terms = [term for term in problem.model.terms if isinstance(term, Pointwise)]
-        yield from (_Part(term, None, "A pointwise function") for term in terms if not isinstance(term, Polynomial))
+        yield from (_Part(term, None, "A pointwise function") for term in terms if not term.is_ours)
     if isinstance(problem.cost, FunctionCost):
         yield _Part(problem.cost, "evaluate", "The cost function")
     if problem.constraints is not None and problem.constraints.function is not None:
@@ -147,16 +199,37 @@ def with_what_traces(problem: Problem) -> Problem:
     """With an unchecked tape for each function that has none, and that has not failed to give one before."""
     result = _copied(problem)
     for part in _parts(result):
-        function = part.attribute and getattr(part.owner, part.attribute)
-        if not part.is_traced and not (function and function.is_untraceable):
+        if not part.is_traced and not (part.function and part.function.is_untraceable):
             with suppress(Untraceable):
                 part.trace(problem.model.size, problem.model.inputs)
     return result
 
 
+def with_sparse_jacobian(problem: Problem, compiled: Problem) -> Problem:
+    """The problem with its functions as written. If `compiled` has a separated model, that gives the derivatives."""
+    model = compiled.model
+    if not isinstance(model, SeparatedModel) or model.original.jacobian is not None:
+        return problem
+    result = copy.copy(problem)
+    result.model = copy.copy(model.original)
+    result.model.jacobian = lambda state, control: model.jacobians(state, control)[0]
+    return result
+
+
+def for_one_run(problem: Problem) -> Problem:
+    """A large function's Jacobian takes a call for each state, unless its trace gives it."""
+    if isinstance(problem.model, FunctionModel) and _may_be_separated(problem):
+        compiled = copy.copy(problem)
+        with suppress(Untraceable):
+            compiled.model = separated(problem.model)
+            if _LargeFunction(compiled).agrees(*_probes(problem)):
+                return with_sparse_jacobian(problem, compiled)
+    return problem
+
+
 def refusals(problem: Problem) -> list[str]:
     """The last error with which each of its functions refused arguments on this rank, if it did."""
-    functions = [getattr(part.owner, part.attribute) for part in _parts(problem) if part.attribute]
+    functions = [function for part in _parts(problem) if (function := part.function)]
     return [text for function in functions if (text := getattr(function, "original", function).refusal)]
 
 

@@ -45,46 +45,66 @@ def _pivots(modes: Array, first_row: int, comm: Comm) -> tuple[list[int], Array]
 
 
 def _candidates(inner: Array) -> Array:
-    """All entries, or some: half of them evenly, and half where the modes are large."""
-    if len(inner) <= _CANDIDATES:
-        return np.arange(len(inner))
-    sizes = np.einsum("ij,ij->i", inner, inner)
+    """All points, or some: half of them evenly, and half where the modes are large. `inner` is by field and point."""
+    points = inner.shape[1]
+    if points <= _CANDIDATES:
+        return np.arange(points)
+    sizes = np.einsum("fij,fij->i", inner, inner)
     shares = np.cumsum(sizes + sizes.mean())
     marks = (np.arange(_CANDIDATES) + np.random.default_rng(0).random(_CANDIDATES)) / _CANDIDATES
     return np.unique(np.searchsorted(shares, marks * shares[-1]))
 
 
 def interpolated(
-    term: Pointwise, inner: Array, outer: Array, offset: Array, coordinates: Array, points: int, comm: Comm
+    term: Pointwise, inner: Array, outer: Array, offset: Array, coordinates: Array, most_points: int, comm: Comm
 ) -> Pointwise:
-    """`outer @ function(offset + inner @ x)` from at most `points` entries, chosen by pivoted QR."""
+    """`outer @ function(offset + inner @ x)` from at most so many points, which a pivoted QR chooses."""
     samples = _sample_points(coordinates)
-    candidates = comm.bcast(_candidates(inner))
-    rows = owned_rows(len(candidates), comm)
+    outputs = term.outputs
+    inner = inner.reshape(term.fields, -1, inner.shape[1])
+    offset = offset.reshape(term.fields, -1)
+    outer = outer.reshape(len(outer), outputs, -1)
 
-    def sampled(entries: Array | slice) -> Array:
+    def sampled(points: Array | slice) -> Array:
+        """The function's values, by output, point and sample."""
+        arguments = offset[:, points, None] + inner[:, points] @ samples
         with np.errstate(all="ignore"):
-            return term.function(offset[entries, None] + inner[entries] @ samples)
+            values = term.function(arguments.reshape(-1, samples.shape[1]))
+        return values.reshape(outputs, *arguments.shape[1:])
 
-    values = np.asfortranarray(sampled(candidates[rows]))
-    unusable = max_over_ranks(~np.isfinite(values).all(axis=0), comm) > 0
+    def at(points: Array, weights: Array) -> Pointwise:
+        return term.between(inner[:, points].reshape(-1, inner.shape[2]), weights, offset[:, points].ravel())
+
+    candidates = comm.bcast(_candidates(inner))
+    mine = owned_rows(len(candidates), comm)
+    values = sampled(candidates[mine])
+    unusable = max_over_ranks(~np.isfinite(values).all(axis=(0, 1)), comm) > 0
     if unusable.all():
         raise InputError("the pointwise function is NaN or infinite on the reduced space. Check its domain.")
-    values[:, unusable] = 0
-    if not comm.allreduce(int(values.any())):
-        return term.between(inner[:1], 0 * outer[:, :1], offset[:1])
-    product = InnerProduct(None, len(values), comm)
-    modes, _ = local_modes(Snapshots(values, len(candidates)), product, None, 1 - 1e-13, at_most=points)
-    picked, at_entries = _pivots(modes, rows.start, comm)
-    entries = candidates[picked]
-    if len(candidates) == len(inner):
-        weights = np.linalg.solve(at_entries.T, sum_over_ranks(outer[:, rows] @ modes, comm).T).T
-    else:  # the weights still answer for every entry
-        mine = owned_rows(len(inner), comm)
+    values[:, :, unusable] = 0
+    sizes = max_over_ranks(np.abs(values).max(axis=(1, 2), initial=0), comm)
+    if not sizes.any():
+        return at(candidates[:1], np.zeros((len(outer), outputs)))
+    sizes[sizes == 0] = 1
+    # A row for each value, point by point. The outputs count alike, whatever their units.
+    rows = np.asfortranarray((values / sizes[:, None, None]).swapaxes(0, 1).reshape(-1, samples.shape[1]))
+    snapshots = Snapshots(rows, outputs * len(candidates))
+    modes, _ = local_modes(snapshots, InnerProduct(None, len(rows), comm), None, 1 - 1e-13, at_most=most_points)
+    picked, at_picked = _pivots(modes, outputs * mine.start, comm)
+    picked_points, picked_outputs = np.divmod(picked, outputs)
+    points, places = np.unique(candidates[picked_points], return_inverse=True)
+    if len(candidates) == inner.shape[1]:
+        by_row = (outer[:, :, mine] * sizes[:, None]).swapaxes(1, 2).reshape(len(outer), -1)
+        of_picked = np.linalg.solve(at_picked.T, sum_over_ranks(by_row @ modes, comm).T).T
+    else:  # the weights still answer for every point
+        owned = owned_rows(inner.shape[1], comm)
         wanted = np.zeros((len(outer), samples.shape[1]))
-        for part in blocks(mine.start, mine.stop, 256):
-            wanted += outer[:, part] @ sampled(part)
+        for part in blocks(owned.start, owned.stop, 256):
+            wanted += np.tensordot(outer[:, :, part], sampled(part))
         wanted = sum_over_ranks(wanted, comm)
         usable = np.isfinite(wanted).all(axis=0) & ~unusable
-        weights = np.linalg.lstsq(sampled(entries)[:, usable].T, wanted[:, usable].T, rcond=1e-13)[0].T
-    return term.between(inner[entries], weights, offset[entries])
+        known = sampled(points)[picked_outputs, places] / sizes[picked_outputs, None]
+        of_picked = np.linalg.lstsq(known[:, usable].T, wanted[:, usable].T, rcond=1e-13)[0].T
+    weights = np.zeros((len(outer), outputs, len(points)))
+    weights[:, picked_outputs, places] = of_picked / sizes[picked_outputs]
+    return at(points, weights.reshape(len(outer), -1))

@@ -55,6 +55,17 @@ def _reduce_term(
     return interpolated(term, inner, outer, offset, basis.coordinates, points, comm)
 
 
+def interpolated_work(model: Model, modes: int) -> int:
+    """About the operations that empirical interpolation adds to a rate in so many modes."""
+    work = 0
+    for term in model.terms:
+        if isinstance(term, Pointwise) and not isinstance(term, Polynomial):
+            points = (model.size if term.inner is None else term.inner.shape[0]) // term.fields
+            of_a_point = len(term.tape or ()) + modes * 2 * term.fields
+            work += min(points, _DEIM_POINTS) * of_a_point
+    return work
+
+
 def _through_full_space(function: Callable[[Array, Array], Array], basis: Basis) -> Callable[[Array, Array], Array]:
     width = 1 + 500_000 // len(basis.centre)  # bounds the memory of the lifted states
 

@@ -7,7 +7,9 @@ from functools import cached_property, partial
 import numpy as np
 
 from .._types import Array, Comm
+from ..plants.compiled import CompiledStepper
 from ..plants.fixed_substeps import FixedSubsteps
+from ..plants.substeps import OF_A_SURROGATE
 from ..problem.model import Model
 from ..problem.problem import Problem
 from ..problem.quadratic import Quadratic
@@ -18,6 +20,7 @@ from ..runtime.rows import owned_rows, scatter_columns, sum_over_ranks
 from ..simulation.plant import Plant, Trajectory
 from ..simulation.policies import Affine, Policy, open_loop
 from ..simulation.rollouts import roll_out
+from ..simulation.work import FIRST_MODES
 from .basis import Basis, diagonal_basis
 from .galerkin import galerkin
 from .pod import compute_basis
@@ -45,9 +48,15 @@ class Surrogate:
             free = roll_out(first, open_loop(problem.rest_control), problem.initial_state[None])
             met = free.states[:, 0] if free.costs[0] < np.inf else problem.given_starts
             return plant.stepping_by(FixedSubsteps(problem, met.T, is_whole=True))
-        is_dense = isinstance(problem.model, Model) and not problem.model.is_linear and not self.is_whole
-        if problem.stepping == "accurate" and is_dense and not plant.stepper.native(problem.typical_step):
+        if self.is_whole or problem.stepping != "accurate" or problem.model.is_linear:
+            return plant
+        stepper = plant.stepper
+        is_compiled = stepper.native(problem.typical_step) is not None
+        if isinstance(problem.model, Model) and (problem.model.size > FIRST_MODES or not is_compiled):
+            # Beyond the usual size the products outweigh NumPy's overhead, and many runs share each in BLAS.
             return plant.stepping_by(FixedSubsteps(problem, self.basis.coordinates))
+        if isinstance(stepper, CompiledStepper) and is_compiled:
+            return plant.stepping_by(stepper.at_precision(OF_A_SURROGATE, FixedSubsteps.accuracy))
         return plant
 
     @property

@@ -3,18 +3,14 @@
 from dataclasses import dataclass, replace
 from enum import IntEnum
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
 from .._types import Array
-from ..codegen.native import Compiled
 from ..controller.feedback import Controller
-from ..controller.prediction import TracedStep
-from ..controller.stages import Safeguard
 from ..plants.exact import Exact
-from ..plants.small import MOST_TRACED
 from ..problem.sensors import whole_state
+from ..problem.traced import MOST_TRACED
 from ..reduction.surrogate import Surrogate
 from ..runtime.collective import dealt_out
 from ..runtime.rows import blocks
@@ -23,6 +19,7 @@ from ..simulation.excess import excesses_of
 from ..simulation.paths import paths
 from ..simulation.plant import Plant
 from ..simulation.rollouts import Rollouts
+from ..synthesis.compiled_controller import with_machine_code
 from ..synthesis.task import Task
 from .scenarios import Scenarios, from_starts, is_noisy, joined_scenarios
 
@@ -63,15 +60,6 @@ class Outcomes:
     def visited_by(self, chosen: Array) -> Scenarios:
         """What the runs with these marks passed through."""
         return self.visited[np.repeat(chosen, _STATES_A_RUN)]
-
-
-def _with_machine_code(controller: Controller) -> Controller:
-    """For the tape of its safeguard, which a stored controller runs in NumPy, one operation at a time."""
-    safeguard = controller.stage(Safeguard)
-    if safeguard is None or not isinstance(safeguard.model, TracedStep):
-        return controller
-    tape: Any = Compiled(safeguard.model.tape)
-    return controller.with_stages(replace(safeguard, model=replace(safeguard.model, tape=tape)))
 
 
 class _Loops:
@@ -254,7 +242,7 @@ class Testbed:
         """A closed loop for each scenario, through the controller's observer if it has one. Collective."""
         comm = self.task.comm
         problem = self.plant.problem
-        controller = _with_machine_code(controller)
+        controller = with_machine_code(controller)
         entries_a_run = len(problem.times) * problem.model.size + 8 * controller.size
         if controller.filter is not None:
             entries_a_run += 4 * controller.filter.prior_covariance.size

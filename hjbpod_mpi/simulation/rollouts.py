@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 
 from .._types import Array, Comm
-from ..plants.steppers import DENSE_UP_TO
 from ..plants.stepping import equal_steps
 from ..runtime.collective import dealt_out
 from ..runtime.rows import blocks
@@ -112,8 +111,8 @@ def costs_to_go(plant: Plant, runs: Rollouts) -> Array:
 
 
 def runs_under(plant: Plant, laws: Sequence[Policy], starts: Array, comm: Comm) -> list[Trajectory]:
-    """One lenient run for each law and row of `starts`, on every rank. Dear ones are taken together."""
-    if plant.is_large or plant.problem.model.size <= DENSE_UP_TO and not plant.problem.is_large_and_dense:
+    """One lenient run for each law and row of `starts`, on every rank. Runs in NumPy are taken together."""
+    if plant.is_large or plant.stepper.native(plant.problem.typical_step):
         return shared_out(plant, laws, comm, starts)
 
     def work(some: Array) -> Rollouts:

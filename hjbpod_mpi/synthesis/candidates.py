@@ -54,9 +54,8 @@ class Candidates:
 
     def _training_costs(self, design: Design) -> Array:
         if design not in self._costs:
-            self._costs[design] = costs_of(
-                self._task, self._training, design.controller, self._training.initial_conditions.starts
-            )
+            starts = self._training.initial_conditions.starts
+            self._costs[design] = costs_of(self._task, self._training, design.controller, starts, only_to_choose=True)
         return self._costs[design]
 
     def _best_known_runs(self, design: Design) -> Rollouts:

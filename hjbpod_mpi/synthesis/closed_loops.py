@@ -43,18 +43,26 @@ def on_surrogate(training: Training, controller: Controller) -> OnSurrogate:
 
 
 def costs_of(
-    task: Task, training: Training, law: Controller | Policy, starts: Array, terminal: Quadratic | None = None
+    task: Task,
+    training: Training,
+    law: Controller | Policy,
+    starts: Array,
+    terminal: Quadratic | None = None,
+    only_to_choose: bool = False,
 ) -> Array:
     """The cost of the closed loop from each start: on the full model, or on the surrogate if that is too much work.
 
     `terminal` prices the last state, in the surrogate's coordinates. Under a diffusion each cost is a mean over paths.
+    For costs that serve `only_to_choose` among laws, an accurate surrogate stands in for any plant with slower steps.
     """
     surrogate = training.surrogate
     seed = task.settings.seed
     repeats = 1 if task.problem.diffusion is None else 1 + _PATHS // len(starts)
+    surrogate_will_do = only_to_choose and training.is_accurate and task.plant.slowness > surrogate.plant.slowness
+    on_the_plant = task.plant.affords(repeats * len(starts)) and not surrogate_will_do
 
     def work(some: Array) -> Array:
-        if task.plant.affords(repeats * len(starts)):
+        if on_the_plant:
             policy = feedback(law) if isinstance(law, Controller) else law
             each = np.repeat(starts[some], repeats, axis=0)
             costs = costs_only(

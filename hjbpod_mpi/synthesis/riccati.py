@@ -10,10 +10,10 @@ from ..controller.riccati import RiccatiLaw
 from ..errors import SimulationError
 from ..optimisation.linearisation import Linearisation
 from ..optimisation.riccati import LocalLaw
-from ..plants.small import MOST_TRACED
 from ..problem.controls import ControlBox
 from ..problem.model import FunctionModel
 from ..problem.problem import Problem
+from ..problem.traced import MOST_TRACED
 from ..reduction.basis import Basis, empty_basis
 from ..runtime.collective import dealt_out
 from ..runtime.rows import blocks

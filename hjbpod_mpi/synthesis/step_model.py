@@ -55,7 +55,7 @@ def _ridges_of(model: Model, samples: Array) -> list[_Ridges] | None:
         series = series_of(term, _REACH * largest, _CLOSE_SERIES)
         if series is None:
             return None
-        inner, outer = (np.eye(size) if part is None else dense(part) for part in (term.inner, term.outer))
+        inner, outer = term.dense_matrices(size)
         inner = np.column_stack([inner, np.zeros((len(inner), model.inputs)), term.arguments(np.zeros(size))])
         reach = np.full(len(inner), series.radius / series.unit)
         found.append(_Ridges(inner / series.unit, outer, [series.coefficients] * len(inner), reach))

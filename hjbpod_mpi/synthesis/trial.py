@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -19,17 +20,17 @@ from ..runtime.collective import dealt_out
 from ..simulation.policies import Policy
 from ..simulation.rollouts import Rollouts, costs_only, costs_to_go, roll_out
 from .closed_loops import costs_of, on_surrogate
+from .fitted.receding import RecedingOptions
 from .task import Task
 
 _NEAR_ENOUGH = 5e-3  # to the optimum of the box, so that no listed run is sought
 _MOST_BEAMS = 6  # a rank
-_MORE_THAN_AN_END_SAVES = 0.1  # a gap to an optimum of one horizon, beyond which other basins are searched
 _FEW_UNKNOWNS = 4  # then many guesses cost little more than one
 
 
 @dataclass(frozen=True, eq=False)
 class Outcome:
-    """For each start, what a law pays, and the least that is known.
+    """For each start, the cost of a law, and the least that is known.
 
     The Riccati value prices what follows the horizon.
     """
@@ -50,30 +51,136 @@ class Outcome:
         return Outcome(self.costs, np.min([self.least, *(other.least for other in others)], axis=0))
 
 
-def _replayed(task: Task, training: Training, optima: Optima, starts: Array) -> Array:
-    """What the full model pays for following the surrogate's optima."""
-    surrogate = training.surrogate
-    terminal = training.terminal
-    runs = optima.runs
+class _Trial:
+    """A controller's closed loops on the surrogate, and the optima from the same starts. It takes one rank's share.
 
-    def following(part: slice) -> Policy:
-        return tracking(surrogate.problem, runs.states, runs.controls[:, part], optima.gains, part, surrogate.basis)
+    The optimiser starts from the closed loop or, for the first starts, from the `known` runs if those are better.
+    If it `explores`, it also starts from guesses that owe nothing to the controller, and may lie in another basin.
+    """
 
-    return costs_only(task.plant, following, starts, surrogate.for_full_states(terminal))
+    def __init__(
+        self, task: Task, training: Training, controller: Controller, starts: Array, known: Rollouts, explores: bool
+    ) -> None:
+        self._task = task
+        self._training = training
+        self._law = on_surrogate(training, controller)
+        self._starts = starts
+        self._points = training.surrogate.project(starts)
+        self._known = known
+        self._explores = explores
+        self._plant = training.surrogate.plant_for_many_runs
+        self._terminal = training.terminal
+        self._simple_laws = simple_policies(training.surrogate.plant, training.local)
+
+    def _closed_loops(self, some: Array) -> Rollouts:
+        return roll_out(self._plant, self._law.policy, self._points[some], self._terminal)
+
+    def _optimised(self, guesses: Rollouts) -> Optima:
+        report = self._task.progress.update
+        return optimise(self._plant, guesses, TOLERANCE, MOST_ITERATIONS, None, self._terminal, report)
+
+    def _or_the_known(self, loops: Rollouts, some: Array) -> Rollouts:
+        """The closed loops, but for those that a known run beats."""
+        problem = self._task.problem
+        best = loops.copy()
+        rows = np.flatnonzero(some < len(self._known))
+        known = self._known[some[rows]]
+        if self._terminal is not None:
+            known.costs[:] += np.exp(-problem.discount * problem.times[-1]) * self._terminal(known.states[-1].T)
+        if len(known):
+            known.keep_cheaper(loops[rows])
+            best[rows] = known
+        return best
+
+    def _guesses(self, best: Rollouts, points: Array) -> list[Rollouts]:
+        """Sets of runs, each of which is optimised. `best` is the first, and is bettered in place."""
+        task = self._task
+        plant = self._plant
+        terminal = self._terminal
+        basins = self._training.basins
+        others = []
+        if self._explores:
+            is_tiny = plant.problem.model.size <= _FEW_UNKNOWNS
+            if basins.unrelated or (is_tiny and not task.problem.is_linear_quadratic):
+                best.keep_cheaper(
+                    from_unrelated_guesses(plant, self._simple_laws[-1], points, task.settings.seed, terminal)
+                )
+            others = [roll_out(plant, law, points, terminal) for law in basins.laws]
+            if guesses_are_cheap(plant):
+                others.append(by_growing_horizon(plant, self._simple_laws[-1], points, terminal))
+            if task.problem.has_other_starts and not task.plant.work.is_expensive:
+                return [best, first_guesses(plant, self._simple_laws, points, terminal), *others]
+        lost = np.flatnonzero(best.costs == np.inf)
+        if lost.size:
+            best[lost] = first_guesses(plant, self._simple_laws, points[lost], terminal)
+        return [best, *others]
+
+    def _replayed(self, optima: Optima, starts: Array) -> Array:
+        """The full model's costs for following the surrogate's optima."""
+        surrogate = self._training.surrogate
+        runs = optima.runs
+
+        def following(part: slice) -> Policy:
+            return tracking(surrogate.problem, runs.states, runs.controls[:, part], optima.gains, part, surrogate.basis)
+
+        return costs_only(self._task.plant, following, starts, surrogate.for_full_states(self._terminal))
+
+    def _least_listed(self, relaxed: Optima, realised: Array) -> Array:
+        """On the surrogate, with the controls of the list alone."""
+        plant = self._training.surrogate.plant
+        least = np.minimum(realised, rounded_costs(plant, relaxed, self._terminal))
+        with np.errstate(invalid="ignore"):
+            doubtful = np.flatnonzero(least - relaxed.runs.costs > _NEAR_ENOUGH * np.abs(relaxed.runs.costs))
+        for run in doubtful[:_MOST_BEAMS]:
+            found = beam_cost(plant, relaxed.runs.states[0, run], self._law.value, self._terminal)
+            least[run] = min(least[run], found)
+        return least
+
+    def costs(self, some: Array, on_full_model: bool) -> Array:
+        """For the starts with these numbers: a row of the closed loops' costs, and one of the least that was found."""
+        loops = self._closed_loops(some)
+        least = np.full(len(some), np.inf)
+        for guesses in self._guesses(self._or_the_known(loops, some), self._points[some]):
+            optima = self._optimised(guesses)
+            found = optima.runs.costs
+            if isinstance(self._task.problem.controls, ControlList):
+                found = self._least_listed(optima, loops.costs)
+            elif on_full_model:
+                found = self._replayed(optima, self._starts[some])
+            least = np.minimum(least, found)
+        return np.array([loops.costs, least])
 
 
-def _least_listed(training: Training, controller: Controller, relaxed: Optima, realised: Array) -> Array:
-    """On the surrogate, with the controls of the list alone."""
-    surrogate, terminal = training.surrogate, training.terminal
-    value = on_surrogate(training, controller).value
-    least = np.minimum(realised, rounded_costs(surrogate.plant, relaxed, terminal))
-    with np.errstate(invalid="ignore"):
-        doubtful = np.flatnonzero(least - relaxed.runs.costs > _NEAR_ENOUGH * np.abs(relaxed.runs.costs))
-    for run in doubtful[:_MOST_BEAMS]:
-        start = relaxed.runs.states[0, run]
-        found = beam_cost(surrogate.plant, start, value, terminal)
-        least[run] = min(least[run], found)
-    return least
+class _RecedingTrial(_Trial):
+    """Without an equilibrium, an optimum would profit from an end that is none. So it is computed over more than one
+    horizon, and only the first counts."""
+
+    def _within_the_horizon(self, runs: Rollouts) -> Array:
+        costs = runs.costs.copy()
+        finite = costs < np.inf
+        costs[finite] -= costs_to_go(self._plant, runs[finite])[len(self._task.problem.times) - 1]
+        return costs
+
+    def costs(self, some: Array, on_full_model: bool) -> Array:
+        self._plant = self._training.surrogate.plant_for_many_runs.lengthened(RecedingOptions.horizons)
+        points = self._points[some]
+        loops = self._closed_loops(some)
+        realised = self._within_the_horizon(loops)
+        candidates = self._guesses(loops, points)
+
+        # A closed loop that is far above a known run may rest on a saddle, which the optimiser would not leave.
+        rows = np.flatnonzero(some < len(self._known))
+        with np.errstate(invalid="ignore"):
+            beaten = rows[gap(realised[rows], self._known.costs[some[rows]]) > RecedingOptions.untrusted_gap]
+        if beaten.size:
+            candidates.append(loops.copy())
+            candidates[-1][beaten] = by_receding_horizon(
+                self._plant, self._simple_laws[-1], points[beaten], some[beaten]
+            )
+        best, *others = (self._optimised(guesses).runs for guesses in candidates)
+        for other in others:
+            best.keep_cheaper(other)
+        return np.array([realised, self._within_the_horizon(best)])
 
 
 def try_out(
@@ -85,89 +192,26 @@ def try_out(
     on_full_model: bool,
     explores: bool = False,
 ) -> Outcome:
-    """The controller's costs, beside the optima; for a problem without optima, beside themselves.
+    """The controller's costs, beside the optima; for a problem without optima, beside themselves. Collective.
 
-    The optimiser starts from the closed loop or, for the first starts, from `known` if that is better.
-    If it `explores`, it also starts from guesses that owe nothing to the controller, and may lie in another basin.
+    Args:
+        known: the best runs so far from the first of the `starts`.
+        on_full_model: whether the costs are to be the full model's, where that takes little time.
+        explores: whether to look for optima in other basins than the controller's.
     """
-    surrogate, terminal = training.surrogate, training.terminal
+    terminal = training.terminal
     if not task.traits.has_optima:
         costs = costs_of(task, training, controller, starts, terminal)
         return Outcome(costs, costs)
-    plant = surrogate.plant_for_many_runs
-    horizon = len(plant.problem.times) - 1
-    if task.problem.recedes:  # the optimum would profit from an end that is none, so only its first horizon counts
-        plant = plant.lengthened(2)
-        short, known = known, known[:0]
-    simple = simple_policies(surrogate.plant, training.local)
-    is_listed = isinstance(task.problem.controls, ControlList)
-    is_tiny = plant.problem.model.size <= _FEW_UNKNOWNS
-    guesses_are_worthwhile = training.basins.unrelated or (is_tiny and not task.problem.is_linear_quadratic)
-    on_full_model = on_full_model and not surrogate.is_whole and task.plant.affords(len(starts))
-
-    def within_the_horizon(runs: Rollouts) -> Array:
-        costs = runs.costs.copy()
-        if len(runs.controls) > horizon:
-            costs[costs < np.inf] -= costs_to_go(plant, runs[costs < np.inf])[horizon]
-        return costs
-
-    def beaten_by_the_short(some: Array, realised: Array) -> Array:
-        """Closed loops that may rest on a saddle, which the optimiser would not leave."""
-        rows = np.flatnonzero(some < len(short))
-        with np.errstate(invalid="ignore"):
-            return rows[gap(realised[rows], short.costs[some[rows]]) > _MORE_THAN_AN_END_SAVES]
-
-    def work(some: Array) -> Array:
-        points = surrogate.project(starts)[some]
-        guesses = roll_out(plant, on_surrogate(training, controller).policy, points, terminal)
-        realised = within_the_horizon(guesses)
-        earlier = np.flatnonzero(some < len(known))
-        better = known[some[earlier]]
-        if terminal is not None:
-            better.costs[:] += np.exp(-task.problem.discount * task.problem.times[-1]) * terminal(better.states[-1].T)
-        if len(better):
-            better.keep_cheaper(guesses[earlier])
-            guesses[earlier] = better
-        least = np.full(len(some), np.inf)
-        over_both = least.copy()
-        candidates = to_start_from(guesses, points)
-        if task.problem.recedes and (beaten := beaten_by_the_short(some, realised)).size:
-            candidates.append(guesses.copy())
-            candidates[-1][beaten] = by_receding_horizon(plant, simple[-1], points[beaten], some[beaten])
-        for runs in candidates:
-            optima = optimise(plant, runs, TOLERANCE, MOST_ITERATIONS, None, terminal, task.progress.update)
-            found = optima.runs.costs
-            if task.problem.recedes:
-                is_better = found < over_both
-                over_both = np.minimum(over_both, found)
-                least = np.where(is_better, np.inf, least)
-                found = np.where(is_better, within_the_horizon(optima.runs), np.inf)
-            elif is_listed:
-                found = _least_listed(training, controller, optima, realised)
-            elif on_full_model:
-                found = _replayed(task, training, optima, starts[some])
-            least = np.minimum(least, found)
-        return np.array([realised, least])
-
-    def to_start_from(best: Rollouts, points: Array) -> list[Rollouts]:
-        if explores and guesses_are_worthwhile:
-            best.keep_cheaper(from_unrelated_guesses(plant, simple[-1], points, task.settings.seed, terminal))
-        others = [roll_out(plant, law, points, terminal) for law in training.basins.laws if explores]
-        if explores and guesses_are_cheap(plant):
-            others.append(by_growing_horizon(plant, simple[-1], points, terminal))
-        if explores and task.problem.has_other_starts and not task.plant.work.is_expensive:
-            return [best, first_guesses(plant, simple, points, terminal), *others]
-        lost = np.flatnonzero(best.costs == np.inf)
-        if lost.size:
-            best[lost] = first_guesses(plant, simple, points[lost], terminal)
-        return [best, *others]
-
+    on_full_model = on_full_model and not training.surrogate.is_whole and task.plant.affords(len(starts))
+    kind = _RecedingTrial if task.problem.recedes else _Trial
+    trial = kind(task, training, controller, starts, known, explores)
     with task.progress.stage("closed_loop"):
-        parts, order = dealt_out(task.comm, work, len(starts))
+        parts, order = dealt_out(task.comm, partial(trial.costs, on_full_model=on_full_model), len(starts))
         costs, least = np.hstack(parts)[:, order]
         if on_full_model:
             reduced = costs
             costs = costs_of(task, training, controller, starts, terminal)
-            if is_listed:  # such runs cannot be followed by feedback, so the saving is carried over
+            if isinstance(task.problem.controls, ControlList):  # feedback cannot follow it, so the saving carries over
                 least = least + np.where(np.isfinite(costs + reduced), costs - reduced.clip(max=1e300), 0)
     return Outcome(costs, np.minimum(costs, least))

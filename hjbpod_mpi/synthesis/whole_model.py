@@ -29,7 +29,7 @@ from .fitted.examples import fitting_basis
 from .fitted.finishing import Finisher
 from .fitted.network import new_network
 from .fitted.policy_gradient import ClosedLoops, affordable_effort, trained_on_closed_loops
-from .fitted.rounds import FitPlan
+from .fitted.rounds import FitOptions
 from .models import Models
 from .riccati import riccati_law
 from .scoring import is_no_worse
@@ -70,7 +70,7 @@ def _trained(task: Task, training: Training, local: LocalLaw, law: RiccatiLaw, f
         some = states[:: 1 + len(states) // _BASIS_POINTS]
         basis = fitting_basis(some, local.value.form, plant.problem, task.comm)
     forces = fallback.controls[:, fallback.costs < np.inf] - plant.problem.rest_control
-    network = new_network((len(basis.projector), *FitPlan.layers, len(local.gain)), np.random.default_rng([seed, 7]))
+    network = new_network((len(basis.projector), *FitOptions.layers, len(local.gain)), np.random.default_rng([seed, 7]))
     untrained = Correction(basis, np.sqrt(np.mean(forces**2, axis=(0, 1))), network)
     loops = ClosedLoops(plant, local, riccati_law(local, plant.problem, None, fallback.states[0]), None)
 

@@ -8,7 +8,7 @@ from .._types import Comm
 from ..optimisation.initial_conditions import InitialConditions
 from ..optimisation.training import Training
 from ..problem.problem import Problem
-from ..problem.traced import has_tapes, traced, wrong_tapes
+from ..problem.traced import has_tapes, traced, with_sparse_jacobian, wrong_tapes
 from ..simulation.plant import Plant, Trajectory
 from ..synthesis.task import Task
 
@@ -29,9 +29,10 @@ def traced_plants(problem: Problem, untraced: dict[int, str], comm: Comm) -> tup
     if untraced != own_notes:
         compiled = traced(problem, untraced)[0]
     plant = Plant(compiled if has_tapes(compiled) else problem, comm)
-    # The steps of a large model call its functions as they are written anyway.
-    as_written = plant if plant.problem is problem or plant.is_large else Plant(problem, comm)
-    return plant, as_written, untraced
+    # The steps of a large model call its functions as they are written anyway, unless it was separated.
+    if plant.problem is problem or (plant.is_large and type(compiled.model) is type(problem.model)):
+        return plant, plant, untraced
+    return plant, Plant(with_sparse_jacobian(problem, compiled), comm), untraced
 
 
 def tapes_that_differ(task: Task, run: Trajectory, training: Training | None) -> dict[int, str]:

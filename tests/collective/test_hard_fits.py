@@ -51,7 +51,7 @@ def test_an_overbearing_riccati_law_fades_but_rules_at_the_target(comm, tmp_path
 
 def test_a_poor_law_tries_restarts_and_is_the_same_on_all_ranks(comm):
     tried = mock.patch.object(explorer, "cheapest_restarts", wraps=explorer.cheapest_restarts)
-    with quick_fits(steps=150), mock.patch.object(rounds, "_HARD_ABOVE", 0), tried as restarts:
+    with quick_fits(steps=150, restart_above=0), tried as restarts:
         result = hjb.solve(growing_only_near_the_target(), FITTED, comm=comm)
     assert restarts.called and result.cost == pytest.approx(least_cost(2.0), rel=0.05)
     assert len(set(comm.allgather(result.controller([1.0])[0]))) == 1

@@ -1,11 +1,43 @@
-/* Each layer has a row for each output: its weights, then its bias. `out` has room for the widest. */
+/* z (1 + tanh z) = 2 z / (2 + e), with e = expm1(-2 z) from a series and doublings. Unlike a call of libm, this
+   arithmetic is done for a whole block at once. */
+static void ramp(double *z)
+{
+    double e[BLOCK];
+    for (size_t k = 0; k < BLOCK; k++) e[k] = z[k] < -20.0 ? -20.0 : z[k];
+    for (size_t k = 0; k < BLOCK; k++) e[k] = e[k] > 20.0 ? 20.0 : e[k];
+    for (size_t k = 0; k < BLOCK; k++) {
+        double x = e[k] / -64.0, sum = x * (1.0 / 362880.0) + 1.0 / 40320.0;
+        sum = (sum * x + 1.0 / 5040.0) * x + 1.0 / 720.0;
+        sum = (sum * x + 1.0 / 120.0) * x + 1.0 / 24.0;
+        sum = (sum * x + 1.0 / 6.0) * x + 0.5;
+        e[k] = (sum * x + 1.0) * x;
+    }
+    for (size_t doubling = 0; doubling < 7; doubling++)
+        for (size_t k = 0; k < BLOCK; k++) e[k] *= e[k] + 2.0;
+    for (size_t k = 0; k < BLOCK; k++) z[k] = 2.0 * z[k] / (2.0 + e[k]);
+}
+
+/* A layer's outputs come in blocks. Each has a row of weights for each input, and then a row of biases. `out` has
+   room for the widest layer. */
 static void network(const double *x, const double *row, const size_t *sizes, size_t depth, double *out)
 {
     double in[WIDEST];
     for (size_t a = 0; a < MODES; a++) out[a] = x[a];
-    for (size_t k = 0; k < depth; k++) {
-        for (size_t i = 0; i < sizes[k]; i++) in[i] = k ? 2.0 * out[i] / (1.0 + exp(-2.0 * out[i])) : out[i];
-        for (size_t i = 0; i < sizes[k + 1]; i++, row += sizes[k] + 1) out[i] = dot(row, in, sizes[k]) + row[sizes[k]];
+    for (size_t layer = 0; layer < depth; layer++) {
+        for (size_t i = 0; i < sizes[layer]; i++) in[i] = out[i];
+        for (size_t first = 0; first < sizes[layer + 1]; first += BLOCK) {
+            double sums[BLOCK] = {0.0};
+            for (size_t i = 0; i < sizes[layer]; i++, row += BLOCK) {
+                /* Written out, so that the sums stay in registers. */
+                for (size_t k = 0; k < 4; k++) sums[k] += in[i] * row[k];
+                for (size_t k = 4; k < 8; k++) sums[k] += in[i] * row[k];
+                for (size_t k = 8; k < 12; k++) sums[k] += in[i] * row[k];
+                for (size_t k = 12; k < BLOCK; k++) sums[k] += in[i] * row[k];
+            }
+            for (size_t k = 0; k < BLOCK; k++) out[first + k] = sums[k] + row[k];
+            row += BLOCK;
+            if (layer + 1 < depth) ramp(out + first);
+        }
     }
 }
 

@@ -69,7 +69,7 @@ static void under_the_backups(const double *x, const double *control, double ste
         for (size_t r = 0; r < GUARD_ROWS; r++) largest[r] = before[r] = -INFINITY;
         for (size_t ahead = 0; ahead < GUARD_LOOKAHEAD && (double)ahead < steps_left; ahead++) {
             double in_the_step[GUARD_ROWS];
-            int is_steady = 1;
+            int is_steady = 1, matters = 0;
             for (size_t j = 0; !holds && j < HJBPOD_INPUTS; j++) {
                 double earlier = u[j];
                 u[j] = clip(safeguard_backups[k * HJBPOD_INPUTS + j], u[j] - guard_most_change[j], u[j] + guard_most_change[j]);
@@ -81,7 +81,9 @@ static void under_the_backups(const double *x, const double *control, double ste
                 if (!has_turned[r]) largest[r] = fmax(largest[r], in_the_step[r]);
                 has_turned[r] = has_turned[r] || (is_steady && last[r] < before[r]);
                 before[r] = last[r];
+                matters = matters || (!has_turned[r] && largest[r] < least[r]);
             }
+            if (!matters) break;
         }
         for (size_t r = 0; r < GUARD_ROWS; r++) least[r] = fmin(least[r], largest[r]);
     }

@@ -20,38 +20,76 @@ from ..design import Design
 from ..task import Task
 from .restarts import cheapest_restarts
 
-_TOLERANCE = 1e-4  # of an optimal run, relative to its cost
-_FIRST_ITERATIONS = 20  # of the optimiser, from the simple laws
-_LATER_ITERATIONS = 8  # from a fitted law's closed loop
-_ROUGH_EFFORT = 1e-3, 4  # the tolerance and iterations that will do while the law is far worse than that
-_SETTLED = 1e-4  # runs are cut where this share of the cost is left
-_SETTLED_RUNS = 0.95  # in this share of them
-_EXPENSIVE_TOLERANCE = 1e-3  # in place of `_TOLERANCE`, for an expensive plant
-_EXPENSIVE_SETTLED = 3e-3  # likewise
-_SPARE_STEPS = 1.2  # the length of a cut run, over the steps that settling takes
-_FEWEST_STEPS = 10  # of a cut run
 _WORK_A_ROUND = 1.5e6  # it sets the starts of a round; in semi-implicit steps
-_FEWEST_STARTS = 48  # of a round
-_VALUE_STARTS_FACTOR = 6  # closed loops for the value's fit, over the starts of a round
-_MOST_VALUE_STARTS = 1500  # such closed loops
-_ASTRAY_A_START = 3  # states of each closed loop from which a further run is optimised
-_EARLY_SHARE = 0.5  # of the steps, among which they lie
-_NEAR_REST = 1e-2  # share of a start's Riccati value below which a state teaches nothing
-_HEADROOM = 2.0  # times the largest Riccati value on an optimal run, above which a state is out of range
-_WATERSHED_SHARE = 0.5  # of a round's starts lie near the border between two basins
-_SCREENED = 6  # starts that are drawn for each of those
-_DECIDED = 0.05  # with this share of the cost left, a run has chosen its basin
-_OTHER_BASIN = 0.05  # a restart that saves this share of the cost has found one
-_RARE = 0.01  # share of the starts up to which other basins are ignored
-_SCREENED_BY_RESTARTS = 10  # starts that are drawn for each that is taken
-_SCREENING_RESTARTS = 6  # restarts from each of them
-_MISLED_SHARE = 0.8  # of the steps, at most
-_JITTER = 0.2  # of the way from a hard start to a new one
+_ACCURATE_PRODUCTS = 4  # each substep multiplies the derivative by several dense matrices
+
+
+@dataclass(frozen=True)
+class ExplorerOptions:
+    """How the starts of a round are drawn, and how well the runs from them are optimised.
+
+    Attributes:
+        tolerance: of an optimal run, relative to its cost. No fit can tell a smaller gap.
+        expensive_tolerance: in its place, for an expensive plant.
+        rough_tolerance: likewise, while the law is far worse than that.
+        first_iterations: of the optimiser, from the simple laws.
+        later_iterations: from a fitted law's closed loop, which is a close guess.
+        rough_iterations: likewise, while the law is far off.
+        settled: runs are cut where this share of the cost is left, since the Riccati value stands for the rest.
+        expensive_settled: in its place, for an expensive plant.
+        settled_runs: the share of the runs that must have got so far. The slowest would double the work.
+        spare_steps: a factor on that length, for starts that are slower than the known ones.
+        fewest_steps: of a cut run.
+        fewest_starts: of a round, however expensive the plant is.
+        value_starts: closed loops for the value's fit, over the starts of a round. They need no optimiser.
+        most_value_starts: such closed loops.
+        jitter: of the way from a hard start to a new one, by which it is varied.
+        astray_a_start: states of each failed closed loop, from which further runs are optimised.
+        early_share: of the steps, among which they lie. Later the run is beyond help.
+        near_rest: the share of a start's Riccati value below which a state teaches nothing.
+        headroom: times the largest Riccati value on an optimal run, above which a state is out of range.
+        border_share: of a round's starts lie near the border between two basins, where a law errs most.
+        screened: starts that are drawn for each of those.
+        screened_by_restarts: the same, where restarts have to find the borders.
+        screening_restarts: from each of them.
+        decided: with this share of the cost left, a run has chosen its basin, so a restart can end there.
+        other_basin: a restart that saves this share of the cost has found one.
+        rare: the share of the starts up to which other basins are ignored.
+        misled_share: of the steps, at most, for which a loop follows a wrong estimate of an observer.
+    """
+
+    tolerance: float = 1e-4
+    expensive_tolerance: float = 1e-3
+    rough_tolerance: float = 1e-3
+    first_iterations: int = 20
+    later_iterations: int = 8
+    rough_iterations: int = 4
+    settled: float = 1e-4
+    expensive_settled: float = 3e-3
+    settled_runs: float = 0.95
+    spare_steps: float = 1.2
+    fewest_steps: int = 10
+    fewest_starts: int = 48
+    value_starts: int = 6
+    most_value_starts: int = 1500
+    jitter: float = 0.2
+    astray_a_start: int = 3
+    early_share: float = 0.5
+    near_rest: float = 1e-2
+    headroom: float = 2.0
+    border_share: float = 0.5
+    screened: int = 6
+    screened_by_restarts: int = 10
+    screening_restarts: int = 6
+    decided: float = 0.05
+    other_basin: float = 0.05
+    rare: float = 0.01
+    misled_share: float = 0.8
 
 
 @dataclass(frozen=True, eq=False)
 class Round:
-    """For each start, what the law paid and the least that was found; infinite if nothing finite was.
+    """For each start, the cost of the law and the least that was found; infinite if nothing finite was.
 
     The first `trained` starts are training starts, and those from `fresh` on were chosen to be hard.
     `optima` are this rank's finite ones, from the starts with the numbers `mine`.
@@ -69,7 +107,10 @@ class Round:
 def affordable_starts(plant: Plant) -> float:
     """How many runs can be optimised in one round."""
     problem = plant.problem
-    work = (len(problem.times) - 1) * (1 + (problem.model.size + problem.model.inputs) ** 3 / 8000)
+    products = (problem.model.size + problem.model.inputs) ** 3 / 8000
+    if problem.stepping == "accurate" and not problem.model.is_linear:
+        products *= _ACCURATE_PRODUCTS
+    work = (len(problem.times) - 1) * (1 + products)
     return _WORK_A_ROUND / work / plant.slowness
 
 
@@ -80,6 +121,7 @@ class Explorer:
         self, task: Task, training: Training, local: LocalLaw, earlier: list[Design], most_starts: int
     ) -> None:
         self._task = task
+        options = self._options = ExplorerOptions()
         self._comm = task.comm
         self._initial_conditions = training.initial_conditions
         self._local = local
@@ -89,24 +131,26 @@ class Explorer:
             on_surrogate(training, design.controller).policy for design in earlier if design.basis.modes.size
         ]
         is_expensive = task.plant.work.is_expensive  # then so are the surrogate's, and the fit makes do with less
-        self._tolerance = _EXPENSIVE_TOLERANCE if surrogate.plant.stepper.work else _TOLERANCE
+        self._tolerance = options.expensive_tolerance if surrogate.plant.stepper.work else options.tolerance
         known = next((design.optima for design in reversed(earlier) if design.optima), training.optima)
         known = known[known.costs < np.inf]
         to_go = np.vstack([costs_to_go(surrogate.plant, known), np.zeros(len(known))])
-        left = np.quantile(np.abs(to_go) / (np.abs(known.costs) + 1e-300), _SETTLED_RUNS, axis=1)
-        settled = np.argmax(left <= (_EXPENSIVE_SETTLED if is_expensive else _SETTLED))
-        steps = self._comm.bcast(min(max(int(_SPARE_STEPS * settled), _FEWEST_STEPS), len(known.controls)))
+        left = np.quantile(np.abs(to_go) / (np.abs(known.costs) + 1e-300), options.settled_runs, axis=1)
+        settled = np.argmax(left <= (options.expensive_settled if is_expensive else options.settled))
+        steps = self._comm.bcast(
+            min(max(int(options.spare_steps * settled), options.fewest_steps), len(known.controls))
+        )
         self.plant = surrogate.plant_for_many_runs.shortened(steps)
-        decided = self._comm.bcast(max(int(np.argmax(left <= _DECIDED)), _FEWEST_STEPS))
+        decided = self._comm.bcast(max(int(np.argmax(left <= options.decided)), options.fewest_steps))
         self._opening = self.plant.shortened(min(decided, steps))
-        most_starts = _FEWEST_STARTS if is_expensive else most_starts
-        self.count = self._comm.bcast(int(np.clip(affordable_starts(self.plant), _FEWEST_STARTS, most_starts)))
+        most_starts = options.fewest_starts if is_expensive else most_starts
+        self.count = self._comm.bcast(int(np.clip(affordable_starts(self.plant), options.fewest_starts, most_starts)))
         final = np.exp(-task.problem.discount * task.problem.times[steps]) * local.value(known.states[steps].T)
         cut = Rollouts(known.states[: steps + 1], known.controls[:steps], known.costs - to_go[steps] + final)
         parts, order = dealt_out(self._comm, lambda some: self._optimised(cut[some], self._tolerance, 1), len(cut))
         self._basins = training.basins
         self.basin_laws = training.basins.laws
-        self._highest = _HEADROOM * np.abs(local.value(known.states.reshape(-1, known.states.shape[2]).T)).max()
+        self._highest = options.headroom * np.abs(local.value(known.states.reshape(-1, known.states.shape[2]).T)).max()
         self._known = joined_optima(parts)[order]
 
     def _optimised(self, guesses: Rollouts, tolerance: float, iterations: int) -> Optima:
@@ -136,19 +180,21 @@ class Explorer:
 
     def starts_for_the_value(self) -> Array:
         """More than for a round, since they need no optimising."""
+        options = self._options
         random = np.random.default_rng([self._task.settings.seed, 12])
-        count = min(_VALUE_STARTS_FACTOR * self.count, _MOST_VALUE_STARTS)
+        count = min(options.value_starts * self.count, options.most_value_starts)
         return np.vstack([self.training[: self.count], self.drawn(random, count)])
 
     def near_a_border(self, random: np.random.Generator, count: int) -> Array:
         """The starts among many from which two resting places cost most nearly the same. There the control jumps."""
-        drawn = self.drawn(random, _SCREENED * count)
+        options = self._options
+        drawn = self.drawn(random, options.screened * count)
         terminal = self._local.value
 
         def work(some: Array) -> Array:
             runs = (roll_out(self.plant, law, drawn[some], terminal) for law in self._basins.laws)
             least, second = np.sort(
-                [optimise(self.plant, r, _TOLERANCE, 1, None, terminal).runs.costs for r in runs], 0
+                [optimise(self.plant, r, options.tolerance, 1, None, terminal).runs.costs for r in runs], 0
             )[:2]
             return second / least
 
@@ -161,33 +207,35 @@ class Explorer:
         own = random.spawn(self._comm.size)[self._comm.rank]
 
         def work(some: Array) -> Array:
-            return cheapest_restarts(self._opening, law, drawn[some], _SCREENING_RESTARTS, own).savings
+            return cheapest_restarts(self._opening, law, drawn[some], self._options.screening_restarts, own).savings
 
         savings, order = dealt_out(self._comm, work, count)
         return drawn, np.concatenate(savings)[order]
 
     def _in_wrong_basins(self, law: Policy, random: np.random.Generator, count: int) -> Array:
         """The starts among many from which a restart saves the most."""
-        drawn, savings = self._savings(law, random, _SCREENED_BY_RESTARTS * count)
+        drawn, savings = self._savings(law, random, self._options.screened_by_restarts * count)
         return drawn[np.argsort(-savings, kind="stable")[:count]]
 
     def misses_basins(self, law: Policy) -> bool:
+        options = self._options
         savings = self._savings(law, np.random.default_rng([self._task.settings.seed, 28]), self.count)[1]
-        return bool(np.mean(savings > _OTHER_BASIN) > _RARE)
+        return bool(np.mean(savings > options.other_basin) > options.rare)
 
     def _starts(self, number: int, hard: Array, doubted: Policy | None) -> tuple[Array, int, int]:
         """The problem's own, other training starts in turn, new ones, variations of `hard`, and close calls.
 
         Those are found by the laws of the resting places, or else by restarts from a `doubted` law.
         """
+        options = self._options
         total = self.count if number else self.count // 2
         close = hard[:0]
         random = np.random.default_rng([self._task.settings.seed, 5, number])
         part = 4
         if self._basins.laws and number:
-            close = self.near_a_border(random, int(_WATERSHED_SHARE * total))
+            close = self.near_a_border(random, int(options.border_share * total))
         elif doubted is not None:
-            close = self._in_wrong_basins(doubted, random, int(_WATERSHED_SHARE * total))
+            close = self._in_wrong_basins(doubted, random, int(options.border_share * total))
             part = 8
         turn = min(len(self.training) - 1, self.count // part)
         again = total // part if len(hard) else 0
@@ -195,7 +243,7 @@ class Explorer:
         new = self.drawn(random, total - turn - len(close))
         repeated = hard[np.arange(again) % max(len(hard), 1)]
         last = new[len(new) - again :]
-        last[:] = repeated + _JITTER * random.random((again, 1)) ** 3 * (last - repeated)
+        last[:] = repeated + options.jitter * random.random((again, 1)) ** 3 * (last - repeated)
         return np.vstack([self.training[0], others, new, close]), 1 + turn, 1 + total - again - len(close)
 
     def _misled(self, law: Policy, count: int, number: int) -> Array:
@@ -208,7 +256,7 @@ class Explorer:
         usual = np.abs(self._known.runs.controls - problem.rest_control).max(axis=0).mean(axis=0)
         errors = usual * random.random((count, 1)) * random.standard_normal((count, len(usual)))
         heeded = random.random((count, 1))
-        ends = _MISLED_SHARE * len(problem.times) * random.random((count, 1))
+        ends = self._options.misled_share * len(problem.times) * random.random((count, 1))
 
         def misled(index: int, states: Array) -> Array:
             wrong = (
@@ -223,7 +271,8 @@ class Explorer:
         return self._comm.bcast(states[(runs.costs < np.inf) & (np.abs(self._local.value(states.T)) < self._highest)])
 
     def _optima(self, starts: Array, law: Policy | None, restarts: int) -> tuple[Array, Optima]:
-        """What the law pays (without one: the earlier laws), and the optima from the best guess."""
+        """The costs of the law (without one: of the earlier laws), and the optima from the best guess."""
+        options = self._options
         terminal = self._local.value
         following = self._following_the_nearest(starts)
         simple = simple_policies(self.plant, self._local)
@@ -231,10 +280,10 @@ class Explorer:
         realised = np.min([np.full(len(starts), np.inf), *(runs.costs for runs in loops)], axis=0)
         policies = [following, *(simple if law is None else simple[-1:])]
         guesses = first_guesses(self.plant, policies, starts, terminal, loops)
-        effort = self._tolerance, _FIRST_ITERATIONS if law is None else _LATER_ITERATIONS
+        effort = self._tolerance, options.first_iterations if law is None else options.later_iterations
         if restarts and law is not None:
             random = np.random.default_rng([self._task.settings.seed, 25, self._comm.rank])
-            effort = _ROUGH_EFFORT
+            effort = options.rough_tolerance, options.rough_iterations
             best = cheapest_restarts(self._opening, law, starts, restarts, random)
             guesses.keep_cheaper(roll_out(self.plant, best.taken_by(law), starts, terminal))
         for policy in self._basins.laws:
@@ -247,11 +296,14 @@ class Explorer:
 
     def astray(self, law: Policy, starts: Array, number: int) -> Array:
         """States that the law reaches from starts where it does badly. No optimal run shows the way from there."""
+        options = self._options
         states = roll_out(self.plant, law, starts).states
         heights = np.abs(self._local.value(states.reshape(-1, starts.shape[1]).T)).reshape(states.shape[:2])
-        in_range = np.logical_and.accumulate((heights < self._highest) & (heights >= _NEAR_REST * heights[0]))
-        shares = np.random.default_rng([self._task.settings.seed, 21, number]).random((_ASTRAY_A_START, len(starts)))
-        last = np.minimum(in_range.sum(axis=0), _EARLY_SHARE * len(states))
+        in_range = np.logical_and.accumulate((heights < self._highest) & (heights >= options.near_rest * heights[0]))
+        shares = np.random.default_rng([self._task.settings.seed, 21, number]).random(
+            (options.astray_a_start, len(starts))
+        )
+        last = np.minimum(in_range.sum(axis=0), options.early_share * len(states))
         return self._comm.bcast(
             states[(shares * last).astype(int), np.arange(len(starts))].reshape(-1, starts.shape[1])
         )

@@ -40,50 +40,91 @@ from .sides import taking_sides
 from .state import FitState
 
 _SMALL_COST = 0.02  # of the median: a cheaper start counts as if it cost this much
-_HARD_SHARE = 0.03  # of the starts, the worst, are varied in the next round
-_HARD_GAP = 2e-3  # so are the given starts with a larger gap
-_WORTH_POLISHING = 2.0  # times the score of the earlier laws
-_FAILED_GAP = 0.05  # the score from which a fit counts as failed
-_USUAL_QUANTILE = 0.8  # examples from starts with a gap above this quantile weigh more
-_MOST_EMPHASIS = 10.0  # the largest factor on their squared errors
-_TRAINING_SHARE = 0.15  # of the examples, for the training starts of a problem without a family
-_EXAMPLE_ENTRIES = 60_000_000  # numbers in the examples of all remembered rounds
 _BASIS_POINTS = 20_000  # states from which the network's modes are computed
-_SLACK = 1.2  # scores are noisy, so a later network has to be this much worse to be dropped
-_HARD_ABOVE = 1e-2  # the score from which other basins are searched
-_WIDEN_ABOVE = 3e-2  # the score from which the network is widened
-_ROUNDS_TO_CATCH_UP = 2  # after which a fit that loses to an earlier law is given up
-_RELAPSE = 5.0  # times the best score. After two such rounds in a row, the examples are leading the fit astray.
-_UNDER_A_PENALTY = 0.3  # of the usual one: an example's model ends where a bound becomes active
-_STRAYING = 3.0  # times the usual perturbation: the closed loops of a poor law stray far from the optimal runs
 _TAIL = 0.997  # the quantile of the gaps that stands for the worst
 _WORST_TAIL = 0.05  # the most that it counts
-_PROGRESS = 0.97  # the ratio to an earlier score below which a fit still improves
-_WORTH_MORE_ROUNDS = 0.3  # the ratio to an earlier law's score below which it may go on
 
 
 @dataclass(frozen=True)
-class FitPlan:
-    """The ansatz and the effort, which is counted and not timed, so that a fit repeats."""
+class FitOptions:
+    """The network and the effort of a fit. Effort is counted and not timed, so that a fit repeats.
+
+    A score is about the mean gap of a round's closed loops.
+
+    Attributes:
+        layers: the hidden ones. A call in C then takes a few microseconds.
+        wide_layers: in their place, if the first network's score is above `widen_above`.
+        widen_above: a network that is this far off after one round lacks room, and not only data.
+        steps: of the training in each round.
+        batch: examples in each step; enough to keep the matrix products efficient on two ranks.
+        wide_batch: the same for the wide layers.
+        rate: the learning rate of the first round. Later rounds only adjust the network, so theirs fall.
+        perturbation: of an example's state, over its length. Its quadratic model is trusted that far.
+        perturbation_under_a_penalty: a factor on that, since the model ends where a constraint sets in.
+        perturbation_of_a_poor_law: likewise, since its closed loops stray far from the optimal runs.
+        starts: of a round, where the plant affords them.
+        examples: that a round adds.
+        remembered_rounds: whose examples are kept. Older ones came from the closed loops of poorer laws.
+        most_entries: numbers in all those examples, which every rank holds: 240 MB.
+        own_share: of the examples go to the few training starts of a problem without `other_starts`.
+        usual_quantile: examples from starts with a gap above this quantile weigh more.
+        most_emphasis: the largest such factor on their squared errors, lest a few lost starts rule the fit.
+        hard_share: of the starts, the worst, are varied in the next round.
+        hard_gap: so are the given starts with a larger gap.
+        failed_gap: from a start with a larger one, the states along the law's own loop become starts too.
+        usual_rounds: after which the gains are mostly noise.
+        most_rounds: for a fit that is far off and still improves.
+        most_wide_rounds: the same for the wide layers, whose rounds take twice as long.
+        progress: the ratio to an earlier score below which a fit still improves.
+        slack: scores are noisy, so a later network has to be this many times as bad to be dropped.
+        relapse: times the best score. After two such rounds in a row, the examples are leading the fit astray.
+        rounds_to_catch_up: after which a fit that loses to an earlier law is given up.
+        worth_more_rounds: times an earlier law's score, below which a fit may go beyond the usual rounds.
+        restart_above: the score from which other basins are searched.
+        restarts: further guesses for each start, in that search.
+        done_below: a score near the optimiser's own tolerance, below which nothing can be learnt.
+        polish_above: the score from which the law is trained on closed loops. Below, their noise outweighs the gain.
+        worth_polishing: times an earlier law's score, above which that training would not catch up.
+        polishing_runs: closed loops in each of its rounds.
+        polishing_work: multiply-adds that it gets at a score of `failed_gap`; less in proportion below.
+        polishing_rate: its learning rate, which is low since the network is nearly right.
+    """
 
     layers: tuple[int, ...] = (96, 96, 96)
-    wide_layers: tuple[int, ...] = (160, 160, 160)  # if the first network does badly
+    wide_layers: tuple[int, ...] = (160, 160, 160)
+    widen_above: float = 3e-2
     steps: int = 2000
     batch: int = 640
     wide_batch: int = 1024
     rate: float = 1e-2
     perturbation: float = 0.08
+    perturbation_under_a_penalty: float = 0.3
+    perturbation_of_a_poor_law: float = 3.0
     starts: int = 768
     examples: int = 30_000
     remembered_rounds: int = 4
+    most_entries: int = 60_000_000
+    own_share: float = 0.15
+    usual_quantile: float = 0.8
+    most_emphasis: float = 10.0
+    hard_share: float = 0.03
+    hard_gap: float = 2e-3
+    failed_gap: float = 0.05
     usual_rounds: int = 4
     most_rounds: int = 16
     most_wide_rounds: int = 8
-    restarts: int = 16  # further guesses for each start, while the law does badly
-    done_below: float = 1.2e-4  # a score
-    polish_above: float = 3e-3  # a score; below it, the noise of such a training outweighs its gain
+    progress: float = 0.97
+    slack: float = 1.2
+    relapse: float = 5.0
+    rounds_to_catch_up: int = 2
+    worth_more_rounds: float = 0.3
+    restart_above: float = 1e-2
+    restarts: int = 16
+    done_below: float = 1.2e-4
+    polish_above: float = 3e-3
+    worth_polishing: float = 2.0
     polishing_runs: int = 128
-    polishing_work: float = 1.5e12  # multiply-adds, for a score of `_FAILED_GAP` or more
+    polishing_work: float = 1.5e12
     polishing_rate: float = 7e-4
 
 
@@ -96,16 +137,22 @@ def _gaps_and_sizes(found: Round) -> tuple[Array, Array]:
 
 class Fitter:
     def __init__(
-        self, task: Task, training: Training, local: LocalLaw, riccati: RiccatiLaw, earlier: list[Design], plan: FitPlan
+        self,
+        task: Task,
+        training: Training,
+        local: LocalLaw,
+        riccati: RiccatiLaw,
+        earlier: list[Design],
+        options: FitOptions,
     ) -> None:
         self._task = task
         self._comm = task.comm
         self._training = training
         self._local = local
-        self._plan = plan
+        self._options = options
         self._spacing = 0.0
         with task.progress.stage("snapshots"), task.making():
-            self._explorer = Explorer(task, training, local, earlier, plan.starts)
+            self._explorer = Explorer(task, training, local, earlier, options.starts)
         self._plant = self._explorer.plant
         self._limits = task.problem.controls
         self._seed = task.settings.seed
@@ -116,17 +163,20 @@ class Fitter:
         return quick_law(self._riccati, state.best._replace(network=policy)).clipped
 
     def _examples(self, found: Round, basis: Basis, number: int) -> Examples:
+        options = self._options
         gaps, sizes = _gaps_and_sizes(found)
-        plan = self._plan
         inputs = len(self._limits.lower)
         # Where the law does badly there is most to learn.
         gaps = np.nan_to_num(gaps, posinf=1.0).clip(1e-9, 1) if number else np.ones(len(gaps))
-        weights = np.clip(gaps / np.quantile(gaps[: found.fresh], _USUAL_QUANTILE), 1, _MOST_EMPHASIS) ** 0.5 / sizes
+        weights = (
+            np.clip(gaps / np.quantile(gaps[: found.fresh], options.usual_quantile), 1, options.most_emphasis) ** 0.5
+            / sizes
+        )
         width = (basis.modes.shape[1] + inputs + 3) * (inputs + 1)
-        total = min(plan.examples, _EXAMPLE_ENTRIES / (width * plan.remembered_rounds))
+        total = min(options.examples, options.most_entries / (width * options.remembered_rounds))
         groups = [(np.ones(len(found.mine), bool), 1.0, total / len(found.starts))]
         if not self._task.problem.has_other_starts:  # the verdict rests on these few
-            share = _TRAINING_SHARE * len(found.starts) / found.trained
+            share = options.own_share * len(found.starts) / found.trained
             groups.append((found.mine < found.trained, share, share * total / len(found.starts)))
         random = np.random.default_rng([self._seed, 6, number, self._comm.rank])
         new = []
@@ -151,7 +201,7 @@ class Fitter:
         with self._task.progress.stage("pod"):
             basis = fitting_basis(states, self._local.value.form, self._plant.problem, self._comm, mean_cost=mean_cost)
         examples = self._examples(found, basis, 0)
-        policy = self._new_network(basis, self._plan.layers)
+        policy = self._new_network(basis, self._options.layers)
         limits = linear_range(examples, self._plant.problem)
         rival = self._score(_gaps_and_sizes(found)[0], found)
         faded = fading(examples, self._plant.problem)
@@ -173,15 +223,16 @@ class Fitter:
         A fit that stays far from optimal has usually imitated poor local minima. Restarts multiply the work, so
         expensive plants skip them; under constraints most perturbed runs are infeasible.
         """
-        is_far_from_optimal = _HARD_ABOVE < min(state.scores) < np.inf
+        is_far_from_optimal = self._options.restart_above < min(state.scores) < np.inf
         return is_far_from_optimal and not self._task.plant.work.is_expensive and not self._task.problem.has_penalty
 
     def _next_state(self, state: FitState) -> FitState:
         """Judge the latest network on new starts, and add the examples of their optima."""
+        options = self._options
         number = len(state.scores)
         law = self._policy(state, state.policy)
         found = self._explorer.explore(
-            number, law, state.hard_starts, self._plan.restarts * self._should_try_other_basins(state)
+            number, law, state.hard_starts, options.restarts * self._should_try_other_basins(state)
         )
         gaps = _gaps_and_sizes(found)[0]
         score = self._score(gaps, found)
@@ -191,71 +242,79 @@ class Fitter:
             f"  fit {number} on the surrogate: median gap {np.nanmedian(fresh):.3%}; worst start: {worst}"
         )
         ranked = np.nan_to_num(gaps, posinf=1e9)
-        hard = np.argsort(-ranked, kind="stable")[: 1 + int(_HARD_SHARE * len(gaps))]
+        hard = np.argsort(-ranked, kind="stable")[: 1 + int(options.hard_share * len(gaps))]
         if not self._task.problem.has_other_starts:
             hard = np.concatenate(
-                [np.repeat(np.flatnonzero(ranked[: found.trained] > _HARD_GAP), len(hard) // 2), hard]
+                [np.repeat(np.flatnonzero(ranked[: found.trained] > options.hard_gap), len(hard) // 2), hard]
             )
-        hard_starts, failures = (found.starts[hard[ranked[hard] > least]] for least in (_HARD_GAP, _FAILED_GAP))
+        hard_starts, failures = (
+            found.starts[hard[ranked[hard] > least]] for least in (options.hard_gap, options.failed_gap)
+        )
         if len(failures):
             astray = self._explorer.astray(law, failures, number)
             hard_starts = np.vstack([hard_starts, astray])
         new = self._examples(found, state.basis, number)
-        examples = joined_examples([new, state.examples[: (self._plan.remembered_rounds - 1) * len(new.points)]])
+        examples = joined_examples([new, state.examples[: (options.remembered_rounds - 1) * len(new.points)]])
         return replace(
             state,
             basis=replace(
                 state.basis, coordinates=examples.points[:: 1 + len(examples.points) // _BASIS_POINTS].T.astype(float)
             ),
-            best_policy=state.policy if score < _SLACK * min(state.scores) else state.best_policy,
+            best_policy=state.policy if score < options.slack * min(state.scores) else state.best_policy,
             scores=[*state.scores, score],
             examples=examples,
             hard_starts=hard_starts,
         )
 
     def _is_wide(self, policy: list[Array]) -> bool:
-        return bool(policy[0].shape[1] > self._plan.layers[0])
+        return bool(policy[0].shape[1] > self._options.layers[0])
 
     def _is_finished(self, state: FitState) -> bool:
         """A hard problem goes on for as long as it makes progress, unless a grid serves it about as well."""
+        options = self._options
         scores = state.scores
-        plan = self._plan
         rounds = len(scores) - 1
         best = min(scores)
-        if rounds >= _ROUNDS_TO_CATCH_UP and best > state.rival_score:
+        if rounds >= options.rounds_to_catch_up and best > state.rival_score:
             return True
-        if rounds > _ROUNDS_TO_CATCH_UP and min(scores[-2:]) > _RELAPSE * best:
+        if rounds > options.rounds_to_catch_up and min(scores[-2:]) > options.relapse * best:
             return True
-        improving = best < _PROGRESS * min(scores[: -plan.usual_rounds - 2], default=np.inf)
-        improving = improving and best < _WORTH_MORE_ROUNDS * state.rival_score
-        most_rounds = plan.most_wide_rounds if self._is_wide(state.policy) else plan.most_rounds
+        improving = best < options.progress * min(scores[: -options.usual_rounds - 2], default=np.inf)
+        improving = improving and best < options.worth_more_rounds * state.rival_score
+        most_rounds = options.most_wide_rounds if self._is_wide(state.policy) else options.most_rounds
         # With several basins the rest of the effort goes into a network for each.
-        usual_rounds = plan.usual_rounds // 2 if self._explorer.basin_laws else plan.usual_rounds
-        goes_on = best > _HARD_ABOVE and improving and not self._task.plant.work.is_expensive
-        return best < plan.done_below or rounds >= (most_rounds if goes_on else usual_rounds)
+        usual_rounds = options.usual_rounds // 2 if self._explorer.basin_laws else options.usual_rounds
+        goes_on = best > options.restart_above and improving and not self._task.plant.work.is_expensive
+        return best < options.done_below or rounds >= (most_rounds if goes_on else usual_rounds)
 
     def _trained(self, state: FitState, stop_if_asked: Callable[[], None]) -> FitState:
-        plan = self._plan
+        options = self._options
         number = len(state.scores)
         limits = self._limits
         modes = state.basis.modes
-        pause = pauses(self._task, f"fit {number}", plan.steps, stop_if_asked)
+        pause = pauses(self._task, f"fit {number}", options.steps, stop_if_asked)
         # Perturbations fill the gaps between the runs. Longer ones would only leave the range of the examples' models.
         has_penalty = self._task.problem.has_penalty
         self._spacing = self._spacing or self._explorer.spacing(state.basis)
-        room = self._spacing**2 * (_STRAYING if self._should_try_other_basins(state) else 1)
-        perturbation = plan.perturbation * min(room, 1) * (_UNDER_A_PENALTY if has_penalty else 1)
+        room = self._spacing**2 * (options.perturbation_of_a_poor_law if self._should_try_other_basins(state) else 1)
+        perturbation = (
+            options.perturbation * min(room, 1) * (options.perturbation_under_a_penalty if has_penalty else 1)
+        )
         batches = policy_batches(
             state.examples, self._local.gain @ modes, state.best, limits.lower, limits.upper, perturbation
         )
         policy = state.policy
         if (
             len(state.scores) == 2
-            and state.scores[1] > _WIDEN_ABOVE
+            and state.scores[1] > options.widen_above
             and not (self._training.basins.laws or has_penalty)
         ):
-            policy = self._new_network(state.basis, plan.wide_layers)
-        effort = plan.steps, plan.wide_batch if self._is_wide(policy) else plan.batch, plan.rate / number**0.5
+            policy = self._new_network(state.basis, options.wide_layers)
+        effort = (
+            options.steps,
+            options.wide_batch if self._is_wide(policy) else options.batch,
+            options.rate / number**0.5,
+        )
         with self._task.progress.stage("solve"):
             return replace(state, policy=trained(policy, batches, *effort, (self._seed, 8, number), self._comm, pause))
 
@@ -280,11 +339,13 @@ class Fitter:
 
     def _polished(self, state: FitState) -> tuple[Correction, int]:
         """Trained on its own closed loops for so many rounds; or as it is, unless that pays on new starts."""
+        options = self._options
         task = self._task
-        plan = self._plan
         score = min(state.scores)
-        effort = affordable_effort(self._plant, plan.polishing_runs, plan.polishing_work * min(score / _FAILED_GAP, 1))
-        if effort is None or not plan.polish_above < score < _WORTH_POLISHING * state.rival_score:
+        effort = affordable_effort(
+            self._plant, options.polishing_runs, options.polishing_work * min(score / options.failed_gap, 1)
+        )
+        if effort is None or not options.polish_above < score < options.worth_polishing * state.rival_score:
             return state.best, 0
         if self._should_try_other_basins(state) and self._explorer.misses_basins(
             self._policy(state, state.best_policy)
@@ -293,7 +354,7 @@ class Fitter:
         loops = ClosedLoops(self._plant.rough(), self._local, self._riccati, self._local.value)
         with suppress(OutOfTime), task.making():
             polished = trained_on_closed_loops(
-                task, loops, state.best, self._explorer.drawn, effort, plan.polishing_rate
+                task, loops, state.best, self._explorer.drawn, effort, options.polishing_rate
             )
             starts = self._explorer.starts_for_the_value()[task.comm.rank :: task.comm.size]
             laws = [quick_law(self._riccati, correction).clipped for correction in (polished, state.best)]
@@ -313,7 +374,7 @@ class Fitter:
         )
         state = self._rounds(kept)
         correction = state.best
-        if self._explorer.basin_laws and min(state.scores) > self._plan.done_below:
+        if self._explorer.basin_laws and min(state.scores) > self._options.done_below:
             with suppress(OutOfTime), task.making():
                 correction = taking_sides(task, self._explorer, self._local, self._riccati, correction)
         # A gradient does not see the borders between basins, and would move them.
@@ -326,4 +387,4 @@ class Fitter:
 def design(task: Task, training: Training, riccati: RiccatiLaw | None, earlier: list[Design]) -> Design | str:
     if training.local is None or riccati is None:
         return NO_LAW
-    return Fitter(task, training, training.local, riccati, earlier, FitPlan()).run()
+    return Fitter(task, training, training.local, riccati, earlier, FitOptions()).run()

@@ -26,12 +26,11 @@ from .default import EquationBuilder, GridChoice, automatic_budget
 from .equation import Levers
 from .samples import Samples
 from .table import Table, table_controller, table_design, table_law, tabulate
-from .tuning import HOPELESS_PILOT
+from .tuning import GridOptions
 
 _ADVICE = Advice(*["Give more nodes or modes, or other_starts farther out."] * 4)
 _KEPT_WHOLE = 4  # states, up to which the grid is laid on the model's own
 _MODE_COUNTS = (2, 3, 4)  # that are tried beyond that
-_PILOT_SHARE = 8  # a pilot grid has this many times fewer nodes
 _MOST_PILOTS = 5  # small grids that are solved to find the box
 _USUAL_SWEEPS = 300  # a longer horizon gets fewer nodes, for the same work
 # Each move of the grid's equation blurs the value, so a long way to a target set takes several steps a move.
@@ -129,7 +128,7 @@ class _Tuner:
         """Whether it is so far from the optima that more nodes seldom reach the goal."""
         finite = self._known.costs < np.inf
         gaps = gap(pilot.costs[finite], self._known.costs[finite])
-        return score_of(gaps, self._task.problem.has_other_starts) > HOPELESS_PILOT
+        return score_of(gaps, self._task.problem.has_other_starts) > GridOptions.hopeless_pilot
 
     def _choose_steps_a_move(self, trial: _Trial) -> None:
         problem = self._model.problem
@@ -148,7 +147,7 @@ class _Tuner:
         samples = self._explored() if has_target_set else builder.samples
         always_held = builder.samples_of(self._at_the_starts()) if has_target_set else samples
         first_modes, *more_modes = self._mode_counts(samples)
-        share = 1 if settings.spacing or settings.shape else _PILOT_SHARE
+        share = 1 if settings.spacing or settings.shape else GridOptions.pilot_share
         trial = self._try(samples, first_modes, share)
         with suppress(OutOfTime), task.making():
             for modes in more_modes:

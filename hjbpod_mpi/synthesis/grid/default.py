@@ -8,15 +8,15 @@ import numpy as np
 from ..._types import Array
 from ...optimisation.riccati import LocalLaw
 from ...optimisation.training import Training
-from ...plants.small import MOST_TRACED
 from ...plants.steppers import make_stepper
 from ...problem.arrays import dense
 from ...problem.cost import FunctionCost
-from ...problem.model import FunctionModel, StepModel
+from ...problem.model import FunctionModel, Model, StepModel
 from ...problem.problem import Problem
 from ...problem.quadratic import Quadratic
+from ...problem.traced import MOST_TRACED
 from ...reduction.basis import Basis, diagonal_basis
-from ...reduction.galerkin import galerkin
+from ...reduction.galerkin import galerkin, interpolated_work
 from ...reduction.pod import compute_basis
 from ...reduction.snapshots import Snapshots
 from ...reduction.stable import own_product
@@ -49,11 +49,12 @@ _WORK = 5_000_000  # node-control pairs of the largest automatic grid
 _MOST_NODES_AN_AXIS = 150  # of a modest grid
 _FINEST_AXIS = 20_000  # nodes along an axis of any other
 _COMPILED_SPEED = 4  # of compiled steps, over that of NumPy's
+_OPERATIONS_A_SLOWNESS = 200  # of a rate, with which an accurate step takes as long again as the rest of the assembly
 _FORMULA_SPEED = 3  # a further factor, where the sweep computes its steps by a formula
 
 
 def automatic_budget(problem: Problem, dimension: int, modest: bool = True) -> int:
-    """Nodes for a solve of some seconds. Functions without a tape are slow, and slower still one state at a time.
+    """Nodes for a solve of some seconds. Interpolated terms are slow, and functions without a tape slower still.
 
     Unless `modest`, a step that is a short formula gets more, since it is taken inside the sweep.
     """
@@ -67,6 +68,8 @@ def automatic_budget(problem: Problem, dimension: int, modest: bool = True) -> i
             slowness += calls * (
                 problem.model.size / (_COMPILED_SPEED * 25 if is_compiled else 25) + (0 if fast else 30)
             )
+    if isinstance(problem.model, Model) and problem.stepping == "accurate":
+        slowness += interpolated_work(problem.model, dimension) / _OPERATIONS_A_SLOWNESS
     if not modest and problem.model.size == dimension and make_stepper(problem).tape(problem.typical_step):
         slowness /= _FORMULA_SPEED
     nodes = _WORK / slowness / max(control_count(problem.controls), 10)

@@ -34,33 +34,69 @@ _ADVICE = Advice(
     outside="Add other_starts farther out.",
     value="Take `value` only as a rough estimate.",
 )
-_FEWEST_AUTOMATIC_MODES = 2  # the first count that is tried
-_MOST_AUTOMATIC_MODES = 5  # beyond them a grid is too coarse to do well
-_FEWEST_NODES_AN_AXIS = 4  # that a further mode must leave
-_PILOT_SHARE = 8  # a pilot grid has this many times fewer nodes
-_FRUITLESS_PILOTS = 2  # in a row, after which more modes are not tried
-_EXCELLENT = 2e-4  # the score at which a pilot grid is good enough
-_GOOD = 1e-3  # the score above which a policy without refinement is tried
-_ENRICH_ABOVE = 2e-3  # the score from which the closed loops are added to the snapshots
-_RETUNE_ABOVE = 1e-2  # the score from which the search goes on in any case
-HOPELESS_PILOT = 0.025  # the score of a pilot from which its full grid seldom reaches the goal
-_HOPELESS = 0.005  # the same for a full grid and further tuning
-_GRIDS_OWN_GROUND = 2  # unknowns: there a grid loses nothing, and follows jumps of the policy that a fit cannot
-_JUMP = 0.75  # share of the controls' range, in one step
-_JUMPING_RUNS = 0.25  # share of the optimal runs that must jump for the law to count as switching
-_MOST_MISSED = 0.02  # of the squared singular values
-_CLEARLY_BETTER = 0.85  # a ratio of scores
-_HARDLY_WORSE = 1.1  # a ratio of scores
-_CLEARLY_WORSE = 2.0  # a ratio of scores
-_UNCHANGED = 0.01  # a share of a score
-_LEAST_GROWTH = 2  # of the node budget, for a finer grid to be worth solving
-_MOST_GROWTH = 8  # of it in one go
-_SHORTER_STEP = 1 / 3  # share of the scheme's step that is also tried
-_ENRICHMENTS = 3  # rounds in which closed loops are added to the snapshots
-_NEAR_RADII = (0.01, 0.03, 0.1, 0.3, 0.6, 1.0)  # of the farthest optimal state, in the Riccati norm
-_FINER_RADII = (1.4, 0.7)  # times the best of those
-_FAR_SCALES = (2.5, -2.5, 1.8, -1.8, 0.5, -0.5)  # multiples of the start that the table does not cover
-_FAR_VARIATION = 1.5  # the size of their disturbances
+
+
+@dataclass(frozen=True)
+class GridOptions:
+    """The search among grids. A score is about the mean gap of a grid's closed loops.
+
+    Attributes:
+        fewest_modes: the first count that is tried.
+        most_modes: beyond them, an affordable grid is too coarse to do well.
+        most_missed: of the optimal states' energy by those modes, or else no grid is tried where a fit can follow.
+        fewest_nodes_an_axis: that a further mode must leave.
+        pilot_share: the modes are chosen on pilot grids, which have this many times fewer nodes.
+        fruitless_pilots: in a row, after which more modes are not tried. A wave gains only by pairs.
+        excellent: the score at which a pilot is good enough, since the optima are no more exact.
+        good: the score above which a policy on the levels alone is tried, as suits a control that jumps.
+        enrich_above: the score from which the closed loops are added to the snapshots.
+        enrichments: rounds in which that is done.
+        retune_above: the score from which even axes, more nodes and a shorter step are tried.
+        hopeless_pilot: the score of a pilot from which its full grid seldom reaches the goal.
+        hopeless: the same for a full grid and further tuning.
+        clearly_better: the ratio of scores by which a later grid has to win, since scores are noisy.
+        hardly_worse: the ratio up to which a grid that holds its loops is preferred to one that does not.
+        clearly_worse: the ratio from which a search in one direction ends.
+        unchanged: a share of the score. If more nodes move it by less, they are not what the grid lacks.
+        least_growth: of the nodes, for a finer grid to be worth solving.
+        most_growth: of them in one go, so that no needlessly fine grid is solved.
+        shorter_step: the share of the scheme's step that is also tried.
+        own_ground: states, up to which a grid loses nothing, and follows jumps of the policy that a fit cannot.
+        jump: the share of the controls' range that counts as a jump, within one step.
+        jumping_runs: the share of the optimal runs that must jump for the law to count as switching.
+        handover_radii: that are tried for the Riccati law, over the farthest optimal state in its norm.
+        finer_radii: times the best of those.
+        far_scales: multiples of the start, on which clamping and the Riccati law are compared outside the table.
+        far_variation: the size of their disturbances.
+    """
+
+    fewest_modes: int = 2
+    most_modes: int = 5
+    most_missed: float = 0.02
+    fewest_nodes_an_axis: int = 4
+    pilot_share: int = 8
+    fruitless_pilots: int = 2
+    excellent: float = 2e-4
+    good: float = 1e-3
+    enrich_above: float = 2e-3
+    enrichments: int = 3
+    retune_above: float = 1e-2
+    hopeless_pilot: float = 0.025
+    hopeless: float = 0.005
+    clearly_better: float = 0.85
+    hardly_worse: float = 1.1
+    clearly_worse: float = 2.0
+    unchanged: float = 0.01
+    least_growth: int = 2
+    most_growth: int = 8
+    shorter_step: float = 1 / 3
+    own_ground: int = 2
+    jump: float = 0.75
+    jumping_runs: float = 0.25
+    handover_radii: tuple[float, ...] = (0.01, 0.03, 0.1, 0.3, 0.6, 1.0)
+    finer_radii: tuple[float, ...] = (1.4, 0.7)
+    far_scales: tuple[float, ...] = (2.5, -2.5, 1.8, -1.8, 0.5, -0.5)
+    far_variation: float = 1.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,6 +119,7 @@ class Trial:
 class GridTuner:
     def __init__(self, task: Task, training: Training, riccati: RiccatiLaw | None, levers: Levers) -> None:
         self._task = task
+        self._options = GridOptions()
         self._settings = task.settings
         self._riccati = riccati
         self._levers = levers
@@ -96,11 +133,12 @@ class GridTuner:
 
     def run(self, may_stop_early: bool = False) -> Design:
         """If it `may_stop_early`, it does so once the grid is far from the goal, and leaves the rest for later."""
+        options = self._options
         counts = self._mode_counts()
         pilot = None
         first = None
         is_complete = False
-        hopeless = (HOPELESS_PILOT, _HOPELESS) if may_stop_early else (np.inf, np.inf)
+        hopeless = (options.hopeless_pilot, options.hopeless) if may_stop_early else (np.inf, np.inf)
 
         def tuned() -> Trial:
             return self._enriched(self._retuned(first or self._first(pilot, counts)))
@@ -122,7 +160,7 @@ class GridTuner:
     def _first(self, pilot: Trial | None, counts: range) -> Trial:
         if pilot is None:
             return self._try(self._choice(counts[0]))
-        if self._settings.spacing is None and not (self._size_is_ours and self._score(pilot) < _EXCELLENT):
+        if self._settings.spacing is None and not (self._size_is_ours and self._score(pilot) < self._options.excellent):
             return self._at_full_size(pilot, counts)
         return pilot
 
@@ -157,8 +195,9 @@ class GridTuner:
 
     def missed_share(self) -> float:
         """Of the optimal states, in the POD's own measure, by the most modes that a grid can have."""
-        values = self._builder.pod(self._choice(1), None, _MOST_AUTOMATIC_MODES).singular_values
-        return float(np.sum(values[_MOST_AUTOMATIC_MODES:] ** 2) / np.sum(values**2))
+        options = self._options
+        values = self._builder.pod(self._choice(1), None, options.most_modes).singular_values
+        return float(np.sum(values[options.most_modes :] ** 2) / np.sum(values**2))
 
     def largest_equation(self) -> Equation:
         return self._builder.equation(self._choice(self._mode_counts()[-1]))
@@ -167,18 +206,17 @@ class GridTuner:
         return GridChoice(self._builder.samples, modes, self._builder.budget(modes), self._levers)
 
     def _mode_counts(self) -> range:
+        options = self._options
         settings, builder = self._settings, self._builder
         surrogate = self._training.surrogate.problem
-        goes_round = (
-            surrogate.turns is not None and surrogate.model.size <= _MOST_AUTOMATIC_MODES and not settings.energy
-        )
+        goes_round = surrogate.turns is not None and surrogate.model.size <= options.most_modes and not settings.energy
         if not settings.reduction or settings.modes or goes_round:  # a period need not lie in a smaller space
             fixed = settings.modes or surrogate.model.size
             return range(fixed, fixed + 1)
-        held = builder.pod(self._choice(1), None, None if settings.energy else _MOST_AUTOMATIC_MODES).modes.shape[1]
-        least = most = held if settings.energy else min(_FEWEST_AUTOMATIC_MODES, held)
+        held = builder.pod(self._choice(1), None, None if settings.energy else options.most_modes).modes.shape[1]
+        least = most = held if settings.energy else min(options.fewest_modes, held)
         # A small budget cannot feed many axes, and each axis multiplies a grid of fixed spacing.
-        while most < held and builder.budget(most) >= _FEWEST_NODES_AN_AXIS ** (most + 1):
+        while most < held and builder.budget(most) >= options.fewest_nodes_an_axis ** (most + 1):
             choice = self._choice(most + 1)
             if settings.spacing is not None and builder.equation(choice).grid.size > choice.budget:
                 break
@@ -219,7 +257,9 @@ class GridTuner:
     def _try(self, choice: GridChoice) -> Trial:
         trial = self._close_loops(choice, tabulate(self._builder.equation(choice), self._task))
         self._learn_from(trial)
-        if self._score(trial) > _GOOD and (on_levels := with_policy_on_levels(trial.table, self._task.comm)):
+        if self._score(trial) > self._options.good and (
+            on_levels := with_policy_on_levels(trial.table, self._task.comm)
+        ):
             other = self._close_loops(choice, on_levels)
             self._learn_from(other)
             trial = other if self._beats(other, trial) else trial
@@ -232,7 +272,7 @@ class GridTuner:
         return trial
 
     def _beats(self, trial: Trial, other: Trial) -> bool:
-        return self._score(trial) < _CLEARLY_BETTER * self._score(other)
+        return self._score(trial) < self._options.clearly_better * self._score(other)
 
     def _better(self, best: Trial, choice: GridChoice) -> Trial:
         trial = self._try(choice)
@@ -240,14 +280,20 @@ class GridTuner:
 
     def _pilot(self, counts: range) -> Trial:
         """Small grids, with more modes until they bring nothing."""
-        first, *rest = (replace(c, budget=max(c.budget // _PILOT_SHARE, 2**c.modes)) for c in map(self._choice, counts))
+        options = self._options
+        first, *rest = (
+            replace(c, budget=max(c.budget // options.pilot_share, 2**c.modes)) for c in map(self._choice, counts)
+        )
         best = self._try(first)
         for choice in rest:
-            fruitless = choice.modes > best.choice.modes + _FRUITLESS_PILOTS and self._score(best) < np.inf
-            if self._score(best) < _EXCELLENT or fruitless:
+            fruitless = choice.modes > best.choice.modes + options.fruitless_pilots and self._score(best) < np.inf
+            if self._score(best) < options.excellent or fruitless:
                 break
             best = self._better(best, choice)
-            if _CLEARLY_WORSE * self._score(best) < self._score(self._solved[-1]) and self._score(best) < _RETUNE_ABOVE:
+            if (
+                options.clearly_worse * self._score(best) < self._score(self._solved[-1])
+                and self._score(best) < options.retune_above
+            ):
                 break  # nodes are short and not modes, and a further axis would leave still fewer
         return best
 
@@ -266,12 +312,13 @@ class GridTuner:
 
         On the grid's own ground, nothing but a lack of nodes keeps it from the goal.
         """
+        options = self._options
         settings = self._settings
         size = self._training.surrogate.problem.model.size
 
         def is_poor() -> bool:
-            poor = self._score(best) > _RETUNE_ABOVE
-            if size <= _GRIDS_OWN_GROUND:
+            poor = self._score(best) > options.retune_above
+            if size <= options.own_ground:
                 poor = poor or not meets_the_goal(self._gaps(best), self._task.problem.has_other_starts)
             return self._levers.retuning and best.table.converged and poor
 
@@ -281,29 +328,38 @@ class GridTuner:
             )
         affordable = automatic_budget(self._task.problem, best.choice.modes, modest=False)
         budget = best.choice.budget
-        while self._size_is_ours and affordable > _LEAST_GROWTH * budget and is_poor():
-            budget = min(affordable, _MOST_GROWTH * budget)
+        while self._size_is_ours and affordable > options.least_growth * budget and is_poor():
+            budget = min(affordable, options.most_growth * budget)
             coarse = best
             best = self._better(best, replace(best.choice, budget=budget))
-            if best is coarse and size > _GRIDS_OWN_GROUND:
+            if best is coarse and size > options.own_ground:
                 break
-            if abs(self._score(self._solved[-1]) - self._score(coarse)) < _UNCHANGED * self._score(coarse):
+            if abs(self._score(self._solved[-1]) - self._score(coarse)) < options.unchanged * self._score(coarse):
                 break  # the nodes are not what it lacks
         if settings.hjb_step is None and self._builder.steps_a_move > 1 and is_poor():
-            best = self._better(best, replace(best.choice, step_share=_SHORTER_STEP))
+            best = self._better(best, replace(best.choice, step_share=options.shorter_step))
         return best
 
     def _enriched(self, best: Trial) -> Trial:
         """Add the closed loops to the samples and solve again: the basis gains what it missed, and the box grows."""
-        for _ in range(_ENRICHMENTS if self._levers.enrichment else 0):
+        options = self._options
+        for _ in range(options.enrichments if self._levers.enrichment else 0):
             inside = best.well_inside() or self._settings.box is not None
-            if not best.finite_runs or not best.table.converged or (inside and self._score(best) < _ENRICH_ABOVE):
+            if (
+                not best.finite_runs
+                or not best.table.converged
+                or (inside and self._score(best) < options.enrich_above)
+            ):
                 break
             if inside and best.choice.modes == self._training.surrogate.problem.model.size:
                 break  # there is nothing to gain
             samples = best.choice.samples + self._builder.samples_of(best.finite_runs)
             trial = self._try(replace(best.choice, samples=samples))
-            allowed = _CLEARLY_BETTER * self._score(best) if inside else _HARDLY_WORSE * self._score(best) + _EXCELLENT
+            allowed = (
+                options.clearly_better * self._score(best)
+                if inside
+                else options.hardly_worse * self._score(best) + options.excellent
+            )
             if self._score(trial) > allowed:
                 break
             best = trial
@@ -311,6 +367,7 @@ class GridTuner:
 
     def _with_handover(self, best: Trial) -> Trial:
         """The radius round the resting point within which the Riccati law does best."""
+        options = self._options
         local = self._training.local
         basis = best.table.equation.basis
         is_listed = not isinstance(self._task.problem.controls, ControlBox)  # only the nodes know which member is best
@@ -319,13 +376,13 @@ class GridTuner:
         near = restricted(local.value, basis)
         offsets = basis.coordinates - near.centre[:, None]
         farthest = float(np.sqrt(np.abs(np.einsum("ij,ij->j", offsets, near.form @ offsets)).max()))
-        for radius in _NEAR_RADII:
+        for radius in options.handover_radii:
             trial = self._close_loops(best.choice, best.table, radius * farthest)
             if self._score(trial) < self._score(best):
                 best = trial
-            elif self._score(trial) > _CLEARLY_WORSE * (self._score(best) + _GOOD):
+            elif self._score(trial) > options.clearly_worse * (self._score(best) + options.good):
                 break
-        for factor in _FINER_RADII if best.radius and self._score(best) > _EXCELLENT else ():
+        for factor in options.finer_radii if best.radius and self._score(best) > options.excellent else ():
             trial = self._close_loops(best.choice, best.table, factor * best.radius)
             if self._score(trial) < self._score(best):
                 return trial
@@ -333,6 +390,7 @@ class GridTuner:
 
     def _falls_back(self, table: Table, handover: Handover) -> bool:
         """Whether the states that the table does not cover get the Riccati law: unless clamping does better."""
+        options = self._options
         task = self._task
         starts = self._training.initial_conditions.starts[self._served]
         problem = self._task.problem
@@ -345,21 +403,24 @@ class GridTuner:
         surrogate = self._training.surrogate
         random = np.random.default_rng([task.settings.seed, 2])
         if task.plant.affords(len(starts)):
-            far = varied_starts(task.plant, random, _FAR_VARIATION, _FAR_SCALES)
+            far = varied_starts(task.plant, random, options.far_variation, options.far_scales)
         else:
-            far = surrogate.lift(varied_starts(surrogate.plant, random, _FAR_VARIATION, _FAR_SCALES))
+            far = surrogate.lift(varied_starts(surrogate.plant, random, options.far_variation, options.far_scales))
         tried = np.vstack([starts, far[~clamping.contains(far)]])
-        clamped, fallen = (costs_of(task, self._training, controller, tried) for controller in (clamping, falling))
+        clamped, fallen = (
+            costs_of(task, self._training, law, tried, only_to_choose=True) for law in (clamping, falling)
+        )
         by_clamping, by_falling = mean_gaps(clamped, fallen)
         return by_falling <= by_clamping and is_no_worse(fallen[: len(starts)], clamped[: len(starts)])
 
     def is_on_its_own_ground(self) -> bool:
         """With few unknowns, and optimal controls that often cross most of their range in a step."""
-        if self._training.surrogate.problem.model.size > _GRIDS_OWN_GROUND:
+        options = self._options
+        if self._training.surrogate.problem.model.size > options.own_ground:
             return False
         lower, upper = self._task.problem.working_box
-        jumps = np.abs(np.diff(self._optima.controls, axis=0)) > _JUMP * (upper - lower)
-        return bool(jumps.any(axis=(0, 2)).mean() > _JUMPING_RUNS)
+        jumps = np.abs(np.diff(self._optima.controls, axis=0)) > options.jump * (upper - lower)
+        return bool(jumps.any(axis=(0, 2)).mean() > options.jumping_runs)
 
     def _for_full_model(self, best: Trial) -> Design:
         task = self._task
@@ -376,7 +437,7 @@ class GridTuner:
         advice = _ADVICE if self._settings.chosen_law == "auto" else _ADVICE_ON_SETTINGS
         design = replace(table_design(task, table, table_law(table, *covered, handover), advice, None), optima=optima)
         if self.is_on_its_own_ground():
-            design = replace(design, unbeaten_below=_RETUNE_ABOVE)
+            design = replace(design, unbeaten_below=self._options.retune_above)
         if handover is None:
             return design
         return replace(
@@ -386,12 +447,13 @@ class GridTuner:
 
 def design(task: Task, training: Training, riccati: RiccatiLaw | None) -> Design | str:
     """Under `auto`, a fit can follow where there is a Riccati law, so a grid that does badly need not take long."""
+    options = GridOptions()
     tuner = GridTuner(task, training, riccati, Levers())
     others_follow = (
         task.settings.chosen_law == "auto"
         and training.local is not None
         and isinstance(task.problem.controls, ControlBox)
     )
-    if others_follow and task.settings.reduction and (missed := tuner.missed_share()) > _MOST_MISSED:
-        return f"{_MOST_AUTOMATIC_MODES} modes miss {100 * missed:.0f} % of the optimal states"
+    if others_follow and task.settings.reduction and (missed := tuner.missed_share()) > options.most_missed:
+        return f"{options.most_modes} modes miss {100 * missed:.0f} % of the optimal states"
     return tuner.run(others_follow and not tuner.is_on_its_own_ground())

@@ -1,14 +1,18 @@
 """A plant's steps with the additions: the control before and the parameters are states, and a bound is a cost."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..._types import Array
+from ...codegen.graph import Untraceable
+from ...codegen.tracing import trace
 from ...controller.stages import Extension
+from ...plants.native import NativeStep
 from ...plants.stepping import FurtherCurvature, LocalModel, Stepper
+from ...plants.wrapping import wrapped_step
 from ...problem.problem import Problem
 from .penalty import Penalty
 
@@ -45,8 +49,16 @@ class Extended(Stepper):
     def accuracy(self) -> float:  # type: ignore[override]
         return self.base.accuracy
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Extended, tuple(getattr(self, field.name) for field in fields(self))  # without addresses
+
     def rough(self) -> "Extended":
-        return replace(self, base=self.base.rough())
+        return self._rough
+
+    @cached_property
+    def _rough(self) -> "Extended":
+        base = self.base.rough()
+        return self if base is self.base else replace(self, base=base)
 
     @cached_property
     def _sizes(self) -> tuple[int, int, int]:
@@ -107,20 +119,53 @@ class Extended(Stepper):
         if states.ndim == 1:
             next_states, costs = self.advance(states[:, None], controls[:, None], step)
             return next_states[:, 0], costs[0]
-        size, first, _ = self._sizes
         parts = self._parts(states.T, controls.T)
-        next_states = states.T.copy()
         reached, costs = self.base.advance(parts.padded.T, parts.controls.T, step)
-        next_states[:, :size] = reached[:size].T - parts.rest[:, :size]
+        next_states, costs = self._after_the_base(states.T, parts, reached.T, costs, step)
+        return next_states.T, costs
+
+    def _after_the_base(
+        self, states: Array, parts: _Parts, reached: Array, costs: Array, step: float
+    ) -> tuple[Array, Array]:
+        """The next states and the costs, from those of the base; for rows."""
+        size, first, _ = self._sizes
+        next_states = states.copy()
+        next_states[:, :size] = reached[:, :size] - parts.rest[:, :size]
         if self.extension.remembers:
             changes = parts.controls - parts.previous
             next_states[:, size:first] = (parts.controls - parts.rest[:, size:]) * self.extension.previous_units
-            costs = costs + np.einsum("ij,ij->i", changes @ self.slew_weight, changes) / step
+            costs = costs + ((changes @ self.slew_weight) * changes).sum(axis=1) / step
         if self.stiffness:
-            for term in self.penalty.terms(parts.padded[:, :size], parts.controls, reached[:size].T):
+            for term in self.penalty.terms(parts.padded[:, :size], parts.controls, reached[:, :size]):
                 costs = costs + self.stiffness * self.penalty.of(term, 0).sum(axis=1)
             costs = costs + np.abs(parts.wanted - parts.controls) @ self._overshoot_price
-        return next_states.T, costs
+        return next_states, costs
+
+    def native(self, step: float) -> NativeStep | None:
+        """Only for the step that the controller holds, so that uneven times do not compile one for each."""
+        return self._native if abs(step / self.extension.step - 1) < 1e-9 else None
+
+    @cached_property
+    def _native(self) -> NativeStep | None:
+        """None if the base or a constraint has no machine code, or if the formulas are too long."""
+        step = float(self.extension.step)
+        inner = self.base.native(step)
+        if inner is None:
+            return None
+
+        def before(state: Array, output: Array) -> Array:
+            parts = self._parts(state[None], output[None])
+            return np.append(parts.padded, parts.controls)
+
+        def after(state: Array, output: Array, reached: Array, cost: Array) -> Array:
+            parts = self._parts(state[None], output[None])
+            return np.append(*self._after_the_base(state[None], parts, reached[None], cost, step))
+
+        sizes = self._sizes[2], len(self.slew_weight)
+        try:
+            return wrapped_step(inner, trace(before, *sizes), trace(after, *sizes, self.padded.model.size, 1))
+        except Untraceable:
+            return None
 
     def _tangents(self, parts: _Parts) -> tuple[Array, Array, Array, Array]:
         """In (state, output), for each row: of the rest, of the control before, of the control wanted, and of the

@@ -1,0 +1,95 @@
+"""A controller with its slowest parts as machine code. A stored one needs NumPy alone, and takes longer a run."""
+
+from dataclasses import replace
+from functools import cache
+from weakref import WeakKeyDictionary
+
+import numpy as np
+
+from .._types import Array
+from ..codegen.graph import Untraceable
+from ..codegen.native import Compiled
+from ..codegen.symbols import inlined
+from ..codegen.tape import Tape
+from ..codegen.tracing import MOST_OPERATIONS, trace
+from ..controller.feedback import Controller
+from ..controller.fitted import FittedLaw
+from ..controller.networks import ramp
+from ..controller.prediction import Prediction, TracedStep
+from ..controller.stages import Safeguard
+
+_ROWS_AT_ONCE = 256  # of a network's input, whose hidden layers then stay in cache
+_MOST_OPERATIONS = 4000  # of a safeguard's step by matrices; beyond, they are faster in BLAS
+
+# Tuning changes a safeguard's margins and lookahead, and leaves its step as it is.
+_STEPS: WeakKeyDictionary[Prediction, Compiled | None] = WeakKeyDictionary()
+
+
+@cache
+def _compiled_ramp() -> Compiled:
+    return Compiled(trace(ramp, 1))
+
+
+class _CompiledFittedLaw(FittedLaw):
+    def _correction(self, points: Array) -> Array:
+        rows = np.atleast_2d(points)
+        *hidden, (last_matrix, last_bias) = self._policy
+        outputs = np.empty((len(rows), len(last_bias)))
+        for first in range(0, len(rows), _ROWS_AT_ONCE):
+            values = rows[first : first + _ROWS_AT_ONCE]
+            for matrix, bias in hidden:
+                values = values @ matrix
+                values += bias
+                values = _compiled_ramp().entry_by_entry(values)
+            outputs[first : first + _ROWS_AT_ONCE] = values @ last_matrix + last_bias
+        return outputs.reshape(*points.shape[:-1], -1)
+
+
+class _Inlined:
+    """Stands in for a tape while its caller is traced. Symbols come as one column."""
+
+    def __init__(self, tape: Tape) -> None:
+        self._tape = tape
+
+    def __call__(self, column: Array) -> Array:
+        return inlined(self._tape, column)[:, None]
+
+
+def _traced_step(safeguard: Safeguard, size: int) -> Compiled | None:
+    """`along_a_step` as one formula, if that is short."""
+    model = safeguard.model
+    symbolic = replace(
+        safeguard,
+        model=replace(model, tape=_Inlined(model.tape)) if isinstance(model, TracedStep) else model,  # type: ignore[arg-type]
+        function=safeguard.function and _Inlined(safeguard.function),  # type: ignore[arg-type]
+    )
+
+    def formula(point: Array, control: Array) -> Array:
+        return np.hstack(Safeguard.along_a_step(symbolic, point[None], control[None]))
+
+    most = 10 * MOST_OPERATIONS if isinstance(model, TracedStep) else _MOST_OPERATIONS
+    try:
+        return Compiled(trace(formula, size, len(safeguard.lower), most_operations=most))
+    except Untraceable:
+        return None
+
+
+class _CompiledSafeguard(Safeguard):
+    def along_a_step(self, points: Array, controls: Array) -> tuple[Array, Array, Array]:
+        size = points.shape[1]
+        if self.model not in _STEPS:
+            _STEPS[self.model] = _traced_step(self, size)
+        step = _STEPS[self.model]
+        if step is None:
+            return super().along_a_step(points, controls)
+        outputs = step(points.T, controls.T).T
+        end = size + len(self.margins)
+        return outputs[:, :size], outputs[:, size:end], outputs[:, end:]
+
+
+def with_machine_code(controller: Controller) -> Controller:
+    """The same controller, to rounding, for closed loops by the thousand."""
+    if type(controller.law) is FittedLaw:
+        controller = controller.replaced(law=_CompiledFittedLaw.from_arrays(controller.law.arrays()))
+    safeguard = controller.stage(Safeguard)
+    return controller if safeguard is None else controller.with_stages(_CompiledSafeguard(**vars(safeguard)))
