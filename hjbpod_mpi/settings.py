@@ -160,7 +160,7 @@ class Settings:
         if self.scheme != "default" and self.law not in ("auto", "grid"):
             raise InputError(f"scheme = {self.scheme!r} solves on a grid, so it cannot have law = {self.law!r}.")
         if self.reduction and self.box is not None:
-            raise InputError("box is in the model's own unknowns, so it needs reduction = false.")
+            raise InputError("box is in the model's own states, so it needs reduction = false.")
         if not self.reduction and (self.modes or self.energy):
             raise InputError("modes and energy have no meaning with reduction = false. Leave them out.")
         if self.scheme != "vertices" and (self.vertices is not None or self.basis_from == "vertices"):

@@ -1,6 +1,7 @@
 #!/usr/bin/env bash
 # Install a wheel built here, and the committed code by its git URL, each into a new environment outside
-# the checkout that has PETSc, and solve a case there. Then load a controller where only NumPy is installed.
+# the checkout that has PETSc, and run the tutorials there as they are printed.
+# Then load a controller where only NumPy is installed.
 set -euo pipefail
 
 root=$(cd "$(dirname "${BASH_SOURCE[0]}")/.." && pwd)
@@ -25,6 +26,12 @@ for origin in "$wheel" "git+$url"; do
     env/bin/python -m pip install --quiet --ignore-installed --no-deps "$origin"
     env/bin/python -c 'import hjbpod_mpi, sys; sys.exit(not hjbpod_mpi.__file__.startswith(sys.prefix))'
     "$HJBPOD_LAUNCHER" -n 2 env/bin/hjbpod solve semilinear | tail -n 2
+    for page in "$root"/docs/from-*.md; do
+        (
+            cd "$(mktemp -d -p "$work")"
+            PATH=$work/env/bin:$PATH python "$root/scripts/run_tutorial.py" "$page"
+        )
+    done
     echo "ok: $origin"
 done
 

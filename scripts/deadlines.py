@@ -48,22 +48,19 @@ def measure(label, problem, starts, optimum_from):
     costs, excesses, optima = np.array(COMM.allreduce(mine)).T
     gaps = 100 * (costs - optima) / np.abs(optima)
     if COMM.rank == 0:
-        print(
-            f"{label}: {result.summary['law']} law in {seconds:.0f} s; from {len(starts)} start(s) the gap is "
-            f"{np.median(gaps):.2f} % in the median and {gaps.max():.2f} % at worst; the largest excess is "
-            f"{100 * excesses.max():.3f} %; {len(result.warnings)} warning(s)",
-            flush=True,
-        )
+        spread = f"{np.median(gaps):.2f} / {gaps.max():.2f}"
+        kept = "kept" if excesses.max() <= 0 else f"{100 * excesses.max():.3f} % over"
+        print(f"| {label} | {spread} | {kept} | {len(result.warnings)} | {seconds:.0f} |", flush=True)
 
 
 wanted = sys.argv[1:] or ["bryson-denham", "batch", "rod"]
+if COMM.rank == 0:
+    print("| problem | gap, % | bounds | warnings | seconds |\n" + "| --- " * 5 + "|")
 if "bryson-denham" in wanted:
     measure("bryson-denham", plants.bryson_denham(), [[0, 1]], lambda _: 4)
 if "batch" in wanted:
     starts, optimum_from = plants.BATCH_STARTS, plants.BATCH_OPTIMA.__getitem__
-    measure("batch, from its first start alone", plants.batch(), starts, optimum_from)
-    measure("batch, with the three listed", plants.batch(other_starts=starts[1:]), starts, optimum_from)
-    measure("batch, with a sampler", plants.batch(other_starts=plants.batch_start), starts, optimum_from)
+    measure("batch", plants.batch(), starts, optimum_from)
 if "rod" in wanted:
     random, optimiser = np.random.default_rng(99), plants.rod_optimiser()
     starts = [plants.rod_start(random) for _ in range(20)]

@@ -1,7 +1,7 @@
 """Default solves of parallel PETSc codes, whose sources are in `tests/distributed_plants.py`.
 
     source .venv/mpi-env.sh
-    $HJBPOD_LAUNCHER -n 2 .venv/bin/python scripts/distributed.py [-v] quasilinear-64 | schloegl-100
+    $HJBPOD_LAUNCHER -n 2 .venv/bin/python scripts/distributed.py [-v] [quasilinear-64] [schloegl-100]
 
 The number is that of the points on an axis. Our own time and memory are what the plant's steps do not take.
 """
@@ -51,7 +51,10 @@ def row(name: str) -> str:
 
 
 if __name__ == "__main__":
-    line = row(sys.argv[-1])
     if COMM.rank == 0:
         print("| plant | ranks | steps | modes | cost | settles | warnings | seconds | ours | GB a rank | ours |")
-        print(line)
+        print("| --- " * 11 + "|")
+    for chosen in (word for word in sys.argv[1:] if word != "-v"):
+        line = row(chosen)
+        if COMM.rank == 0:
+            print(line, flush=True)

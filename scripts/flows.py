@@ -22,14 +22,14 @@ COMM = MPI.COMM_WORLD
 
 
 def solved(problem: hjb.Problem) -> tuple[hjb.Controller, str]:
+    """The controller, and the cells of its row."""
     started = time.perf_counter()
     result = hjb.solve(problem, comm=COMM, verbose=True)
-    summary, unseen = result.summary, result.summary["unseen_starts"]
-    return result.controller, (
-        f"{time.perf_counter() - started:.0f} s, {summary['peak_memory_bytes'] / COMM.size / 1e9:.2f} GB a rank; "
-        f"gap {result.gap:.3%}, LQR's {summary['baselines']['lqr'] / summary['baselines']['optimum'] - 1:.2%}; "
-        f"from its unseen starts {unseen['median_gap']:.3%} / {unseen['worst_gap']:.3%}. {summary['headline']}"
-    )
+    seconds = time.perf_counter() - started
+    baselines, unseen = result.summary["baselines"], result.summary["unseen_starts"]
+    gaps = f"{100 * result.gap:.2f} | {100 * (baselines['lqr'] / baselines['optimum'] - 1):.0f}"
+    spread = f"{100 * unseen['median_gap']:.2f} / {100 * unseen['worst_gap']:.2f}"
+    return result.controller, f"{problem.model.size:,} | {gaps} | {spread} | {len(result.warnings)} | {seconds:.0f}"
 
 
 def wake(folder: Path) -> str:
@@ -46,7 +46,7 @@ def wake(folder: Path) -> str:
         hjb.simulate(problem, controller, comm=COMM, initial_state=data["starts"][k]).cost / optima[k] - 1
         for k in np.flatnonzero(~np.isnan(optima))
     )
-    return f"{text} From the phases that were kept out: {', '.join(f'{gap:.2%}' for gap in gaps)}."
+    return f"{text} | {', '.join(f'{100 * gap:.2f}' for gap in gaps)}"
 
 
 def cylinder(folder: Path, reynolds: float = 80) -> str:
@@ -65,11 +65,14 @@ def cylinder(folder: Path, reynolds: float = 80) -> str:
         model, hjb.QuadraticCost(model.mass / 2, 1e-4, target=steady), hjb.ControlBox([-20] * 6, [20] * 6),
         np.append(data["v_ss_stokes"], np.zeros(pressures)), discount=0, step=0.02, horizon=3, stepping="accurate",
     )  # fmt: skip
-    return f"The steady flow has the norm {np.sqrt(steady @ model.mass @ steady):.7f}. {solved(problem)[1]}"
+    return f"{solved(problem)[1]} |"
 
 
 if __name__ == "__main__":
+    if COMM.rank == 0:
+        print("| flow | states | gap, % | LQR's | unseen | warnings | seconds | against separate code |")
+        print("| --- " * 8 + "|")
     for name in sys.argv[2:] or ["wake", "cylinder"]:
         line = {"wake": wake, "cylinder": cylinder}[name](Path(sys.argv[1]))
         if COMM.rank == 0:
-            print(f"{name}: {line}", flush=True)
+            print(f"| {name} | {line} |", flush=True)

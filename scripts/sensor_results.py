@@ -1,4 +1,4 @@
-"""The tables of docs/sensors.md: `sensor_results.py CASE[:SEED]... [FOLDER]`, with a folder of linear systems.
+"""Gaps through sensors, beside LQG: `sensor_results.py CASE[:SEED]... [FOLDER]`, with a folder of linear systems.
 
 Each `.mat` file there holds `A`, `B`, `C_cost` and `C_sensor`. Under `mpirun` the ranks share the problems.
 """

@@ -39,7 +39,7 @@ _LONG = (
     "test_a_nan_on_one_rank_is_named",
     "test_a_swing_up_on_euler_steps",
     "test_the_gallery_runs",
-    "test_the_tutorial_leads_to_compiled_c",
+    "test_the_first_tutorial_leads_to_compiled_c",
     "test_allen_cahn_from_its_own_start_and_others",
     "test_functions_give_what_matrices_give",
     "test_study_resumes_and_observes_orders",

@@ -111,7 +111,7 @@ def test_only_the_makers_of_laws_know_their_kinds():
 def test_every_public_name_loads_and_is_documented():
     manual = (ROOT / "docs/api.md").read_text()
     for name in set(hjbpod_mpi.__all__) - {"__version__"}:
-        assert getattr(hjbpod_mpi, name).__doc__ and re.search(rf"`{name}\b", manual), name
+        assert getattr(hjbpod_mpi, name).__doc__ and re.search(rf":: {name}\b", manual), name
 
 
 def test_every_key_of_the_problem_file_is_documented():

@@ -51,7 +51,7 @@ def test_the_share_that_no_control_can_hold_is_named(comm):
     result = hjb.solve(scalar(hjb.Model(1, 1), 1, 0.5, other_starts=lambda r: r.normal(0, 0.4, 1)), comm=comm)
     certificate = result.summary["certificate"]
     assert certificate["starts"] == 5000 and 40 < certificate["failures"] < 90 and 0.0124 < certificate["bound"] < 0.023
-    assert "the state diverges. No control was found that holds it" in result.warnings[0]
+    assert "the state diverges. No control was found that stabilises it" in result.warnings[0]
     assert result.controller.contains([[0.5], [-0.7], [1.01], [-1.01]]).tolist() == [True, True, False, False]
 
 

@@ -1,8 +1,10 @@
 import importlib.util
 import json
+import os
 import re
 import shutil
-import subprocess
+import sys
+from pathlib import Path
 
 import pytest
 from conftest import ROOT
@@ -44,18 +46,35 @@ def test_examples_of_distributed_codes(python, tmp_path, script, result):
     assert summary["gap"] < 0.01 and summary["warnings"] == []
 
 
+@pytest.fixture
+def tutorial(python):
+    """Runs a page as it is printed, with this interpreter's folder first on the path."""
+    path = {"PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"}
+    return lambda page: python(0, ROOT / "scripts/run_tutorial.py", ROOT / "docs" / page, env=path).stdout
+
+
 @pytest.mark.skipif(not shutil.which("cc"), reason="there is no C compiler")
-def test_the_tutorial_leads_to_compiled_c(python, hjbpod, tmp_path):
-    for script in {path.read_text(): path for path in (RELEASED / "to_c.py", EXAMPLES / "to_c.py")}.values():
-        assert "No warnings" in python(2, script).stdout
-    hjbpod(0, "export", "results/heat", "--to", "c", "--out", "c")
-    subprocess.run(
-        ["cc", "-Ic", EXAMPLES / "to_c_main.c", "c/controller.c", "-lm", "-o", "heat"], cwd=tmp_path, check=True
-    )
+def test_the_first_tutorial_leads_to_compiled_c(tutorial, tmp_path):
+    printed = tutorial("from-matrices.md")
     control = hjb.Controller.load(tmp_path / "results/heat").observer()([0.085, 0.082])
-    assert float(subprocess.check_output([tmp_path / "heat"]).split()[-1]) == pytest.approx(control[0], abs=1e-8)
-    tutorial = (ROOT / "docs/own-model.md").read_text()
-    assert all(line in tutorial for line in (EXAMPLES / "to_c.py").read_text().splitlines()[1:])
+    assert "No warnings" in printed and float(printed.split()[-1]) == pytest.approx(control[0], abs=1e-8)
+
+
+@pytest.mark.long
+def test_the_released_tutorial_still_runs(python):
+    assert "No warnings" in python(2, RELEASED / "to_c.py").stdout
+
+
+@pytest.mark.long
+def test_the_tutorial_on_constraints_keeps_them(tutorial):
+    printed = tutorial("from-a-function.md")
+    assert "No warnings" in printed and "'failures': 0" in printed and float(printed.split()[-1]) < 1
+
+
+@pytest.mark.long
+def test_the_tutorial_on_a_simulator_learns_it(tutorial):
+    printed = tutorial("from-a-simulator.md")
+    assert "No sign of trouble" in printed and float(printed.split()[-1]) < 0.01
 
 
 def test_step_by_step(python):

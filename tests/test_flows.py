@@ -40,8 +40,8 @@ def test_a_kronecker_form_needs_no_array_for_its_columns():
     [
         (lambda: hjb.QuadraticTerm(np.ones((5, 3)), np.ones((4, 3)), outer=np.ones((3, 5))), "shape of left, 5 x 3"),
         (lambda: hjb.QuadraticTerm(np.ones((5, 3)), np.ones((5, 3)), outer=np.ones((5, 3))), "Transpose it"),
-        (lambda: hjb.QuadraticTerm(np.ones((5, 4)), np.ones((5, 4)), outer=np.ones((3, 5))), "left is for 4 unknowns"),
-        (lambda: hjb.QuadraticTerm(np.ones((5, 3)), np.ones((5, 3)), outer=np.ones((2, 5))), "outer is for 2 unknowns"),
+        (lambda: hjb.QuadraticTerm(np.ones((5, 4)), np.ones((5, 4)), outer=np.ones((3, 5))), "left is for 4 states"),
+        (lambda: hjb.QuadraticTerm(np.ones((5, 3)), np.ones((5, 3)), outer=np.ones((2, 5))), "outer is for 2 states"),
         (lambda: hjb.QuadraticTerm.from_kronecker(np.ones((3, 6))), r"n x n\^2"),
         (lambda: hjb.QuadraticTerm.from_kronecker(np.ones((2, 4))), "zero rows in mass"),
     ],

@@ -152,7 +152,7 @@ def by_a_spline(y, u):
 
 
 def by_an_index(y, u):
-    return A[int(y[0])]
+    return y[y[:1].astype(int)]
 
 
 def hiding_the_error(y, u):
@@ -168,6 +168,13 @@ def hiding_the_error(y, u):
 def test_what_cannot_be_traced_names_its_line(function, line):
     with pytest.raises(Untraceable, match=f"test_tracing.py, line {function.__code__.co_firstlineno + line} "):
         trace(function, 3, 2)
+
+
+def test_a_table_is_looked_up_by_branches():
+    tape = trace(lambda t: A[int(t[0] / 0.5)], 1)
+    times = np.array([[0, 0.49, 0.5, 0.5 * len(A) - 0.01]])
+    assert pytest.approx(A[[0, 0, 1, -1]]) == tape(times).T
+    assert np.isnan(tape(np.array([[-0.7, 0.5 * len(A)]]))).all()
 
 
 def test_a_loop_without_a_fixed_end_is_refused():

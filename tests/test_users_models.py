@@ -204,7 +204,7 @@ def test_sizes_are_refused_before_the_work(comm, monkeypatch):
     dense = hjb.Model(-np.eye(600), np.ones(600)), *parts[1:3], np.ones(600)
     for problem, what in (
         (hjb.Problem(*parts, discount=1, step=1e-4, horizon=1), "10,000 steps need about 80 MB"),
-        (hjb.Problem(*dense, discount=1, step=0.1, horizon=1), "600 unknowns with a dense operator need about 35 MB"),
+        (hjb.Problem(*dense, discount=1, step=0.1, horizon=1), "600 states with a dense operator need about 35 MB"),
     ):
         with pytest.raises(hjb.InputError, match=what):
             hjb.solve(problem, comm=comm)

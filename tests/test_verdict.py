@@ -60,7 +60,7 @@ def test_an_unstable_mode_that_the_start_does_not_excite(solve, nonlinearity):
         hjb.ControlBox([-9, -9], [9, 9]),
         hjb.Settings(law="riccati"),
     )
-    assert "resting point is unstable" in said(result) and result.summary["growth_at_rest"] == pytest.approx(
+    assert "equilibrium is unstable" in said(result) and result.summary["growth_at_rest"] == pytest.approx(
         0.2, rel=0.05
     )
 
@@ -149,4 +149,4 @@ def test_the_headline_names_what_was_not_checked_and_where_it_holds(solve):
         and "Not checked: the gap to an optimum; the error of the time steps" in unchecked
     )
     near_the_edge = solve(CUBIC, [1.2], step=0.02, horizon=4, stepping="semi-implicit").summary["headline"]
-    assert near_the_edge.startswith("It holds from the initial state, but not from all others")
+    assert near_the_edge.startswith("It succeeds from the initial state, but not from all others")

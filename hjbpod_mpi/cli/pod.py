@@ -59,7 +59,7 @@ def run(arguments: Namespace, comm: Comm) -> int:
             (staging / "singular_values.png").write_bytes(png(spectrum_figure(values, kept)))
             write_json(staging / "summary.json", summary)
     if comm.rank == 0:
-        print(f"{summary['snapshots']:,} snapshots of {snapshots.size:,} unknowns")
+        print(f"{summary['snapshots']:,} snapshots of {snapshots.size:,} states")
         print(f"{kept} modes keep {energy[kept - 1]:.8f} of the energy")
         print("singular values:", *(f"{value:.10g}" for value in values[: min(kept, 20)]))
         print(f"Written to {folder}.")

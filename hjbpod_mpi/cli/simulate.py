@@ -74,8 +74,8 @@ def run(arguments: Namespace, comm: Comm) -> int:
     seed = settings.seed if arguments.seed is None else replace(settings, seed=arguments.seed).seed
     if (problem.model.size, problem.model.inputs) != (controller.size, controller.inputs):
         raise InputError(
-            f"{arguments.result}: the controller is for {controller.size} unknowns and {controller.inputs} input(s), "
-            f"but {name} has {problem.model.size} and {problem.model.inputs}. Name the right plant with --problem."
+            f"{arguments.result}: the controller is for {controller.size} states and {controller.inputs} input(s), but "
+            f"{name} has {problem.model.size} and {problem.model.inputs}. Name the right plant with --problem."
         )
     if problem.sensors and controller.filter and len(problem.sensors.noise) != controller.observer().sensors:
         raise InputError(
@@ -104,11 +104,14 @@ def run(arguments: Namespace, comm: Comm) -> int:
     closed = runs["this controller"]
     warnings = []
     if closed.cost == np.inf:
-        warnings.append("The plant blows up under the controller. Solve again with this start in other_starts.")
+        warnings.append(
+            "The plant blows up under the controller. Solve again with this initial condition in other_starts."
+        )
     record = run_record(problem, controller, closed)
     if record["steps_outside_box"] or not controller.contains(start, previous=controller.first_control, time=0):
         warnings.append(
-            "The state is outside what the controller was built for. Solve again with this start in other_starts."
+            "The state is outside what the controller was built for. Solve again with this initial condition in "
+            "other_starts."
         )
     record |= {
         "uncontrolled_cost": runs["no control"].cost,

@@ -14,15 +14,20 @@ from .._types import Array
 from .graph import Node, Untraceable, Value, apply
 from .tape import COMPARISONS, OPERATIONS, Tape
 
+_LONGEST_TABLE = 250  # entries; each takes one way through the function
+
 
 class Call:
     """One call of a traced function. A branch goes the way that `taken` says, and any further one is entered.
 
-    `refusal` outlives a function that catches it.
+    `refusal` outlives a function that catches it. `index` is the last value that became a whole number, with that
+    number; `lengths` has, for such values, the number from which a look-up by them is known to fail.
     """
 
-    def __init__(self, taken: dict[Node, bool]) -> None:
+    def __init__(self, taken: dict[Node, bool], lengths: dict[Node, int]) -> None:
         self.taken = dict(taken)
+        self.lengths = lengths
+        self.index: tuple[Node, int] | None = None
         self.refusal: Untraceable | None = None
 
 
@@ -245,8 +250,15 @@ class Symbol:
     def __float__(self) -> NoReturn:
         refuse("it needs a plain number, for an array of floats or for compiled code")
 
-    def __index__(self) -> NoReturn:
-        refuse("it needs a whole number")
+    def __index__(self) -> int:
+        """Each number from 0 up is a branch, so that a table can be looked up. Other ones count as out of range."""
+        call = CALL.get()
+        if call and self > -1:
+            for number in range(call.lengths.get(self.node, _LONGEST_TABLE)):
+                if self < number + 1:
+                    call.index = self.node, number
+                    return number
+        raise IndexError("a whole number is out of range")
 
     def __hash__(self) -> NoReturn:
         refuse("it looks a value up")

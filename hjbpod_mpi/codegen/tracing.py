@@ -18,7 +18,7 @@ from .tape import Tape
 
 MOST_OPERATIONS = 12_000  # beyond, compiling takes longer than it saves
 _MOST_PATHS = 256  # through the branches of a traced function
-_OUTSIDE_ITS_DOMAIN = (ArithmeticError, AssertionError, RuntimeError, UnboundLocalError, ValueError)
+_OUTSIDE_ITS_DOMAIN = (ArithmeticError, AssertionError, IndexError, RuntimeError, UnboundLocalError, ValueError)
 _LIBRARIES = ("numpy", "scipy", "numba")
 
 
@@ -50,6 +50,7 @@ class _Paths:
         self._graph = graph
         self._sizes = sizes
         self._calls = 0
+        self._lengths: dict[Node, int] = {}
         self._undo_side_effects = undoing_of(function)
         self.last_error: Exception | None = None
 
@@ -67,6 +68,8 @@ class _Paths:
             results = [value_of(entry) for entry in objects(self._function(*arguments)).flat]
         except Exception as error:
             self.last_error = error
+            if isinstance(error, IndexError) and call.index:
+                self._lengths.setdefault(*call.index)
             if not call.refusal and (not isinstance(error, _OUTSIDE_ITS_DOMAIN) or not call.taken):
                 raise
         finally:
@@ -77,7 +80,7 @@ class _Paths:
         return results
 
     def outputs(self, taken: dict[Node, bool]) -> list[Value] | None:
-        call = Call(taken)
+        call = Call(taken, self._lengths)
         found = self._called(call)
         path = list(call.taken.items())
         for depth in reversed(range(len(taken), len(path))):

@@ -62,7 +62,7 @@ def own_rows_for(layout: Layout, size: int, stage: Compression | None) -> OwnRow
         if not layout.is_natural:
             raise InputError(
                 "this controller was made from whole states, whose order it does not know; and like numbers its "
-                "entries by the ranks. Give a plain Vec in the order of the model's unknowns."
+                "entries by the ranks. Give a plain Vec in the order of the model's states."
             )
         return None
     if not np.array_equal(stage.split, layout.split):

@@ -20,7 +20,7 @@ def linear_shares(points: Array, fading_radius: float) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class FittedParts:
-    """The arrays of a fitted law, apart from its networks and its Riccati law; docs/results.md says what each means."""
+    """The arrays of a fitted law, apart from its networks and its Riccati law; docs/formats.md says what each means."""
 
     projector: Array
     centre: Array

@@ -24,7 +24,7 @@ def _key(name: str) -> str:
 
 @dataclass(frozen=True, eq=False)
 class Filter:
-    """docs/sensors.md says what each array means."""
+    """docs/formats.md says what each array means."""
 
     model: Prediction
     modes: Array

@@ -11,7 +11,7 @@ from .law import Trace
 
 @dataclass(frozen=True, eq=False)
 class RecursionLaw:
-    """docs/results.md says what each array means."""
+    """docs/formats.md says what each array means."""
 
     kind: ClassVar[str] = "riccati"
 

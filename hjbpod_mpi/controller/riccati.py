@@ -11,7 +11,7 @@ from .law import Trace
 
 @dataclass(frozen=True, eq=False)
 class RiccatiLaw:
-    """`u = offset - gain @ y`, clipped; docs/results.md says what each array means."""
+    """`u = offset - gain @ y`, clipped; docs/formats.md says what each array means."""
 
     kind: ClassVar[str] = "riccati"
 

@@ -15,7 +15,7 @@ _NO_WEIGHT = 1e-9  # a vertex with a smaller interpolation weight does not count
 
 @dataclass(frozen=True, eq=False)
 class TableParts:
-    """The arrays of a table law, apart from its grid and tables; docs/results.md says what each means."""
+    """The arrays of a table law, apart from its grid and tables; docs/formats.md says what each means."""
 
     modes: Array
     projector: Array

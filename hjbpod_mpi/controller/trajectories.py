@@ -15,7 +15,7 @@ _DISTANCES_AT_ONCE = 100_000  # which then stay in cache
 
 @dataclass(frozen=True, eq=False)
 class TrajectoryLaw:
-    """For a state whose last entry is the time. docs/results.md says what each array means."""
+    """For a state whose last entry is the time. docs/formats.md says what each array means."""
 
     kind: ClassVar[str] = "fitted"
 

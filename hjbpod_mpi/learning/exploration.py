@@ -225,7 +225,7 @@ class Exploration:
             reason = next((run.failure for run in self._runs if run.failure), "its state grew fivefold in one step")
             raise SimulationError(
                 f"nearly all runs of the simulator failed at their first step: {reason}. Check its function, the "
-                "starts and the bounds of the controls."
+                "initial conditions and the bounds of the controls."
             )
         return self._learner.learn(self.problem, self.simulator.recordings(self._runs), self._some_starts)
 

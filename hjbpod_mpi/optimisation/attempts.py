@@ -181,16 +181,22 @@ def _under_open_loops(
 def best_attempt(
     plant: Plant,
     starts: Array,
+    drawn: Array,
     settings: Settings,
     given: Snapshots | None,
     comm: Comm,
     progress: Progress,
 ) -> Attempt:
-    """Where open loops make poor snapshots, as always for a flow, the full model's Riccati law makes further ones."""
+    """Where open loops make poor snapshots, as always for a flow, the full model's Riccati law makes further ones.
+
+    It is checked from the first `starts`, and then from the `drawn` ones, which show what lies between few of those.
+    """
     problem = plant.problem
     random = np.random.default_rng([settings.seed, 1])
     with_mass = settings.product != "euclidean"
     checked = starts[: _CHECKED_IF_EXPENSIVE if plant.work.is_expensive else CHECKED_STARTS]
+    count = len(checked)
+    checked = np.vstack([checked, drawn])
     attempts: list[Attempt] = []
     explored: list[Array] = []
     exhausted = False
@@ -216,10 +222,11 @@ def best_attempt(
                     surrogate = reduced_model(plant, snapshots, size, with_mass, by_cost, comm)
         return_freed_memory()
         progress.say(
-            f"optimising from {len(starts)} start(s) on a surrogate of {surrogate.problem.model.size} unknowns"
+            f"optimising from {len(starts)} initial condition(s) on a surrogate of {surrogate.problem.model.size} "
+            "states"
         )
         last = _attempt(plant, surrogate, full, checked, comm, progress)
-        attempts.append(last)
+        attempts.append(replace(last, optima=last.optima and last.optima[:count]))
         if last.mismatch <= COST_AGREEMENT or not explored:
             break
         explored += last.deviations
@@ -230,4 +237,4 @@ def best_attempt(
     # Without a surrogate this plant would get no law at all.
     progress.say("every surrogate blows up, so the last one's linearisation stands in")
     linear = Surrogate(linearised(surrogate.problem), surrogate.basis)
-    return _attempt(plant, linear, full, checked, comm, progress)
+    return _attempt(plant, linear, full, checked[:count], comm, progress)

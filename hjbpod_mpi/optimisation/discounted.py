@@ -64,10 +64,12 @@ def holding_or_discounted_law(plant: Plant) -> LocalLaw | None:
     left = int(np.sum(factors > np.exp(least_growth(problem) * problem.typical_step)))
     return replace(
         best,
-        instability=f"The target is not held: {len(rates)} modes grow there, too many for "
-        f"{problem.model.inputs} input(s). "
-        f"The Riccati law takes a discount of {problem.discount + further:.3g}, and under it {left} still grow, at "
-        f"rates up to {best.growth:.3g}. The controller only lowers the cost. To hold the target, add actuators."
+        instability=(
+            f"The target is not stabilised: {len(rates)} modes grow there, too many for {problem.model.inputs} "
+            f"input(s). The Riccati law takes a discount of {problem.discount + further:.3g}, and under it {left} "
+            f"still grow, at rates up to {best.growth:.3g}. The controller only lowers the cost. To stabilise the "
+            "target, add actuators."
+        )
         if left
         else "",
     )

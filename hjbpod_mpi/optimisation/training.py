@@ -20,7 +20,16 @@ from ..runtime.rows import sandwich
 from ..settings import Settings
 from ..simulation.plant import Plant, Trajectory
 from ..simulation.rollouts import Rollouts, joined
-from .attempts import CHECKED_STARTS, COST_AGREEMENT, SIZES, Attempt, best_attempt, following, require_survivable
+from .attempts import (
+    CHECKED_STARTS,
+    COST_AGREEMENT,
+    SIZES,
+    Attempt,
+    best_attempt,
+    following,
+    is_kept_whole,
+    require_survivable,
+)
 from .basins import Basins, from_unrelated_guesses, guesses_are_cheap, is_in_another_basin, with_grown_optima
 from .guesses import MOST_ITERATIONS, TOLERANCE, bettered, optima_from, shared_runs, simple_policies
 from .initial_conditions import InitialConditions
@@ -28,6 +37,7 @@ from .riccati import LocalLaw
 from .trajectories import optimise
 
 _FEWEST_SNAPSHOTS = 200  # with the copies that POD makes
+_DRAWN_FOR_THE_SURROGATE = 6  # starts round a few given ones, since a fit learns from such and the verdict tries them
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,7 +102,7 @@ def _require_room(problem: Problem, starts: int, comm: Comm) -> None:
     free = available_per_rank(comm)
     if needed > free:
         raise InputError(
-            f"reducing {problem.model.size:,} unknowns needs about {readable_bytes(needed)} a rank, but "
+            f"reducing {problem.model.size:,} states needs about {readable_bytes(needed)} a rank, but "
             f"{readable_bytes(free)} is free. Every rank works on some whole states: use fewer ranks a machine."
         )
 
@@ -106,10 +116,13 @@ def train(
     comm: Comm,
     progress: Progress,
 ) -> Training:
-    """Grow a surrogate until it pays what the plant pays, and optimise on it. The problem's own start comes first."""
+    """Grow a surrogate until its costs are the plant's, and optimise on it. The problem's own start comes first."""
     _require_room(plant.problem, len(starts), comm)
     with progress.stage("snapshots"):
-        best = best_attempt(plant, starts, settings, given, comm, progress)
+        drawn = starts[:0]
+        if initial_conditions.origin == "drawn" and not is_kept_whole(plant.problem):
+            drawn = initial_conditions.draw(np.random.default_rng([settings.seed, 65]), _DRAWN_FOR_THE_SURROGATE)
+        best = best_attempt(plant, starts, drawn, settings, given, comm, progress)
         surrogate = best.surrogate
         policies = simple_policies(best.surrogate.plant, best.local)
         points = surrogate.project(starts)
@@ -117,8 +130,8 @@ def train(
         if first.runs.costs[0] == np.inf:
             require_survivable(plant, surrogate, best.local)
             raise SurrogateError(
-                f"no reduced model of up to {SIZES[-1]} unknowns follows this one, though the model itself runs "
-                "well. Give snapshots of its controlled runs, or its energy matrix as mass."
+                f"no reduced model of up to {SIZES[-1]} states follows this one, though the model itself runs well. "
+                "Give snapshots of its controlled runs, or its energy matrix as mass."
             )
         rest = optima_from(surrogate.plant, best.local, points[len(first.runs) :], comm, progress)
         replayed = best.replayed or plant.run(following(surrogate, first, 0), strict=False)

@@ -65,7 +65,7 @@ def one_equation(
     _require_settings_of_one_grid(settings, size)
     if basis is not None and basis.modes.shape[1] != size:
         raise InputError(
-            f"the basis has {basis.modes.shape[1]} modes, but the problem has {size} unknowns. Reduce it first."
+            f"the basis has {basis.modes.shape[1]} modes, but the problem has {size} states. Reduce it first."
         )
     box = settings.box if box is None else box
     if box is not None:

@@ -75,7 +75,8 @@ def _designed_on_a_learnt_model(identification: Identification) -> Route:
     except (SimulationError, SurrogateError) as error:
         raise type(error)(
             f"no controller was found for the learnt model, which is {identification.learnt.score.error:.1%} off on "
-            f"runs kept out of the fit. More runs or calls, from more starts, may mend that. On that model, {error}"
+            "runs kept out of the fit. More runs or calls, from more initial conditions, may mend that. On that "
+            f"model, {error}"
         ) from None
 
 

@@ -44,7 +44,7 @@ def _solved_once(matrix: Matrix, right_side: Array) -> Array:
         solution *= np.abs(wanted).max()
         if np.abs(scaled @ solution - wanted).max() <= 1e-11 * np.abs(wanted).max():
             return solution
-    return whole_factors(matrix, "moving a start onto the constraints").solve(right_side)
+    return whole_factors(matrix, "moving an initial condition onto the constraints").solve(right_side)
 
 
 @dataclass(frozen=True, eq=False)

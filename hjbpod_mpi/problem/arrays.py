@@ -187,7 +187,7 @@ def as_columns(value: Any, name: str, size: int) -> Array:
     """A dense matrix of `size` rows, transposed if that is the only way it fits."""
     matrix = as_matrix(value, name)
     if size not in matrix.shape:
-        raise InputError(f"{name} must have {size} rows, one for each unknown, but is {shape_text(matrix)}.")
+        raise InputError(f"{name} must have {size} rows, one for each state, but is {shape_text(matrix)}.")
     return np.ascontiguousarray(dense(matrix if matrix.shape[0] == size else matrix.T))
 
 

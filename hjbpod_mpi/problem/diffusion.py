@@ -105,7 +105,7 @@ def _constant_diffusion(given: Any, model: AnyModel, algebraic: Array | None) ->
             return None
         if size > _MOST_PROCESSES:
             raise InputError(
-                f"a number as diffusion gives each of the {size:,} unknowns a noise of its own; the limit is "
+                f"a number as diffusion gives each of the {size:,} states a noise of its own; the limit is "
                 f"{_MOST_PROCESSES:,}. Give a matrix with a column for each of the noise's main shapes."
             )
         given = given * np.eye(size)[:, slice(None) if algebraic is None else ~algebraic]

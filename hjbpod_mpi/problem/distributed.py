@@ -122,7 +122,9 @@ class DistributedProblem(Problem):
         for number in range(self.listed_starts):
             self.listed_start(number)
         if certify_from is not None and not (callable(certify_from) and self.listed_starts):
-            raise InputError("certify_from is a function that draws a start, and goes with a list as other_starts.")
+            raise InputError(
+                "certify_from is a function that draws an initial condition, and goes with a list as other_starts."
+            )
         self.certify_from = certify_from
 
     def listed_start(self, number: int) -> Array:
@@ -133,7 +135,7 @@ class DistributedProblem(Problem):
         """One from the distribution that the user stated. Every rank's generator must be in the same state."""
         sampler = self.sampler or self.certify_from
         assert sampler is not None
-        return self.layout.entries_of(sampler(random), "a start that other_starts drew")
+        return self.layout.entries_of(sampler(random), "an initial condition that other_starts drew")
 
     def measures_of_the_starts(self, random: np.random.Generator) -> list[float]:
         """Numbers that tell these starts from others, however they are split among the ranks."""

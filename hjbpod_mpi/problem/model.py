@@ -53,8 +53,8 @@ def _stacked_term(term: GivenTerm, size: int, mass: Matrix) -> Pointwise | Quadr
     if isinstance(term, QuadraticTerm):
         if term.left.shape[1] != 2 * size:
             raise InputError(
-                f"a quadratic term is real, but this model is complex. State it for {2 * size} unknowns: the real "
-                "parts and then the imaginary ones."
+                f"a quadratic term is real, but this model is complex. State it for {2 * size} states: the real parts "
+                "and then the imaginary ones."
             )
     elif term.inner is None or term.inner.shape[1] != 2 * size:
         raise InputError(
@@ -294,7 +294,7 @@ class FunctionModel:
         if jacobian is not None:
             require_state_and_control(jacobian, "jacobian")
         if jacobian is None and self.size > _LARGEST_DIFFERENCED and self.has_equations:
-            raise InputError(f"a FunctionModel of more than {_LARGEST_DIFFERENCED} unknowns needs a sparse jacobian.")
+            raise InputError(f"a FunctionModel of more than {_LARGEST_DIFFERENCED} states needs a sparse jacobian.")
         self.function = ColumnFunction(function, "the model function", (self.size,), opaque=not self.has_equations)
         self.jacobian = jacobian
 
@@ -360,7 +360,7 @@ class StepModel(FunctionModel):
             raise InputError(f"opaque must be true or false, not {opaque!r}.")
         if whole_number(size, "size") > _LARGEST_DIFFERENCED and not opaque:
             raise InputError(
-                f"a StepModel may have {_LARGEST_DIFFERENCED:,} unknowns, not {size:,}. Coarsen it, or make it opaque."
+                f"a StepModel may have {_LARGEST_DIFFERENCED:,} states, not {size:,}. Coarsen it, or make it opaque."
             )
         self.has_equations = not opaque
         super().__init__(function, size, inputs)

@@ -233,7 +233,9 @@ class Problem:
         listed = other_starts is not None and self.sampler is None
         self.other_starts = self.as_starts(other_starts, "other_starts") if listed else None
         if certify_from is not None and not (callable(certify_from) and listed):
-            raise InputError("certify_from is a function that draws a start, and goes with rows as other_starts.")
+            raise InputError(
+                "certify_from is a function that draws an initial condition, and goes with rows as other_starts."
+            )
         self.certify_from = certify_from
         if coordinates is not None and model.is_complex and model.size not in np.shape(coordinates):
             coordinates = None  # figures show the real and the imaginary parts side by side
@@ -513,7 +515,7 @@ class Problem:
     def sampled_starts(self, random: np.random.Generator, count: int) -> Array:
         """From the distribution that the user stated, one a row."""
         sampler = self.sampler or self.certify_from
-        name = "a start that other_starts drew"
+        name = "an initial condition that other_starts drew"
         starts = [self._as_state(sampler(random), name) for _ in range(count) if sampler]
         return self.as_starts(np.array(starts), name) if starts else np.empty((0, self.model.size))
 

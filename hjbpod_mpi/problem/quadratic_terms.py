@@ -40,8 +40,8 @@ class QuadraticTerm:
         self.outer = as_matrix(outer, "outer")
         if self.left.shape != self.right.shape:
             raise InputError(
-                f"right must have the shape of left, {shape_text(self.left)}, but is {shape_text(self.right)}. "
-                "Each has a row for each product and a column for each unknown."
+                f"right must have the shape of left, {shape_text(self.left)}, but is {shape_text(self.right)}. Each "
+                "has a row for each product and a column for each state."
             )
         if self.outer.shape[1] != self.left.shape[0]:
             hint = " Transpose it." if self.outer.shape[0] == self.left.shape[0] else ""
@@ -87,15 +87,15 @@ class QuadraticTerm:
         if self._is_for_the_first and given < size:
             if mass is None or abs(sparse.csr_array(mass)[given:]).sum():
                 raise InputError(
-                    f"kronecker is for {given} unknowns, but the model has {size}. It may leave out only the last "
-                    "ones, and only if they have zero rows in mass, as a pressure has."
+                    f"kronecker is for {given} states, but the model has {size}. It may leave out only the last ones, "
+                    "and only if they have zero rows in mass, as a pressure has."
                 )
             first = sparse.eye_array(given, size, format="csr")
             return self.between(self.left @ first, self.right @ first, sparse.csr_array(first.T @ self.outer))
         for name, length, sides in (("left", given, "columns"), ("outer", self.outer.shape[0], "rows")):
             if length != size:
                 name = "kronecker" if self._is_for_the_first else name
-                raise InputError(f"{name} is for {length} unknowns, but the model has {size}. Check its {sides}.")
+                raise InputError(f"{name} is for {length} states, but the model has {size}. Check its {sides}.")
         return self
 
     def evaluate(self, states: Array) -> Array:

@@ -88,6 +88,9 @@ def _probes(problem: Problem) -> tuple[Array, Array]:
     reach = (np.abs((problem.initial_state - problem.target) / problem.scales).max() or 1.0) * problem.scales
     states = problem.target + _PROBE_SIZES[:, None] * reach * random.uniform(-1, 1, (count, size))
     states[0] = problem.initial_state
+    if problem.family is not None:  # a schedule need not be defined before the start or after the end
+        clock = problem.family.clock
+        states[1:, clock] = random.uniform(0, problem.times[-1], (count - 1, len(clock))) / problem.family.units[-1:]
     return states.T, problem.controls.nearest(random.uniform(*problem.working_box, (count, problem.model.inputs))).T
 
 

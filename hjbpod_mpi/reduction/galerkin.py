@@ -243,5 +243,5 @@ def reduce(problem: Problem, basis: Basis, *, comm: Comm) -> Problem:
     require_equations(problem.model, "reduce")
     basis = basis if isinstance(basis, Basis) else Basis.from_modes(basis)
     if len(basis.centre) != problem.model.size:
-        raise InputError(f"the basis has {len(basis.centre)} rows, but the model has {problem.model.size} unknowns.")
+        raise InputError(f"the basis has {len(basis.centre)} rows, but the model has {problem.model.size} states.")
     return galerkin(problem, basis, comm)

@@ -108,7 +108,9 @@ def _ranked_spectrum(
     leading = gram.leading_spectrum(matrix, product.comm) if is_large else None
     values, vectors = leading if leading and suffices(leading[0]) else gram.spectrum(matrix, product.comm)
     if values[0] == 0:
-        raise InputError("the snapshots are all zero, so their rank is 0. Use other controls or another start.")
+        raise InputError(
+            "the snapshots are all zero, so their rank is 0. Use other controls or another initial condition."
+        )
     if suffices(values):
         return values[: gram.numerical_rank(values**2, size)], vectors
     values, vectors = gram.sharpen(rows, scales, product, values, vectors)

@@ -101,7 +101,7 @@ def _in_place_of_a_figure(text: str) -> Any:
 
 def spectrum_figure(values: np.ndarray, kept: int) -> Any:
     if not values.size:
-        return _in_place_of_a_figure("The law acts on the model's own unknowns.")
+        return _in_place_of_a_figure("The law acts on the model's own states.")
     figure, (axes,) = new_figure(1)
     draw_spectrum(axes, values, kept)
     return figure

@@ -83,6 +83,7 @@ def report_page(summary: dict[str, Any], images: dict[str, bytes]) -> str:
         _table("Findings", text.finding_rows(summary)),
         *([_table("The learnt model", text.learnt_rows(summary["learnt"]))] if summary["learnt"] else []),
         _table(text.cost_title(summary), text.cost_rows(summary)),
+        "<p>A gap is the suboptimality: a cost over the best found from the same initial condition, less one.</p>",
         *([_table("Over the parameters", text.parameter_rows(summary["parameters"]))] if summary["parameters"] else []),
         _table("Checks along the closed loop", text.check_rows(summary)),
         *([_table("Through the sensors", text.sensor_rows(summary["sensors"]))] if summary["sensors"] else []),

@@ -33,7 +33,7 @@ def brief_summary(summary: dict[str, Any]) -> str:
             lines.append(f"  {label:<24}{text.number(known[key], 4):<10}{remark}".rstrip())
     law = _LAWS[summary["law"]].format(nodes=summary["nodes"] or 0, modes=summary["settings"]["modes"])
     law += " The report has notes on it." if summary["notes"] else ""
-    title = f"{text.printable(summary['problem'])}: {summary['unknowns']:,} unknowns"
+    title = f"{text.printable(summary['problem'])}: {summary['unknowns']:,} states"
     return "\n".join(
         [title, "", *_verdict(summary, "warning"), "", f"{text.cost_title(summary)} (lower is better)", *lines, "", law]
     )
@@ -50,7 +50,7 @@ def terminal_summary(summary: dict[str, Any]) -> str:
         "If the model is wrong": text.robustness_rows(summary["robustness"]),
         "The solve": text.solve_rows(summary) + (text.error_term_rows(summary) if scheme != "default" else []),
     }
-    title = f"\n{text.printable(summary['problem'])}: {summary['unknowns']:,} unknowns, {scheme} scheme"
+    title = f"\n{text.printable(summary['problem'])}: {summary['unknowns']:,} states, {scheme} scheme"
     return "\n".join(
         [
             title,

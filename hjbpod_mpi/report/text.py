@@ -11,8 +11,9 @@ from ..verdict.checks.certificate import statement
 from ..verdict.finding import percent
 
 Rows = list[tuple[str, str]]
+_LABEL_WIDTH = 27  # characters
 _ORIGINS = {
-    "varied": "variations of the start",
+    "varied": "variations of the initial condition",
     "other_starts": "kept back from other_starts",
     "drawn": "drawn like other_starts",
     "sampler": "from the sampler",
@@ -63,7 +64,7 @@ def cost_rows(summary: dict[str, Any]) -> Rows:
         if excess:
             rows[-1] = label, f"{number(known[key])}, but breaks a constraint by {percent(excess)} of its scale"
     if "lqr" not in known["skipped"] and 0 < known["lqr_unknowns"] < summary["unknowns"]:
-        rows[-1] = rows[-1][0], f"{rows[-1][1]}, from the surrogate of {known['lqr_unknowns']} unknowns"
+        rows[-1] = rows[-1][0], f"{rows[-1][1]}, from the surrogate of {known['lqr_unknowns']} states"
     if summary["best_constant_cost"] is not None:
         rows.append(("constant control", f"{with_gap(summary['best_constant_cost'])}, the best of those tried"))
     found = summary["expectation"]
@@ -89,7 +90,7 @@ def cost_title(summary: dict[str, Any]) -> str:
 
 
 def learnt_rows(found: dict[str, Any]) -> Rows:
-    noise = "; corrected for noise" * found["corrects_for_noise"]
+    noise = "; corrected for noise" if found["corrects_for_noise"] else ""
     rows = [
         ("form", f"{found['form']}; {found['terms']} nonlinear terms{noise}"),
         ("learnt from", f"{found['steps']:,} steps in {found['runs']} runs"),
@@ -124,7 +125,7 @@ def sensor_rows(found: dict[str, Any] | None) -> Rows:
             number(found["lqg_cost"]) if found["lqg_cost"] or found["lqg_unseen_gaps"] else "blows up, or has no law",
         )
     )
-    for label, key in (("from unseen starts", "unseen_gaps"), ("LQG from those", "lqg_unseen_gaps")):
+    for label, key in (("from unseen initial conditions", "unseen_gaps"), ("LQG from those", "lqg_unseen_gaps")):
         gaps = sorted(math.inf if one is None else one for one in found[key])
         if gaps:
             rows.append((label, _spread(statistics.median(gaps), gaps[-1])))
@@ -167,7 +168,7 @@ def check_rows(summary: dict[str, Any]) -> Rows:
     if gaps:
         own = _gap(gaps[0])
         worst = _gap(None if None in gaps else max(gaps))
-        rows.append(("on the surrogate", f"gap {own}; the worst from {len(gaps)} starts is {worst}"))
+        rows.append(("on the surrogate", f"gap {own}; the worst from {len(gaps)} initial conditions is {worst}"))
     unseen = summary["unseen_starts"]
     if unseen:
         where = "" if unseen["on_full_model"] else ", on the surrogate"
@@ -176,9 +177,9 @@ def check_rows(summary: dict[str, Any]) -> Rows:
         if unseen["gaps"]:
             spread = _spread(unseen["median_gap"], unseen["worst_gap"])
         count = unseen["starts"] - unseen["unrecoverable"]
-        rows.append(("unseen starts", f"{count} {_ORIGINS[unseen['origin']]}{where}: {spread}{lost}"))
+        rows.append(("unseen initial conditions", f"{count} {_ORIGINS[unseen['origin']]}{where}: {spread}{lost}"))
         if unseen["lqr_gaps"]:
-            penalties = ", with the penalty for breaking the limits" if summary["limits"] else ""
+            penalties = ", with the penalty for breaking the constraints" if summary["limits"] else ""
             rows.append(("LQR from those", _spread(unseen["lqr_median_gap"], unseen["lqr_worst_gap"]) + penalties))
     return rows + limit_rows(summary["limits"])
 
@@ -195,10 +196,13 @@ def limit_rows(found: dict[str, Any] | None) -> Rows:
             )
         )
         counts = f"; the law fails from {excess['law_fails']}, no control keeps them from {excess['out_of_reach']}"
-        failures = counts * bool(excess["law_fails"] + excess["out_of_reach"])
+        failures = counts if excess["law_fails"] or excess["out_of_reach"] else ""
     if found and excess and excess["starts"]:
         rows.append(
-            ("from other starts", f"at worst {_gap(excess['worst'])}, from {excess['starts']}{where}{failures}")
+            (
+                "from other initial conditions",
+                f"at worst {_gap(excess['worst'])}, from {excess['starts']}{where}{failures}",
+            )
         )
     if found and found["paths_exceeding"] is not None:
         rows.append(
@@ -212,8 +216,8 @@ def limit_rows(found: dict[str, Any] | None) -> Rows:
 def robustness_rows(found: dict[str, Any] | None) -> Rows:
     if found is None:
         return []
-    how = ", through the observer" * found["through_sensors"]
-    offset = f"{number(found['offset'], 3)}, or {_gap(found['offset_share'])} of the way from the start"
+    how = ", through the observer" if found["through_sensors"] else ""
+    offset = f"{number(found['offset'], 3)}, or {_gap(found['offset_share'])} of the way from the initial condition"
     gains = [f"{found[key]:.2g}" for key in ("fails_at_low_gain", "fails_at_high_gain") if found[key] is not None]
     late = found["fails_at_delay"]
     return [
@@ -256,7 +260,7 @@ def solve_rows(summary: dict[str, Any]) -> Rows:
             if fit["layers"]
             else f"{fit['trajectories']} trajectories"
         )
-        rounds = f"{fit['rounds']} round(s) of {fit['starts_a_round']} starts"
+        rounds = f"{fit['rounds']} round(s) of {fit['starts_a_round']} initial conditions"
         rows.append(("fit", f"{used['modes']} modes, {form}; {rounds}; no proven bound"))
     return [*rows, ("time and memory", f"{seconds:.1f} s, {memory} on {summary['ranks']} rank(s)")]
 
@@ -311,4 +315,4 @@ def printable(text: str) -> str:
 
 
 def aligned(rows: Rows) -> str:
-    return "\n".join(f"  {label:<19}{text}" for label, text in rows)
+    return "\n".join(f"  {label:<{_LABEL_WIDTH - 1}} {text}" for label, text in rows)

@@ -32,7 +32,9 @@ def explained(error: BaseException) -> BaseException:
     """A full disk or memory is the user's to mend, like bad input."""
     if isinstance(error, MemoryError):
         needed = f" ({error})" if str(error) else ""
-        return InputError(f"the memory ran out{needed}. Use fewer steps, starts or unknowns, or more memory a rank.")
+        return InputError(
+            f"the memory ran out{needed}. Use fewer steps, initial conditions or states, or more memory a rank."
+        )
     if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
         where = f"{error.filename}: " if error.filename else ""
         return InputError(f"{where}cannot write ({error.strerror}). Free some space or use another folder.")

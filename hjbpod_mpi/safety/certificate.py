@@ -85,7 +85,7 @@ class Certificate:
         return is_own | (not problem.has_other_starts and problem.set_points is None)
 
     def record(self) -> dict[str, Any]:
-        """For the summary. docs/verdict.md says what each key means."""
+        """For the summary. docs/results.md says what each key means."""
         kinds = np.bincount(self.outcomes.failures, minlength=len(Failure))
         others = self.after_any_control
         return {

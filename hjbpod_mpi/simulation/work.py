@@ -60,7 +60,7 @@ class Work:
     @property
     def too_much_to_repeat(self) -> str | None:
         """Why the many runs of an optimisation would take too long, if they would."""
-        size = f"{self.states:,} unknowns over {self.steps:,} steps"
+        size = f"{self.states:,} states over {self.steps:,} steps"
         if self.has_slow_gradients:
             return f"{size}, with derivatives by differences, are too many to simulate again and again"
         if self.states * self.steps > _MOST_REPEATED:

@@ -17,7 +17,7 @@ from .task import Task
 from .trial import Outcome, try_out
 from .value_correction import with_corrected_value
 
-_GAVE_WAY = "The Riccati law is in charge everywhere, since it does better over the training starts."
+_GAVE_WAY = "The Riccati law is in charge everywhere, since it does better over the training initial conditions."
 _CORRECTION_SHARE = 0.85  # of the time limit, after which the value is left as it is
 _CLEARLY_BETTER = 0.85  # times a cheaper law's score, which a more expensive one has to beat
 _WORTH_MORE_EFFORT = 5.0  # times the best score
@@ -109,7 +109,7 @@ class Candidates:
             f"a median gap of {_percent(np.median(gaps))}" if has_other_starts else f"a gap of {_percent(gaps[0])}"
         )
         if gaps.max() == np.inf:
-            return f"{law} has {typical} and blows up from {np.sum(gaps == np.inf)} start(s)"
+            return f"{law} has {typical} and blows up from {np.sum(gaps == np.inf)} initial condition(s)"
         return f"{law} has {typical} and at worst {_percent(gaps.max())}"
 
     def _best(self) -> _Candidate:
@@ -154,7 +154,7 @@ class Candidates:
         for other in self._candidates:
             if other is not best:
                 loses = self._loses_to_the_fallback(other.design)
-                remark = ", and loses to the Riccati law over the training starts" if loses else ""
+                remark = ", and loses to the Riccati law over the training initial conditions" if loses else ""
                 reasons.append(self._described(other) + remark)
         return self._reported(best, "; ".join([*reasons, *self.remarks]))
 

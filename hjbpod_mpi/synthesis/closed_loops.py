@@ -17,6 +17,7 @@ from ..simulation.rollouts import costs_only
 from .task import Task
 
 _LIFTED_UP_TO = 2000  # unknowns; beyond, lifting each state would cost more than all else
+_ENOUGH_TO_CHOOSE = 0.02  # a surrogate's error in cost; a choice that is wrong by less makes no law poor
 _PATHS = 256  # over all starts. Two laws meet the same noise, so their difference is known far better than each cost.
 
 
@@ -58,7 +59,8 @@ def costs_of(
     surrogate = training.surrogate
     seed = task.settings.seed
     repeats = 1 if task.problem.diffusion is None else 1 + _PATHS // len(starts)
-    surrogate_will_do = only_to_choose and training.is_accurate and task.plant.slowness > surrogate.plant.slowness
+    is_slower = task.plant.slowness > surrogate.plant.slowness or task.plant.work.is_expensive
+    surrogate_will_do = only_to_choose and is_slower and training.mismatch <= _ENOUGH_TO_CHOOSE
     on_the_plant = task.plant.affords(repeats * len(starts)) and not surrogate_will_do
 
     def work(some: Array) -> Array:

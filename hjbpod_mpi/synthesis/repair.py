@@ -113,7 +113,9 @@ def repaired(
                 costly = _costly_starts(task, models.training, design, number, options)
             if not len(costly):
                 break
-            task.progress.say(f"the law is poor from {len(costly)} rare start(s), so it is made again with those")
+            task.progress.say(
+                f"the law is poor from {len(costly)} rare initial condition(s), so it is made again with those"
+            )
             # The checkpoint is the first law's, and what an interrupted solve leaves must not get worse.
             again = replace(
                 task,

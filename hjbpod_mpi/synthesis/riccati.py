@@ -33,7 +33,7 @@ _ADVICE = Advice(
 )
 _NOTHING_BETTER = "It is the clipped Riccati law, and no other did better. Give other_starts, or try another seed."
 NO_LAW = "the linearisation at the target has no Riccati law"
-_ACTS_LINEARLY = "from every start the plant costs what its linearisation does, so no other law was tried"
+_ACTS_LINEARLY = "from every initial condition the plant costs what its linearisation does, so no other law was tried"
 _ROUNDING = 1e-5  # with that of derivatives by differences
 _ENTRIES_AT_ONCE = 5_000_000  # numbers in one block of work, which bounds its memory
 _PATHS = 64  # under a diffusion, on none of which an exact law may reach a bound

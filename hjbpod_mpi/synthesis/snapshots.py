@@ -37,7 +37,7 @@ def given_snapshots(problem: Problem, settings: Settings, comm: Comm) -> Snapsho
         given = np.asarray(settings.snapshots) if given.shape == (size, size) else given.T
     snapshots = distributed(given, comm)
     if snapshots.size != size:
-        raise InputError(f"the snapshots have {snapshots.size} rows, but the model has {size} unknowns.")
+        raise InputError(f"the snapshots have {snapshots.size} rows, but the model has {size} states.")
     return snapshots
 
 

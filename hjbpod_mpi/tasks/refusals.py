@@ -43,9 +43,7 @@ def _require_learnable(problem: Problem, settings: Settings) -> None:
     }
     _refuse_first(given, "has no meaning for a model that is learnt from runs")
     if problem.periodic is not None and model.size > MOST_MODES:
-        raise InputError(
-            f"a model with periodic entries is learnt whole, so it may have at most {MOST_MODES} unknowns."
-        )
+        raise InputError(f"a model with periodic entries is learnt whole, so it may have at most {MOST_MODES} states.")
 
 
 def _require_extendable(problem: Problem, settings: Settings) -> None:
@@ -96,7 +94,7 @@ def _require_room(problem: Problem, comm: Comm) -> None:
     in_runs = _KEPT_A_STEP * steps * (min(model.size, _KEPT_STATES) + model.inputs)
     require(in_runs, f"{steps:,} steps", "Take longer steps, or fewer")
     if isinstance(getattr(model, "operator", None), np.ndarray):
-        what = f"{model.size:,} unknowns with a dense operator"
+        what = f"{model.size:,} states with a dense operator"
         require(_DENSE_COPIES * model.size**2, what, "Give a sparse one if it has zeros")
 
 

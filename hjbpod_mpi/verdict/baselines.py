@@ -130,7 +130,7 @@ def _optimum(task: Task, known: list[Trajectory | None], surrogate: Surrogate) -
     if start.cost == np.inf:
         return "no control was found that keeps the model finite"
     if surrogate.is_whole and surrogate.plant.stepper.most_iterations < FEWEST_ITERATIONS:
-        return f"{task.problem.model.size} unknowns with dense matrices are too many to optimise over this horizon"
+        return f"{task.problem.model.size} states with dense matrices are too many to optimise over this horizon"
     try:
         with task.clock.until(1.0):
             if (task.plant.work.too_much_to_repeat or task.plant.work.is_expensive) and not surrogate.is_whole:

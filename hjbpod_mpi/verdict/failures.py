@@ -41,7 +41,7 @@ def named(certificate: Certificate, numbers: Array, share_of_them: float = 1.0) 
     if certificate.is_random:
         about = round(share_of_them * len(numbers))
         roughly = "" if share_of_them == 1 else "about "
-        drawn = "drawn starts" if certificate.testbed.task.problem.has_other_starts else "closed loops"
+        drawn = "drawn initial conditions" if certificate.testbed.task.problem.has_other_starts else "closed loops"
         return f"{roughly}{about:,} of {count:,} {drawn} ({percent(about / count)})"
     starts = certificate.testbed.task.problem.given_starts
     is_short = starts.shape[1] <= _MOST_SHOWN_ENTRIES

@@ -180,7 +180,7 @@ def follow(level: Level, models: Models, run: Trajectory, optimised_on: Surrogat
     if behaviour.settles or design.is_optimal:
         growth, is_certain = _stability(level, models, law, behaviour)
         if not is_certain:
-            unchecked.append("stability at the resting point" + ("" if growth is None else " (only on the surrogate)"))
+            unchecked.append("stability at the equilibrium" + ("" if growth is None else " (only on the surrogate)"))
     goes_on = abs(total - run.cost) > LONG_TAIL * abs(total) or not behaviour.settles
     if goes_on and optimised_on and not design.is_optimal and run.cost < np.inf:
         terminal = models.training.terminal if models.training else None

@@ -32,7 +32,16 @@ _BLIND_FOR = 0.05  # share of the horizon for which the readings are missing
 
 @dataclass(frozen=True)
 class ThroughSensors:
-    """docs/sensors.md defines each."""
+    """The loop through the observer; `sensors` in the summary.
+
+    Attributes:
+        seeds: draws of the noise from the initial state. `costs` has one for each, and `cost` is their mean.
+        blown_up: like `unsettled`, a count of runs in which full-state feedback succeeds.
+        unseen_mode_rates: the growth rates of modes that no sensor sees.
+        unseen_losses: from each unseen initial condition, the cost over that with the full state, less one.
+        unseen_gaps: from those, to the full-state optimum.
+        recovers: for each upset, whether the loop settles as it does with the full state.
+    """
 
     seeds: int
     costs: list[float]

@@ -92,7 +92,9 @@ class SimulatorTrial:
             return [f"the simulator fails in {len(failed)} of {len(costs)} closed loop(s): {reason}"]
         faults = []
         if self.astray:
-            faults.append(f"from {len(self.astray)} of {len(costs)} start(s) the state does not settle or arrive")
+            faults.append(
+                f"from {len(self.astray)} of {len(costs)} initial condition(s) the state does not settle or arrive"
+            )
         if np.any(self.gaps > POOR_GAP + self.promised_gaps[: len(self.gaps)]):
             faults.append(f"it costs up to {percent(self.gaps.max())} more than following the learnt model's optimum")
         if self.excess:

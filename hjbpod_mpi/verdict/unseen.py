@@ -33,7 +33,17 @@ def last_step_costs(problem: Problem, starts: Array) -> Array:
 
 @dataclass(frozen=True)
 class UnseenGaps:
-    """docs/results.md defines each. Starts from which nothing finite was found are only counted."""
+    """The closed loops from initial conditions that were kept out of training; `unseen_starts` in the summary.
+
+    Attributes:
+        origin: how those were made.
+        starts: their number.
+        unsettled: from so many the loop does not settle.
+        holds_from: from so many it settles within 2 % of the best found.
+        unrecoverable: from so many nothing finite was found. They have no gap.
+        out_of_reach: from so many no control was found that stabilises the state.
+        gaps: none where no optimum is known. They count the Riccati value of the last state.
+    """
 
     origin: str
     on_full_model: bool
@@ -111,7 +121,7 @@ def _on_the_solved_plant(evidence: Evidence, unseen: Unseen) -> UnseenGaps | Non
     is_good = succeeds.copy()
     if unseen.least is not None:
         least = unseen.least
-        if lqr_law is not None:
+        if lqr_law is not None and not task.plant.work.is_expensive:  # it is only for comparison
             lqr_costs = costs_of(task, training, lqr_law, unseen.starts, training.terminal)
             least = np.minimum(least, lqr_costs)
             fields |= _gap_fields(Outcome(lqr_costs, least).gaps, "lqr_")

@@ -39,5 +39,5 @@ def test_more_ranks_than_starts(comm):
 
 
 def test_a_sampler_that_fails_is_refused_on_every_rank(comm):
-    with pytest.raises(hjb.InputError, match="a start that other_starts drew must be a vector of 3"):
+    with pytest.raises(hjb.InputError, match="an initial condition that other_starts drew must be a vector of 3"):
         hjb.solve(saturated(lambda random: random.random(4)), comm=comm)

@@ -78,7 +78,7 @@ def test_a_large_model_gets_the_gap_that_a_small_one_would(comm, as_if_large, mo
 
 def test_a_model_that_will_not_fit_is_refused_beforehand(comm, monkeypatch):
     monkeypatch.setattr("hjbpod_mpi.optimisation.training.available_per_rank", lambda _: 10_000)
-    with pytest.raises(hjb.InputError, match="reducing 144 unknowns needs"):
+    with pytest.raises(hjb.InputError, match="reducing 144 states needs"):
         hjb.solve(hjb.load_case("reaction-2d", mesh=12), comm=comm)
 
 

@@ -50,4 +50,4 @@ def test_few_growing_modes_can_still_be_fitted(comm, monkeypatch):
         result = hjb.solve(problem, hjb.Settings(law="fitted"), comm=comm)
     assert result.summary["unseen_starts"]["median_gap"] == pytest.approx(0, abs=0.02)
     assert paid(problem, result.controller) < 0.8 * paid(problem, lambda _: np.zeros(1))
-    assert any("The target is not held" in text for text in result.warnings)
+    assert any("The target is not stabilised" in text for text in result.warnings)

@@ -57,7 +57,7 @@ class SteadyMap:
 class Extension(Stage):
     """The law's state is the deviation from the equilibrium that belongs to the parameters, then those parameters.
 
-    docs/results.md says what each array means. The methods take one of each argument, or batches with one a row.
+    docs/formats.md says what each array means. The methods take one of each argument, or batches with one a row.
     """
 
     prefix = "extension_"

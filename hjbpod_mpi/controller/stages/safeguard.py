@@ -31,7 +31,7 @@ class Safeguard(Stage):
     """Predicts the step on a small model, and then `lookahead` further steps under each of the `backups`.
 
     A control is safe if every constraint is kept along its step, and afterwards by some backup. Each constraint may
-    have its own, so a control is changed only where hardly any later one could make up for it. docs/results.md says
+    have its own, so a control is changed only where hardly any later one could make up for it. docs/formats.md says
     what each array means. The private methods take rows.
     """
 

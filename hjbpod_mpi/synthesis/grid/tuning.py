@@ -268,7 +268,7 @@ class GridTuner:
             self._offer(trial)
         gaps = self._gaps(trial)
         own, worst = ("blows up" if one == np.inf else f"{one:.3%}" for one in (gaps[0], gaps.max()))
-        self._task.progress.say(f"  {choice.modes} modes on the surrogate: gap {own}; worst start: {worst}")
+        self._task.progress.say(f"  {choice.modes} modes on the surrogate: gap {own}; worst initial condition: {worst}")
         return trial
 
     def _beats(self, trial: Trial, other: Trial) -> bool:

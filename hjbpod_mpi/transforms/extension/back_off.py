@@ -101,7 +101,8 @@ def _stiff_enough(pilot: _Pilot, extended: ExtendedPlant, options: BackOffOption
     is_finite = pilot.runs.costs < np.inf
     if not is_finite.any():
         raise SimulationError(
-            "the plant blows up from every start, under every control that was tried. Widen the limits."
+            "the plant blows up from every initial condition, under every control that was tried. Relax the "
+            "constraints."
         )
     usual_cost = np.quantile(np.abs(pilot.runs.costs[is_finite]), 0.75) or 1.0
     excess = np.full(len(is_finite), np.inf)

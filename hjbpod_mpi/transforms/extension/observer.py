@@ -52,8 +52,8 @@ def require_distinguishable(extended: ExtendedPlant, sensors: Sensors) -> None:
         columns = np.flatnonzero(np.abs(hidden).max(axis=1) > 0.1 * np.abs(hidden).max())
         raise InputError(
             f"the sensors cannot tell column {' and '.join(map(str, columns[:8]))} of disturbance from the state, or "
-            "from each other: at rest they read the same with and without. Each column needs a sensor that feels it. "
-            "Drop a column, or move or add a sensor."
+            "from each other: at equilibrium they read the same with and without. Each column needs a sensor that "
+            "feels it. Drop a column, or move or add a sensor."
         )
 
 

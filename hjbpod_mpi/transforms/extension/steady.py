@@ -181,4 +181,6 @@ def steady_map(problem: Problem) -> tuple[SteadyMap, list[str]]:
             return found, []
         reach = reach / 2
     by = "were not all found" if error == np.inf else f"are known only to {error:.1%}"
-    return found, [f"The steady states {by}, so the outputs may rest beside their set points. Narrow set_point_range."]
+    return found, [
+        f"The steady states {by}, so the outputs may settle beside their set points. Narrow set_point_range."
+    ]

@@ -17,7 +17,7 @@ _WHAT_HAPPENS = {
     Failure.DIVERGES: "the state diverges",
     Failure.MISSES_THE_TARGET_SET: "the target set is not reached by the horizon",
     Failure.DOES_NOT_SETTLE: "the state does not settle",
-    Failure.RESTS_ELSEWHERE: "the state comes to rest away from its target",
+    Failure.RESTS_ELSEWHERE: "the state settles away from its target",
 }
 
 
@@ -27,7 +27,7 @@ def statement(record: dict) -> str:
         return "No other_starts are given, so it is for initial_state alone."
     details = ["through the sensors"] if record["through_sensors"] else []
     details += ["all that its budget allows"] if record["cut_short"] else []
-    details += ["one from each given start"] if record["bound"] is None else []
+    details += ["one from each given initial condition"] if record["bound"] is None else []
     loops = f"{record['starts']:,} closed loops on the {record['on']}" + (f" ({'; '.join(details)})" if details else "")
     failed = f"Of {loops}, {format(record['failures'], ',') if record['failures'] else 'none'} failed"
     if record["bound"] is None:
@@ -49,7 +49,7 @@ def _add_failures(evidence: Evidence, certificate: Certificate, kind: Failure, f
     is_chance = is_noisy(problem) and len(failing) <= RARE_UNDER_NOISE * len(certificate.scenarios)
     # Under a discount, the way to the target may not be worth its cost.
     if (is_chance and certificate.is_random) or (kind == Failure.RESTS_ELSEWHERE and problem.discount):
-        found.opening = "It is sound from most starts, but not from all"
+        found.opening = "It is sound from most initial conditions, but not from all"
         found.claims.append(f"From {named(certificate, failing)} {what}.")
         return
 
@@ -58,13 +58,13 @@ def _add_failures(evidence: Evidence, certificate: Certificate, kind: Failure, f
     is_hopeless = are_hopeless(evidence, certificate.testbed.lift(scenarios.starts), scenarios)
     warning = f"From {named(certificate, failing)} {what}."
     if is_hopeless.all() and (certificate.is_random or len(some) == len(failing)):
-        warning += f" No control was found that holds it from there. {more_authority(problem)}."
+        warning += f" No control was found that stabilises it from there. {more_authority(problem)}."
     elif is_hopeless.any():
         which = failing if certificate.is_random else some[is_hopeless]
         hopeless = named(certificate, which, is_hopeless.mean())
-        warning += f" No control was found that holds it from {hopeless}. {more_authority(problem)}."
+        warning += f" No control was found that stabilises it from {hopeless}. {more_authority(problem)}."
     elif certificate.through_sensors:
-        warning += " Move or add sensors, or narrow the starts."
+        warning += " Move or add sensors, or narrow the initial conditions."
     else:
         warning += f" {evidence.solved.design.advice.poor}"
     found.warnings.append(warning)

@@ -20,14 +20,24 @@ from ..failures import examined, least_excesses, named
 from ..finding import RARE_UNDER_NOISE, Findings, percent
 
 _NEARLY_THE_LEAST = 1.25  # times the least excess; a law within this does about as well as any control
-_WIDEN = "Widen the limits, or start elsewhere."
+_WIDEN = "Relax the constraints, or start elsewhere."
 _HORIZONS = 3  # after which a set point's offset is taken
 _ALLOWED_OFFSET = 5e-3  # of the set points' range
 
 
 @dataclass(frozen=True)
 class Excess:
-    """docs/limits.md defines each."""
+    """Over the constraints, as shares of their scales; `limits.excess` in the summary.
+
+    Attributes:
+        own: the largest from the initial state, on the full model.
+        own_bound: that constraint, in words.
+        own_least: the least that any control was seen to reach from there, if the law has any.
+        starts: how many other initial conditions the certificate ran.
+        worst: the largest from those.
+        law_fails: from so many the law breaks a constraint needlessly.
+        out_of_reach: from so many no control was found that keeps them.
+    """
 
     own: float
     own_bound: str

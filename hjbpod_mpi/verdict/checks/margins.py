@@ -34,7 +34,16 @@ _ASTRAY = 0.25  # share of its reach by which it may end farther off than the un
 
 @dataclass(frozen=True)
 class Robustness:
-    """docs/verdict.md defines each. A limit that was not reached is None."""
+    """From closed loops over two horizons, with errors that the law does not know of; `robustness` in the summary.
+
+    Attributes:
+        push: a constant disturbance of an input, as a share of its range.
+        offset: by which that moves the equilibrium.
+        offset_share: the same, over the run's largest distance from it.
+        lowest_gain: with `highest_gain`, the factors on the inputs between which the loop settles.
+        longest_delay: of the controls, with which it settles.
+        fails_at_low_gain: like the next two, the first that was seen to fail; None if none did.
+    """
 
     through_sensors: bool
     push: float

@@ -38,21 +38,25 @@ def _add_claims(evidence: Evidence, unseen: UnseenGaps, found: Findings) -> None
     worst = "infinite" if unseen.worst_gap == np.inf else percent(max(unseen.worst_gap or 0, 0))
     if unseen.holds_from == count:
         found.claims.append(
-            f"From all {count} unseen starts it {succeeds}"
+            f"From all {count} unseen initial conditions it {succeeds}"
             + (f", at worst {worst} above the best found." if unseen.gaps else ".")
         )
     else:
-        which = "further starts, drawn round the given ones," if unseen.origin == "drawn" else "unseen starts"
+        which = (
+            "further initial conditions, drawn round the given ones,"
+            if unseen.origin == "drawn"
+            else "unseen initial conditions"
+        )
         within = f" within {100 * POOR_GAP:g} % of the best found" if unseen.gaps else ""
         how_far = f" (worst gap {worst})" if unseen.gaps else ""
         found.claims.append(f"Of {count} {which} it {succeeds}{within} from only {unseen.holds_from}{how_far}.")
         if unseen.out_of_reach:
-            found.claims.append(f"From {unseen.out_of_reach} no control was found that holds the state.")
+            found.claims.append(f"From {unseen.out_of_reach} no control was found that stabilises the state.")
         if unseen.holds_from + unseen.out_of_reach < count:
             found.claims.append("Add those that matter to other_starts.")
     if unseen.holds_from < count:
-        given = "the given starts" if problem.has_other_starts else "the initial state"
-        found.opening = f"It holds from {given}, but not from all others"
+        given = "the given initial conditions" if problem.has_other_starts else "the initial state"
+        found.opening = f"It succeeds from {given}, but not from all others"
 
 
 def check(evidence: Evidence) -> Findings:
@@ -67,12 +71,12 @@ def check(evidence: Evidence) -> Findings:
         unseen = on_the_simulator(trial, evidence.exploration.origin)
     if unseen is None:
         if not design.is_optimal_on_surrogate:
-            found.unchecked.append("starts kept out of training")
+            found.unchecked.append("initial conditions kept out of training")
         return found
     found.figures["unseen_starts"] = asdict(unseen)
     if not evidence.has_hidden_parameters:  # those gaps are of the law that is told them
         _add_claims(evidence, unseen, found)
     if not unseen.on_full_model:
         where = "surrogate" if evidence.identification is None else "learnt model"
-        found.unchecked.append(f"starts kept out of training (only on the {where})")
+        found.unchecked.append(f"initial conditions kept out of training (only on the {where})")
     return found

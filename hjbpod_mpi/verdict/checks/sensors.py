@@ -23,7 +23,7 @@ def sensor_warnings(found: ThroughSensors) -> list[str]:
     if rates:
         modes = "an unstable mode" if len(rates) == 1 else f"{len(rates)} unstable modes"
         warnings.append(
-            f"The sensors cannot see {modes} (growth rate {max(rates):.3g}), so no observer can hold it. {_ADVICE}"
+            f"The sensors cannot see {modes} (growth rate {max(rates):.3g}), so no observer can stabilise it. {_ADVICE}"
         )
     runs = found.seeds + len(found.unseen_losses)
     lost = [name.replace("_", " ") for name, recovers in found.recovers.items() if not recovers]
@@ -33,7 +33,9 @@ def sensor_warnings(found: ThroughSensors) -> list[str]:
             if found.blown_up
             else f"the state does not settle in {found.unsettled}"
         )
-        warnings.append(f"Through the sensors {what} of {runs} runs in which full-state feedback holds it. {_ADVICE}")
+        warnings.append(
+            f"Through the sensors {what} of {runs} runs in which full-state feedback stabilises it. {_ADVICE}"
+        )
     elif lost:
         warnings.append(f"Through the sensors it does not recover from: {', '.join(lost)}. {_ADVICE}")
     if found.lqg_cost is not None and found.cost > found.lqg_cost + POOR_GAP * abs(found.cost):
@@ -97,7 +99,7 @@ def check(evidence: Evidence) -> Findings | None:
     )
     found = Findings("sensors", task.plant_name, warnings=sensor_warnings(sensed))
     if not sensed.unseen_losses:
-        found.unchecked.append("the sensors from other starts")
+        found.unchecked.append("the sensors from other initial conditions")
     sensed = _as_on_the_simulator(evidence, sensed, found)
     found.figures["sensors"] = asdict(sensed)
     with np.errstate(invalid="ignore"):

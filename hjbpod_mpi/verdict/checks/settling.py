@@ -67,7 +67,7 @@ def _cause(evidence: Evidence, long_run: LongRun) -> str:
     if long_run.behaviour.saturated > _MOSTLY:
         return "The input is too weak: it stays at its bounds. Widen them, or start nearer to the target."
     return _lets_a_mode_grow(evidence) or (
-        "Either the inputs have no hold on that motion, or stopping it is not worth its cost. Move an actuator, or "
+        "Either the inputs have no effect on that motion, or stopping it is not worth its cost. Move an actuator, or "
         "lower control_weight or the discount."
     )
 
@@ -97,13 +97,11 @@ def _how_it_fails(evidence: Evidence, long_run: LongRun, distance: float) -> lis
         warnings.append(f"The state ends {distance:.3g} from the target, and may not settle. Lengthen the horizon.")
     elif long_run.growth and not unreachable:
         cause = _lets_a_mode_grow(evidence) or evidence.solved.design.advice.poor
-        warnings.append(
-            f"The resting point is unstable: a perturbation grows at the rate {long_run.growth:.3g}. {cause}"
-        )
+        warnings.append(f"The equilibrium is unstable: a perturbation grows at the rate {long_run.growth:.3g}. {cause}")
     elif control is not None:
         warnings.append(
-            f"The state comes to rest {distance:.3g} from the target, since holding the target needs a steady control, "
-            f"which the cost charges for. To reach it, give the cost control_target = {shown(control)}."
+            f"The state settles {distance:.3g} from the target, since holding the target needs a steady control, which "
+            f"the cost charges for. To reach it, give the cost control_target = {shown(control)}."
         )
     return warnings
 
@@ -127,8 +125,8 @@ def _notes(evidence: Evidence, long_run: LongRun, distance: float) -> list[str]:
     moves_on = lengths(problem, evidence.solved_run.states[-1] - behaviour.end) > NEAR * behaviour.reach
     if behaviour.ending == Ending.ELSEWHERE and evidence.settles and _steady_control(problem) is None:
         notes.append(
-            f"The state comes to rest away from the target ({distance:.3g} at the horizon): the inputs cannot hold it "
-            "there, or that is not worth its cost."
+            f"The state settles away from the target ({distance:.3g} at the horizon): the inputs cannot hold it there, "
+            "or that is not worth its cost."
         )
     elif behaviour.ending == Ending.SLOWING or (behaviour.settles and moves_on):
         notes.append(f"The state settles only after the horizon, at which it is {distance:.3g} from the target.")
@@ -156,10 +154,10 @@ def check(evidence: Evidence) -> Findings | None:
     if _has_endless_cost(evidence, long_run):
         found.warnings.append(
             "Without a discount the cost has no end, since the running cost is not 0 at the equilibrium. Give a "
-            "discount, or a target and a control_target at which it can rest."
+            "discount, or a target and a control_target at which it has an equilibrium."
         )
     if ending == Ending.ELSEWHERE:
-        found.claims.append("It comes to rest away from the target.")
+        found.claims.append("It settles away from the target.")
     elif evidence.gap is None:
         found.claims.append("The closed loop settles.")
     if task.plant_name != evidence.model.task.plant_name:

@@ -192,7 +192,7 @@ def _claims(evidence: Evidence, gaps: _Gaps) -> list[str]:
     if design.is_optimal_on_surrogate and evidence.simulator_trial is None:
         steps = "" if problem.steps_are_the_plants else f" for {problem.stepping} steps"
         model = "" if design.is_optimal else " on the surrogate"
-        return [f"This law is optimal{steps}{model} from every start that reaches no bound."]
+        return [f"This law is optimal{steps}{model} from every initial condition that reaches no bound."]
     if evidence.gap is None:
         return []
     if gaps.listed is not None:
@@ -260,7 +260,7 @@ def check(evidence: Evidence) -> Findings:
         )
     if training is not None and not training.is_accurate:
         found.notes.append(
-            f"The best surrogate, of {training.surrogate.problem.model.size} unknowns, still differs from the model "
-            f"by {training.mismatch:.1%} in cost, so the gaps on it are rough."
+            f"The best surrogate, of {training.surrogate.problem.model.size} states, still differs from the model by "
+            f"{training.mismatch:.1%} in cost, so the gaps on it are rough."
         )
     return found

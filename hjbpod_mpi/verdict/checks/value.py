@@ -44,6 +44,6 @@ def check(evidence: Evidence) -> Findings:
         found.claims.append(f"But its value is {100 * abs(error):.0f} % off.")
         found.notes.append(f"The value predicts a cost of {value:.4g}, but it is {total:.4g}. {design.advice.value}")
     if worst > MISPREDICTED:
-        found.claims.append(f"From unseen starts its value is up to {100 * worst:.0f} % off.")
+        found.claims.append(f"From unseen initial conditions its value is up to {100 * worst:.0f} % off.")
     found.opening = "Rely on its control, but not on its value" if found.claims else ""
     return found

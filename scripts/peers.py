@@ -1,7 +1,7 @@
 """Measure this package beside its last release, QuantEcon, pyMOR and CasADi, on the same data in the same run.
 
     source .venv/mpi-env.sh
-    .venv/bin/python scripts/benchmark.py [PART ...] [--repeats N]
+    .venv/bin/python scripts/peers.py [PART ...] [--repeats N]
 
 Run it without mpirun: it starts its own ranks. The parts with QuantEcon and CasADi need the `benchmark`
 extra.
@@ -25,9 +25,9 @@ from typing import Any
 import numpy as np
 import psutil
 
-Row = tuple[str, str, str]  # what, measured, target
-WORKERS = str(Path(__file__).with_name("benchmark_workers.py"))
-RELEASED = "c7829bc"
+Row = tuple[str, str]  # what, measured
+WORKERS = str(Path(__file__).with_name("peer_workers.py"))
+RELEASED = "73f0564"
 PAPER = ["solve", "advection-diffusion", "--scheme", "paper", "--tolerance", "1e-6", "--no-baselines"]
 
 
@@ -83,24 +83,23 @@ class Bench:
 def agree(what: str, difference: float, limit: float) -> Row:
     if not difference <= limit:
         sys.exit(f"{what}: the answers differ by {difference:.2e}, more than {limit:.0e}")
-    return what, f"{difference:.1e}", f"<= {limit:.0e}"
+    return what, f"{difference:.1e}"
 
 
 def solve(bench: Bench) -> Iterator[Row]:
     peer = bench.worker(1, "quantecon")
-    yield "QuantEcon", f"{peer['solve']:.3f} s at k = {peer['k']}, after {peer['assembly']:.3f} s of NumPy assembly", ""
+    yield "QuantEcon", f"{peer['solve']:.3f} s at k = {peer['k']}, after {peer['assembly']:.3f} s of NumPy assembly"
     for ranks, seconds in enumerate(bench.medians(("solve",), (1, 3, 0.1, "assembled"), (2, 3, 0.1, "assembled")), 1):
         yield (
             f"solve, assembled, {ranks} rank(s)",
             f"{seconds:.3f} s, {peer['solve'] / seconds:.1f}x",
-            f">= {2 * ranks + 1}x",
         )
     paths = ("assembled", "matrix-free")
     for path, seconds in zip(
         paths, bench.medians(("assembly", "solve"), *((2, 3, 0.1, p) for p in paths)), strict=True
     ):
         ratio = (peer["assembly"] + peer["solve"]) / seconds
-        yield f"assembly plus solve, {path}, 2 ranks", f"{seconds:.3f} s, {ratio:.1f}x", ">= 10x for the better"
+        yield f"assembly plus solve, {path}, 2 ranks", f"{seconds:.3f} s, {ratio:.1f}x"
         bench.paper(2, 3, 0.1, path)
         difference = np.abs(np.load(bench.folder / "solve/controller/value.npy") - np.load(bench.folder / "peer.npy"))
         yield agree(f"value against QuantEcon's, {path}", difference.max(), 2e-6)
@@ -114,29 +113,29 @@ def pendulum(bench: Bench) -> Iterator[Row]:
 
     for ours, peer in zip(grids, peers, strict=True):
         text = f"{told(ours)}; QuantEcon {told(peer)}: {peer['seconds'] / ours['seconds']:.1f}x"
-        yield f"the pendulum on {peer['nodes']:,} nodes, one core", text, "> 1x"
-    yield "its default solve with the verdict, one core", told(whole), ""
+        yield f"the pendulum on {peer['nodes']:,} nodes, one core", text
+    yield "its default solve with the verdict, one core", told(whole)
 
 
 def step(bench: Bench) -> Iterator[Row]:
     for run in bench.worker(1, "compiled_steps"):
         like, enough = (f"{run[key] * 1e6:.2f} us, {run[key] / run['ours']:.1f}x" for key in ("as_accurate", "enough"))
         text = f"{run['ours'] * 1e6:.2f} us, error {run['error']:.0e}; CasADi as accurate {like}, to 1e-5 {enough}"
-        yield f"a step of {run['name']} with its derivatives", text, "> 1x"
+        yield f"a step of {run['name']} with its derivatives", text
 
 
 def flow(bench: Bench) -> Iterator[Row]:
     run = bench.worker(1, "wake_run")
-    yield "Crank-Nicolson in SciPy on the wake", f"{run['peer']:.1f} s, cost off by {run['peers_error']:.3%}", ""
+    yield "Crank-Nicolson in SciPy on the wake", f"{run['peer']:.1f} s, cost off by {run['peers_error']:.3%}"
     for label, key in (("an accurate run of it", "ours"), ("each of eight together", "together")):
-        yield label, f"{run[key]:.1f} s, {run[key] / run['peer']:.2f} of that; off by {run['error']:.3%}", "<= 2, 0.2 %"
+        yield label, f"{run[key]:.1f} s, {run[key] / run['peer']:.2f} of that; off by {run['error']:.3%}"
 
 
 def flow_growth(bench: Bench) -> Iterator[Row]:
     for name, ranks in ((name, ranks) for name in ("coarse_wake", "fine_wake") for ranks in (1, 2)):
         found = bench.worker(ranks, name)
         stages = ", ".join(f"{stage} {found[stage]:.1f} s" for stage in ("steady", "riccati", "runs", "surrogate"))
-        yield f"{found['unknowns']:,} unknowns, {ranks} rank(s)", f"{stages}; {found['peak'] / 1e9:.2f} GB a rank", ""
+        yield f"{found['unknowns']:,} unknowns, {ranks} rank(s)", f"{stages}; {found['peak'] / 1e9:.2f} GB a rank"
 
 
 def sweep(bench: Bench) -> Iterator[Row]:
@@ -144,7 +143,7 @@ def sweep(bench: Bench) -> Iterator[Row]:
         found = bench.worker(ranks, "sweep")
         shares = [f"{found[key] / found['triad']:.0%}" for key in ("sweep", "sweep_matrices_only")]
         text = f"{found['seconds'] * 1e3:.1f} ms, {shares[0]} of a triad's {found['triad'] / 1e9:.0f} GB/s"
-        yield f"one plain sweep, {ranks} rank(s)", f"{text} ({shares[1]} counting the matrices alone)", ">= 70%"
+        yield f"one plain sweep, {ranks} rank(s)", f"{text} ({shares[1]} counting the matrices alone)"
 
 
 def scaling(bench: Bench) -> Iterator[Row]:
@@ -155,7 +154,7 @@ def scaling(bench: Bench) -> Iterator[Row]:
         ("assembled, solve alone", "assembled", both[1:]),
     ):
         one, two = bench.medians(stages, (1, 4, 0.1, path), (2, 4, 0.1, path))
-        yield f"4 modes, K = 0.1, {label}", f"{one:.2f} s on 1 rank, {two:.2f} s on 2: {one / two:.2f}x", ">= 1.7x"
+        yield f"4 modes, K = 0.1, {label}", f"{one:.2f} s on 1 rank, {two:.2f} s on 2: {one / two:.2f}x"
 
 
 def large(bench: Bench) -> Iterator[Row]:
@@ -169,9 +168,8 @@ def large(bench: Bench) -> Iterator[Row]:
     yield (
         "4 modes, K = 0.05, 2 ranks",
         f"{nodes:,} nodes, {seconds:.0f} s, {peak / nodes:.0f} bytes a node",
-        "<= 200 bytes",
     )
-    yield "its time a node against K = 0.1", f"{seconds / nodes / (coarse / coarse_nodes):.2f}x", "<= 2x"
+    yield "its time a node against K = 0.1", f"{seconds / nodes / (coarse / coarse_nodes):.2f}x"
 
 
 def _planned(bench: Bench, *options: str) -> int:
@@ -183,11 +181,11 @@ def plan(bench: Bench) -> Iterator[Row]:
         options = ["--modes", str(modes), "--spacing", str(spacing), "--operators", path, "--ranks", str(ranks)]
         planned = _planned(bench, *PAPER[1:], *options)
         peak = bench.paper(ranks, modes, spacing, path)["peak_memory_bytes"]
-        yield f"plan against peak, {modes} modes, K = {spacing}, {path}", f"{planned / peak - 1:+.0%}", "within 25%"
+        yield f"plan against peak, {modes} modes, K = {spacing}, {path}", f"{planned / peak - 1:+.0%}"
     for nodes, path in ((1_000_000, "assembled"), (12_000_000, "auto")):
         options = ["allen-cahn", "--modes", "4", "--nodes", str(nodes), "--operators", path]
         ratio = _planned(bench, *options, "--ranks", "2") / bench.program(2, "solve", *options)["peak_memory_bytes"]
-        yield f"plan against peak, default scheme, {nodes:,} nodes, {path}", f"{ratio - 1:+.0%}", "within 25%"
+        yield f"plan against peak, default scheme, {nodes:,} nodes, {path}", f"{ratio - 1:+.0%}"
 
 
 def pod(bench: Bench) -> Iterator[Row]:
@@ -195,7 +193,7 @@ def pod(bench: Bench) -> Iterator[Row]:
         peer, ours = bench.worker(1, "pymor", threads=cores), bench.worker(cores, "pod")
         ratio = peer["seconds"] / ours["seconds"]
         text = f"{ours['seconds']:.2f} s against pyMOR's {peer['seconds']:.2f} s: {ratio:.2f}x"
-        yield f"10 modes of 200,000 x 500, {cores} core(s) each", text, ">= 1.5x"
+        yield f"10 modes of 200,000 x 500, {cores} core(s) each", text
     for name, values in (("pyMOR's", peer["values"]), ("LAPACK's", peer["lapack"])):
         yield agree(f"singular values against {name}", np.abs(np.divide(ours["values"], values) - 1).max(), 1e-10)
 
@@ -206,7 +204,7 @@ def pod_file(bench: Bench) -> Iterator[Row]:
     found = bench.program(2, "pod", str(path), "--modes", "10")
     ratio, seconds = found["peak_memory_bytes"] / path.stat().st_size, sum(found["seconds"].values())
     path.unlink()
-    yield "POD of a 2,000,000 x 500 file, 2 ranks", f"{seconds:.0f} s, peak memory {ratio:.2f}x the data", "<= 1.3x"
+    yield "POD of a 2,000,000 x 500 file, 2 ranks", f"{seconds:.0f} s, peak memory {ratio:.2f}x the data"
 
 
 def controller(bench: Bench) -> Iterator[Row]:
@@ -215,20 +213,6 @@ def controller(bench: Bench) -> Iterator[Row]:
     yield (
         "one controller call, n = 100, 4 modes",
         f"{far * 1e6:.0f} us; {near * 1e6:.0f} us in the hand-over",
-        "<= 50 us",
-    )
-
-
-def exported(bench: Bench) -> Iterator[Row]:
-    bench.program(2, "solve", "allen-cahn")
-    bench.launch(1, "-m", "hjbpod_mpi", "export", str(bench.folder / "solve"))
-    found = bench.worker(1, "c_beside_mpc")
-    text = f"{found['c'] * 1e6:.2f} us, gap {found['c_gap']:.3%}; "
-    text += f"MPC {found['mpc'] * 1e3:.0f} ms, gap {found['mpc_gap']:.3%}"
-    yield (
-        "a call of allen-cahn in C, beside a warm-started step of CasADi MPC",
-        f"{text}: {found['mpc'] / found['c']:,.0f}x",
-        ">= 1,000x",
     )
 
 
@@ -236,7 +220,7 @@ def trajectory(bench: Bench) -> Iterator[Row]:
     ours, peer = bench.worker(1, "trajectories"), bench.worker(1, "casadi")
     for label, key in (("one at a time", "alone"), ("64 together", "together")):
         text = f"{ours[key] * 1e3:.0f} ms against IPOPT's {peer['seconds']:.2f} s: {peer['seconds'] / ours[key]:.0f}x"
-        yield f"an optimal trajectory of burgers-2, one core, {label}", text, ">= 10x"
+        yield f"an optimal trajectory of burgers-2, one core, {label}", text
     yield agree("costs against IPOPT's", np.abs(np.divide(ours["costs"], peer["costs"]) - 1).max(), 1e-5)
 
 
@@ -257,7 +241,6 @@ def commands(bench: Bench) -> Iterator[Row]:
         yield (
             f"whole command, {case}",
             f"{old['wall'] / new['wall']:.2f}x: {_outcome(new)}; was {_outcome(old)}",
-            ">= 1x",
         )
 
 
@@ -269,7 +252,6 @@ def default_grid(bench: Bench) -> Iterator[Row]:
     yield (
         "assembly plus solve a node, allen-cahn, matrix-free",
         f"{was / now:.1f}x: {now:.1f} us; was {was:.1f} us",
-        ">= 1x",
     )
 
 
@@ -279,9 +261,8 @@ def huge_grid(bench: Bench) -> Iterator[Row]:
     yield (
         f"allen-cahn, 4 modes, {run['nodes']:,} nodes",
         f"{_outcome(run)}; grid {_grid_seconds(run):.0f} s",
-        "<= 600 s",
     )
-    yield "plan against its peak", f"{planned / run['peak_memory_bytes'] - 1:+.0%}", "within 25%"
+    yield "plan against its peak", f"{planned / run['peak_memory_bytes'] - 1:+.0%}"
 
 
 def _physical_peak(work: Callable[[], Any]) -> int:
@@ -303,9 +284,9 @@ def model_scaling(bench: Bench) -> Iterator[Row]:
     ratios = (
         f"{one['wall'] / two['wall']:.2f}x in {two['peak_memory_bytes'] / one['peak_memory_bytes']:.2f}x the memory"
     )
-    yield "reaction-2d, mesh 500, 2 ranks against 1", f"{ratios}: {_outcome(two)}", ">= 1.6x in <= 1.3x"
+    yield "reaction-2d, mesh 500, 2 ranks against 1", f"{ratios}: {_outcome(two)}"
     alone, together = map(_physical_peak, runs)
-    yield "the same, shared pages counted once", f"{together / alone:.2f}x: {together / 1e9:.2f} GB", "<= 1.3x"
+    yield "the same, shared pages counted once", f"{together / alone:.2f}x: {together / 1e9:.2f} GB"
 
 
 def model(bench: Bench) -> Iterator[Row]:
@@ -313,19 +294,18 @@ def model(bench: Bench) -> Iterator[Row]:
     yield (
         "reaction-2d, mesh 1000",
         f"{old['wall'] / new['wall']:.2f}x: {_outcome(new)}; was {_outcome(old)}",
-        ">= 1x, <= 6 GB",
     )
 
 
 def halo(bench: Bench) -> Iterator[Row]:
     for scheme, ranks, mean, most, planned, largest in bench.worker(1, "halo"):
         text = f"halo {mean:.2f}x the owned nodes on average, {most:.2f}x at most; plan counts {planned:.2f}x"
-        yield f"{scheme} scheme, 4 modes, {ranks} ranks (computed)", f"{text}; largest block {largest:.2f}x", ""
+        yield f"{scheme} scheme, 4 modes, {ranks} ranks (computed)", f"{text}; largest block {largest:.2f}x"
 
 
 def main() -> None:
     listed = commands, default_grid, huge_grid, model, model_scaling, solve, pendulum, step, sweep, scaling, large
-    listed += flow, flow_growth, plan, pod, pod_file, controller, exported, trajectory, halo
+    listed += flow, flow_growth, plan, pod, pod_file, controller, trajectory, halo
     parts = {part.__name__: part for part in listed}
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("parts", nargs="*", metavar="PART", help=f"any of {', '.join(parts)}; all by default")
@@ -333,7 +313,7 @@ def main() -> None:
     arguments = parser.parse_args()
     if unknown := set(arguments.parts) - set(parts):
         parser.error(f"no part is called {unknown.pop()}")
-    print("| what | measured | target |\n| --- | --- | --- |")
+    print("| what | measured |\n| --- | --- |")
     with tempfile.TemporaryDirectory() as folder:
         for name in arguments.parts or parts:
             for row in parts[name](Bench(Path(folder), arguments.repeats)):

@@ -1,7 +1,6 @@
-"""The measurements that `benchmark.py` starts under MPI. Each prints one line of JSON."""
+"""The measurements that `peers.py` starts under MPI. Each prints one line of JSON."""
 
 import contextlib
-import ctypes
 import json
 import subprocess
 import sys
@@ -390,83 +389,6 @@ def casadi() -> dict[str, Any]:
 
     seconds, costs = timed(lambda: [solved(k) for k in range(PEER_STARTS)], 1)
     return {"seconds": seconds / PEER_STARTS, "costs": costs}
-
-
-def _mpc(problem: hjb.Problem, steps: int, hold: int) -> Callable[[np.ndarray], np.ndarray]:
-    """Of allen-cahn: IPOPT on `steps` moves of `hold` time steps each, with the Riccati value at the end.
-
-    It plans on the 8 slowest eigenvectors, as one would in practice, and starts from its last plan.
-    """
-    import casadi as ca
-
-    matrix, step = problem.model.operator.toarray(), problem.typical_step
-    rates, vectors = (part[..., -8:] for part in np.linalg.eigh(matrix))
-    form = vectors.T @ sampled_law(whole_model(problem, COMM).plant).value.form @ vectors
-    x, u = ca.SX.sym("x", 8), ca.SX.sym("u")
-    w = ca.DM(vectors) @ x
-    move = ca.Function(
-        "move", [x, u], [(x + step * ca.DM(vectors.T) @ (w - w**3 + problem.model.input * u)) / (1 - step * rates)]
-    )
-    states, controls, total, links = ca.MX.sym("x", 8, steps + 1), ca.MX.sym("u", steps), 0, []
-    for k in range(steps):
-        point = states[:, k]
-        for j in range(hold):
-            next_state = move(point, controls[k])
-            running = 0.01 * (ca.sumsqr(point) + ca.sumsqr(next_state)) + 0.1 * controls[k] ** 2
-            total, point = total + step * np.exp(-problem.discount * step * (k * hold + j)) * running, next_state
-        links.append(states[:, k + 1] - point)
-    total += np.exp(-problem.discount * step * steps * hold) * ca.bilin(form, states[:, -1], states[:, -1])
-    start = ca.MX.sym("start", 8)
-    program = {
-        "x": ca.vertcat(ca.vec(states), controls),
-        "p": start,
-        "f": total,
-        "g": ca.vertcat(states[:, 0] - start, *links),
-    }
-    quiet = {
-        "print_time": False,
-        "expand": True,
-        "ipopt": {"print_level": 0, "sb": "yes", "warm_start_init_point": "yes", "mu_init": 1e-5, "tol": 1e-6},
-    }
-    solver, limits, last = (
-        ca.nlpsol("mpc", "ipopt", program, quiet),
-        np.r_[np.full(8 * steps + 8, np.inf), np.full(steps, 8)],
-        {},
-    )
-
-    def control(state: np.ndarray) -> np.ndarray:
-        found = solver(p=vectors.T @ state, lbx=-limits, ubx=limits, lbg=0, ubg=0, **last)
-        last.update(x0=found["x"], lam_x0=found["lam_x"], lam_g0=found["lam_g"])
-        return np.clip(found["x"].full()[-steps], -8, 8)
-
-    return control
-
-
-def c_beside_mpc() -> dict[str, float]:
-    problem, folder = hjb.load_case("allen-cahn"), FOLDER / "solve/c"
-    (folder / "many.c").write_text(
-        '#include "controller.h"\nvoid many(const double *y, int count, double *u)'
-        "{ for (int k = 0; k < count; k++) hjbpod_control(y + k * HJBPOD_STATES, u + k); }"
-    )
-    subprocess.run(
-        ["cc", "-O2", "-shared", "-fPIC", "controller.c", "many.c", "-lm", "-o", "c.so"], cwd=folder, check=True
-    )
-    library, plan, seconds = ctypes.CDLL(str(folder / "c.so")), _mpc(problem, 40, 5), []
-
-    def in_c(states: np.ndarray) -> np.ndarray:
-        controls = np.empty(states.size // problem.model.size)
-        library.many(ctypes.c_void_p(states.ctypes.data), len(controls), ctypes.c_void_p(controls.ctypes.data))
-        return controls
-
-    def by_mpc(state: np.ndarray) -> np.ndarray:
-        started, control = time.perf_counter(), plan(state)
-        seconds.append(time.perf_counter() - started)
-        return control
-
-    ours, peer = (hjb.simulate(problem, law, comm=COMM) for law in (in_c, by_mpc))
-    optimum = json.loads((FOLDER / "solve/summary.json").read_text())["baselines"]["optimum"]
-    gaps = {"c_gap": ours.cost / optimum - 1, "mpc_gap": peer.cost / optimum - 1}
-    return gaps | {"c": timed(lambda: in_c(ours.states))[0] / len(ours.states), "mpc": median(seconds[1:])}
 
 
 def halo() -> list[tuple[Any, ...]]:
