@@ -44,8 +44,8 @@ TABLES = {
 
 
 def write(name: str, rows: list[str]) -> None:
-    marked = re.compile(rf"(<!-- {name} -->\n\n)(\|.*\n)*")
-    PAGE.write_text(marked.sub(lambda found: found[1] + "".join(rows), PAGE.read_text()))
+    marked = re.compile(rf"(<!-- {name} -->\n)(\n(\|.*\n)+)?")
+    PAGE.write_text(marked.sub(lambda found: found[1] + "\n" + "".join(rows), PAGE.read_text()))
 
 
 def measure(name: str, data: Path) -> None:

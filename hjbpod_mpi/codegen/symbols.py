@@ -253,9 +253,9 @@ class Symbol:
     def __index__(self) -> int:
         """Each number from 0 up is a branch, so that a table can be looked up. Other ones count as out of range."""
         call = CALL.get()
-        if call and self > -1:
+        if call and np.greater(self, -1):
             for number in range(call.lengths.get(self.node, _LONGEST_TABLE)):
-                if self < number + 1:
+                if np.less(self, number + 1):
                     call.index = self.node, number
                     return number
         raise IndexError("a whole number is out of range")

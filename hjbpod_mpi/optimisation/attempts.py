@@ -181,11 +181,11 @@ def _under_open_loops(
 def best_attempt(
     plant: Plant,
     starts: Array,
-    drawn: Array,
     settings: Settings,
     given: Snapshots | None,
     comm: Comm,
     progress: Progress,
+    drawn: Array | None = None,
 ) -> Attempt:
     """Where open loops make poor snapshots, as always for a flow, the full model's Riccati law makes further ones.
 
@@ -196,7 +196,7 @@ def best_attempt(
     with_mass = settings.product != "euclidean"
     checked = starts[: _CHECKED_IF_EXPENSIVE if plant.work.is_expensive else CHECKED_STARTS]
     count = len(checked)
-    checked = np.vstack([checked, drawn])
+    checked = checked if drawn is None else np.vstack([checked, drawn])
     attempts: list[Attempt] = []
     explored: list[Array] = []
     exhausted = False

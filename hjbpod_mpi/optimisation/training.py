@@ -119,10 +119,10 @@ def train(
     """Grow a surrogate until its costs are the plant's, and optimise on it. The problem's own start comes first."""
     _require_room(plant.problem, len(starts), comm)
     with progress.stage("snapshots"):
-        drawn = starts[:0]
+        drawn = None
         if initial_conditions.origin == "drawn" and not is_kept_whole(plant.problem):
             drawn = initial_conditions.draw(np.random.default_rng([settings.seed, 65]), _DRAWN_FOR_THE_SURROGATE)
-        best = best_attempt(plant, starts, drawn, settings, given, comm, progress)
+        best = best_attempt(plant, starts, settings, given, comm, progress, drawn)
         surrogate = best.surrogate
         policies = simple_policies(best.surrogate.plant, best.local)
         points = surrogate.project(starts)
