@@ -22,6 +22,7 @@ from .native import NativeStep
 from .stepping import step_matrix, times_mass
 from .substeps import Precision, quiet_sizes
 
+_MOST_EXPONENTIAL = 256  # unknowns; up to here dense substeps beat the overhead of sparse ones in NumPy
 _MOST_ARGUMENTS = 512  # of all the nonlinear terms of a compiled model
 _REACH = 4.0  # times the largest argument at the start or the target, for a function that has only a series
 _MOST_HALVINGS = 12  # of a step into substeps
@@ -67,11 +68,11 @@ def _layout(terms: list[Pointwise], programs: list[Compiled], size: int) -> tupl
     return table, places
 
 
-def _dense_model(problem: Problem) -> _DenseModel | None:
+def _dense_model(problem: Problem, most_states: int) -> _DenseModel | None:
     model = problem.model
     cost = problem.cost
     size = problem.model.size
-    if not isinstance(model, Model) or not isinstance(cost, QuadraticCost) or size > MOST_COMPILED:
+    if not isinstance(model, Model) or not isinstance(cost, QuadraticCost) or size > most_states:
         return None
     usual = np.column_stack([problem.initial_state, problem.target, np.zeros(size)])
     terms = [term for term in model.terms if isinstance(term, Pointwise)]
@@ -101,7 +102,7 @@ def _dense_model(problem: Problem) -> _DenseModel | None:
 
 
 def semi_implicit_step(problem: Problem, step: float) -> NativeStep | None:
-    found = _dense_model(problem)
+    found = _dense_model(problem, MOST_COMPILED)
     if found is None:
         return None
     model = found.model
@@ -112,7 +113,7 @@ def semi_implicit_step(problem: Problem, step: float) -> NativeStep | None:
 
 def exponential_steps(problem: Problem) -> Callable[[float, Precision], NativeStep] | None:
     """The linear part is the model's Jacobian at the target."""
-    if problem.model.is_constrained or (found := _dense_model(problem)) is None:
+    if problem.model.is_constrained or (found := _dense_model(problem, _MOST_EXPONENTIAL)) is None:
         return None
     model = found.model
     inner = found.arrays[dense_kernels.INNER]

@@ -111,7 +111,8 @@ class Substepping(Stepper):
         return Substepping(self._problem, self._method, ROUGH)
 
     def _norms(self, columns: Array) -> Array:
-        return np.sqrt(self._weights @ (columns * columns))
+        with np.errstate(over="ignore"):  # a state that runs away fails the tests as infinite
+            return np.sqrt(self._weights @ (columns * columns))
 
     def _pair(
         self, method: Method, states: Array, controls: Array, since: float, length: float, step: _Step

@@ -17,7 +17,7 @@ from ..plants.steppers import make_stepper
 from ..plants.stepping import Stepper, step_matrix
 from ..problem.arrays import as_vector, dense, real_array
 from ..problem.model import FunctionModel
-from ..problem.problem import Problem
+from ..problem.problem import MOST_COMPILED, Problem
 from ..problem.ridges import ridges_of
 from ..problem.sensors import whole_state
 from ..problem.stacking import unstacked
@@ -106,7 +106,7 @@ class Plant:
         problem = self.problem
         model = problem.model
         native = self.stepper.native(problem.typical_step)
-        if native and not native.calls_back:
+        if native and not native.calls_back and model.size <= MOST_COMPILED:
             return _COMPILED_ACCURATE_WORK if problem.stepping == "accurate" else 1
         ridges = ridges_of(model)
         if ridges is not None:  # its derivative is one long product, beside the optimiser's short ones
@@ -121,6 +121,11 @@ class Plant:
     def affords(self, count: int) -> bool:
         """Whether so many closed loops on it take little time."""
         return not self.is_large and self.work.affords(count)
+
+    @property
+    def affordable_iterations(self) -> int:
+        """Of an optimiser on one of its runs, within some ten seconds."""
+        return self.work.affordable_iterations(self.slowness)
 
     def stepper_for(self, step: float) -> Stepper:
         """A stepper for many steps of another length. Some machine code is made for the usual length alone."""

@@ -17,6 +17,7 @@ FIRST_MODES_OF_A_FLOW = 64  # the same for a flow
 _RATES_AN_ACCURATE_STEP = 16  # about: four substeps of four stages
 _MOST_REPEATED = 5_000_000  # entries of a run that an optimiser can repeat some hundred times within a minute
 _MOST_IN_PASSING = 1e8  # entries of all runs of a check that takes a few seconds
+_OVERHEAD_OF_A_STEP = 1000  # entries that take as long as the calls of a single run's step
 _EXPENSIVE_STEP = 3.2e5  # multiply-adds; from here they outweigh NumPy's overhead, so batches of runs are not free
 
 
@@ -51,6 +52,10 @@ class Work:
     def affords(self, runs: int) -> bool:
         """Whether so many runs take little time."""
         return runs * self.entries_a_run <= _MOST_IN_PASSING
+
+    def affordable_iterations(self, slowness: float) -> int:
+        """Of an optimiser on a single run, whose steps take `slowness` times as long as semi-implicit ones."""
+        return int(_MOST_IN_PASSING / (self.steps * slowness * (self.entries_a_step + _OVERHEAD_OF_A_STEP)))
 
     @property
     def has_slow_gradients(self) -> bool:

@@ -28,6 +28,7 @@ from ..synthesis.task import Task
 
 _TOLERANCE = 1e-8  # of the optimum that a gap is measured against, relative to its cost
 _MOST_ITERATIONS = 60  # for that optimum
+USUAL_ITERATIONS = 12  # in which the optimum of a surrogate becomes the plant's
 _MOST_CONSTANTS = 32  # of a list of controls
 TURNED_OFF = "baselines are turned off"
 
@@ -83,7 +84,9 @@ def best_from(
         found = direct or optimise(surrogate.plant, start, *effort, None, terminal, progress.update)
         best = replace(found.runs.trajectory(0, run.times), states=surrogate.lift(found.runs.states[:, 0]))
     else:
-        found = optimise(plant, rollouts_of(run), *effort, surrogate, terminal, progress.update)
+        tolerance, iterations = effort
+        iterations = min(iterations, max(plant.affordable_iterations, USUAL_ITERATIONS))
+        found = optimise(plant, rollouts_of(run), tolerance, iterations, surrogate, terminal, progress.update)
         best = found.runs.trajectory(0, run.times)
     return Optimum(best, float(found.promised[0]), bool(found.converged[0]), int(found.iterations[0]))
 

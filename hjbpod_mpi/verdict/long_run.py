@@ -24,7 +24,7 @@ from ..synthesis.design import Design
 from ..synthesis.models import Models
 from ..synthesis.task import Task
 from ..transforms.transform import Level
-from .baselines import best_from
+from .baselines import USUAL_ITERATIONS, best_from
 from .stability import growth_at_rest, perturbation_decays
 
 LONG_TAIL = 0.01  # of the cost: if more follows the horizon, the optimum up to it bounds too little
@@ -135,7 +135,8 @@ def _long_gap(
     counted = 1 + int(_FORGOTTEN / (task.problem.discount * task.problem.times[-1] + 1e-9))
     plant = task.plant.lengthened(max(min(needed, counted, _MOST_OPTIMISED_HORIZONS), 2))
     longer = Surrogate(surrogate.problem.replaced(times=plant.problem.times), surrogate.basis)
-    if plant.work.is_expensive and not surrogate.plant.work.is_expensive:  # on the surrogate alone
+    is_slow = plant.work.is_expensive or (not surrogate.is_whole and plant.affordable_iterations < USUAL_ITERATIONS)
+    if is_slow and not surrogate.plant.work.is_expensive:  # on the surrogate alone
         runs = roll_out(longer.plant, longer.policy(law), longer.problem.initial_state[None], terminal)
         least = optimise(longer.plant, runs, *_EFFORT, None, terminal).runs.costs[0]
         return float(gap(runs.costs[0], least)) if least < np.inf else None
