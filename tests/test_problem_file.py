@@ -111,6 +111,15 @@ def test_functions_come_from_the_named_module(load, tmp_path, comm):
     assert cost(problem, comm) == pytest.approx(cost(hjb.load_case("semilinear"), comm), rel=1e-12)
 
 
+def test_a_pointwise_function_of_several_fields(load, tmp_path):
+    (tmp_path / "mine.py").write_text("def cycle(w):\n    return [w[1] * w[2], w[0] * w[2], -w[0] * w[1]]\n")
+    text = FILE.replace("polynomial = [0, 1, 0, -1]", 'pointwise = "cycle"\nfields = 3')
+    model = load('python_module = "mine.py"' + text)[0].model
+    state = np.cos(np.arange(99.0))
+    a, b, c = state.reshape(3, 33)
+    assert model.rate(state, np.zeros(1)) == pytest.approx(model.operator @ state + np.ravel([b * c, a * c, -a * b]))
+
+
 @pytest.mark.parametrize("scheme", ["default", "paper"])
 def test_ready_made_snapshots_in_either_orientation(load, tmp_path, comm, scheme):
     snapshots, costs = hjb.collect_snapshots(hjb.load_case("semilinear"), comm=comm).rows, []

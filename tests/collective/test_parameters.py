@@ -9,6 +9,7 @@ import scipy.linalg
 from test_c_export import call, compiled, self_test
 
 import hjbpod_mpi as hjb
+from hjbpod_mpi.hjb.checkpoint import Checkpoints
 from hjbpod_mpi.synthesis.fitted import trajectories
 
 QUICK = hjb.Settings(certificate_starts=40)
@@ -137,3 +138,19 @@ def test_an_economic_cost_is_not_warned_of(comm):
 def test_what_is_missing_is_named(make, message):
     with pytest.raises(hjb.InputError, match=message):
         make()
+
+
+def test_an_interrupted_family_resumes_to_each_members_riccati_law(comm, shared_folder):
+    keep_fit = Checkpoints.keep_fit
+
+    def keep_and_fail(*arguments):
+        keep_fit(*arguments)
+        raise RuntimeError("the node went down")
+
+    with mock.patch.object(Checkpoints, "keep_fit", keep_and_fail), pytest.raises(Exception, match="went down"):
+        hjb.solve(growing(), QUICK, comm=comm, checkpoint=shared_folder / "kept")
+    resumed = hjb.solve(growing(), QUICK, comm=comm, checkpoint=shared_folder / "kept")
+    assert resumed.summary["resumed"]
+    for growth in (0.8, 1.1, 1.4):
+        value = scipy.linalg.solve_discrete_are(growth, 1, 1, 1).item()
+        assert resumed.controller([1.0], parameters=[growth]) == pytest.approx(-growth * value / (1 + value), rel=0.02)

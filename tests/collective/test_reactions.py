@@ -88,6 +88,17 @@ def test_compiled_steps_of_fields_and_their_derivatives(stepping):
     )
 
 
+def test_a_firing_neuron_takes_compiled_steps_that_agree_with_scipy():
+    problem = hjb.load_case("fitzhugh-nagumo")
+    plant, control = Plant(problem), np.array([5.0])
+    assert plant.stepper.native(problem.typical_step) is not None
+    state = problem.initial_state
+    for _ in range(20):
+        state = plant.stepper.advance(state, control, 0.01)[0]
+    run = solve_ivp(lambda _, y: problem.model.rate(y, control), (0, 0.2), problem.initial_state, rtol=1e-8, atol=1e-10)
+    assert state.max() > 0.9 and state == pytest.approx(run.y[:, -1], abs=1e-3)
+
+
 @pytest.mark.parametrize("make", [as_matrices, as_a_function])
 @pytest.mark.parametrize("cells", [100, 400])
 def test_a_reduced_step_needs_few_points_on_any_mesh(comm, make, cells):
