@@ -120,7 +120,8 @@ def train(
     _require_room(plant.problem, len(starts), comm)
     with progress.stage("snapshots"):
         drawn = None
-        if initial_conditions.origin == "drawn" and not is_kept_whole(plant.problem):
+        # An expensive plant's surrogate has few modes to spare, and they have to serve the given starts.
+        if initial_conditions.origin == "drawn" and not is_kept_whole(plant.problem) and not plant.work.is_expensive:
             drawn = initial_conditions.draw(np.random.default_rng([settings.seed, 65]), _DRAWN_FOR_THE_SURROGATE)
         best = best_attempt(plant, starts, settings, given, comm, progress, drawn)
         surrogate = best.surrogate
