@@ -52,7 +52,8 @@ def row(name: str, data: Path) -> str:
         limit = f"height from {400 * (np.sin(states[:, 0]) * np.cos(states[:, 1])).min():.2f}"
     if VERBOSE and COMM.rank == 0:
         print(np.round(gaps, 2), result.summary["headline"], *result.warnings, *result.summary["notes"], sep="\n")
-    return f"| `{name}` | {np.median(gaps):.2g} / {max(gaps):.2g} | {limit} | {len(result.warnings)} | {seconds:.0f} |"
+    spread = (np.format_float_positional(gap, 2, fractional=False, trim="-") for gap in (np.median(gaps), max(gaps)))
+    return f"| `{name}` | {' / '.join(spread)} | {limit} | {len(result.warnings)} | {seconds:.0f} |"
 
 
 if __name__ == "__main__":

@@ -83,7 +83,6 @@ class FitOptions:
         restart_above: the score from which other basins are searched.
         restarts: further guesses for each start, in that search.
         done_below: a score near the optimiser's own tolerance, below which nothing can be learnt.
-        mismatch_share: of the surrogate's error in cost, below which a better score would not show on the plant.
         polish_above: the score from which the law is trained on closed loops. Below, their noise outweighs the gain.
         worth_polishing: times an earlier law's score, above which that training would not catch up.
         polishing_runs: closed loops in each of its rounds.
@@ -122,7 +121,6 @@ class FitOptions:
     restart_above: float = 1e-2
     restarts: int = 16
     done_below: float = 1.2e-4
-    mismatch_share: float = 0.3
     polish_above: float = 3e-3
     worth_polishing: float = 2.0
     polishing_runs: int = 128
@@ -287,10 +285,7 @@ class Fitter:
         # With several basins the rest of the effort goes into a network for each.
         usual_rounds = options.usual_rounds // 2 if self._explorer.basin_laws else options.usual_rounds
         goes_on = best > options.restart_above and improving and not self._task.plant.work.is_expensive
-        # What the surrogate itself misses cannot be learnt on it.
-        missed = 0.0 if self._training.is_accurate else min(self._training.mismatch, options.restart_above)
-        enough = max(options.done_below, options.mismatch_share * missed)
-        return best < enough or rounds >= (most_rounds if goes_on else usual_rounds)
+        return best < options.done_below or rounds >= (most_rounds if goes_on else usual_rounds)
 
     def _trained(self, state: FitState, stop_if_asked: Callable[[], None]) -> FitState:
         options = self._options
