@@ -20,7 +20,7 @@ table { border-collapse: collapse; width: 100%; table-layout: fixed; }
 th, td { text-align: left; padding: .3rem .6rem; border-bottom: 1px solid #dde1e8; vertical-align: top; }
 th { width: 12rem; font-weight: 600; }
 th, td { overflow-wrap: anywhere; }
-@media (max-width: 40rem) { th { width: 7.5rem; } }
+@media (max-width: 40rem) { th { width: 8.5rem; } th, td { padding: .3rem; } }
 figure { margin: 1.5rem 0; } img { max-width: 100%; } figcaption { color: #4d5668; }
 """
 

@@ -70,7 +70,7 @@ def draw_states(
         shown = np.argsort(along)[:: 1 + len(along) // _MOST_PIXELS]
         moments = slice(None, None, 1 + len(times) // _MOST_PIXELS)
         picture = axes.pcolorfast(_edges(times[moments]), _edges(along[shown]), states[moments, shown].T, **style)
-        axes.set(xlabel="t", ylabel="unknown" if places is None else "x")
+        axes.set(xlabel="t", ylabel="state entry" if places is None else "x")
     axes.figure.colorbar(picture, ax=axes)
 
 
