@@ -7,8 +7,16 @@ PROGRAMS = ROOT / "tests" / "programs"
 
 
 @pytest.mark.all_cores
-@pytest.mark.parametrize("ranks", [2, 3])
-@pytest.mark.parametrize("chosen", ["not long", pytest.param("long", marks=pytest.mark.long)])
+@pytest.mark.parametrize(
+    ("ranks", "chosen"),
+    [
+        (2, "not long"),
+        (3, "not long and not heavy"),
+        pytest.param(2, "long", marks=pytest.mark.long),
+        pytest.param(3, "heavy", marks=pytest.mark.long),
+        pytest.param(3, "long", marks=pytest.mark.long),
+    ],
+)
 def test_collective_tests(python, ranks, chosen):
     python(ranks, PROGRAMS / "run_pytest.py", ROOT / "tests" / "collective", "-m", chosen, timeout=280)
 

@@ -46,7 +46,7 @@ class _DenseModel(NamedTuple):
 def _in_whole_vectors(term: Pointwise, size: int) -> Pointwise:
     """With dense matrices, and with its last point repeated until the points fill the machine code's vectors."""
     inner, outer = term.dense_matrices(size)
-    points = len(inner) // term.fields
+    points = term.points(size)
     padding = (0, 0), (0, -points % WIDTH)
     inner = np.pad(inner.reshape(term.fields, points, size), (*padding, (0, 0)), "edge")
     offset = np.pad(term.arguments(np.zeros(size)).reshape(term.fields, points), padding, "edge")
@@ -60,7 +60,7 @@ def _layout(terms: list[Pointwise], programs: list[Compiled], size: int) -> tupl
     places = np.empty((2, 0), np.int64)
     arguments = values = 0
     for row, term, of_values, of_slopes in zip(table, terms, programs[::2], programs[1::2], strict=True):
-        points = len(term.dense_matrices(size)[0]) // term.fields
+        points = term.points(size)
         row[:] = of_values.address, of_slopes.address, values, places.shape[1], arguments, points
         places = np.hstack([places, np.add(term.slope_places(points), [[values], [arguments]])])
         arguments += term.fields * points
@@ -87,17 +87,18 @@ def _dense_model(problem: Problem, most_states: int) -> _DenseModel | None:
     if len(programs) < 2 * len(terms):
         return None
     terms = [_in_whole_vectors(term, size) for term in terms]
+    matrices = [term.dense_matrices(size) for term in terms]
     weight = cost.weigh(np.eye(size))
     arrays = [
         *_layout(terms, programs, size),
-        np.vstack([np.empty((0, size)), *(term.dense_matrices(size)[0] for term in terms)]).T,
+        np.vstack([np.empty((0, size)), *(inner for inner, _ in matrices)]).T,
         np.concatenate([np.empty(0), *(term.arguments(np.zeros(size)) for term in terms)]),
         weight if np.any(weight != np.diag(weight.diagonal())) else weight.diagonal()[None],
         cost.control_weight,
         np.append(cost.target, cost.control_target),
     ]
     source = np.zeros(size) if model.source is None else model.source
-    forcing = np.column_stack([model.input, source, *(term.dense_matrices(size)[1] for term in terms)])
+    forcing = np.column_stack([model.input, source, *(outer for _, outer in matrices)])
     return _DenseModel(model, terms, arrays, programs, forcing, cost.constant)
 
 

@@ -146,21 +146,21 @@ class SemiImplicit(_Euler):
         size = self._model.size
         solver = self.solver_for(step)
         terms = [term for term in model.terms if isinstance(term, Pointwise)]
-        points = sum(term.outputs * (size if term.inner is None else term.inner.shape[0]) for term in terms)
+        slope_count = sum(term.outputs * term.fields * term.points(size) for term in terms)
         is_plain = not model.couplings and len(terms) == len(model.terms)
-        if not is_plain or states.shape[1] == 1 or not 0 < points * size**2 <= _FACTOR_ENTRIES:
+        if not is_plain or states.shape[1] == 1 or not 0 < slope_count * size**2 <= _FACTOR_ENTRIES:
             explicit = step * model.explicit_jacobians(states, controls)
             explicit[:, :, :size] += times_mass(model, np.eye(size))
             return solver.solve(np.eye(size)) @ explicit
         # The derivative is affine in the terms' slopes, so one product gives it for all columns.
         if self._factors is None:
             inverse = solver.solve(np.eye(size))
-            factors = np.zeros((points, size, size + model.inputs))
+            factors = np.zeros((slope_count, size, size + model.inputs))
             factors[:, :, :size] = step * inverse @ np.concatenate([term.jacobian_factors(size) for term in terms])
             # Single precision halves the time, and moves an optimum's cost by only the square of its error.
-            is_safe = points >= _SINGLE_FROM and 1e-20 < np.abs(factors).max() < 1e10
+            is_safe = slope_count >= _SINGLE_FROM and 1e-20 < np.abs(factors).max() < 1e10
             fixed = inverse @ np.hstack([times_mass(model, np.eye(size)), step * model.input])
-            self._factors = fixed, factors.reshape(points, -1).astype(np.float32 if is_safe else float)
+            self._factors = fixed, factors.reshape(slope_count, -1).astype(np.float32 if is_safe else float)
         fixed, factors = self._factors
         slopes = np.vstack([term.slopes(states) for term in terms])
         if np.abs(slopes).max() < _LARGEST_SINGLE_SLOPE:  # or else the product is in double precision

@@ -131,6 +131,10 @@ class Pointwise:
         """Whether the function has one argument and one value."""
         return self.fields == self.outputs == 1
 
+    def points(self, size: int) -> int:
+        """The number of points at which the function is taken, in a model of that size."""
+        return (size if self.inner is None else self.inner.shape[0]) // self.fields
+
     def between(self, inner: Matrix, outer: Matrix, offset: Array | None = None) -> Self:
         term = copy.copy(self)
         term.inner = inner
@@ -149,7 +153,7 @@ class Pointwise:
                 f"{arguments} values cannot be {self.fields} fields of one length. Correct fields, or pick the "
                 "entries that react with inner and outer."
             )
-        values = arguments // self.fields * self.outputs
+        values = self.points(size) * self.outputs
         if ((size, size) if outer is None else outer.shape) != (size, values):
             raise InputError(f"outer must be a {size} x {values} matrix, to fit the model and inner.")
         if not self.is_ours and not self._acts_point_by_point():
@@ -226,7 +230,7 @@ class Pointwise:
     def jacobian_factors(self, size: int) -> Array:
         """A dense matrix for each of the `slopes`, whose sum with those as weights is the Jacobian."""
         inner, outer = self.dense_matrices(size)
-        values, arguments = self.slope_places(len(inner) // self.fields)
+        values, arguments = self.slope_places(self.points(size))
         return outer.T[values, :, None] * inner[arguments, None]
 
     def column_jacobians(self, states: Array) -> Array:
@@ -247,7 +251,7 @@ class Pointwise:
 
     def jacobian(self, state: Array) -> Matrix:
         slopes = self.slopes(state)
-        points = len(slopes) // (self.outputs * self.fields)
+        points = self.points(len(state))
         shape = self.outputs * points, self.fields * points
         scaled = sparse.csr_array((slopes, self.slope_places(points)), shape)
         scaled = scaled if self.outer is None else self.outer @ scaled

@@ -60,9 +60,8 @@ def interpolated_work(model: Model, modes: int) -> int:
     work = 0
     for term in model.terms:
         if isinstance(term, Pointwise) and not isinstance(term, Polynomial):
-            points = (model.size if term.inner is None else term.inner.shape[0]) // term.fields
             of_a_point = len(term.tape or ()) + modes * 2 * term.fields
-            work += min(points, _DEIM_POINTS) * of_a_point
+            work += min(term.points(model.size), _DEIM_POINTS) * of_a_point
     return work
 
 

@@ -46,6 +46,7 @@ class Doubling:
         found.array[:] = 2 * given.array_r
 
 
+@pytest.mark.heavy
 def test_the_law_is_riccatis_and_loads_on_any_ranks(comm, shared_folder):
     plant = plant_on(comm)
     weight = PETSc.Mat().createPython([plant.start().getSizes()] * 2, Doubling(), comm=comm)

@@ -17,6 +17,7 @@ def saturated(other_starts):
     )  # fmt: skip
 
 
+@pytest.mark.heavy
 def test_a_fit_from_a_sampler_is_near_optimal_and_repeats(comm):
     with quick_fits():
         first, second = (

@@ -20,6 +20,7 @@ def test_a_grid_keeps_a_bound_at_the_cost_of_scipys_optimum(comm):
     assert limits["excess"]["out_of_reach"] >= 1 and "no control was found that keeps" in " ".join(result.warnings)
 
 
+@pytest.mark.heavy
 def test_a_wrong_plant_rests_on_each_set_point_also_after_saturation(comm):
     problem = tanks(sensors=hjb.Sensors([0, 1], 0.001), disturbance=[1, 0])
     result = hjb.solve(problem, hjb.Settings(law="riccati"), comm=comm)

@@ -15,6 +15,7 @@ TOGETHER = [
 
 
 @pytest.mark.parametrize("features", TOGETHER, ids=" + ".join)
+@pytest.mark.heavy
 def test_four_features_combine(comm, shared_folder, features):
     file = comm.bcast(feature_plants.problem_file(features, shared_folder, nodes=1000) if comm.rank == 0 else None)
     result = hjb.solve(*hjb.load_problem(file, comm=comm), comm=comm)
@@ -24,6 +25,7 @@ def test_four_features_combine(comm, shared_folder, features):
     assert comm.allgather(result.summary["findings"]) == [result.summary["findings"]] * comm.size
 
 
+@pytest.mark.heavy
 def test_bryson_and_denhams_bound_is_kept_at_the_known_cost(comm, shared_folder):
     problem = deadline_plants.bryson_denham(step=0.05, other_starts=[[0, 0.9]])
     result = hjb.solve(problem, hjb.Settings(law="fitted"), comm=comm)

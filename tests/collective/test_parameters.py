@@ -42,6 +42,7 @@ def best_tracking(reference, steps):
     return controls, cost
 
 
+@pytest.mark.heavy
 def test_a_measured_parameter_gives_each_members_riccati_law(comm, shared_folder, tmp_path):
     problem = growing()
     result = hjb.solve(problem, QUICK, comm=comm)

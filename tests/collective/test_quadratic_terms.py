@@ -53,6 +53,7 @@ def test_a_missing_steady_state_is_an_error_on_every_rank():
         hjb.steady_state(hjb.FunctionModel(lambda y, u: 1 + y**2, 1), comm=COMM)
 
 
+@pytest.mark.heavy
 def test_the_large_riccati_gain_of_a_descriptor_system_is_that_on_its_constraints():
     petsc(COMM)
     plain, random = small_flow(), np.random.default_rng(0)

@@ -152,6 +152,7 @@ def test_a_function_without_that_form_keeps_its_own_tape(function, reason):
     assert traced(posed(model), {})[0].model.function.is_traced
 
 
+@pytest.mark.heavy
 def test_a_function_and_its_matrices_give_the_same_cost(comm):
     assert isinstance(traced(posed(as_a_function(30)), {})[0].model, SeparatedModel)
     settings = hjb.Settings(modes=3, nodes=2000)

@@ -19,6 +19,7 @@ def test_any_number_of_ranks_agrees_with_one(comm, settings):
     assert gap(together.cost, "semilinear") < 1e-3
 
 
+@pytest.mark.heavy
 def test_saved_result_gives_the_same_controller(comm, shared_folder):
     result = hjb.solve(hjb.load_case("semilinear"), comm=comm)
     hjb.save_result(result, shared_folder, comm=comm)
@@ -105,6 +106,7 @@ def test_a_wave_on_any_number_of_ranks(comm, shared_folder, stepping, bound):
     )
 
 
+@pytest.mark.heavy
 def test_the_observer_is_the_same_on_any_number_of_ranks(comm):
     from mpi4py import MPI
 

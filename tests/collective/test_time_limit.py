@@ -25,6 +25,7 @@ PROBLEM = hjb.Problem(
         ("fitted", "fit 1 on", "fitted"),
     ],
 )
+@pytest.mark.heavy
 def test_the_best_controller_so_far_is_returned_and_judged(comm, monkeypatch, asked, moment, law):
     now = [0.0]
 

@@ -23,6 +23,7 @@ def is_traced(y):
     return y.dtype == object
 
 
+@pytest.mark.heavy
 def test_a_function_without_a_tape_gives_the_same_controller_and_names_its_line(comm):
     def splined(y, u):
         return [y[1], SPRING(y[0]) + u[0]]
@@ -53,6 +54,7 @@ def test_a_tape_that_is_wrong_on_one_rank_is_dropped_on_all(comm):
     assert result.cost == pytest.approx(solved(lambda y, u: [y[1], u[0] - y[0]], comm)[0].cost, rel=1e-7)
 
 
+@pytest.mark.heavy
 def test_a_tape_that_is_wrong_only_where_the_loop_goes_is_dropped(comm):
     passed = solved(lambda y, u: [y[1], u[0] - y[0]], comm)[0].trajectory.states[3]
 
