@@ -25,7 +25,7 @@ CASES = (
     "tubular tubular:mesh=1000 fitzhugh-nagumo"
 )
 EXAMPLES = "'oscillating masses' Lotka-Volterra 'batch reactor' 'kinematic bicycle' 'four tanks' extraction"
-PDES = "burgers fisher allen_cahn cahn_hilliard ginzburg_landau korteweg_de_vries"
+PDES = "kuramoto_sivashinsky burgers fisher allen_cahn cahn_hilliard ginzburg_landau korteweg_de_vries"
 
 # For each table the ranks, of which 0 means no launcher, and the command
 TABLES = {

@@ -11,6 +11,7 @@ import pytest
 
 import hjbpod_mpi as hjb
 from hjbpod_mpi.folders import occupied
+from hjbpod_mpi.learning.softening import Softening
 
 QUICK = hjb.Settings(law="riccati", max_plant_calls=600, certificate_starts=0)
 
@@ -147,6 +148,7 @@ def test_a_worker_that_outlives_a_killed_job_does_not_hold_its_folder(python, tm
 import os, time
 from pathlib import Path
 from hjbpod_mpi.folders import occupied
+from hjbpod_mpi.learning.softening import Softening
 with occupied(Path("runs")):
     worker = os.fork()
     if not worker:
@@ -160,3 +162,24 @@ with occupied(Path("runs")):
             assert os.kill(worker, 0) is None
     finally:
         os.kill(worker, signal.SIGKILL)
+
+
+def test_cheap_controls_that_act_strongly_are_explored_gently(comm):
+    """Those that cost as much as the start throw this plant hundreds of times as far in one step."""
+
+    def step(y, u):
+        return y + 0.1 * np.array([y[1], -np.tanh(y[0]) - 0.1 * y[1] + 3000 * u[0]])
+
+    settings = hjb.Settings(law="riccati", max_plant_calls=1500, certificate_starts=0)
+    result = hjb.solve(problem_of(step, (0.5, 0), np.inf), settings, comm=comm)
+    known = hjb.solve(problem_of(hjb.StepModel(step, 2), (0.5, 0), np.inf), hjb.Settings(law="riccati"), comm=comm)
+    assert result.cost == pytest.approx(known.cost, rel=1e-3)
+
+
+def test_a_plant_that_strays_by_itself_keeps_its_excitation():
+    softening = Softening()
+    softening.learn_from([10] * 8, 40)
+    assert softening.divisor > 1
+    softening.learn_from([12] * 8, 40)
+    softening.learn_from([10] * 8, 40)
+    assert softening.divisor == 1

@@ -19,6 +19,7 @@ from ..simulation.policies import Policy, feedback, open_loop
 from ..simulation.rollouts import costs_to_go
 from .learnt import Learner, Learnt, problem_on, resting_control
 from .simulator import CHECKING_CALLS, FEW_RANKS, Job, Simulated, Simulator
+from .softening import Softening
 
 
 @dataclass(frozen=True)
@@ -99,6 +100,7 @@ class Exploration:
         self._runs: list[Simulated] = []
         self._drawn = 0
         self._batches = 0
+        self._softening = Softening()
         self.models_relearnt = 0  # after a trial of a controller
         self.problem = problem
         self.unseen = np.empty((0, problem.model.size))
@@ -174,13 +176,17 @@ class Exploration:
         least = float(self.problem.cost.evaluate(self.problem.target, self.problem.rest_control))
         return least + self._options.strayed * self._highest_cost if self._highest_cost > 0 else np.inf
 
-    @cached_property
+    @property
     def _usual_controls(self) -> Array:
+        if isinstance(self.problem.controls, ControlList):  # weaker ones would all be rounded to one member
+            return self.problem.controls.upper - self.problem.controls.lower
+        return self._affordable_controls / self._softening.divisor
+
+    @cached_property
+    def _affordable_controls(self) -> Array:
         """Half the range, or what costs as much as the costliest start does, if that is less."""
         problem = self.problem
         lower, upper = self.problem.working_box
-        if isinstance(problem.controls, ControlList):
-            return upper - lower
         rest = problem.rest_control
         halves = (upper - lower) / 2
         prices = [problem.cost.evaluate(problem.target, rest + move) for move in np.diag(halves)]
@@ -243,8 +249,10 @@ class Exploration:
         ) > 0:
             laws = [self._smooth_controls(k, steps) for k in range(count)]
             needed = options.fewest_random_runs - len(self._runs)
-            if len(self._run(self._next_starts(count), laws, steps, needed, options.random_until)) < count:
+            runs = self._run(self._next_starts(count), laws, steps, needed, options.random_until)
+            if len(runs) < count:
                 break
+            self._softening.learn_from([run.usable for run in runs], steps)
 
     def _following_optima(self, learnt: Learnt, calls: int) -> float:
         """Gives the largest relative difference between the costs on the simulator and on the model."""

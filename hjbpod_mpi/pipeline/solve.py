@@ -87,6 +87,8 @@ def _with_a_second_model(evidence: Evidence, first: Identification) -> Evidence:
     trial = evidence.simulator_trial
     if exploration is None or trial is None or not trial.faults:
         return evidence
+    if trial.is_only_mispredicted and evidence.long_run is not None and not evidence.settles:
+        return evidence  # a loop that never comes to rest keeps adding up the errors of any model
     task.progress.say(f"on the simulator, {trial.faults[0]}")
     learnt = exploration.learn_again(evidence.plant.design.controller, trial.own_runs)
     if learnt is None:

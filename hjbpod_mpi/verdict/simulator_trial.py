@@ -106,6 +106,11 @@ class SimulatorTrial:
                 faults.append(f"{label} does better")
         return faults
 
+    @property
+    def is_only_mispredicted(self) -> bool:
+        """Whether its one fault is that the costs are not the model's."""
+        return len(self.faults) == 1 and MISMATCH < self.differences.max() < np.inf
+
     def is_no_worse_than(self, other: "SimulatorTrial") -> bool:
         """By the mean cost of the closed loops that both have."""
         own, others = self.costs("controller"), other.costs("controller")
