@@ -24,7 +24,9 @@ CASES = (
     "advection-diffusion semilinear allen-cahn burgers fokker-planck reaction-2d wave pendulum cart-pole burgers-2 "
     "tubular tubular:mesh=1000 fitzhugh-nagumo"
 )
-EXAMPLES = "'oscillating masses' Lotka-Volterra 'batch reactor' 'kinematic bicycle' 'four tanks' extraction"
+EXAMPLES = (
+    "'oscillating masses' Lotka-Volterra 'batch reactor' 'kinematic bicycle' polymerisation 'four tanks' extraction"
+)
 PDES = "kuramoto_sivashinsky burgers fisher allen_cahn cahn_hilliard ginzburg_landau korteweg_de_vries"
 
 # For each table the ranks, of which 0 means no launcher, and the command

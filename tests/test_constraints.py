@@ -175,3 +175,19 @@ def test_a_long_lookahead_does_not_keep_a_swinging_plant_from_its_target(comm):
     controller = hjb.solve(plant.problem(), hjb.Settings(nodes=3000, certificate_starts=0), comm=comm).controller
     farsighted = controller.with_stages(replace(controller.stage(Safeguard), lookahead=np.array(20)))
     assert plant.failures(farsighted, 100) == 0
+
+
+def test_a_deadline_takes_no_scales_from_an_origin_that_its_bounds_exclude(comm):
+    """The slip angle jumps at a standstill. Going straight is free, and covers 2 at the speed of 1."""
+
+    def car(y, u):
+        return [y[1], -y[1] + 1, u[0] - np.arctan2(y[2], y[1])]
+
+    problem = hjb.Problem(
+        hjb.FunctionModel(car, 3), hjb.FunctionCost(lambda y, u: u[0] ** 2 + y[2] ** 2), hjb.ControlBox(-1, 1),
+        [0, 1, 0], discount=0, step=0.2, horizon=2, terminal_cost=lambda y: -y[0],
+        state_bounds=hjb.StateBounds([-np.inf, 0.1, -np.inf], np.inf),
+    )  # fmt: skip
+    assert np.ptp(np.log10(problem.scales)) < 1
+    result = hjb.solve(problem, hjb.Settings(nodes=300, certificate_starts=0), comm=comm)
+    assert result.cost == pytest.approx(-2, abs=1e-3)

@@ -396,7 +396,7 @@ class Problem:
         broken = "" if is_guessed else self.constraints.broken_by(self.target, steady)
         if broken and self.state_bounds is not None:
             self.state_bounds.require_consistent()
-        if broken and not self.ends and self.has_equilibrium and self.names_no_target:
+        if broken and self.has_equilibrium and self.names_no_target:
             self.set_out_from_the_start()
             self._add_constraints(bounds, function)
         elif broken and not self.ends and self.has_equilibrium:
