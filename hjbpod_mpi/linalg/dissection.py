@@ -150,25 +150,34 @@ class SplitFactors:
         upper = upper.tocsr()
         term = local[count:, count:].toarray() - lower[:, count:][count:].toarray() @ upper[count:, count:].toarray()
         self._pivots = upper.diagonal()
-        self._triangles = _without_diagonal(lower), _without_diagonal(upper)
+        self._lower = _without_diagonal(lower)
+        # A symmetric matrix's upper triangle is the lower one times the pivots, so it need not be kept.
+        self._upper = _without_diagonal(upper) if (local != local.T).nnz else None
         return term
 
     def solve(self, right_side: Array, transpose: bool = False) -> Array:
         if right_side.ndim == 2:
             return np.column_stack([self.solve(column, transpose) for column in right_side.T])
         count = len(self._own)
-        first, second = self._triangles[:: -1 if transpose else 1]
         local = self._local
         parts = self._parts
         on_cut = np.zeros(len(self._cut))
         _pick(np.require(right_side, float, ("C", "W")), self._own, local)
         local[count:] = 0
-        _substitute_forward(*first, self._pivots, count, transpose, local)
+        if self._upper is None or not transpose:
+            _substitute_forward(*self._lower, self._pivots, count, False, local)
+        else:
+            _substitute_forward(*self._upper, self._pivots, count, True, local)
         on_cut[self._border] = local[count:]
         on_cut = right_side[self._cut] + sum_over_ranks(on_cut, self._comm)
         on_cut = self._comm.bcast(on_cut @ self._inverse if transpose else self._inverse @ on_cut)  # the same digits
         local[count:] = on_cut[self._border]
-        _substitute_back(*second, self._pivots, count, not transpose, local)
+        if self._upper is None:
+            local[:count] /= self._pivots[:count]
+        if self._upper is None or transpose:
+            _substitute_back(*self._lower, self._pivots, count, False, local)
+        else:
+            _substitute_back(*self._upper, self._pivots, count, True, local)
         uncut = sum(self._counts)
         solution = np.empty(len(parts))
         self._comm.Allgatherv(local[:count], [parts[:uncut], self._counts])
