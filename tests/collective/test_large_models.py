@@ -40,8 +40,9 @@ def test_split_factors_solve_like_whole_ones(comm, pieces, is_symmetric):
     mesh = sparse.csr_array(hjb.load_case("reaction-2d", mesh=14).model.operator)
     mesh.data *= random.random(mesh.nnz)
     matrix = sparse.csr_array(sparse.block_diag([mesh] * pieces + [[[1.0]]]))
-    matrix = matrix + sparse.diags_array(abs(matrix).sum(axis=1) + 1) + sparse.eye_array(matrix.shape[0], k=5)
+    matrix = matrix + sparse.eye_array(matrix.shape[0], k=5)
     matrix = matrix + matrix.T if is_symmetric else matrix
+    matrix = matrix + sparse.diags_array(abs(matrix).sum(axis=1) + 1)
     solver, right_side = SplitFactors(matrix, dissected(matrix, comm.size), comm), random.random((matrix.shape[0], 2))
     assert solver.solve(right_side) == pytest.approx(np.linalg.solve(matrix.toarray(), right_side), abs=1e-12)
     assert matrix.T @ solver.solve(right_side[:, 0], transpose=True) == pytest.approx(right_side[:, 0], abs=1e-12)
