@@ -10,6 +10,9 @@ from ..problem.ridges import ridges_of
 from .small import tape_of
 from .stepping import LocalModel, Stepper
 
+_OPTIMISERS_WORK = 8e9  # multiply-adds for the derivatives of a learnt model along one run: about ten seconds
+_FEWEST_ITERATIONS = 12  # however large such a model is
+
 
 class Discrete(Stepper):
     accuracy = 0.0
@@ -17,6 +20,11 @@ class Discrete(Stepper):
     def __init__(self, problem: Problem, model: StepModel) -> None:
         self._problem = problem
         self._model = model
+        ridges = ridges_of(model)
+        if ridges is not None and ridges.powers.size:
+            an_iteration = (len(problem.times) - 1) * ridges.powers.size * ridges.dynamics.size
+            affordable = max(int(_OPTIMISERS_WORK / an_iteration), _FEWEST_ITERATIONS)
+            self.most_iterations = min(self.most_iterations, affordable)
 
     def advance(self, states: Array, controls: Array, step: float) -> tuple[Array, Array]:
         return self._model.function(states, controls), step * self._problem.cost.evaluate(states, controls)
