@@ -191,3 +191,13 @@ def test_a_deadline_takes_no_scales_from_an_origin_that_its_bounds_exclude(comm)
     assert np.ptp(np.log10(problem.scales)) < 1
     result = hjb.solve(problem, hjb.Settings(nodes=300, certificate_starts=0), comm=comm)
     assert result.cost == pytest.approx(-2, abs=1e-3)
+
+
+def test_a_terminal_weight_stays_about_an_origin_that_the_bounds_exclude(comm):
+    """For y' = u from 2, with the costs u^2 and y(1)^2, the optimum is u = -1."""
+    problem = hjb.Problem(
+        hjb.FunctionModel(lambda y, u: u, 1), hjb.FunctionCost(lambda y, u: u[0] ** 2), hjb.ControlBox(-3, 3), [2],
+        discount=0, step=0.2, horizon=1, terminal_cost=1, state_bounds=hjb.StateBounds(0.5, np.inf),
+    )  # fmt: skip
+    result = hjb.solve(problem, hjb.Settings(certificate_starts=0), comm=comm)
+    assert result.cost == pytest.approx(2, rel=1e-3)
