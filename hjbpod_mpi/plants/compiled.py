@@ -29,7 +29,8 @@ class CompiledStepper(Stepper):
         self._kept: dict[float, NativeStep | None] = {}
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return CompiledStepper, (*self._makers, self.accuracy), {"_precision": self._precision}  # without addresses
+        kept = {"_precision": self._precision, "most_iterations": self.most_iterations}
+        return CompiledStepper, (*self._makers, self.accuracy), kept  # without addresses
 
     @cached_property
     def _general(self) -> Stepper:

@@ -14,17 +14,21 @@ _OPTIMISERS_WORK = 8e9  # multiply-adds for the derivatives of a learnt model al
 _FEWEST_ITERATIONS = 12  # however large such a model is
 
 
+def affordable_iterations(problem: Problem) -> int:
+    """Of an optimiser. They are fewer than usual only for a large learnt model with a long horizon."""
+    ridges = ridges_of(problem.model)
+    if ridges is None or not ridges.powers.size:
+        return Stepper.most_iterations
+    an_iteration = (len(problem.times) - 1) * ridges.powers.size * ridges.dynamics.size
+    return int(np.clip(_OPTIMISERS_WORK / an_iteration, _FEWEST_ITERATIONS, Stepper.most_iterations))
+
+
 class Discrete(Stepper):
     accuracy = 0.0
 
     def __init__(self, problem: Problem, model: StepModel) -> None:
         self._problem = problem
         self._model = model
-        ridges = ridges_of(model)
-        if ridges is not None and ridges.powers.size:
-            an_iteration = (len(problem.times) - 1) * ridges.powers.size * ridges.dynamics.size
-            affordable = max(int(_OPTIMISERS_WORK / an_iteration), _FEWEST_ITERATIONS)
-            self.most_iterations = min(self.most_iterations, affordable)
 
     def advance(self, states: Array, controls: Array, step: float) -> tuple[Array, Array]:
         return self._model.function(states, controls), step * self._problem.cost.evaluate(states, controls)

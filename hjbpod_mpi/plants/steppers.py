@@ -16,7 +16,7 @@ from ..problem.stepped import SteppedModel
 from . import dense, small
 from .additive import Additive
 from .compiled import CompiledStepper, NativeSteps
-from .discrete import Discrete
+from .discrete import Discrete, affordable_iterations
 from .euler import Implicit, SemiImplicit
 from .exact import Exact
 from .exponential import Exponential
@@ -104,4 +104,6 @@ def make_stepper(problem: Problem, layout: Layout | None = None) -> Stepper:
     if problem.model.size > DENSE_UP_TO:
         return _general_stepper(problem, layout)
     accuracy = Substepping.accuracy if problem.stepping == "accurate" else 0.0
-    return CompiledStepper(partial(_general_stepper, problem, layout), partial(_native_steps, problem), accuracy)
+    stepper = CompiledStepper(partial(_general_stepper, problem, layout), partial(_native_steps, problem), accuracy)
+    stepper.most_iterations = affordable_iterations(problem)
+    return stepper
