@@ -70,6 +70,7 @@ def test_time_steps_of_a_large_model_match_those_of_a_small_one(comm, monkeypatc
 
 
 @pytest.mark.parametrize("splitting", [0, np.inf])
+@pytest.mark.heavy
 def test_a_large_model_gets_the_gap_that_a_small_one_would(comm, as_if_large, monkeypatch, splitting):
     monkeypatch.setattr("hjbpod_mpi.linalg.linear._WORTH_SPLITTING", splitting)
     problem = hjb.load_case("reaction-2d", mesh=24)

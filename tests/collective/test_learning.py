@@ -57,6 +57,7 @@ def test_a_simulator_is_called_within_its_budget_and_only_on_its_own_states(comm
     assert result.trajectory.states.shape == (41, SIZE) and result.summary["unseen_starts"]["worst_gap"] < 0.01
 
 
+@pytest.mark.heavy
 def test_a_failing_simulator_loses_only_those_runs(comm):
     def fails(y, u):
         return (lambda y: np.nan * y) if u[0] > 3.5 else (lambda y: 1 / 0) if u[0] < -3.5 else None
@@ -70,6 +71,7 @@ def test_a_failing_simulator_loses_only_those_runs(comm):
         solved(comm, Watched(lambda y, u: lambda y: 1 / 0))
 
 
+@pytest.mark.heavy
 def test_a_killed_solve_does_not_pay_again(comm, shared_folder):
     first, second = Watched(stops_after=400 // comm.size), Watched()
     with pytest.raises(hjb.InputError, match="killed"):

@@ -63,6 +63,7 @@ def test_the_least_time_is_infinite_out_of_reach(comm):
     assert run.cost == pytest.approx(run.times[-1]) == pytest.approx(0.6) and len(run.controls) == 30
 
 
+@pytest.mark.heavy
 def test_multiplicative_noise_makes_the_law_firmer(comm):
     result = hjb.solve(known("multiplicative", 0.04, horizon=4), hjb.Settings(nodes=500), comm=comm)
     assert result.controller([0.7]) == pytest.approx([-0.7 * VALUES["multiplicative"]], rel=0.08)
@@ -75,6 +76,7 @@ def test_multiplicative_noise_makes_the_law_firmer(comm):
     ("name", "step", "nodes"),
     [("finite-horizon", 0.05, [101]), ("minimum-time", 0.1, [41, 41]), ("multiplicative", 0.1, [101])],
 )
+@pytest.mark.heavy
 def test_an_interrupted_solve_resumes_to_the_same_table(comm, shared_folder, monkeypatch, name, step, nodes):
     problem, size, written, write = known(name, step, horizon=2), len(nodes), [], Checkpoints._write
     settings = hjb.Settings(

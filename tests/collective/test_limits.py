@@ -7,6 +7,7 @@ import hjbpod_mpi as hjb
 pytestmark = pytest.mark.timeout(100)
 
 
+@pytest.mark.heavy
 def test_a_grid_keeps_a_bound_at_the_cost_of_scipys_optimum(comm):
     bounds = hjb.StateBounds(-0.6, 0.6, output=[0, 1])
     problem = trolley(state_bounds=bounds, other_starts=[[-1.2, 0.3], [1, 0.5], [0.5, 1.3]])

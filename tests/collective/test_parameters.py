@@ -141,6 +141,7 @@ def test_what_is_missing_is_named(make, message):
         make()
 
 
+@pytest.mark.heavy
 def test_an_interrupted_family_resumes_to_each_members_riccati_law(comm, shared_folder):
     keep_fit = Checkpoints.keep_fit
 

@@ -101,6 +101,7 @@ def test_a_firing_neuron_takes_compiled_steps_that_agree_with_scipy():
 
 @pytest.mark.parametrize("make", [as_matrices, as_a_function])
 @pytest.mark.parametrize("cells", [100, 400])
+@pytest.mark.heavy
 def test_a_reduced_step_needs_few_points_on_any_mesh(comm, make, cells):
     problem = traced(posed(make(cells)), {})[0]
     basis = hjb.pod(hjb.collect_snapshots(problem, comm=comm), 6, comm=comm)
@@ -186,5 +187,6 @@ def test_wrong_fields_are_refused(function, fields, message):
         hjb.Model(np.eye(10), np.ones(10), nonlinearity=hjb.Pointwise(function, fields=fields))
 
 
+@pytest.mark.heavy
 def test_the_tubular_reactor_without_control_costs_what_separate_code_found(comm):
     assert hjb.simulate(hjb.load_case("tubular"), comm=comm).cost == pytest.approx(0.7516, rel=1e-3)

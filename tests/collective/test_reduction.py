@@ -39,6 +39,7 @@ def test_polynomial_and_bilinear_terms_and_costs_are_projected_exactly(comm):
 
 
 @pytest.mark.parametrize("size", [300, 3000])
+@pytest.mark.heavy
 def test_deim_is_accurate_from_a_bounded_number_of_entries(comm, size):
     lengths = []
 

@@ -42,6 +42,7 @@ def test_the_best_controller_so_far_is_returned_and_judged(comm, monkeypatch, as
     assert result.gap is not None or "the gap to an optimum" in result.summary["unchecked"]
 
 
+@pytest.mark.heavy
 def test_a_limit_that_is_not_reached_changes_nothing(comm):
     free, limited = (hjb.solve(hjb.load_case("semilinear"), hjb.Settings(time_limit=t), comm=comm) for t in (None, 1e4))
     assert (free.cost, free.summary["notes"]) == (limited.cost, limited.summary["notes"])
