@@ -136,8 +136,7 @@ def _optimum(task: Task, known: list[Trajectory | None], surrogate: Surrogate) -
         return f"{task.problem.model.size} states with dense matrices are too many to optimise over this horizon"
     try:
         with task.clock.until(1.0):
-            work = task.plant.work
-            if (task.plant.is_large or work.too_much_to_repeat or work.is_expensive) and not surrogate.is_whole:
+            if (task.plant.work.too_much_to_repeat or task.plant.work.is_expensive) and not surrogate.is_whole:
                 return optimum_near(task.plant, start, surrogate)
             return best_from(task.plant, start, surrogate, (_TOLERANCE, _MOST_ITERATIONS), task.progress)
     except (SimulationError, SurrogateError, OutOfTime) as error:
