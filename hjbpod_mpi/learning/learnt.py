@@ -18,6 +18,7 @@ from ..problem.functions import ColumnFunction
 from ..problem.model import StepModel
 from ..problem.problem import Problem
 from ..problem.ridges import Ridges, ridge_model
+from ..problem.samplers import MappedSampler
 from ..problem.sensors import Sensors
 from ..problem.steady import Rest, rest_with_outputs
 from ..reduction.basis import Basis, identity_basis
@@ -240,10 +241,7 @@ def problem_on(learnt: Learnt, problem: Problem, comm: Comm) -> Problem:
         ).fitted_to(model)
     else:
         cost = reduce_cost(cost, basis, model, comm)
-
-    def drawn(random: np.random.Generator) -> Array:
-        return basis.project(problem.sampled_starts(random, 1)[0])
-
+    drawn = MappedSampler(problem, lambda starts: basis.project(starts.T).T)
     return problem.replaced(
         model=model,
         cost=cost,

@@ -35,6 +35,7 @@ from .model import AnyModel, FunctionModel, Model, StepModel
 from .parameters import Family, Parameters
 from .periods import checked_periods, turns_of
 from .quadratic_terms import QuadraticTerm
+from .samplers import MappedSampler
 from .scaling import balancing_scales
 from .sensors import Sensors
 from .set_points import checked_set_points
@@ -516,8 +517,11 @@ class Problem:
         """From the distribution that the user stated, one a row."""
         sampler = self.sampler or self.certify_from
         name = "an initial condition that other_starts drew"
-        starts = [self._as_state(sampler(random), name) for _ in range(count) if sampler]
-        return self.as_starts(np.array(starts), name) if starts else np.empty((0, self.model.size))
+        if sampler is None or not count:
+            return np.empty((0, self.model.size))
+        if isinstance(sampler, MappedSampler):
+            return self.as_starts(sampler.rows(random, count), name)
+        return self.as_starts(np.array([self._as_state(sampler(random), name) for _ in range(count)]), name)
 
     def drawing(self, comm: Comm, work: Callable[[], Drawn]) -> Drawn:
         """Do work that draws starts, so that all ranks get the same. Collective."""

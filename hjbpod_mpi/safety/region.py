@@ -10,6 +10,8 @@ from ..controller.feedback import Controller
 from ..controller.stages import Region
 from ..controller.stages.region import distances_between
 from ..optimisation.linearisation import Linearisation
+from ..runtime.collective import dealt_out
+from ..synthesis.compiled_controller import with_machine_code
 from ..synthesis.spreading import farthest_first
 from .scenarios import Scenarios, from_starts, joined_scenarios, with_any_previous_control
 from .testbed import Failure, Outcomes, Testbed
@@ -87,10 +89,16 @@ class _Search:
         self._sound.append(outcomes.visited_by(outcomes.failures == Failure.NONE))
 
     def _contains(self, scenarios: Scenarios, controller: Controller | None = None) -> Array:
-        states = self._testbed.lift(scenarios.starts)
-        return (controller or self.controller).contains(
-            states, previous=scenarios.previous, set_point=scenarios.set_point
-        )
+        def work(numbers: Array) -> Array:
+            some = scenarios[numbers]
+            if not len(some):
+                return np.empty(0, bool)
+            states = self._testbed.lift(some.starts)
+            return asked.contains(states, previous=some.previous, set_point=some.set_point)
+
+        asked = with_machine_code(controller or self.controller)
+        parts, order = dealt_out(self._testbed.task.comm, work, len(scenarios))
+        return np.concatenate(parts)[order]
 
     def probes(self, count: int) -> Scenarios:
         """States that `contains` accepts, on rays from the states of sound closed loops."""
@@ -120,12 +128,11 @@ class _Search:
             inside = np.where(self._contains(along(tried)), tried, inside)
         shares = np.where(random.random(count) < options.at_the_edge, 1, random.random(count))
         probes = along(inside + np.log10(shares))
-        return probes[self._testbed.task.comm.bcast(self._contains(probes))]
+        return probes[self._contains(probes)]
 
     def failures_within(self) -> int:
         """How many of all the scenarios that failed so far `contains` accepts."""
-        failed = joined_scenarios(self._failed)
-        return self._testbed.task.comm.bcast(int(self._contains(failed).sum()) if len(failed) else 0)
+        return int(self._contains(joined_scenarios(self._failed)).sum())
 
     def _failures_in_range(self) -> Scenarios:
         """Those that only the region can keep out: the law and the safeguard accept them."""

@@ -25,6 +25,7 @@ from .scenarios import Scenarios, from_starts, is_noisy, joined_scenarios
 
 _ENTRIES_AT_ONCE = 8_000_000  # numbers in one block of work, which bounds its memory
 _HORIZONS_IN_MOTION = 2  # for which runs are followed that are not meant to settle
+_RUNS_TOGETHER = 128  # the fewest in a block, if there is room
 _STATES_A_RUN = 6  # that are kept of each closed loop, early ones densely
 
 # The work of one step of one closed loop is counted in units of about 0.1 microseconds.
@@ -246,9 +247,10 @@ class Testbed:
         entries_a_run = len(problem.times) * problem.model.size + 8 * controller.size
         if controller.filter is not None:
             entries_a_run += 4 * controller.filter.prior_covariance.size
-        at_once = min(1 + _ENTRIES_AT_ONCE // entries_a_run, -(-len(scenarios) // max(comm.size, 2)))
         # A step of few runs takes no longer than one of a single run, so those stay together.
-        parts = list(blocks(0, len(scenarios), max(at_once, min(512, 1 + _ENTRIES_AT_ONCE // entries_a_run))))
+        at_once = max(-(-len(scenarios) // max(comm.size, 2)), _RUNS_TOGETHER)
+        at_once = min(at_once, 1 + _ENTRIES_AT_ONCE // entries_a_run)
+        parts = list(blocks(0, len(scenarios), at_once))
 
         def work(some: Array) -> list[Outcomes]:
             seeds = [(self.task.settings.seed, *seed, int(number)) for number in some]

@@ -13,6 +13,7 @@ from ..optimisation.discounted import holding_or_discounted_law
 from ..optimisation.guesses import optima_from
 from ..problem.parameters import Family
 from ..problem.problem import Problem
+from ..problem.samplers import MappedSampler
 from ..reduction.basis import Basis, residual_limit
 from ..reduction.galerkin import galerkin
 from ..reduction.pod import compute_basis
@@ -78,10 +79,7 @@ def _basis(task: Task, family: Family, deviations: Array, size: int) -> Basis:
 def _reduced(task: Task, family: Family, basis: Basis) -> Problem:
     problem = task.as_written.problem
     small = replace(family, first=basis.modes.shape[1] - len(family.units))
-
-    def drawn(random: np.random.Generator) -> Array:
-        return basis.project(problem.sampled_starts(random, 1)[0])
-
+    drawn = MappedSampler(problem, lambda starts: basis.project(starts.T).T)
     reduced = galerkin(problem.replaced(family=small), basis, task.comm, final=False)
     scales = np.ones(reduced.model.size)
     return reduced.replaced(sampler=problem.sampler and drawn, admit=small.admitted, scales=scales)

@@ -1,6 +1,6 @@
 """What a fit learns from: states along optimal runs, each with a model of what any control would cost there."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -16,9 +16,7 @@ from ...reduction.snapshots import Snapshots
 from ...runtime.rows import owned_rows
 from ...simulation.plant import Plant
 from ...simulation.rollouts import Rollouts, costs_to_go
-from . import kernels
-from .assembly import Correction, Fading
-from .network import Batches
+from .assembly import Fading
 
 _MOST_MODES = 48  # that the network sees
 _WEAKEST_MODE = 1e-3  # its least worth, over that of the first
@@ -30,8 +28,6 @@ _UNSEEN_SHARE_OF_FEW = 0.3  # in place of `_UNSEEN_SHARE` for those
 _LAST_SHARE = 0.1  # of the steps: there the optimum already leans on the final cost, which is only a model
 _OVERBEARING = 5.0  # the correction over the optimal controls, from which the Riccati law fades with distance
 _FADING_REACH = 4.0  # times the optimal controls, at which the Riccati law levels off
-_NOISE_ROWS = 4096  # of random numbers that are drawn once and reused
-_PROBE = 0.01  # the step of the differences that give the network's slope at the centre
 
 
 def pick_steps(plant: Plant, runs: Rollouts, count: int, random: np.random.Generator) -> tuple[Array, Array, Array]:
@@ -99,6 +95,10 @@ class Examples:
     def __getitem__(self, chosen: Array | slice) -> "Examples":
         return Examples(*(array[chosen] for array in vars(self).values()))
 
+    def share(self, comm: Comm) -> "Examples":
+        """This rank's, of examples that all ranks hold. None is left without."""
+        return self[np.arange(comm.rank % len(self.points), len(self.points), comm.size)]
+
 
 def joined_examples(parts: Sequence[Examples]) -> Examples:
     return Examples(*map(np.concatenate, zip(*(vars(part).values() for part in parts), strict=True)))
@@ -161,47 +161,3 @@ def correction_scales(
     wrong = np.clip(linear, lower, upper).astype(np.float32) != examples.controls
     squares = (wrong * (examples.controls - linear).astype(float) ** 2).sum(axis=0) / wrong.sum(axis=0).clip(1)
     return np.sqrt(squares) + 1e-3 * np.abs(examples.controls).mean(axis=0)
-
-
-def policy_batches(
-    examples: Examples, gain: Array, correction: Correction, lower: Array, upper: Array, perturbation: float
-) -> Batches:
-    """The loss is the relative cost that the law's clipped control adds, at states perturbed off the examples.
-
-    `gain` is the Riccati law's in the examples' coordinates. The law's correction is the network less its value
-    and slope at the centre, times its scales; a few more rows of each batch measure those two.
-    """
-    modes = examples.points.shape[1]
-    unlimited = np.outer([-np.inf, np.inf], np.ones(len(lower)))
-    linear = correction.linear_range if correction.linear_range.size else unlimited
-    rows = [lower, upper, correction.scales, *linear, np.resize(correction.fading.control, len(lower))]
-    gain, limits = (np.ascontiguousarray(array, np.float32) for array in (gain, rows))
-    probes = _PROBE * np.vstack([np.eye(modes), -np.eye(modes), np.zeros(modes)]).astype(np.float32)
-    spread = np.sqrt(np.mean(examples.points**2, axis=0))
-    spread *= np.float32(perturbation) / np.linalg.norm(spread)
-    models = list(vars(examples).values())[1:]
-    noise = np.random.default_rng(0).standard_normal((_NOISE_ROWS, modes), np.float32)  # drawing takes long
-
-    def batch(_: list[Array], random: np.random.Generator, count: int) -> tuple[Array, Callable[[Array], Array]]:
-        chosen = random.integers(len(examples.points), size=count)
-        points = np.empty((count + len(probes), modes), np.float32)
-        moves = noise.take(random.integers(_NOISE_ROWS, size=count), axis=0)
-        points[count:] = probes
-        kernels.perturb(chosen, examples.points, spread, moves, points)
-        shares = linear_shares(points[:count], correction.fading.radius)
-        faded = shares * points[:count]
-
-        def slope_of(outputs: Array) -> Array:
-            ahead = outputs[count : count + modes]
-            behind = outputs[count + modes : -1]
-            centre = outputs[-1]
-            slopes = outputs[:count]
-            slopes -= centre + faded @ ((ahead - behind) / (2 * _PROBE))
-            kernels.regret_slopes(chosen, *models, gain, limits, moves, shares, slopes)
-            behind[:] = faded.T @ slopes / (2 * _PROBE)
-            ahead[:], centre[:] = -behind, -slopes.sum(axis=0)
-            return outputs
-
-        return points, slope_of
-
-    return batch

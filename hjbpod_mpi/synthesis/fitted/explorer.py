@@ -29,9 +29,7 @@ class ExplorerOptions:
     """How the starts of a round are drawn, and how well the runs from them are optimised.
 
     Attributes:
-        tolerance: of an optimal run, relative to its cost. No fit can tell a smaller gap.
-        expensive_tolerance: in its place, for an expensive plant.
-        rough_tolerance: likewise, while the law is far worse than that.
+        tolerance: of an optimal run, relative to its cost. The examples' quadratic models take the last step.
         first_iterations: of the optimiser, from the simple laws.
         later_iterations: from a fitted law's closed loop, which is a close guess.
         rough_iterations: likewise, while the law is far off.
@@ -58,13 +56,11 @@ class ExplorerOptions:
         misled_share: of the steps, at most, for which a loop follows a wrong estimate of an observer.
     """
 
-    tolerance: float = 1e-4
-    expensive_tolerance: float = 1e-3
-    rough_tolerance: float = 1e-3
+    tolerance: float = 1e-3
     first_iterations: int = 20
     later_iterations: int = 8
-    rough_iterations: int = 4
-    settled: float = 1e-4
+    rough_iterations: int = 2
+    settled: float = 1e-3
     expensive_settled: float = 3e-3
     settled_runs: float = 0.95
     spare_steps: float = 1.2
@@ -131,7 +127,6 @@ class Explorer:
             on_surrogate(training, design.controller).policy for design in earlier if design.basis.modes.size
         ]
         is_expensive = task.plant.work.is_expensive  # then so are the surrogate's, and the fit makes do with less
-        self._tolerance = options.expensive_tolerance if surrogate.plant.stepper.work else options.tolerance
         known = next((design.optima for design in reversed(earlier) if design.optima), training.optima)
         known = known[known.costs < np.inf]
         to_go = np.vstack([costs_to_go(surrogate.plant, known), np.zeros(len(known))])
@@ -147,13 +142,14 @@ class Explorer:
         self.count = self._comm.bcast(int(np.clip(affordable_starts(self.plant), options.fewest_starts, most_starts)))
         final = np.exp(-task.problem.discount * task.problem.times[steps]) * local.value(known.states[steps].T)
         cut = Rollouts(known.states[: steps + 1], known.controls[:steps], known.costs - to_go[steps] + final)
-        parts, order = dealt_out(self._comm, lambda some: self._optimised(cut[some], self._tolerance, 1), len(cut))
+        parts, order = dealt_out(self._comm, lambda some: self._optimised(cut[some], 1), len(cut))
         self._basins = training.basins
         self.basin_laws = training.basins.laws
         self._highest = options.headroom * np.abs(local.value(known.states.reshape(-1, known.states.shape[2]).T)).max()
         self._known = joined_optima(parts)[order]
 
-    def _optimised(self, guesses: Rollouts, tolerance: float, iterations: int) -> Optima:
+    def _optimised(self, guesses: Rollouts, iterations: int) -> Optima:
+        tolerance = self._options.tolerance
         return optimise(
             self.plant, guesses, tolerance, iterations, None, self._local.value, self._task.progress.update, True
         )
@@ -280,10 +276,10 @@ class Explorer:
         realised = np.min([np.full(len(starts), np.inf), *(runs.costs for runs in loops)], axis=0)
         policies = [following, *(simple if law is None else simple[-1:])]
         guesses = first_guesses(self.plant, policies, starts, terminal, loops)
-        effort = self._tolerance, options.first_iterations if law is None else options.later_iterations
+        iterations = options.first_iterations if law is None else options.later_iterations
         if restarts and law is not None:
             random = np.random.default_rng([self._task.settings.seed, 25, self._comm.rank])
-            effort = options.rough_tolerance, options.rough_iterations
+            iterations = options.rough_iterations
             best = cheapest_restarts(self._opening, law, starts, restarts, random)
             guesses.keep_cheaper(roll_out(self.plant, best.taken_by(law), starts, terminal))
         for policy in self._basins.laws:
@@ -292,7 +288,7 @@ class Explorer:
             )
         if self._basins.growing:
             guesses.keep_cheaper(by_growing_horizon(self.plant, simple[-1], starts, terminal))
-        return realised, self._optimised(guesses, *effort)
+        return realised, self._optimised(guesses, iterations)
 
     def astray(self, law: Policy, starts: Array, number: int) -> Array:
         """States that the law reaches from starts where it does badly. No optimal run shows the way from there."""

@@ -96,3 +96,14 @@ def regret_slopes(
                 slope += curvatures[k, j, other] * errors[other]
             # Beyond a bound nothing is lost if the bound is right, and otherwise the law is drawn back.
             outputs[i, j] = 0 if slope * beyond[j] < 0 else (slope + curvatures[k, j, j] * beyond[j]) * limits[2, j]
+
+
+@kernel(f"void(i8[::1], {_VECTOR}, {_VECTOR}, {_ROWS})")
+def weigh(chosen: Array, weights: Array, errors: Array, slopes: Array) -> None:
+    """Averages the length of each chosen example's slope into its error, and multiplies the slope by its weight."""
+    for i in range(len(chosen)):
+        square = np.float32(0)
+        for j in range(slopes.shape[1]):
+            square += slopes[i, j] * slopes[i, j]
+            slopes[i, j] *= weights[chosen[i]]
+        errors[chosen[i]] = (errors[chosen[i]] + np.sqrt(square)) / _TWO

@@ -14,6 +14,7 @@ from . import kernels
 _MOMENTUM = 0.95  # the decay of the gradient's running mean
 _MEMORY = 0.99  # the decay of its running second moments
 _REFRESH_EVERY = 40  # steps between new eigenvectors
+_MEASURE_EVERY = 2  # steps between updates of the covariances
 _WARM_UP = 40  # steps over which the learning rate rises
 _PAUSE_EVERY = 50  # steps between two reports of progress
 _TRAINING_TIME = 0.5  # the most of the time that is left
@@ -107,7 +108,7 @@ class _Soap:
         self._mean = left.T @ mean @ right
 
     def direction(self, gradient: Array) -> Array:
-        if self._steps % 2 == 0:
+        if self._steps % _MEASURE_EVERY == 0:
             for covariance, product in zip(
                 self._covariances, (gradient @ gradient.T, gradient.T @ gradient), strict=True
             ):

@@ -22,7 +22,8 @@ from ...simulation.plant import Plant
 from ...simulation.rollouts import Rollouts, roll_out
 from ..task import Task
 from .assembly import Correction, SinglePrecisionLaw, quick_law
-from .examples import Examples, policy_batches
+from .batches import PolicyBatches
+from .examples import Examples
 from .network import Batches, pauses, trained
 
 _MOST_PROMISED = 0.05  # of a run's cost, by the change of one control
@@ -160,7 +161,7 @@ class _Batches:
         self._starts = np.where(self._ages[:, None] > 0, runs.states[-1], new_starts)
         if finite.any() and len((examples := loops.examples(law, basis, runs[finite], _DAMPING * self._uses)).points):
             gain = loops.local.gain @ basis.modes
-            self._batches = policy_batches(examples, gain, self._first, bounds.lower, bounds.upper, 0.0)
+            self._batches = PolicyBatches(examples, gain, self._first, bounds, 0.0)
 
     def __call__(
         self, network: list[Array], random: np.random.Generator, count: int

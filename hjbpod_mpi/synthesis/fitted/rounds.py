@@ -21,6 +21,7 @@ from ..riccati import NO_LAW, riccati_law
 from ..scoring import mean_gaps
 from ..task import Task
 from .assembly import Correction, quick_law
+from .batches import PolicyBatches
 from .examples import (
     Examples,
     correction_scales,
@@ -30,7 +31,6 @@ from .examples import (
     joined_examples,
     linear_range,
     pick_steps,
-    policy_batches,
 )
 from .explorer import Explorer, Round
 from .finishing import Finisher
@@ -87,15 +87,16 @@ class FitOptions:
         worth_polishing: times an earlier law's score, above which that training would not catch up.
         polishing_runs: closed loops in each of its rounds.
         polishing_work: multiply-adds that it gets at a score of `failed_gap`; less in proportion below.
+        least_polishing: the least share of that work.
         polishing_rate: its learning rate, which is low since the network is nearly right.
     """
 
     layers: tuple[int, ...] = (96, 96, 96)
     wide_layers: tuple[int, ...] = (160, 160, 160)
     widen_above: float = 3e-2
-    steps: int = 2000
-    batch: int = 640
-    wide_batch: int = 1024
+    steps: int = 1200
+    batch: int = 400
+    wide_batch: int = 512
     rate: float = 1e-2
     perturbation: float = 0.08
     perturbation_under_a_penalty: float = 0.3
@@ -123,8 +124,9 @@ class FitOptions:
     done_below: float = 1.2e-4
     polish_above: float = 3e-3
     worth_polishing: float = 2.0
-    polishing_runs: int = 128
+    polishing_runs: int = 256
     polishing_work: float = 1.5e12
+    least_polishing: float = 0.08
     polishing_rate: float = 7e-4
 
 
@@ -300,9 +302,8 @@ class Fitter:
         perturbation = (
             options.perturbation * min(room, 1) * (options.perturbation_under_a_penalty if has_penalty else 1)
         )
-        batches = policy_batches(
-            state.examples, self._local.gain @ modes, state.best, limits.lower, limits.upper, perturbation
-        )
+        examples = state.examples.share(self._comm)
+        batches = PolicyBatches(examples, self._local.gain @ modes, state.best, limits, perturbation)
         policy = state.policy
         if (
             len(state.scores) == 2
@@ -342,10 +343,11 @@ class Fitter:
         options = self._options
         task = self._task
         score = min(state.scores)
-        effort = affordable_effort(
-            self._plant, options.polishing_runs, options.polishing_work * min(score / options.failed_gap, 1)
-        )
-        if effort is None or not options.polish_above < score < options.worth_polishing * state.rival_score:
+        share = np.clip(score / options.failed_gap, options.least_polishing, 1)
+        effort = affordable_effort(self._plant, options.polishing_runs, share * options.polishing_work)
+        # However good its score, a law that only imitates touches the constraints from rare starts.
+        is_needed = score > options.polish_above or task.problem.has_penalty
+        if effort is None or not is_needed or score >= options.worth_polishing * state.rival_score:
             return state.best, 0
         if self._should_try_other_basins(state) and self._explorer.misses_basins(
             self._policy(state, state.best_policy)

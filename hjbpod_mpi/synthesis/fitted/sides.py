@@ -22,7 +22,8 @@ from ...simulation.rollouts import Rollouts, roll_out
 from ..scoring import mean_gaps
 from ..task import Task
 from .assembly import Correction, quick_law
-from .examples import Examples, examples_from, joined_examples, policy_batches
+from .batches import PolicyBatches
+from .examples import Examples, examples_from, joined_examples
 from .explorer import Explorer
 from .network import new_network, outputs_of, pauses, trained
 
@@ -160,8 +161,7 @@ class _Sides:
         for side, network in enumerate(self.networks):
             examples = joined_examples([part[side] for part in self._known])
             if len(examples.points):
-                limits = controls.lower, controls.upper
-                batches = policy_batches(examples, gain, self._single, *limits, options.perturbation)
+                batches = PolicyBatches(examples.share(self._comm), gain, self._single, controls, options.perturbation)
                 pause = pauses(self._task, f"side {side + 1}", options.steps)
                 effort = options.steps, options.batch, options.rate / (1 + number) ** 0.5
                 seed = self._task.settings.seed, 68, number, side

@@ -20,6 +20,7 @@ from ...problem.endings import TerminalCost
 from ...problem.factors import factors_to_solve_with
 from ...problem.periods import turns_of
 from ...problem.problem import Problem
+from ...problem.samplers import MappedSampler
 from ...problem.stepped import SteppedModel
 from ...reduction.snapshots import Snapshots
 from ...reduction.surrogate import Surrogate
@@ -255,7 +256,7 @@ def _starts(task: Task, model: Surrogate, stepper: Extended) -> dict[str, object
             )
         return starts | {"sampler": _sampler(base, stepper, points, np.asarray if problem.has_other_starts else admit)}
     if problem.sampler is not None:
-        return starts | {"sampler": lambda random: extended(problem.sampled_starts(random, 1)[0])}
+        return starts | {"sampler": MappedSampler(problem, extended)}
     others = None if problem.other_starts is None else extended(problem.other_starts)
     return starts | {"other_starts": others, "admit": admit}
 
