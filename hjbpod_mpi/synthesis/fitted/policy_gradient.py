@@ -40,7 +40,7 @@ _MOST_ROUNDS = 450  # of whole runs
 _FEWEST_STEPS = 32  # of a shortened run
 # Work is counted in multiply-adds.
 _OVERHEAD = 5e6  # of NumPy, for one step of all runs
-_OF_THE_NETWORK = 1e5  # for one step of one run
+_OF_A_WEIGHT = 5  # of the network, for one step of one run
 _PASSES = 4.5  # the work of a gradient, over that of a run
 
 Draw = Callable[[np.random.Generator, int], Array]  # so many starts, the same on all ranks
@@ -60,17 +60,18 @@ class Effort:
         return int(np.clip(_STEPS / self.rounds, _FEWEST_USES, _MOST_USES))
 
 
-def affordable_effort(plant: Plant, runs: int, work: float) -> Effort | None:
-    """For about `work` multiply-adds. Long runs are cut into pieces, to leave enough rounds.
+def affordable_effort(plant: Plant, runs: int, work: float, weights: int = 20_000) -> Effort | None:
+    """For about `work` multiply-adds, with so many `weights` in the network.
 
-    None if that is too little, or if each gradient would take differences.
+    Long runs are cut into pieces, to leave enough rounds. None if that is too little, or if each gradient
+    would take differences.
     """
     problem, stepper = plant.problem, plant.stepper
     native = stepper.native(problem.typical_step)
     is_compiled = native and not native.calls_back
     if not (is_compiled or stepper.work or problem.has_matrix_steps):
         return None
-    of_a_run = _PASSES * (stepper.work or 4 * problem.model.size**2) + _OF_THE_NETWORK
+    of_a_run = _PASSES * (stepper.work or 4 * problem.model.size**2) + _OF_A_WEIGHT * weights
     all_steps = min(work / (_OVERHEAD + runs * of_a_run), _MOST_ROUNDS * len(problem.times[1:]))
     steps = min(len(problem.times) - 1, max(int(all_steps / _WANTED_ROUNDS), _FEWEST_STEPS))
     rounds = int(all_steps / steps)

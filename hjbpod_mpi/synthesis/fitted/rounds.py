@@ -113,20 +113,20 @@ class FitOptions:
     failed_gap: float = 0.05
     usual_rounds: int = 4
     most_rounds: int = 16
-    most_wide_rounds: int = 8
+    most_wide_rounds: int = 6
     progress: float = 0.97
     slack: float = 1.2
     relapse: float = 5.0
     rounds_to_catch_up: int = 2
     worth_more_rounds: float = 0.3
     restart_above: float = 1e-2
-    restarts: int = 16
+    restarts: int = 8
     done_below: float = 1.2e-4
     polish_above: float = 3e-3
     worth_polishing: float = 2.0
     polishing_runs: int = 256
-    polishing_work: float = 1.5e12
-    least_polishing: float = 0.08
+    polishing_work: float = 1e12
+    least_polishing: float = 0.11
     polishing_rate: float = 7e-4
 
 
@@ -344,15 +344,12 @@ class Fitter:
         task = self._task
         score = min(state.scores)
         share = np.clip(score / options.failed_gap, options.least_polishing, 1)
-        effort = affordable_effort(self._plant, options.polishing_runs, share * options.polishing_work)
+        weights = sum(matrix.size for matrix in state.best_policy)
+        effort = affordable_effort(self._plant, options.polishing_runs, share * options.polishing_work, weights)
         # However good its score, a law that only imitates touches the constraints from rare starts.
         is_needed = score > options.polish_above or task.problem.has_penalty
         if effort is None or not is_needed or score >= options.worth_polishing * state.rival_score:
             return state.best, 0
-        if self._should_try_other_basins(state) and self._explorer.misses_basins(
-            self._policy(state, state.best_policy)
-        ):
-            return state.best, 0  # a gradient does not see the borders between basins, and would move them
         loops = ClosedLoops(self._plant.rough(), self._local, self._riccati, self._local.value)
         with suppress(OutOfTime), task.making():
             polished = trained_on_closed_loops(
