@@ -25,7 +25,8 @@ CASES = (
     "tubular tubular:mesh=1000 fitzhugh-nagumo"
 )
 EXAMPLES = (
-    "'oscillating masses' Lotka-Volterra 'batch reactor' 'kinematic bicycle' polymerisation 'four tanks' extraction"
+    "'oscillating masses' Lotka-Volterra 'batch reactor' 'kinematic bicycle' 'dynamic bicycle' polymerisation "
+    "'four tanks' extraction"
 )
 PDES = "kuramoto_sivashinsky burgers fisher allen_cahn cahn_hilliard ginzburg_landau korteweg_de_vries"
 

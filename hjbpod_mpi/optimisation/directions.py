@@ -20,6 +20,7 @@ ENTRIES_A_CHUNK = 200_000  # of the Jacobians, which then stay in cache
 
 # Some steps, their length, the derivatives of next state and cost, and any curvature along the runs
 Chunk = tuple[slice, float, Array, Array, FurtherCurvature]
+Curvature = Callable[[float], tuple[Array, Array]]  # `Stepper.curvature`
 
 
 class Direction(NamedTuple):
@@ -48,6 +49,11 @@ def empty_direction(controls: Array, size: int, with_models: bool) -> Direction:
     return Direction(np.zeros(controls.shape), gains, models, np.zeros(controls.shape[1]))
 
 
+def _as_columns(states: Array, controls: Array, part: slice) -> list[Array]:
+    """The states, controls and next states of some steps of all runs."""
+    return [array[part].reshape(-1, array.shape[2]).T for array in (states[:-1], controls, states[1:])]
+
+
 def linearised_chunks(plant: Plant, states: Array, controls: Array) -> Iterator[Chunk]:
     """From the last step to the first."""
     count, size = states.shape[1:]
@@ -57,13 +63,24 @@ def linearised_chunks(plant: Plant, states: Array, controls: Array) -> Iterator[
         (part, step) for first, stop, step in equal_steps(plant.problem.times) for part in blocks(first, stop, length)
     ]
     for part, step in reversed(parts):
-        starts, held, ends = (
-            array[part].reshape(-1, array.shape[2]).T for array in (states[:-1], controls, states[1:])
-        )
+        starts, held, ends = _as_columns(states, controls, part)
         jacobians, slopes = plant.stepper.linearise(starts, held, ends, step)
         bends = plant.stepper.curvature_along(starts, held, ends)
         jacobians = jacobians.reshape(-1, count if len(jacobians) > 1 else 1, size, size + inputs)
         yield part, step, np.ascontiguousarray(jacobians), slopes.reshape(-1, count, size + inputs), bends
+
+
+def barriers(plant: Plant, runs: Rollouts, part: slice, weights: Array) -> FurtherCurvature:
+    """The curvature that keeps some steps of each run away from the constraints, by that run's weight."""
+    if not weights.any():
+        return FurtherCurvature()
+    starts, held, ends = _as_columns(runs.states, runs.controls, part)
+    return plant.stepper.barriers_along(starts, held, ends, np.tile(weights, part.stop - part.start))
+
+
+def with_curvature(chunk: Chunk, more: FurtherCurvature) -> Chunk:
+    """The same steps, with that added."""
+    return *chunk[:4], chunk[4].plus(more)
 
 
 def _for_each_step(usual: Array, further: Array | None, runs: int) -> Array:
@@ -75,7 +92,7 @@ def _for_each_step(usual: Array, further: Array | None, runs: int) -> Array:
 
 def backward_pass(
     plant: Plant,
-    curvature: Callable[[float], tuple[Array, Array]],
+    curvature: Curvature,
     chunks: Iterable[Chunk],
     controls: Array,
     dampings: Array,

@@ -30,9 +30,9 @@ _HELD_BACK_ENTRIES = 300_000  # numbers in one block of such runs, which bounds 
 
 
 def simple_policies(plant: Plant, local: LocalLaw | None) -> list[Policy]:
-    """No control, then the clipped Riccati law if there is one."""
+    """The idle control, then the clipped Riccati law if there is one."""
     problem = plant.problem
-    return [open_loop(problem.rest_control), *([] if local is None else [local.clipped(problem.controls)])]
+    return [open_loop(problem.idle_control), *([] if local is None else [local.clipped(problem.controls)])]
 
 
 def cheapest_of_each(runs: Rollouts, tries: int) -> Rollouts:
@@ -92,7 +92,7 @@ def by_growing_horizon(plant: Plant, law: Policy, starts: Array, terminal: Quadr
     Each optimum goes on under `law` or at rest. A run that a far start has sent tumbling never has to be untangled.
     """
     steps = len(plant.problem.times) - 1
-    rest = plant.problem.rest_control
+    rest = plant.problem.idle_control
     head = np.empty((0, len(starts), len(rest)))
     for length in np.unique(np.maximum(steps >> np.arange(_DOUBLINGS + 1), min(steps, 2))):
         short = plant.shortened(length)

@@ -1,7 +1,5 @@
 """Newton's step for a small problem with an end, whose costate does not vanish as it does near an equilibrium."""
 
-from collections.abc import Callable
-
 import numpy as np
 
 from .._types import Array
@@ -10,7 +8,16 @@ from ..problem.functions import symmetric_estimate
 from ..problem.problem import Problem
 from ..simulation.plant import Plant
 from ..simulation.rollouts import Rollouts
-from .directions import Chunk, Direction, backward_pass, fill_costates, linearised_chunks
+from .directions import (
+    Chunk,
+    Curvature,
+    Direction,
+    backward_pass,
+    barriers,
+    fill_costates,
+    linearised_chunks,
+    with_curvature,
+)
 
 _NEWTON_UP_TO = 12  # states and controls; second derivatives take a linearisation for each
 _INCREMENT = 1e-5  # of a state's range along its run, for those derivatives
@@ -57,10 +64,11 @@ def _has_minima(found: Direction, size: int) -> Array:
 
 def newton_direction(
     plant: Plant,
-    curvature: Callable[[float], tuple[Array, Array]],
+    curvature: Curvature,
     runs: Rollouts,
     gains: Array,
     dampings: Array,
+    barrier_weights: Array,
     ends: tuple[Array, Array],
 ) -> Direction:
     """With as much of the exact second derivatives as leaves each step a minimum. The rest is a convex model.
@@ -81,6 +89,7 @@ def newton_direction(
         exact[chunk[0]] = of_the_state[chunk[0]] + of_the_cost
     weights, axes = np.linalg.eigh(of_the_state[1:, :, :size, :size])  # one step's start is the end of the step before
     convex = (axes * weights.clip(0)[..., None, :]) @ axes.swapaxes(2, 3)
+    of_barriers = [barriers(plant, runs, chunk[0], barrier_weights) for chunk in chunks]
 
     def blended(chunk: Chunk, share: float) -> Chunk:
         part, step, jacobians, slopes, bends = chunk
@@ -91,7 +100,7 @@ def newton_direction(
         return part, step, jacobians, slopes, FurtherCurvature(at_start, (1 - share) * at_end - share * usual_end)
 
     def direction(share: float) -> Direction:
-        models = (blended(chunk, share) for chunk in chunks)
+        models = (with_curvature(blended(chunk, share), more) for chunk, more in zip(chunks, of_barriers, strict=True))
         return backward_pass(plant, curvature, models, runs.controls, dampings, ends, with_models=True)
 
     found = direction(0.0)

@@ -33,8 +33,8 @@ def _with_the_cheapest_tail(window: Plant, law: Policy, starts: Array, head: Arr
     """After the controls of `head`: the law, or one of the `random_tails`, of which each start has as many."""
     tails = random_tails.shape[1] // len(starts)
     controls = np.concatenate([np.repeat(head, tails, axis=1), random_tails])
-    tried = roll_out(window, open_loop(controls), np.repeat(starts, tails, axis=0))
-    best = cheapest_of_each(tried, tails)
+    tried = roll_out(window.rough(), open_loop(controls), np.repeat(starts, tails, axis=0))
+    best = roll_out(window, open_loop(cheapest_of_each(tried, tails).controls), starts)
     best.keep_cheaper(roll_out(window, partial(head_then_law, head, law), starts))
     return best
 
@@ -57,7 +57,7 @@ def by_receding_horizon(plant: Plant, law: Policy, starts: Array, seeds: Array) 
     states = starts
     for first in range(0, steps, move):
         levels = np.hstack([random.uniform(lowest, highest, shape) for random in generators])
-        levels[:, :: options.random_tails] = problem.rest_control
+        levels[:, :: options.random_tails] = problem.idle_control
         tails = levels[np.linspace(0, options.pieces, length - len(head), endpoint=False).astype(int)]
         guesses = _with_the_cheapest_tail(window, lambda k, x, first=first: law(first + k, x), states, head, tails)  # type: ignore[misc]
         runs = roughly_optimised(window, guesses)

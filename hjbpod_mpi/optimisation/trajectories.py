@@ -20,12 +20,15 @@ from ..simulation.policies import Affine, Policy
 from ..simulation.rollouts import Rollouts, joined, roll_out
 from .directions import (
     ENTRIES_A_CHUNK,
+    Curvature,
     Direction,
     backward_pass,
+    barriers,
     empty_direction,
     final_model,
     linearised_chunks,
     preconditioned_direction,
+    with_curvature,
 )
 from .newton import newton_direction, takes_newton_steps
 
@@ -36,12 +39,22 @@ FEWEST_ITERATIONS = 3  # with fewer, a run says nothing of the optimum
 class OptimiserOptions:
     """The damping, which is of the Levenberg-Marquardt kind, and the line search of each run.
 
+    A step's model does not see a penalty that has not set in, and would cross the constraint by far. So the curvature
+    of a barrier damps it along the constraints' normals, as in affine scaling. The gradient stays, and so does the
+    optimum. A barrier's weight is a cost, summed over a run's steps.
+
     Attributes:
         least_damping: where steps succeed. It only keeps a flat model solvable.
         slight_damping: with more, a small promised decrease does not show convergence.
         first_damping: after a line search has failed.
         most_damping: at which a run is given up, since its steps no longer move it.
         damping_factor: by which it rises after a failure, and falls after a success.
+        short: the share of the full step below which the barrier rises. After a full step it falls.
+        first_barrier: times the decrease that such a step was to bring.
+        barrier_factor: by which it rises and falls.
+        most_barrier: times the promised decrease, so that it vanishes at the optimum.
+        cheap_iterations: under a penalty, before Newton's steps are taken. The constraints and the barrier then give
+            most of the curvature, and second derivatives take a linearisation for each state.
         enough: of the promised decrease, which a step has to bring (Armijo's condition).
         shrink: the ratio of successive step lengths.
         regrow: times the last accepted length, at which the next search begins.
@@ -56,6 +69,11 @@ class OptimiserOptions:
     first_damping: float = 1e-2
     most_damping: float = 1e4
     damping_factor: float = 100.0
+    short: float = 0.3
+    first_barrier: float = 0.3
+    barrier_factor: float = 3.0
+    most_barrier: float = 5.0
+    cheap_iterations: int = 25
     enough: float = 0.1
     shrink: float = 2.5
     regrow: float = 4.0
@@ -112,28 +130,6 @@ def tracking(
     return Affine(held, gains, states + basis.projector @ basis.centre, chosen, basis.projector, *limits, turns)
 
 
-def _update_directions(
-    plant: Plant, runs: Rollouts, chosen: Array, dampings: Array, terminal: Quadratic | None, found: Direction
-) -> None:
-    """Those of the `chosen` runs, in place. For a plant that is small enough for dense Jacobians."""
-    curvature = lru_cache(2)(plant.stepper.curvature)
-    width = runs.states.shape[2] + runs.controls.shape[2]
-    for part in blocks(0, len(chosen), 1 + ENTRIES_A_CHUNK // (runs.states[:, 0].size * width)):
-        numbers = chosen[part]
-        some = runs[numbers]
-        ends = final_model(plant, some.states[-1], terminal)
-        if takes_newton_steps(plant.problem):
-            gains = np.nan_to_num(found.gains[:, numbers])
-            aimed = newton_direction(plant, curvature, some, gains, dampings[numbers], ends)
-            aimed = aimed._replace(models=aimed.models[..., : found.models.shape[3]])
-        else:
-            chunks = linearised_chunks(plant, some.states, some.controls)
-            aimed = backward_pass(
-                plant, curvature, chunks, some.controls, dampings[numbers], ends, bool(found.models.size)
-            )
-        found.put(numbers, aimed)
-
-
 class _Optimiser:
     """Each run has its own damping and line search, so its result does not depend on the others."""
 
@@ -149,19 +145,53 @@ class _Optimiser:
         count = len(runs)
         self.found = empty_direction(runs.controls, size, with_models)
         self.dampings = np.full(count, self._options.least_damping)
+        self.barriers = np.zeros(count)
         self._shares = np.ones(count)
 
     def _final_costs(self, states: Array) -> Array:
         assert self._terminal is not None
         return self._terminal(states if self._surrogate is None else self._surrogate.basis.project(states))
 
-    def aim(self, chosen: Array) -> None:
-        with np.errstate(all="ignore"):
-            if self._surrogate is None:
-                _update_directions(self._plant, self.runs, chosen, self.dampings, self._terminal, self.found)
-            else:
-                arguments = self.runs[chosen], self.dampings[chosen], self._terminal
-                self.found.put(chosen, preconditioned_direction(self._plant, self._surrogate, *arguments))
+    def _dense_direction(self, numbers: Array, curvature: Curvature, is_exact: bool) -> Direction:
+        """For a plant that is small enough for dense Jacobians."""
+        plant = self._plant
+        runs = self.runs[numbers]
+        dampings = self.dampings[numbers]
+        weights = self.barriers[numbers] / len(runs.controls)
+        ends = final_model(plant, runs.states[-1], self._terminal)
+        if is_exact:
+            gains = np.nan_to_num(self.found.gains[:, numbers])
+            aimed = newton_direction(plant, curvature, runs, gains, dampings, weights, ends)
+            return aimed._replace(models=aimed.models[..., : self.found.models.shape[3]])
+        chunks = (
+            with_curvature(chunk, barriers(plant, runs, chunk[0], weights))
+            for chunk in linearised_chunks(plant, runs.states, runs.controls)
+        )
+        return backward_pass(plant, curvature, chunks, runs.controls, dampings, ends, bool(self.found.models.size))
+
+    @np.errstate(all="ignore")
+    def aim(self, chosen: Array, is_exact: bool) -> None:
+        """Find the directions of these runs: Newton's if it `is_exact`, or else Gauss and Newton's."""
+        if not chosen.size:
+            return
+        if self._surrogate is not None:
+            arguments = self.runs[chosen], self.dampings[chosen], self._terminal
+            self.found.put(chosen, preconditioned_direction(self._plant, self._surrogate, *arguments))
+            return
+        curvature = lru_cache(2)(self._plant.stepper.curvature)
+        entries_a_run = self.runs.states[:, 0].size * (self.runs.states.shape[2] + self.runs.controls.shape[2])
+        for part in blocks(0, len(chosen), 1 + ENTRIES_A_CHUNK // entries_a_run):
+            self.found.put(chosen[part], self._dense_direction(chosen[part], curvature, is_exact))
+
+    def _adjust_barriers(self, moved: Array, lengths: Array) -> None:
+        """After steps of these lengths. A short one has met a constraint that its model did not see."""
+        options = self._options
+        promised = self.found.promised
+        weights = self.barriers[moved]
+        raised = np.maximum(options.barrier_factor * weights, options.first_barrier * lengths * promised[moved])
+        lowered = weights / options.barrier_factor
+        self.barriers[moved] = np.select([lengths < options.short, lengths == 1], [raised, lowered], weights)
+        self.barriers = np.fmin(self.barriers, options.most_barrier * promised.clip(0))
 
     def move(self, chosen: Array) -> Array:
         """Try the next few step lengths and take the longest that succeeds. Gives the runs that have to go on trying.
@@ -193,6 +223,8 @@ class _Optimiser:
         left = chosen[~has_moved]
         runs[moved], shares[moved] = trials[taken], np.minimum(1.0, options.regrow * lengths[taken])
         self.dampings[moved] = np.maximum(self.dampings[moved] / options.damping_factor, options.least_damping)
+        if self._plant.problem.has_penalty:
+            self._adjust_barriers(moved, lengths[taken])
         shares[left] /= options.shrink**tries
         stuck = left[shares[left] <= options.shortest]
         trying = left[shares[left] > options.shortest]
@@ -210,12 +242,14 @@ def optimise(
     terminal: Quadratic | None = None,
     report: Callable[[str], None] = lambda _: None,
     with_models: bool = False,
+    with_exact_gains: bool = False,
 ) -> Optima:
     """Improve the controls of each finite run until the promised decrease is below `tolerance` times its cost.
 
     A model too large for dense matrices needs a `surrogate`. `terminal` prices the last state, in the surrogate's
     coordinates if there is one; the costs of `runs` must include it. A finite control set is relaxed to its box.
     A run gets at most `max_iterations` directions and a few simulations for each, so the time is bounded.
+    A law that follows the runs asks `with_exact_gains`: Newton's, where the problem takes such steps at all.
     """
     options = OptimiserOptions()
     optimiser = _Optimiser(plant, runs, surrogate, terminal, with_models)
@@ -225,17 +259,23 @@ def optimise(
     iterations = np.zeros(len(runs), int)
     aiming = np.flatnonzero(runs.costs < np.inf)
     trying = np.empty(0, int)
+    has_exact_steps = takes_newton_steps(plant.problem)
+    exact_after = options.cheap_iterations * plant.problem.has_penalty if has_exact_steps else np.inf
     for _ in range(options.passes_an_iteration * max_iterations):
         stop_if_due()
         if aiming.size:
             report(
                 f"optimising: iteration {iterations.max() + 1}, {aiming.size + trying.size} of {len(runs)} run(s) left"
             )
-            optimiser.aim(aiming)
+            is_exact = iterations[aiming] >= exact_after
+            optimiser.aim(aiming[is_exact], True)
+            optimiser.aim(aiming[~is_exact], False)
             promised = optimiser.found.promised[aiming]
             iterations[aiming] = iterations[aiming] + 1
-            flat = promised <= tolerance * np.abs(optimiser.runs.costs[aiming])
-            converged[aiming] = flat & (optimiser.dampings[aiming] < options.slight_damping)
+            negligible = tolerance * np.abs(optimiser.runs.costs[aiming])
+            is_free = optimiser.dampings[aiming] < options.slight_damping
+            is_free &= optimiser.barriers[aiming] <= options.most_barrier * negligible
+            converged[aiming] = is_free & (promised <= negligible)
             trying = np.union1d(trying, aiming[~converged[aiming] & np.isfinite(promised)])
         if not trying.size:
             break
@@ -245,7 +285,10 @@ def optimise(
         aiming = aiming[(optimiser.dampings[aiming] <= options.most_damping) & (iterations[aiming] < max_iterations)]
     if with_models and (moved := np.flatnonzero(~converged & (runs.costs < np.inf))).size:
         optimiser.dampings[moved] = options.least_damping
-        optimiser.aim(moved)
+        optimiser.barriers[moved] = 0
+        optimiser.aim(moved, has_exact_steps)
+    if with_exact_gains and has_exact_steps:
+        optimiser.aim(np.flatnonzero((iterations <= exact_after) & (runs.costs < np.inf)), True)
     _, gains, models, promised = optimiser.found
     return Optima(optimiser.runs, np.nan_to_num(gains, copy=False), models, promised, converged, iterations)
 
@@ -253,5 +296,5 @@ def optimise(
 def promised_decreases(plant: Plant, runs: Rollouts, terminal: Quadratic | None) -> Array:
     """By how much one step of the optimiser is expected to lower the cost of each finite run."""
     optimiser = _Optimiser(plant, runs, None, terminal, False)
-    optimiser.aim(np.flatnonzero(runs.costs < np.inf))
+    optimiser.aim(np.flatnonzero(runs.costs < np.inf), takes_newton_steps(plant.problem))
     return optimiser.found.promised

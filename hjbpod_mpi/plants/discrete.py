@@ -14,7 +14,7 @@ _OPTIMISERS_WORK = 8e9  # multiply-adds for the derivatives of a learnt model al
 _FEWEST_ITERATIONS = 12  # however large such a model is
 
 
-def affordable_iterations(problem: Problem) -> int:
+def most_iterations_for(problem: Problem) -> int:
     """Of an optimiser. They are fewer than usual only for a large learnt model with a long horizon."""
     ridges = ridges_of(problem.model)
     if ridges is None or not ridges.powers.size:

@@ -14,7 +14,7 @@ from .native import integers, matrix, native_step, stack, vector
 from .substeps import CHATTER_DOUBLES, DAMPED, DEFECT_SHARE, MOST_CHATTER, UNCONVERGED
 
 # The places in the context, and in its arrays of `SIZES` and of `NUMBERS`
-SIZES, PATTERN, NUMBERS, NORM, EXPLICIT, STIFF = range(6)
+SIZES, PATTERN, NUMBERS, NORM, EXPLICIT, STIFF, TALLY = range(7)
 _STATES, _INPUTS, _BATCH, _VALUES, _SLOPES, _STARTS_STIFF, _IS_LENIENT, _SWITCHES, _SWITCH_COUNT = range(9)
 _STEP, _DISCOUNT, _EXPLICIT_ERROR, _STIFF_ERROR, _QUIET_STATE, _QUIET_COST, _SHORTEST, _FOLDS_AT_REST = range(8)
 
@@ -499,6 +499,7 @@ def adaptive(
             attempts = 0
             while active:
                 attempts += 1
+                integers(context, TALLY)[0, 0] += active
                 _substep(context, stiff, z, inputs, outputs, clock, active, stages, ends, errors, factors, pivots)
                 if sizes[_SWITCH_COUNT]:
                     _switch_levels(context, z, ends, inputs, active, levels)

@@ -51,7 +51,13 @@ class NativeStep:
         self.addresses: tuple[int, int] = function.address, self._table.ctypes.data
         self.derives = derives
         self.declines = declines
+        self.tally = np.zeros((1, 1), np.int64)  # a step that chooses its own substeps counts them here
         self.calls_back: bool = any(program.calls_back for program in programs)
+
+    @property
+    def substeps(self) -> int:
+        """How many have been tried so far, in all runs, by this step and those that it wraps."""
+        return int(self.tally.sum()) + sum(inner.substeps for inner in self._programs if isinstance(inner, NativeStep))
 
     def raise_if_failed(self) -> None:
         for program in self._programs if self.calls_back else ():

@@ -51,13 +51,21 @@ class Projected(Stepper):
         into = self._widened(len(at_start))
         return into.T @ at_start @ into, self.modes.T @ at_end @ self.modes
 
-    def curvature_along(self, states: Array, controls: Array, next_states: Array) -> FurtherCurvature:
-        at_start, at_end = self.whole.curvature_along(self._lifted(states), controls, self._lifted(next_states))
-        into = self._widened(len(self.modes) + len(controls))
+    def _narrowed(self, curvature: FurtherCurvature, inputs: int) -> FurtherCurvature:
+        at_start, at_end = curvature
+        into = self._widened(len(self.modes) + inputs)
         return FurtherCurvature(
             None if at_start is None else into.T @ at_start @ into,
             None if at_end is None else self.modes.T @ at_end @ self.modes,
         )
+
+    def curvature_along(self, states: Array, controls: Array, next_states: Array) -> FurtherCurvature:
+        whole = self.whole.curvature_along(self._lifted(states), controls, self._lifted(next_states))
+        return self._narrowed(whole, len(controls))
+
+    def barriers_along(self, states: Array, controls: Array, next_states: Array, weights: Array) -> FurtherCurvature:
+        whole = self.whole.barriers_along(self._lifted(states), controls, self._lifted(next_states), weights)
+        return self._narrowed(whole, len(controls))
 
     def local_model(self, step: float) -> LocalModel:
         dynamics, cost = self.whole.local_model(step)

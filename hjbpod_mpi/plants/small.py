@@ -158,7 +158,10 @@ def adaptive_steps(problem: Problem) -> Callable[[float, Precision], NativeStep]
         switches = programs.switches
         flags: tuple[int, ...] = bool(decay * step > _STIFF_AT_REST), precision.lenient
         flags += (switches.address, len(switches.tape.outputs)) if switches else (0, 0)
-        return programs.native(integrators.adaptive, numbers, flags, norm, *_tableaus())
+        tally = np.zeros((1, 1), np.int64)
+        adaptive = programs.native(integrators.adaptive, numbers, flags, norm, *_tableaus(), tally)
+        adaptive.tally = tally
+        return adaptive
 
     return native
 

@@ -16,7 +16,7 @@ from ..problem.stepped import SteppedModel
 from . import dense, small
 from .additive import Additive
 from .compiled import CompiledStepper, NativeSteps
-from .discrete import Discrete, affordable_iterations
+from .discrete import Discrete, most_iterations_for
 from .euler import Implicit, SemiImplicit
 from .exact import Exact
 from .exponential import Exponential
@@ -105,5 +105,5 @@ def make_stepper(problem: Problem, layout: Layout | None = None) -> Stepper:
         return _general_stepper(problem, layout)
     accuracy = Substepping.accuracy if problem.stepping == "accurate" else 0.0
     stepper = CompiledStepper(partial(_general_stepper, problem, layout), partial(_native_steps, problem), accuracy)
-    stepper.most_iterations = affordable_iterations(problem)
+    stepper.most_iterations = most_iterations_for(problem)
     return stepper

@@ -34,6 +34,11 @@ class FurtherCurvature(NamedTuple):
     at_start: Array | None = None
     at_end: Array | None = None
 
+    def plus(self, other: "FurtherCurvature") -> "FurtherCurvature":
+        """The sum of the two."""
+        pairs = zip(self, other, strict=True)
+        return FurtherCurvature(*(a if b is None else b if a is None else a + b for a, b in pairs))
+
 
 class Stepper(Protocol):
     """A step's cost is discounted from its own start. `accuracy` is the relative noise in a run's cost."""
@@ -80,6 +85,10 @@ class Stepper(Protocol):
 
     def curvature_along(self, states: Array, controls: Array, next_states: Array) -> FurtherCurvature:
         """For each column, what those two have beyond their values at the target."""
+        return FurtherCurvature()
+
+    def barriers_along(self, states: Array, controls: Array, next_states: Array, weights: Array) -> FurtherCurvature:
+        """For each column, the curvature of a logarithmic barrier with its weight before each penalised constraint."""
         return FurtherCurvature()
 
     def local_model(self, step: float) -> LocalModel: ...

@@ -143,6 +143,7 @@ class Problem:
     # For starts that are trained on: draws the entries that the user does not state, such as the previous control
     vary: Callable[[np.random.Generator, Array], Array] | None = None
     known_controls: Array | None = None  # of some optimal runs, by step, run and input; guesses for the optimiser
+    admissible_constant: Array | None = None  # a control that keeps the constraints, where the rest control does not
     has_penalty = False  # whether its cost holds the penalties of bounds
     constants = 0  # how many of the last unknowns never change, and must never be truncated
 
@@ -492,6 +493,11 @@ class Problem:
     def rest_control(self) -> Array:
         """The admissible control nearest to the cheapest."""
         return self.controls.nearest(self.cost.control_target)
+
+    @property
+    def idle_control(self) -> Array:
+        """The constant control of first guesses: the rest control, unless another is known to keep the constraints."""
+        return self.rest_control if self.admissible_constant is None else self.admissible_constant
 
     @property
     def typical_step(self) -> float:

@@ -184,7 +184,7 @@ class Evidence:
         """Under the best of some constant controls, for a problem that is no regulation."""
         law = self._simple_laws.get("constant")
         task = self.model.task
-        return law and path(task.as_written, law, seed=task.settings.seed, strict=False)
+        return law and path(task.plant, law, seed=task.settings.seed, strict=False)
 
     def _from_the_initial_state(self, level: Level, law: Policy) -> Sample:
         problem = level.task.problem

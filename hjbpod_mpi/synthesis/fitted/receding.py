@@ -151,7 +151,7 @@ class RecedingFit(TrajectoryFit):
         of_the_short = comm.bcast(self._by_place(Library.of(self._plant, short), 0, trusted))
         guide = self._policy(of_the_short)
         starts = short.runs.states[0]
-        at_rest = open_loop(self._plant.problem.rest_control)  # the guide would lead every search into its own basin
+        at_rest = open_loop(self._plant.problem.idle_control)  # the guide would lead every search into its own basin
         searched = self._searched(np.repeat(starts[:1], self._receding.own_searches, axis=0), at_rest)
         candidates = self._finished(joined([searched, roll_out(self._long, guide, starts[:1])]))
         if candidates.runs.costs.min() == np.inf:

@@ -23,6 +23,7 @@ from ...simulation.plant import Plant
 from ...simulation.rollouts import Rollouts, roll_out
 from ...synthesis.task import Task
 from .extended import ExtendedPlant
+from .guessing import prepared_for_guesses
 from .penalty import room_at
 
 
@@ -32,8 +33,10 @@ class BackOffOptions:
 
     Attributes:
         starts: whose optimal runs decide. The safeguard takes care of rarer ones.
-        first_stiffness: times a usual run's cost. An excess of a few per cent of its scale then costs as much as the
-            run, and the optimiser still finds its way from the unconstrained optimum.
+        softest: the stiffness of the first optimisation, over a guess's cost. Runs may pass through the constraints
+            into a better basin, but not so far that the model means nothing there.
+        first_stiffness: times the usual cost of those runs. An excess of a few per cent of its scale then costs as
+            much as the run, and the optimiser still finds its way from them.
         most_doublings: of the stiffness.
         most_tightenings: of the constraints, each by what the runs exceed them within a step.
         yielding: the most of an excess that a change may leave. With more, no control keeps that constraint.
@@ -41,6 +44,7 @@ class BackOffOptions:
     """
 
     starts: int = 16
+    softest: float = 0.05
     first_stiffness: float = 5.0
     most_doublings: int = 14
     most_tightenings: int = 4
@@ -57,7 +61,19 @@ class _Pilot:
         self._starts = InitialConditions(plant, task.settings.seed, task.comm).starts[: options.starts]
         self._local = on_root(task.comm, lambda: holding_or_discounted_law(plant))
         self._simple = simple_policies(plant, self._local)
-        self.runs = self._optimised(plant, first_guesses(plant, self._simple, self._starts), False)
+        self.runs = first_guesses(plant, self._simple, self._starts)
+        softest = Plant(extended.with_penalty(options.softest * self.usual_cost()).problem)
+        self.runs = self._optimised(softest, first_guesses(softest, self._simple, self._starts), False)
+
+    def usual_cost(self) -> float:
+        """Of its runs."""
+        costs = self.runs.costs[self.runs.costs < np.inf]
+        if not costs.size:
+            raise SimulationError(
+                "the plant blows up from every initial condition, under every control that was tried. Relax the "
+                "constraints."
+            )
+        return self._task.comm.bcast(float(np.quantile(np.abs(costs), 0.75)) or 1.0)
 
     def _optimised(self, plant: Plant, guesses: Rollouts, explores: bool) -> Rollouts:
         task = self._task
@@ -78,11 +94,8 @@ class _Pilot:
         self.runs = self._optimised(plant, roll_out(plant, following, self._starts), explores)
 
     def penalised_excess(self, extended: ExtendedPlant) -> Array:
-        """For each run and each row of the penalty, the largest excess that the penalty sees."""
-        size = extended.base.problem.model.size
-        states, controls, next_states = extended.steps_of(self.runs)
-        excess = extended.stepper.penalty.excess(states[:, :size], controls, next_states[:, :size])
-        return self._task.comm.bcast(excess.reshape(-1, len(self.runs), excess.shape[1]).max(axis=0))
+        """Of its runs, the same on all ranks."""
+        return self._task.comm.bcast(extended.penalised_excess(self.runs))
 
     def excess_within_steps(self, extended: ExtendedPlant) -> Array:
         """For each constraint, its largest true excess in the runs that keep it where the penalty looks."""
@@ -99,12 +112,7 @@ class _Pilot:
 def _stiff_enough(pilot: _Pilot, extended: ExtendedPlant, options: BackOffOptions) -> ExtendedPlant:
     """The penalty doubles until the runs keep the constraints, apart from those that no longer yield to it."""
     is_finite = pilot.runs.costs < np.inf
-    if not is_finite.any():
-        raise SimulationError(
-            "the plant blows up from every initial condition, under every control that was tried. Relax the "
-            "constraints."
-        )
-    usual_cost = np.quantile(np.abs(pilot.runs.costs[is_finite]), 0.75) or 1.0
+    usual_cost = pilot.usual_cost()
     excess = np.full(len(is_finite), np.inf)
     for doublings in range(options.most_doublings):
         extended = extended.with_penalty(options.first_stiffness * usual_cost * 2**doublings)
@@ -144,5 +152,6 @@ def with_tuned_penalty(task: Task, extended: ExtendedPlant) -> tuple[ExtendedPla
     """The plant with a penalty under which its optimal runs keep the constraints; and some of those. Collective."""
     options = BackOffOptions()
     with task.progress.stage("snapshots"):
+        extended = prepared_for_guesses(extended, task.comm)
         pilot = _Pilot(task, extended, options)
         return _tight_enough(pilot, _stiff_enough(pilot, extended, options), options), pilot.runs

@@ -77,6 +77,13 @@ class ExtendedPlant:
         largest = by_step.reshape(-1, len(runs)).max(axis=0, initial=0)
         return np.where(runs.costs < np.inf, largest, np.inf)
 
+    def penalised_excess(self, runs: Rollouts) -> Array:
+        """For each run and each row of the penalty, the largest excess that the penalty sees."""
+        size = self.base.problem.model.size
+        states, controls, next_states = self.steps_of(runs)
+        excess = self.stepper.penalty.excess(states[:, :size], controls, next_states[:, :size])
+        return excess.reshape(-1, len(runs), excess.shape[1]).max(axis=0)
+
     def _guarded(self, safeguard: Safeguard, states: Array, outputs: Array, time: float) -> Array:
         """The law's outputs for these rows, as the safeguard corrects them."""
         extension = self.extension

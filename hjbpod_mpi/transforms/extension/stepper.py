@@ -1,5 +1,6 @@
 """A plant's steps with the additions: the control before and the parameters are states, and a bound is a cost."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -14,8 +15,9 @@ from ...plants.native import NativeStep
 from ...plants.stepping import FurtherCurvature, LocalModel, Stepper
 from ...plants.wrapping import wrapped_step
 from ...problem.problem import Problem
-from .penalty import Penalty
+from .penalty import Penalty, Term
 
+_NO_ROOM = 1e-9  # before a constraint; it only keeps a barrier finite
 _OVERSHOOT = 0.01  # of its range, by which a control whose changes are chosen may pass its bounds here
 
 
@@ -260,6 +262,23 @@ class Extended(Stepper):
 
     def curvature_along(self, states: Array, controls: Array, next_states: Array) -> FurtherCurvature:
         """Gauss and Newton's for the penalty."""
+        return self._across_constraints(
+            states, controls, next_states, lambda term: self.stiffness * self.penalty.of(term, 2)
+        )
+
+    def barriers_along(self, states: Array, controls: Array, next_states: Array, weights: Array) -> FurtherCurvature:
+        """Together with the penalty's own, it is at most that of a constraint which is broken."""
+
+        def bends_of(term: Term) -> Array:
+            room = np.maximum(-term.excess, _NO_ROOM)
+            return np.minimum(weights[:, None] / room**2, self.stiffness * (2 - self.penalty.of(term, 2)))
+
+        return self._across_constraints(states, controls, next_states, bends_of)
+
+    def _across_constraints(
+        self, states: Array, controls: Array, next_states: Array, bends_of: Callable[[Term], Array]
+    ) -> FurtherCurvature:
+        """The curvature of functions of the constraints' excesses, whose second derivatives `bends_of` gives."""
         if not self.stiffness:
             return FurtherCurvature()
         size, _, end = self._sizes
@@ -269,7 +288,7 @@ class Extended(Stepper):
         at_start = None
         at_end = np.zeros((count, end, end))
         for term in self.penalty.terms(points[:, :size], applied, reached[:, :size]):
-            bends = self.stiffness * self.penalty.of(term, 2)
+            bends = bends_of(term)
             near = np.flatnonzero(bends.any(axis=1))
             if not near.size:
                 continue
