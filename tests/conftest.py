@@ -158,7 +158,9 @@ def quick_fits(**changes):
         "usual_rounds": 2,
         "most_rounds": 2,
         "most_wide_rounds": 2,
-        "polishing_work": 3e11,
+        "polishing_work": 1e11,
+        "polishing_runs": 128,
+        "least_polishing": 0,
     } | changes
     of_sides = partial(sides.SidesOptions, rounds=2, examples=3000, steps=300, gate_starts=500, gate_steps=300)
     with (

@@ -1,4 +1,4 @@
-"""The modes of a fit, and its search for cheaper basins."""
+"""The modes of a fit, its batches, and its search for cheaper basins."""
 
 import numpy as np
 import pytest
@@ -6,7 +6,10 @@ import pytest
 import hjbpod_mpi as hjb
 from hjbpod_mpi.simulation.plant import Plant
 from hjbpod_mpi.simulation.rollouts import roll_out
-from hjbpod_mpi.synthesis.fitted.examples import fitting_basis
+from hjbpod_mpi.synthesis.fitted.assembly import Correction
+from hjbpod_mpi.synthesis.fitted.batches import PolicyBatches
+from hjbpod_mpi.synthesis.fitted.examples import Examples, fitting_basis
+from hjbpod_mpi.synthesis.fitted.network import new_network
 from hjbpod_mpi.synthesis.fitted.restarts import cheapest_restarts
 
 
@@ -38,3 +41,19 @@ def test_detours_cross_a_misplaced_border_between_two_wells():
     mirrored, misled = roll_out(plant, law, -starts).costs, (starts[:, 0] > -0.59) & (starts[:, 0] < -0.29)
     assert np.all(shorter <= direct) and shorter == pytest.approx((1 - restarts.savings) * direct)
     assert np.all(shorter[misled] < 1.3 * mirrored[misled]) and np.all(direct[misled] > 2 * mirrored[misled])
+
+
+def test_drawing_examples_by_importance_keeps_the_mean_gradient_and_cuts_its_noise():
+    random, count = np.random.default_rng(0), 2000
+    slopes = random.standard_normal((count, 1)) + 300 * (np.arange(count) < 20)[:, None]
+    zeros = np.zeros((count, 1))
+    arrays = random.standard_normal((count, 1)), zeros, zeros, slopes, zeros[:, None], 1 + zeros[:, None]
+    examples = Examples(*(array.astype(np.float32) for array in arrays))
+    network = new_network((1, 4, 1), random)  # its outputs are zero, so each slope is the example's own
+    batches = PolicyBatches(examples, np.zeros((1, 1)), Correction(None, np.ones(1), network), hjb.ControlBox(-9, 9), 0)
+    means = []
+    for _ in range(400):
+        points, slope_of = batches(network, random, 100)
+        means.append(slope_of(np.zeros((len(points), 1), np.float32))[:100].mean())
+    assert np.mean(means) == pytest.approx(slopes.mean(), rel=0.03)
+    assert np.std(means) < 0.25 * slopes.std() / np.sqrt(100)

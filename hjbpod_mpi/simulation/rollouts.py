@@ -110,15 +110,14 @@ def costs_to_go(plant: Plant, runs: Rollouts) -> Array:
     return runs.costs - np.cumsum(costs, axis=0) + costs
 
 
-def slowness_along(plant: Plant, runs: Rollouts) -> float:
-    """The plant's `slowness`, or the substeps that one of its steps takes along these finite runs if they are more."""
-    slowness = max(plant.slowness, plant.problem.slowness_within)
+def substeps_along(plant: Plant, runs: Rollouts) -> float:
+    """How many a step of these finite runs takes on average; 0 unless they are chosen in machine code."""
     native = plant.stepper.native(plant.problem.typical_step)
     if native is None or not len(runs):
-        return slowness
+        return 0.0
     before = native.substeps
     costs_to_go(plant, runs)
-    return max(slowness, (native.substeps - before) / runs.controls[..., 0].size)
+    return (native.substeps - before) / runs.controls[..., 0].size
 
 
 def runs_under(plant: Plant, laws: Sequence[Policy], starts: Array, comm: Comm) -> list[Trajectory]:

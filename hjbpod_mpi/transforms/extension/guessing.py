@@ -14,7 +14,7 @@ from ...plants.fixed_substeps import FixedSubsteps
 from ...plants.substeps import OF_A_SURROGATE
 from ...reduction.snapshots import extreme_controls
 from ...simulation.plant import Plant
-from ...simulation.rollouts import Rollouts, roll_out, slowness_along
+from ...simulation.rollouts import Rollouts, roll_out, substeps_along
 from .extended import ExtendedPlant
 
 _MANY_SUBSTEPS = 40  # a step, on average; some ten times what a smooth run takes
@@ -38,9 +38,9 @@ def prepared_for_guesses(extended: ExtendedPlant, comm: Comm) -> ExtendedPlant:
     plant = Plant(problem)
     controls = np.vstack([problem.rest_control, extreme_controls(problem)])
     runs = roll_out(plant, lambda _, __: controls, np.tile(problem.initial_state, (len(controls), 1)))
-    idle, slowness = comm.bcast((_idle_control(extended, runs), slowness_along(plant, runs[runs.costs < np.inf])))
+    idle, substeps = comm.bcast((_idle_control(extended, runs), substeps_along(plant, runs[runs.costs < np.inf])))
     stepper = extended.stepper
-    if slowness > _MANY_SUBSTEPS and isinstance(stepper.base, CompiledStepper):
+    if substeps > _MANY_SUBSTEPS and isinstance(stepper.base, CompiledStepper):
         stepper = replace(stepper, base=stepper.base.at_precision(OF_A_SURROGATE, FixedSubsteps.accuracy))
     problem = problem.replaced(admissible_constant=idle, scales=problem.scales)
     return replace(extended, stepper=stepper, problem=problem).with_penalty(stepper.stiffness)
