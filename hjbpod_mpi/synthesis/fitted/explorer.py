@@ -51,6 +51,8 @@ class ExplorerOptions:
         screened_by_restarts: the same, where restarts have to find the borders.
         screening_restarts: from each of them.
         decided: with this share of the cost left, a run has chosen its basin, so a restart can end there.
+        other_basin: a restart that saves this share of the cost has found one.
+        rare: the share of the starts up to which other basins are ignored.
         misled_share: of the steps, at most, for which a loop follows a wrong estimate of an observer.
     """
 
@@ -73,9 +75,11 @@ class ExplorerOptions:
     headroom: float = 2.0
     border_share: float = 0.5
     screened: int = 6
-    screened_by_restarts: int = 5
-    screening_restarts: int = 4
+    screened_by_restarts: int = 10
+    screening_restarts: int = 6
     decided: float = 0.05
+    other_basin: float = 0.05
+    rare: float = 0.01
     misled_share: float = 0.8
 
 
@@ -193,17 +197,26 @@ class Explorer:
         ratios, order = dealt_out(self._comm, work, len(drawn))
         return drawn[np.argsort(np.concatenate(ratios)[order], kind="stable")[:count]]
 
-    def _in_wrong_basins(self, law: Policy, random: np.random.Generator, count: int) -> Array:
-        """The starts among many from which a restart saves the largest share of the law's cost."""
-        options = self._options
-        drawn = self.drawn(random, options.screened_by_restarts * count)
+    def _savings(self, law: Policy, random: np.random.Generator, count: int) -> tuple[Array, Array]:
+        """New starts, and the share of the law's cost that a restart saves from each."""
+        drawn = self.drawn(random, count)
         own = random.spawn(self._comm.size)[self._comm.rank]
 
         def work(some: Array) -> Array:
-            return cheapest_restarts(self._opening, law, drawn[some], options.screening_restarts, own).savings
+            return cheapest_restarts(self._opening, law, drawn[some], self._options.screening_restarts, own).savings
 
-        savings, order = dealt_out(self._comm, work, len(drawn))
-        return drawn[np.argsort(-np.concatenate(savings)[order], kind="stable")[:count]]
+        savings, order = dealt_out(self._comm, work, count)
+        return drawn, np.concatenate(savings)[order]
+
+    def _in_wrong_basins(self, law: Policy, random: np.random.Generator, count: int) -> Array:
+        """The starts among many from which a restart saves the most."""
+        drawn, savings = self._savings(law, random, self._options.screened_by_restarts * count)
+        return drawn[np.argsort(-savings, kind="stable")[:count]]
+
+    def misses_basins(self, law: Policy) -> bool:
+        options = self._options
+        savings = self._savings(law, np.random.default_rng([self._task.settings.seed, 28]), self.count)[1]
+        return bool(np.mean(savings > options.other_basin) > options.rare)
 
     def _starts(self, number: int, hard: Array, doubted: Policy | None) -> tuple[Array, int, int]:
         """The problem's own, other training starts in turn, new ones, variations of `hard`, and close calls.

@@ -82,8 +82,9 @@ class FitOptions:
         worth_more_rounds: times an earlier law's score, below which a fit may go beyond the usual rounds.
         restart_above: the score from which other basins are searched.
         restarts: further guesses for each start, in that search.
-        done_below: a score near the optimiser's own tolerance, below which nothing can be learnt.
-        polish_above: the score from which the law is trained on closed loops. Below, their noise outweighs the gain.
+        done_below: the score below which further rounds gain nothing that a user would notice.
+        polish_above: the score from which the law is trained on closed loops. Below, their noise outweighs the gain,
+            unless there are constraints.
         worth_polishing: times an earlier law's score, above which that training would not catch up.
         polishing_runs: closed loops in each of its rounds.
         polishing_work: multiply-adds that it gets at a score of `failed_gap`; less in proportion below.
@@ -113,14 +114,14 @@ class FitOptions:
     failed_gap: float = 0.05
     usual_rounds: int = 4
     most_rounds: int = 16
-    most_wide_rounds: int = 6
+    most_wide_rounds: int = 8
     progress: float = 0.97
     slack: float = 1.2
     relapse: float = 5.0
     rounds_to_catch_up: int = 2
     worth_more_rounds: float = 0.3
     restart_above: float = 1e-2
-    restarts: int = 8
+    restarts: int = 16
     done_below: float = 1.2e-4
     polish_above: float = 3e-3
     worth_polishing: float = 2.0
@@ -350,6 +351,9 @@ class Fitter:
         is_needed = score > options.polish_above or task.problem.has_penalty
         if effort is None or not is_needed or score >= options.worth_polishing * state.rival_score:
             return state.best, 0
+        law = self._policy(state, state.best_policy)
+        if self._should_try_other_basins(state) and self._explorer.misses_basins(law):
+            return state.best, 0  # a gradient does not see the borders between basins, and would move them
         loops = ClosedLoops(self._plant.rough(), self._local, self._riccati, self._local.value)
         with suppress(OutOfTime), task.making():
             polished = trained_on_closed_loops(
