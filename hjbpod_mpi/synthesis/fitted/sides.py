@@ -48,8 +48,8 @@ class SidesOptions:
     rounds: int = 4
     overlap: float = 0.2
     examples: int = 25_000
-    steps: int = 1500
-    batch: int = 640
+    steps: int = 1000
+    batch: int = 400
     rate: float = 5e-3
     perturbation: float = 0.03
     screened: int = 10
