@@ -127,7 +127,7 @@ class FitOptions:
     worth_polishing: float = 2.0
     polishing_runs: int = 256
     polishing_work: float = 1e12
-    least_polishing: float = 0.11
+    least_polishing: float = 0.25
     polishing_rate: float = 7e-4
 
 
