@@ -260,14 +260,14 @@ def optimise(
     aiming = np.flatnonzero(runs.costs < np.inf)
     trying = np.empty(0, int)
     has_exact_steps = takes_newton_steps(plant.problem)
-    exact_after = options.cheap_iterations * plant.problem.has_penalty if has_exact_steps else np.inf
+    exact_after = options.cheap_iterations if plant.problem.has_penalty else 0
     for _ in range(options.passes_an_iteration * max_iterations):
         stop_if_due()
         if aiming.size:
             report(
                 f"optimising: iteration {iterations.max() + 1}, {aiming.size + trying.size} of {len(runs)} run(s) left"
             )
-            is_exact = iterations[aiming] >= exact_after
+            is_exact = has_exact_steps & (iterations[aiming] >= exact_after)
             optimiser.aim(aiming[is_exact], True)
             optimiser.aim(aiming[~is_exact], False)
             promised = optimiser.found.promised[aiming]

@@ -1,6 +1,5 @@
 """The batches on which a law's network is trained, and the slope of their loss."""
 
-from collections.abc import Callable
 
 import numpy as np
 
@@ -11,15 +10,13 @@ from ...runtime.rows import blocks
 from . import kernels
 from .assembly import Correction
 from .examples import Examples
-from .network import outputs_of
+from .network import Batch, outputs_of
 
 _NOISE_ROWS = 4096  # of random numbers that are drawn once and reused
 _PROBE = 0.01  # the step of the differences that give the network's slope at the centre
 _ROWS_AT_ONCE = 1024  # of a pass over all examples, whose hidden layers then stay in cache
 _DRAWN_TOGETHER = 50  # batches, since the chances take longer to sum than a batch to draw
 _EVEN_SHARE = 0.3  # of the draws ignore the errors, so that no example's weight is large, and stale errors are renewed
-
-Batch = tuple[Array, Callable[[Array], Array]]
 
 
 class PolicyBatches:

@@ -21,8 +21,9 @@ _TRAINING_TIME = 0.5  # the most of the time that is left
 _CLIP = 3.0  # times the usual length of the gradient
 
 Pause = Callable[[int], float]  # collective: a step's number -> the share of the steps to skip ahead to
-# (network, random, count) -> the inputs of a batch, and a function from its outputs to the loss's gradient in them
-Batches = Callable[[list[Array], np.random.Generator, int], tuple[Array, Callable[[Array], Array]]]
+# The inputs of a batch, and a function from its outputs to the loss's gradient in them
+Batch = tuple[Array, Callable[[Array], Array]]
+Batches = Callable[[list[Array], np.random.Generator, int], Batch]  # from (network, random, count)
 
 
 def pauses(task: Task, name: str, steps: int, stop_if_asked: Callable[[], None] = lambda: None) -> Pause:
