@@ -1,6 +1,5 @@
 """The batches on which a law's network is trained, and the slope of their loss."""
 
-
 import numpy as np
 
 from ..._types import Array
