@@ -148,24 +148,19 @@ def few_closed_loops(request):
 
 
 @contextmanager
-def quick_fits(**changes):
+def quick_fits(polishing=None, **changes):
     """A context in which a fit takes a second or two."""
+    from hjbpod_mpi.synthesis.fitted import polishing as polisher
     from hjbpod_mpi.synthesis.fitted import rounds, sides
 
-    plan = {"layers": (32, 32), "wide_layers": (48, 48), "steps": 400, "batch": 256, "wide_batch": 256, "starts": 64}
-    plan |= {
-        "examples": 3000,
-        "usual_rounds": 2,
-        "most_rounds": 2,
-        "most_wide_rounds": 2,
-        "polishing_work": 1e11,
-        "polishing_runs": 128,
-        "least_polishing": 0,
-    } | changes
-    of_sides = partial(sides.SidesOptions, rounds=2, examples=3000, steps=300, gate_starts=500, gate_steps=300)
+    of_rounds = {"depth": 2, "widths": (32,), "wide": 48, "steps": 400, "batch": 256, "wide_batch": 256, "starts": 64}
+    of_rounds |= {"examples": 3000, "usual_rounds": 2, "most_rounds": 2, "most_wide_rounds": 2} | changes
+    of_polishing = {"work": 1e11, "runs": 128, "least_share": 0, "drawn": 1000, "extreme": 150} | (polishing or {})
+    of_sides = {"rounds": 2, "examples": 3000, "steps": 300, "drawn": 3000, "gate_starts": 500, "gate_steps": 400}
     with (
-        mock.patch.object(rounds, "FitOptions", partial(rounds.FitOptions, **plan)),
-        mock.patch.object(sides, "SidesOptions", of_sides),
+        mock.patch.object(rounds, "FitOptions", partial(rounds.FitOptions, **of_rounds)),
+        mock.patch.object(polisher, "PolishingOptions", partial(polisher.PolishingOptions, **of_polishing)),
+        mock.patch.object(sides, "SidesOptions", partial(sides.SidesOptions, **of_sides)),
     ):
         yield
 

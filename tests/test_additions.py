@@ -28,7 +28,7 @@ def with_everything(stepping="implicit", **options):
 
 @pytest.fixture(scope="module")
 def everything(comm):
-    with quick_fits(polishing_work=0):
+    with quick_fits(polishing={"work": 0}):
         return hjb.solve(with_everything(), hjb.Settings(law="fitted"), comm=comm)
 
 

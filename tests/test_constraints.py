@@ -159,7 +159,7 @@ def test_a_mismatch_in_another_equation_leaves_no_offset(comm):
 
 @pytest.mark.long
 def test_the_law_takes_a_side_of_an_obstacle(comm):
-    with quick_fits(layers=(64, 64), steps=1500, starts=384, examples=15000, usual_rounds=3, most_rounds=3):
+    with quick_fits(widths=(64,), steps=1500, starts=384, examples=15000, usual_rounds=3, most_rounds=3):
         controller = hjb.solve(obstacle(), hjb.Settings(law="fitted"), comm=comm).controller
     starts = [[*point, 0, 0] for point in [*OBSTACLE_OPTIMA, (-3, 0)]]
     excess, _, costs = closed_loops(

@@ -120,7 +120,7 @@ def test_some_starts_are_kept_back_and_draws_are_of_their_kind(comm):
 
 @pytest.fixture(scope="module")
 def burgers(comm):
-    with quick_fits(steps=1200, layers=(64, 64), starts=192, examples=8000, batch=512):
+    with quick_fits(steps=1200, widths=(64,), starts=192, examples=8000, batch=512):
         return hjb.solve(hjb.load_case("burgers-2"), comm=comm)
 
 

@@ -58,13 +58,6 @@ class Compiled:
         self._code(count, inputs.shape[1], inputs.ctypes.data, outputs.ctypes.data)
         return outputs[:, :count]
 
-    def entry_by_entry(self, array: Array) -> Array:
-        """For a tape of one input and one output. The array may be overwritten."""
-        if array.size % WIDTH or array.dtype != float or not array.flags.c_contiguous:
-            return self(array.reshape(1, -1)).reshape(array.shape)
-        self._code(array.size, array.size, array.ctypes.data, array.ctypes.data)
-        return array
-
     def raise_if_failed(self) -> None:
         """Machine code raises nothing."""
 

@@ -98,6 +98,9 @@ class FittedLaw:
             return points if square <= self._radius**2 else points * (self._radius / square**0.5)
         return points * (self._radius / np.maximum(np.linalg.norm(points, axis=1, keepdims=True), self._radius))
 
+    def _sides_of(self, points: Array) -> Array:
+        return network(self._gate, points).argmin(axis=1)
+
     def _correction(self, points: Array) -> Array:
         return network(self._policy, points)
 
@@ -105,7 +108,7 @@ class FittedLaw:
         if not self._gate:
             return self._first_sides_control(states)
         rows = np.atleast_2d(states)
-        sides = network(self._gate, self._inputs(rows)).argmin(axis=1)
+        sides = self._sides_of(self._inputs(rows))
         controls = np.empty((len(rows), len(self._riccati.lower)))
         for side in np.unique(sides):
             control = self._other_laws[side - 1].control if side else self._first_sides_control

@@ -7,16 +7,13 @@ from typing import NamedTuple
 import numpy as np
 
 from .._types import Array
-from ..plants.stepping import FurtherCurvature, equal_steps
+from ..plants.stepping import FurtherCurvature, as_columns, chunks_of, equal_steps
 from ..problem.quadratic import Quadratic
 from ..reduction.surrogate import Surrogate
 from ..runtime.histories import release
-from ..runtime.rows import blocks
 from ..simulation.plant import Plant
 from ..simulation.rollouts import Rollouts
 from . import kernels
-
-ENTRIES_A_CHUNK = 200_000  # of the Jacobians, which then stay in cache
 
 # Some steps, their length, the derivatives of next state and cost, and any curvature along the runs
 Chunk = tuple[slice, float, Array, Array, FurtherCurvature]
@@ -49,21 +46,14 @@ def empty_direction(controls: Array, size: int, with_models: bool) -> Direction:
     return Direction(np.zeros(controls.shape), gains, models, np.zeros(controls.shape[1]))
 
 
-def _as_columns(states: Array, controls: Array, part: slice) -> list[Array]:
-    """The states, controls and next states of some steps of all runs."""
-    return [array[part].reshape(-1, array.shape[2]).T for array in (states[:-1], controls, states[1:])]
-
-
 def linearised_chunks(plant: Plant, states: Array, controls: Array) -> Iterator[Chunk]:
     """From the last step to the first."""
     count, size = states.shape[1:]
     inputs = controls.shape[2]
-    length = 1 + ENTRIES_A_CHUNK // (count * size * (size + inputs))
-    parts = [
-        (part, step) for first, stop, step in equal_steps(plant.problem.times) for part in blocks(first, stop, length)
-    ]
+    stretches = equal_steps(plant.problem.times)
+    parts = [(part, step) for first, stop, step in stretches for part in chunks_of(states, controls, first, stop)]
     for part, step in reversed(parts):
-        starts, held, ends = _as_columns(states, controls, part)
+        starts, held, ends = as_columns(states, controls, part)
         jacobians, slopes = plant.stepper.linearise(starts, held, ends, step)
         bends = plant.stepper.curvature_along(starts, held, ends)
         jacobians = jacobians.reshape(-1, count if len(jacobians) > 1 else 1, size, size + inputs)
@@ -74,7 +64,7 @@ def barriers(plant: Plant, runs: Rollouts, part: slice, weights: Array) -> Furth
     """The curvature that keeps some steps of each run away from the constraints, by that run's weight."""
     if not weights.any():
         return FurtherCurvature()
-    starts, held, ends = _as_columns(runs.states, runs.controls, part)
+    starts, held, ends = as_columns(runs.states, runs.controls, part)
     return plant.stepper.barriers_along(starts, held, ends, np.tile(weights, part.stop - part.start))
 
 

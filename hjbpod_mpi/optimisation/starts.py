@@ -12,6 +12,7 @@ from ..problem.cost import QuadraticCost
 from ..problem.problem import Problem
 from ..runtime.collective import on_each
 from ..runtime.rows import gather_rows, owned_rows
+from ..simulation.asymptotics import lengths
 from ..simulation.plant import Plant
 from ..simulation.policies import open_loop
 
@@ -72,3 +73,17 @@ def varied_starts(
         end[:] = target + scale * offset + variation * _affordable_share(problem, offset, shape) * shape
     starts[0] = target - offset
     return problem.admitted(problem.wrapped(starts))
+
+
+def extreme_rows(problem: Problem, starts: Array, count: int) -> Array:
+    """The numbers of so many starts, those farthest from the mean of all, with each entry in units of its spread."""
+    spread = starts.std(axis=0)
+    offsets = (starts - starts.mean(axis=0)) / np.where(spread > 0, spread, 1)
+    return np.argsort(-lengths(problem, offsets * problem.scales), kind="stable")[:count]
+
+
+def moved_out(problem: Problem, starts: Array, share: float) -> Array:
+    """The starts, farther from their mean by this share. Constants, such as parameters, stay in their range."""
+    offsets = starts - starts.mean(axis=0)
+    offsets[:, starts.shape[1] - problem.constants :] = 0
+    return starts + share * offsets

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from .._types import Array
+from ..plants.stepping import ENTRIES_A_CHUNK
 from ..problem.periods import NO_TURNS
 from ..problem.problem import Problem
 from ..problem.quadratic import Quadratic
@@ -19,7 +20,6 @@ from ..simulation.plant import Plant
 from ..simulation.policies import Affine, Policy
 from ..simulation.rollouts import Rollouts, joined, roll_out
 from .directions import (
-    ENTRIES_A_CHUNK,
     Curvature,
     Direction,
     backward_pass,

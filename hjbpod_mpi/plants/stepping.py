@@ -4,7 +4,8 @@ Matrices, functions, reduced models and a user's own step are ways to make a `St
 the grid, the fit, the observer and the verdict use one, and never ask which. The control is held over a step.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
 from itertools import groupby
 from typing import TYPE_CHECKING, NamedTuple, Protocol
 
@@ -15,9 +16,16 @@ from .._types import Array, Matrix
 from ..codegen.tape import Tape
 from ..problem.arrays import dense, without_rounding
 from ..problem.model import AnyModel
+from ..runtime.rows import blocks
 
 if TYPE_CHECKING:
     from .native import NativeStep
+
+
+ENTRIES_A_CHUNK = 200_000  # of the Jacobians, which then stay in cache
+
+# From the costates after a step of some runs, as columns, to the gradients in its states and controls
+PullBack = Callable[[Array], tuple[Array, Array]]
 
 
 class LocalModel(NamedTuple):
@@ -77,8 +85,16 @@ class Stepper(Protocol):
     ) -> tuple[Array, Array]:
         """`adjoint` for each column, with a weight for each."""
         dynamics, slopes = self.linearise(states, controls, next_states, step)
-        gradients = ((costates.T[:, None] @ dynamics)[:, 0] + weights[:, None] * slopes).T
-        return gradients[: len(states)], gradients[len(states) :]
+        return pulled_back(dynamics, weights[:, None] * slopes, costates)
+
+    def pull_backs(self, states: Array, controls: Array, step: float) -> Iterator[PullBack]:
+        """`adjoints` with the weight 1 for each step of some runs, the last first. Arrays are by step and run."""
+        weights = np.ones(states.shape[1])
+
+        def pull_back(k: int, costates: Array) -> tuple[Array, Array]:
+            return self.adjoints(costates, weights, states[k].T, controls[k].T, states[k + 1].T, step)
+
+        return (partial(pull_back, k) for k in reversed(range(len(controls))))
 
     def curvature(self, step: float) -> tuple[Array, Array]:
         """Second derivatives of the cost at the target: in (state, control), and further ones in the next state."""
@@ -102,6 +118,23 @@ class Stepper(Protocol):
     def tape(self, step: float) -> Tape | None:
         """`advance` as a formula, from (state, control) to (next state, cost), if it needs no iteration."""
         return None
+
+
+def pulled_back(dynamics: Array, slopes: Array, costates: Array) -> tuple[Array, Array]:
+    """The gradients in state and control, as columns, from what `Stepper.linearise` gives."""
+    gradients = (np.einsum("...i,...ij->...j", costates.T, dynamics) + slopes).T
+    return gradients[: len(costates)], gradients[len(costates) :]
+
+
+def as_columns(states: Array, controls: Array, part: slice) -> list[Array]:
+    """The states, controls and next states of some steps of all runs."""
+    return [array[part].reshape(-1, array.shape[2]).T for array in (states[:-1], controls, states[1:])]
+
+
+def chunks_of(states: Array, controls: Array, first: int, stop: int) -> list[slice]:
+    """Those steps of some runs, in parts whose derivatives stay in cache."""
+    count, size = states.shape[1:]
+    return list(blocks(first, stop, 1 + ENTRIES_A_CHUNK // (count * size * (size + controls.shape[2]))))
 
 
 def equal_steps(times: Array) -> Iterator[tuple[int, int, float]]:

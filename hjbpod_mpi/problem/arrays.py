@@ -1,5 +1,6 @@
 """Turn what users pass into checked float64 numbers, vectors and matrices."""
 
+import math
 import numbers
 from collections.abc import Callable
 from typing import Any, Self
@@ -159,7 +160,7 @@ def shape_text(array: Matrix) -> str:
 def as_vector(value: Any, name: str, size: int | None = None, unbounded: bool = False) -> Array:
     """A flat vector from a row or a column."""
     array = real_array(value, name, unbounded=unbounded)
-    length = int(np.prod(array.shape))
+    length = math.prod(array.shape)
     if max(array.shape, default=1) != length and length or size not in (None, length):
         wanted = "a vector" if size is None else f"a vector of {size} entries"
         raise InputError(f"{name} must be {wanted}, but is {shape_text(array)}.")

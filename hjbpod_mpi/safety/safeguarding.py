@@ -7,7 +7,7 @@ import numpy as np
 from .._types import Array
 from ..controller.feedback import Controller
 from ..controller.stages import Safeguard
-from ..simulation.asymptotics import lengths
+from ..optimisation.starts import extreme_rows, moved_out
 from .scenarios import Scenarios, as_stated, from_starts, joined_scenarios
 from .testbed import Outcomes, Testbed
 
@@ -55,11 +55,9 @@ def _search_sample(testbed: Testbed, controller: Controller, options: Safeguardi
         return joined_scenarios([own, stated[np.sort(random.permutation(len(stated))[: 4 * count])]])
 
     drawn = as_stated(task, testbed.project, random, options.screened * count // 2)
-    mean = drawn.starts.mean(axis=0)
-    spread = drawn.starts.std(axis=0)
-    distances = lengths(problem, (drawn.starts - mean) * problem.scales / np.where(spread > 0, spread, 1))
-    extreme = drawn[np.argsort(-distances, kind="stable")[: count // 2]]
-    moved = mean + (1 + options.beyond) * (extreme.starts - mean)
+    rows = extreme_rows(problem, drawn.starts, count // 2)
+    extreme = drawn[rows]
+    moved = moved_out(problem, drawn.starts, options.beyond)[rows]
     assert problem.constraints is not None
     is_admissible = problem.constraints.excess(moved.T, extreme.previous.T).max(axis=0) < 0
     extreme = replace(extreme, starts=np.where(is_admissible[:, None], moved, extreme.starts))

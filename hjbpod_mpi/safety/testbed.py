@@ -190,7 +190,13 @@ class Testbed:
 
         last = Rollouts(runs.states[-1:].copy(), runs.controls[-1:].copy(), runs.costs.copy())
         watch = Watch(problem, len(scenarios), float(lengths(problem, problem.initial_state - problem.target)))
-        going = watch.see(np.arange(len(scenarios)), runs)
+
+        def undecided(numbers: Array, runs: Rollouts) -> Array:
+            """A run that has broken a constraint has failed, unless it is run again with noise. The first goes on."""
+            going = watch.see(numbers, runs)
+            return going if is_noisy(self.task.problem) else going[(excesses[going] == 0) | (going == 0)]
+
+        going = undecided(np.arange(len(scenarios)), runs)
         while going.size and len(watch.costs) < (
             _HORIZONS_IN_MOTION if problem.recedes and 0 in going else MOST_HORIZONS
         ):
@@ -198,7 +204,7 @@ class Testbed:
             runs = paths(plant, loops, watch.ends[going])
             excesses[going] = np.maximum(excesses[going], excesses_of(plant, runs))
             last[going] = Rollouts(runs.states[-1:], runs.controls[-1:], runs.costs)
-            going = watch.see(going, runs)
+            going = undecided(going, runs)
         return self._failures(watch, self._rests_well(last, scenarios)), excesses, first
 
     def _failures(self, watch: Watch, rests_well: Array) -> Array:

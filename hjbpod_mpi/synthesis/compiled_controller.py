@@ -1,7 +1,6 @@
 """A controller with its slowest parts as machine code. A stored one needs NumPy alone, and takes longer a run."""
 
 from dataclasses import replace
-from functools import cache
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -14,35 +13,14 @@ from ..codegen.tape import Tape
 from ..codegen.tracing import MOST_OPERATIONS, trace
 from ..controller.feedback import Controller
 from ..controller.fitted import FittedLaw
-from ..controller.networks import ramp
 from ..controller.prediction import Prediction, TracedStep
 from ..controller.stages import Safeguard
+from .fitted.assembly import SinglePrecisionLaw
 
-_ROWS_AT_ONCE = 256  # of a network's input, whose hidden layers then stay in cache
 _MOST_OPERATIONS = 4000  # of a safeguard's step by matrices; beyond, they are faster in BLAS
 
 # Tuning changes a safeguard's margins and lookahead, and leaves its step as it is.
 _STEPS: WeakKeyDictionary[Prediction, Compiled | None] = WeakKeyDictionary()
-
-
-@cache
-def _compiled_ramp() -> Compiled:
-    return Compiled(trace(ramp, 1))
-
-
-class _CompiledFittedLaw(FittedLaw):
-    def _correction(self, points: Array) -> Array:
-        rows = np.atleast_2d(points)
-        *hidden, (last_matrix, last_bias) = self._policy
-        outputs = np.empty((len(rows), len(last_bias)))
-        for first in range(0, len(rows), _ROWS_AT_ONCE):
-            values = rows[first : first + _ROWS_AT_ONCE]
-            for matrix, bias in hidden:
-                values = values @ matrix
-                values += bias
-                values = _compiled_ramp().entry_by_entry(values)
-            outputs[first : first + _ROWS_AT_ONCE] = values @ last_matrix + last_bias
-        return outputs.reshape(*points.shape[:-1], -1)
 
 
 class _Inlined:
@@ -88,8 +66,8 @@ class _CompiledSafeguard(Safeguard):
 
 
 def with_machine_code(controller: Controller) -> Controller:
-    """The same controller, to rounding, for closed loops by the thousand."""
+    """The same controller for closed loops by the thousand. Its networks round as in the C of single precision."""
     if type(controller.law) is FittedLaw:
-        controller = controller.replaced(law=_CompiledFittedLaw.from_arrays(controller.law.arrays()))
+        controller = controller.replaced(law=SinglePrecisionLaw.from_arrays(controller.law.arrays()))
     safeguard = controller.stage(Safeguard)
     return controller if safeguard is None else controller.with_stages(_CompiledSafeguard(**vars(safeguard)))

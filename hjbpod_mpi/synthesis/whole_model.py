@@ -29,16 +29,17 @@ from .fitted.examples import fitting_basis
 from .fitted.finishing import Finisher
 from .fitted.network import new_network
 from .fitted.policy_gradient import ClosedLoops, affordable_effort, trained_on_closed_loops
-from .fitted.rounds import FitOptions
 from .models import Models
 from .riccati import riccati_law
 from .scoring import is_no_worse
 from .task import Task
 from .trial import try_out
 
+_LAYERS = (96, 96, 96)  # the widths of the network's hidden ones
 _RUNS = 24  # closed loops in each round of the training
 _OPTIMISED_STARTS = 4  # unseen starts from which an optimum is computed
 _WORK = 1e12  # multiply-adds of the whole training
+_MOST_ROUNDS = 450  # where that work would allow more
 _RATE = 5e-3  # the learning rate
 _BASIS_POINTS = 20_000  # states from which the network's modes are computed
 _VALUE_HORIZONS = 3  # since the Riccati value says little of what follows
@@ -52,7 +53,7 @@ def is_too_unstable_to_reduce(task: Task, linearisation: Linearisation) -> bool:
     local, model = linearisation.riccati, linearisation.model
     if not (local and local.instability and model.is_whole and isinstance(task.problem.controls, ControlBox)):
         return False
-    has_gradients = affordable_effort(model.plant, _RUNS, np.inf) is not None
+    has_gradients = affordable_effort(model.plant, _RUNS, np.inf, _MOST_ROUNDS) is not None
     return has_gradients and on_root(task.comm, lambda: len(growing_modes(model.problem).rates)) > MANY_GROWING
 
 
@@ -62,7 +63,7 @@ def _trained(task: Task, training: Training, local: LocalLaw, law: RiccatiLaw, f
     seed = task.settings.seed
     plant = surrogate.plant.rough()
     states = fallback.states[:, fallback.costs < np.inf].reshape(-1, len(local.gain.T))
-    effort = affordable_effort(plant, _RUNS, _WORK)
+    effort = affordable_effort(plant, _RUNS, _WORK, _MOST_ROUNDS)
     if effort is None or not len(states):
         return None
     task.progress.say(f"training a law on {effort.rounds} rounds of {effort.runs} closed loops on the whole model")
@@ -70,7 +71,7 @@ def _trained(task: Task, training: Training, local: LocalLaw, law: RiccatiLaw, f
         some = states[:: 1 + len(states) // _BASIS_POINTS]
         basis = fitting_basis(some, local.value.form, plant.problem, task.comm)
     forces = fallback.controls[:, fallback.costs < np.inf] - plant.problem.rest_control
-    network = new_network((len(basis.projector), *FitOptions.layers, len(local.gain)), np.random.default_rng([seed, 7]))
+    network = new_network((len(basis.projector), *_LAYERS, len(local.gain)), np.random.default_rng([seed, 7]))
     untrained = Correction(basis, np.sqrt(np.mean(forces**2, axis=(0, 1))), network)
     loops = ClosedLoops(plant, local, riccati_law(local, plant.problem, None, fallback.states[0]), None)
 

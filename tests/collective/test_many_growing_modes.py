@@ -6,7 +6,6 @@ from conftest import quick_fits
 
 import hjbpod_mpi as hjb
 from hjbpod_mpi.synthesis import whole_model
-from hjbpod_mpi.synthesis.fitted import policy_gradient
 
 STEP = 0.1
 
@@ -43,10 +42,10 @@ def test_many_growing_modes_get_a_trained_law_that_beats_the_discounted_one(comm
     assert len(set(comm.allgather(trained.controller(problem.initial_state).tobytes()))) == 1
 
 
-def test_few_growing_modes_can_still_be_fitted(comm, monkeypatch):
-    monkeypatch.setattr(policy_gradient, "_MOST_ROUNDS", 12)
+def test_few_growing_modes_can_still_be_fitted(comm):
     problem = bistable_cells(3, 1)
-    with quick_fits(polish_above=-1, polishing_work=1e13, polishing_runs=4, usual_rounds=1, most_rounds=1):
+    polishing = {"needed_above": -1, "rounds": 12, "least_share": 1, "runs": 4}
+    with quick_fits(polishing, usual_rounds=1, most_rounds=1):
         result = hjb.solve(problem, hjb.Settings(law="fitted"), comm=comm)
     assert result.summary["unseen_starts"]["median_gap"] == pytest.approx(0, abs=0.02)
     assert paid(problem, result.controller) < 0.8 * paid(problem, lambda _: np.zeros(1))

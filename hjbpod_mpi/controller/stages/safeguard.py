@@ -122,14 +122,17 @@ class Safeguard(Stage):
         """At most 0 for a control that keeps half of every margin. That is enough after a correction."""
         return (shortfalls - self.margins / 2).max(axis=-1)
 
-    def _slopes(self, points: Array, controls: Array, steps_left: Array, shortfalls: Array) -> Array:
-        """Of the shortfalls in each input, per unit. A difference leads away from the upper bound."""
+    def _with_slopes(self, points: Array, controls: Array, steps_left: Array) -> tuple[Array, Array]:
+        """The shortfalls, and their slopes in each input, per unit. A difference leads away from the upper bound."""
         count, inputs = controls.shape
         increments = np.where(controls + INCREMENT * self.units > self.upper, -INCREMENT, INCREMENT)
-        moved = controls[:, None] + np.eye(inputs) * increments[:, None] * self.units
-        found = self._shortfalls(points.repeat(inputs, 0), moved.reshape(-1, inputs), steps_left.repeat(inputs))
-        slopes = (found.reshape(count, inputs, -1) - shortfalls[:, None]) / increments[:, :, None]
-        return np.where(np.isfinite(slopes), slopes, 0).swapaxes(1, 2)
+        tried = controls[:, None] + np.eye(inputs + 1, inputs) * increments[:, None] * self.units
+        tries = inputs + 1
+        found = self._shortfalls(points.repeat(tries, 0), tried.reshape(-1, inputs), steps_left.repeat(tries))
+        found = found.reshape(count, tries, -1)
+        shortfalls = found[:, -1]
+        slopes = (found[:, :-1] - shortfalls[:, None]) / increments[:, :, None]
+        return shortfalls, np.where(np.isfinite(slopes), slopes, 0).swapaxes(1, 2)
 
     def _projected(self, controls: Array, shortfalls: Array, slopes: Array, lower: Array, upper: Array) -> Array:
         """Again and again onto the worst of the linearised constraints, by the inputs that are not at a bound."""
@@ -150,12 +153,10 @@ class Safeguard(Stage):
 
     def newton_step(self, points: Array, controls: Array, steps_left: Array, lower: Array, upper: Array) -> Array:
         """From rows of controls towards safe ones between `lower` and `upper`."""
-        shortfalls = self._shortfalls(points, controls, steps_left)
-        slopes = self._slopes(points, controls, steps_left, shortfalls)
-        return self._projected(controls, shortfalls, slopes, lower, upper)
+        return self._projected(controls, *self._with_slopes(points, controls, steps_left), lower, upper)
 
     def _corrected(
-        self, points: Array, controls: Array, steps_left: Array, shortfalls: Array, lower: Array, upper: Array
+        self, points: Array, controls: Array, steps_left: Array, lower: Array, upper: Array
     ) -> tuple[Array, Array]:
         """Newton's method from unsafe controls. Gives the best that it met, and their shortfalls."""
         if self.most_change.size and self.lookahead:
@@ -163,25 +164,24 @@ class Safeguard(Stage):
             # the full rate, which takes many steps to undo.
             holding = replace(self, most_change=0 * self.most_change)
             controls = holding.newton_step(points, controls, steps_left, lower, upper)
-            shortfalls = self._shortfalls(points, controls, steps_left)
+        shortfalls, slopes = self._with_slopes(points, controls, steps_left)
         best = controls.copy()
         least = shortfalls.copy()
         rows = np.arange(len(controls))
         for _ in range(NEWTON_STEPS):
-            slopes = self._slopes(points[rows], controls, steps_left[rows], shortfalls)
             moved = self._projected(controls, shortfalls, slopes, lower[rows], upper[rows])
             has_moved = np.any(moved != controls, axis=1)
             rows = rows[has_moved]
             controls = moved[has_moved]
             if not rows.size:
                 break
-            shortfalls = self._shortfalls(points[rows], controls, steps_left[rows])
+            shortfalls, slopes = self._with_slopes(points[rows], controls, steps_left[rows])
             # By their sum, so that one constraint which no control keeps does not excuse the others.
             is_better = shortfalls.clip(0).sum(axis=1) < least[rows].clip(0).sum(axis=1)
             best[rows[is_better]] = controls[is_better]
             least[rows[is_better]] = shortfalls[is_better]
             is_unsafe = self._worst(shortfalls) > 0
-            rows, controls, shortfalls = rows[is_unsafe], controls[is_unsafe], shortfalls[is_unsafe]
+            rows, controls, shortfalls, slopes = (array[is_unsafe] for array in (rows, controls, shortfalls, slopes))
             if not rows.size:
                 break
         return best, least
@@ -212,7 +212,7 @@ class Safeguard(Stage):
                 before = np.broadcast_to(previous, controls.shape)[unsafe]
                 reach = self.most_change if self.most_change.size else np.inf
                 lower, upper = (np.clip(before + change, self.lower, self.upper) for change in (-reach, reach))
-                controls[unsafe], shortfalls[unsafe] = self._corrected(*arguments, shortfalls[unsafe], lower, upper)
+                controls[unsafe], shortfalls[unsafe] = self._corrected(*arguments, lower, upper)
         return controls, shortfalls
 
     def _safe(self, inner: Feedback, states: Array, signals: Signals) -> tuple[Array, Array, Array]:

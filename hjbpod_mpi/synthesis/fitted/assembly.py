@@ -47,11 +47,14 @@ class Correction(NamedTuple):
 
 
 class SinglePrecisionLaw(FittedLaw):
-    """For the many closed loops of a fit."""
+    """For closed loops by the thousand. Its networks are trained in that precision, and take half the time in it."""
 
     @cached_property
     def _singles(self) -> list[Array]:
         return [matrix.astype(np.float32) for matrix in self._matrices["policy"]]
+
+    def _sides_of(self, points: Array) -> Array:
+        return outputs_of([matrix.astype(np.float32) for matrix in self._sides.gate], points).argmin(axis=1)
 
     def _correction(self, points: Array) -> Array:
         return outputs_of(self._singles, np.atleast_2d(points)).reshape(*points.shape[:-1], -1)

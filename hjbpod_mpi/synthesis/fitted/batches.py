@@ -13,7 +13,7 @@ from .network import Batch, outputs_of
 
 _NOISE_ROWS = 4096  # of random numbers that are drawn once and reused
 _PROBE = 0.01  # the step of the differences that give the network's slope at the centre
-_ROWS_AT_ONCE = 1024  # of a pass over all examples, whose hidden layers then stay in cache
+_ROWS_AT_ONCE = 4096  # of a pass over all examples
 _DRAWN_TOGETHER = 50  # batches, since the chances take longer to sum than a batch to draw
 _EVEN_SHARE = 0.3  # of the draws ignore the errors, so that no example's weight is large, and stale errors are renewed
 

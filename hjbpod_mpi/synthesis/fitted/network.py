@@ -8,9 +8,11 @@ from mpi4py import MPI
 
 from ..._types import Array, Comm
 from ...runtime.collective import stop_together_if_due
+from ...runtime.rows import blocks
 from ..task import Task
 from . import kernels
 
+_ROWS_AT_ONCE = 320  # of a network's input, whose hidden layers then stay in cache
 _MOMENTUM = 0.95  # the decay of the gradient's running mean
 _MEMORY = 0.99  # the decay of its running second moments
 _REFRESH_EVERY = 40  # steps between new eigenvectors
@@ -50,11 +52,14 @@ def new_network(sizes: Sequence[int], random: np.random.Generator) -> list[Array
 
 def outputs_of(matrices: list[Array], points: Array) -> Array:
     """`controller.networks.network` in single precision, several times as fast."""
-    points = points.astype(np.float32)
-    for matrix in matrices[:-1]:
-        points = points @ matrix[:-1]
-        kernels.activate(points, matrix[-1], points[:0])
-    return points @ matrices[-1][:-1] + matrices[-1][-1]
+    outputs = np.empty((len(points), matrices[-1].shape[1]), np.float32)
+    for part in blocks(0, len(points), _ROWS_AT_ONCE):
+        values = points[part].astype(np.float32)
+        for matrix in matrices[:-1]:
+            values = values @ matrix[:-1]
+            kernels.activate(values, matrix[-1], values[:0])
+        outputs[part] = values @ matrices[-1][:-1] + matrices[-1][-1]
+    return outputs
 
 
 def pulled_back(matrices: list[Array], points: Array, cotangents: Array) -> Array:

@@ -36,7 +36,6 @@ _FEWEST_USES = 5  # training steps on one round's gradients
 _MOST_USES = 20  # likewise
 _FEWEST_ROUNDS = 10  # with fewer, the training is not worth beginning
 _WANTED_ROUNDS = 40  # runs are shortened to afford so many
-_MOST_ROUNDS = 450  # of whole runs
 _FEWEST_STEPS = 32  # of a shortened run
 # Work is counted in multiply-adds.
 _OVERHEAD = 5e6  # of NumPy, for one step of all runs
@@ -60,8 +59,8 @@ class Effort:
         return int(np.clip(_STEPS / self.rounds, _FEWEST_USES, _MOST_USES))
 
 
-def affordable_effort(plant: Plant, runs: int, work: float, weights: int = 20_000) -> Effort | None:
-    """For about `work` multiply-adds, with so many `weights` in the network.
+def affordable_effort(plant: Plant, runs: int, work: float, most_rounds: float, weights: int = 20_000) -> Effort | None:
+    """For about `work` multiply-adds, or `most_rounds` of whole runs, with so many `weights` in the network.
 
     Long runs are cut into pieces, to leave enough rounds. None if that is too little, or if each gradient
     would take differences.
@@ -72,7 +71,7 @@ def affordable_effort(plant: Plant, runs: int, work: float, weights: int = 20_00
     if not (is_compiled or stepper.work or problem.has_matrix_steps):
         return None
     of_a_run = _PASSES * (stepper.work or 4 * problem.model.size**2) + _OF_A_WEIGHT * weights
-    all_steps = min(work / (_OVERHEAD + runs * of_a_run), _MOST_ROUNDS * len(problem.times[1:]))
+    all_steps = min(work / (_OVERHEAD + runs * of_a_run), most_rounds * len(problem.times[1:]))
     steps = min(len(problem.times) - 1, max(int(all_steps / _WANTED_ROUNDS), _FEWEST_STEPS))
     rounds = int(all_steps / steps)
     return Effort(rounds, runs, steps) if rounds >= _FEWEST_ROUNDS else None
@@ -94,15 +93,14 @@ class ClosedLoops:
         """
         problem = self.plant.problem
         stepper = self.plant.stepper
-        ones = np.ones(len(runs))
         costates = self.terminal.gradients(runs.states[-1].T) if self.terminal else np.zeros_like(runs.states[-1].T)
         slopes = np.empty_like(runs.controls)
         inverse = np.linalg.inv(self.local.curvature)
         is_free = (runs.controls > problem.controls.lower) & (runs.controls < problem.controls.upper)
         for first, stop, step in reversed(list(equal_steps(problem.times))):
-            for k in reversed(range(first, stop)):
-                columns = runs.states[k].T, runs.controls[k].T, runs.states[k + 1].T
-                costates, slope = stepper.adjoints(np.exp(-problem.discount * step) * costates, ones, *columns, step)
+            pull_backs = stepper.pull_backs(runs.states[first : stop + 1], runs.controls[first:stop], step)
+            for k, pull_back in zip(reversed(range(first, stop)), pull_backs, strict=True):
+                costates, slope = pull_back(np.exp(-problem.discount * step) * costates)
                 promised = np.einsum("ir,ir->r", slope, inverse @ slope) / 2
                 shares = np.sqrt(_MOST_PROMISED * sizes / np.maximum(promised, _MOST_PROMISED * sizes))
                 slopes[k] = (shares * slope).T

@@ -12,13 +12,10 @@ from ...optimisation.gap import gap, gap_scales
 from ...optimisation.riccati import LocalLaw
 from ...optimisation.training import Training
 from ...reduction.basis import Basis
-from ...runtime.collective import on_each
 from ...runtime.stopping import OutOfTime
 from ...simulation.policies import Policy
-from ...simulation.rollouts import roll_out
 from ..design import Design
 from ..riccati import NO_LAW, riccati_law
-from ..scoring import mean_gaps
 from ..task import Task
 from .assembly import Correction, quick_law
 from .batches import PolicyBatches
@@ -35,7 +32,8 @@ from .examples import (
 from .explorer import Explorer, Round
 from .finishing import Finisher
 from .network import new_network, pauses, trained
-from .policy_gradient import ClosedLoops, affordable_effort, trained_on_closed_loops
+from .policy_gradient import ClosedLoops
+from .polishing import polished, polishing_effort
 from .sides import taking_sides
 from .state import FitState
 
@@ -52,8 +50,10 @@ class FitOptions:
     A score is about the mean gap of a round's closed loops.
 
     Attributes:
-        layers: the hidden ones. A call in C then takes a few microseconds.
-        wide_layers: in their place, if the first network's score is above `widen_above`.
+        depth: the hidden layers of the network.
+        width_a_mode: their width, for each input. Training, closed loops and a call in C take time as its square.
+        widths: those that are used, whole blocks of the C. The nearest is taken.
+        wide: the width in their place, if the first network's score is above `widen_above`.
         widen_above: a network that is this far off after one round lacks room, and not only data.
         steps: of the training in each round.
         batch: examples in each step; enough to keep the matrix products efficient on two ranks.
@@ -83,17 +83,12 @@ class FitOptions:
         restart_above: the score from which other basins are searched.
         restarts: further guesses for each start, in that search.
         done_below: the score below which further rounds gain nothing that a user would notice.
-        polish_above: the score from which the law is trained on closed loops. Below, their noise outweighs the gain,
-            unless there are constraints.
-        worth_polishing: times an earlier law's score, above which that training would not catch up.
-        polishing_runs: closed loops in each of its rounds.
-        polishing_work: multiply-adds that it gets at a score of `failed_gap`; less in proportion below.
-        least_polishing: the least share of that work.
-        polishing_rate: its learning rate, which is low since the network is nearly right.
     """
 
-    layers: tuple[int, ...] = (96, 96, 96)
-    wide_layers: tuple[int, ...] = (160, 160, 160)
+    depth: int = 3
+    width_a_mode: int = 10
+    widths: tuple[int, ...] = (48, 64, 80, 96)
+    wide: int = 160
     widen_above: float = 3e-2
     steps: int = 1200
     batch: int = 400
@@ -123,12 +118,10 @@ class FitOptions:
     restart_above: float = 1e-2
     restarts: int = 16
     done_below: float = 1.2e-4
-    polish_above: float = 3e-3
-    worth_polishing: float = 2.0
-    polishing_runs: int = 256
-    polishing_work: float = 1e12
-    least_polishing: float = 0.25
-    polishing_rate: float = 7e-4
+
+    def width_for(self, modes: int) -> int:
+        """Of the first network on so many modes."""
+        return min(self.widths, key=lambda width: abs(width - self.width_a_mode * modes))
 
 
 def _gaps_and_sizes(found: Round) -> tuple[Array, Array]:
@@ -189,8 +182,8 @@ class Fitter:
             new.append(examples_from(self._plant, self._local, basis, optima, emphasis, max(int(count), 2), random))
         return joined_examples([part for parts in self._comm.allgather(new) for part in parts])
 
-    def _new_network(self, basis: Basis, layers: tuple[int, ...]) -> list[Array]:
-        sizes = basis.modes.shape[1], *layers, len(self._limits.lower)
+    def _new_network(self, basis: Basis, width: int) -> list[Array]:
+        sizes = basis.modes.shape[1], *[width] * self._options.depth, len(self._limits.lower)
         return new_network(sizes, np.random.default_rng([self._seed, 7]))
 
     def _first_state(self) -> FitState:
@@ -204,7 +197,7 @@ class Fitter:
         with self._task.progress.stage("pod"):
             basis = fitting_basis(states, self._local.value.form, self._plant.problem, self._comm, mean_cost=mean_cost)
         examples = self._examples(found, basis, 0)
-        policy = self._new_network(basis, self._options.layers)
+        policy = self._new_network(basis, self._options.width_for(basis.modes.shape[1]))
         limits = linear_range(examples, self._plant.problem)
         rival = self._score(_gaps_and_sizes(found)[0], found)
         faded = fading(examples, self._plant.problem)
@@ -270,7 +263,7 @@ class Fitter:
         )
 
     def _is_wide(self, policy: list[Array]) -> bool:
-        return bool(policy[0].shape[1] > self._options.layers[0])
+        return bool(policy[0].shape[1] >= self._options.wide)
 
     def _is_finished(self, state: FitState) -> bool:
         """A hard problem goes on for as long as it makes progress, unless a grid serves it about as well."""
@@ -311,7 +304,7 @@ class Fitter:
             and state.scores[1] > options.widen_above
             and not (self._training.basins.laws or has_penalty)
         ):
-            policy = self._new_network(state.basis, options.wide_layers)
+            policy = self._new_network(state.basis, options.wide)
         effort = (
             options.steps,
             options.wide_batch if self._is_wide(policy) else options.batch,
@@ -341,32 +334,18 @@ class Fitter:
 
     def _polished(self, state: FitState) -> tuple[Correction, int]:
         """Trained on its own closed loops for so many rounds; or as it is, unless that pays on new starts."""
-        options = self._options
-        task = self._task
-        score = min(state.scores)
-        share = np.clip(score / options.failed_gap, options.least_polishing, 1)
-        weights = sum(matrix.size for matrix in state.best_policy)
-        effort = affordable_effort(self._plant, options.polishing_runs, share * options.polishing_work, weights)
-        # However good its score, a law that only imitates touches the constraints from rare starts.
-        is_needed = score > options.polish_above or task.problem.has_penalty
-        if effort is None or not is_needed or score >= options.worth_polishing * state.rival_score:
-            return state.best, 0
-        law = self._policy(state, state.best_policy)
-        if self._should_try_other_basins(state) and self._explorer.misses_basins(law):
-            return state.best, 0  # a gradient does not see the borders between basins, and would move them
+        best = state.best
+        effort = polishing_effort(self._explorer, best, min(state.scores), state.rival_score)
+        if effort is None:
+            return best, 0
+        if self._should_try_other_basins(state) and self._explorer.misses_basins(self._policy(state, best.network)):
+            return best, 0  # a gradient does not see the borders between basins, and would move them
         loops = ClosedLoops(self._plant.rough(), self._local, self._riccati, self._local.value)
-        with suppress(OutOfTime), task.making():
-            polished = trained_on_closed_loops(
-                task, loops, state.best, self._explorer.drawn, effort, options.polishing_rate
-            )
-            starts = self._explorer.starts_for_the_value()[task.comm.rank :: task.comm.size]
-            laws = [quick_law(self._riccati, correction).clipped for correction in (polished, state.best)]
-            mine = on_each(task.comm, lambda: [roll_out(self._plant, f, starts, self._local.value).costs for f in laws])
-            after, before = mean_gaps(*np.hstack(task.comm.allgather(mine)))
-            task.progress.say(f"  training on closed loops changes their mean cost by {after - before:+.3%}")
-            if after < before:
-                return polished, effort.rounds
-        return state.best, 0
+        with suppress(OutOfTime), self._task.making():
+            correction = polished(self._task, self._explorer, loops, best, effort)
+            if correction is not best:
+                return correction, effort.rounds
+        return best, 0
 
     def run(self) -> Design:
         task = self._task

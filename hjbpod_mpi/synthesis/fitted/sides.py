@@ -38,10 +38,12 @@ class SidesOptions:
             then err by far more than it does.
         examples: for each side in each round.
         steps: with `batch`, `rate` and `perturbation`, of each training, which begins from the single network.
-        screened: starts that are drawn for each close call, and for each hard one.
+        drawn: starts, among which all rounds look for their close calls and hard ones.
+        screened: of those, for each close call and for each hard one.
         usual_gap: examples from a start with a larger gap weigh more, up to the factor `most_emphasis`.
-        gate_starts: from which every side's closed loop is run, to teach the last gate. Earlier ones get fewer.
+        gate_starts: from which every side's closed loop is run, to teach the last gate.
         gate_layers: with `gate_steps`, the gate's size and effort.
+        early_share: of those starts and steps, for each earlier gate, which only has to find close calls.
         decisive: the logarithm of a ratio of costs, beyond which the gate need only know the sign.
     """
 
@@ -52,12 +54,14 @@ class SidesOptions:
     batch: int = 400
     rate: float = 5e-3
     perturbation: float = 0.03
+    drawn: int = 30_000
     screened: int = 10
     usual_gap: float = 1e-3
     most_emphasis: float = 20.0
     gate_starts: int = 6000
     gate_layers: tuple[int, ...] = (64, 64)
     gate_steps: int = 2000
+    early_share: float = 0.2
     decisive: float = 0.2
 
 
@@ -79,6 +83,7 @@ class _Sides:
         self._own_random = np.random.default_rng([task.settings.seed, 67, task.comm.rank])
         ends = (roll_out(self._plant, law, explorer.training).states[-1] for law in explorer.basin_laws)
         self._equilibria = np.array([np.median(states, axis=0) for states in ends])
+        self._drawn = explorer.drawn(self._random, self._options.drawn)
         self._known: list[list[Examples]] = []
         self.networks = [single.network] * len(self._equilibria)
         self.gate: list[Array] = []
@@ -126,15 +131,19 @@ class _Sides:
             examples.append(examples_from(self._plant, self._local, *arguments))
         return examples
 
+    def _some_starts(self, count: int) -> Array:
+        """The same on all ranks. A user's sampler takes longer for a start than the gate takes to judge it."""
+        return self._random.permutation(self._drawn)[:count]
+
     def _close_calls(self, count: int) -> Array:
         """The starts among many about which the gate is least sure."""
-        drawn = self._explorer.drawn(self._random, self._options.screened * count)
+        drawn = self._some_starts(self._options.screened * count)
         least, second = np.sort(outputs_of(self.gate, self._single.basis.project(drawn.T).T), axis=1)[:, :2].T
         return drawn[self._comm.bcast(np.argsort(second - least, kind="stable")[:count])]
 
     def _hard_starts(self, count: int) -> Array:
         """This rank's starts among many from which the optimiser promises to save most on the law so far."""
-        drawn = self._mine(self._explorer.drawn(self._random, self._options.screened * count))
+        drawn = self._mine(self._some_starts(self._options.screened * count))
 
         def savings() -> Array:
             runs = self._runs(quick_law(self._riccati, self.correction).clipped, drawn)
@@ -185,12 +194,14 @@ class _Sides:
         limited = self._options.decisive * np.tanh(logarithms / self._options.decisive)
         return np.vstack([starts, later]), (limited - limited.mean(axis=1, keepdims=True)) / self._options.decisive
 
-    def train_the_gate(self, number: int, count: int) -> None:
+    def train_the_gate(self, number: int, share: float) -> None:
         """Its least output is to name the cheapest side. Most of the starts are close calls, once it has a gate."""
         options = self._options
         basis = self._single.basis
+        count = int(share * options.gate_starts)
+        steps = int(share * options.gate_steps)
         close = self._close_calls(2 * count // 3) if self.gate else self._explorer.training[:0]
-        starts = np.vstack([close, self._explorer.drawn(self._random, count - len(close))])
+        starts = np.vstack([close, self._some_starts(count - len(close))])
         parts = self._comm.allgather(on_each(self._comm, partial(self._gate_examples, self._mine(starts))))
         states, wanted = (np.vstack(arrays).astype(np.float32) for arrays in zip(*parts, strict=True))
         points = np.ascontiguousarray(basis.project(states.T).T, np.float32)
@@ -200,9 +211,9 @@ class _Sides:
             return points[chosen], lambda outputs: np.clip(outputs - wanted[chosen], -0.1, 0.1)  # Huber's loss
 
         network = self.gate or new_network((points.shape[1], *options.gate_layers, len(self.networks)), self._random)
-        pause = pauses(self._task, "the gate", options.gate_steps)
+        pause = pauses(self._task, "the gate", steps)
         seed = self._task.settings.seed, 69, number
-        self.gate = trained(network, batch, options.gate_steps, options.batch, options.rate, seed, self._comm, pause)
+        self.gate = trained(network, batch, steps, options.batch, options.rate, seed, self._comm, pause)
 
     def saving(self, sided: Correction) -> float:
         """Of the mean cost from new starts, over the single network's."""
@@ -223,7 +234,7 @@ def taking_sides(
         for number in range(options.rounds):
             sides.train_the_sides(number)
             is_last = number == options.rounds - 1
-            sides.train_the_gate(number, options.gate_starts if is_last else options.gate_starts // 5)
+            sides.train_the_gate(number, 1 if is_last else options.early_share)
         sided = sides.correction
         saving = sides.saving(sided)
     task.progress.say(f"  a network for each of {len(sides.networks)} basins changes the mean cost by {-saving:+.3%}")

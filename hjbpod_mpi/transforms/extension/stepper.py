@@ -1,8 +1,8 @@
 """A plant's steps with the additions: the control before and the parameters are states, and a bound is a cost."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, fields, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,7 +12,7 @@ from ...codegen.graph import Untraceable
 from ...codegen.tracing import trace
 from ...controller.stages import Extension
 from ...plants.native import NativeStep
-from ...plants.stepping import FurtherCurvature, LocalModel, Stepper
+from ...plants.stepping import FurtherCurvature, LocalModel, PullBack, Stepper, as_columns, chunks_of, pulled_back
 from ...plants.wrapping import wrapped_step
 from ...problem.problem import Problem
 from .penalty import Penalty, Term
@@ -234,6 +234,14 @@ class Extended(Stepper):
                     of_points = whole[near, :size] if term.is_at_the_end else at_start[near]
                     slopes[near] += (gradients[..., :size] @ of_points + gradients[..., size:] @ applied[near])[:, 0]
         return jacobians, slopes
+
+    def pull_backs(self, states: Array, controls: Array, step: float) -> Iterator[PullBack]:
+        """Many steps are linearised at once, since the additions take as long for a few columns as for thousands."""
+        for part in reversed(chunks_of(states, controls, 0, len(controls))):
+            starts, held, ends = as_columns(states, controls, part)
+            derivatives = self.linearise(starts, held, ends, step)
+            by_step = (np.split(array, part.stop - part.start)[::-1] for array in derivatives)
+            yield from (partial(pulled_back, dynamics, slopes) for dynamics, slopes in zip(*by_step, strict=True))
 
     def curvature(self, step: float) -> tuple[Array, Array]:
         return 2 * self.local_model(step).cost[:-1, :-1], np.zeros((self._sizes[2],) * 2)
