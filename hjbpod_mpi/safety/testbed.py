@@ -245,6 +245,12 @@ class Testbed:
         failures[excesses == np.inf] = Failure.DIVERGES
         return Outcomes(failures[1:], excesses[1:], _visited(runs[1:], scenarios[1:]) if keeps else scenarios[:0])
 
+    @np.errstate(all="ignore")
+    def states_of(self, controller: Controller, scenarios: Scenarios) -> Array:
+        """The closed loops over one horizon, by step and run, without noise or observer. Not collective."""
+        loops = _Loops(self, with_machine_code(controller.replaced(filter=None)), scenarios, None)
+        return paths(self.plant.without_diffusion(), loops, scenarios.starts).states
+
     def run(self, controller: Controller, scenarios: Scenarios, *seed: int, keeps_states: bool = False) -> Outcomes:
         """A closed loop for each scenario, through the controller's observer if it has one. Collective."""
         comm = self.task.comm

@@ -271,6 +271,8 @@ class Fitter:
         scores = state.scores
         rounds = len(scores) - 1
         best = min(scores)
+        if rounds and self._explorer.basin_laws:
+            return True  # the rest of the effort goes into a network for each basin
         if rounds >= options.rounds_to_catch_up and best > state.rival_score:
             return True
         if rounds > options.rounds_to_catch_up and min(scores[-2:]) > options.relapse * best:
@@ -278,10 +280,8 @@ class Fitter:
         improving = best < options.progress * min(scores[: -options.usual_rounds - 2], default=np.inf)
         improving = improving and best < options.worth_more_rounds * state.rival_score
         most_rounds = options.most_wide_rounds if self._is_wide(state.policy) else options.most_rounds
-        # With several basins the rest of the effort goes into a network for each.
-        usual_rounds = options.usual_rounds // 2 if self._explorer.basin_laws else options.usual_rounds
         goes_on = best > options.restart_above and improving and not self._task.plant.work.is_expensive
-        return best < options.done_below or rounds >= (most_rounds if goes_on else usual_rounds)
+        return best < options.done_below or rounds >= (most_rounds if goes_on else options.usual_rounds)
 
     def _trained(self, state: FitState, stop_if_asked: Callable[[], None]) -> FitState:
         options = self._options

@@ -47,10 +47,10 @@ class SidesOptions:
         decisive: the logarithm of a ratio of costs, beyond which the gate need only know the sign.
     """
 
-    rounds: int = 4
-    overlap: float = 0.2
+    rounds: int = 3
+    overlap: float = 0.12
     examples: int = 25_000
-    steps: int = 1000
+    steps: int = 1200
     batch: int = 400
     rate: float = 5e-3
     perturbation: float = 0.03
@@ -59,7 +59,7 @@ class SidesOptions:
     usual_gap: float = 1e-3
     most_emphasis: float = 20.0
     gate_starts: int = 6000
-    gate_layers: tuple[int, ...] = (64, 64)
+    gate_layers: tuple[int, ...] = (48, 48, 48)
     gate_steps: int = 2000
     early_share: float = 0.2
     decisive: float = 0.2
