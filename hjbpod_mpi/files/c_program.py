@@ -114,9 +114,10 @@ def _add_range(program: Program, name: str, stored_as: str) -> None:
 
 
 def _in_blocks(layer: Array) -> Array:
-    """Its entries in the order in which `fitted_law.c` reads them, with zeros to fill the last block."""
-    padded = np.pad(layer, ((0, 0), (0, -layer.shape[1] % _BLOCK)))
-    return padded.reshape(len(layer), -1, _BLOCK).swapaxes(0, 1).ravel()
+    """Its entries in the order in which `fitted_law.c` reads them, with zeros to fill the last block and pair."""
+    inputs = len(layer) - 1
+    padded = np.pad(np.roll(layer, 1, axis=0), ((0, inputs % 2), (0, -layer.shape[1] % _BLOCK)))
+    return padded.reshape(len(padded), -1, _BLOCK).swapaxes(0, 1).ravel()
 
 
 def _add_networks(program: Program) -> None:

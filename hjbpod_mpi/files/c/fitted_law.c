@@ -1,43 +1,46 @@
-/* z (1 + tanh z) = 2 z / (2 + e), with e = expm1(-2 z) from a series and doublings. Unlike a call of libm, this
-   arithmetic is done for a whole block at once. */
-static void ramp(double *z)
+/* z (1 + tanh z) = 2 z p / (p + q), where p / q = exp(2 z) is the 16th power of a Pade approximant. Unlike a call of
+   libm, this arithmetic is done for a whole block at once. */
+static void ramp(const double *z, double *out)
 {
-    double e[BLOCK];
-    for (size_t k = 0; k < BLOCK; k++) e[k] = z[k] < -20.0 ? -20.0 : z[k];
-    for (size_t k = 0; k < BLOCK; k++) e[k] = e[k] > 20.0 ? 20.0 : e[k];
+    double y[BLOCK];
+    for (size_t k = 0; k < BLOCK; k++) y[k] = z[k] < -20.0 ? -20.0 : z[k];
+    for (size_t k = 0; k < BLOCK; k++) y[k] = y[k] > 20.0 ? 20.0 : y[k];
     for (size_t k = 0; k < BLOCK; k++) {
-        double x = e[k] / -64.0, sum = x * (1.0 / 362880.0) + 1.0 / 40320.0;
-        sum = (sum * x + 1.0 / 5040.0) * x + 1.0 / 720.0;
-        sum = (sum * x + 1.0 / 120.0) * x + 1.0 / 24.0;
-        sum = (sum * x + 1.0 / 6.0) * x + 0.5;
-        e[k] = (sum * x + 1.0) * x;
+        double x = y[k] * 0.125, square = x * x;
+        double even = (square * (1.0 / 1008.0) + 1.0 / 9.0) * square + 1.0;
+        double odd = ((square * (1.0 / 30240.0) + 1.0 / 72.0) * square + 0.5) * x;
+        double p = even + odd, q = even - odd;
+        p *= p, q *= q;
+        p *= p, q *= q;
+        p *= p, q *= q;
+        p *= p, q *= q;
+        y[k] = 2.0 * z[k] * (p / (p + q));
     }
-    for (size_t doubling = 0; doubling < 7; doubling++)
-        for (size_t k = 0; k < BLOCK; k++) e[k] *= e[k] + 2.0;
-    for (size_t k = 0; k < BLOCK; k++) z[k] = 2.0 * z[k] / (2.0 + e[k]);
+    for (size_t k = 0; k < BLOCK; k++) out[k] = y[k];
 }
 
-/* A layer's outputs come in blocks. Each has a row of weights for each input, and then a row of biases. `out` has
-   room for the widest layer. */
+/* A layer's outputs come in blocks. Each has a row of biases, and then a row of weights for each input, of which
+   there is an even number. `out` has room for the widest layer. */
 static void network(const double *x, const double *row, const size_t *sizes, size_t depth, double *out)
 {
-    double in[WIDEST];
-    for (size_t a = 0; a < MODES; a++) out[a] = x[a];
+    double in[WIDEST] = {0.0};
+    for (size_t a = 0; a < MODES; a++) in[a] = x[a];
     for (size_t layer = 0; layer < depth; layer++) {
-        for (size_t i = 0; i < sizes[layer]; i++) in[i] = out[i];
         for (size_t first = 0; first < sizes[layer + 1]; first += BLOCK) {
-            double sums[BLOCK] = {0.0};
-            for (size_t i = 0; i < sizes[layer]; i++, row += BLOCK) {
-                /* Written out, so that the sums stay in registers. */
-                for (size_t k = 0; k < 4; k++) sums[k] += in[i] * row[k];
-                for (size_t k = 4; k < 8; k++) sums[k] += in[i] * row[k];
-                for (size_t k = 8; k < 12; k++) sums[k] += in[i] * row[k];
-                for (size_t k = 12; k < BLOCK; k++) sums[k] += in[i] * row[k];
-            }
-            for (size_t k = 0; k < BLOCK; k++) out[first + k] = sums[k] + row[k];
+            double sums[BLOCK];
+            for (size_t k = 0; k < BLOCK; k++) sums[k] = row[k];
             row += BLOCK;
-            if (layer + 1 < depth) ramp(out + first);
+            /* Two inputs at a time halve the additions that wait for each other. */
+            for (size_t i = 0; i < sizes[layer]; i += 2, row += 2 * BLOCK) {
+#if defined(__GNUC__) && __GNUC__ >= 8
+#pragma GCC unroll 8 /* or else it keeps the sums in memory at -O2 */
+#endif
+                for (size_t k = 0; k < BLOCK; k++) sums[k] += in[i] * row[k] + in[i + 1] * row[BLOCK + k];
+            }
+            for (size_t k = 0; k < BLOCK; k++) out[first + k] = sums[k];
         }
+        for (size_t first = 0; layer + 1 < depth && first < sizes[layer + 1]; first += BLOCK)
+            ramp(out + first, in + first);
     }
 }
 
