@@ -1,4 +1,4 @@
-"""Sparse products and solves for eight columns at the price of one, since reading the matrix takes most of the time."""
+"""Sparse products and solves for several columns at once, since reading the matrix takes much of the time."""
 
 from functools import reduce
 from typing import Any
@@ -15,16 +15,17 @@ from ..problem.factors import ScaledFactors
 from ..runtime.compiled import address_of, kernel
 from ..runtime.rows import blocks
 
-_WIDTH = 8  # right sides in one vector register
+_WIDTH = 8  # right sides in one line of the cache
+_NARROW = 4  # in its place for so few, as when the ranks share a handful of runs
 _SUMS = 4  # running sums, since a single one would have to wait for itself
 
 
-@intrinsic
-def _add_row(_: Any, total: Any, entries: Any, columns: Any, count: Any, source: Any) -> Any:
-    """`total += entries @ source[columns]`, by addresses. Numba would not vectorise so short a loop."""
+@intrinsic(prefer_literal=True)
+def _add_row(_: Any, total: Any, entries: Any, columns: Any, count: Any, source: Any, width: Any) -> Any:
+    """`total += entries @ source[columns]`, by addresses, for a constant `width`. Numba would not vectorise this."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        vector = ir.VectorType(ir.DoubleType(), _WIDTH)
+        vector = ir.VectorType(ir.DoubleType(), width.literal_value)
         index = ir.IntType(32)
         total, entries, columns, source = (
             builder.inttoptr(values[k], kind.as_pointer())
@@ -35,7 +36,7 @@ def _add_row(_: Any, total: Any, entries: Any, columns: Any, count: Any, source:
         def add(into: Any, place: Any) -> None:
             entry, column = (builder.load(builder.gep(array, [place])) for array in (entries, columns))
             lone = builder.insert_element(vector(None), entry, index(0))
-            spread = builder.shuffle_vector(lone, lone, ir.VectorType(index, _WIDTH)(None))
+            spread = builder.shuffle_vector(lone, lone, ir.VectorType(index, vector.count)(None))
             product = builder.fmul(spread, builder.load(builder.gep(source, [column]), align=8), flags=["contract"])
             builder.store(builder.fadd(builder.load(into), product, flags=["contract"]), into)
 
@@ -49,7 +50,7 @@ def _add_row(_: Any, total: Any, entries: Any, columns: Any, count: Any, source:
         builder.store(reduce(builder.fadd, map(builder.load, sums), builder.load(total, align=8)), total, align=8)
         return context.get_dummy_value()
 
-    return numba.void(*[numba.int64] * 5), generate
+    return numba.void(*[numba.int64] * 5, width), generate
 
 
 @kernel("void(i8[::1], i4[::1], f8[::1], f8[:, ::1], f8[:, ::1], b1)")
@@ -58,12 +59,14 @@ def _accumulate(starts: Array, columns: Array, entries: Array, source: Array, to
     for step in range(len(total)):
         row = len(total) - 1 - step if backwards else step
         first = starts[row]
-        addresses = (
-            address_of(total) + 8 * _WIDTH * row,
-            address_of(entries) + 8 * first,
-            address_of(columns) + 4 * first,
-        )
-        _add_row(addresses[0], addresses[1], addresses[2], starts[row + 1] - first, address_of(source))
+        count = starts[row + 1] - first
+        into = address_of(total) + 8 * total.shape[1] * row
+        factors = address_of(entries) + 8 * first
+        places = address_of(columns) + 4 * first
+        if total.shape[1] == _NARROW:
+            _add_row(into, factors, places, count, address_of(source), _NARROW)
+        else:
+            _add_row(into, factors, places, count, address_of(source), _WIDTH)
 
 
 @kernel("void(i8[::1], u4[::1], f8[::1], f8[::1], b1, b1)")
@@ -96,10 +99,10 @@ def _substitute_one(
         vector[row] += first + second + third + fourth
 
 
-def _zeros(rows: int) -> Array:
-    """Each row is one line of the cache."""
-    flat = np.zeros((rows + 1) * _WIDTH)
-    return flat[-flat.ctypes.data // 8 % _WIDTH :][: rows * _WIDTH].reshape(rows, _WIDTH)
+def _zeros(rows: int, width: int) -> Array:
+    """No row reaches into a second line of the cache."""
+    flat = np.zeros(rows * width + _WIDTH)
+    return flat[-flat.ctypes.data // 8 % _WIDTH :][: rows * width].reshape(rows, width)
 
 
 class _Rows:
@@ -109,7 +112,7 @@ class _Rows:
         self._count = matrix.shape[0]
 
     def times(self, block: Array) -> Array:
-        total = _zeros(self._count)
+        total = _zeros(self._count, block.shape[1])
         _accumulate(*self._arrays, block, total, False)
         return total
 
@@ -124,8 +127,8 @@ class _Rows:
 def _by_blocks(work: Any, columns: Array) -> Array:
     results = []
     for part in blocks(0, columns.shape[1], _WIDTH):
-        block = _zeros(len(columns))
         count = part.stop - part.start
+        block = _zeros(len(columns), _NARROW if count <= _NARROW else _WIDTH)
         block[:, :count] = columns[:, part]
         results.append(work(block)[:, :count])
     return np.hstack(results)

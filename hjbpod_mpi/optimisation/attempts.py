@@ -116,7 +116,7 @@ def _attempt(
         promised = comm.bcast(roll_out(surrogate.plant, local.clipped(problem.controls), points).costs)
         laws = [local.lifted(surrogate.basis).clipped(problem.controls)] * len(starts)
     else:
-        optima = optima_from(surrogate.plant, local, points, comm, progress)
+        optima = optima_from(surrogate.plant_for_many_runs, local, points, comm, progress)
         promised = optima.runs.costs
         laws = [following(surrogate, optima, k) for k in range(len(starts))]
         if promised[0] == np.inf:

@@ -126,7 +126,8 @@ def certify(task: Task, model: Surrogate | None, controller: Controller) -> Cert
     if testbed is None or asked == 0:
         return None
 
-    count = asked or _affordable_starts(testbed, controller, options)
+    # Of a list every row is run, so only draws need a budget.
+    count = asked or (_affordable_starts(testbed, controller, options) if is_random(problem) else options.starts)
     random = np.random.default_rng([task.settings.seed, _STREAM])
     scenarios = as_stated(task, testbed.project, random, count)
     task.progress.say(f"certifying: {len(scenarios):,} closed loop(s) on the {testbed.name}")

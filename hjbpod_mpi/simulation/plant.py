@@ -250,7 +250,7 @@ class Plant:
 def shared_out(plant: Plant, laws: Sequence[Policy], comm: Comm, starts: Array | None = None) -> list[Trajectory]:
     """One lenient run for each law, from its row of `starts`. If they are costly, the ranks take one each."""
     pairs = [(law, None if starts is None else starts[number]) for number, law in enumerate(laws)]
-    if not plant.runs_alone or not plant.is_large or comm.size == 1:
+    if not plant.runs_alone or not (plant.is_large or plant.work.is_expensive) or comm.size == 1:
         return [plant.run(*pair, strict=False) for pair in pairs]
     alone = plant.on_its_own()
     size = plant.problem.model.size

@@ -50,7 +50,7 @@ class RepairOptions:
 
 def _suspicions(task: Task, training: Training, design: Design, starts: Array) -> Array:
     """A first estimate of each start's gap: what one step of the optimiser promises to save on its closed loop."""
-    plant = training.surrogate.plant_for_many_runs
+    plant = training.surrogate.plant.rough()
     policy = on_surrogate(training, design.controller).policy
 
     def work(some: Array) -> Array:
