@@ -32,9 +32,10 @@ class RidgeStep:
             points = z @ self.dynamics.T
             if self.inner.size:
                 arguments = np.minimum(np.maximum(z @ self.inner.T, -self.reach), self.reach)
-                values = self.series[0]
-                for coefficients in self.series[1:]:
-                    values = values * arguments + coefficients
+                values = self.series[0] * arguments + self.series[1]
+                for coefficients in self.series[2:]:
+                    values *= arguments
+                    values += coefficients
                 points += values @ self.outer.T
         return points
 

@@ -97,10 +97,14 @@ def _search_sample(
     assert problem.constraints is not None
     is_admissible = problem.constraints.excess(moved.T, extreme.previous.T).max(axis=0) < 0
     extreme = replace(extreme, starts=np.where(is_admissible[:, None], moved, extreme.starts))
+    usual = joined_scenarios([own, drawn[: count // 2], extreme])
+    if problem.constraints.function is None:  # bounds leave a convex set, with nothing to go round
+        return usual, own[:0]
+
     pairs = drawn[-2 - int(options.pairs * count) :]
     near = on_root(task.comm, lambda: _near_borders(testbed, controller, pairs, options))
     is_admissible = problem.constraints.excess(near.starts.T, near.previous.T).max(axis=0) < 0
-    return joined_scenarios([own, drawn[: count // 2], extreme]), near[is_admissible]
+    return usual, near[is_admissible]
 
 
 @dataclass(frozen=True, eq=False)
