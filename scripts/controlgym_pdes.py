@@ -21,6 +21,7 @@ import scipy.linalg
 from mpi4py import MPI
 
 import hjbpod_mpi as hjb
+from hjbpod_mpi.problem.expansion import linearised_rate
 
 COMM, EPISODES = MPI.COMM_WORLD, 4
 LINEAR = ("convection_diffusion_reaction", "wave", "schrodinger")
@@ -76,7 +77,7 @@ def lqr_gain(env: Any, problem: hjb.Problem) -> np.ndarray:
     if hasattr(env, "A"):
         a, b = env.A, env.B2
     else:
-        rate = np.vstack([problem.linearised_rate()[:, :-1], np.zeros((inputs, size + inputs))])
+        rate = np.vstack([linearised_rate(problem)[:, :-1], np.zeros((inputs, size + inputs))])
         a, b = np.hsplit(scipy.linalg.expm(problem.typical_step * rate)[:size], [size])
     form = np.eye(size)
     with np.errstate(all="ignore"):

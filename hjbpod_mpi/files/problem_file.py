@@ -13,13 +13,13 @@ import numpy as np
 from .._types import Comm
 from ..cases import load_case
 from ..errors import InputError
-from ..problem.arrays import as_matrix, as_vector, dense, numeric_array
+from ..problem.arrays import as_matrix, as_rows, as_vector, dense, numeric_array
 from ..problem.controls import ControlBox, ControlList, ControlSet
 from ..problem.cost import AnyCost, FunctionCost, QuadraticCost
 from ..problem.model import AnyModel, FunctionModel, GivenTerm, Model, StepModel
 from ..problem.nonlinearity import CubicModulus, Pointwise, Polynomial
 from ..problem.parameters import Parameters
-from ..problem.problem import Problem, as_rows
+from ..problem.problem import Problem
 from ..problem.quadratic_terms import QuadraticTerm
 from ..problem.sensors import Sensors
 from ..problem.state_bounds import StateBounds

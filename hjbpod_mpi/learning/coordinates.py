@@ -17,21 +17,38 @@ from ..reduction.basis import Basis, diagonal_basis
 from ..reduction.pod import compute_basis
 from ..reduction.snapshots import Snapshots
 from ..runtime.collective import on_each
-from ..runtime.rows import blocks, gather_rows, owned_rows, row_range, sum_over_ranks
+from ..runtime.rows import blocks_of_rows, gather_rows, owned_rows, row_range, sum_over_ranks
 
 MOST_MODES = 48  # of a learnt model
 FEW_UNKNOWNS = 8  # so few states are not reduced
 SMALL_STATE = 0.1  # of the usual distance from the centre: nearer states count as if they were this far
-_USUAL = 0.75  # the quantile of the distance from the centre that counts as usual
-_NEARLY_ALL = 0.98  # the quantile that counts as far
-_KEPT_OUT_EVERY = 5  # runs
-_ALL_SNAPSHOTS_UP_TO = 500  # unknowns
-_SNAPSHOT_ENTRIES = 2e7  # numbers in the snapshot matrix, if the next two allow it
-_FEWEST_SNAPSHOTS = 200  # for the POD
-_MOST_SNAPSHOTS = 1000  # for the POD
-_ENTRIES_AT_ONCE = 2_000_000  # numbers in one block of work, which bounds its memory
-_OWN_UNITS_UP_TO = 16  # with so few states, each is scaled by its own spread
-_OTHER_FIELD = 10.0  # the ratio of spreads that parts two physical fields
+
+
+@dataclass(frozen=True)
+class CoordinateOptions:
+    """The snapshots and the units of a learnt model's coordinates.
+
+    Attributes:
+        usual: the quantile of the distance from the centre that counts as usual. A run that blows up must not set it.
+        nearly_all: likewise, the quantile that counts as far.
+        kept_out_every: one in so many runs is kept out of the fit, to judge it by.
+        all_snapshots_up_to: states, up to which every recorded step is a snapshot.
+        snapshot_entries: numbers in the snapshot matrix beyond that, if the next two allow it.
+        fewest_snapshots: several for each mode that may be kept.
+        most_snapshots: since the POD's work grows with their square.
+        own_units_up_to: with so few states each is a quantity of its own, and is scaled by its own spread.
+        other_field: with more, the ratio of spreads that parts two physical fields.
+    """
+
+    usual: float = 0.75
+    nearly_all: float = 0.98
+    kept_out_every: int = 5
+    all_snapshots_up_to: int = 500
+    snapshot_entries: float = 2e7
+    fewest_snapshots: int = 200
+    most_snapshots: int = 1000
+    own_units_up_to: int = 16
+    other_field: float = 10.0
 
 
 class ReducedRun(NamedTuple):
@@ -69,34 +86,37 @@ class ReducedRuns:
     @cached_property
     def usual_distance(self) -> float:
         """A run that was about to blow up does not count."""
-        return float(np.sqrt(np.quantile([run.squares.mean() for run in self.runs], _USUAL)))
+        return float(np.sqrt(np.quantile([run.squares.mean() for run in self.runs], CoordinateOptions().usual)))
 
     def shortest(self, differences: Array) -> Array:
         return differences if self.turns is None else self.turns.shortest(differences)
 
 
 def _is_kept_out(number: int) -> bool:
-    return number % _KEPT_OUT_EVERY == 2
+    return number % CoordinateOptions().kept_out_every == 2
 
 
 def _offsets(problem: Problem, recording: Recording, centre: Array, rows: Array | None = None) -> Iterator[Array]:
     """Of its states from the centre, in parts: all, or the single `rows`."""
-    parts = blocks(0, len(recording.controls) + 1, 1 + _ENTRIES_AT_ONCE // len(centre))
+    parts = blocks_of_rows(len(recording.controls) + 1, len(centre))
     for part in parts if rows is None else (slice(row, row + 1) for row in rows):
         yield problem.wrapped(recording.read(part.start, part.stop)) - centre
 
 
 def _snapshots(problem: Problem, own: dict[int, Recording], others: Array, centre: Array, comm: Comm) -> Array:
     """This rank's rows. Of a large model's runs it takes some states, early ones densely."""
+    options = CoordinateOptions()
     size = len(centre)
     fitted = [recording for number, recording in own.items() if not _is_kept_out(number)]
-    a_run = np.clip(_SNAPSHOT_ENTRIES / size, _FEWEST_SNAPSHOTS, _MOST_SNAPSHOTS) / comm.allreduce(len(fitted))
+    a_run = np.clip(options.snapshot_entries / size, options.fewest_snapshots, options.most_snapshots) / comm.allreduce(
+        len(fitted)
+    )
 
     def of_a_run(number: int, recording: Recording) -> Iterator[Array]:
         count = int((number + 1) * a_run) - int(number * a_run)
         shares = (np.arange(count) + 0.618 * number % 1) / max(count, 1)
         rows = np.unique((shares**2 * (len(recording.controls) + 1)).astype(int))
-        return _offsets(problem, recording, centre, None if size <= _ALL_SNAPSHOTS_UP_TO else rows)
+        return _offsets(problem, recording, centre, None if size <= options.all_snapshots_up_to else rows)
 
     def read() -> list[tuple[int, Array]]:
         return [(k, part) for k, run in own.items() if not _is_kept_out(k) for part in of_a_run(k, run)]
@@ -112,20 +132,22 @@ def _snapshots(problem: Problem, own: dict[int, Recording], others: Array, centr
 
 def _units(spreads: Array) -> Array:
     """Entries of one field share a unit, or those next to a boundary would be magnified, with their noise."""
+    options = CoordinateOptions()
     spreads = np.where(spreads > 1e-12 * spreads.max(), spreads, spreads.max())
     order = np.argsort(spreads)
-    if len(spreads) <= _OWN_UNITS_UP_TO:
+    if len(spreads) <= options.own_units_up_to:
         return spreads
     fields = np.empty(len(spreads), int)
-    fields[order] = np.append(0, np.cumsum(spreads[order][1:] > _OTHER_FIELD * spreads[order][:-1]))
+    fields[order] = np.append(0, np.cumsum(spreads[order][1:] > options.other_field * spreads[order][:-1]))
     return np.sqrt(np.bincount(fields, spreads**2) / np.bincount(fields))[fields]
 
 
 def _pod(snapshots: Array, units: Array, comm: Comm) -> tuple[Basis, Array]:
     """And the units in which nearly all snapshots are shorter than 1. Small snapshots count as much as large ones."""
+    options = CoordinateOptions()
     snapshots /= units[owned_rows(len(units), comm), None]
     squares = sum_over_ranks(np.einsum("ij,ij->j", snapshots, snapshots), comm)
-    usual, far = np.quantile(squares[squares > 0], [_USUAL, _NEARLY_ALL])
+    usual, far = np.quantile(squares[squares > 0], [options.usual, options.nearly_all])
     weighted = Snapshots(snapshots, len(units), 1 / (squares + SMALL_STATE**2 * usual))
     basis = compute_basis(weighted, comm, energy=1 - 1e-12, at_most=MOST_MODES)
     units = units * np.sqrt(far)
@@ -148,7 +170,9 @@ def in_coordinates(
         basis, units = _pod(snapshots, units, comm)
         entries = basis.modes / units[:, None] if entries is None else entries @ basis.modes
     else:  # a period need not lie in a smaller space
-        units = np.maximum(units, gather_rows(np.quantile(np.abs(snapshots), _NEARLY_ALL, axis=1), comm))
+        units = np.maximum(
+            units, gather_rows(np.quantile(np.abs(snapshots), CoordinateOptions().nearly_all, axis=1), comm)
+        )
         if problem.periodic is not None:
             units = np.where(problem.periodic > 0, problem.periodic / (2 * np.pi), units)
             turns = turns_of(problem.periodic / units)

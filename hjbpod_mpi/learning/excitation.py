@@ -1,7 +1,7 @@
 """Whether recorded runs can tell what each input does. Only what an input does on its own can tell that."""
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.interpolate import BSpline
@@ -17,16 +17,35 @@ _WHAT_TO_RECORD = (
     "Record runs in which each input also varies at random, on its own: add a random signal of a tenth of its range "
     "or more, also to a feedback law."
 )
-_MOST_STEPS = 6000  # recorded steps that are examined
-_CENTRES = 200  # of the radial functions with which a control is predicted from the state
-_KNOTS = 20  # of the spline that does the same
-_FOLDS = 4  # of the cross-validation
-_REFINEMENTS = 5  # of each prediction
-_TIMES_THE_NOISE = 10.0  # an input must vary on its own by so many times the noise in a step
-_NEEDED_SHARES = (0.01, 0.1)  # the limits of that demand, as shares of the input's spread
-_STEPS_A_FEATURE = 3  # the fewest recorded steps for each regressor
-_SATURATED = 1e-9  # share of its range within which a control is at its bound
-_FEWEST_FREE = 0.2  # share of the steps that must be unsaturated for those alone to be judged
+
+
+@dataclass(frozen=True)
+class ExcitationOptions:
+    """The test of whether an input varies on its own, by predicting it from the state and the other inputs.
+
+    Attributes:
+        times_the_noise: by which what is left of it must exceed the noise in a step, for its effect to stand out.
+        needed_shares: the limits of that demand, as shares of the input's spread.
+        most_steps: recorded ones that are examined, which bounds the time.
+        folds: of the cross-validation.
+        steps_a_feature: the fewest recorded steps for each regressor, or it would predict any input.
+        centres: of the radial functions, which stand for any smooth law of a few coordinates.
+        knots: of the spline, which stands for any smooth function of one combination of many.
+        refinements: of that combination.
+        saturated: the share of its range within which a control is at its bound.
+        fewest_free: the share of the steps that must be unsaturated for those alone to be judged.
+    """
+
+    times_the_noise: float = 10.0
+    needed_shares: tuple[float, float] = (0.01, 0.1)
+    most_steps: int = 6000
+    folds: int = 4
+    steps_a_feature: int = 3
+    centres: int = 200
+    knots: int = 20
+    refinements: int = 5
+    saturated: float = 1e-9
+    fewest_free: float = 0.2
 
 
 def _unexplained(features: Array, wanted: Array) -> float:
@@ -35,7 +54,7 @@ def _unexplained(features: Array, wanted: Array) -> float:
     moments = features.T @ wanted
     missed = []
     ridge = 1e-12 * np.diag(gram.diagonal() + 1e-300)
-    for part in np.array_split(np.arange(len(wanted)), _FOLDS):
+    for part in np.array_split(np.arange(len(wanted)), ExcitationOptions().folds):
         some = features[part]
         coefficients = np.linalg.solve(gram - some.T @ some + ridge, moments - some.T @ wanted[part])
         missed.append(wanted[part] - np.clip(some @ coefficients, wanted.min(), wanted.max()))
@@ -44,7 +63,9 @@ def _unexplained(features: Array, wanted: Array) -> float:
 
 def _curves(values: Array) -> tuple[Array, Array]:
     """Cubic splines of them, and their slopes."""
-    ranks = np.linspace(0, 1, _KNOTS)  # halfway between even and quantile spacing, since most states are small
+    ranks = np.linspace(
+        0, 1, ExcitationOptions().knots
+    )  # halfway between even and quantile spacing, since most states are small
     knots = np.pad((np.quantile(values, ranks) + values.min() + (np.ptp(values) or 1.0) * ranks) / 2, 3, mode="edge")
     splines = BSpline(knots, np.eye(len(knots) - 4), 3)
     return splines(values), splines(values, 1)
@@ -55,7 +76,7 @@ def _unexplained_by_one_combination(points: Array, others: Array, held: Array) -
     centred = points - points.mean(axis=0)
     combination = centred @ np.linalg.lstsq(centred, held, rcond=1e-9)[0]
     least = 1.0
-    for _ in range(_REFINEMENTS):
+    for _ in range(ExcitationOptions().refinements):
         curves, slopes = _curves(combination)
         features = np.hstack([curves, others])
         fit = np.linalg.lstsq(features, held, rcond=1e-9)[0]
@@ -68,7 +89,9 @@ def _unexplained_by_one_combination(points: Array, others: Array, held: Array) -
 
 def _bumps(points: Array) -> Array:
     """Features for any smooth function of few coordinates."""
-    centres = points[np.random.default_rng(0).permutation(len(points))[: min(_CENTRES, len(points) // 10)]]
+    centres = points[
+        np.random.default_rng(0).permutation(len(points))[: min(ExcitationOptions().centres, len(points) // 10)]
+    ]
     squares = (points**2).sum(axis=1)[:, None] - 2 * points @ centres.T + (centres**2).sum(axis=1)
     return np.sqrt(squares.clip(0) + 0.01 * points.var(axis=0).sum())
 
@@ -78,15 +101,20 @@ def _own_share(points: Array, others: Array, held: Array, terms: Sequence[Array]
 
     A law may have been clipped.
     """
-    inside = np.minimum(held - held.min(), held.max() - held) > _SATURATED * np.ptp(held)
-    if inside.mean() >= _FEWEST_FREE and np.ptp(held[inside]):
+    options = ExcitationOptions()
+    inside = np.minimum(held - held.min(), held.max() - held) > options.saturated * np.ptp(held)
+    if inside.mean() >= options.fewest_free and np.ptp(held[inside]):
         points = points[inside]
         others = others[inside]
         held = held[inside]
         terms = [some[inside] for some in terms]
-    sets = [points[:, :0], _bumps(points), *(some for some in terms if _STEPS_A_FEATURE * some.shape[1] <= len(held))]
+    sets = [
+        points[:, :0],
+        _bumps(points),
+        *(some for some in terms if options.steps_a_feature * some.shape[1] <= len(held)),
+    ]
     shares = [_unexplained(np.hstack([points, others, more]), held) for more in sets]
-    if len(held) >= _STEPS_A_FEATURE * (points.shape[1] + _KNOTS):
+    if len(held) >= options.steps_a_feature * (points.shape[1] + options.knots):
         shares.append(_unexplained_by_one_combination(points, others, held))
     return min(shares)
 
@@ -104,14 +132,15 @@ def _terms_of_models(data: ReducedRuns, form: Form, points: Array, controls: Arr
 
 def require_telling(data: ReducedRuns, form: Form, learnt: Ridges, free: Array) -> None:
     """`free` marks the inputs that the controller may change. What the `learnt` step misses stands for the noise."""
+    options = ExcitationOptions()
     steps = steps_of(data, data.runs, data.basis.modes.shape[1])
     size = len(learnt.dynamics)
-    chosen = np.sort(np.random.default_rng(0).permutation(len(steps.points))[:_MOST_STEPS])
+    chosen = np.sort(np.random.default_rng(0).permutation(len(steps.points))[: options.most_steps])
     points = steps.points[chosen]
     controls = steps.controls[chosen]
     ones = np.ones((len(chosen), 1))
     misses = np.linalg.norm(steps.next_points[chosen, :size] - learnt(points[:, :size].T, controls.T).T, axis=1)
-    needed = np.clip(_TIMES_THE_NOISE * np.median(misses) / data.usual_distance, *_NEEDED_SHARES)
+    needed = np.clip(options.times_the_noise * np.median(misses) / data.usual_distance, *options.needed_shares)
     terms = _terms_of_models(data, form, points, controls)
     for index in np.flatnonzero(free):
         held = controls[:, index]

@@ -34,17 +34,36 @@ from .regression import Regression, Score
 from .selection import best_form
 from .terms import Form
 
-_FEWEST_RUNS = 10  # into which recordings are cut, so that some can be kept out of the fit
-_SHORTEST_RUN = 4  # steps of such a piece
-_MOST_STEPS = 40_000  # that a fit uses
-_LANDMARKS = 400  # recorded states that mark where the model has data
-_CANDIDATES = 8000  # from which they are chosen
-_REACH = 1.3  # times the farthest that a run kept out lies from the others
-_LEAST_REACH = 0.1  # times the farthest that the data lie from the centre
-_RESIDUAL_MARGIN = 2.0  # times what the modes leave out of the data, a state may lie off their span
-_LEAST_RESIDUAL = 0.05  # the least such distance, as a share of the data's radius
-_NEAR_THE_DATA = 0.1  # of their extent
-_NEAR_THE_CONTROLS = 0.01  # of their recorded range
+
+@dataclass(frozen=True)
+class LearntOptions:
+    """How recordings are cut, and how far from its data a learnt model is trusted.
+
+    Attributes:
+        fewest_runs: into which recordings are cut, so that some can be kept out of the fit.
+        shortest_run: steps of such a piece.
+        most_steps: that a fit uses. More would take longer, and hardly change its few coefficients.
+        landmarks: recorded states that mark where the model has data. A call of `contains` takes time in proportion.
+        candidates: from which they are chosen.
+        reach: times the farthest that any run lies from the landmarks of the fitted ones; new runs lie about as far.
+        least_reach: times the farthest that the data lie from the centre, lest dense data be trusted nowhere between.
+        residual_margin: times what the modes leave out of the data, by which a state may lie off their span.
+        least_residual: the least such distance, as a share of the data's radius.
+        near_the_data: of their extent, by which the centre may lie outside them.
+        near_the_controls: of their recorded range, by which the steady control may lie outside it.
+    """
+
+    fewest_runs: int = 10
+    shortest_run: int = 4
+    most_steps: int = 40_000
+    landmarks: int = 400
+    candidates: int = 8000
+    reach: float = 1.3
+    least_reach: float = 0.1
+    residual_margin: float = 2.0
+    least_residual: float = 0.05
+    near_the_data: float = 0.1
+    near_the_controls: float = 0.01
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,27 +102,30 @@ class Learnt:
     def surrounds_the_centre(self) -> bool:
         points = self.truncated.coordinates
         beyond = np.clip(0, points.min(axis=1), points.max(axis=1))
-        return bool(np.linalg.norm(beyond) <= _NEAR_THE_DATA * np.linalg.norm(np.ptp(points, axis=1)))
+        return bool(np.linalg.norm(beyond) <= LearntOptions().near_the_data * np.linalg.norm(np.ptp(points, axis=1)))
 
     @cached_property
     def range(self) -> DataRange:
+        options = LearntOptions()
         basis = self.truncated
         size = self.form.modes
 
         def landmarks_of(runs: list[ReducedRun]) -> Array:
             points = np.vstack([run.points[:, :size] for run in runs])
-            points = np.vstack([*(run.points[:1, :size] for run in runs), points[:: 1 + len(points) // _CANDIDATES]])
+            points = np.vstack(
+                [*(run.points[:1, :size] for run in runs), points[:: 1 + len(points) // options.candidates]]
+            )
             return np.vstack(
-                [np.zeros((int(self.surrounds_the_centre), size)), points[farthest_first(points, _LANDMARKS)]]
+                [np.zeros((int(self.surrounds_the_centre), size)), points[farthest_first(points, options.landmarks)]]
             )
 
         known = landmarks_of(self.data.fitted)
         runs = self.data.runs
-        reach = _REACH * max(nearest_distances(run.points[:, :size], known).max() for run in runs)
+        reach = options.reach * max(nearest_distances(run.points[:, :size], known).max() for run in runs)
         radius = np.linalg.norm(basis.coordinates, axis=0).max()
         left_out = max((run.squares - (run.points[:, :size] ** 2).sum(axis=1)).max() for run in runs)
-        residual = max(_RESIDUAL_MARGIN * np.sqrt(max(left_out, 0)), _LEAST_RESIDUAL * radius)
-        limits = np.array(residual), landmarks_of(runs), np.array(max(reach, _LEAST_REACH * radius))
+        residual = max(options.residual_margin * np.sqrt(max(left_out, 0)), options.least_residual * radius)
+        limits = np.array(residual), landmarks_of(runs), np.array(max(reach, options.least_reach * radius))
         return DataRange(basis.projector, basis.centre, basis.modes, self.data.units, *limits)
 
     def record(self) -> dict[str, Any]:
@@ -176,15 +198,16 @@ class Learner:
 
 def learnt_from_data(problem: Problem, settings: Settings, comm: Comm, progress: Progress) -> Learnt:
     """Runs are cut into pieces of about a horizon, and shorter ones if they are too few to keep some out."""
+    options = LearntOptions()
     assert isinstance(problem.model, DataModel)
     runs = problem.model.recordings
     pieces = []
     total = sum(len(run.controls) for run in runs)
-    longest = max(min(3 * len(problem.times) // 2, -(-total // _FEWEST_RUNS)), _SHORTEST_RUN)
+    longest = max(min(3 * len(problem.times) // 2, -(-total // options.fewest_runs)), options.shortest_run)
     for run in runs:
         ends = np.linspace(0, len(run.controls), 1 - -len(run.controls) // longest).astype(int)
         pieces += [run.part(first, stop) for first, stop in pairwise(ends.tolist())]
-    pieces = pieces[:: -(-total // _MOST_STEPS)]
+    pieces = pieces[:: -(-total // options.most_steps)]
     own = {number: pieces[number] for number in range(comm.rank, len(pieces), comm.size)}
     return Learner(settings, comm, progress).learn(problem, own, np.empty((0, problem.model.size)))
 
@@ -196,7 +219,7 @@ def recorded_controls(problem: Problem, learnt: Learnt) -> ControlSet:
     lower, upper = used.min(axis=0), used.max(axis=0)
     # A random signal that is meant to reach the steady control stops just short of it.
     rest = problem.rest_control
-    is_near = np.abs(rest - rest.clip(lower, upper)) <= _NEAR_THE_CONTROLS * (upper - lower)
+    is_near = np.abs(rest - rest.clip(lower, upper)) <= LearntOptions().near_the_controls * (upper - lower)
     lower = np.where(is_near, np.minimum(lower, rest), lower)
     upper = np.where(is_near, np.maximum(upper, rest), upper)
     if isinstance(controls, ControlList):
@@ -230,7 +253,7 @@ def problem_on(learnt: Learnt, problem: Problem, comm: Comm) -> Problem:
     cost = copy.copy(problem.cost)
     others = problem.other_starts
     cost.target = learnt.truncated.centre
-    points = learnt.truncated.coordinates[:, :: 1 + learnt.truncated.coordinates.shape[1] // _CANDIDATES]
+    points = learnt.truncated.coordinates[:, :: 1 + learnt.truncated.coordinates.shape[1] // LearntOptions().candidates]
     if learnt.is_whole:
         admit = partial(_nearest, learnt.truncated.lift(points).T, learnt.data.units)
         return problem.replaced(model=model, cost=cost, admit=None if problem.has_other_starts else admit)

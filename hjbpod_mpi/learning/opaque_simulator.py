@@ -16,11 +16,12 @@ from ..errors import InputError
 from ..problem.model import StepModel
 from ..problem.problem import Problem
 from ..runtime.collective import PATIENCE_SECONDS, completes_within, dealt_out, on_each, on_root
+from ..runtime.rows import ENTRIES_AT_ONCE
 from ..simulation.distributed import BLOW_UP, GAVE_NAN
 from ..synthesis.spreading import farthest_first
 from ..synthesis.task import Task
 from .budget import default_budget
-from .simulator import ENTRIES_AT_ONCE, REPEATED_STEPS, Job, Simulated, Simulator, Step, T
+from .simulator import REPEATED_STEPS, Job, Simulated, Simulator, Step, T
 
 _SAMPLED_STEPS = 64  # among which the telling ones are chosen
 _SAME_CONTROL = 1e-9  # share of its range within which a control equals the checkpoint's

@@ -1,6 +1,7 @@
 """Fit a step of one form to runs by ridge regression, and judge it by whole rollouts."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -14,17 +15,36 @@ from .directions import DirectionSearch
 from .terms import Form, terms_of
 
 RIDGES = 10.0 ** np.array([-13, -11, -9.5, -8, -7, -6, -5, -3.5])
-_LINEAR_SHARE = 1e-3  # of the ridge: the least damping of a strong mode adds up over a run
-_REACH = 1.5  # times the largest argument in the data
-_GOOD_ENOUGH = 5e-3  # a relative error; the gap that it causes is about its square
-_MOST_JUDGED_RUNS = 24  # on which a fit is scored
-_STEPS_A_TERM = 2  # the fewest recorded steps for each coefficient
-_SMOOTHED_STEPS = 15  # over which a run's size is averaged, to weight its steps
-_USUAL_RIDGE = 1e-9  # for the fits that only prepare another
-_REWEIGHTINGS = 6  # of a robust fit
 _GAUSS_POINTS = (0.2113, 0.7887)  # shares of a step
-_FEW_TERMS = 50  # so few may be tripled
-_OUTLIER = 4.0  # times the median miss, from which a step loses weight
+
+
+@dataclass(frozen=True)
+class RegressionOptions:
+    """The weights of a fit's steps and terms, and how it is scored.
+
+    Attributes:
+        steps_a_term: the fewest recorded steps for each coefficient, or the fit would learn them by heart.
+        smoothed_steps: over which a run's size is averaged, to weight its steps.
+        linear_share: of the ridge, for the linear terms: the least damping of a strong mode adds up over a run.
+        usual_ridge: for the fits that only prepare another.
+        reach: times the largest argument in the data, at which a power is clipped, so that no rollout overflows.
+        reweightings: of a robust fit.
+        outlier: times the median miss, from which a step loses weight in those.
+        few_terms: so few may be tripled when their directions are tuned.
+        most_judged_runs: on which a fit is scored. Each is rolled out once for every ridge.
+        good_enough: a relative error below which the score hardly rises; the gap that it causes is about its square.
+    """
+
+    steps_a_term: int = 2
+    smoothed_steps: int = 15
+    linear_share: float = 1e-3
+    usual_ridge: float = 1e-9
+    reach: float = 1.5
+    reweightings: int = 6
+    outlier: float = 4.0
+    few_terms: int = 50
+    most_judged_runs: int = 24
+    good_enough: float = 5e-3
 
 
 class Steps(NamedTuple):
@@ -54,7 +74,7 @@ def steps_of(data: ReducedRuns, runs: Sequence[ReducedRun], modes: int, small: f
     """A step near the centre weighs more, since that is where a controller stays; down to `small` states."""
     points, ends = (np.vstack([run.points[part, :modes] for run in runs]) for part in (slice(-1), slice(1, None)))
     # Over some steps, or a weight would depend on the noise of its own step.
-    squares = np.concatenate([uniform_filter1d(run.squares, _SMOOTHED_STEPS)[:-1] for run in runs])
+    squares = np.concatenate([uniform_filter1d(run.squares, RegressionOptions().smoothed_steps)[:-1] for run in runs])
     follow = np.concatenate([np.arange(len(run.controls)) > 0 for run in runs])
     weights = (squares + (small * data.usual_distance) ** 2) ** -0.5
     controls = np.vstack([run.controls for run in runs])
@@ -87,9 +107,9 @@ class Regression:
         entries = np.eye(len(of_states)) if data.entries is None else data.entries[:, :size]
         is_to_be_tuned = form.tuned and terms is None
         terms = terms or terms_of(form, entries, len(of_states), inputs)
-        self.is_affordable = terms is not None and _STEPS_A_TERM * (len(terms[1]) + len(self._variables)) <= sum(
-            len(run.controls) for run in data.fitted
-        )
+        self.is_affordable = terms is not None and RegressionOptions().steps_a_term * (
+            len(terms[1]) + len(self._variables)
+        ) <= sum(len(run.controls) for run in data.fitted)
         self._directions, self._powers = terms or (self._variables[:0], np.empty(0, int))
         self._linear = np.vstack([self._variables, *([self._one] if not form.rests else [])])
         if is_to_be_tuned and self.is_affordable and self._powers.size:
@@ -102,7 +122,7 @@ class Regression:
         before = self._variables @ z
         after = self._variables @ self._z(steps.next_points, steps.controls)
         move = np.linalg.lstsq((before * steps.weights).T, ((after - before) * steps.weights).T, rcond=1e-6)[0].T
-        are_few = len(self._powers) <= _FEW_TERMS
+        are_few = len(self._powers) <= RegressionOptions().few_terms
         shares = _GAUSS_POINTS if are_few else (0.5,)
         within = np.stack([self._directions + share * self._directions @ move for share in shares], axis=1)
         powers = self._powers.repeat(len(shares))
@@ -131,24 +151,28 @@ class Regression:
         return self._features(self._z(points, controls))[len(self._linear) :].T
 
     def _solutions(self, gram: Array, moments: Array, ridges: Sequence[float]) -> Array:
-        penalties = np.diag(np.repeat([_LINEAR_SHARE, 1], [len(self._linear), len(self._powers)]))
+        penalties = np.diag(np.repeat([RegressionOptions().linear_share, 1], [len(self._linear), len(self._powers)]))
         return np.array([np.linalg.solve(gram + ridge * gram.trace() * penalties, moments).T for ridge in ridges])
 
     def _robust_weights(self, features: Array, wanted: Array, given: Array) -> Array:
         """Cauchy's, by reweighting. A glitch, or a limit that the plant seldom meets, would bend the whole fit."""
+        options = RegressionOptions()
         weights = given
-        for _ in range(_REWEIGHTINGS if self.form.robust else 0):
+        for _ in range(options.reweightings if self.form.robust else 0):
             weighted = features * weights
-            (fit,) = self._solutions(weighted @ weighted.T, weighted @ (wanted * weights[:, None]), [_USUAL_RIDGE])
+            (fit,) = self._solutions(
+                weighted @ weighted.T, weighted @ (wanted * weights[:, None]), [options.usual_ridge]
+            )
             misses = given * np.linalg.norm(wanted - (fit @ features).T, axis=1)
-            weights = given / np.hypot(1, misses / (_OUTLIER * np.median(misses) + 1e-12 * given.mean()))
+            weights = given / np.hypot(1, misses / (options.outlier * np.median(misses) + 1e-12 * given.mean()))
         return weights
 
     def _coefficients(self, runs: Sequence[ReducedRun], ridges: Sequence[float]) -> tuple[Array, Array]:
         """Those of the features for each ridge; and how far each argument may go."""
+        options = RegressionOptions()
         steps = steps_of(self._data, runs, self.form.modes, 1.0 if self.form.instrumented else SMALL_STATE)
         z = self._z(steps.points, steps.controls)
-        reach = _REACH * np.abs((self._directions @ self._variables) @ z).max(axis=1) + 1e-12
+        reach = options.reach * np.abs((self._directions @ self._variables) @ z).max(axis=1) + 1e-12
         features = self._features(z)
         carried = (self._carried @ z).T
         weights = self._robust_weights(features, steps.next_points - carried, steps.weights)
@@ -159,7 +183,7 @@ class Regression:
         if not self.form.instrumented:
             return self._solutions(gram, moments, ridges), reach
         # Noise in a state would make it seem to decay. Its prediction from the step before has other noise.
-        (plain,) = self._solutions(gram, moments, [_USUAL_RIDGE])
+        (plain,) = self._solutions(gram, moments, [options.usual_ridge])
         predicted = np.roll((plain @ features).T / weights[:, None] + carried, 1, axis=0)
         predicted = np.where(steps.follow[:, None], predicted, steps.points)
         controls = steps.controls
@@ -177,18 +201,19 @@ class Regression:
     def growth(self) -> float:
         """The largest factor by which its linear part multiplies a state in a step."""
         size = self.form.modes
-        return float(np.abs(np.linalg.eigvals(self.fitted(_USUAL_RIDGE).dynamics[:, :size])).max())
+        return float(np.abs(np.linalg.eigvals(self.fitted(RegressionOptions().usual_ridge).dynamics[:, :size])).max())
 
     def score(self, correction: float = 0.0) -> Score:
         """Of the best ridge, on the runs that were kept out. They are rolled out together, with every ridge.
 
         After each step a rollout is moved towards the recorded state by the share `correction`.
         """
+        options = RegressionOptions()
         data = self._data
         size = self.form.modes
         coefficients, reach = self._coefficients(data.fitted, RIDGES.tolist())
         runs = data.kept_out
-        runs = runs[:: 1 + (len(runs) - 1) // _MOST_JUDGED_RUNS]
+        runs = runs[:: 1 + (len(runs) - 1) // options.most_judged_runs]
         lengths = np.array([len(run.controls) for run in runs])
         points, squares, controls = (
             np.stack([array[np.minimum(np.arange(lengths.max() + 1), len(array) - 1)] for array in arrays], axis=1)
@@ -209,7 +234,7 @@ class Regression:
         squares = squares[1:, None]
         missed = (np.nan_to_num(misses, nan=np.inf) + left_out[1:, None]).clip(max=1e6)
         errors = np.sqrt(missed / (squares + (SMALL_STATE * data.usual_distance) ** 2))
-        losses = np.mean((np.log(errors + _GOOD_ENOUGH) * counted).sum(axis=0) / lengths, axis=1)
+        losses = np.mean((np.log(errors + options.good_enough) * counted).sum(axis=0) / lengths, axis=1)
         best = int(np.argmin(losses - 1e-3 * np.arange(len(RIDGES))))  # among equals, the larger ridge
         whole = np.sqrt((missed * counted).sum(axis=0)[best] / ((squares * counted).sum(axis=0)[0] + 1e-300))
         return Score(

@@ -13,7 +13,7 @@ from ..environments import PROBING_CALLS
 from ..errors import InputError
 from ..problem.data_model import Recording
 from ..runtime.histories import History
-from ..runtime.rows import blocks
+from ..runtime.rows import blocks, blocks_of_rows
 from ..simulation.loop import march
 from ..simulation.plant import Trajectory
 from ..simulation.policies import Policy
@@ -23,7 +23,6 @@ from .budget import BUDGET
 REPEATED_STEPS = 5  # with fewer, chance would too often make a random simulator look like another one
 FEW_RANKS = 4  # each takes a call of the checks. Up to so many, that changes no run.
 CHECKING_CALLS = 2 * REPEATED_STEPS + PROBING_CALLS + BUDGET.timed_calls + FEW_RANKS + 1  # kept back
-ENTRIES_AT_ONCE = 2_000_000  # numbers in one block of work, which bounds its memory
 _OF_A_MOVE = 3.0  # noise is a part of a step's move, so it cannot make two calls differ by so many moves
 _OF_RANDOMNESS = 5.0  # times the difference between two calls, within which a step equals the checkpoint's
 
@@ -226,7 +225,7 @@ class Simulator(ABC):
         count = len(run.controls) + 1
         size = problem.model.size
         history = History(count, size, comm)
-        for part in blocks(0, count, 1 + ENTRIES_AT_ONCE // size):
+        for part in blocks_of_rows(count, size):
             states = run.read(part.start, part.stop) if comm.rank == run.owner else None
             history.put(part.start, problem.wrapped(comm.bcast(states, root=run.owner)))
         return Trajectory(problem.times[:count], history.finished(count), run.controls, run.cost)

@@ -39,20 +39,43 @@ from .trajectories import Optima, tracking
 SIZES = (FIRST_MODES, 32, 64, 128, 256)  # of successive surrogates; each has seen the runs that the last got wrong
 _SIZES_FOR_A_FLOW = (FIRST_MODES_OF_A_FLOW, 80, 112)  # the work on its exact projection grows with their cubes
 _NEARLY_ALL = 1.5  # a model with no more than this many times the unknowns is not reduced
-_EXPLORED_STARTS = 40  # from which open loops give the first snapshots
 CHECKED_STARTS = 10  # from which surrogate and plant are compared
-_CHECKED_IF_LARGE = 3  # the same for a large model
-_CHECKED_IF_EXPENSIVE = 8  # starts
-_ASTRAY = 2.0  # times what the surrogate promised
-_EXPLORED_ENTRIES = 6e7  # states times steps times runs of those open loops
-_FEWEST_RUNS = 4  # however large the model is
-_RUNS_IF_LARGE = 5  # the checks of a surrogate add the runs that it gets wrong
-_SMALL_COST = 0.01  # of the costliest start's
-_SHAKING = 0.3  # the disturbance of a closed loop's control, as a share of a random one
-_STATES_A_LOOP = 150  # snapshots from each such loop
-_HEEDED_COPIES = 20  # of each direction that the Riccati law feeds back, so that the POD keeps it
 COST_AGREEMENT = 2e-3  # the relative difference in cost up to which the surrogate stands for the plant
-_LEEWAY_OF_OTHERS = 5.0  # times that, from the other starts
+
+
+@dataclass(frozen=True)
+class SurrogateOptions:
+    """The runs from which a surrogate is made, and those on which it is checked.
+
+    Attributes:
+        explored_starts: from which open loops give the first snapshots.
+        explored_entries: states times steps times runs of those open loops, which bounds their time.
+        fewest_runs: however large the model is.
+        runs_if_large: the most for a large one. The checks of a surrogate add the runs that it gets wrong.
+        shaking: the disturbance of a closed loop's control, as a share of a random one; so that it excites more modes.
+        states_a_loop: snapshots from each such loop.
+        heeded_copies: of each direction that the Riccati law feeds back, so that the POD keeps it.
+        checked_if_large: starts from which a large model is checked, each by a run of its own.
+        checked_if_expensive: the same for an expensive one, whose runs are taken in blocks of so many.
+        leeway_of_others: times `COST_AGREEMENT`, from the other starts. The verdict rests on the first.
+        small_cost: of the costliest start's, which is added to each cost, so that a cheap start does not rule the
+            mismatch.
+        astray: times what the surrogate promised. A run that pays more would spend modes on states that no good law
+            meets.
+    """
+
+    explored_starts: int = 40
+    explored_entries: float = 6e7
+    fewest_runs: int = 4
+    runs_if_large: int = 5
+    shaking: float = 0.3
+    states_a_loop: int = 150
+    heeded_copies: int = 20
+    checked_if_large: int = 3
+    checked_if_expensive: int = 8
+    leeway_of_others: float = 5.0
+    small_cost: float = 0.01
+    astray: float = 2.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -104,6 +127,7 @@ def _attempt(
     plant: Plant, surrogate: Surrogate, full: FullLaws | None, starts: Array, comm: Comm, progress: Progress
 ) -> Attempt:
     """Steer surrogate and plant alike from a few starts, and compare what they pay."""
+    options = SurrogateOptions()
     problem = plant.problem
     points = surrogate.project(starts)
     optima = None
@@ -126,14 +150,14 @@ def _attempt(
             laws[1::2] = [_held_by(full, problem, surrogate, optima.runs, k) for k in range(1, len(starts), 2)]
     finite = np.flatnonzero(promised < np.inf)
     if problem.model.size > DENSE_UP_TO and not problem.is_flow:
-        finite = finite[: 1 if plant.work.too_much_to_repeat else _CHECKED_IF_LARGE]
+        finite = finite[: 1 if plant.work.too_much_to_repeat else options.checked_if_large]
     runs = runs_under(plant, [laws[k] for k in finite], starts[finite], comm)
     sizes = np.abs(promised[finite])
-    sizes = np.where(finite > 0, _LEEWAY_OF_OTHERS * (sizes + _SMALL_COST * sizes.max(initial=0)), sizes)
+    sizes = np.where(finite > 0, options.leeway_of_others * (sizes + options.small_cost * sizes.max(initial=0)), sizes)
     paid = comm.bcast(np.array([run.cost for run in runs]))
     errors = np.abs(paid - promised[finite]) / np.where(sizes > 0, sizes, 1)
     # A run that went astray would spend modes on states that no good law meets.
-    telling = (errors > COST_AGREEMENT) & (full is None or paid <= _ASTRAY * promised[finite])
+    telling = (errors > COST_AGREEMENT) & (full is None or paid <= options.astray * promised[finite])
     deviations = [deviations_along(problem, run, 2 * len(points.T), comm) for run in compress(runs, telling)]
     replayed = runs[0] if optima is not None else None
     return Attempt(surrogate, local, optima, float(errors.max(initial=0)), deviations, replayed)
@@ -141,10 +165,11 @@ def _attempt(
 
 def _under_the_full_law(plant: Plant, full: FullLaws, starts: Array, random: np.random.Generator, comm: Comm) -> Array:
     """Deviations along its closed loops, which are shaken in the first half; and the states that it heeds."""
+    options = SurrogateOptions()
     problem = plant.problem
     steps = len(plant.problem.times) - 1
     law = full.sampled.clipped(problem.controls)
-    fading = np.linspace(_SHAKING, -_SHAKING, steps).clip(0)[:, None]
+    fading = np.linspace(options.shaking, -options.shaking, steps).clip(0)[:, None]
 
     def shaken(forces: Array) -> Policy:
         return lambda index, state: problem.controls.nearest(law(index, state) + forces[index])
@@ -153,22 +178,23 @@ def _under_the_full_law(plant: Plant, full: FullLaws, starts: Array, random: np.
     runs = runs_under(plant.rough(), laws, starts, comm)
     heeded = full.heeded / np.linalg.norm(full.heeded / problem.scales[:, None], axis=0).clip(1e-300)
     heeded = heeded[owned_rows(len(heeded), comm)] * np.linalg.norm((starts[0] - problem.target) / problem.scales)
-    along = (deviations_along(problem, run, _STATES_A_LOOP, comm) for run in runs)
-    return np.hstack([*along, np.repeat(heeded, _HEEDED_COPIES, axis=1)])
+    along = (deviations_along(problem, run, options.states_a_loop, comm) for run in runs)
+    return np.hstack([*along, np.repeat(heeded, options.heeded_copies, axis=1)])
 
 
 def _under_open_loops(
     plant: Plant, starts: Array, random: np.random.Generator, comm: Comm, progress: Progress
 ) -> Array:
     """Deviations along runs under constant and random controls."""
+    options = SurrogateOptions()
     problem = plant.problem
     constants = np.unique([*problem.working_box, problem.rest_control], axis=0)
     runs = [(open_loop(control), starts[0]) for control in constants]
-    runs += [(open_loop(random_controls(problem, random)), start) for start in starts[:_EXPLORED_STARTS]]
+    runs += [(open_loop(random_controls(problem, random)), start) for start in starts[: options.explored_starts]]
     # Each run of a large model is costly. The starts that get none are snapshots themselves.
-    affordable = max(int(_EXPLORED_ENTRIES / plant.work.entries_a_run), _FEWEST_RUNS)
-    affordable = min(affordable, _RUNS_IF_LARGE) if plant.is_large else affordable
-    unexplored = starts[affordable:_EXPLORED_STARTS] if affordable < len(runs) else starts[:0]
+    affordable = max(int(options.explored_entries / plant.work.entries_a_run), options.fewest_runs)
+    affordable = min(affordable, options.runs_if_large) if plant.is_large else affordable
+    unexplored = starts[affordable : options.explored_starts] if affordable < len(runs) else starts[:0]
     runs = runs[len(constants) :][:affordable] if affordable < len(runs) else runs
     if problem.is_large_and_dense:
         together = runs_under(plant.rough(), [law for law, _ in runs], np.array([start for _, start in runs]), comm)
@@ -194,7 +220,7 @@ def best_attempt(
     problem = plant.problem
     random = np.random.default_rng([settings.seed, 1])
     with_mass = settings.product != "euclidean"
-    checked = starts[: _CHECKED_IF_EXPENSIVE if plant.work.is_expensive else CHECKED_STARTS]
+    checked = starts[: SurrogateOptions().checked_if_expensive if plant.work.is_expensive else CHECKED_STARTS]
     count = len(checked)
     checked = checked if drawn is None else np.vstack([checked, drawn])
     attempts: list[Attempt] = []

@@ -8,21 +8,35 @@ from .._types import Array, Comm
 from ..problem.quadratic import Quadratic
 from ..reduction.snapshots import extreme_controls, random_controls
 from ..runtime.progress import Progress
-from ..runtime.rows import blocks
+from ..runtime.rows import blocks, runs_at_once
 from ..simulation.plant import Plant
 from ..simulation.policies import Policy, clipped_gain, open_loop
 from ..simulation.rollouts import Rollouts, joined, roll_out
 from .guesses import ROUGH_TOLERANCE, bettered, by_growing_horizon, roughly_optimised, shared_runs
 from .trajectories import optimise
 
-_GUESSES = 32  # of each kind, for each start
-_OTHER_BASIN = 1e-3  # a run that is cheaper by this share lies in another one
-_MOST_RESTS = 2  # other equilibria for which a law is made
-_LATE = 0.75  # share of the steps after which a run should be at rest
-_FAR = 0.05  # share of a run's largest distance from the target, beyond which it ends elsewhere
-_STILL = 0.25  # share of its last distance that it may still move late
-_FEW_UNKNOWNS = 16  # up to which further guesses are cheap
-_ENTRIES_AT_ONCE = 5_000_000  # numbers in one block of work, which bounds its memory
+
+@dataclass(frozen=True)
+class BasinOptions:
+    """The search for cheaper local optima than the simple laws lead to.
+
+    Attributes:
+        guesses: of each kind, for each start. They are only simulated, and the most promising are optimised.
+        other_basin: a run that is cheaper by this share lies in another one; rough optima of the same differ by less.
+        few_states: up to which optimising again from every start is cheap.
+        most_rests: other equilibria for which a law is made. A fit trains a network for each.
+        late: the share of the steps after which a run should be at rest.
+        far: the share of a run's largest distance from the target, beyond which it ends elsewhere.
+        still: the share of its last distance that it may still move late.
+    """
+
+    guesses: int = 32
+    other_basin: float = 1e-3
+    few_states: int = 16
+    most_rests: int = 2
+    late: float = 0.75
+    far: float = 0.05
+    still: float = 0.25
 
 
 def _switched(plant: Plant, controls: Array, switches: Array, then: Policy, starts: Array) -> Rollouts:
@@ -32,27 +46,31 @@ def _switched(plant: Plant, controls: Array, switches: Array, then: Policy, star
 
 def _most_promising(runs: Rollouts, count: int, rest: Array) -> Rollouts:
     """For each of `count` starts the cheapest run, and the cheapest of those that set off the other way."""
+    options = BasinOptions()
     costs = runs.costs.reshape(count, -1)
-    forces = (runs.controls[0] - rest).reshape(count, _GUESSES, -1)
+    forces = (runs.controls[0] - rest).reshape(count, options.guesses, -1)
     first = costs.argmin(axis=1)
-    offsets = _GUESSES * np.arange(count)
+    offsets = options.guesses * np.arange(count)
     opposed = np.einsum("sgu,su->sg", forces, forces[np.arange(count), first]) < 0
     return runs[np.append(first + offsets, np.where(opposed, costs, np.inf).argmin(axis=1) + offsets)]
 
 
 def _guesses(plant: Plant, law: Policy, starts: Array, random: np.random.Generator) -> Rollouts:
     """Run `i` is from start `i % len(starts)`."""
+    options = BasinOptions()
     problem = plant.problem
     count = len(starts)
     steps = len(plant.problem.times) - 1
-    each = np.repeat(starts, _GUESSES, axis=0)
+    each = np.repeat(starts, options.guesses, axis=0)
     rest = problem.rest_control
     rough = plant.rough()
     extremes = extreme_controls(problem)
-    held = np.broadcast_to(extremes[np.arange(_GUESSES) % len(extremes)], (steps, _GUESSES, len(rest)))
-    erratic = np.stack([random_controls(problem, random) for _ in range(_GUESSES)], axis=1)
-    mixed = np.tile(np.where((np.arange(_GUESSES) < _GUESSES // 2)[:, None], held, erratic), (1, count, 1))
-    switches = np.tile(np.geomspace(1, steps, _GUESSES // 2).astype(int), 2 * count)
+    held = np.broadcast_to(extremes[np.arange(options.guesses) % len(extremes)], (steps, options.guesses, len(rest)))
+    erratic = np.stack([random_controls(problem, random) for _ in range(options.guesses)], axis=1)
+    mixed = np.tile(
+        np.where((np.arange(options.guesses) < options.guesses // 2)[:, None], held, erratic), (1, count, 1)
+    )
+    switches = np.tile(np.geomspace(1, steps, options.guesses // 2).astype(int), 2 * count)
     handed_over = _switched(rough, mixed, switches, law, each)
     # A run that never stops passes through cheap places that one which does would seldom hit.
     roaming = _switched(rough, mixed, np.full(len(each), steps), law, each)
@@ -77,7 +95,7 @@ def from_unrelated_guesses(
 ) -> Rollouts:
     """The best run from each start, roughly optimised. `law` takes over in some guesses. `comm` shares the work."""
     problem = plant.problem
-    at_once = 1 + _ENTRIES_AT_ONCE // (_GUESSES * len(problem.times) * problem.model.size)
+    at_once = runs_at_once(BasinOptions().guesses * len(problem.times) * problem.model.size)
     found = [roll_out(plant, law, starts[:0])]
     for part in (starts[block] for block in blocks(0, len(starts), at_once)):
         guesses = _guesses(plant, law, part, np.random.default_rng([seed, 13]))
@@ -95,28 +113,29 @@ def from_unrelated_guesses(
 def guesses_are_cheap(plant: Plant) -> bool:
     """Whether optimising again from every start takes little time, and may find anything new."""
     problem = plant.problem
-    native = plant.stepper.native(problem.typical_step) if problem.model.size <= _FEW_UNKNOWNS else None
+    native = plant.stepper.native(problem.typical_step) if problem.model.size <= BasinOptions().few_states else None
     return bool(native and native.derives and not native.calls_back and not problem.is_linear_quadratic)
 
 
 def is_in_another_basin(costs: Array, known: Array) -> Array:
-    return costs + _OTHER_BASIN * np.abs(costs) < known
+    return costs + BasinOptions().other_basin * np.abs(costs) < known
 
 
 def _laws_of_other_rests(plant: Plant, optima: Rollouts) -> list[Policy]:
     """For each place but the target at which some optimal runs come to rest, their feedback there as a law."""
+    options = BasinOptions()
     problem = plant.problem
     runs = optima[optima.costs < np.inf]
     laws: list[Policy] = []
-    late = int(_LATE * len(runs.controls))
+    late = int(options.late * len(runs.controls))
 
     def apart(states: Array, others: Array) -> Array:
         return np.linalg.norm(problem.wrapped(states - others + problem.target) - problem.target, axis=-1)
 
     reach = apart(runs.states, problem.target).max(axis=0)
     away = apart(runs.states[-1], problem.target)
-    left = (away > _FAR * reach) & (apart(runs.states[-1], runs.states[late]) < _STILL * away)
-    while left.any() and len(laws) < _MOST_RESTS:
+    left = (away > options.far * reach) & (apart(runs.states[-1], runs.states[late]) < options.still * away)
+    while left.any() and len(laws) < options.most_rests:
         run = np.flatnonzero(left)[runs.costs[left].argmin()]
         gain = optimise(plant, runs[[run]], ROUGH_TOLERANCE, 1).gains[late, 0]
         offset = runs.controls[late, run] - gain @ runs.states[late, run]

@@ -5,6 +5,7 @@ once its basis holds those runs and their costates, which POD of states alone do
 Krylov space, to which one sparse factorisation a frequency adds, until the gain stands still.
 """
 
+from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
 
@@ -29,15 +30,32 @@ from ..runtime.rows import owned_rows, sandwich, scatter_columns
 from .linearisation import can_be_linearised_whole
 from .riccati import FullLaws, LinearLaw, lqr_law, sampled_law
 
-_SHIFTS_A_ROUND = 8  # of the rational Krylov space
-_MOST_ROUNDS = 8  # in which that space grows
-_MOST_MODES = 600  # of its basis
-_ENERGY = 1 - 1e-11  # of the Krylov vectors that the basis keeps
-_MOST_GROWING = 12  # unstable modes that a surrogate is made to hold
-_SETTLED = 3e-3  # the relative change of the gain
-_FASTEST = 4.0  # the highest frequency of a shift, times the step
-_DAMPING = 0.1  # a shift's real part over its frequency
 _GOLDEN = (5**0.5 - 1) / 2  # its multiples, modulo 1, spread evenly however many are taken
+
+
+@dataclass(frozen=True)
+class KrylovOptions:
+    """The rational Krylov space, which grows in rounds.
+
+    Attributes:
+        shifts_a_round: each takes one sparse factorisation, and the ranks share them.
+        most_rounds: after which there is no law.
+        settled: the relative change of the gain in a round at which it ends. The cost is off by about its square.
+        energy: of the Krylov vectors that the basis keeps. Only those that depend on the others are dropped.
+        most_modes: of that basis, whose Riccati equation is dense.
+        fastest: the highest frequency of a shift, times the step. A held control cannot answer faster ones.
+        damping: a shift's real part over its frequency, which keeps it clear of the eigenvalues.
+        most_growing: unstable modes that a surrogate is made to hold, so that room is left for the others.
+    """
+
+    shifts_a_round: int = 8
+    most_rounds: int = 8
+    settled: float = 3e-3
+    energy: float = 1 - 1e-11
+    most_modes: int = 600
+    fastest: float = 4.0
+    damping: float = 0.1
+    most_growing: int = 12
 
 
 class _Pencil(NamedTuple):
@@ -74,11 +92,12 @@ def _pencil(linear: Problem) -> _Pencil:
 
 def _shift(problem: Problem, number: int) -> complex:
     """Those of any first numbers cover the frequencies, by turns evenly and by ratios."""
+    options = KrylovOptions()
     slowest = 1 / problem.times[-1]
-    fastest = _FASTEST / problem.typical_step
+    fastest = options.fastest / problem.typical_step
     share = (number // 2 + 1) * _GOLDEN % 1
     frequency = fastest * share**2 if number % 2 else slowest * (fastest / slowest) ** share
-    return complex(slowest + _DAMPING * frequency * (not number % 2), frequency)
+    return complex(slowest + options.damping * frequency * (not number % 2), frequency)
 
 
 def _responses(problem: Problem, pencil: _Pencil, gain: Array, shifts: list[complex]) -> Array:
@@ -96,10 +115,11 @@ def _responses(problem: Problem, pencil: _Pencil, gain: Array, shifts: list[comp
 
 
 def _galerkin_model(linear: Problem, pencil: _Pencil, rows: Array, comm: Comm) -> Surrogate:
+    options = KrylovOptions()
     size = linear.model.size
     product = own_product(linear, True)
     basis = compute_basis(
-        Snapshots(rows, size), comm, energy=_ENERGY, product=product, at_most=_MOST_MODES, shared=True
+        Snapshots(rows, size), comm, energy=options.energy, product=product, at_most=options.most_modes, shared=True
     )
     tested = basis.modes.T / linear.scales**2
     test = np.linalg.solve(sandwich(tested, pencil.mass, basis.modes, comm), tested)
@@ -109,19 +129,22 @@ def _galerkin_model(linear: Problem, pencil: _Pencil, rows: Array, comm: Comm) -
 
 def _laws_of(model: Surrogate, sampled: LinearLaw, comm: Comm) -> FullLaws:
     lqr = on_root(comm, lambda: lqr_law(model.plant))
-    heeded = np.hstack([sampled.gain.T, on_root(comm, lambda: growing_modes(model.problem).space)[:, :_MOST_GROWING]])
+    heeded = np.hstack(
+        [sampled.gain.T, on_root(comm, lambda: growing_modes(model.problem).space)[:, : KrylovOptions().most_growing]]
+    )
     return FullLaws(sampled.lifted(model.basis), lqr and lqr.lifted(model.basis), model.basis.modes @ heeded)
 
 
 def _by_rational_krylov(problem: Problem, comm: Comm, progress: Progress) -> FullLaws | None:
+    options = KrylovOptions()
     linear = linearised(problem)
     size = problem.model.size
     pencil = _pencil(linear)
     mine = owned_rows(size, comm)
     gain: Array = np.empty((0, size))
     rows: Array = np.empty((mine.stop - mine.start, 0))
-    for number in range(_MOST_ROUNDS):
-        shifts = [_shift(problem, number * _SHIFTS_A_ROUND + k) for k in range(_SHIFTS_A_ROUND)]
+    for number in range(options.most_rounds):
+        shifts = [_shift(problem, number * options.shifts_a_round + k) for k in range(options.shifts_a_round)]
         for first in range(0, len(shifts), comm.size):
             found = on_each(comm, partial(_responses, problem, pencil, gain, shifts[first + comm.rank :][:1]))
             rows = np.hstack([rows, *(scatter_columns(found, owner, size, comm) for owner in range(comm.size))])
@@ -134,7 +157,7 @@ def _by_rational_krylov(problem: Problem, comm: Comm, progress: Progress) -> Ful
         moved, length = (np.linalg.norm(part * problem.scales) for part in (gain - last if last.size else gain, gain))
         change = comm.bcast(float(moved / length) if length else 0.0)
         progress.say(f"  the full model's Riccati law: {len(law.gain.T)} vectors move its gain by {change:.2%}")
-        if change <= _SETTLED:
+        if change <= options.settled:
             return _laws_of(model, law, comm)
     return None
 

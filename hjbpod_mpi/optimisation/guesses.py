@@ -1,6 +1,7 @@
 """Optimal runs from given starts: first guesses, and the work shared among the ranks."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -20,13 +21,29 @@ from .trajectories import Optima, joined_optima, optimise
 TOLERANCE = 1e-5  # of a training optimum, relative to its cost
 MOST_ITERATIONS = 80  # for a training optimum
 ROUGH_TOLERANCE = 1e-3  # enough to tell which basin is the cheaper
-_ROUGH_ITERATIONS = 20  # for such a rough optimum
-_DOUBLINGS = 4  # of a growing horizon
-_LONG_HORIZON = 200  # steps, from which the first part is optimised alone
-_WORTH_SHORTENING = 0.6  # the largest share of the steps that this part may have
-_AT_REST = 1e-3  # of the Riccati value at the start
-_SWITCHING_TIMES = 10  # at which an extreme control hands over to the law
-_HELD_BACK_ENTRIES = 300_000  # numbers in one block of such runs, which bounds its memory
+
+
+@dataclass(frozen=True)
+class GuessOptions:
+    """The first guesses from which the optimiser sets out.
+
+    Attributes:
+        rough_iterations: for an optimum that only has to tell which basin is the cheaper.
+        doublings: of a growing horizon. The first is then too short for a run to tumble.
+        long_horizon: steps, from which the first part is optimised alone.
+        worth_shortening: the largest share of the steps that this part may have, or it would save little.
+        at_rest: of the Riccati value at the start, below which the Riccati law is as good as optimal.
+        switching_times: at which an extreme control hands over to the law.
+        held_back_entries: numbers in one block of such runs, which bounds its memory.
+    """
+
+    rough_iterations: int = 20
+    doublings: int = 4
+    long_horizon: int = 200
+    worth_shortening: float = 0.6
+    at_rest: float = 1e-3
+    switching_times: int = 10
+    held_back_entries: int = 300_000
 
 
 def simple_policies(plant: Plant, local: LocalLaw | None) -> list[Policy]:
@@ -44,7 +61,7 @@ def cheapest_of_each(runs: Rollouts, tries: int) -> Rollouts:
 def _held_back(plant: Plant, policy: Policy, starts: Array, terminal: Quadratic | None) -> Rollouts:
     """Finite runs where the simple laws blow up: hold an extreme control for a while, then hand over."""
     extremes = extreme_controls(plant.problem)
-    times = np.unique(np.geomspace(1, len(plant.problem.times) - 1, _SWITCHING_TIMES).astype(int))
+    times = np.unique(np.geomspace(1, len(plant.problem.times) - 1, GuessOptions().switching_times).astype(int))
     tries = len(extremes) * len(times)
     held = np.tile(np.repeat(extremes, len(times), axis=0), (len(starts), 1))
     switches = np.tile(times, len(extremes) * len(starts))[:, None]
@@ -71,14 +88,16 @@ def first_guesses(
     for other in (*others, *known):
         best.keep_cheaper(other)
     lost = np.flatnonzero(best.costs == np.inf)
-    for part in blocks(0, len(lost), 1 + _HELD_BACK_ENTRIES // (best.states[:, :1].size * best.controls.shape[2] or 1)):
+    for part in blocks(
+        0, len(lost), 1 + GuessOptions().held_back_entries // (best.states[:, :1].size * best.controls.shape[2] or 1)
+    ):
         best[lost[part]] = _held_back(plant, policies[-1], starts[lost[part]], terminal)
     return best
 
 
 def roughly_optimised(plant: Plant, guesses: Rollouts, terminal: Quadratic | None = None) -> Rollouts:
     """Enough to tell which basin is the cheaper."""
-    return optimise(plant, guesses, ROUGH_TOLERANCE, _ROUGH_ITERATIONS, None, terminal).runs
+    return optimise(plant, guesses, ROUGH_TOLERANCE, GuessOptions().rough_iterations, None, terminal).runs
 
 
 def head_then_law(head: Array, law: Policy, index: int, states: Array) -> Array:
@@ -94,7 +113,7 @@ def by_growing_horizon(plant: Plant, law: Policy, starts: Array, terminal: Quadr
     steps = len(plant.problem.times) - 1
     rest = plant.problem.idle_control
     head = np.empty((0, len(starts), len(rest)))
-    for length in np.unique(np.maximum(steps >> np.arange(_DOUBLINGS + 1), min(steps, 2))):
+    for length in np.unique(np.maximum(steps >> np.arange(GuessOptions().doublings + 1), min(steps, 2))):
         short = plant.shortened(length)
         price = terminal if length == steps else None
         then_at_rest = np.vstack([head, np.tile(rest, (length - len(head), len(starts), 1))])
@@ -131,15 +150,16 @@ def shared_runs(comm: Comm, work: Callable[[Array], Rollouts], count: int) -> Ro
 
 def _restless_steps(plant: Plant, local: LocalLaw | None, starts: Array, comm: Comm) -> int | None:
     """After so many the Riccati law has brought to rest all the starts that it soon does; None unless most are."""
+    options = GuessOptions()
     steps = len(plant.problem.times) - 1
-    if local is None or not local.stabilising or steps < _LONG_HORIZON or not len(starts):
+    if local is None or not local.stabilising or steps < options.long_horizon or not len(starts):
         return None
 
     def early_rests(chosen: Array) -> Array:
         runs = roll_out(plant, local.clipped(plant.problem.controls), starts[chosen])
         heights = np.abs(local.value(runs.states.reshape(-1, starts.shape[1]).T)).reshape(steps + 1, len(chosen))
-        times = steps + 1 - (heights > _AT_REST * heights[0])[::-1].argmax(axis=0)
-        return times[(times <= _WORTH_SHORTENING * steps) & (runs.costs < np.inf)]
+        times = steps + 1 - (heights > options.at_rest * heights[0])[::-1].argmax(axis=0)
+        return times[(times <= options.worth_shortening * steps) & (runs.costs < np.inf)]
 
     soon = np.concatenate(dealt_out(comm, early_rests, len(starts))[0])
     return int(soon.max()) if len(soon) > len(starts) / 2 else None

@@ -2,35 +2,45 @@
 
 import copy
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
 from .._types import Array, Comm
-from ..runtime.rows import blocks
+from ..runtime.rows import blocks_of_rows
 from ..runtime.tables import held_once
 from ..simulation.plant import Plant
 from .starts import SCALES, varied_starts
 
-_ENOUGH_TO_SPARE = 16  # starts, from which an eighth is kept out of training
-_MOST_UNSEEN = 32  # starts on which the verdict rests
-_DRAWN_UNSEEN = 8  # the same, if each is expensive or made up
-_SAMPLED_FOR_TRAINING = 64  # first starts from a sampler
-_MOST_FOR_TRAINING = 2048  # the verdict still sees whether the others settle
-_UNSEEN_SCALES = (
-    1.2,
-    -1.2,
-    0.8,
-    -0.8,
-    1.05,
-    -0.95,
-    0.9,
-)  # for the verdict; none is among `SCALES`
-_ENTRIES_AT_ONCE = 1_000_000  # numbers in one block of work, which bounds its memory
-_FARTHEST = 1.15  # times the farthest given start's distance from the target
-_NEAR_OWN_SHARE = 0.3  # of the draws stay near the problem's own start
 VARIED_SHARE = 0.2  # of a search for poor starts; most of the effort stays with those that the user stated
-_NEAR = 0.25  # their spread, over that of the others
+
+
+@dataclass(frozen=True)
+class StartOptions:
+    """How many starts train and judge a law, and how further ones are made up.
+
+    Attributes:
+        sampled_for_training: first starts from a sampler. Each needs an optimal run; a fit draws many more later.
+        most_for_training: of a list. The certificate still runs every row.
+        enough_to_spare: rows of a list, from which an eighth is kept out of training.
+        most_unseen: starts from which the verdict has a gap. Each needs an optimal run too.
+        drawn_unseen: the same, if each is expensive or made up.
+        unseen_scales: of the initial state, for those where there are no others. None is among `SCALES`.
+        farthest: times the farthest given start's distance from the target, so that the given ones are not at the edge.
+        near_own_share: of the draws stay near the problem's own start, on which its verdict rests.
+        near: their spread, over that of the others.
+    """
+
+    sampled_for_training: int = 64
+    most_for_training: int = 2048
+    enough_to_spare: int = 16
+    most_unseen: int = 32
+    drawn_unseen: int = 8
+    unseen_scales: tuple[float, ...] = (1.2, -1.2, 0.8, -0.8, 1.05, -0.95, 0.9)
+    farthest: float = 1.15
+    near_own_share: float = 0.3
+    near: float = 0.25
 
 
 class InitialConditions:
@@ -45,20 +55,21 @@ class InitialConditions:
     @cached_property
     def _given(self) -> tuple[Array, Array]:
         """Those to train on, and those that are spared for judging."""
+        options = StartOptions()
         plant = self._plant
         problem = self._problem
         seed = self._seed
         others = self._problem.other_starts
         spared = np.empty((0, problem.model.size))
         if problem.sampler is not None:
-            others = self.draw(np.random.default_rng([seed, 3]), _SAMPLED_FOR_TRAINING)
+            others = self.draw(np.random.default_rng([seed, 3]), options.sampled_for_training)
         elif others is None:
             others = varied_starts(plant, np.random.default_rng(seed))
-        elif len(others) >= _ENOUGH_TO_SPARE:
+        elif len(others) >= options.enough_to_spare:
             # In random order, since the first of them build the surrogate.
             others = np.random.default_rng([seed, 3]).permutation(others)
-            spared, others = np.split(others, [min(len(others) // 8, _MOST_UNSEEN)])
-            others = others[:_MOST_FOR_TRAINING]
+            spared, others = np.split(others, [min(len(others) // 8, options.most_unseen)])
+            others = others[: options.most_for_training]
         return held_once(np.vstack([problem.initial_state, others]), self._comm), spared
 
     @property
@@ -91,13 +102,14 @@ class InitialConditions:
 
     @cached_property
     def unseen(self) -> Array:
+        options = StartOptions()
         random = np.random.default_rng([self._seed, 4])
         if not self._problem.has_other_starts:
-            return held_once(varied_starts(self._plant, random, scales=_UNSEEN_SCALES)[1:], self._comm)
+            return held_once(varied_starts(self._plant, random, scales=options.unseen_scales)[1:], self._comm)
         if len(self._given[1]):
             return self._given[1]
         are_many = self._problem.sampler is not None and not self._plant.work.is_expensive
-        return self.draw(random, _MOST_UNSEEN if are_many else _DRAWN_UNSEEN)
+        return self.draw(random, options.most_unseen if are_many else options.drawn_unseen)
 
     def for_tuning(self, random: np.random.Generator) -> Array:
         """The few variations of one start would flatter whatever was made from them, so those are made anew."""
@@ -122,25 +134,27 @@ class InitialConditions:
 
     def _like_the_given(self, random: np.random.Generator, count: int) -> Array:
         """Between one of them and a Gaussian with their mean and covariance; both of which it keeps."""
+        options = StartOptions()
         problem = self._problem
         mean = self.starts.mean(axis=0)
         centred = self.starts - mean
         kept = random.random((count, 1)) ** 0.5
         gaussian = random.standard_normal((count, len(centred))) @ centred / np.sqrt(len(centred))
         offsets = mean - problem.target + kept * random.choice(centred, count) + np.sqrt(1 - kept**2) * gaussian
-        if len(centred) <= _ENOUGH_TO_SPARE // 2:  # so few span too thin a sheet
+        if len(centred) <= options.enough_to_spare // 2:  # so few span too thin a sheet
             offsets += 0.5 * random.random((count, 1)) * self._disturbances(random, count)
-        reach = _FARTHEST * np.linalg.norm((self.starts - problem.target) / problem.scales, axis=1).max()
+        reach = options.farthest * np.linalg.norm((self.starts - problem.target) / problem.scales, axis=1).max()
         sizes = np.linalg.norm(offsets / problem.scales, axis=1, keepdims=True)
         return problem.target + offsets * np.minimum(1, reach / np.where(sizes > 0, sizes, 1))
 
     def _like_the_varied(self, random: np.random.Generator, count: int) -> Array:
+        options = StartOptions()
         problem = self._problem
-        near = random.random((count, 1)) < _NEAR_OWN_SHARE
-        spread = np.where(near, _NEAR, 1.0)
+        near = random.random((count, 1)) < options.near_own_share
+        spread = np.where(near, options.near, 1.0)
         signs = np.where(near, 1, random.choice([-1, 1], (count, 1)))
         scales = signs * (1 + (max(SCALES) - 1) * spread * random.uniform(-1.1, 1.1, (count, 1)))
-        disturbances = spread * _FARTHEST * random.random((count, 1)) ** 0.5 * self._disturbances(random, count)
+        disturbances = spread * options.farthest * random.random((count, 1)) ** 0.5 * self._disturbances(random, count)
         return problem.target + scales * (problem.initial_state - problem.target) + disturbances
 
     def draw(self, random: np.random.Generator, count: int) -> Array:
@@ -156,5 +170,5 @@ class InitialConditions:
 
     def drawn_as(self, project: Callable[[Array], Array], random: np.random.Generator, count: int) -> Array:
         """The coordinates of such starts. Those of a large model are drawn a few at a time."""
-        parts = blocks(0, max(count, 1), 1 + _ENTRIES_AT_ONCE // self._problem.model.size)
+        parts = blocks_of_rows(max(count, 1), self._problem.model.size)
         return np.vstack([project(self.draw(random, len(range(count)[part]))) for part in parts])

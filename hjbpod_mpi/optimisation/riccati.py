@@ -10,6 +10,7 @@ from .._types import Array
 from ..errors import SimulationError
 from ..linalg.doubling import continuous_riccati, discrete_riccati
 from ..problem.controls import ControlBox, ControlSet
+from ..problem.expansion import linearised_rate, quadratic_cost
 from ..problem.quadratic import Quadratic
 from ..reduction.basis import Basis
 from ..simulation.plant import Plant
@@ -140,7 +141,7 @@ def lqr_law(plant: Plant) -> LinearLaw | None:
     identity = np.eye(problem.model.size)
     try:
         with np.errstate(all="ignore"):
-            rate, cost = problem.linearised_rate(), problem.quadratic_cost()
+            rate, cost = linearised_rate(problem), quadratic_cost(problem)
         a = rate[:, :size]
         b = rate[:, size:-1]
         drift = rate[:, -1]

@@ -4,6 +4,7 @@ import numpy as np
 
 from .._types import Array
 from ..codegen.tape import Tape
+from ..problem.expansion import linearised_rate, quadratic_cost
 from ..problem.model import StepModel
 from ..problem.problem import Problem
 from ..problem.ridges import ridges_of
@@ -59,5 +60,5 @@ class Discrete(Stepper):
         return step * whole, np.zeros((problem.model.size,) * 2)
 
     def local_model(self, step: float) -> LocalModel:
-        moves = step * self._problem.linearised_rate()
-        return LocalModel(moves + np.eye(len(moves), moves.shape[1]), step * self._problem.quadratic_cost())
+        moves = step * linearised_rate(self._problem)
+        return LocalModel(moves + np.eye(len(moves), moves.shape[1]), step * quadratic_cost(self._problem))

@@ -9,6 +9,7 @@ from ..codegen.tape import Tape
 from ..linalg.linear import Layout, LinearSolver, factorise
 from ..problem.arrays import dense
 from ..problem.cost import QuadraticCost
+from ..problem.expansion import quadratic_cost
 from ..problem.model import Model
 from ..problem.nonlinearity import Pointwise
 from ..problem.problem import Problem
@@ -81,7 +82,7 @@ class _Euler(Stepper):
 
     @cached_property
     def _running_cost(self) -> Array:
-        return self._problem.quadratic_cost()
+        return quadratic_cost(self._problem)
 
     def curvature(self, step: float) -> tuple[Array, Array]:
         size = self._problem.model.size

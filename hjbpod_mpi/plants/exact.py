@@ -7,6 +7,7 @@ import numpy as np
 from .._types import Array
 from ..errors import SimulationError
 from ..problem.arrays import without_rounding
+from ..problem.expansion import linearised_rate, quadratic_cost
 from ..problem.functions import like
 from ..problem.problem import Problem
 from .stepping import LocalModel, Stepper
@@ -53,8 +54,8 @@ class Exact(Stepper):
     def __init__(self, problem: Problem) -> None:
         self._problem = problem
         self._target = problem.target
-        self._dynamics = problem.linearised_rate()
-        self._cost = problem.quadratic_cost()
+        self._dynamics = linearised_rate(problem)
+        self._cost = quadratic_cost(problem)
         self._kept: dict[float, LocalModel] = {}
 
     def local_model(self, step: float) -> LocalModel:

@@ -14,6 +14,7 @@ import scipy.sparse as sparse
 from .._types import Array
 from ..linalg.phi import DensePhi
 from ..problem.arrays import without_rounding
+from ..problem.expansion import linearised_rate
 from ..problem.model import Model
 from ..problem.problem import Problem
 from .exact import Exact
@@ -66,7 +67,7 @@ class FixedSubsteps(Stepper):
         self._problem = problem
         self._target = problem.target[:, None]
         self._at_target = Exact(problem)
-        self._linear = np.nan_to_num(problem.linearised_rate()[:, : problem.model.size], posinf=0, neginf=0)
+        self._linear = np.nan_to_num(linearised_rate(problem)[:, : problem.model.size], posinf=0, neginf=0)
         self._rest = _remainder(problem, self._linear)
         self._kept: dict[float, tuple[Array, ...]] = {}
         count = self._fewest_substeps(samples[:, :: 1 + samples.shape[1] // _SAMPLES])

@@ -15,6 +15,7 @@ from ..codegen.switches import switching_functions
 from ..codegen.tape import Tape
 from ..codegen.tracing import trace
 from ..problem.arrays import dense
+from ..problem.expansion import linearised_rate
 from ..problem.model import Model
 from ..problem.problem import Problem
 from ..problem.traced import MOST_TRACED, with_what_traces
@@ -142,7 +143,7 @@ def _split(function: Callable[[Array, Array, Array], Array], size: int, inputs: 
 
 def _rates_at_rest(problem: Problem) -> Array:
     with np.errstate(all="ignore"):
-        return np.linalg.eigvals(np.nan_to_num(problem.linearised_rate()[:, : problem.model.size], posinf=0, neginf=0))
+        return np.linalg.eigvals(np.nan_to_num(linearised_rate(problem)[:, : problem.model.size], posinf=0, neginf=0))
 
 
 def adaptive_steps(problem: Problem) -> Callable[[float, Precision], NativeStep] | None:

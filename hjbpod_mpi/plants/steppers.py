@@ -13,6 +13,7 @@ from ..linalg.phi import DensePhi, SeriesPhi
 from ..problem.model import Model, StepModel
 from ..problem.problem import Problem
 from ..problem.stepped import SteppedModel
+from ..problem.units import roughly_unmassed
 from . import dense, small
 from .additive import Additive
 from .compiled import CompiledStepper, NativeSteps
@@ -52,7 +53,7 @@ def _substep_method(problem: Problem, layout: Layout | None) -> Method:
         return Additive(problem, jacobian, layout)
     if model.is_constrained:
         return Rosenbrock(problem, jacobian, layout)
-    balanced = sparse.diags_array(1 / problem.scales) @ problem.roughly_unmassed(jacobian)
+    balanced = sparse.diags_array(1 / problem.scales) @ roughly_unmassed(problem, jacobian)
     balanced = balanced @ sparse.diags_array(problem.scales)
     norm, skew = (float(abs(matrix).sum(axis=1).max()) for matrix in (balanced, (balanced - balanced.T) / 2))
     if skew > _WAVY * norm and skew * problem.typical_step > 1:

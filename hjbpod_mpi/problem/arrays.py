@@ -192,6 +192,14 @@ def as_columns(value: Any, name: str, size: int) -> Array:
     return np.ascontiguousarray(dense(matrix if matrix.shape[0] == size else matrix.T))
 
 
+def as_rows(value: Any, name: str, width: int) -> Array:
+    """One vector of `width` entries a row, transposed if that is the only way it fits."""
+    matrix = as_matrix(value, name)
+    if width not in matrix.shape:
+        raise InputError(f"{name} must hold vectors of {width} entries, but is {shape_text(matrix)}.")
+    return dense(matrix if matrix.shape[1] == width else matrix.T)
+
+
 def is_symmetric(matrix: Matrix) -> bool:
     """To single precision, in which data may have been saved; measured against the diagonal, so in any units."""
     matrix = sparse.csr_array(matrix)

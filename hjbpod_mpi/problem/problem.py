@@ -6,23 +6,19 @@ from functools import cached_property, update_wrapper
 from typing import Any, Self, TypeVar
 
 import numpy as np
-import scipy.sparse as sparse
 
-from .._types import Array, Comm, Matrix
+from .._types import Array, Comm
 from ..errors import InputError
 from ..runtime.collective import on_root
 from .algebraic import with_algebraic_equations
 from .arrays import (
     as_columns,
-    as_matrix,
+    as_rows,
     as_vector,
-    dense,
     fraction,
     is_complex,
     is_function,
     nonnegative_number,
-    positive_number,
-    shape_text,
 )
 from .constraints import checked_constraints
 from .controls import ControlBox, ControlList, ControlSet
@@ -30,65 +26,29 @@ from .cost import AnyCost, FunctionCost, QuadraticCost
 from .diffusion import Diffusion, checked_diffusion
 from .distributed_model import DistributedModel
 from .endings import TerminalCost, checked_target_set, checked_terminal_cost, lifting
-from .mass import remarks_on, rough_inverse
+from .mass import remarks_on
 from .model import AnyModel, FunctionModel, Model, StepModel
 from .parameters import Family, Parameters
 from .periods import checked_periods, turns_of
 from .quadratic_terms import QuadraticTerm
 from .samplers import MappedSampler
-from .scaling import balancing_scales
 from .sensors import Sensors
 from .set_points import checked_set_points
 from .stacking import stacked_vectors
 from .state_bounds import StateBounds
 from .steady import holding_control
 from .step_noise import within_steps
+from .times import time_grid, whole_steps
+from .units import balanced_scales, usual_control_sizes
 
-_MOST_STEPS = 1_000_000  # of the time grid
 MOST_COMPILED = 128  # unknowns of a dense matrix model
 _SMALLEST_FLOW = 500  # unknowns
 
 Drawn = TypeVar("Drawn")
 
 
-def _time_grid(step: float | None, horizon: float | None, times: Any) -> Array:
-    if times is not None:
-        if step is not None or horizon is not None:
-            raise InputError("give either times, or step and horizon, not both.")
-        grid = as_vector(times, "times")
-        if len(grid) < 2 or grid[0] != 0 or np.any(np.diff(grid) <= 0):
-            raise InputError("times must start at 0 and increase, so that every step is positive.")
-        if len(grid) > _MOST_STEPS + 1:
-            raise InputError(f"times has {len(grid) - 1:,} steps; the limit is {_MOST_STEPS:,}. Give fewer.")
-        return grid
-    step = positive_number(step, "step")
-    horizon = positive_number(horizon, "horizon")
-    if not 1 - 1e-9 <= horizon / step <= _MOST_STEPS:
-        raise InputError(f"horizon / step is {horizon / step:.3g}; change them to give 1 to {_MOST_STEPS:,} steps.")
-    return np.append(step * np.arange(np.ceil(horizon / step - 1e-9)), horizon)
-
-
-def _whole_steps(times: Array, stepping: str | None, step: float | None) -> Array:
-    """For a `StepModel`. A horizon between two steps is rounded up."""
-    if stepping is not None:
-        raise InputError("stepping has no meaning for a StepModel, whose function is the step. Leave it out.")
-    if step is not None:
-        return float(step) * np.arange(len(times))
-    if np.ptp(np.diff(times)) > 1e-9 * times[1]:
-        raise InputError("uneven times have no meaning for a StepModel, whose steps are alike. Give step and horizon.")
-    return times
-
-
 def _nothing(states: Array) -> Array:
     return np.zeros(states.shape[1])
-
-
-def as_rows(value: Any, name: str, width: int) -> Array:
-    """One vector of `width` entries a row, transposed if that is the only way it fits."""
-    matrix = as_matrix(value, name)
-    if width not in matrix.shape:
-        raise InputError(f"{name} must hold vectors of {width} entries, but is {shape_text(matrix)}.")
-    return dense(matrix if matrix.shape[1] == width else matrix.T)
 
 
 class Problem:
@@ -201,13 +161,13 @@ class Problem:
                 f"input has {model.inputs} column(s), but the controls have {len(controls.lower)} entries each. "
                 "Give one bound or value for each input."
             )
-        self.times = _time_grid(step, horizon, times)
+        self.times = time_grid(step, horizon, times)
         if type(model) is StepModel and not model.is_complex and is_complex(initial_state):
             model = model.for_complex_states()
         if isinstance(model, StepModel):
             if model.environment is not None:
                 model.environment.require_in_range(controls.lower, controls.upper)
-            self.times = _whole_steps(self.times, stepping, step)
+            self.times = whole_steps(self.times, stepping, step)
             model = model.sampled(self.typical_step)
             stepping = "discrete"
         allowed = ("semi-implicit", "implicit", "accurate") if isinstance(model, Model) else ("implicit", "accurate")
@@ -568,24 +528,8 @@ class Problem:
 
     @cached_property
     def control_scales(self) -> Array:
-        """A usual size of each input: its range, or else its entry of `unbounded_control_sizes`."""
-        widths = self.controls.upper - self.controls.lower
-        if np.isfinite(widths).all():
-            return np.where(widths > 0, widths, 1.0)
-        guesses = self.unbounded_control_sizes()
-        return np.where(np.isfinite(widths) & (widths > 0), widths, np.where(np.isfinite(guesses), guesses, 1.0))
-
-    def unbounded_control_sizes(self) -> Array:
-        """For each input, what costs as much as the start, or moves the state as far in a step; NaN if nothing does."""
-        rest, start = self.rest_control, self.initial_state
-        with np.errstate(all="ignore"):
-            at_rest = self.cost.evaluate(self.target, rest)
-            prices = np.array([self.cost.evaluate(self.target, rest + unit) - at_rest for unit in np.eye(len(rest))])
-            by_cost = np.sqrt((self.cost.evaluate(start, rest) - at_rest) / prices)
-            moved = start - self.target if self.model.mass is None else self.model.mass @ (start - self.target)
-            pushes = self.model.jacobians(start, rest)[1] if self.model.has_equations else np.zeros((1, len(rest)))
-            by_motion = np.linalg.norm(moved) / (np.linalg.norm(pushes, axis=0) * self.typical_step)
-            return np.fmin(*(np.where(guess > 0, guess, np.nan) for guess in (by_cost, by_motion)))
+        """A usual size of each input."""
+        return usual_control_sizes(self)
 
     @property
     def working_box(self) -> tuple[Array, Array]:
@@ -601,54 +545,10 @@ class Problem:
         """The length of each unit vector in the model's own inner product."""
         return np.ones(self.model.size) if self.model.energy is None else np.sqrt(self.model.energy.diagonal())
 
-    def roughly_unmassed(self, jacobian: Matrix) -> Matrix:
-        """A sparse stand-in for `mass^-1 jacobian`, for unknowns that have length 1 in the model's inner product."""
-        roots = self.energy_roots
-        inverse = rough_inverse(self.model.mass, self.model.size)
-        return sparse.diags_array(roots) @ inverse @ sparse.csr_array(jacobian) @ sparse.diags_array(1 / roots)
-
     @cached_property
     def scales(self) -> Array:
         """`y / scales` has comparable entries, in the norm of the mass matrix. All 1 for a well-scaled problem."""
-        return self.balanced_scales(feels_every_state=True)
-
-    def balanced_scales(self, feels_every_state: bool) -> Array:
-        model = self.model
-        offset = self.initial_state - self.target
-        duration = self.duration
-        roots = self.energy_roots
-        if model.is_constrained or not model.has_equations:  # algebraic unknowns have no rates of their own to balance
-            return np.ones(model.size)
-        with np.errstate(all="ignore"):
-            by_state, by_control = model.jacobians(self.target, self.rest_control)
-            pushes = np.abs(rough_inverse(model.mass, model.size) @ by_control) @ self.control_scales
-            drives = roots * (np.abs(offset) / duration + pushes)
-            effects = np.zeros(model.size)
-            if isinstance(self.cost, QuadraticCost):
-                effects = np.sqrt(self.cost.state_weights().clip(0)) / roots
-                effects /= duration**2 * (effects @ drives) or 1.0  # the loop through the outside is a slow one
-            sizes = roots * np.abs(offset) if feels_every_state else None
-            return balancing_scales(self.roughly_unmassed(by_state), drives, effects, 1 / duration, sizes)
-
-    def linearised_rate(self) -> Array:
-        """`y'` at the targets of state and control, as a dense matrix that acts on `(y - target, u, 1)`."""
-        model = self.model
-        held = self.cost.control_target
-        by_state, by_control = model.jacobians(self.target, held)
-        rate = np.column_stack([dense(by_state), by_control, model.rate(self.target, held) - by_control @ held])
-        return rate if model.mass is None else np.linalg.solve(dense(model.mass), rate)
-
-    def quadratic_cost(self) -> Array:
-        """The running cost at those targets, as a dense form in `(y - target, u, 1)`."""
-        size, held = self.model.size, self.cost.control_target
-        form = np.zeros((size + len(held) + 1,) * 2)
-        form[:-1, :-1] = self.cost.hessian(self.target, held) / 2
-        form[:-1, -1] = np.vstack(self.cost.gradients(self.target[:, None], held[:, None]))[:, 0]
-        form[-1, -1] = self.cost.evaluate(self.target, held)
-        form = (form + form.T) / 2
-        form[-1] -= held @ form[size:-1]
-        form[:, -1] -= form[:, size:-1] @ held
-        return form
+        return balanced_scales(self, feels_every_state=True)
 
     def replaced(self, **checked: Any) -> Self:
         problem = copy.copy(self)

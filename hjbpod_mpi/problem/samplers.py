@@ -7,12 +7,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from .._types import Array
-from ..runtime.rows import blocks
+from ..runtime.rows import blocks_of_rows
 
 if TYPE_CHECKING:
     from .problem import Problem
-
-_ENTRIES_AT_ONCE = 1_000_000  # of the source's starts, which bounds their memory
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,7 +22,7 @@ class MappedSampler:
 
     def rows(self, random: np.random.Generator, count: int) -> Array:
         """So many starts, at least one. They are checked and mapped together, which is far faster than one by one."""
-        parts = blocks(0, count, 1 + _ENTRIES_AT_ONCE // self.source.model.size)
+        parts = blocks_of_rows(count, self.source.model.size)
         return np.vstack([self.mapped(self.source.sampled_starts(random, part.stop - part.start)) for part in parts])
 
     def __call__(self, random: np.random.Generator) -> Array:

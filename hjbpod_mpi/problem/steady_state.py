@@ -1,5 +1,6 @@
 """A state at which a model rests, stable or not."""
 
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -16,13 +17,29 @@ from .factors import factors_to_solve_with
 from .model import AnyModel, FunctionModel, Model, require_equations
 from .stacking import stacked_vectors
 
-_NEWTON_STEPS = 10  # the most that one Newton iteration takes
-_MOST_SOLVES = 200  # linear ones, of the whole continuation
-_TIME_STEPS = 150  # of the pseudo-transient method
-_SHORTEST_SHARE = 1e-3  # of the way from the guess
-_ON_THE_WAY = 1e-3  # Newton's last step over the state's size, along the continuation
-_AT_THE_END = 1e-10  # the same at its end
-_AT_REST = 1e-9  # the rate, over the size of the terms that cancel in it
+
+@dataclass(frozen=True)
+class NewtonOptions:
+    """The continuation to a steady state, and the pseudo-transient method that follows if it fails.
+
+    Attributes:
+        newton_steps: the most for one stride. If they do not converge, a shorter stride is cheaper than more.
+        most_solves: linear ones, of the whole continuation.
+        shortest_share: of the way from the guess. A stride that has to be shorter has met a fold.
+        on_the_way: Newton's last step over the state's size, along the continuation, which only has to stay on its
+            branch.
+        at_the_end: the same at its end.
+        time_steps: of the pseudo-transient method.
+        at_rest: the rate, over the size of the terms that cancel in it.
+    """
+
+    newton_steps: int = 10
+    most_solves: int = 200
+    shortest_share: float = 1e-3
+    on_the_way: float = 1e-3
+    at_the_end: float = 1e-10
+    time_steps: int = 150
+    at_rest: float = 1e-9
 
 
 class _Equation:
@@ -49,7 +66,7 @@ class _Equation:
 
     def rests_at(self, state: Array, guess: Array) -> bool:
         terms = abs(self.jacobian(state)).sum(axis=1) * max(np.abs(state).max(), 1e-6 * np.abs(guess).max())
-        return bool(np.all(np.abs(self.rate(state)) <= _AT_REST * terms))
+        return bool(np.all(np.abs(self.rate(state)) <= NewtonOptions().at_rest * terms))
 
     def fastest_rate(self, state: Array) -> float:
         return float(np.nan_to_num(abs(self.jacobian(state)).sum() / abs(self._mass).sum()))
@@ -59,7 +76,7 @@ def _newton(equation: _Equation, state: Array, wanted: Array, tolerance: float) 
     """Where the rate is `wanted`. It gives up once its steps stop shrinking."""
     size = np.abs(state).max()
     last = np.inf
-    for _ in range(_NEWTON_STEPS):
+    for _ in range(NewtonOptions().newton_steps):
         change = equation.change(state, equation.rate(state) - wanted)
         state = state + change
         length = np.abs(change).max()
@@ -73,13 +90,16 @@ def _newton(equation: _Equation, state: Array, wanted: Array, tolerance: float) 
 
 def _by_continuation(equation: _Equation, guess: Array) -> Array | None:
     """Takes the guess's rate away bit by bit. For a flow from rest, that raises the Reynolds number."""
+    options = NewtonOptions()
     state = guess
     first = equation.rate(guess)
     left = 1.0
     share = 1.0
-    while share >= _SHORTEST_SHARE and equation.solves < _MOST_SOLVES:
+    while share >= options.shortest_share and equation.solves < options.most_solves:
         share = min(share, left)
-        found = _newton(equation, state, (left - share) * first, _ON_THE_WAY if share < left else _AT_THE_END)
+        found = _newton(
+            equation, state, (left - share) * first, options.on_the_way if share < left else options.at_the_end
+        )
         if found is not None and share == left:
             return found
         state, left, share = (state, left, share / 4) if found is None else (found, left - share, 2 * share)
@@ -90,7 +110,7 @@ def _by_ever_longer_steps(equation: _Equation, guess: Array) -> Array | None:
     """Backward Euler steps pass folds and singular matrices, and long ones damp growing modes too."""
     state = guess
     inverse_step = equation.fastest_rate(guess) or 1.0
-    for _ in range(_TIME_STEPS):
+    for _ in range(NewtonOptions().time_steps):
         rate = equation.rate(state)
         later = state + equation.change(state, rate, inverse_step)
         if not np.linalg.norm(equation.rate(later)) < 2 * np.linalg.norm(rate):

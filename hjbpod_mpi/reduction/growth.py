@@ -9,6 +9,7 @@ import scipy.linalg
 import scipy.sparse as sparse
 
 from .._types import Array, Matrix
+from ..problem.expansion import linearised_rate
 from ..problem.factors import factors_to_solve_with
 from ..problem.problem import Problem
 from ..runtime.collective import on_root
@@ -50,7 +51,7 @@ def growing_modes(problem: Problem) -> Modes:
     """Of a model that can be held densely."""
     scales = problem.scales
     with np.errstate(all="ignore"):
-        jacobian = np.nan_to_num(problem.linearised_rate()[:, : len(scales)], posinf=0, neginf=0)
+        jacobian = np.nan_to_num(linearised_rate(problem)[:, : len(scales)], posinf=0, neginf=0)
     triangle, vectors, count = ordered_schur(problem, jacobian * scales / scales[:, None], least_growth(problem))
     return Modes(np.linalg.eigvals(triangle[:count, :count]), np.linalg.qr(scales[:, None] * vectors[:, :count])[0])
 
@@ -147,14 +148,14 @@ def unreachable_modes(problem: Problem, threshold: float) -> Modes:
     The space is that of their left vectors, which measure them.
     """
     with np.errstate(all="ignore"):
-        rate = problem.linearised_rate()
+        rate = linearised_rate(problem)
     return _untouched_modes(problem, rate[:, : len(rate)], rate[:, len(rate) : -1], threshold)
 
 
 def unseen_modes(problem: Problem, sensors: Array) -> Modes:
     """Of a small model: the growing modes that no row of `sensors` measures."""
     with np.errstate(all="ignore"):
-        rate = problem.linearised_rate()
+        rate = linearised_rate(problem)
     return _untouched_modes(problem, rate[:, : len(rate)].T, sensors.T, least_growth(problem))
 
 

@@ -7,11 +7,10 @@ import numpy as np
 from .._types import Array, Comm
 from ..problem.nonlinearity import Polynomial
 from ..problem.quadratic_terms import QuadraticTensor, QuadraticTerm, products_as_squares
-from ..runtime.rows import blocks, owned_rows, sum_over_ranks
+from ..runtime.rows import ENTRIES_AT_ONCE, blocks, owned_rows, sum_over_ranks
 from .basis import Basis
 
 _MOST_SQUARES = 512  # then they are cheaper than a tensor, and have compiled steps
-_ENTRIES_AT_ONCE = 2_000_000  # numbers in one block of work, which bounds its memory
 
 
 class Projected(NamedTuple):
@@ -30,7 +29,7 @@ def _tensor(term: QuadraticTerm, modes: Array, test: Array, comm: Comm) -> Array
     weights = term.outer.T
     weights = weights.tocsr() if hasattr(weights, "tocsr") else weights
     test = np.ascontiguousarray(test.T)
-    for part in blocks(mine.start, mine.stop, 1 + _ENTRIES_AT_ONCE // size**2):
+    for part in blocks(mine.start, mine.stop, 1 + ENTRIES_AT_ONCE // size**2):
         products = (term.left[part] @ modes)[:, :, None] * (term.right[part] @ modes)[:, None]
         tensor += (weights[part] @ test).T @ products.reshape(len(products), -1)
     return sum_over_ranks(tensor, comm).reshape(size, size, size)

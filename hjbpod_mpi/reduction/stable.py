@@ -15,6 +15,7 @@ import scipy.sparse as sparse
 from .._types import Array, Comm, Matrix
 from ..plants.steppers import DENSE_UP_TO
 from ..problem.cost import QuadraticCost
+from ..problem.expansion import linearised_rate, quadratic_cost
 from ..problem.problem import Problem
 from ..runtime.collective import on_root
 from ..runtime.memory import return_freed_memory
@@ -108,8 +109,8 @@ def _lyapunov_coordinates(problem: Problem) -> tuple[Array, Array, int]:
     size = problem.model.size
     scales = problem.scales
     threshold = least_growth(problem)
-    jacobian = problem.linearised_rate()[:, :size] * scales / scales[:, None]
-    weight = problem.quadratic_cost()[:size, :size] * np.outer(scales, scales)
+    jacobian = linearised_rate(problem)[:, :size] * scales / scales[:, None]
+    weight = quadratic_cost(problem)[:size, :size] * np.outer(scales, scales)
     triangle, vectors, count = ordered_schur(problem, jacobian, threshold)
     first = vectors[:, :count]
     rest = vectors[:, count:]

@@ -14,10 +14,9 @@ from mpi4py import MPI
 from .._types import Array, Comm
 from ..errors import InputError
 from .collective import on_each, on_root
-from .rows import blocks, owned_rows
+from .rows import blocks_of_rows, owned_rows
 
 IN_A_FILE_FROM = 4_000_000  # entries
-_ENTRIES_AT_ONCE = 1_000_000  # numbers in one block of work, which bounds its memory
 
 
 class _Mapping(mmap.mmap):
@@ -116,7 +115,7 @@ def release(states: Array) -> None:
 
 def parts_of(states: Array) -> Iterator[slice]:
     """Ranges of rows, to be worked on one after another."""
-    for part in blocks(0, len(states), max(_ENTRIES_AT_ONCE // max(states[:1].size, 1), 1)):
+    for part in blocks_of_rows(len(states), states[:1].size):
         yield part
         release(states)
 

@@ -11,6 +11,8 @@ from .._types import Array, Comm, Matrix
 from .libraries import free_dropped_objects, petsc
 
 _ENTRIES_A_MESSAGE = 2**27  # MPI counts in 32-bit integers
+ENTRIES_AT_ONCE = 1_000_000  # numbers in one block of work
+_ENTRIES_OF_RUNS = 8_000_000  # the same for a block of runs
 ROWS_AT_ONCE = 20_000  # of a sparse product, which bounds its memory
 
 
@@ -32,6 +34,16 @@ def held_rows(count: int, comm: Comm) -> slice:
 
 def blocks(start: int, stop: int, size: int) -> Iterator[slice]:
     return (slice(first, min(first + size, stop)) for first in range(start, stop, size))
+
+
+def blocks_of_rows(count: int, width: int) -> Iterator[slice]:
+    """So many rows of `width` numbers, in blocks whose temporaries take little memory."""
+    return blocks(0, count, 1 + ENTRIES_AT_ONCE // max(width, 1))
+
+
+def runs_at_once(entries_a_run: int) -> int:
+    """How many whole runs are simulated together. Each step's overhead is shared among them, so they get more room."""
+    return 1 + _ENTRIES_OF_RUNS // entries_a_run
 
 
 def sum_over_ranks(local: Any, comm: Comm) -> Array:

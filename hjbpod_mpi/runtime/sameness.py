@@ -8,9 +8,8 @@ import scipy.sparse as sparse
 
 from .._types import Array, Comm
 from ..errors import InputError
-from .rows import blocks
+from .rows import blocks_of_rows
 
-_ENTRIES_AT_ONCE = 200_000  # numbers in one block of work, which bounds its memory
 _ROUNDING = 1e-10  # the relative difference that two ranks' arrays may have
 
 
@@ -24,7 +23,8 @@ def _signature(value: Any) -> Array:
     if array.dtype.kind not in "biufc":
         return np.array([zlib.crc32(repr(value).encode()) if array.dtype.kind == "U" else value is None, 0.0, 0.0])
     found = np.array([np.polyval(np.shape(value) or [0], np.pi), 0.0, 0.0])
-    for part in blocks(0, len(rows := np.atleast_1d(array)), 1 + _ENTRIES_AT_ONCE // max(rows[:1].size, 1)):
+    rows = np.atleast_1d(array)
+    for part in blocks_of_rows(len(rows), rows[:1].size):
         entries = np.nan_to_num((rows[part].real + 2.0 * rows[part].imag).ravel(), posinf=np.pi, neginf=-np.e)
         weights = np.cos(part.start + np.arange(len(entries)) + (value.indices[part] / 3 if is_sparse else 0))
         found[1:] += weights @ entries, np.linalg.norm(entries)

@@ -8,10 +8,8 @@ import numpy as np
 
 from .._types import Array
 from ..problem.problem import Problem
-from ..runtime.rows import blocks
+from ..runtime.rows import blocks_of_rows
 from ..synthesis.task import Task
-
-_ENTRIES_AT_ONCE = 1_000_000  # numbers in one block of full states, which bounds its memory
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,7 +71,7 @@ def as_stated(task: Task, project: Callable[[Array], Array], random: np.random.G
     """So many independent draws of what the user stated; or, of a list of starts, every row. Collective."""
     problem = task.problem
     if problem.sampler is not None or problem.certify_from is not None:
-        parts = blocks(0, count, 1 + _ENTRIES_AT_ONCE // problem.model.size)
+        parts = blocks_of_rows(count, problem.model.size)
         sizes = [len(range(count)[part]) for part in parts]
         own = random.spawn(1)[0]  # not all ranks may draw from it
         starts = problem.drawing(

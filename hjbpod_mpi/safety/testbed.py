@@ -13,7 +13,7 @@ from ..problem.sensors import whole_state
 from ..problem.traced import MOST_TRACED
 from ..reduction.surrogate import Surrogate
 from ..runtime.collective import dealt_out
-from ..runtime.rows import blocks
+from ..runtime.rows import blocks, runs_at_once
 from ..simulation.asymptotics import MOST_HORIZONS, NEAR, Ending, Watch, lengths
 from ..simulation.excess import excesses_of
 from ..simulation.paths import paths
@@ -23,7 +23,6 @@ from ..synthesis.compiled_controller import with_machine_code
 from ..synthesis.task import Task
 from .scenarios import Scenarios, from_starts, is_noisy, joined_scenarios
 
-_ENTRIES_AT_ONCE = 8_000_000  # numbers in one block of work, which bounds its memory
 _HORIZONS_IN_MOTION = 2  # for which runs are followed that are not meant to settle
 _RUNS_TOGETHER = 128  # the fewest in a block, if there is room
 _STATES_A_RUN = 6  # that are kept of each closed loop, early ones densely
@@ -261,7 +260,7 @@ class Testbed:
             entries_a_run += 4 * controller.filter.prior_covariance.size
         # A step of few runs takes no longer than one of a single run, so those stay together.
         at_once = max(-(-len(scenarios) // max(comm.size, 2)), _RUNS_TOGETHER)
-        at_once = min(at_once, 1 + _ENTRIES_AT_ONCE // entries_a_run)
+        at_once = min(at_once, runs_at_once(entries_a_run))
         parts = list(blocks(0, len(scenarios), at_once))
 
         def work(some: Array) -> list[Outcomes]:

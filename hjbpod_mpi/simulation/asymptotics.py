@@ -9,7 +9,7 @@ from .._types import Array
 from ..problem.controls import ControlList
 from ..problem.problem import Problem
 from ..runtime.histories import by_parts, parts_of
-from ..runtime.rows import blocks
+from ..runtime.rows import blocks, runs_at_once
 from .plant import Plant, Trajectory
 from .policies import Policy
 from .rollouts import Rollouts, roll_out
@@ -17,11 +17,23 @@ from .rollouts import Rollouts, roll_out
 NEAR = 0.05  # of the largest distance from the target
 MOST_HORIZONS = 8  # for which a closed loop is followed
 _LAST_PART = 10  # a run is near if it stays so over its last tenth
-_STILL = 0.005  # of that distance, over half a horizon
-_CHATTER = 3.0  # times a step's move: a list of controls cannot keep a state stiller
-_RUNAWAY = 10.0  # times the largest distance in the first horizon
-_TREND = 4  # horizons
-_ENTRIES_AT_ONCE = 20_000_000  # numbers in one block of work, which bounds its memory
+
+
+@dataclass(frozen=True)
+class SettlingOptions:
+    """What counts as settling, and what as diverging. Distances are shares of a run's largest from the target.
+
+    Attributes:
+        still: over half a horizon, for a run to be at rest.
+        chatter: times a step's move, which is allowed besides: a list of controls cannot keep a state stiller.
+        runaway: times the largest distance in the first horizon, from which a run diverges.
+        trend: horizons, over which a slow drift has to keep its sign. Fewer would take an oscillation for one.
+    """
+
+    still: float = 0.005
+    chatter: float = 3.0
+    runaway: float = 10.0
+    trend: int = 4
 
 
 class Ending(StrEnum):
@@ -98,11 +110,12 @@ class Watch:
         return np.vstack([rows, row])
 
     def _trends(self, numbers: Array) -> Array:
+        options = SettlingOptions()
         endings = np.full(len(numbers), Ending.UNKNOWN, object)
-        if len(self.costs) < _TREND:
+        if len(self.costs) < options.trend:
             return endings
-        distances = self._distances[-_TREND:, numbers]
-        speeds = self._speeds[-_TREND:, numbers]
+        distances = self._distances[-options.trend :, numbers]
+        speeds = self._speeds[-options.trend :, numbers]
         slows_steadily = np.all(np.diff(speeds, axis=0) < 0, axis=0) & (speeds[-1] < 0.99 * speeds[0])
         endings[:] = Ending.MOVING
         endings[np.all(distances[1:] > 1.005 * distances[:-1], axis=0)] = Ending.DIVERGES
@@ -114,10 +127,11 @@ class Watch:
         if not isinstance(self._problem.controls, ControlList):
             return np.zeros(len(runs))
         late = runs.controls[len(runs.controls) // 2 :]
-        return _CHATTER * last_part(moves).max(axis=0) * np.any(late != late[-1:], axis=(0, 2))
+        return SettlingOptions().chatter * last_part(moves).max(axis=0) * np.any(late != late[-1:], axis=(0, 2))
 
     def see(self, numbers: Array, runs: Rollouts) -> Array:
         """Take the next horizon of the runs with these numbers. Gives those whose end is not certain yet."""
+        options = SettlingOptions()
         problem = self._problem
         bounds = problem.controls
         states = runs.states
@@ -134,10 +148,11 @@ class Watch:
 
         chatter = self._chatter(runs, moves)
         is_still = (
-            distances_from(problem, states[len(states) // 2 :], states[-1]).max(axis=0) <= _STILL * reach + chatter
+            distances_from(problem, states[len(states) // 2 :], states[-1]).max(axis=0)
+            <= options.still * reach + chatter
         )
         is_near = last_part(distances).max(axis=0) <= NEAR * reach + np.minimum(chatter, reach / 2)
-        diverges = (runs.costs == np.inf) | (distances.max(axis=0) > _RUNAWAY * reach)
+        diverges = (runs.costs == np.inf) | (distances.max(axis=0) > options.runaway * reach)
         endings = self._trends(numbers)
         endings[is_still] = Ending.ELSEWHERE
         endings[is_near] = Ending.AT_TARGET
@@ -165,7 +180,7 @@ def behaviours_from(
     """Each run goes on until its end is certain, for at most so many horizons. `first` holds one start's first."""
     problem = plant.problem
     behaviours: list[Behaviour] = []
-    for part in blocks(0, len(starts), 1 + _ENTRIES_AT_ONCE // (problem.model.size * len(problem.times))):
+    for part in blocks(0, len(starts), runs_at_once(problem.model.size * len(problem.times))):
         runs = roll_out(plant, law, starts[part]) if first is None else first
         watch = Watch(problem, len(runs))
         going = watch.see(np.arange(len(runs)), runs)

@@ -5,13 +5,12 @@ import numpy as np
 from .._types import Array
 from ..problem.constraints import ROUNDING, Constraints
 from ..runtime.histories import parts_of
-from ..runtime.rows import blocks
+from ..runtime.rows import blocks_of_rows
 from .plant import Plant, Trajectory
 from .rollouts import Rollouts
 
 # Between this many points a parabola rises by 1/256 of what it does between a step's two ends.
 _POINTS_A_STEP = 16
-_ENTRIES_AT_ONCE = 2_000_000  # numbers in one block of work, which bounds its memory
 
 
 def _along(plant: Plant, constraints: Constraints, states: Array, controls: Array, parts: int) -> Array:
@@ -59,7 +58,7 @@ def excesses_of(plant: Plant, runs: Rollouts) -> Array:
     finite = runs if is_finite.all() else runs[is_finite]
     largest = np.zeros(len(finite))
     entries_a_step = len(finite) * max(constraints.count, finite.states.shape[2])
-    for part in blocks(0, len(finite.controls), 1 + _ENTRIES_AT_ONCE // entries_a_step):
+    for part in blocks_of_rows(len(finite.controls), entries_a_step):
         arrays = finite.states[:-1], finite.controls, finite.states[1:]
         columns = (array[part].reshape(-1, array.shape[2]).T for array in arrays)
         largest = np.maximum(largest, step_excesses(plant, *columns).reshape(-1, len(finite)).max(axis=0))

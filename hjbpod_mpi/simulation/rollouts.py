@@ -9,12 +9,11 @@ import numpy as np
 from .._types import Array, Comm
 from ..plants.stepping import equal_steps
 from ..runtime.collective import dealt_out
-from ..runtime.rows import blocks
+from ..runtime.rows import blocks, runs_at_once
 from .loop import march
 from .plant import Plant, Trajectory, shared_out
 from .policies import Policy
 
-_ENTRIES_AT_ONCE = 20_000_000  # numbers in one block of work, which bounds its memory
 _ENTRIES_A_CALL = 20_000  # of the cost function, which then stay in cache
 
 
@@ -94,7 +93,7 @@ def costs_only(
     terminal: Callable[[Array], Array] | None = None,
 ) -> Array:
     """The costs of `roll_out`, a few starts at a time so that the states of a large model fit."""
-    parts = blocks(0, len(starts), 1 + _ENTRIES_AT_ONCE // (starts.shape[1] * len(plant.problem.times)))
+    parts = blocks(0, len(starts), runs_at_once(starts.shape[1] * len(plant.problem.times)))
     return np.concatenate([[], *(roll_out(plant, policy_for(part), starts[part], terminal).costs for part in parts)])
 
 

@@ -182,12 +182,7 @@ class Candidates:
             levelled = design.controller.with_stages(Levelling(np.array(task.problem.constants)))
             design = replace(design, controller=levelled)
         outcome = try_out(task, training, design.controller, starts, self._best_known_runs(design), on_full_model=False)
-        design = replace(
-            design,
-            surrogate_gaps=tuple(outcome.gaps.tolist()),
-            training_costs=outcome.costs,
-            lost_starts=tuple(starts[~outcome.recoverable]),
-        )
+        design = replace(design, surrogate_gaps=tuple(outcome.gaps.tolist()), training_costs=outcome.costs)
         if task.settings.chosen_law == "grid" and _GAVE_WAY not in design.notes:
             return design  # the value of a grid that the user chose stays that of its equation
         if task.traits.is_regulation:

@@ -67,7 +67,6 @@ class Design:
         optima: the training's optimal runs, improved on the way.
         surrogate_gaps: from each training start that has a finite run, the problem's own first.
         training_costs: from all training starts.
-        lost_starts: the training starts from which no finite run was found.
         reduced: the problem that a grid was laid on, in the coordinates of `basis`.
         minimising_law: a grid's other feedback, which minimises afresh at each state.
     """
@@ -90,7 +89,6 @@ class Design:
     unseen: Unseen | None = None
     surrogate_gaps: tuple[float, ...] = ()
     training_costs: Array = field(default_factory=lambda: np.empty(0))
-    lost_starts: tuple[Array, ...] = ()
     reduced: Problem | None = None
     minimising_law: Callable[[Array], Array] | None = None
     section: Section | None = None

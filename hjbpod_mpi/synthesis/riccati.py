@@ -16,7 +16,7 @@ from ..problem.problem import Problem
 from ..problem.traced import MOST_TRACED
 from ..reduction.basis import Basis, empty_basis
 from ..runtime.collective import dealt_out
-from ..runtime.rows import blocks
+from ..runtime.rows import blocks, runs_at_once
 from ..simulation.paths import along_paths
 from ..simulation.policies import feedback
 from ..simulation.rollouts import costs_only
@@ -35,7 +35,6 @@ _NOTHING_BETTER = "It is the clipped Riccati law, and no other did better. Give 
 NO_LAW = "the linearisation at the target has no Riccati law"
 _ACTS_LINEARLY = "from every initial condition the plant costs what its linearisation does, so no other law was tried"
 _ROUNDING = 1e-5  # with that of derivatives by differences
-_ENTRIES_AT_ONCE = 5_000_000  # numbers in one block of work, which bounds its memory
 _PATHS = 64  # under a diffusion, on none of which an exact law may reach a bound
 _RARE_STARTS = 2000  # drawn too, from none of which an exact law may reach a bound
 _COVERED = 1.5**2  # times the Riccati form of the farthest start
@@ -117,7 +116,7 @@ def _reaches_a_bound(task: Task, law: RiccatiLaw | RecursionLaw) -> bool:
     unclipped = controller_for(replace(law, lower=unbounded.lower, upper=unbounded.upper), unbounded)
     policy = feedback(ending_for(unclipped, problem))
     plant = along_paths(task.plant, task.settings.seed)
-    parts = blocks(0, len(starts), 1 + _ENTRIES_AT_ONCE // (problem.model.size * len(problem.times)))
+    parts = blocks(0, len(starts), runs_at_once(problem.model.size * len(problem.times)))
     batches = starts if plant.is_large else (starts[part] for part in parts)
     stretches = (stretch for batch in batches for stretch in plant.march(policy, batch))
     try:

@@ -1,19 +1,38 @@
 """Score a law by its closed loops from the training starts."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from .._types import Array
 from ..optimisation.gap import gap
 
-_WEIGHT_OF_OTHERS = 0.1  # of the mean gap from the variations, beside the gap from the initial state
-_BLOWN_UP = 1e3  # the gap that stands for an infinite one in a mean
-_OWN_GOAL = 1.5e-3  # the gap from the initial state at which the search for a law ends
-_WORST_VARIED_GOAL = 2e-2  # the worst gap from its variations that it then accepts
-_MEDIAN_GOAL_OF_MANY = 1e-3  # the median gap that it accepts from the user's `other_starts`
-_WORST_GOAL_OF_MANY = 1e-2  # the worst gap that it accepts from those
 TIE = 2e-4  # a grid that does this well keeps its place
-_WORTHWHILE_SAVING = 1e-3  # of a grid's cost: for less, its truer value is not given up
-_SIGNIFICANT = 2.0  # standard errors
+
+
+@dataclass(frozen=True)
+class ScoringOptions:
+    """The gaps at which the search for a law ends, and how laws are ranked until then.
+
+    Attributes:
+        own_goal: from the initial state. A surrogate's own error is about as large.
+        worst_varied_goal: from its variations, which the user did not ask for: anything short of poor.
+        median_goal_of_many: from the user's `other_starts`.
+        worst_goal_of_many: from those; half of what the verdict calls poor, since it sees others.
+        weight_of_others: of the mean gap from the variations, beside the gap from the initial state.
+        blown_up: the gap that stands for an infinite one in a mean.
+        worthwhile_saving: of a grid's cost: for less, its truer value is not given up.
+        significant: standard errors, by which a random cost has to be lower.
+    """
+
+    own_goal: float = 1.5e-3
+    worst_varied_goal: float = 2e-2
+    median_goal_of_many: float = 1e-3
+    worst_goal_of_many: float = 1e-2
+    weight_of_others: float = 0.1
+    blown_up: float = 1e3
+    worthwhile_saving: float = 1e-3
+    significant: float = 2.0
 
 
 def score_of(gaps: Array, has_other_starts: bool = False) -> float:
@@ -21,13 +40,18 @@ def score_of(gaps: Array, has_other_starts: bool = False) -> float:
     if has_other_starts:
         return float(gaps.clip(0, 10).mean())
     own, *others = gaps.clip(0)
-    return own + _WEIGHT_OF_OTHERS * np.minimum(others, 1).sum() / max(len(others), 1)
+    return own + ScoringOptions().weight_of_others * np.minimum(others, 1).sum() / max(len(others), 1)
 
 
 def meets_the_goal(gaps: Array, has_other_starts: bool) -> bool:
     """The first gap is from the problem's own start."""
-    typical, worst = (_MEDIAN_GOAL_OF_MANY, _WORST_GOAL_OF_MANY) if has_other_starts else (np.inf, _WORST_VARIED_GOAL)
-    return bool(gaps[0] <= _OWN_GOAL and np.median(gaps) <= typical and gaps.max() <= worst)
+    options = ScoringOptions()
+    typical, worst = (
+        (options.median_goal_of_many, options.worst_goal_of_many)
+        if has_other_starts
+        else (np.inf, options.worst_varied_goal)
+    )
+    return bool(gaps[0] <= options.own_goal and np.median(gaps) <= typical and gaps.max() <= worst)
 
 
 def mean_gaps(first: Array, second: Array) -> tuple[float, float]:
@@ -36,7 +60,7 @@ def mean_gaps(first: Array, second: Array) -> tuple[float, float]:
     kept = best < np.inf
     if not kept.any():
         return 0.0, 0.0
-    one, other = (gap(costs[kept], best[kept]).clip(max=_BLOWN_UP).mean() for costs in (first, second))
+    one, other = (gap(costs[kept], best[kept]).clip(max=ScoringOptions().blown_up).mean() for costs in (first, second))
     return float(one), float(other)
 
 
@@ -56,8 +80,9 @@ def is_no_worse(costs: Array, rival: Array) -> bool:
 
 def is_clearly_cheaper(costs: Array, rival: Array, are_random: bool) -> bool:
     """Whether the costs save a worthwhile share of the rival's in total; beyond chance, if they `are_random`."""
+    options = ScoringOptions()
     if np.isinf([costs, rival]).any():
         return bool(np.isinf(costs).sum() < np.isinf(rival).sum())
-    savings = rival - costs - _WORTHWHILE_SAVING * np.abs(rival)
-    doubt = _SIGNIFICANT * savings.std() / np.sqrt(len(savings)) if are_random else 0.0
+    savings = rival - costs - options.worthwhile_saving * np.abs(rival)
+    doubt = options.significant * savings.std() / np.sqrt(len(savings)) if are_random else 0.0
     return bool(savings.mean() > doubt)

@@ -5,7 +5,8 @@ import numpy as np
 from .._types import Comm
 from ..errors import InputError
 from ..optimisation.attempts import is_kept_whole
-from ..problem.problem import Problem, as_rows
+from ..problem.arrays import as_rows
+from ..problem.problem import Problem
 from ..reduction.snapshots import Snapshots, collect_snapshots, distributed
 from ..reduction.surrogate import STATES_A_RUN, deviations_along
 from ..settings import Settings

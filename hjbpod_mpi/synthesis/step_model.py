@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import suppress
+from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
 
@@ -24,14 +25,31 @@ from ..problem.ridges import ridges_of
 from ..problem.series import series_of
 from ..simulation.plant import Plant
 
-_REACH = 1.5  # times the largest argument among the samples
-_CLOSE_SERIES = 1e-5  # the error of a polynomial that stands for a function, over that function's size
-_CLOSE_STEP = 1e-3  # the error of the observer's step, over the step's move
-_REPEATS = (1, 2, 4, 8)  # numbers of substeps that are tried
-_MOST_OPERATIONS = 20_000  # of a traced step with its derivative
-_RIDGES_A_VARIABLE = 12  # random directions in a fitted step, for each power
-_MOST_RIDGES = 160  # the most for each power
-_POWERS = (2, 3, 4, 5)  # of those directions
+
+@dataclass(frozen=True)
+class StepModelOptions:
+    """The forms of a stored step that are tried, until one is close enough.
+
+    Attributes:
+        close_step: its error, over the step's move. That is well below what a surrogate misses.
+        repeats: numbers of substeps. Each one more lengthens every call.
+        reach: times the largest argument among the samples, up to which a polynomial stands for a function.
+        close_series: the error of that polynomial, over the function's size.
+        most_operations: of a traced step with its derivative. A stored tape is interpreted, so a longer one is too
+            slow.
+        ridges_a_variable: random directions for each power, in a step that has to be fitted.
+        most_ridges: for each power, so that the samples outnumber the coefficients.
+        powers: of those directions.
+    """
+
+    close_step: float = 1e-3
+    repeats: tuple[int, ...] = (1, 2, 4, 8)
+    reach: float = 1.5
+    close_series: float = 1e-5
+    most_operations: int = 20_000
+    ridges_a_variable: int = 12
+    most_ridges: int = 160
+    powers: tuple[int, ...] = (2, 3, 4, 5)
 
 
 class _Ridges(NamedTuple):
@@ -45,6 +63,7 @@ class _Ridges(NamedTuple):
 
 def _ridges_of(model: Model, samples: Array) -> list[_Ridges] | None:
     """None if a term is no polynomial, and none is close to it."""
+    options = StepModelOptions()
     size = model.size
     found = []
     for given in model.terms:
@@ -52,7 +71,7 @@ def _ridges_of(model: Model, samples: Array) -> list[_Ridges] | None:
         if not isinstance(term, Pointwise):
             return None
         largest = float(np.abs(term.arguments(samples[:, :size].T)).max()) or 1.0
-        series = series_of(term, _REACH * largest, _CLOSE_SERIES)
+        series = series_of(term, options.reach * largest, options.close_series)
         if series is None:
             return None
         inner, outer = term.dense_matrices(size)
@@ -91,7 +110,7 @@ def _from_the_equation(model: Model, ridges: list[_Ridges], step: float) -> Iter
     forces = np.column_stack([model.input, np.zeros(model.size) if model.source is None else model.source])
     inverse = np.linalg.pinv(identity - step * operator)
     yield _packed(np.hstack([inverse, step * inverse @ forces]), step * inverse, ridges, 1)
-    for repeats in _REPEATS:
+    for repeats in StepModelOptions().repeats:
         generator = np.block([[operator, identity], [0 * operator, 0 * identity]])
         flow, spread = np.hsplit(scipy.linalg.expm(step / repeats * generator)[: model.size], 2)
         yield _packed(np.hstack([flow, spread @ forces]), spread, ridges, repeats)
@@ -99,17 +118,20 @@ def _from_the_equation(model: Model, ridges: list[_Ridges], step: float) -> Iter
 
 def _regressed(plant: Plant, samples: Array, next_states: Array) -> RidgeStep:
     """The step at the target, plus powers of random combinations of state and control, by least squares."""
+    options = StepModelOptions()
     problem = plant.problem
     random = np.random.default_rng(0)
     size = problem.model.size
     rest = np.append(problem.target, problem.rest_control)
     dynamics = plant.stepper.local_model(problem.typical_step).dynamics.copy()
     dynamics[:, -1] += problem.target - dynamics[:, :size] @ problem.target
-    count = min(_RIDGES_A_VARIABLE * len(rest), _MOST_RIDGES)
-    inner = random.standard_normal((count * len(_POWERS), len(rest))) / ((samples[:, :-1] - rest).std(axis=0) + 1e-300)
+    count = min(options.ridges_a_variable * len(rest), options.most_ridges)
+    inner = random.standard_normal((count * len(options.powers), len(rest))) / (
+        (samples[:, :-1] - rest).std(axis=0) + 1e-300
+    )
     inner = np.column_stack([inner, -inner @ rest])
     inner /= np.abs(samples @ inner.T).max(axis=0)[:, None]
-    powers = np.repeat(_POWERS, count)
+    powers = np.repeat(options.powers, count)
     outer = np.linalg.lstsq((samples @ inner.T) ** powers, next_states - samples @ dynamics.T, rcond=1e-7)[0].T
     ridges = _Ridges(inner, outer, [np.eye(power + 1)[power] for power in powers], np.ones(len(inner)))
     return _packed(dynamics, np.eye(size), [ridges], 1)
@@ -138,13 +160,14 @@ def _runge_kutta(model: AnyModel, step: float, state: Array, control: Array) -> 
 
 def _traced(plant: Plant, with_derivative: bool) -> Iterator[TracedStep]:
     """The plant's own step where that is a formula, and else classical Runge-Kutta steps that get ever shorter."""
+    options = StepModelOptions()
     problem = plant.problem
     model = plant.problem.model
     step = plant.problem.typical_step
     own = plant.stepper.tape(step)
-    for repeats in (1,) if own else _REPEATS if model.mass is None else ():
+    for repeats in (1,) if own else options.repeats if model.mass is None else ():
         substep = own or tape_of(partial(_runge_kutta, model, step / repeats), problem)
-        if substep is None or len(substep) * repeats * (model.size if with_derivative else 1) > _MOST_OPERATIONS:
+        if substep is None or len(substep) * repeats * (model.size if with_derivative else 1) > options.most_operations:
             return
         with suppress(Untraceable):
             if with_derivative:
@@ -186,7 +209,7 @@ def step_model(plant: Plant, states: Array, controls: Array, with_derivative: bo
             yield from _traced(plant, with_derivative)
             yield _regressed(plant, samples, next_states)
 
-    close = (1e-9 if model.is_linear else _CLOSE_STEP) * np.linalg.norm(next_states - states)
+    close = (1e-9 if model.is_linear else StepModelOptions().close_step) * np.linalg.norm(next_states - states)
     tried = []
     for candidate in candidates():
         with np.errstate(all="ignore"):

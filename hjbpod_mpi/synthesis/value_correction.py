@@ -1,6 +1,6 @@
 """Make a law's value say what its closed loops pay, where it does not."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -17,18 +17,38 @@ from .fitted.examples import fitting_basis
 from .spreading import farthest_first
 from .task import Task
 
-_OWN_ERROR = 0.02  # from the initial state, up to which the law's own value stays
-_WORST_ERROR = 0.07  # the same from any training start
-_NEW_STARTS = 150  # of the closed loops that the correction is fitted to
-_ENTRIES = 5e6  # the most numbers in those starts
-_LANDMARKS = 700  # states at which the correction is interpolated
-_CANDIDATES = 10_000  # from which they are chosen
-_AT_REST = 1e-4  # the share of the cost that is still to come
-_MOST_MODES = 12  # in which distances between states are measured
-_FLOOR = 0.01  # of the median cost: smaller values are corrected less
-_LARGEST_FACTOR = 1e3  # by which the value is corrected, either way
-_SMOOTHING = 1e-4  # keeps the interpolation well conditioned
 _NOTE = "`value` is corrected by the closed loops' costs, since the law's own was up to {:.0%} off."
+
+
+@dataclass(frozen=True)
+class ValueCorrectionOptions:
+    """When a law's value is corrected, and from which closed loops.
+
+    Attributes:
+        own_error: from the initial state, up to which the law's own value stays. The correction slows each call of it.
+        worst_error: the same from any training start.
+        new_starts: of the closed loops that the correction is fitted to.
+        entries: the most numbers in those starts, which bounds their memory.
+        at_rest: the share of the cost that is still to come, above which a run goes on beyond the horizon.
+        landmarks: states at which the correction is interpolated. Its fit takes time as their cube.
+        candidates: from which they are chosen.
+        most_modes: in which distances between states are measured. In more, all landmarks would be equally far.
+        floor: of the median cost. Smaller values are corrected less, since their ratios are mostly noise.
+        largest_factor: by which the value is corrected, either way.
+        smoothing: keeps the interpolation well conditioned.
+    """
+
+    own_error: float = 0.02
+    worst_error: float = 0.07
+    new_starts: int = 150
+    entries: float = 5e6
+    at_rest: float = 1e-4
+    landmarks: int = 700
+    candidates: int = 10_000
+    most_modes: int = 12
+    floor: float = 0.01
+    largest_factor: float = 1e3
+    smoothing: float = 1e-4
 
 
 def _errors(controller: Controller, starts: Array, realised: Array) -> Array:
@@ -40,6 +60,7 @@ def _errors(controller: Controller, starts: Array, realised: Array) -> Array:
 
 def _observed(task: Task, training: Training, controller: Controller, points: Array) -> tuple[Array, Array, int]:
     """States of the surrogate, what the law pays from each for all time, and how many of them are the starts."""
+    options = ValueCorrectionOptions()
     surrogate = training.surrogate
     times = task.problem.times
     discount = task.problem.discount
@@ -50,13 +71,13 @@ def _observed(task: Task, training: Training, controller: Controller, points: Ar
 
     plant = surrogate.plant
     counted = int(np.sum(discount * times[:-1] < 5))
-    stride = 1 + counted * len(points) // _CANDIDATES
+    stride = 1 + counted * len(points) // options.candidates
 
     def work(some: Array) -> tuple[Array, Array, Array]:
         runs = roll_out(plant, policy, points[some], final)
         # The end is priced by the law's own value, which is in doubt; so where that counts, the run goes on.
         ends = value(0, runs.states[-1])
-        moving = np.flatnonzero(np.abs(ends) > _AT_REST * runs.costs)
+        moving = np.flatnonzero(np.abs(ends) > options.at_rest * runs.costs)
         onward = roll_out(plant, policy, runs.states[-1, moving], final).costs
         runs.costs[moving] += np.exp(-discount * times[-1]) * (onward - ends[moving])
         numbers, runs = some[runs.costs < np.inf], runs[runs.costs < np.inf]
@@ -72,24 +93,25 @@ def _observed(task: Task, training: Training, controller: Controller, points: Ar
 
 def _value_correction(task: Task, training: Training, controller: Controller, starts: Array) -> ValueCorrection | None:
     """A Gaussian process through the logarithm of paid over predicted; `starts` are the surrogate's."""
+    options = ValueCorrectionOptions()
     surrogate, local = training.surrogate, training.local
     states, realised, count = _observed(task, training, controller, starts)
     if not count or not np.any(states != surrogate.problem.target):
         return None
     form = np.eye(states.shape[1]) if local is None else local.value.form
-    basis = fitting_basis(states, form, surrogate.problem, task.comm, _MOST_MODES)
+    basis = fitting_basis(states, form, surrogate.problem, task.comm, options.most_modes)
     points = basis.coordinates.T
     radius = np.median(np.linalg.norm(points[:count], axis=1)) or 1.0
-    chosen = np.unique([*range(count), *farthest_first(points, _LANDMARKS - count)])
+    chosen = np.unique([*range(count), *farthest_first(points, options.landmarks - count)])
     predicted = on_surrogate(training, controller).value(0, states[chosen])
-    floor = _FLOOR * np.median(np.abs(realised[:count]))
+    floor = options.floor * np.median(np.abs(realised[:count]))
     with np.errstate(invalid="ignore"):
         factors = 1 + (realised[chosen] - predicted) / np.maximum(np.abs(predicted), floor + 1e-300)
     factors = np.nan_to_num(factors, nan=1.0)  # no factor mends an infinite value
     landmarks = np.vstack([np.zeros(points.shape[1]), points[chosen] / radius])
-    exponents = np.append(0, np.log(np.clip(factors, 1 / _LARGEST_FACTOR, _LARGEST_FACTOR)))
-    smoothing = np.full(len(landmarks), _SMOOTHING)
-    smoothing[:2] *= _SMOOTHING  # the centre and the problem's own start are met exactly
+    exponents = np.append(0, np.log(np.clip(factors, 1 / options.largest_factor, options.largest_factor)))
+    smoothing = np.full(len(landmarks), options.smoothing)
+    smoothing[:2] *= options.smoothing  # the centre and the problem's own start are met exactly
     weights = np.linalg.solve(matern_kernel(landmarks, landmarks) + np.diag(smoothing), exponents)
     projector, *fitted = task.comm.bcast((basis.projector / radius, landmarks, weights))
     return ValueCorrection(projector @ surrogate.basis.projector, surrogate.basis.lift(basis.centre), *fitted)
@@ -97,6 +119,7 @@ def _value_correction(task: Task, training: Training, controller: Controller, st
 
 def with_corrected_value(task: Task, training: Training, design: Design) -> Design:
     """The Riccati value ignores bounds and nonlinear terms, and interpolation makes a table's too high."""
+    options = ValueCorrectionOptions()
     problem = task.problem
     controller = design.controller
     local = training.local
@@ -106,12 +129,16 @@ def with_corrected_value(task: Task, training: Training, design: Design) -> Desi
     realised = design.training_costs[finite] + np.exp(-problem.discount * problem.times[-1]) * constant
     if not finite[0] or not np.isfinite(errors := task.comm.bcast(_errors(controller, starts, realised))).all():
         return design
-    if errors[0] <= _OWN_ERROR and errors.max() <= _WORST_ERROR:
+    if errors[0] <= options.own_error and errors.max() <= options.worst_error:
         return design
     project = training.surrogate.project
     random = np.random.default_rng([task.settings.seed, 14])
-    drawn = training.initial_conditions.drawn_as(project, random, int(min(_NEW_STARTS, _ENTRIES / problem.model.size)))
-    value_correction = _value_correction(task, training, controller, np.vstack([project(starts[:_NEW_STARTS]), drawn]))
+    drawn = training.initial_conditions.drawn_as(
+        project, random, int(min(options.new_starts, options.entries / problem.model.size))
+    )
+    value_correction = _value_correction(
+        task, training, controller, np.vstack([project(starts[: options.new_starts]), drawn])
+    )
     corrected = controller if value_correction is None else controller.with_stages(value_correction)
     if not task.comm.bcast(_errors(corrected, starts, realised).mean() < errors.mean()):
         return design

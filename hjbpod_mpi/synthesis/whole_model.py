@@ -4,7 +4,7 @@ Optimal trajectories are then too costly to learn from. The law is trained on it
 """
 
 from contextlib import suppress
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -35,43 +35,62 @@ from .scoring import is_no_worse
 from .task import Task
 from .trial import try_out
 
-_LAYERS = (96, 96, 96)  # the widths of the network's hidden ones
-_RUNS = 24  # closed loops in each round of the training
-_OPTIMISED_STARTS = 4  # unseen starts from which an optimum is computed
-_WORK = 1e12  # multiply-adds of the whole training
-_MOST_ROUNDS = 450  # where that work would allow more
-_RATE = 5e-3  # the learning rate
-_BASIS_POINTS = 20_000  # states from which the network's modes are computed
-_VALUE_HORIZONS = 3  # since the Riccati value says little of what follows
 _REASON = "too many modes grow for a surrogate, so "
+
+
+@dataclass(frozen=True)
+class WholeModelOptions:
+    """The network and the effort of a law that is trained on the whole model's closed loops.
+
+    Attributes:
+        layers: the widths of the hidden ones.
+        runs: closed loops in each round. They are few, since each is costly and many rounds gain more.
+        work: multiply-adds of the whole training.
+        most_rounds: where that work would allow more.
+        rate: the learning rate, which is high since the network begins at zero.
+        basis_points: states from which the network's modes are computed.
+        value_horizons: of the runs that the value is fitted to, since the Riccati value says little of what follows.
+        optimised_starts: unseen starts from which an optimum is computed, each on the whole model.
+    """
+
+    layers: tuple[int, ...] = (96, 96, 96)
+    runs: int = 24
+    work: float = 1e12
+    most_rounds: int = 450
+    rate: float = 5e-3
+    basis_points: int = 20_000
+    value_horizons: int = 3
+    optimised_starts: int = 4
 
 
 def is_too_unstable_to_reduce(task: Task, linearisation: Linearisation) -> bool:
     """Whether more modes grow than a surrogate could hold, and the whole model has cheap gradients. Collective."""
+    options = WholeModelOptions()
     if not task.traits.is_regulation:
         return False
     local, model = linearisation.riccati, linearisation.model
     if not (local and local.instability and model.is_whole and isinstance(task.problem.controls, ControlBox)):
         return False
-    has_gradients = affordable_effort(model.plant, _RUNS, np.inf, _MOST_ROUNDS) is not None
+    has_gradients = affordable_effort(model.plant, options.runs, np.inf, options.most_rounds) is not None
     return has_gradients and on_root(task.comm, lambda: len(growing_modes(model.problem).rates)) > MANY_GROWING
 
 
 def _trained(task: Task, training: Training, local: LocalLaw, law: RiccatiLaw, fallback: Rollouts) -> Design | None:
     """None if too little training is affordable. `fallback` has closed loops under the Riccati law."""
+    options = WholeModelOptions()
     surrogate = training.surrogate
     seed = task.settings.seed
     plant = surrogate.plant.rough()
     states = fallback.states[:, fallback.costs < np.inf].reshape(-1, len(local.gain.T))
-    effort = affordable_effort(plant, _RUNS, _WORK, _MOST_ROUNDS)
+    effort = affordable_effort(plant, options.runs, options.work, options.most_rounds)
     if effort is None or not len(states):
         return None
     task.progress.say(f"training a law on {effort.rounds} rounds of {effort.runs} closed loops on the whole model")
     with task.progress.stage("pod"):
-        some = states[:: 1 + len(states) // _BASIS_POINTS]
+        some = states[:: 1 + len(states) // options.basis_points]
         basis = fitting_basis(some, local.value.form, plant.problem, task.comm)
     forces = fallback.controls[:, fallback.costs < np.inf] - plant.problem.rest_control
-    network = new_network((len(basis.projector), *_LAYERS, len(local.gain)), np.random.default_rng([seed, 7]))
+    network = new_network((len(basis.projector), *options.layers, len(local.gain)), np.random.default_rng([seed, 7]))
     untrained = Correction(basis, np.sqrt(np.mean(forces**2, axis=(0, 1))), network)
     loops = ClosedLoops(plant, local, riccati_law(local, plant.problem, None, fallback.states[0]), None)
 
@@ -79,22 +98,23 @@ def _trained(task: Task, training: Training, local: LocalLaw, law: RiccatiLaw, f
         return training.initial_conditions.drawn_as(surrogate.project, random, count)
 
     with task.making():
-        correction = trained_on_closed_loops(task, loops, untrained, draw, effort, _RATE)
+        correction = trained_on_closed_loops(task, loops, untrained, draw, effort, options.rate)
     finisher = Finisher(task, training, local, loops.riccati, law)
     fit = {"rounds": 0, "starts_a_round": effort.runs}
     fit["closed_loop_rounds"] = effort.rounds
-    return finisher.design(correction, plant.lengthened(_VALUE_HORIZONS), fallback.states[0], fit, False)
+    return finisher.design(correction, plant.lengthened(options.value_horizons), fallback.states[0], fit, False)
 
 
 def design(task: Task, models: Models, fallback: Design) -> Design:
     """The trained law, unless the Riccati law is asked for or does as well. The whole model becomes the surrogate."""
+    options = WholeModelOptions()
     initial_conditions = task.initial_conditions
     linearisation = models.linearisation
     law = fallback.controller.law
     assert linearisation is not None and isinstance(law, RiccatiLaw)
     model = linearisation.model
     local = linearisation.riccati
-    starts = initial_conditions.starts[:_RUNS]
+    starts = initial_conditions.starts[: options.runs]
     assert local is not None
     with task.progress.stage("snapshots"):
         runs = task.comm.bcast(
@@ -119,7 +139,7 @@ def design(task: Task, models: Models, fallback: Design) -> Design:
     task.offer(best.controller)
     if task.settings.baselines and model.plant.stepper.most_iterations >= FEWEST_ITERATIONS:
         with suppress(OutOfTime), task.clock.until(0.9):
-            unseen = initial_conditions.unseen[:_OPTIMISED_STARTS]
+            unseen = initial_conditions.unseen[: options.optimised_starts]
             outcome = try_out(task, training, best.controller, unseen, runs[:0], True)
             best = replace(best, unseen=Unseen(unseen, initial_conditions.origin, True, outcome.costs, outcome.least))
     return best

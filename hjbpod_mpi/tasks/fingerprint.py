@@ -11,6 +11,7 @@ from ..migrations.checkpoints import probe_of_the_bounds
 from ..plants.stepping import times_mass
 from ..problem.distributed import DistributedProblem
 from ..problem.problem import Problem
+from ..problem.units import balanced_scales
 from ..runtime.collective import on_root
 from ..runtime.rows import sum_over_ranks
 from ..settings import Settings
@@ -81,7 +82,7 @@ def probes(problem: Problem, comm: Comm) -> str:
     random = np.random.default_rng(1)
     size = problem.model.size
     offset = problem.initial_state - problem.target
-    scales = on_root(comm, lambda: problem.balanced_scales(feels_every_state=False))  # as stored checkpoints need
+    scales = on_root(comm, lambda: balanced_scales(problem, feels_every_state=False))  # as stored checkpoints need
     measures = random.standard_normal((2, size))
     reach = np.abs(offset / scales).max() or 1.0
     facts: list[Any] = [problem.target, problem.rest_control, [] if problem.periodic is None else problem.periodic]

@@ -9,7 +9,7 @@ import numpy as np
 from .._types import Array
 from ..problem.problem import Problem
 from ..runtime.collective import dealt_out
-from ..runtime.rows import blocks
+from ..runtime.rows import blocks, runs_at_once
 from ..simulation.excess import excess_of, excesses_of
 from ..simulation.paths import paths
 from ..simulation.plant import Trajectory
@@ -20,7 +20,6 @@ from ..transforms.transform import Level
 FEWEST_PATHS = 32  # however large the model is
 _MOST_PATHS = 1000  # however small it is
 _ENTRIES = 3e7  # states times steps times paths
-_ENTRIES_AT_ONCE = 4e6  # numbers in one block of work, which bounds its memory
 SIGNIFICANT = 3.0  # standard errors
 
 
@@ -89,7 +88,7 @@ def sample_paths(level: Level, law: Policy, starts: Array) -> Sample:
         law = model.policy(law)
         starts = model.project(starts)
     problem = plant.problem
-    at_once = min(1 + int(_ENTRIES_AT_ONCE / (starts.shape[1] * len(problem.times))), _MOST_PATHS // 2)
+    at_once = min(runs_at_once(starts.shape[1] * len(problem.times)), _MOST_PATHS // 2)
     parts = list(blocks(0, len(starts), at_once))
 
     def of_a_part(number: int) -> Array:

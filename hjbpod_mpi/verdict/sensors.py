@@ -19,15 +19,31 @@ from ..simulation.policies import feedback
 from ..simulation.rollouts import Rollouts
 from ..synthesis.observer.loops import observing, on_estimates
 
-_MOST_SEEDS = 8  # draws of the sensors' noise
-_FEWEST_SEEDS = 2  # however large the model is
-_ENTRIES = 2e7  # states times steps times runs
-_SHAKEN = 0.25  # of the run's largest distance from the target
 _UPSETS = np.array(["wrong_first_estimate", "kick", "kick", "missing_readings"])
 _IMPULSES = np.array([0, 0.5, -0.5, 0])  # of the largest control so far
-_UPSET_AT = 0.2  # share of the horizon at which the observer is upset
-_KICKED_FOR = 0.02  # share of the horizon for which an unknown force acts
-_BLIND_FOR = 0.05  # share of the horizon for which the readings are missing
+
+
+@dataclass(frozen=True)
+class SensorTrialOptions:
+    """The closed loops through the sensors, and the upsets that the observer has to recover from.
+
+    Attributes:
+        most_seeds: draws of the sensors' noise.
+        fewest_seeds: however large the model is, since one says nothing of the spread.
+        entries: states times steps times runs, which sets their number between those.
+        shaken: of the run's largest distance from the target, by which noise may keep it farther off and still settle.
+        upset_at: the share of the horizon at which the observer is upset. It has converged by then, and has time left.
+        kicked_for: the share for which an unknown force acts.
+        blind_for: the share for which the readings are missing.
+    """
+
+    most_seeds: int = 8
+    fewest_seeds: int = 2
+    entries: float = 2e7
+    shaken: float = 0.25
+    upset_at: float = 0.2
+    kicked_for: float = 0.02
+    blind_for: float = 0.05
 
 
 @dataclass(frozen=True)
@@ -73,7 +89,9 @@ def _loops(plant: Plant, controller: Controller, through_sensors: bool, starts: 
     filter = controller.filter
     found = []
     assert sensors is not None and filter is not None
-    for part in blocks(0, len(starts), 1 + int(_ENTRIES // (problem.model.size * len(problem.times)))):
+    for part in blocks(
+        0, len(starts), 1 + int(SensorTrialOptions().entries // (problem.model.size * len(problem.times)))
+    ):
         of_sensors, of_plant = np.random.default_rng([seed, 19, part.start]).spawn(2)
         policy = feedback(controller)
         if through_sensors:
@@ -85,6 +103,7 @@ def _loops(plant: Plant, controller: Controller, through_sensors: bool, starts: 
 
 def _upset_loops(plant: Plant, controller: Controller, through_sensors: bool, start: Array, seed: int) -> Array:
     """As `_loops`, with a run for each of `_UPSETS`. The observer is told of none."""
+    options = SensorTrialOptions()
     problem = plant.problem
     sensors = plant.problem.sensors
     filter = controller.filter
@@ -92,9 +111,9 @@ def _upset_loops(plant: Plant, controller: Controller, through_sensors: bool, st
     steps = len(problem.times) - 1
     random = np.random.default_rng([seed, 26])
     policy = feedback(controller)
-    first = int(_UPSET_AT * steps)
+    first = int(options.upset_at * steps)
     used = np.zeros(problem.model.inputs)
-    kicked, blind = (range(first, first + 1 + int(share * steps)) for share in (_KICKED_FOR, _BLIND_FOR))
+    kicked, blind = (range(first, first + 1 + int(share * steps)) for share in (options.kicked_for, options.blind_for))
 
     def read(index: int, states: Array) -> Array:
         readings = sensors.read(states, random)
@@ -119,17 +138,22 @@ def _upset_loops(plant: Plant, controller: Controller, through_sensors: bool, st
 
 def _fails(observed: Array, full: Array) -> Array:
     """For each run: whether it blows up or does not settle, though it does with the full state."""
-    return (full[0] < np.inf) & ((observed[0] == np.inf) | (observed[1] > 2 * full[1] + _SHAKEN * full[2]))
+    return (full[0] < np.inf) & (
+        (observed[0] == np.inf) | (observed[1] > 2 * full[1] + SensorTrialOptions().shaken * full[2])
+    )
 
 
 def through_sensors(
     plant: Plant, controller: Controller, start: Array, others: Array, optimal_gaps: Array | None, seed: int, comm: Comm
 ) -> ThroughSensors:
     """`others` are further starts, and `optimal_gaps` those of full-state feedback from them, if they are known."""
+    options = SensorTrialOptions()
     problem = plant.problem
     lqg = controller.as_lqg()
     assert problem.sensors is not None and controller.filter is not None
-    affordable = int(np.clip(_ENTRIES / (problem.model.size * len(problem.times)), _FEWEST_SEEDS, _MOST_SEEDS))
+    affordable = int(
+        np.clip(options.entries / (problem.model.size * len(problem.times)), options.fewest_seeds, options.most_seeds)
+    )
     seeds = affordable if problem.noise or problem.sensors.noise.any() else 1
     starts = np.vstack([np.tile(start, (seeds, 1)), others])
     jobs = [partial(_loops, plant, controller, sensed, starts, seed) for sensed in (True, False)]

@@ -11,13 +11,28 @@ from ..simulation.plant import Plant, Trajectory
 from ..simulation.policies import Policy
 from ..simulation.rollouts import roll_out
 
-_PERTURBATION = 1e-5  # share of the run's reach: the increment of a finite difference
-_PUSH = 1e-3  # share of it by which the state is moved in the least stable direction
-_AS_PREDICTED = 0.5  # of the predicted growth
-_MOST_NOISY_RUNS = 32  # over which the cost under `noise` is averaged
-_NOISY_ENTRIES = 5e6  # states times steps times runs of those
-_SHAKEN = 0.25  # of the reach
-_NOISE_BUILDS_UP = 10.0  # times one step's, round a resting point other than zero
+
+@dataclass(frozen=True)
+class StabilityOptions:
+    """The perturbations and the noisy runs by which a rest is tested. Sizes are shares of the run's reach.
+
+    Attributes:
+        increment: of a finite difference.
+        perturbation: of the state. It is far above the steps' errors, and small enough to act linearly.
+        as_predicted: of the predicted growth, which a run has to show for it to count.
+        most_noisy_runs: of which those that fail under `noise` are counted.
+        noisy_entries: states times steps times runs of those, which bounds their time.
+        shaken: by which noise may keep a run from its rest, and it still settles.
+        noise_builds_up: times one step's, which is allowed besides round a rest other than zero.
+    """
+
+    increment: float = 1e-5
+    perturbation: float = 1e-3
+    as_predicted: float = 0.5
+    most_noisy_runs: int = 32
+    noisy_entries: float = 5e6
+    shaken: float = 0.25
+    noise_builds_up: float = 10.0
 
 
 @dataclass(frozen=True)
@@ -32,20 +47,21 @@ def growth_at_rest(plant: Plant, law: Policy, rest: Array, reach: float) -> floa
 
     The Jacobian gives the direction, and a run confirms it: a table's kinks may lead to no more than a tiny cycle.
     """
+    options = StabilityOptions()
     problem = plant.problem
     step = plant.problem.typical_step
     units = reach * problem.scales / problem.energy_roots
-    points = rest + _PERTURBATION * np.vstack([np.diag(units), -np.diag(units)])
+    points = rest + options.increment * np.vstack([np.diag(units), -np.diag(units)])
     with np.errstate(all="ignore"):
         ahead, behind = np.hsplit(plant.stepper.advance(points.T, law(0, points).T, step)[0], 2)
     factors, vectors = np.linalg.eig(
-        np.nan_to_num((ahead - behind) / (2 * _PERTURBATION * units[:, None]), posinf=0, neginf=0)
+        np.nan_to_num((ahead - behind) / (2 * options.increment * units[:, None]), posinf=0, neginf=0)
     )
     worst = np.abs(factors).argmax()
     if np.abs(factors[worst]) <= np.exp(least_growth(problem) * step):
         return 0.0
     rate = float(np.log(np.abs(factors[worst])) / step)
-    force = _PUSH * units * vectors[:, worst].real
+    force = options.perturbation * units * vectors[:, worst].real
     states = np.array([rest, rest + force, rest - force])
     first = lengths(problem, force)
     for horizon in range(1, MOST_HORIZONS + 1):
@@ -54,24 +70,29 @@ def growth_at_rest(plant: Plant, law: Policy, rest: Array, reach: float) -> floa
         apart = lengths(problem, runs.states[:, 1:] - runs.states[:, :1]).max()
         if np.any(runs.costs == np.inf) or apart > 2 * NEAR * reach:
             return rate
-        if np.log(apart / first + 1e-300) < _AS_PREDICTED * rate * horizon * problem.times[-1]:
+        if np.log(apart / first + 1e-300) < options.as_predicted * rate * horizon * problem.times[-1]:
             return 0.0
     return rate
 
 
 def perturbation_decays(plant: Plant, law: Policy, behaviour: Behaviour, seed: int) -> bool:
     """For a model of any size: whether a random one has shrunk, and is not growing again, a horizon later."""
+    options = StabilityOptions()
     problem = plant.problem
     force = (
         problem.scales / problem.energy_roots * np.random.default_rng([seed, 16]).standard_normal(len(behaviour.end))
     )
     runs = roll_out(
-        plant, law, np.array([behaviour.end, behaviour.end + _PUSH * behaviour.reach * force / lengths(problem, force)])
+        plant,
+        law,
+        np.array(
+            [behaviour.end, behaviour.end + options.perturbation * behaviour.reach * force / lengths(problem, force)]
+        ),
     )
     early, late = (lengths(problem, half[:, 1] - half[:, 0]).max() for half in np.array_split(runs.states, 2))
     middle = lengths(problem, np.diff(runs.states[len(runs.states) // 2], axis=0))[0]
     return bool(
-        np.all(runs.costs < np.inf) and late <= early and late <= max(1.1 * middle, _PERTURBATION * behaviour.reach)
+        np.all(runs.costs < np.inf) and late <= early and late <= max(1.1 * middle, options.increment * behaviour.reach)
     )
 
 
@@ -79,8 +100,9 @@ def under_noise(
     plant: Plant, law: Policy, clean: Trajectory, stated: Trajectory, behaviour: Behaviour, seed: int
 ) -> NoisyRuns:
     """The `stated` run, and as many with other draws as are affordable."""
+    options = StabilityOptions()
     problem = plant.problem
-    count = int(min(_MOST_NOISY_RUNS - 1, _NOISY_ENTRIES // stated.states[0].size // len(problem.times)))
+    count = int(min(options.most_noisy_runs - 1, options.noisy_entries // stated.states[0].size // len(problem.times)))
     starts = np.tile(problem.initial_state, (count, 1))
     others = roll_out(plant, law, starts, random=np.random.default_rng([seed, 15]))
     runs = [stated, *(others.trajectory(run, problem.times) for run in range(count))]
@@ -89,9 +111,9 @@ def under_noise(
         return float(distances_from(problem, last_part(run.states), behaviour.end).max())
 
     allowed = (
-        _SHAKEN * behaviour.reach
+        options.shaken * behaviour.reach
         + 2 * strays(clean)
-        + _NOISE_BUILDS_UP * problem.noise * lengths(problem, behaviour.end)
+        + options.noise_builds_up * problem.noise * lengths(problem, behaviour.end)
     )
     finite = [run for run in runs if run.cost < np.inf]
     return NoisyRuns(len(runs), len(runs) - len(finite), sum(bool(strays(run) > allowed) for run in finite))

@@ -25,7 +25,7 @@ def as_if_large(monkeypatch):
         monkeypatch.setattr(f"hjbpod_mpi.{module}.DISTRIBUTED_FROM", 200)
     monkeypatch.setattr("hjbpod_mpi.simulation.work._MOST_REPEATED", 30_000)
     monkeypatch.setattr("hjbpod_mpi.runtime.histories.IN_A_FILE_FROM", 10_000)
-    monkeypatch.setattr("hjbpod_mpi.runtime.histories._ENTRIES_AT_ONCE", 5000)
+    monkeypatch.setattr("hjbpod_mpi.runtime.rows.ENTRIES_AT_ONCE", 5000)
     monkeypatch.setattr("hjbpod_mpi.synthesis.closed_loops._LIFTED_UP_TO", 200)
     monkeypatch.setattr("hjbpod_mpi.reduction.deim._CANDIDATES", 400)
     monkeypatch.setattr("hjbpod_mpi.runtime.tables._SHARED_FROM", 1000)

@@ -1,5 +1,7 @@
 """Plants with more growing modes than their inputs can hold."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 from conftest import quick_fits
@@ -31,7 +33,7 @@ def paid(problem, law):
 
 
 def test_many_growing_modes_get_a_trained_law_that_beats_the_discounted_one(comm, monkeypatch):
-    monkeypatch.setattr(whole_model, "_WORK", 1.5e10)
+    monkeypatch.setattr(whole_model, "WholeModelOptions", partial(whole_model.WholeModelOptions, work=1.5e10))
     problem = bistable_cells(26, 2)
     trained, floor = (hjb.solve(problem, hjb.Settings(law=law), comm=comm) for law in ("auto", "riccati"))
     assert trained.summary["law"] == "fitted" and trained.summary["fit"]["closed_loop_rounds"] >= 10

@@ -19,15 +19,33 @@ from ...simulation.rollouts import Rollouts, costs_to_go
 from .assembly import Fading
 
 _MOST_MODES = 48  # that the network sees
-_WEAKEST_MODE = 1e-3  # its least worth, over that of the first
-_OVERRATED = 30.0  # the Riccati value of a mode over the mean cost, from which that value is not believed
-_FAIR_WORTH = 0.2  # the same ratio, to which it is then cut
-_UNSEEN_SHARE = 1e-4  # the weight of states in which the Riccati value is flat
-_FEW_UNKNOWNS = 8  # with so few none competes for a mode, and far off any may decide the control
-_UNSEEN_SHARE_OF_FEW = 0.3  # in place of `_UNSEEN_SHARE` for those
-_LAST_SHARE = 0.1  # of the steps: there the optimum already leans on the final cost, which is only a model
-_OVERBEARING = 5.0  # the correction over the optimal controls, from which the Riccati law fades with distance
-_FADING_REACH = 4.0  # times the optimal controls, at which the Riccati law levels off
+
+
+@dataclass(frozen=True)
+class ExampleOptions:
+    """The coordinates in which a network sees its examples, and what it has to add to the Riccati law.
+
+    Attributes:
+        weakest_mode: its least worth, over that of the first. A weaker one hardly moves the control.
+        overrated: the Riccati value of a mode over the mean cost, from which that value is not believed.
+        fair_worth: the same ratio, to which it is then cut.
+        unseen_share: the weight of states in which the Riccati value is flat.
+        few_states: with so few none competes for a mode, and far off any may decide the control.
+        unseen_share_of_few: in place of `unseen_share` for those.
+        last_share: of the steps give no examples: there the optimum leans on the final cost, which is only a model.
+        overbearing: the correction over the optimal controls, from which the Riccati law fades with distance.
+        fading_reach: times the optimal controls, at which it then levels off.
+    """
+
+    weakest_mode: float = 1e-3
+    overrated: float = 30.0
+    fair_worth: float = 0.2
+    unseen_share: float = 1e-4
+    few_states: int = 8
+    unseen_share_of_few: float = 0.3
+    last_share: float = 0.1
+    overbearing: float = 5.0
+    fading_reach: float = 4.0
 
 
 def pick_steps(plant: Plant, runs: Rollouts, count: int, random: np.random.Generator) -> tuple[Array, Array, Array]:
@@ -38,7 +56,7 @@ def pick_steps(plant: Plant, runs: Rollouts, count: int, random: np.random.Gener
     to_go = costs_to_go(plant, runs)
     discounts = np.exp(-plant.problem.discount * plant.problem.times[:-1, None])
     stakes = np.sqrt(np.abs(to_go) / (np.abs(to_go).max(axis=0) + 1e-300)) + 0.02 * discounts
-    stakes[len(stakes) - int(_LAST_SHARE * len(stakes)) :] = 0
+    stakes[len(stakes) - int(ExampleOptions().last_share * len(stakes)) :] = 0
     chances = stakes / stakes.sum(axis=0)
     draws = (np.arange(count)[:, None] + random.random((count, len(runs)))) / count
     steps = (np.cumsum(chances, axis=0)[None, :-1] < draws[:, None]).sum(axis=1)
@@ -55,13 +73,14 @@ def fitting_basis(
     far too high where the inputs hardly reach the linearisation, and such a mode would crowd out the others. Then none
     counts for more than a share of the `mean_cost` that is really paid from these states.
     """
+    options = ExampleOptions()
     target = problem.target
     offsets = states - target
     form = form.copy()
     constant = np.arange(len(form) - problem.constants, len(form))  # the value is flat in these, but the law is not
     form[constant, constant] += np.sum((offsets @ form) * offsets) / (np.sum(offsets[:, constant] ** 2) or 1.0)
     values, axes = np.linalg.eigh(form)
-    share = _UNSEEN_SHARE if len(form) > _FEW_UNKNOWNS else _UNSEEN_SHARE_OF_FEW
+    share = options.unseen_share if len(form) > options.few_states else options.unseen_share_of_few
     floor = share * np.sum((offsets @ form) * offsets) / (np.sum(offsets**2) or 1.0)
     roots = np.sqrt(values.clip(0) + (floor if floor > 0 else 1.0))
     into, back = comm.bcast(((axes * roots).T, axes / roots))
@@ -70,8 +89,12 @@ def fitting_basis(
         Snapshots(columns[owned_rows(len(into), comm)], len(into)), comm, energy=1 - 1e-12, at_most=at_most
     )
     sizes = basis.singular_values[: basis.modes.shape[1]]
-    worths = sizes.clip(max=np.sqrt(_FAIR_WORTH * mean_cost)) if sizes[0] ** 2 > _OVERRATED * mean_cost else sizes
-    sizes, worths = (array[worths >= _WEAKEST_MODE * worths[0]] for array in (sizes, worths))
+    worths = (
+        sizes.clip(max=np.sqrt(options.fair_worth * mean_cost))
+        if sizes[0] ** 2 > options.overrated * mean_cost
+        else sizes
+    )
+    sizes, worths = (array[worths >= options.weakest_mode * worths[0]] for array in (sizes, worths))
     scales = np.sqrt(worths * worths[0]) * (sizes / worths)
     modes = basis.modes[:, : len(sizes)]
     projector = (modes / scales).T @ into
@@ -142,13 +165,14 @@ def fading(examples: Examples, problem: Problem) -> Fading:
 
     Not with penalties, which have a `linear_range`; nor with constants, along which the equilibrium moves far.
     """
+    options = ExampleOptions()
     rest, bounds = problem.rest_control, problem.controls
     wanted = np.sqrt(np.mean(np.sum((examples.controls - rest) ** 2, axis=1)))
     cancelled = np.linalg.norm(correction_scales(examples, bounds.lower, bounds.upper, np.empty(0)))
-    if problem.has_penalty or problem.constants or not 0 < _OVERBEARING * wanted < cancelled:
+    if problem.has_penalty or problem.constants or not 0 < options.overbearing * wanted < cancelled:
         return Fading()
     usual = np.sqrt(np.mean(np.sum(examples.points**2, axis=1)))
-    return Fading(float(_FADING_REACH * wanted / cancelled * usual), rest)
+    return Fading(float(options.fading_reach * wanted / cancelled * usual), rest)
 
 
 def correction_scales(

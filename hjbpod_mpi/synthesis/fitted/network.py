@@ -1,6 +1,7 @@
 """Train the networks of a fitted law, in single precision, with each batch shared among the ranks."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from itertools import pairwise
 
 import numpy as np
@@ -13,19 +14,36 @@ from ..task import Task
 from . import kernels
 
 _ROWS_AT_ONCE = 320  # of a network's input, whose hidden layers then stay in cache
-_MOMENTUM = 0.95  # the decay of the gradient's running mean
-_MEMORY = 0.99  # the decay of its running second moments
-_REFRESH_EVERY = 40  # steps between new eigenvectors
-_MEASURE_EVERY = 2  # steps between updates of the covariances
-_WARM_UP = 40  # steps over which the learning rate rises
-_PAUSE_EVERY = 50  # steps between two reports of progress
-_TRAINING_TIME = 0.5  # the most of the time that is left
-_CLIP = 3.0  # times the usual length of the gradient
 
 Pause = Callable[[int], float]  # collective: a step's number -> the share of the steps to skip ahead to
 # The inputs of a batch, and a function from its outputs to the loss's gradient in them
 Batch = tuple[Array, Callable[[Array], Array]]
 Batches = Callable[[list[Array], np.random.Generator, int], Batch]  # from (network, random, count)
+
+
+@dataclass(frozen=True)
+class TrainingOptions:
+    """The optimiser of all networks.
+
+    Attributes:
+        momentum: the decay of the gradient's running mean.
+        memory: the decay of its running second moments.
+        measure_every: steps between updates of the covariances, which take as long as the step itself.
+        refresh_every: steps between new eigenvectors, which take far longer.
+        warm_up: steps over which the learning rate rises, until the moments mean something.
+        clip: times the usual length of the gradient, so that one bad batch does not spoil them.
+        pause_every: steps between two looks at the clock, each of which is collective.
+        training_time: the most of the time that is left. The network still has to be judged.
+    """
+
+    momentum: float = 0.95
+    memory: float = 0.99
+    measure_every: int = 2
+    refresh_every: int = 40
+    warm_up: int = 40
+    clip: float = 3.0
+    pause_every: int = 50
+    training_time: float = 0.5
 
 
 def pauses(task: Task, name: str, steps: int, stop_if_asked: Callable[[], None] = lambda: None) -> Pause:
@@ -36,7 +54,7 @@ def pauses(task: Task, name: str, steps: int, stop_if_asked: Callable[[], None] 
         stop_if_asked()
         stop_together_if_due(task.comm)
         task.progress.update(f"{name}: step {step} of {steps}", step / steps)
-        return 0.0 if seconds == np.inf else (1 - task.clock.seconds_left() / seconds) / _TRAINING_TIME
+        return 0.0 if seconds == np.inf else (1 - task.clock.seconds_left() / seconds) / TrainingOptions().training_time
 
     return pause
 
@@ -114,17 +132,18 @@ class _Soap:
         self._mean = left.T @ mean @ right
 
     def direction(self, gradient: Array) -> Array:
-        if self._steps % _MEASURE_EVERY == 0:
+        options = TrainingOptions()
+        if self._steps % options.measure_every == 0:
             for covariance, product in zip(
                 self._covariances, (gradient @ gradient.T, gradient.T @ gradient), strict=True
             ):
-                covariance += (1 - _MEMORY) * (product - covariance)
-        if self._steps % _REFRESH_EVERY == 4:
+                covariance += (1 - options.memory) * (product - covariance)
+        if self._steps % options.refresh_every == 4:
             self._refresh()
         turned = self._left.T @ gradient @ self._right
         self._steps += 1
-        unbiased = (1 - _MEMORY**self._steps) ** 0.5 / (1 - _MOMENTUM**self._steps)
-        kernels.adam(turned, self._mean, self._square, _MOMENTUM, _MEMORY, unbiased)
+        unbiased = (1 - options.memory**self._steps) ** 0.5 / (1 - options.momentum**self._steps)
+        kernels.adam(turned, self._mean, self._square, options.momentum, options.memory, unbiased)
         return self._left @ turned @ self._right.T
 
 
@@ -139,6 +158,7 @@ def trained(
     pause: Pause,
 ) -> list[Array]:
     """After so many steps, with a learning rate that falls from `rate` to 0."""
+    options = TrainingOptions()
     random = np.random.default_rng([*seed, comm.rank])
     work: list[Array] = []
     flats = np.tile(np.concatenate([matrix.ravel() for matrix in matrices]), (3, 1))
@@ -153,7 +173,7 @@ def trained(
     usual = 0.0
     skipped = 0
     for taken in range(steps):
-        if taken % _PAUSE_EVERY == 0:
+        if taken % options.pause_every == 0:
             skipped = max(skipped, int(pause(taken + skipped) * steps) - taken)
         step = taken + skipped
         if step >= steps:
@@ -163,10 +183,12 @@ def trained(
         comm.Allreduce(MPI.IN_PLACE, flats[1])
         flats[2], length = 0, float(np.linalg.norm(flats[1].astype(float)))
         if 0 < length < np.inf:
-            usual = usual + 0.02 * (min(length, _CLIP * usual) - usual) if usual else length
-            flats[1] *= min(1 / usual, _CLIP / length)  # also keeps single precision clear of the loss's own scale
+            usual = usual + 0.02 * (min(length, options.clip * usual) - usual) if usual else length
+            flats[1] *= min(
+                1 / usual, options.clip / length
+            )  # also keeps single precision clear of the loss's own scale
             for index, optimiser in optimisers.items():
                 changes[index][:] = optimiser.direction(gradients[index])
         comm.Allreduce(MPI.IN_PLACE, flats[2])
-        flats[0] -= rate * min((step + 1) / _WARM_UP, 1 - step / steps) * flats[2]
+        flats[0] -= rate * min((step + 1) / options.warm_up, 1 - step / steps) * flats[2]
     return comm.bcast(matrices)

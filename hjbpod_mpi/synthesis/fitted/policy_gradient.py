@@ -26,23 +26,42 @@ from .batches import PolicyBatches
 from .examples import Examples
 from .network import Batches, pauses, trained
 
-_MOST_PROMISED = 0.05  # of a run's cost, by the change of one control
 _SMALL_COST = 0.02  # of the median: a cheaper start counts as if it cost this much
-_DAMPING = 0.25  # times the Riccati law's curvature, for each use: a few runs say little of the others
-_LAST_SHARE = 0.1  # of the steps: there the end of the run misleads
-_STEPS = 2000  # of the network's training, over all rounds
-_BATCH = 512  # examples in each step
-_FEWEST_USES = 5  # training steps on one round's gradients
-_MOST_USES = 20  # likewise
-_FEWEST_ROUNDS = 10  # with fewer, the training is not worth beginning
-_WANTED_ROUNDS = 40  # runs are shortened to afford so many
-_FEWEST_STEPS = 32  # of a shortened run
 # Work is counted in multiply-adds.
 _OVERHEAD = 5e6  # of NumPy, for one step of all runs
 _OF_A_WEIGHT = 5  # of the network, for one step of one run
 _PASSES = 4.5  # the work of a gradient, over that of a run
 
 Draw = Callable[[np.random.Generator, int], Array]  # so many starts, the same on all ranks
+
+
+@dataclass(frozen=True)
+class GradientOptions:
+    """The training on closed loops. Each round runs some, and the network then takes several steps on their gradients.
+
+    Attributes:
+        steps: of the network, over all rounds.
+        batch: examples in each step.
+        fewest_uses: steps in a round, since they cost far less than its runs.
+        most_uses: beyond which the gradients are stale.
+        damping: times the Riccati law's curvature, for each of those steps: a few runs say little of the others.
+        most_promised: of a run's cost, by the change of one control. In chaos the gradient would grow without bound.
+        last_share: of a run's steps give no examples, since there its end misleads.
+        fewest_rounds: with fewer, the training is not worth beginning.
+        wanted_rounds: runs are shortened to afford so many.
+        fewest_steps: of a shortened run, which must still see what a control leads to.
+    """
+
+    steps: int = 2000
+    batch: int = 512
+    fewest_uses: int = 5
+    most_uses: int = 20
+    damping: float = 0.25
+    most_promised: float = 0.05
+    last_share: float = 0.1
+    fewest_rounds: int = 10
+    wanted_rounds: int = 40
+    fewest_steps: int = 32
 
 
 @dataclass(frozen=True)
@@ -56,7 +75,8 @@ class Effort:
     @property
     def uses(self) -> int:
         """The network's steps on the examples of one round."""
-        return int(np.clip(_STEPS / self.rounds, _FEWEST_USES, _MOST_USES))
+        options = GradientOptions()
+        return int(np.clip(options.steps / self.rounds, options.fewest_uses, options.most_uses))
 
 
 def affordable_effort(plant: Plant, runs: int, work: float, most_rounds: float, weights: int = 20_000) -> Effort | None:
@@ -65,6 +85,7 @@ def affordable_effort(plant: Plant, runs: int, work: float, most_rounds: float, 
     Long runs are cut into pieces, to leave enough rounds. None if that is too little, or if each gradient
     would take differences.
     """
+    options = GradientOptions()
     problem, stepper = plant.problem, plant.stepper
     native = stepper.native(problem.typical_step)
     is_compiled = native and not native.calls_back
@@ -72,9 +93,9 @@ def affordable_effort(plant: Plant, runs: int, work: float, most_rounds: float, 
         return None
     of_a_run = _PASSES * (stepper.work or 4 * problem.model.size**2) + _OF_A_WEIGHT * weights
     all_steps = min(work / (_OVERHEAD + runs * of_a_run), most_rounds * len(problem.times[1:]))
-    steps = min(len(problem.times) - 1, max(int(all_steps / _WANTED_ROUNDS), _FEWEST_STEPS))
+    steps = min(len(problem.times) - 1, max(int(all_steps / options.wanted_rounds), options.fewest_steps))
     rounds = int(all_steps / steps)
-    return Effort(rounds, runs, steps) if rounds >= _FEWEST_ROUNDS else None
+    return Effort(rounds, runs, steps) if rounds >= options.fewest_rounds else None
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,6 +112,7 @@ class ClosedLoops:
 
         In chaos they grow without bound. So a costate is shortened where it promises a large share of `sizes`.
         """
+        options = GradientOptions()
         problem = self.plant.problem
         stepper = self.plant.stepper
         costates = self.terminal.gradients(runs.states[-1].T) if self.terminal else np.zeros_like(runs.states[-1].T)
@@ -102,7 +124,7 @@ class ClosedLoops:
             for k, pull_back in zip(reversed(range(first, stop)), pull_backs, strict=True):
                 costates, slope = pull_back(np.exp(-problem.discount * step) * costates)
                 promised = np.einsum("ir,ir->r", slope, inverse @ slope) / 2
-                shares = np.sqrt(_MOST_PROMISED * sizes / np.maximum(promised, _MOST_PROMISED * sizes))
+                shares = np.sqrt(options.most_promised * sizes / np.maximum(promised, options.most_promised * sizes))
                 slopes[k] = (shares * slope).T
                 costates = shares * costates + law.pulled_back(runs.states[k], slopes[k] * is_free[k]).T
         return slopes
@@ -113,7 +135,7 @@ class ClosedLoops:
         with np.errstate(all="ignore"):
             slopes = self.slopes(law, runs, sizes)
         kept = np.isfinite(slopes).all(axis=2)
-        kept[len(kept) - int(_LAST_SHARE * len(kept)) :] = False
+        kept[len(kept) - int(GradientOptions().last_share * len(kept)) :] = False
         weights = (np.exp(-problem.discount * problem.times[:-1, None]) / sizes)[kept]
         states = runs.states[:-1][kept]
         inputs = problem.model.inputs
@@ -158,7 +180,9 @@ class _Batches:
         finite = runs.costs < np.inf
         self._ages = np.where(finite, (self._ages + 1) % self._pieces, 0)
         self._starts = np.where(self._ages[:, None] > 0, runs.states[-1], new_starts)
-        if finite.any() and len((examples := loops.examples(law, basis, runs[finite], _DAMPING * self._uses)).points):
+        if finite.any() and len(
+            (examples := loops.examples(law, basis, runs[finite], GradientOptions().damping * self._uses)).points
+        ):
             gain = loops.local.gain @ basis.modes
             self._batches = PolicyBatches(examples, gain, self._first, bounds, 0.0)
 
@@ -179,4 +203,6 @@ def trained_on_closed_loops(
     seed = (task.settings.seed, 24)
     pause = pauses(task, "training on closed loops", steps)
     with task.progress.stage("solve"):
-        return first._replace(network=trained(first.network, batches, steps, _BATCH, rate, seed, task.comm, pause))
+        return first._replace(
+            network=trained(first.network, batches, steps, GradientOptions().batch, rate, seed, task.comm, pause)
+        )

@@ -24,20 +24,38 @@ from ..scoring import mean_gaps, score_of
 from ..task import Task
 from .default import EquationBuilder, GridChoice, automatic_budget
 from .equation import Levers
+from .options import GridOptions
 from .samples import Samples
 from .table import Table, table_controller, table_design, table_law, tabulate
-from .tuning import GridOptions
 
 _ADVICE = Advice(*["Give more nodes or modes, or other_starts farther out."] * 4)
-_KEPT_WHOLE = 4  # states, up to which the grid is laid on the model's own
-_MODE_COUNTS = (2, 3, 4)  # that are tried beyond that
-_MOST_PILOTS = 5  # small grids that are solved to find the box
-_USUAL_SWEEPS = 300  # a longer horizon gets fewer nodes, for the same work
-# Each move of the grid's equation blurs the value, so a long way to a target set takes several steps a move.
-_MOVES_TO_ARRIVE = 60  # the number of moves that is aimed at
-_MOST_STEPS_A_MOVE = 4  # since the control is held over a move
-_RANDOM_RUNS = 16  # round which the first box is laid, where there is a target set
-_NOISY_RUNS = 64  # paths that the box must hold, under a diffusion
+
+
+@dataclass(frozen=True)
+class BoxSearchOptions:
+    """The search for a box that holds its grid's closed loops.
+
+    Attributes:
+        kept_whole: states, up to which the grid is laid on the model's own. Without a Riccati value no POD knows what
+            matters.
+        mode_counts: that are tried beyond that.
+        most_pilots: small grids that are solved to find the box.
+        usual_sweeps: a longer horizon gets fewer nodes, for the same work.
+        moves_to_arrive: at a target set, which are aimed at. Each move blurs the value, so a long way takes several
+            steps a move.
+        most_steps_a_move: since the control is held over a move.
+        random_runs: round which the first box is laid, where there is a target set.
+        noisy_runs: paths that the box must hold, under a diffusion.
+    """
+
+    kept_whole: int = 4
+    mode_counts: tuple[int, ...] = (2, 3, 4)
+    most_pilots: int = 5
+    usual_sweeps: int = 300
+    moves_to_arrive: int = 60
+    most_steps_a_move: int = 4
+    random_runs: int = 16
+    noisy_runs: int = 64
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,7 +80,7 @@ class _Tuner:
     def __init__(self, task: Task, training: Training, known: Rollouts) -> None:
         model, settings = training.surrogate, task.settings
         size = task.problem.model.size
-        if size <= _KEPT_WHOLE and settings.modes in (None, size) and not settings.energy:
+        if size <= BoxSearchOptions().kept_whole and settings.modes in (None, size) and not settings.energy:
             task = replace(task, settings=replace(settings, reduction=False, modes=None))
         self._task = task
         self._model = model
@@ -74,14 +92,15 @@ class _Tuner:
         self.best: _Trial | None = None
 
     def _budget(self, modes: int) -> int:
+        options = BoxSearchOptions()
         problem, settings = self._model.problem, self._task.settings
         if settings.nodes or settings.memory_gb:
             return self._builder.budget(modes)
         nodes = automatic_budget(self._task.problem, modes, modest=problem.target_set is None or modes == 1)
-        affordable = automatic_budget(self._task.problem, max(_MODE_COUNTS))  # there only the work limits it
+        affordable = automatic_budget(self._task.problem, max(options.mode_counts))  # there only the work limits it
         affordable //= 1 if problem.diffusion is None else 2 * min(problem.diffusion.count, modes)
         sweeps = len(problem.times) if problem.terminal_cost else 1
-        return max(int(min(nodes, affordable * min(_USUAL_SWEEPS / sweeps, 1))), 4**modes)
+        return max(int(min(nodes, affordable * min(options.usual_sweeps / sweeps, 1))), 4**modes)
 
     def _mode_counts(self, samples: Samples) -> list[int]:
         settings = self._task.settings
@@ -89,7 +108,7 @@ class _Tuner:
         if settings.modes or not settings.reduction:
             return [settings.modes or size]
         held = self._builder.pod(GridChoice(samples, 1, 0, self._levers), None).modes.shape[1]
-        return [held] if settings.energy else sorted({min(count, held) for count in _MODE_COUNTS})
+        return [held] if settings.energy else sorted({min(count, held) for count in BoxSearchOptions().mode_counts})
 
     def _try(self, samples: Samples, modes: int, share: int = 1) -> _Trial:
         task = self._task
@@ -108,11 +127,12 @@ class _Tuner:
 
     def _explored(self) -> Samples:
         """Under random controls, since nothing else says where the way to a target set leads."""
+        options = BoxSearchOptions()
         problem = self._model.problem
         random = np.random.default_rng([self._task.settings.seed, 51])
-        controls = np.stack([random_controls(problem, random) for _ in range(_RANDOM_RUNS)], axis=1)
+        controls = np.stack([random_controls(problem, random) for _ in range(options.random_runs)], axis=1)
         runs = paths(
-            self._model.plant, open_loop(controls), np.resize(self._starts, (_RANDOM_RUNS, problem.model.size))
+            self._model.plant, open_loop(controls), np.resize(self._starts, (options.random_runs, problem.model.size))
         )
         return self._task.comm.bcast(
             self._builder.samples_of(joined([runs[runs.costs < np.inf], self._at_the_starts()]))
@@ -131,11 +151,12 @@ class _Tuner:
         return score_of(gaps, self._task.problem.has_other_starts) > GridOptions.hopeless_pilot
 
     def _choose_steps_a_move(self, trial: _Trial) -> None:
+        options = BoxSearchOptions()
         problem = self._model.problem
         if problem.diffusion or problem.terminal_cost or problem.stepping == "discrete" or not trial.served[0]:
             return
         steps = self._task.comm.bcast(int(problem.has_arrived(trial.runs.states[:, 0].T).argmax()))
-        self._builder.steps_a_move = int(np.clip(steps // _MOVES_TO_ARRIVE, 1, _MOST_STEPS_A_MOVE))
+        self._builder.steps_a_move = int(np.clip(steps // options.moves_to_arrive, 1, options.most_steps_a_move))
 
     def run(self, may_stop_early: bool) -> Table:
         """The first grid is made however long it takes. If it `may_stop_early`, a hopeless pilot is the last."""
@@ -156,7 +177,7 @@ class _Tuner:
             if may_stop_early and self._is_hopeless(trial):
                 return trial.table
             modes = trial.table.equation.grid.dimension
-            for _ in range(_MOST_PILOTS if settings.box is None else 0):
+            for _ in range(BoxSearchOptions().most_pilots if settings.box is None else 0):
                 if trial.served[0]:
                     samples = always_held + builder.samples_of(trial.runs[trial.served])
                 elif has_target_set:  # the way there may lead outside the box, so double that
@@ -178,7 +199,7 @@ def _known_runs(task: Task, training: Training) -> Rollouts:
     if model.problem.diffusion is None:
         return optima
     found = optimise(model.plant, optima[optima.costs < np.inf], TOLERANCE, 1)
-    each = np.arange(_NOISY_RUNS) % len(found.runs)
+    each = np.arange(BoxSearchOptions().noisy_runs) % len(found.runs)
     law = tracking(model.problem, found.runs.states, found.runs.controls[:, each], found.gains, each)
     noisy = paths(model.plant, law, found.runs.states[0, each], task.settings.seed)
     return task.comm.bcast(joined([optima, noisy]))

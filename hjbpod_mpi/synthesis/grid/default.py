@@ -40,17 +40,35 @@ from .levels import control_count
 from .samples import Samples, samples_of
 
 PADDING = 0.2  # of the box round the snapshots, as a share of their extent
-_VALUE_EMPHASIS = 100.0  # how much more the costliest direction counts in the POD than a free one
-_LEAST_VALUE_SHARE = 3.0  # and how much more the value counts, at least, over the samples
-_MOST_EMPHASIS = 1e7  # beyond, modes cannot be made orthonormal in double precision
-_POTENTIAL_EXCESS = 1.5  # times the optimal cost, up to which the Riccati value serves as a potential
-_STEPS_A_TIME_SCALE = 8  # of the scheme, in the closed loop's own time scale
-_WORK = 5_000_000  # node-control pairs of the largest automatic grid
-_MOST_NODES_AN_AXIS = 150  # of a modest grid
-_FINEST_AXIS = 20_000  # nodes along an axis of any other
 _COMPILED_SPEED = 4  # of compiled steps, over that of NumPy's
 _OPERATIONS_A_SLOWNESS = 200  # of a rate, with which an accurate step takes as long again as the rest of the assembly
 _FORMULA_SPEED = 3  # a further factor, where the sweep computes its steps by a formula
+
+
+@dataclass(frozen=True)
+class EquationOptions:
+    """The basis, the step and the size of the default scheme's grids.
+
+    Attributes:
+        value_emphasis: how much more the costliest direction counts in the POD than a free one.
+        least_value_share: and how much more the value counts, at least, over the samples.
+        most_emphasis: beyond, modes cannot be made orthonormal in double precision.
+        potential_excess: times the optimal cost, up to which the Riccati value serves as a potential.
+        steps_a_time_scale: of the scheme, in the closed loop's own time scale. Each step's interpolation blurs the
+            value.
+        work: node-control pairs of the largest automatic grid, which takes some seconds.
+        most_nodes_an_axis: of a modest grid. Only a law that switches gains from more.
+        finest_axis: nodes along an axis of any other.
+    """
+
+    value_emphasis: float = 100.0
+    least_value_share: float = 3.0
+    most_emphasis: float = 1e7
+    potential_excess: float = 1.5
+    steps_a_time_scale: int = 8
+    work: int = 5_000_000
+    most_nodes_an_axis: int = 150
+    finest_axis: int = 20_000
 
 
 def automatic_budget(problem: Problem, dimension: int, modest: bool = True) -> int:
@@ -58,6 +76,7 @@ def automatic_budget(problem: Problem, dimension: int, modest: bool = True) -> i
 
     Unless `modest`, a step that is a short formula gets more, since it is taken inside the sweep.
     """
+    options = EquationOptions()
     slowness = 1.0
     for part in (problem.model, problem.cost):
         if isinstance(part, FunctionModel | FunctionCost):
@@ -72,8 +91,8 @@ def automatic_budget(problem: Problem, dimension: int, modest: bool = True) -> i
         slowness += interpolated_work(problem.model, dimension) / _OPERATIONS_A_SLOWNESS
     if not modest and problem.model.size == dimension and make_stepper(problem).tape(problem.typical_step):
         slowness /= _FORMULA_SPEED
-    nodes = _WORK / slowness / max(control_count(problem.controls), 10)
-    enough = max(_MOST_NODES_AN_AXIS**dimension, 2000) if modest else _FINEST_AXIS**dimension
+    nodes = options.work / slowness / max(control_count(problem.controls), 10)
+    enough = max(options.most_nodes_an_axis**dimension, 2000) if modest else options.finest_axis**dimension
     return int(min(max(nodes, 4**dimension, 1500), enough))
 
 
@@ -126,7 +145,9 @@ class EquationBuilder:
         self.steps_a_move = self._natural_step()
         # A potential far above the value would leave a concave remainder, whose interpolation rewards jitter.
         predicted = self.estimate(optima.states[0].T)
-        self._shaped = training.local is not None and bool(np.all(predicted <= _POTENTIAL_EXCESS * optima.costs))
+        self._shaped = training.local is not None and bool(
+            np.all(predicted <= EquationOptions().potential_excess * optima.costs)
+        )
         if training.given is not None:
             self.samples = self.samples.weighted_as(training.given, self._outer, task.comm)
 
@@ -142,7 +163,7 @@ class EquationBuilder:
         size = ((samples.states - self.estimate.centre[:, None]) ** 2).sum(axis=0) @ samples.weights
         speed = (samples.rates**2).sum(axis=0) @ samples.rate_weights
         scale = min(np.sqrt(size / speed) if speed else np.inf, self._surrogate.duration)
-        return max(1, round(scale / _STEPS_A_TIME_SCALE / step))
+        return max(1, round(scale / EquationOptions().steps_a_time_scale / step))
 
     @cached_property
     def _plants_product(self) -> Array:
@@ -153,6 +174,7 @@ class EquationBuilder:
 
     def _product(self, levers: Levers) -> Array:
         """The inner product of the POD: the plant's, plus the Riccati form, which says what an error costs."""
+        options = EquationOptions()
         settings, form = self._task.settings, self.estimate.form
         product = self._plants_product
         largest = np.abs(np.linalg.eigvals(np.linalg.solve(product, form))).max()
@@ -163,8 +185,8 @@ class EquationBuilder:
             usual, costly = (
                 np.einsum("ij,ij,j", offsets, m @ offsets, self.samples.weights) for m in (product, positive)
             )
-            emphasis = _LEAST_VALUE_SHARE * largest * usual / (costly or np.inf)
-            product = product + np.clip(emphasis, _VALUE_EMPHASIS, _MOST_EMPHASIS) / largest * positive
+            emphasis = options.least_value_share * largest * usual / (costly or np.inf)
+            product = product + np.clip(emphasis, options.value_emphasis, options.most_emphasis) / largest * positive
         return dense(product + product.T) / 2
 
     def pod(self, choice: GridChoice, modes: int | None, at_most: int | None = None) -> Basis:

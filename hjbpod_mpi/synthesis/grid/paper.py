@@ -6,7 +6,8 @@ import numpy as np
 
 from ..._types import Array
 from ...grids.triangulated import triangulate
-from ...problem.problem import Problem, as_rows
+from ...problem.arrays import as_rows
+from ...problem.problem import Problem
 from ...reduction.basis import Basis, identity_basis
 from ...reduction.galerkin import galerkin
 from ...reduction.pod import compute_basis

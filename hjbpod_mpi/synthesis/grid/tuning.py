@@ -9,18 +9,18 @@ from ..._types import Array
 from ...controller.riccati import RiccatiLaw
 from ...optimisation.gap import gap
 from ...optimisation.guesses import bettered, shared_runs
-from ...optimisation.starts import varied_starts
 from ...optimisation.training import Training
 from ...problem.controls import ControlBox
 from ...runtime.stopping import OutOfTime
 from ...simulation.rollouts import Rollouts, roll_out
-from ..closed_loops import costs_of
 from ..design import Advice, Design, controller_for
 from ..riccati import riccati_law
-from ..scoring import is_no_worse, mean_gaps, meets_the_goal, score_of
+from ..scoring import is_no_worse, meets_the_goal, score_of
 from ..task import Task
 from .default import EquationBuilder, GridChoice, automatic_budget, restricted
 from .equation import Equation, Levers
+from .handover import best_radius, falls_back
+from .options import GridOptions
 from .table import Handover, Table, table_design, table_law, tabulate, with_law, with_policy_on_levels
 
 _LEAVE_OPEN = (
@@ -34,69 +34,6 @@ _ADVICE = Advice(
     outside="Add other_starts farther out.",
     value="Take `value` only as a rough estimate.",
 )
-
-
-@dataclass(frozen=True)
-class GridOptions:
-    """The search among grids. A score is about the mean gap of a grid's closed loops.
-
-    Attributes:
-        fewest_modes: the first count that is tried.
-        most_modes: beyond them, an affordable grid is too coarse to do well.
-        most_missed: of the optimal states' energy by those modes, or else no grid is tried where a fit can follow.
-        fewest_nodes_an_axis: that a further mode must leave.
-        pilot_share: the modes are chosen on pilot grids, which have this many times fewer nodes.
-        fruitless_pilots: in a row, after which more modes are not tried. A wave gains only by pairs.
-        excellent: the score at which a pilot is good enough, since the optima are no more exact.
-        good: the score above which a policy on the levels alone is tried, as suits a control that jumps.
-        enrich_above: the score from which the closed loops are added to the snapshots.
-        enrichments: rounds in which that is done.
-        retune_above: the score from which even axes, more nodes and a shorter step are tried.
-        hopeless_pilot: the score of a pilot from which its full grid seldom reaches the goal.
-        hopeless: the same for a full grid and further tuning.
-        clearly_better: the ratio of scores by which a later grid has to win, since scores are noisy.
-        hardly_worse: the ratio up to which a grid that holds its loops is preferred to one that does not.
-        clearly_worse: the ratio from which a search in one direction ends.
-        unchanged: a share of the score. If more nodes move it by less, they are not what the grid lacks.
-        least_growth: of the nodes, for a finer grid to be worth solving.
-        most_growth: of them in one go, so that no needlessly fine grid is solved.
-        shorter_step: the share of the scheme's step that is also tried.
-        own_ground: states, up to which a grid loses nothing, and follows jumps of the policy that a fit cannot.
-        jump: the share of the controls' range that counts as a jump, within one step.
-        jumping_runs: the share of the optimal runs that must jump for the law to count as switching.
-        handover_radii: that are tried for the Riccati law, over the farthest optimal state in its norm.
-        finer_radii: times the best of those.
-        far_scales: multiples of the start, on which clamping and the Riccati law are compared outside the table.
-        far_variation: the size of their disturbances.
-    """
-
-    fewest_modes: int = 2
-    most_modes: int = 5
-    most_missed: float = 0.02
-    fewest_nodes_an_axis: int = 4
-    pilot_share: int = 8
-    fruitless_pilots: int = 2
-    excellent: float = 2e-4
-    good: float = 1e-3
-    enrich_above: float = 2e-3
-    enrichments: int = 3
-    retune_above: float = 1e-2
-    hopeless_pilot: float = 0.025
-    hopeless: float = 0.005
-    clearly_better: float = 0.85
-    hardly_worse: float = 1.1
-    clearly_worse: float = 2.0
-    unchanged: float = 0.01
-    least_growth: int = 2
-    most_growth: int = 8
-    shorter_step: float = 1 / 3
-    own_ground: int = 2
-    jump: float = 0.75
-    jumping_runs: float = 0.25
-    handover_radii: tuple[float, ...] = (0.01, 0.03, 0.1, 0.3, 0.6, 1.0)
-    finer_radii: tuple[float, ...] = (1.4, 0.7)
-    far_scales: tuple[float, ...] = (2.5, -2.5, 1.8, -1.8, 0.5, -0.5)
-    far_variation: float = 1.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -366,52 +303,18 @@ class GridTuner:
         return best
 
     def _with_handover(self, best: Trial) -> Trial:
-        """The radius round the resting point within which the Riccati law does best."""
-        options = self._options
+        """With the radius round the equilibrium within which the Riccati law does best."""
         local = self._training.local
-        basis = best.table.equation.basis
         is_listed = not isinstance(self._task.problem.controls, ControlBox)  # only the nodes know which member is best
         if local is None or not local.stabilising or not self._levers.handover or is_listed:
             return best
-        near = restricted(local.value, basis)
-        offsets = basis.coordinates - near.centre[:, None]
-        farthest = float(np.sqrt(np.abs(np.einsum("ij,ij->j", offsets, near.form @ offsets)).max()))
-        for radius in options.handover_radii:
-            trial = self._close_loops(best.choice, best.table, radius * farthest)
-            if self._score(trial) < self._score(best):
-                best = trial
-            elif self._score(trial) > options.clearly_worse * (self._score(best) + options.good):
-                break
-        for factor in options.finer_radii if best.radius and self._score(best) > options.excellent else ():
-            trial = self._close_loops(best.choice, best.table, factor * best.radius)
-            if self._score(trial) < self._score(best):
-                return trial
-        return best
+        trials = {0.0: best}
 
-    def _falls_back(self, table: Table, handover: Handover) -> bool:
-        """Whether the states that the table does not cover get the Riccati law: unless clamping does better."""
-        options = self._options
-        task = self._task
-        starts = self._training.initial_conditions.starts[self._served]
-        problem = self._task.problem
-        clamping, falling = (
-            controller_for(
-                table_law(table, starts, problem.scales, replace(handover, falls_back=flag)), problem.controls
-            )
-            for flag in (False, True)
-        )
-        surrogate = self._training.surrogate
-        random = np.random.default_rng([task.settings.seed, 2])
-        if task.plant.affords(len(starts)):
-            far = varied_starts(task.plant, random, options.far_variation, options.far_scales)
-        else:
-            far = surrogate.lift(varied_starts(surrogate.plant, random, options.far_variation, options.far_scales))
-        tried = np.vstack([starts, far[~clamping.contains(far)]])
-        clamped, fallen = (
-            costs_of(task, self._training, law, tried, only_to_choose=True) for law in (clamping, falling)
-        )
-        by_clamping, by_falling = mean_gaps(clamped, fallen)
-        return by_falling <= by_clamping and is_no_worse(fallen[: len(starts)], clamped[: len(starts)])
+        def score_with(radius: float) -> float:
+            trials[radius] = self._close_loops(best.choice, best.table, radius)
+            return self._score(trials[radius])
+
+        return trials[best_radius(local, best.table.equation.basis, self._score(best), score_with)]
 
     def is_on_its_own_ground(self) -> bool:
         """With few unknowns, and optimal controls that often cross most of their range in a step."""
@@ -429,11 +332,12 @@ class GridTuner:
         optima[self._served] = self._optima
         table = self._in_full_space(best.table)
         riccati = self._riccati
+        starts = self._training.initial_conditions.starts[self._served]
         handover = None
         if riccati is not None and self._levers.handover:
             handover = Handover(riccati, restricted(self._builder.estimate, equation.basis), best.radius)
-            handover = replace(handover, falls_back=self._falls_back(table, handover))
-        covered = self._training.initial_conditions.starts[self._served], task.problem.scales
+            handover = replace(handover, falls_back=falls_back(task, self._training, table, handover, starts))
+        covered = starts, task.problem.scales
         advice = _ADVICE if self._settings.chosen_law == "auto" else _ADVICE_ON_SETTINGS
         design = replace(table_design(task, table, table_law(table, *covered, handover), advice, None), optima=optima)
         if self.is_on_its_own_ground():

@@ -1,7 +1,7 @@
 """Tune an extended Kalman filter from the family of starts and the stated noise."""
 
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -24,46 +24,74 @@ from ..step_model import step_model
 from ..task import Task
 from .loops import observing
 
-_DRAWN = 4000  # starts from which the prior is estimated
-_DRAWN_ENTRIES = 1e7  # the most numbers in them
-_TUNING_STARTS = 32  # of the closed loops on which observers are compared
-_SAMPLES = 3000  # states of those loops, to which the observer's step is fitted
-_TUNING_STEPS = 10_000  # over all runs of one candidate
-_LEAST_SHRINKAGE = 1e-3  # share of the usual variance for an entry that never varies
-_LEAST_NOISE = 1e-5  # of a reading's usual size
-_MISSED_SHARE = 0.1  # of what the model misses of the starts' readings; that dies out fast
-_PROCESS_NOISES = (
-    1e-16,
-    1e-8,
-    1e-6,
-    1e-4,
-    1e-2,
-    1.0,
-)  # of the prior covariance, over the time in which the cost counts
-_HUMILITY = 3.0  # times the prior covariance of a nonlinear model, whose first linearisations are far off
-_WARINESS = ((400, _HUMILITY), (25, _HUMILITY), (25, 1), (1, _HUMILITY))  # factors on noise, and off the prior
-_CAUTIONS = (0.5, 1.0)  # shares of the Riccati law in the control that are tried
-_CLEARLY_BETTER = 0.7  # the ratio of mean gaps at which another observer is taken
-_NOTABLE_LOSS = 0.02  # a mean gap to full-state feedback, from which remedies are tried
-_MANY_UNKNOWNS = 100  # then only the first two are tried
-_AS_GOOD = 2e-4  # a mean gap; among such, the filter that heeds new readings most is taken
 _CAUTIOUS = "Through the sensors, {:.0%} of the control is the Riccati law's, since that does better on estimates."
-_STATES_A_RUN = 3  # that count as independent samples
-_NOISY_SAMPLES = 200  # states over which a diffusion is averaged
-_ACTUATOR_ERROR = 0.03  # of the largest control, in each step; so it never stops heeding its readings
-_UNFORESEEN = 0.15  # of the covariance of the states that are met, for starts unlike the given ones
-_PLAUSIBLE = 16.0  # the square of the standard deviations by which one sensor's reading may be off
-_MOST_VARIANCE = 1e4  # times that of the states that are met
 _MOST_PARTS = 12  # into which the least jump of a reading is cut, to find its period
-_FARTHEST = 10.0  # times the farthest state of the closed loops
+
+
+@dataclass(frozen=True)
+class ObserverOptions:
+    """The filter's first covariances, and the closed loops on which its variants are compared.
+
+    Attributes:
+        drawn: starts from which the prior is estimated. Its covariance is then right to a few percent.
+        drawn_entries: the most numbers in them, which bounds their memory.
+        samples: states of the closed loops, to which the observer's step is fitted.
+        noisy_samples: of those, over which a diffusion is averaged.
+        states_a_run: that count as independent samples, since those of one run are alike.
+        least_shrinkage: the share of the usual variance for an entry that never varies, so that the prior is definite.
+        least_noise: of a reading's usual size, for an exact sensor. The filter divides by its variance.
+        missed_share: of what the model misses of the starts' readings counts as noise; the rest dies out fast.
+        actuator_error: of the largest control, in each step; so the filter never stops heeding its readings.
+        unforeseen: of the covariance of the states that are met joins the prior's, for starts unlike the given ones.
+        nonlinear_inflation: of the prior covariance of a nonlinear model, whose first linearisations are far off.
+        plausible: the square of the standard deviations by which a reading may be off, before the covariance is
+            widened.
+        most_variance: times that of the states that are met, lest that of an unseen mode overflow.
+        farthest: times the farthest state of the closed loops. An estimate is clipped there, where its step is still
+            finite.
+        tuning_starts: of the closed loops on which the variants are compared.
+        tuning_steps: over all runs of one variant, which bounds the time for a long horizon.
+        process_noises: that are tried, as shares of the prior covariance over the time in which the cost counts.
+        many_states: beyond which only the first two are tried, since a step's work is the cube of them.
+        as_good: a mean gap. Among variants that differ by less, the one that heeds new readings most is taken.
+        notable_loss: the mean gap to full-state feedback from which the next two remedies are tried.
+        distrusts: pairs of a factor on the readings' variances, and one that takes the prior's inflation back.
+        cautions: shares of the Riccati law in the control.
+        clearly_better: the ratio of mean gaps at which a remedy is taken. So few runs are a noisy guide.
+    """
+
+    drawn: int = 4000
+    drawn_entries: float = 1e7
+    samples: int = 3000
+    noisy_samples: int = 200
+    states_a_run: int = 3
+    least_shrinkage: float = 1e-3
+    least_noise: float = 1e-5
+    missed_share: float = 0.1
+    actuator_error: float = 0.03
+    unforeseen: float = 0.15
+    nonlinear_inflation: float = 3.0
+    plausible: float = 16.0
+    most_variance: float = 1e4
+    farthest: float = 10.0
+    tuning_starts: int = 32
+    tuning_steps: int = 10_000
+    process_noises: tuple[float, ...] = (1e-16, 1e-8, 1e-6, 1e-4, 1e-2, 1.0)
+    many_states: int = 100
+    as_good: float = 2e-4
+    notable_loss: float = 0.02
+    distrusts: tuple[tuple[float, float], ...] = ((400, 3), (25, 3), (25, 1), (1, 3))
+    cautions: tuple[float, ...] = (0.5, 1.0)
+    clearly_better: float = 0.7
 
 
 def prior_of(points: Array, target: Array, independent: int) -> tuple[Array, Array]:
     """Mean and covariance of the rows, shrunk as far as so few `independent` ones leave them uncertain."""
+    options = ObserverOptions()
     offsets = points - target
     squares = np.mean(offsets**2, axis=0)
     usual = np.median(squares[squares > 0]) if squares.any() else 1.0
-    sizes = np.sqrt(np.where(squares > 1e-20 * usual, squares, _LEAST_SHRINKAGE * usual))
+    sizes = np.sqrt(np.where(squares > 1e-20 * usual, squares, options.least_shrinkage * usual))
     # So that units do not matter.
     offsets = offsets / sizes
     identity = np.eye(len(target))
@@ -74,15 +102,16 @@ def prior_of(points: Array, target: Array, independent: int) -> tuple[Array, Arr
     even = (np.trace(covariance) / len(target) or 1.0) * identity
     # Ledoit and Wolf's share.
     scatter = (np.mean((centred**2).sum(axis=1) ** 2) - np.sum(covariance**2)) / independent
-    share = np.clip(scatter / (np.sum((covariance - even) ** 2) + 1e-300), _LEAST_SHRINKAGE, 1)
+    share = np.clip(scatter / (np.sum((covariance - even) ** 2) + 1e-300), options.least_shrinkage, 1)
     return target + sizes * mean, np.outer(sizes, sizes) * ((1 - share) * covariance + share * even)
 
 
 def prior_from_the_starts(task: Task, initial_conditions: InitialConditions, model: Surrogate) -> tuple[Array, Array]:
+    options = ObserverOptions()
     problem = task.problem
     points = model.project(initial_conditions.starts)
     if problem.sampler is not None or not problem.has_other_starts:
-        count = int(min(_DRAWN, _DRAWN_ENTRIES / problem.model.size))
+        count = int(min(options.drawn, options.drawn_entries / problem.model.size))
         drawn = initial_conditions.drawn_as(model.project, np.random.default_rng([task.settings.seed, 17]), count)
         # Variations of one start favour it, and the observer is not to know it.
         points = np.vstack(
@@ -104,28 +133,33 @@ def _common_period(jumps: Array) -> float:
 def _untuned(
     task: Task, initial_conditions: InitialConditions, model: Surrogate, runs: Rollouts, sensors: Sensors
 ) -> Filter:
+    options = ObserverOptions()
     problem = task.problem
     basis = model.basis
     small = model.problem
     random = np.random.default_rng(task.settings.seed)
     prior, covariance = prior_from_the_starts(task, initial_conditions, model)
-    steps = (len(runs.controls) * random.random(_SAMPLES) ** 2).astype(int)  # early ones densely
-    picked = steps, random.integers(len(runs), size=_SAMPLES)
+    steps = (len(runs.controls) * random.random(options.samples) ** 2).astype(int)  # early ones densely
+    picked = steps, random.integers(len(runs), size=options.samples)
     states = runs.states[picked]
     controls = random.permutation(runs.controls[picked])
-    upset = covariance + prior_of(states, small.target, len(runs) * _STATES_A_RUN)[1]
-    covariance = (covariance + _UNFORESEEN * upset) * (1 if problem.model.is_linear else _HUMILITY)
-    states = states + 0.2 * (random.permutation(states) - small.target) * random.standard_normal((_SAMPLES, 1))
+    upset = covariance + prior_of(states, small.target, len(runs) * options.states_a_run)[1]
+    covariance = (covariance + options.unforeseen * upset) * (
+        1 if problem.model.is_linear else options.nonlinear_inflation
+    )
+    states = states + 0.2 * (random.permutation(states) - small.target) * random.standard_normal((options.samples, 1))
     stepper, errors = step_model(model.plant, states, controls)
     process_covariance = errors.T @ errors / len(errors)
     pushes = model.plant.stepper.local_model(problem.typical_step).dynamics[:, len(prior) : -1]
-    pushes = np.nan_to_num(pushes) * _ACTUATOR_ERROR * np.abs(runs.controls - problem.rest_control).max(axis=(0, 1))
+    pushes = (
+        np.nan_to_num(pushes) * options.actuator_error * np.abs(runs.controls - problem.rest_control).max(axis=(0, 1))
+    )
     process_covariance += pushes @ pushes.T
     if problem.noise:
-        usual = np.mean(model.lift(states[: 1 + int(_DRAWN_ENTRIES / len(basis.centre))]) ** 2, axis=0)
+        usual = np.mean(model.lift(states[: 1 + int(options.drawn_entries / len(basis.centre))]) ** 2, axis=0)
         process_covariance += (basis.projector * usual * problem.noise**2 / 3) @ basis.projector.T
     if small.diffusion is not None:
-        forces = small.diffusion(states[:_NOISY_SAMPLES].T)
+        forces = small.diffusion(states[: options.noisy_samples].T)
         process_covariance += problem.typical_step * np.einsum("ijk,ljk->il", forces, forces) / forces.shape[2]
     sensing = np.asarray(sensors.matrix @ basis.modes)
     baseline = sensors.matrix @ basis.centre
@@ -137,8 +171,8 @@ def _untuned(
     signal = np.einsum("ij,jk,ik->i", sensing, covariance, sensing, optimize=True)
     variances = (
         sensors.noise**2
-        + _MISSED_SHARE**2 * np.mean(missed**2, axis=0)
-        + _LEAST_NOISE**2 * signal * (sensors.noise == 0)
+        + options.missed_share**2 * np.mean(missed**2, axis=0)
+        + options.least_noise**2 * signal * (sensors.noise == 0)
         + 1e-300
     )
     periods = np.zeros(len(sensing))
@@ -147,7 +181,9 @@ def _untuned(
     if problem.periodic is not None:
         periods = np.array([_common_period(np.abs(row) * problem.periodic) for row in dense(sensors.matrix)])
     farthest = (
-        np.inf if problem.model.is_linear else _FARTHEST * max(np.abs(runs.states).max(), covariance.max() ** 0.5)
+        np.inf
+        if problem.model.is_linear
+        else options.farthest * max(np.abs(runs.states).max(), covariance.max() ** 0.5)
     )
     return Filter(
         stepper, basis.modes, basis.centre, sensing, baseline, variances, periods, prior, covariance,
@@ -155,25 +191,27 @@ def _untuned(
         np.full(size, farthest), turns.counters if turns else np.empty((size, 0)),
         turns.shifts if turns else np.empty((0, size)), np.append(small.target, small.rest_control),
         np.array(problem.typical_step), on_root(task.comm, lambda: unseen_modes(small, sensing).rates.real),
-        np.zeros(()), np.empty(0), np.empty(0), upset, np.array(_PLAUSIBLE + 2 * np.log(len(sensing))),
-        _MOST_VARIANCE * upset.diagonal(),
+        np.zeros(()), np.empty(0), np.empty(0), upset, np.array(options.plausible + 2 * np.log(len(sensing))),
+        options.most_variance * upset.diagonal(),
     )  # fmt: skip
 
 
 def _plain(task: Task, untuned: Filter) -> list[Filter]:
     """The later ones heed new readings more."""
+    options = ObserverOptions()
     pace = task.problem.typical_step / task.problem.duration * untuned.upset_covariance
-    noises = _PROCESS_NOISES[:2] if len(pace) > _MANY_UNKNOWNS else _PROCESS_NOISES
+    noises = options.process_noises[:2] if len(pace) > options.many_states else options.process_noises
     shares = noises if task.problem.model.is_linear else noises[1:2] + noises[3:]
     return [replace(untuned, process_covariance=untuned.process_covariance + share * pace) for share in shares]
 
 
 def _wary(plain: list[Filter]) -> list[Filter]:
     """Linearising at a poor estimate does harm, which trusting readings less, or not linearising anew, can lessen."""
+    options = ObserverOptions()
     first = plain[0]
     return [plain[-1].linearised()] + [
         replace(first, variances=distrust * first.variances, prior_covariance=first.prior_covariance / surety)
-        for distrust, surety in _WARINESS
+        for distrust, surety in options.distrusts
     ]
 
 
@@ -186,7 +224,9 @@ def _cautious(filter: Filter, controller: Controller) -> list[Filter]:
     gain = arrays["riccati_gain"]
     bounds = np.array([limits.lower, limits.upper])
     law = np.column_stack([-gain @ filter.modes, arrays["riccati_offset"] - gain @ filter.centre])
-    return [replace(filter, caution=np.array(share), linear_law=law, limits=bounds) for share in _CAUTIONS]
+    return [
+        replace(filter, caution=np.array(share), linear_law=law, limits=bounds) for share in ObserverOptions().cautions
+    ]
 
 
 def _costs(task: Task, model: Surrogate, filters: list[Filter], law: Policy, starts: Array, noise: Array) -> Array:
@@ -219,6 +259,7 @@ def _tuned(
     task: Task, untuned: Filter, controller: Controller, costs_of: Callable[[list[Filter]], Array], ideal: Array
 ) -> Filter:
     """`ideal` are the costs with the full state. So few runs are a noisy guide, so a remedy has to help clearly."""
+    options = ObserverOptions()
     plain = _plain(task, untuned)
     costs = costs_of(plain)
     ideal = np.minimum(ideal, costs.min(axis=0))
@@ -228,15 +269,15 @@ def _tuned(
     losses = _losses(costs, ideal)
     if task.problem.model.is_linear and not task.problem.diffusion:  # the first is then the best on average
         scores = np.array([np.abs(gap(row[kept], costs[0, kept].clip(max=1e300))).mean() for row in costs])
-        chosen = np.flatnonzero(np.append(True, scores[1:] <= _AS_GOOD))[-1]
+        chosen = np.flatnonzero(np.append(True, scores[1:] <= options.as_good))[-1]
     else:
-        chosen = np.flatnonzero(losses <= losses.min() + _AS_GOOD)[-1]
+        chosen = np.flatnonzero(losses <= losses.min() + options.as_good)[-1]
 
     def bettered(best: tuple[Filter, float], others: list[Filter]) -> tuple[Filter, float]:
-        if best[1] <= _NOTABLE_LOSS or not others:
+        if best[1] <= options.notable_loss or not others:
             return best
         found = _losses(costs_of(others), ideal)
-        return (others[found.argmin()], found.min()) if found.min() < _CLEARLY_BETTER * best[1] else best
+        return (others[found.argmin()], found.min()) if found.min() < options.clearly_better * best[1] else best
 
     best = bettered((plain[chosen], losses[chosen]), [] if task.problem.model.is_linear else _wary(plain))
     return bettered(best, _cautious(best[0], controller))[0]
@@ -244,16 +285,19 @@ def _tuned(
 
 def with_observer(task: Task, design: Design, model: Surrogate, law: Policy) -> Design:
     """The observer runs on `model`, and `law` is the design's for the states of that."""
+    options = ObserverOptions()
     controller = design.controller
     sensors = task.problem.sensors
     initial_conditions = task.initial_conditions
     assert sensors is not None
     task.progress.say("tuning the observer")
     with task.progress.stage("closed_loop"):
-        starts = initial_conditions.for_tuning(np.random.default_rng([task.settings.seed, 20]))[:_TUNING_STARTS]
+        starts = initial_conditions.for_tuning(np.random.default_rng([task.settings.seed, 20]))[: options.tuning_starts]
         runs = task.comm.bcast(paths(model.plant, law, model.project(starts), task.settings.seed))
         runs = runs[runs.costs < np.inf] if np.any(runs.costs < np.inf) else runs
-        repeated = np.resize(np.arange(len(runs)), np.clip(_TUNING_STEPS // len(runs.states), 10, _TUNING_STARTS))
+        repeated = np.resize(
+            np.arange(len(runs)), np.clip(options.tuning_steps // len(runs.states), 10, options.tuning_starts)
+        )
         costs_of = partial(_costs, task, model, law=law, starts=runs.states[0, repeated], noise=sensors.noise)
         untuned = _untuned(task, initial_conditions, model, runs, sensors)
         filter = _tuned(task, untuned, controller, costs_of, runs.costs[repeated])

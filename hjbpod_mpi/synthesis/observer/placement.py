@@ -1,5 +1,6 @@
 """Where to put point sensors."""
 
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -11,13 +12,29 @@ from ...runtime.rows import blocks
 from ..task import Task
 from .design import prior_from_the_starts
 
-_CANDIDATE_WORK = 1.5e7  # the number of candidate places, times the states cubed
-_FEWEST_CANDIDATES = 24  # however large the model is
-_MOST_CANDIDATES = 300  # however small it is
-_MOST_STEPS = 60  # of the filter by which a place is judged
-_USUAL_NOISE = 0.01  # of the states' usual size
-_PROCESS_NOISE = 1e-2  # of the prior covariance, over the time in which the cost counts
-_STATE_SHARE = 0.01  # the weight of errors that the control does not feel at once
+
+@dataclass(frozen=True)
+class PlacementOptions:
+    """The Kalman filter by which a place is judged, and how many places are.
+
+    Attributes:
+        candidate_work: the number of candidate places, times the states cubed; that is a step's work for all of them.
+        fewest_candidates: however large the model is.
+        most_candidates: however small it is. Neighbouring places read nearly the same.
+        most_steps: of the filter. A longer horizon is taken in strides.
+        usual_noise: of the states' usual size, unless the problem has sensors that state theirs.
+        process_noise: of the prior covariance, over the time in which the cost counts; so that late readings matter
+            too.
+        state_share: the weight of errors that the control does not feel at once, but may later.
+    """
+
+    candidate_work: float = 1.5e7
+    fewest_candidates: int = 24
+    most_candidates: int = 300
+    most_steps: int = 60
+    usual_noise: float = 0.01
+    process_noise: float = 1e-2
+    state_share: float = 0.01
 
 
 class Placement(NamedTuple):
@@ -47,6 +64,7 @@ def _error_costs(
 
 def place_sensors(task: Task, training: Training, count: int) -> Placement:
     """One after another, each where it most lowers the error of the Riccati control, for the linearised surrogate."""
+    options = PlacementOptions()
     problem = task.problem
     model = training.surrogate
     local = training.local
@@ -55,18 +73,19 @@ def place_sensors(task: Task, training: Training, count: int) -> Placement:
     step = problem.typical_step
     prior = prior_from_the_starts(task, training.initial_conditions, model)[1]
     steps = min(problem.times[-1], 3 * problem.duration) / step
-    stride = int(np.ceil(steps / _MOST_STEPS))
+    stride = int(np.ceil(steps / options.most_steps))
     dynamics = np.linalg.matrix_power(model.plant.stepper.local_model(step).dynamics[:, :size], stride)
     parts = [np.eye(size)] if local is None else [local.gain.T @ local.gain, local.value.form]
     weight = sum(
-        share * part / (np.sum(part * prior) or 1.0) for share, part in zip((1, _STATE_SHARE), parts, strict=False)
+        share * part / (np.sum(part * prior) or 1.0)
+        for share, part in zip((1, options.state_share), parts, strict=False)
     )
     weights = np.exp(-problem.discount * step * stride * np.arange(np.ceil(steps / stride)))[:, None, None] * weight
-    affordable = int(np.clip(_CANDIDATE_WORK / size**3, _FEWEST_CANDIDATES, _MOST_CANDIDATES))
+    affordable = int(np.clip(options.candidate_work / size**3, options.fewest_candidates, options.most_candidates))
     candidates = np.sort(np.random.default_rng(0).permutation(len(modes))[: max(affordable, count)])
     usual = np.sqrt(np.mean(np.einsum("ij,jk,ik->i", modes[candidates], prior, modes[candidates], optimize=True)))
-    noise = float(problem.sensors.noise.max() if problem.sensors else 0) or _USUAL_NOISE * usual
-    process_covariance = _PROCESS_NOISE * stride * step / problem.duration * prior
+    noise = float(problem.sensors.noise.max() if problem.sensors else 0) or options.usual_noise * usual
+    process_covariance = options.process_noise * stride * step / problem.duration * prior
     entries: list[int] = []
     errors: list[float] = []
 

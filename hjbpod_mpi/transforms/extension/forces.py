@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..._types import Array
+from ...problem.expansion import linearised_rate
 from ...problem.sensors import Sensors
 from ...reduction.surrogate import Surrogate
 
@@ -35,7 +36,7 @@ def with_a_force_for_each_sensor(model: Surrogate, sensors: Sensors | None) -> S
     wanted = np.linalg.matrix_rank(sensing)
     if wanted - forces.shape[1] > _MOST_ADDED:
         return model
-    by_state, by_control = np.hsplit(problem.linearised_rate()[:, :-1], [problem.model.size])
+    by_state, by_control = np.hsplit(linearised_rate(problem)[:, :-1], [problem.model.size])
     for column in (*by_control.T, *sensing):  # an error in an actuator is the likeliest
         more = np.column_stack([forces, column])
         if forces.shape[1] < wanted and _are_told_apart(by_state, sensing, more):

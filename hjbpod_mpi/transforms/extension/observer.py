@@ -1,6 +1,6 @@
 """An observer that also estimates constant disturbances, so that the outputs rest on their set points."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.linalg import block_diag, null_space, orth
@@ -9,7 +9,9 @@ from ..._types import Array
 from ...controller.observer import Filter
 from ...errors import InputError
 from ...linalg.doubling import discrete_riccati
+from ...problem.expansion import linearised_rate
 from ...problem.sensors import Sensors
+from ...problem.units import unbounded_control_sizes
 from ...simulation.plant import Plant
 from ...simulation.rollouts import Rollouts
 from ...synthesis.step_model import step_model
@@ -17,14 +19,30 @@ from .extended import ExtendedPlant
 from .padding import with_forces
 from .steady import controlled_outputs
 
-_HIDDEN = 1e-6  # the relative effect on the readings below which a disturbance cannot be seen
-_MOST_BIASES = 64  # estimates that are added so that no offset is left
-_SAMPLES = 2000  # of the parameters, over which their effect is averaged
-_DECAY_A_HORIZON = 16.0  # e-foldings of the estimate's error that are wanted within the horizon
-_OF_THE_FASTEST = 0.8  # or this share of the fastest decay that can be had
 _PROCESS_NOISES = np.geomspace(1e-10, 1e2, 25)  # of a disturbance's range squared, in a step
-_EXPECTED = 0.3  # of that range
-_OF_A_USUAL_CONTROL = 10.0  # wider bounds of an input say nothing about the size of a disturbance
+
+
+@dataclass(frozen=True)
+class DisturbanceOptions:
+    """The estimates of constant disturbances, and how fast they follow.
+
+    Attributes:
+        hidden: the relative effect on the readings below which a disturbance cannot be seen.
+        most_biases: estimates that are added so that no offset is left. Each is a further state of the filter.
+        samples: states and parameters, to which the filter's step is fitted.
+        decay_a_horizon: e-foldings of the estimate's error that are wanted within the horizon.
+        of_the_fastest: or this share of the fastest decay that can be had. The last of it takes far more noise.
+        expected: the standard deviation of a disturbance at first, over its range.
+        of_a_usual_control: times a usual control. Wider bounds of an input say nothing about the size of a disturbance.
+    """
+
+    hidden: float = 1e-6
+    most_biases: int = 64
+    samples: int = 2000
+    decay_a_horizon: float = 16.0
+    of_the_fastest: float = 0.8
+    expected: float = 0.3
+    of_a_usual_control: float = 10.0
 
 
 def _signatures(extended: ExtendedPlant, sensing: Array) -> tuple[Array, Array]:
@@ -32,7 +50,7 @@ def _signatures(extended: ExtendedPlant, sensing: Array) -> tuple[Array, Array]:
     problem = extended.base.problem
     halves = extended.extension.steady.halves[len(extended.extension.set_point) :]
     size, unit = problem.model.size, extended.extension.parameter_unit
-    rests = null_space(np.hstack([problem.linearised_rate()[:, :size], problem.disturbance * halves / unit]), 1e-12)
+    rests = null_space(np.hstack([linearised_rate(problem)[:, :size], problem.disturbance * halves / unit]), 1e-12)
     return sensing @ rests[:size], rests[size:]
 
 
@@ -43,12 +61,13 @@ def _unit_rows(matrix: Array) -> tuple[Array, Array]:
 
 def require_distinguishable(extended: ExtendedPlant, sensors: Sensors) -> None:
     """At rest, no mixture of disturbances may read as none."""
+    options = DisturbanceOptions()
     readings, disturbances = _signatures(
         extended, _unit_rows(np.asarray(sensors.matrix @ extended.base.basis.modes))[0]
     )
     _, sizes, mixtures = np.linalg.svd(readings)
-    hidden = disturbances @ mixtures[np.sum(sizes > _HIDDEN) :].T
-    if np.abs(hidden).max(initial=0) > _HIDDEN:
+    hidden = disturbances @ mixtures[np.sum(sizes > options.hidden) :].T
+    if np.abs(hidden).max(initial=0) > options.hidden:
         columns = np.flatnonzero(np.abs(hidden).max(axis=1) > 0.1 * np.abs(hidden).max())
         raise InputError(
             f"the sensors cannot tell column {' and '.join(map(str, columns[:8]))} of disturbance from the state, or "
@@ -63,16 +82,17 @@ def _biases(extended: ExtendedPlant, sensing: Array) -> tuple[Array, str]:
     With more sensors than disturbances, a wrong model would leave innovations, and those an offset. Biases take them
     up. None changes the outputs as measured, so the estimate has the plant's.
     """
+    options = DisturbanceOptions()
     rows, lengths = _unit_rows(sensing)
     outputs = _unit_rows(controlled_outputs(extended.base.problem))[0]
     mixtures = np.linalg.lstsq(rows.T, outputs.T, rcond=1e-9)[0].T
     readings = _signatures(extended, rows)[0]
     if np.abs(mixtures @ rows - outputs).max(initial=0) > 1e-4:
         return sensing[:, :0], "the sensors do not measure the outputs themselves"
-    if np.linalg.matrix_rank(mixtures @ readings, _HIDDEN) < len(outputs):
+    if np.linalg.matrix_rank(mixtures @ readings, options.hidden) < len(outputs):
         return sensing[:, :0], "it has too few columns to move every output"
-    if len(rows) - readings.shape[1] > _MOST_BIASES:
-        return sensing[:, :0], f"there are more than {_MOST_BIASES} readings to spare"
+    if len(rows) - readings.shape[1] > options.most_biases:
+        return sensing[:, :0], f"there are more than {options.most_biases} readings to spare"
     others = orth(readings @ null_space(mixtures @ readings)) if readings.shape[1] > len(outputs) else rows[:, :0]
     return lengths[:, None] * null_space(np.vstack([mixtures, others.T])), ""
 
@@ -94,6 +114,7 @@ def with_disturbances(filter: Filter, extended: ExtendedPlant, runs: Rollouts) -
 
     The further states wander as little as lets their errors die well within the horizon.
     """
+    options = DisturbanceOptions()
     problem = extended.base.problem
     extension = extended.extension
     random = np.random.default_rng(0)
@@ -104,20 +125,22 @@ def with_disturbances(filter: Filter, extended: ExtendedPlant, runs: Rollouts) -
     size = problem.model.size
     more = padded.model.size - size
 
-    parameters = random.uniform(extension.steady.lower, extension.steady.upper, (_SAMPLES, len(extension.steady.lower)))
-    picked = random.integers(len(runs.controls), size=_SAMPLES), random.integers(len(runs), size=_SAMPLES)
-    points = np.hstack([runs.states[picked], runs.controls[picked]]) + random.random((_SAMPLES, 1)) * (
+    parameters = random.uniform(
+        extension.steady.lower, extension.steady.upper, (options.samples, len(extension.steady.lower))
+    )
+    picked = random.integers(len(runs.controls), size=options.samples), random.integers(len(runs), size=options.samples)
+    points = np.hstack([runs.states[picked], runs.controls[picked]]) + random.random((options.samples, 1)) * (
         extension.steady(parameters) - extension.steady.usual
     )
-    states = np.hstack([points[:, :size], unit * random.uniform(-1, 1, (_SAMPLES, more))])
+    states = np.hstack([points[:, :size], unit * random.uniform(-1, 1, (options.samples, more))])
     model = step_model(Plant(padded), states, problem.controls.nearest(points[:, size:]))[0]
 
     def longer(array: Array, axis: int = 0) -> Array:
         return np.insert(array, [size] * more, 0.0, axis=axis)
 
-    usual_shares = _OF_A_USUAL_CONTROL * problem.unbounded_control_sizes() / problem.control_scales
+    usual_shares = options.of_a_usual_control * unbounded_control_sizes(problem) / problem.control_scales
     ranges = np.repeat([unit * np.fmin(usual_shares, 1).max(), unit], [forces.shape[1], biases.shape[1]])
-    expected = np.diag((_EXPECTED * ranges * (np.arange(more) < forces.shape[1])) ** 2)
+    expected = np.diag((options.expected * ranges * (np.arange(more) < forces.shape[1])) ** 2)
     sensing = np.hstack([filter.sensing, np.zeros((len(biases), forces.shape[1])), biases])
     filter = replace(
         filter, model=model, modes=longer(filter.modes, 1), sensing=sensing,
@@ -130,6 +153,6 @@ def with_disturbances(filter: Filter, extended: ExtendedPlant, runs: Rollouts) -
     dynamics = model.step(*np.split(filter.rest, [size + more]))[1]
     covariances = [block_diag(filter.process_covariance, share * np.diag(ranges**2)) for share in _PROCESS_NOISES]
     decays = np.array([_decay(dynamics, filter, covariance) for covariance in covariances])
-    wanted = min(_DECAY_A_HORIZON / (len(problem.times) - 1), _OF_THE_FASTEST * decays.max())
+    wanted = min(options.decay_a_horizon / (len(problem.times) - 1), options.of_the_fastest * decays.max())
     note = f"Only errors that act as disturbance does leave no offset, since {doubt}."
     return replace(filter, process_covariance=covariances[int(np.argmax(decays >= wanted))]), ([note] if doubt else [])

@@ -9,6 +9,7 @@ from scipy.linalg import block_diag
 from ..._types import Array
 from ...controller.stages.extension import SteadyMap
 from ...problem.cost import AnyCost, FunctionCost, QuadraticCost
+from ...problem.expansion import quadratic_cost
 from ...problem.periods import Turns
 from ...problem.problem import Problem
 from ...reduction.basis import Basis
@@ -63,7 +64,7 @@ def _cost_about_the_rest(problem: Problem, padded: Problem, directions: Array, t
         np.eye(inputs),
     )
     if isinstance(cost, QuadraticCost):
-        form = problem.quadratic_cost()[:-1, :-1]
+        form = quadratic_cost(problem)[:-1, :-1]
         about = QuadraticCost(
             seen.T @ form @ seen, np.zeros((inputs, inputs)), target=target, control_target=target[-inputs:]
         )

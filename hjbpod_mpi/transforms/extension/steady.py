@@ -1,6 +1,6 @@
 """Where a small model rests, for each set point and disturbance; and which of those the limits allow."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from itertools import combinations_with_replacement, product
 from math import comb
 
@@ -11,19 +11,40 @@ from ..._types import Array
 from ...controller.stages.extension import SteadyMap
 from ...errors import InputError
 from ...problem.arrays import dense
+from ...problem.expansion import linearised_rate
 from ...problem.problem import Problem
 
-_MOST_MONOMIALS = 60  # of the polynomial from parameters to equilibria
-_HIGHEST_DEGREE = 11  # of that polynomial
-_POINTS_A_MONOMIAL = 4  # equilibria that it is fitted to
-_NEWTON_STEPS = 15  # the most that one Newton iteration takes
-_CONTINUATION = (0.25, 0.5, 0.75, 1.0)  # shares of the way from the usual equilibrium
-_SOLVED = 1e-9  # the relative residual of an equilibrium
-_FREE_STATES = 1e3  # times the controls' unit: of several ways to hold the outputs, that with least control is taken
-_CLOSE_ENOUGH = 2e-3  # the polynomial's error, over the largest move
-_HALVINGS = 6  # of the disturbances' range, until every equilibrium exists
-_CHECKED_SET_POINTS = 33  # on the way to each corner of their range
-_MOST_CORNERS = 6  # set points for which all corners are checked; with more, only the axes
+
+@dataclass(frozen=True)
+class SteadyOptions:
+    """The polynomial from set points and disturbances to equilibria, and Newton's method for those.
+
+    Attributes:
+        most_monomials: of the polynomial. Each call of the controller evaluates them.
+        highest_degree: beyond which its fit is ill-conditioned.
+        points_a_monomial: equilibria that it is fitted to.
+        close_enough: its error, over the largest move. That error is the offset which it may leave.
+        halvings: of the disturbances' range, until every equilibrium exists.
+        continuation: shares of the way from the usual equilibrium, so that Newton's method stays on its branch.
+        newton_steps: the most for each share.
+        solved: the relative residual of an equilibrium.
+        free_states: times the controls' unit: of several ways to hold the outputs, that with least control is taken.
+        checked_set_points: on the way to each corner of their range, since a limit may be met between the ends.
+        most_corners: set points for which all corners are checked. Those double with each, so beyond it only the axes
+            are.
+    """
+
+    most_monomials: int = 60
+    highest_degree: int = 11
+    points_a_monomial: int = 4
+    close_enough: float = 2e-3
+    halvings: int = 6
+    continuation: tuple[float, ...] = (0.25, 0.5, 0.75, 1.0)
+    newton_steps: int = 15
+    solved: float = 1e-9
+    free_states: float = 1e3
+    checked_set_points: int = 33
+    most_corners: int = 6
 
 
 def controlled_outputs(problem: Problem) -> Array:
@@ -31,7 +52,7 @@ def controlled_outputs(problem: Problem) -> Array:
     if problem.set_points is not None:
         return dense(problem.set_points.matrix)
     size, held = problem.model.size, problem.cost.control_target
-    rests = null_space(problem.linearised_rate()[:, :-1])[:size]
+    rests = null_space(linearised_rate(problem)[:, :-1])[:size]
     _, sizes, rows = np.linalg.svd(rests.T @ problem.cost.hessians(problem.target, held)[0], full_matrices=False)
     return rows[sizes > 1e-7 * sizes.max(initial=0)]
 
@@ -52,7 +73,7 @@ class _Rests:
             self._wanted = points.usual - points.offset
         self._first = np.append(problem.target, problem.cost.control_target)
         reach = np.abs(np.append(problem.initial_state - problem.target, problem.target)).max() or 1.0
-        self._units = np.append(np.full(size, _FREE_STATES * reach), problem.control_scales)
+        self._units = np.append(np.full(size, SteadyOptions().free_states * reach), problem.control_scales)
         self.sizes = np.append(np.full(size, reach), problem.control_scales)
         self.by_parameters = np.block([
             [np.zeros((size, self._moved)), self._forces],
@@ -78,14 +99,15 @@ class _Rests:
 
     def at(self, parameters: Array) -> Array:
         """By Newton's method with continuation; NaN if it finds none."""
+        options = SteadyOptions()
         point = self._first
-        for share in _CONTINUATION:
-            for _ in range(_NEWTON_STEPS):
+        for share in options.continuation:
+            for _ in range(options.newton_steps):
                 with np.errstate(all="ignore"):
                     values, matrix = self._equations(point)
                 if not np.isfinite(matrix.sum() + (values := values + share * self.by_parameters @ parameters).sum()):
                     return np.nan * point
-                if np.all(np.abs(values) <= (_SOLVED if share == 1 else 1e-3) * np.abs(matrix) @ self.sizes):
+                if np.all(np.abs(values) <= (options.solved if share == 1 else 1e-3) * np.abs(matrix) @ self.sizes):
                     break
                 point = self._first + self._least(matrix, matrix @ (point - self._first) - values)
             else:
@@ -94,7 +116,10 @@ class _Rests:
 
 
 def _exponents(count: int) -> Array:
-    degrees = [d for d in range(2, _HIGHEST_DEGREE + 1) if comb(count + d, d) - count - 1 <= _MOST_MONOMIALS]
+    options = SteadyOptions()
+    degrees = [
+        d for d in range(2, options.highest_degree + 1) if comb(count + d, d) - count - 1 <= options.most_monomials
+    ]
     listed = [np.bincount(c, minlength=count) for d in degrees for c in combinations_with_replacement(range(count), d)]
     return np.array(listed, int).reshape(len(listed), count)
 
@@ -103,7 +128,9 @@ def _fitted(rests: _Rests, linear: SteadyMap) -> tuple[SteadyMap, float]:
     """And its largest error, over the largest move."""
     exponents = _exponents(len(linear.lower))
     lower, upper = (linear.lower, linear.upper)
-    angles = np.random.default_rng(0).uniform(0, np.pi, (_POINTS_A_MONOMIAL * len(exponents) + 12, len(lower)))
+    angles = np.random.default_rng(0).uniform(
+        0, np.pi, (SteadyOptions().points_a_monomial * len(exponents) + 12, len(lower))
+    )
     parameters = lower + (upper - lower) * np.sin(angles / 2) ** 2  # densely at the ends, as Chebyshev's points lie
     points = np.array([rests.at(row) for row in parameters])
     if not np.isfinite(points).all():
@@ -133,12 +160,13 @@ def obstacle_at(problem: Problem, rest: Array) -> str:
 
 def _require_all_held(problem: Problem, rests: _Rests) -> None:
     """From the usual set point outwards, so that the first one which fails is named."""
+    options = SteadyOptions()
     points = problem.set_points
     count = rests.by_parameters.shape[1]
     assert points is not None
     ends = np.array([points.lower, points.upper]) - points.usual
-    corners = product(*ends.T) if len(points.usual) <= _MOST_CORNERS else (*np.diag(ends[0]), *np.diag(ends[1]))
-    for share, corner in product(np.linspace(0, 1, _CHECKED_SET_POINTS), list(corners)):
+    corners = product(*ends.T) if len(points.usual) <= options.most_corners else (*np.diag(ends[0]), *np.diag(ends[1]))
+    for share, corner in product(np.linspace(0, 1, options.checked_set_points), list(corners)):
         shift = share * np.array(corner)
         obstacle = obstacle_at(problem, rests.at(np.pad(shift, (0, count - len(shift)))))
         if obstacle:
@@ -158,6 +186,7 @@ def _usual_disturbances(problem: Problem, rests: _Rests, slopes: Array) -> Array
 
 def steady_map(problem: Problem) -> tuple[SteadyMap, list[str]]:
     """Of a small model without a mass matrix; and warnings."""
+    options = SteadyOptions()
     usual = np.append(problem.target, problem.cost.control_target)
     points = problem.set_points
     none = np.empty(0)
@@ -175,9 +204,9 @@ def steady_map(problem: Problem) -> tuple[SteadyMap, list[str]]:
     slopes = rests.slopes(usual)
     reach = _usual_disturbances(problem, rests, slopes[:, len(lower) :])
     steady = replace(steady, usual=usual, linear=slopes.T, exponents=np.empty((0, slopes.shape[1]), int))
-    for _ in range(_HALVINGS if reach.size else 1):
+    for _ in range(options.halvings if reach.size else 1):
         found, error = _fitted(rests, replace(steady, lower=np.append(lower, -reach), upper=np.append(upper, reach)))
-        if error <= _CLOSE_ENOUGH:
+        if error <= options.close_enough:
             return found, []
         reach = reach / 2
     by = "were not all found" if error == np.inf else f"are known only to {error:.1%}"

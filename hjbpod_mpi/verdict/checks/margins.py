@@ -19,17 +19,35 @@ from ..distances import norms
 from ..evidence import Evidence
 from ..finding import Findings
 
-_PUSH = 0.01  # share of an input's range by which the loop is disturbed
-_MOST_PUSHES = 8  # inputs that are disturbed
 _GAINS = 2.0 ** (np.arange(1, 10) / 3)
 _DELAYS = np.array([1, 2, 3, 4, 6, 8, 11, 16, 23, 32])  # steps
-_HORIZONS = 2  # for which a disturbed loop runs
-_FEWEST_STEPS = 80  # of that run
-_MOST_WORK = 3e8  # steps times states squared, beyond which margins are not computed
-_LARGEST_FILTER = 128  # states of an observer that is included in the loop
-_CALMING = 0.9  # the ratio of the last quarter's moves to the third's, below which a loop settles
-_STILL = 1e-4  # the ratio to the first quarter's, below which it has settled
-_ASTRAY = 0.25  # share of its reach by which it may end farther off than the undisturbed loop
+
+
+@dataclass(frozen=True)
+class MarginOptions:
+    """The closed loops with a wrong gain, a delay or a disturbed input.
+
+    Attributes:
+        disturbance: of an input, as a share of its range; small enough for the offset to be in proportion.
+        most_disturbed: inputs, each of which takes a run.
+        horizons: for which a loop runs, since one near its margin settles slowly.
+        fewest_steps: of that run, so that it is long against the delays.
+        most_work: steps times states squared, beyond which margins are not computed.
+        largest_filter: states of an observer that is included in the loop.
+        calming: the ratio of the last quarter's moves to the third's, below which a loop settles.
+        still: the ratio to the first quarter's, below which it has settled.
+        astray: the share of its reach by which it may end farther off than the undisturbed loop.
+    """
+
+    disturbance: float = 0.01
+    most_disturbed: int = 8
+    horizons: int = 2
+    fewest_steps: int = 80
+    most_work: float = 3e8
+    largest_filter: int = 128
+    calming: float = 0.9
+    still: float = 1e-4
+    astray: float = 0.25
 
 
 @dataclass(frozen=True)
@@ -64,7 +82,7 @@ def _is_affordable(model: Surrogate) -> bool:
     is_quick = (
         native and not native.calls_back or problem.has_matrix_steps or stepper.work or isinstance(stepper, Exact)
     )
-    return bool(is_quick) and len(problem.times) * problem.model.size**2 <= _MOST_WORK
+    return bool(is_quick) and len(problem.times) * problem.model.size**2 <= MarginOptions().most_work
 
 
 def _disturbed(law: Policy, rest: Array, forces: Array, gains: Array, delays: Array) -> Policy:
@@ -81,11 +99,16 @@ def _disturbed(law: Policy, rest: Array, forces: Array, gains: Array, delays: Ar
 
 def _settle(model: Surrogate, states: Array) -> Array:
     """Whether each run calms down about where the first does. A list of controls keeps that one moving too."""
+    options = MarginOptions()
     moves, away = (lengths(model.problem, some) for some in (np.diff(states, axis=0), states - states[-1, 0]))
     first, _, third, last = (np.sqrt(np.mean(part**2, axis=0)) for part in np.array_split(moves, 4))
     *_, before, finally_ = (part.max(axis=0) for part in np.array_split(away, 4))
-    is_calm = (last <= _CALMING * third) | (last <= _STILL * first + 3 * last[0] * (last[0] > _CALMING * third[0]))
-    return is_calm & ((finally_ <= finally_[0] + _ASTRAY * away[:, 0].max()) | (finally_ <= _CALMING * before))
+    is_calm = (last <= options.calming * third) | (
+        last <= options.still * first + 3 * last[0] * (last[0] > options.calming * third[0])
+    )
+    return is_calm & (
+        (finally_ <= finally_[0] + options.astray * away[:, 0].max()) | (finally_ <= options.calming * before)
+    )
 
 
 def _limit(values: Array, settles: Array, usual: float) -> tuple[float, float | None]:
@@ -96,20 +119,25 @@ def _limit(values: Array, settles: Array, usual: float) -> tuple[float, float | 
 
 def robustness(model: Surrogate, law: Policy, controller: Controller) -> Robustness | None:
     """From the problem's start. `law` is the controller's for the states of `model`; None if its runs are costly."""
+    options = MarginOptions()
     if not _is_affordable(model):
         return None
     problem = model.problem
     filter = controller.filter
     step = model.problem.typical_step
-    observes = filter is not None and len(filter.prior) <= _LARGEST_FILTER
+    observes = filter is not None and len(filter.prior) <= options.largest_filter
     observes = (
         observes and filter is not None and np.array_equal(filter.modes[:, : problem.model.size], model.basis.modes)
     )
     if filter is not None and observes:
         sensing = filter.sensing[:, : problem.model.size]
         law = observing(filter, lambda _, points: filter.baseline + points @ sensing.T, on_estimates(controller))
-    plant = model.plant_for_many_runs.lengthened(max(_HORIZONS, -(-_FEWEST_STEPS // (len(problem.times) - 1))))
-    forces = np.diag(_PUSH * problem.control_scales)[problem.controls.lower < problem.controls.upper][:_MOST_PUSHES]
+    plant = model.plant_for_many_runs.lengthened(
+        max(options.horizons, -(-options.fewest_steps // (len(problem.times) - 1)))
+    )
+    forces = np.diag(options.disturbance * problem.control_scales)[problem.controls.lower < problem.controls.upper][
+        : options.most_disturbed
+    ]
     delays = _DELAYS[len(plant.problem.times) / 8 >= _DELAYS]
     ends = np.cumsum([1, len(forces), len(_GAINS), len(_GAINS), len(delays)])
     gains = np.concatenate([np.ones(ends[1]), 1 / _GAINS, _GAINS, np.ones(len(delays))])
@@ -132,7 +160,16 @@ def robustness(model: Surrogate, law: Policy, controller: Controller) -> Robustn
     reach = float(norms(problem, runs.states[:, 0] - at_rest[0]).max())
     low, high, late = map(_limit, (1 / _GAINS, _GAINS, step * delays), settle, (1.0, 1.0, 0.0))
     return Robustness(
-        observes, _PUSH, offset, offset / reach if reach else np.inf, low[0], high[0], late[0], low[1], high[1], late[1]
+        observes,
+        options.disturbance,
+        offset,
+        offset / reach if reach else np.inf,
+        low[0],
+        high[0],
+        late[0],
+        low[1],
+        high[1],
+        late[1],
     )
 
 
