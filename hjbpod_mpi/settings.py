@@ -116,11 +116,8 @@ class Settings:
             if getattr(self, name) is not None and name != for_each_axis:
                 object.__setattr__(self, name, whole_number(getattr(self, name), name))
         for name in ("memory_gb", "hjb_step", "tolerance", "spacing", "time_limit"):
-            if (
-                name != for_each_axis
-                and getattr(self, name) is not None
-                and (name, getattr(self, name)) != ("spacing", "balanced")
-            ):
+            given = getattr(self, name)
+            if name != for_each_axis and given is not None and (name, given) != ("spacing", "balanced"):
                 object.__setattr__(self, name, positive_number(getattr(self, name), name))
         object.__setattr__(self, "seed", whole_number(self.seed, "seed", least=0))
         if self.certificate_starts is not None:

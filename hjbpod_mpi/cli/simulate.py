@@ -40,9 +40,8 @@ def _source(folder: Path) -> tuple[str, int | None]:
         source = summary["source"]
         if "case" in source:
             return source["case"], source["mesh"]
-        return str(
-            next(file for file in (folder / source["relative_file"], Path(source["file"])) if file.exists())
-        ), None
+        places = folder / source["relative_file"], Path(source["file"])
+        return str(next(file for file in places if file.exists())), None
     except (OSError, ValueError, KeyError, TypeError, StopIteration):
         raise InputError(
             f"{folder / 'summary.json'} leads to no problem file. Name the plant with --problem CASE|FILE.toml."

@@ -76,12 +76,11 @@ class Callback:
         self.address = _address(self._code)
 
     def _called(self, count: int, stride: int, *addresses: int) -> None:
-        inputs, outputs = (
-            np.frombuffer(memoryview((ctypes.c_double * (rows * stride)).from_address(address))).reshape(rows, stride)[
-                :, :count
-            ]
-            for rows, address in zip(self._rows, addresses, strict=True)
-        )
+        def columns_at(address: int, rows: int) -> Array:
+            memory = (ctypes.c_double * (rows * stride)).from_address(address)
+            return np.frombuffer(memoryview(memory)).reshape(rows, stride)[:, :count]
+
+        inputs, outputs = map(columns_at, addresses, self._rows)
         outputs[:] = np.nan
         try:
             if self._error is None:

@@ -206,9 +206,8 @@ def _ufunc(_: Any, ufunc: np.ufunc, method: str, *inputs: Any, out: Any = None, 
     if ufunc.__name__ in _PRODUCTS and not options:
         result = _PRODUCTS[ufunc.__name__](*map(objects, inputs))
     elif ufunc.__name__ == "vecdot":
-        result = (objects(inputs[0]) * objects(inputs[1])).sum(
-            options.get("axis", -1), keepdims=options.get("keepdims", False)
-        )
+        products = objects(inputs[0]) * objects(inputs[1])
+        result = products.sum(options.get("axis", -1), keepdims=options.get("keepdims", False))
     elif ufunc.__name__ in SCALAR_FUNCTIONS and method != "at" and (mask is True or out):
         operands = [objects(inputs[0]), *(inputs[1:] if method == "reduceat" else map(objects, inputs[1:]))]
         result = getattr(_on_objects(ufunc.__name__, ufunc.nin, ufunc.identity), method)(*operands, **options)

@@ -55,7 +55,6 @@ class Limits:
 
     def nearest(self, controls: Array) -> Array:
         if self.choices.size:
-            return self.choices.take(
-                ((controls[..., None, :] - self.choices) ** 2).sum(axis=-1).argmin(axis=-1), axis=0
-            )
+            squares = ((controls[..., None, :] - self.choices) ** 2).sum(axis=-1)
+            return self.choices.take(squares.argmin(axis=-1), axis=0)
         return np.minimum(np.maximum(controls, self.lower), self.upper)

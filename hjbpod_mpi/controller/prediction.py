@@ -106,8 +106,7 @@ def linearised(model: Prediction, point: Array, control: Array) -> RidgeStep:
         return model
     next_state, by_point = model.step(point, control)
     perturbations = 1e-6 * (1 + np.abs(control))
-    by_control = (
-        model.step(np.tile(point, (len(control), 1)), control + np.diag(perturbations))[0] - next_state
-    ).T / perturbations
+    perturbed = model.step(np.tile(point, (len(control), 1)), control + np.diag(perturbations))[0]
+    by_control = (perturbed - next_state).T / perturbations
     dynamics = np.column_stack([by_point, by_control, next_state - by_point @ point - by_control @ control])
     return RidgeStep(dynamics, dynamics[:0], dynamics[:, :0], np.empty((2, 0)), np.empty(0), np.array(1))

@@ -31,9 +31,8 @@ class TensorGrid:
 
     def nodes(self, indices: Array) -> Array:
         """Coordinates, one node a column."""
-        return np.array(
-            [axis[index] for axis, index in zip(self.axes, np.unravel_index(indices, self.shape), strict=True)]
-        )
+        places = np.unravel_index(indices, self.shape)
+        return np.array([axis[place] for axis, place in zip(self.axes, places, strict=True)])
 
     def contains(self, points: Array) -> Array:
         return np.all((self.covered[0] <= points.T) & (self.covered[1] >= points.T), axis=-1)
@@ -74,9 +73,8 @@ class TensorGrid:
     def coarsened(self) -> "TensorGrid":
         """The same box and grading with about half the cells on each axis."""
         places = (np.linspace(0, count - 1, count // 2 + 1) for count in self.shape)
-        return TensorGrid(
-            [np.interp(at, np.arange(len(axis)), axis) for at, axis in zip(places, self.axes, strict=True)]
-        )
+        axes = [np.interp(at, np.arange(len(axis)), axis) for at, axis in zip(places, self.axes, strict=True)]
+        return TensorGrid(axes)
 
     def arrays(self) -> dict[str, Array]:
         return {"grid_shape": np.array(self.shape), "grid_axes": np.concatenate(self.axes)}

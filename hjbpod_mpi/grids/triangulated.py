@@ -62,9 +62,8 @@ class TriangulatedGrid:
 
     def locate(self, points: Array) -> tuple[Array, Array]:
         """Vertices (increasing) and weights, one row for each column of `points`."""
-        inside = (
-            self._centroid + (points.T - self._centroid) / np.maximum(self._reach(points) * (1 + 1e-11), 1)[:, None]
-        )
+        shrinking = np.maximum(self._reach(points) * (1 + 1e-11), 1)
+        inside = self._centroid + (points.T - self._centroid) / shrinking[:, None]
         found = np.full(len(inside), -1) if self._finder is None else self._finder(inside)
         missed = (found < 0) | ~self._solid[found]
         found[missed] = [self._search_all(point) for point in inside[missed]]

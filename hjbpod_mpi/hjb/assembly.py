@@ -94,11 +94,8 @@ class MatrixRows:
         own = self.pointers, self.own_columns, self.own_weights
         other = self.other_starts, self.other_columns, self.other_weights
         _copy_rows(rows, controls, self.start, *own, *other, vertices, weights)
-        return (
-            vertices,
-            weights,
-            self.costs[controls if len(self.costs) > 1 else 0, rows] + self.control_costs[controls],
-        )
+        layers = controls if len(self.costs) > 1 else 0
+        return vertices, weights, self.costs[layers, rows] + self.control_costs[controls]
 
 
 def assemble_rows(nodes: LocalNodes, index_type: Any, report: Callable[[str, float], None]) -> MatrixRows:

@@ -128,9 +128,8 @@ def solve_by_ksp(
 
     def residual_size() -> float:
         with_diagonal.mult(solution, residual)
-        return float(
-            max_over_ranks(np.nan_to_num(np.abs(residual.array_r - constants), nan=np.inf).max(initial=0), comm)
-        )
+        misses = np.nan_to_num(np.abs(residual.array_r - constants), nan=np.inf)
+        return float(max_over_ranks(misses.max(initial=0), comm))
 
     before = residual_size()
     failure = None

@@ -220,9 +220,8 @@ def branching(problem: Problem, controls: Array, step: float, box: tuple[Array, 
             costs = costs + goes_on * step / problem.typical_step * problem.diffusion.costs(points)
             layers = np.array([problem.wrapped(layer.T).T for layer in (*(ends + impulses), *(ends - impulses))])
         inside = layers.clip(box[0][:, None], box[1][:, None])
-        gains = np.mean(
-            [np.maximum(charge(out) - charge(back), 0) for out, back in zip(layers, inside, strict=True)], 0
-        )
+        charges = [np.maximum(charge(out) - charge(back), 0) for out, back in zip(layers, inside, strict=True)]
+        gains = np.mean(charges, axis=0)
         return inside, goes_on, costs + goes_on * whole.discount_factor * gains
 
     return replace(whole, branch=branch)

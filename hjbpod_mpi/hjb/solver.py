@@ -164,9 +164,8 @@ def _coarse_start(
     # Ordered controls can be interpolated too, which does the work of the first sweep.
     numbers = np.searchsorted(scheme.controls[:, 0], solution.controls[:, 0])
     values, policy = _interpolated(coarse, np.column_stack([solution.values, numbers]), grid, partition, comm)
-    return _Start(
-        values, np.rint(policy, out=policy).astype(np.int16), solution.bounds[0] * (1 - scheme.discount_factor)
-    )
+    first_change = solution.bounds[0] * (1 - scheme.discount_factor)
+    return _Start(values, np.rint(policy, out=policy).astype(np.int16), first_change)
 
 
 def with_matrices(

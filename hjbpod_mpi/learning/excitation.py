@@ -89,9 +89,8 @@ def _unexplained_by_one_combination(points: Array, others: Array, held: Array) -
 
 def _bumps(points: Array) -> Array:
     """Features for any smooth function of few coordinates."""
-    centres = points[
-        np.random.default_rng(0).permutation(len(points))[: min(ExcitationOptions().centres, len(points) // 10)]
-    ]
+    count = min(ExcitationOptions().centres, len(points) // 10)
+    centres = points[np.random.default_rng(0).permutation(len(points))[:count]]
     squares = (points**2).sum(axis=1)[:, None] - 2 * points @ centres.T + (centres**2).sum(axis=1)
     return np.sqrt(squares.clip(0) + 0.01 * points.var(axis=0).sum())
 
@@ -108,11 +107,8 @@ def _own_share(points: Array, others: Array, held: Array, terms: Sequence[Array]
         others = others[inside]
         held = held[inside]
         terms = [some[inside] for some in terms]
-    sets = [
-        points[:, :0],
-        _bumps(points),
-        *(some for some in terms if options.steps_a_feature * some.shape[1] <= len(held)),
-    ]
+    affordable = [some for some in terms if options.steps_a_feature * some.shape[1] <= len(held)]
+    sets = [points[:, :0], _bumps(points), *affordable]
     shares = [_unexplained(np.hstack([points, others, more]), held) for more in sets]
     if len(held) >= options.steps_a_feature * (points.shape[1] + options.knots):
         shares.append(_unexplained_by_one_combination(points, others, held))

@@ -199,9 +199,9 @@ class Exploration:
         options = self._options
         random = self._random(32, self._batches, number)
         problem = self.problem
-        width, amplitude = np.exp(
-            random.uniform(*np.log([[1, options.amplitudes[0]], [max(steps / 8, 2), options.amplitudes[1]]]))
-        )
+        least = 1, options.amplitudes[0]
+        most = max(steps / 8, 2), options.amplitudes[1]
+        width, amplitude = np.exp(random.uniform(np.log(least), np.log(most)))
         smooth, rough = random.standard_normal((2, steps, problem.model.inputs))
         smooth = gaussian_filter1d(smooth, width, axis=0) * (2 * np.sqrt(np.pi) * width) ** 0.5
         roughness = options.roughness if isinstance(problem.controls, ControlBox) else 1.0  # rounding would take it out

@@ -112,9 +112,8 @@ class Learnt:
 
         def landmarks_of(runs: list[ReducedRun]) -> Array:
             points = np.vstack([run.points[:, :size] for run in runs])
-            points = np.vstack(
-                [*(run.points[:1, :size] for run in runs), points[:: 1 + len(points) // options.candidates]]
-            )
+            starts = [run.points[:1, :size] for run in runs]
+            points = np.vstack([*starts, points[:: 1 + len(points) // options.candidates]])
             return np.vstack(
                 [np.zeros((int(self.surrounds_the_centre), size)), points[farthest_first(points, options.landmarks)]]
             )
@@ -224,9 +223,8 @@ def recorded_controls(problem: Problem, learnt: Learnt) -> ControlSet:
     upper = np.where(is_near, np.maximum(upper, rest), upper)
     if isinstance(controls, ControlList):
         slack = 1e-6 * (upper - lower)
-        return ControlList(
-            controls.values[np.all(np.abs(controls.values - controls.values.clip(lower, upper)) <= slack, 1)]
-        )
+        beyond = np.abs(controls.values - controls.values.clip(lower, upper))
+        return ControlList(controls.values[np.all(beyond <= slack, axis=1)])
     levels = controls.counts if controls.levels_given else None
     return ControlBox(controls.nearest(lower), controls.nearest(upper), levels, max_slew=controls.max_slew)
 

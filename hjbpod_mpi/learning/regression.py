@@ -107,9 +107,8 @@ class Regression:
         entries = np.eye(len(of_states)) if data.entries is None else data.entries[:, :size]
         is_to_be_tuned = form.tuned and terms is None
         terms = terms or terms_of(form, entries, len(of_states), inputs)
-        self.is_affordable = terms is not None and RegressionOptions().steps_a_term * (
-            len(terms[1]) + len(self._variables)
-        ) <= sum(len(run.controls) for run in data.fitted)
+        affordable_terms = sum(len(run.controls) for run in data.fitted) // RegressionOptions().steps_a_term
+        self.is_affordable = terms is not None and len(terms[1]) + len(self._variables) <= affordable_terms
         self._directions, self._powers = terms or (self._variables[:0], np.empty(0, int))
         self._linear = np.vstack([self._variables, *([self._one] if not form.rests else [])])
         if is_to_be_tuned and self.is_affordable and self._powers.size:
@@ -215,10 +214,13 @@ class Regression:
         runs = data.kept_out
         runs = runs[:: 1 + (len(runs) - 1) // options.most_judged_runs]
         lengths = np.array([len(run.controls) for run in runs])
-        points, squares, controls = (
-            np.stack([array[np.minimum(np.arange(lengths.max() + 1), len(array) - 1)] for array in arrays], axis=1)
-            for arrays in zip(*runs, strict=True)
-        )
+
+        def to_the_longest(array: Array) -> Array:
+            return array[np.minimum(np.arange(lengths.max() + 1), len(array) - 1)]
+
+        points = np.stack([to_the_longest(run.points) for run in runs], axis=1)
+        squares = np.stack([to_the_longest(run.squares) for run in runs], axis=1)
+        controls = np.stack([to_the_longest(run.controls) for run in runs], axis=1)
         states = np.tile(points[0, :, :size], (len(RIDGES), 1, 1))
         misses = []
         with np.errstate(all="ignore"):
@@ -237,9 +239,8 @@ class Regression:
         losses = np.mean((np.log(errors + options.good_enough) * counted).sum(axis=0) / lengths, axis=1)
         best = int(np.argmin(losses - 1e-3 * np.arange(len(RIDGES))))  # among equals, the larger ridge
         whole = np.sqrt((missed * counted).sum(axis=0)[best] / ((squares * counted).sum(axis=0)[0] + 1e-300))
-        return Score(
-            float(losses[best]), float(np.median(whole)), float(RIDGES[best]), (self._directions, self._powers)
-        )
+        terms = self._directions, self._powers
+        return Score(float(losses[best]), float(np.median(whole)), float(RIDGES[best]), terms)
 
     def fitted(self, ridge: float) -> Ridges:
         """To all runs."""

@@ -81,9 +81,8 @@ class _Selection:
         if not regression.is_affordable:
             return
         growth = on_root(self._comm, regression.growth)
-        if np.log(growth + 1e-300) * np.median([len(run.controls) for run in self._data.runs]) > np.log(
-            options.much_growth
-        ):
+        steps_a_run = np.median([len(run.controls) for run in self._data.runs])
+        if steps_a_run * np.log(growth + 1e-300) > np.log(options.much_growth):
             self._correction = 1 - growth**-2
         self.best_after([resting, drifting])
         if self._merit(resting) > self._merit(drifting) + options.plain_drift:

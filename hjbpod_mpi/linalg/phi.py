@@ -83,9 +83,8 @@ class SeriesPhi:
                 rate = jacobian @ term
                 for order, vector in given:
                     if n <= order:  # the forcing's own Taylor term about the start of this part
-                        rate += vector * (
-                            part ** (order - n) / parts**order / math.factorial(order - n) / math.factorial(n)
-                        )
+                        factor = part ** (order - n) / parts**order / math.factorial(order - n) / math.factorial(n)
+                        rate += factor * vector
                 term = (rate if self._mass is None else self._mass.solve(rate, transpose)) * (step / parts / (n + 1))
                 total = total + term
                 if n % 4 == 3 and not np.abs(term / units).max() > _NEGLIGIBLE * np.abs(total / units).max():

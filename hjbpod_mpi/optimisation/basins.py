@@ -67,9 +67,8 @@ def _guesses(plant: Plant, law: Policy, starts: Array, random: np.random.Generat
     extremes = extreme_controls(problem)
     held = np.broadcast_to(extremes[np.arange(options.guesses) % len(extremes)], (steps, options.guesses, len(rest)))
     erratic = np.stack([random_controls(problem, random) for _ in range(options.guesses)], axis=1)
-    mixed = np.tile(
-        np.where((np.arange(options.guesses) < options.guesses // 2)[:, None], held, erratic), (1, count, 1)
-    )
+    is_held = np.arange(options.guesses) < options.guesses // 2
+    mixed = np.tile(np.where(is_held[:, None], held, erratic), (1, count, 1))
     switches = np.tile(np.geomspace(1, steps, options.guesses // 2).astype(int), 2 * count)
     handed_over = _switched(rough, mixed, switches, law, each)
     # A run that never stops passes through cheap places that one which does would seldom hit.
@@ -80,9 +79,9 @@ def _guesses(plant: Plant, law: Policy, starts: Array, random: np.random.Generat
     stopped = _switched(rough, mixed, prices.reshape(steps + 1, -1).argmin(axis=0), lambda _, __: rest, each)
     stopped.keep_cheaper(roaming)
     chosen = joined([_most_promising(runs, count, rest) for runs in (handed_over, stopped)])
-    return (
-        roll_out(plant, open_loop(chosen.controls), chosen.states[0]) if plant.stepper is not rough.stepper else chosen
-    )
+    if plant.stepper is rough.stepper:
+        return chosen
+    return roll_out(plant, open_loop(chosen.controls), chosen.states[0])
 
 
 def from_unrelated_guesses(
@@ -163,9 +162,10 @@ def with_grown_optima(
     starts = optima.states[0]
 
     def roughly_optimal(other: Policy) -> Rollouts:
-        return shared_runs(
-            comm, lambda some: roughly_optimised(plant, roll_out(plant, other, starts[some])), len(starts)
-        )
+        def work(some: Array) -> Rollouts:
+            return roughly_optimised(plant, roll_out(plant, other, starts[some]))
+
+        return shared_runs(comm, work, len(starts))
 
     grown = shared_runs(comm, lambda some: by_growing_horizon(plant, law, starts[some]), len(starts))
     laws = _laws_of_other_rests(plant, grown[is_in_another_basin(grown.costs, optima.costs)])

@@ -40,9 +40,8 @@ class Direction(NamedTuple):
 
 
 def empty_direction(controls: Array, size: int, with_models: bool) -> Direction:
-    gains, models = (
-        np.zeros((*controls.shape, width)) for width in (size, (size + controls.shape[2] + 1) * with_models)
-    )
+    gains = np.zeros((*controls.shape, size))
+    models = np.zeros((*controls.shape, size + controls.shape[2] + 1 if with_models else 0))
     return Direction(np.zeros(controls.shape), gains, models, np.zeros(controls.shape[1]))
 
 

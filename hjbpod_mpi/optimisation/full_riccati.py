@@ -129,9 +129,8 @@ def _galerkin_model(linear: Problem, pencil: _Pencil, rows: Array, comm: Comm) -
 
 def _laws_of(model: Surrogate, sampled: LinearLaw, comm: Comm) -> FullLaws:
     lqr = on_root(comm, lambda: lqr_law(model.plant))
-    heeded = np.hstack(
-        [sampled.gain.T, on_root(comm, lambda: growing_modes(model.problem).space)[:, : KrylovOptions().most_growing]]
-    )
+    growing = on_root(comm, lambda: growing_modes(model.problem).space)
+    heeded = np.hstack([sampled.gain.T, growing[:, : KrylovOptions().most_growing]])
     return FullLaws(sampled.lifted(model.basis), lqr and lqr.lifted(model.basis), model.basis.modes @ heeded)
 
 

@@ -199,9 +199,9 @@ def bettered(plant: Plant, optima: Rollouts, runs: Rollouts, comm: Comm, progres
     if not beaten.size:
         return optima
     optima = optima.copy()
-    optima[beaten] = shared_runs(
-        comm,
-        lambda chosen: optimise(plant, runs[beaten[chosen]], TOLERANCE, MOST_ITERATIONS, report=progress.update).runs,
-        len(beaten),
-    )
+
+    def work(chosen: Array) -> Rollouts:
+        return optimise(plant, runs[beaten[chosen]], TOLERANCE, MOST_ITERATIONS, report=progress.update).runs
+
+    optima[beaten] = shared_runs(comm, work, len(beaten))
     return optima

@@ -19,9 +19,11 @@ def rounded_costs(plant: Plant, relaxed: Optima, terminal: Quadratic | None) -> 
     """Of following the optima of the box with the nearest listed control; their feedback mends the rounding."""
     problem, runs = plant.problem, relaxed.runs
     follow = tracking(problem, runs.states, runs.controls, relaxed.gains)
-    return roll_out(
-        plant, lambda k, states: problem.controls.nearest(follow(k, states)), runs.states[0], terminal
-    ).costs
+
+    def rounded(index: int, states: Array) -> Array:
+        return problem.controls.nearest(follow(index, states))
+
+    return roll_out(plant, rounded, runs.states[0], terminal).costs
 
 
 def beam_cost(plant: Plant, start: Array, value: Callable[[int, Array], Array], terminal: Quadratic | None) -> float:

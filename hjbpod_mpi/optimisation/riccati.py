@@ -157,9 +157,9 @@ def lqr_law(plant: Plant) -> LinearLaw | None:
             return None
         gain = np.linalg.solve(r, b.T @ form) + crossed
         gradient = q_slope - gain.T @ r_slope + form @ drift
-        slope = (
-            np.linalg.solve(problem.discount * identity - (a - b @ gain).T, gradient) if gradient.any() else gradient
-        )
+        slope = gradient
+        if gradient.any():
+            slope = np.linalg.solve(problem.discount * identity - (a - b @ gain).T, gradient)
         offset = -np.linalg.solve(r, r_slope + b.T @ slope)
     except np.linalg.LinAlgError:
         return None

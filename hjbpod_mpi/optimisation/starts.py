@@ -46,9 +46,9 @@ def varied_starts(
     smoother = Plant(problem.replaced(stepping="implicit"), plant.comm) if problem.stepping == "accurate" else plant
 
     def drifted(start: Array) -> Array:
-        return deque(smoother.shortened(smoothing_steps).march(open_loop(problem.rest_control), start), 1)[
-            0
-        ].next_states[-1]
+        stretches = smoother.shortened(smoothing_steps).march(open_loop(problem.rest_control), start)
+        (last,) = deque(stretches, maxlen=1)
+        return last.next_states[-1]
 
     noises = random.standard_normal((len(scales), size))
     noises *= units

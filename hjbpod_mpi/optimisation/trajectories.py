@@ -214,9 +214,8 @@ class _Optimiser:
             points = surrogate.project(runs.states)
             policy = tracking(surrogate.problem, points, controls, found.gains, each, surrogate.basis)
         trials = roll_out(self._plant, policy, runs.states[0, each], self._terminal and self._final_costs)
-        succeeds = (trials.costs < runs.costs[each] - options.enough * lengths * found.promised[each]) & (
-            lengths > options.shortest
-        )
+        enough = runs.costs[each] - options.enough * lengths * found.promised[each]
+        succeeds = (trials.costs < enough) & (lengths > options.shortest)
         has_moved = succeeds.reshape(-1, tries).any(axis=1)
         taken = (succeeds.reshape(-1, tries).argmax(axis=1) + tries * np.arange(chosen.size))[has_moved]
         moved = chosen[has_moved]

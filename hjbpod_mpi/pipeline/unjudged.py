@@ -34,9 +34,9 @@ class Unjudged:
     @property
     def is_on_disk(self) -> bool:
         """For rank 0."""
-        return (
-            self._comm.rank == 0 and self.folder is not None and (self.folder / "controller" / storage.HEADER).exists()
-        )
+        if self._comm.rank != 0 or self.folder is None:
+            return False
+        return (self.folder / "controller" / storage.HEADER).exists()
 
     def discard(self) -> None:
         if self.folder is None or not self.is_on_disk:

@@ -97,9 +97,8 @@ class _Equation:
         """For columns, or for symbols."""
         problem = self._problem
         rates = self._problem.model.rate(states, controls)
-        costs = np.exp(-self._timed * problem.discount * times[0]) * problem.cost.evaluate(
-            self._priced(states), controls
-        )
+        discounts = np.exp(-self._timed * problem.discount * times[0])
+        costs = discounts * problem.cost.evaluate(self._priced(states), controls)
         return np.concatenate([rates if self._unmass is None else self._unmass @ rates, np.stack([costs])])
 
     def _with_slopes(self, states: Array, controls: Array, times: Array) -> Array:
@@ -130,10 +129,8 @@ class _Equation:
         if size > _MOST_CALLED_BACK:
             return None
         width = size + problem.model.inputs
-        values, sloped = (
-            Callback(partial(_split, function, size), width + 1, (size + 1) * blocks)
-            for function, blocks in ((self.values, 1), (self._with_slopes, 1 + width))
-        )
+        values = Callback(partial(_split, self.values, size), width + 1, size + 1)
+        sloped = Callback(partial(_split, self._with_slopes, size), width + 1, (size + 1) * (1 + width))
         return Programs(problem, values, sloped, np.indices((size + 1, width)).reshape(2, -1))
 
 

@@ -223,9 +223,8 @@ class Substepping(Stepper):
             self._norms(states) + self._quiet_state, self._problem.scales
         )
         perturbations[:, size:] = _PERTURBATION * (np.abs(controls.T) + _QUIET * self._problem.control_scales)
-        perturbed = (points[:, :, None] + np.eye(width, width + 1, 1)[:, None] * perturbations.T[:, :, None]).reshape(
-            width, -1
-        )
+        moves = np.eye(width, width + 1, 1)[:, None] * perturbations.T[:, :, None]  # each group's first is not moved
+        perturbed = (points[:, :, None] + moves).reshape(width, -1)
         ends, costs = self._integrate(self._method, perturbed[:size], perturbed[size:], 0.0, 0, _Step(step, width + 1))
         results = np.vstack([ends, costs]).reshape(size + 1, count, width + 1)
         slopes = ((results[:, :, 1:] - results[:, :, :1]) / perturbations).transpose(1, 0, 2)

@@ -81,9 +81,8 @@ def checked_terminal_cost(given: Any, model: AnyModel, cost: AnyCost, target: Ar
     if is_function(given):
         return TerminalCost(of_columns(given, "terminal_cost", model, start), target, False)
     try:
-        weighed = QuadraticCost(
-            from_petsc(given), output=cost.output if isinstance(cost, QuadraticCost) else None
-        ).fitted_to(model)
+        output = cost.output if isinstance(cost, QuadraticCost) else None
+        weighed = QuadraticCost(from_petsc(given), output=output).fitted_to(model)
     except InputError as error:
         raise InputError(str(error).replace("state_weight", "terminal_cost")) from None
     return TerminalCost(lambda states: weighed.squared_lengths(states - target[:, None]), target, True)

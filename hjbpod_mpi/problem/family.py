@@ -273,9 +273,8 @@ class FamilyProblem(Problem):
         told = np.setdiff1d(family.places, family.hidden)
         size = family.first + len(family.units)
         rows = sparse.csr_array(sparse.eye_array(size))[told]
-        noise = np.append(
-            sensors.noise, np.full(len(told), _PARAMETER_NOISE * np.ptp(family.box, axis=0).max(initial=0))
-        )
+        widest_range = np.ptp(family.box, axis=0).max(initial=0)
+        noise = np.append(sensors.noise, np.full(len(told), _PARAMETER_NOISE * widest_range))
         return Sensors(sparse.vstack([_padded(sensors.matrix, len(family.units)), rows]), noise)
 
     def _diffusion(self) -> Any:

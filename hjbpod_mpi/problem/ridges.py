@@ -56,9 +56,8 @@ class Ridges:
     @cached_property
     def _factors(self) -> Array:
         """A row for each power, whose sum with the slopes as weights is the derivative in `z`."""
-        return (self.powers[:, None, None] * self.outer.T[:, :, None] * self.inner[:, None]).reshape(
-            len(self.powers), self.dynamics.size
-        )
+        products = self.powers[:, None, None] * self.outer.T[:, :, None] * self.inner[:, None]
+        return products.reshape(len(self.powers), self.dynamics.size)
 
     def jacobians(self, states: Array, controls: Array) -> tuple[Array, Array]:
         """In state and control. The first axis is the column."""

@@ -87,9 +87,8 @@ class StateBounds(MayBeDistributed):
         scales = np.where(sides[finite] != 0, np.abs(sides[finite]), 1.0)
         # The least excess that any state has; its multipliers mark the bounds that cause it.
         loosened = sparse.hstack([faces, -scales[:, None]])
-        least = linprog(
-            np.eye(1, size + 1, size)[0], loosened, sides[finite], bounds=[(None, None)] * size + [(0, None)]
-        )
+        slack_alone = np.eye(1, size + 1, size)[0]
+        least = linprog(slack_alone, loosened, sides[finite], bounds=[(None, None)] * size + [(0, None)])
         if least.success and least.fun > _ROUNDING:
             rows = np.unique(self.rows[finite[least.ineqlin.marginals < -1e-9] % len(self.rows)])
             names = " and ".join(f"{self.quantity} {row}" for row in rows[:8])

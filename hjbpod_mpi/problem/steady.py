@@ -51,9 +51,8 @@ def rest_with_outputs(model: AnyModel, output: Matrix, wanted: Array, guess: Res
             left = weights * residual(point)
             change = shortest_solution(sparse.diags_array(weights) @ matrix, -left)
             tried = (point + change / 2**halvings for halvings in range(_HALVINGS))
-            better = next(
-                (p for p in tried if np.linalg.norm(weights * residual(p)) < 0.99 * np.linalg.norm(left)), None
-            )
+            enough = 0.99 * np.linalg.norm(left)
+            better = next((one for one in tried if np.linalg.norm(weights * residual(one)) < enough), None)
             if better is None:
                 break
             point = better

@@ -97,9 +97,8 @@ def _by_continuation(equation: _Equation, guess: Array) -> Array | None:
     share = 1.0
     while share >= options.shortest_share and equation.solves < options.most_solves:
         share = min(share, left)
-        found = _newton(
-            equation, state, (left - share) * first, options.on_the_way if share < left else options.at_the_end
-        )
+        tolerance = options.on_the_way if share < left else options.at_the_end
+        found = _newton(equation, state, (left - share) * first, tolerance)
         if found is not None and share == left:
             return found
         state, left, share = (state, left, share / 4) if found is None else (found, left - share, 2 * share)

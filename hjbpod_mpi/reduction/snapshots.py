@@ -101,9 +101,9 @@ def record_rows(
     columns = [start[None, rows].copy()]
     try:
         for first, _, next_states, _, _ in plant.march(law, start):
-            strayed = (
-                np.zeros(1, bool) if reach is None else np.any(np.abs(next_states - plant.problem.target) > reach, 1)
-            )
+            strayed = np.zeros(1, bool)
+            if reach is not None:
+                strayed = np.any(np.abs(next_states - plant.problem.target) > reach, axis=1)
             good = strayed.argmax() if strayed.any() else len(next_states)
             columns.append(next_states[kept[(first < kept) & (kept <= first + good)] - first - 1, rows])
             if strayed.any():

@@ -175,9 +175,8 @@ def with_given(explored: Snapshots, given: Snapshots, size: int, comm: Comm) -> 
     basis = compute_basis(given, comm, energy=1 - 1e-12, at_most=size)
     rows = owned_rows(given.size, comm)
     strengths = basis.singular_values[: basis.modes.shape[1]]
-    weights = np.concatenate(
-        [np.asarray(explored.weights), explored.rows.shape[1] * strengths**2 / np.sum(strengths**2)]
-    )
+    of_the_given = explored.rows.shape[1] * strengths**2 / np.sum(strengths**2)
+    weights = np.concatenate([np.asarray(explored.weights), of_the_given])
     return Snapshots(np.hstack([explored.rows, basis.modes[rows]]), given.size, weights)
 
 

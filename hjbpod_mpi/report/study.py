@@ -57,9 +57,9 @@ def study_figures(records: list[Record], steps_swept: bool) -> dict[str, bytes]:
     if steps_swept:  # curves for every step as well would hide one another
         shortest = min(record["hjb_step"] for record in solved)
         finest = [record for record in solved if record["hjb_step"] == shortest]
-    terms = ["grid_term", "projection_over_h"] + ["vertex_projection_error"] * any(
-        r["vertex_projection_error"] is not None for r in solved
-    )
+    terms = ["grid_term", "projection_over_h"]
+    if any(record["vertex_projection_error"] is not None for record in solved):
+        terms.append("vertex_projection_error")
     figures = []
     for quantities, rows in ((["cost", "gap", "distance_to_reduced_loop", "distance_to_lqr"], 2), (terms, 1)):
         figure, panels = new_figure(len(quantities) // rows, rows)

@@ -119,12 +119,8 @@ def sensor_rows(found: dict[str, Any] | None) -> Rows:
         return []
     seeds = f", the mean over {found['seeds']} draws of the noise" if found["seeds"] > 1 else ""
     rows = [("through sensors", number(found["cost"]) + seeds), ("with full state", number(found["full_state_cost"]))]
-    rows.append(
-        (
-            "LQG",
-            number(found["lqg_cost"]) if found["lqg_cost"] or found["lqg_unseen_gaps"] else "blows up, or has no law",
-        )
-    )
+    has_lqg = found["lqg_cost"] or found["lqg_unseen_gaps"]
+    rows.append(("LQG", number(found["lqg_cost"]) if has_lqg else "blows up, or has no law"))
     for label, key in (("from unseen initial conditions", "unseen_gaps"), ("LQG from those", "lqg_unseen_gaps")):
         gaps = sorted(math.inf if one is None else one for one in found[key])
         if gaps:

@@ -95,9 +95,8 @@ def scatter_columns(columns: Array, owner: int, size: int, comm: Comm) -> Array:
     counts = [len(range(size)[row_range(size, rank, comm.size)]) for rank in range(comm.size)]
     mine = np.empty((count, rows.stop - rows.start))
     for index in range(count):
-        comm.Scatterv(
-            [np.ascontiguousarray(columns[:, index]), counts] if comm.rank == owner else None, mine[index], owner
-        )
+        sent = [np.ascontiguousarray(columns[:, index]), counts] if comm.rank == owner else None
+        comm.Scatterv(sent, mine[index], owner)
     return mine.T
 
 

@@ -19,9 +19,8 @@ def one_thread() -> AbstractContextManager[Any]:
 
     pools = ThreadpoolController()
     loaded = {pool["internal_api"] for pool in pools.info() if not os.environ.get(_FOR_ALL)}
-    return pools.select(internal_api=[k for k in loaded if not os.environ.get(_OWN_VARIABLES.get(k, _FOR_ALL))]).limit(
-        limits=1
-    )
+    left_to_us = [api for api in loaded if not os.environ.get(_OWN_VARIABLES.get(api, _FOR_ALL))]
+    return pools.select(internal_api=left_to_us).limit(limits=1)
 
 
 def default_to_one_thread() -> None:

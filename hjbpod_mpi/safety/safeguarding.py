@@ -128,9 +128,8 @@ class _Failures:
     def looking_further(self, safeguard: Safeguard, excesses: Array) -> tuple[Safeguard, Array]:
         """With a longer lookahead, for as long as that mends some runs; and their excesses then."""
         for steps in self.options.lookaheads:
-            if steps > safeguard.lookahead and np.any(
-                excesses > self.options.beyond_a_margin * safeguard.margins.max()
-            ):
+            is_beyond_the_margins = np.any(excesses > self.options.beyond_a_margin * safeguard.margins.max())
+            if steps > safeguard.lookahead and is_beyond_the_margins:
                 longer = replace(safeguard, lookahead=np.array(steps))
                 left = self.excesses(longer)
                 if np.any((left < excesses / 2) & (excesses > safeguard.margins.max())) and left.sum() < excesses.sum():

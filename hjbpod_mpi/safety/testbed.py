@@ -196,9 +196,10 @@ class Testbed:
             return going if is_noisy(self.task.problem) else going[(excesses[going] == 0) | (going == 0)]
 
         going = undecided(np.arange(len(scenarios)), runs)
-        while going.size and len(watch.costs) < (
-            _HORIZONS_IN_MOTION if problem.recedes and 0 in going else MOST_HORIZONS
-        ):
+        while going.size:
+            is_meant_to_move = problem.recedes and 0 in going
+            if len(watch.costs) >= (_HORIZONS_IN_MOTION if is_meant_to_move else MOST_HORIZONS):
+                break
             loops.go_on_with(going, len(watch.costs) * problem.times[-1])
             runs = paths(plant, loops, watch.ends[going])
             excesses[going] = np.maximum(excesses[going], excesses_of(plant, runs))

@@ -147,10 +147,8 @@ class Watch:
         self._speeds = self._appended(self._speeds, numbers, np.sqrt(np.mean(moves**2, axis=0)))
 
         chatter = self._chatter(runs, moves)
-        is_still = (
-            distances_from(problem, states[len(states) // 2 :], states[-1]).max(axis=0)
-            <= options.still * reach + chatter
-        )
+        late_drift = distances_from(problem, states[len(states) // 2 :], states[-1]).max(axis=0)
+        is_still = late_drift <= options.still * reach + chatter
         is_near = last_part(distances).max(axis=0) <= NEAR * reach + np.minimum(chatter, reach / 2)
         diverges = (runs.costs == np.inf) | (distances.max(axis=0) > options.runaway * reach)
         endings = self._trends(numbers)

@@ -101,9 +101,8 @@ def march(
             states = problem.wrapped(next_states if states.ndim == 1 else next_states.T)
             size = float(np.abs(next_states).max())
             failed = None if size < limit else ~(np.abs(next_states).max(axis=0) < limit)
-            yield Stretch(
-                index, held[None], (states if failed is None else next_states.T)[None], np.array([costs]), failed
-            )
+            reached = states if failed is None else next_states.T
+            yield Stretch(index, held[None], reached[None], np.array([costs]), failed)
             if failed is not None:
                 states = np.where(failed[..., None], problem.target, states)
                 lost = lost | failed

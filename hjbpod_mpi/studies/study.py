@@ -120,7 +120,7 @@ def run_all(study: Study, variants: Sequence[Sequence[Sequence[Settings]]]) -> l
                 if len(runs) == 3 and all(one.get("converged") and one[key] for one in runs):
                     record[name] = order_from_three([one[key] for one in runs], [one["probe_values"] for one in runs])
             if row and all(one.get("converged") and one["spacing"] for one in by_spacing[-2:]):
-                record["gap_order_in_spacing"] = order_from_two(
-                    *([one[key] for one in by_spacing[-2:]] for key in ("spacing", "gap"))
-                )
+                finest = by_spacing[-2:]
+                widths = [one["spacing"] for one in finest]
+                record["gap_order_in_spacing"] = order_from_two(widths, [one["gap"] for one in finest])
     return [record for spacings in table for steps in spacings for record in steps]

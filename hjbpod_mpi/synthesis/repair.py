@@ -91,9 +91,8 @@ def _is_worth_a_search(task: Task, models: Models, design: Design) -> bool:
     """A fit searches for its own costly starts, in each of its rounds. A law that was asked for is not replaced."""
     problem = task.problem
     has_more_starts = problem.sampler is not None or problem.vary is not None
-    has_more_starts = has_more_starts or len(problem.given_starts) > len(
-        models.training.optima if models.training else ()
-    )
+    trained = 0 if models.training is None else len(models.training.optima)
+    has_more_starts = has_more_starts or len(problem.given_starts) > trained
     is_ours_to_choose = task.settings.chosen_law == "auto" and task.settings.scheme == "default"
     is_optimised = models.training is not None and task.traits.has_optima and not design.is_optimal
     return has_more_starts and is_ours_to_choose and is_optimised and design.controller.law.kind != "fitted"

@@ -83,9 +83,8 @@ def _ridges_of(model: Model, samples: Array) -> list[_Ridges] | None:
     for index, matrix in model.couplings.items():  # a b = ((a + b)^2 - (a - b)^2) / 4
         inner = np.vstack([units[:size] + sign * units[size + index] for sign in (1, -1)])
         outer = dense(matrix) / (4 * units.diagonal()[:size] * units[size + index, size + index])
-        found.append(
-            _Ridges(inner, np.hstack([outer, -outer]), [np.eye(3)[2]] * len(inner), np.full(len(inner), np.inf))
-        )
+        squares = [np.eye(3)[2]] * len(inner)
+        found.append(_Ridges(inner, np.hstack([outer, -outer]), squares, np.full(len(inner), np.inf)))
     return found
 
 
@@ -126,9 +125,8 @@ def _regressed(plant: Plant, samples: Array, next_states: Array) -> RidgeStep:
     dynamics = plant.stepper.local_model(problem.typical_step).dynamics.copy()
     dynamics[:, -1] += problem.target - dynamics[:, :size] @ problem.target
     count = min(options.ridges_a_variable * len(rest), options.most_ridges)
-    inner = random.standard_normal((count * len(options.powers), len(rest))) / (
-        (samples[:, :-1] - rest).std(axis=0) + 1e-300
-    )
+    spreads = (samples[:, :-1] - rest).std(axis=0) + 1e-300
+    inner = random.standard_normal((count * len(options.powers), len(rest))) / spreads
     inner = np.column_stack([inner, -inner @ rest])
     inner /= np.abs(samples @ inner.T).max(axis=0)[:, None]
     powers = np.repeat(options.powers, count)
@@ -191,9 +189,8 @@ def step_model(plant: Plant, states: Array, controls: Array, with_derivative: bo
     def shortest(moves: Array) -> Array:
         return moves if problem.turns is None else problem.turns.shortest(moves)
 
-    next_states = (
-        next_states if problem.turns is None else states + shortest(next_states - states)
-    )  # a step may wrap an angle
+    if problem.turns is not None:  # a step may wrap an angle
+        next_states = states + shortest(next_states - states)
     samples = np.column_stack([states, controls, np.ones(len(states))])
     model = problem.model
     ridges = _ridges_of(model, samples) if isinstance(model, Model) else None

@@ -91,9 +91,8 @@ def _own_behaviour(task: Task, design: Design, models: Models, law: Policy, run:
     local = linearisation.riccati if linearisation and design.is_optimal else None
     affordable = task.plant.affords(MOST_HORIZONS)
     exact = local is not None and local.stabilising
-    behaviour = behaviours_from(
-        task.plant, law, start, MOST_HORIZONS if affordable and not exact else 1, rollouts_of(run)
-    )[0]
+    horizons = MOST_HORIZONS if affordable and not exact else 1
+    (behaviour,) = behaviours_from(task.plant, law, start, horizons, rollouts_of(run))
     if linearisation and local and exact:  # a stable linear loop ends at the value's centre
         away = lengths(problem, linearisation.model.lift(local.value.centre) - problem.target) > NEAR * behaviour.reach
         ending = (
@@ -117,11 +116,10 @@ def _growth(task: Task, design: Design, models: Models, behaviour: Behaviour) ->
         float(lengths(model.problem, model.project(point) - model.problem.target))
         for point in (task.problem.initial_state, behaviour.end)
     )
-    law = (
-        model.policy(feedback(design.controller))
-        if model.is_whole or training is None
-        else on_surrogate(training, design.controller).policy
-    )
+    if model.is_whole or training is None:
+        law = model.policy(feedback(design.controller))
+    else:
+        law = on_surrogate(training, design.controller).policy
     return on_root(task.comm, lambda: growth_at_rest(model.plant, law, rest, reach or 1.0))
 
 

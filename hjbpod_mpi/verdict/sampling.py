@@ -53,9 +53,8 @@ class Sample:
         ends = run.states[-1:]
         last_control = run.controls[-1:] if len(run.controls) else level.design.controller.first_control
         beyond = _value_beyond(level, ends, last_control) if run.cost < np.inf else np.zeros(1)
-        return cls(
-            np.array([run.cost]), beyond, _has_missed(problem, ends), np.array([excess_of(level.task.plant, run)[0]])
-        )
+        excess = excess_of(level.task.plant, run)[0]
+        return cls(np.array([run.cost]), beyond, _has_missed(problem, ends), np.array([excess]))
 
 
 def _has_missed(problem: Problem, ends: Array) -> Array:

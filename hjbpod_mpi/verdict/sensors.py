@@ -138,9 +138,8 @@ def _upset_loops(plant: Plant, controller: Controller, through_sensors: bool, st
 
 def _fails(observed: Array, full: Array) -> Array:
     """For each run: whether it blows up or does not settle, though it does with the full state."""
-    return (full[0] < np.inf) & (
-        (observed[0] == np.inf) | (observed[1] > 2 * full[1] + SensorTrialOptions().shaken * full[2])
-    )
+    ends_far_off = observed[1] > 2 * full[1] + SensorTrialOptions().shaken * full[2]
+    return (full[0] < np.inf) & ((observed[0] == np.inf) | ends_far_off)
 
 
 def through_sensors(

@@ -186,9 +186,8 @@ def try_on_simulator(route: Route, model: Level, exploration: Exploration, basel
         with np.errstate(invalid="ignore"):
             promised_gaps[number] = np.fmax(gap(on_the_model.costs[number], followed.costs[0]), 0)
     promised_gaps = task.comm.bcast(promised_gaps)
-    chosen = [(name, start) for name, start in _by_importance(len(starts)) if laws.get(name)][
-        : exploration.verdict_runs
-    ]
+    possible = [(name, start) for name, start in _by_importance(len(starts)) if laws.get(name)]
+    chosen = possible[: exploration.verdict_runs]
     steps = len(problem.times) - 1
     attempt = exploration.models_relearnt
     # The adjoint knows nothing of penalties and further states.
@@ -222,9 +221,8 @@ def try_on_simulator(route: Route, model: Level, exploration: Exploration, basel
             return bool(problem.has_arrived(expected[-1:].T)[0] and not problem.has_arrived(run.states[-1:].T)[0])
         target = basis.lift(model.task.problem.target)
         distances = distances_from(problem, run.states, target)
-        return bool(
-            last_part(distances).max() > 2 * distances_from(problem, expected, target).max() + NEAR * distances.max()
-        )
+        allowed = 2 * distances_from(problem, expected, target).max() + NEAR * distances.max()
+        return bool(last_part(distances).max() > allowed)
 
     def is_fair(run: Trajectory) -> bool:
         arrives = problem.target_set is None or problem.has_arrived(run.states[-1:].T)[0]

@@ -54,9 +54,8 @@ def growth_at_rest(plant: Plant, law: Policy, rest: Array, reach: float) -> floa
     points = rest + options.increment * np.vstack([np.diag(units), -np.diag(units)])
     with np.errstate(all="ignore"):
         ahead, behind = np.hsplit(plant.stepper.advance(points.T, law(0, points).T, step)[0], 2)
-    factors, vectors = np.linalg.eig(
-        np.nan_to_num((ahead - behind) / (2 * options.increment * units[:, None]), posinf=0, neginf=0)
-    )
+    jacobian = (ahead - behind) / (2 * options.increment * units[:, None])
+    factors, vectors = np.linalg.eig(np.nan_to_num(jacobian, posinf=0, neginf=0))
     worst = np.abs(factors).argmax()
     if np.abs(factors[worst]) <= np.exp(least_growth(problem) * step):
         return 0.0
@@ -82,18 +81,12 @@ def perturbation_decays(plant: Plant, law: Policy, behaviour: Behaviour, seed: i
     force = (
         problem.scales / problem.energy_roots * np.random.default_rng([seed, 16]).standard_normal(len(behaviour.end))
     )
-    runs = roll_out(
-        plant,
-        law,
-        np.array(
-            [behaviour.end, behaviour.end + options.perturbation * behaviour.reach * force / lengths(problem, force)]
-        ),
-    )
+    perturbed = behaviour.end + options.perturbation * behaviour.reach * force / lengths(problem, force)
+    runs = roll_out(plant, law, np.array([behaviour.end, perturbed]))
     early, late = (lengths(problem, half[:, 1] - half[:, 0]).max() for half in np.array_split(runs.states, 2))
     middle = lengths(problem, np.diff(runs.states[len(runs.states) // 2], axis=0))[0]
-    return bool(
-        np.all(runs.costs < np.inf) and late <= early and late <= max(1.1 * middle, options.increment * behaviour.reach)
-    )
+    grows_again = late > max(1.1 * middle, options.increment * behaviour.reach)
+    return bool(np.all(runs.costs < np.inf) and late <= early and not grows_again)
 
 
 def under_noise(

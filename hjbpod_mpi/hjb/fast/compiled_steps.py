@@ -116,10 +116,8 @@ def _formula(
 
     def ending(start: Array, end: Array) -> Array:
         inside = np.clip(end, *box)
-        return np.append(
-            inside,
-            discount * (np.maximum(charge.at(end) - charge.at(inside), 0) + potential.at(inside)) - potential.at(start),
-        )
+        exit_charge = np.maximum(charge.at(end) - charge.at(inside), 0)
+        return np.append(inside, discount * (exit_charge + potential.at(inside)) - potential.at(start))
 
     try:
         tapes = trace(substep, size, problem.model.inputs), trace(ending, size, size)

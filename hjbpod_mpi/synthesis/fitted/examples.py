@@ -85,15 +85,11 @@ def fitting_basis(
     roots = np.sqrt(values.clip(0) + (floor if floor > 0 else 1.0))
     into, back = comm.bcast(((axes * roots).T, axes / roots))
     columns = into @ offsets.T / np.sqrt(len(states))
-    basis = compute_basis(
-        Snapshots(columns[owned_rows(len(into), comm)], len(into)), comm, energy=1 - 1e-12, at_most=at_most
-    )
+    snapshots = Snapshots(columns[owned_rows(len(into), comm)], len(into))
+    basis = compute_basis(snapshots, comm, energy=1 - 1e-12, at_most=at_most)
     sizes = basis.singular_values[: basis.modes.shape[1]]
-    worths = (
-        sizes.clip(max=np.sqrt(options.fair_worth * mean_cost))
-        if sizes[0] ** 2 > options.overrated * mean_cost
-        else sizes
-    )
+    is_overrated = sizes[0] ** 2 > options.overrated * mean_cost
+    worths = sizes.clip(max=np.sqrt(options.fair_worth * mean_cost)) if is_overrated else sizes
     sizes, worths = (array[worths >= options.weakest_mode * worths[0]] for array in (sizes, worths))
     scales = np.sqrt(worths * worths[0]) * (sizes / worths)
     modes = basis.modes[:, : len(sizes)]

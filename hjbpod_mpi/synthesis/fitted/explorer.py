@@ -132,9 +132,8 @@ class Explorer:
         to_go = np.vstack([costs_to_go(surrogate.plant, known), np.zeros(len(known))])
         left = np.quantile(np.abs(to_go) / (np.abs(known.costs) + 1e-300), options.settled_runs, axis=1)
         settled = np.argmax(left <= (options.expensive_settled if is_expensive else options.settled))
-        steps = self._comm.bcast(
-            min(max(int(options.spare_steps * settled), options.fewest_steps), len(known.controls))
-        )
+        wanted = max(int(options.spare_steps * settled), options.fewest_steps)
+        steps = self._comm.bcast(min(wanted, len(known.controls)))
         self.plant = surrogate.plant_for_many_runs.shortened(steps)
         decided = self._comm.bcast(max(int(np.argmax(left <= options.decided)), options.fewest_steps))
         self._opening = self.plant.shortened(min(decided, steps))
@@ -255,11 +254,8 @@ class Explorer:
         ends = self._options.misled_share * len(problem.times) * random.random((count, 1))
 
         def misled(index: int, states: Array) -> Array:
-            wrong = (
-                problem.rest_control
-                + heeded * (law(index, states) - problem.rest_control)
-                + errors * np.exp(-3 * index / ends)
-            )
+            weakened = problem.rest_control + heeded * (law(index, states) - problem.rest_control)
+            wrong = weakened + errors * np.exp(-3 * index / ends)
             return problem.controls.nearest(wrong)
 
         runs = roll_out(self.plant, misled, self.drawn(random, count))
@@ -300,9 +296,8 @@ class Explorer:
             (options.astray_a_start, len(starts))
         )
         last = np.minimum(in_range.sum(axis=0), options.early_share * len(states))
-        return self._comm.bcast(
-            states[(shares * last).astype(int), np.arange(len(starts))].reshape(-1, starts.shape[1])
-        )
+        picked = states[(shares * last).astype(int), np.arange(len(starts))]
+        return self._comm.bcast(picked.reshape(-1, starts.shape[1]))
 
     def explore(self, number: int, law: Policy | None, hard: Array, restarts: int = 0) -> Round:
         starts, trained, fresh = self._starts(number, hard, law if restarts else None)

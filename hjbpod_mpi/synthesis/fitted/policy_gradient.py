@@ -180,9 +180,10 @@ class _Batches:
         finite = runs.costs < np.inf
         self._ages = np.where(finite, (self._ages + 1) % self._pieces, 0)
         self._starts = np.where(self._ages[:, None] > 0, runs.states[-1], new_starts)
-        if finite.any() and len(
-            (examples := loops.examples(law, basis, runs[finite], GradientOptions().damping * self._uses)).points
-        ):
+        if not finite.any():
+            return
+        examples = loops.examples(law, basis, runs[finite], GradientOptions().damping * self._uses)
+        if len(examples.points):
             gain = loops.local.gain @ basis.modes
             self._batches = PolicyBatches(examples, gain, self._first, bounds, 0.0)
 

@@ -74,9 +74,12 @@ class RecedingFit(TrajectoryFit):
         """The law so far, for runs that begin at the step `first`."""
         law = self._own_law(library)
         step = self._plant.problem.typical_step
-        return lambda index, x: law.control(
-            np.column_stack([x, np.full(len(x), (first + index) % self._period * step)])
-        )
+
+        def policy(index: int, states: Array) -> Array:
+            time = (first + index) % self._period * step
+            return law.control(np.column_stack([states, np.full(len(states), time)]))
+
+        return policy
 
     def _by_place(self, runs: Library, first: int, steps: int) -> Library:
         """The first so many `steps` of runs that begin at the step `first`. Where places have fewer, some repeat."""
@@ -112,11 +115,11 @@ class RecedingFit(TrajectoryFit):
 
     def _searched(self, starts: Array, policy: Policy) -> Rollouts:
         seeds = 1000 * self._task.settings.seed + np.arange(len(starts))
-        return shared_runs(
-            self._task.comm,
-            lambda some: by_receding_horizon(self._long, policy, starts[some], seeds[some]),
-            len(starts),
-        )
+
+        def work(some: Array) -> Rollouts:
+            return by_receding_horizon(self._long, policy, starts[some], seeds[some])
+
+        return shared_runs(self._task.comm, work, len(starts))
 
     def _finished(self, guesses: Rollouts) -> Optima:
         parts, order = dealt_out(self._task.comm, lambda some: self._optimised(self._long, guesses[some]), len(guesses))

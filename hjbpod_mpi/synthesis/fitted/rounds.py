@@ -166,10 +166,8 @@ class Fitter:
         inputs = len(self._limits.lower)
         # Where the law does badly there is most to learn.
         gaps = np.nan_to_num(gaps, posinf=1.0).clip(1e-9, 1) if number else np.ones(len(gaps))
-        weights = (
-            np.clip(gaps / np.quantile(gaps[: found.fresh], options.usual_quantile), 1, options.most_emphasis) ** 0.5
-            / sizes
-        )
+        usual_gap = np.quantile(gaps[: found.fresh], options.usual_quantile)
+        weights = np.clip(gaps / usual_gap, 1, options.most_emphasis) ** 0.5 / sizes
         width = (basis.modes.shape[1] + inputs + 3) * (inputs + 1)
         total = min(options.examples, options.most_entries / (width * options.remembered_rounds))
         groups = [(np.ones(len(found.mine), bool), 1.0, total / len(found.starts))]
@@ -242,12 +240,10 @@ class Fitter:
         ranked = np.nan_to_num(gaps, posinf=1e9)
         hard = np.argsort(-ranked, kind="stable")[: 1 + int(options.hard_share * len(gaps))]
         if not self._task.problem.has_other_starts:
-            hard = np.concatenate(
-                [np.repeat(np.flatnonzero(ranked[: found.trained] > options.hard_gap), len(hard) // 2), hard]
-            )
-        hard_starts, failures = (
-            found.starts[hard[ranked[hard] > least]] for least in (options.hard_gap, options.failed_gap)
-        )
+            hard_trained = np.flatnonzero(ranked[: found.trained] > options.hard_gap)
+            hard = np.concatenate([np.repeat(hard_trained, len(hard) // 2), hard])
+        hard_starts = found.starts[hard[ranked[hard] > options.hard_gap]]
+        failures = found.starts[hard[ranked[hard] > options.failed_gap]]
         if len(failures):
             astray = self._explorer.astray(law, failures, number)
             hard_starts = np.vstack([hard_starts, astray])
@@ -302,11 +298,8 @@ class Fitter:
         examples = state.examples.share(self._comm)
         batches = PolicyBatches(examples, self._local.gain @ modes, state.best, limits, perturbation)
         policy = state.policy
-        if (
-            len(state.scores) == 2
-            and state.scores[1] > options.widen_above
-            and not (self._training.basins.laws or has_penalty)
-        ):
+        lacks_room = len(state.scores) == 2 and state.scores[1] > options.widen_above
+        if lacks_room and not (self._training.basins.laws or has_penalty):
             policy = self._new_network(state.basis, options.wide)
         effort = (
             options.steps,

@@ -54,9 +54,8 @@ def _batches(points: Array, heights: Array, wanted: Array) -> Batches:
             scaled = heights[chosen] * np.exp(exponents)
             added = squares[chosen] * roots
             totals = scaled + added * roots + options.flat
-            errors = (
-                np.clip(np.log(totals / (wanted[chosen] + options.flat)), -options.outlier, options.outlier) / totals
-            )
+            logarithms = np.log(totals / (wanted[chosen] + options.flat))
+            errors = np.clip(logarithms, -options.outlier, options.outlier) / totals
             slopes = np.column_stack([errors * scaled, 2 * errors * added])
             return np.vstack([slopes, -slopes.sum(axis=0)])
 

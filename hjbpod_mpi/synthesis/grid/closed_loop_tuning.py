@@ -134,9 +134,8 @@ class _Tuner:
         runs = paths(
             self._model.plant, open_loop(controls), np.resize(self._starts, (options.random_runs, problem.model.size))
         )
-        return self._task.comm.bcast(
-            self._builder.samples_of(joined([runs[runs.costs < np.inf], self._at_the_starts()]))
-        )
+        finite = joined([runs[runs.costs < np.inf], self._at_the_starts()])
+        return self._task.comm.bcast(self._builder.samples_of(finite))
 
     def _at_the_starts(self) -> Rollouts:
         problem = self._model.problem

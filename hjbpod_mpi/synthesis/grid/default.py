@@ -40,6 +40,8 @@ from .levels import control_count
 from .samples import Samples, samples_of
 
 PADDING = 0.2  # of the box round the snapshots, as a share of their extent
+_STATES_A_SLOWNESS = 25  # of a function in NumPy, with which a call takes as long again as the rest of the assembly
+_ONE_BY_ONE_SLOWNESS = 30  # that a function adds which takes no columns
 _COMPILED_SPEED = 4  # of compiled steps, over that of NumPy's
 _OPERATIONS_A_SLOWNESS = 200  # of a rate, with which an accurate step takes as long again as the rest of the assembly
 _FORMULA_SPEED = 3  # a further factor, where the sweep computes its steps by a formula
@@ -84,9 +86,8 @@ def automatic_budget(problem: Problem, dimension: int, modest: bool = True) -> i
             calls = dimension + 4 if isinstance(part, FunctionModel) and not isinstance(part, StepModel) else 1
             fast = function.takes_columns(problem.initial_state, problem.rest_control)
             is_compiled = function.is_traced and problem.model.size <= MOST_TRACED
-            slowness += calls * (
-                problem.model.size / (_COMPILED_SPEED * 25 if is_compiled else 25) + (0 if fast else 30)
-            )
+            of_a_call = problem.model.size / _STATES_A_SLOWNESS / (_COMPILED_SPEED if is_compiled else 1)
+            slowness += calls * (of_a_call + (0 if fast else _ONE_BY_ONE_SLOWNESS))
     if isinstance(problem.model, Model) and problem.stepping == "accurate":
         slowness += interpolated_work(problem.model, dimension) / _OPERATIONS_A_SLOWNESS
     if not modest and problem.model.size == dimension and make_stepper(problem).tape(problem.typical_step):
@@ -145,9 +146,8 @@ class EquationBuilder:
         self.steps_a_move = self._natural_step()
         # A potential far above the value would leave a concave remainder, whose interpolation rewards jitter.
         predicted = self.estimate(optima.states[0].T)
-        self._shaped = training.local is not None and bool(
-            np.all(predicted <= EquationOptions().potential_excess * optima.costs)
-        )
+        is_low_enough = bool(np.all(predicted <= EquationOptions().potential_excess * optima.costs))
+        self._shaped = training.local is not None and is_low_enough
         if training.given is not None:
             self.samples = self.samples.weighted_as(training.given, self._outer, task.comm)
 

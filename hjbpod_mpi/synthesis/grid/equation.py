@@ -117,10 +117,8 @@ def require_valid_grid(problem: Problem, settings: Settings, step: float | None)
         raise InputError(
             f"scheme = {settings.scheme!r} has no meaning for a StepModel, which has no rate. Leave it out."
         )
-    if (
-        problem.stepping == "discrete"
-        and abs((settings.hjb_step or problem.typical_step) / problem.typical_step - 1) > 1e-9
-    ):
+    steps_a_move = (settings.hjb_step or problem.typical_step) / problem.typical_step
+    if problem.stepping == "discrete" and abs(steps_a_move - 1) > 1e-9:
         raise InputError("another hjb_step has no meaning for a StepModel, whose step is fixed. Leave it out.")
     if not settings.reduction:
         require_low_dimension(problem.model.size)
@@ -204,9 +202,9 @@ def graded_grid(
     offsets = samples - centre[:, None]
     cores = (_CORE if levers.graded_axes else 100) * np.maximum(np.abs(offsets).max(axis=1), 0.25 * (upper - lower))
     variation = (offsets**2 @ weights) * np.diag(estimate.form)
-    needs = (
-        np.maximum(variation, 1e-8 * variation.max() or 1.0) ** 0.25 if levers.nodes_by_need else np.ones(len(lower))
-    )
+    needs = np.ones(len(lower))
+    if levers.nodes_by_need:
+        needs = np.maximum(variation, 1e-8 * variation.max() or 1.0) ** 0.25
     spans = np.arcsinh((upper - centre) / cores) - np.arcsinh((lower - centre) / cores)
     shape = share_nodes(needs * spans, budget)
     return TensorGrid([graded_axis(*axis) for axis in zip(lower, upper, shape, centre, cores, strict=True)])

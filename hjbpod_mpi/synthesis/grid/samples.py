@@ -41,6 +41,5 @@ def samples_of(runs: Rollouts, times: Array, weighting: str, discount: float) ->
     weights[0] *= max(1, (len(runs) - 1) / 2)
     states = runs.states.T
     rates = np.diff(states, axis=2) / np.diff(times)
-    return Samples(
-        states.reshape(len(states), -1), weights.ravel(), rates.reshape(len(states), -1), weights[:, 1:].ravel()
-    )
+    size = len(states)
+    return Samples(states.reshape(size, -1), weights.ravel(), rates.reshape(size, -1), weights[:, 1:].ravel())

@@ -56,10 +56,8 @@ def _default_tolerance(equation: Equation) -> float:
     """A millionth of what it would cost to stay at the start (or, failing that, at the grid's edge)."""
     reduced = equation.reduced
     at_target = float(reduced.cost.evaluate(reduced.target, reduced.rest_control))
-    start, edge = (
-        abs(float(reduced.cost.evaluate(x, reduced.rest_control)) - at_target)
-        for x in (reduced.initial_state, equation.grid.upper)
-    )
+    start = abs(float(reduced.cost.evaluate(reduced.initial_state, reduced.rest_control)) - at_target)
+    edge = abs(float(reduced.cost.evaluate(equation.grid.upper, reduced.rest_control)) - at_target)
     return _RELATIVE_TOLERANCE * reduced.duration * (max(start, 1e-3 * edge, 1e-3 * abs(at_target)) or 1.0)
 
 

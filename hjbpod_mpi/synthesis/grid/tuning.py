@@ -194,9 +194,9 @@ class GridTuner:
     def _try(self, choice: GridChoice) -> Trial:
         trial = self._close_loops(choice, tabulate(self._builder.equation(choice), self._task))
         self._learn_from(trial)
-        if self._score(trial) > self._options.good and (
-            on_levels := with_policy_on_levels(trial.table, self._task.comm)
-        ):
+        is_good = not self._score(trial) > self._options.good
+        on_levels = None if is_good else with_policy_on_levels(trial.table, self._task.comm)
+        if on_levels is not None:
             other = self._close_loops(choice, on_levels)
             self._learn_from(other)
             trial = other if self._beats(other, trial) else trial
@@ -218,19 +218,16 @@ class GridTuner:
     def _pilot(self, counts: range) -> Trial:
         """Small grids, with more modes until they bring nothing."""
         options = self._options
-        first, *rest = (
-            replace(c, budget=max(c.budget // options.pilot_share, 2**c.modes)) for c in map(self._choice, counts)
-        )
+        choices = [self._choice(modes) for modes in counts]
+        first, *rest = (replace(one, budget=max(one.budget // options.pilot_share, 2**one.modes)) for one in choices)
         best = self._try(first)
         for choice in rest:
             fruitless = choice.modes > best.choice.modes + options.fruitless_pilots and self._score(best) < np.inf
             if self._score(best) < options.excellent or fruitless:
                 break
             best = self._better(best, choice)
-            if (
-                options.clearly_worse * self._score(best) < self._score(self._solved[-1])
-                and self._score(best) < options.retune_above
-            ):
+            has_worsened = self._score(self._solved[-1]) > options.clearly_worse * self._score(best)
+            if has_worsened and self._score(best) < options.retune_above:
                 break  # nodes are short and not modes, and a further axis would leave still fewer
         return best
 
@@ -292,11 +289,9 @@ class GridTuner:
                 break  # there is nothing to gain
             samples = best.choice.samples + self._builder.samples_of(best.finite_runs)
             trial = self._try(replace(best.choice, samples=samples))
-            allowed = (
-                options.clearly_better * self._score(best)
-                if inside
-                else options.hardly_worse * self._score(best) + options.excellent
-            )
+            allowed = options.clearly_better * self._score(best)
+            if not inside:
+                allowed = options.hardly_worse * self._score(best) + options.excellent
             if self._score(trial) > allowed:
                 break
             best = trial

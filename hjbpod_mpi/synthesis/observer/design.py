@@ -114,9 +114,8 @@ def prior_from_the_starts(task: Task, initial_conditions: InitialConditions, mod
         count = int(min(options.drawn, options.drawn_entries / problem.model.size))
         drawn = initial_conditions.drawn_as(model.project, np.random.default_rng([task.settings.seed, 17]), count)
         # Variations of one start favour it, and the observer is not to know it.
-        points = np.vstack(
-            [points, drawn] + ([2 * model.problem.target - drawn] if not problem.has_other_starts else [])
-        )
+        mirrored = drawn[:0] if problem.has_other_starts else 2 * model.problem.target - drawn
+        points = np.vstack([points, drawn, mirrored])
     mean, covariance = prior_of(points, model.problem.target, len(points))
     return mean if problem.has_other_starts else model.problem.target, covariance
 
@@ -151,9 +150,8 @@ def _untuned(
     stepper, errors = step_model(model.plant, states, controls)
     process_covariance = errors.T @ errors / len(errors)
     pushes = model.plant.stepper.local_model(problem.typical_step).dynamics[:, len(prior) : -1]
-    pushes = (
-        np.nan_to_num(pushes) * options.actuator_error * np.abs(runs.controls - problem.rest_control).max(axis=(0, 1))
-    )
+    largest_controls = np.abs(runs.controls - problem.rest_control).max(axis=(0, 1))
+    pushes = np.nan_to_num(pushes) * options.actuator_error * largest_controls
     process_covariance += pushes @ pushes.T
     if problem.noise:
         usual = np.mean(model.lift(states[: 1 + int(options.drawn_entries / len(basis.centre))]) ** 2, axis=0)
@@ -180,11 +178,9 @@ def _untuned(
     size = len(prior)
     if problem.periodic is not None:
         periods = np.array([_common_period(np.abs(row) * problem.periodic) for row in dense(sensors.matrix)])
-    farthest = (
-        np.inf
-        if problem.model.is_linear
-        else options.farthest * max(np.abs(runs.states).max(), covariance.max() ** 0.5)
-    )
+    farthest = np.inf
+    if not problem.model.is_linear:
+        farthest = options.farthest * max(np.abs(runs.states).max(), covariance.max() ** 0.5)
     return Filter(
         stepper, basis.modes, basis.centre, sensing, baseline, variances, periods, prior, covariance,
         process_covariance,
@@ -295,9 +291,8 @@ def with_observer(task: Task, design: Design, model: Surrogate, law: Policy) -> 
         starts = initial_conditions.for_tuning(np.random.default_rng([task.settings.seed, 20]))[: options.tuning_starts]
         runs = task.comm.bcast(paths(model.plant, law, model.project(starts), task.settings.seed))
         runs = runs[runs.costs < np.inf] if np.any(runs.costs < np.inf) else runs
-        repeated = np.resize(
-            np.arange(len(runs)), np.clip(options.tuning_steps // len(runs.states), 10, options.tuning_starts)
-        )
+        count = np.clip(options.tuning_steps // len(runs.states), 10, options.tuning_starts)
+        repeated = np.resize(np.arange(len(runs)), count)
         costs_of = partial(_costs, task, model, law=law, starts=runs.states[0, repeated], noise=sensors.noise)
         untuned = _untuned(task, initial_conditions, model, runs, sensors)
         filter = _tuned(task, untuned, controller, costs_of, runs.costs[repeated])

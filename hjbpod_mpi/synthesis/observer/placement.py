@@ -1,6 +1,7 @@
 """Where to put point sensors."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -92,15 +93,8 @@ def place_sensors(task: Task, training: Training, count: int) -> Placement:
     def costs_of(some: Array) -> Array:
         rows = modes[np.column_stack([np.tile(entries, (len(some), 1)), candidates[some]]).astype(int)]
         pieces = blocks(0, len(some), 16)
-        return np.concatenate(
-            [
-                [],
-                *(
-                    _error_costs(dynamics, prior, process_covariance, weights, rows[p], noise**2 / stride)
-                    for p in pieces
-                ),
-            ]
-        )
+        costs_of_rows = partial(_error_costs, dynamics, prior, process_covariance, weights)
+        return np.concatenate([[], *(costs_of_rows(rows[piece], noise**2 / stride) for piece in pieces)])
 
     for _ in range(count):
         found, order = dealt_out(task.comm, costs_of, len(candidates))

@@ -102,11 +102,10 @@ def _decay(dynamics: Array, filter: Filter, process_covariance: Array) -> float:
     weights = block_diag(process_covariance, np.diag(filter.variances))
     with np.errstate(all="ignore"):
         found = discrete_riccati(dynamics.T, filter.sensing.T, weights, False)
-    return (
-        -np.inf
-        if found is None
-        else -np.log(np.abs(np.linalg.eigvals(dynamics - found[1].T @ filter.sensing)).max() + 1e-300)
-    )
+    if found is None:
+        return -np.inf
+    factors = np.linalg.eigvals(dynamics - found[1].T @ filter.sensing)
+    return -np.log(np.abs(factors).max() + 1e-300)
 
 
 def with_disturbances(filter: Filter, extended: ExtendedPlant, runs: Rollouts) -> tuple[Filter, list[str]]:
@@ -129,9 +128,8 @@ def with_disturbances(filter: Filter, extended: ExtendedPlant, runs: Rollouts) -
         extension.steady.lower, extension.steady.upper, (options.samples, len(extension.steady.lower))
     )
     picked = random.integers(len(runs.controls), size=options.samples), random.integers(len(runs), size=options.samples)
-    points = np.hstack([runs.states[picked], runs.controls[picked]]) + random.random((options.samples, 1)) * (
-        extension.steady(parameters) - extension.steady.usual
-    )
+    shifts = random.random((options.samples, 1)) * (extension.steady(parameters) - extension.steady.usual)
+    points = np.hstack([runs.states[picked], runs.controls[picked]]) + shifts
     states = np.hstack([points[:, :size], unit * random.uniform(-1, 1, (options.samples, more))])
     model = step_model(Plant(padded), states, problem.controls.nearest(points[:, size:]))[0]
 

@@ -88,8 +88,7 @@ def padded(problem: Problem, steady: SteadyMap) -> Padded:
     longer = with_forces(problem, np.pad(forces, ((0, 0), (len(of_shift), inputs))))
     target = np.insert(steady.usual, size, np.zeros(longer.model.size - len(steady.usual)))
     start = target + np.append(problem.initial_state - target[:size], 0 * target[size:])
-    start[0] += (
-        0.0 if np.any(start != target) else np.abs(steady(steady.upper) - steady.usual)[:size].max()
-    )  # it sets the scale of errors
+    if np.all(start == target):  # its distance from the target sets the scale of errors
+        start[0] += np.abs(steady(steady.upper) - steady.usual)[:size].max()
     cost = _cost_about_the_rest(problem, longer, directions, target)
     return Padded(longer.replaced(cost=cost, initial_state=start, scales=longer.scales), of_shift)

@@ -117,9 +117,8 @@ class _Rests:
 
 def _exponents(count: int) -> Array:
     options = SteadyOptions()
-    degrees = [
-        d for d in range(2, options.highest_degree + 1) if comb(count + d, d) - count - 1 <= options.most_monomials
-    ]
+    all_degrees = range(2, options.highest_degree + 1)
+    degrees = [d for d in all_degrees if comb(count + d, d) - count - 1 <= options.most_monomials]
     listed = [np.bincount(c, minlength=count) for d in degrees for c in combinations_with_replacement(range(count), d)]
     return np.array(listed, int).reshape(len(listed), count)
 
@@ -128,9 +127,8 @@ def _fitted(rests: _Rests, linear: SteadyMap) -> tuple[SteadyMap, float]:
     """And its largest error, over the largest move."""
     exponents = _exponents(len(linear.lower))
     lower, upper = (linear.lower, linear.upper)
-    angles = np.random.default_rng(0).uniform(
-        0, np.pi, (SteadyOptions().points_a_monomial * len(exponents) + 12, len(lower))
-    )
+    count = SteadyOptions().points_a_monomial * len(exponents) + 12
+    angles = np.random.default_rng(0).uniform(0, np.pi, (count, len(lower)))
     parameters = lower + (upper - lower) * np.sin(angles / 2) ** 2  # densely at the ends, as Chebyshev's points lie
     points = np.array([rests.at(row) for row in parameters])
     if not np.isfinite(points).all():
@@ -178,9 +176,8 @@ def _require_all_held(problem: Problem, rests: _Rests) -> None:
 
 def _usual_disturbances(problem: Problem, rests: _Rests, slopes: Array) -> Array:
     """Each takes half the inputs' range to offset, or moves the state as far as it starts off."""
-    strengths = np.abs(
-        slopes.T * np.append(np.ones(problem.model.size), np.full(problem.model.inputs, 2)) / rests.sizes
-    )
+    factors = np.append(np.ones(problem.model.size), np.full(problem.model.inputs, 2))
+    strengths = np.abs(slopes.T * factors / rests.sizes)
     return 1 / np.where(strengths.max(axis=1) > 0, strengths.max(axis=1), 1)
 
 

@@ -175,15 +175,13 @@ class Extended(Stepper):
         extension = self.extension
         size, first, end = self._sizes
         inputs = parts.controls.shape[1]
-        of_parameters = (
-            np.eye(end - first, end + inputs, first) * (extension.steady.halves / extension.parameter_unit)[:, None]
-        )
-        rest = (
-            extension.steady.slopes(parts.parameters) if end > first else np.empty((1, size + inputs, 0))
-        ) @ of_parameters
-        previous = rest[:, size:] + (
-            np.eye(inputs, end + inputs, size) / extension.previous_units[:, None] if extension.remembers else 0
-        )
+        units = extension.steady.halves / extension.parameter_unit
+        of_parameters = np.eye(end - first, end + inputs, first) * units[:, None]
+        by_parameters = extension.steady.slopes(parts.parameters) if end > first else np.empty((1, size + inputs, 0))
+        rest = by_parameters @ of_parameters
+        previous = rest[:, size:]
+        if extension.remembers:
+            previous = previous + np.eye(inputs, end + inputs, size) / extension.previous_units[:, None]
         wanted = np.eye(inputs, end + inputs, end) + previous * bool(extension.most_change.size)
         disturbances = np.broadcast_to(
             of_parameters[len(extension.set_point) :], (len(rest), extension.disturbances, end + inputs)
@@ -210,18 +208,12 @@ class Extended(Stepper):
         whole[:, :, first:end] += base[:, :, :width] @ padded[:, :, first:end]
         jacobians = np.zeros((count, end, end + inputs))
         slopes = whole[:, size]
-        jacobians[:, :size], jacobians[:, first:] = (
-            whole[:, :size] - rest[:, :size],
-            np.eye(end - first, end + inputs, first),
-        )
+        jacobians[:, :size] = whole[:, :size] - rest[:, :size]
+        jacobians[:, first:] = np.eye(end - first, end + inputs, first)
         if extension.remembers:
             jacobians[:, size:first] = (applied - rest[:, size:]) * extension.previous_units[:, None]
-            slopes = (
-                slopes
-                + (2 / step * ((parts.controls - parts.previous) @ self.slew_weight)[:, None] @ (applied - previous))[
-                    :, 0
-                ]
-            )
+            by_change = 2 / step * ((parts.controls - parts.previous) @ self.slew_weight)
+            slopes = slopes + (by_change[:, None] @ (applied - previous))[:, 0]
         if self.stiffness:
             overshoot = (np.sign(parts.wanted - parts.controls) * self._overshoot_price)[:, None]
             slopes = slopes + (overshoot @ wanted)[:, 0]
@@ -337,9 +329,7 @@ class Extended(Stepper):
         into = np.vstack([padded, wanted, np.eye(1, end + inputs + 1, end + inputs)])
         dynamics, cost = self.base.local_model(step)
         held = wanted - rest[size:] - np.outer(previous[:, -1], into[-1])
-        moves = [
-            dynamics[:size] @ into - rest[:size],
-            (held * extension.previous_units[:, None]) if extension.remembers else held[:0],
-        ]
+        remembered = held * extension.previous_units[:, None] if extension.remembers else held[:0]
+        moves = [dynamics[:size] @ into - rest[:size], remembered]
         cost = into.T @ cost @ into + (wanted - previous).T @ self.slew_weight @ (wanted - previous) / step
         return LocalModel(np.vstack([*moves, np.zeros((end - first, end + inputs + 1))]), cost)

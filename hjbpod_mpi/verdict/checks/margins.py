@@ -103,12 +103,11 @@ def _settle(model: Surrogate, states: Array) -> Array:
     moves, away = (lengths(model.problem, some) for some in (np.diff(states, axis=0), states - states[-1, 0]))
     first, _, third, last = (np.sqrt(np.mean(part**2, axis=0)) for part in np.array_split(moves, 4))
     *_, before, finally_ = (part.max(axis=0) for part in np.array_split(away, 4))
-    is_calm = (last <= options.calming * third) | (
-        last <= options.still * first + 3 * last[0] * (last[0] > options.calming * third[0])
-    )
-    return is_calm & (
-        (finally_ <= finally_[0] + options.astray * away[:, 0].max()) | (finally_ <= options.calming * before)
-    )
+    chatter = 3 * last[0] if last[0] > options.calming * third[0] else 0.0  # of the undisturbed loop
+    is_calm = (last <= options.calming * third) | (last <= options.still * first + chatter)
+    ends_near = finally_ <= finally_[0] + options.astray * away[:, 0].max()
+    comes_nearer = finally_ <= options.calming * before
+    return is_calm & (ends_near | comes_nearer)
 
 
 def _limit(values: Array, settles: Array, usual: float) -> tuple[float, float | None]:
