@@ -11,12 +11,16 @@ from hjbpod_mpi.optimisation.riccati import sampled_law
 from hjbpod_mpi.plants.fixed_substeps import FixedSubsteps
 from hjbpod_mpi.problem.nonlinearity import Polynomial
 from hjbpod_mpi.reduction.surrogate import Surrogate
+from hjbpod_mpi.runtime.progress import Progress
 from hjbpod_mpi.simulation.plant import Plant
+from hjbpod_mpi.simulation.policies import open_loop
 from hjbpod_mpi.simulation.rollouts import roll_out
 from hjbpod_mpi.synthesis.fitted.assembly import Correction, Fading, quick_law
 from hjbpod_mpi.synthesis.fitted.network import new_network
 from hjbpod_mpi.synthesis.fitted.policy_gradient import ClosedLoops
 from hjbpod_mpi.synthesis.riccati import riccati_law
+from hjbpod_mpi.tasks.setup import make_task
+from hjbpod_mpi.transforms.extension.extended import extended_plant
 
 COMM = MPI.COMM_SELF
 
@@ -106,3 +110,19 @@ def test_a_large_model_whose_surrogates_all_blow_up_still_gets_a_law(monkeypatch
     result = hjb.solve(hjb.load_case("reaction-2d", mesh=24), hjb.Settings(law="riccati"), comm=COMM)
     assert result.cost < result.summary["baselines"]["uncontrolled"]
     assert any("surrogate" in note and "differs" in note for note in result.summary["notes"])
+
+
+def test_pull_backs_in_chunks_are_the_slopes_of_a_constrained_run(monkeypatch):
+    monkeypatch.setattr("hjbpod_mpi.plants.stepping.ENTRIES_A_CHUNK", 200)  # three steps at a time
+    task = make_task(hjb.load_case("crane"), hjb.Settings(), COMM, Progress(False), is_a_solve=True)
+    plant = Plant(extended_plant(task).with_penalty(50.0).problem).shortened(7)
+    random = np.random.default_rng(2)
+    starts = plant.problem.initial_state + random.normal(0, 0.2, (3, 5))
+    controls, changes = random.uniform(-0.2, 0.2, (2, 7, 3, 1))
+    runs = roll_out(plant, open_loop(controls), starts)
+    costates, slopes = np.zeros((5, 3)), []
+    for pull_back in plant.stepper.pull_backs(runs.states, runs.controls, 0.1):
+        costates, slope = pull_back(costates)
+        slopes.insert(0, slope.T)
+    ahead, behind = (roll_out(plant, open_loop(controls + h * changes), starts).costs for h in (1e-6, -1e-6))
+    assert np.sum(slopes * changes, axis=(0, 2)) == pytest.approx((ahead - behind) / 2e-6, rel=1e-3)
