@@ -105,7 +105,7 @@ class Certificate:
 def _affordable_starts(testbed: Testbed, controller: Controller, options: CertificateOptions) -> int:
     usual = options.budget / testbed.work_of_a_loop(controller)
     most = usual * options.stretch_if_compiled
-    if not testbed.is_compiled:
+    if not testbed.is_compiled(controller):
         most = max(usual, min(usual * options.stretch, options.worthwhile_starts))
         own = from_starts(testbed.plant.problem, testbed.plant.problem.initial_state[None])
         if most > options.starts_after_a_failure and testbed.run(controller, own, _STREAM, 2).failures.any():

@@ -33,7 +33,10 @@ _MULTIPLY_ADDS_A_UNIT = 300.0  # in products of dense matrices
 
 
 class Failure(IntEnum):
-    """How a closed loop fails. One that fails in several ways counts as the first of them."""
+    """How a closed loop fails. One that fails in several ways counts as the first of them.
+
+    It is followed no further than the horizon in which it breaks a constraint.
+    """
 
     NONE = 0
     DIVERGES = 1
@@ -60,6 +63,14 @@ class Outcomes:
     def visited_by(self, chosen: Array) -> Scenarios:
         """What the runs with these marks passed through."""
         return self.visited[np.repeat(chosen, _STATES_A_RUN)]
+
+
+def _observers_multiply_adds(controller: Controller) -> float:
+    """In one step of one closed loop."""
+    if controller.filter is None:
+        return 0.0
+    estimated = len(controller.filter.prior)
+    return estimated**2 * (4 * estimated + 100 * len(controller.filter.sensing))
 
 
 class _Loops:
@@ -142,10 +153,11 @@ class Testbed:
         """Its own states, for rows of the task's."""
         return states if self.model is None else self.model.project(states)
 
-    @property
-    def is_compiled(self) -> bool:
-        """Whether it is the plant itself, small, and never calls back into Python."""
-        return self.model is None and self.plant.problem.model.size <= MOST_TRACED and self.plant.slowness <= 2
+    def is_compiled(self, controller: Controller) -> bool:
+        """Whether it is the plant itself, small, and never calls back into Python; and no observer outweighs it."""
+        has_large_observer = _observers_multiply_adds(controller) > _OF_A_LAW * _MULTIPLY_ADDS_A_UNIT
+        is_small = self.plant.problem.model.size <= MOST_TRACED
+        return self.model is None and is_small and self.plant.slowness <= 2 and not has_large_observer
 
     def work_of_a_loop(self, controller: Controller) -> float:
         """Over one horizon, in the units above."""
@@ -153,9 +165,7 @@ class Testbed:
         multiply_adds = work.dense_products + 3 * controller.size * min(controller.law.size, work.states, 32)
         if isinstance(self.plant.stepper, Exact):
             multiply_adds += 3 * work.states**2
-        if controller.filter is not None:
-            estimated = len(controller.filter.prior)
-            multiply_adds += estimated**2 * (4 * estimated + 100 * len(controller.filter.sensing))
+        multiply_adds += _observers_multiply_adds(controller)
         a_step = _OF_A_LAW + work.entries_a_step * self.plant.slowness + multiply_adds / _MULTIPLY_ADDS_A_UNIT
         return work.steps * a_step * (1 + (self.plant.problem.constraints is not None))
 
