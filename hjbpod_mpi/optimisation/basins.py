@@ -1,6 +1,7 @@
 """Optima from guesses that owe nothing to any law, in case a better one lies in another basin."""
 
 from dataclasses import dataclass
+from itertools import permutations
 
 import numpy as np
 
@@ -12,8 +13,8 @@ from ..runtime.rows import blocks, runs_at_once
 from ..simulation.plant import Plant
 from ..simulation.policies import Policy, clipped_gain, open_loop
 from ..simulation.rollouts import Rollouts, joined, roll_out
-from .guesses import ROUGH_TOLERANCE, bettered, by_growing_horizon, roughly_optimised, shared_runs
-from .trajectories import optimise
+from .guesses import ROUGH_TOLERANCE, GuessOptions, bettered, by_growing_horizon, roughly_optimised, shared_runs
+from .trajectories import optimise, tracking
 
 
 @dataclass(frozen=True)
@@ -23,6 +24,8 @@ class BasinOptions:
     Attributes:
         guesses: of each kind, for each start. They are only simulated, and the most promising are optimised.
         other_basin: a run that is cheaper by this share lies in another one; rough optima of the same differ by less.
+        crossed: runs that are each tried in the basins of the others, which takes as many runs squared.
+        strides: in which a run is carried over to another start.
         few_states: up to which optimising again from every start is cheap.
         most_rests: other equilibria for which a law is made. A fit trains a network for each.
         late: the share of the steps after which a run should be at rest.
@@ -32,6 +35,8 @@ class BasinOptions:
 
     guesses: int = 32
     other_basin: float = 1e-3
+    crossed: int = 4
+    strides: int = 4
     few_states: int = 16
     most_rests: int = 2
     late: float = 0.75
@@ -107,6 +112,39 @@ def from_unrelated_guesses(
         runs = optimised(np.arange(len(guesses))) if comm is None else shared_runs(comm, optimised, len(guesses))
         found.append(runs[runs.costs.reshape(-1, len(part)).argmin(axis=0) * len(part) + np.arange(len(part))])
     return joined(found)
+
+
+def _continued(plant: Plant, runs: Rollouts, starts: Array) -> Rollouts:
+    """Each optimal run, carried over to its row of `starts` in short strides, so that it stays in its basin."""
+    origins = runs.states[0]
+    optima = optimise(plant, runs, ROUGH_TOLERANCE, 1)
+    for share in np.linspace(0, 1, 1 + BasinOptions().strides)[1:]:
+        following = tracking(plant.problem, optima.runs.states, optima.runs.controls, optima.gains)
+        guesses = roll_out(plant, following, origins + share * (starts - origins))
+        optima = optimise(plant, guesses, ROUGH_TOLERANCE, GuessOptions().rough_iterations)
+    return optima.runs
+
+
+def in_each_others_basins(plant: Plant, runs: Rollouts, comm: Comm) -> Rollouts:
+    """The optimal runs of a problem with a deadline, of which the first few have tried the others' basins. Collective.
+
+    A run in a poor basin is the nearest to its own start, so a law that follows the nearest would never leave it.
+    """
+    problem = plant.problem
+    finite = np.flatnonzero(runs.costs < np.inf)[: BasinOptions().crossed]
+    if problem.terminal_cost is None or problem.recedes or problem.is_linear_quadratic or len(finite) < 2:
+        return runs
+    origins, goals = np.array(list(permutations(finite, 2))).T
+
+    def work(some: Array) -> Rollouts:
+        return _continued(plant, runs[origins[some]], runs.states[0, goals[some]])
+
+    carried = shared_runs(comm, work, len(origins))
+    best = runs.copy()
+    for number, goal in enumerate(goals):
+        if is_in_another_basin(carried.costs[number], best.costs[goal]):
+            best[goal] = carried[number]
+    return best
 
 
 def guesses_are_cheap(plant: Plant) -> bool:

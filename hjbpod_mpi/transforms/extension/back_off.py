@@ -6,6 +6,7 @@ import numpy as np
 
 from ..._types import Array
 from ...errors import SimulationError
+from ...optimisation.basins import in_each_others_basins
 from ...optimisation.discounted import holding_or_discounted_law
 from ...optimisation.guesses import (
     MOST_ITERATIONS,
@@ -92,6 +93,8 @@ class _Pilot:
             gains -= self._local.gain
         following = tracking(plant.problem, self.runs.states, self.runs.controls, gains)
         self.runs = self._optimised(plant, roll_out(plant, following, self._starts), explores)
+        if explores:
+            self.runs = in_each_others_basins(plant, self.runs, self._task.comm)
 
     def penalised_excess(self, extended: ExtendedPlant) -> Array:
         """Of its runs, the same on all ranks."""
