@@ -30,7 +30,8 @@ class SafeguardingOptions:
         kept_bisections: the last ones, whose starts join the search.
         tried_share: of the margins, with which the search is run. The rest is a reserve for what it did not meet.
         tried_failures: on which the remedies are compared.
-        lookaheads: steps. The shortest that serves is taken, since a call's time grows with it.
+        lookaheads: steps. The shortest that serves is taken, since a call's time grows with it. With fewer than
+            the first, a rate limit hardly lets a backup act, and failures remain that are too rare for the search.
         beyond_a_margin: times the margin. A smaller excess is an error of the prediction, which no lookahead mends.
         most_margin: a larger excess is not due to errors of the prediction or to noise, so no margin mends it.
         rounds: of remedies.
@@ -45,7 +46,7 @@ class SafeguardingOptions:
     kept_bisections: int = 5
     tried_share: float = 0.7
     tried_failures: int = 64
-    lookaheads: tuple[int, ...] = (3, 8, 20)
+    lookaheads: tuple[int, ...] = (5, 8, 20)
     beyond_a_margin: float = 3.0
     most_margin: float = 0.1
     rounds: int = 4

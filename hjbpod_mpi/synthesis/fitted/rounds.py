@@ -83,7 +83,6 @@ class FitOptions:
         restart_above: the score from which other basins are searched.
         restarts: further guesses for each start, in that search.
         done_below: the score below which further rounds gain nothing that a user would notice.
-        share_of_the_mismatch: between the costs of surrogate and plant. Below it, rounds only learn its errors.
     """
 
     depth: int = 3
@@ -119,7 +118,6 @@ class FitOptions:
     restart_above: float = 1e-2
     restarts: int = 16
     done_below: float = 1.2e-4
-    share_of_the_mismatch: float = 0.1
 
     def width_for(self, modes: int) -> int:
         """Of the first network on so many modes."""
@@ -279,8 +277,7 @@ class Fitter:
         improving = improving and best < options.worth_more_rounds * state.rival_score
         most_rounds = options.most_wide_rounds if self._is_wide(state.policy) else options.most_rounds
         goes_on = best > options.restart_above and improving and not self._task.plant.work.is_expensive
-        enough = max(options.done_below, options.share_of_the_mismatch * self._training.mismatch)
-        return best < enough or rounds >= (most_rounds if goes_on else options.usual_rounds)
+        return best < options.done_below or rounds >= (most_rounds if goes_on else options.usual_rounds)
 
     def _trained(self, state: FitState, stop_if_asked: Callable[[], None]) -> FitState:
         options = self._options
