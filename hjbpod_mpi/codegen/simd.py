@@ -13,6 +13,7 @@ from typing import Any, TypeAlias
 
 from llvmlite import binding
 
+from ..runtime.processor import FEATURES, PROCESSOR
 from .tape import Tape, libm_name
 
 WIDTH = 8  # doubles in one vector register
@@ -231,17 +232,10 @@ class Program:
 
 
 @functools.cache
-def _features() -> str:
-    with suppress(RuntimeError):
-        return binding.get_host_cpu_features().flatten()
-    return ""
-
-
-@functools.cache
 def _library_function(name: str, arguments: int) -> tuple[str, int]:
     """Its symbol, and how many entries it takes at once: four where the C library has such a version."""
     candidates: list[tuple[str | None, str, int]] = [(None, name, 1)]
-    if "+avx2" in _features().split(","):
+    if "+avx2" in FEATURES.split(","):
         candidates.insert(0, ("libmvec.so.1", f"_ZGVdN4{'v' * arguments}_{name}", 4))
     for library, symbol, width in candidates:
         with suppress(OSError, AttributeError):
@@ -257,7 +251,7 @@ def machine_code(text: str, arguments: int, optimised: bool) -> Callable[..., No
     binding.initialize_native_target()
     binding.initialize_native_asmprinter()
     target = binding.Target.from_triple(binding.get_process_triple())
-    machine = target.create_target_machine(binding.get_host_cpu_name(), _features(), opt=2 * optimised, jit=True)
+    machine = target.create_target_machine(PROCESSOR, FEATURES, opt=2 * optimised, jit=True)
     engine = binding.create_mcjit_compiler(binding.parse_assembly(text), machine)
     engine.finalize_object()
     function = ctypes.CFUNCTYPE(None, *[ctypes.c_int64] * arguments)(engine.get_function_address("run"))

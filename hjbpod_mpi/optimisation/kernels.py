@@ -3,26 +3,18 @@
 import numpy as np
 
 from .._types import Array
+from ..linalg.tiles import multiply_into
 from ..runtime.compiled import helper, kernel
 
-_FEW_UNKNOWNS = 7  # then BLAS takes longer to call than the products take
+_MOST_TILED = 200  # states; the products of a larger model outgrow the cache, and BLAS serves better
 
 
 @helper
-def _congruence(form: Array, matrix: Array, half: Array, result: Array) -> None:
-    """`matrix.T @ form @ matrix`, for a symmetric form."""
-    size, width = matrix.shape
-    for j in range(width):
-        for i in range(size):
-            total = 0.0
-            for k in range(size):
-                total += form[i, k] * matrix[k, j]
-            half[i, j] = total
-        for i in range(j + 1):
-            total = 0.0
-            for k in range(size):
-                total += matrix[k, i] * half[k, j]
-            result[i, j] = result[j, i] = total
+def _mirror(matrix: Array) -> None:
+    """Copies the lower triangle into the upper one."""
+    for i in range(len(matrix)):
+        for j in range(i):
+            matrix[j, i] = matrix[i, j]
 
 
 @helper
@@ -128,17 +120,19 @@ def backward(
     Arrays are indexed by step and run; `jacobians` may have one entry for all, and so may `at_start` and `at_end`,
     a stepper's curvature. `promised` gains the decrease of the cost that `changes` and `gains` promise.
     Unless it has no entries, `models` gets the slope of the cost to go in the control, as a matrix that acts on the
-    changes of (state, control) and on 1.
+    changes of (state, control) and on 1. Of the `forms` and the curvatures, only the lower triangles count.
     """
     steps, runs, inputs = changes.shape
     size, width = jacobians.shape[2:]
     ahead = np.empty((size, size))
     carried = np.empty((size, width))
-    total = np.empty((width, width))
+    total = np.zeros((width, width))
     slope = np.empty(width)
     damped = np.empty((inputs, inputs))
     factor = np.empty((inputs, inputs))
-    work, mixed = np.empty((inputs, size)), np.empty((inputs, size))
+    work = np.empty((inputs, size))
+    # Their product is what the feedback adds to the form.
+    factors, mixed = np.empty((2 * inputs, size)), np.empty((2 * inputs, size))
     held, free = np.empty(inputs, np.bool_), np.empty(inputs, np.int64)
     for run in range(runs):
         form, costate = forms[run], costates[run]
@@ -149,9 +143,11 @@ def backward(
             change, gain = changes[k, run], gains[k, run]
             for i in range(size):
                 for j in range(size):
-                    ahead[i, j] = 0.5 * discount * (form[i, j] + form[j, i]) + ending[i, j]
-            if size <= _FEW_UNKNOWNS:
-                _congruence(ahead, dynamics, carried, total)
+                    ahead[i, j] = discount * form[i, j] + ending[i, j]
+            _mirror(ahead)
+            if size <= _MOST_TILED:
+                multiply_into(ahead.T, dynamics, carried, False)
+                multiply_into(dynamics.T, carried, total, True)
             else:
                 np.dot(ahead, dynamics, carried)
                 np.dot(dynamics.T, carried, total)
@@ -162,8 +158,10 @@ def backward(
                     slope[j] += costate[i] * dynamics[i, j]
             for i in range(width):
                 slope[i] = discount * slope[i] + slopes[k, run, i]
-                for j in range(width):
+            for i in range(size, width):
+                for j in range(i + 1):
                     total[i, j] += beginning[i, j]
+            _mirror(total[size:, size:])
             for i in range(inputs):
                 for j in range(inputs):
                     damped[i, j] = total[size + i, size + j]
@@ -189,7 +187,7 @@ def backward(
             for i in range(inputs):
                 pushed = 0.0
                 for j in range(size):
-                    mixed[i, j] = 2 * total[size + i, j]
+                    mixed[i, j] = total[size + i, j]
                 for other in range(inputs):
                     pushed += total[size + i, size + other] * change[other]
                     for j in range(size):
@@ -197,9 +195,9 @@ def backward(
                 promised[run] -= change[i] * (slope[size + i] + pushed / 2)
                 for j in range(size):
                     costate[j] += (slope[size + i] + pushed) * gain[i, j] + change[i] * total[size + i, j]
+                    factors[i, j] = mixed[inputs + i, j] = gain[i, j]
+                    factors[inputs + i, j] = total[size + i, j]
+            multiply_into(factors.T, mixed, ahead, True)
             for i in range(size):
                 for j in range(size):
-                    form[i, j] = total[i, j]
-                for other in range(inputs):
-                    for j in range(size):
-                        form[i, j] += gain[other, i] * mixed[other, j]
+                    form[i, j] = total[i, j] + beginning[i, j] + ahead[i, j]

@@ -7,6 +7,7 @@ import numpy as np
 from .._types import Array
 from ..codegen.tape import Tape
 from ..linalg.linear import Layout, LinearSolver, factorise
+from ..linalg.tiles import multiply
 from ..problem.arrays import dense
 from ..problem.cost import QuadraticCost
 from ..problem.expansion import quadratic_cost
@@ -166,8 +167,7 @@ class SemiImplicit(_Euler):
         slopes = np.vstack([term.slopes(states) for term in terms])
         if np.abs(slopes).max() < _LARGEST_SINGLE_SLOPE:  # or else the product is in double precision
             slopes = slopes.astype(factors.dtype)
-        jacobians = (slopes.T @ factors).astype(float, copy=False).reshape(-1, size, size + model.inputs)
-        return np.add(jacobians, fixed, out=jacobians)
+        return multiply(slopes.T, factors).reshape(-1, *fixed.shape) + fixed
 
     def adjoints(
         self, costates: Array, weights: Array, states: Array, controls: Array, next_states: Array, step: float

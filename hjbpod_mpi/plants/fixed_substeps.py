@@ -13,12 +13,15 @@ import scipy.sparse as sparse
 
 from .._types import Array
 from ..linalg.phi import DensePhi
+from ..linalg.tiles import multiply
 from ..problem.arrays import without_rounding
 from ..problem.expansion import linearised_rate
 from ..problem.model import Model
 from ..problem.problem import Problem
+from ..problem.quadratic_terms import QuadraticTensor
 from .exact import Exact
 from .stepping import LocalModel, Stepper
+from .tensors import TiledTensor
 
 _COUNTS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64)  # of substeps that are tried, from few to many
 _NEGLIGIBLE = 1e-18  # smaller relative entries of a flow are set to zero
@@ -37,7 +40,7 @@ def _remainder(problem: Problem, linear: Array) -> Model:
     left = problem.model.operator - linear
     source = linear @ problem.target + (0 if model.source is None else model.source)
     rest = Model(left if left.any() else sparse.csr_array(left), model.input, source=source)
-    rest.terms = model.terms
+    rest.terms = [TiledTensor(term.tensor) if isinstance(term, QuadraticTensor) else term for term in model.terms]
     rest.couplings = model.couplings
     return rest
 
@@ -141,6 +144,13 @@ class FixedSubsteps(Stepper):
         fourth = forcing(last)
         return [offsets, early, late, last], whole @ offsets + weights @ np.vstack([first, second + third, fourth])
 
+    def _halfway(self, offsets: Array, controls: Array, ends: Array, length: float) -> Array:
+        """Between two offsets. The error of an exponential Euler step grows with the square of its length."""
+        halfway, half, whole, first, _ = self._flows(without_rounding(length))
+        forcing = self._rest.rate(offsets + self._target, controls)
+        error_at_the_end: Array = ends - whole @ offsets - first @ forcing
+        return halfway @ offsets + half @ forcing + error_at_the_end / 4
+
     def _back_through(
         self, points: list[Array], controls: Array, length: float, at_middle: Array, at_end: Array
     ) -> tuple[Array, Array]:
@@ -164,17 +174,24 @@ class FixedSubsteps(Stepper):
         return length / 6 * np.array([1, 4, 1]) * np.exp(-self._problem.discount * length * (number + np.arange(3) / 2))
 
     def _path(
-        self, states: Array, controls: Array, step: float, count: int
+        self, states: Array, controls: Array, step: float, count: int, ends: Array | None = None
     ) -> tuple[list[list[Array]], list[Array], Array]:
-        """Each substep's stages; and the states that the cost is taken at, with their weights."""
+        """Each substep's stages; and the states that the cost is taken at, with their weights.
+
+        If the `ends` of the step are known, the last substep takes one rate in place of four, and has no stages.
+        """
         controls = controls.astype(self._target.dtype)
         weights = np.zeros(2 * count + 1)
         stages = []
         nodes = [(states - self._problem.target[:, None]).astype(controls.dtype)]
         for number in range(count):
-            points, end = self._substep(nodes[-1], controls, step / count)
-            stages.append(points)
-            nodes += (points[1] + points[2]) / 2, end
+            if ends is not None and number == count - 1:
+                end = (ends - self._problem.target[:, None]).astype(controls.dtype)
+                nodes += self._halfway(nodes[-1], controls, end, step / count), end
+            else:
+                points, end = self._substep(nodes[-1], controls, step / count)
+                stages.append(points)
+                nodes += (points[1] + points[2]) / 2, end
             weights[2 * number : 2 * number + 3] += self._simpson(number, step / count)
         return stages, [node + self._problem.target[:, None] for node in nodes], weights
 
@@ -194,11 +211,11 @@ class FixedSubsteps(Stepper):
         size = len(states)
         slopes = self._rest.column_jacobians(states.astype(half.dtype), controls.astype(half.dtype))
         bend, forces = (slope.astype(half.dtype, copy=False) for slope in slopes)
-        middle = half @ np.concatenate([bend, forces], axis=2)
+        middle = multiply(half, np.concatenate([bend, forces], axis=2))
         middle[:, :, :size] += halfway
-        forcing = bend @ middle
+        forcing = multiply(bend, middle)
         forcing[:, :, size:] += forces
-        end = first @ forcing
+        end = multiply(first, forcing)
         end[:, :, :size] += whole
         return middle, end
 
@@ -210,7 +227,7 @@ class FixedSubsteps(Stepper):
         size = len(states)
         count = self._count(step)
         shared = max(some for some in range(1, _SHARING + 1) if count % some == 0)
-        _, nodes, weights = self._path(states, controls, step, count)
+        _, nodes, weights = self._path(states, controls, step, count, next_states)
         in_states, in_controls = (
             (slope.reshape(len(slope), len(nodes), -1) * weights[:, None]).transpose(1, 2, 0).astype(np.float32)
             for slope in self._problem.cost.gradients(np.hstack(nodes), np.tile(controls, len(nodes)))
@@ -228,7 +245,7 @@ class FixedSubsteps(Stepper):
                 tangents = end
             else:
                 later = tangents
-                tangents = tangents[:, :, :size] @ end
+                tangents = multiply(tangents[:, :, :size], end)
                 tangents[:, :, size:] += later[:, :, size:]
         assert tangents is not None
         return tangents.astype(float), np.hstack([costates, by_control], dtype=float)

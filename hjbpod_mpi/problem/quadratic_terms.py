@@ -132,7 +132,8 @@ class QuadraticTensor:
     def _packed(self) -> Array:
         """A column for each product, which halves the work."""
         first, second = self._pairs
-        return self.tensor[:, first, second] * np.where(first == second, 1, 2)
+        multiplicities = np.where(first == second, 1, 2).astype(self.tensor.dtype)
+        return np.ascontiguousarray(self.tensor[:, first, second] * multiplicities)
 
     def as_squares(self) -> Polynomial:
         """Of each unknown, and of the sum of each two."""

@@ -11,11 +11,12 @@ from pathlib import Path
 from typing import Any
 
 import numba
-from llvmlite import binding, ir
+from llvmlite import ir
 from numba.extending import intrinsic
 
 from .._version import __version__
 from ..errors import InputError
+from .processor import FEATURES, PROCESSOR
 
 if numba.config.DISABLE_JIT:
     raise InputError("NUMBA_DISABLE_JIT is set, but a solve calls its kernels as machine code. Unset it for this run.")
@@ -37,9 +38,7 @@ inlined = numba.njit(inline="always")
 @functools.cache
 def _cache_folder() -> str:
     """One for each kind of processor: Numba's index of a shared folder can hand one kind another's code."""
-    processor = binding.get_host_cpu_name()
-    with suppress(RuntimeError):
-        processor += "-" + hashlib.sha256(binding.get_host_cpu_features().flatten().encode()).hexdigest()[:8]
+    processor = f"{PROCESSOR}-{hashlib.sha256(FEATURES.encode()).hexdigest()[:8]}"
     users = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"), "hjbpod")
     for parent in filter(None, (numba.config.CACHE_DIR, Path(__file__).with_name("__pycache__"), users)):
         with suppress(OSError):
@@ -121,6 +120,14 @@ def call(_: Any, address: Any, arguments: Any) -> Any:
         return context.get_dummy_value()
 
     return numba.void(address, arguments), generate
+
+
+def spread(builder: Any, number: Any, lanes: int) -> Any:
+    """In an intrinsic: a vector that has this number in every lane."""
+    empty = ir.VectorType(number.type, lanes)(None)
+    index = ir.IntType(32)
+    lone = builder.insert_element(empty, number, index(0))
+    return builder.shuffle_vector(lone, empty, ir.VectorType(index, lanes)(None))
 
 
 def _array(context: Any, builder: Any, kind: Any, address: Any, lengths: list[Any]) -> Any:

@@ -35,7 +35,7 @@ class Rollouts:
         self.states[:, chosen], self.controls[:, chosen], self.costs[chosen] = other.states, other.controls, other.costs
 
     def copy(self) -> "Rollouts":
-        return self[np.arange(len(self))]
+        return Rollouts(self.states.copy(), self.controls.copy(), self.costs.copy())
 
     def keep_cheaper(self, other: "Rollouts") -> None:
         cheaper = other.costs < self.costs

@@ -8,6 +8,7 @@ import numpy as np
 from mpi4py import MPI
 
 from ..._types import Array, Comm
+from ...linalg.tiles import aligned, multiply
 from ...runtime.collective import stop_together_if_due
 from ...runtime.rows import blocks
 from ..task import Task
@@ -74,7 +75,7 @@ def outputs_of(matrices: list[Array], points: Array) -> Array:
     for part in blocks(0, len(points), _ROWS_AT_ONCE):
         values = points[part].astype(np.float32)
         for matrix in matrices[:-1]:
-            values = values @ matrix[:-1]
+            values = multiply(values, matrix[:-1])
             kernels.activate(values, matrix[-1], values[:0])
         outputs[part] = values @ matrices[-1][:-1] + matrices[-1][-1]
     return outputs
@@ -85,12 +86,12 @@ def pulled_back(matrices: list[Array], points: Array, cotangents: Array) -> Arra
     points = points.astype(np.float32)
     slopes = []
     for matrix in matrices[:-1]:
-        points = points @ matrix[:-1]
+        points = multiply(points, matrix[:-1])
         slopes.append(np.empty_like(points))
         kernels.activate(points, matrix[-1], slopes[-1])
     cotangents = cotangents.astype(np.float32) @ matrices[-1][:-1].T
     for matrix, slope in zip(matrices[-2::-1], slopes[::-1], strict=True):
-        cotangents = (cotangents * slope) @ matrix[:-1].T
+        cotangents = multiply(cotangents * slope, matrix[:-1].T)
     return cotangents
 
 
@@ -99,28 +100,31 @@ def _gradients(
 ) -> None:
     """Backpropagation. `work` keeps two arrays a hidden layer, since new ones would have to be paged in."""
     if not work:
-        work += [np.empty((2, len(points), matrix.shape[1]), np.float32) for matrix in matrices[:-1]]
+        work += [aligned((2, len(points), matrix.shape[1]), np.float32) for matrix in matrices[:-1]]
     inputs = [points, *(pair[0] for pair in work)]
     for matrix, given, (sums, slopes) in zip(matrices, inputs, work, strict=False):
-        kernels.activate(np.matmul(given, matrix[:-1], out=sums), matrix[-1], slopes)
+        kernels.activate(multiply(given, matrix[:-1], out=sums), matrix[-1], slopes)
     cotangent = slope_of(inputs[-1] @ matrices[-1][:-1] + matrices[-1][-1])
     ones = np.ones(len(points), np.float32)
     for index in reversed(range(len(matrices))):
-        np.matmul(inputs[index].T, cotangent, out=out[index][:-1])
+        multiply(inputs[index].T, cotangent, out=out[index][:-1])
         np.matmul(ones, cotangent, out=out[index][-1])
         if index:
-            cotangent = np.dot(cotangent, matrices[index][:-1].T, out=inputs[index])
+            cotangent = multiply(cotangent, matrices[index][:-1].T, out=inputs[index])
             cotangent *= work[index - 1][1]
 
 
 class _Soap:
     """Adam in the eigenvectors of the gradient's two covariances (Vyas et al., SOAP, 2024), for one matrix."""
 
-    def __init__(self, shape: tuple[int, ...]) -> None:
+    def __init__(self, shape: tuple[int, ...], options: TrainingOptions) -> None:
+        self._options = options
         self._covariances = [np.zeros((side, side), np.float32) for side in shape]
         self._left, self._right = (np.eye(side, dtype=np.float32) for side in shape)
+        self._right_back = self._right
         self._mean = np.zeros(shape, np.float32)
         self._square = np.zeros(shape, np.float32)
+        self._half_turned, self._turned = aligned((2, *shape), np.float32)
         self._steps = 0
 
     def _refresh(self) -> None:
@@ -128,23 +132,31 @@ class _Soap:
         left, right = (np.linalg.eigh(c / (c.max() or 1))[1] for c in self._covariances)
         self._square = (left.T @ self._left) ** 2 @ self._square @ (self._right.T @ right) ** 2
         self._left = left
-        self._right = right
+        self._right, self._right_back = aligned((2, *right.shape), np.float32)
+        self._right[:] = right
+        self._right_back[:] = right.T
         self._mean = left.T @ mean @ right
 
-    def direction(self, gradient: Array) -> Array:
-        options = TrainingOptions()
+    def write_direction(self, gradient: Array, direction: Array) -> None:
+        options = self._options
         if self._steps % options.measure_every == 0:
-            for covariance, product in zip(
-                self._covariances, (gradient @ gradient.T, gradient.T @ gradient), strict=True
-            ):
-                covariance += (1 - options.memory) * (product - covariance)
+            for covariance, side in zip(self._covariances, (gradient, gradient.T), strict=True):
+                covariance *= options.memory
+                covariance += multiply(side, side.T)
         if self._steps % options.refresh_every == 4:
             self._refresh()
-        turned = self._left.T @ gradient @ self._right
         self._steps += 1
+        multiply(multiply(self._left.T, gradient, self._half_turned), self._right, self._turned)
         unbiased = (1 - options.memory**self._steps) ** 0.5 / (1 - options.momentum**self._steps)
-        kernels.adam(turned, self._mean, self._square, options.momentum, options.memory, unbiased)
-        return self._left @ turned @ self._right.T
+        kernels.adam(self._turned, self._mean, self._square, options.momentum, options.memory, unbiased)
+        multiply(multiply(self._left, self._turned, self._half_turned), self._right_back, direction)
+
+
+def _laid_out_like(matrices: list[Array]) -> tuple[Array, list[Array]]:
+    """One array for a single message, and its parts in the shapes of the matrices."""
+    ends = np.cumsum([matrix.size for matrix in matrices])
+    flat = aligned((ends[-1],), np.float32)
+    return flat, [part.reshape(matrix.shape) for part, matrix in zip(np.split(flat, ends[:-1]), matrices, strict=True)]
 
 
 def trained(
@@ -161,15 +173,13 @@ def trained(
     options = TrainingOptions()
     random = np.random.default_rng([*seed, comm.rank])
     work: list[Array] = []
-    flats = np.tile(np.concatenate([matrix.ravel() for matrix in matrices]), (3, 1))
-    ends = np.cumsum([matrix.size for matrix in matrices])[:-1]
-    matrices, gradients, changes = (
-        [part.reshape(matrix.shape) for part, matrix in zip(np.split(flat, ends), matrices, strict=True)]
-        for flat in flats
-    )
+    weights, network = _laid_out_like(matrices)
+    gradient, gradients = _laid_out_like(matrices)
+    change, changes = _laid_out_like(matrices)
+    weights[:] = np.concatenate([matrix.ravel() for matrix in matrices])
     # Each matrix is updated by one rank; the largest are dealt out first.
     mine = np.argsort([-matrix.size for matrix in matrices], kind="stable")[comm.rank :: comm.size]
-    optimisers = {index: _Soap(matrices[index].shape) for index in mine}
+    optimisers = {index: _Soap(matrices[index].shape, options) for index in mine}
     usual = 0.0
     skipped = 0
     for taken in range(steps):
@@ -179,16 +189,17 @@ def trained(
         if step >= steps:
             break
         with np.errstate(all="ignore"):
-            _gradients(matrices, *batches(matrices, random, -(-batch // comm.size)), gradients, work)
-        comm.Allreduce(MPI.IN_PLACE, flats[1])
-        flats[2], length = 0, float(np.linalg.norm(flats[1].astype(float)))
+            _gradients(network, *batches(network, random, -(-batch // comm.size)), gradients, work)
+        comm.Allreduce(MPI.IN_PLACE, gradient)
+        change[:] = 0
+        length = float(np.linalg.norm(gradient.astype(float)))
         if 0 < length < np.inf:
             usual = usual + 0.02 * (min(length, options.clip * usual) - usual) if usual else length
-            flats[1] *= min(
-                1 / usual, options.clip / length
-            )  # also keeps single precision clear of the loss's own scale
+            # This also keeps single precision clear of the loss's own scale.
+            gradient *= min(1 / usual, options.clip / length)
             for index, optimiser in optimisers.items():
-                changes[index][:] = optimiser.direction(gradients[index])
-        comm.Allreduce(MPI.IN_PLACE, flats[2])
-        flats[0] -= rate * min((step + 1) / options.warm_up, 1 - step / steps) * flats[2]
-    return comm.bcast(matrices)
+                optimiser.write_direction(gradients[index], changes[index])
+        comm.Allreduce(MPI.IN_PLACE, change)
+        change *= rate * min((step + 1) / options.warm_up, 1 - step / steps)
+        weights -= change
+    return comm.bcast(network)
