@@ -279,24 +279,30 @@ class Fitter:
         goes_on = best > options.restart_above and improving and not self._task.plant.work.is_expensive
         return best < options.done_below or rounds >= (most_rounds if goes_on else options.usual_rounds)
 
+    def _perturbation(self, state: FitState) -> float:
+        """Of an example's state. It fills the gaps between the runs; more would only leave its model's range.
+
+        Where the surrogate is inexact the plant strays from those runs, however close together they lie.
+        """
+        options = self._options
+        self._spacing = self._spacing or self._explorer.spacing(state.basis)
+        room = self._spacing**2 if self._training.is_accurate else 1.0
+        if self._should_try_other_basins(state):
+            room *= options.perturbation_of_a_poor_law
+        share = options.perturbation_under_a_penalty if self._task.problem.has_penalty else 1.0
+        return options.perturbation * min(room, 1) * share
+
     def _trained(self, state: FitState, stop_if_asked: Callable[[], None]) -> FitState:
         options = self._options
         number = len(state.scores)
         limits = self._limits
         modes = state.basis.modes
         pause = pauses(self._task, f"fit {number}", options.steps, stop_if_asked)
-        # Perturbations fill the gaps between the runs. Longer ones would only leave the range of the examples' models.
-        has_penalty = self._task.problem.has_penalty
-        self._spacing = self._spacing or self._explorer.spacing(state.basis)
-        room = self._spacing**2 * (options.perturbation_of_a_poor_law if self._should_try_other_basins(state) else 1)
-        perturbation = (
-            options.perturbation * min(room, 1) * (options.perturbation_under_a_penalty if has_penalty else 1)
-        )
         examples = state.examples.share(self._comm)
-        batches = PolicyBatches(examples, self._local.gain @ modes, state.best, limits, perturbation)
+        batches = PolicyBatches(examples, self._local.gain @ modes, state.best, limits, self._perturbation(state))
         policy = state.policy
         lacks_room = len(state.scores) == 2 and state.scores[1] > options.widen_above
-        if lacks_room and not (self._training.basins.laws or has_penalty):
+        if lacks_room and not (self._training.basins.laws or self._task.problem.has_penalty):
             policy = self._new_network(state.basis, options.wide)
         effort = (
             options.steps,
