@@ -9,6 +9,7 @@ from scipy.integrate import solve_ivp
 import hjbpod_mpi as hjb
 from hjbpod_mpi.linalg.phi import DensePhi, SeriesPhi
 from hjbpod_mpi.plants import steppers
+from hjbpod_mpi.plants.additive import Additive
 from hjbpod_mpi.plants.exponential import Exponential
 from hjbpod_mpi.plants.rosenbrock import Rosenbrock
 
@@ -82,7 +83,7 @@ METHODS = {
 def test_substeps_have_order_three_with_a_wrong_jacobian_and_a_matching_adjoint(name):
     problem, control = oscillators(), np.array([[0.7]])
     method, exact = (
-        METHODS[name](problem, np.array([[-1.0, 2], [0, -1]])),
+        METHODS[name](problem, np.array([[-1.0, 2], [0, -1]])).substep,
         integrated(problem, lambda _: control[0], "DOP853")[1],
     )
     errors = []
@@ -98,6 +99,26 @@ def test_substeps_have_order_three_with_a_wrong_jacobian_and_a_matching_adjoint(
     )
     cotangent = np.concatenate(method(state, control, 0.2).vjp(costate))
     assert cotangent @ perturbation == pytest.approx(costate @ (ahead - behind) / 2e-4, rel=1e-5)
+
+
+def test_an_additive_span_has_order_four_at_its_end_and_in_its_middle_and_a_matching_adjoint():
+    problem, control = oscillators(), np.array([[0.7]])
+    method, start = Additive(problem, np.array([[-1.0, 2], [0, -1]]), None), problem.initial_state[:, None]
+
+    def local_errors(length):
+        span = method.span(start, control, length)
+        halfway, end = (
+            integrated(problem.replaced(times=np.array([0, time])), lambda _: control[0], "DOP853")[1]
+            for time in (length / 2, length)
+        )
+        return np.array([np.abs(span.middle[:, 0] - halfway).max(), np.abs(span.end[:, 0] - end).max()])
+
+    assert np.all(np.log2(local_errors(0.06) / local_errors(0.03)) > [3.7, 4.7])
+    at_middle, at_end, move = np.array([0.8, 0.5]), np.array([0.3, -1.1]), np.array([[0.4], [0.9], [-0.6]])
+    ahead, behind = (method.span(start + s * move[:2], control + s * move[2:], 0.2) for s in (1e-4, -1e-4))
+    change = at_middle @ (ahead.middle - behind.middle) + at_end @ (ahead.end - behind.end)
+    gradient = np.concatenate(method.span(start, control, 0.2).vjp(at_middle, at_end))
+    assert gradient @ move == pytest.approx(change / 2e-4, rel=1e-5)
 
 
 def test_stiffness_that_is_absent_at_the_target(comm):

@@ -1,4 +1,4 @@
-"""One substep of a flow or a large dense model, by the additive Runge-Kutta method ARK4(3)6L of Kennedy and Carpenter.
+"""One span of a flow or a large dense model, by the additive Runge-Kutta method ARK4(3)6L of Kennedy and Carpenter.
 
 The frozen Jacobian is implicit and L-stable, and the rest is explicit. It damps a travelling vortex far less than
 the Rosenbrock method does, so its substeps are several times as long. An embedded method estimates the error.
@@ -15,7 +15,9 @@ from ..linalg.batched import BatchedProducts
 from ..linalg.linear import Layout, LinearSolver, factorise
 from ..problem.arrays import without_rounding
 from ..problem.problem import Problem
-from .rosenbrock import Rosenbrock, Substep
+from .rosenbrock import LinearlyImplicit
+from .spans import Span
+from .stepping import times_mass
 
 
 def _strictly_lower(*rows: list[float]) -> Array:
@@ -45,10 +47,12 @@ _EXPLICIT = _strictly_lower(
 _COMBINATIONS = np.stack([_EXPLICIT, _IMPLICIT - _EXPLICIT], axis=1)  # of the rates, and of their linear parts
 _STAGES = len(_WEIGHTS)
 _CLOSING, _ERROR = _WEIGHTS - _EXPLICIT[-1], np.subtract(_WEIGHTS, _EMBEDDED)
+# The weights give the mean of the stages to the method's order. Simpson's rule, solved for the middle, then gives that.
+_MIDDLE = 1.5 * np.array(_WEIGHTS)
 
 
-class Additive(Rosenbrock):
-    """For one Jacobian. A substep's `errors` are rates until they are `damped`."""
+class Additive(LinearlyImplicit):
+    """For one Jacobian."""
 
     diagonal = 1 / 4
     first_refresh = 7  # new factors cost as much as a hundred substeps
@@ -62,56 +66,60 @@ class Additive(Rosenbrock):
         self._has_kernels = problem.is_flow and layout is None
 
     @cached_property
-    def _batched(self) -> tuple[BatchedProducts, BatchedProducts]:
-        terms = [(term.left, term.right, term.outer) for term in self._terms]
-        return BatchedProducts(self._others.operator, terms), BatchedProducts(self._jacobian, [])
+    def _products(self) -> BatchedProducts:
+        return BatchedProducts(self._others.operator, [(term.left, term.right, term.outer) for term in self._terms])
 
     def _rate(self, states: Array, controls: Array) -> Array:
-        if states.shape[1] == 1 or not self._has_kernels:
+        if not self._has_kernels:
             return self._model.rate(states, controls)
-        return self._batched[0](states) + self._others.explicit_rate(states, controls)
+        return self._products(states) + self._others.explicit_rate(states, controls)
 
-    def _linear(self, moves: Array) -> Array:
-        return self._jacobian @ moves if moves.shape[1] == 1 or not self._has_kernels else self._batched[1](moves)
+    def _vjp(self, costate: Array, state: Array, control: Array) -> tuple[Array, Array]:
+        if not self._has_kernels:
+            return self._model.vjp(costate, state, control)
+        by_state, by_control = self._others.explicit_vjp(costate, state, control)
+        return by_state + self._products.vjp(costate, state), by_control
 
     def _factorised(self, matrix: Matrix) -> LinearSolver:
         return factorise(matrix, self._layout, batched=self._has_kernels)
 
-    def __call__(self, states: Array, controls: Array, step: float) -> Substep:
+    def span(self, states: Array, controls: Array, length: float) -> Span:
         model = self._model
-        jacobian = self._jacobian
-        solver = self._solver_for(without_rounding(step))
+        solver = self._solver_for(without_rounding(length))
         rates, linear = np.zeros((2, _STAGES, states.size))
-        points = [states]
+        moves = np.zeros((_STAGES, *states.shape))
         rates[0] = self._rate(states, controls).ravel()
         for i in range(1, _STAGES):
             forces = _COMBINATIONS[i, 0, :i] @ rates[:i] + _COMBINATIONS[i, 1, :i] @ linear[:i]
-            moved = solver.solve(step * forces.reshape(states.shape))
-            points.append(states + moved)
-            rates[i], linear[i] = self._rate(points[i], controls).ravel(), self._linear(moved).ravel()
+            moves[i] = solver.solve(length * forces.reshape(states.shape))
+            rates[i] = self._rate(states + moves[i], controls).ravel()
+            # The stage's own equation gives the Jacobian times its move, without that product.
+            linear[i] = (times_mass(model, moves[i]).ravel() / length - forces) / self.diagonal
         # The method solves for this small rest with the mass matrix. The stages' own factors keep a constraint stable.
-        closing = solver.solve((step * _CLOSING @ (rates - linear)).reshape(states.shape))
+        moved = moves[-1] + solver.solve((length * _CLOSING @ (rates - linear)).reshape(states.shape))
+        middle = states + np.tensordot(_MIDDLE, moves, 1) - moved / 4
+        errors = solver.solve((length * _ERROR @ rates).reshape(states.shape))
+        if self._problem.algebraic is not None:  # a pressure follows from the velocity, so its error does not add up
+            errors[self._problem.algebraic.multipliers] = 0
 
-        def vjp(costate: Array) -> tuple[Array, Array]:
-            by_rate = np.outer(step * _CLOSING, solver.solve(costate, transpose=True))
+        def vjp(at_middle: Array, at_end: Array) -> tuple[Array, Array]:
+            by_moved = at_end - at_middle / 4
+            by_moves = np.outer(_MIDDLE, at_middle)
+            by_moves[-1] += by_moved
+            by_rate = np.outer(length * _CLOSING, solver.solve(by_moved, transpose=True))
             by_linear = -by_rate
-            by_state = np.zeros(len(costate))
+            by_state = at_middle + at_end
             by_control = np.zeros(len(controls))
             for i in reversed(range(_STAGES)):
-                by_point, through_control = model.vjp(by_rate[i], points[i][:, 0], controls[:, 0])
-                by_point = by_point + costate if i == _STAGES - 1 else by_point
-                by_state = by_state + by_point
-                by_control = by_control + through_control
+                by_point, through_control = self._vjp(by_rate[i], states[:, 0] + moves[i, :, 0], controls[:, 0])
+                by_state += by_point
+                by_control += through_control
                 if i:
-                    by_push = step * solver.solve(by_point + by_linear[i] @ jacobian, transpose=True)
-                    by_rate[:i] += np.outer(_COMBINATIONS[i, 0, :i], by_push)
-                    by_linear[:i] += np.outer(_COMBINATIONS[i, 1, :i], by_push)
+                    scaled = by_linear[i] / self.diagonal
+                    by_move = by_moves[i] + by_point + times_mass(model, scaled, transpose=True) / length
+                    by_forces = length * solver.solve(by_move, transpose=True) - scaled
+                    by_rate[:i] += np.outer(_COMBINATIONS[i, 0, :i], by_forces)
+                    by_linear[:i] += np.outer(_COMBINATIONS[i, 1, :i], by_forces)
             return by_state, by_control
 
-        return Substep(points[-1] + closing, (step * _ERROR @ rates).reshape(states.shape), vjp)
-
-    def damped(self, errors: Array, step: float) -> Array:
-        """A pressure follows from the velocity, so its error does not add up."""
-        errors = self._solver_for(without_rounding(step)).solve(errors)
-        constraints = self._problem.algebraic
-        return errors if constraints is None else errors * ~constraints.multipliers[:, None]
+        return Span(middle, states + moved, errors, vjp)

@@ -9,7 +9,8 @@ from .._types import Array, Matrix
 from ..linalg.linear import Layout
 from ..linalg.phi import DensePhi, SeriesPhi
 from ..problem.problem import Problem
-from .rosenbrock import Rosenbrock, Substep, split_off_stiff
+from .rosenbrock import Rosenbrock, split_off_stiff
+from .spans import Span, Substep, in_two_substeps
 
 
 class Exponential:
@@ -23,7 +24,7 @@ class Exponential:
         self._transposed = jacobian.T
         self._phi = phi
 
-    def __call__(self, states: Array, controls: Array, step: float) -> Substep:
+    def substep(self, states: Array, controls: Array, step: float) -> Substep:
         model, phi = self._model, self._phi
         rate = model.rate(states, controls)
         if model.is_linear:
@@ -61,8 +62,8 @@ class Exponential:
         through_state, through_control = self._model.vjp(by_rate, points[0][:, 0], controls[:, 0])
         return by_state + through_state, by_control + through_control
 
-    def damped(self, errors: Array, step: float) -> Array:
-        return errors
+    def span(self, states: Array, controls: Array, length: float) -> Span:
+        return in_two_substeps(self.substep, states, controls, length)
 
     def for_groups(self, chosen: Array) -> "Exponential":
         return self

@@ -4,8 +4,7 @@ It is L-stable, and has order 3 whatever matrix stands in for the Jacobian, so o
 steps and there is no Newton iteration. An embedded method of order 2 estimates the error.
 """
 
-from collections.abc import Callable
-from typing import NamedTuple
+from abc import ABC, abstractmethod
 
 import numpy as np
 
@@ -13,6 +12,7 @@ from .._types import Array, Matrix
 from ..linalg.linear import Layout, LinearSolver, factorise
 from ..problem.arrays import dense, without_rounding
 from ..problem.problem import Problem
+from .spans import Span, Substep, in_two_substeps
 from .stepping import step_matrix, times_mass
 
 _DIAGONAL = 0.435866521508459  # of the L-stable method of order three
@@ -39,14 +39,6 @@ _FEWEST_KEPT = 4  # factorisations that are cached, for substeps of several leng
 _MOST_KEPT = 64  # the same for a small model
 
 
-class Substep(NamedTuple):
-    """`vjp` maps a gradient in the next state to those in state and control; for a single column."""
-
-    next_states: Array
-    errors: Array
-    vjp: Callable[[Array], tuple[Array, Array]]
-
-
 class _EachColumn:
     """Solves with its own matrix for each group of columns."""
 
@@ -64,11 +56,14 @@ class _EachColumn:
         return (inverses @ grouped).transpose(1, 0, 2).reshape(right_side.shape)
 
 
-class Rosenbrock:
-    """`jacobian` is one matrix for all columns, or a stack with one for each group of columns."""
+class LinearlyImplicit(ABC):
+    """A method whose stages solve with `mass - diagonal * step * jacobian`.
 
-    diagonal = _DIAGONAL
-    first_refresh = 1  # halvings before it looks at the Jacobian again
+    `jacobian` is one matrix for all columns, or a stack with one for each group of columns.
+    """
+
+    diagonal: float
+    first_refresh: int  # halvings before it looks at the Jacobian again
 
     def __init__(self, problem: Problem, jacobian: Matrix, layout: Layout | None) -> None:
         self._problem = problem
@@ -89,7 +84,29 @@ class Rosenbrock:
         self._solvers[step] = solver
         return solver
 
-    def __call__(self, states: Array, controls: Array, step: float) -> Substep:
+    @abstractmethod
+    def span(self, states: Array, controls: Array, length: float) -> Span:
+        """Of these columns over that time."""
+
+    def solved(self, right_sides: Array, step: float) -> Array:
+        """With the matrix of a substep."""
+        return self._solver_for(without_rounding(step)).solve(right_sides)
+
+    def for_groups(self, chosen: Array) -> "LinearlyImplicit":
+        return self if self._jacobian.ndim == 2 else Rosenbrock(self._problem, self._jacobian[chosen], self._layout)
+
+    def refreshed(self, states: Array, controls: Array, step: float) -> list[tuple[Array, "LinearlyImplicit"]]:
+        mild, stiff = split_off_stiff(self._problem, self._jacobian, states, controls, step, self._layout)
+        return [(mild, self.for_groups(mild)), *stiff]
+
+
+class Rosenbrock(LinearlyImplicit):
+    """For any stiff model."""
+
+    diagonal = _DIAGONAL
+    first_refresh = 1
+
+    def substep(self, states: Array, controls: Array, step: float) -> Substep:
         model = self._model
         solver = self._solver_for(without_rounding(step))
         stages = np.empty((4, *states.shape))
@@ -118,22 +135,12 @@ class Rosenbrock:
 
         return Substep(states + moved, errors, vjp)
 
-    def damped(self, errors: Array, step: float) -> Array:
+    def span(self, states: Array, controls: Array, length: float) -> Span:
         """The embedded method is not L-stable, so it overstates the error of components that have died out."""
+        span = in_two_substeps(self.substep, states, controls, length)
         if self._problem.algebraic is not None and self._problem.algebraic.curved:
-            return errors  # one matrix cannot tell how far the state is from such a constraint
-        return self.solved(times_mass(self._model, errors), step)
-
-    def solved(self, right_sides: Array, step: float) -> Array:
-        """With the matrix of a substep."""
-        return self._solver_for(without_rounding(step)).solve(right_sides)
-
-    def for_groups(self, chosen: Array) -> "Rosenbrock":
-        return self if self._jacobian.ndim == 2 else Rosenbrock(self._problem, self._jacobian[chosen], self._layout)
-
-    def refreshed(self, states: Array, controls: Array, step: float) -> list[tuple[Array, "Rosenbrock"]]:
-        mild, stiff = split_off_stiff(self._problem, self._jacobian, states, controls, step, self._layout)
-        return [(mild, self.for_groups(mild)), *stiff]
+            return span  # one matrix cannot tell how far the state is from such a constraint
+        return span._replace(errors=self.solved(times_mass(self._model, span.errors), length / 2))
 
 
 def split_off_stiff(

@@ -14,14 +14,15 @@ from .._types import Array
 from ..problem.problem import Problem
 from .exact import Exact
 from .exponential import Exponential
-from .rosenbrock import Rosenbrock, Substep
+from .rosenbrock import LinearlyImplicit, Rosenbrock
+from .spans import Span
 from .stepping import LocalModel, Stepper, times_mass
 
 _QUIET = 1e-3  # of the start's distance from the target: smaller states need no more digits
 _REFRESH_EVERY = 3  # halvings between looks at the Jacobian
 _BEND = 20.0  # the cost's bend within a substep that is allowed, over the cost's tolerance
-_MOST_PAIRS = 20_000  # in one step
-_RECORDED_ENTRIES = 1_200_000  # states times pairs, which take about 150 MB
+_MOST_SPANS = 20_000  # in one step
+_RECORDED_ENTRIES = 1_200_000  # states times spans, which take about 150 MB
 _PERTURBATION = 1e-7  # the relative increment of a finite difference
 UNCONVERGED = 0.03  # share of the move from which a correction counts as large; see `held_back`
 DAMPED = 0.25  # share of the defect below which a correction was damped
@@ -46,27 +47,27 @@ class Precision:
 
 FINE = Precision()
 # The errors of its smallest eddies die out and hardly reach the cost, and following it into a blow-up takes minutes.
-OF_A_FLOW = Precision(state=2e-4, halvings=9)
+OF_A_FLOW = Precision(state=5e-5, halvings=10)
 # Costs are then right to about 1e-4, well within what a reduced model misses anyway.
 OF_A_SURROGATE = Precision(state=3e-4, cost=2e-2, halvings=7, lenient=True)
 ROUGH = Precision(state=2e-3, cost=5e-2, halvings=5, lenient=True)  # for grid nodes, and for snapshots
 
 
-Method = Rosenbrock | Exponential
-_Record = list[tuple[Substep, Substep, Array, Array]]
+Method = LinearlyImplicit | Exponential
+_Record = list[tuple[Span, Array, Array]]
 
 
 @dataclass
 class _Step:
     """One step in progress. Columns come in groups of `group`, each of which follows its first column's halvings.
 
-    `record`, if it is a list, gets each accepted pair of substeps, with its states and its weights in the cost.
+    `record`, if it is a list, gets each accepted span, with its states and its weights in the cost.
     """
 
     length: float
     group: int = 1
     record: _Record | None = None
-    pairs: int = field(default=0, init=False)
+    spans: int = field(default=0, init=False)
 
 
 def quiet_sizes(problem: Problem) -> tuple[float, float]:
@@ -104,7 +105,7 @@ class Substepping(Stepper):
         self._target = problem.target[:, None]
         self._quiet_state, self._quiet_cost = quiet_sizes(problem)
         self._records: dict[tuple[bytes, bytes, float], _Record] = {}  # of the last steps of single runs, for `adjoint`
-        self._recorded_pairs = 0
+        self._recorded_spans = 0
 
     def rough(self) -> "Substepping":
         """With the same factors."""
@@ -114,23 +115,26 @@ class Substepping(Stepper):
         with np.errstate(over="ignore"):  # a state that runs away fails the tests as infinite
             return np.sqrt(self._weights @ (columns * columns))
 
-    def _pair(
+    def _span(
         self, method: Method, states: Array, controls: Array, since: float, length: float, step: _Step
     ) -> tuple[Array, Array, Array]:
-        """Two substeps and Simpson's rule over them: next states, costs, and for each group whether they will do."""
-        first = method(states, controls, length / 2)
-        second = method(first.next_states, controls, length / 2)
-        nodes = np.concatenate([states, first.next_states, second.next_states], axis=1)
+        """A span and Simpson's rule over it: next states, costs, and for each group whether they will do."""
+        span = method.span(states, controls, length)
+        nodes = np.concatenate([states, span.middle, span.end], axis=1)
         running = self._problem.cost.evaluate(nodes, np.concatenate([controls] * 3, axis=1)).reshape(3, -1)
         discounts = length / 6 * np.exp(-self._problem.discount * (since + length * np.array([0, 0.5, 1])))
         costs, difference = (discounts * [[1, 4, 1], [0.5, -1, 0.5]]) @ running
 
         leaders = slice(None, None, step.group)
-        errors = self._norms(method.damped(first.errors + second.errors, length / 2)[:, leaders])
-        if type(method) is Rosenbrock and not self._problem.model.is_linear and not self._problem.model.is_constrained:
-            held = held_back(method, self._problem, first.next_states, second.next_states, controls, length / 2)
+        errors = self._norms(span.errors[:, leaders])
+        if (
+            isinstance(method, Rosenbrock)
+            and not self._problem.model.is_linear
+            and not self._problem.model.is_constrained
+        ):
+            held = held_back(method, self._problem, span.middle, span.end, controls, length / 2)
             errors = errors + self._norms(held[:, leaders])
-        quiet = self._quiet_state * min(2.0 ** min(step.pairs // (8 * CHATTER_DOUBLES), 64), MOST_CHATTER)
+        quiet = self._quiet_state * min(2.0 ** min(step.spans // (8 * CHATTER_DOUBLES), 64), MOST_CHATTER)
         sizes = self._norms(nodes[:, leaders] - self._target).reshape(3, -1).max(axis=0)
         # The share of the whole step lets a jump in the cost pass, once it is narrowed down.
         allowed = np.abs(costs) + step.length * (_QUIET * np.abs(running).min(axis=0) + self._quiet_cost)
@@ -138,18 +142,18 @@ class Substepping(Stepper):
         good = (errors <= self._precision.state * (sizes + quiet)) & np.isfinite(sizes)
         good &= np.abs(difference[leaders]) <= self._precision.cost * allowed[leaders]
         # Three costs may lie on a line by chance; three states that bend this much show it.
-        bends = self._norms((states - 2 * first.next_states + second.next_states)[:, leaders])
+        bends = self._norms((states - 2 * span.middle + span.end)[:, leaders])
         good &= bends <= _BEND * self._precision.cost * (sizes + quiet) * (step.length / length) ** 0.5
         if step.record is not None and good[0]:
-            step.record.append((first, second, nodes, discounts * [1, 4, 1]))
-        step.pairs += 1
-        return second.next_states, costs, good
+            step.record.append((span, nodes, discounts * [1, 4, 1]))
+        step.spans += 1
+        return span.end, costs, good
 
     def _integrate(
         self, method: Method, states: Array, controls: Array, since: float, depth: int, step: _Step
     ) -> tuple[Array, Array]:
         length = step.length / 2**depth
-        next_states, costs, good = self._pair(method, states, controls, since, length, step)
+        next_states, costs, good = self._span(method, states, controls, since, length, step)
         if good.all():
             return next_states, costs
         leaders = np.ascontiguousarray(states[:, :: step.group])
@@ -158,7 +162,7 @@ class Substepping(Stepper):
         def columns_of(groups: Array) -> Array:
             return (groups[:, None] * step.group + np.arange(step.group)).ravel()
 
-        if depth >= self._precision.halvings or step.pairs > _MOST_PAIRS:
+        if depth >= self._precision.halvings or step.spans > _MOST_SPANS:
             if not self._precision.lenient:  # a finite state that no substep can follow is running away
                 lost = columns_of(failing)
                 next_states[:, lost] = np.where(
@@ -192,10 +196,10 @@ class Substepping(Stepper):
         return next_states.reshape(states.shape), costs.reshape(states.shape[1:])
 
     def _keep(self, key: tuple[bytes, bytes, float], record: _Record) -> None:
-        self._recorded_pairs += len(record) - len(self._records.pop(key, ()))
+        self._recorded_spans += len(record) - len(self._records.pop(key, ()))
         self._records[key] = record
-        while self._recorded_pairs > min(_RECORDED_ENTRIES / len(self._target), 4 * len(self._problem.times)):
-            self._recorded_pairs -= len(self._records.pop(next(iter(self._records))))
+        while self._recorded_spans > min(_RECORDED_ENTRIES / len(self._target), 4 * len(self._problem.times)):
+            self._recorded_spans -= len(self._records.pop(next(iter(self._records))))
 
     def adjoint(
         self, costate: Array, weight: float, state: Array, control: Array, next_state: Array, step: float
@@ -204,13 +208,12 @@ class Substepping(Stepper):
         by_control = np.zeros(len(control))
         if not record:
             self._integrate(self._method, state[:, None], control[:, None], 0.0, 0, _Step(step, record=record))
-        for first, second, nodes, weights in reversed(record):
+        for span, nodes, weights in reversed(record):
             slopes = self._problem.cost.gradients(nodes, np.repeat(control[:, None], 3, axis=1))
             in_states, in_controls = (weight * weights * slope for slope in slopes)
-            costate, late = second.vjp(costate + in_states[:, 2])
-            costate, early = first.vjp(costate + in_states[:, 1])
+            costate, through_the_states = span.vjp(in_states[:, 1], costate + in_states[:, 2])
             costate = costate + in_states[:, 0]
-            by_control = by_control + early + late + in_controls.sum(axis=1)
+            by_control = by_control + through_the_states + in_controls.sum(axis=1)
         return costate, by_control
 
     def linearise(self, states: Array, controls: Array, next_states: Array, step: float) -> tuple[Array, Array]:

@@ -1,0 +1,55 @@
+"""The products that are written by hand, beside NumPy's and SciPy's."""
+
+import numpy as np
+import pytest
+import scipy.sparse as sparse
+
+from hjbpod_mpi.linalg.batched import BatchedProducts
+from hjbpod_mpi.linalg.tiles import multiply
+from hjbpod_mpi.plants.tensors import TiledTensor
+from hjbpod_mpi.problem.quadratic_terms import QuadraticTerm
+
+
+@pytest.mark.parametrize("kind", [np.float32, np.float64])
+def test_tiles_give_the_product_of_any_shape_and_write_nothing_beside_it(kind):
+    random = np.random.default_rng(0)
+    for rows, depth, columns in random.integers([1, 0, 1], 45, (300, 3)):
+        left, right = (random.standard_normal(shape).astype(kind) for shape in ((rows, depth), (depth, columns)))
+        left, right = (np.asarray(matrix, order=random.choice(["C", "F"])) for matrix in (left, right))
+        frame = np.full((rows + 2, columns + 2), 7, kind)
+        multiply(left, right, out=frame[1:-1, 1:-1])
+        np.testing.assert_allclose(frame[1:-1, 1:-1], left @ right, atol=300 * np.finfo(kind).eps)
+        frame[1:-1, 1:-1] = 7
+        assert np.all(frame == 7)
+
+
+def test_tiles_take_stacks_and_mixed_precisions_as_numpy_does():
+    random = np.random.default_rng(1)
+    stack, matrix = random.standard_normal((3, 9, 9)), random.standard_normal((9, 9))
+    for left, right in ((stack, matrix), (matrix, stack), (stack, stack), (stack.astype(np.float32), matrix)):
+        np.testing.assert_allclose(multiply(left, right), left @ right, atol=1e-13)
+
+
+@pytest.mark.parametrize("count", [1, 5, 37])
+def test_a_tiled_tensor_is_its_quadratic_form(count):
+    random = np.random.default_rng(count)
+    tensor, states = random.standard_normal((11, 11, 11)), random.standard_normal((11, count))
+    term = TiledTensor(tensor + tensor.swapaxes(1, 2))
+    np.testing.assert_allclose(term.evaluate(states), np.einsum("aij,ic,jc->ac", term.tensor, states, states))
+    np.testing.assert_allclose(term.column_jacobians(states), 2 * np.einsum("aij,jc->cai", term.tensor, states))
+
+
+@pytest.mark.parametrize("density", [0.05, 0.9])
+@pytest.mark.parametrize("count", [1, 3, 11])
+def test_batched_products_match_scipy_where_rows_repeat(density, count):
+    random = np.random.default_rng(count)
+    matrix, left, right, tests = (
+        sparse.csr_array(random.standard_normal((rows, 23)) * (random.random((rows, 23)) < density))
+        for rows in (23, 9, 30, 14)
+    )
+    term = QuadraticTerm(left[random.integers(9, size=30)], right, outer=tests[random.integers(14, size=30)].T)
+    products = BatchedProducts(matrix, [(term.left, term.right, term.outer)])
+    states, costate = random.standard_normal((23, count)), random.standard_normal(23)
+    np.testing.assert_allclose(products(states), matrix @ states + term.evaluate(states), atol=1e-11)
+    expected = costate @ (matrix + term.jacobian(states[:, 0]))
+    np.testing.assert_allclose(products.vjp(costate, states[:, 0]), expected, atol=1e-11)
