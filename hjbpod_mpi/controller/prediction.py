@@ -41,12 +41,11 @@ class RidgeStep:
 
     def step(self, points: Array, controls: Array) -> tuple[Array, Array]:
         """Next states from a point or from rows, and their derivatives in the point; one for all if it is linear."""
-        size = len(self.dynamics)
         derivative = None
         for _ in range(int(self.repeats)):
             z = np.concatenate([points, controls, np.ones_like(controls[..., :1])], axis=-1)
             points = z @ self.dynamics.T
-            jacobian = self.dynamics[:, :size]
+            slopes = None
             if self.inner.size:
                 arguments = np.minimum(np.maximum(z @ self.inner.T, -self.reach), self.reach)
                 values = self.series[0] * arguments + self.series[1]
@@ -55,10 +54,17 @@ class RidgeStep:
                     slopes = slopes * arguments + values
                     values = values * arguments + coefficients
                 points = points + values @ self.outer.T
-                jacobian = jacobian + (self.outer * slopes[..., None, :]) @ self.inner[:, :size]
-            derivative = jacobian if derivative is None else jacobian @ derivative
+            derivative = self._through_a_substep(derivative, slopes)
         assert derivative is not None
         return points, derivative
+
+    def _through_a_substep(self, derivative: Array | None, slopes: Array | None) -> Array:
+        """The derivative so far, if any, times that of a substep whose polynomials have these slopes."""
+        size = len(self.dynamics)
+        jacobian = self.dynamics[:, :size]
+        if slopes is not None:
+            jacobian = jacobian + (self.outer * slopes[..., None, :]) @ self.inner[:, :size]
+        return jacobian if derivative is None else jacobian @ derivative
 
     def arrays(self, prefix: str) -> dict[str, Array]:
         return {prefix + key: array for key, array in zip(_RIDGE_KEYS, vars(self).values(), strict=True)}

@@ -1,6 +1,7 @@
 """A controller with its slowest parts as machine code. A stored one needs NumPy alone, and takes longer a run."""
 
 from dataclasses import replace
+from functools import cached_property
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -13,11 +14,13 @@ from ..codegen.tape import Tape
 from ..codegen.tracing import MOST_OPERATIONS, trace
 from ..controller.feedback import Controller
 from ..controller.fitted import FittedLaw
-from ..controller.prediction import Prediction, TracedStep
+from ..controller.prediction import Prediction, RidgeStep, TracedStep
 from ..controller.stages import Safeguard
+from ..linalg.tiles import multiply
 from .fitted.assembly import SinglePrecisionLaw
 
 _MOST_OPERATIONS = 4000  # of a safeguard's step by matrices; beyond, they are faster in BLAS
+_MOST_FACTORS = 250_000  # numbers in the Jacobians of an observer's polynomials, which then stay in cache
 
 # Tuning changes a safeguard's margins and lookahead, and leaves its step as it is.
 _STEPS: WeakKeyDictionary[Prediction, Compiled | None] = WeakKeyDictionary()
@@ -65,9 +68,31 @@ class _CompiledSafeguard(Safeguard):
         return outputs[:, :size], outputs[:, size:end], outputs[:, end:]
 
 
+class _TiledRidgeStep(RidgeStep):
+    """Its derivatives are in single precision. They only carry a covariance forward."""
+
+    @cached_property
+    def _factors(self) -> Array:
+        """The Jacobian is a combination of these rows: one for each polynomial's slope, and the linear part."""
+        size = len(self.dynamics)
+        of_slopes = self.outer.T[:, :, None] * self.inner[:, None, :size]
+        return np.vstack([of_slopes, self.dynamics[None, :, :size]]).reshape(-1, size**2).astype(np.float32)
+
+    def _through_a_substep(self, derivative: Array | None, slopes: Array | None) -> Array:
+        size = len(self.dynamics)
+        if slopes is None or slopes.ndim == 1 or self.inner.size * size > _MOST_FACTORS:
+            return super()._through_a_substep(derivative, slopes)
+        weights = np.column_stack([slopes, np.ones(len(slopes))]).astype(np.float32)
+        jacobians = multiply(weights, self._factors).reshape(-1, size, size)
+        return jacobians if derivative is None else multiply(jacobians, derivative)
+
+
 def with_machine_code(controller: Controller) -> Controller:
     """The same controller for closed loops by the thousand. Its networks round as in the C of single precision."""
     if type(controller.law) is FittedLaw:
         controller = controller.replaced(law=SinglePrecisionLaw.from_arrays(controller.law.arrays()))
+    filter = controller.filter
+    if filter is not None and type(filter.model) is RidgeStep:
+        controller = controller.replaced(filter=replace(filter, model=_TiledRidgeStep(**vars(filter.model))))
     safeguard = controller.stage(Safeguard)
     return controller if safeguard is None else controller.with_stages(_CompiledSafeguard(**vars(safeguard)))

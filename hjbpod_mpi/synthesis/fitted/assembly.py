@@ -53,8 +53,12 @@ class SinglePrecisionLaw(FittedLaw):
     def _singles(self) -> list[Array]:
         return [matrix.astype(np.float32) for matrix in self._matrices["policy"]]
 
+    @cached_property
+    def _single_gate(self) -> list[Array]:
+        return [matrix.astype(np.float32) for matrix in self._sides.gate]
+
     def _sides_of(self, points: Array) -> Array:
-        return outputs_of([matrix.astype(np.float32) for matrix in self._sides.gate], points).argmin(axis=1)
+        return outputs_of(self._single_gate, points).argmin(axis=1)
 
     def _correction(self, points: Array) -> Array:
         return outputs_of(self._singles, np.atleast_2d(points)).reshape(*points.shape[:-1], -1)

@@ -14,6 +14,7 @@ from ...problem.cost import FunctionCost
 from ...problem.model import FunctionModel, Model, StepModel
 from ...problem.problem import Problem
 from ...problem.quadratic import Quadratic
+from ...problem.stepped import SteppedModel
 from ...problem.traced import MOST_TRACED
 from ...reduction.basis import Basis, diagonal_basis
 from ...reduction.galerkin import galerkin, interpolated_work
@@ -73,6 +74,13 @@ class EquationOptions:
     finest_axis: int = 20_000
 
 
+def _is_integrated(part: FunctionModel | FunctionCost) -> bool:
+    """Whether a step takes many rates, and not one call."""
+    if isinstance(part, SteppedModel):
+        return bool(part.stepper.accuracy)
+    return not isinstance(part, StepModel | FunctionCost)
+
+
 def automatic_budget(problem: Problem, dimension: int, modest: bool = True) -> int:
     """Nodes for a solve of some seconds. Interpolated terms are slow, and functions without a tape slower still.
 
@@ -83,7 +91,7 @@ def automatic_budget(problem: Problem, dimension: int, modest: bool = True) -> i
     for part in (problem.model, problem.cost):
         if isinstance(part, FunctionModel | FunctionCost):
             function = part.function if isinstance(part, FunctionModel) else part.evaluate
-            calls = dimension + 4 if isinstance(part, FunctionModel) and not isinstance(part, StepModel) else 1
+            calls = dimension + 4 if _is_integrated(part) else 1
             fast = function.takes_columns(problem.initial_state, problem.rest_control)
             is_compiled = function.is_traced and problem.model.size <= MOST_TRACED
             of_a_call = problem.model.size / _STATES_A_SLOWNESS / (_COMPILED_SPEED if is_compiled else 1)
