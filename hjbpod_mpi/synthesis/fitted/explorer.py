@@ -1,10 +1,11 @@
 """The starts of each round of a fit, and the optimal runs from them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ..._types import Array
+from ...optimisation.gap import gap_scales
 from ...optimisation.guesses import by_growing_horizon, first_guesses, roughly_optimised, simple_policies
 from ...optimisation.initial_conditions import VARIED_SHARE
 from ...optimisation.riccati import LocalLaw
@@ -35,6 +36,7 @@ class ExplorerOptions:
         rough_iterations: likewise, while the law is far off.
         settled: runs are cut where this share of the cost is left, since the Riccati value stands for the rest.
         expensive_settled: in its place, for an expensive plant.
+        linear_tail: the share of the cost that may be cut off, if the Riccati value predicts it as exactly as that.
         settled_runs: the share of the runs that must have got so far. The slowest would double the work.
         spare_steps: a factor on that length, for starts that are slower than the known ones.
         fewest_steps: of a cut run.
@@ -62,6 +64,7 @@ class ExplorerOptions:
     rough_iterations: int = 2
     settled: float = 1e-3
     expensive_settled: float = 3e-3
+    linear_tail: float = 0.02
     settled_runs: float = 0.95
     spare_steps: float = 1.2
     fewest_steps: int = 10
@@ -110,6 +113,17 @@ def affordable_starts(plant: Plant) -> float:
     return _WORK_A_ROUND / work / plant.slowness
 
 
+def _shares_left(plant: Plant, runs: Rollouts, quantile: float) -> Array:
+    """At each time, the share of its cost that all but the slowest runs have still to pay at most."""
+    to_go = np.vstack([costs_to_go(plant, runs), np.zeros(len(runs))])
+    return np.quantile(np.abs(to_go) / (np.abs(runs.costs) + 1e-300), quantile, axis=1)
+
+
+def _riccati_values(local: LocalLaw, runs: Rollouts) -> Array:
+    """By step and run."""
+    return local.value(runs.states.reshape(-1, runs.states.shape[2]).T).reshape(runs.states.shape[:2])
+
+
 class Explorer:
     """Works on the surrogate, over a horizon that ends where the Riccati value can stand for the rest."""
 
@@ -129,23 +143,35 @@ class Explorer:
         is_expensive = task.plant.work.is_expensive  # then so are the surrogate's, and the fit makes do with less
         known = next((design.optima for design in reversed(earlier) if design.optima), training.optima)
         known = known[known.costs < np.inf]
-        to_go = np.vstack([costs_to_go(surrogate.plant, known), np.zeros(len(known))])
-        left = np.quantile(np.abs(to_go) / (np.abs(known.costs) + 1e-300), options.settled_runs, axis=1)
-        settled = np.argmax(left <= (options.expensive_settled if is_expensive else options.settled))
+        self.plant = surrogate.plant_for_many_runs
+        left = _shares_left(self.plant, known, options.settled_runs)
+        self._highest = options.headroom * np.abs(_riccati_values(local, known)).max()
+        known = self._for_all_time(known)
+        discounts = np.exp(-task.problem.discount * task.problem.times)[:, None]
+        values = discounts * _riccati_values(local, known.runs)
+        to_go = np.vstack([costs_to_go(self.plant, known.runs), values[-1]])
+        mispredicted = np.quantile(np.abs(to_go - values) / gap_scales(known.runs.costs), options.settled_runs, axis=1)
+        negligible = options.expensive_settled if is_expensive else options.settled
+        is_linear = (mispredicted <= negligible) & (left <= options.linear_tail)
+        settled = np.argmax((left <= negligible) | is_linear)
         wanted = max(int(options.spare_steps * settled), options.fewest_steps)
-        steps = self._comm.bcast(min(wanted, len(known.controls)))
-        self.plant = surrogate.plant_for_many_runs.shortened(steps)
+        steps = self._comm.bcast(min(wanted, len(known.runs.controls)))
+        self.plant = self.plant.shortened(steps)
         decided = self._comm.bcast(max(int(np.argmax(left <= options.decided)), options.fewest_steps))
         self._opening = self.plant.shortened(min(decided, steps))
         most_starts = options.fewest_starts if is_expensive else most_starts
         self.count = self._comm.bcast(int(np.clip(affordable_starts(self.plant), options.fewest_starts, most_starts)))
-        final = np.exp(-task.problem.discount * task.problem.times[steps]) * local.value(known.states[steps].T)
-        cut = Rollouts(known.states[: steps + 1], known.controls[:steps], known.costs - to_go[steps] + final)
-        parts, order = dealt_out(self._comm, lambda some: self._optimised(cut[some], 1), len(cut))
         self._basins = training.basins
         self.basin_laws = training.basins.laws
-        self._highest = options.headroom * np.abs(local.value(known.states.reshape(-1, known.states.shape[2]).T)).max()
-        self._known = joined_optima(parts)[order]
+        self._known = known
+
+    def _for_all_time(self, runs: Rollouts) -> Optima:
+        """Optimal runs up to the horizon, once the Riccati value prices what follows it."""
+        problem = self.plant.problem
+        final = np.exp(-problem.discount * problem.times[-1]) * self._local.value(runs.states[-1].T)
+        priced = replace(runs, costs=runs.costs + final)
+        parts, order = dealt_out(self._comm, lambda some: self._optimised(priced[some], 1), len(runs))
+        return joined_optima(parts)[order]
 
     def _optimised(self, guesses: Rollouts, iterations: int) -> Optima:
         tolerance = self._options.tolerance
