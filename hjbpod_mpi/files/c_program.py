@@ -114,10 +114,17 @@ def _add_range(program: Program, name: str, stored_as: str) -> None:
 
 
 def _in_blocks(layer: Array) -> Array:
-    """Its entries in the order in which `fitted_law.c` reads them, with zeros to fill the last block and pair."""
+    """A hidden layer in the order in which `fitted_law.c` reads them, with zeros to fill the last block and pair."""
     inputs = len(layer) - 1
     padded = np.pad(np.roll(layer, 1, axis=0), ((0, inputs % 2), (0, -layer.shape[1] % _BLOCK)))
     return padded.reshape(len(padded), -1, _BLOCK).swapaxes(0, 1).ravel()
+
+
+def _laid_out(layers: list[Array]) -> Array:
+    """A network as `fitted_law.c` reads it, filled up to whole blocks so that another may follow it."""
+    *hidden, last = layers
+    numbers = np.concatenate([*map(_in_blocks, hidden), last.T.ravel()])
+    return np.pad(numbers, (0, -len(numbers) % _BLOCK))
 
 
 def _add_networks(program: Program) -> None:
@@ -126,16 +133,18 @@ def _add_networks(program: Program) -> None:
     sides = layers_in(arrays, "gate")[-1].shape[1] if "gate_0" in arrays else 0
     for name in ("policy", "value", "gate") if sides else ("policy", "value"):
         layers = layers_in(arrays, name)
-        arrays[f"{name}_layers"] = np.concatenate([_in_blocks(layer) for layer in layers])
+        arrays[f"{name}_layers"] = _laid_out(layers)
         arrays[f"{name}_widths"] = np.array([len(layers[0]) - 1, *(layer.shape[1] for layer in layers)])
         program.sizes[f"{name.upper()}_DEPTH"] = len(layers)
     program.sizes |= {"SIDES": sides, "POLICY_SIZE": arrays["policy_layers"].size}
     others = [f"side{side}" for side in range(1, sides)]
-    further_layers = [_in_blocks(layer) for side in others for layer in layers_in(arrays, side)]
+    further_layers = [_laid_out(layers_in(arrays, side)) for side in others]
     arrays["policy_layers"] = np.concatenate([arrays["policy_layers"], *further_layers])
     arrays["tangent"] = np.array([arrays[name].T for name in ("tangent", *(f"{side}_tangent" for side in others))])
     arrays["most_exponent"] = np.array(MOST_EXPONENT)
-    widest = int(max(widths.max() for name, widths in arrays.items() if name.endswith("_widths")))
+    all_widths = [widths for name, widths in arrays.items() if name.endswith("_widths")]
+    widest = int(max(widths.max() for widths in all_widths))
+    program.sizes["MOST_OUTPUTS"] = max(widths[-1] for widths in all_widths)
     program.sizes |= {"BLOCK": _BLOCK, "WIDEST": widest + -widest % _BLOCK}
     program.sizes |= {"CLIPS_LINEAR": arrays["linear_range"].size, "FADES": arrays["faded_control"].size}
     _add_range(program, "fitted", "")

@@ -48,7 +48,8 @@ def _constant(name: str, array: Array) -> str:
     if not array.ndim:
         return f"static const {kind} {name} = {words[0]};"
     lines = (", ".join(words[first : first + _NUMBERS_A_LINE]) for first in range(0, len(words), _NUMBERS_A_LINE))
-    return f"static const {kind} {name}[{len(words)}] = {{\n    " + ",\n    ".join(lines) + "\n};"
+    placement = " ON_A_CACHE_LINE" if name.endswith("_layers") else ""
+    return f"static const {kind} {name}[{len(words)}]{placement} = {{\n    " + ",\n    ".join(lines) + "\n};"
 
 
 def _definitions(program: Program) -> tuple[str, str, int]:
@@ -172,11 +173,10 @@ def c_source(controller: Controller, name: str, prefix: str = "hjbpod", precisio
     """
     program = c_program(controller, precision)
     definitions, code, count = _definitions(program)
-    includes = '#include "controller.h"\n\n#include <math.h>\n#include <stddef.h>\n'
     vectors, checks, _ = _definitions(self_test_program(controller, precision, program.sizes))
     texts = [
         _header(controller, program),
-        "\n".join([includes, definitions, "", code]),
+        "\n".join([piece("preamble.c"), definitions, "", code]),
         checks.replace("\nTHE_VECTORS\n", f"\n{vectors}\n"),
     ]
     header, source, self_test = _renamed(

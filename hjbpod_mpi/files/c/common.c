@@ -2,7 +2,7 @@
 #error "Compile this file without -Ofast, -ffast-math and -ffinite-math-only. They remove its tests for NaN."
 #endif
 
-static double dot(const double *a, const double *b, size_t count)
+static inline double dot(const double *a, const double *b, size_t count)
 {
     /* Separate sums need not wait for each other. */
     double total = 0.0, s[4] = {0.0, 0.0, 0.0, 0.0};

@@ -19,30 +19,49 @@ static void ramp(const double *z, double *out)
     for (size_t k = 0; k < BLOCK; k++) out[k] = y[k];
 }
 
-/* A layer's outputs come in blocks. Each has a row of biases, and then a row of weights for each input, of which
-   there is an even number. `out` has room for the widest layer. */
-static void network(const double *x, const double *row, const size_t *sizes, size_t depth, double *out)
+/* A hidden layer's outputs come in blocks. Each has a row of biases, and then a row of weights for each input, of
+   which there is an even number. The last layer has the weights and then the bias of each output. */
+static void layers(const double *x, const double *row, const size_t *sizes, size_t depth, double *out)
 {
-    double in[WIDEST] = {0.0};
-    for (size_t a = 0; a < MODES; a++) in[a] = x[a];
-    for (size_t layer = 0; layer < depth; layer++) {
+    double buffers[2][WIDEST], *in = buffers[0], *next = buffers[1];
+    for (size_t a = 0; a < MODES + MODES % 2; a++) in[a] = a < MODES ? x[a] : 0.0;
+    for (size_t layer = 0; layer + 1 < depth; layer++) {
         for (size_t first = 0; first < sizes[layer + 1]; first += BLOCK) {
-            double sums[BLOCK];
-            for (size_t k = 0; k < BLOCK; k++) sums[k] = row[k];
-            row += BLOCK;
             /* Two inputs at a time halve the additions that wait for each other. */
-            for (size_t i = 0; i < sizes[layer]; i += 2, row += 2 * BLOCK) {
+            double sums[BLOCK];
+            for (size_t k = 0; k < BLOCK; k++) sums[k] = row[k] + in[0] * row[BLOCK + k] + in[1] * row[2 * BLOCK + k];
+            row += 3 * BLOCK;
+            for (size_t i = 2; i < sizes[layer]; i += 2, row += 2 * BLOCK) {
 #if defined(__GNUC__) && __GNUC__ >= 8
 #pragma GCC unroll 8 /* or else it keeps the sums in memory at -O2 */
 #endif
                 for (size_t k = 0; k < BLOCK; k++) sums[k] += in[i] * row[k] + in[i + 1] * row[BLOCK + k];
             }
-            for (size_t k = 0; k < BLOCK; k++) out[first + k] = sums[k];
+            ramp(sums, next + first);
         }
-        for (size_t first = 0; layer + 1 < depth && first < sizes[layer + 1]; first += BLOCK)
-            ramp(out + first, in + first);
+        in = next;
+        next = buffers[layer % 2];
     }
+    size_t width = sizes[depth - 1];
+    for (size_t j = 0; j < sizes[depth]; j++, row += width + 1) out[j] = dot(row, in, width) + row[width];
 }
+
+/* Unless it is told otherwise, a compiler for x86-64 uses only half of today's vector registers. */
+#if defined(__GNUC__) && defined(__x86_64__) && defined(__linux__) && !defined(__AVX2__)
+__attribute__((target("avx2,fma"), flatten)) static void wide_layers(
+    const double *x, const double *row, const size_t *sizes, size_t depth, double *out)
+{
+    layers(x, row, sizes, depth, out);
+}
+
+static void network(const double *x, const double *row, const size_t *sizes, size_t depth, double *out)
+{
+    int has_wide_vectors = __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma");
+    (has_wide_vectors ? wide_layers : layers)(x, row, sizes, depth, out);
+}
+#else
+#define network layers
+#endif
 
 /* Beyond the data the inputs stop growing, so that the Riccati law takes over. */
 static void network_inputs(const double *state, double *x)
@@ -55,7 +74,7 @@ static void network_inputs(const double *state, double *x)
 /* The Riccati law plus a network. Where the optimal control jumps, a gate picks the network of one side. */
 static void law_control(const double *state, double *control)
 {
-    double x[MODES], out[WIDEST] = {0.0};
+    double x[MODES], out[MOST_OUTPUTS] = {0.0};
     network_inputs(state, x);
     size_t side = 0;
 #if SIDES
@@ -79,7 +98,7 @@ static void law_control(const double *state, double *control)
 
 static double law_value(const double *state)
 {
-    double x[MODES], out[WIDEST] = {0.0}, linear, height = riccati_height_at(state, &linear);
+    double x[MODES], out[MOST_OUTPUTS] = {0.0}, linear, height = riccati_height_at(state, &linear);
     network_inputs(state, x);
     network(x, value_layers, value_widths, VALUE_DEPTH, out);
     double scaled = (height + value_scales[0]) * expm1(fmin(out[0], most_exponent));
