@@ -152,7 +152,7 @@ def _distinct_rows(matrix: Matrix) -> tuple[Matrix, Array]:
     signatures = matrix @ np.random.default_rng(0).standard_normal((matrix.shape[1], 2))
     _, firsts, places = np.unique(signatures, axis=0, return_index=True, return_inverse=True)
     in_order = np.sort(firsts)  # neighbours on the mesh stay together
-    return matrix[in_order], np.searchsorted(in_order, firsts)[places.ravel()].astype(np.uint32)
+    return matrix[in_order], np.searchsorted(in_order, firsts[places.ravel()]).astype(np.uint32)
 
 
 class _Product:
@@ -211,8 +211,7 @@ class BatchedProducts:
 def _substitution(triangle: Matrix) -> _Rows:
     """What each group of unknowns gains from the known ones, and from its own right sides. The diagonal is of ones."""
     entries = sparse.coo_array(_padded(triangle))
-    indices: Array = np.array([entries.row, entries.col])
-    groups, places = indices // _HEIGHT, indices % _HEIGHT
+    groups, places = np.divmod(np.array([entries.row, entries.col]), _HEIGHT)
     is_within = groups[0] == groups[1]
     count = entries.shape[0] // _HEIGHT
     diagonal = np.zeros((count, _HEIGHT, _HEIGHT))

@@ -18,6 +18,7 @@ from ...simulation.policies import Policy
 from ...simulation.rollouts import Rollouts, costs_to_go, roll_out
 from ..closed_loops import on_surrogate
 from ..design import Design
+from ..scoring import mean_gaps
 from ..task import Task
 from .restarts import cheapest_restarts
 
@@ -146,16 +147,12 @@ class Explorer:
         self.plant = surrogate.plant_for_many_runs
         left = _shares_left(self.plant, known, options.settled_runs)
         self._highest = options.headroom * np.abs(_riccati_values(local, known)).max()
-        known = self._for_all_time(known)
-        discounts = np.exp(-task.problem.discount * task.problem.times)[:, None]
-        values = discounts * _riccati_values(local, known.runs)
-        to_go = np.vstack([costs_to_go(self.plant, known.runs), values[-1]])
-        mispredicted = np.quantile(np.abs(to_go - values) / gap_scales(known.runs.costs), options.settled_runs, axis=1)
+        self._known = self._for_all_time(known)
         negligible = options.expensive_settled if is_expensive else options.settled
-        is_linear = (mispredicted <= negligible) & (left <= options.linear_tail)
+        is_linear = (self._mispredicted_shares() <= negligible) & (left <= options.linear_tail)
         settled = np.argmax((left <= negligible) | is_linear)
         wanted = max(int(options.spare_steps * settled), options.fewest_steps)
-        steps = self._comm.bcast(min(wanted, len(known.runs.controls)))
+        steps = self._comm.bcast(min(wanted, len(known.controls)))
         self.plant = self.plant.shortened(steps)
         decided = self._comm.bcast(max(int(np.argmax(left <= options.decided)), options.fewest_steps))
         self._opening = self.plant.shortened(min(decided, steps))
@@ -163,7 +160,6 @@ class Explorer:
         self.count = self._comm.bcast(int(np.clip(affordable_starts(self.plant), options.fewest_starts, most_starts)))
         self._basins = training.basins
         self.basin_laws = training.basins.laws
-        self._known = known
 
     def _for_all_time(self, runs: Rollouts) -> Optima:
         """Optimal runs up to the horizon, once the Riccati value prices what follows it."""
@@ -172,6 +168,14 @@ class Explorer:
         priced = replace(runs, costs=runs.costs + final)
         parts, order = dealt_out(self._comm, lambda some: self._optimised(priced[some], 1), len(runs))
         return joined_optima(parts)[order]
+
+    def _mispredicted_shares(self) -> Array:
+        """At each time, the share of a known run's cost by which the Riccati value misses what is left of it."""
+        problem = self.plant.problem
+        runs = self._known.runs
+        values = np.exp(-problem.discount * problem.times)[:, None] * _riccati_values(self._local, runs)
+        to_go = np.vstack([costs_to_go(self.plant, runs), values[-1]])
+        return np.quantile(np.abs(to_go - values) / gap_scales(runs.costs), self._options.settled_runs, axis=1)
 
     def _optimised(self, guesses: Rollouts, iterations: int) -> Optima:
         tolerance = self._options.tolerance
@@ -205,6 +209,16 @@ class Explorer:
         random = np.random.default_rng([self._task.settings.seed, 12])
         count = min(options.value_starts * self.count, options.most_value_starts)
         return np.vstack([self.training[: self.count], self.drawn(random, count)])
+
+    def saving(self, before: Policy, after: Policy) -> float:
+        """The share of the mean cost that the law `after` saves on the one `before`, from new starts."""
+        starts = self.starts_for_the_value()[self._comm.rank :: self._comm.size]
+
+        def costs() -> list[Array]:
+            return [roll_out(self.plant, law, starts, self._local.value).costs for law in (before, after)]
+
+        gap_before, gap_after = mean_gaps(*np.hstack(self._comm.allgather(on_each(self._comm, costs))))
+        return gap_before - gap_after
 
     def near_a_border(self, random: np.random.Generator, count: int) -> Array:
         """The starts among many from which two resting places cost most nearly the same. There the control jumps."""

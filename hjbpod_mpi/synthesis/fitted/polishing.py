@@ -6,9 +6,6 @@ import numpy as np
 
 from ..._types import Array
 from ...optimisation.starts import extreme_rows, moved_out
-from ...runtime.collective import on_each
-from ...simulation.rollouts import roll_out
-from ..scoring import mean_gaps
 from ..task import Task
 from .assembly import Correction, quick_law
 from .explorer import Explorer
@@ -72,14 +69,9 @@ def _often_from_the_edge(task: Task, explorer: Explorer, options: PolishingOptio
 def polished(task: Task, explorer: Explorer, loops: ClosedLoops, first: Correction, effort: Effort) -> Correction:
     """`first` itself, unless the training lowers its cost. Collective."""
     options = PolishingOptions()
-    comm = task.comm
-    plant = explorer.plant
-    draw = _often_from_the_edge(task, explorer, options) if plant.problem.has_penalty else explorer.drawn
+    draw = _often_from_the_edge(task, explorer, options) if explorer.plant.problem.has_penalty else explorer.drawn
     trained = trained_on_closed_loops(task, loops, first, draw, effort, options.rate)
 
-    starts = explorer.starts_for_the_value()[comm.rank :: comm.size]
-    laws = [quick_law(loops.riccati, correction).clipped for correction in (trained, first)]
-    mine = on_each(comm, lambda: [roll_out(plant, law, starts, loops.terminal).costs for law in laws])
-    after, before = mean_gaps(*np.hstack(comm.allgather(mine)))
-    task.progress.say(f"  training on closed loops changes their mean cost by {after - before:+.3%}")
-    return trained if after < before else first
+    saving = explorer.saving(*(quick_law(loops.riccati, correction).clipped for correction in (first, trained)))
+    task.progress.say(f"  training on closed loops changes their mean cost by {-saving:+.3%}")
+    return trained if saving > 0 else first

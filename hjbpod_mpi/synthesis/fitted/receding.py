@@ -56,8 +56,8 @@ class RecedingOptions:
 class RecedingFit(TrajectoryFit):
     """Its libraries have a row for each place in the period, and then the first again."""
 
-    def __init__(self, task: Task, training: Training, options: TrajectoryOptions) -> None:
-        super().__init__(task, training, options)
+    def __init__(self, task: Task, training: Training, earlier: list[Design], options: TrajectoryOptions) -> None:
+        super().__init__(task, training, earlier, options)
         self._receding = receding = RecedingOptions()
         problem = self._plant.problem
         self._period = problem.recedes
@@ -146,10 +146,10 @@ class RecedingFit(TrajectoryFit):
         offered = self._by_place(Library.of(self._long, finite), first, self._horizon)
         return self._task.comm.bcast(self._with_the_telling(library, offered, random.spawn(1)[0]))
 
-    def first_library(self, earlier: list[Design]) -> Library:
+    def _first_library(self) -> Library:
         """The first half of the training's optima leads the guesses for longer ones. The problem's own comes first."""
         comm = self._task.comm
-        short = self._first_optima(earlier)
+        short = self._first_optima()
         trusted = max(self._horizon // 2, self._period)
         of_the_short = comm.bcast(self._by_place(Library.of(self._plant, short), 0, trusted))
         guide = self._policy(of_the_short)
@@ -165,7 +165,7 @@ class RecedingFit(TrajectoryFit):
         others = starts[np.any(starts != starts[0], axis=1)]
         return self._filed(library, self._long_optima(others, guide), 0, random) if len(others) else library
 
-    def next_library(self, library: Library, number: int) -> tuple[Library, Array]:
+    def _next_library(self, library: Library, number: int) -> tuple[Library, Array]:
         """After the round with this `number`, counted from 1; and the gaps of the law that it began with."""
         seed = self._task.settings.seed
         random = np.random.default_rng([seed, 52, number])

@@ -1,7 +1,7 @@
 """Fit a law in rounds: optimise from its closed loops on new starts, learn from those runs, and train again."""
 
 from collections.abc import Callable
-from contextlib import nullcontext, suppress
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -19,6 +19,7 @@ from ..riccati import NO_LAW, riccati_law
 from ..task import Task
 from .assembly import Correction, quick_law
 from .batches import PolicyBatches
+from .driver import in_rounds
 from .examples import (
     Examples,
     correction_scales,
@@ -132,6 +133,8 @@ def _gaps_and_sizes(found: Round) -> tuple[Array, Array]:
 
 
 class Fitter:
+    """A `Fit` of a network that corrects the Riccati law."""
+
     def __init__(
         self,
         task: Task,
@@ -142,6 +145,7 @@ class Fitter:
         options: FitOptions,
     ) -> None:
         self._task = task
+        self.name = task.problem.stepping
         self._comm = task.comm
         self._training = training
         self._local = local
@@ -184,7 +188,7 @@ class Fitter:
         sizes = basis.modes.shape[1], *[width] * self._options.depth, len(self._limits.lower)
         return new_network(sizes, np.random.default_rng([self._seed, 7]))
 
-    def _first_state(self) -> FitState:
+    def first_state(self) -> FitState:
         none = np.empty((0, self._plant.problem.model.size))
         found = self._explorer.explore(0, None, none)
         runs = found.optima.runs
@@ -220,7 +224,7 @@ class Fitter:
         is_far_from_optimal = self._options.restart_above < min(state.scores) < np.inf
         return is_far_from_optimal and not self._task.plant.work.is_expensive and not self._task.problem.has_penalty
 
-    def _next_state(self, state: FitState) -> FitState:
+    def _judged(self, state: FitState) -> FitState:
         """Judge the latest network on new starts, and add the examples of their optima."""
         options = self._options
         number = len(state.scores)
@@ -261,7 +265,7 @@ class Fitter:
     def _is_wide(self, policy: list[Array]) -> bool:
         return bool(policy[0].shape[1] >= self._options.wide)
 
-    def _is_finished(self, state: FitState) -> bool:
+    def is_finished(self, state: FitState) -> bool:
         """A hard problem goes on for as long as it makes progress, unless a grid serves it about as well."""
         options = self._options
         scores = state.scores
@@ -312,24 +316,18 @@ class Fitter:
         with self._task.progress.stage("solve"):
             return replace(state, policy=trained(policy, batches, *effort, (self._seed, 8, number), self._comm, pause))
 
-    def _rounds(self, state: FitState | None) -> FitState:
-        """Raises `OutOfTime` if no network has been tried by then."""
-        task = self._task
-        checkpoints = self._task.checkpoints
-        name = self._task.problem.stepping
-        stoppable = checkpoints.stoppable() if checkpoints else nullcontext(lambda: None)
-        with stoppable as stop_if_asked, task.progress.stage("snapshots"), suppress(OutOfTime), task.making():
-            while state is None or not self._is_finished(state):
-                state = self._first_state() if state is None else self._next_state(self._trained(state, stop_if_asked))
-                with task.clock.until(np.inf):
-                    if checkpoints:
-                        checkpoints.keep_fit(name, state.arrays())
-                    if state.scores[-1] == min(state.scores) < state.rival_score:
-                        task.offer(self._finisher.controller(state.best))
-                stop_if_asked()
-        if state is None or len(state.scores) < 2:
-            raise OutOfTime
-        return state
+    def next_state(self, state: FitState, stop_if_asked: Callable[[], None]) -> FitState:
+        return self._judged(self._trained(state, stop_if_asked))
+
+    def arrays(self, state: FitState) -> dict[str, Array]:
+        return state.arrays()
+
+    def restored(self, arrays: dict[str, Array]) -> FitState | None:
+        return FitState.from_arrays(arrays)
+
+    def offer(self, state: FitState) -> None:
+        if state.scores[-1] == min(state.scores) < state.rival_score:
+            self._task.offer(self._finisher.controller(state.best))
 
     def _polished(self, state: FitState) -> tuple[Correction, int]:
         """Trained on its own closed loops for so many rounds; or as it is, unless that pays on new starts."""
@@ -349,11 +347,11 @@ class Fitter:
     def run(self) -> Design:
         task = self._task
         count = self._explorer.count
-        kept = FitState.from_arrays(task.checkpoints.kept_fit(task.problem.stepping)) if task.checkpoints else None
-        task.progress.say(
-            "resuming the fit from the checkpoint" if kept else f"fitting a law on {count} initial conditions a round"
-        )
-        state = self._rounds(kept)
+        task.progress.say(f"fitting a law on {count} initial conditions a round")
+        with task.progress.stage("snapshots"):
+            state, is_resumed = in_rounds(task, self)
+        if len(state.scores) < 2:  # no network has been tried
+            raise OutOfTime
         correction = state.best
         if self._explorer.basin_laws and min(state.scores) > self._options.done_below:
             with suppress(OutOfTime), task.making():
@@ -362,7 +360,7 @@ class Fitter:
         correction, polishing_rounds = (correction, 0) if correction.gate else self._polished(state)
         fit = {"rounds": len(state.scores) - 1, "starts_a_round": count, "closed_loop_rounds": polishing_rounds}
         starts = self._explorer.starts_for_the_value()
-        return self._finisher.design(correction, self._plant, starts, fit, kept is not None)
+        return self._finisher.design(correction, self._plant, starts, fit, is_resumed)
 
 
 def design(task: Task, training: Training, riccati: RiccatiLaw | None, earlier: list[Design]) -> Design | str:

@@ -19,7 +19,6 @@ from ...optimisation.trajectories import Optima, optimise, promised_decreases
 from ...runtime.collective import on_each
 from ...simulation.policies import Policy
 from ...simulation.rollouts import Rollouts, roll_out
-from ..scoring import mean_gaps
 from ..task import Task
 from .assembly import Correction, quick_law
 from .batches import PolicyBatches
@@ -215,14 +214,6 @@ class _Sides:
         seed = self._task.settings.seed, 69, number
         self.gate = trained(network, batch, steps, options.batch, options.rate, seed, self._comm, pause)
 
-    def saving(self, sided: Correction) -> float:
-        """Of the mean cost from new starts, over the single network's."""
-        starts = self._mine(self._explorer.starts_for_the_value())
-        policies = [quick_law(self._riccati, correction).clipped for correction in (self._single, sided)]
-        mine = on_each(self._comm, lambda: [self._runs(policy, starts).costs for policy in policies])
-        before, after = mean_gaps(*np.hstack(self._comm.allgather(mine)))
-        return before - after
-
 
 def taking_sides(
     task: Task, explorer: Explorer, local: LocalLaw, riccati: RiccatiLaw, single: Correction
@@ -236,6 +227,6 @@ def taking_sides(
             is_last = number == options.rounds - 1
             sides.train_the_gate(number, 1 if is_last else options.early_share)
         sided = sides.correction
-        saving = sides.saving(sided)
+        saving = explorer.saving(*(quick_law(riccati, correction).clipped for correction in (single, sided)))
     task.progress.say(f"  a network for each of {len(sides.networks)} basins changes the mean cost by {-saving:+.3%}")
     return sided if saving > 0 else single

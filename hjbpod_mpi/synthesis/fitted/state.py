@@ -49,8 +49,8 @@ class FitState:
         return arrays
 
     @classmethod
-    def from_arrays(cls, arrays: dict[str, Array] | None) -> "FitState | None":
-        if arrays is None or arrays.get("layout") not in (_LAYOUT, _FADING_LAYOUT):
+    def from_arrays(cls, arrays: dict[str, Array]) -> "FitState | None":
+        if arrays.get("layout") not in (_LAYOUT, _FADING_LAYOUT):
             return None
         latest, best = (
             [arrays[f"{name}_{index}"] for index in range(sum(key.startswith(name) for key in arrays))]

@@ -4,8 +4,9 @@ Along a constraint or before a sharp terminal cost, the optimal gains change by 
 steps. A network cannot follow that in time, but each trajectory's own Riccati recursion does.
 """
 
-from contextlib import nullcontext, suppress
+from collections.abc import Callable
 from dataclasses import fields
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,7 +18,6 @@ from ...optimisation.training import Training
 from ...optimisation.trajectories import Optima, joined_optima, optimise, tracking
 from ...reduction.basis import empty_basis
 from ...runtime.collective import dealt_out
-from ...runtime.stopping import OutOfTime
 from ...simulation.paths import paths
 from ...simulation.plant import Plant
 from ...simulation.policies import Policy
@@ -25,16 +25,26 @@ from ...simulation.rollouts import Rollouts, roll_out
 from ..closed_loops import on_surrogate
 from ..design import Design, controller_for, ending_for
 from ..task import Task
+from .driver import in_rounds
 from .finishing import ADVICE, NOTE
 from .library import Library, TrajectoryOptions, metrics_of, reach_of
 
-_CHECKPOINT = "trajectories"
+
+class Gathered(NamedTuple):
+    """Where the fit stands after so many rounds."""
+
+    library: Library
+    rounds: int
+    is_done: bool
 
 
 class TrajectoryFit:
-    """Collective. It works in the surrogate's coordinates."""
+    """A `Fit` that works in the surrogate's coordinates. `earlier` are the designs that were made before it."""
 
-    def __init__(self, task: Task, training: Training, options: TrajectoryOptions) -> None:
+    name = "trajectories"
+
+    def __init__(self, task: Task, training: Training, earlier: list[Design], options: TrajectoryOptions) -> None:
+        self._earlier = earlier
         self._task = task
         self._training = training
         self._options = options
@@ -92,11 +102,11 @@ class TrajectoryFit:
         costs, optima = zip(*parts, strict=True)
         return np.concatenate(costs)[order], joined_optima(optima)[order]
 
-    def _first_optima(self, earlier: list[Design]) -> Optima:
+    def _first_optima(self) -> Optima:
         """The finite ones, from the training's optima, or from an earlier law's closed loop in a cheaper basin."""
         plant = self._plant
         known = self._training.optima
-        policies = [on_surrogate(self._training, design.controller).policy for design in earlier]
+        policies = [on_surrogate(self._training, design.controller).policy for design in self._earlier]
 
         def work(some: Array) -> Optima:
             guesses = known[some]
@@ -108,9 +118,9 @@ class TrajectoryFit:
         optima = joined_optima(parts)[order]
         return optima[optima.runs.costs < np.inf]
 
-    def first_library(self, earlier: list[Design]) -> Library:
+    def _first_library(self) -> Library:
         """Of the runs from the training starts."""
-        return self._task.comm.bcast(Library.of(self._plant, self._first_optima(earlier)))
+        return self._task.comm.bcast(Library.of(self._plant, self._first_optima()))
 
     def _perturbed(self, passed: Array, starts: Array, random: np.random.Generator) -> Array:
         """States off the closed loops. Half of them get other parameters, since those may change or be misjudged."""
@@ -142,7 +152,7 @@ class TrajectoryFit:
             starts[:, places] = stretched.clip(lowest, highest)
         return starts[:count]
 
-    def next_library(self, library: Library, number: int) -> tuple[Library, Array]:
+    def _next_library(self, library: Library, number: int) -> tuple[Library, Array]:
         """After the round with this `number`, counted from 1; and the gaps of the law that it began with."""
         options = self._options
         plant = self._plant
@@ -163,47 +173,46 @@ class TrajectoryFit:
         late_optima = self._from_guesses(rest, perturbed, [self._policy(library, first)])[1]
         return self._added(library, rest, late_optima), gap(costs[finite], optima.runs.costs[finite])
 
+    def first_state(self) -> Gathered:
+        return Gathered(self._first_library(), 0, False)
+
+    def next_state(self, state: Gathered, stop_if_asked: Callable[[], None]) -> Gathered:
+        number = state.rounds + 1
+        library, gaps = self._next_library(state.library, number)
+        usual, high = np.quantile(np.minimum(gaps, 1e3), [0.5, 0.9]) if gaps.size else (np.inf, np.inf)
+        self._task.progress.say(f"  fit {number} on the surrogate: median gap {usual:.3%}; one in ten over {high:.2%}")
+        is_near_optimal = bool(gaps.size and gaps.max() < self._options.done_below)
+        return Gathered(library, number, is_near_optimal or number == self._options.rounds)
+
+    def is_finished(self, state: Gathered) -> bool:
+        return state.is_done
+
+    def arrays(self, state: Gathered) -> dict[str, Any]:
+        return vars(state.library) | {"rounds": state.rounds, "is_done": state.is_done}
+
+    def restored(self, arrays: dict[str, Array]) -> Gathered:
+        library = Library(*(arrays[field.name] for field in fields(Library)))
+        return Gathered(library, int(arrays["rounds"]), bool(arrays["is_done"]))
+
+    def offer(self, state: Gathered) -> None:
+        """Nothing: only a trial shows whether it beats the earlier laws."""
+
 
 def design(task: Task, training: Training, earlier: list[Design], kind: type[TrajectoryFit] = TrajectoryFit) -> Design:
     """The law for the plant's own states. Raises `OutOfTime` if not even its first trajectories fit the time limit."""
-    options = TrajectoryOptions()
-    checkpoints = task.checkpoints
     problem = task.problem
-    fit = kind(task, training, options)
+    fit = kind(task, training, earlier, TrajectoryOptions())
     basis = training.surrogate.basis
-    kept = checkpoints.kept_fit(_CHECKPOINT) if checkpoints else None
-    task.progress.say("resuming the fit from the checkpoint" if kept else "gathering optimal trajectories")
-
-    stoppable = checkpoints.stoppable() if checkpoints else nullcontext(lambda: None)
-    with stoppable as stop_if_asked, task.progress.stage("solve"):
-        if kept is None:
-            with task.making():
-                library = fit.first_library(earlier)
-                rounds = 0
-                is_done = False
-        else:
-            library = Library(*(kept[field.name] for field in fields(Library)))
-            rounds, is_done = int(kept["rounds"]), bool(kept["is_done"])
-        with suppress(OutOfTime), task.making():
-            while not is_done:
-                library, gaps = fit.next_library(library, rounds + 1)
-                rounds += 1
-                usual, high = np.quantile(np.minimum(gaps, 1e3), [0.5, 0.9]) if gaps.size else (np.inf, np.inf)
-                task.progress.say(
-                    f"  fit {rounds} on the surrogate: median gap {usual:.3%}; one in ten over {high:.2%}"
-                )
-                is_done = rounds == options.rounds or bool(gaps.size and gaps.max() < options.done_below)
-                if checkpoints:
-                    checkpoints.keep_fit(_CHECKPOINT, vars(library) | {"rounds": rounds, "is_done": is_done})
-                stop_if_asked()
-
+    task.progress.say("gathering optimal trajectories")
+    with task.progress.stage("solve"):
+        (library, rounds, _), is_resumed = in_rounds(task, fit)
     law = task.comm.bcast(fit.law(library, np.ascontiguousarray(basis.projector), basis.centre, is_final=True))
     record = {"rounds": rounds, "starts_a_round": fit.starts_a_round, "closed_loop_rounds": 0, "layers": []}
     return Design(
         ending_for(controller_for(law, problem.controls), problem),
         empty_basis(problem.model.size),
         ADVICE,
-        facts={"resumed": kept is not None, "fit": record | {"trajectories": len(library)}},
+        facts={"resumed": is_resumed, "fit": record | {"trajectories": len(library)}},
         used={"modes": len(basis.projector)},
         notes=(NOTE,),
     )
