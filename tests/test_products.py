@@ -4,10 +4,12 @@ import numpy as np
 import pytest
 import scipy.sparse as sparse
 
+from hjbpod_mpi.controller.prediction import RidgeStep
 from hjbpod_mpi.linalg.batched import BatchedProducts
 from hjbpod_mpi.linalg.tiles import multiply
 from hjbpod_mpi.plants.tensors import TiledTensor
 from hjbpod_mpi.problem.quadratic_terms import QuadraticTerm
+from hjbpod_mpi.synthesis.compiled_controller import TiledRidgeStep
 
 
 @pytest.mark.parametrize("kind", [np.float32, np.float64])
@@ -53,3 +55,15 @@ def test_batched_products_match_scipy_where_rows_repeat(density, count):
     np.testing.assert_allclose(products(states), matrix @ states + term.evaluate(states), atol=1e-11)
     expected = costate @ (matrix + term.jacobian(states[:, 0]))
     np.testing.assert_allclose(products.vjp(costate, states[:, 0]), expected, atol=1e-11)
+
+
+def test_an_observers_tiled_derivatives_are_those_of_its_step():
+    random = np.random.default_rng(2)
+    shapes = (9, 12), (5, 12), (9, 5), (4, 5)
+    step = RidgeStep(*(0.3 * random.standard_normal(shape) for shape in shapes), np.full(5, 50.0), np.array(3))
+    points, controls = 0.3 * random.standard_normal((7, 9)), random.standard_normal((7, 2))
+    direction = random.standard_normal(9)
+    ends, derivatives = TiledRidgeStep(**vars(step)).step(points, controls)
+    ahead, behind = (step.advance(points + shift * direction, controls) for shift in (1e-6, -1e-6))
+    np.testing.assert_allclose(ends, step.advance(points, controls))
+    np.testing.assert_allclose(derivatives @ direction, (ahead - behind) / 2e-6, rtol=1e-4, atol=1e-5)

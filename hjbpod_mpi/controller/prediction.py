@@ -54,11 +54,11 @@ class RidgeStep:
                     slopes = slopes * arguments + values
                     values = values * arguments + coefficients
                 points = points + values @ self.outer.T
-            derivative = self._through_a_substep(derivative, slopes)
+            derivative = self.through_a_substep(derivative, slopes)
         assert derivative is not None
         return points, derivative
 
-    def _through_a_substep(self, derivative: Array | None, slopes: Array | None) -> Array:
+    def through_a_substep(self, derivative: Array | None, slopes: Array | None) -> Array:
         """The derivative so far, if any, times that of a substep whose polynomials have these slopes."""
         size = len(self.dynamics)
         jacobian = self.dynamics[:, :size]

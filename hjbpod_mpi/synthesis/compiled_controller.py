@@ -68,7 +68,7 @@ class _CompiledSafeguard(Safeguard):
         return outputs[:, :size], outputs[:, size:end], outputs[:, end:]
 
 
-class _TiledRidgeStep(RidgeStep):
+class TiledRidgeStep(RidgeStep):
     """Its derivatives are in single precision. They only carry a covariance forward."""
 
     @cached_property
@@ -78,10 +78,10 @@ class _TiledRidgeStep(RidgeStep):
         of_slopes = self.outer.T[:, :, None] * self.inner[:, None, :size]
         return np.vstack([of_slopes, self.dynamics[None, :, :size]]).reshape(-1, size**2).astype(np.float32)
 
-    def _through_a_substep(self, derivative: Array | None, slopes: Array | None) -> Array:
+    def through_a_substep(self, derivative: Array | None, slopes: Array | None) -> Array:
         size = len(self.dynamics)
         if slopes is None or slopes.ndim == 1 or self.inner.size * size > _MOST_FACTORS:
-            return super()._through_a_substep(derivative, slopes)
+            return super().through_a_substep(derivative, slopes)
         weights = np.column_stack([slopes, np.ones(len(slopes))]).astype(np.float32)
         jacobians = multiply(weights, self._factors).reshape(-1, size, size)
         return jacobians if derivative is None else multiply(jacobians, derivative)
@@ -93,6 +93,6 @@ def with_machine_code(controller: Controller) -> Controller:
         controller = controller.replaced(law=SinglePrecisionLaw.from_arrays(controller.law.arrays()))
     filter = controller.filter
     if filter is not None and type(filter.model) is RidgeStep:
-        controller = controller.replaced(filter=replace(filter, model=_TiledRidgeStep(**vars(filter.model))))
+        controller = controller.replaced(filter=replace(filter, model=TiledRidgeStep(**vars(filter.model))))
     safeguard = controller.stage(Safeguard)
     return controller if safeguard is None else controller.with_stages(_CompiledSafeguard(**vars(safeguard)))

@@ -70,6 +70,8 @@ def _costly_starts(task: Task, training: Training, design: Design, number: int, 
     starts = task.initial_conditions.stated(random, int(np.clip(affordable, options.suspects, options.starts)))
     if design.unbeaten_below > 0:  # such a grid holds the whole state, and would be laid as before round what it covers
         starts = starts[~task.comm.bcast(design.controller.contains(starts, time=0))]
+    if not len(starts):
+        return starts
     suspicions = _suspicions(task, training, design, starts)
     is_suspect = suspicions > options.poor_gap / 2
     if not is_suspect.any() or is_suspect.mean() > options.most_poor:
