@@ -40,11 +40,11 @@ def test_it_outlives_a_launcher_that_kills_its_ranks_and_gives_way_to_a_result(h
     assert interrupted(tmp_path, 2, True)[1]
     with pytest.warns(UserWarning, match="not judged"):
         hjb.Controller.load(tmp_path / "out")
-    hjbpod(0, "solve", "van-der-pol", "--out", "out", "--law", "riccati", "--restart", "--no-baselines")
+    hjbpod(0, "solve", "van-der-pol", "--out", "out", "--law", "riccati", "--restart", "--no-baselines", status=3)
     assert not (tmp_path / "out/unjudged").exists() and "gap" in json.loads((tmp_path / "out/summary.json").read_text())
 
 
 def test_a_result_replaces_it(hjbpod, tmp_path):
     interrupted(tmp_path, 0, False)
-    hjbpod(0, "solve", "van-der-pol", "--out", "out", "--law", "riccati", "--restart", "--no-baselines")
+    hjbpod(0, "solve", "van-der-pol", "--out", "out", "--law", "riccati", "--restart", "--no-baselines", status=3)
     assert hjb.Controller.load(tmp_path / "out").law.kind == "riccati"
