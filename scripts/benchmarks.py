@@ -22,7 +22,7 @@ TIME_LIMIT = 3600  # seconds for a table
 
 CASES = (
     "advection-diffusion semilinear allen-cahn burgers fokker-planck reaction-2d wave pendulum cart-pole burgers-2 "
-    "tubular tubular:mesh=1000 fitzhugh-nagumo"
+    "tubular tubular:mesh=1000 fitzhugh-nagumo wake"
 )
 EXAMPLES = (
     "'oscillating masses' Lotka-Volterra 'batch reactor' 'kinematic bicycle' 'dynamic bicycle' polymerisation "

@@ -63,6 +63,8 @@ class FitOptions:
         perturbation: of an example's state, over its length. Its quadratic model is trusted that far.
         perturbation_under_a_penalty: a factor on that, since the model ends where a constraint sets in.
         perturbation_of_a_poor_law: likewise, since its closed loops stray far from the optimal runs.
+        straying_a_mismatch: the least perturbation, over the surrogate's error in cost. Errors of the state are larger.
+        most_straying: that least perturbation, however poor the surrogate is.
         starts: of a round, where the plant affords them.
         examples: that a round adds.
         remembered_rounds: whose examples are kept. Older ones came from the closed loops of poorer laws.
@@ -98,6 +100,8 @@ class FitOptions:
     perturbation: float = 0.08
     perturbation_under_a_penalty: float = 0.3
     perturbation_of_a_poor_law: float = 3.0
+    straying_a_mismatch: float = 7.0
+    most_straying: float = 0.14
     starts: int = 768
     examples: int = 30_000
     remembered_rounds: int = 4
@@ -290,11 +294,11 @@ class Fitter:
         """
         options = self._options
         self._spacing = self._spacing or self._explorer.spacing(state.basis)
-        room = self._spacing**2 if self._training.is_accurate else 1.0
-        if self._should_try_other_basins(state):
-            room *= options.perturbation_of_a_poor_law
+        room = self._spacing**2 * (options.perturbation_of_a_poor_law if self._should_try_other_basins(state) else 1)
+        between_runs = options.perturbation * min(room, 1)
+        straying = min(options.straying_a_mismatch * self._training.mismatch, options.most_straying)
         share = options.perturbation_under_a_penalty if self._task.problem.has_penalty else 1.0
-        return options.perturbation * min(room, 1) * share
+        return share * max(between_runs, straying)
 
     def _trained(self, state: FitState, stop_if_asked: Callable[[], None]) -> FitState:
         options = self._options
