@@ -30,6 +30,8 @@ def test_tiles_take_stacks_and_mixed_precisions_as_numpy_does():
     stack, matrix = random.standard_normal((3, 9, 9)), random.standard_normal((9, 9))
     for left, right in ((stack, matrix), (matrix, stack), (stack, stack), (stack.astype(np.float32), matrix)):
         np.testing.assert_allclose(multiply(left, right), left @ right, atol=1e-13)
+    with pytest.raises(ValueError, match="do not fit"):
+        multiply(matrix, matrix[1:])
 
 
 @pytest.mark.parametrize("count", [1, 5, 37])

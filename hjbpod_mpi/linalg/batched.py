@@ -92,6 +92,17 @@ def _accumulate(starts: Array, columns: Array, entries: Array, source: Array, to
             _add_rows(into, factors, places, count, address_of(source), _HEIGHT, _WIDTH)
 
 
+@kernel("void(i8[::1], u4[::1], f8[:, ::1], f8[:], b1)")
+def _scatter(starts: Array, columns: Array, entries: Array, vector: Array, backwards: bool) -> None:
+    """The transpose of `_accumulate`'s triangular solve in the other direction, for groups of four rows."""
+    groups = len(starts) - 1
+    for step in range(groups):
+        group = groups - 1 - step if backwards else step
+        a, b, c, d = vector[_HEIGHT * group : _HEIGHT * (group + 1)]
+        for k in range(np.uint64(starts[group]), np.uint64(starts[group + 1])):
+            vector[columns[k]] += (entries[k, 0] * a + entries[k, 1] * b) + (entries[k, 2] * c + entries[k, 3] * d)
+
+
 @kernel("void(u4[::1], u4[::1], u4[::1], f8[:, ::1], f8[:, ::1], f8[:, ::1])")
 def _add_products(firsts: Array, seconds: Array, places: Array, first: Array, second: Array, total: Array) -> None:
     """`total[places] += first[firsts] * second[seconds]`, where a place may come several times."""
@@ -134,6 +145,10 @@ class _Rows:
 
     def substitute(self, block: Array, backwards: bool) -> None:
         _accumulate(*self._arrays, block, block, backwards)
+
+    def substitute_transposed(self, block: Array, backwards: bool) -> None:
+        for side in block.T:
+            _scatter(*self._arrays, side, backwards)
 
 
 def _by_blocks(work: Any, columns: Array) -> Array:
@@ -222,21 +237,6 @@ def _substitution(triangle: Matrix) -> _Rows:
     return _Rows(inverse - sparse.eye_array(entries.shape[0]) - inverse @ entries.tocsr(), must_be_grouped=True)
 
 
-class _Triangles:
-    """Solves with `lower @ diag(pivots) @ upper` for blocks. Both triangles have ones on their diagonals."""
-
-    def __init__(self, lower: Matrix, pivots: Array, upper: Matrix) -> None:
-        self._lower = _substitution(lower)
-        self._inverses = 1 / pivots[:, None]
-        self._upper = _substitution(upper)
-
-    def __call__(self, block: Array) -> Array:
-        self._lower.substitute(block, backwards=False)
-        block[: len(self._inverses)] *= self._inverses
-        self._upper.substitute(block, backwards=True)
-        return block
-
-
 class BatchedFactors:
     """SciPy's own solve takes the columns one after another, and each of them slowly."""
 
@@ -247,18 +247,25 @@ class BatchedFactors:
         self._rows = order[np.argsort(factors.perm_r)]  # the unknown of each row of the triangles
         self._columns = order[np.argsort(factors.perm_c)]
         upper = factors.U
-        pivots = upper.diagonal()
-        self._factors = factors.L, pivots, sparse.diags_array(1 / pivots) @ upper
-        self._triangles = _Triangles(*self._factors)
+        self._inverse_pivots = 1 / upper.diagonal()[:, None]
+        self._lower = _substitution(factors.L)
+        self._upper = _substitution(sparse.diags_array(self._inverse_pivots[:, 0]) @ upper)
 
-    @cached_property
-    def _transposed(self) -> _Triangles:
-        lower, pivots, upper = self._factors
-        return _Triangles(upper.T, pivots, lower.T)
+    def _of_block(self, block: Array) -> Array:
+        self._lower.substitute(block, backwards=False)
+        block[: len(self._units)] *= self._inverse_pivots
+        self._upper.substitute(block, backwards=True)
+        return block
+
+    def _transposed_of_block(self, block: Array) -> Array:
+        self._upper.substitute_transposed(block, backwards=False)
+        block[: len(self._units)] *= self._inverse_pivots
+        self._lower.substitute_transposed(block, backwards=True)
+        return block
 
     def solve(self, right_side: Array, transpose: bool = False) -> Array:
-        triangles = self._transposed if transpose else self._triangles
+        of_block = self._transposed_of_block if transpose else self._of_block
         given, found = (self._columns, self._rows) if transpose else (self._rows, self._columns)
         columns = self._units * right_side.reshape(len(right_side), -1)
-        columns[found] = _by_blocks(triangles, columns.take(given, axis=0))
+        columns[found] = _by_blocks(of_block, columns.take(given, axis=0))
         return (self._units * columns).reshape(right_side.shape)

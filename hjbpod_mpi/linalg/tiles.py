@@ -18,6 +18,7 @@ from .._types import Array
 from ..runtime.compiled import helper, kernel, spread
 from ..runtime.processor import VECTOR_BYTES
 
+MOST_TILED = 200  # rows of a square factor; a larger one outgrows the cache, and BLAS serves better
 _CACHE_LINE = 64  # bytes
 
 
@@ -116,12 +117,17 @@ def _multiply_stacks(lefts: Array, rights: Array, results: Array) -> None:
 
 def multiply(left: Array, right: Array, out: Array | None = None) -> Array:
     """NumPy's `matmul`, for matrices or stacks of them. The rows of `out` must be contiguous."""
-    if left.dtype != right.dtype or not (left.flags.writeable and right.flags.writeable):
+    *_, rows, depth = left.shape
+    suits_the_kernel = left.dtype == right.dtype and left.flags.writeable and right.flags.writeable
+    if not suits_the_kernel or min(depth, right.shape[-1]) > MOST_TILED:
         return np.matmul(left, right, out=out)
+    shape = *max(left.shape[:-2], right.shape[:-2]), rows, right.shape[-1]
+    if depth != right.shape[-2] or (out is not None and out.shape != shape):  # the kernel would read past their ends
+        raise ValueError(f"shapes {left.shape} and {right.shape} do not fit each other or the result")
     if right.strides[-1] != right.itemsize:
         right = np.ascontiguousarray(right)
     if out is None:
-        out = aligned((*max(left.shape[:-2], right.shape[:-2]), left.shape[-2], right.shape[-1]), left.dtype)
+        out = aligned(shape, left.dtype)
     _multiply_stacks(
         left if left.ndim == 3 else left[None],
         right if right.ndim == 3 else right[None],

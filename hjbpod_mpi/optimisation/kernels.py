@@ -3,10 +3,8 @@
 import numpy as np
 
 from .._types import Array
-from ..linalg.tiles import multiply_into
+from ..linalg.tiles import MOST_TILED, multiply_into
 from ..runtime.compiled import helper, kernel
-
-_MOST_TILED = 200  # states; the products of a larger model outgrow the cache, and BLAS serves better
 
 
 @helper
@@ -145,7 +143,7 @@ def backward(
                 for j in range(size):
                     ahead[i, j] = discount * form[i, j] + ending[i, j]
             _mirror(ahead)
-            if size <= _MOST_TILED:
+            if size <= MOST_TILED:
                 multiply_into(ahead.T, dynamics, carried, False)
                 multiply_into(dynamics.T, carried, total, True)
             else:

@@ -127,11 +127,8 @@ class Substepping(Stepper):
 
         leaders = slice(None, None, step.group)
         errors = self._norms(span.errors[:, leaders])
-        if (
-            isinstance(method, Rosenbrock)
-            and not self._problem.model.is_linear
-            and not self._problem.model.is_constrained
-        ):
+        model = self._problem.model
+        if isinstance(method, Rosenbrock) and not model.is_linear and not model.is_constrained:
             held = held_back(method, self._problem, span.middle, span.end, controls, length / 2)
             errors = errors + self._norms(held[:, leaders])
         quiet = self._quiet_state * min(2.0 ** min(step.spans // (8 * CHATTER_DOUBLES), 64), MOST_CHATTER)
