@@ -7,7 +7,7 @@ import scipy.sparse as sparse
 from hjbpod_mpi.controller.prediction import RidgeStep
 from hjbpod_mpi.linalg.batched import BatchedProducts
 from hjbpod_mpi.linalg.tiles import multiply
-from hjbpod_mpi.plants.tensors import TiledTensor
+from hjbpod_mpi.plants.tiled_terms import TiledTensor
 from hjbpod_mpi.problem.quadratic_terms import QuadraticTerm
 from hjbpod_mpi.synthesis.compiled_controller import TiledRidgeStep
 

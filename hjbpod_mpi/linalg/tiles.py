@@ -15,11 +15,19 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 
 from .._types import Array
-from ..runtime.compiled import helper, kernel, spread
+from ..runtime.compiled import helper, kernel
 from ..runtime.processor import VECTOR_BYTES
 
 MOST_TILED = 200  # rows of a square factor; a larger one outgrows the cache, and BLAS serves better
 _CACHE_LINE = 64  # bytes
+
+
+def _spread(builder: Any, number: Any, lanes: int) -> Any:
+    """A vector that has this number in every lane."""
+    empty = ir.VectorType(number.type, lanes)(None)
+    index = ir.IntType(32)
+    lone = builder.insert_element(empty, number, index(0))
+    return builder.shuffle_vector(lone, empty, ir.VectorType(index, lanes)(None))
 
 
 def _tile(height: int, vectors: int, is_scalar: bool = False) -> Any:
@@ -55,7 +63,7 @@ def _tile(height: int, vectors: int, is_scalar: bool = False) -> Any:
         sums = {entry: cgutils.alloca_once_value(builder, vector(None)) for entry in entries}
         with cgutils.for_range(builder, builder.extract_value(right.shape, 0)) as loop:
             of_right = [builder.load(place(right, loop.index, column, vector), align=1) for column in columns]
-            of_left = [spread(builder, builder.load(place(left, row, loop.index, scalar)), lanes) for row in rows]
+            of_left = [_spread(builder, builder.load(place(left, row, loop.index, scalar)), lanes) for row in rows]
             for (i, j), total in sums.items():
                 term = builder.fmul(of_left[i], of_right[j], flags=["contract"])
                 builder.store(builder.fadd(builder.load(total), term, flags=["contract"]), total)
@@ -82,11 +90,17 @@ def aligned(shape: tuple[int, ...], kind: Any = float) -> Array:
     return memory[first : first + size].view(kind).reshape(shape)
 
 
+def aligned_copy(array: Array) -> Array:
+    copy = aligned(array.shape, array.dtype)
+    copy[...] = array
+    return copy
+
+
 @helper
 def multiply_into(left: Array, right: Array, result: Array, only_lower: bool) -> None:
     """For kernels: `result[:] = left @ right`, or only its lower triangle for sure.
 
-    The rows of `right` and `result` must be contiguous.
+    The rows of `right` and `result` must be contiguous. Columns of `left` beyond the rows of `right` are left out.
     """
     rows, columns = result.shape
     lanes = VECTOR_BYTES // result.itemsize

@@ -11,18 +11,20 @@ from ..codegen.native import Compiled
 from ..codegen.simd import WIDTH
 from ..linalg.linear import factorise
 from ..linalg.phi import DensePhi
+from ..linalg.tiles import aligned_copy
 from ..problem.arrays import dense
 from ..problem.cost import QuadraticCost
 from ..problem.model import Model
 from ..problem.nonlinearity import Pointwise, slope_tape
 from ..problem.problem import MOST_COMPILED, Problem
 from ..problem.series import with_series
-from . import dense_kernels
+from . import dense_kernels, fixed_kernel
 from .native import NativeStep
 from .stepping import step_matrix, times_mass
 from .substeps import Precision, quiet_sizes
 
 _MOST_EXPONENTIAL = 256  # unknowns; up to here dense substeps beat the overhead of sparse ones in NumPy
+_MOST_FIXED = 96  # unknowns; beyond, single precision in BLAS gains more than NumPy's overhead takes
 _MOST_ARGUMENTS = 512  # of all the nonlinear terms of a compiled model
 _REACH = 4.0  # times the largest argument at the start or the target, for a function that has only a series
 _MOST_HALVINGS = 12  # of a step into substeps
@@ -40,7 +42,8 @@ class _DenseModel(NamedTuple):
 
     def native(self, function: Any, derives: list[int], *arrays: Any) -> NativeStep:
         given = [np.asarray(array, float) for array in arrays]
-        return NativeStep(function, [*self.arrays, *given], self.programs, derives, declines=True)
+        context = [aligned_copy(array) for array in (*self.arrays, *given)]
+        return NativeStep(function, context, self.programs, derives, declines=True)
 
 
 def _in_whole_vectors(term: Pointwise, size: int) -> Pointwise:
@@ -110,6 +113,16 @@ def semi_implicit_step(problem: Problem, step: float) -> NativeStep | None:
     right_side = np.hstack([times_mass(model, np.eye(model.size)), step * found.forcing])
     dynamics = factorise(step_matrix(model, model.operator, step)).solve(right_side)
     return found.native(dense_kernels.semi_implicit, [1], [step, problem.discount, found.constant_cost], dynamics.T)
+
+
+def fixed_step(problem: Problem, linear: Array, flows: Array, step: float, substeps: int) -> NativeStep | None:
+    """For a model without a mass matrix. The `flows` of its `linear` part stand side by side, as the kernel lists them."""
+    found = _dense_model(problem, _MOST_FIXED)
+    if found is None:
+        return None
+    dynamics = np.hstack([dense(found.model.operator) - linear, found.forcing])
+    numbers = [step, problem.discount, found.constant_cost, substeps]
+    return found.native(fixed_kernel.fixed_substeps, [], numbers, dynamics.T, flows.T)
 
 
 def exponential_steps(problem: Problem) -> Callable[[float, Precision], NativeStep] | None:

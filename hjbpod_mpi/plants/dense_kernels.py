@@ -15,10 +15,10 @@ from .native import integers, matrix, native_step, stack, vector
 # The places in the context, and in its array of `NUMBERS`
 TERMS, SLOPE_PLACES, INNER, OFFSETS, STATE_WEIGHT, CONTROL_WEIGHT, TARGETS = range(7)
 NUMBERS, DYNAMICS, FLOWS, FROZEN, NORM = range(7, 12)
-_STEP, _DISCOUNT, _CONSTANT, _STATE_ERROR, _COST_ERROR, _QUIET_STATE, _QUIET_COST, _IS_LENIENT = range(8)
+STEP, _DISCOUNT, _CONSTANT, _STATE_ERROR, _COST_ERROR, _QUIET_STATE, _QUIET_COST, _IS_LENIENT = range(8)
 _MOST_SUBSTEPS = 1024  # of one step whose path is kept for its derivative
 _BEND = 20.0  # the cost's bend within a substep that is allowed, over the cost's tolerance
-_VALUES, _SLOPES = range(2)  # what the functions are asked for
+VALUES, SLOPES = range(2)  # what the functions are asked for
 
 
 @helper
@@ -39,8 +39,8 @@ def _add_product(left: Array, right: Array, total: Array) -> None:
 
 
 @helper
-def _pointwise(context: int, wanted: int, arguments: Array, results: Array) -> None:
-    """Writes the functions' `_VALUES` or `_SLOPES`."""
+def pointwise(context: int, wanted: int, arguments: Array, results: Array) -> None:
+    """Writes the functions' `VALUES` or `SLOPES`."""
     for term in integers(context, TERMS):
         addresses = address_of(arguments) + 8 * term[4], address_of(results) + 8 * term[2 + wanted]
         call(term[wanted], (term[5], term[5]) + addresses)
@@ -76,7 +76,8 @@ def _of_state(context: int, state: Array, gradient: Array) -> float:
 
 
 @helper
-def _of_control(context: int, control: Array, gradient: Array) -> float:
+def of_control(context: int, control: Array, gradient: Array) -> float:
+    """Its part of the running cost, with the constant."""
     target = vector(context, TARGETS)[-len(control) :]
     return _weighed(matrix(context, CONTROL_WEIGHT), control, target, gradient) + vector(context, NUMBERS)[_CONSTANT]
 
@@ -114,15 +115,15 @@ def semi_implicit(
             features[run, a] = starts[run, a]
         for j in range(inputs + 1):
             features[run, size + j] = held[run, j] if j < inputs else 1.0
-        _pointwise(context, _VALUES, arguments[run], features[run, first:])
+        pointwise(context, VALUES, arguments[run], features[run, first:])
         if rows:
-            _pointwise(context, _SLOPES, arguments[run], slopes[run])
+            pointwise(context, SLOPES, arguments[run], slopes[run])
     np.dot(features, dynamics, ends)
-    early = numbers[_STEP] / 2
-    late = early * np.exp(-numbers[_DISCOUNT] * numbers[_STEP])
+    early = numbers[STEP] / 2
+    late = early * np.exp(-numbers[_DISCOUNT] * numbers[STEP])
     for run in range(count):
         cost = early * _of_state(context, starts[run], work[0]) + late * _of_state(context, ends[run], work[1])
-        rows_at(costs, 1, count)[0, run] = cost + (early + late) * _of_control(context, held[run], work[2])
+        rows_at(costs, 1, count)[0, run] = cost + (early + late) * of_control(context, held[run], work[2])
         if rows:
             weight = 2 * seeds[run, size]
             for a in range(size):
@@ -150,7 +151,7 @@ def _forcing(context: int, state: Array, steady: Array, arguments: Array, values
     dynamics, frozen = matrix(context, DYNAMICS), vector(context, FROZEN)
     places = integers(context, SLOPE_PLACES)
     _arguments_at(context, state, arguments)
-    _pointwise(context, _VALUES, arguments, values)
+    pointwise(context, VALUES, arguments, values)
     for s in range(len(frozen)):
         values[places[0, s]] -= frozen[s] * arguments[places[1, s]]
     for a in range(len(state)):
@@ -205,7 +206,8 @@ def _distance(weights: Array, first: Array, second: Array) -> float:
 
 
 @helper
-def _simpson(context: int, since: float, length: float) -> tuple[float, float, float]:
+def simpson(context: int, since: float, length: float) -> tuple[float, float, float]:
+    """The discounted weights of a substep's start, middle and end."""
     rate = vector(context, NUMBERS)[_DISCOUNT]
     first = length / 6 * np.exp(-rate * since)
     ratio = np.exp(-rate * length / 2)
@@ -214,16 +216,16 @@ def _simpson(context: int, since: float, length: float) -> tuple[float, float, f
 
 @helper
 def _priced(
-    context: int, since: float, length: float, of_control: float, work: Array, spare: Array
+    context: int, since: float, length: float, held_cost: float, work: Array, spare: Array
 ) -> tuple[float, bool]:
     """A substep's cost, and whether it will do; by the tests of `Substepping`."""
     numbers = vector(context, NUMBERS)
     weights = vector(context, NORM)
     target = vector(context, TARGETS)
-    early, middle, late = _simpson(context, since, length)
-    a = _of_state(context, work[0], spare) + of_control
-    b = _of_state(context, work[2], spare) + of_control
-    c = _of_state(context, work[3], spare) + of_control
+    early, middle, late = simpson(context, since, length)
+    a = _of_state(context, work[0], spare) + held_cost
+    b = _of_state(context, work[2], spare) + held_cost
+    c = _of_state(context, work[3], spare) + held_cost
     cost = early * a + middle * b + late * c
     size = numbers[_QUIET_STATE]
     bend = 0.0
@@ -232,9 +234,9 @@ def _priced(
     for k in range(len(weights)):
         bend += weights[k] * (work[0, k] - 2 * work[2, k] + work[3, k]) ** 2
         error += weights[k] * work[4, k] ** 2
-    allowed = numbers[_COST_ERROR] * (cost + numbers[_STEP] * (1e-3 * min(a, b, c) + numbers[_QUIET_COST]))
+    allowed = numbers[_COST_ERROR] * (cost + numbers[STEP] * (1e-3 * min(a, b, c) + numbers[_QUIET_COST]))
     good = np.sqrt(error) <= numbers[_STATE_ERROR] * size and abs(early * a - middle * b / 2 + late * c) <= 2 * allowed
-    return cost, good and np.sqrt(bend * length / numbers[_STEP]) <= _BEND * numbers[_COST_ERROR] * size < np.inf
+    return cost, good and np.sqrt(bend * length / numbers[STEP]) <= _BEND * numbers[_COST_ERROR] * size < np.inf
 
 
 @allocating_helper
@@ -266,9 +268,9 @@ def _back_through(context: int, path: Array, places: Array, control: Array, seed
 
     for k in range(len(places) - 1, -1, -1):
         level = int(places[k, 0])
-        shares = _simpson(context, places[k, 1], places[k, 2])
+        shares = simpson(context, places[k, 1], places[k, 2])
         _arguments_at(context, path[k, 1], arguments)
-        _pointwise(context, _SLOPES, arguments, slopes)
+        pointwise(context, SLOPES, arguments, slopes)
         scaled[:] = 0.0
         for s in range(len(frozen)):
             of_the_value = outer[slope_places[0, s]]
@@ -286,7 +288,7 @@ def _back_through(context: int, path: Array, places: Array, control: Array, seed
         priced(costates, path[k, 0], shares[0])
         by_forcing += early + late
         total += shares[0] + shares[1] + shares[2]
-    _of_control(context, control, half)
+    of_control(context, control, half)
     by_control = by_forcing @ dynamics[:inputs].T
     for row in range(len(seeds)):
         for a in range(size):
@@ -321,7 +323,7 @@ def exponential(
         for a in range(size):
             work[0, a], steady[a] = state[a], dynamics[inputs, a]
         _add_product(control, dynamics[:inputs], steady)
-        of_control = _of_control(context, control, spare)
+        held_cost = of_control(context, control, spare)
         cost = 0.0
         level = 0
         done = 0  # in the shortest substeps
@@ -330,10 +332,10 @@ def exponential(
         while done < 1 << deepest and taken < _MOST_SUBSTEPS:
             if moved:
                 _forcing(context, work[0], steady, arguments, values, work[1])
-            since = numbers[_STEP] * done / (1 << deepest)
-            length = numbers[_STEP] / (1 << level)
+            since = numbers[STEP] * done / (1 << deepest)
+            length = numbers[STEP] / (1 << level)
             _substep(context, level, steady, arguments, values, work)
-            added, moved = _priced(context, since, length, of_control, work, spare)
+            added, moved = _priced(context, since, length, held_cost, work, spare)
             if not moved and level < deepest:
                 level += 1
                 continue

@@ -18,10 +18,11 @@ from ..problem.arrays import without_rounding
 from ..problem.expansion import linearised_rate
 from ..problem.model import Model
 from ..problem.problem import Problem
-from ..problem.quadratic_terms import QuadraticTensor
+from .dense import fixed_step
 from .exact import Exact
+from .native import NativeStep
 from .stepping import LocalModel, Stepper
-from .tensors import TiledTensor
+from .tiled_terms import tiled
 
 _COUNTS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64)  # of substeps that are tried, from few to many
 _NEGLIGIBLE = 1e-18  # smaller relative entries of a flow are set to zero
@@ -40,7 +41,7 @@ def _remainder(problem: Problem, linear: Array) -> Model:
     left = problem.model.operator - linear
     source = linear @ problem.target + (0 if model.source is None else model.source)
     rest = Model(left if left.any() else sparse.csr_array(left), model.input, source=source)
-    rest.terms = [TiledTensor(term.tensor) if isinstance(term, QuadraticTensor) else term for term in model.terms]
+    rest.terms = [tiled(term, model.size) for term in model.terms]
     rest.couplings = model.couplings
     return rest
 
@@ -78,10 +79,21 @@ class FixedSubsteps(Stepper):
         in_terms = sum(map(_entries, self._rest.terms))
         self._longest = problem.typical_step / count
         self.work = count * (9 * size**2 + 4 * in_terms)
+        halfway, half, whole, _, weights = self._flows(without_rounding(self._longest))
+        flows = np.hstack([halfway, half, whole, weights])
+        self._native = fixed_step(problem, self._linear, flows, problem.typical_step, count)
         iteration = (len(problem.times) - 1) * (4 * count + 6) * size**3
         self.most_iterations = (
             min(_MOST_ITERATIONS, int(_OPTIMISERS_WORK / iteration)) if is_whole else _MOST_ITERATIONS
         )
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_native": None}  # without addresses
+
+    def native(self, step: float) -> NativeStep | None:
+        if abs(step / self._problem.typical_step - 1) > 1e-9:
+            return None
+        return self._native
 
     @cached_property
     def _rough(self) -> "FixedSubsteps":
@@ -89,6 +101,7 @@ class FixedSubsteps(Stepper):
         rough._rest = _in_single_precision(self._rest)
         rough._target = self._target.astype(np.float32)
         rough._kept = {}
+        rough._native = self._native
         rough._rest.terms = [_in_single_precision(term) for term in self._rest.terms]
         return rough
 
@@ -201,6 +214,8 @@ class FixedSubsteps(Stepper):
         return nodes[-1], weights @ running.reshape(len(nodes), -1)
 
     def advance(self, states: Array, controls: Array, step: float) -> tuple[Array, Array]:
+        if native := self.native(step):
+            return native(states, controls)
         columns = states.reshape(len(states), -1), controls.reshape(len(controls), -1)
         next_states, costs = self._advance(*columns, step, self._count(step))
         return next_states.reshape(states.shape), costs.reshape(states.shape[1:])

@@ -122,14 +122,6 @@ def call(_: Any, address: Any, arguments: Any) -> Any:
     return numba.void(address, arguments), generate
 
 
-def spread(builder: Any, number: Any, lanes: int) -> Any:
-    """In an intrinsic: a vector that has this number in every lane."""
-    empty = ir.VectorType(number.type, lanes)(None)
-    index = ir.IntType(32)
-    lone = builder.insert_element(empty, number, index(0))
-    return builder.shuffle_vector(lone, empty, ir.VectorType(index, lanes)(None))
-
-
 def _array(context: Any, builder: Any, kind: Any, address: Any, lengths: list[Any]) -> Any:
     """Numba's own `carray` cannot be used in a `helper`."""
     array = context.make_array(kind)(context, builder)
