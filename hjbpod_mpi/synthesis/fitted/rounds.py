@@ -11,6 +11,7 @@ from ...controller.riccati import RiccatiLaw
 from ...optimisation.gap import gap, gap_scales
 from ...optimisation.riccati import LocalLaw
 from ...optimisation.training import Training
+from ...optimisation.trajectories import Optima
 from ...reduction.basis import Basis
 from ...runtime.stopping import OutOfTime
 from ...simulation.policies import Policy
@@ -35,6 +36,7 @@ from .finishing import Finisher
 from .network import new_network, pauses, trained
 from .policy_gradient import ClosedLoops
 from .polishing import polished, polishing_effort
+from .shaking import shaken
 from .sides import taking_sides
 from .state import FitState
 
@@ -66,6 +68,7 @@ class FitOptions:
         straying_a_mismatch: the least perturbation, over the surrogate's error in cost. Errors of the state are larger.
         most_straying: that least perturbation, however poor the surrogate is.
         starts: of a round, where the plant affords them.
+        shakings: shaken runs for each optimal one, as far as those starts are not afforded and the first law is poor.
         examples: that a round adds.
         remembered_rounds: whose examples are kept. Older ones came from the closed loops of poorer laws.
         most_entries: numbers in all those examples, which every rank holds: 240 MB.
@@ -86,6 +89,7 @@ class FitOptions:
         restart_above: the score from which other basins are searched.
         restarts: further guesses for each start, in that search.
         done_below: the score below which further rounds gain nothing that a user would notice.
+        unresolved: times the surrogate's error in cost. A lower score would not carry over to the plant.
     """
 
     depth: int = 3
@@ -103,6 +107,7 @@ class FitOptions:
     straying_a_mismatch: float = 7.0
     most_straying: float = 0.14
     starts: int = 768
+    shakings: int = 2
     examples: int = 30_000
     remembered_rounds: int = 4
     most_entries: int = 60_000_000
@@ -123,6 +128,7 @@ class FitOptions:
     restart_above: float = 1e-2
     restarts: int = 16
     done_below: float = 1.2e-4
+    unresolved: float = 0.0
 
     def width_for(self, modes: int) -> int:
         """Of the first network on so many modes."""
@@ -166,8 +172,17 @@ class Fitter:
     def _policy(self, state: FitState, policy: list[Array]) -> Policy:
         return quick_law(self._riccati, state.best._replace(network=policy)).clipped
 
-    def _examples(self, found: Round, basis: Basis, number: int) -> Examples:
+    def _shakings(self, scores: list[float]) -> int:
+        """After networks with these scores. Under constraints most shaken runs would be infeasible."""
         options = self._options
+        if len(scores) < 2 or scores[1] <= options.restart_above or self._task.problem.has_penalty:
+            return 0
+        return int(np.clip(options.starts // self._explorer.count - 1, 0, options.shakings))
+
+    def _examples(self, found: Round, basis: Basis, scores: list[float]) -> Examples:
+        """`scores` are those of the networks so far, up to the one that led to this round."""
+        options = self._options
+        number = len(scores) - 1
         gaps, sizes = _gaps_and_sizes(found)
         inputs = len(self._limits.lower)
         # Where the law does badly there is most to learn.
@@ -176,16 +191,22 @@ class Fitter:
         weights = np.clip(gaps / usual_gap, 1, options.most_emphasis) ** 0.5 / sizes
         width = (basis.modes.shape[1] + inputs + 3) * (inputs + 1)
         total = min(options.examples, options.most_entries / (width * options.remembered_rounds))
-        groups = [(np.ones(len(found.mine), bool), 1.0, total / len(found.starts))]
+        shakings = self._shakings(scores)
+        random = np.random.default_rng([self._seed, 6, number, self._comm.rank])
+
+        def picked(optima: Optima, emphasis: Array, count: float) -> Examples:
+            return examples_from(self._plant, self._local, basis, optima, emphasis, max(int(count), 2), random)
+
+        own = weights[found.mine]
+        from_each = total / len(found.starts) / (1 + shakings)
+        new = [picked(found.optima, own, from_each)]
+        for _ in range(shakings):
+            runs, origins = shaken(self._plant, found.optima, self._local.value, random)
+            new.append(picked(runs, own[origins], from_each))
         if not self._task.problem.has_other_starts:  # the verdict rests on these few
             share = options.own_share * len(found.starts) / found.trained
-            groups.append((found.mine < found.trained, share, share * total / len(found.starts)))
-        random = np.random.default_rng([self._seed, 6, number, self._comm.rank])
-        new = []
-        for chosen, share, count in groups:
-            emphasis = share * weights[found.mine[chosen]]
-            optima = found.optima if chosen.all() else found.optima[chosen]
-            new.append(examples_from(self._plant, self._local, basis, optima, emphasis, max(int(count), 2), random))
+            given = found.mine < found.trained
+            new.append(picked(found.optima[given], share * own[given], share * total / len(found.starts)))
         return joined_examples([part for parts in self._comm.allgather(new) for part in parts])
 
     def _new_network(self, basis: Basis, width: int) -> list[Array]:
@@ -202,7 +223,7 @@ class Fitter:
         mean_cost = float(self._comm.allreduce(np.abs(to_go).sum()) / len(states)) or np.inf
         with self._task.progress.stage("pod"):
             basis = fitting_basis(states, self._local.value.form, self._plant.problem, self._comm, mean_cost=mean_cost)
-        examples = self._examples(found, basis, 0)
+        examples = self._examples(found, basis, [np.inf])
         policy = self._new_network(basis, self._options.width_for(basis.modes.shape[1]))
         limits = linear_range(examples, self._plant.problem)
         rival = self._score(_gaps_and_sizes(found)[0], found)
@@ -253,7 +274,7 @@ class Fitter:
         if len(failures):
             astray = self._explorer.astray(law, failures, number)
             hard_starts = np.vstack([hard_starts, astray])
-        new = self._examples(found, state.basis, number)
+        new = self._examples(found, state.basis, [*state.scores, score])
         examples = joined_examples([new, state.examples[: (options.remembered_rounds - 1) * len(new.points)]])
         return replace(
             state,
@@ -284,8 +305,10 @@ class Fitter:
         improving = best < options.progress * min(scores[: -options.usual_rounds - 2], default=np.inf)
         improving = improving and best < options.worth_more_rounds * state.rival_score
         most_rounds = options.most_wide_rounds if self._is_wide(state.policy) else options.most_rounds
-        goes_on = best > options.restart_above and improving and not self._task.plant.work.is_expensive
-        return best < options.done_below or rounds >= (most_rounds if goes_on else options.usual_rounds)
+        lacks_data = best > options.restart_above or self._shakings(scores) > 0
+        goes_on = lacks_data and improving and not self._task.plant.work.is_expensive
+        enough = max(options.done_below, options.unresolved * self._training.mismatch)
+        return best < enough or rounds >= (most_rounds if goes_on else options.usual_rounds)
 
     def _perturbation(self, state: FitState) -> float:
         """Of an example's state. It fills the gaps between the runs; more would only leave its model's range.
