@@ -44,6 +44,7 @@ class ExplorerOptions:
         fewest_starts: of a round, however expensive the plant is.
         value_starts: closed loops for the value's fit, over the starts of a round. They need no optimiser.
         most_value_starts: such closed loops.
+        own_share: of the starts for the last stages of a fit are the problem's own.
         jitter: of the way from a hard start to a new one, by which it is varied.
         astray_a_start: states of each failed closed loop, from which further runs are optimised.
         early_share: of the steps, among which they lie. Later the run is beyond help.
@@ -72,6 +73,7 @@ class ExplorerOptions:
     fewest_starts: int = 48
     value_starts: int = 6
     most_value_starts: int = 1500
+    own_share: float = 0.03
     jitter: float = 0.2
     astray_a_start: int = 3
     early_share: float = 0.5
@@ -194,6 +196,11 @@ class Explorer:
     def drawn(self, random: np.random.Generator, count: int) -> Array:
         """New starts."""
         return self._initial_conditions.drawn_as(self._surrogate.project, random, count)
+
+    def with_the_own_start(self, starts: Array) -> Array:
+        """In place of the first few. Users judge a law by it first, and it often lies at the edge of the others."""
+        count = int(self._options.own_share * len(starts))
+        return np.vstack([np.tile(self.training[0], (count, 1)), starts[count:]])
 
     def spacing(self, basis: Basis) -> float:
         """The usual distance from a start of a round to the nearest other one, over its own length, in `basis`."""

@@ -69,7 +69,11 @@ def _often_from_the_edge(task: Task, explorer: Explorer, options: PolishingOptio
 def polished(task: Task, explorer: Explorer, loops: ClosedLoops, first: Correction, effort: Effort) -> Correction:
     """`first` itself, unless the training lowers its cost. Collective."""
     options = PolishingOptions()
-    draw = _often_from_the_edge(task, explorer, options) if explorer.plant.problem.has_penalty else explorer.drawn
+    others = _often_from_the_edge(task, explorer, options) if explorer.plant.problem.has_penalty else explorer.drawn
+
+    def draw(random: np.random.Generator, count: int) -> Array:
+        return explorer.with_the_own_start(others(random, count))
+
     trained = trained_on_closed_loops(task, loops, first, draw, effort, options.rate)
 
     saving = explorer.saving(*(quick_law(loops.riccati, correction).clipped for correction in (first, trained)))

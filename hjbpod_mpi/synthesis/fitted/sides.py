@@ -155,10 +155,10 @@ class _Sides:
         explorer = self._explorer
         half = explorer.count // 2
         if not self.gate:
-            return self._mine(
-                np.vstack([explorer.drawn(self._random, half), explorer.near_a_border(self._random, half)])
-            )
-        return np.vstack([self._mine(self._close_calls(half)), self._hard_starts(half)])
+            starts = np.vstack([explorer.drawn(self._random, half), explorer.near_a_border(self._random, half)])
+            return self._mine(explorer.with_the_own_start(starts))
+        close_calls = explorer.with_the_own_start(self._close_calls(half))
+        return np.vstack([self._mine(close_calls), self._hard_starts(half)])
 
     def train_the_sides(self, number: int) -> None:
         """On the optimal runs of one more round, and on those before."""
