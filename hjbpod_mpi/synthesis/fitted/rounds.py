@@ -234,11 +234,11 @@ class Fitter:
     def _score(self, gaps: Array, found: Round) -> float:
         """About the mean gap. Without a family the training starts count most, and the own one above all."""
         fresh = gaps[: found.fresh][~np.isnan(gaps[: found.fresh])].clip(0, 1)
-        tail = np.quantile(fresh, _TAIL)
+        of_the_tail = 0.01 * min(np.quantile(fresh, _TAIL), _WORST_TAIL)
         if self._task.problem.has_other_starts:
-            return float(fresh.clip(max=np.quantile(fresh, 0.99)).mean() + 0.01 * min(tail, _WORST_TAIL))
+            return float(fresh.clip(max=np.quantile(fresh, 0.99)).mean() + of_the_tail)
         worst_trained = min(np.nanmax(gaps[: found.trained]), 1)
-        return float((fresh[0] + np.median(fresh)) / 4 + 0.008 * worst_trained + 0.002 * min(tail, _WORST_TAIL))
+        return float((fresh[0] + np.median(fresh)) / 4 + 0.008 * worst_trained + of_the_tail)
 
     def _should_try_other_basins(self, state: FitState) -> bool:
         """Whether to look for optimal runs farther from the known ones.
