@@ -15,7 +15,7 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 
 from .._types import Array
-from ..runtime.compiled import helper, kernel
+from ..runtime.compiled import address_of, helper, kernel, rows_at
 from ..runtime.processor import VECTOR_BYTES
 
 MOST_TILED = 200  # rows of a square factor; a larger one outgrows the cache, and BLAS serves better
@@ -30,10 +30,11 @@ def _spread(builder: Any, number: Any, lanes: int) -> Any:
     return builder.shuffle_vector(lone, empty, ir.VectorType(index, lanes)(None))
 
 
-def _tile(height: int, vectors: int, is_scalar: bool = False) -> Any:
+def _tile(height: int, vectors: int, is_scalar: bool = False, adds: bool = False) -> Any:
     """Gives a function for kernels, which fills so many rows and vectors of `left @ right`, from a row and a column on.
 
-    A row or a vector that would pass the edge is moved back, and so is computed twice.
+    A row or a vector that would pass the edge is moved back, and so is computed twice. One that `adds` begins
+    from what the result holds.
     """
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
@@ -60,15 +61,17 @@ def _tile(height: int, vectors: int, is_scalar: bool = False) -> Any:
         rows = [within(first_row, i, 1, row_count) for i in range(height)]
         columns = [within(first_column, j, lanes, column_count) for j in range(vectors)]
         entries = product(range(height), range(vectors))
-        sums = {entry: cgutils.alloca_once_value(builder, vector(None)) for entry in entries}
+        places = {(i, j): place(result, rows[i], columns[j], vector) for i, j in entries}
+        firsts = {entry: builder.load(at, align=1) if adds else vector(None) for entry, at in places.items()}
+        sums = {entry: cgutils.alloca_once_value(builder, first) for entry, first in firsts.items()}
         with cgutils.for_range(builder, builder.extract_value(right.shape, 0)) as loop:
             of_right = [builder.load(place(right, loop.index, column, vector), align=1) for column in columns]
             of_left = [_spread(builder, builder.load(place(left, row, loop.index, scalar)), lanes) for row in rows]
             for (i, j), total in sums.items():
                 term = builder.fmul(of_left[i], of_right[j], flags=["contract"])
                 builder.store(builder.fadd(builder.load(total), term, flags=["contract"]), total)
-        for (i, j), total in sums.items():
-            builder.store(builder.load(total), place(result, rows[i], columns[j], vector), align=1)
+        for entry, total in sums.items():
+            builder.store(builder.load(total), places[entry], align=1)
         return context.get_dummy_value()
 
     def typed(_: Any, left: Any, right: Any, result: Any, row: Any, column: Any) -> Any:
@@ -80,6 +83,7 @@ def _tile(height: int, vectors: int, is_scalar: bool = False) -> Any:
 # With their operands, twelve sums fill the sixteen registers of AVX2. Eight still hide the wait for each addition.
 _WIDE, _LOW, _NARROW = _tile(6, 2), _tile(4, 2), _tile(8, 1)
 _SCALAR = _tile(8, 1, is_scalar=True)
+_LONG_ROW, _SHORT_ROW = _tile(1, 8, adds=True), _tile(1, 4, adds=True)
 
 
 def aligned(shape: tuple[int, ...], kind: Any = float) -> Array:
@@ -121,6 +125,32 @@ def multiply_into(left: Array, right: Array, result: Array, only_lower: bool) ->
             else:
                 _WIDE(left, right, result, row, column)
                 row += 6
+
+
+@helper
+def add_product(left: Array, right: Array, total: Array) -> None:
+    """For kernels: `total += left @ right`, for contiguous vectors of doubles. Longer ones than `right` needs will do."""
+    depth, columns = right.shape
+    lanes = VECTOR_BYTES // 8
+    if columns < lanes:
+        for k in range(depth):
+            for j in range(columns):
+                total[j] += left[k] * right[k, j]
+        return
+    row = rows_at(address_of(left), 1, depth)
+    result = rows_at(address_of(total), 1, columns)
+    column = 0
+    # No tile may be left with less than a vector, which it would move back into one that has been added.
+    while columns - column >= 9 * lanes:
+        _LONG_ROW(row, right, result, 0, column)
+        column += 8 * lanes
+    if columns - column > 8 * lanes:
+        _SHORT_ROW(row, right, result, 0, column)
+        column += 4 * lanes
+    if columns - column > 4 * lanes:
+        _LONG_ROW(row, right, result, 0, column)
+    else:
+        _SHORT_ROW(row, right, result, 0, column)
 
 
 @kernel(*(f"void({kind}[:, :, :], {kind}[:, :, :], {kind}[:, :, :])" for kind in ("f4", "f8")))

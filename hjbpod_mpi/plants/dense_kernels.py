@@ -9,6 +9,7 @@ number of each slope's value in its first row, and that of its argument in the s
 import numpy as np
 
 from .._types import Array
+from ..linalg.tiles import add_product
 from ..runtime.compiled import address_of, allocating_helper, call, helper, rows_at
 from .native import integers, matrix, native_step, stack, vector
 
@@ -19,23 +20,6 @@ STEP, _DISCOUNT, _CONSTANT, _STATE_ERROR, _COST_ERROR, _QUIET_STATE, _QUIET_COST
 _MOST_SUBSTEPS = 1024  # of one step whose path is kept for its derivative
 _BEND = 20.0  # the cost's bend within a substep that is allowed, over the cost's tolerance
 VALUES, SLOPES = range(2)  # what the functions are asked for
-
-
-@helper
-def _add_product(left: Array, right: Array, total: Array) -> None:
-    """`total += left @ right` for a vector, four rows at a time: BLAS takes longer to call."""
-    k = 0
-    while k + 4 <= len(right):
-        a = left[k]
-        b = left[k + 1]
-        c = left[k + 2]
-        d = left[k + 3]
-        for j in range(right.shape[1]):
-            total[j] += a * right[k, j] + b * right[k + 1, j] + (c * right[k + 2, j] + d * right[k + 3, j])
-        k += 4
-    for row in range(k, len(right)):
-        for j in range(right.shape[1]):
-            total[j] += left[row] * right[row, j]
 
 
 @helper
@@ -51,7 +35,7 @@ def _arguments_at(context: int, state: Array, arguments: Array) -> None:
     offsets = vector(context, OFFSETS)
     for p in range(len(offsets)):
         arguments[p] = offsets[p]
-    _add_product(state, matrix(context, INNER), arguments)
+    add_product(state, matrix(context, INNER), arguments)
 
 
 @helper
@@ -64,7 +48,7 @@ def _weighed(weight: Array, point: Array, target: Array, gradient: Array) -> flo
         offset[a] = point[a] - target[a]
         gradient[a] = weight[0, a] * offset[a] if len(weight) == 1 else 0.0
     if len(weight) > 1:
-        _add_product(offset, weight, gradient)
+        add_product(offset, weight, gradient)
     for a in range(size):
         total += gradient[a] * offset[a]
     return total
@@ -156,7 +140,7 @@ def _forcing(context: int, state: Array, steady: Array, arguments: Array, values
         values[places[0, s]] -= frozen[s] * arguments[places[1, s]]
     for a in range(len(state)):
         forcing[a] = steady[a]
-    _add_product(values, dynamics[len(dynamics) - len(values) :], forcing)
+    add_product(values, dynamics[len(dynamics) - len(values) :], forcing)
 
 
 @helper
@@ -176,23 +160,23 @@ def _substep(context: int, level: int, steady: Array, arguments: Array, values: 
     size = work.shape[1]
     for a in range(size):
         middle[a] = end[a] = error[a] = 0.0
-    _add_product(state, half[0], middle)
-    _add_product(first, half[1], middle)
+    add_product(state, half[0], middle)
+    add_product(first, half[1], middle)
     _forcing(context, middle, steady, arguments, values, second)
     for a in range(size):
         second[a] -= first[a]
-    _add_product(state, whole[0], end)
-    _add_product(first, whole[1], end)
+    add_product(state, whole[0], end)
+    add_product(first, whole[1], end)
     for a in range(size):
         mixed[a], third[a] = end[a], 2 * second[a]
-    _add_product(third, whole[1], mixed)
+    add_product(third, whole[1], mixed)
     _forcing(context, mixed, steady, arguments, values, third)
     for a in range(size):
         third[a] -= first[a]
         mixed[a] = third[a] - 2 * second[a]
-    _add_product(mixed, whole[3], error)
-    _add_product(third, whole[2], end)
-    _add_product(second, half[2], middle)
+    add_product(mixed, whole[3], error)
+    add_product(third, whole[2], end)
+    add_product(second, half[2], middle)
     for a in range(size):
         end[a] += error[a]
 
@@ -322,7 +306,7 @@ def exponential(
         end = work[3]
         for a in range(size):
             work[0, a], steady[a] = state[a], dynamics[inputs, a]
-        _add_product(control, dynamics[:inputs], steady)
+        add_product(control, dynamics[:inputs], steady)
         held_cost = of_control(context, control, spare)
         cost = 0.0
         level = 0
