@@ -1,5 +1,7 @@
 """Gradients through closed loops, and the steps of large dense models."""
 
+import pickle
+
 import numpy as np
 import pytest
 from mpi4py import MPI
@@ -8,6 +10,7 @@ from scipy.integrate import solve_ivp
 import hjbpod_mpi as hjb
 from hjbpod_mpi.optimisation import attempts
 from hjbpod_mpi.optimisation.riccati import sampled_law
+from hjbpod_mpi.optimisation.trajectories import optimise
 from hjbpod_mpi.plants.fixed_substeps import FixedSubsteps
 from hjbpod_mpi.problem.nonlinearity import Polynomial
 from hjbpod_mpi.reduction.surrogate import Surrogate
@@ -18,6 +21,7 @@ from hjbpod_mpi.simulation.rollouts import roll_out
 from hjbpod_mpi.synthesis.fitted.assembly import Correction, Fading, quick_law
 from hjbpod_mpi.synthesis.fitted.network import new_network
 from hjbpod_mpi.synthesis.fitted.policy_gradient import ClosedLoops
+from hjbpod_mpi.synthesis.fitted.shaking import shaken
 from hjbpod_mpi.synthesis.riccati import riccati_law
 from hjbpod_mpi.tasks.setup import make_task
 from hjbpod_mpi.transforms.extension.extended import extended_plant
@@ -64,6 +68,50 @@ def test_adjoints_of_columns_are_the_slopes_of_their_steps(size, stepping, bilin
     ahead, behind = (np.sum(costates * ends, axis=0) + weights * costs for ends, costs in perturbed)
     slopes = np.sum(by_state * moves, axis=0) + np.sum(by_control * changes, axis=0)
     assert np.linalg.norm(slopes - (ahead - behind) / 2e-5) < tolerance * np.linalg.norm(slopes)
+
+
+@pytest.mark.parametrize("size, count, is_dense", [(3, 1, False), (13, 5, True), (40, 30, False)])
+def test_compiled_fixed_substeps_are_those_of_numpy_and_follow_scipy(size, count, is_dense):
+    random = np.random.default_rng(size)
+    problem = dense_problem(size, "accurate")
+    if is_dense:
+        root = random.standard_normal((size, size))
+        cost = hjb.QuadraticCost(root @ root.T, 0.3, target=0.1, control_target=[0.2, -0.1])
+        problem = problem.replaced(cost=cost.fitted_to(problem.model))
+    states, controls = 2 * random.normal(size=(size, count)), random.uniform(-0.6, 0.6, (2, count))
+    compiled = FixedSubsteps(problem, states)
+    in_numpy = pickle.loads(pickle.dumps(compiled))  # it leaves the machine code behind
+    assert compiled.native(0.1) is not None and in_numpy.native(0.1) is None
+    ends, costs = compiled.advance(states, controls, 0.1)
+    for found, expected in zip((ends, costs), in_numpy.advance(states, controls, 0.1), strict=True):
+        np.testing.assert_allclose(found, expected, rtol=1e-10, atol=1e-12)
+
+    def rate(time, y):
+        paid = np.exp(-0.4 * time) * problem.cost.evaluate(y[:-1], controls[:, -1])
+        return np.append(problem.model.rate(y[:-1], controls[:, -1]), paid)
+
+    exact = solve_ivp(rate, (0, 0.1), np.append(states[:, -1], 0), rtol=1e-10, atol=1e-12).y[:, -1]
+    assert np.linalg.norm(ends[:, -1] - exact[:-1]) < 2e-3 * np.linalg.norm(exact[:-1])
+    assert costs[-1] == pytest.approx(exact[-1], rel=5e-3)
+
+
+def test_shaken_runs_leave_the_optima_and_their_models_give_the_riccati_law():
+    random = np.random.default_rng(2)
+    model = hjb.Model(random.standard_normal((4, 4)) / 2, random.standard_normal((4, 2)))
+    box = hjb.ControlBox([-99] * 2, [99] * 2)
+    plant = Plant(hjb.Problem(model, hjb.QuadraticCost(1, 0.3), box, np.ones(4), discount=0.1, step=0.1, horizon=5))
+    local = sampled_law(plant)
+    loops = roll_out(plant, local.clipped(box), 1 + 0.02 * random.standard_normal((20, 4)), local.value)
+    optima = optimise(plant, loops, 1e-9, 3, terminal=local.value, with_models=True)
+    found, origins = shaken(plant, optima, local.value, random)
+    runs = found.runs
+    assert len(origins) > 5 and np.all(runs.costs < 1.05 * optima.runs.costs[origins])
+    best = local.offset - runs.states[:-1] @ local.gain.T
+    assert np.abs(runs.controls - best).max() > 0.1
+    changes = np.linalg.solve(found.models[..., 4:6], -found.models[..., 6:])[..., 0]
+    np.testing.assert_allclose(runs.controls + changes, best, atol=1e-6)
+    assert not len(shaken(plant, optima[:0], local.value, random)[1])
+    assert len(shaken(plant, optima[:1], local.value, random)[1]) <= 1
 
 
 @pytest.mark.parametrize("fading", [Fading(), Fading(1.5, np.array([0.1, -0.2]))])

@@ -1,13 +1,15 @@
 """The products that are written by hand, beside NumPy's and SciPy's."""
 
+import numba
 import numpy as np
 import pytest
 import scipy.sparse as sparse
 
 from hjbpod_mpi.controller.prediction import RidgeStep
 from hjbpod_mpi.linalg.batched import BatchedProducts
-from hjbpod_mpi.linalg.tiles import multiply
-from hjbpod_mpi.plants.tiled_terms import TiledTensor
+from hjbpod_mpi.linalg.tiles import add_product, multiply
+from hjbpod_mpi.plants.tiled_terms import TiledPointwise, TiledTensor
+from hjbpod_mpi.problem.nonlinearity import Pointwise
 from hjbpod_mpi.problem.quadratic_terms import QuadraticTerm
 from hjbpod_mpi.synthesis.compiled_controller import TiledRidgeStep
 
@@ -32,6 +34,25 @@ def test_tiles_take_stacks_and_mixed_precisions_as_numpy_does():
         np.testing.assert_allclose(multiply(left, right), left @ right, atol=1e-13)
     with pytest.raises(ValueError, match="do not fit"):
         multiply(matrix, matrix[1:])
+
+
+def test_a_row_is_added_once_to_each_entry_whatever_its_length():
+    add = numba.njit(lambda left, right, total: add_product(left, right, total))
+    random = np.random.default_rng(3)
+    for columns in range(1, 150):
+        left, right, total = (random.standard_normal(shape) for shape in (9, (7, columns), columns + 2))
+        expected = total + np.pad(left[:7] @ right, (0, 2))
+        add(left, right, total)
+        np.testing.assert_allclose(total, expected, atol=1e-13)
+
+
+def test_a_tiled_pointwise_term_has_the_jacobians_of_its_function():
+    random = np.random.default_rng(4)
+    inner, outer, states = (random.standard_normal(shape) for shape in ((6, 5), (5, 6), (5, 3)))
+    term = Pointwise(lambda y: [y[0] * y[1], np.sin(y[0])], inner=inner, outer=outer, fields=2)
+    move = 1e-6 * random.standard_normal((5, 1))
+    expected = (term.evaluate(states + move) - term.evaluate(states - move)).T / 2
+    np.testing.assert_allclose(TiledPointwise(term, 5).column_jacobians(states) @ move[:, 0], expected, atol=1e-12)
 
 
 @pytest.mark.parametrize("count", [1, 5, 37])

@@ -129,7 +129,7 @@ def multiply_into(left: Array, right: Array, result: Array, only_lower: bool) ->
 
 @helper
 def add_product(left: Array, right: Array, total: Array) -> None:
-    """For kernels: `total += left @ right`, for contiguous vectors of doubles. Longer ones than `right` needs will do."""
+    """For kernels: `total += left @ right`, for contiguous vectors of doubles, which may be longer than needed."""
     depth, columns = right.shape
     lanes = VECTOR_BYTES // 8
     if columns < lanes:

@@ -116,7 +116,7 @@ def semi_implicit_step(problem: Problem, step: float) -> NativeStep | None:
 
 
 def fixed_step(problem: Problem, linear: Array, flows: Array, step: float, substeps: int) -> NativeStep | None:
-    """For a model without a mass matrix. The `flows` of its `linear` part stand side by side, as the kernel lists them."""
+    """For a model without a mass matrix. The `flows` of its `linear` part are side by side, in the kernel's order."""
     found = _dense_model(problem, _MOST_FIXED)
     if found is None:
         return None

@@ -70,7 +70,7 @@ def _add_costs(context: int, share: float, states: Array, offsets: Array, weighe
 def _substep(context: int, arguments: Array, features: Array, terms: Array, pair: Array, work: Array) -> None:
     """Cox and Matthews's method of order 4. `terms` begins with the states; `work` gets the middles and the ends.
 
-    `FLOWS` has the exponential and `h phi_1` of half a substep; then the whole one's exponential and the stages' weights.
+    `FLOWS` has the exponential and `h phi_1` of half a substep, a whole one's exponential, and the stages' weights.
     """
     flows = matrix(context, FLOWS)
     size = flows.shape[1]

@@ -1,7 +1,8 @@
-"""Accurate steps of a dense surrogate that is too large for compiled ones, for many runs in each matrix product.
+"""Accurate steps of a dense surrogate that is too large for adaptive ones, for many runs in each matrix product.
 
 A surrogate is checked against its plant, so its substeps need no error control. Their number is found once, on its
-snapshots. Each is one of Cox and Matthews's exponential Runge-Kutta method of order 4.
+snapshots. Each is one of Cox and Matthews's exponential Runge-Kutta method of order 4. With pointwise terms and a
+quadratic cost, `fixed_kernel.py` takes the same steps in machine code.
 """
 
 import copy

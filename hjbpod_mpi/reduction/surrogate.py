@@ -51,9 +51,9 @@ class Surrogate:
         if self.is_whole or problem.stepping != "accurate" or problem.model.is_linear:
             return plant
         stepper = plant.stepper
-        # Beyond the usual size the products outweigh NumPy's overhead, and many runs share each in BLAS.
-        wants_machine_code = not isinstance(problem.model, Model) or problem.model.size <= FIRST_MODES
-        is_compiled = wants_machine_code and stepper.native(problem.typical_step) is not None
+        # Beyond the usual size the products take most of the time, and under fixed substeps many runs share each.
+        wants_adaptive_steps = not isinstance(problem.model, Model) or problem.model.size <= FIRST_MODES
+        is_compiled = wants_adaptive_steps and stepper.native(problem.typical_step) is not None
         if isinstance(problem.model, Model) and not is_compiled:
             return plant.stepping_by(FixedSubsteps(problem, self.basis.coordinates))
         if isinstance(stepper, CompiledStepper) and is_compiled:

@@ -60,6 +60,7 @@ class Design:
         reason: why this law was chosen.
         last_word: why no other kind of law need be tried, if none does.
         unbeaten_below: a score at which no later kind of law need be tried.
+        is_laid_on_the_state: whether it is a grid over a plant's few states, which more starts would not change.
         is_optimal: whether it is the exact answer from every state whose run reaches no bound.
         is_optimal_on_surrogate: the same, if only for the surrogate.
         giving_way: this design with the Riccati law in charge everywhere.
@@ -81,6 +82,7 @@ class Design:
     reason: str = "as asked"
     last_word: str = ""
     unbeaten_below: float = -1.0
+    is_laid_on_the_state: bool = False
     is_optimal: bool = False
     is_optimal_on_surrogate: bool = False
     giving_way: "Design | None" = None

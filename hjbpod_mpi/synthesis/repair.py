@@ -68,7 +68,7 @@ def _costly_starts(task: Task, training: Training, design: Design, number: int, 
     random = np.random.default_rng([task.settings.seed, _STREAM, number])
     affordable = min(affordable_starts(training.surrogate.plant) / 4, options.most_entries / task.problem.model.size)
     starts = task.initial_conditions.stated(random, int(np.clip(affordable, options.suspects, options.starts)))
-    if design.unbeaten_below > 0:  # such a grid holds the whole state, and would be laid as before round what it covers
+    if design.is_laid_on_the_state:  # it can only be made to cover more
         starts = starts[~task.comm.bcast(design.controller.contains(starts, time=0))]
     if not len(starts):
         return starts

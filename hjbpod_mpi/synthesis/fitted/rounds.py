@@ -13,6 +13,7 @@ from ...optimisation.riccati import LocalLaw
 from ...optimisation.training import Training
 from ...optimisation.trajectories import Optima
 from ...reduction.basis import Basis
+from ...runtime.collective import on_each
 from ...runtime.stopping import OutOfTime
 from ...simulation.policies import Policy
 from ..design import Design
@@ -68,7 +69,7 @@ class FitOptions:
         straying_a_mismatch: the least perturbation, over the surrogate's error in cost. Errors of the state are larger.
         most_straying: that least perturbation, however poor the surrogate is.
         starts: of a round, where the plant affords them.
-        shakings: shaken runs for each optimal one, as far as those starts are not afforded and the first law is poor.
+        shakings: the most shaken runs for each optimal one. They stand in for starts that the plant does not afford.
         examples: that a round adds.
         remembered_rounds: whose examples are kept. Older ones came from the closed loops of poorer laws.
         most_entries: numbers in all those examples, which every rank holds: 240 MB.
@@ -80,7 +81,7 @@ class FitOptions:
         failed_gap: from a start with a larger one, the states along the law's own loop become starts too.
         usual_rounds: after which the gains are mostly noise.
         most_rounds: for a fit that is far off and still improves.
-        most_wide_rounds: the same for the wide layers, whose rounds take twice as long.
+        most_long_rounds: the same with the wide layers or with shaken runs, which make a round longer.
         progress: the ratio to an earlier score below which a fit still improves.
         slack: scores are noisy, so a later network has to be this many times as bad to be dropped.
         relapse: times the best score. After two such rounds in a row, the examples are leading the fit astray.
@@ -89,7 +90,6 @@ class FitOptions:
         restart_above: the score from which other basins are searched.
         restarts: further guesses for each start, in that search.
         done_below: the score below which further rounds gain nothing that a user would notice.
-        unresolved: times the surrogate's error in cost. A lower score would not carry over to the plant.
     """
 
     depth: int = 3
@@ -119,7 +119,7 @@ class FitOptions:
     failed_gap: float = 0.05
     usual_rounds: int = 4
     most_rounds: int = 16
-    most_wide_rounds: int = 8
+    most_long_rounds: int = 8
     progress: float = 0.97
     slack: float = 1.2
     relapse: float = 5.0
@@ -128,7 +128,6 @@ class FitOptions:
     restart_above: float = 1e-2
     restarts: int = 16
     done_below: float = 1.2e-4
-    unresolved: float = 0.0
 
     def width_for(self, modes: int) -> int:
         """Of the first network on so many modes."""
@@ -173,7 +172,7 @@ class Fitter:
         return quick_law(self._riccati, state.best._replace(network=policy)).clipped
 
     def _shakings(self, scores: list[float]) -> int:
-        """After networks with these scores. Under constraints most shaken runs would be infeasible."""
+        """None unless the first of the networks with these scores was poor; under constraints most would break one."""
         options = self._options
         if len(scores) < 2 or scores[1] <= options.restart_above or self._task.problem.has_penalty:
             return 0
@@ -197,17 +196,21 @@ class Fitter:
         def picked(optima: Optima, emphasis: Array, count: float) -> Examples:
             return examples_from(self._plant, self._local, basis, optima, emphasis, max(int(count), 2), random)
 
-        own = weights[found.mine]
-        from_each = total / len(found.starts) / (1 + shakings)
-        new = [picked(found.optima, own, from_each)]
-        for _ in range(shakings):
-            runs, origins = shaken(self._plant, found.optima, self._local.value, random)
-            new.append(picked(runs, own[origins], from_each))
-        if not self._task.problem.has_other_starts:  # the verdict rests on these few
-            share = options.own_share * len(found.starts) / found.trained
-            given = found.mine < found.trained
-            new.append(picked(found.optima[given], share * own[given], share * total / len(found.starts)))
-        return joined_examples([part for parts in self._comm.allgather(new) for part in parts])
+        def of_this_rank() -> list[Examples]:
+            own = weights[found.mine]
+            from_each = total / len(found.starts) / (1 + shakings)
+            new = [picked(found.optima, own, from_each)]
+            for _ in range(shakings):
+                runs, origins = shaken(self._plant, found.optima, self._local.value, random)
+                new.append(picked(runs, own[origins], from_each))
+            if not self._task.problem.has_other_starts:  # the verdict rests on these few
+                share = options.own_share * len(found.starts) / found.trained
+                given = found.mine < found.trained
+                new.append(picked(found.optima[given], share * own[given], share * total / len(found.starts)))
+            return new
+
+        by_rank = self._comm.allgather(on_each(self._comm, of_this_rank))
+        return joined_examples([part for parts in by_rank for part in parts])
 
     def _new_network(self, basis: Basis, width: int) -> list[Array]:
         sizes = basis.modes.shape[1], *[width] * self._options.depth, len(self._limits.lower)
@@ -304,11 +307,10 @@ class Fitter:
             return True
         improving = best < options.progress * min(scores[: -options.usual_rounds - 2], default=np.inf)
         improving = improving and best < options.worth_more_rounds * state.rival_score
-        most_rounds = options.most_wide_rounds if self._is_wide(state.policy) else options.most_rounds
-        lacks_data = best > options.restart_above or self._shakings(scores) > 0
-        goes_on = lacks_data and improving and not self._task.plant.work.is_expensive
-        enough = max(options.done_below, options.unresolved * self._training.mismatch)
-        return best < enough or rounds >= (most_rounds if goes_on else options.usual_rounds)
+        lacks_runs = self._shakings(scores) > 0
+        most_rounds = options.most_long_rounds if self._is_wide(state.policy) or lacks_runs else options.most_rounds
+        goes_on = (best > options.restart_above or lacks_runs) and improving and not self._task.plant.work.is_expensive
+        return best < options.done_below or rounds >= (most_rounds if goes_on else options.usual_rounds)
 
     def _perturbation(self, state: FitState) -> float:
         """Of an example's state. It fills the gaps between the runs; more would only leave its model's range.

@@ -1,7 +1,7 @@
 """More runs to learn from, at a fraction of an optimisation each: optimal ones that are shaken off their course.
 
-A closed loop strays from the optimal runs in the directions that the plant magnifies, which a random change of the state
-hardly ever hits. A run under a noisy control strays in the same way, and its local models show the way back.
+A closed loop strays from the optimal runs in the directions that the plant magnifies, which a random change of the
+state hardly ever hits. A run under a noisy control strays in the same way, and its local models show the way back.
 """
 
 from dataclasses import dataclass

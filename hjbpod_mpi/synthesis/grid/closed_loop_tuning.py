@@ -221,6 +221,5 @@ def design(task: Task, training: Training) -> Design:
     controller = table_controller(table, problem, np.vstack([starts, surrogate.lift(known.states[-1])]))
     # With no optimum to fall short of, a grid that holds the whole state is the best that can be known.
     is_final = not task.traits.has_optima and table.equation.grid.dimension == problem.model.size
-    return replace(
-        found, controller=controller, minimising_law=None, reduced=None, unbeaten_below=np.inf if is_final else -1.0
-    )
+    found = replace(found, controller=controller, minimising_law=None, reduced=None)
+    return replace(found, unbeaten_below=np.inf, is_laid_on_the_state=True) if is_final else found

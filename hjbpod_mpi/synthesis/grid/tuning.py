@@ -336,7 +336,7 @@ class GridTuner:
         advice = _ADVICE if self._settings.chosen_law == "auto" else _ADVICE_ON_SETTINGS
         design = replace(table_design(task, table, table_law(table, *covered, handover), advice, None), optima=optima)
         if self.is_on_its_own_ground():
-            design = replace(design, unbeaten_below=self._options.retune_above)
+            design = replace(design, unbeaten_below=self._options.retune_above, is_laid_on_the_state=True)
         if handover is None:
             return design
         return replace(
