@@ -36,7 +36,8 @@ def self_test(controller, folder, precisions=("double", "single"), spoil=lambda 
         for name, text in (("controller.h", source.header), ("controller.c", spoil(source.code))):
             (folder / name).write_text(text)
         (folder / "self_test/main.c").write_text(source.self_test)
-        subprocess.run(["cc", *FLAGS, "-O0", "-Wdouble-promotion", "-c", "controller.c"], cwd=folder, check=True)
+        stays_single = ["-Wdouble-promotion"] if precision == "single" else []
+        subprocess.run(["cc", *FLAGS, "-O0", *stays_single, "-c", "controller.c"], cwd=folder, check=True)
         subprocess.run(["cc", *FLAGS, "-O0", "self_test/main.c", "controller.o", "-lm"], cwd=folder, check=True)
         said = subprocess.run([folder / "a.out"], text=True, capture_output=True)
         assert said.returncode == 0 and int(said.stdout.split()[1]) > 20, said.stdout

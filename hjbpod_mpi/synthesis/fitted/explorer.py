@@ -219,7 +219,7 @@ class Explorer:
 
     def saving(self, before: Policy, after: Policy) -> float:
         """The share of the mean cost that the law `after` saves on the one `before`, from new starts."""
-        starts = self.starts_for_the_value()[self._comm.rank :: self._comm.size]
+        starts = self.with_the_own_start(self.starts_for_the_value())[self._comm.rank :: self._comm.size]
 
         def costs() -> list[Array]:
             return [roll_out(self.plant, law, starts, self._local.value).costs for law in (before, after)]

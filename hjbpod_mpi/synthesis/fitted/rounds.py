@@ -172,9 +172,9 @@ class Fitter:
         return quick_law(self._riccati, state.best._replace(network=policy)).clipped
 
     def _shakings(self, scores: list[float]) -> int:
-        """None unless the first of the networks with these scores was poor; under constraints most would break one."""
+        """None until one of the networks with these scores was poor. Under constraints most would break one."""
         options = self._options
-        if len(scores) < 2 or scores[1] <= options.restart_above or self._task.problem.has_penalty:
+        if max(scores[1:], default=0) <= options.restart_above or self._task.problem.has_penalty:
             return 0
         return int(np.clip(options.starts // self._explorer.count - 1, 0, options.shakings))
 
@@ -252,6 +252,12 @@ class Fitter:
         is_far_from_optimal = self._options.restart_above < min(state.scores) < np.inf
         return is_far_from_optimal and not self._task.plant.work.is_expensive and not self._task.problem.has_penalty
 
+    def _is_the_best(self, state: FitState, score: float) -> bool:
+        """Of the latest network. A round of few starts says little of rare failures, so more closed loops decide."""
+        if self._shakings(state.scores) and not self._task.plant.work.is_expensive:
+            return self._explorer.saving(self._policy(state, state.best_policy), self._policy(state, state.policy)) > 0
+        return score < self._options.slack * min(state.scores)
+
     def _judged(self, state: FitState) -> FitState:
         """Judge the latest network on new starts, and add the examples of their optima."""
         options = self._options
@@ -284,7 +290,7 @@ class Fitter:
             basis=replace(
                 state.basis, coordinates=examples.points[:: 1 + len(examples.points) // _BASIS_POINTS].T.astype(float)
             ),
-            best_policy=state.policy if score < options.slack * min(state.scores) else state.best_policy,
+            best_policy=state.policy if self._is_the_best(state, score) else state.best_policy,
             scores=[*state.scores, score],
             examples=examples,
             hard_starts=hard_starts,
