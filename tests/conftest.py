@@ -154,7 +154,7 @@ def quick_fits(polishing=None, **changes):
     from hjbpod_mpi.synthesis.fitted import rounds, sides
 
     of_rounds = {"depth": 2, "widths": (32,), "wide": 48, "steps": 400, "batch": 256, "wide_batch": 256, "starts": 64}
-    of_rounds |= {"examples": 3000, "usual_rounds": 2, "most_rounds": 2, "most_wide_rounds": 2} | changes
+    of_rounds |= {"examples": 3000, "usual_rounds": 2, "most_rounds": 2, "most_long_rounds": 2} | changes
     of_polishing = {"work": 1e11, "runs": 128, "least_share": 0, "drawn": 1000, "extreme": 150} | (polishing or {})
     of_sides = {"rounds": 2, "examples": 3000, "steps": 300, "drawn": 3000, "gate_starts": 500, "gate_steps": 400}
     with (
