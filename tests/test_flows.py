@@ -167,5 +167,6 @@ def test_constraints_with_few_neighbours_are_factored_without_row_exchanges(shif
     for transpose, dense in ((False, matrix.toarray()), (True, matrix.toarray().T)):
         exact = np.linalg.solve(dense, sides)
         assert factors.solve(sides, "NT"[transpose]) == pytest.approx(exact, abs=1e-10)
-        for some in (0, [0], slice(None)) if shift == 1 else ():
+        vectors, blocks = [0, [0]], [slice(4), slice(8)]
+        for some in (vectors if transpose else vectors + blocks) if shift == 1 else ():
             assert BatchedFactors(factors).solve(sides[:, some], transpose) == pytest.approx(exact[:, some], abs=1e-10)

@@ -65,7 +65,7 @@ def test_a_tiled_tensor_is_its_quadratic_form(count):
 
 
 @pytest.mark.parametrize("density", [0.05, 0.9])
-@pytest.mark.parametrize("count", [1, 3, 11])
+@pytest.mark.parametrize("count", [1, 4, 8])
 def test_batched_products_match_scipy_where_rows_repeat(density, count):
     random = np.random.default_rng(count)
     matrix, left, right, tests = (

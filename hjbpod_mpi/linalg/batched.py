@@ -1,4 +1,7 @@
-"""Sparse products and solves for several columns at once, since reading the matrix takes much of the time."""
+"""Sparse products and solves for a block of columns at once, since reading the matrix takes much of the time.
+
+A block has 1, 4 or 8 columns, and contiguous rows; `filled_blocks` makes those.
+"""
 
 from functools import cached_property, reduce
 from typing import Any
@@ -13,19 +16,31 @@ from numba.extending import intrinsic
 from .._types import Array, Matrix
 from ..problem.factors import ScaledFactors
 from ..runtime.compiled import address_of, kernel
+from ..runtime.processor import VECTOR_BYTES
 from ..runtime.rows import blocks
-from .tiles import aligned
+from .tiles import CACHE_LINE, aligned
 
 _WIDTH = 8  # right sides in one line of the cache
 _NARROW = 4  # in its place for so few, as when the ranks share a handful of runs
 _HEIGHT = 4  # rows that share one list of columns, which are then read a quarter as often
 _MOST_PADDING = 2.0  # times the entries, up to which that pays
-_RUNNING_SUMS = 16  # numbers, since fewer would have to wait for their own additions
+_RUNNING_SUMS = VECTOR_BYTES  # numbers in eight vectors, since fewer would have to wait for their own additions
+_AHEAD = 4096  # bytes of a matrix that are fetched before they are needed
+
+
+def _prefetch(builder: Any, place: Any, length: int) -> None:
+    """Asks for so many bytes, some way beyond a place. The processor's own look-ahead ends with each page."""
+    flag = ir.IntType(32)
+    kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, flag, flag, flag])
+    function = builder.module.declare_intrinsic("llvm.prefetch", [cgutils.voidptr_t], kind)
+    for offset in range(_AHEAD, _AHEAD + length, CACHE_LINE):
+        line = cgutils.pointer_add(builder, place, offset, cgutils.voidptr_t)
+        builder.call(function, [line, flag(0), flag(3), flag(1)])  # data, to be read and kept
 
 
 @intrinsic(prefer_literal=True)
-def _add_rows(_: Any, total: Any, entries: Any, columns: Any, count: Any, source: Any, height: Any, width: Any) -> Any:
-    """`total += entries.T @ source[columns]`, by addresses, where `total` has a constant `height` and `width`.
+def _sum_rows(_: Any, total: Any, entries: Any, columns: Any, count: Any, source: Any, height: Any, width: Any) -> Any:
+    """`total = entries.T @ source[columns]`, by addresses, where `total` has a constant `height` and `width`.
 
     Numba would not vectorise this.
     """
@@ -55,67 +70,99 @@ def _add_rows(_: Any, total: Any, entries: Any, columns: Any, count: Any, source
         word = values[3].type
         whole = builder.and_(values[3], word(-unrolled))
         with cgutils.for_range_slice(builder, word(0), whole, word(unrolled)) as (first, _):
+            _prefetch(builder, builder.gep(entries, [first]), 8 * rows * unrolled)
             for offset, into in enumerate(sums):
                 add(into, builder.add(first, word(offset)))
         with cgutils.for_range_slice(builder, whole, values[3], word(1)) as (place, _):
             add(sums[0], place)
-        builder.store(reduce(builder.fadd, map(builder.load, sums), builder.load(total, align=8)), total, align=8)
+        builder.store(reduce(builder.fadd, map(builder.load, sums)), total, align=8)
         return context.get_dummy_value()
 
     return numba.void(*[numba.int64] * 5, height, width), generate
 
 
+@intrinsic(prefer_literal=True)
+def _add_product(_: Any, total: Any, first: Any, second: Any, width: Any) -> Any:
+    """`total += first * second`, for the rows of a constant `width` at those addresses."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        row = ir.VectorType(ir.DoubleType(), width.literal_value)
+        places = [builder.inttoptr(address, row.as_pointer()) for address in values[:3]]
+        total, first, second = (builder.load(place, align=8) for place in places)
+        product = builder.fmul(first, second, flags=["contract"])
+        builder.store(builder.fadd(total, product, flags=["contract"]), places[0], align=8)
+        return context.get_dummy_value()
+
+    return numba.void(*[numba.int64] * 3, width), generate
+
+
 @kernel("void(i8[::1], u4[::1], f8[:, ::1], f8[:, ::1], f8[:, ::1], b1)")
-def _accumulate(starts: Array, columns: Array, entries: Array, source: Array, total: Array, backwards: bool) -> None:
-    """`total += matrix @ source`, by groups of rows. If the two are one array, that is a triangular solve."""
+def _multiply(starts: Array, columns: Array, entries: Array, source: Array, total: Array, backwards: bool) -> None:
+    """`total = matrix @ source`, by groups of rows. If the two are one array, that is a triangular solve.
+
+    The groups are stored in the order in which they are taken, which is from the last to the first if `backwards`.
+    """
     groups = len(starts) - 1
     height = entries.shape[1]
     width = total.shape[1]
     for step in range(groups):
         group = groups - 1 - step if backwards else step
-        first = starts[group]
-        count = starts[group + 1] - first
+        first = starts[step]
+        count = starts[step + 1] - first
         into = address_of(total) + 8 * width * height * group
         factors = address_of(entries) + 8 * height * first
         places = address_of(columns) + 4 * first
         if height == 1 and width == 1:
-            _add_rows(into, factors, places, count, address_of(source), 1, 1)
+            _sum_rows(into, factors, places, count, address_of(source), 1, 1)
         elif height == 1 and width == _NARROW:
-            _add_rows(into, factors, places, count, address_of(source), 1, _NARROW)
+            _sum_rows(into, factors, places, count, address_of(source), 1, _NARROW)
         elif height == 1:
-            _add_rows(into, factors, places, count, address_of(source), 1, _WIDTH)
+            _sum_rows(into, factors, places, count, address_of(source), 1, _WIDTH)
         elif width == 1:
-            _add_rows(into, factors, places, count, address_of(source), _HEIGHT, 1)
+            _sum_rows(into, factors, places, count, address_of(source), _HEIGHT, 1)
         elif width == _NARROW:
-            _add_rows(into, factors, places, count, address_of(source), _HEIGHT, _NARROW)
+            _sum_rows(into, factors, places, count, address_of(source), _HEIGHT, _NARROW)
         else:
-            _add_rows(into, factors, places, count, address_of(source), _HEIGHT, _WIDTH)
+            _sum_rows(into, factors, places, count, address_of(source), _HEIGHT, _WIDTH)
 
 
-@kernel("void(i8[::1], u4[::1], f8[:, ::1], f8[:], b1)")
+@kernel("void(i8[::1], u4[::1], f8[:, ::1], f8[::1], b1)")
 def _scatter(starts: Array, columns: Array, entries: Array, vector: Array, backwards: bool) -> None:
-    """The transpose of `_accumulate`'s triangular solve in the other direction, for groups of four rows."""
+    """The transpose of `_multiply`'s triangular solve, for groups of four rows."""
     groups = len(starts) - 1
-    for step in range(groups):
+    for step in range(groups - 1, -1, -1):
         group = groups - 1 - step if backwards else step
-        a, b, c, d = vector[_HEIGHT * group : _HEIGHT * (group + 1)]
-        for k in range(np.uint64(starts[group]), np.uint64(starts[group + 1])):
+        own = vector[_HEIGHT * group : _HEIGHT * (group + 1)]
+        a, b, c, d = own
+        own[:] = 0
+        for place in range(starts[step + 1] - 1, starts[step] - 1, -1):
+            k = np.uint64(place)
             vector[columns[k]] += (entries[k, 0] * a + entries[k, 1] * b) + (entries[k, 2] * c + entries[k, 3] * d)
 
 
 @kernel("void(u4[::1], u4[::1], u4[::1], f8[:, ::1], f8[:, ::1], f8[:, ::1])")
 def _add_products(firsts: Array, seconds: Array, places: Array, first: Array, second: Array, total: Array) -> None:
     """`total[places] += first[firsts] * second[seconds]`, where a place may come several times."""
+    width = total.shape[1]
     for k in range(len(places)):
-        for j in range(total.shape[1]):
-            total[places[k], j] += first[firsts[k], j] * second[seconds[k], j]
+        into = address_of(total) + 8 * width * places[k]
+        one = address_of(first) + 8 * width * firsts[k]
+        other = address_of(second) + 8 * width * seconds[k]
+        if width == 1:
+            _add_product(into, one, other, 1)
+        elif width == _NARROW:
+            _add_product(into, one, other, _NARROW)
+        else:
+            _add_product(into, one, other, _WIDTH)
 
 
-def _zeros(rows: int, width: int) -> Array:
-    """With room for whole groups of rows."""
-    block = aligned((rows + -rows % _HEIGHT, width))
-    block[:] = 0
-    return block
+def filled_blocks(count: int) -> list[Array]:
+    """The numbers of so many columns, in blocks. The last number is repeated to fill its block."""
+    filled = []
+    for part in blocks(0, count, _WIDTH):
+        width = next(width for width in (1, _NARROW, _WIDTH) if width >= part.stop - part.start)
+        filled.append(np.minimum(part.start + np.arange(width), count - 1))
+    return filled
 
 
 def _padded(matrix: Matrix) -> Matrix:
@@ -125,40 +172,38 @@ def _padded(matrix: Matrix) -> Matrix:
     return matrix
 
 
-class _Rows:
-    """A matrix, as the kernels take it. Its rows are grouped if neighbours have much the same columns, or if asked."""
+class Rows:
+    """A matrix, as the kernels take it. Its rows are grouped if neighbours have much the same columns, or if asked.
 
-    def __init__(self, matrix: Matrix, must_be_grouped: bool = False) -> None:
+    An upper triangle is taken `backwards`, from its last group to its first.
+    """
+
+    def __init__(self, matrix: Matrix, must_be_grouped: bool = False, backwards: bool = False) -> None:
         matrix = _padded(matrix)
+        self._backwards = backwards
+        if backwards:
+            matrix = matrix[np.arange(matrix.shape[0]).reshape(-1, _HEIGHT)[::-1].ravel()]
         grouped = matrix.tobsr((_HEIGHT, 1))
         if grouped.data.size > _MOST_PADDING * matrix.nnz and not must_be_grouped:
             grouped = matrix.tobsr((1, 1))
         entries = aligned(grouped.data.shape[:2])
         entries[:] = grouped.data[:, :, 0]
         self._arrays = grouped.indptr.astype(np.int64), grouped.indices.astype(np.uint32), entries
-        self._count = matrix.shape[0]
+        self._shape = matrix.shape
 
     def times(self, block: Array) -> Array:
-        total = _zeros(self._count, block.shape[1])
-        _accumulate(*self._arrays, block, total, False)
+        """With rows of zeros at the end, up to a whole group."""
+        if block.shape[1] not in (1, _NARROW, _WIDTH) or len(block) <= self._shape[1] - _HEIGHT:
+            raise ValueError(f"a block of the shape {block.shape} does not fit a matrix of {self._shape}")
+        total = aligned((self._shape[0], block.shape[1]))
+        _multiply(*self._arrays, np.ascontiguousarray(block), total, self._backwards)
         return total
 
-    def substitute(self, block: Array, backwards: bool) -> None:
-        _accumulate(*self._arrays, block, block, backwards)
+    def substitute(self, block: Array) -> None:
+        _multiply(*self._arrays, block, block, self._backwards)
 
-    def substitute_transposed(self, block: Array, backwards: bool) -> None:
-        for side in block.T:
-            _scatter(*self._arrays, side, backwards)
-
-
-def _by_blocks(work: Any, columns: Array) -> Array:
-    results = []
-    for part in blocks(0, columns.shape[1], _WIDTH):
-        count = part.stop - part.start
-        block = _zeros(len(columns), 1 if count == 1 else _NARROW if count <= _NARROW else _WIDTH)
-        block[: len(columns), :count] = columns[:, part]
-        results.append(work(block)[: len(columns), :count])
-    return np.hstack(results)
+    def substitute_transposed(self, vector: Array) -> None:
+        _scatter(*self._arrays, vector, self._backwards)
 
 
 def _distinct_rows(matrix: Matrix) -> tuple[Matrix, Array]:
@@ -177,18 +222,19 @@ class _Product:
         self._factors, places = _distinct_rows(sparse.vstack([left, right]))
         self._tests, test_places = _distinct_rows(outer.T)
         self._places = np.vstack([places.reshape(2, -1), test_places])
-        self._to_factors = _Rows(self._factors)
-        self._from_tests = _Rows(self._tests.T)
+        self._to_factors = Rows(self._factors)
+        self._from_tests = Rows(self._tests.T)
 
     def times(self, block: Array) -> Array:
         factors = self._to_factors.times(block)
-        sums = _zeros(self._tests.shape[0], block.shape[1])
+        sums = aligned((self._tests.shape[0], block.shape[1]))
+        sums[:] = 0
         _add_products(*self._places, factors, factors, sums)
         return self._from_tests.times(sums)
 
     @cached_property
-    def _transposed(self) -> tuple[_Rows, _Rows]:
-        return _Rows(self._tests), _Rows(self._factors.T)
+    def _transposed(self) -> tuple[Rows, Rows]:
+        return Rows(self._tests), Rows(self._factors.T)
 
     def vjp(self, costate: Array, state: Array) -> Array:
         """For blocks of one column."""
@@ -203,38 +249,33 @@ class _Product:
 
 
 class BatchedProducts:
-    """`matrix @ y + outer @ ((left @ y) * (right @ y))`, summed over the `terms`, for columns `y`."""
+    """`matrix @ y + outer @ ((left @ y) * (right @ y))`, summed over the `terms`, for a block `y`."""
 
     def __init__(self, matrix: Matrix, terms: list[tuple[Matrix, Matrix, Matrix]]) -> None:
-        self._matrix = _Rows(matrix)
-        self._transposed = _Rows(matrix.T)
+        self._matrix = Rows(matrix)
+        self._transposed = Rows(matrix.T)
         self._terms = [_Product(*term) for term in terms]
 
-    def _of_block(self, block: Array) -> Array:
-        return sum((term.times(block) for term in self._terms), self._matrix.times(block))
-
-    def __call__(self, columns: Array) -> Array:
-        return _by_blocks(self._of_block, columns)
+    def __call__(self, block: Array) -> Array:
+        return sum((term.times(block) for term in self._terms), self._matrix.times(block))[: len(block)]
 
     def vjp(self, costate: Array, state: Array) -> Array:
         """`costate` times the derivative at one `state`."""
-        costate, state = (np.array(vector[:, None], order="C") for vector in (costate, state))
-        parts = (term.vjp(costate, state) for term in self._terms)
-        return sum(parts, self._transposed.times(costate))[: len(state), 0]
+        parts = (term.vjp(costate[:, None], state[:, None]) for term in self._terms)
+        return sum(parts, self._transposed.times(costate[:, None]))[: len(state), 0]
 
 
-def _substitution(triangle: Matrix) -> _Rows:
-    """What each group of unknowns gains from the known ones, and from its own right sides. The diagonal is of ones."""
+def _substitution(triangle: Matrix, backwards: bool) -> Rows:
+    """Each group of unknowns, from the known ones and from its own right sides."""
     entries = sparse.coo_array(_padded(triangle))
     groups, places = np.divmod(np.array([entries.row, entries.col]), _HEIGHT)
     is_within = groups[0] == groups[1]
     count = entries.shape[0] // _HEIGHT
-    diagonal = np.zeros((count, _HEIGHT, _HEIGHT))
+    diagonal = np.tile(np.eye(_HEIGHT), (count, 1, 1))
     diagonal[groups[0, is_within], places[0, is_within], places[1, is_within]] = entries.data[is_within]
-    diagonal[:, range(_HEIGHT), range(_HEIGHT)] = 1
     inverse = sparse.bsr_array((np.linalg.inv(diagonal), np.arange(count), np.arange(count + 1))).tocsr()
     entries.data[is_within] = 0
-    return _Rows(inverse - sparse.eye_array(entries.shape[0]) - inverse @ entries.tocsr(), must_be_grouped=True)
+    return Rows(inverse - inverse @ entries.tocsr(), must_be_grouped=True, backwards=backwards)
 
 
 class BatchedFactors:
@@ -242,30 +283,25 @@ class BatchedFactors:
 
     def __init__(self, scaled: ScaledFactors) -> None:
         factors = scaled.factors
-        self._units = scaled.units[:, None]
-        order = np.arange(len(scaled.units))[scaled.order]
-        self._rows = order[np.argsort(factors.perm_r)]  # the unknown of each row of the triangles
-        self._columns = order[np.argsort(factors.perm_c)]
-        upper = factors.U
-        self._inverse_pivots = 1 / upper.diagonal()[:, None]
-        self._lower = _substitution(factors.L)
-        self._upper = _substitution(sparse.diags_array(self._inverse_pivots[:, 0]) @ upper)
-
-    def _of_block(self, block: Array) -> Array:
-        self._lower.substitute(block, backwards=False)
-        block[: len(self._units)] *= self._inverse_pivots
-        self._upper.substitute(block, backwards=True)
-        return block
-
-    def _transposed_of_block(self, block: Array) -> Array:
-        self._upper.substitute_transposed(block, backwards=False)
-        block[: len(self._units)] *= self._inverse_pivots
-        self._lower.substitute_transposed(block, backwards=True)
-        return block
+        units = sparse.diags_array(scaled.units, format="csr")[scaled.order]
+        # They scale the unknowns, and put them in the order of the triangles' rows and columns.
+        by_rows, by_columns = (units[np.argsort(places)] for places in (factors.perm_r, factors.perm_c))
+        self._to_rows, self._from_rows = Rows(by_rows), Rows(by_rows.T)
+        self._to_columns, self._from_columns = Rows(by_columns), Rows(by_columns.T)
+        self._lower = _substitution(factors.L, backwards=False)
+        self._upper = _substitution(factors.U, backwards=True)
 
     def solve(self, right_side: Array, transpose: bool = False) -> Array:
-        of_block = self._transposed_of_block if transpose else self._of_block
-        given, found = (self._columns, self._rows) if transpose else (self._rows, self._columns)
-        columns = self._units * right_side.reshape(len(right_side), -1)
-        columns[found] = _by_blocks(of_block, columns.take(given, axis=0))
-        return (self._units * columns).reshape(right_side.shape)
+        """For a block; or for a vector, which is all that the transpose takes."""
+        block = right_side.reshape(len(right_side), -1)
+        if transpose:
+            block = self._to_columns.times(block)
+            self._upper.substitute_transposed(block.squeeze(axis=1))
+            self._lower.substitute_transposed(block.squeeze(axis=1))
+            block = self._from_rows.times(block)
+        else:
+            block = self._to_rows.times(block)
+            self._lower.substitute(block)
+            self._upper.substitute(block)
+            block = self._from_columns.times(block)
+        return block[: len(right_side)].reshape(right_side.shape)

@@ -19,7 +19,7 @@ from ..runtime.compiled import address_of, helper, kernel, rows_at
 from ..runtime.processor import VECTOR_BYTES
 
 MOST_TILED = 200  # rows of a square factor; a larger one outgrows the cache, and BLAS serves better
-_CACHE_LINE = 64  # bytes
+CACHE_LINE = 64  # bytes
 
 
 def _spread(builder: Any, number: Any, lanes: int) -> Any:
@@ -89,8 +89,8 @@ _LONG_ROW, _SHORT_ROW = _tile(1, 8, adds=True), _tile(1, 4, adds=True)
 def aligned(shape: tuple[int, ...], kind: Any = float) -> Array:
     """An array without values that begins a line of the cache, so that its vectors do not straddle two."""
     size = math.prod(shape) * np.dtype(kind).itemsize
-    memory = np.empty(size + _CACHE_LINE, np.uint8)
-    first = -memory.ctypes.data % _CACHE_LINE
+    memory = np.empty(size + CACHE_LINE, np.uint8)
+    first = -memory.ctypes.data % CACHE_LINE
     return memory[first : first + size].view(kind).reshape(shape)
 
 

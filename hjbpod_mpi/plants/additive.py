@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from .._types import Array, Matrix
-from ..linalg.batched import BatchedProducts
+from ..linalg.batched import BatchedProducts, Rows, filled_blocks
 from ..linalg.linear import Layout, LinearSolver, factorise
 from ..problem.arrays import without_rounding
 from ..problem.problem import Problem
@@ -69,6 +69,15 @@ class Additive(LinearlyImplicit):
     def _products(self) -> BatchedProducts:
         return BatchedProducts(self._others.operator, [(term.left, term.right, term.outer) for term in self._terms])
 
+    @cached_property
+    def _mass(self) -> Rows:
+        return Rows(self._model.mass)
+
+    def _times_mass(self, moves: Array) -> Array:
+        if not self._has_kernels or self._model.mass is None:
+            return times_mass(self._model, moves)
+        return self._mass.times(moves)[: len(moves)]
+
     def _rate(self, states: Array, controls: Array) -> Array:
         if not self._has_kernels:
             return self._model.rate(states, controls)
@@ -84,6 +93,15 @@ class Additive(LinearlyImplicit):
         return factorise(matrix, self._layout, batched=self._has_kernels)
 
     def span(self, states: Array, controls: Array, length: float) -> Span:
+        count = states.shape[1]
+        if not self._has_kernels or count == 1:
+            return self._span(states, controls, length)
+        spans = [self._span(states.take(some, 1), controls[:, some], length) for some in filled_blocks(count)]
+        *columns, vjps = zip(*spans, strict=True)
+        middle, end, errors = (np.hstack(blocks)[:, :count] for blocks in columns)
+        return Span(middle, end, errors, vjps[0])
+
+    def _span(self, states: Array, controls: Array, length: float) -> Span:
         model = self._model
         solver = self._solver_for(without_rounding(length))
         rates, linear = np.zeros((2, _STAGES, states.size))
@@ -94,7 +112,7 @@ class Additive(LinearlyImplicit):
             moves[i] = solver.solve(length * forces.reshape(states.shape))
             rates[i] = self._rate(states + moves[i], controls).ravel()
             # The stage's own equation gives the Jacobian times its move, without that product.
-            linear[i] = (times_mass(model, moves[i]).ravel() / length - forces) / self.diagonal
+            linear[i] = (self._times_mass(moves[i]).ravel() / length - forces) / self.diagonal
         # The method solves for this small rest with the mass matrix. The stages' own factors keep a constraint stable.
         moved = moves[-1] + solver.solve((length * _CLOSING @ (rates - linear)).reshape(states.shape))
         middle = states + np.tensordot(_MIDDLE, moves, 1) - moved / 4
