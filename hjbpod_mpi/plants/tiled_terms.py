@@ -9,40 +9,41 @@ from ..linalg.tiles import aligned, aligned_copy, multiply
 from ..problem.nonlinearity import ExpandedTerm, Pointwise
 from ..problem.quadratic_terms import QuadraticTensor
 from ..runtime.compiled import kernel
-from ..runtime.processor import VECTOR_BYTES
 from ..runtime.rows import blocks
 
 _MOST_FACTORS = 2_000_000  # numbers that are kept for the Jacobians of a pointwise term
+_STATES_AT_ONCE = 24  # whose products then stay in cache
 
 
 @kernel("void(f4[:, ::1], f4[:, ::1])", "void(f8[:, ::1], f8[:, ::1])")
 def _pair_products(states: Array, products: Array) -> None:
-    """Of each row of `states` with itself and with each later one."""
-    size, count = states.shape
-    pair = 0
-    for first in range(size):
-        for second in range(first, size):
-            for column in range(count):
-                products[pair, column] = states[first, column] * states[second, column]
-            pair += 1
+    """For each row: of each entry with itself and with each later one."""
+    size = states.shape[1]
+    for row in range(len(states)):
+        pair = 0
+        for first in range(size):
+            factor = states[row, first]
+            later = states[row, first:]
+            written = products[row, pair:]
+            for k in range(len(later)):
+                written[k] = factor * later[k]
+            pair += len(later)
 
 
 class TiledTensor(QuadraticTensor):
-    """For columns of states, which it takes in blocks that fill the processor's vectors and stay in cache."""
+    """The processor's vectors run along a rate, and not across the states, so that a few states cost little."""
 
     @cached_property
-    def _lanes(self) -> int:
-        return VECTOR_BYTES // self.tensor.itemsize
+    def _by_product(self) -> Array:
+        return aligned_copy(self._packed.T)
 
     def evaluate(self, states: Array) -> Array:
         rates = np.empty(states.shape, self.tensor.dtype)
-        for part in blocks(0, states.shape[1], 2 * self._lanes):
-            count = part.stop - part.start
-            block = np.zeros((len(states), count + -count % self._lanes), rates.dtype)
-            block[:, :count] = states[:, part]
-            products = aligned((self._packed.shape[1], block.shape[1]), rates.dtype)
-            _pair_products(block, products)
-            rates[:, part] = multiply(self._packed, products)[:, :count]
+        for part in blocks(0, states.shape[1], _STATES_AT_ONCE):
+            rows = np.ascontiguousarray(states.T[part], rates.dtype)
+            products = aligned((len(rows), len(self._by_product)), rates.dtype)
+            _pair_products(rows, products)
+            rates[:, part] = multiply(products, self._by_product).T
         return rates
 
     def column_jacobians(self, states: Array) -> Array:
