@@ -151,7 +151,9 @@ def _attempt(
     finite = np.flatnonzero(promised < np.inf)
     if problem.model.size > DENSE_UP_TO and not problem.is_flow:
         finite = finite[: 1 if plant.work.too_much_to_repeat else options.checked_if_large]
-    runs = runs_under(plant, [laws[k] for k in finite], starts[finite], comm)
+    # Where the full law is needed, a surrogate errs far more than rough steps do.
+    checking = plant.rough() if full is not None and plant.work.is_expensive else plant
+    runs = runs_under(checking, [laws[k] for k in finite], starts[finite], comm)
     sizes = np.abs(promised[finite])
     sizes = np.where(finite > 0, options.leeway_of_others * (sizes + options.small_cost * sizes.max(initial=0)), sizes)
     paid = comm.bcast(np.array([run.cost for run in runs]))
@@ -159,7 +161,7 @@ def _attempt(
     # A run that went astray would spend modes on states that no good law meets.
     telling = (errors > COST_AGREEMENT) & (full is None or paid <= options.astray * promised[finite])
     deviations = [deviations_along(problem, run, 2 * len(points.T), comm) for run in compress(runs, telling)]
-    replayed = runs[0] if optima is not None else None
+    replayed = runs[0] if optima is not None and checking is plant else None
     return Attempt(surrogate, local, optima, float(errors.max(initial=0)), deviations, replayed)
 
 

@@ -54,7 +54,8 @@ def costs_of(
     """The cost of the closed loop from each start: on the full model, or on the surrogate if that is too much work.
 
     `terminal` prices the last state, in the surrogate's coordinates. Under a diffusion each cost is a mean over paths.
-    For costs that serve `only_to_choose` among laws, an accurate surrogate stands in for any plant with slower steps.
+    For costs that serve `only_to_choose` among laws, an accurate surrogate stands in for any plant with slower steps;
+    failing that, an expensive plant takes rough ones.
     """
     surrogate = training.surrogate
     seed = task.settings.seed
@@ -62,14 +63,13 @@ def costs_of(
     is_slower = task.plant.slowness > surrogate.plant.slowness or task.plant.work.is_expensive
     surrogate_will_do = only_to_choose and is_slower and training.mismatch <= _ENOUGH_TO_CHOOSE
     on_the_plant = task.plant.affords(repeats * len(starts)) and not surrogate_will_do
+    plant = task.plant.rough() if only_to_choose and task.plant.work.is_expensive else task.plant
 
     def work(some: Array) -> Array:
         if on_the_plant:
             policy = feedback(law) if isinstance(law, Controller) else law
             each = np.repeat(starts[some], repeats, axis=0)
-            costs = costs_only(
-                along_paths(task.plant, seed), lambda _: policy, each, surrogate.for_full_states(terminal)
-            )
+            costs = costs_only(along_paths(plant, seed), lambda _: policy, each, surrogate.for_full_states(terminal))
         else:
             policy = on_surrogate(training, law).policy if isinstance(law, Controller) else surrogate.policy(law)
             each = np.repeat(surrogate.project(starts)[some], repeats, axis=0)
