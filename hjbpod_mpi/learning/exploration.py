@@ -16,7 +16,6 @@ from ..problem.controls import ControlBox, ControlList
 from ..reduction.surrogate import Surrogate
 from ..runtime.collective import on_root
 from ..simulation.policies import Policy, feedback, open_loop
-from ..simulation.rollouts import costs_to_go
 from .learnt import Learner, Learnt, problem_on, resting_control
 from .simulator import CHECKING_CALLS, FEW_RANKS, Job, Simulated, Simulator
 from .softening import Softening
@@ -268,7 +267,7 @@ class Exploration:
         finite = optima.runs[optima.runs.costs < np.inf]
         steps = min(calls // count, longest)
         if len(finite):
-            left = np.abs(costs_to_go(model.plant, finite)) > options.settled * np.abs(finite.costs)
+            left = np.abs(finite.costs_to_go) > options.settled * np.abs(finite.costs)
             steps = task.comm.bcast(min(max(int(left.sum(axis=0).max()), options.shortest), steps))
         laws = [
             self._dithered(following(model, optima, k), k, steps) if cost < np.inf else self._smooth_controls(k, steps)

@@ -197,7 +197,7 @@ class Testbed:
             has_missed = ~problem.has_arrived(runs.states[-1].T) & (problem.terminal_cost is None)
             return np.where(has_missed, Failure.MISSES_THE_TARGET_SET, Failure.NONE), excesses, first
 
-        last = Rollouts(runs.states[-1:].copy(), runs.controls[-1:].copy(), runs.costs.copy())
+        last = runs.last_steps()
         watch = Watch(problem, len(scenarios), float(lengths(problem, problem.initial_state - problem.target)))
 
         def undecided(numbers: Array, runs: Rollouts) -> Array:
@@ -213,7 +213,7 @@ class Testbed:
             loops.go_on_with(going, len(watch.costs) * problem.times[-1])
             runs = paths(plant, loops, watch.ends[going])
             excesses[going] = np.maximum(excesses[going], excesses_of(plant, runs))
-            last[going] = Rollouts(runs.states[-1:], runs.controls[-1:], runs.costs)
+            last[going] = runs.last_steps()
             going = undecided(going, runs)
         return self._failures(watch, self._rests_well(last, scenarios)), excesses, first
 

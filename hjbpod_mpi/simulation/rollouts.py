@@ -7,35 +7,49 @@ from typing import Any
 import numpy as np
 
 from .._types import Array, Comm
-from ..plants.stepping import equal_steps
 from ..runtime.collective import dealt_out
 from ..runtime.rows import blocks, runs_at_once
 from .loop import march
 from .plant import Plant, Trajectory, shared_out
 from .policies import Policy
 
-_ENTRIES_A_CALL = 20_000  # of the cost function, which then stay in cache
-
 
 @dataclass(frozen=True, eq=False)
 class Rollouts:
-    """`states[k, i]` is run `i` at step `k`. A run that failed has infinite cost, and states without meaning."""
+    """`states[k, i]` is run `i` at step `k`. A run that failed has infinite cost, and states without meaning.
+
+    `step_costs` are discounted to the start. `costs` also have the price of the end, and of the controls' changes.
+    """
 
     states: Array
     controls: Array
+    step_costs: Array
     costs: Array
 
     def __len__(self) -> int:
         return len(self.costs)
 
     def __getitem__(self, chosen: Any) -> "Rollouts":
-        return Rollouts(self.states[:, chosen], self.controls[:, chosen], self.costs[chosen])
+        states, controls, step_costs = (array[:, chosen] for array in (self.states, self.controls, self.step_costs))
+        return Rollouts(states, controls, step_costs, self.costs[chosen])
 
     def __setitem__(self, chosen: Any, other: "Rollouts") -> None:
-        self.states[:, chosen], self.controls[:, chosen], self.costs[chosen] = other.states, other.controls, other.costs
+        self.states[:, chosen] = other.states
+        self.controls[:, chosen] = other.controls
+        self.step_costs[:, chosen] = other.step_costs
+        self.costs[chosen] = other.costs
+
+    @property
+    def costs_to_go(self) -> Array:
+        """What each finite run has still to pay at each step, discounted to the start."""
+        return self.costs - np.cumsum(self.step_costs, axis=0) + self.step_costs
 
     def copy(self) -> "Rollouts":
-        return Rollouts(self.states.copy(), self.controls.copy(), self.costs.copy())
+        return Rollouts(*(array.copy() for array in vars(self).values()))
+
+    def last_steps(self) -> "Rollouts":
+        """A copy with only the last state and control of each run, and its whole cost."""
+        return Rollouts(self.states[-1:], self.controls[-1:], self.step_costs[-1:], self.costs).copy()
 
     def keep_cheaper(self, other: "Rollouts") -> None:
         cheaper = other.costs < self.costs
@@ -46,12 +60,15 @@ class Rollouts:
 
 
 def rollouts_of(run: Trajectory) -> Rollouts:
-    return Rollouts(run.states[:, None], run.controls[:, None], np.array([run.cost]))
+    """A trajectory does not keep its steps' costs, so those are NaN."""
+    unknown = np.full((len(run.controls), 1), np.nan)
+    return Rollouts(run.states[:, None], run.controls[:, None], unknown, np.array([run.cost]))
 
 
 def joined(parts: Sequence[Rollouts]) -> Rollouts:
-    states, controls, costs = zip(*(vars(part).values() for part in parts), strict=True)
-    return Rollouts(np.concatenate(states, axis=1), np.concatenate(controls, axis=1), np.concatenate(costs))
+    *by_step, costs = zip(*(vars(part).values() for part in parts), strict=True)
+    states, controls, step_costs = (np.concatenate(arrays, axis=1) for arrays in by_step)
+    return Rollouts(states, controls, step_costs, np.concatenate(costs))
 
 
 def roll_out(
@@ -70,20 +87,23 @@ def roll_out(
     steps = len(plant.problem.times) - 1
     states = np.empty((steps + 1, count, problem.model.size))
     controls = np.zeros((steps, count, problem.model.inputs))
-    states[0], costs, discounts = problem.wrapped(starts), np.zeros(count), np.exp(-problem.discount * problem.times)
+    step_costs = np.zeros((steps, count))
+    costs = np.zeros(count)
+    discounts = np.exp(-problem.discount * problem.times)
+    states[0] = problem.wrapped(starts)
     if not count:
-        return Rollouts(states, controls, costs)
+        return Rollouts(states, controls, step_costs, costs)
     with np.errstate(all="ignore"):
         for stretch in march(problem, plant.stepper, policy, starts, random):
             taken = slice(stretch.first, stretch.first + len(stretch.costs))
             controls[taken], states[1:][taken] = stretch.controls, stretch.next_states
-            costs += discounts[taken] @ stretch.costs
+            step_costs[taken] = discounts[taken, None] * stretch.costs
             if stretch.failed is not None:
                 states[taken.stop, stretch.failed], costs[stretch.failed] = problem.target, np.inf
         states[taken.stop + 1 :] = problem.target
-        costs += problem.slew_costs(controls)
+        costs += step_costs.sum(axis=0) + problem.slew_costs(controls)
         costs += discounts[-1] * (terminal or problem.last_costs)(states[-1].T)
-    return Rollouts(states, controls, np.where(np.isfinite(costs), costs, np.inf))
+    return Rollouts(states, controls, step_costs, np.where(np.isfinite(costs), costs, np.inf))
 
 
 def costs_only(
@@ -97,25 +117,14 @@ def costs_only(
     return np.concatenate([[], *(roll_out(plant, policy_for(part), starts[part], terminal).costs for part in parts)])
 
 
-def costs_to_go(plant: Plant, runs: Rollouts) -> Array:
-    """What each finite run has still to pay at each step, discounted to the start."""
-    problem = plant.problem
-    costs = np.empty(runs.controls.shape[:2])
-    for first, stop, step in equal_steps(problem.times) if len(runs) else ():
-        for part in blocks(first, stop, 1 + _ENTRIES_A_CALL // runs.states[0].size):
-            states, controls = (array[part].reshape(-1, array.shape[2]).T for array in (runs.states, runs.controls))
-            costs[part] = plant.stepper.advance(states, controls, step)[1].reshape(-1, len(runs))
-    costs *= np.exp(-problem.discount * problem.times[:-1, None])
-    return runs.costs - np.cumsum(costs, axis=0) + costs
-
-
 def substeps_along(plant: Plant, runs: Rollouts) -> float:
     """How many a step of these finite runs takes on average; 0 unless they are chosen in machine code."""
     native = plant.stepper.native(plant.problem.typical_step)
     if native is None or not len(runs):
         return 0.0
     before = native.substeps
-    costs_to_go(plant, runs)
+    states, controls = (array.reshape(-1, array.shape[2]).T for array in (runs.states[:-1], runs.controls))
+    plant.stepper.advance(states, controls, plant.problem.typical_step)
     return (native.substeps - before) / runs.controls[..., 0].size
 
 

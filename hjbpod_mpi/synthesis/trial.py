@@ -18,7 +18,7 @@ from ..optimisation.trajectories import Optima, optimise, tracking
 from ..problem.controls import ControlList
 from ..runtime.collective import dealt_out
 from ..simulation.policies import Policy
-from ..simulation.rollouts import Rollouts, costs_only, costs_to_go, roll_out
+from ..simulation.rollouts import Rollouts, costs_only, roll_out
 from .closed_loops import costs_of, on_surrogate
 from .fitted.receding import RecedingOptions
 from .task import Task
@@ -158,7 +158,7 @@ class _RecedingTrial(_Trial):
     def _within_the_horizon(self, runs: Rollouts) -> Array:
         costs = runs.costs.copy()
         finite = costs < np.inf
-        costs[finite] -= costs_to_go(self._plant, runs[finite])[len(self._task.problem.times) - 1]
+        costs[finite] -= runs[finite].costs_to_go[len(self._task.problem.times) - 1]
         return costs
 
     def costs(self, some: Array, on_full_model: bool) -> Array:

@@ -10,7 +10,7 @@ from ..controller.stages.value_correction import ValueCorrection, matern_kernel
 from ..optimisation.gap import gap
 from ..optimisation.training import Training
 from ..runtime.collective import dealt_out
-from ..simulation.rollouts import costs_to_go, roll_out
+from ..simulation.rollouts import roll_out
 from .closed_loops import on_surrogate
 from .design import Design
 from .fitted.examples import fitting_basis
@@ -83,7 +83,7 @@ def _observed(task: Task, training: Training, controller: Controller, points: Ar
         numbers, runs = some[runs.costs < np.inf], runs[runs.costs < np.inf]
         later = np.arange(counted)[:, None] % stride == numbers % stride  # each run gives other steps
         steps, chosen = np.nonzero(later | (np.arange(counted) == 0)[:, None])
-        realised = costs_to_go(plant, runs)[steps, chosen] * np.exp(discount * times[steps])
+        realised = runs.costs_to_go[steps, chosen] * np.exp(discount * times[steps])
         return steps * len(points) + numbers[chosen], runs.states[steps, chosen], realised
 
     places, states, realised = map(np.concatenate, zip(*dealt_out(task.comm, work, len(points))[0], strict=True))

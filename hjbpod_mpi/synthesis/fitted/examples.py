@@ -15,7 +15,7 @@ from ...reduction.pod import compute_basis
 from ...reduction.snapshots import Snapshots
 from ...runtime.rows import owned_rows
 from ...simulation.plant import Plant
-from ...simulation.rollouts import Rollouts, costs_to_go
+from ...simulation.rollouts import Rollouts
 from .assembly import Fading
 
 _MOST_MODES = 48  # that the network sees
@@ -53,7 +53,7 @@ def pick_steps(plant: Plant, runs: Rollouts, count: int, random: np.random.Gener
 
     Also gives the weights that turn a sum over them into one over all steps, and the costs to go from them.
     """
-    to_go = costs_to_go(plant, runs)
+    to_go = runs.costs_to_go
     discounts = np.exp(-plant.problem.discount * plant.problem.times[:-1, None])
     stakes = np.sqrt(np.abs(to_go) / (np.abs(to_go).max(axis=0) + 1e-300)) + 0.02 * discounts
     stakes[len(stakes) - int(ExampleOptions().last_share * len(stakes)) :] = 0

@@ -15,7 +15,7 @@ from ...reduction.basis import Basis
 from ...runtime.collective import dealt_out, on_each
 from ...simulation.plant import Plant
 from ...simulation.policies import Policy
-from ...simulation.rollouts import Rollouts, costs_to_go, roll_out
+from ...simulation.rollouts import Rollouts, roll_out
 from ..closed_loops import on_surrogate
 from ..design import Design
 from ..scoring import mean_gaps
@@ -116,9 +116,9 @@ def affordable_starts(plant: Plant) -> float:
     return _WORK_A_ROUND / work / plant.slowness
 
 
-def _shares_left(plant: Plant, runs: Rollouts, quantile: float) -> Array:
+def _shares_left(runs: Rollouts, quantile: float) -> Array:
     """At each time, the share of its cost that all but the slowest runs have still to pay at most."""
-    to_go = np.vstack([costs_to_go(plant, runs), np.zeros(len(runs))])
+    to_go = np.vstack([runs.costs_to_go, np.zeros(len(runs))])
     return np.quantile(np.abs(to_go) / (np.abs(runs.costs) + 1e-300), quantile, axis=1)
 
 
@@ -147,7 +147,7 @@ class Explorer:
         known = next((design.optima for design in reversed(earlier) if design.optima), training.optima)
         known = known[known.costs < np.inf]
         self.plant = surrogate.plant_for_many_runs
-        left = _shares_left(self.plant, known, options.settled_runs)
+        left = _shares_left(known, options.settled_runs)
         self._highest = options.headroom * np.abs(_riccati_values(local, known)).max()
         self._known = self._for_all_time(known)
         negligible = options.expensive_settled if is_expensive else options.settled
@@ -176,7 +176,7 @@ class Explorer:
         problem = self.plant.problem
         runs = self._known.runs
         values = np.exp(-problem.discount * problem.times)[:, None] * _riccati_values(self._local, runs)
-        to_go = np.vstack([costs_to_go(self.plant, runs), values[-1]])
+        to_go = np.vstack([runs.costs_to_go, values[-1]])
         return np.quantile(np.abs(to_go - values) / gap_scales(runs.costs), self._options.settled_runs, axis=1)
 
     def _optimised(self, guesses: Rollouts, iterations: int) -> Optima:

@@ -10,7 +10,6 @@ from ..._types import Array
 from ...optimisation.directions import value_expansions
 from ...optimisation.trajectories import Optima
 from ...simulation.plant import Plant
-from ...simulation.rollouts import costs_to_go
 
 BY_RUN = ("states", "controls", "gains", "values", "slopes")  # the arrays of a library that have an axis for the runs
 
@@ -65,7 +64,7 @@ class Library:
     @classmethod
     def of(cls, plant: Plant, optima: Optima) -> Self:
         runs, problem = optima.runs, plant.problem
-        to_go = costs_to_go(plant, runs) * np.exp(problem.discount * problem.times[:-1, None])
+        to_go = runs.costs_to_go * np.exp(problem.discount * problem.times[:-1, None])
         values = np.vstack([to_go, problem.last_costs(runs.states[-1].T)])
         slopes, forms = value_expansions(plant, runs, optima.gains)
         return cls(runs.states, runs.controls, optima.gains, values, np.nan_to_num(slopes), np.nan_to_num(forms))

@@ -17,7 +17,7 @@ from ...optimisation.trajectories import Optima, joined_optima
 from ...runtime.collective import dealt_out
 from ...simulation.paths import paths
 from ...simulation.policies import Policy, open_loop
-from ...simulation.rollouts import Rollouts, costs_to_go, joined, roll_out
+from ...simulation.rollouts import Rollouts, joined, roll_out
 from ..design import Design
 from ..task import Task
 from .library import BY_RUN, Library, TrajectoryOptions
@@ -174,7 +174,7 @@ class RecedingFit(TrajectoryFit):
         policy = self._policy(library)
         optima = self._long_optima(starts, policy)
         finite = optima[optima.runs.costs < np.inf].runs
-        least = finite.costs - costs_to_go(self._long, finite)[self._horizon]
+        least = finite.costs - finite.costs_to_go[self._horizon]
         gaps = gap(roll_out(self._plant, policy, finite.states[0]).costs, least)
         library = self._filed(library, optima, 0, random)
 

@@ -141,7 +141,8 @@ class _Tuner:
         problem = self._model.problem
         count = len(self._starts)
         controls = np.zeros((len(problem.times) - 1, count, problem.model.inputs))
-        return Rollouts(np.tile(self._starts, (len(problem.times), 1, 1)), controls, np.zeros(count))
+        states = np.tile(self._starts, (len(problem.times), 1, 1))
+        return Rollouts(states, controls, np.zeros(controls.shape[:2]), np.zeros(count))
 
     def _is_hopeless(self, pilot: _Trial) -> bool:
         """Whether it is so far from the optima that more nodes seldom reach the goal."""
