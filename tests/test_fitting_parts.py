@@ -9,6 +9,7 @@ from hjbpod_mpi.simulation.rollouts import roll_out
 from hjbpod_mpi.synthesis.fitted.assembly import Correction
 from hjbpod_mpi.synthesis.fitted.batches import PolicyBatches
 from hjbpod_mpi.synthesis.fitted.examples import Examples, fitting_basis
+from hjbpod_mpi.synthesis.fitted.free_runs import states_like
 from hjbpod_mpi.synthesis.fitted.network import new_network
 from hjbpod_mpi.synthesis.fitted.restarts import cheapest_restarts
 
@@ -57,3 +58,21 @@ def test_drawing_examples_by_importance_keeps_the_mean_gradient_and_cuts_its_noi
         means.append(slope_of(np.zeros((len(points), 1), np.float32))[:100].mean())
     assert np.mean(means) == pytest.approx(slopes.mean(), rel=0.03)
     assert np.std(means) < 0.25 * slopes.std() / np.sqrt(100)
+
+
+@pytest.mark.parametrize(("damping", "spread", "is_free"), [(0, 0, True), (0, 0.5, False), (3, 0, False)])
+def test_free_runs_give_starts_only_where_the_given_ones_lie_on_their_attractor(damping, spread, is_free):
+    def rate(y, u):  # its limit cycle is the unit circle, unless it is damped
+        growth = 1 - damping - y[0] ** 2 - y[1] ** 2
+        return [growth * y[0] - y[1], growth * y[1] + y[0] + u[0]]
+
+    random = np.random.default_rng(0)
+    points = (1 + spread * random.uniform(-1, 1, 200)) * np.exp(2j * np.pi * random.random(200))
+    starts = np.column_stack([points.real, points.imag])
+    model = hjb.FunctionModel(rate, 2)
+    problem = hjb.Problem(
+        model, hjb.QuadraticCost(), hjb.ControlBox(-1, 1), starts[0], discount=0.1, step=0.1, horizon=5
+    )
+    states = states_like(Plant(problem), starts)
+    assert (len(states) > 10 * len(starts)) == is_free
+    assert np.linalg.norm(states, axis=1) == pytest.approx(np.ones(len(states)), abs=1e-3)

@@ -29,6 +29,7 @@ _CALLED_BY_KERNELS = {
     "no_cfunc_wrapper": True,
 }
 helper = numba.njit(_nrt=False, **_CALLED_BY_KERNELS)
+summing_helper = numba.njit(_nrt=False, **_CALLED_BY_KERNELS | {"fastmath": {"contract", "reassoc"}})  # in any order
 allocating_helper = numba.njit(**_CALLED_BY_KERNELS)
 _PACKAGE = __name__.partition(".")[0]
 _WORD = ir.IntType(64)

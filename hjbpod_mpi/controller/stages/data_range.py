@@ -6,13 +6,14 @@ import numpy as np
 
 from ..._types import Array
 from ..law import Trace
-from .region import distances_between
 from .stage import Feedback, Signals, Stage
 
 
 def nearest_distances(points: Array, landmarks: Array) -> Array:
     """The distance from each row of `points` to the nearest row of `landmarks`."""
-    return distances_between(points, landmarks).min(axis=-1)
+    squares = points @ (-2 * landmarks.T)
+    squares += (landmarks**2).sum(axis=1)
+    return np.sqrt(np.maximum(squares.min(axis=-1) + (points**2).sum(axis=-1), 0))
 
 
 @dataclass(frozen=True, eq=False)

@@ -12,7 +12,7 @@ from ...optimisation.riccati import LocalLaw
 from ...optimisation.training import Training
 from ...optimisation.trajectories import Optima, joined_optima, optimise, tracking
 from ...reduction.basis import Basis
-from ...runtime.collective import dealt_out, on_each
+from ...runtime.collective import dealt_out, on_each, on_root
 from ...simulation.plant import Plant
 from ...simulation.policies import Policy
 from ...simulation.rollouts import Rollouts, roll_out
@@ -20,6 +20,7 @@ from ..closed_loops import on_surrogate
 from ..design import Design
 from ..scoring import mean_gaps
 from ..task import Task
+from .free_runs import states_like
 from .restarts import cheapest_restarts
 
 _WORK_A_ROUND = 1.5e6  # it sets the starts of a round; in semi-implicit steps
@@ -45,6 +46,7 @@ class ExplorerOptions:
         value_starts: closed loops for the value's fit, over the starts of a round. They need no optimiser.
         most_value_starts: such closed loops.
         own_share: of the starts for the last stages of a fit are the problem's own.
+        free_share: of the new starts are states of free runs, if those are like the given ones.
         jitter: of the way from a hard start to a new one, by which it is varied.
         astray_a_start: states of each failed closed loop, from which further runs are optimised.
         early_share: of the steps, among which they lie. Later the run is beyond help.
@@ -63,7 +65,7 @@ class ExplorerOptions:
     tolerance: float = 1e-3
     first_iterations: int = 10
     later_iterations: int = 8
-    rough_iterations: int = 2
+    rough_iterations: int = 1
     settled: float = 1e-3
     expensive_settled: float = 3e-3
     linear_tail: float = 0.02
@@ -74,6 +76,7 @@ class ExplorerOptions:
     value_starts: int = 6
     most_value_starts: int = 1500
     own_share: float = 0.03
+    free_share: float = 0.8
     jitter: float = 0.2
     astray_a_start: int = 3
     early_share: float = 0.5
@@ -81,11 +84,11 @@ class ExplorerOptions:
     headroom: float = 2.0
     border_share: float = 0.5
     screened: int = 6
-    screened_by_restarts: int = 10
-    screening_restarts: int = 6
+    screened_by_restarts: int = 6
+    screening_restarts: int = 4
     decided: float = 0.05
     other_basin: float = 0.05
-    rare: float = 0.01
+    rare: float = 0.003
     misled_share: float = 0.8
 
 
@@ -150,6 +153,8 @@ class Explorer:
         left = _shares_left(known, options.settled_runs)
         self._highest = options.headroom * np.abs(_riccati_values(local, known)).max()
         self._known = self._for_all_time(known)
+        listed = self.training if training.initial_conditions.origin == "other_starts" else self.training[:0]
+        self._free_states = on_root(self._comm, lambda: states_like(self.plant, listed))
         negligible = options.expensive_settled if is_expensive else options.settled
         is_linear = (self._mispredicted_shares() <= negligible) & (left <= options.linear_tail)
         settled = np.argmax((left <= negligible) | is_linear)
@@ -195,7 +200,11 @@ class Explorer:
 
     def drawn(self, random: np.random.Generator, count: int) -> Array:
         """New starts."""
-        return self._initial_conditions.drawn_as(self._surrogate.project, random, count)
+        starts = self._initial_conditions.drawn_as(self._surrogate.project, random, count)
+        if len(self._free_states):
+            is_free = random.random(len(starts)) < self._options.free_share
+            starts[is_free] = random.choice(self._free_states, is_free.sum())
+        return starts
 
     def with_the_own_start(self, starts: Array) -> Array:
         """In place of the first few. Users judge a law by it first, and it often lies at the edge of the others."""
@@ -363,4 +372,5 @@ class Explorer:
         for numbers, part in self._comm.allgather(own):
             costs[:, numbers] = part
         finite = optima.runs.costs < np.inf
-        return Round(starts, trained, fresh, costs[0], costs[1], optima[finite], mine[finite])
+        kept = slice(None) if finite.all() else finite  # a copy of their models takes long
+        return Round(starts, trained, fresh, costs[0], costs[1], optima[kept], mine[kept])

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from ..._types import Array
-from ...runtime.compiled import helper, kernel
+from ...runtime.compiled import helper, kernel, summing_helper
 
 _ROWS, _STACK, _VECTOR = "f4[:, ::1]", "f4[:, :, ::1]", "f4[::1]"
 _ONE, _TWO, _FLAT_FROM = np.float32(1), np.float32(2), np.float32(8)
@@ -22,6 +22,14 @@ def _gate(z: Any) -> Any:
     for _ in range(5):
         power *= power
     return _TWO / (_ONE + power)
+
+
+@summing_helper
+def _dot(first: Array, second: Array) -> Any:
+    total = np.float32(0)
+    for a in range(len(first)):
+        total += first[a] * second[a]
+    return total
 
 
 @kernel(f"void({_ROWS}, {_VECTOR}, {_ROWS})")
@@ -56,10 +64,7 @@ def perturb(chosen: Array, points: Array, spread: Array, moves: Array, perturbed
     """Scales the `moves` by `spread` and by the length of each chosen point, and adds them to it."""
     for i in range(len(chosen)):
         point = points[chosen[i]]
-        square = np.float32(0)
-        for a in range(len(point)):
-            square += point[a] * point[a]
-        length = np.sqrt(square)
+        length = np.sqrt(_dot(point, point))
         for a in range(len(point)):
             moves[i, a] *= spread[a] * length
             perturbed[i, a] = point[a] + moves[i, a]
@@ -81,17 +86,13 @@ def regret_slopes(
     for i in range(len(chosen)):
         k = chosen[i]
         for j in range(inputs):
-            wanted = riccati[k, j]
-            for a in range(moves.shape[1]):
-                wanted -= gain[j, a] * moves[i, a]
+            wanted = riccati[k, j] - _dot(gain[j], moves[i])
             wanted = shares[i, 0] * min(max(wanted, limits[3, j]), limits[4, j]) + (_ONE - shares[i, 0]) * limits[5, j]
             wanted += limits[2, j] * outputs[i, j]
             applied = min(max(wanted, limits[0, j]), limits[1, j])
             errors[j], beyond[j] = applied - controls[k, j], wanted - applied
         for j in range(inputs):
-            slope = slopes[k, j]
-            for a in range(moves.shape[1]):
-                slope += couplings[k, j, a] * moves[i, a]
+            slope = slopes[k, j] + _dot(couplings[k, j], moves[i])
             for other in range(inputs):
                 slope += curvatures[k, j, other] * errors[other]
             # Beyond a bound nothing is lost if the bound is right, and otherwise the law is drawn back.

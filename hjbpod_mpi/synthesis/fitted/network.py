@@ -31,6 +31,7 @@ class TrainingOptions:
         memory: the decay of its running second moments.
         measure_every: steps between updates of the covariances, which take as long as the step itself.
         refresh_every: steps between new eigenvectors, which take far longer.
+        usual_side: of a matrix. For a larger one both intervals grow with it, as their share of the time would.
         warm_up: steps over which the learning rate rises, until the moments mean something.
         clip: times the usual length of the gradient, so that one bad batch does not spoil them.
         pause_every: steps between two looks at the clock, each of which is collective.
@@ -41,6 +42,7 @@ class TrainingOptions:
     memory: float = 0.99
     measure_every: int = 2
     refresh_every: int = 40
+    usual_side: int = 80
     warm_up: int = 40
     clip: float = 3.0
     pause_every: int = 50
@@ -126,6 +128,7 @@ class _Soap:
         self._square = np.zeros(shape, np.float32)
         self._half_turned, self._turned = aligned((2, *shape), np.float32)
         self._steps = 0
+        self._slowness = max(max(shape) // options.usual_side, 1)
 
     def _refresh(self) -> None:
         mean = self._left @ self._mean @ self._right.T
@@ -139,11 +142,11 @@ class _Soap:
 
     def write_direction(self, gradient: Array, direction: Array) -> None:
         options = self._options
-        if self._steps % options.measure_every == 0:
+        if self._steps % (self._slowness * options.measure_every) == 0:
             for covariance, side in zip(self._covariances, (gradient, gradient.T), strict=True):
                 covariance *= options.memory
                 covariance += multiply(side, side.T)
-        if self._steps % options.refresh_every == 4:
+        if self._steps % (self._slowness * options.refresh_every) == 4:
             self._refresh()
         self._steps += 1
         multiply(multiply(self._left.T, gradient, self._half_turned), self._right, self._turned)

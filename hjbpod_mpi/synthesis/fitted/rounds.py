@@ -88,6 +88,7 @@ class FitOptions:
         rounds_to_catch_up: after which a fit that loses to an earlier law is given up.
         worth_more_rounds: times an earlier law's score, below which a fit may go beyond the usual rounds.
         restart_above: the score from which other basins are searched.
+        wide_restart_above: in its place for the wide layers, whose worst starts are far poorer than their score.
         restarts: further guesses for each start, in that search.
         done_below: the score below which further rounds gain nothing that a user would notice.
     """
@@ -103,7 +104,7 @@ class FitOptions:
     rate: float = 1e-2
     perturbation: float = 0.08
     perturbation_under_a_penalty: float = 0.3
-    perturbation_of_a_poor_law: float = 3.0
+    perturbation_of_a_poor_law: float = 2.0
     straying_a_mismatch: float = 7.0
     most_straying: float = 0.14
     starts: int = 768
@@ -126,6 +127,7 @@ class FitOptions:
     rounds_to_catch_up: int = 2
     worth_more_rounds: float = 0.3
     restart_above: float = 1e-2
+    wide_restart_above: float = 4e-3
     restarts: int = 16
     done_below: float = 1.2e-4
 
@@ -243,14 +245,19 @@ class Fitter:
         worst_trained = min(np.nanmax(gaps[: found.trained]), 1)
         return float((fresh[0] + np.median(fresh)) / 4 + 0.008 * worst_trained + of_the_tail)
 
+    def _is_far_from_optimal(self, state: FitState) -> bool:
+        options = self._options
+        above = options.wide_restart_above if self._is_wide(state.policy) else options.restart_above
+        return above < min(state.scores) < np.inf
+
     def _should_try_other_basins(self, state: FitState) -> bool:
         """Whether to look for optimal runs farther from the known ones.
 
         A fit that stays far from optimal has usually imitated poor local minima. Restarts multiply the work, so
         expensive plants skip them; under constraints most perturbed runs are infeasible.
         """
-        is_far_from_optimal = self._options.restart_above < min(state.scores) < np.inf
-        return is_far_from_optimal and not self._task.plant.work.is_expensive and not self._task.problem.has_penalty
+        task = self._task
+        return self._is_far_from_optimal(state) and not task.plant.work.is_expensive and not task.problem.has_penalty
 
     def _is_the_best(self, state: FitState, score: float) -> bool:
         """Of the latest network. A round of few starts says little of rare failures, so more closed loops decide."""
@@ -315,7 +322,8 @@ class Fitter:
         improving = improving and best < options.worth_more_rounds * state.rival_score
         lacks_runs = self._shakings(scores) > 0
         most_rounds = options.most_long_rounds if self._is_wide(state.policy) or lacks_runs else options.most_rounds
-        goes_on = (best > options.restart_above or lacks_runs) and improving and not self._task.plant.work.is_expensive
+        has_room_to_gain = self._is_far_from_optimal(state) or lacks_runs
+        goes_on = has_room_to_gain and improving and not self._task.plant.work.is_expensive
         return best < options.done_below or rounds >= (most_rounds if goes_on else options.usual_rounds)
 
     def _perturbation(self, state: FitState) -> float:
