@@ -102,7 +102,7 @@ def main(controller: hjb.Controller) -> None:
         cells = []
         for flags in FLAGS:
             cost, calls = measured(reference, files, flags, memory)
-            cells.append(f"{np.median(calls):.1f} / {calls.max():.0f}")
+            cells.append(f"{np.median(calls):.2f} / {calls.max():.0f}")
         print(f"| {label} | {100 * (cost / optimum - 1):.2f} | {' | '.join(cells)} |", flush=True)
 
     print(f"| controller | gap, % | {' | '.join(f'µs, `{flags}`' for flags in FLAGS)} |\n" + "| --- " * 4 + "|")

@@ -4,11 +4,13 @@ import numpy as np
 import pytest
 
 import hjbpod_mpi as hjb
+from hjbpod_mpi.problem.quadratic import Quadratic
 from hjbpod_mpi.simulation.plant import Plant
 from hjbpod_mpi.simulation.rollouts import roll_out
 from hjbpod_mpi.synthesis.fitted.assembly import Correction
 from hjbpod_mpi.synthesis.fitted.batches import PolicyBatches
 from hjbpod_mpi.synthesis.fitted.examples import Examples, fitting_basis
+from hjbpod_mpi.synthesis.fitted.explorer import late_losses
 from hjbpod_mpi.synthesis.fitted.free_runs import states_like
 from hjbpod_mpi.synthesis.fitted.network import new_network
 from hjbpod_mpi.synthesis.fitted.restarts import cheapest_restarts
@@ -76,3 +78,18 @@ def test_free_runs_give_starts_only_where_the_given_ones_lie_on_their_attractor(
     states = states_like(Plant(problem), starts)
     assert (len(states) > 10 * len(starts)) == is_free
     assert np.linalg.norm(states, axis=1) == pytest.approx(np.ones(len(states)), abs=1e-3)
+
+
+def test_a_loop_that_fails_only_after_the_cut_is_charged_for_it():
+    model, cost = hjb.StepModel(lambda y, u: u, 1), hjb.QuadraticCost(1, 1e-12)
+    plant = Plant(hjb.Problem(model, cost, hjb.ControlBox(-99, 99), [1.0], discount=0, step=1, horizon=2))
+    halving = Quadratic(np.array([[4 / 3]]), np.zeros(1), np.zeros(1))  # the value of a state that halves in each step
+
+    def law(_, states):
+        return np.where((states < 0) & (states > -0.3), -3, states / 2)
+
+    runs = roll_out(plant, law, np.array([[1.0], [-1.0]]), halving)
+    assert runs.costs == pytest.approx([4 / 3, 4 / 3])
+    assert late_losses(plant, law, runs, halving) == pytest.approx(
+        [0, (0.25**2 + 3**2 + 4 / 3 * 1.5**2) - 4 / 3 * 0.25**2]
+    )

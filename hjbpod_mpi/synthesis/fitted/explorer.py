@@ -11,6 +11,7 @@ from ...optimisation.initial_conditions import VARIED_SHARE
 from ...optimisation.riccati import LocalLaw
 from ...optimisation.training import Training
 from ...optimisation.trajectories import Optima, joined_optima, optimise, tracking
+from ...problem.quadratic import Quadratic
 from ...reduction.basis import Basis
 from ...runtime.collective import dealt_out, on_each, on_root
 from ...simulation.plant import Plant
@@ -39,6 +40,7 @@ class ExplorerOptions:
         settled: runs are cut where this share of the cost is left, since the Riccati value stands for the rest.
         expensive_settled: in its place, for an expensive plant.
         linear_tail: the share of the cost that may be cut off, if the Riccati value predicts it as exactly as that.
+        late_failure: the share of its cost from which a closed loop has failed, if it pays that more beyond the cut.
         settled_runs: the share of the runs that must have got so far. The slowest would double the work.
         spare_steps: a factor on that length, for starts that are slower than the known ones.
         fewest_steps: of a cut run.
@@ -69,6 +71,7 @@ class ExplorerOptions:
     settled: float = 1e-3
     expensive_settled: float = 3e-3
     linear_tail: float = 0.02
+    late_failure: float = 0.05
     settled_runs: float = 0.95
     spare_steps: float = 1.2
     fewest_steps: int = 10
@@ -130,6 +133,18 @@ def _riccati_values(local: LocalLaw, runs: Rollouts) -> Array:
     return local.value(runs.states.reshape(-1, runs.states.shape[2]).T).reshape(runs.states.shape[:2])
 
 
+def late_losses(plant: Plant, law: Policy, runs: Rollouts, terminal: Quadratic) -> Array:
+    """What closed loops that were cut short go on to pay above the `terminal` price, where that is a failure; or 0.
+
+    A state that costs little may still be far from rest, and no example shows the law the way from there.
+    """
+    problem = plant.problem
+    ends = runs.states[-1]
+    later = roll_out(plant, law, ends, terminal).costs
+    losses = np.exp(-problem.discount * problem.times[-1]) * (later - terminal(ends.T))
+    return np.where(losses > ExplorerOptions().late_failure * gap_scales(runs.costs), losses, 0)
+
+
 class Explorer:
     """Works on the surrogate, over a horizon that ends where the Riccati value can stand for the rest."""
 
@@ -160,6 +175,7 @@ class Explorer:
         settled = np.argmax((left <= negligible) | is_linear)
         wanted = max(int(options.spare_steps * settled), options.fewest_steps)
         steps = self._comm.bcast(min(wanted, len(known.controls)))
+        self._is_cut = steps < len(known.controls)
         self.plant = self.plant.shortened(steps)
         decided = self._comm.bcast(max(int(np.argmax(left <= options.decided)), options.fewest_steps))
         self._opening = self.plant.shortened(min(decided, steps))
@@ -326,6 +342,8 @@ class Explorer:
         simple = simple_policies(self.plant, self._local)
         loops = [roll_out(self.plant, one, starts, terminal) for one in (self._earlier_laws if law is None else [law])]
         realised = np.min([np.full(len(starts), np.inf), *(runs.costs for runs in loops)], axis=0)
+        if law is not None and self._is_cut:
+            realised += late_losses(self.plant, law, loops[0], terminal)
         policies = [following, *(simple if law is None else simple[-1:])]
         guesses = first_guesses(self.plant, policies, starts, terminal, loops)
         iterations = options.first_iterations if law is None else options.later_iterations
