@@ -75,6 +75,7 @@ def test_batched_products_match_scipy_where_rows_repeat(density, count):
     term = QuadraticTerm(left[random.integers(9, size=30)], right, outer=tests[random.integers(14, size=30)].T)
     products = BatchedProducts(matrix, [(term.left, term.right, term.outer)])
     states, costate = random.standard_normal((23, count)), random.standard_normal(23)
+    states.flags.writeable = False  # as a long run's are, which lie in a file
     np.testing.assert_allclose(products(states), matrix @ states + term.evaluate(states), atol=1e-11)
     expected = costate @ (matrix + term.jacobian(states[:, 0]))
     np.testing.assert_allclose(products.vjp(costate, states[:, 0]), expected, atol=1e-11)

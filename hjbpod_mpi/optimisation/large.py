@@ -82,6 +82,6 @@ def optimum_near(plant: Plant, run: Trajectory, surrogate: Surrogate) -> Optimum
         found = found._replace(trajectory=run)  # frees the rough run first
         replayed = plant.run(law, strict=False)
         run = min(run, replayed, key=lambda trajectory: trajectory.cost)
-        if abs(replayed.cost - rough_cost) <= tolerance * abs(replayed.cost):
+        if abs(replayed.cost - rough_cost) <= tolerance * abs(rough_cost):
             return found._replace(trajectory=run)
     return _descent(plant, run, surrogate, tolerance)[0]

@@ -96,6 +96,7 @@ class Additive(LinearlyImplicit):
         count = states.shape[1]
         if not self._has_kernels or count == 1:
             return self._span(states, controls, length)
+        # The kernels take whole blocks, and the stages of one stay in cache.
         spans = [self._span(states.take(some, 1), controls[:, some], length) for some in filled_blocks(count)]
         *columns, vjps = zip(*spans, strict=True)
         middle, end, errors = (np.hstack(blocks)[:, :count] for blocks in columns)

@@ -40,7 +40,7 @@ class TiledTensor(QuadraticTensor):
     def evaluate(self, states: Array) -> Array:
         rates = np.empty(states.shape, self.tensor.dtype)
         for part in blocks(0, states.shape[1], _STATES_AT_ONCE):
-            rows = np.ascontiguousarray(states.T[part], rates.dtype)
+            rows = np.array(states.T[part], rates.dtype, order="C")
             products = aligned((len(rows), len(self._by_product)), rates.dtype)
             _pair_products(rows, products)
             rates[:, part] = multiply(products, self._by_product).T
