@@ -196,7 +196,7 @@ class Rows:
         if block.shape[1] not in (1, _NARROW, _WIDTH) or len(block) <= self._shape[1] - _HEIGHT:
             raise ValueError(f"a block of the shape {block.shape} does not fit a matrix of {self._shape}")
         total = aligned((self._shape[0], block.shape[1]))
-        _multiply(*self._arrays, np.require(block, float, "CW"), total, self._backwards)
+        _multiply(*self._arrays, np.require(block, float, ["C", "W"]), total, self._backwards)
         return total
 
     def substitute(self, block: Array) -> None:

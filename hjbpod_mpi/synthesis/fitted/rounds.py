@@ -290,14 +290,16 @@ class Fitter:
         if len(failures):
             astray = self._explorer.astray(law, failures, number)
             hard_starts = np.vstack([hard_starts, astray])
-        new = self._examples(found, state.basis, [*state.scores, score])
+        with self._task.clock.until(np.inf):  # a network that has been judged is kept, however late
+            new = self._examples(found, state.basis, [*state.scores, score])
+            is_the_best = self._is_the_best(state, score)
         examples = joined_examples([new, state.examples[: (options.remembered_rounds - 1) * len(new.points)]])
         return replace(
             state,
             basis=replace(
                 state.basis, coordinates=examples.points[:: 1 + len(examples.points) // _BASIS_POINTS].T.astype(float)
             ),
-            best_policy=state.policy if self._is_the_best(state, score) else state.best_policy,
+            best_policy=state.policy if is_the_best else state.best_policy,
             scores=[*state.scores, score],
             examples=examples,
             hard_starts=hard_starts,
