@@ -161,7 +161,7 @@ def _attempt(
     # A run that went astray would spend modes on states that no good law meets.
     telling = (errors > COST_AGREEMENT) & (full is None or paid <= options.astray * promised[finite])
     deviations = [deviations_along(problem, run, 2 * len(points.T), comm) for run in compress(runs, telling)]
-    replayed = runs[0] if optima is not None and checking is plant else None
+    replayed = runs[0] if optima is not None and checking.stepper is plant.stepper else None
     return Attempt(surrogate, local, optima, float(errors.max(initial=0)), deviations, replayed)
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from .._types import Array
 from ..controller.feedback import Controller
 from ..controller.stages import Region
-from ..controller.stages.region import distances_between
+from ..controller.stages.data_range import nearest_distances
 from ..optimisation.linearisation import Linearisation
 from ..runtime.collective import dealt_out
 from ..synthesis.compiled_controller import with_machine_code
@@ -52,7 +52,7 @@ class RegionOptions:
 def _spacing(points: Array) -> float:
     """How far nearly all later points lie from the earlier ones. Balls of that radius cover further ones like them."""
     earlier, later = np.array_split(points, 2)
-    return float(np.quantile(distances_between(later, earlier).min(axis=1), 0.98)) if len(later) else 0.0
+    return float(np.quantile(nearest_distances(later, earlier), 0.98)) if len(later) else 0.0
 
 
 class _Search:
@@ -171,7 +171,7 @@ class _Search:
         points = region.coordinates(sound)
         points = points[np.linalg.norm(points, axis=1) > options.level_share * level]
         landmarks = points[farthest_first(points, options.landmarks)] if len(points) else points
-        radii = np.minimum(options.ball_share * distances_between(landmarks, failed).min(axis=1), _spacing(points))
+        radii = np.minimum(options.ball_share * nearest_distances(landmarks, failed), _spacing(points))
         region = replace(region, landmarks=np.vstack([0 * failed[0], landmarks]), radii=np.append(level, radii))
         self.controller = self.controller.with_stages(self._testbed.task.comm.bcast(region))
 
